@@ -1,0 +1,104 @@
+"""Standard test problems.
+
+`power_law`, `pareschi_russo`, `van_der_pol` and `arenstorf` are those of Schütz, Seal and Zeifang
+(doi:10.1007/s10915-021-01733-3).
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from hbpc_dask import _checks
+from hbpc_dask._checks import Array
+from hbpc_dask._problem import Problem
+
+__all__ = ["arenstorf", "brusselator", "pareschi_russo", "power_law", "van_der_pol"]
+
+
+def power_law(alpha: float = 0.2) -> Problem:
+    """y' = −y^(−5/2), with the share `alpha` explicit. The solution is (1 − 7t/2)^(2/7)."""
+    alpha = _checks.real("alpha", alpha)
+    return Problem(
+        name="power_law",
+        implicit=lambda t, y: (alpha - 1.0) * y**-2.5,
+        explicit=lambda t, y: -alpha * y**-2.5,
+        y0=[1.0],
+        t_span=(0, 0.25),
+    )
+
+
+def pareschi_russo(eps: float = 1.0) -> Problem:
+    """A rotation whose second component relaxes to the sine of the first, in a time `eps`."""
+    eps = _checks.positive("eps", eps)
+    return Problem(
+        name="pareschi_russo",
+        implicit=lambda t, y: [0, (np.sin(y[0]) - y[1]) / eps],
+        explicit=lambda t, y: [-y[1], y[0]],
+        y0=[np.pi / 2, 1],
+        t_span=(0, 5),
+    )
+
+
+def van_der_pol(eps: float = 1e-3) -> Problem:
+    """Van der Pol's oscillator on its slow branch; stiff for small `eps`."""
+    eps = _checks.positive("eps", eps)
+    return Problem(
+        name="van_der_pol",
+        implicit=lambda t, y: [0, ((1 - y[0] ** 2) * y[1] - y[0]) / eps],
+        explicit=lambda t, y: [y[1], 0],
+        y0=[2, -2 / 3 + 10 * eps / 81],
+        t_span=(0, 0.5),
+    )
+
+
+def arenstorf() -> Problem:
+    """One period of Arenstorf's closed orbit around the earth and the moon; gravity is implicit."""
+    mu = 0.012277471
+    nu = 1 - mu
+
+    def gravity(t: float, y: Array) -> list[Any]:
+        earth = nu / ((y[0] + mu) ** 2 + y[1] ** 2) ** 1.5
+        moon = mu / ((y[0] - nu) ** 2 + y[1] ** 2) ** 1.5
+        return [0, 0, -earth * (y[0] + mu) - moon * (y[0] - nu), -(earth + moon) * y[1]]
+
+    return Problem(
+        name="arenstorf",
+        implicit=gravity,
+        explicit=lambda t, y: [y[2], y[3], y[0] + 2 * y[3], y[1] - 2 * y[2]],
+        y0=[0.994, 0, 0, -2.001585106379],
+        t_span=(0, 17.065216560159),
+    )
+
+
+def brusselator(n: int = 64) -> Problem:
+    """Two species that react and diffuse on a periodic n×n grid; diffusion is implicit.
+
+    The state is u, then v, each flattened in C order. The start has a kink at the periodic edge, so equal
+    steps show about order 3, and fewer than 200 of them may fail.
+    """
+    from scipy import sparse
+
+    n = _checks.integer("n", n, 3)
+    if n > 4096:
+        raise ValueError(f"n must be at most 4096, not {n}")
+    ring = sparse.diags_array([1.0, 1.0, -2.0, 1.0, 1.0], offsets=[1 - n, -1, 0, 1, n - 1], shape=(n, n))
+    laplacian = sparse.kronsum(ring, ring) * n**2
+    diffusion = sparse.block_diag([0.1 * laplacian] * 2, format="csr")
+    diffusion.eliminate_zeros()
+
+    def reaction(t: float, state: Array) -> Array:
+        u, v = state[: n * n], state[n * n :]
+        gain = u * (u * v - 3.4)
+        return np.concatenate([1 + gain - u, -gain])
+
+    x, y = np.meshgrid(np.arange(n) / n, np.arange(n) / n, indexing="ij")
+    return Problem(
+        name="brusselator",
+        implicit=lambda t, state: diffusion @ state,
+        explicit=reaction,
+        jac=diffusion,
+        y0=np.concatenate([22 * y * (1 - y) ** 1.5, 27 * x * (1 - x) ** 1.5], axis=None),
+        t_span=(0, 10),
+    )

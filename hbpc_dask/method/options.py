@@ -1,0 +1,124 @@
+"""The values with which a user chooses a method."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+
+from hbpc_dask import _checks
+from hbpc_dask.method.coupling import COUPLINGS
+from hbpc_dask.method.weights import tuned_weights
+
+MAX_ORDER = 32
+MAX_K_MAX = 10_000
+
+
+@dataclasses.dataclass(frozen=True)
+class Newton:
+    """How exactly each stage equation is solved.
+
+    Parameters
+    ----------
+    rtol, atol : float, optional
+        The error left in a stage is at most ``atol + rtol * |y|``, in the root mean square. By default
+        it is too small to limit the method's accuracy.
+    max_iter : int
+        A stage that needs more iterations has failed.
+    """
+
+    rtol: float | None = None
+    atol: float | None = None
+    max_iter: int = 100
+
+    def __post_init__(self) -> None:
+        for name in ("rtol", "atol"):
+            if (value := getattr(self, name)) is not None:
+                vars(self)[name] = _checks.positive(name, value, zero=True)
+        vars(self)["max_iter"] = _checks.integer("max_iter", self.max_iter, 1)
+
+    @staticmethod
+    def paper() -> Newton:
+        """The published solver: damped Newton from the base, with the exact Jacobian.
+
+        It stops when the residual has fallen by 1e-6 or is under 1e-14. Unlike the paper's, it fails
+        after 1000 iterations, and does not carry on.
+        """
+        return PaperNewton(rtol=1e-6, atol=1e-14, max_iter=1000)
+
+
+@dataclasses.dataclass(frozen=True)
+class PaperNewton(Newton):
+    """Newton whose `rtol` and `atol` bound the residual's 2-norm, as in the paper."""
+
+
+def checked_order(order: object) -> int:
+    order = _checks.integer("order", order, 4)
+    if order % 2:
+        raise ValueError(f"order must be even, not {order}")
+    if order > MAX_ORDER:
+        raise ValueError(
+            f"order must be at most {MAX_ORDER}, not {order}: past that the quadrature's weights magnify "
+            "rounding too much. Take more steps at a lower order."
+        )
+    return order
+
+
+@dataclasses.dataclass(frozen=True, init=False)
+class HBPC:
+    """The Hermite–Birkhoff predictor–corrector method.
+
+    Parameters
+    ----------
+    order : int
+        The quadrature's order: even, from 4.
+    k_max : int, optional
+        The number of corrections; ``order - 1`` by default.
+    coupling : {"star", "ho", "original", "lo"}
+        Where each level takes its base from. "original" is serial, and "lo" has order 2.
+    theta : pair of floats or "tuned"
+        The weights of the corrector's implicit terms. They change how fast the corrections converge, not
+        what they converge to. "tuned" is replaced by the pair that it stands for.
+    newton : Newton, optional
+        How exactly the stage equations are solved.
+    """
+
+    order: int
+    k_max: int
+    coupling: str
+    theta: tuple[float, float]
+    newton: Newton
+
+    def __init__(
+        self,
+        order: int = 8,
+        k_max: int | None = None,
+        coupling: str = "star",
+        theta: Sequence[float] | str = (1, 1),
+        newton: Newton | None = None,
+        **misspelt: object,
+    ) -> None:
+        _checks.no_other_keywords("HBPC", misspelt, HBPC.__annotations__)
+        order = checked_order(order)
+        k_max = order - 1 if k_max is None else _checks.integer("k_max", k_max, 0)
+        if k_max > MAX_K_MAX:
+            raise ValueError(f"k_max must be at most {MAX_K_MAX}, not {k_max}. Take more steps instead.")
+        coupling = _checks.choice("coupling", coupling, COUPLINGS)
+        if not isinstance(newton, Newton | None):
+            raise TypeError(f"newton must be a Newton, not {newton!r}")
+        vars(self).update(
+            order=order,
+            k_max=k_max,
+            coupling=coupling,
+            theta=_weights(theta, order, k_max, coupling),
+            newton=newton or Newton(),
+        )
+
+
+def _weights(theta: Sequence[float] | str, order: int, k_max: int, coupling: str) -> tuple[float, float]:
+    if isinstance(theta, str):
+        _checks.choice("theta", theta, ["tuned"])
+        return tuned_weights(order, k_max, coupling)
+    pair = _checks.vector("theta", theta)
+    if pair.size != 2 or (pair < 0).any():
+        raise ValueError(f"theta must be 'tuned' or two numbers that are not negative, not {theta!r}")
+    return float(pair[0]), float(pair[1])

@@ -1,0 +1,65 @@
+"""The Hermite–Birkhoff quadrature of each order, derived in exact rational arithmetic."""
+
+from __future__ import annotations
+
+import functools
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from hbpc_dask._checks import Array
+
+Rows = list[list[Fraction]]
+
+
+class Tableau(NamedTuple):
+    """Nodes and weights: the integral from 0 to c[l] h is h B1[l]·F + h² B2[l]·Ḟ."""
+
+    c: Array
+    B1: Array
+    B2: Array
+
+
+def exact_nodes(order: int) -> list[Fraction]:
+    s = order // 2
+    return [Fraction(l, s - 1) for l in range(s)]
+
+
+def exact_tableau(order: int) -> tuple[Rows, Rows]:
+    """B1 and B2 as fractions."""
+    c = exact_nodes(order)
+    rows = hermite_weights(c, c, [integral_moments(end, order) for end in c])
+    return [row[: len(c)] for row in rows], [row[len(c) :] for row in rows]
+
+
+@functools.cache
+def tableau(order: int) -> Tableau:
+    return Tableau(*(np.array(part, dtype=float) for part in (exact_nodes(order), *exact_tableau(order))))
+
+
+def integral_moments(end: Fraction, count: int) -> list[Fraction]:
+    """The integrals of 1, x, x², … from 0 to `end`."""
+    return [end ** (p + 1) / (p + 1) for p in range(count)]
+
+
+def hermite_weights(value_nodes: list[Fraction], slope_nodes: list[Fraction], moments: Rows) -> Rows:
+    """Weights on values, then slopes, that reproduce linear functionals on polynomials.
+
+    Each row of `moments` is one functional, given by what it makes of 1, x, x², …
+    """
+    size = len(value_nodes) + len(slope_nodes)
+    system = [
+        [x**p for x in value_nodes]
+        + [p * x ** max(p - 1, 0) for x in slope_nodes]
+        + [row[p] for row in moments]
+        for p in range(size)
+    ]
+    for i in range(size):  # Gauss–Jordan elimination
+        pivot = next(r for r in range(i, size) if system[r][i])
+        system[i], system[pivot] = system[pivot], system[i]
+        system[i] = [entry / system[i][i] for entry in system[i]]
+        for r in range(size):
+            if r != i and (factor := system[r][i]):
+                system[r] = [a - factor * b for a, b in zip(system[r], system[i], strict=True)]
+    return [[system[i][size + m] for i in range(size)] for m in range(len(moments))]
