@@ -1,0 +1,1 @@
+"""The files that the package writes. None of them holds pickle."""

@@ -1,0 +1,131 @@
+"""A solution's fields as a versioned NumPy archive."""
+
+from __future__ import annotations
+
+import json
+import os
+import zipfile
+import zlib
+from collections.abc import Mapping
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from hbpc_dask._checks import Array
+from hbpc_dask._dense import DenseOutput
+from hbpc_dask.storage.atomic import FilePath, atomic_write
+
+FORMAT = "hbpc-dask solution"
+VERSION = 1
+
+# What zipfile and NumPy raise depends on which byte is wrong.
+_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError)
+
+
+def write_solution(path: FilePath, fields: Mapping[str, Any]) -> None:
+    """Store the attributes of a Solution, with ``stats`` as a dict, under exactly the name `path`."""
+    arrays = {name: fields[name] for name in ("t", "y", "levels", "y_levels") if fields.get(name) is not None}
+    if (dense := fields.get("sol")) is not None:
+        if not isinstance(dense, DenseOutput):
+            raise TypeError(f"sol must be the dense output of a run to be saved, not {dense!r:.80}")
+        arrays |= {"sol_edges": dense.edges, "sol_values": dense.values}
+    if fields.get("t_events") is not None:
+        arrays["n_events"] = len(fields["t_events"])
+        for i, (times, states) in enumerate(zip(fields["t_events"], fields["y_events"], strict=True)):
+            arrays |= {f"t_events_{i}": times, f"y_events_{i}": states}
+    for name, array in arrays.items():
+        if not _holds_numbers(np.asarray(array)):  # NumPy would pickle it.
+            raise TypeError(f"{name} must be an array of numbers to be saved")
+    # Required entries go last, so that a table of contents that was cut short cannot pass for a whole one.
+    arrays |= {"format": FORMAT, "version": VERSION, "stats": json.dumps(fields["stats"], default=_to_json)}
+    with atomic_write(path) as file:
+        np.savez(file, **arrays)
+
+
+def read_solution(path: FilePath) -> dict[str, Any]:
+    """The fields that `write_solution` was given. A file that cannot be trusted is a ValueError."""
+    label = repr(os.fspath(path))
+    with open(path, "rb") as file:
+        if file.read(2) != b"PK":
+            raise ValueError(f"{label} is not a saved solution: it is no .npz archive")
+        try:
+            arrays = _read_arrays(file)
+        except _DAMAGE as error:
+            raise ValueError(f"{label} is damaged, or is not a saved solution: {error}") from None
+    if str(arrays.get("format")) != FORMAT:
+        raise ValueError(f"{label} is not a saved solution: it was not written by Solution.save")
+    try:
+        version = int(arrays["version"])
+        if version <= VERSION:
+            return _fields(arrays)
+    except KeyError as error:
+        raise ValueError(f"{label} is damaged: {error} is missing") from None
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{label} is damaged: {error}") from None
+    raise ValueError(
+        f"{label} has format version {version}, but this release reads only up to {VERSION}. "
+        "Upgrade hbpc-dask."
+    )
+
+
+def _read_arrays(file: BinaryIO) -> dict[str, Array]:
+    with zipfile.ZipFile(file) as archive:
+        # NumPy would act on an array's header before the checksum has vouched for it.
+        if bad := archive.testzip():
+            raise ValueError(f"{bad!r} fails its checksum")
+        arrays = {}
+        for name in archive.namelist():
+            with archive.open(name) as member:
+                arrays[name.removesuffix(".npy")] = np.lib.format.read_array(member, allow_pickle=False)
+        return arrays
+
+
+def _fields(arrays: Mapping[str, Array]) -> dict[str, Any]:
+    def take(name: str, *shape: int | None) -> Array:
+        array = arrays[name]
+        fits = array.ndim == len(shape) and all(
+            a in (None, b) for a, b in zip(shape, array.shape, strict=True)
+        )
+        if not (fits and _holds_numbers(array)):
+            raise ValueError(
+                f"{name!r}, of type {array.dtype} and shape {array.shape}, does not fit the rest"
+            )
+        return array
+
+    t = take("t", None)
+    y = take("y", None, len(t))
+    levels = take("levels", None, len(y))
+    stats = json.loads(str(arrays["stats"]))
+    fields = {"t": t, "y": y, "levels": levels, "stats": {name: _from_json(stats[name]) for name in stats}}
+    if "y_levels" in arrays:
+        fields["y_levels"] = take("y_levels", len(levels), *y.shape)
+    if "sol_edges" in arrays:
+        values = take("sol_values", None, None, len(y))
+        fields["sol"] = DenseOutput(take("sol_edges", len(values) + 1), values)
+    if "n_events" in arrays:
+        events = range(int(take("n_events")))
+        fields["t_events"] = [take(f"t_events_{i}", None) for i in events]
+        fields["y_events"] = [arrays[f"y_events_{i}"] for i in events]
+    return fields
+
+
+def _holds_numbers(array: Array) -> bool:
+    return array.dtype.kind in "iufc"
+
+
+def _to_json(value: object) -> Any:
+    if isinstance(value, np.ndarray):
+        return {"array": value.tolist(), "dtype": value.dtype.name}
+    if isinstance(value, np.generic):
+        return value.item()
+    raise TypeError(f"stats holds {value!r:.80}, which cannot be saved")
+
+
+def _from_json(value: Any) -> Any:
+    if isinstance(value, list):
+        return tuple(map(_from_json, value))
+    if isinstance(value, dict):
+        if value.keys() == {"array", "dtype"}:
+            return np.array(value["array"], dtype=value["dtype"])
+        return {name: _from_json(entry) for name, entry in value.items()}
+    return value
