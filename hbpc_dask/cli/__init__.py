@@ -1,0 +1,30 @@
+"""The ``hbpc`` command."""
+
+from __future__ import annotations
+
+import io
+import sys
+
+import click
+
+from hbpc_dask._version import __version__
+from hbpc_dask.cli.run import run
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(__version__, message="hbpc-dask %(version)s")
+def main() -> None:
+    """Solve stiff differential equations in parallel across time.
+
+    \b
+    Examples:
+      hbpc run van_der_pol --steps 200
+      hbpc run brusselator --param n=32 --steps 250 --workers 2
+      hbpc run --help
+    """
+    # A name that the terminal cannot encode must not cost a finished run its summary.
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(errors="backslashreplace")
+
+
+main.add_command(run)

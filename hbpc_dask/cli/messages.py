@@ -1,0 +1,71 @@
+"""Errors and warnings on the terminal: one plain message for bad input, a traceback for faulty code."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import traceback
+import unicodedata
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import click
+
+from hbpc_dask.cli.modules import USER_FILES
+
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_REFUSALS = (ValueError, TypeError, RuntimeError, ImportError, OSError, MemoryError)
+
+
+def printable(text: object, keep: str = "") -> str:
+    """`text` with its control characters spelt out, so that it cannot steer the terminal."""
+    return "".join(
+        ascii(char)[1:-1] if unicodedata.category(char) in ("Cc", "Cf", "Cs") and char not in keep else char
+        for char in str(text)
+    )
+
+
+def say(text: object) -> None:
+    """Write to standard error, which leaves standard output to the summary."""
+    click.echo(printable(text, keep="\n\t"), err=True)
+
+
+@contextlib.contextmanager
+def plain_messages() -> Iterator[None]:
+    """Report whatever goes wrong in the block, and exit with a status that is not zero."""
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            yield
+    except (click.ClickException, click.exceptions.Exit, BrokenPipeError):
+        raise
+    except KeyboardInterrupt:
+        say("\nInterrupted.")
+        raise SystemExit(130) from None
+    except Exception as error:
+        say(_describe(error))
+        raise SystemExit(1) from None
+
+
+def _show_warning(message: object, category: type, filename: str, lineno: int, *_: Any, **__: Any) -> None:
+    place = f"{filename}, line {lineno}: " if filename in USER_FILES else ""
+    say(f"Warning: {place}{message}")
+
+
+def _describe(error: Exception) -> str:
+    report = traceback.TracebackException.from_exception(error)
+    frames = list(report.stack)
+    own = [frame for frame in frames if frame.filename in USER_FILES]
+    refused = isinstance(error, _REFUSALS) and frames[-1].filename.startswith(_PACKAGE)
+    if refused or (isinstance(error, OSError | MemoryError) and not own):
+        place = f"{own[-1].filename}, line {own[-1].lineno}: " if own else ""
+        return f"Error: {place}{str(error) or type(error).__name__}"
+    if own or isinstance(error, SyntaxError):  # How we came to call the user's code is no help to them.
+        start = frames.index(own[0]) if own else len(frames)
+        report.stack[:] = [frame for frame in frames[start:] if not _is_import_machinery(frame.filename)]
+    return "".join(report.format()).rstrip()
+
+
+def _is_import_machinery(filename: str) -> bool:
+    return filename.startswith(("<frozen importlib", os.path.dirname(__file__) + os.sep))

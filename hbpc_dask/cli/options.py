@@ -1,0 +1,77 @@
+"""The options that choose a problem and a method, for every subcommand that needs them."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from hbpc_dask import _checks
+from hbpc_dask.cli.values import Count, Pair
+from hbpc_dask.method.coupling import COUPLINGS
+from hbpc_dask.method.options import HBPC
+
+Decorator = Callable[[Any], Any]
+
+
+class Name(click.Choice):
+    """One of a few names, in any case. A misspelt one is answered with the nearest."""
+
+    def __init__(self, *names: str) -> None:
+        super().__init__(names, case_sensitive=False)
+
+    def get_invalid_choice_message(self, value: Any, ctx: click.Context | None) -> str:
+        return f"{value!r} is unknown. {_checks.suggestion(value, self.choices)}"
+
+
+def expand_home(ctx: click.Context, param: click.Parameter, path: str | None) -> str | None:
+    """Shells leave the tilde of ``--output=~/run.npz`` alone."""
+    return path and os.path.expanduser(path)
+
+
+def _together(*decorators: Decorator) -> Decorator:
+    def decorate(command: Any) -> Any:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return decorate
+
+
+problem_options = _together(
+    click.argument("problem"),
+    click.option(
+        "--param",
+        "params",
+        multiple=True,
+        metavar="NAME=VALUE",
+        help="A parameter of the problem, such as eps=1e-3. Repeat it for more.",
+    ),
+)
+
+method_options = _together(
+    click.option("--order", type=Count(4), metavar="Q", help="The order: even, from 4.  [default: 8]"),
+    click.option(
+        "--k-max",
+        type=Count(0, "auto"),
+        metavar="K|auto",
+        help="The corrections of each step.  [default: order - 1]",
+    ),
+    click.option(
+        "--coupling", type=Name(*COUPLINGS), help="Where each level takes its base from.  [default: star]"
+    ),
+    click.option(
+        "--theta",
+        type=Pair("tuned"),
+        metavar="A,B|tuned",
+        help="The weights of the corrector's implicit terms.  [default: 1,1]",
+    ),
+)
+
+
+def chosen_method(**flags: Any) -> HBPC | None:
+    """The method that `method_options` describe, or None to leave the choice to the solver."""
+    given = {name: value for name, value in flags.items() if value is not None}
+    return HBPC(**given) if given else None

@@ -1,0 +1,125 @@
+"""``hbpc run``: solve a problem, say how it went, and save the result."""
+
+from __future__ import annotations
+
+import inspect
+from typing import Any
+
+import click
+
+import hbpc_dask
+from hbpc_dask import catalog
+from hbpc_dask._solution import IntegrationError, Solution
+from hbpc_dask.cli.loader import load_problem
+from hbpc_dask.cli.messages import plain_messages, say
+from hbpc_dask.cli.options import Name, chosen_method, expand_home, method_options, problem_options
+from hbpc_dask.cli.output import check_output, output_times, write_output
+from hbpc_dask.cli.summary import counted, print_row, print_summary
+from hbpc_dask.cli.values import Count, Numeric
+
+_CONTRADICTIONS = (("steps", "rtol"), ("steps", "atol"), ("workers", "scheduler"))
+
+
+def _catalog_entry(name: str) -> str:
+    parameters = inspect.signature(getattr(catalog, name)).parameters.values()
+    return f"  {name:<24}{' '.join(f'{p.name}={p.default}' for p in parameters)}".rstrip()
+
+
+_EPILOG = f"""\b
+The catalog, with each problem's parameters:
+{chr(10).join(map(_catalog_entry, catalog.__all__))}
+
+\b
+Examples:
+  hbpc run van_der_pol --param eps=1e-4 --rtol 1e-9
+  hbpc run arenstorf --order 8 --k-max 7 --steps 5000 --output orbit.csv
+  hbpc run brusselator --param n=32 --steps 250 --workers 2
+  hbpc run model.py --scheduler tcp://127.0.0.1:8786 --output run.npz
+"""
+
+
+@click.command(epilog=_EPILOG, short_help="Solve a problem from the catalog or a Python file.")
+@problem_options
+@click.option("--steps", type=Count(1), metavar="N", help="Take N equal steps instead of adaptive ones.")
+@click.option("--rtol", type=Numeric(), metavar="TOL", help="The relative tolerance of adaptive steps.")
+@click.option(
+    "--atol", type=Numeric(), metavar="TOL", help="The absolute one: a number, or [A,B,...] by component."
+)
+@method_options
+@click.option("--workers", type=Count(1), metavar="N", help="Start N worker processes for this run.")
+@click.option("--scheduler", metavar="ADDRESS", help="Run on the workers of this Dask scheduler.")
+@click.option(
+    "--grain",
+    type=Name("auto", "block", "lane", "fused"),
+    default="auto",
+    help="How much work goes into one Dask task.  [default: auto]",
+)
+@click.option(
+    "--backend",
+    type=Name("auto", "numpy", "compiled"),
+    default="auto",
+    help="How blocks are computed.  [default: auto]",
+)
+@click.option(
+    "--checkpoint",
+    metavar="PATH",
+    callback=expand_home,
+    help="Save the run here as it goes. The same command resumes it.",
+)
+@click.option("--output", metavar="FILE", callback=expand_home, help="Write the solution to .npz or .csv.")
+@click.option(
+    "--outputs",
+    type=Count(1),
+    metavar="N",
+    help="Keep N equally spaced times, of which the last is the end.  [default: every step]",
+)
+def run(**flags: Any) -> None:
+    """Solve PROBLEM: a name from the catalog below, or a Python file.
+
+    The file defines `problem`: an hbpc_dask.Problem, or a function that takes the --param values and
+    returns one. Without --order, --k-max, --coupling and --theta, the solver chooses the method.
+    """
+    output = flags["output"]
+    with plain_messages():
+        _check(flags)
+        try:
+            solution = _solve(flags)
+        except IntegrationError as error:
+            say(f"Error: {error}")
+            if output is not None:
+                write_output(output, error.solution)
+                say(f"Wrote the finished part, {counted(error.solution.t.size, 'time')}, to {output}.")
+            raise SystemExit(1) from None
+        # The file comes first, because nobody may be reading the summary any more.
+        try:
+            if output is not None:
+                write_output(output, solution)
+        finally:
+            print_summary(solution)
+        if output is not None:
+            print_row("output", f"{output}, {counted(solution.t.size, 'time')}")
+
+
+def _check(flags: dict[str, Any]) -> None:
+    """Refuse what needs no look at the problem, which may be slow to make."""
+    for one, other in _CONTRADICTIONS:
+        if flags[one] is not None and flags[other] is not None:
+            raise ValueError(f"--{one} and --{other} contradict each other: give one of them")
+    if flags["output"] is not None:
+        check_output(flags["output"], flags["checkpoint"])
+
+
+def _solve(flags: dict[str, Any]) -> Solution:
+    method = chosen_method(**{name: flags[name] for name in ("order", "k_max", "coupling", "theta")})
+    problem = load_problem(flags["problem"], flags["params"])
+    outputs = flags["outputs"]
+    if outputs is None and flags["output"] is None and flags["checkpoint"] is None:
+        outputs = 1  # Only the summary will see the result.
+    return hbpc_dask.solve(
+        problem,
+        method,
+        n_steps=flags["steps"],
+        client=flags["scheduler"],
+        t_eval=None if outputs is None else output_times(problem.t_span, outputs),
+        **{name: flags[name] for name in ("rtol", "atol", "workers", "grain", "backend", "checkpoint")},
+    )

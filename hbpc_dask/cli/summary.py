@@ -1,0 +1,54 @@
+"""The few lines that say how a run went."""
+
+from __future__ import annotations
+
+import click
+import numpy as np
+
+from hbpc_dask._checks import Array
+from hbpc_dask._solution import Solution, Stats
+from hbpc_dask.cli.messages import printable
+
+_MOST_SHOWN = 8
+
+
+def print_summary(solution: Solution) -> None:
+    stats = solution.stats
+    print_row("problem", f"{stats.problem}, {counted(len(solution.y), 'unknown')}")
+    print_row("method", stats.method)
+    print_row("steps", _steps(stats))
+    print_row("newton", counted(int(np.sum(stats.newton_iterations)), "iteration"))
+    print_row("backend", _with_reason(stats.backend, stats.backend_reason))
+    print_row("grain", _with_reason(stats.grain, stats.grain_reason))
+    workers = set(stats.placement) - {"local"}
+    print_row("ran on", counted(len(workers), "worker") if workers else "this process")
+    for recovery in stats.recoveries:
+        print_row("recovery", recovery)
+    print_row("time", f"{stats.wall_time:.2f} s")
+    print_row(f"y({solution.t[-1]:.6g})", _state(solution.y[:, -1]))
+
+
+def print_row(label: str, text: str) -> None:
+    click.echo(f"{click.style(f'{label:<10}', bold=True)} {printable(text)}")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def _with_reason(choice: str, reason: str) -> str:
+    return f"{choice} ({reason})" if reason else choice
+
+
+def _steps(stats: Stats) -> str:
+    rejected = f", and {stats.n_rejected:,} rejected" if stats.n_rejected else ""
+    resumed = f", resumed from step {stats.resumed_from:,}" if stats.resumed_from else ""
+    return f"{stats.n_steps:,}{rejected}{resumed}"
+
+
+def _state(y: Array) -> str:
+    if y.size <= _MOST_SHOWN:
+        return f"[{', '.join(f'{value:.15g}' for value in y)}]"
+    if np.iscomplexobj(y):
+        return f"magnitudes {_state(np.abs(y))}"
+    return f"from {y.min():.12g} to {y.max():.12g}, mean {y.mean():.12g}"
