@@ -1,0 +1,87 @@
+"""An installed copy does the main job, away from the source tree."""
+
+import os
+import shutil
+import subprocess
+import sys
+import sysconfig
+import venv
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+from hbpc_dask import catalog
+
+ROOT = Path(__file__).parents[1]
+MAIN_JOB = "run brusselator --param n=16 --steps 250 --workers 2 --grain lane"
+
+pytestmark = pytest.mark.timeout(600)
+
+
+def run(*command, cwd):
+    env = {name: value for name, value in os.environ.items() if not name.startswith(("PYTHONPATH", "GIT_"))}
+    done = subprocess.run(command, cwd=cwd, env=env, capture_output=True, text=True, timeout=500)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.fixture
+def source(tmp_path):
+    """A copy of the working tree, so that changes are tested before they are committed."""
+    source = tmp_path / "source"
+    shutil.copytree(ROOT / "hbpc_dask", source / "hbpc_dask", ignore=shutil.ignore_patterns("__pycache__"))
+    for path in ROOT.iterdir():
+        if path.is_file() and path.name != ".git":
+            shutil.copy(path, source)
+    return source
+
+
+@pytest.fixture
+def env(tmp_path):
+    venv.create(tmp_path / "env", symlinks=True)
+    yield tmp_path / "env"
+    shutil.rmtree(tmp_path / "env")
+
+
+def install(env, *arguments):
+    pip = [sys.executable, "-m", "pip", "--python", env / "bin" / "python"]
+    run(*pip, "install", "--no-compile", *arguments, cwd=env)
+
+
+def check_main_job(env):
+    folder = env.parent / "elsewhere"
+    folder.mkdir()
+    location = run(env / "bin" / "python", "-c", "import hbpc_dask; print(hbpc_dask.__file__)", cwd=folder)
+    assert Path(location.strip()).is_relative_to(env)
+
+    summary = run(env / "bin" / "hbpc", *MAIN_JOB.split(), "--output", "result.npz", cwd=folder)
+    assert "lane" in summary
+    assert "2 workers" in summary
+    p = catalog.brusselator(16)
+    expected = solve_ivp(
+        lambda t, y: p.implicit(t, y) + p.explicit(t, y), p.t_span, p.y0, rtol=1e-9, atol=1e-9
+    )
+    with np.load(folder / "result.npz") as result:
+        np.testing.assert_allclose(result["y"][:, -1], expected.y[:, -1], atol=1e-5)
+
+
+def test_a_wheel_brings_all_that_the_main_job_needs(source, env):
+    run(sys.executable, "-m", "pip", "wheel", "--no-deps", "--wheel-dir", "dist", ".", cwd=source)
+    (wheel,) = source.glob("dist/*.whl")
+    shutil.rmtree(source / "hbpc_dask")
+    install(env, wheel)
+    check_main_job(env)
+
+
+def test_a_git_url_installs(source, env):
+    git = ["git", "-c", "user.name=Test", "-c", "user.email=test@example.org", "-c", "commit.gpgsign=false"]
+    for step in (["init"], ["add", "."], ["commit", "--message", "Start"]):
+        run(*git, *step, cwd=source)
+    install(env, "--no-deps", f"git+{source.as_uri()}")
+    shutil.rmtree(source)
+    # The wheel's test shows that the dependencies install. Borrowing them here saves most of the time.
+    (packages,) = env.glob("lib/python*/site-packages")
+    (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+    check_main_job(env)
