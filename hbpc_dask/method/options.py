@@ -71,10 +71,11 @@ class HBPC:
     ----------
     order : int
         The quadrature's order: even, from 4.
-    k_max : int, optional
-        The number of corrections; ``order - 1`` by default.
-    coupling : {"star", "ho", "original", "lo"}
-        Where each level takes its base from. "original" is serial, and "lo" has order 2.
+    k_max : int or "auto", optional
+        The number of corrections; ``order - 1`` by default. "auto" corrects each step until that stops
+        mattering, at most ``8 * order`` times, and needs the "original" coupling.
+    coupling : {"star", "ho", "original", "lo"}, optional
+        Where each level takes its base from; "star" by default. "original" is serial, and "lo" has order 2.
     theta : pair of floats or "tuned"
         The weights of the corrector's implicit terms. They change how fast the corrections converge, not
         what they converge to. "tuned" is replaced by the pair that it stands for.
@@ -83,7 +84,7 @@ class HBPC:
     """
 
     order: int
-    k_max: int
+    k_max: int | str
     coupling: str
     theta: tuple[float, float]
     newton: Newton
@@ -91,27 +92,52 @@ class HBPC:
     def __init__(
         self,
         order: int = 8,
-        k_max: int | None = None,
-        coupling: str = "star",
+        k_max: int | str | None = None,
+        coupling: str | None = None,
         theta: Sequence[float] | str = (1, 1),
         newton: Newton | None = None,
         **misspelt: object,
     ) -> None:
         _checks.no_other_keywords("HBPC", misspelt, HBPC.__annotations__)
         order = checked_order(order)
-        k_max = order - 1 if k_max is None else _checks.integer("k_max", k_max, 0)
-        if k_max > MAX_K_MAX:
-            raise ValueError(f"k_max must be at most {MAX_K_MAX}, not {k_max}. Take more steps instead.")
-        coupling = _checks.choice("coupling", coupling, COUPLINGS)
+        k_max = _corrections(k_max, order)
+        coupling = _coupling(coupling, k_max)
         if not isinstance(newton, Newton | None):
             raise TypeError(f"newton must be a Newton, not {newton!r}")
         vars(self).update(
             order=order,
             k_max=k_max,
             coupling=coupling,
-            theta=_weights(theta, order, k_max, coupling),
+            theta=_weights(theta, order, _top_level(order, k_max), coupling),
             newton=newton or Newton(),
         )
+
+
+def top_level(method: HBPC) -> int:
+    """k_max, or its cap if it is "auto"."""
+    return _top_level(method.order, method.k_max)
+
+
+def _top_level(order: int, k_max: int | str) -> int:
+    return 8 * order if isinstance(k_max, str) else k_max
+
+
+def _corrections(k_max: int | str | None, order: int) -> int | str:
+    if isinstance(k_max, str):
+        return _checks.choice("k_max", k_max, ["auto"])
+    k_max = order - 1 if k_max is None else _checks.integer("k_max", k_max, 0)
+    if k_max > MAX_K_MAX:
+        raise ValueError(f"k_max must be at most {MAX_K_MAX}, not {k_max}. Take more steps instead.")
+    return k_max
+
+
+def _coupling(coupling: str | None, k_max: int | str) -> str:
+    if coupling is None:
+        return "original" if k_max == "auto" else "star"
+    coupling = _checks.choice("coupling", coupling, COUPLINGS)
+    if k_max == "auto" and coupling != "original":
+        raise ValueError(f"k_max='auto' is serial and needs coupling='original', not {coupling!r}")
+    return coupling
 
 
 def _weights(theta: Sequence[float] | str, order: int, k_max: int, coupling: str) -> tuple[float, float]:

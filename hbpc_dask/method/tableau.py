@@ -38,6 +38,16 @@ def tableau(order: int) -> Tableau:
     return Tableau(*(np.array(part, dtype=float) for part in (exact_nodes(order), *exact_tableau(order))))
 
 
+@functools.cache
+def error_weights(order: int) -> Array:
+    """For each node, the weights of h F and h² Ḟ in Q_s less the quadrature that leaves out the last Ḟ."""
+    c = exact_nodes(order)
+    B1, B2 = exact_tableau(order)
+    [lower] = hermite_weights(c, c[:-1], [integral_moments(Fraction(1), order - 1)])
+    difference = [a - b for a, b in zip(B1[-1] + B2[-1], [*lower, 0], strict=True)]
+    return np.array(difference, dtype=float).reshape(2, -1).T.copy()
+
+
 def integral_moments(end: Fraction, count: int) -> list[Fraction]:
     """The integrals of 1, x, x², … from 0 to `end`."""
     return [end ** (p + 1) / (p + 1) for p in range(count)]

@@ -1,0 +1,1 @@
+"""How blocks are computed: derivatives, Newton, linear solvers and the compiled backend. No Dask."""

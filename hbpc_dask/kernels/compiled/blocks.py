@@ -1,0 +1,105 @@
+"""The predictor and the corrector on packs, one block in each lane.
+
+A point is n packs each of I, İ, Y, F and Ḟ, in that order.
+"""
+
+from __future__ import annotations
+
+from hbpc_dask.kernels.compiled.linear import factor, solve
+from hbpc_dask.kernels.compiled.newton import evaluate, solve_stage
+from hbpc_dask.kernels.compiled.packs import (
+    Lanes,
+    Packs,
+    Record,
+    floats_at,
+    inline,
+    jit,
+    packs_at,
+    record_reader,
+    spread,
+    where,
+)
+from hbpc_dask.kernels.compiled.workspace import BLOCK, POINT, STAGES, WORKSPACE
+
+workspace_at = record_reader(WORKSPACE)
+
+
+def entry(address: int, task: int) -> int:
+    """Do `task` in the workspace at `address`. Returns the lanes that failed."""
+    w = workspace_at(address)
+    points = packs_at(w.points)
+    if task == BLOCK:
+        return _block(w, points, packs_at(w.base), w.predictors, w.active)
+    if task == STAGES:
+        return _stages(w, points)
+    if task == POINT:
+        evaluate(w, points)
+    else:
+        factor(w, points + 5 * w.n * (w.s - 1))
+        solve(w, packs_at(w.update))
+    return 0
+
+
+@jit
+def _block(w: Record, points: Packs, b: Packs, predictors: Lanes, lanes: Lanes) -> Lanes:
+    """Overwrite `points`, the level below, with this level."""
+    n, s, c = w.n, w.s, floats_at(w.tableau)
+    times, stage, rests = packs_at(w.times), packs_at(w.stage), packs_at(w.rests)
+    h, failed = times[1], 0
+    w.infinite = 0
+    if not w.gauss_seidel:
+        for l in range(1, s):
+            _corrector(w, l, points, rests + l * n)
+    for i in range(5 * n):
+        points[i] = b[i]
+    for l in range(1, s):
+        point, rest, tau = points + 5 * n * l, rests + l * n, c[l] * h
+        if w.gauss_seidel:
+            _corrector(w, l, points, rest)
+        stage[0] = times[2] if l == s - 1 else times[0] + tau
+        stage[1] = where(predictors, tau, w.theta1 * h)
+        stage[2] = where(predictors, 0.5 * tau * tau, 0.5 * w.theta2 * h * h)
+        if predictors:  # Y = b + τ (I(Y) + E(b)) + τ²/2 (Ė(b) − İ(Y))
+            for i in range(n):
+                taylor = tau * (b[3 * n + i] - b[i]) + stage[2] * (b[4 * n + i] - b[n + i])
+                rest[i] = where(predictors, taylor, rest[i])
+            for i in range(5 * n):
+                point[i] = where(predictors, point[i - 5 * n], point[i])
+        failed |= solve_stage(w, point, b + 2 * n, rest, lanes & ~failed)
+    last, zero = points + 5 * n * (s - 1), spread(0.0)
+    for i in range(n):
+        zero += 0.0 * (last[2 * n + i] + last[4 * n + i])
+    w.infinite |= lanes & ~(zero == 0.0) & ~failed
+    return lanes & (failed | ~(zero == 0.0))
+
+
+@inline
+def _corrector(w: Record, l: int, points: Packs, rest: Packs) -> None:
+    """The known terms of Y = b + θ₁ h (I(Y) − I(Z)) − θ₂ h²/2 (İ(Y) − İ(Z)) + Q."""
+    n, s, tableau, h = w.n, w.s, floats_at(w.tableau), packs_at(w.times)[1]
+    z, row = points + 5 * n * l, s + l * s
+    for i in range(n):
+        first, second = -w.theta1 * z[i], 0.5 * w.theta2 * z[n + i]
+        for j in range(s):
+            first += tableau[row + j] * points[(5 * j + 3) * n + i]
+            second += tableau[row + s * s + j] * points[(5 * j + 4) * n + i]
+        rest[i] = h * (first + h * second)
+
+
+@jit
+def _stages(w: Record, point: Packs) -> Lanes:
+    """Solve a batch of stage equations, each given as t, α, β, base, rest and a guess, which is overwritten."""
+    n, stage, failed = w.n, packs_at(w.stage), 0
+    for index in range(w.batch_size):
+        equation = packs_at(w.batch) + index * (3 + 3 * n)
+        guess = equation + (3 + 2 * n)
+        for i in range(3):
+            stage[i] = equation[i]
+        for i in range(n):
+            point[2 * n + i] = guess[i]
+        evaluate(w, point)
+        lost = solve_stage(w, point, equation + 3, equation + (3 + n), w.active)
+        for i in range(n):
+            guess[i] = where(lost, 0.0 / spread(0.0), point[2 * n + i])
+        failed |= lost
+    return failed

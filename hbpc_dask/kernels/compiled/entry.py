@@ -1,0 +1,76 @@
+"""Compiling a module's ``entry(record, task)`` with Numba, once for all problems.
+
+Numba runs in a process of its own. There it can leave optimising to one pass over the whole module, which takes
+a third of the time, and its settings and our types stay out of the user's process.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+import importlib
+import math
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import llvmlite.binding as llvm
+
+from hbpc_dask.kernels.compiled import native
+
+
+class Entry:
+    """A compiled entry. Calling it releases the GIL."""
+
+    def __init__(self, module: str) -> None:
+        self._library = native.Library(module, lambda: _llvm_from_another_process(module))
+        self.address = self._library.address("entry")
+        self.call = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, ctypes.c_int64)(self.address)
+
+
+entry = functools.cache(Entry)
+
+
+def _llvm_from_another_process(module: str) -> str:
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("NUMBA_")}
+    environment |= {
+        "NUMBA_OPT": "0",
+        "HBPC_VECTOR_WIDTH": str(native.vector_width()),
+        "PYTHONPATH": os.pathsep.join([str(Path(__file__).parents[3]), *filter(os.path.isabs, sys.path)]),
+    }
+    command = [sys.executable, "-P", "-m", __name__, module]
+    result = subprocess.run(
+        command, env=environment, capture_output=True, text=True, stdin=subprocess.DEVNULL
+    )
+    if result.returncode:
+        raise RuntimeError(
+            f"Numba could not compile {module}. backend='numpy' does without it.\n{result.stderr}"
+        )
+    return result.stdout
+
+
+def standalone_llvm(module_name: str) -> str:
+    """Optimised LLVM code that calls nothing of Numba's or Python's."""
+    import numba
+
+    function = importlib.import_module(module_name).entry
+    compiled = numba.cfunc("int64(int64, int64)", error_model="numpy", _nrt=False)(function)
+    module = native.parse(compiled.inspect_llvm())
+    for value in (*module.functions, *module.global_variables):
+        if value.name == compiled.native_name:
+            value.name = "entry"
+        elif not value.is_declaration:
+            value.linkage = "internal"
+    options = llvm.create_pipeline_tuning_options(speed_level=2)
+    options.loop_unrolling = options.loop_vectorization = False  # Loops are short, and already work on packs.
+    builder = llvm.create_pass_builder(native.target_machine(), options)
+    builder.getModulePassManager().run(module, builder)
+    declared = [function.name for function in module.functions if function.is_declaration]
+    if foreign := [name for name in declared if not (name.startswith("llvm.") or hasattr(math, name))]:
+        raise RuntimeError(f"the compiled code depends on {', '.join(foreign)}")
+    return str(module)
+
+
+if __name__ == "__main__":
+    sys.stdout.write(standalone_llvm(sys.argv[1]))

@@ -1,0 +1,125 @@
+"""Machine code for this CPU: made from LLVM code, kept on disk, and loaded without importing Numba.
+
+A cache file is named by a hash of all that it was made from, and starts with a hash of its contents. It is written
+whole and then renamed. So a file that is stale, damaged or half written is never run, and one that cannot be
+written only costs time.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import hashlib
+import os
+import tempfile
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import llvmlite
+import llvmlite.binding as llvm
+import platformdirs
+
+HEADER = b"hbpc-dask machine code, format 1\n"
+MAX_CACHE_FILES = 500
+SOURCES = ("kernels/compiled/*.py", "kernels/protocol.py", "method/control.py", "pipeline/vector/*.py")
+"""The files of this package that machine code is made from."""
+
+_LOCK = threading.RLock()
+
+
+@functools.cache
+def _host() -> tuple[str, str]:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    features = ""
+    with contextlib.suppress(RuntimeError):
+        features = llvm.get_host_cpu_features().flatten()
+    return llvm.get_host_cpu_name(), features
+
+
+@functools.cache
+def vector_width() -> int:
+    """How many lanes a pack has."""
+    if os.environ.get("NUMBA_LOOP_VECTORIZE") == "0":
+        return 1
+    if asked := os.environ.get("HBPC_VECTOR_WIDTH"):
+        if asked not in ("1", "2", "4", "8", "16"):
+            raise ValueError(f"HBPC_VECTOR_WIDTH must be 1, 2, 4, 8 or 16, not {asked!r}")
+        return int(asked)
+    return 8 if "+avx512f" in _host()[1].split(",") else 4
+
+
+def target_machine() -> Any:
+    cpu, features = _host()
+    return llvm.Target.from_default_triple().create_target_machine(cpu, features, opt=3, jit=True)
+
+
+@functools.cache
+def _toolchain() -> bytes:
+    package = Path(__file__).parents[2]
+    sources = [path for pattern in SOURCES for path in package.glob(pattern)]
+    digest = hashlib.sha256(repr((_host(), vector_width(), llvmlite.__version__)).encode())
+    for path in sorted(sources):
+        digest.update(path.read_bytes())
+    return digest.digest()
+
+
+def _path(key: str) -> Path:
+    folder = os.environ.get("HBPC_CACHE_DIR") or platformdirs.user_cache_dir("hbpc-dask")
+    return Path(folder) / f"{hashlib.sha256(_toolchain() + key.encode()).hexdigest()[:40]}.code"
+
+
+def is_cached(key: str) -> bool:
+    return os.path.exists(_path(key))
+
+
+def _seal(path: Path, code: bytes) -> bytes:
+    return HEADER + hashlib.sha256(path.name.encode() + code).digest()
+
+
+def _read(path: Path) -> bytes | None:
+    with contextlib.suppress(OSError):
+        content = path.read_bytes()
+        code = content[len(HEADER) + 32 :]
+        if content.startswith(_seal(path, code)):
+            return code
+    return None
+
+
+def _write(path: Path, code: bytes) -> None:
+    with contextlib.suppress(OSError):
+        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+            draft = Path(folder) / "draft"
+            draft.write_bytes(_seal(path, code) + code)
+            draft.replace(path)
+        for old in sorted(path.parent.glob("*.code"), key=os.path.getmtime)[:-MAX_CACHE_FILES]:
+            old.unlink()
+
+
+class Library:
+    """Loaded machine code. It lives as long as this object does."""
+
+    def __init__(self, key: str, make_llvm: Callable[[], str]) -> None:
+        path = _path(key)
+        code = _read(path)
+        if code is None:
+            code = target_machine().emit_object(parse(make_llvm()))
+            _write(path, code)
+        with _LOCK:
+            self._engine = llvm.create_mcjit_compiler(parse(""), target_machine())
+            self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+            self._engine.finalize_object()
+
+    def address(self, name: str) -> int:
+        """Where a function starts, or 0 if there is none of that name."""
+        return self._engine.get_function_address(name)
+
+
+def parse(text: str) -> Any:
+    module = llvm.parse_assembly(text, llvm.create_context())
+    module.triple = llvm.get_process_triple()
+    module.data_layout = str(target_machine().target_data)
+    return module

@@ -1,0 +1,228 @@
+"""Teaching Numba packs: one number for each vector lane, computed on as if they were a single float.
+
+Lanes take different numbers of Newton iterations, which no automatic vectoriser copes with. So the vectors are
+explicit, and a set of lanes is an integer with one bit for each.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import lower_builtin, models, register_model
+
+from hbpc_dask.kernels.compiled import native
+
+WIDTH = native.vector_width()
+VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+I32, I64 = ir.IntType(32), ir.IntType(64)
+
+Pack = Any
+Packs = Any
+"""A pointer to packs. `p[i]` is a pack, and `p + i` points i packs further."""
+Lanes = int
+Record = Any
+
+
+class PackType(types.Type):
+    pass
+
+
+class PacksType(types.Type):
+    pass
+
+
+pack_type, packs_type = PackType("pack"), PacksType("packs")
+register_model(PackType)(lambda manager, kind: models.PrimitiveModel(manager, kind, VECTOR))
+register_model(PacksType)(lambda manager, kind: models.PrimitiveModel(manager, kind, VECTOR.as_pointer()))
+
+jit = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)
+inline = numba.njit(
+    error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, forceinline=True
+)
+
+
+def _shuffle(builder: Any, first: Any, second: Any, lanes: Any) -> Any:
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(I32, WIDTH), list(lanes)))
+
+
+def _to_pack(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    if kind == pack_type:
+        return value
+    one = builder.insert_element(VECTOR(None), context.cast(builder, value, kind, types.float64), I32(0))
+    return _shuffle(builder, one, one, [0] * WIDTH)
+
+
+def _define(
+    functions: list[Any], kinds: list[tuple[Any, ...]], result: Any, build: Callable[..., Any]
+) -> None:
+    """Give operators a meaning for these kinds of operands. Plain numbers among packs are spread over the lanes."""
+
+    class Template(AbstractTemplate):
+        def generic(self, args: Any, keywords: Any) -> Any:
+            fits = any(len(k) == len(args) and all(map(isinstance, args, k)) for k in kinds)
+            return result(*map(types.unliteral, args)) if fits else None
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        operands = list(zip(signature.args, values, strict=True))
+        if signature.args[0] == packs_type:
+            index = context.cast(builder, values[1], signature.args[1], types.int64)
+            stored = [_to_pack(context, builder, *operand) for operand in operands[2:]]
+            return (
+                build(builder, builder.gep(values[0], [index], inbounds=True), *stored)
+                or context.get_dummy_value()
+            )
+        return build(builder, *(_to_pack(context, builder, *operand) for operand in operands))
+
+    for function in functions:
+        infer_global(function)(Template)
+        for kind in kinds:
+            lower_builtin(function, *kind)(lower)
+
+
+def _llvm_call(name: str) -> Callable[..., Any]:
+    def build(builder: Any, x: Any) -> Any:
+        kind = ir.FunctionType(VECTOR, [VECTOR])
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64"), [x]
+        )
+
+    return build
+
+
+def _arithmetic(name: str) -> Callable[..., Any]:
+    return lambda builder, x, y: getattr(builder, name)(x, y, flags=["contract"])
+
+
+def _comparison(sign: str) -> Callable[..., Any]:
+    return lambda builder, x, y: builder.zext(
+        builder.bitcast(builder.fcmp_ordered(sign, x, y), ir.IntType(WIDTH)), I64
+    )
+
+
+def _store(builder: Any, address: Any, value: Any) -> None:
+    builder.store(value, address, align=8)
+
+
+_ONE, _TWO = [(PackType,)], [(PackType, PackType), (PackType, types.Number), (types.Number, PackType)]
+_INDEXED = [(PacksType, types.Integer)]
+for _name, _instruction in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv")):
+    _define(
+        [getattr(operator, _name), getattr(operator, f"i{_name}")], _TWO, pack_type, _arithmetic(_instruction)
+    )
+for _name, _sign in (("lt", "<"), ("le", "<="), ("gt", ">"), ("eq", "==")):
+    _define([getattr(operator, _name)], _TWO, types.int64, _comparison(_sign))
+_define([operator.neg], _ONE, pack_type, lambda builder, x: builder.fneg(x))
+_define([abs], _ONE, pack_type, _llvm_call("fabs"))
+_define([operator.add], _INDEXED, packs_type, lambda builder, address: address)
+_define([operator.getitem], _INDEXED, pack_type, lambda builder, address: builder.load(address, align=8))
+_define([operator.setitem], [(*_INDEXED[0], kind) for kind in (PackType, types.Number)], types.none, _store)
+
+
+def _function(result: Any, *kinds: Any) -> Callable[[Callable[..., Any]], Any]:
+    """Make a function for compiled code from one that writes its LLVM instructions."""
+
+    def decorate(build: Callable[..., Any]) -> Any:
+        def function(*args: Any) -> Any:
+            raise NotImplementedError("only compiled code can call this")
+
+        class Template(AbstractTemplate):
+            def generic(self, args: Any, keywords: Any) -> Any:
+                return result(*map(types.unliteral, args))
+
+        def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            operands = [
+                _to_pack(context, builder, given, value)
+                if kind == pack_type
+                else context.cast(builder, value, given, kind)
+                for kind, given, value in zip(kinds, signature.args, values, strict=True)
+            ]
+            return build(builder, *operands) or context.get_dummy_value()
+
+        infer_global(function, types.Function(type("Template", (Template,), {"key": function})))
+        lower_builtin(function, types.VarArg(types.Any))(lower)
+        return function
+
+    return decorate
+
+
+@_function(pack_type, pack_type)
+def spread(builder: Any, x: Any) -> Any:
+    """A number in every lane."""
+    return x
+
+
+sqrt = _function(pack_type, pack_type)(_llvm_call("sqrt"))
+
+
+@_function(pack_type, pack_type, pack_type)
+def larger(builder: Any, x: Any, y: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", x, y), x, y)
+
+
+@_function(pack_type, types.int64, pack_type, pack_type)
+def where(builder: Any, lanes: Any, x: Any, y: Any) -> Any:
+    return builder.select(
+        builder.bitcast(builder.trunc(lanes, ir.IntType(WIDTH)), ir.VectorType(ir.IntType(1), WIDTH)), x, y
+    )
+
+
+@_function(pack_type, pack_type, pack_type)
+def shifted_up(builder: Any, lower: Any, x: Any) -> Any:
+    """Each lane gets its lower neighbour's number; the first gets the last of the pack `lower`."""
+    return _shuffle(builder, lower, x, range(WIDTH - 1, 2 * WIDTH - 1))
+
+
+@_function(pack_type, pack_type, pack_type)
+def shifted_down(builder: Any, x: Any, upper: Any) -> Any:
+    return _shuffle(builder, x, upper, range(1, WIDTH + 1))
+
+
+@_function(types.float64, pack_type, types.int64)
+def lane_of(builder: Any, x: Any, lane: Any) -> Any:
+    return builder.extract_element(x, lane)
+
+
+@_function(packs_type, types.int64)
+def packs_at(builder: Any, address: Any) -> Any:
+    return builder.inttoptr(address, VECTOR.as_pointer())
+
+
+@_function(types.CPointer(types.float64), types.int64)
+def floats_at(builder: Any, address: Any) -> Any:
+    return builder.inttoptr(address, ir.DoubleType().as_pointer())
+
+
+@_function(types.CPointer(types.int64), types.int64)
+def integers_at(builder: Any, address: Any) -> Any:
+    return builder.inttoptr(address, I64.as_pointer())
+
+
+@_function(types.int64, packs_type)
+def address_of(builder: Any, pointer: Any) -> Any:
+    return builder.ptrtoint(pointer, I64)
+
+
+@_function(types.none, types.int64, packs_type, packs_type, packs_type, packs_type)
+def call_routine(builder: Any, address: Any, *arrays: Any) -> None:
+    kind = ir.FunctionType(ir.VoidType(), [VECTOR.as_pointer()] * 4)
+    builder.call(builder.inttoptr(address, kind.as_pointer()), arrays)
+
+
+@_function(types.int64, types.int64, types.int64, types.int64)
+def call_entry(builder: Any, address: Any, record: Any, task: Any) -> Any:
+    return builder.call(
+        builder.inttoptr(address, ir.FunctionType(I64, [I64, I64]).as_pointer()), [record, task]
+    )
+
+
+def record_reader(dtype: Any) -> Any:
+    """A function for compiled code that sees the memory at an address as a record of `dtype`."""
+    kind = numba.from_dtype(dtype)
+    pointer = ir.ArrayType(ir.IntType(8), kind.size).as_pointer()
+    return _function(kind, types.int64)(lambda builder, address: builder.inttoptr(address, pointer))

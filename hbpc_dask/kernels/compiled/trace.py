@@ -1,0 +1,247 @@
+"""Recording the arithmetic of a user's functions by calling them on symbols.
+
+Every solve traces anew, so compiled code cannot be stale. A trace keeps its numbers apart from its operations,
+so a change of numbers compiles nothing.
+"""
+
+from __future__ import annotations
+
+import operator
+import types
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hbpc_dask._checks import Array
+from hbpc_dask._problem import Problem
+
+MAX_UNKNOWNS = 32
+MAX_OPERATIONS = 5000
+
+FUNCTIONS = (
+    *("sin", "cos", "tan", "arcsin", "arccos", "arctan"),
+    *("sinh", "cosh", "tanh", "arcsinh", "arccosh", "arctanh"),
+    *("exp", "expm1", "exp2", "log", "log1p", "log2", "log10", "sqrt", "conjugate"),
+)
+PARTS = ("implicit", "explicit", "implicit_dot", "explicit_dot")
+
+Operation = tuple[str, Any, Any]
+"""A name and two operands, which are positions of earlier operations except in a leaf."""
+
+
+class Untraceable(Exception):
+    """The message says why the compiled backend cannot serve a problem."""
+
+
+class Program(NamedTuple):
+    """All that compiled code depends on."""
+
+    size: int
+    is_complex: bool
+    operations: tuple[Operation, ...]
+    outputs: tuple[tuple[int, ...] | None, ...]
+
+
+class Trace(NamedTuple):
+    program: Program
+    numbers: Array
+
+
+class Tape:
+    def __init__(self, args: tuple[Any, ...]) -> None:
+        self.operations: list[Operation] = []
+        self.numbers: list[float] = []
+        self.refusal = ""
+        self._known: dict[int, tuple[Any, int]] = {}
+        # Entries of arrays in args cannot be told from constants, and may be zero only this time.
+        self.drops_zeros = not args
+
+    def record(self, name: str, a: Any = None, b: Any = None) -> Symbol:
+        operations = self.operations
+        if len(operations) >= MAX_OPERATIONS:
+            raise self.refuse(f"takes more than {MAX_OPERATIONS} operations")
+        operations.append((name, a, b))
+        return Symbol(self, len(operations) - 1)
+
+    def refuse(self, reason: str) -> Untraceable:
+        self.refusal = self.refusal or reason  # Kept, in case the function catches the exception.
+        return Untraceable(reason)
+
+    def position(self, value: Any) -> int:
+        kind = type(value)
+        if kind is Symbol:
+            if value.tape is not self:
+                raise self.refuse("keeps values from one call to the next")
+            return value.position
+        if known := self._known.get(id(value)):
+            return known[1]
+        if kind is int or (self.drops_zeros and value == 0):
+            symbol = self.record("constant", float(value.real))
+        elif isinstance(value, complex | np.complexfloating):
+            symbol = self.record(
+                "complex", self.position(float(value.real)), self.position(float(value.imag))
+            )
+        else:
+            self.numbers.append(float(value))
+            symbol = self.record("number", len(self.numbers) - 1)
+        self._known[id(value)] = value, symbol.position
+        return symbol.position
+
+
+def _binary(name: str, *, reflected: bool = False) -> Callable[[Symbol, Any], Symbol]:
+    def method(self: Symbol, other: Any) -> Symbol:
+        if isinstance(other, np.ndarray | list | tuple):
+            return NotImplemented
+        tape = self.tape
+        position = tape.position(other)
+        return (
+            tape.record(name, position, self.position)
+            if reflected
+            else tape.record(name, self.position, position)
+        )
+
+    return method
+
+
+def _unary(name: str) -> Callable[[Symbol], Symbol]:
+    return lambda self: self.tape.record(name, self.position)
+
+
+def _refusal(reason: str) -> Callable[..., Any]:
+    def method(self: Symbol, *others: object) -> None:
+        raise self.tape.refuse(reason)
+
+    return method
+
+
+class Symbol:
+    """Stands for a number. NumPy's functions call the methods of their own name on it."""
+
+    __slots__ = ("position", "tape")
+
+    def __init__(self, tape: Tape, position: int) -> None:
+        self.tape = tape
+        self.position = position
+
+    __add__, __radd__ = _binary("add"), _binary("add", reflected=True)
+    __sub__, __rsub__ = _binary("sub"), _binary("sub", reflected=True)
+    __mul__, __rmul__ = _binary("mul"), _binary("mul", reflected=True)
+    __truediv__, __rtruediv__ = _binary("div"), _binary("div", reflected=True)
+    __rpow__ = _binary("pow", reflected=True)
+    __neg__, __abs__, conj = _unary("neg"), _unary("abs"), _unary("conjugate")
+    real, imag = property(_unary("real")), property(_unary("imag"))
+    __bool__ = __lt__ = __le__ = __gt__ = __ge__ = __eq__ = __ne__ = _refusal("branches on a value")
+    __float__ = __int__ = __complex__ = __round__ = __hash__ = _refusal(
+        "hands a value to code that needs a float"
+    )
+
+    def __pos__(self) -> Symbol:
+        return self
+
+    def __pow__(self, exponent: Any) -> Symbol:
+        if (
+            type(exponent) in (int, float, np.float64, np.int64)
+            and abs(exponent) <= 64
+            and not 2 * exponent % 1
+        ):
+            return self.tape.record("power", self.position, float(exponent))
+        return _binary("pow")(self, exponent)
+
+
+for _name in FUNCTIONS:
+    setattr(Symbol, _name, _unary(_name))
+
+
+class _Given:
+    """Marks a number from `args`, and what is computed from it, so that no code is specialised to its value."""
+
+
+class _GivenFloat(_Given, float):
+    pass
+
+
+class _GivenInt(_Given, int):
+    pass
+
+
+def _given(value: Any) -> Any:
+    if type(value) in (float, np.float64):
+        return _GivenFloat(value)
+    return _GivenInt(value) if type(value) is int else value
+
+
+def _keeping_the_mark(plain: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *operands: _given(plain(*operands))
+
+
+for _marked, _plain in ((_GivenFloat, float), (_GivenInt, int)):
+    for _name in ("add", "radd", "sub", "rsub", "mul", "rmul", "truediv", "rtruediv", "neg"):
+        setattr(_marked, f"__{_name}__", _keeping_the_mark(getattr(_plain, f"__{_name}__")))
+
+
+class _ComplexSymbols(np.ndarray):
+    """NumPy takes every array of objects to be real."""
+
+    real = property(np.frompyfunc(operator.attrgetter("real"), 1, 1))  # type: ignore[assignment]
+    imag = property(np.frompyfunc(operator.attrgetter("imag"), 1, 1))  # type: ignore[assignment]
+
+
+class _RoomyNumpy:
+    """NumPy, but its new arrays can hold symbols, as in ``dydt = np.zeros(3); dydt[0] = y[1]``."""
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(np, name)
+
+    @staticmethod
+    def zeros(shape: Any, dtype: Any = float) -> Array:
+        return np.zeros(shape, dtype=object if np.dtype(dtype).char in "dD" else dtype)
+
+    empty = zeros
+
+
+def _with_roomy_numpy(function: Any) -> Any:
+    if not isinstance(function, types.FunctionType) or {"zeros", "empty"}.isdisjoint(
+        function.__code__.co_names
+    ):
+        return function
+    names = {name: _RoomyNumpy() if value is np else value for name, value in function.__globals__.items()}
+    twin = types.FunctionType(function.__code__, names, None, function.__defaults__, function.__closure__)
+    twin.__kwdefaults__ = function.__kwdefaults__
+    return twin
+
+
+def trace(problem: Problem, functions: dict[str, Any] | None = None) -> Trace:
+    """Trace the problem's parts, or other `functions` of its state. Raises `Untraceable`."""
+    size, is_complex = problem.y0.size, problem.y0.dtype.kind == "c"
+    if size * (1 + is_complex) > MAX_UNKNOWNS:
+        raise Untraceable(f"the system has more than {MAX_UNKNOWNS} real unknowns")
+    tape = Tape(problem.args)
+    t = tape.record("t")
+    y = np.empty(size, dtype=object)
+    y[:] = [tape.record("y", i) for i in range(size)]
+    y = y.view(_ComplexSymbols) if is_complex else y
+    args = [_given(arg) for arg in problem.args]
+    outputs: list[tuple[int, ...] | None] = []
+    for name, function in (functions or {name: getattr(problem, name) for name in PARTS}).items():
+        if function is None:
+            outputs.append(None)
+            continue
+        try:
+            values = np.asarray(_with_roomy_numpy(function)(t, y.copy(), *args), dtype=object).reshape(-1)
+            if problem.mass is not None and name in PARTS:
+                values = _unmassed(problem.mass, values)
+            outputs.append(tuple([tape.position(0 if _is_plain_zero(v) else v) for v in values.tolist()]))
+        except Exception as error:
+            tape.refuse(f"does not take symbols ({type(error).__name__}: {error!s:.100})")
+        if tape.refusal:
+            raise Untraceable(f"{name} {tape.refusal}")
+    return Trace(Program(size, is_complex, tuple(tape.operations), tuple(outputs)), np.array(tape.numbers))
+
+
+def _is_plain_zero(value: Any) -> bool:
+    return not isinstance(value, Symbol | _Given) and value == 0
+
+
+def _unmassed(mass: Any, values: Array) -> Array:
+    return np.linalg.inv(mass.toarray() if hasattr(mass, "toarray") else mass) @ values

@@ -1,0 +1,141 @@
+"""The derivatives of one part of the right side, by the cheapest way that is right for it.
+
+The ways, in order: a product with a constant Jacobian, a complex step, differences. The first two can be wrong
+without raising, and from any time on, so `Part.verify` checks them along the run and moves on to the next.
+"""
+
+from __future__ import annotations
+
+import math
+import threading
+import warnings
+from typing import Literal
+
+import numpy as np
+
+from hbpc_dask._checks import Array
+from hbpc_dask._problem import Problem, is_function
+from hbpc_dask.kernels.differences import Line, slope
+from hbpc_dask.kernels.functions import UserFunction
+from hbpc_dask.kernels.protocol import EPS
+
+COMPLEX_STEP = 2.0**-100
+_WARNING_FILTERS = threading.Lock()
+
+Way = Literal["product", "complex step", "differences"]
+
+
+def scattered(size: int) -> Array:
+    """Fixed numbers of either sign, from 1/2 to 1 in size, that no structure of a problem lines up with."""
+    x = (np.arange(1.0, size + 1) ** 1.5 * 0.6180339887498949) % 1 - 0.5
+    return x + np.copysign(0.5, x)
+
+
+class Part:
+    """The implicit or the explicit part."""
+
+    def __init__(self, problem: Problem, name: str) -> None:
+        self.f = UserFunction(problem, name)
+        self.dot = UserFunction(problem, f"{name}_dot") if getattr(problem, f"{name}_dot") else None
+        self.span = problem.t_span
+        self.way: Way = "differences" if self.f.is_complex else "complex step"
+        self._scattered = scattered(problem.y0.nbytes // 8)
+        self._fresh = True
+        self._offset: Array | None = None
+        if name == "implicit" and problem.jac is not None and not is_function(problem.jac):
+            self.way, self._jacobian = "product", problem.jac
+
+    def total_derivative(self, t: float, y: Array, value: Array, velocity: Array, h: float) -> Array:
+        """d/dt of the part along the solution through (t, y), which steps of size h resolve."""
+        if self.dot is not None:
+            return self.dot(t, y)
+        line = Line(t, y, 1.0, velocity)
+        if (exact := self._exactly(line)) is not None:
+            return exact
+        speed, size = np.abs(velocity).max(), np.abs(y).max()
+        reach = max(min(abs(h), size / speed), 1e-3 * abs(h)) if size and 0 < speed < math.inf else abs(h)
+        return slope(self.f, value, line, 3e-3 * reach, self.span).value
+
+    def jacobian_product(self, t: float, y: Array, value: Array, v: Array) -> Array:
+        """(∂f/∂y) v, well enough for a Newton matrix, where `v` has about the size of `y`."""
+        if self.way == "complex step" and (exact := self._exactly(Line(t, y, 0.0, v))) is not None:
+            return exact
+        shift = 2.0**-26
+        product = (self.f.tentatively(t, y + shift * v) - value) / shift
+        if np.isfinite(product).all():
+            return product
+        return (value - self.f.tentatively(t, y - shift * v)) / shift
+
+    def _exactly(self, line: Line) -> Array | None:
+        if self.way == "product":
+            return self._times_jacobian(line.dy)
+        if self.way == "complex step":
+            t = np.complex128(line.t, COMPLEX_STEP * line.dt) if line.dt else line.t
+            try:
+                value = self.f.raw(t, line.y + (1j * COMPLEX_STEP) * line.dy)
+                return np.asarray(value, dtype=complex).imag / COMPLEX_STEP
+            except Exception:  # It has just taken the real state, so it is the complex one that it rejects.
+                self.way = "differences"
+        return None
+
+    def _times_jacobian(self, v: Array) -> Array:
+        return np.asarray(self._jacobian @ v.view(self.f.dtype), dtype=self.f.dtype).view(float)
+
+    def verify(self, t: float, y: Array, h: float) -> bool:
+        """Check the way of differentiating at (t, y). If it is wrong, choose a right one and return False."""
+        way = self.way
+        if way == "differences":
+            return True
+        value = self.f(t, y)
+        direction = self._scattered * np.where(y != 0, np.abs(y), 1e-3 * np.abs(y).max() or 1e-3)
+        if self.way == "product" and not self._is_affine(t, y, value, direction, h):
+            self.way, self._fresh = "differences" if self.f.is_complex else "complex step", True
+        if self.way == "complex step":
+            if self._fresh:
+                self._try_complex_quietly(Line(t, y, 1.0, direction))
+            lines = Line(t, y, 0.0, direction), Line(t, y, math.copysign(1, h), np.zeros_like(y))
+            if not (self._agrees(lines[0], value, 1.0) and self._agrees(lines[1], value, abs(h))):
+                self.way = "differences"
+        self._fresh = False
+        return self.way == way
+
+    def _try_complex_quietly(self, line: Line) -> None:
+        with _WARNING_FILTERS, warnings.catch_warnings():
+            warnings.simplefilter("error", np.exceptions.ComplexWarning)
+            self._exactly(line)
+
+    def _is_affine(self, t: float, y: Array, value: Array, direction: Array, h: float) -> bool:
+        """Whether the part is still J y + c, with the c that it had at first."""
+        rounding = 16 * EPS * (np.abs(self._times_jacobian(direction)).max() + np.abs(value).max())
+        if self._offset is None:
+            self._offset, self._offset_rounding = value - self._times_jacobian(y), rounding
+            y = y + 1e-2 * direction
+            value = self.f.tentatively(float(np.clip(t + 1e-2 * h, *sorted(self.span))), y)
+        drift = np.abs(value - self._times_jacobian(y) - self._offset).max()
+        return bool(drift <= rounding + self._offset_rounding)
+
+    def _agrees(self, line: Line, value: Array, reach: float) -> bool:
+        exact = self._exactly(line)
+        if exact is None or not np.isfinite(exact).all():
+            return False
+        if self._plainly_agrees(line, value, exact, 2.0**-17 * reach):
+            return True
+        wrong = np.ones(value.shape, dtype=bool)
+        for spacing in (1e-3 * reach, 3e-2 * reach, 3e-5 * reach):  # Noise must not be taken for a fault.
+            estimate = slope(self.f, value, line, spacing, self.span)
+            doubt = estimate.doubt + (np.median(estimate.doubt) if value.size > 32 else 0)
+            allowed = 1e-9 * np.abs(exact) + 10 * doubt + 100 * EPS * np.abs(value) / spacing
+            wrong &= np.abs(exact - estimate.value) > allowed
+            if not wrong.any():
+                return True
+        return False
+
+    def _plainly_agrees(self, line: Line, value: Array, exact: Array, spacing: float) -> bool:
+        """A quick test that settles nearly every case in one or two evaluations."""
+        t, y, dt, dy = line
+        if dt:
+            earlier = float(np.clip(t - 1000 * spacing * dt, *sorted(self.span)))
+            return earlier != t and not exact.any() and np.array_equal(self.f.tentatively(earlier, y), value)
+        rise = self.f.tentatively(t, y + spacing * dy) - self.f.tentatively(t, y - spacing * dy)
+        size = np.abs(exact) + (np.abs(exact).mean() if value.size > 32 else 0)
+        return bool((np.abs(rise / (2 * spacing) - exact) <= 1e-9 * size).all())

@@ -1,0 +1,62 @@
+"""Difference quotients that stay inside the span, and step around kinks, jumps and the edges of a domain."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from hbpc_dask._checks import Array
+from hbpc_dask.kernels.functions import UserFunction
+from hbpc_dask.kernels.protocol import EPS
+
+CENTRAL = np.array([1, -8, 0, 8, -1]) / 12
+ONE_SIDED = np.array([-25, 48, -36, 16, -3]) / 12
+FOURTH_DIFFERENCE = np.array([1.0, -4, 6, -4, 1])
+
+
+class Line(NamedTuple):
+    """The points (t + e dt, y + e dy)."""
+
+    t: float
+    y: Array
+    dt: float
+    dy: Array
+
+
+class Slope(NamedTuple):
+    value: Array
+    doubt: Array
+    """About how wrong each component may be."""
+
+
+def slope(f: UserFunction, value: Array, line: Line, spacing: float, span: tuple[float, float]) -> Slope:
+    """The derivative of `f` along `line` to fourth order. `value` is f at the line's origin."""
+    t, y, dt, dy = line
+    first, last = sorted(span)
+    if dt:
+        spacing = min(max(spacing, 4 * math.ulp(t) / abs(dt)), (last - first) / abs(8 * dt))
+    spacing = 2.0 ** math.floor(math.log2(spacing))  # so that the times are exact, however far from zero
+
+    known = {0: np.zeros_like(value)}
+
+    def stencil(weights: Array, offsets: range) -> Slope:
+        if not all(first <= t + offsets[i] * spacing * dt <= last for i in (0, -1)):
+            return Slope(np.full(y.shape, np.nan), np.full(y.shape, np.inf))
+        for i in offsets:
+            if i not in known:
+                known[i] = f.tentatively(t + i * spacing * dt, y + (i * spacing) * dy) - value
+        rises = np.array([known[i] for i in offsets])
+        doubt = np.abs(FOURTH_DIFFERENCE @ rises) / spacing
+        return Slope(weights @ rises / spacing, np.where(np.isnan(doubt), np.inf, doubt))
+
+    best = stencil(CENTRAL, range(-2, 3))
+    noise = 100 * EPS * np.abs(value) / spacing
+    if (best.doubt <= 1e-3 * np.abs(best.value).max() + noise).all():
+        return best
+    for side in (1, -1):
+        other = stencil(side * ONE_SIDED, range(0, 5 * side, side))
+        smoother = other.doubt < 0.01 * best.doubt
+        best = Slope(np.where(smoother, other.value, best.value), np.where(smoother, other.doubt, best.doubt))
+    return best

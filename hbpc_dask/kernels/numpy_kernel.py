@@ -1,0 +1,115 @@
+"""The predictor and the corrector, for any callable of any size."""
+
+from __future__ import annotations
+
+import contextlib
+
+import numpy as np
+
+from hbpc_dask._checks import Array
+from hbpc_dask._problem import Problem
+from hbpc_dask.kernels.newton import StageSolver
+from hbpc_dask.kernels.newton_matrix import NewtonMatrix
+from hbpc_dask.kernels.protocol import (
+    F_DOT,
+    I_DOT,
+    NOT_FINITE,
+    ROWS,
+    Accuracy,
+    F,
+    I,
+    Interval,
+    StageEquation,
+    StageFailure,
+    Y,
+)
+from hbpc_dask.kernels.terms import Terms
+from hbpc_dask.method.coupling import COUPLINGS
+from hbpc_dask.method.options import HBPC
+from hbpc_dask.method.tableau import tableau
+from hbpc_dask.method.weights import corrector_coefficients
+
+
+class NumpyKernel:
+    """The `Kernel` of the numpy backend."""
+
+    def __init__(self, problem: Problem, method: HBPC, accuracy: Accuracy) -> None:
+        self.method = method
+        self.c, B1, B2 = tableau(method.order)
+        self.B = np.stack([B1, B2], axis=-1)
+        self.gauss_seidel = COUPLINGS[method.coupling].gauss_seidel
+        self.terms = Terms(problem)
+        self.matrix = NewtonMatrix(problem, self.terms.implicit)
+        self.solver = StageSolver(self.terms, self.matrix, accuracy)
+        self._verified: Interval | None = None
+
+    def point(self, t: float, y: Array, h: float) -> Array:
+        return self.terms.at_start(t, y, h)
+
+    @np.errstate(all="ignore")
+    def block(self, level: int, step: Interval, base: Array, below: Array | None) -> tuple[Array, int]:
+        self.terms.h = step.h
+        if self._verified is None:
+            self.terms.verify(step.start, base[Y])
+        self.matrix.expect_steps(step.h, step.start, base[Y])
+        before = self.solver.iterations
+        try:
+            points = self._sweep(level, step, base, below, fresh=False)
+        except StageFailure:
+            if self.terms.verify(step.start, base[Y]):
+                raise
+            points = self._sweep(level, step, base, below, fresh=False)
+        if step != self._verified:
+            self._verified = step
+            differentiated_well = self.terms.verify(step.end, points[-1, Y])
+            fits = self.matrix.still_fits(step.end, points[-1, Y], step.h)
+            if not (differentiated_well and fits):
+                points = self._sweep(level, step, base, below, fresh=not fits)
+        if not np.isfinite(points[-1, F_DOT]).all():
+            raise StageFailure(NOT_FINITE)
+        return points, self.solver.iterations - before
+
+    def _sweep(self, level: int, step: Interval, base: Array, below: Array | None, *, fresh: bool) -> Array:
+        points = np.empty((len(self.c), ROWS, base.shape[-1]))
+        points[0, : -len(base)] = 0
+        points[0, -len(base) :] = base
+        for l in range(1, len(self.c)):
+            if below is None:
+                equation, start = self._predictor(l, step, base), points[l - 1]
+            else:
+                equation, start = self._corrector(l, step, points, below), below[l - len(self.c)]
+            self.solver.solve(equation, start, points[l], (level, l), fresh=fresh)
+        return points
+
+    def _predictor(self, l: int, step: Interval, b: Array) -> StageEquation:
+        """Y = b + τ (I(Y) + E(b)) + τ²/2 (Ė(b) − İ(Y))."""
+        tau = self.c[l] * step.h
+        rest = tau * (b[F] - b[I]) + tau**2 / 2 * (b[F_DOT] - b[I_DOT])
+        return StageEquation(step.time(self.c[l]), tau, tau**2 / 2, b[Y], rest)
+
+    def _corrector(self, l: int, step: Interval, points: Array, below: Array) -> StageEquation:
+        """Y = b + θ₁ h (I(Y) − I(Z)) − θ₂ h²/2 (İ(Y) − İ(Z)) + Q."""
+        alpha, beta = corrector_coefficients(self.method.theta, step.h)
+        s, own = len(self.c), l if self.gauss_seidel else 0
+        weights = self.B[l] * (step.h, step.h**2)
+        rest = np.einsum("jm,jmn->n", weights[own:], below[own - s :, F:])
+        if own:
+            rest += np.einsum("jm,jmn->n", weights[:own], points[:own, F:])
+        rest += np.array([-alpha, beta]) @ below[l - s, I : I_DOT + 1]
+        return StageEquation(step.time(self.c[l]), alpha, beta, points[0, Y], rest)
+
+    @np.errstate(all="ignore")
+    def stages(self, equations: StageEquation, guesses: Array) -> Array:
+        # Output must not disturb what the solver has learnt, or asking for it would change the steps.
+        solver = StageSolver(self.terms, self.matrix, self.solver.accuracy._replace(paper=False))
+        states, point = np.full_like(guesses, np.nan), np.empty((ROWS, guesses.shape[1]))
+        for i, guess in enumerate(guesses):
+            equation = StageEquation(*(column[i] for column in equations))
+            with contextlib.suppress(StageFailure):
+                solver.solve(equation, self.terms(equation.t, guess), point, None, fresh=False)
+                states[i] = point[Y]
+        return states
+
+    @np.errstate(all="ignore")
+    def damp(self, step: Interval, point: Array, v: Array) -> Array:
+        return self.matrix.inverse(*corrector_coefficients(self.method.theta, step.h))(v)

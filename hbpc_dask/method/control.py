@@ -1,0 +1,130 @@
+"""Choosing each step, before the top level has judged the last few.
+
+The state is one array of floats, and the functions use nothing but arithmetic. So Python and compiled code run
+this same file, and a checkpoint stores the state as it is.
+
+An adaptive step follows two signals. The top level's error, `LAG` steps old, says which size would have been right
+then. The *indicator*, the difference between levels 0 and 1, is known at once and scales as h³; it says how much
+harder the problem has become since. A fixed lag keeps the steps independent of timing and of the workers.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hbpc_dask._checks import Array
+
+START, H, END, INDEX = range(4)
+"""The step proposed last, and how many there have been."""
+T_START, T_END, N_STEPS, FIXED_H, LAST_H = range(4, 9)
+MAX_STEP, ORDER, LAG, HOLD = range(9, 13)
+FIRST, ANCHOR_H, ANCHOR_INDICATOR = range(13, 16)
+"""The first step since the last restart, and the size and indicator to aim at until its error is known."""
+RING = 16
+"""From here on, the size, indicator and error of the last LAG + 1 steps."""
+
+SAFETY = 0.75
+LEAST_FACTOR, MOST_FACTOR = 0.3, 2.0
+AFTER_FAILURE = 0.25
+INDICATOR_FLOOR = 1.0
+"""An indicator below the tolerance is noise."""
+
+
+def fixed_steps(span: tuple[float, float], n_steps: int, h: float, last_h: float) -> Array:
+    c = np.zeros(RING)
+    c[T_START], c[T_END] = span
+    c[END], c[N_STEPS], c[FIXED_H], c[LAST_H] = span[0], n_steps, h, last_h
+    return c
+
+
+def adaptive_steps(
+    span: tuple[float, float], first: float, most: float, order: int, lag: int, hold: float
+) -> Array:
+    """The step size stays as it is until it can grow by the factor `hold`."""
+    c = np.zeros(RING + 3 * (lag + 1))
+    c[T_START], c[T_END] = span
+    c[END], c[ANCHOR_H], c[ANCHOR_INDICATOR] = span[0], first, -1.0
+    c[MAX_STEP], c[ORDER], c[LAG], c[HOLD] = most, order, lag, hold
+    return c
+
+
+def first_step(sizes: Array, span: float, order: int) -> float:
+    """A cautious first step, from the sizes of y, y' and y'' in tolerances."""
+    state = max(sizes[0], 1.0)
+    rate = max(sizes[1] / state, (sizes[2] / state) ** 0.5)
+    return min(0.5 * state ** (-1 / order) / rate, 0.01 * span) if rate else 1e-6 * span
+
+
+def next_step(c: Array) -> bool:
+    """Propose a step in START, H and END, unless the last one reached the end."""
+    if c[END] == c[T_END]:
+        return False
+    n, start = int(c[INDEX]), c[END]
+    if c[N_STEPS] == n + 1:
+        h, end = c[LAST_H], c[T_END]
+    elif c[N_STEPS]:
+        h, end = c[FIXED_H], c[T_START] + (n + 1) * c[FIXED_H]
+    else:
+        size = max(min(_size(c, n), c[MAX_STEP]), smallest_step(start))
+        left = abs(c[T_END] - start)
+        if size < left < 1.1 * size:  # Leave no sliver.
+            size = 0.5 * left
+        end = c[T_END] if size >= left else start + (size if c[T_END] > start else -size)
+        h = end - start
+        c[_slot(c, n)], c[_slot(c, n) + 1] = abs(h), 0.0
+    c[START], c[H], c[END], c[INDEX] = start, h, end, n + 1
+    return True
+
+
+def note_indicator(c: Array, n: int, indicator: float) -> None:
+    c[_slot(c, n) + 1] = indicator
+
+
+def accept(c: Array, n: int, error: float) -> None:
+    c[_slot(c, n) + 2] = error
+
+
+def reject(c: Array, n: int, start: float, error: float) -> None:
+    """Go back to step n, which began at `start`. An error that is not finite stands for a failure."""
+    factor = max(_factor(c, error), 0.1) if error < np.inf else AFTER_FAILURE
+    c[ANCHOR_H] = factor * c[_slot(c, n)]
+    c[ANCHOR_INDICATOR] = -1.0
+    c[FIRST] = c[INDEX] = n
+    c[END] = start
+
+
+def smallest_step(t: float) -> float:
+    return max(2e-15 * abs(t), 1e-100)
+
+
+def is_hopeless(start: float, h: float) -> bool:
+    """Whether a rejected step was already as small as a step can be."""
+    return abs(h) < 2 * smallest_step(start)
+
+
+def _slot(c: Array, n: int) -> int:
+    return RING + 3 * (n % (int(c[LAG]) + 1))
+
+
+def _factor(c: Array, error: float) -> float:
+    return SAFETY * max(error, 1e-30) ** (-1 / c[ORDER])
+
+
+def _size(c: Array, n: int) -> float:
+    if n == c[FIRST]:
+        return c[ANCHOR_H]
+    h, indicator = c[_slot(c, n - 1)], c[_slot(c, n - 1) + 1]
+    judged = n - int(c[LAG])
+    if judged >= c[FIRST]:
+        then = _slot(c, judged)
+        h_then, indicator_then, factor = c[then], c[then + 1], _factor(c, c[then + 2])
+    else:
+        if c[ANCHOR_INDICATOR] < 0:
+            c[ANCHOR_INDICATOR] = indicator
+        h_then, indicator_then, factor = c[ANCHOR_H], c[ANCHOR_INDICATOR], 1.0
+    ratio = h_then / h
+    eased = max(indicator_then, INDICATOR_FLOOR) / max(indicator * ratio * ratio * ratio, INDICATOR_FLOOR)
+    change = min(max(factor * ratio * eased ** (1 / 3), LEAST_FACTOR), max(MOST_FACTOR, c[HOLD]))
+    if c[HOLD] > 1 and 0.85 < change < c[HOLD]:
+        return h
+    return h * change
