@@ -1,8 +1,20 @@
 """Solve stiff differential equations in parallel across time."""
 
+from hbpc_dask._graph import BlockGraph, build_graph
 from hbpc_dask._problem import Problem
 from hbpc_dask._solution import IntegrationError, Solution
+from hbpc_dask._solve import solve
 from hbpc_dask._version import __version__
 from hbpc_dask.method.options import HBPC, Newton
 
-__all__ = ["HBPC", "IntegrationError", "Newton", "Problem", "Solution", "__version__"]
+__all__ = [
+    "HBPC",
+    "BlockGraph",
+    "IntegrationError",
+    "Newton",
+    "Problem",
+    "Solution",
+    "__version__",
+    "build_graph",
+    "solve",
+]

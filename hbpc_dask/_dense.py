@@ -16,6 +16,12 @@ def chebyshev_nodes(count: int) -> Array:
     return (1 - np.cos(np.linspace(0, np.pi, count))) / 2
 
 
+@functools.cache
+def chebyshev_transform(count: int) -> Array:
+    """The matrix that turns values at those nodes into Chebyshev coefficients."""
+    return np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * chebyshev_nodes(count) - 1, count - 1))
+
+
 def interpolation_weights(x: Array, count: int) -> Array:
     """For each x in [0, 1], the weights of the values at `count` Chebyshev nodes (the barycentric formula)."""
     signs = (-1.0) ** np.arange(count)
@@ -24,6 +30,17 @@ def interpolation_weights(x: Array, count: int) -> Array:
     hit = np.abs(distance) < 1e-100
     weights = np.where(hit.any(axis=1, keepdims=True), hit, signs / np.where(hit, 1, distance))
     return weights / weights.sum(axis=1, keepdims=True)
+
+
+def interpolate(starts: Array, ends: Array, values: Array, piece: Array, t: Array) -> Array:
+    """One row for each time ``t[i]``, from ``values[piece[i]]``, which spans ``starts[i]`` to ``ends[i]``."""
+    weights = interpolation_weights(
+        (t - starts) / np.where(ends != starts, ends - starts, 1), values.shape[1]
+    )
+    states = weights[:, :1] * values[piece, 0]
+    for j in range(1, values.shape[1]):
+        states += weights[:, j : j + 1] * values[piece, j]
+    return states
 
 
 class DenseOutput:
@@ -47,8 +64,5 @@ class DenseOutput:
             piece = np.searchsorted(edges[1:-1], flat)
         else:
             piece = len(edges) - 2 - np.searchsorted(edges[-2:0:-1], flat)
-        length = edges[piece + 1] - edges[piece]
-        count = self.values.shape[1]
-        weights = interpolation_weights((flat - edges[piece]) / np.where(length, length, 1), count)
-        states = np.add.reduce([weights[:, j] * self.values[piece, j].T for j in range(count)])
+        states = interpolate(edges[piece], edges[piece + 1], self.values, piece, flat).T
         return states if times.ndim else states[:, 0]

@@ -111,10 +111,10 @@ class IntegrationError(RuntimeError):
     Attributes
     ----------
     solution : Solution
-        All steps that were complete.
+        All steps that were complete. Only a single block of a graph has none to give.
     """
 
-    def __init__(self, message: str, solution: Solution) -> None:
+    def __init__(self, message: str, solution: Solution | None = None) -> None:
         super().__init__(message)
         self.solution = solution
 

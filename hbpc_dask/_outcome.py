@@ -1,0 +1,82 @@
+"""Building the `Solution` from a run's ledger, or raising what ended the run."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from hbpc_dask._checks import Array
+from hbpc_dask._dense import DenseOutput
+from hbpc_dask._solution import IntegrationError, Solution, Stats
+from hbpc_dask.method.options import HBPC, Newton
+from hbpc_dask.pipeline.job import Job
+from hbpc_dask.pipeline.ledger import Ledger
+from hbpc_dask.pipeline.output import Chunk, join
+
+
+def describe(method: HBPC) -> str:
+    newton = "" if method.newton == Newton() else f", newton={method.newton}"
+    theta = "({:g}, {:g})".format(*method.theta)
+    return f"HBPC(order={method.order}, k_max={method.k_max!r}, coupling={method.coupling!r}, theta={theta}{newton})"
+
+
+def backend_of(job: Job) -> str:
+    return "numpy" if job.trace is None else "compiled"
+
+
+def solution_of(ledger: Ledger, t_eval: Array | None, **stats: Any) -> Solution:
+    """`stats` are the fields of `Stats` that the ledger does not know."""
+    job, progress, output = ledger.job, ledger.edge.progress, join(ledger.chunks)
+    dtype, levels, used = job.problem.y0.dtype, np.array(ledger.edge.levels, order="C"), job.k_max + 1
+    if job.method.k_max == "auto":
+        levels = np.vstack([levels[: progress.last_level or 0], progress.y])
+        used = max(len(levels), len(np.trim_zeros(ledger.iterations, "b")))
+    y_levels = output.get("y_levels")
+    return Solution(
+        t=output["t"] if t_eval is None else t_eval[: len(output["t"])],
+        y=np.ascontiguousarray(output["y"]).view(dtype).T,
+        levels=levels.view(dtype),
+        stats=Stats(
+            problem=job.problem.name,
+            method=describe(job.method),
+            n_steps=progress.n_steps,
+            n_rejected=progress.n_rejected,
+            newton_iterations=ledger.iterations[:used],
+            backend=backend_of(job),
+            placement=ledger.placement[:used],
+            resumed_from=ledger.resumed_from,
+            recoveries=tuple(ledger.recoveries),
+            **stats,
+        ),
+        y_levels=None if y_levels is None else np.moveaxis(np.ascontiguousarray(y_levels).view(dtype), 0, -1),
+        sol=_dense_output(job, output) if job.request.dense else None,
+        **_events(job, output),
+    )
+
+
+def _dense_output(job: Job, output: Chunk) -> DenseOutput:
+    t0, y0 = job.problem.t_span[0], job.problem.y0
+    if "pieces" not in output:
+        return DenseOutput(np.array([t0, t0]), np.array([[y0, y0]]))
+    return DenseOutput(np.append(t0, output["piece_ends"]), output["pieces"].view(y0.dtype))
+
+
+def _events(job: Job, output: Chunk) -> dict[str, Any]:
+    if job.request.events is None:
+        return {}
+    each = [output["event_ids"] == i for i in range(len(job.request.events))]
+    return {
+        "t_events": [output["event_t"][mine] for mine in each],
+        "y_events": [output["event_y"][mine].view(job.problem.y0.dtype) for mine in each],
+    }
+
+
+def raise_failure(ledger: Ledger, solution: Solution) -> None:
+    if failure := ledger.edge.progress.failure:
+        if failure.error is None:
+            raise IntegrationError(str(failure), solution)
+        failure.error.add_note(
+            f"Raised in step {failure.step}, level {failure.level}, from t={failure.t:.15g}."
+        )
+        raise failure.error

@@ -1,0 +1,187 @@
+"""`solve`: check the arguments, plan, drive the windows, and build the solution."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from hbpc_dask import _checks
+from hbpc_dask._outcome import backend_of, describe, raise_failure, solution_of
+from hbpc_dask._prepare import checked_method, checked_problem, prepare
+from hbpc_dask._problem import Problem
+from hbpc_dask._progress import ProgressBar
+from hbpc_dask._request import checked_request
+from hbpc_dask._solution import IntegrationError, Solution
+from hbpc_dask._steps import checked_steps
+from hbpc_dask._where import checked_where, cluster_and_plan
+from hbpc_dask.method.options import HBPC
+from hbpc_dask.pipeline.driver import GaveUp, drive
+from hbpc_dask.pipeline.ledger import Ledger, OutOfMemory
+from hbpc_dask.pipeline.watch import WATCHERS, Outline
+from hbpc_dask.storage.atomic import check_writable
+
+
+def solve(
+    problem: Problem,
+    method: HBPC | None = None,
+    *,
+    n_steps: int | None = None,
+    dt: float | None = None,
+    rtol: float | None = None,
+    atol: ArrayLike | None = None,
+    first_step: float | None = None,
+    max_step: float | None = None,
+    client: Any = None,
+    workers: int | None = None,
+    grain: str = "auto",
+    placement: Sequence[int | str] | None = None,
+    backend: str = "auto",
+    threads: int | None = None,
+    t_eval: ArrayLike | None = None,
+    dense_output: bool = False,
+    events: Callable[..., float] | Sequence[Callable[..., float]] | None = None,
+    keep_levels: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+    report: str | os.PathLike[str] | None = None,
+    **misspelt: object,
+) -> Solution:
+    """Solve an initial value problem.
+
+    Parameters
+    ----------
+    problem : Problem
+    method : HBPC, optional
+        By default ``HBPC()`` for fixed steps, and one that suits the tolerance for adaptive steps.
+    n_steps : int, optional
+        Take so many equal steps.
+    dt : float, optional
+        Take steps of this size; the last may be shorter.
+    rtol, atol : float, optional
+        Choose the steps so that each one's error is below ``atol + rtol * |y|``. `atol` may be given by
+        component. Without `n_steps` or `dt`, `rtol` is 1e-6 by default, and `atol` a thousandth of `rtol`.
+    first_step, max_step : float, optional
+        The size of the first adaptive step, and a bound on all of them.
+    client : distributed.Client or str, optional
+        The cluster to run on, or its scheduler's address. By default the current client, if there is one.
+    workers : int, optional
+        Run on an embedded cluster of up to so many processes, which is closed afterwards.
+    grain : {"auto", "block", "lane", "fused"}
+        What one Dask task is: a block, one worker's levels over a window of steps, or all levels.
+        "auto" times a few blocks, and does without the cluster where that is faster.
+    placement : sequence of int or str, optional
+        Each level's worker, by number or by address.
+    backend : {"auto", "numpy", "compiled"}
+        "compiled" serves small systems that can be traced. Others fall back, and ``stats`` says why.
+    threads : int, optional
+        The most threads that a compiled run with fixed steps shares its levels among; by default one a core.
+    t_eval : array_like, optional
+        Keep the state at these times, and not at every step's.
+    dense_output : bool
+        Also return a function that gives the state at any time.
+    events : callable or list of callables, optional
+        Find the roots of ``event(t, y, *args)``. The attributes ``terminal`` and ``direction`` work as in SciPy.
+    keep_levels : bool
+        Also return every level's trajectory.
+    checkpoint : path, optional
+        Save the run there as it goes. The same call then resumes it.
+    progress : bool, optional
+        Whether to show a progress bar. By default long runs show one on a terminal. False also keeps the live
+        page's address from being printed.
+    report : path, optional
+        Write the live page's views of the run there, as one HTML file.
+
+    Returns
+    -------
+    Solution
+
+    Raises
+    ------
+    ValueError, TypeError
+        For a bad argument, before any work.
+    IntegrationError
+        If the run cannot go on. Its ``solution`` holds the finished steps.
+    """
+    started = time.perf_counter()
+    _checks.no_other_keywords("solve", misspelt, solve.__kwdefaults__ or ())
+    problem = checked_problem(problem)
+    steps = checked_steps(
+        problem, n_steps, dt, {"rtol": rtol, "atol": atol, "first_step": first_step, "max_step": max_step}
+    )
+    method = checked_method(method, problem, steps)
+    where = checked_where(method, client, workers, grain, placement)
+    times = None if t_eval is None else _checks.vector("t_eval", t_eval)
+    request = checked_request(problem, method, steps, times, dense_output, events, keep_levels)
+    if threads is not None:
+        threads = _checks.integer("threads", threads, 1)
+    if progress not in (None, True, False):
+        raise TypeError(f"progress must be True, False or None, not {progress!r:.80}")
+    for name, path in (("checkpoint", checkpoint), ("report", report)):
+        if path is not None:
+            check_writable(name, path)
+    job, backend_reason = prepare(problem, method, steps, request, backend)
+    ledger = Ledger(job)
+
+    def solution() -> Solution:
+        reasons = {"grain_reason": plan.reason, "backend_reason": backend_reason}
+        return solution_of(
+            ledger, times, wall_time=time.perf_counter() - started, grain=plan.grain, **reasons
+        )
+
+    with _checkpointing(ledger, checkpoint), cluster_and_plan(job, where) as (client, plan):
+        outline = Outline(
+            *(
+                problem.name,
+                describe(method),
+                job.k_max,
+                method.coupling,
+                problem.t_span,
+                problem.y0,
+                job.n_steps,
+            ),
+            *(plan.grain, backend_of(job), ledger.resumed_from, client, report, progress is False),
+        )
+        with _watching(ledger, outline, progress, started):
+            try:
+                drive(job, plan, client, ledger)
+            except (GaveUp, OutOfMemory) as reason:
+                reached = ledger.edge.progress
+                message = f"The run stopped at t={reached.t:.15g} (step {reached.n_steps}). {reason}"
+                raise IntegrationError(message, solution()) from reason.__cause__
+            result = solution()
+            raise_failure(ledger, result)
+    return result
+
+
+def _checkpointing(ledger: Ledger, path: Any) -> contextlib.AbstractContextManager[None]:
+    if path is None:
+        return contextlib.nullcontext()
+    from hbpc_dask.pipeline.checkpoint import checkpointing
+
+    return checkpointing(ledger, path)
+
+
+@contextlib.contextmanager
+def _watching(ledger: Ledger, outline: Outline, progress: bool | None, started: float) -> Iterator[None]:
+    watchers = [watcher for offer in WATCHERS if (watcher := offer(outline))]
+    if progress or (progress is None and sys.stderr is not None and sys.stderr.isatty()):
+        watchers.insert(0, ProgressBar(outline))
+    ledger.watchers, failure = watchers, None
+    try:
+        yield
+    except BaseException as error:
+        failure = (
+            str(error)
+            if isinstance(error, IntegrationError)
+            else f"{type(error).__name__}: {error}".strip(": ")
+        )
+        raise
+    finally:
+        for watcher in watchers:
+            watcher.ended(time.perf_counter() - started, failure)

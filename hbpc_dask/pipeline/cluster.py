@@ -1,0 +1,116 @@
+"""Getting a Dask client: for a scheduler's address, or for an embedded cluster."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import os
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+from distributed import Client, Scheduler, SpecCluster
+
+CONNECT_SECONDS = 5
+START_SECONDS = 120
+
+_WORKER_SETTINGS = {
+    **dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"),
+    "DASK_LOGGING__DISTRIBUTED": "critical",
+    "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
+    "DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__GIL__ENABLED": "False",
+}
+
+
+@contextlib.contextmanager
+def connected(address: str) -> Iterator[Client]:
+    try:
+        client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+    except OSError as error:
+        raise ConnectionError(
+            f"No Dask scheduler answers at {address} (waited {CONNECT_SECONDS} s). Check the address, that "
+            "`dask scheduler` runs there, and for TLS the certificates in Dask's configuration."
+        ) from error
+    try:
+        yield client
+    finally:
+        with contextlib.suppress(OSError):
+            client.close(timeout=CONNECT_SECONDS)
+
+
+@contextlib.contextmanager
+def embedded(count: int) -> Iterator[Client]:
+    """A scheduler in this process and `count` single-threaded workers, all on loopback."""
+    with contextlib.ExitStack() as stack:
+        folder = Path(
+            stack.enter_context(tempfile.TemporaryDirectory(prefix="hbpc-", ignore_cleanup_errors=True))
+        )
+        workers = _Workers(count, folder)  # They start up while the scheduler does.
+        stack.callback(workers.stop)
+        options = {"host": "127.0.0.1", "port": 0, "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+        options |= {"dashboard": True, "scheduler_file": str(folder / "scheduler.json")}
+        cluster = stack.enter_context(
+            SpecCluster(scheduler={"cls": Scheduler, "options": options}, silence_logs=logging.CRITICAL)
+        )
+        client = stack.enter_context(Client(cluster, set_as_default=False))
+        stack.callback(workers.stop)  # Before the scheduler closes, which would wait for busy ones.
+        deadline = time.monotonic() + START_SECONDS
+        while len(client.nthreads()) < count:
+            if workers.any_ended() or time.monotonic() > deadline:
+                raise RuntimeError("The embedded Dask workers did not start; their messages are above.")
+            time.sleep(0.02)
+        workers.keep_alive()
+        yield client
+
+
+class _Workers:
+    """Workers as commands. Unlike multiprocessing, that does not run the user's script again in each of them."""
+
+    def __init__(self, count: int, folder: Path) -> None:
+        self._folder = folder
+        self._processes = [self._start(name) for name in range(count)]
+        self._stopping = threading.Event()
+        self._keeper = threading.Thread(target=self._replace_the_dead, name="hbpc-keeper", daemon=True)
+
+    def _start(self, name: int) -> subprocess.Popen[bytes]:
+        command = [
+            *(sys.executable, "-P", "-m", "distributed.cli.dask_worker", "--no-nanny", "--no-dashboard"),
+            *(
+                "--scheduler-file",
+                str(self._folder / "scheduler.json"),
+                "--local-directory",
+                str(self._folder),
+            ),
+            *("--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--name", str(name)),
+            *("--nthreads", "1", "--memory-limit", "0", "--death-timeout", str(START_SECONDS)),
+            *("--preload", "hbpc_dask.pipeline.session"),
+        ]
+        path = os.pathsep.join(os.path.abspath(entry) for entry in sys.path)
+        environment = os.environ | _WORKER_SETTINGS | {"PYTHONPATH": path}
+        # In a session of their own they do not get the terminal's Ctrl-C. They end when their scheduler does.
+        return subprocess.Popen(command, env=environment, stdin=subprocess.DEVNULL, start_new_session=True)
+
+    def any_ended(self) -> bool:
+        return any(process.poll() is not None for process in self._processes)
+
+    def keep_alive(self) -> None:
+        self._keeper.start()
+
+    def _replace_the_dead(self) -> None:
+        while not self._stopping.wait(0.5):
+            for name, process in enumerate(self._processes):
+                if process.poll() is not None:
+                    self._processes[name] = self._start(name)
+
+    def stop(self) -> None:
+        self._stopping.set()
+        if self._keeper.is_alive():
+            self._keeper.join()
+        for process in self._processes:
+            process.kill()  # They hold nothing worth a slow goodbye.
+        for process in self._processes:
+            process.wait()

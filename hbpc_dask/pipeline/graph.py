@@ -1,0 +1,106 @@
+"""The (n, k) graph as one layer of Dask tasks. Chaining `dask.delayed` calls would take quadratic time."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from dask._task_spec import DataNode, Task, TaskRef
+from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+
+from hbpc_dask.pipeline import tasks
+from hbpc_dask.pipeline.job import Edge, Job
+from hbpc_dask.pipeline.lane import verdict_lag
+from hbpc_dask.pipeline.layout import Layout
+from hbpc_dask.pipeline.stepper import Stepper
+
+Key = tuple[str, int, int]
+
+
+class WindowGraph:
+    """So many tries from an edge. Every key is a name, a step and a level, and the level decides the worker.
+
+    `inputs` are the workbench and the edge, or futures of them.
+    """
+
+    def __init__(
+        self,
+        job: Job,
+        edge: Edge,
+        tries: int,
+        layout: Layout,
+        placement: Sequence[str] | None,
+        inputs: Sequence[Any],
+    ) -> None:
+        self.job, self.layout, self.first = job, layout, edge.progress.n_steps
+        token = uuid.uuid4().hex
+        self._names = {
+            kind: f"hbpc-{kind}-{token}" for kind in ("block", "step", "summary", "input", "result")
+        }
+        self.tasks: dict[Key, Any] = {}
+        self.bench, self._edge = (self._input(i, value) for i, value in enumerate(inputs))
+        stepper = Stepper(edge.control)
+        for n in range(tries):
+            self._add_try(n, n == tries - 1, self._proposal(n, stepper, n == tries - 1))
+        annotations: dict[str, Any] = {"priority": _wavefront_order}
+        if placement is not None:
+            annotations["workers"] = _Pinning(placement)
+        layer = MaterializedLayer(self.tasks, annotations=annotations)
+        self.layers = HighLevelGraph({self._names["block"]: layer}, {self._names["block"]: set()})
+
+    def key(self, kind: str, n: int, level: int) -> Key:
+        return self._names[kind], self.first + n, level
+
+    def delayed(self, key: Key) -> Delayed:
+        return Delayed(key, self.layers, layer=self._names["block"])
+
+    def summaries(self, n: int) -> list[Key]:
+        return [self.key("summary", n, levels.start) for levels in self.layout]
+
+    def add(self, key: Key, function: Callable[..., Any], *args: Any) -> TaskRef:
+        self.tasks[key] = Task(key, function, *args)
+        return TaskRef(key)
+
+    def _input(self, index: int, value: Any) -> TaskRef:
+        if isinstance(value, TaskRef):
+            return value
+        key = self.key("input", -1 - index, 0)
+        self.tasks[key] = DataNode(key, value)
+        return TaskRef(key)
+
+    def _block(self, n: int, level: int) -> TaskRef | None:
+        return TaskRef(self.key("block", n, level)) if n >= 0 else None
+
+    def _proposal(self, n: int, stepper: Stepper, is_last: bool) -> Any:
+        if not self.job.adaptive:
+            return tasks.Proposal(stepper.propose(), stepper if is_last else None)
+        before = TaskRef(self.key("step", n - 1, 0)) if n else self._edge
+        top = self._block(n - verdict_lag(self.job, len(self.layout)), self.job.k_max)
+        return self.add(self.key("step", n, 0), tasks.propose, before, self._block(n - 1, 1), top)
+
+    def _add_try(self, n: int, is_last: bool, proposal: Any) -> None:
+        below = proposal
+        for levels, summary in zip(self.layout, self.summaries(n), strict=True):
+            blocks = []
+            for k in levels:
+                source = self._block(n - 1, self.job.source(k)) or self._edge
+                below = self.add(self.key("block", n, k), tasks.block, self.bench, k, source, below)
+                blocks.append(below)
+            self.add(
+                summary, tasks.summarize, self.bench, is_last, None if levels.start else proposal, *blocks
+            )
+
+
+def _wavefront_order(key: Key) -> int:
+    """Summaries first, as they free memory; then blocks by their distance from the first."""
+    return -(2 * key[1] + key[2]) if key[0].startswith("hbpc-block") else 1
+
+
+class _Pinning:
+    def __init__(self, placement: Sequence[str]) -> None:
+        self.placement = placement
+
+    def __call__(self, key: Key) -> list[str]:
+        return [self.placement[key[2]]]

@@ -1,0 +1,142 @@
+"""The lane grain: one Dask task for each worker and window. Windows overlap, so the pipeline never drains."""
+
+from __future__ import annotations
+
+import collections
+import concurrent.futures
+import contextlib
+import dataclasses
+import uuid
+from collections.abc import Callable, Generator, Sequence
+from typing import Any
+
+from hbpc_dask.pipeline.crew import Crew, Pending, WorkersLost
+from hbpc_dask.pipeline.job import Edge, Job
+from hbpc_dask.pipeline.lane import BASE, STAGES, VERDICT, verdict_lag
+from hbpc_dask.pipeline.layout import Layout
+from hbpc_dask.pipeline.pace import Pace
+from hbpc_dask.pipeline.parcel import wrap
+from hbpc_dask.pipeline.reports import Report, Window, close_window
+from hbpc_dask.pipeline.session import close_lanes, open_lane, run_window
+from hbpc_dask.pipeline.watch import Effort
+
+CLOSE_SECONDS = 1.0
+
+
+@dataclasses.dataclass
+class _InFlight:
+    tries: int
+    futures: list[Any]
+    reports: dict[int, Report] = dataclasses.field(default_factory=dict)
+
+
+def lane_windows(
+    job: Job, edge: Edge, crew: Crew, layout: Layout, workers: Sequence[str], worked: Callable[[Effort], None]
+) -> Generator[Window]:
+    lanes = _Lanes(job, crew, layout, workers)
+    count = len(layout)
+    pace = Pace(
+        job, edge.progress.n_steps, seconds=max(0.4, 0.02 * count), least=max(1, count // 4), most=1 << 24
+    )
+    try:
+        lanes.open(edge)
+        while True:
+            ahead = verdict_lag(job, count) + count + 2 * pace.tries
+            while sum(window.tries for window in lanes.in_flight) < ahead and (tries := pace.take()):
+                lanes.submit(tries)
+            tries, reports = lanes.finish_oldest(worked)
+            pace.learn(tries, reports)
+            yield close_window(reports)
+    finally:
+        lanes.close()
+
+
+class _Lanes:
+    def __init__(self, job: Job, crew: Crew, layout: Layout, workers: Sequence[str]) -> None:
+        self.job, self.crew, self.layout, self.workers = job, crew, layout, workers
+        self.token = uuid.uuid4().hex
+        self.in_flight: collections.deque[_InFlight] = collections.deque()
+        self._held: list[Any] = []
+        self._receivers: list[dict[str, str]] = []
+        self._fetches: dict[int, tuple[_InFlight, Pending]] = {}
+        self._submitted = 0
+
+    def _pinned(self, lane: int, name: str, function: Callable[..., Any], *args: Any) -> Any:
+        key = (f"hbpc-{name}-{self.token}", lane, self._submitted)
+        return self.crew.client.submit(
+            function, self.token, lane, *args, key=key, workers=[self.workers[lane]]
+        )
+
+    def open(self, edge: Edge) -> None:
+        crew, parcel, count = self.crew, wrap(self.job), len(self.layout)
+        scatters = [
+            crew.start(
+                crew.client.scatter,
+                [
+                    parcel,
+                    dataclasses.replace(edge, levels=edge.levels[levels.start : levels.stop + 1].copy()),
+                ],
+                workers=[worker],
+                hash=False,
+                asynchronous=True,
+            )
+            for levels, worker in zip(self.layout, self.workers, strict=False)
+        ]
+        self._held = [
+            self._pinned(lane, "open", open_lane, count, self.layout[lane], *crew.result(scatter))
+            for lane, scatter in enumerate(scatters)
+        ]
+        addresses = crew.result(crew.fetch(self._held))
+        for lane in range(count):
+            receivers = {STAGES: addresses[lane + 1]} if lane + 1 < count else {VERDICT: addresses[0]}
+            self._receivers.append(
+                {} if count == 1 else receivers | ({BASE: addresses[lane - 1]} if lane else {})
+            )
+
+    def submit(self, tries: int) -> None:
+        futures = [
+            self._pinned(
+                lane, "lane", run_window, self._submitted, tries, {} if self._submitted else receivers
+            )
+            for lane, receivers in enumerate(self._receivers)
+        ]
+        self.in_flight.append(_InFlight(tries, futures))
+        self._submitted += 1
+
+    def finish_oldest(self, worked: Callable[[Effort], None]) -> tuple[int, list[Report]]:
+        """Collect reports, of later windows too, until the oldest window has all of them."""
+        lanes, oldest = range(len(self.layout)), self.in_flight[0]
+        while len(oldest.reports) < len(lanes):
+            for lane in lanes:
+                if lane not in self._fetches and (
+                    window := next((w for w in self.in_flight if lane not in w.reports), None)
+                ):
+                    self._fetches[lane] = window, self.crew.fetch(window.futures[lane])
+            self.crew.wait([pending for _, pending in self._fetches.values()])
+            for lane, (window, pending) in list(self._fetches.items()):
+                if pending.done():
+                    del self._fetches[lane]
+                    if (report := self.crew.result(pending)) is None:
+                        raise WorkersLost("a lane lost its neighbour")
+                    window.reports[lane], window.futures[lane] = report, None
+                    worked(report.effort)
+        self.in_flight.popleft()
+        return oldest.tries, [oldest.reports[lane] for lane in lanes]
+
+    def close(self) -> None:
+        crew = self.crew
+        for _, pending in self._fetches.values():
+            pending.cancel()
+        with contextlib.suppress(
+            Exception
+        ):  # A lane that does not hear this closes itself when it is released.
+            present = [worker for worker in self.workers[: len(self.layout)] if worker in crew.available()]
+            closing = [
+                crew.start(crew.client.run, close_lanes, self.token, workers=[w], asynchronous=True)
+                for w in present
+            ]
+            for pending in concurrent.futures.wait(closing, CLOSE_SECONDS).not_done:
+                pending.cancel()
+        for future in (*self._held, *(future for window in self.in_flight for future in window.futures)):
+            if future is not None:
+                future.release()

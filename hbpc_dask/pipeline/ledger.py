@@ -1,0 +1,85 @@
+"""All that a run has achieved so far. It tells the watchers of each entry."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import psutil
+
+from hbpc_dask.pipeline.job import Job
+from hbpc_dask.pipeline.output import Chunk, first_chunk
+from hbpc_dask.pipeline.reports import Window
+from hbpc_dask.pipeline.watch import Advance, Effort, Watcher
+
+
+class OutOfMemory(Exception):
+    pass
+
+
+@functools.cache
+def output_limit() -> int:
+    """The most bytes of output. It is joined at the end, when it stands in memory twice."""
+    memory = psutil.virtual_memory().total
+    with contextlib.suppress(ImportError):
+        import resource
+
+        if (cap := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
+            memory = min(memory, cap)
+    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with contextlib.suppress(OSError, ValueError), open(path) as file:
+            memory = min(memory, int(file.read()))
+    return int(0.4 * memory)
+
+
+class Ledger:
+    def __init__(self, job: Job) -> None:
+        self.job = job
+        self.edge = job.start()
+        self.chunks: list[Chunk] = [first_chunk(job)]
+        self.iterations = np.zeros(job.k_max + 1, dtype=np.int64)
+        self.placement: tuple[str, ...] = ()
+        self.recoveries: list[str] = []
+        self.resumed_from = 0
+        self.watchers: Sequence[Watcher] = ()
+        self.save: Callable[[Window], None] | None = None
+        self._bytes = 0
+
+    def place(self, placement: tuple[str, ...]) -> None:
+        self.placement = placement
+        for watcher in self.watchers:
+            watcher.placed(placement)
+
+    def worked(self, effort: Effort) -> None:
+        for watcher in self.watchers:
+            watcher.worked(effort)
+
+    def recover(self, message: str) -> None:
+        self.recoveries.append(message)
+        for watcher in self.watchers:
+            watcher.recovering(message)
+
+    def add(self, window: Window) -> None:
+        self.edge, self.iterations = window.edge, self.iterations + window.iterations
+        if window.chunk:
+            self.chunks.append(window.chunk)
+        if self.save:
+            self.save(window)
+        for watcher in self.watchers:
+            watcher.advanced(self._advance(window))
+        self._bytes += sum(array.nbytes for array in window.chunk.values())
+        if self._bytes > 1 << 24 and self._bytes > output_limit() and not self.edge.progress.over:
+            raise OutOfMemory("The output no longer fits in memory. Keep less of it with t_eval.")
+
+    def _advance(self, window: Window) -> Advance:
+        progress, dtype = window.edge.progress, self.job.problem.y0.dtype
+        times, states = (
+            window.chunk.get("t", np.zeros(0)),
+            window.chunk.get("y", np.zeros((0, self.job.size))),
+        )
+        levels = window.edge.levels.view(dtype)
+        return Advance(
+            progress.n_steps, progress.n_rejected, progress.t, levels, times, states.view(dtype), window.tries
+        )

@@ -1,0 +1,142 @@
+"""A lane's connections to its neighbours, over Dask's own transport.
+
+They use the worker's protocol, interface and certificates, and an event loop of their own, so that blocks travel
+while the lane computes.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import queue
+import threading
+import time
+from collections.abc import Callable, Coroutine
+from typing import Any
+
+from distributed import Worker
+from distributed.comm import Comm, connect, listen, parse_address
+from distributed.comm.addressing import get_address_host
+from distributed.protocol.serialize import ToPickle
+
+from hbpc_dask.pipeline.lane import BASE, STAGES, VERDICT
+
+_CLOSED = object()
+
+
+class LinkLost(ConnectionError):
+    """A neighbour is gone, or the run was called off."""
+
+
+class DaskLinks:
+    """`Links` with one connection, and one direction, for each topic."""
+
+    def __init__(self, worker: Worker, token: str) -> None:
+        self.waited = 0.0
+        self.closed = False
+        self._token, self._security = token, worker.security
+        self._inboxes: dict[str, queue.SimpleQueue[Any]] = {
+            topic: queue.SimpleQueue() for topic in (STAGES, BASE, VERDICT)
+        }
+        self._outboxes: dict[str, asyncio.Queue[Any]] = {}
+        self._comms: list[Comm] = []
+        self._tasks: list[asyncio.Task[None]] = []
+        self._stop = asyncio.Event()
+        self._loop = asyncio.new_event_loop()
+        threading.Thread(target=self._serve, name="hbpc-links", daemon=True).start()
+        try:
+            self.address = self._wait_for(self._listen(worker.address))
+        except BaseException:
+            self.close()
+            raise
+
+    def connect(self, receivers: dict[str, str]) -> None:
+        """Say which address each topic is sent to."""
+        self._wait_for(self._connect(receivers))
+
+    def send(self, topic: str, message: Any) -> None:
+        self.check()
+        self._loop.call_soon_threadsafe(self._outboxes[topic].put_nowait, message)
+
+    def receive(self, topic: str) -> Any:
+        clock = time.perf_counter()
+        message = self._inboxes[topic].get()
+        self.waited += time.perf_counter() - clock
+        self.check()
+        return message
+
+    def check(self) -> None:
+        if self.closed:
+            raise LinkLost("the lane's links are closed")
+
+    def close_when(self, condition: Callable[[], bool], close: Callable[[], None]) -> None:
+        def look() -> None:
+            if condition():
+                close()
+            else:
+                self._loop.call_later(1, look)
+
+        self._loop.call_soon_threadsafe(self._loop.call_later, 1, look)
+
+    def close(self) -> None:
+        self._break()
+        with contextlib.suppress(RuntimeError):  # The loop has ended already.
+            self._loop.call_soon_threadsafe(self._stop.set)
+
+    def _break(self) -> None:
+        self.closed = True
+        for inbox in self._inboxes.values():
+            inbox.put(_CLOSED)
+
+    def _wait_for(self, coroutine: Coroutine[Any, Any, Any]) -> Any:
+        return asyncio.run_coroutine_threadsafe(coroutine, self._loop).result()
+
+    def _serve(self) -> None:
+        with asyncio.Runner(loop_factory=lambda: self._loop) as runner:
+            runner.run(self._until_closed())
+
+    async def _until_closed(self) -> None:
+        await self._stop.wait()
+        if listener := getattr(self, "_listener", None):
+            listener.stop()
+        for comm in self._comms:
+            comm.abort()
+
+    async def _listen(self, worker_address: str) -> str:
+        scheme, _ = parse_address(worker_address)
+        host = "" if scheme == "inproc" else get_address_host(worker_address)
+        place = f"{scheme}://{f'[{host}]' if ':' in host else host}{':0' if host else ''}"
+        self._listener = await listen(
+            place, self._read, allow_offload=False, **self._security.get_listen_args("worker")
+        )
+        return self._listener.contact_address
+
+    async def _connect(self, receivers: dict[str, str]) -> None:
+        for topic, address in receivers.items():
+            comm = await connect(address, **self._security.get_connection_args("worker"))
+            comm.allow_offload = False
+            self._comms.append(comm)
+            await comm.write([self._token, topic])
+            self._outboxes[topic] = asyncio.Queue()
+            self._tasks.append(asyncio.create_task(self._write(comm, self._outboxes[topic])))
+
+    async def _read(self, comm: Comm) -> None:
+        self._comms.append(comm)
+        with contextlib.suppress(OSError, asyncio.CancelledError):
+            token, topic = await comm.read()
+            if token != self._token:  # A lane of an earlier run, which had this port for its neighbour.
+                return comm.abort()
+            try:
+                while True:
+                    message = (await comm.read())["message"]
+                    self._inboxes[topic].put(message.data if isinstance(message, ToPickle) else message)
+            finally:
+                self._break()
+
+    async def _write(self, comm: Comm, outbox: asyncio.Queue[Any]) -> None:
+        try:
+            with contextlib.suppress(OSError):
+                while True:
+                    await comm.write({"message": ToPickle(await outbox.get())})
+        finally:
+            self._break()

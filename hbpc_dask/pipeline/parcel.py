@@ -1,0 +1,27 @@
+"""Sending the user's functions to a worker."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import cloudpickle
+
+
+def wrap(value: Any) -> bytes:
+    try:
+        return cloudpickle.dumps(value)
+    except Exception as error:
+        raise TypeError(
+            f"problem cannot be sent to the workers, because something that it refers to cannot be pickled ({error}). "
+            "Create that object inside the function, or solve without a cluster."
+        ) from error
+
+
+def unwrap(parcel: bytes) -> Any:
+    try:
+        return cloudpickle.loads(parcel)
+    except Exception as error:
+        raise RuntimeError(
+            f"A worker cannot load the problem ({type(error).__name__}: {error}). "
+            "Every module that it uses must be importable on the workers."
+        ) from error

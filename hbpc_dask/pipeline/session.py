@@ -1,0 +1,94 @@
+"""A lane's life on its worker: opened once, run window by window, and closed."""
+
+from __future__ import annotations
+
+import contextlib
+import threading
+
+from distributed import get_worker, secede
+from distributed.worker import thread_state
+
+from hbpc_dask.kernels import numpy_kernel  # noqa: F401  Loaded here, an embedded worker has it before it is needed.
+from hbpc_dask.pipeline.job import Edge
+from hbpc_dask.pipeline.lane import Lane, Runner, whole_lane
+from hbpc_dask.pipeline.links import DaskLinks, LinkLost
+from hbpc_dask.pipeline.parcel import unwrap
+from hbpc_dask.pipeline.reports import Report
+from hbpc_dask.pipeline.tuning import tuned
+
+_SESSIONS: dict[tuple[str, int], Session] = {}
+
+
+class Session:
+    def __init__(self, token: str, index: int) -> None:
+        self.key = token, index
+        self.links = DaskLinks(get_worker(), token)
+        self.runner: Runner | None = None
+        self.turn, self.next_window = threading.Condition(), 0
+        self._settings = contextlib.ExitStack()
+        self._settings.enter_context(tuned())
+        _SESSIONS[self.key] = self
+
+    def close(self) -> None:
+        if _SESSIONS.pop(self.key, None):
+            self.links.close()
+            self._settings.close()
+            self.runner = None
+            with self.turn:
+                self.turn.notify_all()
+
+
+def open_lane(token: str, index: int, count: int, levels: range, parcel: bytes, edge: Edge) -> str:
+    """Returns the address for its neighbours. The lane closes itself when this task's result is released."""
+    job, session = unwrap(parcel), Session(token, index)
+    worker, key = get_worker(), thread_state.key
+
+    def is_released() -> bool:
+        task = worker.state.tasks.get(key)
+        return (
+            task is None or task.state not in ("executing", "memory") or worker.status.name.startswith("clos")
+        )
+
+    try:
+        session.links.close_when(is_released, session.close)
+        session.runner = (
+            whole_lane(job, edge) if count == 1 else Lane(job, edge, levels, session.links, count)
+        )
+    except BaseException:
+        session.close()
+        raise
+    return session.links.address
+
+
+def run_window(token: str, index: int, window: int, tries: int, receivers: dict[str, str]) -> Report | None:
+    """The lane's report, or None if it lost a neighbour or was closed.
+
+    Windows wait for their turn here. As dependencies of each other, they would all stay in the scheduler's memory.
+    """
+    # A lane that kept its thread while it waits could deadlock with another run's lanes.
+    secede()
+    if (session := _SESSIONS.get((token, index))) is None:
+        return None
+    with session.turn:
+        session.turn.wait_for(lambda: session.next_window == window or session.runner is None)
+    try:
+        if (runner := session.runner) is None:
+            return None
+        if window == 0:
+            session.links.connect(receivers)
+        report = runner.run(tries)
+    except BaseException as error:
+        session.close()
+        if isinstance(error, LinkLost | OSError):
+            return None
+        raise
+    with session.turn:
+        session.next_window += 1
+        session.turn.notify_all()
+    return report
+
+
+def close_lanes(token: str) -> None:
+    for key, session in list(_SESSIONS.items()):
+        if key[0] == token:
+            session.close()

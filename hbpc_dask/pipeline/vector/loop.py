@@ -1,0 +1,247 @@
+"""The compiled loop over ticks, with step control inside it."""
+
+from __future__ import annotations
+
+import math
+import types
+
+from numba.extending import register_jitable
+
+from hbpc_dask.kernels.compiled.blocks import workspace_at
+from hbpc_dask.kernels.compiled.packs import (
+    WIDTH,
+    Lanes,
+    Pack,
+    Packs,
+    Record,
+    address_of,
+    call_entry,
+    floats_at,
+    inline,
+    integers_at,
+    jit,
+    lane_of,
+    larger,
+    packs_at,
+    record_reader,
+    shifted_down,
+    shifted_up,
+    spread,
+    where,
+)
+from hbpc_dask.kernels.compiled.workspace import BLOCK, DAMP
+from hbpc_dask.method import control
+from hbpc_dask.pipeline.vector.state import DIVERGED, INEXACT, INFINITE, NO_FAILURE, TIMES, WAVEFRONT
+
+wavefront_at = record_reader(WAVEFRONT)
+for _function in vars(control).values():
+    if isinstance(_function, types.FunctionType):
+        register_jitable(error_model="numpy", _nrt=False)(_function)
+
+
+def entry(address: int, task: int) -> int:
+    """Run a window, until its tries are used up and the pipeline is empty."""
+    v = wavefront_at(address)
+    w = workspace_at(v.workspace)
+    while True:
+        if _hand_up(v, w):
+            _tick(v, w)
+        elif v.failure and v.adaptive and not control.is_hopeless(v.failed_start, v.failed_h):
+            _restart(v, w)
+        else:
+            return 0
+
+
+@inline
+def _hand_up(v: Record, w: Record) -> Lanes:
+    """Move every step up one lane, and start a new one in lane 0. Returns whether any lane has work."""
+    length, active, c = 5 * w.n * w.s, integers_at(v.active), floats_at(v.control)
+    busy = 0
+    for g in range(v.groups - 1, -1, -1):
+        lower = max(g - 1, 0)
+        carried = active[g - 1] >> (WIDTH - 1) if g else 0
+        active[g] = (active[g] << 1 | carried) & integers_at(v.present)[g]
+        busy |= active[g]
+        if active[g]:
+            _shift(packs_at(v.points) + g * length, packs_at(v.points) + lower * length, length)
+            _shift(packs_at(v.times) + g * TIMES, packs_at(v.times) + lower * TIMES, TIMES)
+    if v.tries_left and not v.failure and control.next_step(c):
+        v.tries_left -= 1
+        times = packs_at(v.times)
+        for i in range(3):
+            times[i] = where(1, c[control.START + i], times[i])
+        times[3] = where(1, c[control.INDEX] - 1, times[3])
+        busy = active[0] = active[0] | 1
+    return busy
+
+
+@inline
+def _shift(packs: Packs, lower: Packs, count: int) -> None:
+    for i in range(count):
+        packs[i] = shifted_up(lower[i], packs[i])
+
+
+@inline
+def _tick(v: Record, w: Record) -> None:
+    for phase in range(v.depth):
+        for g in range(v.groups):
+            lanes = integers_at(v.active)[g] & integers_at(v.present)[phase * v.groups + g]
+            if lanes:
+                _blocks(v, w, phase, g, lanes)
+
+
+@inline
+def _blocks(v: Record, w: Record, phase: int, g: int, lanes: Lanes) -> None:
+    """One phase of one group."""
+    n, place = w.n, phase * v.groups + g
+    points, times = packs_at(v.points) + g * 5 * n * w.s, packs_at(v.times) + g * TIMES
+    last, ends = points + 5 * n * (w.s - 1), packs_at(v.ends) + place * 5 * n
+    top = v.k_max // v.depth - g * WIDTH
+    is_top = v.k_max % v.depth == phase and 0 <= top < WIDTH
+    first_level = g * WIDTH * v.depth + phase
+    measured = v.settles or (v.adaptive and (is_top or first_level == 1))
+
+    _gather_bases(v, w, phase, g, ends)
+    before = packs_at(v.before)
+    if measured:
+        for i in range(n):
+            before[i] = last[2 * n + i] - points[2 * n + i]
+    w.points, w.times = address_of(points), address_of(times)
+    w.iterations, w.predictors, w.active = address_of(packs_at(v.iterations) + place), place == 0, lanes
+    failed = call_entry(v.kernel, v.workspace, BLOCK)
+    if failed:
+        lane = WIDTH - 1
+        while not failed >> lane & 1:  # The highest lane has the earliest step.
+            lane -= 1
+        _abandon(
+            v,
+            g,
+            lane,
+            first_level + lane * v.depth,
+            INFINITE if w.infinite >> lane & 1 else DIVERGED,
+            math.inf,
+        )
+        lanes &= integers_at(v.active)[g]
+
+    change = spread(0.0)
+    if measured:
+        for i in range(n):
+            before[i] -= last[2 * n + i] - points[2 * n + i]
+        change = _mean_square(v, n, before, points, last)
+        if v.adaptive and first_level == 1 and lanes & 1:
+            control.note_indicator(
+                floats_at(v.control), int(lane_of(times[3], 0)), math.sqrt(lane_of(change, 0))
+            )
+    if v.out_trails:
+        _keep_levels(v, n, last, times, first_level, lanes)
+    settled = v.settles and phase > 0 and lane_of(change, 0) <= v.settled * v.settled
+    if (is_top or settled) and lanes >> top & 1:
+        if not _judge(v, w, g, top, points, lane_of(change, top)):
+            return
+        v.last_level = first_level + top * v.depth
+        if settled:
+            integers_at(v.active)[0] = 0
+            _store(packs_at(v.ends) + v.k_max * 5 * n, last, 5 * n, lanes)
+    _store(ends, last, 5 * n, lanes)
+
+
+@inline
+def _store(target: Packs, source: Packs, count: int, lanes: Lanes) -> None:
+    for i in range(count):
+        target[i] = where(lanes, source[i], target[i])
+
+
+@inline
+def _gather_bases(v: Record, w: Record, phase: int, g: int, own: Packs) -> None:
+    length, base, mine = 5 * w.n, packs_at(w.base), integers_at(v.own_base)[phase * v.groups + g]
+    source = packs_at(v.ends) + (integers_at(v.source_phase)[phase] * v.groups + g) * length
+    if integers_at(v.source_above)[phase]:
+        for i in range(length):
+            base[i] = where(mine, own[i], shifted_down(source[i], source[length + i]))
+    else:
+        for i in range(length):
+            base[i] = where(mine, own[i], source[i])
+
+
+@inline
+def _mean_square(v: Record, n: int, error: Packs, first: Packs, last: Packs) -> Pack:
+    total = spread(0.0)
+    for i in range(n):
+        size = larger(abs(first[2 * n + i]), abs(last[2 * n + i]))
+        scaled = error[i] / (floats_at(v.atol)[i] + v.rtol * size)
+        total += scaled * scaled
+    return total / n
+
+
+@jit
+def _keep_levels(v: Record, n: int, last: Packs, times: Packs, first_level: int, lanes: Lanes) -> None:
+    for lane in range(WIDTH):
+        if lanes >> lane & 1:
+            row = (
+                (int(lane_of(times[3], lane)) - v.first_number) * (v.k_max + 1) + first_level + lane * v.depth
+            )
+            for i in range(n):
+                floats_at(v.out_trails)[row * n + i] = lane_of(last[2 * n + i], lane)
+
+
+@jit
+def _judge(v: Record, w: Record, g: int, lane: int, points: Packs, change: float) -> bool:
+    """Accept the top level's block and write it out, or reject it."""
+    n, s, times = w.n, w.s, packs_at(v.times) + g * TIMES
+    if v.adaptive:
+        h, weights, estimate = times[1], floats_at(v.error_weights), packs_at(w.update)
+        for i in range(n):
+            first = second = spread(0.0)
+            for j in range(s):
+                first += weights[2 * j] * points[(5 * j + 3) * n + i]
+                second += weights[2 * j + 1] * points[(5 * j + 4) * n + i]
+            estimate[i] = h * (first + h * second)
+        call_entry(v.kernel, v.workspace, DAMP)
+        square = lane_of(_mean_square(v, n, estimate, points, points + 5 * n * (s - 1)), lane)
+        error = math.sqrt(max(square, change)) if square < math.inf else math.inf
+        if error > 1:
+            _abandon(v, g, lane, v.k_max, INEXACT, error)
+            return False
+        control.accept(floats_at(v.control), int(lane_of(times[3], lane)), error)
+        _log_try(v, lane_of(times[0], lane), lane_of(h, lane), 1.0)
+    length, row = 5 * n * s, v.accepted
+    source, target = floats_at(address_of(points)), floats_at(v.out_points)
+    for i in range(length):
+        target[row * length + i] = source[i * WIDTH + lane]
+    for i in range(3):
+        floats_at(v.out_times)[3 * row + i] = lane_of(times[i], lane)
+    v.accepted += 1
+    return True
+
+
+@jit
+def _log_try(v: Record, start: float, h: float, accepted: float) -> None:
+    tries, row = floats_at(v.out_tries), 3 * v.judged
+    tries[row], tries[row + 1], tries[row + 2] = start, h, accepted
+    v.judged += 1
+
+
+@jit
+def _abandon(v: Record, g: int, lane: int, level: int, why: int, error: float) -> None:
+    """Give up a lane's step and all later ones. The earlier steps, in the lanes above, go on."""
+    times, active = packs_at(v.times) + g * TIMES, integers_at(v.active)
+    v.failure, v.failed_level, v.failed_number, v.error = why, level, int(lane_of(times[3], lane)), error
+    v.failed_start, v.failed_h = lane_of(times[0], lane), lane_of(times[1], lane)
+    active[g] &= -1 << (lane + 1)
+    for lower in range(g):
+        active[lower] = 0
+
+
+@jit
+def _restart(v: Record, w: Record) -> None:
+    """Start every level from the last accepted state, with a smaller step."""
+    control.reject(floats_at(v.control), v.failed_number, v.failed_start, v.error)
+    _log_try(v, v.failed_start, v.failed_h, 0.0)
+    v.failure = NO_FAILURE
+    v.rejected += 1
+    length, top, ends = 5 * w.n, v.k_max // v.depth, packs_at(v.ends)
+    accepted = ends + (v.k_max % v.depth * v.groups + top // WIDTH) * length
+    for i in range(length):
+        value = lane_of(accepted[i], top % WIDTH)
+        for place in range(v.depth * v.groups):
+            ends[place * length + i] = value

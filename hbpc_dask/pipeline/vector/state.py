@@ -1,0 +1,45 @@
+"""The memory of a compiled wavefront, shared between Python and the loop.
+
+Vector lane j holds `depth` neighbouring levels, and is j steps behind lane 0. In each tick every lane computes its
+levels in turn, one in each *phase*, and then hands its block up. Lanes come in *groups* of one pack's width.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+TIMES = 4
+"""Each lane's step: its start, size, end and number."""
+
+NO_FAILURE, DIVERGED, INFINITE, INEXACT = range(4)
+
+_ADDRESSES = (
+    *("workspace", "kernel", "control", "error_weights", "atol"),
+    *(
+        "points",
+        "times",
+        "ends",
+        "iterations",
+        "before",
+    ),  # packs, for each group; ends and iterations for each phase too
+    *("active", "present", "own_base"),  # sets of lanes
+    *("source_phase", "source_above"),  # for each phase: where the base is, unless it is the level's own
+    *("out_times", "out_points", "out_trails", "out_tries"),
+)
+_COUNTS = (
+    "groups",
+    "depth",
+    "k_max",
+    "adaptive",
+    "settles",
+    "tries_left",
+    "first_number",
+    "accepted",
+    "judged",
+)
+_FAILURE = ("rejected", "last_level", "failure", "failed_level", "failed_number")
+
+WAVEFRONT = np.dtype(
+    [(name, np.int64) for name in (*_ADDRESSES, *_COUNTS, *_FAILURE)]
+    + [(name, np.float64) for name in ("rtol", "settled", "failed_start", "failed_h", "error")]
+)
