@@ -31,11 +31,7 @@ def choose_backend(problem: Problem, backend: str, stages: int | None) -> tuple[
     """A trace for the compiled backend or None for numpy, and why. `stages` is the run's number, if known."""
     if backend == "numpy":
         return None, "asked for"
-    if (
-        problem.linear_solver
-        or problem.preconditioner
-        or not (is_function(problem.jac) or not callable(problem.jac))
-    ):
+    if problem.linear_solver or problem.preconditioner or not (is_function(problem.jac) or not callable(problem.jac)):
         return None, "the problem brings its own linear algebra"
     try:
         traced = trace(problem)
@@ -73,10 +69,7 @@ def _compile(traced: Trace) -> None:
 def _probes(size: int, is_complex: bool) -> list[tuple[float, np.ndarray]]:
     # NumPy takes symbols to be real, so a trace of a complex function can be wrong, and at some times only.
     fractions = np.linspace(0, 1, 64) if is_complex else [0.382]
-    return [
-        (float(fraction), 0.1 * np.roll(scattered(size + 1), i)[:size])
-        for i, fraction in enumerate(fractions)
-    ]
+    return [(float(fraction), 0.1 * np.roll(scattered(size + 1), i)[:size]) for i, fraction in enumerate(fractions)]
 
 
 @np.errstate(all="ignore")
@@ -86,9 +79,7 @@ def distrust(problem: Problem, kernel: Kernel, start: np.ndarray) -> str:
         return "its traced derivatives are not finite at the start"
     (t0, end), y0 = problem.t_span, as_real(problem.y0)
     size, dtype = np.abs(y0) + (1e-3 * np.abs(y0).max() or 1.0), problem.y0.dtype
-    parts = [
-        UserFunction(problem, name) if getattr(problem, name) else None for name in ("implicit", "explicit")
-    ]
+    parts = [UserFunction(problem, name) if getattr(problem, name) else None for name in ("implicit", "explicit")]
     for fraction, shift in _probes(y0.size, dtype.kind == "c"):
         t, y = end if fraction == 1 else t0 + fraction * (end - t0), y0 + shift * size
         stiff, mild = (part.tentatively(t, y) if part else 0.0 * y for part in parts)

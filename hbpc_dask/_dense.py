@@ -34,9 +34,7 @@ def interpolation_weights(x: Array, count: int) -> Array:
 
 def interpolate(starts: Array, ends: Array, values: Array, piece: Array, t: Array) -> Array:
     """One row for each time ``t[i]``, from ``values[piece[i]]``, which spans ``starts[i]`` to ``ends[i]``."""
-    weights = interpolation_weights(
-        (t - starts) / np.where(ends != starts, ends - starts, 1), values.shape[1]
-    )
+    weights = interpolation_weights((t - starts) / np.where(ends != starts, ends - starts, 1), values.shape[1])
     states = weights[:, :1] * values[piece, 0]
     for j in range(1, values.shape[1]):
         states += weights[:, j : j + 1] * values[piece, j]

@@ -106,9 +106,7 @@ class BlockGraph:
         self.placement = placement_of(self._layout, workers) if workers else None
         edge, layout = job.start(), self._layout if workers else (range(job.k_max + 1),)
         with _no_collection():
-            graph = WindowGraph(
-                job, edge, self.n_steps, layout, self.placement, (Workbench(job, lenient=False), edge)
-            )
+            graph = WindowGraph(job, edge, self.n_steps, layout, self.placement, (Workbench(job, lenient=False), edge))
             summaries = [TaskRef(key) for n in range(self.n_steps) for key in graph.summaries(n)]
             key = graph.key("result", self.n_steps, self.k_max)
             graph.add(key, _Result(len(layout), self.placement, backend_reason), graph.bench, *summaries)
@@ -121,13 +119,9 @@ class BlockGraph:
         try:
             n, k = map(operator.index, index)
         except (TypeError, ValueError):
-            raise TypeError(
-                f"a block is named by its step and its level, as in graph[3, 2], not {index!r}"
-            ) from None
+            raise TypeError(f"a block is named by its step and its level, as in graph[3, 2], not {index!r}") from None
         if not (-self.n_steps <= n < self.n_steps and -self.k_max - 1 <= k <= self.k_max):
-            raise IndexError(
-                f"no block ({n}, {k}): steps run to {self.n_steps - 1} and levels to {self.k_max}"
-            )
+            raise IndexError(f"no block ({n}, {k}): steps run to {self.n_steps - 1} and levels to {self.k_max}")
         return n % self.n_steps, k % (self.k_max + 1)
 
     def inputs(self, n: int, k: int) -> list[tuple[int, int]]:

@@ -76,7 +76,5 @@ def raise_failure(ledger: Ledger, solution: Solution) -> None:
     if failure := ledger.edge.progress.failure:
         if failure.error is None:
             raise IntegrationError(str(failure), solution)
-        failure.error.add_note(
-            f"Raised in step {failure.step}, level {failure.level}, from t={failure.t:.15g}."
-        )
+        failure.error.add_note(f"Raised in step {failure.step}, level {failure.level}, from t={failure.t:.15g}.")
         raise failure.error

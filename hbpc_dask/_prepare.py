@@ -48,22 +48,18 @@ def _default_method(adaptive: bool) -> HBPC:
     return HBPC(theta="tuned") if adaptive else HBPC()
 
 
-def prepare(
-    problem: Problem, method: HBPC, steps: Fixed | Adaptive, request: Request, backend: str
-) -> tuple[Job, str]:
+def prepare(problem: Problem, method: HBPC, steps: Fixed | Adaptive, request: Request, backend: str) -> tuple[Job, str]:
     """The job, and the reason for its backend."""
     _checks.choice("backend", backend, BACKENDS)
     inspect(problem)
     if isinstance(steps, Fixed):
-        count, tolerance = steps.count, Tolerance(1e-13, np.full(as_real(problem.y0).size, 1e-100))
+        count, tolerance = steps.n_steps, Tolerance(1e-13, np.full(as_real(problem.y0).size, 1e-100))
         state = control.fixed_steps(problem.t_span, *steps)
     else:
         count, tolerance, state = None, steps.tolerance, np.zeros(0)
     stages = None if count is None else count * (top_level(method) + 1) * (method.order // 2 - 1)
     traced, reason = choose_backend(problem, backend, stages)
-    job = Job(
-        problem, method, _accuracy(method, tolerance, count is None), tolerance, count, state, request, traced
-    )
+    job = Job(problem, method, _accuracy(method, tolerance, count is None), tolerance, count, state, request, traced)
     start = None
     if traced is not None:
         kernel = job.kernel()
@@ -101,6 +97,4 @@ def _adaptive_control(job: Job, steps: Adaptive, start: Array | None) -> Array:
         sizes = np.nan_to_num(job.tolerance.norm(start[Y:], y0, y0), posinf=1e300)
         first = control.first_step(sizes, abs(length), order)
     hold = 1.5 if job.size >= LARGE else 1.0
-    return control.adaptive_steps(
-        span, first, steps.max_step, order, job.coupling.useful_workers(k_max), hold
-    )
+    return control.adaptive_steps(span, first, steps.max_step, order, job.coupling.useful_workers(k_max), hold)

@@ -32,13 +32,11 @@ def checked_request(
     if t_eval is not None:
         t_eval, at_steps = _snapped(t_eval, problem.t_span, steps)
     if keep_levels and not at_steps:
-        raise ValueError(
-            "keep_levels keeps the levels at the steps' ends only, so t_eval must consist of those"
-        )
+        raise ValueError("keep_levels keeps the levels at the steps' ends only, so t_eval must consist of those")
     if keep_levels and method.k_max == "auto":
         raise ValueError("keep_levels needs the same levels in every step, which k_max='auto' does not have")
     request = Request(t_eval, bool(dense), checked_events(events), bool(keep_levels))
-    _check_memory(problem, method, steps.count if isinstance(steps, Fixed) else 0, request)
+    _check_memory(problem, method, steps.n_steps if isinstance(steps, Fixed) else 0, request)
     return request
 
 
@@ -50,16 +48,12 @@ def _snapped(t_eval: Array, span: tuple[float, float], steps: Fixed | Adaptive) 
     rounding = 8 * EPS * max(abs(start), abs(end))
     slack = rounding + 1e-12 * abs(end - start)  # np.arange can drift this far.
     if t_eval.size and (t_eval.min() < min(span) - slack or t_eval.max() > max(span) + slack):
-        raise ValueError(
-            f"t_eval runs from {t_eval[0]:g} to {t_eval[-1]:g}, which is not within t_span={span}"
-        )
+        raise ValueError(f"t_eval runs from {t_eval[0]:g} to {t_eval[-1]:g}, which is not within t_span={span}")
     t = np.clip(t_eval, min(span), max(span))
     on_step = (t == start) | (t == end)
-    if isinstance(steps, Fixed) and steps.count:
+    if isinstance(steps, Fixed) and steps.n_steps:
         number = np.rint((t - start) / steps.h)
-        nearest = np.where(
-            (number >= steps.count) | (np.abs(t - end) <= rounding), end, start + number * steps.h
-        )
+        nearest = np.where((number >= steps.n_steps) | (np.abs(t - end) <= rounding), end, start + number * steps.h)
         close = np.abs(t - nearest) <= min(rounding, 1e-3 * abs(steps.h))
         t, on_step = np.where(close, nearest, t), on_step | close
     return t, bool(on_step.all())

@@ -95,7 +95,7 @@ class Solution:
         from hbpc_dask.storage.archive import read_solution
 
         fields = read_solution(path)
-        return cls(**fields | {"stats": Stats(**fields["stats"])})
+        return cls(stats=Stats(**fields.pop("stats")), **fields)
 
     def __repr__(self) -> str:
         span = f"t={self.t[0]:g}…{self.t[-1]:g}, " if self.t.size else ""
@@ -111,10 +111,10 @@ class IntegrationError(RuntimeError):
     Attributes
     ----------
     solution : Solution
-        All steps that were complete. Only a single block of a graph has none to give.
+        All steps that were complete.
     """
 
-    def __init__(self, message: str, solution: Solution | None = None) -> None:
+    def __init__(self, message: str, solution: Solution) -> None:
         super().__init__(message)
         self.solution = solution
 

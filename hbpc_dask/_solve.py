@@ -130,9 +130,7 @@ def solve(
 
     def solution() -> Solution:
         reasons = {"grain_reason": plan.reason, "backend_reason": backend_reason}
-        return solution_of(
-            ledger, times, wall_time=time.perf_counter() - started, grain=plan.grain, **reasons
-        )
+        return solution_of(ledger, times, wall_time=time.perf_counter() - started, grain=plan.grain, **reasons)
 
     with _checkpointing(ledger, checkpoint), cluster_and_plan(job, where) as (client, plan):
         outline = Outline(
@@ -176,11 +174,7 @@ def _watching(ledger: Ledger, outline: Outline, progress: bool | None, started: 
     try:
         yield
     except BaseException as error:
-        failure = (
-            str(error)
-            if isinstance(error, IntegrationError)
-            else f"{type(error).__name__}: {error}".strip(": ")
-        )
+        failure = str(error) if isinstance(error, IntegrationError) else f"{type(error).__name__}: {error}".strip(": ")
         raise
     finally:
         for watcher in watchers:

@@ -23,7 +23,7 @@ MAX_STEPS = 10**12
 class Fixed(NamedTuple):
     """Steps of size h, but for the last."""
 
-    count: int
+    n_steps: int
     h: float
     last_h: float
 
@@ -61,9 +61,7 @@ def _fixed(span: tuple[float, float], n_steps: Any, dt: Any) -> Fixed:
             "Take fewer, or measure time from the start of the span."
         )
     count = round(ratio)
-    if (
-        count and abs(ratio - count) <= 8 * EPS * far / abs(length) * ratio
-    ):  # It divides the span but for rounding.
+    if count and abs(ratio - count) <= 8 * EPS * far / abs(length) * ratio:  # It divides the span but for rounding.
         return Fixed(count, length / count, length / count)
     count, h = max(math.ceil(ratio), 1), math.copysign(dt, length)
     return Fixed(count, h, span[1] - (span[0] + (count - 1) * h))
@@ -76,9 +74,7 @@ def _adaptive(problem: Problem, rtol: Any, atol: Any, first_step: Any, max_step:
         rtol = LEAST_RTOL
     floor = _checks.vector("atol", 1e-3 * rtol if atol is None else atol)
     if floor.size not in (1, problem.y0.size) or floor.min() < 0:
-        raise ValueError(
-            f"atol must be one number or {problem.y0.size} of them, none negative, not {atol!r:.80}"
-        )
+        raise ValueError(f"atol must be one number or {problem.y0.size} of them, none negative, not {atol!r:.80}")
     length = abs(problem.t_span[1] - problem.t_span[0])
     max_step = math.inf if max_step is None else _checks.positive("max_step", max_step, infinite=True)
     if length / max_step > MAX_STEPS:

@@ -44,13 +44,9 @@ def checked_where(method: HBPC, client: Any, workers: Any, grain: Any, placement
     grain = _checks.choice("grain", grain, GRAINS)
     if workers is not None:
         if client is not None:
-            raise ValueError(
-                "workers starts a cluster of its own, so client contradicts it: give one of them"
-            )
+            raise ValueError("workers starts a cluster of its own, so client contradicts it: give one of them")
         if (workers := _checks.integer("workers", workers, 1)) > MAX_EMBEDDED_WORKERS:
-            raise ValueError(
-                f"workers must be at most {MAX_EMBEDDED_WORKERS}; give a cluster's client for more"
-            )
+            raise ValueError(f"workers must be at most {MAX_EMBEDDED_WORKERS}; give a cluster's client for more")
     else:
         client = checked_client(client)
     if grain == "block" and method.k_max == "auto":
@@ -83,20 +79,14 @@ def _checked_placement(placement: Any, method: HBPC, grain: str) -> tuple[Any, .
     k_max = top_level(method)
     if not isinstance(placement, list | tuple | np.ndarray):
         raise TypeError(f"placement must list a worker for each level, not {placement!r:.80}")
-    named = tuple(
-        w if isinstance(w, str) else _checks.integer("each number in placement", w, 0) for w in placement
-    )
+    named = tuple(w if isinstance(w, str) else _checks.integer("each number in placement", w, 0) for w in placement)
     if set(named) == {HERE}:
         return None
     if len(named) != k_max + 1:
-        raise ValueError(
-            f"placement must name a worker for each of the {k_max + 1} levels, not for {len(named)}"
-        )
+        raise ValueError(f"placement must name a worker for each of the {k_max + 1} levels, not for {len(named)}")
     layout, least = layout_of(named), COUPLINGS[method.coupling].levels_per_worker(k_max)
     if len(layout) != len(set(named)) or len(layout[0]) < least:
-        raise ValueError(
-            f"placement must give each worker neighbouring levels, and the first at least {least}"
-        )
+        raise ValueError(f"placement must give each worker neighbouring levels, and the first at least {least}")
     if grain == "fused" and len(layout) > 1:
         raise ValueError("grain='fused' runs on one worker, so placement contradicts it")
     return named
@@ -115,11 +105,7 @@ def cluster_and_plan(job: Job, where: Where) -> Iterator[tuple[Any, Plan]]:
     from hbpc_dask.pipeline import cluster
 
     with contextlib.ExitStack() as stack:
-        client = (
-            stack.enter_context(cluster.connected(where.client))
-            if isinstance(where.client, str)
-            else where.client
-        )
+        client = stack.enter_context(cluster.connected(where.client)) if isinstance(where.client, str) else where.client
         plan = _plan(job, where, where.workers or _count_workers(client))
         if where.workers and plan.on_cluster:
             wrap(job)  # If that fails, let it do so at once.

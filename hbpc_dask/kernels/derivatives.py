@@ -99,6 +99,9 @@ class Part:
         self._fresh = False
         return self.way == way
 
+    def _within_span(self, t: float) -> float:
+        return min(max(t, min(self.span)), max(self.span))
+
     def _try_complex_quietly(self, line: Line) -> None:
         with _WARNING_FILTERS, warnings.catch_warnings():
             warnings.simplefilter("error", np.exceptions.ComplexWarning)
@@ -110,7 +113,7 @@ class Part:
         if self._offset is None:
             self._offset, self._offset_rounding = value - self._times_jacobian(y), rounding
             y = y + 1e-2 * direction
-            value = self.f.tentatively(float(np.clip(t + 1e-2 * h, *sorted(self.span))), y)
+            value = self.f.tentatively(self._within_span(t + 1e-2 * h), y)
         drift = np.abs(value - self._times_jacobian(y) - self._offset).max()
         return bool(drift <= rounding + self._offset_rounding)
 
@@ -134,7 +137,7 @@ class Part:
         """A quick test that settles nearly every case in one or two evaluations."""
         t, y, dt, dy = line
         if dt:
-            earlier = float(np.clip(t - 1000 * spacing * dt, *sorted(self.span)))
+            earlier = self._within_span(t - 1000 * spacing * dt)
             return earlier != t and not exact.any() and np.array_equal(self.f.tentatively(earlier, y), value)
         rise = self.f.tentatively(t, y + spacing * dy) - self.f.tentatively(t, y - spacing * dy)
         size = np.abs(exact) + (np.abs(exact).mean() if value.size > 32 else 0)

@@ -26,9 +26,7 @@ def inspect(problem: Problem) -> None:
         if getattr(problem, name) is not None:
             values[name] = UserFunction(problem, name)(t, y)
             if not np.isfinite(values[name]).all():
-                raise ValueError(
-                    f"{name} is not finite at the start: it returns {values[name].view(problem.y0.dtype)}"
-                )
+                raise ValueError(f"{name} is not finite at the start: it returns {values[name].view(problem.y0.dtype)}")
     if problem.mass is not None:
         from hbpc_dask.kernels.factorize import check_invertible
 
@@ -46,9 +44,7 @@ def _inspect_jacobian(problem: Problem, value: Array) -> None:
         scattered(y.size) * (np.abs(y) + (1e-3 * np.abs(y).max() or 1.0)),
     )
     if is_function(jacobian):
-        jacobian = square_matrix(
-            "jac", jacobian(t, problem.y0.copy(), *problem.args), problem.y0, operator=True
-        )
+        jacobian = square_matrix("jac", jacobian(t, problem.y0.copy(), *problem.args), problem.y0, operator=True)
     product = np.asarray(jacobian @ direction.view(f.dtype), dtype=f.dtype).view(float)
     if not np.isfinite(product).all():
         raise ValueError("jac is not finite at the start")
@@ -64,9 +60,7 @@ def _inspect_total_derivatives(problem: Problem, values: dict[str, Array]) -> No
     spacing = 1e-4 * min(abs(end - t), (np.abs(y).max() or 1.0) / (np.abs(velocity).max() or 1e-300))
     for name in PARTS:
         if (supplied := values.get(f"{name}_dot")) is not None:
-            estimate = slope(
-                UserFunction(problem, name), values[name], Line(t, y, 1.0, velocity), spacing, (t, end)
-            )
+            estimate = slope(UserFunction(problem, name), values[name], Line(t, y, 1.0, velocity), spacing, (t, end))
             hint = "It is the derivative along implicit + explicit, and a wrong one gives a wrong solution"
             _compare(f"{name}_dot", name, supplied, estimate, values[name] / spacing, hint)
 

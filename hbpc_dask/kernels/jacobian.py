@@ -26,9 +26,7 @@ class Jacobian:
         self.pattern = None
         if not self.supplied and problem.jac_sparsity is not None:
             pattern = sparse.csr_array(problem.jac_sparsity != 0)
-            self.pattern = sparse.coo_array(
-                sparse.kron(pattern, np.ones((2, 2))) if part.f.is_complex else pattern
-            )
+            self.pattern = sparse.coo_array(sparse.kron(pattern, np.ones((2, 2))) if part.f.is_complex else pattern)
             self.colours = colour_columns(self.pattern)
 
     def __call__(self, t: float, y: Array) -> Any:

@@ -24,9 +24,7 @@ def krylov_solver(jacobian: Any, mass: Any, rho: complex, dtype: Any, preconditi
         return jacobian @ v
 
     shape = jacobian.shape
-    shifted = LinearOperator(
-        shape, lambda v: (v if mass is None else mass @ v) - rho * times_jacobian(v), dtype=dtype
-    )
+    shifted = LinearOperator(shape, lambda v: (v if mass is None else mass @ v) - rho * times_jacobian(v), dtype=dtype)
     inverse = None if preconditioner is None else LinearOperator(shape, preconditioner, dtype=dtype)
 
     def solve(v: Array) -> Array:
@@ -41,9 +39,7 @@ def krylov_solver(jacobian: Any, mass: Any, rho: complex, dtype: Any, preconditi
             cycles = MAX_ITERATIONS // RESTART
             x, failed = gmres(shifted, unit, rtol=RTOL, restart=RESTART, maxiter=cycles, M=inverse)
         if failed:
-            raise StageFailure(
-                "Krylov iteration did not converge (a preconditioner or a sparse jac would help)"
-            )
+            raise StageFailure("Krylov iteration did not converge (a preconditioner or a sparse jac would help)")
         return x * size
 
     return solve

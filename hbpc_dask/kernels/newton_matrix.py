@@ -48,9 +48,7 @@ class NewtonMatrix:
         self._mass = problem.mass
         if self._mass is not None and self._dtype != problem.y0.dtype:
             turn = np.array([[0.0, -1.0], [1.0, 0.0]])
-            self._mass = (
-                sparse.kron(self._mass.real, np.eye(2)) + sparse.kron(self._mass.imag, turn)
-            ).tocsr()
+            self._mass = (sparse.kron(self._mass.real, np.eye(2)) + sparse.kron(self._mass.imag, turn)).tocsr()
         self._scattered = scattered(problem.y0.nbytes // 8)
 
     def refresh(self, t: float, y: Array) -> None:
@@ -109,9 +107,7 @@ class NewtonMatrix:
         if sparse.issparse(jacobian):
             mass = sparse.eye_array(jacobian.shape[0]) if mass is None else sparse.csr_array(mass)
         else:
-            mass = (
-                np.eye(len(jacobian)) if mass is None else mass.toarray() if sparse.issparse(mass) else mass
-            )
+            mass = np.eye(len(jacobian)) if mass is None else mass.toarray() if sparse.issparse(mass) else mass
         return factorize((mass - rho * jacobian).astype(dtype, copy=False))
 
     def _users_solver(self, name: str, rho: complex, dtype: Any) -> Solve:
@@ -138,9 +134,7 @@ class NewtonMatrix:
             return True
         v = self._scattered * typical_size(y)
         now = self.part.jacobian_product(t, y, self.part.f(t, y), v)
-        if (
-            self.jacobian is None
-        ):  # The user's solver hides its Jacobian, so compare with the one at its state.
+        if self.jacobian is None:  # The user's solver hides its Jacobian, so compare with the one at its state.
             assert self._at is not None
             kept = self.part.jacobian_product(*self._at, self.part.f(*self._at), v)
         else:

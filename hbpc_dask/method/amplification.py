@@ -9,9 +9,7 @@ from hbpc_dask.method.coupling import Coupling
 from hbpc_dask.method.tableau import tableau
 
 
-def spectral_radius(
-    z: Array, order: int, k_max: int, coupling: Coupling, theta: tuple[float, float]
-) -> Array:
+def spectral_radius(z: Array, order: int, k_max: int, coupling: Coupling, theta: tuple[float, float]) -> Array:
     """R at each z = hλ: the spectral radius of the map from every level's last stage to the next step's."""
     c, B1, B2 = tableau(order)
     z = np.asarray(z, dtype=complex)[..., None]

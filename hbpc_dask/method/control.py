@@ -37,9 +37,7 @@ def fixed_steps(span: tuple[float, float], n_steps: int, h: float, last_h: float
     return c
 
 
-def adaptive_steps(
-    span: tuple[float, float], first: float, most: float, order: int, lag: int, hold: float
-) -> Array:
+def adaptive_steps(span: tuple[float, float], first: float, most: float, order: int, lag: int, hold: float) -> Array:
     """The step size stays as it is until it can grow by the factor `hold`."""
     c = np.zeros(RING + 3 * (lag + 1))
     c[T_START], c[T_END] = span

@@ -44,7 +44,7 @@ def error_weights(order: int) -> Array:
     c = exact_nodes(order)
     B1, B2 = exact_tableau(order)
     [lower] = hermite_weights(c, c[:-1], [integral_moments(Fraction(1), order - 1)])
-    difference = [a - b for a, b in zip(B1[-1] + B2[-1], [*lower, 0], strict=True)]
+    difference = [a - b for a, b in zip(B1[-1] + B2[-1], [*lower, Fraction(0)], strict=True)]
     return np.array(difference, dtype=float).reshape(2, -1).T.copy()
 
 
@@ -60,9 +60,7 @@ def hermite_weights(value_nodes: list[Fraction], slope_nodes: list[Fraction], mo
     """
     size = len(value_nodes) + len(slope_nodes)
     system = [
-        [x**p for x in value_nodes]
-        + [p * x ** max(p - 1, 0) for x in slope_nodes]
-        + [row[p] for row in moments]
+        [x**p for x in value_nodes] + [p * x ** max(p - 1, 0) for x in slope_nodes] + [row[p] for row in moments]
         for p in range(size)
     ]
     for i in range(size):  # Gauss–Jordan elimination

@@ -27,9 +27,7 @@ def tuned_weights(order: int, k_max: int, coupling: str) -> tuple[float, float]:
     if order not in TUNED:
         raise ValueError(f"theta='tuned' has weights for order 4, 6 and 8, not for {order}. {advice}")
     if k_max > LARGEST_CHECKED_K_MAX:
-        raise ValueError(
-            f"theta='tuned' is not known to be stable past k_max={LARGEST_CHECKED_K_MAX}. {advice}"
-        )
+        raise ValueError(f"theta='tuned' is not known to be stable past k_max={LARGEST_CHECKED_K_MAX}. {advice}")
     z = -np.outer(np.exp(1j * np.radians([0, 45])), np.append(np.geomspace(0.5, 1e3, 24), [1e4, 1e6]))
     if spectral_radius(z, order, k_max, COUPLINGS[coupling], TUNED[order]).max() > 1 + 1e-6:
         raise ValueError(

@@ -40,9 +40,7 @@ def block_windows(
             results = _here(WindowGraph(job, edge, tries, layout, None, (bench, edge)), tries)
         else:
             inputs = bench, _scatter(crew, edge, workers[: len(layout)])
-            results = _pinned(
-                crew, WindowGraph(job, edge, tries, layout, placement_of(layout, workers), inputs), tries
-            )
+            results = _pinned(crew, WindowGraph(job, edge, tries, layout, placement_of(layout, workers), inputs), tries)
         done = list(_until_over(job, results, worked))
         reports = [lane_report(lane, job.size) for lane in zip(*done, strict=True)]
         pace.learn(tries, reports)
@@ -65,7 +63,8 @@ def _until_over(job: Job, results: Tries, worked: Callable[[Effort], None]) -> I
 
 
 def _here(graph: WindowGraph, tries: int) -> Tries:
-    yield from dask.get(graph.tasks, [graph.summaries(n) for n in range(tries)])
+    keys: Any = [graph.summaries(n) for n in range(tries)]
+    yield from dask.get(graph.tasks, keys)
 
 
 def _pinned(crew: Any, graph: WindowGraph, tries: int) -> Tries:

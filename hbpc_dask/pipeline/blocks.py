@@ -53,7 +53,7 @@ class Block:
     def stages(self) -> Array:
         """The stage values, of shape (s, dim)."""
         if self.points is None:
-            raise IntegrationError(str(self.failure))
+            raise IntegrationError(str(self.failure), None)  # type: ignore[arg-type]  # One block has no steps.
         return self.points[:, Y].copy().view(self.dtype)
 
     @property
@@ -68,11 +68,9 @@ class Block:
         return f"Block(step={self.step.number}, level={self.level})"
 
 
-def compute_block(
-    job: Job, kernel: Kernel, step: Step, level: int, base: Array | None, below: Block | None
-) -> Block:
+def compute_block(job: Job, kernel: Kernel, step: Step, level: int, base: Array | None, below: Block | None) -> Block:
     """A block from its two inputs. `base` is a point, or a bare state at a window's edge, or None after a failure."""
-    block = Block(step, level, job.problem.y0.dtype, failure=below and below.failure)
+    block = Block(step, level, job.problem.y0.dtype, failure=below.failure if below else None)
     if step.restart is not None:
         base = step.restart
     under = None if below is None else below.points

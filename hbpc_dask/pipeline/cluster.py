@@ -46,9 +46,7 @@ def connected(address: str) -> Iterator[Client]:
 def embedded(count: int) -> Iterator[Client]:
     """A scheduler in this process and `count` single-threaded workers, all on loopback."""
     with contextlib.ExitStack() as stack:
-        folder = Path(
-            stack.enter_context(tempfile.TemporaryDirectory(prefix="hbpc-", ignore_cleanup_errors=True))
-        )
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="hbpc-", ignore_cleanup_errors=True)))
         workers = _Workers(count, folder)  # They start up while the scheduler does.
         stack.callback(workers.stop)
         options = {"host": "127.0.0.1", "port": 0, "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}

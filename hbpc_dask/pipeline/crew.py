@@ -53,7 +53,7 @@ class Crew:
         async def call() -> Any:
             return await method(*args, **keywords)
 
-        return asyncio.run_coroutine_threadsafe(call(), self.client.loop.asyncio_loop)
+        return asyncio.run_coroutine_threadsafe(call(), self.client.loop.asyncio_loop)  # type: ignore[union-attr]
 
     def fetch(self, futures: Any) -> Pending:
         return self.start(self.client.gather, futures, asynchronous=True)
@@ -178,6 +178,4 @@ def _natural(name: object) -> list[str]:
 def _check_version(who: str, version: str | None) -> None:
     if version != __version__:
         has = "does not have hbpc-dask installed" if version is None else f"has hbpc-dask {version}"
-        raise RuntimeError(
-            f"{who} {has}, but this program has version {__version__}. Install that version there."
-        )
+        raise RuntimeError(f"{who} {has}, but this program has version {__version__}. Install that version there.")

@@ -59,4 +59,4 @@ def _unpack(fields: dict[str, Any], packed: tuple[Any, ...] | None) -> Failure:
     assert error is not None
     if traceback is None:
         error.add_note(f"On the worker:\n{packed[2]}")
-    return Failure(**fields | {"error": error.with_traceback(traceback)})
+    return dataclasses.replace(Failure(**fields), error=error.with_traceback(traceback))

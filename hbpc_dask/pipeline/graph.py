@@ -36,9 +36,7 @@ class WindowGraph:
     ) -> None:
         self.job, self.layout, self.first = job, layout, edge.progress.n_steps
         token = uuid.uuid4().hex
-        self._names = {
-            kind: f"hbpc-{kind}-{token}" for kind in ("block", "step", "summary", "input", "result")
-        }
+        self._names = {kind: f"hbpc-{kind}-{token}" for kind in ("block", "step", "summary", "input", "result")}
         self.tasks: dict[Key, Any] = {}
         self.bench, self._edge = (self._input(i, value) for i, value in enumerate(inputs))
         stepper = Stepper(edge.control)
@@ -88,9 +86,7 @@ class WindowGraph:
                 source = self._block(n - 1, self.job.source(k)) or self._edge
                 below = self.add(self.key("block", n, k), tasks.block, self.bench, k, source, below)
                 blocks.append(below)
-            self.add(
-                summary, tasks.summarize, self.bench, is_last, None if levels.start else proposal, *blocks
-            )
+            self.add(summary, tasks.summarize, self.bench, is_last, None if levels.start else proposal, *blocks)
 
 
 def _wavefront_order(key: Key) -> int:

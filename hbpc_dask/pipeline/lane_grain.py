@@ -35,9 +35,7 @@ def lane_windows(
 ) -> Generator[Window]:
     lanes = _Lanes(job, crew, layout, workers)
     count = len(layout)
-    pace = Pace(
-        job, edge.progress.n_steps, seconds=max(0.4, 0.02 * count), least=max(1, count // 4), most=1 << 24
-    )
+    pace = Pace(job, edge.progress.n_steps, seconds=max(0.4, 0.02 * count), least=max(1, count // 4), most=1 << 24)
     try:
         lanes.open(edge)
         while True:
@@ -63,9 +61,7 @@ class _Lanes:
 
     def _pinned(self, lane: int, name: str, function: Callable[..., Any], *args: Any) -> Any:
         key = (f"hbpc-{name}-{self.token}", lane, self._submitted)
-        return self.crew.client.submit(
-            function, self.token, lane, *args, key=key, workers=[self.workers[lane]]
-        )
+        return self.crew.client.submit(function, self.token, lane, *args, key=key, workers=[self.workers[lane]])
 
     def open(self, edge: Edge) -> None:
         crew, parcel, count = self.crew, wrap(self.job), len(self.layout)
@@ -89,15 +85,11 @@ class _Lanes:
         addresses = crew.result(crew.fetch(self._held))
         for lane in range(count):
             receivers = {STAGES: addresses[lane + 1]} if lane + 1 < count else {VERDICT: addresses[0]}
-            self._receivers.append(
-                {} if count == 1 else receivers | ({BASE: addresses[lane - 1]} if lane else {})
-            )
+            self._receivers.append({} if count == 1 else receivers | ({BASE: addresses[lane - 1]} if lane else {}))
 
     def submit(self, tries: int) -> None:
         futures = [
-            self._pinned(
-                lane, "lane", run_window, self._submitted, tries, {} if self._submitted else receivers
-            )
+            self._pinned(lane, "lane", run_window, self._submitted, tries, {} if self._submitted else receivers)
             for lane, receivers in enumerate(self._receivers)
         ]
         self.in_flight.append(_InFlight(tries, futures))
@@ -127,13 +119,10 @@ class _Lanes:
         crew = self.crew
         for _, pending in self._fetches.values():
             pending.cancel()
-        with contextlib.suppress(
-            Exception
-        ):  # A lane that does not hear this closes itself when it is released.
+        with contextlib.suppress(Exception):  # A lane that does not hear this closes itself when it is released.
             present = [worker for worker in self.workers[: len(self.layout)] if worker in crew.available()]
             closing = [
-                crew.start(crew.client.run, close_lanes, self.token, workers=[w], asynchronous=True)
-                for w in present
+                crew.start(crew.client.run, close_lanes, self.token, workers=[w], asynchronous=True) for w in present
             ]
             for pending in concurrent.futures.wait(closing, CLOSE_SECONDS).not_done:
                 pending.cancel()

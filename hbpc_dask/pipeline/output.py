@@ -68,7 +68,7 @@ class Recorder:
 
     def record(self, steps: Accepted, kernel: Kernel) -> None:
         """Record all of `steps` up to a terminal event, or none of them if this raises."""
-        progress, chunk = self.progress, {}
+        progress, chunk = self.progress, Chunk()
         ends, states, trails = steps.times[:, 2].copy(), steps.points[:, -1, Y].copy(), steps.trails
         pieces = None
         if self.request.dense or self._find_roots:
@@ -131,9 +131,7 @@ class Recorder:
                 needed = np.unique(step[between])
                 pieces = pieces_of(self.job, kernel, steps.times[needed], steps.points[needed])
             piece = (sign * pieces.ends).searchsorted(sign * t[between])
-            y[between] = interpolate(
-                pieces.starts[piece], pieces.ends[piece], pieces.values, piece, t[between]
-            )
+            y[between] = interpolate(pieces.starts[piece], pieces.ends[piece], pieces.values, piece, t[between])
         return {"t": t, "y": y} | ({} if trails is None else {"y_levels": trails[step]})
 
 

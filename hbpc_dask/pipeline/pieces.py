@@ -82,9 +82,7 @@ def _states(job: Job, kernel: Kernel, t: Array, h: Array, points: Array, weights
     guesses = weights[:, :, 3, : points.shape[1]] @ points[:, :, Y]
     nodes, n = rest.shape[1:]
     coefficients = corrector_coefficients(job.method.theta, h.repeat(nodes))  # type: ignore[arg-type]
-    equations = StageEquation(
-        t.reshape(-1), *coefficients, base[:, 0].repeat(nodes, axis=0), rest.reshape(-1, n)
-    )
+    equations = StageEquation(t.reshape(-1), *coefficients, base[:, 0].repeat(nodes, axis=0), rest.reshape(-1, n))
     states = kernel.stages(equations, guesses.reshape(-1, n))
     if not np.isfinite(states).all():
         raise StageFailure("the state between the step's ends could not be solved for")

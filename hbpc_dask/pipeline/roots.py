@@ -37,11 +37,7 @@ class RootFinder:
         suspects = np.array([_may_cross(self._values(i, t, y)) for i in range(len(self.events))])
         for p in np.flatnonzero(suspects.any(axis=0)):
             piece = Pieces(*(part[p] for part in pieces))
-            roots = [
-                (t, int(i))
-                for i in np.flatnonzero(suspects[:, p])
-                for t in self._roots(self.events[i], piece)
-            ]
+            roots = [(t, int(i)) for i in np.flatnonzero(suspects[:, p]) for t in self._roots(self.events[i], piece)]
             for time, i in sorted(roots, key=lambda root: abs(root[0] - piece.starts)):
                 yield time, i, _state(piece, time)
 
@@ -73,11 +69,7 @@ class RootFinder:
         # A root belongs to the interval that reaches it, not to the one that leaves it, so it is found once.
         for (a, before), (b, after) in itertools.pairwise(samples):
             if before and np.sign(before) != np.sign(after) and before * event.direction <= 0:
-                yield (
-                    brentq(g, a, b, xtol=EPS * abs(b - a) or 1e-300, rtol=4 * EPS, maxiter=500)
-                    if after
-                    else b
-                )
+                yield (brentq(g, a, b, xtol=EPS * abs(b - a) or 1e-300, rtol=4 * EPS, maxiter=500) if after else b)
 
 
 def _sampled(pieces: Pieces) -> tuple[Array, Array]:
@@ -98,9 +90,7 @@ def _may_cross(samples: Array) -> Array:
     return ~(series[..., 0] > 1.01 * series[..., 1:].sum(axis=-1) + 10 * series[..., -2:].sum(axis=-1))
 
 
-def _resolve(
-    g: Callable[[float], float], start: float, end: float, halvings: int
-) -> list[tuple[float, float]]:
+def _resolve(g: Callable[[float], float], start: float, end: float, halvings: int) -> list[tuple[float, float]]:
     """Samples of g after `start` and up to `end`, with at most one root between neighbours."""
     times = [*(start + (end - start) * chebyshev_nodes(SAMPLES)[:-1]).tolist(), end]
     values = np.array([g(t) for t in times])
@@ -112,9 +102,7 @@ def _resolve(
         if halvings and np.abs(series[-2:]).sum() > 1e-4 * np.abs(series).sum():
             middle = times[SAMPLES // 2]
             return _resolve(g, start, middle, halvings - 1) + _resolve(g, middle, end, halvings - 1)
-        for x in chebyshev.chebroots(
-            chebyshev.chebtrim(chebyshev.chebder(series), 1e-12 * np.abs(series).max())
-        ):
+        for x in chebyshev.chebroots(chebyshev.chebtrim(chebyshev.chebder(series), 1e-12 * np.abs(series).max())):
             if x.imag == 0 and abs(x.real) < 1 - 1e-9:  # Two close roots have a turning point between them.
                 t = float(start + (end - start) * (x.real + 1) / 2)
                 samples[t] = g(t)

@@ -45,15 +45,11 @@ def open_lane(token: str, index: int, count: int, levels: range, parcel: bytes, 
 
     def is_released() -> bool:
         task = worker.state.tasks.get(key)
-        return (
-            task is None or task.state not in ("executing", "memory") or worker.status.name.startswith("clos")
-        )
+        return task is None or task.state not in ("executing", "memory") or worker.status.name.startswith("clos")
 
     try:
         session.links.close_when(is_released, session.close)
-        session.runner = (
-            whole_lane(job, edge) if count == 1 else Lane(job, edge, levels, session.links, count)
-        )
+        session.runner = whole_lane(job, edge) if count == 1 else Lane(job, edge, levels, session.links, count)
     except BaseException:
         session.close()
         raise

@@ -121,6 +121,4 @@ class Judge:
         trails = np.array([block.trail]) if block.trail else None
         self.recorder.record(Accepted(np.array([interval]), block.points[None], trails), kernel)
         self.progress.last_level = block.level
-        return Verdict(
-            self.progress.over, block.step.number if self.job.adaptive else -1, interval.start, error
-        )
+        return Verdict(self.progress.over, block.step.number if self.job.adaptive else -1, interval.start, error)

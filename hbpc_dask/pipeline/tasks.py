@@ -96,19 +96,11 @@ def block(bench: Workbench, level: int, source: Block | Edge, below: Block | Pro
         result = compute_block(job, kernel, step, level, base, below if isinstance(below, Block) else None)
         if result.points is None and isinstance(source, Block):
             result.failure = result.failure or source.failure
-        if (
-            level == job.k_max
-        ):  # The top level is its own source, so its blocks can hand the judge's state on.
-            state = (
-                (source.progress, 0)
-                if isinstance(source, Edge)
-                else (source.judged.progress, source.judged.epoch)
-            )
+        if level == job.k_max:  # The top level is its own source, so its blocks can hand the judge's state on.
+            state = (source.progress, 0) if isinstance(source, Edge) else (source.judged.progress, source.judged.epoch)
             judge = Judge(job, *state)
             verdict = judge(result, kernel)
-            result.judged = Judged(
-                judge.progress, judge.epoch, verdict, judge.recorder.take(), judge.take_tries()
-            )
+            result.judged = Judged(judge.progress, judge.epoch, verdict, judge.recorder.take(), judge.take_tries())
     if result.failure and result.failure.error and not bench.lenient:
         raise result.failure.error
     return result

@@ -63,8 +63,7 @@ def read_solution(path: FilePath) -> dict[str, Any]:
     except (TypeError, ValueError) as error:
         raise ValueError(f"{label} is damaged: {error}") from None
     raise ValueError(
-        f"{label} has format version {version}, but this release reads only up to {VERSION}. "
-        "Upgrade hbpc-dask."
+        f"{label} has format version {version}, but this release reads only up to {VERSION}. Upgrade hbpc-dask."
     )
 
 
@@ -83,13 +82,9 @@ def _read_arrays(file: BinaryIO) -> dict[str, Array]:
 def _fields(arrays: Mapping[str, Array]) -> dict[str, Any]:
     def take(name: str, *shape: int | None) -> Array:
         array = arrays[name]
-        fits = array.ndim == len(shape) and all(
-            a in (None, b) for a, b in zip(shape, array.shape, strict=True)
-        )
+        fits = array.ndim == len(shape) and all(a in (None, b) for a, b in zip(shape, array.shape, strict=True))
         if not (fits and _holds_numbers(array)):
-            raise ValueError(
-                f"{name!r}, of type {array.dtype} and shape {array.shape}, does not fit the rest"
-            )
+            raise ValueError(f"{name!r}, of type {array.dtype} and shape {array.shape}, does not fit the rest")
         return array
 
     t = take("t", None)

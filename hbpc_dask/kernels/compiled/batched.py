@@ -25,11 +25,7 @@ def batched(problem: Problem, function: Callable[..., Any]) -> Callable[[Array, 
     except Untraceable:
         return None
     [output] = traced.program.outputs
-    if (
-        output is None
-        or len(output) != 1
-        or any(name == "complex" for name, _, _ in traced.program.operations)
-    ):
+    if output is None or len(output) != 1 or any(name == "complex" for name, _, _ in traced.program.operations):
         return None
     return lambda t, y: np.broadcast_to(_run(traced, t, y)[output[0]], t.shape)
 

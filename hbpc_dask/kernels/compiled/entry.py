@@ -40,13 +40,9 @@ def _llvm_from_another_process(module: str) -> str:
         "PYTHONPATH": os.pathsep.join([str(Path(__file__).parents[3]), *filter(os.path.isabs, sys.path)]),
     }
     command = [sys.executable, "-P", "-m", __name__, module]
-    result = subprocess.run(
-        command, env=environment, capture_output=True, text=True, stdin=subprocess.DEVNULL
-    )
+    result = subprocess.run(command, env=environment, capture_output=True, text=True, stdin=subprocess.DEVNULL)
     if result.returncode:
-        raise RuntimeError(
-            f"Numba could not compile {module}. backend='numpy' does without it.\n{result.stderr}"
-        )
+        raise RuntimeError(f"Numba could not compile {module}. backend='numpy' does without it.\n{result.stderr}")
     return result.stdout
 
 

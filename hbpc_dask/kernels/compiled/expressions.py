@@ -44,9 +44,7 @@ class Expression:
     def __mul__(self, other: Value) -> Value:
         if other == 0:
             return 0
-        return (
-            self if other == 1 else -self if other == -1 else self.graph.node("mul", *_ordered(self, other))
-        )
+        return self if other == 1 else -self if other == -1 else self.graph.node("mul", *_ordered(self, other))
 
     def __truediv__(self, other: Value) -> Value:
         return self if other == 1 else self.graph.node("div", self, other)

@@ -42,9 +42,7 @@ register_model(PackType)(lambda manager, kind: models.PrimitiveModel(manager, ki
 register_model(PacksType)(lambda manager, kind: models.PrimitiveModel(manager, kind, VECTOR.as_pointer()))
 
 jit = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)
-inline = numba.njit(
-    error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, forceinline=True
-)
+inline = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, forceinline=True)
 
 
 def _shuffle(builder: Any, first: Any, second: Any, lanes: Any) -> Any:
@@ -58,9 +56,7 @@ def _to_pack(context: Any, builder: Any, kind: Any, value: Any) -> Any:
     return _shuffle(builder, one, one, [0] * WIDTH)
 
 
-def _define(
-    functions: list[Any], kinds: list[tuple[Any, ...]], result: Any, build: Callable[..., Any]
-) -> None:
+def _define(functions: list[Any], kinds: list[tuple[Any, ...]], result: Any, build: Callable[..., Any]) -> None:
     """Give operators a meaning for these kinds of operands. Plain numbers among packs are spread over the lanes."""
 
     class Template(AbstractTemplate):
@@ -73,10 +69,7 @@ def _define(
         if signature.args[0] == packs_type:
             index = context.cast(builder, values[1], signature.args[1], types.int64)
             stored = [_to_pack(context, builder, *operand) for operand in operands[2:]]
-            return (
-                build(builder, builder.gep(values[0], [index], inbounds=True), *stored)
-                or context.get_dummy_value()
-            )
+            return build(builder, builder.gep(values[0], [index], inbounds=True), *stored) or context.get_dummy_value()
         return build(builder, *(_to_pack(context, builder, *operand) for operand in operands))
 
     for function in functions:
@@ -88,9 +81,7 @@ def _define(
 def _llvm_call(name: str) -> Callable[..., Any]:
     def build(builder: Any, x: Any) -> Any:
         kind = ir.FunctionType(VECTOR, [VECTOR])
-        return builder.call(
-            cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64"), [x]
-        )
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64"), [x])
 
     return build
 
@@ -100,9 +91,7 @@ def _arithmetic(name: str) -> Callable[..., Any]:
 
 
 def _comparison(sign: str) -> Callable[..., Any]:
-    return lambda builder, x, y: builder.zext(
-        builder.bitcast(builder.fcmp_ordered(sign, x, y), ir.IntType(WIDTH)), I64
-    )
+    return lambda builder, x, y: builder.zext(builder.bitcast(builder.fcmp_ordered(sign, x, y), ir.IntType(WIDTH)), I64)
 
 
 def _store(builder: Any, address: Any, value: Any) -> None:
@@ -112,9 +101,7 @@ def _store(builder: Any, address: Any, value: Any) -> None:
 _ONE, _TWO = [(PackType,)], [(PackType, PackType), (PackType, types.Number), (types.Number, PackType)]
 _INDEXED = [(PacksType, types.Integer)]
 for _name, _instruction in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv")):
-    _define(
-        [getattr(operator, _name), getattr(operator, f"i{_name}")], _TWO, pack_type, _arithmetic(_instruction)
-    )
+    _define([getattr(operator, _name), getattr(operator, f"i{_name}")], _TWO, pack_type, _arithmetic(_instruction))
 for _name, _sign in (("lt", "<"), ("le", "<="), ("gt", ">"), ("eq", "==")):
     _define([getattr(operator, _name)], _TWO, types.int64, _comparison(_sign))
 _define([operator.neg], _ONE, pack_type, lambda builder, x: builder.fneg(x))
@@ -216,9 +203,7 @@ def call_routine(builder: Any, address: Any, *arrays: Any) -> None:
 
 @_function(types.int64, types.int64, types.int64, types.int64)
 def call_entry(builder: Any, address: Any, record: Any, task: Any) -> Any:
-    return builder.call(
-        builder.inttoptr(address, ir.FunctionType(I64, [I64, I64]).as_pointer()), [record, task]
-    )
+    return builder.call(builder.inttoptr(address, ir.FunctionType(I64, [I64, I64]).as_pointer()), [record, task])
 
 
 def record_reader(dtype: Any) -> Any:

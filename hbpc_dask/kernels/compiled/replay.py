@@ -19,13 +19,13 @@ class Pair(NamedTuple):
     b: Value = 0
     square: Value = -1
 
-    def __add__(self, other: Any) -> Pair:  # type: ignore[override]
+    def __add__(self, other: Any) -> Pair:
         return Pair(self.a + other.a, self.b + other.b, self.square)
 
     def __sub__(self, other: Pair) -> Pair:
         return Pair(self.a - other.a, self.b - other.b, self.square)
 
-    def __mul__(self, other: Any) -> Pair:  # type: ignore[override]
+    def __mul__(self, other: Any) -> Pair:
         a = self.a * other.a + (self.square * self.b) * other.b
         return Pair(a, self.a * other.b + self.b * other.a, self.square)
 

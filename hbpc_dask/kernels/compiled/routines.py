@@ -80,11 +80,7 @@ def _unrolled_lu(graph: Graph, J: list[list[Value]]) -> dict[str, Routine]:
     kept: dict[Expression, Expression] = {}
 
     def keep(value: Value) -> Value:
-        return (
-            kept.setdefault(value, graph.load("target", len(kept)))
-            if isinstance(value, Expression)
-            else value
-        )
+        return kept.setdefault(value, graph.load("target", len(kept))) if isinstance(value, Expression) else value
 
     def times(entry: Pair, x: Pair) -> Pair:
         a, b = keep(entry.a), keep(entry.b)

@@ -20,10 +20,7 @@ from hbpc_dask.kernels.compiled.expressions import Expression, Graph, Value, nee
 A, B = sympy.symbols("a b", real=True)
 
 _FUNCTIONS = {
-    **{
-        name: getattr(sympy, name)
-        for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "sign")
-    },
+    **{name: getattr(sympy, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "sign")},
     **{f"a{name}": getattr(sympy, f"a{name}") for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
     **{name: getattr(cfunctions, name) for name in ("expm1", "exp2", "log1p", "log2", "log10")},
     "abs": sympy.Abs,
@@ -56,7 +53,7 @@ def complex_parts(name: str) -> tuple[Any, Any] | None:
     return _FUNCTIONS[name](A + sympy.I * B).as_real_imag()
 
 
-def derivatives(values: Sequence[Value], seeds: dict[Expression, Value]) -> list[Value]:
+def derivatives(values: Sequence[Value], seeds: dict[Value, Value]) -> list[Value]:
     """The derivatives of `values` in the direction in which each leaf changes as `seeds` says."""
     known = dict(seeds)
     for node in needed(values):
@@ -65,7 +62,7 @@ def derivatives(values: Sequence[Value], seeds: dict[Expression, Value]) -> list
     return [known.get(value, 0) for value in values]
 
 
-def _derivative(node: Expression, known: dict[Expression, Value]) -> Value:
+def _derivative(node: Expression, known: dict[Value, Value]) -> Value:
     if node.name == "load":
         return 0
     graph = node.graph

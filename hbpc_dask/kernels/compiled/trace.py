@@ -79,9 +79,7 @@ class Tape:
         if kind is int or (self.drops_zeros and value == 0):
             symbol = self.record("constant", float(value.real))
         elif isinstance(value, complex | np.complexfloating):
-            symbol = self.record(
-                "complex", self.position(float(value.real)), self.position(float(value.imag))
-            )
+            symbol = self.record("complex", self.position(float(value.real)), self.position(float(value.imag)))
         else:
             self.numbers.append(float(value))
             symbol = self.record("number", len(self.numbers) - 1)
@@ -95,11 +93,7 @@ def _binary(name: str, *, reflected: bool = False) -> Callable[[Symbol, Any], Sy
             return NotImplemented
         tape = self.tape
         position = tape.position(other)
-        return (
-            tape.record(name, position, self.position)
-            if reflected
-            else tape.record(name, self.position, position)
-        )
+        return tape.record(name, position, self.position) if reflected else tape.record(name, self.position, position)
 
     return method
 
@@ -132,19 +126,13 @@ class Symbol:
     __neg__, __abs__, conj = _unary("neg"), _unary("abs"), _unary("conjugate")
     real, imag = property(_unary("real")), property(_unary("imag"))
     __bool__ = __lt__ = __le__ = __gt__ = __ge__ = __eq__ = __ne__ = _refusal("branches on a value")
-    __float__ = __int__ = __complex__ = __round__ = __hash__ = _refusal(
-        "hands a value to code that needs a float"
-    )
+    __float__ = __int__ = __complex__ = __round__ = __hash__ = _refusal("hands a value to code that needs a float")
 
     def __pos__(self) -> Symbol:
         return self
 
     def __pow__(self, exponent: Any) -> Symbol:
-        if (
-            type(exponent) in (int, float, np.float64, np.int64)
-            and abs(exponent) <= 64
-            and not 2 * exponent % 1
-        ):
+        if type(exponent) in (int, float, np.float64, np.int64) and abs(exponent) <= 64 and not 2 * exponent % 1:
             return self.tape.record("power", self.position, float(exponent))
         return _binary("pow")(self, exponent)
 
@@ -183,8 +171,8 @@ for _marked, _plain in ((_GivenFloat, float), (_GivenInt, int)):
 class _ComplexSymbols(np.ndarray):
     """NumPy takes every array of objects to be real."""
 
-    real = property(np.frompyfunc(operator.attrgetter("real"), 1, 1))  # type: ignore[assignment]
-    imag = property(np.frompyfunc(operator.attrgetter("imag"), 1, 1))  # type: ignore[assignment]
+    real = property(np.frompyfunc(operator.attrgetter("real"), 1, 1))
+    imag = property(np.frompyfunc(operator.attrgetter("imag"), 1, 1))
 
 
 class _RoomyNumpy:
@@ -201,9 +189,7 @@ class _RoomyNumpy:
 
 
 def _with_roomy_numpy(function: Any) -> Any:
-    if not isinstance(function, types.FunctionType) or {"zeros", "empty"}.isdisjoint(
-        function.__code__.co_names
-    ):
+    if not isinstance(function, types.FunctionType) or {"zeros", "empty"}.isdisjoint(function.__code__.co_names):
         return function
     names = {name: _RoomyNumpy() if value is np else value for name, value in function.__globals__.items()}
     twin = types.FunctionType(function.__code__, names, None, function.__defaults__, function.__closure__)

@@ -54,8 +54,7 @@ def arrange(coupling: Coupling, k_max: int, width: int) -> Arrangement:
     lane, phase = np.divmod(np.arange(k_max + 1), depth)
     places = phase * groups + lane // width
     tables = {
-        name: np.zeros(depth * groups, np.int64)
-        for name in ("present", "own_base", "source_phase", "source_above")
+        name: np.zeros(depth * groups, np.int64) for name in ("present", "own_base", "source_phase", "source_above")
     }
     for level in range(k_max + 1):
         source, bit = coupling.source(level, k_max), 1 << lane[level] % width
@@ -127,9 +126,7 @@ class VectorLane:
         self._iterations[:] = 0
         while tries and not self.progress.over and time.time() - started <= seconds:
             # Steps past a terminal event are wasted, so look for events soon at first.
-            batch = min(
-                tries, self._capacity, max(32, self.progress.n_steps) if self.job.request.events else tries
-            )
+            batch = min(tries, self._capacity, max(32, self.progress.n_steps) if self.job.request.events else tries)
             logs.append(self._call(batch))
             tries -= batch
         ended, (_, _, places, lanes, _) = time.time(), self._arranged
@@ -164,14 +161,10 @@ class VectorLane:
             return
         trails = None if self._trails is None else self._trails[first:last]
         try:
-            self.recorder.record(
-                Accepted(self._times[first:last], self._points[first:last], trails), self._kernel
-            )
+            self.recorder.record(Accepted(self._times[first:last], self._points[first:last], trails), self._kernel)
         except Exception as error:
             if last - first == 1:
-                self.progress.failure = Failure.caught(
-                    error, self.progress.t, self.progress.n_steps, self.job.k_max
-                )
+                self.progress.failure = Failure.caught(error, self.progress.t, self.progress.n_steps, self.job.k_max)
             else:
                 self._keep(first, (first + last) // 2)
                 self._keep((first + last) // 2, last)

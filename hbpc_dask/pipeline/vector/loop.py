@@ -129,9 +129,7 @@ def _blocks(v: Record, w: Record, phase: int, g: int, lanes: Lanes) -> None:
             before[i] -= last[2 * n + i] - points[2 * n + i]
         change = _mean_square(v, n, before, points, last)
         if v.adaptive and first_level == 1 and lanes & 1:
-            control.note_indicator(
-                floats_at(v.control), int(lane_of(times[3], 0)), math.sqrt(lane_of(change, 0))
-            )
+            control.note_indicator(floats_at(v.control), int(lane_of(times[3], 0)), math.sqrt(lane_of(change, 0)))
     if v.out_trails:
         _keep_levels(v, n, last, times, first_level, lanes)
     settled = v.settles and phase > 0 and lane_of(change, 0) <= v.settled * v.settled
@@ -177,9 +175,7 @@ def _mean_square(v: Record, n: int, error: Packs, first: Packs, last: Packs) -> 
 def _keep_levels(v: Record, n: int, last: Packs, times: Packs, first_level: int, lanes: Lanes) -> None:
     for lane in range(WIDTH):
         if lanes >> lane & 1:
-            row = (
-                (int(lane_of(times[3], lane)) - v.first_number) * (v.k_max + 1) + first_level + lane * v.depth
-            )
+            row = (int(lane_of(times[3], lane)) - v.first_number) * (v.k_max + 1) + first_level + lane * v.depth
             for i in range(n):
                 floats_at(v.out_trails)[row * n + i] = lane_of(last[2 * n + i], lane)
 
