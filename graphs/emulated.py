@@ -1,0 +1,120 @@
+"""Emulating a big node on a small one, with blocks that sleep.
+
+A sleeping block needs no core, so 36 worker processes can keep a pipeline full on two. All else is real: `solve`,
+the scheduler, the lanes and their messages, and the answer. An emulation shows what scheduling and latency cost.
+It cannot show cores competing for memory bandwidth, or slowing down when all are busy.
+
+    with cluster(36) as client:
+        run = emulate(hb.HBPC(order=4, k_max=71), 300, 0.05, client)
+    print(run.speedup, run.bound)
+"""
+
+import copy
+import sys
+import time
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import cloudpickle
+import numpy as np
+
+import hbpc_dask as hb
+from hbpc_dask.method.coupling import COUPLINGS
+from hbpc_dask.pipeline.cluster import embedded as cluster
+from hbpc_dask.pipeline.job import Job
+
+__all__ = ["Emulation", "cluster", "emulate", "sleeping"]
+
+if __name__ in sys.modules:  # Workers cannot import this file.
+    cloudpickle.register_pickle_by_value(sys.modules[__name__])
+
+
+class Emulation(NamedTuple):
+    solution: hb.Solution
+    wall_time: float
+    """Of the whole call of `solve`."""
+    serial_time: float
+    """The sum of all blocks' times. It is not measured, so it holds no overhead that would flatter the speed-up."""
+    bound: float
+    """The coupling's best speed-up, for equal blocks and as many workers as it can use."""
+
+    @property
+    def speedup(self) -> float:
+        return self.serial_time / self.wall_time
+
+
+def emulate(
+    method: hb.HBPC,
+    n_steps: int,
+    block_seconds: float | Sequence[float],
+    client: Any,
+    *,
+    problem: hb.Problem | None = None,
+    **options: Any,
+) -> Emulation:
+    """Solve with blocks that take `block_seconds`: one time for all levels, or one for each.
+
+    The grain is "lane" unless `options`, which go to `solve`, say otherwise. To use fewer workers than `client`
+    has, give a `placement`.
+    """
+    seconds = np.broadcast_to(block_seconds, method.k_max + 1)
+    options = {"grain": "lane", "progress": False} | options
+    padded = sleeping(seconds, problem)
+    started = time.perf_counter()
+    solution = hb.solve(padded, method, n_steps=n_steps, client=client, backend="numpy", **options)
+    wall_time = time.perf_counter() - started
+    bound = COUPLINGS[method.coupling].best_speedup(n_steps, method.k_max)
+    return Emulation(solution, wall_time, n_steps * float(seconds.sum()), bound)
+
+
+def sleeping(block_seconds: float | Sequence[float], problem: hb.Problem | None = None) -> hb.Problem:
+    """`problem`, with each block computed and then slept out to its level's time. Use ``backend="numpy"``.
+
+    Levels beyond the list take its last time. The default problem is y' = −y from y(0) = 1 to t = 1: the real work
+    of all workers must fit the real cores, so it should be far less than the block times.
+    """
+    if problem is None:
+        problem = hb.Problem(
+            explicit=lambda t, y: -y, explicit_dot=lambda t, y: y, y0=[1.0], t_span=(0, 1), name="decay"
+        )
+    padded = copy.copy(problem)
+    vars(padded).update(name=f"{problem.name} (emulation)", naps=_Naps(np.atleast_1d(block_seconds).tolist()))
+    return padded
+
+
+class _Naps:
+    """Each level's block time. Wherever one is made or unpickled, kernels learn to keep to it."""
+
+    def __init__(self, seconds: list[float]) -> None:
+        self.seconds = seconds
+        if not hasattr(Job.kernel, "naps"):
+            Job.kernel = _with_naps(Job.kernel)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.seconds,)
+
+
+def _with_naps(make_kernel: Any) -> Any:
+    # A problem's functions cannot tell which level calls them, so the sleep has to go into the kernel.
+    def kernel(job: Job) -> Any:
+        naps = getattr(job.problem, "naps", None)
+        if naps and job.trace is not None:
+            raise ValueError("compiled blocks cannot sleep: give backend='numpy'")
+        return _SleepingKernel(make_kernel(job), naps.seconds) if naps else make_kernel(job)
+
+    kernel.naps = True
+    return kernel
+
+
+class _SleepingKernel:
+    def __init__(self, kernel: Any, seconds: list[float]) -> None:
+        self._kernel, self._seconds = kernel, seconds
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._kernel, name)
+
+    def block(self, level: int, *inputs: Any) -> Any:
+        due = time.perf_counter() + self._seconds[min(level, len(self._seconds) - 1)]
+        result = self._kernel.block(level, *inputs)
+        time.sleep(max(due - time.perf_counter(), 0))
+        return result
