@@ -60,9 +60,7 @@ def check_main_job(env):
     assert "lane" in summary
     assert "2 workers" in summary
     p = catalog.brusselator(16)
-    expected = solve_ivp(
-        lambda t, y: p.implicit(t, y) + p.explicit(t, y), p.t_span, p.y0, rtol=1e-9, atol=1e-9
-    )
+    expected = solve_ivp(lambda t, y: p.implicit(t, y) + p.explicit(t, y), p.t_span, p.y0, rtol=1e-9, atol=1e-9)
     with np.load(folder / "result.npz") as result:
         np.testing.assert_allclose(result["y"][:, -1], expected.y[:, -1], atol=1e-5)
 

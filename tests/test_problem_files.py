@@ -35,6 +35,4 @@ def test_the_file_runs_and_agrees_with_scipy(path, tmp_path):
 
     problem = runpy.run_path(str(path))["problem"]
     expected = scipys_end_value(problem() if callable(problem) else problem)
-    np.testing.assert_allclose(
-        hb.Solution.load(tmp_path / "result.npz").y[:, -1], expected, rtol=0, atol=1e-6
-    )
+    np.testing.assert_allclose(hb.Solution.load(tmp_path / "result.npz").y[:, -1], expected, rtol=0, atol=1e-6)

@@ -28,8 +28,7 @@ def load_problem(argument: str, params: Sequence[str] = ()) -> Problem:
         problem = _made(argument, names["problem"], params)
     except SystemExit:
         raise ValueError(
-            f"{argument} exits before it has made a problem. "
-            'Put its script part under `if __name__ == "__main__":`.'
+            f'{argument} exits before it has made a problem. Put its script part under `if __name__ == "__main__":`.'
         ) from None
     if problem.name == "problem":
         problem = copy.copy(problem)
@@ -62,9 +61,7 @@ def _not_found(argument: str, path: Path) -> str:
         meant = str(path.with_name(nearest[0])) if nearest else path.stem
         hint = f" Did you mean {meant!r}?" if nearest or meant in catalog.__all__ else ""
         return f"there is no file {argument!r}.{hint}"
-    return (
-        f"{argument!r} is neither a file nor in the catalog. {_checks.suggestion(argument, catalog.__all__)}"
-    )
+    return f"{argument!r} is neither a file nor in the catalog. {_checks.suggestion(argument, catalog.__all__)}"
 
 
 def _not_defined(argument: str, names: dict[str, object]) -> str:

@@ -43,6 +43,11 @@ def plain_messages() -> Iterator[None]:
     except KeyboardInterrupt:
         say("\nInterrupted.")
         raise SystemExit(130) from None
+    except SystemExit as error:
+        if traceback.extract_tb(error.__traceback__)[-1].filename.startswith(_PACKAGE):
+            raise
+        say(_describe(error))  # A right side that calls exit() must not pass for a finished run.
+        raise SystemExit(1) from None
     except Exception as error:
         say(_describe(error))
         raise SystemExit(1) from None
@@ -53,7 +58,7 @@ def _show_warning(message: object, category: type, filename: str, lineno: int, *
     say(f"Warning: {place}{message}")
 
 
-def _describe(error: Exception) -> str:
+def _describe(error: BaseException) -> str:
     report = traceback.TracebackException.from_exception(error)
     frames = list(report.stack)
     own = [frame for frame in frames if frame.filename in USER_FILES]

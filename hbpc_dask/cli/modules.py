@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copyreg
+import functools
 import importlib.abc
 import importlib.machinery
 import importlib.util
@@ -32,6 +34,7 @@ def run_file(path: Path) -> types.ModuleType:
     if str(path.parent) not in sys.path:
         sys.path.append(str(path.parent))
     sys.meta_path.insert(0, _Neighbours(path))
+    copyreg.pickle(type(functools.cache(len)), _reduce_cached)
     spec.loader.exec_module(module)
     return module
 
@@ -73,6 +76,13 @@ def _imported_by_user() -> bool:
     while frame and str(frame.f_globals.get("__name__")).startswith(machinery):
         frame = frame.f_back
     return frame is not None and frame.f_code.co_filename in USER_FILES
+
+
+def _reduce_cached(function: Any) -> Any:
+    """A function under `functools.cache` is pickled by name, which no worker could look up."""
+    if not isinstance(sys.modules.get(function.__module__), _Module):
+        return function.__qualname__
+    return functools.lru_cache(**function.cache_parameters()), (function.__wrapped__,)
 
 
 class _Module(types.ModuleType):

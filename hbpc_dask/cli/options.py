@@ -59,9 +59,7 @@ method_options = _together(
         metavar="K|auto",
         help="The corrections of each step.  [default: order - 1]",
     ),
-    click.option(
-        "--coupling", type=Name(*COUPLINGS), help="Where each level takes its base from.  [default: star]"
-    ),
+    click.option("--coupling", type=Name(*COUPLINGS), help="Where each level takes its base from.  [default: star]"),
     click.option(
         "--theta",
         type=Pair("tuned"),

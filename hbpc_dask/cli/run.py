@@ -7,9 +7,9 @@ from typing import Any
 
 import click
 
-import hbpc_dask
 from hbpc_dask import catalog
 from hbpc_dask._solution import IntegrationError, Solution
+from hbpc_dask._solve import solve
 from hbpc_dask.cli.loader import load_problem
 from hbpc_dask.cli.messages import plain_messages, say
 from hbpc_dask.cli.options import Name, chosen_method, expand_home, method_options, problem_options
@@ -42,9 +42,7 @@ Examples:
 @problem_options
 @click.option("--steps", type=Count(1), metavar="N", help="Take N equal steps instead of adaptive ones.")
 @click.option("--rtol", type=Numeric(), metavar="TOL", help="The relative tolerance of adaptive steps.")
-@click.option(
-    "--atol", type=Numeric(), metavar="TOL", help="The absolute one: a number, or [A,B,...] by component."
-)
+@click.option("--atol", type=Numeric(), metavar="TOL", help="The absolute one: a number, or [A,B,...] by component.")
 @method_options
 @click.option("--workers", type=Count(1), metavar="N", help="Start N worker processes for this run.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on the workers of this Dask scheduler.")
@@ -86,10 +84,10 @@ def run(**flags: Any) -> None:
             solution = _solve(flags)
         except IntegrationError as error:
             say(f"Error: {error}")
-            if output is not None:
+            if output is not None and error.solution is not None:
                 write_output(output, error.solution)
                 say(f"Wrote the finished part, {counted(error.solution.t.size, 'time')}, to {output}.")
-            raise SystemExit(1) from None
+            raise click.exceptions.Exit(1) from None
         # The file comes first, because nobody may be reading the summary any more.
         try:
             if output is not None:
@@ -115,7 +113,7 @@ def _solve(flags: dict[str, Any]) -> Solution:
     outputs = flags["outputs"]
     if outputs is None and flags["output"] is None and flags["checkpoint"] is None:
         outputs = 1  # Only the summary will see the result.
-    return hbpc_dask.solve(
+    return solve(
         problem,
         method,
         n_steps=flags["steps"],

@@ -35,9 +35,7 @@ def parse(text: str) -> Any:
     """A number, a truth value, None, or a list of them in brackets. Anything else is a ValueError."""
     source = _as_python(text)
     if "," in source and not source.startswith(("[", "(")):
-        raise ValueError(
-            f"the comma in {text!r} is ambiguous. Write numbers as 0.5 or 1000, and lists as [1, 2]"
-        )
+        raise ValueError(f"the comma in {text!r} is ambiguous. Write numbers as 0.5 or 1000, and lists as [1, 2]")
     try:
         return _evaluate(ast.parse(source, mode="eval").body)
     except ArithmeticError:
@@ -99,9 +97,7 @@ class Numeric(click.ParamType):
         try:
             return self.read(value)
         except ValueError as error:
-            self.fail(
-                "".join([f"{error}.", *(f" {word!r} is allowed too." for word in self.words)]), param, ctx
-            )
+            self.fail("".join([f"{error}.", *(f" {word!r} is allowed too." for word in self.words)]), param, ctx)
 
     def read(self, text: str) -> Any:
         if (value := parse(text)) is None:

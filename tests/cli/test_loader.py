@@ -14,9 +14,7 @@ import hbpc_dask as hb
 # Décroissance
 problem = hb.Problem(implicit=lambda t, y: -y, y0=[2], t_span=(0, 1), name="café")
 """
-USES_RATE = (
-    "import hbpc_dask as hb\n{}\nproblem = hb.Problem(implicit=lambda t, y: {} * y, y0=1, t_span=(0, 1))\n"
-)
+USES_RATE = "import hbpc_dask as hb\n{}\nproblem = hb.Problem(implicit=lambda t, y: {} * y, y0=1, t_span=(0, 1))\n"
 RATE = "def rate():\n    return -3\n"
 
 
@@ -131,6 +129,7 @@ if __name__ == "__main__":
             },
             id="package with a circle",
         ),
+        pytest.param(f"import functools\n@functools.cache\n{RATE}", "rate()", {}, id="cached function"),
         pytest.param("import lib.rates", "lib.rates.rate()", {"lib/rates.py": RATE}, id="bare folder"),
         pytest.param("from hatchet import rate", "rate()", {"hatchet.py": RATE}, id="also installed"),
     ],

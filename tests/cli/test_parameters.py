@@ -54,10 +54,7 @@ def test_a_value_is_read_as_its_parameters_type(typed, expected):
         ("n=1,000", "comma"),
         ("free=0,5", "comma"),
         ("eps=1½", "mixed fraction"),
-        *[
-            (f"eps={text}", "not a number")
-            for text in ["small", "nan", "5%", "1 000", "true", "[1]", "abs(1)"]
-        ],
+        *[(f"eps={text}", "not a number") for text in ["small", "nan", "5%", "1 000", "true", "[1]", "abs(1)"]],
         *[(f"eps={text}", "not finite") for text in ["1/0", "1e999", "9^9^9^9"]],
         ("periodic=maybe", "neither true nor false"),
         ("start=1", "not a list"),

@@ -62,6 +62,14 @@ def test_the_command_solves_what_the_library_does(hbpc, flags, method):
     assert_array_equal(saved.levels, expected.levels)
 
 
+@pytest.mark.parametrize("flags", ["--rtol 1e-9 --atol [1e-12]", "--rtol 1e-9 --k-max auto"])
+def test_a_tolerance_sets_the_error(hbpc, flags):
+    assert hbpc(f"run power_law {flags} --backend numpy --outputs 7 --output out.csv").exit_code == 0
+    t, y = read_csv("out.csv")
+    assert_allclose(t, np.arange(1, 8) / 28)
+    assert_allclose(y, (1 - 3.5 * t) ** (2 / 7), rtol=1e-8)
+
+
 @pytest.mark.parametrize(
     ("flag", "times"),
     [("", np.linspace(0, 1, 21)), ("--outputs 4", [0.25, 0.5, 0.75, 1]), ("--outputs 1", [1])],
@@ -106,9 +114,7 @@ def test_an_unwritable_output_is_found_before_any_work(hbpc, folder):
     write_problem(folder / "model.py", before="print('started')")
     result = hbpc(f"run model.py {QUICK} --output missing/out.npz")
     assert (result.exit_code, result.stdout) == (1, "")
-    assert (
-        result.stderr == "Error: --output cannot be written to 'missing/out.npz': its folder does not exist\n"
-    )
+    assert result.stderr == "Error: --output cannot be written to 'missing/out.npz': its folder does not exist\n"
 
 
 def test_a_refused_problem_is_placed_in_its_file(hbpc, folder):
@@ -133,6 +139,7 @@ def test_a_result_of_the_wrong_shape_gets_a_plain_message(hbpc, folder):
         ({"before": "x = = 1"}, ["line 2", "x = = 1", "SyntaxError"]),
         ({"before": "open('missing.txt')"}, ["line 2", "FileNotFoundError"]),
         ({"implicit": "-y if t < 0.5 else float('one')"}, ["line 4, in implicit", "ValueError"]),
+        ({"implicit": "-y if t < 0.5 else sys.exit()", "before": "import sys"}, ["line 4", "SystemExit"]),
     ],
 )
 def test_a_fault_in_the_users_code_shows_its_traceback(hbpc, folder, fault, shown):
@@ -171,9 +178,7 @@ def test_a_name_stays_text(hbpc_process, folder):
 def test_neighbours_reach_the_workers_of_a_scheduler(hbpc, folder, client):
     write_problem(folder / "model.py", "rates.rate() * y", before="import rates")
     (folder / "rates.py").write_text("def rate(): return -2")
-    result = hbpc(
-        f"run model.py {QUICK} --scheduler {client.scheduler.address} --grain lane --output out.csv"
-    )
+    result = hbpc(f"run model.py {QUICK} --scheduler {client.scheduler.address} --grain lane --output out.csv")
     assert "2 workers" in result.stdout, result.stderr
     t, y = read_csv("out.csv")
     assert_allclose(y, np.exp(-2 * t), atol=1e-9)
@@ -191,9 +196,7 @@ def test_files_named_like_libraries_run_on_embedded_workers(hbpc_process, folder
 
 
 def test_ctrl_c_stops_the_command_without_a_traceback(folder):
-    write_problem(
-        folder / "model.py", "(t > 0.001 and pathlib.Path('running').touch()) or -y", "import pathlib"
-    )
+    write_problem(folder / "model.py", "(t > 0.001 and pathlib.Path('running').touch()) or -y", "import pathlib")
     command = [sys.executable, "-m", "hbpc_dask", "run", "model.py", "--steps", "1e5", "--backend", "numpy"]
     with subprocess.Popen(
         command,

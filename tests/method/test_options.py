@@ -19,6 +19,12 @@ def test_a_method_is_a_frozen_value():
         method.order = 8
 
 
+def test_automatic_corrections_need_the_serial_coupling():
+    assert HBPC(k_max="auto").coupling == "original"
+    with pytest.raises(ValueError, match="needs coupling='original'"):
+        HBPC(k_max="auto", coupling="star")
+
+
 def test_the_papers_newton_is_not_ours_with_its_numbers():
     paper = Newton.paper()
     assert (paper.rtol, paper.atol, paper.max_iter) == (1e-6, 1e-14, 1000)
@@ -35,7 +41,7 @@ def test_the_papers_newton_is_not_ours_with_its_numbers():
         (HBPC, "k_max", -1, ValueError),
         (HBPC, "k_max", 10**9, ValueError),
         (HBPC, "k_max", True, TypeError),
-        (HBPC, "coupling", None, TypeError),
+        (HBPC, "coupling", 1, TypeError),
         (HBPC, "theta", 1, ValueError),
         (HBPC, "theta", (1, -1), ValueError),
         (HBPC, "theta", (1, np.nan), ValueError),

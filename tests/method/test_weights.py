@@ -4,9 +4,7 @@ from hbpc_dask import HBPC
 
 
 @pytest.mark.parametrize("coupling", ["star", "original"])
-@pytest.mark.parametrize(
-    ("order", "theta"), [(4, (1 / 2, 1 / 6)), (6, (0.283, 0.0528)), (8, (0.395, 0.0375))]
-)
+@pytest.mark.parametrize(("order", "theta"), [(4, (1 / 2, 1 / 6)), (6, (0.283, 0.0528)), (8, (0.395, 0.0375))])
 def test_tuned_stands_for_the_weights_of_the_order(order, theta, coupling):
     assert HBPC(order=order, k_max=7, coupling=coupling, theta="tuned").theta == theta
 

@@ -135,5 +135,8 @@ def test_a_file_of_version_1_still_opens():
     assert solution.stats.n_steps == 8
     assert_allclose(solution.t, np.linspace(0, 2, 9))
     assert_allclose(solution.y[0], np.exp((1j - 1) * solution.t), atol=1e-7)
+    assert_allclose(solution.sol(0.6), np.exp((1j - 1) * 0.6), atol=1e-7)
+    assert_allclose(solution.t_events[0], [np.pi / 2], atol=1e-6)
+    assert [len(states) for states in solution.y_events] == [1, 0]
     assert_equal(solution.y_levels[-1], solution.y)
     assert_equal(solution.y_levels[:, :, -1], solution.levels)
