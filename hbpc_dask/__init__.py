@@ -5,12 +5,13 @@ from hbpc_dask._problem import Problem
 from hbpc_dask._solution import IntegrationError, Solution
 from hbpc_dask._solve import solve
 from hbpc_dask._version import __version__
-from hbpc_dask.method.options import HBPC, Newton
+from hbpc_dask.method.options import HBPC, LimitRK, Newton
 
 __all__ = [
     "HBPC",
     "BlockGraph",
     "IntegrationError",
+    "LimitRK",
     "Newton",
     "Problem",
     "Solution",

@@ -16,7 +16,7 @@ from hbpc_dask._problem import Problem
 from hbpc_dask._solution import Solution
 from hbpc_dask._steps import checked_steps
 from hbpc_dask._where import checked_client
-from hbpc_dask.method.options import HBPC
+from hbpc_dask.method.options import HBPC, LimitRK
 from hbpc_dask.pipeline.driver import HERE
 from hbpc_dask.pipeline.job import Job, Request
 from hbpc_dask.pipeline.layout import even_layout, placement_of
@@ -31,7 +31,7 @@ MAX_BLOCKS = 1_000_000
 
 def build_graph(
     problem: Problem,
-    method: HBPC | None = None,
+    method: HBPC | LimitRK | None = None,
     *,
     n_steps: int | None = None,
     dt: float | None = None,
@@ -105,8 +105,9 @@ class BlockGraph:
         self._layout = even_layout(job.coupling, job.k_max, len(workers) if workers else job.k_max + 1)
         self.placement = placement_of(self._layout, workers) if workers else None
         edge, layout = job.start(), self._layout if workers else (range(job.k_max + 1),)
+        inputs = Workbench(job, lenient=False), edge
         with _no_collection():
-            graph = WindowGraph(job, edge, self.n_steps, layout, self.placement, (Workbench(job, lenient=False), edge))
+            graph = WindowGraph(job, edge, self.n_steps, layout, self.placement, inputs, every_edge=False)
             summaries = [TaskRef(key) for n in range(self.n_steps) for key in graph.summaries(n)]
             key = graph.key("result", self.n_steps, self.k_max)
             graph.add(key, _Result(len(layout), self.placement, backend_reason), graph.bench, *summaries)

@@ -9,13 +9,15 @@ import numpy as np
 from hbpc_dask._checks import Array
 from hbpc_dask._dense import DenseOutput
 from hbpc_dask._solution import IntegrationError, Solution, Stats
-from hbpc_dask.method.options import HBPC, Newton
+from hbpc_dask.method.options import HBPC, CoupledStep, Newton
 from hbpc_dask.pipeline.job import Job
 from hbpc_dask.pipeline.ledger import Ledger
 from hbpc_dask.pipeline.output import Chunk, join
 
 
 def describe(method: HBPC) -> str:
+    if isinstance(method, CoupledStep):
+        return f"LimitRK(order={method.order})"
     newton = "" if method.newton == Newton() else f", newton={method.newton}"
     theta = "({:g}, {:g})".format(*method.theta)
     return f"HBPC(order={method.order}, k_max={method.k_max!r}, coupling={method.coupling!r}, theta={theta}{newton})"

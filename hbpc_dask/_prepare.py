@@ -15,11 +15,13 @@ from hbpc_dask._steps import Adaptive, Fixed
 from hbpc_dask.kernels.inspection import inspect
 from hbpc_dask.kernels.protocol import Accuracy, Y, as_real
 from hbpc_dask.method import control
-from hbpc_dask.method.options import HBPC, PaperNewton, top_level
+from hbpc_dask.method.options import HBPC, CoupledStep, LimitRK, PaperNewton, top_level
 from hbpc_dask.pipeline.job import Job, Request, Tolerance
 
 LARGE = 200
 """From this many unknowns on, factorisations and solves are most of the cost."""
+LOOSENING = 10.0
+"""Each correction damps what Newton left in the level below, so in a large system low levels stop sooner."""
 NEWTON_SHARE = 0.03
 """The share of the tolerance that Newton may leave in a stage."""
 
@@ -34,11 +36,15 @@ def checked_problem(problem: object) -> Problem:
 def checked_method(method: object, problem: Problem, steps: Fixed | Adaptive) -> HBPC:
     if method is None:
         return _default_method(isinstance(steps, Adaptive))
+    if isinstance(method, LimitRK):
+        if isinstance(steps, Adaptive):
+            raise ValueError("LimitRK has no estimate of a step's error. Give n_steps or dt instead of rtol.")
+        return CoupledStep(method.order, 0, "original")
     if not isinstance(method, HBPC):
-        raise TypeError(f"method must be an HBPC, such as HBPC(order=8), not {method!r:.80}")
+        raise TypeError(f"method must be an HBPC or a LimitRK, such as HBPC(order=8), not {method!r:.80}")
     if isinstance(steps, Adaptive) and (method.k_max == 0 or method.coupling == "lo"):
         raise ValueError(
-            "method has no estimate of a step's error with k_max=0 or coupling='lo'. Give n_steps or dt instead of rtol."
+            "method cannot estimate its error with k_max=0 or coupling='lo'. Give n_steps or dt instead of rtol."
         )
     return method
 
@@ -58,7 +64,10 @@ def prepare(problem: Problem, method: HBPC, steps: Fixed | Adaptive, request: Re
     else:
         count, tolerance, state = None, steps.tolerance, np.zeros(0)
     stages = None if count is None else count * (top_level(method) + 1) * (method.order // 2 - 1)
-    traced, reason = choose_backend(problem, backend, stages)
+    if isinstance(method, CoupledStep):
+        traced, reason = None, "LimitRK has no compiled form"
+    else:
+        traced, reason = choose_backend(problem, backend, stages)
     job = Job(problem, method, _accuracy(method, tolerance, count is None), tolerance, count, state, request, traced)
     start = None
     if traced is not None:
@@ -82,6 +91,7 @@ def _accuracy(method: HBPC, tolerance: Tolerance, adaptive: bool) -> Accuracy:
         atol if newton.atol is None else np.full(size, newton.atol),
         newton.max_iter,
         isinstance(newton, PaperNewton),
+        LOOSENING if size >= LARGE and newton.rtol is newton.atol is None and method.k_max != "auto" else 1.0,
     )
 
 

@@ -20,7 +20,7 @@ from hbpc_dask._request import checked_request
 from hbpc_dask._solution import IntegrationError, Solution
 from hbpc_dask._steps import checked_steps
 from hbpc_dask._where import checked_where, cluster_and_plan
-from hbpc_dask.method.options import HBPC
+from hbpc_dask.method.options import HBPC, LimitRK
 from hbpc_dask.pipeline.driver import GaveUp, drive
 from hbpc_dask.pipeline.ledger import Ledger, OutOfMemory
 from hbpc_dask.pipeline.watch import WATCHERS, Outline
@@ -29,7 +29,7 @@ from hbpc_dask.storage.atomic import check_writable
 
 def solve(
     problem: Problem,
-    method: HBPC | None = None,
+    method: HBPC | LimitRK | None = None,
     *,
     n_steps: int | None = None,
     dt: float | None = None,
@@ -57,7 +57,7 @@ def solve(
     Parameters
     ----------
     problem : Problem
-    method : HBPC, optional
+    method : HBPC or LimitRK, optional
         By default ``HBPC()`` for fixed steps, and one that suits the tolerance for adaptive steps.
     n_steps : int, optional
         Take so many equal steps.

@@ -113,6 +113,29 @@ class HBPC:
         )
 
 
+@dataclasses.dataclass(frozen=True)
+class LimitRK:
+    """The fully coupled two-derivative Runge–Kutta method, to which the corrections of `HBPC` converge.
+
+    Newton's iteration solves for all stages at once, and takes both parts of the problem implicitly. It is a
+    serial method to compare with: it needs fixed steps, and runs on the numpy backend.
+
+    Parameters
+    ----------
+    order : int
+        Even, from 4.
+    """
+
+    order: int = 8
+
+    def __post_init__(self) -> None:
+        vars(self)["order"] = checked_order(self.order)
+
+
+class CoupledStep(HBPC):
+    """A `LimitRK` as a run sees it: k_max is 0, and the one level's block is the coupled step."""
+
+
 def top_level(method: HBPC) -> int:
     """k_max, or its cap if it is "auto"."""
     return _top_level(method.order, method.k_max)

@@ -13,7 +13,7 @@ from hbpc_dask._problem import Problem
 from hbpc_dask.kernels.compiled.trace import Trace
 from hbpc_dask.kernels.protocol import Accuracy, Kernel, as_real
 from hbpc_dask.method.coupling import COUPLINGS, Coupling
-from hbpc_dask.method.options import HBPC, top_level
+from hbpc_dask.method.options import HBPC, CoupledStep, top_level
 from hbpc_dask.pipeline.failure import Failure
 
 
@@ -86,6 +86,10 @@ class Job:
             from hbpc_dask.kernels.compiled.kernel import CompiledKernel
 
             return CompiledKernel(self.trace, self.method, self.accuracy)
+        if isinstance(self.method, CoupledStep):
+            from hbpc_dask.kernels.limit import LimitKernel
+
+            return LimitKernel(self.problem, self.method, self.accuracy)
         from hbpc_dask.kernels.numpy_kernel import NumpyKernel
 
         return NumpyKernel(self.problem, self.method, self.accuracy)

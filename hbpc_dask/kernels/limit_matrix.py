@@ -1,0 +1,70 @@
+"""The Newton matrix of all stages at once, 1 − A₁⊗hJ − A₂⊗(hJ)², inverted through factors 1 − ρhJ alone.
+
+With w = hJx as further unknowns it is 1 − K⊗hJ, where K = [[A₁, A₂], [1, 0]]. K's Schur form makes that block
+triangular, so J² is never formed, J's sparsity is kept, and every kind of linear solver serves.
+"""
+
+from __future__ import annotations
+
+import functools
+
+import numpy as np
+from scipy.linalg import rsf2csf, schur
+
+from hbpc_dask._checks import Array
+from hbpc_dask.kernels.factorize import Solve
+from hbpc_dask.kernels.newton_matrix import NewtonMatrix
+from hbpc_dask.method.tableau import tableau
+
+
+@functools.cache
+def _schur_form(order: int) -> tuple[Array, Array]:
+    """T, and the rows of U that belong to x, in K = U T Uᴴ. Eigenvectors would be ill-conditioned at high order."""
+    _, B1, B2 = tableau(order)
+    count = len(B1) - 1
+    T, U = rsf2csf(*schur(np.block([[B1[1:, 1:], B2[1:, 1:]], [np.eye(count), np.zeros((count, count))]])))
+    return T, U[:count]
+
+
+class LimitMatrix(NewtonMatrix):
+    """A `NewtonMatrix` that also inverts for the coupled stages, with the same Jacobian."""
+
+    _coupled: tuple[object, Solve] | None = None
+
+    def coupled_inverse(self, order: int) -> Solve:
+        """For the steps that it was told to expect. It acts on the stages after the first, end to end."""
+        if self.part is None:
+            return np.copy
+        made_for = self.n_jacobians, self._h, self._at and (self._at[0], self._at[1].tobytes())
+        if self._coupled is None or self._coupled[0] != made_for:
+            self._coupled = made_for, self._back_substitution(*_schur_form(order))
+        return self._coupled[1]
+
+    def _back_substitution(self, T: Array, U: Array) -> Solve:
+        factors, mass, dtype = self._factors(T.diagonal()), self._mass, self._dtype
+        adjoint, ratios = U.conj().T, T / T.diagonal()
+
+        def solve(v: Array) -> Array:
+            x = adjoint @ v.view(dtype).reshape(len(U), -1)
+            gains = np.empty_like(x)  # T[i, i] hJ x[i], which each solve gives for nothing
+            for i in reversed(range(len(x))):
+                right = x[i] + ratios[i, i + 1 :] @ gains[i + 1 :]
+                x[i] = factors[i](right if mass is None else mass @ right)
+                gains[i] = x[i] - right
+            x = U @ x
+            return x.view(float).ravel() if dtype.kind == "c" else x.real.ravel()
+
+        return solve
+
+    def _factors(self, shifts: Array) -> list[Solve]:
+        factors: list[Solve] = []
+        for i, rho in enumerate(shifts):
+            if i and self._dtype.kind != "c" and abs(rho - shifts[i - 1].conjugate()) < 1e-12 * abs(rho):
+                factors.append(_conjugate(factors[-1]))
+            else:
+                factors.append(self._shifted_inverse(complex(rho * self._h)))
+        return factors
+
+
+def _conjugate(solve: Solve) -> Solve:
+    return lambda v: solve(v.conj()).conj()
