@@ -95,7 +95,8 @@ class Solution:
         from hbpc_dask.storage.archive import read_solution
 
         fields = read_solution(path)
-        return cls(stats=Stats(**fields.pop("stats")), **fields)
+        stats = {name: value for name, value in fields.pop("stats").items() if name in Stats.__annotations__}
+        return cls(stats=Stats(**stats), **fields)
 
     def __repr__(self) -> str:
         span = f"t={self.t[0]:g}…{self.t[-1]:g}, " if self.t.size else ""

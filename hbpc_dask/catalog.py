@@ -1,11 +1,13 @@
 """Standard test problems.
 
 `power_law`, `pareschi_russo`, `van_der_pol` and `arenstorf` are those of Schütz, Seal and Zeifang
-(doi:10.1007/s10915-021-01733-3).
+(doi:10.1007/s10915-021-01733-3). `hires`, `robertson` and `van_der_pol_relaxation` are from the Test Set for IVP
+Solvers (University of Bari) and Hairer and Wanner's Solving Ordinary Differential Equations II.
 """
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -14,7 +16,16 @@ from hbpc_dask import _checks
 from hbpc_dask._checks import Array
 from hbpc_dask._problem import Problem
 
-__all__ = ["arenstorf", "brusselator", "pareschi_russo", "power_law", "van_der_pol"]
+__all__ = [
+    "arenstorf",
+    "brusselator",
+    "hires",
+    "pareschi_russo",
+    "power_law",
+    "robertson",
+    "van_der_pol",
+    "van_der_pol_relaxation",
+]
 
 
 def power_law(alpha: float = 0.2) -> Problem:
@@ -51,6 +62,42 @@ def van_der_pol(eps: float = 1e-3) -> Problem:
         y0=[2, -2 / 3 + 10 * eps / 81],
         t_span=(0, 0.5),
     )
+
+
+def van_der_pol_relaxation() -> Problem:
+    """Van der Pol's oscillator with eps = 1e-6, through two sudden jumps. It needs adaptive steps."""
+    return dataclasses.replace(van_der_pol(1e-6), name="van_der_pol_relaxation", y0=np.array([2, 0]), t_span=(0, 2))
+
+
+def hires() -> Problem:
+    """Eight substances in a plant's response to light. It needs adaptive steps."""
+
+    def rates(t: float, y: Array) -> list[Any]:
+        y1, y2, y3, y4, y5, y6, y7, y8 = y
+        binding = 280 * y6 * y8
+        net = binding - 1.81 * y7
+        return [
+            -1.71 * y1 + 0.43 * y2 + 8.32 * y3 + 0.0007,
+            1.71 * y1 - 8.75 * y2,
+            -10.03 * y3 + 0.43 * y4 + 0.035 * y5,
+            8.32 * y2 + 1.71 * y3 - 1.12 * y4,
+            -1.745 * y5 + 0.43 * (y6 + y7),
+            0.69 * y4 + 1.71 * y5 - 0.43 * y6 + 0.69 * y7 - binding,
+            net,
+            -net,
+        ]
+
+    return Problem(name="hires", implicit=rates, y0=[1, 0, 0, 0, 0, 0, 0, 0.0057], t_span=(0, 321.8122))
+
+
+def robertson() -> Problem:
+    """Three reactions of very different speeds, to t = 1e11. It needs adaptive steps and a small `atol`."""
+
+    def rates(t: float, y: Array) -> list[Any]:
+        first, third = 1e4 * y[1] * y[2] - 0.04 * y[0], 3e7 * y[1] ** 2
+        return [first, -first - third, third]
+
+    return Problem(name="robertson", implicit=rates, y0=[1, 0, 0], t_span=(0, 1e11))
 
 
 def arenstorf() -> Problem:

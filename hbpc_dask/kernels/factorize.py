@@ -20,7 +20,7 @@ SINGULAR = "the Newton matrix is singular"
 
 
 def factorize(matrix: Any) -> Solve:
-    return _sparse_lu(matrix).solve if sparse.issparse(matrix) else _dense_lu(matrix)
+    return sparse_lu(matrix).solve if sparse.issparse(matrix) else _dense_lu(matrix)
 
 
 def _dense_lu(matrix: Array) -> Solve:
@@ -31,7 +31,7 @@ def _dense_lu(matrix: Array) -> Solve:
     return lambda v: getrs(lu, pivots, v)[0]
 
 
-def _sparse_lu(matrix: Any) -> Any:
+def sparse_lu(matrix: Any) -> Any:
     try:
         # Matrices from PDEs have a nearly symmetric pattern and a heavy diagonal, which these options exploit.
         options = {"SymmetricMode": True}
@@ -54,7 +54,7 @@ def check_invertible(mass: Any) -> None:
     mass = sparse.csr_array(mass)
     scale = abs(mass).sum(axis=1)
     try:
-        lu = _sparse_lu(sparse.diags_array(1 / np.where(scale, scale, 1)) @ mass)
+        lu = sparse_lu(sparse.diags_array(1 / np.where(scale, scale, 1)) @ mass)
         inverse = LinearOperator(mass.shape, lu.solve, lambda v: lu.solve(v, "H"), dtype=mass.dtype)
         invertible = onenormest(inverse, t=1) < 0.01 / EPS
     except StageFailure:

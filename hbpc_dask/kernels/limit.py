@@ -1,7 +1,9 @@
 """The limit method's step: Y_l = b + Q_l(Y) for all stages at once.
 
-Laid end to end, the stages solve one stage equation of a larger system, Y − h Σ B1 F + h² (−Σ B2 Ḟ) = b + rest.
-So they get the same Newton iteration as any other stage.
+Each stage's velocity V_l is an unknown too, with the equation V_l = F(Y_l), and Ḟ is taken along it. Taken along F
+itself, Ḟ would grow with the square of the stiffness as soon as an iterate left the slow solution, and Newton would
+fail on stiff coarse steps. Laid end to end, these equations have the form of one stage equation, and get the same
+iteration as any other.
 """
 
 from __future__ import annotations
@@ -12,50 +14,72 @@ import numpy as np
 
 from hbpc_dask._checks import Array
 from hbpc_dask._problem import Problem
-from hbpc_dask.kernels.factorize import Solve
-from hbpc_dask.kernels.limit_matrix import LimitMatrix
+from hbpc_dask.kernels.derivatives import Part
+from hbpc_dask.kernels.factorize import Solve, mass_solver
+from hbpc_dask.kernels.jacobian import typical_size
+from hbpc_dask.kernels.limit_matrix import REACH, LimitMatrix
 from hbpc_dask.kernels.newton import StageSolver
 from hbpc_dask.kernels.numpy_kernel import NumpyKernel
-from hbpc_dask.kernels.protocol import F_DOT, I_DOT, ROWS, Accuracy, F, I, Interval, StageEquation, StageFailure, Y
+from hbpc_dask.kernels.protocol import F_DOT, I_DOT, ROWS, Accuracy, F, I, Interval, StageEquation, Y
 from hbpc_dask.kernels.terms import Terms
 from hbpc_dask.method.options import HBPC
 from hbpc_dask.method.tableau import tableau
 
 
 class CoupledStages:
-    """The larger system. To a `StageSolver` it is both the `Terms` and the `NewtonMatrix`."""
+    """The stages after the first, then their velocities. To a `StageSolver` it is both terms and matrix."""
 
-    def __init__(self, terms: Terms, matrix: LimitMatrix, order: int) -> None:
+    def __init__(self, problem: Problem, terms: Terms, matrix: LimitMatrix, order: int) -> None:
         self.terms, self.matrix, self.order = terms, matrix, order
+        self.parts = [part for part in (terms.implicit, terms.explicit) if part]
+        self.unmass = mass_solver(problem)
         self.c, self.B1, self.B2 = tableau(order)
-        self.times: list[float] = []
 
-    def equation(self, step: Interval, b: Array) -> StageEquation:
-        """The equation of the step from the point `b`, which is the one to be evaluated from now on."""
-        h, self.times = step.h, [step.time(c) for c in self.c[1:]]
+    def begin(self, step: Interval, b: Array) -> StageEquation:
+        """Turn to the step from the point `b`, and return its equation."""
+        h = step.h
+        self.h, self.base, self.times = h, b[Y], [step.time(c) for c in self.c[1:]]
         rest = np.outer(h * self.B1[1:, 0], b[F]) + np.outer(h * h * self.B2[1:, 0], b[F_DOT])
-        return StageEquation(step.end, h, h * h, np.tile(b[Y], len(self.times)), rest.ravel())
+        return StageEquation(step.end, h, h * h, np.tile(b[Y], 2 * len(rest)), np.append(rest, np.zeros_like(rest)))
 
-    def points(self, y: Array) -> Array:
-        return np.array([self.terms(t, x) for t, x in zip(self.times, y.reshape(len(self.times), -1), strict=True)])
+    def split(self, unknowns: Array) -> tuple[Array, Array]:
+        stages, ahead = unknowns.reshape(2, len(self.times), -1)
+        return stages, (ahead - self.base) / (REACH * self.h)
 
-    def __call__(self, t: float, y: Array, out: Array | None = None) -> Array:
-        points, whole = self.points(y), np.empty((ROWS, y.size)) if out is None else out
-        whole[Y] = y
-        whole[I] = (self.B1[1:, 1:] @ points[:, F]).ravel()
-        whole[I_DOT] = -(self.B2[1:, 1:] @ points[:, F_DOT]).ravel()
-        return whole
+    def __call__(self, t: float, unknowns: Array, out: Array | None = None) -> Array:
+        """The point whose I and İ make the stage equation read Y = b + Q and b + REACH h V = b + REACH h F."""
+        f, f_dot = zip(*map(self._right_side, self.times, *self.split(unknowns)), strict=True)
+        point = np.empty((ROWS, unknowns.size)) if out is None else out
+        point[Y] = unknowns
+        point[I] = np.append(self.B1[1:, 1:] @ f, np.multiply(REACH, f))
+        point[I_DOT] = np.append(-self.B2[1:, 1:] @ f_dot, np.zeros_like(f))
+        return point
+
+    def _right_side(self, t: float, y: Array, velocity: Array) -> tuple[Array, Array]:
+        """F, and its derivative along `velocity`."""
+        values = [part.f(t, y) for part in self.parts]
+        f, f_dot = self.unmass(sum(values[1:], values[0])), np.zeros_like(y)
+        for part, value in zip(self.parts, values, strict=True):
+            f_dot += part.total_derivative(t, y, value, velocity, self.h)
+            if part.dot:  # The user's derivative is along F, whatever the velocity.
+                f_dot += _times_jacobian(part, t, y, value, velocity - f)
+        return f, self.unmass(f_dot)
 
     @property
     def noise(self) -> float:
         return self.terms.noise * np.abs(self.B1).sum(axis=1).max()
 
-    def refresh(self, t: float, y: Array) -> None:
+    def refresh(self, t: float, unknowns: Array) -> None:
         middle = (len(self.times) - 1) // 2
-        self.matrix.refresh(self.times[middle], y.reshape(len(self.times), -1)[middle])
+        self.matrix.refresh(self.times[middle], self.split(unknowns)[0][middle])
 
     def inverse(self, alpha: float, beta: float) -> Solve:
         return self.matrix.coupled_inverse(self.order)
+
+
+def _times_jacobian(part: Part, t: float, y: Array, value: Array, v: Array) -> Array:
+    length = np.abs(v / typical_size(y)).max()
+    return length * part.jacobian_product(t, y, value, v / length) if 0 < length < np.inf else v
 
 
 class LimitKernel(NumpyKernel):
@@ -64,13 +88,15 @@ class LimitKernel(NumpyKernel):
     def __init__(self, problem: Problem, method: HBPC, accuracy: Accuracy) -> None:
         super().__init__(problem, method, accuracy)
         self.matrix = matrix = LimitMatrix(problem, self.terms.implicit)
-        self.system: Any = CoupledStages(self.terms, matrix, method.order)
-        whole = accuracy._replace(atol=np.tile(accuracy.atol, len(self.c) - 1))
-        self.coupled = StageSolver(self.system, self.system, whole)
+        self.system: Any = CoupledStages(problem, self.terms, matrix, method.order)
+        # Tighter than for a correction, as no later one removes what Newton leaves.
+        tiled = accuracy._replace(rtol=accuracy.rtol / 10, atol=np.tile(accuracy.atol, method.order - 2))
+        self.coupled = StageSolver(self.system, self.system, tiled)
 
     def _sweep(self, level: int, step: Interval, base: Array, below: Array | None, *, fresh: bool) -> Array:
-        equation = self.system.equation(step, base)
-        whole, before = np.empty((ROWS, equation.base.size)), self.coupled.iterations
-        self.coupled.solve(equation, self.system(step.end, equation.base), whole, "step", fresh=fresh)
+        system, before = self.system, self.coupled.iterations
+        equation = system.begin(step, base)
+        solved = np.empty((ROWS, equation.base.size))
+        self.coupled.solve(equation, system(step.end, equation.base), solved, "step", fresh=fresh)
         self.solver.iterations += self.coupled.iterations - before
-        return np.concatenate([base[None], self.system.points(whole[Y])])
+        return np.array([base, *map(self.terms, system.times, system.split(solved[Y])[0])])

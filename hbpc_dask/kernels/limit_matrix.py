@@ -1,6 +1,6 @@
-"""The Newton matrix of all stages at once, 1 − A₁⊗hJ − A₂⊗(hJ)², inverted through factors 1 − ρhJ alone.
+"""The Newton matrix of all stages and their velocities, inverted through factors 1 − ρhJ alone.
 
-With w = hJx as further unknowns it is 1 − K⊗hJ, where K = [[A₁, A₂], [1, 0]]. K's Schur form makes that block
+The matrix is 1 − K⊗hJ, with K = [[B1, B2], [1, 0]] over the stages after the first. K's Schur form makes it block
 triangular, so J² is never formed, J's sparsity is kept, and every kind of linear solver serves.
 """
 
@@ -16,14 +16,16 @@ from hbpc_dask.kernels.factorize import Solve
 from hbpc_dask.kernels.newton_matrix import NewtonMatrix
 from hbpc_dask.method.tableau import tableau
 
+REACH = 0.05
+"""A velocity V is held as the state b + REACH h V, so that a tolerance on states suits it too."""
+
 
 @functools.cache
 def _schur_form(order: int) -> tuple[Array, Array]:
-    """T, and the rows of U that belong to x, in K = U T Uᴴ. Eigenvectors would be ill-conditioned at high order."""
+    """T and U in K = U T Uᴴ. Eigenvectors would be ill-conditioned at high order."""
     _, B1, B2 = tableau(order)
-    count = len(B1) - 1
-    T, U = rsf2csf(*schur(np.block([[B1[1:, 1:], B2[1:, 1:]], [np.eye(count), np.zeros((count, count))]])))
-    return T, U[:count]
+    unit = np.eye(len(B1) - 1)
+    return rsf2csf(*schur(np.block([[B1[1:, 1:], B2[1:, 1:] / REACH], [REACH * unit, 0 * unit]])))
 
 
 class LimitMatrix(NewtonMatrix):
@@ -32,10 +34,10 @@ class LimitMatrix(NewtonMatrix):
     _coupled: tuple[object, Solve] | None = None
 
     def coupled_inverse(self, order: int) -> Solve:
-        """For the steps that it was told to expect. It acts on the stages after the first, end to end."""
+        """For the steps that it was told to expect. It acts on the stages and then the velocities, end to end."""
         if self.part is None:
             return np.copy
-        made_for = self.n_jacobians, self._h, self._at and (self._at[0], self._at[1].tobytes())
+        made_for = self._h, self._at and (self._at[0], self._at[1].tobytes())
         if self._coupled is None or self._coupled[0] != made_for:
             self._coupled = made_for, self._back_substitution(*_schur_form(order))
         return self._coupled[1]

@@ -48,6 +48,8 @@ class StageSolver:
     def __init__(self, terms: Terms, matrix: NewtonMatrix, accuracy: Accuracy) -> None:
         self.terms, self.matrix, self.accuracy = terms, matrix, accuracy
         self.iterations = 0
+        self.slack = 1.0
+        """The factor by which the present level may miss the accuracy."""
         self._rates: dict[object, float] = {}
         self._fewest: dict[object, int] = {}
         self._wasted = 0
@@ -83,7 +85,7 @@ class StageSolver:
         floor = 4 * EPS * size.max() if y.size > SMALL else 0.0
         size *= max(self.accuracy.rtol, 2 * EPS)
         size += self.accuracy.atol + (floor + 1e-100)
-        return np.reciprocal(size, out=size)
+        return np.divide(1 / self.slack, size, out=size)
 
     def _quickly(self, equation: StageEquation, start: Array, out: Array, kind: object) -> bool:
         """Broyden's iteration on the kept factors. It makes up for the terms that they leave out."""
@@ -156,7 +158,7 @@ class StageSolver:
         raise StageFailure(NO_CONVERGENCE)
 
     def _as_published(self, equation: StageEquation, out: Array) -> None:
-        rtol, atol, max_iter, _ = self.accuracy
+        rtol, atol, max_iter = self.accuracy[:3]
         y, damping = equation.base, 1.0
         g = residual(equation, self.terms(equation.t, y, out))
         size = float(np.linalg.norm(g))

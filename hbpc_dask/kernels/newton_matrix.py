@@ -11,6 +11,7 @@ from scipy import sparse
 
 from hbpc_dask._checks import Array
 from hbpc_dask._problem import Problem
+from hbpc_dask.kernels import sparse_pair
 from hbpc_dask.kernels.derivatives import Part, scattered
 from hbpc_dask.kernels.factorize import Solve, factorize
 from hbpc_dask.kernels.jacobian import Jacobian, typical_size
@@ -22,7 +23,7 @@ SAME_STEP = 1e-9
 
 def shifts(alpha: float, beta: float) -> tuple[complex, complex]:
     """ρ₁ and ρ₂, with sum α and product β: a conjugate pair, or two floats."""
-    root = cmath.sqrt(alpha**2 / 4 - beta)
+    alpha, root = float(alpha), cmath.sqrt(alpha**2 / 4 - beta)
     if abs(root.imag) > 1e-4 * abs(alpha):
         return alpha / 2 + root, alpha / 2 - root
     return alpha / 2 + root.real, alpha / 2 - root.real
@@ -38,6 +39,7 @@ class NewtonMatrix:
         self.jacobian: Any = None
         self.n_jacobians = self.n_factorizations = 0
         self._h = math.nan
+        self._pencil: sparse_pair.Pencil | None = None
         self._at: tuple[float, Array] | None = None
         self._solvers: dict[tuple[float, float], Solve] = {}
         # Only an estimated Jacobian can be right for a complex function that is not analytic.
@@ -58,7 +60,7 @@ class NewtonMatrix:
         self._at = t, y.copy()
         self._solvers.clear()
         if self.evaluate:
-            self.jacobian = self.evaluate(t, y)
+            self.jacobian, self._pencil = self.evaluate(t, y), None
             self.n_jacobians += not self.constant
 
     def expect_steps(self, h: float, t: float, y: Array) -> None:
@@ -80,6 +82,11 @@ class NewtonMatrix:
             return np.copy
         rho, other = shifts(alpha, beta)
         mass, dtype = self._mass, self._dtype
+        if dtype.kind != "c" and sparse.issparse(self.jacobian) and sparse_pair.serves(self._scattered.size):
+            self._pencil = self._pencil or sparse_pair.Pencil(self.jacobian, mass)
+            if paired := self._pencil.inverse(rho, other):
+                self.n_factorizations += 1 + isinstance(rho, float)
+                return paired if mass is None else lambda v: paired(mass @ v)
         first = self._shifted_inverse(rho)
         if isinstance(rho, complex) and dtype.kind != "c":
             weight = rho / rho.imag

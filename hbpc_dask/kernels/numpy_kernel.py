@@ -25,9 +25,11 @@ from hbpc_dask.kernels.protocol import (
 )
 from hbpc_dask.kernels.terms import Terms
 from hbpc_dask.method.coupling import COUPLINGS
-from hbpc_dask.method.options import HBPC
+from hbpc_dask.method.options import HBPC, top_level
 from hbpc_dask.method.tableau import tableau
 from hbpc_dask.method.weights import corrector_coefficients
+
+MAX_LOOSENINGS = 12
 
 
 class NumpyKernel:
@@ -52,7 +54,8 @@ class NumpyKernel:
         if self._verified is None:
             self.terms.verify(step.start, base[Y])
         self.matrix.expect_steps(step.h, step.start, base[Y])
-        before = self.solver.iterations
+        before, distance = self.solver.iterations, max(top_level(self.method) - 1 - level, 0)
+        self.solver.slack = self.solver.accuracy.loosening ** min(distance, MAX_LOOSENINGS)
         try:
             points = self._sweep(level, step, base, below, fresh=False)
         except StageFailure:

@@ -56,6 +56,8 @@ class Accuracy(NamedTuple):
     atol: Array
     max_iter: int
     paper: bool
+    loosening: float = 1.0
+    """How much more error a level may keep than the one above it. The top two keep the same."""
 
 
 class Kernel(Protocol):

@@ -2,28 +2,85 @@
 
 from __future__ import annotations
 
+import functools
+import math
+from collections.abc import Iterator
+from fractions import Fraction
+
 import numpy as np
 
 from hbpc_dask._checks import Array
 from hbpc_dask.method.coupling import Coupling
-from hbpc_dask.method.tableau import tableau
+from hbpc_dask.method.tableau import exact_nodes, tableau
+
+BATCH_ENTRIES = 1 << 20
 
 
+@np.errstate(all="ignore")
 def spectral_radius(z: Array, order: int, k_max: int, coupling: Coupling, theta: tuple[float, float]) -> Array:
     """R at each z = hλ: the spectral radius of the map from every level's last stage to the next step's."""
-    c, B1, B2 = tableau(order)
-    z = np.asarray(z, dtype=complex)[..., None]
-    unit = np.eye(k_max + 1)
+    z = np.asarray(z, dtype=complex)
+    if not needs_eigenvalues(coupling, k_max):
+        return _largest_on_diagonal(z, order, k_max, coupling, theta)
     # A stage is held as its coefficients on the levels' last stages of the step before.
-    stages = [unit[coupling.source(0, k_max)] / (1 - x * z + (x * z) ** 2 / 2) for x in c]
-    ends = [stages[-1]]
+    bases = np.eye(k_max + 1)[[coupling.source(level, k_max) for level in range(k_max + 1)]]
+    radii = np.full(z.size, np.inf)
+    for batch in np.array_split(np.arange(z.size), 1 + z.size * bases.size // BATCH_ENTRIES):
+        maps = np.stack(list(_last_stages(z.reshape(-1, 1)[batch], bases, order, coupling, theta)), axis=1)
+        finite = np.isfinite(maps).all(axis=(1, 2))
+        radii[batch[finite]] = np.abs(np.linalg.eigvals(maps[finite])).max(axis=-1)
+    return radii.reshape(z.shape)
+
+
+def needs_eigenvalues(coupling: Coupling, k_max: int) -> bool:
+    """Otherwise the map is triangular: each level has its own base, or all have the top level's."""
+    return 0 < coupling.corrector_reach <= k_max
+
+
+def _largest_on_diagonal(z: Array, order: int, k_max: int, coupling: Coupling, theta: tuple[float, float]) -> Array:
+    radii = np.zeros(z.shape)
+    if coupling.source(0, k_max) == k_max:
+        for end in _last_stages(z, np.ones(k_max + 1), order, coupling, theta):
+            radii = np.abs(end)
+    else:  # What a corrector makes of its own base is the same at every level.
+        for bases in ([1.0], [0.0, 1.0]):
+            *_, end = _last_stages(z, np.array(bases), order, coupling, theta)
+            radii = np.maximum(radii, np.abs(end))
+    return np.where(np.isnan(radii), np.inf, radii)
+
+
+def _last_stages(z: Array, bases: Array, order: int, coupling: Coupling, theta: tuple[float, float]) -> Iterator[Array]:
+    """Each level's last stage after one step, from each level's base."""
+    c, B1, B2 = tableau(order)
+    stages = [bases[0] / (1 - x * z + (x * z) ** 2 / 2) for x in c]
+    yield stages[-1]
     implicit = theta[0] * z - theta[1] * z**2 / 2
-    for level in range(1, k_max + 1):
-        base = unit[coupling.source(level, k_max)]
+    weights = np.multiply.outer(B1, z) + np.multiply.outer(B2, z**2)
+    for base in bases[1:]:
         below, stages = stages, [base, *stages[1:]]
         nodes = stages if coupling.gauss_seidel else below
         for l in range(1, len(c)):
-            quadrature = sum((z * B1[l, j] + z**2 * B2[l, j]) * nodes[j] for j in range(len(c)))
+            quadrature = sum(weight * node for weight, node in zip(weights[l], nodes, strict=True))
             stages[l] = (base - implicit * below[l] + quadrature) / (1 - implicit)
-        ends.append(stages[-1])
-    return np.abs(np.linalg.eigvals(np.stack(ends, axis=-2))).max(axis=-1)
+        yield stages[-1]
+
+
+@functools.cache
+def limit_numerator(order: int) -> Array:
+    """The coefficients of P, from the highest, in the limit method's stability function P(z) / P(−z).
+
+    It is a collocation method with double nodes, so they are the derivatives at 1 of the product of (x − c_l)².
+    """
+    product = np.array([Fraction(1)])
+    for c in 2 * exact_nodes(order):
+        product = np.convolve(product, np.array([1 - c, 1]))  # in rising powers of x − 1
+    return np.array([a * Fraction(math.factorial(j), math.factorial(order)) for j, a in enumerate(product)][2:], float)
+
+
+@np.errstate(all="ignore")
+def limit_radius(z: Array, order: int) -> Array:
+    """The modulus of the limit method's stability function."""
+    z, P = np.asarray(z, dtype=complex), limit_numerator(order)
+    near = np.polyval(P, z) / np.polyval(P, -z)
+    far = np.polyval(P[::-1], 1 / z) / np.polyval(P[::-1], -1 / z)  # Powers of z would overflow.
+    return np.abs(np.where(np.abs(z) < 1e3, near, far))

@@ -1,12 +1,15 @@
 """The block grain: one Dask task for each block.
 
-Each window is a graph of its own, and the pipeline drains at its edge. Were windows chained, the scheduler would
-keep every task of the run.
+A run is a series of separate graphs, and the pipeline drains between them. Were they chained, the scheduler would
+keep every task of the run. Blocks are long at this grain, so every try ends in an edge.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Generator, Iterator, Sequence
+import collections
+import contextlib
+import dataclasses
+from collections.abc import Callable, Generator, Sequence
 from typing import Any
 
 import dask
@@ -14,66 +17,65 @@ import dask
 from hbpc_dask.pipeline.graph import WindowGraph
 from hbpc_dask.pipeline.job import Edge, Job
 from hbpc_dask.pipeline.layout import Layout, placement_of
-from hbpc_dask.pipeline.pace import Pace
 from hbpc_dask.pipeline.parcel import wrap
 from hbpc_dask.pipeline.reports import Window, close_window
 from hbpc_dask.pipeline.tasks import Summary, Workbench, lane_report
 from hbpc_dask.pipeline.watch import Effort
 
-MAX_BLOCKS_A_WINDOW = 1000
+BLOCKS_A_GRAPH = 800
 
-Tries = Generator[list[Summary]]
-"""For each try of a window, every lane's summary."""
+Tries = Generator[Sequence[Summary]]
+"""For each try of a graph, every lane's summary."""
 
 
 def block_windows(
     job: Job, edge: Edge, crew: Any, layout: Layout, workers: Sequence[str], worked: Callable[[Effort], None]
 ) -> Generator[Window]:
-    """Without a `crew`, the graph runs on Dask's synchronous scheduler."""
-    most = MAX_BLOCKS_A_WINDOW // (job.k_max + 1)
-    pace = Pace(job, edge.progress.n_steps, seconds=4.0, least=4 * len(layout) - 3, most=most)
-    bench = Workbench(job if crew is None else wrap(job), lenient=True)
-    if crew is not None:
-        bench = _scatter(crew, bench, workers[: len(layout)])
-    while tries := pace.take():
+    """Without a `crew`, the graphs run on Dask's synchronous scheduler, a try at a time."""
+    length = max(BLOCKS_A_GRAPH // (job.k_max + 1), 8 * len(layout))
+    bench = (
+        Workbench(job, lenient=True) if crew is None else _scatter(crew, Workbench(wrap(job), lenient=True), workers)
+    )
+    while True:
         if crew is None:
-            results = _here(WindowGraph(job, edge, tries, layout, None, (bench, edge)), tries)
+            results = _here(WindowGraph(job, edge, 1, layout, None, (bench, edge)))
         else:
-            inputs = bench, _scatter(crew, edge, workers[: len(layout)])
+            tries = length if job.n_steps is None else min(length, job.n_steps - edge.progress.n_steps)
+            inputs = bench, _scatter(crew, edge, workers)
             results = _pinned(crew, WindowGraph(job, edge, tries, layout, placement_of(layout, workers), inputs), tries)
-        done = list(_until_over(job, results, worked))
-        reports = [lane_report(lane, job.size) for lane in zip(*done, strict=True)]
-        pace.learn(tries, reports)
+        with contextlib.closing(results):
+            for window in _windows(job, edge, results, worked):
+                edge = window.edge
+                yield window
+
+
+def _windows(job: Job, edge: Edge, results: Tries, worked: Callable[[Effort], None]) -> Generator[Window]:
+    verdicts = []
+    for place, summaries in enumerate(results):
+        reports = [lane_report([summary], job.size) for summary in summaries]
+        for i, report in enumerate(reports):
+            if summaries[i].ends is None:  # There was nothing to try.
+                reports[i] = dataclasses.replace(report, ends=edge.levels[report.effort.levels])
+            elif report.effort.steps:
+                worked(report.effort)
+        verdicts.append((place, reports[-1].verdicts[0][1]))
+        reports[-1].verdicts = verdicts[-len(reports) :]
         window = close_window(reports)
         edge = window.edge
         yield window
 
 
-def _until_over(job: Job, results: Tries, worked: Callable[[Effort], None]) -> Iterator[list[Summary]]:
-    try:
-        for summaries in results:
-            for summary in summaries:
-                if any(block.started for block in summary.blocks):
-                    worked(lane_report([summary], job.size).effort)
-            yield summaries
-            if summaries[-1].blocks[-1].judged.progress.over:
-                return
-    finally:
-        results.close()
-
-
-def _here(graph: WindowGraph, tries: int) -> Tries:
-    keys: Any = [graph.summaries(n) for n in range(tries)]
-    yield from dask.get(graph.tasks, keys)
+def _here(graph: WindowGraph) -> Tries:
+    keys: Any = graph.summaries(0)
+    yield dask.get(graph.tasks, keys)
 
 
 def _pinned(crew: Any, graph: WindowGraph, tries: int) -> Tries:
-    lanes = len(graph.layout)
     keys = [key for n in range(tries) for key in graph.summaries(n)]
-    futures = crew.client.get(graph.layers, keys, sync=False)
+    futures = collections.deque(crew.client.get(graph.layers, keys, sync=False))
     try:
-        for n in range(tries):
-            yield crew.result(crew.fetch(futures[n * lanes : (n + 1) * lanes]))
+        while futures:
+            yield crew.result(crew.fetch([futures.popleft() for _ in graph.layout]))
     finally:
         for future in futures:
             future.release()

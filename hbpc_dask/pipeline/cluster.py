@@ -47,15 +47,14 @@ def embedded(count: int) -> Iterator[Client]:
     """A scheduler in this process and `count` single-threaded workers, all on loopback."""
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="hbpc-", ignore_cleanup_errors=True)))
+        stack.enter_context(_quiet())
         workers = _Workers(count, folder)  # They start up while the scheduler does.
         stack.callback(workers.stop)
         options = {"host": "127.0.0.1", "port": 0, "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
         options |= {"dashboard": True, "scheduler_file": str(folder / "scheduler.json")}
-        cluster = stack.enter_context(
-            SpecCluster(scheduler={"cls": Scheduler, "options": options}, silence_logs=logging.CRITICAL)
-        )
-        client = stack.enter_context(Client(cluster, set_as_default=False))
+        cluster = stack.enter_context(SpecCluster(scheduler={"cls": Scheduler, "options": options}))
         stack.callback(workers.stop)  # Before the scheduler closes, which would wait for busy ones.
+        client = stack.enter_context(Client(cluster, set_as_default=False))
         deadline = time.monotonic() + START_SECONDS
         while len(client.nthreads()) < count:
             if workers.any_ended() or time.monotonic() > deadline:
@@ -63,6 +62,18 @@ def embedded(count: int) -> Iterator[Client]:
             time.sleep(0.02)
         workers.keep_alive()
         yield client
+
+
+@contextlib.contextmanager
+def _quiet() -> Iterator[None]:
+    """The driver reports what matters; Dask would log every worker's coming and going."""
+    logger = logging.getLogger("distributed")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
 
 
 class _Workers:

@@ -42,7 +42,10 @@ class Failure:
 def _pack(error: BaseException) -> tuple[Any, ...]:
     from distributed.core import error_message
 
-    message = error_message(error)  # It copes with exceptions that cannot be pickled.
+    try:
+        raise error
+    except BaseException:  # It takes the traceback of the exception at hand, and copes if that cannot be pickled.
+        message = error_message(error)
     return (
         message["exception"].data,
         message["traceback"] and message["traceback"].data,

@@ -10,6 +10,7 @@ from dask._task_spec import DataNode, Task, TaskRef
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 
+from hbpc_dask.method.options import MAX_K_MAX
 from hbpc_dask.pipeline import tasks
 from hbpc_dask.pipeline.job import Edge, Job
 from hbpc_dask.pipeline.lane import verdict_lag
@@ -33,6 +34,8 @@ class WindowGraph:
         layout: Layout,
         placement: Sequence[str] | None,
         inputs: Sequence[Any],
+        *,
+        every_edge: bool = True,
     ) -> None:
         self.job, self.layout, self.first = job, layout, edge.progress.n_steps
         token = uuid.uuid4().hex
@@ -41,8 +44,9 @@ class WindowGraph:
         self.bench, self._edge = (self._input(i, value) for i, value in enumerate(inputs))
         stepper = Stepper(edge.control)
         for n in range(tries):
-            self._add_try(n, n == tries - 1, self._proposal(n, stepper, n == tries - 1))
-        annotations: dict[str, Any] = {"priority": _wavefront_order}
+            at_edge = every_edge or n == tries - 1
+            self._add_try(n, at_edge, self._proposal(n, stepper, at_edge))
+        annotations: dict[str, Any] = {"priority": _priority}
         if placement is not None:
             annotations["workers"] = _Pinning(placement)
         layer = MaterializedLayer(self.tasks, annotations=annotations)
@@ -71,14 +75,14 @@ class WindowGraph:
     def _block(self, n: int, level: int) -> TaskRef | None:
         return TaskRef(self.key("block", n, level)) if n >= 0 else None
 
-    def _proposal(self, n: int, stepper: Stepper, is_last: bool) -> Any:
+    def _proposal(self, n: int, stepper: Stepper, at_edge: bool) -> Any:
         if not self.job.adaptive:
-            return tasks.Proposal(stepper.propose(), stepper if is_last else None)
+            return tasks.Proposal(stepper.propose(), stepper.copy() if at_edge else None)
         before = TaskRef(self.key("step", n - 1, 0)) if n else self._edge
         top = self._block(n - verdict_lag(self.job, len(self.layout)), self.job.k_max)
         return self.add(self.key("step", n, 0), tasks.propose, before, self._block(n - 1, 1), top)
 
-    def _add_try(self, n: int, is_last: bool, proposal: Any) -> None:
+    def _add_try(self, n: int, at_edge: bool, proposal: Any) -> None:
         below = proposal
         for levels, summary in zip(self.layout, self.summaries(n), strict=True):
             blocks = []
@@ -86,12 +90,12 @@ class WindowGraph:
                 source = self._block(n - 1, self.job.source(k)) or self._edge
                 below = self.add(self.key("block", n, k), tasks.block, self.bench, k, source, below)
                 blocks.append(below)
-            self.add(summary, tasks.summarize, self.bench, is_last, None if levels.start else proposal, *blocks)
+            self.add(summary, tasks.summarize, self.bench, at_edge, None if levels.start else proposal, *blocks)
 
 
-def _wavefront_order(key: Key) -> int:
-    """Summaries first, as they free memory; then blocks by their distance from the first."""
-    return -(2 * key[1] + key[2]) if key[0].startswith("hbpc-block") else 1
+def _priority(key: Key) -> int:
+    """Summaries first, as they free memory; then blocks step by step, which fills the pipeline soonest."""
+    return -((MAX_K_MAX + 1) * key[1] + key[2]) if key[0].startswith("hbpc-block") else 1
 
 
 class _Pinning:

@@ -70,7 +70,7 @@ class Judged:
 class Proposal:
     step: Step
     stepper: Stepper | None
-    """Fixed steps are known beforehand, so only a window's last needs one."""
+    """Fixed steps are known beforehand, so only one at an edge needs it."""
 
 
 def propose(before: Proposal | Edge, level_1: Block | None, top: Block | None) -> Proposal:
@@ -115,9 +115,9 @@ class Summary:
     stepper: Stepper | None
 
 
-def summarize(bench: Workbench, is_last: bool, proposal: Proposal | None, *blocks: Block) -> Summary:
+def summarize(bench: Workbench, at_edge: bool, proposal: Proposal | None, *blocks: Block) -> Summary:
     job, interval, ends = bench.job, blocks[0].step.interval, None
-    if interval and (is_last or interval.end == job.problem.t_span[1]):
+    if interval and at_edge:
         ends = np.array([np.full(job.size, np.nan) if b.end is None else b.end[Y] for b in blocks])
     stepper = _noted(proposal, blocks[1] if job.adaptive else None) if proposal and proposal.stepper else None
     bare = [dataclasses.replace(b, points=None, trail=(), step=b.step._replace(restart=None)) for b in blocks]

@@ -23,8 +23,10 @@ from hbpc_dask.kernels.compiled import native
 class Entry:
     """A compiled entry. Calling it releases the GIL."""
 
-    def __init__(self, module: str) -> None:
-        self._library = native.Library(module, lambda: _llvm_from_another_process(module))
+    def __init__(self, module: str, width: int = 0) -> None:
+        """Packs have `width` lanes, or as many as suits the CPU."""
+        key = f"{module} {width}" if width else module
+        self._library = native.Library(key, lambda: _llvm_from_another_process(module, width or native.vector_width()))
         self.address = self._library.address("entry")
         self.call = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, ctypes.c_int64)(self.address)
 
@@ -32,11 +34,11 @@ class Entry:
 entry = functools.cache(Entry)
 
 
-def _llvm_from_another_process(module: str) -> str:
+def _llvm_from_another_process(module: str, width: int) -> str:
     environment = {name: value for name, value in os.environ.items() if not name.startswith("NUMBA_")}
     environment |= {
         "NUMBA_OPT": "0",
-        "HBPC_VECTOR_WIDTH": str(native.vector_width()),
+        "HBPC_VECTOR_WIDTH": str(width),
         "PYTHONPATH": os.pathsep.join([str(Path(__file__).parents[3]), *filter(os.path.isabs, sys.path)]),
     }
     command = [sys.executable, "-P", "-m", __name__, module]

@@ -190,6 +190,11 @@ def integers_at(builder: Any, address: Any) -> Any:
     return builder.inttoptr(address, I64.as_pointer())
 
 
+@_function(types.CPointer(types.uint32), types.int64)
+def indices_at(builder: Any, address: Any) -> Any:
+    return builder.inttoptr(address, I32.as_pointer())
+
+
 @_function(types.int64, packs_type)
 def address_of(builder: Any, pointer: Any) -> Any:
     return builder.ptrtoint(pointer, I64)

@@ -53,6 +53,12 @@ WORKSPACE = np.dtype(
     + [(name, np.float64) for name in ("theta1", "theta2", "rtol")]
 )
 
+TRIANGLES = np.dtype(
+    [(name, np.int64) for name in ("n", "copies", "is_complex", "members", "source", "target", "work")]
+    + [(side + part, np.int64) for side in ("lower", "upper") for part in ("", "_starts", "_indices")]
+    + [("inverse_pivots", np.int64), ("first_weight", np.float64), ("second_weight", np.float64)]
+)
+
 
 def aligned_zeros(count: int, width: int) -> Array:
     """`count` packs, none of which straddles two cache lines."""
@@ -62,4 +68,4 @@ def aligned_zeros(count: int, width: int) -> Array:
 
 
 def address(array: Array) -> int:
-    return array.__array_interface__["data"][0]
+    return array.ctypes.data

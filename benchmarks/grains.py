@@ -1,0 +1,82 @@
+"""Speed of the three grains and the two backends, with fixed steps."""
+
+import time
+
+import numpy as np
+from timing import best_times, main, show
+
+import hbpc_dask as hb
+from hbpc_dask import catalog
+from hbpc_dask.pipeline.cluster import embedded
+
+METHOD = hb.HBPC(order=8, k_max=7)
+
+
+def two_workers_against_serial(title, problem, method, target, repeats=1, grain="lane", **steps):
+    """The cluster is running already, as a user's would be; all else is timed."""
+    ends, options = {}, {"t_eval": [problem.t_span[1]], "progress": False, "backend": "numpy", **steps}
+    with embedded(2) as client:
+        hb.solve(catalog.power_law(), n_steps=20, client=client, grain=grain, backend="numpy", progress=False)
+        rivals = {
+            "serial": lambda: ends.update(serial=hb.solve(problem, method, **options)),
+            "two": lambda: ends.update(two=hb.solve(problem, method, client=client, grain=grain, **options)),
+        }
+        seconds = best_times(rivals, repeats)
+    apart = np.abs(ends["serial"].y - ends["two"].y).max()
+    detail = f"{seconds['serial']:.1f} s against {seconds['two']:.1f} s, answers {apart:.0e} apart"
+    show(title, seconds["serial"] / seconds["two"], target, detail)
+    return ends["serial"]
+
+
+def lane():
+    title = "brusselator(n=128), 250 steps, lane on 2 workers"
+    two_workers_against_serial(title, catalog.brusselator(128), METHOD, 1.5, n_steps=250)
+
+
+def busy_problem(work):
+    """y' = −y, whose right side also does `work` rounds of arithmetic in Python. A stage evaluates it once."""
+
+    def implicit(t, y):
+        if not np.iscomplexobj(y):
+            sum(i * i for i in range(work))
+        return -y
+
+    return hb.Problem(implicit=implicit, jac=[[-1.0]], y0=[1.0], t_span=(0, 1))
+
+
+def block():
+    steps, work = 20, 100_000
+    for _ in range(2):
+        trial = hb.solve(busy_problem(work), METHOD, n_steps=4, backend="numpy")
+        work = int(work * 0.1 / (trial.stats.wall_time / (4 * 8)))
+    serial = two_workers_against_serial(
+        "block on 2 workers", busy_problem(work), METHOD, 1.6, grain="block", n_steps=steps
+    )
+    print(f"  a block computed for {1e3 * serial.stats.wall_time / (8 * steps):.0f} ms")
+
+
+def compiled():
+    problem = catalog.arenstorf()
+    hb.solve(problem, METHOD, n_steps=5000, backend="compiled")
+    seconds = {}
+    for backend, repeats in (("compiled", 5), ("numpy", 1)):
+        seconds |= best_times({backend: lambda b=backend: hb.solve(problem, METHOD, n_steps=5000, backend=b)}, repeats)
+    detail = f"{seconds['numpy']:.1f} s against {1e3 * seconds['compiled']:.1f} ms"
+    show("arenstorf, 5,000 steps, compiled against numpy", seconds["numpy"] / seconds["compiled"], 100, detail)
+
+
+def graph():
+    problem, method = catalog.pareschi_russo(), hb.HBPC(order=8, k_max=9)
+    best = {10_000: np.inf, 100_000: np.inf}
+    for _ in range(5):
+        for blocks in best:
+            started = time.perf_counter()
+            built = hb.build_graph(problem, method, n_steps=blocks // 10)
+            best[blocks] = min(best[blocks], time.perf_counter() - started)
+            del built
+    detail = f"{best[100_000]:.2f} s against {best[10_000]:.3f} s"
+    show("building 100,000 blocks against 10,000", best[100_000] / best[10_000], 12, detail, at_most=True)
+
+
+if __name__ == "__main__":
+    main([lane, block, compiled, graph], __doc__)
