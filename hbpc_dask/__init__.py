@@ -6,6 +6,7 @@ from hbpc_dask._solution import IntegrationError, Solution
 from hbpc_dask._solve import solve
 from hbpc_dask._version import __version__
 from hbpc_dask.method.options import HBPC, LimitRK, Newton
+from hbpc_dask.method.stability import Stability, stability
 
 __all__ = [
     "HBPC",
@@ -15,7 +16,9 @@ __all__ = [
     "Newton",
     "Problem",
     "Solution",
+    "Stability",
     "__version__",
     "build_graph",
     "solve",
+    "stability",
 ]

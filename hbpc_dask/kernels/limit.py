@@ -20,10 +20,24 @@ from hbpc_dask.kernels.jacobian import typical_size
 from hbpc_dask.kernels.limit_matrix import REACH, LimitMatrix
 from hbpc_dask.kernels.newton import StageSolver
 from hbpc_dask.kernels.numpy_kernel import NumpyKernel
-from hbpc_dask.kernels.protocol import F_DOT, I_DOT, ROWS, Accuracy, F, I, Interval, StageEquation, Y
+from hbpc_dask.kernels.protocol import (
+    F_DOT,
+    I_DOT,
+    NO_CONVERGENCE,
+    ROWS,
+    Accuracy,
+    F,
+    I,
+    Interval,
+    StageEquation,
+    StageFailure,
+    Y,
+)
 from hbpc_dask.kernels.terms import Terms
 from hbpc_dask.method.options import HBPC
 from hbpc_dask.method.tableau import tableau
+
+MAX_TRIES = 40
 
 
 class CoupledStages:
@@ -94,9 +108,33 @@ class LimitKernel(NumpyKernel):
         self.coupled = StageSolver(self.system, self.system, tiled)
 
     def _sweep(self, level: int, step: Interval, base: Array, below: Array | None, *, fresh: bool) -> Array:
-        system, before = self.system, self.coupled.iterations
-        equation = system.begin(step, base)
-        solved = np.empty((ROWS, equation.base.size))
-        self.coupled.solve(equation, system(step.end, equation.base), solved, "step", fresh=fresh)
+        before = self.coupled.iterations
+        try:
+            unknowns = self._solve(step, base, None, fresh=fresh)
+        except StageFailure:
+            unknowns = self._solve_by_growing(step, base)
         self.solver.iterations += self.coupled.iterations - before
-        return np.array([base, *map(self.terms, system.times, system.split(solved[Y])[0])])
+        return np.array([base, *map(self.terms, self.system.times, self.system.split(unknowns)[0])])
+
+    def _solve(self, step: Interval, base: Array, guess: Array | None, *, fresh: bool) -> Array:
+        self.matrix.expect_steps(step.h, step.start, base[Y])
+        equation = self.system.begin(step, base)
+        start = self.system(step.end, equation.base if guess is None else guess)
+        solved = np.empty_like(start)
+        self.coupled.solve(equation, start, solved, "step", fresh=fresh)
+        return solved[Y]
+
+    def _solve_by_growing(self, step: Interval, base: Array) -> Array:
+        """Follow the solution from a short step up to the whole one, where the base is too poor a guess."""
+        reached, share, unknowns, reason = 0.0, 0.25, None, StageFailure(NO_CONVERGENCE)
+        for _ in range(MAX_TRIES):
+            part = step if share == 1 else Interval(step.start, share * step.h, step.time(share))
+            try:
+                unknowns = self._solve(part, base, unknowns, fresh=True)
+            except StageFailure as failure:
+                reason, share = failure, reached + (share - reached) / 4
+                continue
+            if share == 1:
+                return unknowns
+            reached, share = share, min(share + 2 * (share - reached), 1.0)
+        raise reason

@@ -28,8 +28,21 @@ def spectral_radius(z: Array, order: int, k_max: int, coupling: Coupling, theta:
     for batch in np.array_split(np.arange(z.size), 1 + z.size * bases.size // BATCH_ENTRIES):
         maps = np.stack(list(_last_stages(z.reshape(-1, 1)[batch], bases, order, coupling, theta)), axis=1)
         finite = np.isfinite(maps).all(axis=(1, 2))
-        radii[batch[finite]] = np.abs(np.linalg.eigvals(maps[finite])).max(axis=-1)
+        radii[batch[finite]] = np.abs(np.linalg.eigvals(_balanced(maps[finite]))).max(axis=-1)
     return radii.reshape(z.shape)
+
+
+def _balanced(maps: Array) -> Array:
+    """Each map with level k rescaled by σᵏ, for the σ that makes it smallest.
+
+    With many levels the eigenvectors grow geometrically, and rounding would move the eigenvalues by far.
+    """
+    levels = np.arange(maps.shape[-1])
+    offsets = np.arange(1 - levels.size, 2)  # No level has its base further up than the next.
+    squares = np.stack([np.trace(np.abs(maps) ** 2, d, 1, 2) for d in offsets], axis=-1)
+    logs = np.linspace(-1, 1, 81) * min(4, 300 / levels.size)
+    best = logs[(squares @ np.exp(2 * np.outer(offsets, logs))).argmin(axis=-1)]
+    return maps * np.exp(best[:, None, None] * np.minimum(levels - levels[:, None], 1))
 
 
 def needs_eigenvalues(coupling: Coupling, k_max: int) -> bool:

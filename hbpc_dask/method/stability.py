@@ -18,7 +18,8 @@ STABLE = 1 + 1e-9
 """R up to here is 1 but for rounding."""
 FAR = 1e50
 """In place of infinity. Its fourth power is still a float."""
-MAX_PIPELINED_K_MAX = 255
+MAX_PIPELINED_K_MAX = 127
+"""Past this, rounding moves the eigenvalues of a step by several per cent."""
 _DISTANCES = np.concatenate([np.geomspace(0.05, 100, 100, endpoint=False), np.geomspace(100, 1e6, 30)])
 _RESOLUTION = 1e-3
 """Of the angle, in degrees."""
@@ -30,7 +31,8 @@ def stability(method: HBPC | LimitRK) -> Stability:
     Parameters
     ----------
     method : HBPC or LimitRK
-        ``k_max="auto"`` counts as its cap. The couplings "star" and "ho" cost k_max³, and k_max may be at most 255.
+        ``k_max="auto"`` counts as its cap. With "star" and "ho" the cost grows as k_max³, and k_max may be at
+        most 127.
 
     Returns
     -------
@@ -41,7 +43,7 @@ def stability(method: HBPC | LimitRK) -> Stability:
     >>> region = stability(HBPC(order=8, k_max=7))
     >>> round(region.angle, 1), round(region.at_infinity, 2)
     (77.1, 0.04)
-    >>> region.contains([-1000, 3j])
+    >>> region.contains([-1000, 1j])
     array([ True, False])
     """
     return Stability(method)
@@ -63,8 +65,8 @@ class Stability:
             and amplification.needs_eigenvalues(COUPLINGS[method.coupling], k_max)
         ):
             raise ValueError(
-                f"the stability of coupling={method.coupling!r} costs k_max³, so k_max must be at most "
-                f"{MAX_PIPELINED_K_MAX}, not {k_max}"
+                f"k_max must be at most {MAX_PIPELINED_K_MAX} for the stability of coupling={method.coupling!r}, not "
+                f"{k_max}: rounding would spoil the result. Ask for {MAX_PIPELINED_K_MAX}, where it has nearly settled."
             )
 
     def radius(self, z: ArrayLike) -> Array:
