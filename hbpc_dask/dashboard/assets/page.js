@@ -1,0 +1,98 @@
+// The page's controls, and where its view comes from: the report's own text, or the scheduler.
+
+const POLL_MS = 500, PATIENCE_MS = 8000;
+const shown = { view: null, grid: null, stamp: "" };
+
+// For the figures' callbacks.
+window.hbpc = {
+  tip: (kind, renderer, index) => tips[kind](shown, renderer, index),
+  workerAt: (place) => String(shown.view?.timeline.rows[place]?.number ?? ""),
+};
+
+// "0, 4-6" as [0, 4, 5, 6]; null if the text is no such list.
+function typedComponents(most) {
+  const picked = [];
+  for (const part of element("components").value.replace(/\s*[-–]\s*/g, "-").split(/[,;\s]+/).filter(Boolean)) {
+    const [, first, last = first] = part.match(/^(\d{1,15})(?:-(\d{1,15}))?$/) ?? [];
+    if (first === undefined || +last < +first) return null;
+    for (let i = +first; i <= +last && picked.length < most; i++) picked.push(i);
+  }
+  return picked;
+}
+
+function pickedComponents({ size, stride, usual, most }) {
+  const typed = typedComponents(most), input = element("components");
+  const kept = (typed ?? []).filter((i) => i < size).map((i) => i - (i % stride));
+  input.ariaInvalid = String(kept.length !== typed?.length);
+  input.placeholder = size > 1 ? `0-${size - 1}` : "0";
+  input.title = `Up to ${most} numbers or ranges from 0 to ${size - 1}, such as 0, 4-6`;
+  return kept.length ? [...new Set(kept)] : usual;
+}
+
+function draw(view) {
+  Object.assign(shown, { view, grid: view.grids[element("grid").value] ?? Object.values(view.grids)[0] });
+  element("run").hidden = false;
+  drawWords(view);
+  drawWavefront(view, shown.grid);
+  drawTimeline(view);
+  drawLevels(view);
+  drawSolution(view, pickedComponents(view.solution));
+  drawTries(view);
+}
+
+function listRuns(runs, current) {
+  const select = element("runs"), chosen = select.value;
+  const label = (run) => `${run.number} · ${run.problem.slice(0, 40)} · ${new Date(1e3 * run.began).toLocaleTimeString("en-GB")} · ${run.state}`;
+  const options = [[`Follow the newest (run ${current?.number})`, ""], ...runs.map((run) => [label(run), run.run])];
+  if (select.dataset.options === JSON.stringify(options)) return;  // Or the open list would close.
+  select.dataset.options = JSON.stringify(options);
+  select.replaceChildren(...options.map(([text, run]) => new Option(text, run, false, run === chosen)));
+}
+
+let asked = 0;
+
+async function refresh() {
+  const ticket = ++asked, query = new URLSearchParams({
+    run: element("runs").value,
+    grid: element("grid").value,
+    components: typedComponents(shown.view?.solution.most ?? 1) ?? "",
+    stamp: shown.stamp,
+  });
+  const answer = await fetch(`hbpc/view.json?${query}`, { signal: AbortSignal.timeout(PATIENCE_MS) })
+    .then((response) => response.text()).then(parse).catch(() => null);
+  if (ticket !== asked) return;  // The user has chosen something else meanwhile.
+  element("offline").hidden = Boolean(answer);
+  if (!answer) {
+    shown.stamp = "";
+    if (shown.view?.state === "running") write("state", "unknown");
+    return;
+  }
+  element("welcome").hidden = answer.runs.length > 0;
+  element("run").hidden = answer.runs.length === 0;
+  listRuns(answer.runs, answer.runs.find((run) => run.run === answer.run));
+  shown.stamp = answer.stamp ?? "";
+  if (answer.view) draw(answer.view);
+}
+
+async function poll() {
+  try {
+    if (!document.hidden) await refresh();
+  } finally {
+    setTimeout(poll, element("offline").hidden ? POLL_MS : 4 * POLL_MS);
+  }
+}
+
+async function start() {
+  await Promise.all(JSON.parse(element("figures").textContent).map((item) => Bokeh.embed.embed_item(item)));
+  const report = parse(element("view").textContent);
+  element("run").addEventListener("input", () => {
+    shown.stamp = "";
+    if (report) draw(report);
+    else refresh();
+  });
+  if (!report) return poll();
+  write("began", new Date(1e3 * report.began).toLocaleString("en-GB", { dateStyle: "medium", timeStyle: "short" }));
+  draw(report);
+}
+
+start();

@@ -1,0 +1,79 @@
+"""Adding the page to a running scheduler's dashboard.
+
+The page is a fixed Bokeh document that asks for views. A Bokeh server session would build and update its models
+on the scheduler's event loop, once for each open tab, and hold up the run's tasks meanwhile.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import re
+import sys
+from typing import Any
+
+from tornado import web
+
+from hbpc_dask.dashboard.board import Board
+
+PAGE, HANDLER = "hbpc", "hbpc_snapshot"
+
+
+def install(scheduler: Any) -> str | None:
+    """The page's path, or None if the scheduler has no dashboard. A second call changes nothing."""
+    dashboards = [app for app in scheduler.http_application.applications if hasattr(app, "app_paths")]
+    if not dashboards:
+        return None
+    path = f"{dashboards[0].prefix}/{PAGE}"
+    if HANDLER not in scheduler.handlers:
+        board = Board(scheduler.clients)
+        scheduler.handlers[HANDLER] = board.receive
+        navigation = sys.modules["distributed.dashboard.scheduler"].template_variables(scheduler)
+        navigation["pages"].append(PAGE)  # All of Dask's pages share this list.
+        routes = [
+            (re.escape(path), _Page, {"navigation": navigation, "address": scheduler.address_safe}),
+            (re.escape(f"{path}/"), web.RedirectHandler, {"url": f"../{PAGE}"}),
+            (re.escape(f"{path}/view.json"), _View, {"board": board}),
+        ]
+        scheduler.http_application.add_handlers(".*$", routes)
+    return path
+
+
+class _Page(web.RequestHandler):
+    def initialize(self, navigation: dict[str, Any], address: str) -> None:
+        self._navigation, self._address = navigation, address
+
+    async def get(self) -> None:
+        self.write(await asyncio.to_thread(self._render))  # The first time takes a while.
+
+    def _render(self) -> str:
+        from hbpc_dask.dashboard.page import live_page
+
+        return live_page(self._navigation, self._address)
+
+
+class _View(web.RequestHandler):
+    """The list of runs and the view of one, unless the page has that view already."""
+
+    def initialize(self, board: Board) -> None:
+        self._board = board
+
+    def compute_etag(self) -> None:
+        return None
+
+    def get(self) -> None:
+        from hbpc_dask.dashboard.view import view_of
+
+        board, argument = self._board, self.get_query_argument
+        runs = [
+            {"run": e.run, "number": e.number, "problem": e.problem, "began": e.began, "state": board.state(e)}
+            for e in board.entries()
+        ]
+        answer: dict[str, Any] = {"runs": runs}
+        if entry := board.choose(argument("run", "")):
+            answer |= {"run": entry.run, "stamp": f"{entry.run} {entry.heard} {board.state(entry)}"}
+            if answer["stamp"] != argument("stamp", ""):
+                picked = [int(number) for number in re.findall("[0-9]{1,15}", argument("components", ""))]
+                grid = "whole" if argument("grid", "") == "whole" else "front"
+                answer["view"] = view_of(board.snapshot(entry), grids=[grid], components=picked)
+        self.set_header("Cache-Control", "no-store")
+        self.write(answer)

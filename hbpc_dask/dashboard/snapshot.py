@@ -1,0 +1,107 @@
+"""All that is shown of a run at one moment. Its size does not grow with the steps."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import NamedTuple
+
+from hbpc_dask._checks import Array
+
+RUNNING, FINISHED, FAILED, LOST = "running", "finished", "failed", "lost"
+NOBODY = -1
+"""In place of a worker's number, for steps that came from a checkpoint or whose worker is forgotten."""
+
+
+class Grid(NamedTuple):
+    """Columns of `width` steps from step `first` on, by rows of levels."""
+
+    first: int
+    width: int
+    last: int
+    """The step after the last column's last."""
+    levels: Array
+    """The level of each row: all of them, or a sample."""
+    front: Array
+    """For each row, the first step that is not finished."""
+    running: Array
+    """For each row, whether that step is being computed."""
+    workers: Array
+    seconds: Array
+    iterations: Array
+    timed: Array
+    """These four for each column and row. Unless a block was timed by itself, its figures are means."""
+
+
+class Row(NamedTuple):
+    """One worker's timeline."""
+
+    number: int
+    address: str
+    levels: range
+    employed: bool
+    until: float
+    """When it last reported, in seconds from the start."""
+    computing: Array
+    waiting: Array
+    """Seconds in each bin of time."""
+    load: float
+    """The share of its time that it computes: lately, or since it got its levels if the run is over."""
+
+
+class Levels(NamedTuple):
+    """Sums and sizes, one for each level."""
+
+    blocks: Array
+    seconds: Array
+    iterations: Array
+    correction: Array
+    """The latest distance from the level below, relative to the state. NaN where there is none."""
+    largest_correction: Array
+
+
+class Trajectory(NamedTuple):
+    size: int
+    stride: int
+    """Every so many components are kept."""
+    t: Array
+    y: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Snapshot:
+    problem: str
+    method: str
+    k_max: int
+    coupling: str
+    t_span: tuple[float, float]
+    grain: str
+    backend: str
+    first_step: int
+    total_steps: int | None
+    began: float
+    """By the driver's `time.time`. The other moments are in seconds from this one."""
+
+    state: str
+    failure: str | None
+    seconds: float
+    n_steps: int
+    n_rejected: int
+    t: float
+    steps_a_second: float
+    t_a_second: float
+    speedup: float
+    overdue: float
+    """The seconds since any lane reported, if that is far longer than usual; else 0."""
+    n_recoveries: int
+    recoveries: tuple[tuple[float, str], ...]
+    """The last few, each with its moment."""
+
+    front: Grid
+    whole: Grid
+    bin_seconds: float
+    rows: tuple[Row, ...]
+    levels: Levels
+    trajectory: Trajectory
+    accepted: Array
+    rejected: Array
+    """Samples of an adaptive run's tries: rows of start and size."""

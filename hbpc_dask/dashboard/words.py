@@ -1,0 +1,195 @@
+"""What the page says about a run. It is all plain text, and the page never treats it as markup."""
+
+from __future__ import annotations
+
+import math
+import statistics
+
+import numpy as np
+
+from hbpc_dask._checks import Array
+from hbpc_dask.dashboard.snapshot import FINISHED, LOST, RUNNING, Row, Snapshot
+from hbpc_dask.method.coupling import COUPLINGS
+
+UNKNOWN = "–"
+ROUNDING = 1e-14
+"""Relative corrections below this are rounding, and what Newton's method left."""
+BUSY, UNEVEN = 0.7, 1.15
+"""A worker holds the run back if it computes for this share of its time, and so many times as long as most."""
+
+
+def words_of(run: Snapshot) -> dict[str, str]:
+    """The text of each element of the page, by its id."""
+    return {
+        "problem": run.problem,
+        "state": "driver lost" if run.state == LOST else run.state,
+        "setup": _setup(run),
+        "failure": _failure(run),
+        "recoveries": _recoveries(run),
+        **_progress(run),
+        **_speedup(run),
+        **_pace(run),
+        **_load(run),
+        "bottleneck": _bottleneck(run),
+        "newton-note": _newton(run),
+        "correction-note": _corrections(run),
+        "steps-note": f"{run.n_steps:,} accepted, {run.n_rejected:,} rejected.",
+    }
+
+
+def share_done(run: Snapshot) -> float:
+    start, end = run.t_span
+    if run.total_steps:
+        return run.n_steps / run.total_steps
+    return (run.t - start) / (end - start) if end != start else 1.0
+
+
+def duration(seconds: float) -> str:
+    if not 0 <= seconds < 1e9:
+        return UNKNOWN
+    if seconds < 0.9995:
+        return f"{seconds * 1e3:.3g} ms"
+    if seconds < 59.95:
+        return f"{seconds:.1f} s"
+    minutes, rest = divmod(round(seconds), 60)
+    return f"{minutes} min {rest} s" if minutes < 60 else f"{minutes // 60:,} h {minutes % 60} min"
+
+
+def levels_of(row: Row) -> str:
+    first, last = row.levels[0], row.levels[-1]
+    return f"level {first}" if first == last else f"levels {first}–{last}"
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.0f} %"
+
+
+def _employed(run: Snapshot) -> list[Row]:
+    return [row for row in run.rows if row.employed]
+
+
+def _setup(run: Snapshot) -> str:
+    parts = [run.method, _counted(run.trajectory.size, "unknown"), f"{run.grain} grain", f"{run.backend} backend"]
+    if run.first_step:
+        parts.append(f"resumed from step {run.first_step:,}")
+    return " · ".join(parts)
+
+
+def _failure(run: Snapshot) -> str:
+    if run.state == LOST:
+        return "The program that drove this run has died, hangs, or lost its connection. This is the last it told."
+    return "Interrupted." if run.failure == "KeyboardInterrupt" else run.failure or ""
+
+
+def _recoveries(run: Snapshot) -> str:
+    lines = [f"Recovery after {duration(moment)}, {message}" for moment, message in run.recoveries]
+    if earlier := run.n_recoveries - len(lines):
+        lines.append(f"… and {earlier:,} before these")
+    return "\n".join(lines)
+
+
+def _progress(run: Snapshot) -> dict[str, str]:
+    steps = f"{run.n_steps:,}" if run.total_steps is None else f"{run.n_steps:,} of {run.total_steps:,}"
+    note = f"t = {run.t:.6g} of {run.t_span[1]:.6g}"
+    if run.total_steps is None:
+        note += f", {run.n_rejected:,} rejected"
+    return {"steps": steps, "steps-detail": note}
+
+
+def _speedup(run: Snapshot) -> dict[str, str]:
+    steps = (run.n_steps if run.total_steps is None else run.total_steps) - run.first_step
+    bound, workers = COUPLINGS[run.coupling].best_speedup(max(steps, 1), run.k_max), len(_employed(run))
+    note = f"bound of {run.coupling}: {bound:.3g}×"
+    if 0 < workers < bound:
+        note += f", with {_counted(workers, 'worker')}: {workers}×"
+    return {"speedup": f"{run.speedup:#.3g}×" if run.speedup > 0 else UNKNOWN, "speedup-detail": note}
+
+
+def _pace(run: Snapshot) -> dict[str, str]:
+    rate = run.steps_a_second
+    blocks = f"{_number(rate * (run.k_max + 1))} blocks a second" if "'auto'" not in run.method else ""
+    words = {"rate": _number(rate), "rate-detail": blocks if rate > 0 else ""}
+    if run.state != RUNNING:
+        label = "Time taken" if run.state == FINISHED else "Stopped after"
+        return words | {"time-label": label, "time": duration(run.seconds), "time-detail": ""}
+    if run.total_steps is None:
+        left = (run.t_span[1] - run.t) / run.t_a_second if run.t_a_second else math.nan
+    else:
+        left = (run.total_steps - run.n_steps) / rate if rate else math.nan
+    label = "Time left" if run.total_steps else "Time left at this step size"
+    return words | {"time-label": label, "time": duration(left), "time-detail": f"{duration(run.seconds)} so far"}
+
+
+def _number(value: float) -> str:
+    return UNKNOWN if math.isnan(value) else f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
+def _load(run: Snapshot) -> dict[str, str]:
+    loads = [row.load for row in _employed(run)]
+    if not loads or all(map(math.isnan, loads)):
+        return {"load": UNKNOWN, "load-detail": ""}
+    note = f"computing, mean of {len(loads)} workers" if len(loads) > 1 else "computing, on one worker"
+    return {"load": _percent(float(np.nansum(loads)) / len(loads)), "load-detail": note}
+
+
+def _bottleneck(run: Snapshot) -> str:
+    rows = _employed(run)
+    if run.overdue and run.state == RUNNING:
+        return f"No worker has reported for {duration(run.overdue)}: a block is slow, or a worker is missing."
+    if not rows or any(math.isnan(row.load) for row in rows):
+        return "The pipeline is filling." if run.state == RUNNING else "The run ended before the pipeline filled."
+    *others, busiest = sorted(rows, key=lambda row: row.load)
+    who = f"{busiest.number} ({busiest.address}, {levels_of(busiest)})"
+    if not others:
+        where = "The driver's own process" if busiest.address == "local" else f"Worker {who}"
+        return f"{where} computes all levels, so there is no neighbour to wait for."
+    usual, load = statistics.median(row.load for row in others), _percent(busiest.load)
+    if busiest.load < BUSY:
+        return f"{_overhead(run, len(rows))}: even the busiest worker, {who}, computes only {load} of the time."
+    if busiest.load > UNEVEN * usual:
+        return f"Worker {who} holds the run back: it computes {load} of the time, the others {_percent(usual)}."
+    return f"The pipeline is full and even. The busiest worker is {who}, which computes {load} of the time."
+
+
+def _overhead(run: Snapshot, workers: int) -> str:
+    if run.n_steps - run.first_step < 2 * workers:
+        return "Filling the pipeline holds the run back"
+    if run.n_rejected * workers > 0.3 * run.n_steps:
+        return "Refilling the pipeline after rejections holds the run back"
+    if run.grain == "block":
+        return "Scheduling each block holds the run back (try the lane grain)"
+    return "Messages, or too few cores, hold the run back"
+
+
+def _newton(run: Snapshot) -> str:
+    levels = run.levels
+    if not (total := int(levels.iterations.sum())):
+        return ""
+    return f"{total:,} in all; level {levels.iterations.argmax()} takes the most."
+
+
+def _corrections(run: Snapshot) -> str:
+    largest = run.levels.largest_correction
+    if not run.k_max:
+        return "With k_max = 0 there are none."
+    if not len(known := np.flatnonzero(~np.isnan(largest))):
+        return ""
+    top, last = known[-1], largest[known[-1]]
+    if (needed := _first_at_rounding(largest)) < top:
+        return f"At rounding from level {needed} on: the levels above are wasted."
+    if last <= ROUNDING:
+        return "Only the last is at rounding: k_max is just enough."
+    if (needed := _first_at_rounding(run.levels.correction)) <= top and "'auto'" not in run.method:
+        return f"Lately at rounding from level {needed} on, but the last has been {last:.0e}."
+    # The top level shares its base with the one below, so its correction is small whatever the others do.
+    if top > 3 and largest[top - 1] > 0.7 * largest[top - 3]:
+        return f"They hardly fall near the top (the last is up to {last:.0e}): try shorter steps."
+    return f"The last is still up to {last:.0e}: raise k_max if that matters."
+
+
+def _first_at_rounding(sizes: Array) -> int:
+    return int(max(np.flatnonzero(sizes > ROUNDING), default=0)) + 1
