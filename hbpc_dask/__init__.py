@@ -5,8 +5,12 @@ from hbpc_dask._problem import Problem
 from hbpc_dask._solution import IntegrationError, Solution
 from hbpc_dask._solve import solve
 from hbpc_dask._version import __version__
+from hbpc_dask.dashboard import offer_watcher as _offer_watcher
 from hbpc_dask.method.options import HBPC, LimitRK, Newton
 from hbpc_dask.method.stability import Stability, stability
+from hbpc_dask.pipeline.watch import WATCHERS as _WATCHERS
+
+_WATCHERS.append(_offer_watcher)
 
 __all__ = [
     "HBPC",

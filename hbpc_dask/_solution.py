@@ -36,6 +36,8 @@ class Stats:
         The step at which the run took up a checkpoint; 0 if it was fresh.
     recoveries : tuple of str
         One line for each time that the run lost workers and went on.
+    dashboard : str or None
+        The address of the live page, if the run had a scheduler with a dashboard.
     """
 
     problem: str
@@ -51,6 +53,7 @@ class Stats:
     placement: tuple[str, ...]
     resumed_from: int = 0
     recoveries: tuple[str, ...] = ()
+    dashboard: str | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

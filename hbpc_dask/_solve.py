@@ -130,7 +130,9 @@ def solve(
 
     def solution() -> Solution:
         reasons = {"grain_reason": plan.reason, "backend_reason": backend_reason}
-        return solution_of(ledger, times, wall_time=time.perf_counter() - started, grain=plan.grain, **reasons)
+        page = next(filter(None, (watcher.address for watcher in ledger.watchers)), None)
+        seconds = time.perf_counter() - started
+        return solution_of(ledger, times, wall_time=seconds, grain=plan.grain, dashboard=page, **reasons)
 
     with _checkpointing(ledger, checkpoint), cluster_and_plan(job, where) as (client, plan):
         outline = Outline(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import os
 from typing import Any
 
 import click
@@ -18,6 +19,7 @@ from hbpc_dask.cli.summary import counted, print_row, print_summary
 from hbpc_dask.cli.values import Count, Numeric
 
 _CONTRADICTIONS = (("steps", "rtol"), ("steps", "atol"), ("workers", "scheduler"))
+_REPORTED_TIMES = 400
 
 
 def _catalog_entry(name: str) -> str:
@@ -71,6 +73,7 @@ Examples:
     metavar="N",
     help="Keep N equally spaced times, of which the last is the end.  [default: every step]",
 )
+@click.option("--report", metavar="FILE", callback=expand_home, help="Write the live page's views as one HTML file.")
 def run(**flags: Any) -> None:
     """Solve PROBLEM: a name from the catalog below, or a Python file.
 
@@ -105,6 +108,9 @@ def _check(flags: dict[str, Any]) -> None:
             raise ValueError(f"--{one} and --{other} contradict each other: give one of them")
     if flags["output"] is not None:
         check_output(flags["output"], flags["checkpoint"])
+    for other in ("output", "checkpoint", "problem"):
+        if flags["report"] and flags[other] and os.path.realpath(flags["report"]) == os.path.realpath(flags[other]):
+            raise ValueError(f"--report would overwrite the {other} file: give it another name")
 
 
 def _solve(flags: dict[str, Any]) -> Solution:
@@ -112,12 +118,12 @@ def _solve(flags: dict[str, Any]) -> Solution:
     problem = load_problem(flags["problem"], flags["params"])
     outputs = flags["outputs"]
     if outputs is None and flags["output"] is None and flags["checkpoint"] is None:
-        outputs = 1  # Only the summary will see the result.
+        outputs = 1 if flags["report"] is None else _REPORTED_TIMES  # Only the summary and the report see the result.
     return solve(
         problem,
         method,
         n_steps=flags["steps"],
         client=flags["scheduler"],
         t_eval=None if outputs is None else output_times(problem.t_span, outputs),
-        **{name: flags[name] for name in ("rtol", "atol", "workers", "grain", "backend", "checkpoint")},
+        **{name: flags[name] for name in ("rtol", "atol", "workers", "grain", "backend", "checkpoint", "report")},
     )

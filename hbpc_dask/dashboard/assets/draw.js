@@ -80,7 +80,8 @@ function drawTimeline(view) {
     xs.push(row.until);
     computing.push(bottom);
     active.push(bottom);
-    append(table, { left: 0, right: end, bottom, top: bottom + 0.88, xs, computing, active, colour: colourOf(view, row.number) });
+    const right = row.employed && view.state !== "finished" ? row.until : end;  // What is not reported yet is not idle.
+    append(table, { left: 0, right, bottom, top: bottom + 0.88, xs, computing, active, colour: colourOf(view, row.number) });
   });
   model("workers").data = table;
   model("recoveries").data = { x: recoveries };
