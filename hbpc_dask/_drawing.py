@@ -42,7 +42,7 @@ def draw(
         for block in blocks:
             for source in inputs(*block):
                 colour = EDGES["stages" if source[0] == block[0] else "base"]
-                arrow = {"arrowstyle": "-|>", "mutation_scale": 11, "shrinkA": 10, "shrinkB": 10}
+                arrow: Any = {"arrowstyle": "-|>", "mutation_scale": 11, "shrinkA": 10, "shrinkB": 10}
                 axes.add_artist(FancyArrowPatch(source, block, color=colour, linewidth=0.9, **arrow))
     for block, turn in _turns(inputs, steps, levels).items():
         axes.text(*block, str(turn), ha="center", va="center_baseline", fontsize=7, zorder=4)

@@ -18,7 +18,7 @@ from hbpc_dask.kernels.derivatives import Part
 from hbpc_dask.kernels.factorize import Solve, mass_solver
 from hbpc_dask.kernels.jacobian import typical_size
 from hbpc_dask.kernels.limit_matrix import REACH, LimitMatrix
-from hbpc_dask.kernels.newton import StageSolver
+from hbpc_dask.kernels.newton import StageSolver, residual
 from hbpc_dask.kernels.numpy_kernel import NumpyKernel
 from hbpc_dask.kernels.protocol import (
     F_DOT,
@@ -102,10 +102,9 @@ class LimitKernel(NumpyKernel):
     def __init__(self, problem: Problem, method: HBPC, accuracy: Accuracy) -> None:
         super().__init__(problem, method, accuracy)
         self.matrix = matrix = LimitMatrix(problem, self.terms.implicit)
-        self.system: Any = CoupledStages(problem, self.terms, matrix, method.order)
-        # Tighter than for a correction, as no later one removes what Newton leaves.
-        tiled = accuracy._replace(rtol=accuracy.rtol / 10, atol=np.tile(accuracy.atol, method.order - 2))
-        self.coupled = StageSolver(self.system, self.system, tiled)
+        system: Any = CoupledStages(problem, self.terms, matrix, method.order)
+        tiled = accuracy._replace(atol=np.tile(accuracy.atol, method.order - 2))
+        self.system, self.coupled = system, StageSolver(system, system, tiled)
 
     def _sweep(self, level: int, step: Interval, base: Array, below: Array | None, *, fresh: bool) -> Array:
         before = self.coupled.iterations
@@ -122,7 +121,8 @@ class LimitKernel(NumpyKernel):
         start = self.system(step.end, equation.base if guess is None else guess)
         solved = np.empty_like(start)
         self.coupled.solve(equation, start, solved, "step", fresh=fresh)
-        return solved[Y]
+        # No later correction removes what Newton leaves, which would add up over the steps. One more update is free.
+        return solved[Y] - self.system.inverse(equation.alpha, equation.beta)(residual(equation, solved))
 
     def _solve_by_growing(self, step: Interval, base: Array) -> Array:
         """Follow the solution from a short step up to the whole one, where the base is too poor a guess."""

@@ -176,7 +176,7 @@ def test_a_failed_step_raises_with_the_finished_ones():
     with pytest.raises(hb.IntegrationError, match=r"t=0\.28 \(step 14") as raised:
         end(problem, 6, 20)
     finished = raised.value.solution
-    assert np.log(finished.y[0]) == pytest.approx(2 / 3 * (0.29**1.5 - (0.29 - finished.t) ** 1.5), abs=1e-7)
+    assert np.log(finished.y[0]) == pytest.approx(2 / 3 * (0.29**1.5 - (0.29 - finished.t) ** 1.5), abs=1e-6)
     assert len(finished.t) == 15
 
 

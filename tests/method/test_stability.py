@@ -59,8 +59,8 @@ def test_real_runs_decay_just_inside_the_angle_and_grow_just_outside(method, n_s
     "method", [hb.HBPC(8, 0), hb.HBPC(8, 1), hb.HBPC(6, 1, "ho"), hb.HBPC(6, 4, "lo"), hb.HBPC(4, 20, "original")]
 )
 def test_the_radius_is_the_growth_of_a_real_run(method):
-    z = 0.3 + 0.8j
-    assert hb.stability(method).radius(z) == pytest.approx(growth_in_a_run(method, z, 200), rel=0.02)
+    z = 0.3 + 0.8j  # The levels of "lo" share one eigenvalue, so a run approaches it slowly.
+    assert hb.stability(method).radius(z) == pytest.approx(growth_in_a_run(method, z, 600), rel=0.02)
 
 
 def test_rounding_does_not_move_the_radius_of_many_levels():
