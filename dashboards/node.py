@@ -37,11 +37,13 @@ from hbpc_dask.pipeline.cluster import connected
 START_SECONDS = 300
 """Dozens of Pythons starting from a network file system can take minutes."""
 
-# The user's own environment overrides these.
+# Dask's watch over itself interrupts a worker 50 times a second and more. The user's environment overrides these.
 SETTINGS = {
     "DASK_LOGGING__DISTRIBUTED": "error",
     "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
     "DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__GIL__ENABLED": "False",
+    "DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__INTERVAL": "5s",
+    "DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL": "500ms",
 }
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
