@@ -53,7 +53,7 @@ def _figure(name: str, x_label: str, y_label: str, *, zoom: bool = False, **opti
 
 def _source(name: str, columns: str, **placeholder: Any) -> Any:
     """Ranges that follow their data complain if there is none, so their sources start with a `placeholder` row."""
-    data = {column: [] for column in columns.split()} | {column: [value] for column, value in placeholder.items()}
+    data: Any = {column: [] for column in columns.split()} | {column: [value] for column, value in placeholder.items()}
     return models.ColumnDataSource(data, name=name)
 
 

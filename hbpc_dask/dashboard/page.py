@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
+from bokeh.core.types import ID
 from bokeh.embed import json_item
 from bokeh.resources import Resources
 
@@ -48,4 +49,4 @@ def _templates(*folders: Path) -> jinja2.Environment:
 
 @functools.cache
 def _figures() -> list[Any]:
-    return [json_item(plot, place) for place, plot in figures().items()]
+    return [json_item(plot, ID(place)) for place, plot in figures().items()]

@@ -85,7 +85,8 @@ class Timeline:
             computing, span = w.overall if over else w.lately
             load = min(computing / span, 1.0) if span > 0 else math.nan
             employed = address in self._employed
-            rows.append(Row(w.number, address, w.levels, employed, w.until, *w.bins.T.astype("f4"), load))
+            busy, waiting = w.bins.T.astype("f4")
+            rows.append(Row(w.number, address, w.levels, employed, w.until, busy, waiting, load))
         return tuple(rows)
 
 

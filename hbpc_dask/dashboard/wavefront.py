@@ -61,7 +61,7 @@ class Wavefront:
         rows = slice(-(-effort.levels.start // self._stride), -(-effort.levels.stop // self._stride))
         shown = slice(-effort.levels.start % self._stride, None, self._stride)
         sums = np.array([counts, effort.seconds, effort.iterations])[:, shown]
-        self._means[:, rows] = sums[1:] / sums[0]
+        self._means[:, rows] = sums[1:] / np.where(sums[0], sums[0], np.nan)
         self._reached[rows] = effort.steps.stop
         is_last = effort.steps.stop == self._total
         self._covered[rows] = effort.ended if _all_timed(effort) and not is_last else np.inf
@@ -135,6 +135,7 @@ class Wavefront:
         last = min(last, WHOLE_COLUMNS * self._width)
         blocks, seconds, iterations = self._sums[: len(starts)].astype("f4").transpose(1, 0, 2)
         workers = self._workers(np.minimum(starts + self._width // 2, last - 1))
+        blocks[blocks == 0] = np.nan
         figures = seconds / blocks, iterations / blocks, np.zeros(blocks.shape, bool)
         return Grid(0, self._width, last, self._levels, front, running, workers, *figures)
 

@@ -1,0 +1,153 @@
+"""What the live page and the report cost a run.
+
+    python benchmarks/watching.py [long_run] [short_runs] [report]
+
+`long_run` needs Playwright, and Chromium on the PATH.
+"""
+
+import contextlib
+import json
+import shutil
+import statistics
+import tempfile
+import threading
+import time
+import urllib.parse
+import urllib.request
+from pathlib import Path
+
+from timing import main, show
+
+import hbpc_dask as hb
+from hbpc_dask import catalog
+from hbpc_dask.pipeline.cluster import embedded
+from hbpc_dask.pipeline.watch import WATCHERS
+
+POLL_SECONDS = 0.5
+
+
+@contextlib.contextmanager
+def unwatched():
+    watchers, WATCHERS[:] = WATCHERS[:], []
+    try:
+        yield
+    finally:
+        WATCHERS[:] = watchers
+
+
+@contextlib.contextmanager
+def requests_alone(address):
+    """All that the node sees of a page that is open on another machine."""
+    stop = threading.Event()
+
+    def poll():
+        stamp = ""
+        while not stop.wait(POLL_SECONDS):
+            with urllib.request.urlopen(f"{address}/view.json?stamp={urllib.parse.quote(stamp)}") as answer:
+                stamp = json.load(answer)["stamp"]
+
+    (thread := threading.Thread(target=poll)).start()
+    try:
+        yield
+    finally:
+        stop.set()
+        thread.join()
+
+
+@contextlib.contextmanager
+def page_open(page, address):
+    page.goto(address)
+    page.wait_for_selector("#state.finished")
+    time.sleep(1)  # Opening the page is not part of watching it.
+    try:
+        yield
+    finally:
+        page.goto("about:blank")
+        time.sleep(0.3)
+
+
+def median_times(run, settings, repeats):
+    """The settings take turns, so that a noisy spell hits all of them."""
+    times = {name: [] for name in settings}
+    for _ in range(repeats):
+        for name, setting in settings.items():
+            with setting():
+                started = time.perf_counter()
+                run()
+                times[name].append(time.perf_counter() - started)
+    return {name: statistics.median(each) for name, each in times.items()}, times
+
+
+def spinning(block_seconds):
+    """y' = −y, with blocks that keep a core busy for so long. All CPU time that watching takes is then missed."""
+
+    def right_side(t, y):
+        due = time.thread_time() + pause
+        while time.thread_time() < due:
+            pass
+        return -y
+
+    problem = hb.Problem(explicit=right_side, explicit_dot=lambda t, y: y, y0=[1.0], t_span=(0, 1))
+    pause = 1e-3
+    for _ in range(4):
+        measured = hb.solve(problem, n_steps=10, backend="numpy").stats.wall_time / 80
+        pause *= block_seconds / measured
+    return problem, measured
+
+
+def long_run():
+    from playwright.sync_api import sync_playwright
+
+    problem, block = spinning(5e-3)
+    with embedded(2) as client, sync_playwright() as playwright:
+
+        def run(n_steps=250):
+            return hb.solve(problem, n_steps=n_steps, client=client, grain="lane", backend="numpy", progress=False)
+
+        address = run(10).stats.dashboard
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        page = browser.new_page(viewport={"width": 1400, "height": 900})
+        settings = {
+            "unwatched": unwatched,
+            "no page open": contextlib.nullcontext,
+            "a page's requests alone": lambda: requests_alone(address),
+            "Chromium on the same machine": lambda: page_open(page, address),
+        }
+        medians, times = median_times(run, settings, repeats=5)
+    plain = medians.pop("unwatched")
+    spread = f"{min(times['unwatched']):.2f} to {max(times['unwatched']):.2f} s"
+    print(f"8 levels on 2 workers, blocks of {block * 1e3:.1f} ms: {plain:.2f} s unwatched ({spread})")
+    for name, seconds in medians.items():
+        show(f"Watching, {name}", 100 * (seconds / plain - 1), 3, f"{seconds:.2f} s", at_most=True, unit=" %")
+
+
+def short_runs():
+    problem = catalog.van_der_pol()
+    with embedded(2) as client:
+        for grain, backend, repeats in (("auto", "compiled", 300), ("lane", "numpy", 30)):
+
+            def run(grain=grain, backend=backend):
+                hb.solve(problem, n_steps=10, client=client, grain=grain, backend=backend, progress=False)
+
+            run()
+            medians, _ = median_times(run, {"unwatched": unwatched, "watched": contextlib.nullcontext}, repeats)
+            figures = ", ".join(f"{seconds * 1e3:.1f} ms {name}" for name, seconds in medians.items())
+            print(f"10 steps with a client, grain {grain}, backend {backend}: {figures}")
+
+
+def report():
+    with tempfile.TemporaryDirectory() as folder:
+        file, problem, method = Path(folder) / "run.html", catalog.arenstorf(), hb.HBPC(k_max=71)
+        hb.solve(problem, method, n_steps=10_000, backend="compiled")
+        for which in ("first", "second"):
+            started = time.perf_counter()
+            stats = hb.solve(problem, method, n_steps=1_000_000, backend="compiled", report=file).stats
+            writing = time.perf_counter() - started - stats.wall_time
+            print(
+                f"72 levels and a million steps: {stats.wall_time:.1f} s, and {writing:.2f} s for the process's "
+                f"{which} report of {file.stat().st_size / 1e6:.1f} MB"
+            )
+
+
+if __name__ == "__main__":
+    main([long_run, short_runs, report], __doc__)

@@ -1,0 +1,238 @@
+"""The live page in Chromium, on clusters started with Dask's own commands."""
+
+import concurrent.futures
+import contextlib
+import gc
+import json
+import os
+import re
+import signal
+import subprocess
+import sys
+import threading
+import time
+import urllib.request
+
+import numpy as np
+import pytest
+from playwright.sync_api import expect
+
+import hbpc_dask as hb
+from hbpc_dask import catalog
+from hbpc_dask.dashboard.board import MAX_RUNS
+from hbpc_dask.dashboard.record import Record
+
+METHOD = hb.HBPC(order=4, k_max=3)
+
+
+def gated(folder):
+    """y' = −y to t = 3, which stops before t = 1 and t = 2 until files of those names exist."""
+
+    def right_side(t, y):
+        while 1 <= t < 3 and not (folder / str(int(t))).exists():
+            time.sleep(0.01)
+        time.sleep(3e-3)  # So that a window is shorter than the way from one stop to the next.
+        return -y
+
+    return hb.Problem(explicit=right_side, explicit_dot=lambda t, y: y, y0=[1.0], t_span=(0, 3), name="gated")
+
+
+@contextlib.contextmanager
+def gated_run(folder, client, n_steps, **options):
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        try:
+            yield pool.submit(
+                hb.solve, gated(folder), METHOD, n_steps=n_steps, client=client, backend="numpy", **options
+            )
+        finally:
+            (folder / "1").touch()
+            (folder / "2").touch()
+
+
+def quick(client, name="quick", **options):
+    problem = hb.Problem(implicit=lambda t, y: -y, y0=[1.0], t_span=(0, 1), name=name)
+    return hb.solve(problem, METHOD, n_steps=2, client=client, backend="numpy", **options)
+
+
+def runs_on(address):
+    with urllib.request.urlopen(f"{address}/view.json", timeout=60) as answer:
+        return json.load(answer)["runs"]
+
+
+def wait_for_front_beyond(tab, step):
+    code = "(step) => shown.view?.state === 'running' && model('finished').data.to.some((to) => to > step)"
+    tab.page.wait_for_function(code, arg=step, timeout=60_000)
+    return max(tab.column("finished", "to"))
+
+
+def assert_agrees(tab, solution):
+    stats = solution.stats
+    tab.shows("state", "finished")
+    assert tab.text("steps").split()[0] == f"{stats.n_steps:,}"
+    assert tab.column("iterations", "total") == stats.newton_iterations.tolist()
+    assert f"{stats.grain} grain · {stats.backend} backend" in tab.text("setup")
+    assert len(tab.column("workers", "top")) == len(set(stats.placement))
+    assert tab.column("components", "ys") == solution.y.tolist()
+    assert (max(tab.column("finished", "to")), tab.column("waiting", "to")) == (stats.n_steps, [])
+
+
+def test_the_wavefront_advances_and_ends_with_the_numbers_of_stats(cluster, open_tab, tmp_path):
+    address = quick(cluster.client).stats.dashboard
+    assert address == f"{cluster.root}/hbpc"
+    with gated_run(tmp_path, cluster.client, 150, grain="lane") as run:
+        tab = open_tab(address)
+        assert wait_for_front_beyond(tab, 0) <= 50
+        tab.page.wait_for_function("model('running').data.to.length && model('waiting').data.to.length")
+        (tmp_path / "1").touch()
+        assert 50 < wait_for_front_beyond(tab, 50) <= 100
+        assert re.fullmatch(r"[\d.]+ m?s|\d+ min \d+ s", tab.text("time"))
+    assert_agrees(tab, run.result())
+    assert len(set(tab.column("finished", "colour"))) == 2
+    tip = tab.point_at("wavefront", 140, 2)
+    expect(tip).to_contain_text(f"(140, 2), finished worker: 1 ({run.result().stats.placement[2]})")
+    expect(tip).to_contain_text(
+        re.compile(r"stages of \(140, 1\), base from \(139, 3\) time: [\d.]+ ms Newton: \d iter")
+    )
+
+
+@pytest.mark.parametrize(("grain", "backend"), [("block", "numpy"), ("fused", "numpy"), ("auto", "compiled")])
+def test_a_page_opened_after_the_end_is_complete_at_every_grain(cluster, open_tab, grain, backend):
+    solution = hb.solve(catalog.van_der_pol(), METHOD, n_steps=20, client=cluster.client, grain=grain, backend=backend)
+    tab = open_tab(solution.stats.dashboard)
+    assert_agrees(tab, solution)
+    expect(tab.point_at("wavefront", 0, 0)).to_contain_text(re.compile(r"y0 as its base.*time: [\d.]+ .?s"))
+
+
+def test_an_adaptive_run_shows_its_step_sizes_and_rejections(cluster, open_tab):
+    options = {"rtol": 1e-4, "first_step": 2.0, "grain": "lane", "backend": "numpy"}
+    solution = hb.solve(catalog.pareschi_russo(), METHOD, client=cluster.client, **options)
+    tab = open_tab(solution.stats.dashboard)
+    assert_agrees(tab, solution)
+    expect(tab.page.locator("#steps-plot")).to_be_visible()
+    assert tab.column("accepted", "h") == pytest.approx(np.diff(solution.t))
+    assert len(tab.column("rejected", "h")) == solution.stats.n_rejected > 0
+
+
+def test_recent_runs_can_be_chosen_with_their_failures_and_names_stay_text(cluster, open_tab):
+    name = "<img src=x onerror=window.ran=1></script>{{ 7*7 }} $$x$$ é"
+
+    def faulty(t, y):
+        if t > 0.5:
+            raise ArithmeticError("<b>no</b>")
+        return -y
+
+    with pytest.raises(ArithmeticError):
+        problem = hb.Problem(implicit=faulty, y0=[1.0], t_span=(0, 1), name=name)
+        hb.solve(problem, METHOD, n_steps=9, client=cluster.client, grain="lane", backend="numpy")
+    quick(cluster.client, "later")
+    tab = open_tab(f"{cluster.root}/status")
+    tab.page.click(".navbar a[href='hbpc']")
+    tab.shows("problem", "later")
+    tab.page.select_option("#runs", index=2)
+    tab.shows("failure", "ArithmeticError: <b>no</b>")
+    assert (tab.text("problem"), tab.text("state"), tab.text("steps")) == (name, "failed", "4 of 9")
+    assert tab.page.evaluate("window.ran") is None
+
+
+def test_the_user_picks_components(cluster, open_tab):
+    problem = hb.Problem(implicit=lambda t, y: -y, y0=np.arange(40.0), t_span=(0, 1))
+    solution = hb.solve(problem, METHOD, n_steps=3, client=cluster.client, backend="numpy")
+    tab = open_tab(solution.stats.dashboard)
+    tab.page.fill("#components", "7, 38-39")
+    tab.shows("solution-key", "y[7] y[38] y[39]")
+    assert tab.column("components", "ys") == solution.y[[7, 38, 39]].tolist()
+    tab.page.fill("#components", "40")
+    expect(tab.page.locator("#components")).to_have_attribute("aria-invalid", "true")
+
+
+def test_the_command_tells_the_address_and_a_run_whose_driver_died_is_not_alive(cluster, open_tab):
+    words = (
+        f"run pareschi_russo --steps 1e6 --backend numpy --grain lane --scheduler {cluster.client.scheduler.address}"
+    )
+    with subprocess.Popen([sys.executable, "-m", "hbpc_dask", *words.split()], stderr=subprocess.PIPE) as driver:
+        try:
+            assert driver.stderr.readline().decode() == f"Live page: {cluster.root}/hbpc\n"
+            tab = open_tab(f"{cluster.root}/hbpc")
+            wait_for_front_beyond(tab, 0)
+        finally:
+            driver.kill()
+    tab.shows("state", "driver lost")
+    assert tab.text("time-label") == "Stopped after"
+
+
+def test_many_solves_leave_nothing_behind_and_flood_neither_terminal_nor_log(cluster, capsys):
+    def records():
+        gc.collect()
+        return sum(type(thing) is Record for thing in gc.get_objects())
+
+    address = quick(cluster.client).stats.dashboard
+    threads, kept, log = set(threading.enumerate()), records(), cluster.log.read_text()
+    capsys.readouterr()
+    for number in range(200):
+        quick(cluster.client, f"run {number}")
+    assert [run["problem"] for run in runs_on(address)] == [f"run {199 - i}" for i in range(MAX_RUNS)]
+    assert set(threading.enumerate()) <= threads
+    assert records() <= kept + 1
+    assert "Live page" not in capsys.readouterr().err
+    assert cluster.log.read_text().count("hbpc") == log.count("hbpc")
+
+
+def test_a_recovery_is_shown(start_cluster, open_tab, tmp_path):
+    cluster = start_cluster(workers=2)
+    tab = open_tab(quick(cluster.client).stats.dashboard)
+    with gated_run(tmp_path, cluster.client, 60, grain="lane") as run:
+        wait_for_front_beyond(tab, 0)
+        cluster.processes[-1].kill()
+        tab.shows("recoveries", "Recovery after")
+    tab.shows("state", "finished")
+    assert run.result().stats.recoveries[0] in tab.text("recoveries")
+    assert len(tab.column("recoveries", "x")) == len(run.result().stats.recoveries)
+
+
+def test_a_preloaded_page_under_a_prefix_says_how_to_start_and_when_the_scheduler_is_gone(start_cluster, open_tab):
+    cluster = start_cluster("--preload", "hbpc_dask.dashboard", "--dashboard-prefix", "my/node")
+    tab = open_tab(f"{cluster.root}/my/node/hbpc/")
+    expect(tab.page.locator("#welcome")).to_be_visible()
+    assert f"--scheduler {cluster.client.scheduler.address}" in tab.text("welcome")
+    assert quick(cluster.client).stats.dashboard == f"{cluster.root}/my/node/hbpc"
+    tab.shows("state", "finished")
+    expect(tab.page.locator("#welcome")).to_be_hidden()
+    assert tab.errors == []
+    cluster.client.close()
+    cluster.processes[0].kill()
+    expect(tab.page.locator("#offline")).to_be_visible()
+    tab.page.close()
+    tab.errors[:] = [error for error in tab.errors if "net::ERR_" not in error]
+
+
+@pytest.mark.parametrize("lack", ["runs without its dashboard", "does not have hbpc-dask installed"])
+def test_a_scheduler_that_cannot_show_the_page_is_named_once(start_cluster, capsys, lack):
+    cluster = start_cluster(*["--no-dashboard"] * ("dashboard" in lack))
+    if "installed" in lack:
+        cluster.client.run_on_scheduler(lambda: __import__("sys").modules.update(hbpc_dask=None))
+    assert [quick(cluster.client).stats.dashboard for _ in range(2)] == [None, None]
+    assert (
+        capsys.readouterr().err.count(f"No live page: the scheduler at {cluster.client.scheduler.address} {lack}") == 1
+    )
+
+
+@pytest.mark.parametrize("fate", ["SIGSTOP", "SIGKILL"])
+def test_a_run_in_the_driver_outlives_its_scheduler(start_cluster, capsys, tmp_path, fate):
+    cluster = start_cluster()
+    pid = cluster.processes[0].pid
+    quick(cluster.client, progress=False)
+    assert "Live page" not in capsys.readouterr().err
+
+    def right_side(t, y):
+        if 0.4 < t < 0.6:
+            os.kill(pid, getattr(signal, fate))
+        return -y
+
+    problem = hb.Problem(implicit=right_side, y0=[1.0], t_span=(0, 1))
+    try:
+        options = {"backend": "numpy", "report": tmp_path / "run.html"}
+        solution = hb.solve(problem, METHOD, n_steps=10, client=cluster.client, **options)
+    finally:
+        os.kill(pid, signal.SIGCONT)
+    assert solution.y[0, -1] == pytest.approx(np.exp(-1), rel=1e-5)
+    assert (tmp_path / "run.html").exists()

@@ -1,0 +1,133 @@
+"""The report, opened in Chromium with the network off."""
+
+import re
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+from playwright.sync_api import expect
+
+import hbpc_dask as hb
+from hbpc_dask import catalog
+from hbpc_dask.cli import main
+from hbpc_dask.dashboard.page import report_page
+from hbpc_dask.dashboard.record import Record
+
+
+@pytest.fixture
+def report(tmp_path):
+    return tmp_path / "run é.html"
+
+
+def decay(name="decay", y0=(1.0,), rate=-1, fault=None):
+    def right_side(t, y):
+        if fault and t > 0.5:
+            fault()
+        return rate * y
+
+    return hb.Problem(implicit=right_side, y0=y0, t_span=(0, 1), name=name)
+
+
+def test_a_run_without_a_cluster_is_reported_and_its_name_stays_text(open_tab, report):
+    name = "</script><!--<script>window.ran=1</script> {{ 7*7 }} & é"
+    solution = hb.solve(decay(name, y0=[1j, 2], rate=3j), n_steps=12, backend="numpy", report=report)
+    assert solution.stats.dashboard is None
+    tab = open_tab(report)
+    tab.shows("steps", "12 of 12")
+    assert (tab.text("problem"), tab.page.evaluate("window.ran")) == (name, None)
+    assert tab.column("iterations", "total") == solution.stats.newton_iterations.tolist()
+    assert tab.column("components", "ys") == [part.tolist() for y in solution.y for part in (y.real, y.imag)]
+    distances = np.abs(np.diff(solution.levels, axis=0)).max(axis=1) / 2
+    assert tab.column("corrections", "latest") == pytest.approx(distances, rel=1e-5, abs=2e-17)
+    expect(tab.point_at("timeline", tab.column("workers", "right")[0] / 2, 0)).to_contain_text("0 (local)")
+
+
+def test_the_command_reports_an_adaptive_run_over_many_decades(open_tab, report):
+    result = CliRunner().invoke(main, ["run", "robertson", "--rtol", "1e-3", "--report", str(report)])
+    steps = re.search(r"steps +([\d,]*\d)", result.stdout)[1]
+    tab = open_tab(report)
+    tab.shows("steps-note", f"{steps} accepted")
+    assert tab.page.evaluate("model('steps x').axis_label") == "log₁₀ t"
+    assert tab.column("components", "xs")[0][-1] == pytest.approx(11)
+
+
+def test_the_command_keeps_the_report_from_overwriting_the_output(tmp_path):
+    file = str(tmp_path / "run.npz")
+    result = CliRunner().invoke(main, ["run", "power_law", "--output", file, "--report", file])
+    assert (result.exit_code, "--report would overwrite the output file" in result.stderr) == (1, True)
+
+
+def test_72_levels_and_a_million_steps_stay_small_and_legible(ideal, open_tab, report):
+    report.write_text(report_page(ideal(k_max=71, n_steps=1_000_000).run(window=50_000)), encoding="utf-8")
+    assert report.stat().st_size < 2_000_000
+    tab = open_tab(report)
+    tab.shows("steps", "1,000,000 of 1,000,000")
+    assert len(set(tab.column("finished", "colour"))) == 36
+    tab.page.select_option("#grid", "whole")
+    tab.shows("wavefront-note", "A cell is 15,625 steps")
+    assert len(tab.column("finished", "to")) == 64 * 72
+    tip = tab.point_at("wavefront", 507_000, 40)
+    expect(tip).to_contain_text("(500000 … 515624, 40), finished worker: 20 ")
+    expect(tip).to_contain_text("base from (n − 1, 41) time: 1 s on average Newton: 41 iterations on average")
+
+
+def test_a_large_system_shows_the_nearest_component_that_was_kept(ideal, open_tab, report):
+    report.write_text(report_page(ideal(n_steps=10, size=5000).run(window=5)), encoding="utf-8")
+    tab = open_tab(report)
+    tab.page.fill("#components", "4000")
+    tab.shows("solution-key", "y[3999] · one in 3 is kept")
+    assert tab.column("components", "ys") == [[4000 * t for t in range(11)]]
+
+
+def test_a_failure_is_reported(open_tab, report):
+    problem = hb.Problem(implicit=lambda t, y: -y if t < 0.05 else y * np.nan, y0=[1.0], t_span=(0, 1))
+    with pytest.raises(hb.IntegrationError) as caught:
+        hb.solve(problem, n_steps=10, backend="numpy", report=report)
+    open_tab(report).shows("failure", str(caught.value))
+
+
+def test_ctrl_c_is_reported(open_tab, report):
+    def interrupt():
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        hb.solve(decay(fault=interrupt), n_steps=10, backend="numpy", report=report)
+    open_tab(report).shows("failure", "Interrupted.")
+
+
+@pytest.mark.parametrize(
+    ("t_span", "method", "options"),
+    [
+        ((1, 1), None, {}),
+        ((1, 0), hb.HBPC(k_max=0), {"n_steps": 5, "grain": "block"}),
+        ((0, 1), hb.HBPC(k_max="auto", coupling="original"), {}),
+        ((0, 1), hb.LimitRK(), {"n_steps": 5}),
+        ((0, 1), hb.HBPC(order=4, k_max=200, coupling="lo"), {"n_steps": 2, "t_eval": []}),
+        ((0, 1), None, {"events": type("Half", (), {"terminal": True, "__call__": lambda _, t, y: t - 0.5})()}),
+    ],
+    ids=["no span", "backwards predictor", "k_max auto", "limit", "sampled levels", "event"],
+)
+@pytest.mark.filterwarnings("error:The (live page|report)")
+def test_unusual_runs_are_reported(open_tab, report, t_span, method, options):
+    problem = hb.Problem(implicit=lambda t, y: -y, y0=[1.0], t_span=t_span, name="\udce9")
+    stats = hb.solve(problem, method, backend="numpy", report=report, **options).stats
+    tab = open_tab(report)
+    tab.shows("state", "finished")
+    assert tab.text("steps").split()[0] == str(stats.n_steps)
+    assert sum(tab.column("iterations", "total")) == stats.newton_iterations.sum()
+    assert not re.search(r"\b(nan|inf|undefined)\b", tab.page.inner_text("#run"), re.IGNORECASE)
+
+
+def test_a_report_that_cannot_be_written_does_not_cost_the_solution(tmp_path):
+    (folder := tmp_path / "gone").mkdir()
+    problem = decay(fault=lambda: folder.exists() and folder.rmdir())
+    with pytest.warns(UserWarning, match="The report could not be written"):
+        solution = hb.solve(problem, n_steps=4, backend="numpy", report=folder / "run.html")
+    assert solution.y[0, -1] == pytest.approx(np.exp(-1))
+
+
+def test_a_fault_in_watching_does_not_cost_the_solution(monkeypatch, report):
+    monkeypatch.setattr(Record, "worked", lambda *_: 1 / 0)
+    with pytest.warns(UserWarning, match="miss part of this run"):
+        solution = hb.solve(catalog.power_law(), n_steps=50, backend="numpy", report=report)
+    assert solution.y[0, -1] == pytest.approx(0.125 ** (2 / 7))
