@@ -3,31 +3,24 @@
 from __future__ import annotations
 
 import contextlib
-import os
 import sys
-import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hbpc_dask import _checks
+from hbpc_dask._costs import Costs, glance, lane_seconds, serial_seconds
 from hbpc_dask.method.coupling import COUPLINGS
 from hbpc_dask.method.options import HBPC, top_level
-from hbpc_dask.pipeline.blocks import compute_block
 from hbpc_dask.pipeline.driver import HERE, Plan, wanted_workers
 from hbpc_dask.pipeline.job import Job
 from hbpc_dask.pipeline.layout import layout_of
 from hbpc_dask.pipeline.parcel import wrap
-from hbpc_dask.pipeline.stepper import Stepper
 
 GRAINS = ("auto", "block", "lane", "fused")
 MAX_EMBEDDED_WORKERS = 512
 
-EMBEDDED_START_SECONDS, LANE_START_SECONDS = 2.5, 0.15
-MESSAGE_SECONDS, BYTES_A_SECOND = 5e-4, 1e9
-ADAPTIVE_STEPS = 150
-"""A guess, for a run that does not know its steps."""
 HUGE = 20_000
 """With this many unknowns a block is long beyond doubt, and timing it would cost factorisations."""
 
@@ -124,52 +117,28 @@ def _count_workers(client: Any) -> int:
 def _plan(job: Job, where: Where, workers: int) -> Plan:
     if where.grain != "auto" or where.placement is not None:
         return Plan("lane" if where.grain == "auto" else where.grain, "asked for", True, where.placement)
-    steps = ADAPTIVE_STEPS if job.n_steps is None else job.n_steps
-    if job.trace is not None or not steps:
+    return automatic_plan(job, workers, embedded=where.workers is not None)
+
+
+def automatic_plan(job: Job, workers: int, *, embedded: bool, time_blocks: Callable[[Job], Costs] = glance) -> Plan:
+    """What ``grain="auto"`` does with so many workers: those of a running cluster, or ones that it would start."""
+    if job.trace is not None or job.n_steps == 0:
         return Plan("fused", "a compiled block takes far less time than a message", False)
     # A cluster with no workers yet is taken at its word.
     lanes = min(workers or sys.maxsize, job.coupling.useful_workers(job.k_max))
-    if where.workers is not None and lanes == 1:
+    if embedded and lanes == 1:
         return Plan("fused", "only one worker could be used", False)
     if job.size >= HUGE:
         return Plan("lane" if lanes > 1 else "fused", f"blocks of {job.size} unknowns are long", True)
-    block, busy = time_block(job)
-    serial = steps * (job.k_max + 1) * block
-    # Blocks that mostly wait, for a device or a service, need no core of their own.
-    speedup = lanes if where.workers is None else min(lanes, max(cores() / busy, 1))
-    parallel = lane_seconds(job, steps, lanes, serial / speedup, embedded=where.workers is not None)
+    costs = time_blocks(job)
+    block, serial = costs.later.levels.mean(), serial_seconds(costs)
+    parallel = lane_seconds(job, costs, lanes, embedded=embedded)
     figures = f"a block takes {block * 1e3:.2g} ms, so about {serial:.2g} s alone and {parallel:.2g} s in {lanes} lanes"
     if parallel > 0.9 * serial:
         # The user's own machine may be a login node, so a long run still goes to the cluster.
-        return Plan("fused", figures, where.client is not None and serial > 20 and workers > 0)
+        return Plan("fused", figures, not embedded and serial > 20 and workers > 0)
     try:
         wrap(job)
     except TypeError as error:
         return Plan("fused", str(error), False)
     return Plan("lane", figures, True)
-
-
-def lane_seconds(job: Job, steps: int, lanes: int, computing: float, *, embedded: bool) -> float:
-    """About how long a run takes in lanes, if the busiest computes for `computing` seconds."""
-    traffic = MESSAGE_SECONDS + 20 * job.method.order * job.size / BYTES_A_SECOND
-    start = EMBEDDED_START_SECONDS * max(1, lanes / cores()) if embedded else LANE_START_SECONDS
-    return start + (steps + lanes - 1) * (computing / steps + traffic)
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def time_block(job: Job) -> tuple[float, float]:
-    """The seconds of a block, from the first step's lowest levels, and the share of them that a core was busy."""
-    kernel, step, base, block = job.kernel(), Stepper(job.control).propose(), job.start().progress.y, None
-    started, cpu, quickest = time.perf_counter(), time.process_time(), np.inf
-    for level in range(min(job.k_max, 3) + 1):
-        block = compute_block(job, kernel, step, level, base, block)
-        if block.points is None:
-            break
-        base, quickest = block.points[0], min(quickest, block.seconds)
-        if level and time.perf_counter() - started > 0.5:
-            break
-    elapsed = time.perf_counter() - started
-    return min(quickest, elapsed), min(max((time.process_time() - cpu) / elapsed, 1e-3), 1.0)

@@ -8,6 +8,7 @@ import sys
 import click
 
 from hbpc_dask._version import __version__
+from hbpc_dask.cli.plan import plan
 from hbpc_dask.cli.run import run
 
 
@@ -20,6 +21,7 @@ def main() -> None:
     Examples:
       hbpc run van_der_pol --steps 200
       hbpc run brusselator --param n=32 --steps 250 --workers 2
+      hbpc plan brusselator --steps 400
       hbpc run --help
     """
     # A name that the terminal cannot encode must not cost a finished run its summary.
@@ -28,3 +30,4 @@ def main() -> None:
 
 
 main.add_command(run)
+main.add_command(plan)

@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from hbpc_dask import _checks
-from hbpc_dask.cli.values import Count, Pair
+from hbpc_dask.cli.values import Count, Numeric, Pair
 from hbpc_dask.method.coupling import COUPLINGS
 from hbpc_dask.method.options import HBPC
 
@@ -49,6 +49,21 @@ problem_options = _together(
         metavar="NAME=VALUE",
         help="A parameter of the problem, such as eps=1e-3. Repeat it for more.",
     ),
+)
+
+step_options = _together(
+    click.option("--steps", type=Count(1), metavar="N", help="Take N equal steps instead of adaptive ones."),
+    click.option("--rtol", type=Numeric(), metavar="TOL", help="The relative tolerance of adaptive steps."),
+    click.option(
+        "--atol", type=Numeric(), metavar="TOL", help="The absolute one: a number, or [A,B,...] by component."
+    ),
+)
+
+backend_option = click.option(
+    "--backend",
+    type=Name("auto", "numpy", "compiled"),
+    default="auto",
+    help="How blocks are computed.  [default: auto]",
 )
 
 method_options = _together(

@@ -13,10 +13,18 @@ from hbpc_dask._solution import IntegrationError, Solution
 from hbpc_dask._solve import solve
 from hbpc_dask.cli.loader import load_problem
 from hbpc_dask.cli.messages import plain_messages, say
-from hbpc_dask.cli.options import Name, chosen_method, expand_home, method_options, problem_options
+from hbpc_dask.cli.options import (
+    Name,
+    backend_option,
+    chosen_method,
+    expand_home,
+    method_options,
+    problem_options,
+    step_options,
+)
 from hbpc_dask.cli.output import check_output, output_times, write_output
 from hbpc_dask.cli.summary import counted, print_row, print_summary
-from hbpc_dask.cli.values import Count, Numeric
+from hbpc_dask.cli.values import Count
 
 _CONTRADICTIONS = (("steps", "rtol"), ("steps", "atol"), ("workers", "scheduler"))
 _REPORTED_TIMES = 400
@@ -42,9 +50,7 @@ Examples:
 
 @click.command(epilog=_EPILOG, short_help="Solve a problem from the catalog or a Python file.")
 @problem_options
-@click.option("--steps", type=Count(1), metavar="N", help="Take N equal steps instead of adaptive ones.")
-@click.option("--rtol", type=Numeric(), metavar="TOL", help="The relative tolerance of adaptive steps.")
-@click.option("--atol", type=Numeric(), metavar="TOL", help="The absolute one: a number, or [A,B,...] by component.")
+@step_options
 @method_options
 @click.option("--workers", type=Count(1), metavar="N", help="Start N worker processes for this run.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on the workers of this Dask scheduler.")
@@ -54,12 +60,7 @@ Examples:
     default="auto",
     help="How much work goes into one Dask task.  [default: auto]",
 )
-@click.option(
-    "--backend",
-    type=Name("auto", "numpy", "compiled"),
-    default="auto",
-    help="How blocks are computed.  [default: auto]",
-)
+@backend_option
 @click.option(
     "--checkpoint",
     metavar="PATH",

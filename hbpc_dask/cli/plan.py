@@ -1,0 +1,143 @@
+"""``hbpc plan``: forecast a run, and say how many workers it is worth."""
+
+from __future__ import annotations
+
+import textwrap
+from typing import Any
+
+import click
+
+from hbpc_dask._costs import cores
+from hbpc_dask._forecast import PILOT_SECONDS, WORTHWHILE, Forecast, Outlook, forecast
+from hbpc_dask._outcome import backend_of, describe
+from hbpc_dask.cli.loader import load_problem
+from hbpc_dask.cli.messages import plain_messages
+from hbpc_dask.cli.options import backend_option, chosen_method, method_options, problem_options, step_options
+from hbpc_dask.cli.summary import counted, print_row
+from hbpc_dask.cli.values import Numeric
+
+_EPILOG = """\b
+Examples:
+  hbpc plan brusselator --steps 400
+  hbpc plan model.py --k-max 71 --steps 5000 --seconds 60
+"""
+
+
+@click.command(epilog=_EPILOG, short_help="Forecast a run's time and memory for several numbers of workers.")
+@problem_options
+@step_options
+@method_options
+@backend_option
+@click.option(
+    "--seconds",
+    type=Numeric(),
+    default=f"{PILOT_SECONDS:g}",
+    metavar="S",
+    help=f"Time the problem for about this long.  [default: {PILOT_SECONDS:g}]",
+)
+def plan(**flags: Any) -> None:
+    """Time a few steps of PROBLEM, and forecast `hbpc run` with the same options.
+
+    PROBLEM is a name from the catalog (see `hbpc run --help`) or a Python file. No cluster is needed, but run
+    this on the kind of machine that the workers will have.
+    """
+    with plain_messages():
+        for name in ("rtol", "atol"):
+            if flags["steps"] is not None and flags[name] is not None:
+                raise ValueError(f"--steps and --{name} contradict each other: give one of them")
+        method = chosen_method(**{name: flags[name] for name in ("order", "k_max", "coupling", "theta")})
+        problem = load_problem(flags["problem"], flags["params"])
+        options = {name: flags[name] for name in ("rtol", "atol", "backend", "seconds")}
+        result = forecast(problem, method, n_steps=flags["steps"], **options)
+        _print_basis(result)
+        _print_table(result)
+        for paragraph in filter(None, (_doubt(result), _verdict(result), _comparison(result))):
+            click.echo(f"\n{textwrap.fill(paragraph, 100, break_on_hyphens=False)}")
+
+
+def _print_basis(result: Forecast) -> None:
+    job, pilot = result.job, result.pilot
+    levels, steps = pilot.costs.later.levels, pilot.costs.steps
+    print_row("problem", f"{job.problem.name}, {counted(job.problem.y0.size, 'unknown')}")
+    print_row("method", describe(job.method))
+    print_row("backend", f"{backend_of(job)} ({result.backend_reason})")
+    print_row("timed", f"{counted(pilot.timed_steps, 'step')}, up to t={pilot.reached:.4g}")
+    if job.trace is None and job.k_max and job.method.k_max != "auto":
+        print_row("blocks", f"{_time(levels[0])} at level 0, {_time(levels[1:].mean())} on average above it")
+    print_row("serial", f"{_time(result.serial_seconds)} for {counted(steps, 'step')}, in {_size(pilot.memory)}")
+    print_row("output", f"{_size(2 * (steps + 1) * (job.problem.y0.nbytes + 8))} more if every step is kept")
+
+
+def _print_table(result: Forecast) -> None:
+    def cells(outlook: Outlook) -> str:
+        speedup = result.serial_seconds / outlook.seconds
+        return f"{outlook.grain:<6}{_time(outlook.seconds):>9}{speedup:>9.1f}x{_size(outlook.memory):>9}"
+
+    heads = f"{'grain':<6}{'time':>9}{'speed-up':>10}{'memory':>9}"
+    here = f"--workers, on {counted(cores(), 'core')} here"
+    click.secho(f"\n{'':<11}{'--scheduler, a core for each':<39}{here}\nworkers    {heads}     {heads}", bold=True)
+    for on_cluster, embedded in zip(result.on_cluster, result.embedded, strict=True):
+        click.echo(f"{on_cluster.workers:>7}    {cells(on_cluster)}     {cells(embedded)}")
+
+
+def _doubt(result: Forecast) -> str:
+    pilot, (start, end) = result.pilot, result.job.problem.t_span
+    if result.job.adaptive and not pilot.finished:
+        return (
+            f"The number of adaptive steps is not known: timing stopped at t={pilot.reached:.4g} of {end:.4g}. The "
+            f"times are for {pilot.costs.steps:,} steps, which is a guess. Raise --seconds, or give --steps."
+        )
+    if (pilot.reached - start) / (end - start) < 0.5:
+        return "Only steps in the first half of the span were timed. If later ones differ, raise --seconds."
+    return ""
+
+
+def _verdict(result: Forecast) -> str:
+    job, best, most = result.job, result.best, result.on_cluster[-1].workers
+    limit = f"coupling={job.method.coupling!r} with k_max={job.method.k_max}"
+    if best is None:
+        if job.trace is not None:
+            reason = "a compiled block takes far less time than a message between them"
+        elif most == 1:
+            reason = f"{limit} has no blocks that can run at once"
+        elif result.serial_seconds > WORTHWHILE * result.forced_seconds:
+            return (
+                f"A run would leave the workers idle. With --grain lane, {most} workers on a cluster would take "
+                f"{_time(result.forced_seconds)} instead of {_time(result.serial_seconds)}."
+            )
+        else:
+            reason = "starting them and passing blocks would take about as long as they save, or longer"
+        return f"Workers will not help: {reason}. Run this without a cluster."
+    reason = f"{limit} cannot use more" if best.workers == most else "they would mostly wait"
+    return (
+        f"With {best.workers} workers on a cluster, expect {_time(best.seconds)} instead of "
+        f"{_time(result.serial_seconds)}. More workers will not help: {reason}."
+    )
+
+
+def _comparison(result: Forecast) -> str:
+    if (cheaper := result.cheaper) is None:
+        return ""
+    text = (
+        f"--k-max {cheaper.k_max} is the least with order {cheaper.order}, and takes {_time(cheaper.seconds)} serially"
+    )
+    if best := result.best:
+        ratio = cheaper.seconds / best.seconds
+        verdict = f"are {ratio:.1f}x as fast as that" if ratio >= WORTHWHILE else "gain nothing over that"
+        text += f": the {best.workers} workers {verdict}"
+    return f"{text}. Further corrections pay only if they lower your error, as they can on stiff problems."
+
+
+def _time(seconds: float) -> str:
+    return _scaled(seconds, {"d": 86400, "h": 3600, "min": 60, "s": 1, "ms": 1e-3, "µs": 1e-6})
+
+
+def _size(count: float) -> str:
+    return _scaled(count, {"TB": 1e12, "GB": 1e9, "MB": 1e6, "kB": 1e3})
+
+
+def _scaled(value: float, units: dict[str, float]) -> str:
+    """Two digits or more, in the largest unit that fits twice."""
+    unit = next((unit for unit, size in units.items() if value >= 2 * size), list(units)[-1])
+    number = value / units[unit]
+    return f"{number:,.{int(number < 9.95)}f} {unit}"
