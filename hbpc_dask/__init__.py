@@ -15,6 +15,7 @@ _WATCHERS.append(_offer_watcher)
 __all__ = [
     "HBPC",
     "BlockGraph",
+    "HBPCSolver",
     "IntegrationError",
     "LimitRK",
     "Newton",
@@ -26,3 +27,11 @@ __all__ = [
     "solve",
     "stability",
 ]
+
+
+def __getattr__(name: str) -> object:
+    if name == "HBPCSolver":  # It needs scipy.integrate, which is slow to import.
+        from hbpc_dask._scipy import HBPCSolver
+
+        return HBPCSolver
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

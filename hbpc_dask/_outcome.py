@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -33,7 +34,7 @@ def solution_of(ledger: Ledger, t_eval: Array | None, **stats: Any) -> Solution:
     dtype, levels, used = job.problem.y0.dtype, np.array(ledger.edge.levels, order="C"), job.k_max + 1
     if job.method.k_max == "auto":
         levels = np.vstack([levels[: progress.last_level or 0], progress.y])
-        used = max(len(levels), len(np.trim_zeros(ledger.iterations, "b")))
+        used = max(len(levels), len(np.trim_zeros(ledger.state.iterations, "b")))
     y_levels = output.get("y_levels")
     return Solution(
         t=output["t"] if t_eval is None else t_eval[: len(output["t"])],
@@ -44,7 +45,7 @@ def solution_of(ledger: Ledger, t_eval: Array | None, **stats: Any) -> Solution:
             method=describe(job.method),
             n_steps=progress.n_steps,
             n_rejected=progress.n_rejected,
-            newton_iterations=ledger.iterations[:used],
+            newton_iterations=ledger.state.iterations[:used],
             backend=backend_of(job),
             placement=ledger.placement[:used],
             resumed_from=ledger.resumed_from,
@@ -72,6 +73,20 @@ def _events(job: Job, output: Chunk) -> dict[str, Any]:
         "t_events": [output["event_t"][mine] for mine in each],
         "y_events": [output["event_y"][mine].view(job.problem.y0.dtype) for mine in each],
     }
+
+
+def warn_if_unsettled(job: Job, solution: Solution) -> None:
+    """Fixed steps have no error control, but levels that end far apart give a wrong answer away."""
+    if job.adaptive or len(solution.levels) < 3:
+        return
+    apart = np.abs(solution.levels[-3:-1] - solution.levels[-1]).max()
+    if apart > 0.1 * max(
+        np.abs(solution.levels[-1]).max(), np.abs(job.problem.y0).max(), np.abs(solution.y).max(initial=0)
+    ):
+        message = (
+            f"The top levels end {apart:.2g} apart, so the solution is not accurate. Take more steps or give rtol."
+        )
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
 
 
 def raise_failure(ledger: Ledger, solution: Solution) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
+import math
 
 import numpy as np
 
@@ -18,11 +18,15 @@ from hbpc_dask.method import control
 from hbpc_dask.method.options import HBPC, CoupledStep, LimitRK, PaperNewton, top_level
 from hbpc_dask.pipeline.job import Job, Request, Tolerance
 
+# The defaults for adaptive steps; benchmarks/defaults.py sets them beside other choices.
+ROUGH_METHOD = HBPC(order=6, k_max=7, theta=(0.32, 0.09))
+FINE_METHOD = HBPC(order=8, k_max=7, theta=(0.28, 0.045))
+
 LARGE = 200
 """From this many unknowns on, factorisations and solves are most of the cost."""
 LOOSENING = 10.0
 """Each correction damps what Newton left in the level below, so in a large system low levels stop sooner."""
-NEWTON_SHARE = 0.03
+NEWTON_SHARE = 0.01
 """The share of the tolerance that Newton may leave in a stage."""
 
 
@@ -35,7 +39,7 @@ def checked_problem(problem: object) -> Problem:
 
 def checked_method(method: object, problem: Problem, steps: Fixed | Adaptive) -> HBPC:
     if method is None:
-        return _default_method(isinstance(steps, Adaptive))
+        return _default_method(steps)
     if isinstance(method, LimitRK):
         if isinstance(steps, Adaptive):
             raise ValueError("LimitRK has no estimate of a step's error. Give n_steps or dt instead of rtol.")
@@ -49,9 +53,10 @@ def checked_method(method: object, problem: Problem, steps: Fixed | Adaptive) ->
     return method
 
 
-@functools.cache
-def _default_method(adaptive: bool) -> HBPC:
-    return HBPC(theta="tuned") if adaptive else HBPC()
+def _default_method(steps: Fixed | Adaptive) -> HBPC:
+    if isinstance(steps, Fixed):
+        return HBPC()
+    return ROUGH_METHOD if steps.tolerance.rtol > 3e-6 else FINE_METHOD
 
 
 def prepare(problem: Problem, method: HBPC, steps: Fixed | Adaptive, request: Request, backend: str) -> tuple[Job, str]:
@@ -84,6 +89,9 @@ def _accuracy(method: HBPC, tolerance: Tolerance, adaptive: bool) -> Accuracy:
     newton, size = method.newton, tolerance.atol.size
     if adaptive:
         rtol, atol = NEWTON_SHARE * tolerance.rtol, NEWTON_SHARE * tolerance.atol
+        if size < LARGE:
+            # What is left in a stiff component enters İ magnified by (hλ)², however far below atol it is.
+            rtol, atol = max(min(rtol, 1e-8), 1e-15), 1e-6 * min(1, 1e-8 / rtol) * atol
     else:
         rtol, atol = 1e-14 if size < LARGE else 1e-13, np.zeros(size)
     return Accuracy(
@@ -100,6 +108,7 @@ def _adaptive_control(job: Job, steps: Adaptive, start: Array | None) -> Array:
     order = job.coupling.level_order(k_max, k_max, job.method.order)
     first = steps.first_step or 0.0
     if not first and (length := span[1] - span[0]):
+        length = math.copysign(min(abs(length), 1e12), length)  # The span may be endless.
         if start is None:
             from hbpc_dask.kernels.terms import Terms
 

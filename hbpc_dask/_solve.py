@@ -12,7 +12,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from hbpc_dask import _checks
-from hbpc_dask._outcome import backend_of, describe, raise_failure, solution_of
+from hbpc_dask._outcome import backend_of, describe, raise_failure, solution_of, warn_if_unsettled
 from hbpc_dask._prepare import checked_method, checked_problem, prepare
 from hbpc_dask._problem import Problem
 from hbpc_dask._progress import ProgressBar
@@ -22,7 +22,7 @@ from hbpc_dask._steps import checked_steps
 from hbpc_dask._where import checked_where, cluster_and_plan
 from hbpc_dask.method.options import HBPC, LimitRK
 from hbpc_dask.pipeline.driver import GaveUp, drive
-from hbpc_dask.pipeline.ledger import Ledger, OutOfMemory
+from hbpc_dask.pipeline.ledger import CannotKeep, Ledger
 from hbpc_dask.pipeline.watch import WATCHERS, Outline
 from hbpc_dask.storage.atomic import check_writable
 
@@ -150,12 +150,13 @@ def solve(
         with _watching(ledger, outline, progress, started):
             try:
                 drive(job, plan, client, ledger)
-            except (GaveUp, OutOfMemory) as reason:
+            except (GaveUp, CannotKeep) as reason:
                 reached = ledger.edge.progress
                 message = f"The run stopped at t={reached.t:.15g} (step {reached.n_steps}). {reason}"
                 raise IntegrationError(message, solution()) from reason.__cause__
             result = solution()
             raise_failure(ledger, result)
+    warn_if_unsettled(job, result)
     return result
 
 

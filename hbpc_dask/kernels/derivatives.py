@@ -56,11 +56,11 @@ class Part:
         reach = max(min(abs(h), size / speed), 1e-3 * abs(h)) if size and 0 < speed < math.inf else abs(h)
         return slope(self.f, value, line, 3e-3 * reach, self.span).value
 
-    def jacobian_product(self, t: float, y: Array, value: Array, v: Array) -> Array:
+    def jacobian_product(self, t: float, y: Array, value: Array | None, v: Array) -> Array:
         """(∂f/∂y) v, well enough for a Newton matrix, where `v` has about the size of `y`."""
         if self.way == "complex step" and (exact := self._exactly(Line(t, y, 0.0, v))) is not None:
             return exact
-        shift = 2.0**-26
+        shift, value = 2.0**-26, self.f(t, y) if value is None else value
         product = (self.f.tentatively(t, y + shift * v) - value) / shift
         if np.isfinite(product).all():
             return product

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import get_lapack_funcs
+from scipy.linalg.lapack import dgetrf, dgetrs, zgetrf, zgetrs
 from scipy.sparse.linalg import LinearOperator, onenormest, splu
 
 from hbpc_dask._checks import Array
@@ -24,7 +24,7 @@ def factorize(matrix: Any) -> Solve:
 
 
 def _dense_lu(matrix: Array) -> Solve:
-    getrf, getrs = get_lapack_funcs(("getrf", "getrs"), (matrix,))
+    getrf, getrs = (zgetrf, zgetrs) if matrix.dtype.kind == "c" else (dgetrf, dgetrs)
     lu, pivots, info = getrf(matrix)
     if info:
         raise StageFailure(SINGULAR)

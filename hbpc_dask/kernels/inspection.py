@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ def inspect(problem: Problem) -> None:
     values = {}
     for name in (*PARTS, "implicit_dot", "explicit_dot"):
         if getattr(problem, name) is not None:
-            values[name] = UserFunction(problem, name)(t, y)
+            values[name] = _first_call(UserFunction(problem, name), t, y)
             if not np.isfinite(values[name]).all():
                 raise ValueError(f"{name} is not finite at the start: it returns {values[name].view(problem.y0.dtype)}")
     if problem.mass is not None:
@@ -35,6 +36,19 @@ def inspect(problem: Problem) -> None:
         _inspect_jacobian(problem, values["implicit"])
     if (problem.implicit_dot or problem.explicit_dot) and t != problem.t_span[1]:
         _inspect_total_derivatives(problem, values)
+
+
+def _first_call(f: UserFunction, t: float, y: Array) -> Array:
+    try:
+        return f(t, y)
+    except TypeError as error:
+        try:
+            signature(f.function).bind(t, y, *f.args)
+        except TypeError:
+            raise TypeError(f"{f.name} must take t, y and the {len(f.args)} values in args, but {error}") from None
+        except ValueError:  # Foreign code has no signature.
+            pass
+        raise
 
 
 def _inspect_jacobian(problem: Problem, value: Array) -> None:

@@ -37,7 +37,7 @@ class Jacobian:
             value = problem.jac(t, y.copy().view(problem.y0.dtype), *problem.args)
             matrix = square_matrix("jac", value, problem.y0, operator=True)
             return matrix.copy() if sparse.issparse(matrix) else matrix
-        value = self.part.f(t, y)
+        value = None if self.part.way == "complex step" else self.part.f(t, y)
         scale = typical_size(y)
 
         def times(v: Array) -> Array:

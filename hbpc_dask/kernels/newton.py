@@ -61,6 +61,11 @@ class StageSolver:
         """
         if self.accuracy.paper:
             return self._as_published(equation, out)
+        if self.matrix.is_very_stiff(equation.alpha) and start[Y].size <= SMALL:
+            before = self.iterations
+            if not self._freshly(equation, start, out):
+                self._carefully(equation, start[Y], out, self.accuracy.max_iter - (self.iterations - before))
+            return
         # Renew the factors once their age has cost as many iterations as new ones would.
         if fresh or self._wasted > (4 if start[Y].size <= SMALL else 100):
             self._refresh(equation.t, start[Y])
@@ -125,6 +130,29 @@ class StageSolver:
                 updates = [scaled]
             y = y - updates[-1] / weights
             size = rms(updates[-1])
+        return False
+
+    def _freshly(self, equation: StageEquation, start: Array, out: Array) -> bool:
+        """Newton with new factors at every iterate.
+
+        İ is J F. Only factors with this very J damp all of it; others leak its stiff part into the slow modes.
+        """
+        y, g, size = start[Y], residual(equation, start), math.inf
+        for iteration in range(min(QUICK_ITERATIONS, self.accuracy.max_iter) + 1):
+            self._refresh(equation.t, y)
+            update = self.matrix.inverse(equation.alpha, equation.beta)(g)
+            size, before = rms(update * self._weights(equation, y - update)), size
+            if iteration and size <= 1:
+                return True
+            if not size < (math.inf if iteration < 2 else before / 2):
+                return iteration > 0 and bool((np.abs(update) <= self.terms.noise * np.abs(y)).all())
+            y = y - update
+            self.iterations += 1
+            g = residual(equation, self.terms(equation.t, y, out))
+            if not np.isfinite(g).all():
+                return False
+            if size <= 1:
+                return True
         return False
 
     def _carefully(self, equation: StageEquation, y: Array, out: Array, iterations: int) -> None:

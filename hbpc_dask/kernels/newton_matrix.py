@@ -17,6 +17,7 @@ from hbpc_dask.kernels.factorize import Solve, factorize
 from hbpc_dask.kernels.jacobian import Jacobian, typical_size
 from hbpc_dask.kernels.krylov import krylov_solver
 
+VERY_STIFF = 1e4
 SAME_STEP = 1e-9
 """Step sizes this close differ by rounding, and share their factors."""
 
@@ -69,6 +70,12 @@ class NewtonMatrix:
             self._h = h
             self._solvers.clear()
             self.refresh(t, y)
+
+    def is_very_stiff(self, alpha: float) -> bool:
+        """Whether the Jacobian changes, and is so large that kept factors would mislead Newton."""
+        if self.constant or not isinstance(self.jacobian, np.ndarray):
+            return False
+        return abs(alpha) * np.abs(self.jacobian.diagonal()).max() > VERY_STIFF
 
     def inverse(self, alpha: float, beta: float) -> Solve:
         for (a, b), solve in tuple(self._solvers.items()):
@@ -140,10 +147,10 @@ class NewtonMatrix:
         if self.part is None or self.constant:
             return True
         v = self._scattered * typical_size(y)
-        now = self.part.jacobian_product(t, y, self.part.f(t, y), v)
+        now = self.part.jacobian_product(t, y, None, v)
         if self.jacobian is None:  # The user's solver hides its Jacobian, so compare with the one at its state.
             assert self._at is not None
-            kept = self.part.jacobian_product(*self._at, self.part.f(*self._at), v)
+            kept = self.part.jacobian_product(*self._at, None, v)
         else:
             kept = np.asarray(self.jacobian @ v.view(self._dtype), dtype=self._dtype).view(float)
         if self.jacobian is None or hasattr(self.jacobian, "matvec"):

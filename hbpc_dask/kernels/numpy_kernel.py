@@ -29,8 +29,6 @@ from hbpc_dask.method.options import HBPC, top_level
 from hbpc_dask.method.tableau import tableau
 from hbpc_dask.method.weights import corrector_coefficients
 
-MAX_LOOSENINGS = 12
-
 
 class NumpyKernel:
     """The `Kernel` of the numpy backend."""
@@ -43,6 +41,7 @@ class NumpyKernel:
         self.terms = Terms(problem)
         self.matrix = NewtonMatrix(problem, self.terms.implicit)
         self.solver = StageSolver(self.terms, self.matrix, accuracy)
+        self._slack = accuracy.slacks(top_level(method))
         self._verified: Interval | None = None
 
     def point(self, t: float, y: Array, h: float) -> Array:
@@ -54,8 +53,7 @@ class NumpyKernel:
         if self._verified is None:
             self.terms.verify(step.start, base[Y])
         self.matrix.expect_steps(step.h, step.start, base[Y])
-        before, distance = self.solver.iterations, max(top_level(self.method) - 1 - level, 0)
-        self.solver.slack = self.solver.accuracy.loosening ** min(distance, MAX_LOOSENINGS)
+        before, self.solver.slack = self.solver.iterations, self._slack[level]
         try:
             points = self._sweep(level, step, base, below, fresh=False)
         except StageFailure:

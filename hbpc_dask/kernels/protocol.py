@@ -59,6 +59,10 @@ class Accuracy(NamedTuple):
     loosening: float = 1.0
     """How much more error a level may keep than the one above it. The top two keep the same."""
 
+    def slacks(self, k_max: int) -> list[float]:
+        """For each level, the factor by which it may miss this accuracy."""
+        return [self.loosening ** min(max(k_max - 1 - level, 0), 12) for level in range(k_max + 1)]
+
 
 class Kernel(Protocol):
     """Computes blocks. One thread uses it at a time. Every method may raise `StageFailure`."""

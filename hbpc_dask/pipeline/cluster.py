@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import asyncio
+import concurrent.futures
 import contextlib
 import logging
 import os
@@ -13,7 +15,8 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from distributed import Client, Scheduler, SpecCluster
+from distributed import Client, Scheduler, Security, SpecCluster
+from distributed.comm import connect
 
 CONNECT_SECONDS = 5
 START_SECONDS = 120
@@ -29,6 +32,8 @@ _WORKER_SETTINGS = {
 @contextlib.contextmanager
 def connected(address: str) -> Iterator[Client]:
     try:
+        with concurrent.futures.ThreadPoolExecutor(1) as pool:  # A notebook's thread has an event loop already.
+            pool.submit(asyncio.run, _greet(address)).result()
         client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except OSError as error:
         raise ConnectionError(
@@ -40,6 +45,13 @@ def connected(address: str) -> Iterator[Client]:
     finally:
         with contextlib.suppress(OSError):
             client.close(timeout=CONNECT_SECONDS)
+
+
+async def _greet(address: str) -> None:
+    """Dask's timeout leaves out the handshake, so a Client waits for ever for a peer that says nothing."""
+    async with asyncio.timeout(CONNECT_SECONDS):
+        comm = await connect(address, **Security().get_connection_args("client"))
+        await comm.close()
 
 
 @contextlib.contextmanager

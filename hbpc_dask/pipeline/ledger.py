@@ -5,18 +5,28 @@ from __future__ import annotations
 import contextlib
 import functools
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import psutil
 
-from hbpc_dask.pipeline.job import Job
+from hbpc_dask._checks import Array
+from hbpc_dask.pipeline.job import Edge, Job
 from hbpc_dask.pipeline.output import Chunk, first_chunk
 from hbpc_dask.pipeline.reports import Window
 from hbpc_dask.pipeline.watch import Advance, Effort, Watcher
 
 
-class OutOfMemory(Exception):
-    pass
+class CannotKeep(Exception):
+    """Memory or the disk has no room for more of the run."""
+
+
+class State(NamedTuple):
+    """One value, so that Ctrl-C cannot come between its parts."""
+
+    edge: Edge
+    n_chunks: int
+    iterations: Array
 
 
 @functools.cache
@@ -37,15 +47,21 @@ def output_limit() -> int:
 class Ledger:
     def __init__(self, job: Job) -> None:
         self.job = job
-        self.edge = job.start()
+        self.state = State(job.start(), 1, np.zeros(job.k_max + 1, dtype=np.int64))
         self.chunks: list[Chunk] = [first_chunk(job)]
-        self.iterations = np.zeros(job.k_max + 1, dtype=np.int64)
         self.placement: tuple[str, ...] = ()
         self.recoveries: list[str] = []
         self.resumed_from = 0
         self.watchers: Sequence[Watcher] = ()
-        self.save: Callable[[Window], None] | None = None
+        self.save: Callable[[], None] | None = None
         self._bytes = 0
+
+    @property
+    def edge(self) -> Edge:
+        return self.state.edge
+
+    def resume(self, edge: Edge, iterations: Array) -> None:
+        self.state, self.resumed_from = State(edge, len(self.chunks), iterations), edge.progress.n_steps
 
     def place(self, placement: tuple[str, ...]) -> None:
         self.placement = placement
@@ -62,16 +78,16 @@ class Ledger:
             watcher.recovering(message)
 
     def add(self, window: Window) -> None:
-        self.edge, self.iterations = window.edge, self.iterations + window.iterations
         if window.chunk:
             self.chunks.append(window.chunk)
+        self.state = State(window.edge, len(self.chunks), self.state.iterations + window.iterations)
         if self.save:
-            self.save(window)
+            self.save()
         for watcher in self.watchers:
             watcher.advanced(self._advance(window))
         self._bytes += sum(array.nbytes for array in window.chunk.values())
         if self._bytes > 1 << 24 and self._bytes > output_limit() and not self.edge.progress.over:
-            raise OutOfMemory("The output no longer fits in memory. Keep less of it with t_eval.")
+            raise CannotKeep("The output no longer fits in memory. Keep less of it with t_eval.")
 
     def _advance(self, window: Window) -> Advance:
         progress, dtype = window.edge.progress, self.job.problem.y0.dtype

@@ -77,6 +77,8 @@ class Judge:
         self.job, self.epoch = job, epoch
         self.progress = dataclasses.replace(progress)
         self.recorder = Recorder(job, self.progress)
+        self.accepted: Accepted | None = None
+        """The last step accepted."""
         self.tries: list[tuple[float, float, bool]] = []
 
     def take_tries(self) -> Array | None:
@@ -119,6 +121,7 @@ class Judge:
     def _accept(self, block: Block, interval: Interval, error: float, kernel: Kernel) -> Verdict:
         assert block.points is not None
         trails = np.array([block.trail]) if block.trail else None
-        self.recorder.record(Accepted(np.array([interval]), block.points[None], trails), kernel)
+        self.accepted = Accepted(np.array([interval]), block.points[None], trails)
+        self.recorder.record(self.accepted, kernel)
         self.progress.last_level = block.level
         return Verdict(self.progress.over, block.step.number if self.job.adaptive else -1, interval.start, error)

@@ -33,7 +33,7 @@ from hbpc_dask.kernels.protocol import (
     Y,
 )
 from hbpc_dask.method.coupling import COUPLINGS
-from hbpc_dask.method.options import HBPC
+from hbpc_dask.method.options import HBPC, top_level
 from hbpc_dask.method.tableau import tableau
 from hbpc_dask.method.weights import corrector_coefficients
 
@@ -64,6 +64,7 @@ class CompiledKernel:
 
     def __init__(self, trace: Trace, method: HBPC, accuracy: Accuracy) -> None:
         self.n, self.s, self.theta = accuracy.atol.size, method.order // 2, method.theta
+        self.slacks = accuracy.slacks(top_level(method))
         self.width = native.vector_width()
         self._code, routines = problem_code(trace.program)
         self.entry = entry(BLOCKS)
@@ -118,7 +119,7 @@ class CompiledKernel:
         if below is not None:
             self._points[-len(below) :] = below[..., None]
         iterations = self._packs("iterations")
-        iterations[:] = 0
+        iterations.T[:] = 0, 1 / self.slacks[level]
         self.record["predictors"], self.record["active"] = -(below is None), 1
         if self._do(BLOCK):
             raise StageFailure(NOT_FINITE if self.record["infinite"] & 1 else NO_CONVERGENCE)
@@ -131,7 +132,7 @@ class CompiledKernel:
         batch = padded.reshape(packs, self.width, -1).transpose(0, 2, 1).copy()
         record, paper = self.record, self.record["paper"]
         record["batch"], record["batch_size"], record["active"] = address(batch), packs, (1 << self.width) - 1
-        record["paper"] = 0
+        record["paper"], self._packs("iterations")[1] = 0, 1
         self._do(STAGES)
         record["paper"] = paper
         return batch[:, -self.n :].transpose(0, 2, 1).reshape(-1, self.n)[:count]

@@ -42,9 +42,9 @@ def residual(w: Record, point: Packs, base: Packs, rest: Packs) -> Packs:
 def weigh(w: Record, y: Packs, base: Packs, update: Packs) -> Pack:
     """Set the weights for the state after `update`, and return the update's size."""
     weights, atol, rtol = packs_at(w.weights), packs_at(w.atol), w.rtol
-    total = spread(0.0)
+    total, strictness = spread(0.0), packs_at(w.iterations)[1]
     for i in range(w.n):
-        weight = weights[i] = 1.0 / (atol[i] + rtol * larger(abs(y[i] - update[i]), abs(base[i])))
+        weight = weights[i] = strictness / (atol[i] + rtol * larger(abs(y[i] - update[i]), abs(base[i])))
         total += (weight * update[i]) * (weight * update[i])
     return total
 
@@ -83,8 +83,8 @@ def solve_stage(w: Record, point: Packs, base: Packs, rest: Packs, lanes: Lanes)
         lanes &= ~(size <= n)
         if not lanes:
             break
-        if iteration:
-            factor(w, point)
+        # İ is J F. Only factors with this very J damp all of it; others leak its stiff part into the slow modes.
+        factor(w, point)
         solve(w, residual(w, point, base, rest))
         before, size = size, measure(w, update)
         lanes &= ~(size <= n)

@@ -19,7 +19,7 @@ def pack_counts(n: int, s: int, n_numbers: int) -> dict[str, int]:
         "atol": n,
         "stage": 3,  # t, α, β
         "times": 3,  # the step's start, size and end
-        "iterations": 1,
+        "iterations": 2,  # their count, and the share of an error that counts at this level
         "update": n,
         "direction": n,
         "weights": n,

@@ -82,7 +82,9 @@ class VectorLane:
         step_bytes = 8 * n * (ROWS * s + job.request.keep_levels * (job.k_max + 1))
         self._capacity = max(1, min(BUFFER_BYTES // step_bytes, MAX_BLOCKS_A_CALL // (job.k_max + 1)))
         self._ends = aligned_zeros((depth * groups + 1) * ROWS * n, width).reshape(-1, ROWS, n, width)
-        self._iterations = aligned_zeros(depth * groups, width)
+        counters = aligned_zeros(2 * depth * groups, width)
+        counters[2 * places + 1, lanes] = np.reciprocal(self._kernel.slacks)
+        self._iterations = counters[::2]
         self._times = np.empty((self._capacity, 3))
         self._tries = np.empty((self._capacity, 3))
         self._points = np.empty((self._capacity, s, ROWS, n))

@@ -107,7 +107,7 @@ def _blocks(v: Record, w: Record, phase: int, g: int, lanes: Lanes) -> None:
         for i in range(n):
             before[i] = last[2 * n + i] - points[2 * n + i]
     w.points, w.times = address_of(points), address_of(times)
-    w.iterations, w.predictors, w.active = address_of(packs_at(v.iterations) + place), place == 0, lanes
+    w.iterations, w.predictors, w.active = address_of(packs_at(v.iterations) + 2 * place), place == 0, lanes
     failed = call_entry(v.kernel, v.workspace, BLOCK)
     if failed:
         lane = WIDTH - 1

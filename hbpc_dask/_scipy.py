@@ -1,0 +1,135 @@
+"""HBPC as a method of `scipy.integrate.solve_ivp`."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.integrate import DenseOutput, OdeSolver
+
+from hbpc_dask import _dense
+from hbpc_dask._checks import Array
+from hbpc_dask._prepare import checked_method, prepare
+from hbpc_dask._problem import Problem, is_function
+from hbpc_dask._steps import checked_steps
+from hbpc_dask.kernels.protocol import StageFailure
+from hbpc_dask.method.options import HBPC
+from hbpc_dask.pipeline.job import Request
+from hbpc_dask.pipeline.lane import Lane, NoNeighbours
+from hbpc_dask.pipeline.pieces import pieces_of
+
+FAR = 1e300
+"""Stands for an endless span, which a terminal event is to end."""
+
+
+class HBPCSolver(OdeSolver):
+    """The adaptive HBPC method, for ``solve_ivp(fun, t_span, y0, method=HBPCSolver)``.
+
+    It takes one step at a time in this process, with the numpy backend. `solve` is faster.
+
+    Parameters
+    ----------
+    fun, t0, y0, t_bound, max_step, rtol, atol, jac, jac_sparsity, vectorized, first_step
+        As for SciPy's Radau. `fun` is taken implicitly, and `jac` is its Jacobian.
+    explicit : callable ``explicit(t, y)``, optional
+        A further, non-stiff part of the right side. `solve_ivp` does not hand `args` to it.
+    hbpc : HBPC, optional
+        The method; by default one that suits the tolerance.
+
+    Attributes
+    ----------
+    nfev, njev, nlu : int
+        The calls of `fun`, those for derivatives included; the Jacobians evaluated; the LU factorisations.
+    """
+
+    def __init__(
+        self,
+        fun: Callable[..., Any],
+        t0: float,
+        y0: Any,
+        t_bound: float,
+        max_step: float = math.inf,
+        rtol: float = 1e-3,
+        atol: Any = 1e-6,
+        jac: Any = None,
+        jac_sparsity: Any = None,
+        vectorized: bool = False,
+        first_step: float | None = None,
+        explicit: Callable[..., Any] | None = None,
+        hbpc: HBPC | None = None,
+        **extraneous: Any,
+    ) -> None:
+        if extraneous:
+            warnings.warn(f"These arguments have no effect on HBPCSolver: {', '.join(extraneous)}.", stacklevel=3)
+        super().__init__(fun, t0, y0, t_bound, vectorized, support_complex=True)
+        if self.n == 0 or t0 == t_bound:
+            return
+
+        def implicit(t: float, y: Array) -> Any:  # SciPy's own wrapper would drop a complex step's imaginary part.
+            self.nfev += 1
+            return np.ravel(fun(t, y[:, None])) if vectorized else fun(t, y)
+
+        def jacobian(t: float, y: Array) -> Any:
+            self.njev += 1
+            return jac(t, y)
+
+        self._counts_jacobians = is_function(jac)
+        problem = Problem(
+            implicit=implicit,
+            explicit=explicit,
+            y0=self.y,
+            t_span=(t0, min(max(t_bound, -FAR), FAR)),
+            jac=jacobian if self._counts_jacobians else jac,
+            jac_sparsity=jac_sparsity,
+        )
+        if np.ndim(rtol):  # SciPy lets it differ by component.
+            rtol = float(np.min(rtol))
+        options = {"rtol": rtol, "atol": atol, "first_step": first_step, "max_step": None}
+        steps = checked_steps(problem, None, None, options | ({"max_step": max_step} if math.isfinite(t_bound) else {}))
+        steps = steps._replace(max_step=float(max_step))  # type: ignore[call-arg]
+        job, _ = prepare(problem, checked_method(hbpc, problem, steps), steps, Request(t_eval=np.zeros(0)), "numpy")
+        self._job = job
+        self._lane = Lane(job, job.start(), range(job.k_max + 1), NoNeighbours())
+
+    def _step_impl(self) -> tuple[bool, str | None]:
+        lane = self._lane
+        assert lane.judge is not None
+        progress, before = lane.judge.progress, lane.judge.progress.n_steps
+        while progress.n_steps == before and not progress.over:
+            lane.run(1)
+        self._count()
+        if failure := progress.failure:
+            if failure.error:
+                raise failure.error
+            return False, str(failure)
+        self.t, self.y = progress.t, progress.y.view(self._job.problem.y0.dtype)
+        return (False, "No event ended the endless span.") if abs(self.t) == FAR else (True, None)
+
+    def _count(self) -> None:
+        matrix = self._lane.kernel.matrix  # type: ignore[attr-defined]
+        self.nlu = matrix.n_factorizations
+        if not self._counts_jacobians:
+            self.njev = matrix.n_jacobians
+
+    def _dense_output_impl(self) -> DenseOutput:
+        assert self._lane.judge is not None and self._lane.judge.accepted is not None
+        steps = self._lane.judge.accepted
+        try:
+            pieces = pieces_of(self._job, self._lane.kernel, steps.times, steps.points)
+        except StageFailure as failure:
+            raise RuntimeError(f"No dense output from t={self.t_old:g} to {self.t:g}: {failure}") from None
+        self._count()
+        edges = np.append(pieces.starts[0], pieces.ends)
+        return _StepOutput(self.t_old, self.t, _dense.DenseOutput(edges, pieces.values.view(self.y.dtype)))
+
+
+class _StepOutput(DenseOutput):
+    def __init__(self, t_old: float, t: float, pieces: _dense.DenseOutput) -> None:
+        super().__init__(t_old, t)
+        self._pieces = pieces
+
+    def _call_impl(self, t: Array) -> Array:
+        return self._pieces(t)

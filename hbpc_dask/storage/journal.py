@@ -1,0 +1,110 @@
+"""A file to which records of arrays are added atomically, at a cost that does not grow with those before.
+
+It is an SQLite database, whose transactions survive a crash or a full disk. Each record is a NumPy archive without
+pickle, cut into parts that carry a hash.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import hashlib
+import io
+import os
+import sqlite3
+import zipfile
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from hbpc_dask._checks import Array
+
+APPLICATION_ID = int.from_bytes(b"HBPC")
+FORMAT_VERSION = 1
+PART_BYTES = 1 << 26
+
+Record = dict[str, Array]
+
+
+class Journal:
+    """Records by number. The file is locked from opening to closing."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = os.fspath(path)
+        with self._explained():
+            self._database = sqlite3.connect(os.path.abspath(path), timeout=0, isolation_level=None)
+        try:
+            with self._explained():
+                self._open()
+        except BaseException:
+            self.close()
+            raise
+
+    def _open(self) -> None:
+        execute = self._database.execute
+        execute("PRAGMA locking_mode = EXCLUSIVE")
+        execute("BEGIN EXCLUSIVE")
+        owner, version = (execute(f"PRAGMA {name}").fetchone()[0] for name in ("application_id", "user_version"))
+        if os.path.getsize(self.path) == 0:
+            execute(f"PRAGMA application_id = {APPLICATION_ID}")
+            execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+            execute(
+                "CREATE TABLE parts (record INTEGER, part INTEGER, hash BLOB, data BLOB, PRIMARY KEY (record, part))"
+            )
+        elif owner != APPLICATION_ID:
+            raise self.refusal("is not a checkpoint")
+        elif version != FORMAT_VERSION:
+            raise self.refusal(f"has format version {version}, which needs a later release of hbpc-dask")
+        execute("COMMIT")
+
+    def close(self) -> None:
+        self._database.close()
+
+    def refusal(self, reason: str) -> ValueError:
+        return ValueError(f"checkpoint {self.path!r} {reason}. It is left as it is; give another path to start anew.")
+
+    @contextlib.contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except (sqlite3.Error, zipfile.BadZipFile, UnicodeError) as error:
+            code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+            if code == sqlite3.SQLITE_BUSY:
+                raise self.refusal("is in use by another run") from None
+            if code in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR, sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_READONLY):
+                raise OSError(f"checkpoint {self.path!r} cannot be written: {error}") from None
+            raise self.refusal(f"is damaged, or is not a checkpoint ({error})") from None
+
+    def is_empty(self) -> bool:
+        with self._explained():
+            return self._database.execute("SELECT 1 FROM parts LIMIT 1").fetchone() is None
+
+    def read(self, number: int) -> Record:
+        with self._explained():
+            rows = self._database.execute(
+                "SELECT hash, data FROM parts WHERE record = ? ORDER BY part", [number]
+            ).fetchall()
+            if not rows or not all(isinstance(data, bytes) and seal == _hash(number, data) for seal, data in rows):
+                raise self.refusal("is damaged")
+            with np.load(io.BytesIO(b"".join(data for _, data in rows))) as archive:
+                return dict(archive)
+
+    def write(self, records: Mapping[int, Record]) -> None:
+        """Add or replace all of `records`, or none."""
+        with self._explained(), self._database:
+            self._database.execute("BEGIN")
+            for number, record in records.items():
+                buffer = io.BytesIO()
+                np.savez(buffer, allow_pickle=False, **record)
+                content = buffer.getbuffer()
+                self._database.execute("DELETE FROM parts WHERE record = ?", [number])
+                for part, start in enumerate(range(0, len(content), PART_BYTES)):
+                    data = content[start : start + PART_BYTES]
+                    self._database.execute(
+                        "INSERT INTO parts VALUES (?, ?, ?, ?)", (number, part, _hash(number, data), data)
+                    )
+
+
+def _hash(number: int, data: bytes | memoryview) -> bytes:
+    digest = hashlib.sha256(str(number).encode())
+    digest.update(data)
+    return digest.digest()
