@@ -102,7 +102,7 @@ class Stability:
         angle = min([90.0, *(self._first_unstable(*pole) for pole in self._left_poles())])
         while angle > 0 and (distance := self._worst_distance(angle)):
             angle = self._first_unstable(distance, angle)
-        return round(angle, 2)
+        return round(angle, 3)
 
     def _left_poles(self) -> list[tuple[float, float]]:
         """The distance and the angle of each. An HBPC has none, as its weights are not negative."""
