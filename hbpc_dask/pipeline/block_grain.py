@@ -9,7 +9,7 @@ from __future__ import annotations
 import collections
 import contextlib
 import dataclasses
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import Any
 
 import dask
@@ -33,20 +33,19 @@ def block_windows(
 ) -> Generator[Window]:
     """Without a `crew`, the graphs run on Dask's synchronous scheduler, a try at a time."""
     length = max(BLOCKS_A_GRAPH // (job.k_max + 1), 8 * len(layout))
-    bench = (
-        Workbench(job, lenient=True) if crew is None else _scatter(crew, Workbench(wrap(job), lenient=True), workers)
-    )
-    while True:
-        if crew is None:
-            results = _here(WindowGraph(job, edge, 1, layout, None, (bench, edge)))
-        else:
+    with _sent(crew, Workbench(job if crew is None else wrap(job), lenient=True), workers) as bench:
+        while True:
             tries = length if job.n_steps is None else min(length, job.n_steps - edge.progress.n_steps)
-            inputs = bench, _scatter(crew, edge, workers)
-            results = _pinned(crew, WindowGraph(job, edge, tries, layout, placement_of(layout, workers), inputs), tries)
-        with contextlib.closing(results):
-            for window in _windows(job, edge, results, worked):
-                edge = window.edge
-                yield window
+            with _sent(crew, edge, workers) as start:
+                if crew is None:
+                    results = _here(WindowGraph(job, edge, 1, layout, None, (bench, start)))
+                else:
+                    graph = WindowGraph(job, edge, tries, layout, placement_of(layout, workers), (bench, start))
+                    results = _pinned(crew, graph, tries)
+                with contextlib.closing(results):
+                    for window in _windows(job, edge, results, worked):
+                        edge = window.edge
+                        yield window
 
 
 def _windows(job: Job, edge: Edge, results: Tries, worked: Callable[[Effort], None]) -> Generator[Window]:
@@ -75,12 +74,20 @@ def _pinned(crew: Any, graph: WindowGraph, tries: int) -> Tries:
     futures = collections.deque(crew.client.get(graph.layers, keys, sync=False))
     try:
         while futures:
-            yield crew.result(crew.fetch([futures.popleft() for _ in graph.layout]))
+            summaries = crew.result(crew.fetch([futures[lane] for lane in range(len(graph.layout))]))
+            for _ in summaries:
+                futures.popleft().release()
+            yield summaries
     finally:
-        for future in futures:
+        for future in futures:  # A traceback that the user keeps would keep them too.
             future.release()
 
 
-def _scatter(crew: Any, value: Any, workers: Sequence[str]) -> Any:
-    scatter = crew.client.scatter
-    return crew.result(crew.start(scatter, [value], workers=list(workers), hash=False, asynchronous=True))[0]
+@contextlib.contextmanager
+def _sent(crew: Any, value: Any, workers: Sequence[str]) -> Iterator[Any]:
+    """A future of `value`, or the value itself without a `crew`."""
+    if crew is None:
+        yield value
+    else:
+        with crew.scattering([value], workers) as pending:
+            yield crew.result(pending)[0]

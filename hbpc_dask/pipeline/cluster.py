@@ -12,20 +12,26 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from distributed import Client, Scheduler, Security, SpecCluster
 from distributed.comm import connect
+
+from hbpc_dask.pipeline.signals import held_back
 
 CONNECT_SECONDS = 5
 START_SECONDS = 120
 
 _WORKER_SETTINGS = {
     **dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"),
+    "PYTHONUNBUFFERED": "1",  # They are killed in the end, which would lose what the user's functions printed.
     "DASK_LOGGING__DISTRIBUTED": "critical",
     "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
     "DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__GIL__ENABLED": "False",
+    # At Dask's own rates, 36 idle workers take most of a core.
+    "DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL": "500ms",
+    "DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__INTERVAL": "5s",
 }
 
 
@@ -57,63 +63,85 @@ async def _greet(address: str) -> None:
 @contextlib.contextmanager
 def embedded(count: int) -> Iterator[Client]:
     """A scheduler in this process and `count` single-threaded workers, all on loopback."""
-    with contextlib.ExitStack() as stack:
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="hbpc-", ignore_cleanup_errors=True)))
-        stack.enter_context(_quiet())
-        workers = _Workers(count, folder)  # They start up while the scheduler does.
-        stack.callback(workers.stop)
-        options = {"host": "127.0.0.1", "port": 0, "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
-        options |= {"dashboard": True, "scheduler_file": str(folder / "scheduler.json")}
-        cluster = stack.enter_context(SpecCluster(scheduler={"cls": Scheduler, "options": options}))
-        stack.callback(workers.stop)  # Before the scheduler closes, which would wait for busy ones.
-        client = stack.enter_context(Client(cluster, set_as_default=False))
-        deadline = time.monotonic() + START_SECONDS
-        while len(client.nthreads()) < count:
-            if workers.any_ended() or time.monotonic() > deadline:
-                raise RuntimeError("The embedded Dask workers did not start; their messages are above.")
-            time.sleep(0.02)
-        workers.keep_alive()
+    stack = contextlib.ExitStack()
+    try:
+        with held_back() as deliver_signals:
+            client = _start(count, stack, deliver_signals)
         yield client
+    finally:
+        with held_back():
+            stack.close()
+
+
+def _start(count: int, stack: contextlib.ExitStack, while_waiting: Callable[[], None]) -> Client:
+    folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="hbpc-", ignore_cleanup_errors=True)))
+    stack.enter_context(_quiet())
+    workers = _Workers(folder)
+    stack.callback(workers.stop)
+    for _ in range(count):  # They start up while the scheduler does.
+        workers.add()
+        while_waiting()
+    options = {"host": "127.0.0.1", "port": 0, "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+    options |= {"dashboard": True, "scheduler_file": str(folder / "scheduler.json")}
+    cluster = stack.enter_context(SpecCluster(scheduler={"cls": Scheduler, "options": options}))
+    stack.callback(workers.stop)  # Before the scheduler closes, which would wait for busy ones.
+    client = stack.enter_context(Client(cluster, set_as_default=False))
+    deadline = time.monotonic() + START_SECONDS
+    while len(client.nthreads()) < count:
+        while_waiting()
+        if workers.any_ended() or time.monotonic() > deadline:
+            raise RuntimeError("The embedded Dask workers did not start; their messages are above.")
+        time.sleep(0.02)
+    workers.keep_alive()
+    return client
 
 
 @contextlib.contextmanager
 def _quiet() -> Iterator[None]:
-    """The driver reports what matters; Dask would log every worker's coming and going."""
-    logger = logging.getLogger("distributed")
-    level = logger.level
-    logger.setLevel(logging.CRITICAL)
+    """The driver reports what matters; Dask would log every worker's coming and going.
+
+    A filter for each cluster, since several may overlap, and some of Dask's loggers have levels of their own.
+    """
+
+    def is_critical(record: logging.LogRecord) -> bool:
+        return record.levelno >= logging.CRITICAL
+
+    known = list(logging.root.manager.loggerDict)
+    loggers = [logging.getLogger(name) for name in known if name.partition(".")[0] == "distributed"]
+    handlers = list(logging.getLogger("distributed").handlers)  # For the modules that are yet to be imported.
+    for place in (*loggers, *handlers):
+        place.addFilter(is_critical)
     try:
         yield
     finally:
-        logger.setLevel(level)
+        for place in (*loggers, *handlers):
+            place.removeFilter(is_critical)
 
 
 class _Workers:
     """Workers as commands. Unlike multiprocessing, that does not run the user's script again in each of them."""
 
-    def __init__(self, count: int, folder: Path) -> None:
+    def __init__(self, folder: Path) -> None:
         self._folder = folder
-        self._processes = [self._start(name) for name in range(count)]
+        self._processes: list[subprocess.Popen[bytes]] = []
         self._stopping = threading.Event()
         self._keeper = threading.Thread(target=self._replace_the_dead, name="hbpc-keeper", daemon=True)
 
+    def add(self) -> None:
+        self._processes.append(self._start(len(self._processes)))
+
     def _start(self, name: int) -> subprocess.Popen[bytes]:
         command = [
-            *(sys.executable, "-P", "-m", "distributed.cli.dask_worker", "--no-nanny", "--no-dashboard"),
-            *(
-                "--scheduler-file",
-                str(self._folder / "scheduler.json"),
-                "--local-directory",
-                str(self._folder),
-            ),
+            *(sys.executable, "-P", "-m", "hbpc_dask.pipeline.embedded_worker", str(self._folder)),
+            *("--scheduler-file", str(self._folder / "scheduler.json"), "--local-directory", str(self._folder)),
             *("--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--name", str(name)),
             *("--nthreads", "1", "--memory-limit", "0", "--death-timeout", str(START_SECONDS)),
-            *("--preload", "hbpc_dask.pipeline.session"),
+            *("--no-nanny", "--no-dashboard", "--preload", "hbpc_dask.pipeline.session"),
         ]
         path = os.pathsep.join(os.path.abspath(entry) for entry in sys.path)
         environment = os.environ | _WORKER_SETTINGS | {"PYTHONPATH": path}
-        # In a session of their own they do not get the terminal's Ctrl-C. They end when their scheduler does.
-        return subprocess.Popen(command, env=environment, stdin=subprocess.DEVNULL, start_new_session=True)
+        # In a session of their own they do not get the terminal's Ctrl-C. They end when the pipe closes.
+        return subprocess.Popen(command, env=environment, stdin=subprocess.PIPE, start_new_session=True)
 
     def any_ended(self) -> bool:
         return any(process.poll() is not None for process in self._processes)
@@ -125,7 +153,9 @@ class _Workers:
         while not self._stopping.wait(0.5):
             for name, process in enumerate(self._processes):
                 if process.poll() is not None:
-                    self._processes[name] = self._start(name)
+                    _bury(process)
+                    with contextlib.suppress(OSError):  # Memory may be short just now.
+                        self._processes[name] = self._start(name)
 
     def stop(self) -> None:
         self._stopping.set()
@@ -134,4 +164,10 @@ class _Workers:
         for process in self._processes:
             process.kill()  # They hold nothing worth a slow goodbye.
         for process in self._processes:
-            process.wait()
+            _bury(process)
+
+
+def _bury(process: subprocess.Popen[bytes]) -> None:
+    process.wait()
+    assert process.stdin is not None
+    process.stdin.close()

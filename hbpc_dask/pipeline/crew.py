@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import asyncio
 import concurrent.futures
-import re
+import contextlib
 import time
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from typing import Any
 
 import dask
@@ -14,11 +14,15 @@ from dask.utils import parse_timedelta
 from distributed import Client, KilledWorker
 
 from hbpc_dask._version import __version__
+from hbpc_dask.pipeline.roll import Roll
 
 Pending = concurrent.futures.Future[Any]
 
 POLL_SECONDS = 0.25
+MORE_PATIENCE = 4
+"""The factor on a time-out once silence seems to come from the problem's functions, or nobody else is left."""
 _TRANSPORT_ERRORS = (OSError, KilledWorker, concurrent.futures.CancelledError, asyncio.CancelledError)
+_SCHEDULER_GONE = "The connection to the Dask scheduler is gone."
 
 
 class WorkersLost(Exception):
@@ -31,18 +35,23 @@ class ClusterLost(Exception):
 
 def setting(name: str, default: str) -> float:
     """A duration from Dask's configuration."""
-    return parse_timedelta(dask.config.get(f"hbpc.{name}", default))
+    value = dask.config.get(f"hbpc.{name}", default)
+    with contextlib.suppress(ValueError, TypeError, KeyError, AttributeError, IndexError):
+        if (seconds := parse_timedelta(value)) > 0:
+            return seconds
+    raise ValueError(f"Dask's setting hbpc.{name} must be a positive duration such as {default!r}, not {value!r:.80}")
 
 
 class Crew:
-    def __init__(self, client: Client) -> None:
+    def __init__(self, client: Client, while_waiting: Callable[[], None] = lambda: None) -> None:
         self.client = client
-        self.patience = setting("worker-timeout", "20s")
+        self.roll = Roll(setting("worker-timeout", "20s"))
         self.employed: Collection[str] = ()
         """The workers whose loss ends a wait."""
-        self._workers: dict[str, dict[str, Any]] = {}
-        self._heard: dict[str, float] = {}
-        self._scheduler_checked = False
+        self._while_waiting = while_waiting
+        self._wait_for_workers = setting("wait-for-workers", "30s")
+        self._unfit: set[str] = set()
+        self._has_mustered = False
         self._poll: Pending | None = None
         self._clock = self._polled = 0.0
         self._looked = time.monotonic()
@@ -53,10 +62,22 @@ class Crew:
         async def call() -> Any:
             return await method(*args, **keywords)
 
+        if self.client.status != "running":
+            raise ClusterLost(_SCHEDULER_GONE)
         return asyncio.run_coroutine_threadsafe(call(), self.client.loop.asyncio_loop)  # type: ignore[union-attr]
 
     def fetch(self, futures: Any) -> Pending:
+        """To abandon it, release `futures`. All of a client's gathers share one request, which cancelling breaks."""
         return self.start(self.client.gather, futures, asynchronous=True)
+
+    @contextlib.contextmanager
+    def scattering(self, values: list[Any], workers: Sequence[str]) -> Iterator[Pending]:
+        """The futures of `values`, which are released when the block ends, or else when they arrive."""
+        pending = self.start(self.client.scatter, values, workers=list(workers), hash=False, asynchronous=True)
+        try:
+            yield pending
+        finally:
+            pending.add_done_callback(_release)
 
     def wait(self, pending: Collection[Pending]) -> None:
         """Until one of `pending` is done."""
@@ -67,36 +88,48 @@ class Crew:
                 return
 
     def result(self, pending: Pending) -> Any:
+        self.wait([pending])
         try:
-            self.wait([pending])
             return pending.result()
         except _TRANSPORT_ERRORS as error:
             raise WorkersLost(f"a connection to a worker broke ({type(error).__name__})") from error
-        finally:
-            pending.cancel()
+
+    @contextlib.contextmanager
+    def blaming_losses(self) -> Iterator[None]:
+        """Dask raises all kinds of errors for a worker or scheduler that has just gone. Raise the loss instead."""
+        try:
+            yield
+        except (WorkersLost, ClusterLost):
+            raise
+        except Exception:
+            self._poll_now()
+            raise
 
     def available(self) -> list[str]:
         """The workers that seemed well when last polled, neighbours next to each other."""
-        well = [address for address in self._workers if not self._is_silent(address)]
-        return sorted(
-            well,
-            key=lambda address: (self._workers[address]["host"], _natural(self._workers[address]["name"])),
-        )
+        return [worker for worker in self.roll.well() if worker not in self._unfit]
 
     def muster(self) -> list[str]:
         """The workers that answer and have this version of the package. Waits a while if there are none."""
-        self.employed, limit = (), setting("wait-for-workers", "30s")
-        deadline = time.monotonic() + limit
+        self.employed, began = (), self._clock
         while True:
             self._poll_now()
             if workers := self._answering(self.available()):
                 return workers
-            if time.monotonic() > deadline:
-                raise ClusterLost(
-                    f"The cluster has had no worker for {limit:g} s. Start workers with `dask worker`; "
-                    "Dask's setting hbpc.wait-for-workers allows more time."
-                )
+            self._check_wait(self._clock - began)
             time.sleep(POLL_SECONDS)
+
+    def _check_wait(self, waited: float) -> None:
+        if not self.roll.silent and waited > self._wait_for_workers:
+            raise ClusterLost(
+                f"The cluster has had no worker for {self._wait_for_workers:g} s. Start workers with `dask worker`; "
+                "Dask's setting hbpc.wait-for-workers allows more time."
+            )
+        if waited > (limit := max(self._wait_for_workers, MORE_PATIENCE * self.roll.patience)):
+            raise ClusterLost(
+                f"The cluster has had no worker for {limit:.3g} s but ones that are silent or paused. If one call of "
+                "the problem's functions holds the GIL for that long, raise Dask's setting hbpc.worker-timeout."
+            )
 
     def _answering(self, workers: Iterable[str]) -> list[str]:
         def version() -> str | None:  # Nested, so that it is sent by value and runs without the package.
@@ -113,31 +146,42 @@ class Crew:
                 while not pending.done() and worker in self.available():
                     concurrent.futures.wait([pending], POLL_SECONDS)
                     self._look()
-                if pending.done() and not pending.exception():
-                    _check_version(f"The worker {worker}", pending.result()[worker])
+                if _succeeded(pending) and self._is_fit(worker, pending.result()[worker]):
                     answering.append(worker)
         finally:
             for pending in asked.values():
                 pending.cancel()
-        if answering and not self._scheduler_checked:
+        if answering and not self._has_mustered:
             # The scheduler unpickles every graph, so it needs the package as well.
             _check_version("The scheduler", self.result(self.start(self.client.run_on_scheduler, version)))
-            self._scheduler_checked = True
-        return answering
+            self._has_mustered = True
+        return [worker for worker in answering if worker in self.available()]
+
+    def _is_fit(self, worker: str, version: str | None) -> bool:
+        if not self._has_mustered:
+            _check_version(f"The worker {worker}", version)
+        elif version != __version__:  # One that joins later must not cost the run.
+            self._unfit.add(worker)
+        return worker not in self._unfit
 
     def _poll_now(self) -> None:
-        if self._poll is None:
-            self._ask_scheduler()
+        if self._poll is not None:  # Its answer may be older than what we want to know of.
+            self._await_poll()
+        self._ask_scheduler()
+        self._await_poll()
+
+    def _await_poll(self) -> None:
         while self._poll is not None:
             concurrent.futures.wait([self._poll], POLL_SECONDS)
             self._look(again=False)
 
     def _ask_scheduler(self) -> None:
-        if self.client.scheduler is None or self.client.status != "running":
-            raise ClusterLost("The connection to the Dask scheduler is gone.")
-        self._poll, self._polled = self.start(self.client.scheduler.identity, n_workers=-1), self._clock
+        if (scheduler := self.client.scheduler) is None:
+            raise ClusterLost(_SCHEDULER_GONE)
+        self._poll, self._polled = self.start(scheduler.identity, n_workers=-1), self._clock
 
     def _look(self, *, again: bool = True) -> None:
+        self._while_waiting()
         now = time.monotonic()
         self._clock += min(now - self._looked, 1.0)  # Time in which this process stood still does not count.
         self._looked = now
@@ -146,33 +190,27 @@ class Crew:
                 self._ask_scheduler()
         elif self._poll.done():
             poll, self._poll = self._poll, None
-            if poll.cancelled() or poll.exception():
-                raise ClusterLost("The connection to the Dask scheduler is gone.")
-            self._update(poll.result()["workers"])
-        elif self._clock - self._polled > self.patience or self.client.status != "running":
+            if not _succeeded(poll):
+                raise ClusterLost(_SCHEDULER_GONE)
+            # As of the question, so that a slow scheduler does not make its workers seem silent.
+            self.roll.update(poll.result()["workers"], self._polled)
+            if missing := self.roll.missing(self.employed):
+                raise WorkersLost(missing)
+        elif self.client.status != "running":
             self._poll.cancel()
-            raise ClusterLost("The Dask scheduler is gone, or has stopped answering.")
-
-    def _update(self, workers: dict[str, dict[str, Any]]) -> None:
-        newest = max((info["last_seen"] for info in workers.values()), default=0)
-        self._heard = {
-            address: self._heard[address]
-            if self._workers.get(address, {}).get("last_seen") == info["last_seen"]
-            else self._clock - (newest - info["last_seen"])
-            for address, info in workers.items()
-        }
-        self._workers = workers
-        if gone := [worker for worker in self.employed if worker not in workers]:
-            raise WorkersLost(f"lost {', '.join(gone)}")
-        if silent := [worker for worker in self.employed if self._is_silent(worker)]:
-            raise WorkersLost(f"{', '.join(silent)} gave no sign of life for {self.patience:g} s")
-
-    def _is_silent(self, address: str) -> bool:
-        return self._clock - self._heard[address] > self.patience
+            raise ClusterLost(_SCHEDULER_GONE)
+        elif self._clock - self._polled > self.roll.patience:
+            self._poll.cancel()
+            raise ClusterLost(f"The Dask scheduler has not answered for {self.roll.patience:.3g} s.")
 
 
-def _natural(name: object) -> list[str]:
-    return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", str(name))]
+def _succeeded(pending: Pending) -> bool:
+    return pending.done() and not pending.cancelled() and pending.exception() is None
+
+
+def _release(scatter: Pending) -> None:
+    for future in scatter.result() if _succeeded(scatter) else ():
+        future.release()
 
 
 def _check_version(who: str, version: str | None) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import contextlib
 import dataclasses
 import sys
@@ -13,13 +14,14 @@ from hbpc_dask.pipeline.lane import whole_lane
 from hbpc_dask.pipeline.layout import Layout, even_layout, layout_of, placement_of
 from hbpc_dask.pipeline.ledger import Ledger
 from hbpc_dask.pipeline.reports import Window, close_window
+from hbpc_dask.pipeline.signals import held_back
 
 if TYPE_CHECKING:
     from hbpc_dask.pipeline.crew import Crew
 
 HERE = "local"
 WINDOW_SECONDS = 0.2
-MAX_LOSSES_IN_A_ROW = 4
+MAX_LOSSES_IN_A_ROW = 5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,27 +65,43 @@ def _local_windows(job: Job, plan: Plan, ledger: Ledger) -> Generator[Window]:
 def _drive_cluster(job: Job, plan: Plan, client: Any, ledger: Ledger) -> None:
     from hbpc_dask.pipeline.crew import ClusterLost, Crew, WorkersLost
 
-    crew, losses, reached = Crew(client), 0, -1
+    with held_back() as deliver_signals:
+        crew, losses = Crew(client, deliver_signals), collections.Counter[int]()
+        try:
+            workers = crew.muster()
+            while not ledger.edge.progress.over:
+                try:
+                    _employ(job, plan, crew, workers, ledger)
+                except WorkersLost as loss:
+                    losses[ledger.edge.progress.n_steps] += 1
+                    workers = _recover(crew, ledger, loss, losses[ledger.edge.progress.n_steps])
+                else:
+                    workers = workers if ledger.edge.progress.over else crew.muster()
+        except (ClusterLost, WorkersLost) as loss:
+            raise GaveUp(str(loss)) from loss
+
+
+def _recover(crew: Crew, ledger: Ledger, loss: Exception, in_a_row: int) -> list[str]:
+    """The workers to go on with, after so many losses with no step finished in between."""
+    from hbpc_dask.pipeline.crew import MORE_PATIENCE, ClusterLost
+
+    employed = crew.employed
+    if in_a_row > 1 and not crew.roll.silent.isdisjoint(employed):
+        crew.roll.patience *= MORE_PATIENCE
     try:
-        workers = crew.muster()
-        while not ledger.edge.progress.over:
-            try:
-                _employ(job, plan, crew, workers, ledger)
-            except WorkersLost as loss:
-                step = ledger.edge.progress.n_steps
-                losses, reached = losses + 1 if step == reached else 1, step
-                if losses == MAX_LOSSES_IN_A_ROW:
-                    raise GaveUp(
-                        f"Workers were lost {losses} times in a row at this step ({loss}). The problem's functions "
-                        "may crash them, hold the GIL for long, or need more memory than they have."
-                    ) from loss
-                employed, workers = crew.employed, crew.muster()
-                gone = ", ".join(worker for worker in employed if worker not in workers)
-                ledger.recover(f"step {step}: {f'lost {gone}' if gone else loss}")
-            else:
-                workers = workers if ledger.edge.progress.over else crew.muster()
-    except (ClusterLost, WorkersLost) as loss:
-        raise GaveUp(str(loss)) from loss
+        workers = crew.muster() if in_a_row < MAX_LOSSES_IN_A_ROW else []
+    except ClusterLost as end:
+        missing = crew.roll.missing(employed)
+        raise GaveUp(f"It {missing}. {end}" if missing else str(end)) from loss
+    # A lane often misses its neighbour before the scheduler does, so only now is it known who has gone.
+    cause = crew.roll.missing(employed) or str(loss)
+    if not workers:
+        raise GaveUp(
+            f"It lost workers {in_a_row} times in a row there; the last time: {cause}. The problem's functions may "
+            "crash them or need more memory than they have, or the workers may be unable to reach each other."
+        ) from loss
+    ledger.recover(f"step {ledger.edge.progress.n_steps}: {cause}")
+    return workers
 
 
 def _employ(job: Job, plan: Plan, crew: Crew, workers: list[str], ledger: Ledger) -> None:
@@ -91,13 +109,15 @@ def _employ(job: Job, plan: Plan, crew: Crew, workers: list[str], ledger: Ledger
     from hbpc_dask.pipeline.block_grain import block_windows
     from hbpc_dask.pipeline.lane_grain import lane_windows
 
-    layout, chosen = _lay_out(job, plan, workers, strict=not ledger.recoveries)
+    layout, chosen = _lay_out(job, plan, workers, strict=not ledger.placement)
     crew.employed = chosen
     ledger.place(placement_of(layout, chosen))
     grain = block_windows if plan.grain == "block" else lane_windows
     with contextlib.closing(grain(job, ledger.edge, crew, layout, chosen, ledger.worked)) as windows:
         while not ledger.edge.progress.over:
-            ledger.add(next(windows))
+            with crew.blaming_losses():
+                window = next(windows)
+            ledger.add(window)
             if len(crew.available()) > len(workers) and len(layout) < wanted_workers(job, plan):
                 return
 

@@ -65,24 +65,15 @@ class _Lanes:
 
     def open(self, edge: Edge) -> None:
         crew, parcel, count = self.crew, wrap(self.job), len(self.layout)
-        scatters = [
-            crew.start(
-                crew.client.scatter,
-                [
-                    parcel,
-                    dataclasses.replace(edge, levels=edge.levels[levels.start : levels.stop + 1].copy()),
-                ],
-                workers=[worker],
-                hash=False,
-                asynchronous=True,
-            )
-            for levels, worker in zip(self.layout, self.workers, strict=False)
-        ]
-        self._held = [
-            self._pinned(lane, "open", open_lane, count, self.layout[lane], *crew.result(scatter))
-            for lane, scatter in enumerate(scatters)
-        ]
-        addresses = crew.result(crew.fetch(self._held))
+        with contextlib.ExitStack() as stack:
+            scatters = [
+                stack.enter_context(crew.scattering([parcel, _share(edge, levels)], [worker]))
+                for levels, worker in zip(self.layout, self.workers, strict=False)
+            ]
+            for lane, scatter in enumerate(scatters):
+                inputs = crew.result(scatter)
+                self._held.append(self._pinned(lane, "open", open_lane, count, self.layout[lane], *inputs))
+            addresses = crew.result(crew.fetch(self._held))
         for lane in range(count):
             receivers = {STAGES: addresses[lane + 1]} if lane + 1 < count else {VERDICT: addresses[0]}
             self._receivers.append({} if count == 1 else receivers | ({BASE: addresses[lane - 1]} if lane else {}))
@@ -108,8 +99,8 @@ class _Lanes:
             for lane, (window, pending) in list(self._fetches.items()):
                 if pending.done():
                     del self._fetches[lane]
-                    if (report := self.crew.result(pending)) is None:
-                        raise WorkersLost("a lane lost its neighbour")
+                    if isinstance(report := self.crew.result(pending), str):
+                        raise WorkersLost(f"the lane on {self.workers[lane]} was cut off ({report})")
                     window.reports[lane], window.futures[lane] = report, None
                     worked(report.effort)
         self.in_flight.popleft()
@@ -117,15 +108,23 @@ class _Lanes:
 
     def close(self) -> None:
         crew = self.crew
-        for _, pending in self._fetches.values():
-            pending.cancel()
-        with contextlib.suppress(Exception):  # A lane that does not hear this closes itself when it is released.
-            present = [worker for worker in self.workers[: len(self.layout)] if worker in crew.available()]
-            closing = [
-                crew.start(crew.client.run, close_lanes, self.token, workers=[w], asynchronous=True) for w in present
-            ]
-            for pending in concurrent.futures.wait(closing, CLOSE_SECONDS).not_done:
-                pending.cancel()
-        for future in (*self._held, *(future for window in self.in_flight for future in window.futures)):
-            if future is not None:
-                future.release()
+        try:
+            with contextlib.suppress(Exception):  # A lane that does not hear this closes itself when it is released.
+                well = set(crew.available()).intersection(self.workers)
+                asked = [
+                    crew.start(crew.client.run, close_lanes, self.token, workers=[w], asynchronous=True) for w in well
+                ]
+                # Dask would log an error for a report that is released on its way here.
+                fetches = [pending for lane, (_, pending) in self._fetches.items() if self.workers[lane] in well]
+                concurrent.futures.wait(asked + fetches, CLOSE_SECONDS)
+                for pending in asked:
+                    pending.cancel()
+        finally:
+            for future in (*self._held, *(future for window in self.in_flight for future in window.futures)):
+                if future is not None:
+                    future.release()
+
+
+def _share(edge: Edge, levels: range) -> Edge:
+    """What a lane needs of the edge: its own levels, and the one above."""
+    return dataclasses.replace(edge, levels=edge.levels[levels.start : levels.stop + 1].copy())

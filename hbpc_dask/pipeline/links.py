@@ -7,11 +7,12 @@ while the lane computes.
 from __future__ import annotations
 
 import asyncio
+import concurrent.futures
 import contextlib
 import queue
 import threading
 import time
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Iterator
 from typing import Any
 
 from distributed import Worker
@@ -22,6 +23,7 @@ from distributed.protocol.serialize import ToPickle
 from hbpc_dask.pipeline.lane import BASE, STAGES, VERDICT
 
 _CLOSED = object()
+CALLED_OFF = "the lane was closed"
 
 
 class LinkLost(ConnectionError):
@@ -33,7 +35,7 @@ class DaskLinks:
 
     def __init__(self, worker: Worker, token: str) -> None:
         self.waited = 0.0
-        self.closed = False
+        self.why_closed = ""
         self._token, self._security = token, worker.security
         self._inboxes: dict[str, queue.SimpleQueue[Any]] = {
             topic: queue.SimpleQueue() for topic in (STAGES, BASE, VERDICT)
@@ -66,8 +68,8 @@ class DaskLinks:
         return message
 
     def check(self) -> None:
-        if self.closed:
-            raise LinkLost("the lane's links are closed")
+        if self.why_closed:
+            raise LinkLost(self.why_closed)
 
     def close_when(self, condition: Callable[[], bool], close: Callable[[], None]) -> None:
         def look() -> None:
@@ -79,17 +81,20 @@ class DaskLinks:
         self._loop.call_soon_threadsafe(self._loop.call_later, 1, look)
 
     def close(self) -> None:
-        self._break()
+        self._break(CALLED_OFF)
         with contextlib.suppress(RuntimeError):  # The loop has ended already.
             self._loop.call_soon_threadsafe(self._stop.set)
 
-    def _break(self) -> None:
-        self.closed = True
+    def _break(self, why: str) -> None:
+        self.why_closed = self.why_closed or why
         for inbox in self._inboxes.values():
             inbox.put(_CLOSED)
 
     def _wait_for(self, coroutine: Coroutine[Any, Any, Any]) -> Any:
-        return asyncio.run_coroutine_threadsafe(coroutine, self._loop).result()
+        pending = asyncio.run_coroutine_threadsafe(coroutine, self._loop)
+        while concurrent.futures.wait([pending], 1).not_done:
+            self.check()  # A loop that is just ending never gets to it.
+        return pending.result()
 
     def _serve(self) -> None:
         with asyncio.Runner(loop_factory=lambda: self._loop) as runner:
@@ -126,17 +131,19 @@ class DaskLinks:
             token, topic = await comm.read()
             if token != self._token:  # A lane of an earlier run, which had this port for its neighbour.
                 return comm.abort()
-            try:
+            with self._breaking_on_error():
                 while True:
                     message = (await comm.read())["message"]
                     self._inboxes[topic].put(message.data if isinstance(message, ToPickle) else message)
-            finally:
-                self._break()
 
     async def _write(self, comm: Comm, outbox: asyncio.Queue[Any]) -> None:
+        with self._breaking_on_error():
+            while True:
+                await comm.write({"message": ToPickle(await outbox.get())})
+
+    @contextlib.contextmanager
+    def _breaking_on_error(self) -> Iterator[None]:
         try:
-            with contextlib.suppress(OSError):
-                while True:
-                    await comm.write({"message": ToPickle(await outbox.get())})
-        finally:
-            self._break()
+            yield
+        except Exception as error:
+            self._break(f"{type(error).__name__}: {error}")

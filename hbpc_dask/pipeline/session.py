@@ -11,7 +11,7 @@ from distributed.worker import thread_state
 from hbpc_dask.kernels import numpy_kernel  # noqa: F401  Loaded here, an embedded worker has it before it is needed.
 from hbpc_dask.pipeline.job import Edge
 from hbpc_dask.pipeline.lane import Lane, Runner, whole_lane
-from hbpc_dask.pipeline.links import DaskLinks, LinkLost
+from hbpc_dask.pipeline.links import CALLED_OFF, DaskLinks
 from hbpc_dask.pipeline.parcel import unwrap
 from hbpc_dask.pipeline.reports import Report
 from hbpc_dask.pipeline.tuning import tuned
@@ -56,27 +56,28 @@ def open_lane(token: str, index: int, count: int, levels: range, parcel: bytes, 
     return session.links.address
 
 
-def run_window(token: str, index: int, window: int, tries: int, receivers: dict[str, str]) -> Report | None:
-    """The lane's report, or None if it lost a neighbour or was closed.
+def run_window(token: str, index: int, window: int, tries: int, receivers: dict[str, str]) -> Report | str:
+    """The lane's report, or why there is none: it lost a neighbour or was closed.
 
     Windows wait for their turn here. As dependencies of each other, they would all stay in the scheduler's memory.
     """
     # A lane that kept its thread while it waits could deadlock with another run's lanes.
     secede()
     if (session := _SESSIONS.get((token, index))) is None:
-        return None
+        return CALLED_OFF
     with session.turn:
         session.turn.wait_for(lambda: session.next_window == window or session.runner is None)
     try:
         if (runner := session.runner) is None:
-            return None
+            return session.links.why_closed
         if window == 0:
             session.links.connect(receivers)
         report = runner.run(tries)
     except BaseException as error:
+        cut_off = session.links.why_closed or (isinstance(error, OSError) and str(error))
         session.close()
-        if isinstance(error, LinkLost | OSError):
-            return None
+        if cut_off:
+            return cut_off
         raise
     with session.turn:
         session.next_window += 1

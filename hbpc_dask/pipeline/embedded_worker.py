@@ -1,0 +1,27 @@
+"""The program of an embedded worker: Dask's own, but it ends as soon as its driver does, however that ends."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import sys
+import threading
+
+
+def main(folder: str, *options: str) -> None:
+    lifeline = os.dup(0)  # A pipe that the driver holds open, and that the user's functions must not read.
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    threading.Thread(target=_end_with_the_driver, args=(lifeline, folder), name="hbpc-lifeline", daemon=True).start()
+    from distributed.cli import dask_worker
+
+    dask_worker.main(options)
+
+
+def _end_with_the_driver(lifeline: int, folder: str) -> None:
+    os.read(lifeline, 1)
+    shutil.rmtree(folder, ignore_errors=True)
+    os._exit(1)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
