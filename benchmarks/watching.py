@@ -101,7 +101,7 @@ def long_run():
     problem, block = spinning(5e-3)
     with embedded(2) as client, sync_playwright() as playwright:
 
-        def run(n_steps=250):
+        def run(n_steps=200):
             return hb.solve(problem, n_steps=n_steps, client=client, grain="lane", backend="numpy", progress=False)
 
         address = run(10).stats.dashboard
@@ -118,7 +118,8 @@ def long_run():
     spread = f"{min(times['unwatched']):.2f} to {max(times['unwatched']):.2f} s"
     print(f"8 levels on 2 workers, blocks of {block * 1e3:.1f} ms: {plain:.2f} s unwatched ({spread})")
     for name, seconds in medians.items():
-        show(f"Watching, {name}", 100 * (seconds / plain - 1), 3, f"{seconds:.2f} s", at_most=True, unit=" %")
+        detail = f"{seconds:.2f} s, from {min(times[name]):.2f} to {max(times[name]):.2f} s"
+        show(f"Watching, {name}", 100 * (seconds / plain - 1), 3, detail, at_most=True, unit=" %")
 
 
 def short_runs():

@@ -1,6 +1,8 @@
 // The page's controls, and where its view comes from: the report's own text, or the scheduler.
 
-const POLL_MS = 500, PATIENCE_MS = 8000;
+const POLL_MS = 500, SLOWEST_POLL_MS = 3000, PATIENCE_MS = 8000;
+// The browser may share its cores with the workers, so a page that is slow to draw is redrawn less often.
+const DRAWING_SHARE = 0.02;
 const shown = { view: null, grid: null, stamp: "" };
 
 // For the figures' callbacks.
@@ -49,8 +51,20 @@ function listRuns(runs, current) {
   select.replaceChildren(...options.map(([text, run]) => new Option(text, run, false, run === chosen)));
 }
 
+// The milliseconds of work in the next frames, in which Bokeh paints.
+async function paintingTime() {
+  let total = 0;
+  for (let frames = 0; frames < 3; frames++) {
+    const begun = await new Promise(requestAnimationFrame);
+    await new Promise((resolve) => setTimeout(resolve));
+    total += performance.now() - begun;
+  }
+  return total;
+}
+
 let asked = 0;
 
+// Returns what following a run cost, in milliseconds.
 async function refresh() {
   const ticket = ++asked, query = new URLSearchParams({
     run: element("runs").value,
@@ -60,25 +74,29 @@ async function refresh() {
   });
   const answer = await fetch(`hbpc/view.json?${query}`, { signal: AbortSignal.timeout(PATIENCE_MS) })
     .then((response) => response.text()).then(parse).catch(() => null);
-  if (ticket !== asked) return;  // The user has chosen something else meanwhile.
+  if (ticket !== asked) return 0;  // The user has chosen something else meanwhile.
   element("offline").hidden = Boolean(answer);
   if (!answer) {
     shown.stamp = "";
     if (shown.view?.state === "running") write("state", "unknown");
-    return;
+    return Infinity;
   }
   element("welcome").hidden = answer.runs.length > 0;
   element("run").hidden = answer.runs.length === 0;
   listRuns(answer.runs, answer.runs.find((run) => run.run === answer.run));
   shown.stamp = answer.stamp ?? "";
-  if (answer.view) draw(answer.view);
+  if (!answer.view) return 0;
+  const begun = performance.now();
+  draw(answer.view);
+  return answer.view.state === "running" ? performance.now() - begun + (await paintingTime()) : 0;
 }
 
 async function poll() {
+  let cost = 0;
   try {
-    if (!document.hidden) await refresh();
+    if (!document.hidden) cost = await refresh();
   } finally {
-    setTimeout(poll, element("offline").hidden ? POLL_MS : 4 * POLL_MS);
+    setTimeout(poll, Math.min(Math.max(cost / DRAWING_SHARE, POLL_MS), SLOWEST_POLL_MS));
   }
 }
 
