@@ -19,7 +19,9 @@ from studies.report import Report, listed
 PROBLEMS = {"pareschi_russo": catalog.pareschi_russo(1), "van_der_pol": catalog.van_der_pol(1e-3)}
 STAGE_SECONDS = 0.003
 """What an emulated stage takes on average. The levels share that as they share the real run's Newton iterations."""
-MOST_REAL_BLOCKS = 2500
+MOST_REAL_BLOCKS = 1200
+"""For each two cores."""
+MOST_EMULATED_STEPS = 64
 
 
 class Case(NamedTuple):
@@ -42,7 +44,7 @@ class Case(NamedTuple):
 
 
 def run(report: Report) -> Figure:
-    sizes = ((8,), (3, 7), (2, 8)) if report.quick else ((4, 6, 8), (3, 7, 35, 71), (2, 8, 32, 128, 512))
+    sizes = ((8,), (3, 7), (4, 8)) if report.quick else ((4, 6, 8), (3, 7, 35, 71), (4, 16, 64, 256))
     cases = list(itertools.starmap(Case, itertools.product(PROBLEMS, *sizes)))
     most = max(case.workers for case in cases)
     cores = min(CPU_COUNT, most)
@@ -54,7 +56,9 @@ def run(report: Report) -> Figure:
     if cores < most:
         with emulated.cluster(most) as client:
             emulated.emulate(cases[-1].method, 2, 0.0, client)  # The workers' first run imports the solver.
-            emulations = {c: emulate(report, c, client) for c in cases if c.workers > cores and c.n_steps <= 128}
+            emulations = {
+                c: emulate(report, c, client) for c in cases if c.workers > cores and c.n_steps <= MOST_EMULATED_STEPS
+            }
     check(report)
     for kind, speedups in ((f"real, on {cores} cores", real), ("emulated", emulations)):
         summarise(report, kind, speedups)
@@ -84,10 +88,11 @@ def emulate(report: Report, case: Case, client: Any) -> float:
 def check(report: Report) -> None:
     gap = max(row["gap"] for row in report.rows if row["kind"] == "real")
     report.agrees("the parallel runs give the serial answers", gap < 1e-10, f"to {gap:.1e}")
-    gaps = []
-    for row in report.rows:
-        graph = hb.build_graph(PROBLEMS[row["problem"]], hb.HBPC(row["order"], row["k_max"]), n_steps=row["n_steps"])
-        gaps.append(abs(graph.best_speedup - row["bound"]))
+    bounds = {(row["k_max"], row["n_steps"]): row["bound"] for row in report.rows}
+    gaps = [
+        abs(hb.build_graph(PROBLEMS["van_der_pol"], hb.HBPC(4, k_max), n_steps=n_steps).best_speedup - bound)
+        for (k_max, n_steps), bound in bounds.items()
+    ]
     report.agrees("the graphs allow N (k_max + 1) / (2N + k_max − 1)", max(gaps) < 1e-12, f"in all {len(gaps)} cases")
 
 

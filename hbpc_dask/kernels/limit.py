@@ -87,6 +87,10 @@ class CoupledStages:
         middle = (len(self.times) - 1) // 2
         self.matrix.refresh(self.times[middle], self.split(unknowns)[0][middle])
 
+    def is_very_stiff(self, alpha: float) -> bool:
+        """With the velocities as unknowns, kept factors serve at any stiffness."""
+        return False
+
     def inverse(self, alpha: float, beta: float) -> Solve:
         return self.matrix.coupled_inverse(self.order)
 
