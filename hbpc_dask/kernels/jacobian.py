@@ -28,6 +28,9 @@ class Jacobian:
             pattern = sparse.csr_array(problem.jac_sparsity != 0)
             self.pattern = sparse.coo_array(sparse.kron(pattern, np.ones((2, 2))) if part.f.is_complex else pattern)
             self.colours = colour_columns(self.pattern)
+            by_entry = self.colours[self.pattern.coords[1]]
+            self.groups = np.split(np.argsort(by_entry, kind="stable"), np.cumsum(np.bincount(by_entry))[:-1])
+            """For each colour, the entries in its columns."""
 
     def __call__(self, t: float, y: Array) -> Any:
         problem = self.problem
@@ -38,17 +41,19 @@ class Jacobian:
             matrix = square_matrix("jac", value, problem.y0, operator=True)
             return matrix.copy() if sparse.issparse(matrix) else matrix
         value = None if self.part.way == "complex step" else self.part.f(t, y)
-        scale = typical_size(y)
+        # Powers of two divide out exactly, so that what is symmetric stays so, and is solved faster.
+        scale = np.ldexp(0.5, np.frexp(typical_size(y))[1])
 
         def times(v: Array) -> Array:
             return self.part.jacobian_product(t, y, value, v)
 
         if self.pattern is not None:
             rows, columns = self.pattern.coords
-            groups = np.array([times(scale * (self.colours == c)) for c in range(self.colours.max() + 1)])
-            entries = groups[self.colours[columns], rows] / scale[columns]
-            return sparse.csr_array((entries, (rows, columns)), shape=self.pattern.shape)
-        if y.size <= DENSE_LIMIT:
+            entries = np.empty(len(rows))
+            for colour, group in enumerate(self.groups):
+                entries[group] = times(scale * (self.colours == colour))[rows[group]]
+            return sparse.csr_array((entries / scale[columns], (rows, columns)), shape=self.pattern.shape)
+        if y.size <= DENSE_LIMIT and not problem.preconditioner:
             return np.array([times(column) for column in np.diag(scale)]).T / scale
         y, size = y.copy(), np.linalg.norm(scale)
 

@@ -15,7 +15,7 @@ from hbpc_dask.kernels import sparse_pair
 from hbpc_dask.kernels.derivatives import Part, scattered
 from hbpc_dask.kernels.factorize import Solve, factorize
 from hbpc_dask.kernels.jacobian import Jacobian, typical_size
-from hbpc_dask.kernels.krylov import krylov_solver
+from hbpc_dask.kernels.krylov import check_solver, krylov_solver, on_real_views
 
 VERY_STIFF = 1e4
 SAME_STEP = 1e-9
@@ -46,8 +46,8 @@ class NewtonMatrix:
         # Only an estimated Jacobian can be right for a complex function that is not analytic.
         estimated = self.evaluate is not None and not self.evaluate.supplied
         self._dtype = np.dtype(float) if estimated else problem.y0.dtype
-        if problem.preconditioner and self._dtype != problem.y0.dtype:
-            raise ValueError("with a complex y0, preconditioner needs jac as a LinearOperator")
+        self._checked: set[type] = set()
+        """The kinds of ρ, real or complex, on which the user's solver has been tried."""
         self._mass = problem.mass
         if self._mass is not None and self._dtype != problem.y0.dtype:
             turn = np.array([[0.0, -1.0], [1.0, 0.0]])
@@ -89,7 +89,8 @@ class NewtonMatrix:
             return np.copy
         rho, other = shifts(alpha, beta)
         mass, dtype = self._mass, self._dtype
-        if dtype.kind != "c" and sparse.issparse(self.jacobian) and sparse_pair.serves(self._scattered.size):
+        factorized = sparse.issparse(self.jacobian) and not self.problem.preconditioner
+        if dtype.kind != "c" and factorized and sparse_pair.serves(self._scattered.size):
             self._pencil = self._pencil or sparse_pair.Pencil(self.jacobian, mass)
             if paired := self._pencil.inverse(rho, other):
                 self.n_factorizations += 1 + isinstance(rho, float)
@@ -114,15 +115,37 @@ class NewtonMatrix:
         jacobian, mass = self.jacobian, self._mass
         dtype = np.result_type(self._dtype, rho)
         if self.problem.linear_solver:
-            return self._users_solver("linear_solver", rho, dtype)
-        if hasattr(jacobian, "matvec"):
-            helper = self._users_solver("preconditioner", rho, dtype) if self.problem.preconditioner else None
-            return krylov_solver(jacobian, mass, rho, dtype, helper)
+            return self._checked_solver(rho, dtype)
+        if hasattr(jacobian, "matvec") or self.problem.preconditioner:
+            return krylov_solver(jacobian, mass, rho, dtype, self._preconditioner(rho, dtype))
         if sparse.issparse(jacobian):
             mass = sparse.eye_array(jacobian.shape[0]) if mass is None else sparse.csr_array(mass)
         else:
             mass = np.eye(len(jacobian)) if mass is None else mass.toarray() if sparse.issparse(mass) else mass
         return factorize((mass - rho * jacobian).astype(dtype, copy=False))
+
+    def _preconditioner(self, rho: complex, dtype: Any) -> Solve | None:
+        if not self.problem.preconditioner:
+            return None
+        if self._dtype == self.problem.y0.dtype:
+            return self._users_solver("preconditioner", rho, dtype)
+        return on_real_views(lambda shift: self._users_solver("preconditioner", shift, self.problem.y0.dtype), rho)
+
+    def _checked_solver(self, rho: complex, dtype: Any) -> Solve:
+        solve = self._users_solver("linear_solver", rho, dtype)
+        if type(rho) not in self._checked:
+            assert self._at is not None
+            x = (self._scattered * typical_size(self._at[1]).max()).view(self._dtype)
+            check_solver(solve, self._times_jacobian, self._mass, rho, x)
+            self._checked.add(type(rho))
+        return solve
+
+    def _times_jacobian(self, v: Array) -> Array:
+        """J v at the kept state, from the implicit part alone."""
+        assert self.part is not None and self._at is not None
+        if v.dtype != self._dtype:
+            return self._times_jacobian(v.real.copy()) + 1j * self._times_jacobian(v.imag.copy())
+        return self.part.jacobian_product(*self._at, None, v.view(float)).view(self._dtype)
 
     def _users_solver(self, name: str, rho: complex, dtype: Any) -> Solve:
         assert self._at is not None
