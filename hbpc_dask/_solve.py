@@ -19,9 +19,9 @@ from hbpc_dask._progress import ProgressBar
 from hbpc_dask._request import checked_request
 from hbpc_dask._solution import IntegrationError, Solution
 from hbpc_dask._steps import checked_steps
-from hbpc_dask._where import checked_where, cluster_and_plan
+from hbpc_dask._where import Where, checked_where, cluster_and_plan
 from hbpc_dask.method.options import HBPC, LimitRK
-from hbpc_dask.pipeline.driver import GaveUp, drive
+from hbpc_dask.pipeline.driver import GaveUp, Plan, drive
 from hbpc_dask.pipeline.ledger import CannotKeep, Ledger
 from hbpc_dask.pipeline.watch import WATCHERS, Outline
 from hbpc_dask.storage.atomic import check_writable
@@ -134,7 +134,7 @@ def solve(
         seconds = time.perf_counter() - started
         return solution_of(ledger, times, wall_time=seconds, grain=plan.grain, dashboard=page, **reasons)
 
-    with _checkpointing(ledger, checkpoint), cluster_and_plan(job, where) as (client, plan):
+    with _checkpointing(ledger, checkpoint), _planning(ledger, where) as (client, plan):
         outline = Outline(
             *(
                 problem.name,
@@ -158,6 +158,12 @@ def solve(
             raise_failure(ledger, result)
     warn_if_unsettled(job, result)
     return result
+
+
+def _planning(ledger: Ledger, where: Where) -> contextlib.AbstractContextManager[tuple[Any, Plan]]:
+    if ledger.resumed_from and ledger.edge.progress.over:
+        return contextlib.nullcontext((None, Plan("fused", "the checkpoint holds the whole run", False)))
+    return cluster_and_plan(ledger.job, where)
 
 
 def _checkpointing(ledger: Ledger, path: Any) -> contextlib.AbstractContextManager[None]:

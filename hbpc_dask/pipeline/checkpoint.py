@@ -1,7 +1,7 @@
 """Saving a run as it goes, and taking it up again.
 
 Record −1 says whose run it is, and record 0 holds the last edge. Each later record holds the output since the one
-before, and the functions' fingerprint at the state that it ended with.
+before, and the functions' fingerprints at some times of that stretch.
 """
 
 from __future__ import annotations
@@ -9,70 +9,61 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import json
+import math
 import os
-import signal
-import threading
 import time
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from hbpc_dask.pipeline.identity import fingerprint, same_functions, settings
+from hbpc_dask._checks import Array
+from hbpc_dask.pipeline.identity import Fingerprints, settings
 from hbpc_dask.pipeline.job import Edge, Progress
 from hbpc_dask.pipeline.ledger import CannotKeep, Ledger, State
-from hbpc_dask.pipeline.output import join
+from hbpc_dask.pipeline.output import Chunk, join
+from hbpc_dask.pipeline.signals import held_back, terminating_by_exception
 from hbpc_dask.storage.journal import Journal, Record
 
 SAVE_SECONDS = 2.0
 OWNER, EDGE = -1, 0
+PROBES = 128
+"""Fingerprints for the whole span; and save number n may take an n-th of that, as steps can be very uneven."""
 
 
 @contextlib.contextmanager
 def checkpointing(ledger: Ledger, path: str | os.PathLike[str]) -> Iterator[None]:
     """Resume `ledger` from `path` if that holds a run, and save to it until the block ends, however it ends."""
-    with contextlib.closing(Journal(path)) as journal, _terminating_by_exception():
+    with terminating_by_exception(), contextlib.closing(Journal(path)) as journal:
         checkpoint = Checkpoint(ledger, journal)
         ledger.save = checkpoint.save_if_due
         try:
             yield
         finally:
-            ledger.save = None
-            with contextlib.suppress(CannotKeep):  # What ended the run matters more, and earlier saves stand.
-                checkpoint.save()
-
-
-@contextlib.contextmanager
-def _terminating_by_exception() -> Iterator[None]:
-    """Let SIGTERM unwind the run, unless the program has its own use for it."""
-    if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
-        yield
-        return
-
-    def terminate(number: int, frame: Any) -> None:
-        raise SystemExit(128 + number)
-
-    signal.signal(signal.SIGTERM, terminate)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+            with held_back():
+                ledger.save = None
+                checkpoint.save_at_end()
 
 
 class Checkpoint:
     def __init__(self, ledger: Ledger, journal: Journal) -> None:
         self.ledger, self.journal, self.job = ledger, journal, ledger.job
+        self._fingerprints = Fingerprints(self.job)
         self._records = 0
-        if journal.is_empty():
+        self._probe_y = ledger.edge.progress.y
+        """The state for fingerprints at times that have no output."""
+        if journal.is_new:
             self._begin()
         else:
             self._resume()
         self._saved = self._sound = ledger.state
-        self._saved_at = time.monotonic()
+        self._saved_at = -math.inf  # So a disk without room for one edge shows at once.
+        self._is_full = False
 
     def _begin(self) -> None:
         start = self.ledger.edge.progress
-        owner = {"settings": _text(settings(self.job)), "fingerprint": fingerprint(self.job, start.t, start.y)}
+        owner = {"settings": _text(settings(self.job)), "fingerprint": self._fingerprints.take(start.t, start.y)}
         self.journal.write({OWNER: owner, EDGE: _edge_record(self.ledger.state, 0)})
 
     def _resume(self) -> None:
@@ -82,48 +73,78 @@ class Checkpoint:
         for name, value in json.loads(str(_text(settings(self.job)))).items():
             if saved.get(name) != value:
                 raise journal.refusal(f"belongs to a run with another {name}")
-        self._check_functions(owner, start.t, start.y)
+        self._check(owner["fingerprint"], start.t, start.y)
         record = journal.read(EDGE)
         fields = json.loads(str(record["progress"]))
-        self._records = int(record["records"])
-        for number in range(1, self._records + 1):
-            chunk = journal.read(number)
-            if "fingerprint" in chunk:
-                self._check_functions(chunk, float(chunk.pop("at_t")), chunk.pop("at_y"))
-            ledger.chunks.append(chunk)
         progress = Progress(**fields | {"y": record["y"], "event_counts": tuple(fields["event_counts"])})
-        self._check_functions(record, progress.t, progress.y)
-        ledger.resume(Edge(record["levels"], record["control"], progress), record["iterations"])
+        if "fingerprint" in record:
+            self._check(record["fingerprint"], progress.t, progress.y)
+        self._records = int(record["records"])
+        chunks = [self._checked_chunk(journal.read(number)) for number in range(1, self._records + 1)]
+        ledger.resume(Edge(record["levels"], record["control"], progress), chunks, record["iterations"])
 
-    def _check_functions(self, record: Record, t: float, y: Any) -> None:
-        if (saved := record.pop("fingerprint", None)) is not None and not same_functions(
-            saved, fingerprint(self.job, t, y)
-        ):
+    def _checked_chunk(self, record: Record) -> Chunk:
+        self._probe_y = record.pop("probe_y", self._probe_y)
+        probes = (record.pop(name, ()) for name in ("probe_t", "probe_rows", "fingerprints"))
+        for t, row, fingerprint in zip(*probes, strict=True):
+            self._check(fingerprint, float(t), self._probe_y if row < 0 else record["y"][row])
+        return record
+
+    def _check(self, fingerprint: Array, t: float, y: Array) -> None:
+        if not self._fingerprints.agree(fingerprint, t, y):
             raise self.journal.refusal(f"belongs to another problem: its functions give other values at t={t:g}")
 
     def save_if_due(self) -> None:
         progress = self.ledger.edge.progress
         if progress.failure is None:  # After a failure the lower levels have no state to go on from.
             self._sound = self.ledger.state
-        if progress.over or time.monotonic() - self._saved_at > SAVE_SECONDS:
-            self.save()
+        if not progress.over and time.monotonic() - self._saved_at > SAVE_SECONDS:
+            self._save()
 
-    def save(self) -> None:
+    def save_at_end(self) -> None:
+        """A full disk must not hide how the run ended, nor cost a finished run its solution."""
+        try:
+            if not self._is_full:
+                self._save(at_end=True)
+        except CannotKeep as reason:
+            warnings.warn(str(reason), RuntimeWarning, stacklevel=1)
+        if self.journal.is_new and not self._records:  # It holds no step, and would only be in the next call's way.
+            self.journal.discard()
+
+    def _save(self, *, at_end: bool = False) -> None:
         state = self._sound
-        if state is self._saved:
+        if state.edge.progress.n_steps == self._saved.edge.progress.n_steps:
             return
         progress, number = state.edge.progress, self._records + 1
-        mark = {"fingerprint": fingerprint(self.job, progress.t, progress.y)}
-        chunk = join(self.ledger.chunks[self._saved.n_chunks : state.n_chunks])
-        if number & (number - 1) == 0:  # Ever more rarely, as each costs a state.
-            chunk |= mark | {"at_t": np.array(progress.t), "at_y": progress.y}
-        try:
-            self.journal.write({number: chunk, EDGE: _edge_record(state, number) | mark})
-        except OSError as error:
-            raise CannotKeep(
-                f"The {error}. It still holds the run up to step {self._saved.edge.progress.n_steps}."
-            ) from error
-        self._records, self._saved, self._saved_at = number, state, time.monotonic()
+        chunk, edge = join(self.ledger.chunks[self._saved.n_chunks : state.n_chunks]), _edge_record(state, number)
+        # What ended the run may strike again in the user's functions. The steps matter more than their fingerprints.
+        with contextlib.suppress(BaseException) if at_end else contextlib.nullcontext():
+            edge["fingerprint"] = self._fingerprints.take(progress.t, progress.y)
+            chunk |= self._probes(chunk, progress, number)
+        with held_back():
+            try:
+                self.journal.write({number: chunk, EDGE: edge})
+            except OSError as error:
+                self._is_full, kept = True, self._saved.edge.progress.n_steps
+                raise CannotKeep(f"The {error}." + f" It still holds the run up to step {kept}." * bool(kept)) from None
+            self._records, self._saved, self._saved_at = number, state, time.monotonic()
+            self._probe_y = chunk.get("probe_y", self._probe_y)
+
+    def _probes(self, chunk: Chunk, progress: Progress, number: int) -> Record:
+        """Fingerprints spread over the new steps, since a changed function may differ only for a while."""
+        before, (t0, end) = self._saved.edge.progress, self.job.problem.t_span
+        shares = int(PROBES * (progress.t - t0) / (end - t0)) - int(PROBES * (before.t - t0) / (end - t0))
+        # Ever more rarely, as each costs a state.
+        probes = {"probe_y": progress.y} if number & (number - 1) == 0 else {}
+        count = min(progress.n_steps - before.n_steps, max(shares, PROBES // number, len(probes)))
+        if len(chunk.get("t", ())) >= count > 0:
+            rows = np.arange(1, count + 1) * len(chunk["t"]) // count - 1
+            times, states = chunk["t"][rows], chunk["y"][rows]
+        else:
+            rows, times = np.full(count, -1), np.linspace(before.t, progress.t, count + 1)[1:]
+            states = np.broadcast_to(probes.get("probe_y", self._probe_y), (count, self.job.size))
+        taken = [self._fingerprints.take(float(t), y) for t, y in zip(times, states, strict=True)]
+        return probes | {"probe_t": times, "probe_rows": rows, "fingerprints": np.array(taken)}
 
 
 def _edge_record(state: State, records: int) -> Record:

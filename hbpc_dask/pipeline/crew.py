@@ -199,9 +199,9 @@ class Crew:
         elif self.client.status != "running":
             self._poll.cancel()
             raise ClusterLost(_SCHEDULER_GONE)
-        elif self._clock - self._polled > self.roll.patience:
+        elif self._clock - self._polled > (limit := max(self.roll.patience, self._wait_for_workers)):
             self._poll.cancel()
-            raise ClusterLost(f"The Dask scheduler has not answered for {self.roll.patience:.3g} s.")
+            raise ClusterLost(f"The Dask scheduler has not answered for {limit:.3g} s.")
 
 
 def _succeeded(pending: Pending) -> bool:

@@ -6,33 +6,39 @@ harm, and a changed global or closure is noticed.
 
 from __future__ import annotations
 
+import contextlib
 import hashlib
+import numbers
 from typing import Any
 
 import numpy as np
 
 from hbpc_dask._checks import Array
-from hbpc_dask.kernels.derivatives import scattered
 from hbpc_dask.kernels.functions import UserFunction
 from hbpc_dask.kernels.protocol import as_real
 from hbpc_dask.method import control
 from hbpc_dask.pipeline.job import Job
 
+GROUPS = 16
+AGREEMENT = 1e-11
+"""Another machine may round differently."""
+
 
 def settings(job: Job) -> dict[str, Any]:
     """What must be the same to the letter, under the name that a message gives it."""
-    method, request, c = job.method, job.request, job.control
+    problem, method, request, c = job.problem, job.method, job.request, job.control
     steps = [job.tolerance.rtol, _digest(job.tolerance.atol), str(c[control.MAX_STEP])] if job.adaptive else None
     return {
-        "problem (y0)": [job.problem.y0.dtype.kind, _digest(job.problem.y0)],
-        "problem (t_span)": list(job.problem.t_span),
+        "problem (y0)": [problem.y0.dtype.kind, _digest(problem.y0)],
+        "problem (t_span)": list(problem.t_span),
+        "problem (args)": _digest(np.array([a for a in problem.args if isinstance(a, numbers.Complex)], complex)),
         "method": [type(method).__name__, method.order, method.k_max, method.coupling, *method.theta],
         "method (newton)": [method.newton.rtol, method.newton.atol, job.accuracy.paper],
-        "step size": steps or [job.n_steps, float(c[control.FIXED_H])],
+        "step size or tolerance": steps or [job.n_steps, float(c[control.FIXED_H])],
         "t_eval": None if request.t_eval is None else _digest(request.t_eval),
         "dense_output": request.dense,
         "keep_levels": request.keep_levels,
-        "events": request.events and [[event.direction, event.terminal] for event in request.events],
+        "list of events": request.events and [[event.direction, event.terminal] for event in request.events],
     }
 
 
@@ -40,27 +46,40 @@ def _digest(array: Array) -> str:
     return hashlib.sha256((array + 0.0).tobytes()).hexdigest()
 
 
-@np.errstate(all="ignore")
-def fingerprint(job: Job, t: float, y: Array) -> Array:
-    """For each function, a mix of its values at and near (t, y), and the size that the mix's rounding scales with."""
-    problem, mix = job.problem, scattered(y.size)
-    nearby = y + 1e-3 * mix * (np.abs(y) + (1e-3 * np.abs(y).max() or 1.0))
-    values = []
-    for state in (y, nearby):
-        for name in ("implicit", "explicit"):
-            values.append(UserFunction(problem, name).tentatively(t, state) if getattr(problem, name) else 0 * y)
-    values.append(nearby if problem.mass is None else as_real(problem.mass @ nearby.view(problem.y0.dtype)))
-    prints = [_groups(value, mix) for value in values]
-    for event in job.request.events or ():
-        value = np.real(np.ravel(event.function(t, y.copy().view(problem.y0.dtype), *problem.args)))
-        prints.append(_groups(value.astype(float), mix[: value.size]))
-    return np.nan_to_num(np.concatenate(prints, axis=1))
+class Fingerprints:
+    """Mixes of the functions' values at and near a state. The recipe is part of the checkpoint's format."""
 
+    def __init__(self, job: Job) -> None:
+        problem, dtype = job.problem, job.problem.y0.dtype
+        self._functions: list[Any] = [
+            UserFunction(problem, name) if getattr(problem, name) else lambda t, y: 0 * y
+            for name in ("implicit", "explicit")
+        ]
+        self._functions.append(lambda t, y: y if problem.mass is None else as_real(problem.mass @ y.view(dtype)))
+        self._functions += [
+            lambda t, y, g=event.function: np.real(g(t, y.copy().view(dtype), *problem.args))
+            for event in job.request.events or ()
+        ]
+        index = np.arange(1, job.size + 1, dtype=np.uint64)  # Whole numbers, so that every machine gets the same.
+        mix = index * index * np.uint64(2654435761) % np.uint64(1 << 32) / (1 << 32) - 0.5
+        self._mix = mix + np.copysign(0.5, mix)
+        self._starts = np.unique(np.arange(GROUPS) * job.size // GROUPS)
 
-def _groups(values: Array, mix: Array) -> Array:
-    starts = np.unique(np.linspace(0, values.size, 64, endpoint=False).astype(int))
-    return np.add.reduceat([values * mix, np.abs(values)], starts, axis=1)
+    @np.errstate(all="ignore")
+    def take(self, t: float, y: Array) -> Array:
+        """For each function and group of components: the mix at y, that near y, and what rounding scales with."""
+        nearby = y + 1e-3 * self._mix * (np.abs(y) + (1e-3 * np.abs(y).max() or 1.0))
+        values = np.full((2, len(self._functions), y.size), np.nan)
+        for rows, state in zip(values, (y, nearby), strict=True):
+            for row, function in zip(rows, self._functions, strict=True):
+                with contextlib.suppress(Exception):  # The solution need not pass through this state.
+                    row[:] = function(t, state)
+        values[np.isinf(values)] = np.nan
+        # Terms may cancel at y, but hardly near it as well.
+        sizes = np.nansum(np.abs(values), axis=0, keepdims=True)
+        return np.add.reduceat(np.concatenate([values * self._mix, sizes]), self._starts, axis=2)
 
-
-def same_functions(saved: Array, now: Array) -> bool:
-    return saved.shape == now.shape and bool((np.abs(saved[0] - now[0]) <= 1e-11 * (saved[1] + now[1])).all())
+    def agree(self, saved: Array, t: float, y: Array) -> bool:
+        """Where a function failed then, it may give anything now: the user may have mended it."""
+        now = self.take(t, y)
+        return bool((np.isnan(saved[:2]) | (np.abs(saved[:2] - now[:2]) <= AGREEMENT * (saved[2] + now[2]))).all())

@@ -60,7 +60,9 @@ class Ledger:
     def edge(self) -> Edge:
         return self.state.edge
 
-    def resume(self, edge: Edge, iterations: Array) -> None:
+    def resume(self, edge: Edge, chunks: Sequence[Chunk], iterations: Array) -> None:
+        self.chunks += chunks
+        self._bytes += sum(array.nbytes for chunk in chunks for array in chunk.values())
         self.state, self.resumed_from = State(edge, len(self.chunks), iterations), edge.progress.n_steps
 
     def place(self, placement: tuple[str, ...]) -> None:

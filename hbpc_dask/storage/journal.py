@@ -30,8 +30,13 @@ class Journal:
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = os.fspath(path)
+        self._file = os.path.realpath(path)  # The user's functions may change the working directory.
+        self._existed = os.path.exists(self._file)
+        self.is_new = False
+        """Whether the file was missing or empty when it was opened."""
+        self._is_blank = False
         with self._explained():
-            self._database = sqlite3.connect(os.path.abspath(path), timeout=0, isolation_level=None)
+            self._database = sqlite3.connect(self._file, timeout=0, isolation_level=None)
         try:
             with self._explained():
                 self._open()
@@ -40,11 +45,15 @@ class Journal:
             raise
 
     def _open(self) -> None:
+        """A new file's tables are committed with its first records, so that no crash leaves a file without any."""
         execute = self._database.execute
         execute("PRAGMA locking_mode = EXCLUSIVE")
+        if self._existed and os.path.getsize(self._file) == 1:  # SQLite takes that for an empty file.
+            raise self.refusal("is not a checkpoint")
         execute("BEGIN EXCLUSIVE")
         owner, version = (execute(f"PRAGMA {name}").fetchone()[0] for name in ("application_id", "user_version"))
-        if os.path.getsize(self.path) == 0:
+        if os.path.getsize(self._file) == 0:
+            self.is_new = self._is_blank = True
             execute(f"PRAGMA application_id = {APPLICATION_ID}")
             execute(f"PRAGMA user_version = {FORMAT_VERSION}")
             execute(
@@ -54,9 +63,23 @@ class Journal:
             raise self.refusal("is not a checkpoint")
         elif version != FORMAT_VERSION:
             raise self.refusal(f"has format version {version}, which needs a later release of hbpc-dask")
-        execute("COMMIT")
+        elif execute("PRAGMA integrity_check(1)").fetchone()[0] != "ok":  # The hashes do not cover SQLite's own pages.
+            raise self.refusal("is damaged")
+
+    def discard(self) -> None:
+        """Have `close` leave the path as it was found. Only for a new file."""
+        assert self.is_new
+        self._is_blank = True
 
     def close(self) -> None:
+        with contextlib.suppress(sqlite3.Error):
+            self._database.rollback()
+        if self._is_blank:
+            with contextlib.suppress(OSError):  # While it is still locked.
+                if self._existed:
+                    os.truncate(self._file, 0)
+                else:
+                    os.unlink(self._file)
         self._database.close()
 
     def refusal(self, reason: str) -> ValueError:
@@ -74,10 +97,6 @@ class Journal:
                 raise OSError(f"checkpoint {self.path!r} cannot be written: {error}") from None
             raise self.refusal(f"is damaged, or is not a checkpoint ({error})") from None
 
-    def is_empty(self) -> bool:
-        with self._explained():
-            return self._database.execute("SELECT 1 FROM parts LIMIT 1").fetchone() is None
-
     def read(self, number: int) -> Record:
         with self._explained():
             rows = self._database.execute(
@@ -91,10 +110,11 @@ class Journal:
     def write(self, records: Mapping[int, Record]) -> None:
         """Add or replace all of `records`, or none."""
         with self._explained(), self._database:
-            self._database.execute("BEGIN")
+            if not self._database.in_transaction:
+                self._database.execute("BEGIN")
             for number, record in records.items():
                 buffer = io.BytesIO()
-                np.savez(buffer, allow_pickle=False, **record)
+                np.savez(buffer, **record)  # type: ignore[arg-type]  # Its arrays hold no objects.
                 content = buffer.getbuffer()
                 self._database.execute("DELETE FROM parts WHERE record = ?", [number])
                 for part, start in enumerate(range(0, len(content), PART_BYTES)):
@@ -102,6 +122,7 @@ class Journal:
                     self._database.execute(
                         "INSERT INTO parts VALUES (?, ?, ?, ?)", (number, part, _hash(number, data), data)
                     )
+        self._is_blank = False
 
 
 def _hash(number: int, data: bytes | memoryview) -> bytes:
