@@ -68,6 +68,7 @@ class Node:
     def start_scheduler(self, port: int, dashboard: str) -> str:
         file = self.folder / "scheduler.json"
         options = {"port": port, "dashboard-address": dashboard, "scheduler-file": file}
+        options |= {"preload": "hbpc_dask.dashboard"}
         self.scheduler = self._dask("scheduler", [], options, self.spare_cpus())
         return self._wait_for(lambda: _address_in(file))
 
@@ -190,7 +191,7 @@ def _announce(node: Node, address: str, client: Client, dashboard: str) -> None:
     if node.scheduler:
         host, port = dashboard.rpartition(":")[0], client.scheduler_info()["services"]["dashboard"]
         rows["dashboard"] = f"http://{host}:{port}/status"
-        rows["live page"] = f"http://{host}:{port}/hbpc (from the first solve on)"
+        rows["live page"] = f"http://{host}:{port}/hbpc"
         rows["tunnel"] = f"ssh -N -L {port}:{host}:{port} {socket.gethostname()}"
     bound = f"on CPUs {' '.join(map(str, node.cpus))}" if sys.platform == "linux" else "not bound to cores"
     rows["workers"] = f"{len(node.cpus)}, {bound}"

@@ -9,21 +9,18 @@ It cannot show cores competing for memory bandwidth, or slowing down when all ar
     print(run.speedup, run.bound)
 """
 
-import contextlib
 import copy
-import os
 import sys
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
-from unittest import mock
 
 import cloudpickle
 import numpy as np
 
 import hbpc_dask as hb
 from hbpc_dask.method.coupling import COUPLINGS
-from hbpc_dask.pipeline.cluster import embedded
+from hbpc_dask.pipeline.cluster import embedded as cluster
 from hbpc_dask.pipeline.job import Job
 
 __all__ = ["Emulation", "cluster", "emulate", "sleeping"]
@@ -44,18 +41,6 @@ class Emulation(NamedTuple):
     @property
     def speedup(self) -> float:
         return self.serial_time / self.wall_time
-
-
-@contextlib.contextmanager
-def cluster(workers: int) -> Iterator[Any]:
-    """A client for so many worker processes, set up as dashboards/node.py does."""
-    # At Dask's own rates, 36 idle workers keep most of a core busy with watching themselves.
-    calm = {
-        "DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL": "500ms",
-        "DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__INTERVAL": "5s",
-    }
-    with mock.patch.dict(os.environ, calm), embedded(workers) as client:
-        yield client
 
 
 def emulate(

@@ -18,7 +18,7 @@ from hbpc_dask._where import automatic_plan
 from hbpc_dask.method.options import HBPC
 from hbpc_dask.pipeline.job import Job
 
-PILOT_SECONDS = 8.0
+PILOT_SECONDS = 10.0
 DASK_BYTES = 40e6
 """What a worker holds beyond a plain Python process."""
 WORTHWHILE = 1.1

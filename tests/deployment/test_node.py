@@ -26,7 +26,7 @@ def test_a_node_binds_its_workers_stays_on_loopback_and_leaves_nothing(start, se
     node = start.node("--workers", 2)
     cpus = [{int(cpu)} for cpu in node.row("workers").partition("CPUs")[2].split()]
     assert {host for host, _ in node.listening()} == {"127.0.0.1"}
-    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(node.row("dashboard")) as page:
+    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(node.row("live page")) as page:
         assert page.status == 200
 
     with Client(node.row("scheduler"), set_as_default=False) as client:

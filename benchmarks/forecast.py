@@ -1,0 +1,96 @@
+"""The forecasts of `hbpc plan` beside the runs that they forecast: real ones on two workers, and emulations on 36.
+
+Each forecast is made before its run, and the run is left to choose its grain. The status is 1 if a grain is not the
+one forecast, or if a time with fixed steps is off by more than 20 %.
+"""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+import click
+import psutil
+
+import hbpc_dask as hb
+from hbpc_dask import catalog
+from hbpc_dask._forecast import forecast
+from hbpc_dask.cli.loader import load_problem
+
+ROOT = Path(__file__).resolve().parents[1]
+sys.path.insert(0, str(ROOT / "graphs"))
+from emulated import cluster, sleeping  # noqa: E402
+
+GOAL = 0.2
+NUMPY = {"backend": "numpy"}
+
+
+def compare(label: str, problem: hb.Problem, method: Any, options: dict[str, Any], count: int, client: Any) -> bool:
+    """Without `client`, the run starts its own workers."""
+    foreseen = forecast(problem, method, **options)
+    outlook = next(o for o in (foreseen.on_cluster if client else foreseen.embedded) if o.workers == count)
+    where = {"client": client} if client else {"workers": count}
+    stats = hb.solve(problem, method, t_eval=[problem.t_span[1]], progress=False, **where, **options).stats
+    error, memory = outlook.seconds / stats.wall_time - 1, ""
+    if client and stats.grain == "lane":
+        held = sum(client.run(lambda: psutil.Process().memory_info().rss).values()) + psutil.Process().memory_info().rss
+        memory = f"{outlook.memory / 1e9:.2f} / {held / 1e9:.2f} GB"
+    grains = f"{outlook.grain} / {stats.grain}"
+    print(
+        f"{label:<52}{grains:<15}{outlook.seconds:5.1f} / {stats.wall_time:4.1f} s {error:+6.0%}   {memory}", flush=True
+    )
+    return outlook.grain == stats.grain and (abs(error) <= GOAL or "n_steps" not in options)
+
+
+def real() -> list[bool]:
+    front = load_problem(str(ROOT / "problems" / "fisher_front.py"))
+    cases = {
+        "arenstorf, numpy, 3000 steps": (catalog.arenstorf(), None, {"n_steps": 3000, **NUMPY}),
+        "van_der_pol, compiled, 2e6 steps": (
+            catalog.van_der_pol(),
+            None,
+            {"n_steps": 2_000_000, "backend": "compiled"},
+        ),
+        "fisher_front, 1500 steps": (front, None, {"n_steps": 1500}),
+        "brusselator(32), 600 steps": (catalog.brusselator(32), None, {"n_steps": 600}),
+        "brusselator(64), 400 steps": (catalog.brusselator(64), None, {"n_steps": 400}),
+        "brusselator(32), rtol 1e-9": (catalog.brusselator(32), None, {"rtol": 1e-9}),
+    }
+    with cluster(2) as client:
+        warm_up(client, catalog.brusselator(16), hb.HBPC())
+        held = [compare(label, *case, 2, client) for label, case in cases.items()]
+    label = "brusselator(64), 400 steps"
+    return [*held, compare(f"{label}, workers=2", *cases[label], 2, None)]
+
+
+def emulated() -> list[bool]:
+    method = hb.HBPC(order=4, k_max=71)
+    cases = {
+        "emulation, 50 ms, 300 steps": ([0.05], 300),
+        "emulation, 50 ms, 40 steps": ([0.05], 40),
+        "emulation, 120, 60, then 30 ms, 150 steps": ([0.12, 0.06, 0.03], 150),
+    }
+    with cluster(36) as client:
+        warm_up(client, sleeping(0.0), method)
+        return [
+            compare(label, sleeping(seconds), method, {"n_steps": steps, **NUMPY}, 36, client)
+            for label, (seconds, steps) in cases.items()
+        ]
+
+
+def warm_up(client: Any, problem: hb.Problem, method: hb.HBPC) -> None:
+    """Forecasts leave out what only a process's first run pays for."""
+    short = hb.Problem(**{name: getattr(problem, name) for name in hb.Problem.__annotations__} | {"t_span": (0, 1e-3)})
+    hb.solve(short, method, n_steps=2, client=client, grain="lane", progress=False, **NUMPY)
+
+
+@click.command(help=__doc__)
+@click.argument("part", type=click.Choice(["real", "emulated"]), required=False)
+def main(part: str | None) -> None:
+    print(f"{'forecast / run':<52}{'grain':<15}{'wall time':>14} {'error':>6}   memory")
+    held = [verdict for run in (real, emulated) if part in (None, run.__name__) for verdict in run()]
+    if not all(held):
+        sys.exit(f"{held.count(False)} of {len(held)} forecasts missed.")
+
+
+if __name__ == "__main__":
+    main()

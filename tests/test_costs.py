@@ -1,0 +1,69 @@
+"""The cost model, against the longest path through the block graph."""
+
+import numpy as np
+import pytest
+
+import hbpc_dask as hb
+from hbpc_dask import _costs, catalog
+from hbpc_dask._costs import Costs, Work, lane_seconds, serial_seconds
+from hbpc_dask._prepare import prepare
+from hbpc_dask._steps import checked_steps
+from hbpc_dask._where import automatic_plan
+from hbpc_dask.pipeline.job import Request
+from hbpc_dask.pipeline.layout import even_layout
+
+STEPS = 400
+
+
+def job_of(**method):
+    problem = catalog.van_der_pol()
+    return prepare(problem, hb.HBPC(**method), checked_steps(problem, STEPS, None, {}), Request(), "numpy")[0]
+
+
+def steady(seconds, busy=1.0):
+    work = Work(np.array(seconds, dtype=float))
+    return Costs(work, work, STEPS, 0, busy)
+
+
+def played_out(job, seconds, workers):
+    """Every block starts when its two inputs are there and its worker is free."""
+    done = np.zeros((STEPS + 1, job.k_max + 1))
+    for n in range(1, STEPS + 1):
+        for levels in even_layout(job.coupling, job.k_max, workers):
+            for k in levels:
+                free = done[n, k - 1] if k > levels.start else done[n - 1, levels[-1]]
+                done[n, k] = max(free, done[n, k - 1] if k else 0, done[n - 1, job.source(k)]) + seconds[k]
+    return done[-1, -1]
+
+
+@pytest.mark.parametrize("coupling", ["star", "ho", "lo", "original"])
+@pytest.mark.parametrize("workers", [1, 2, 5, 6, 12])
+@pytest.mark.parametrize("seconds", [[10] * 12, [40, 20] + [10] * 10, [10, 30, 30] + [10] * 9], ids=str)
+def test_the_time_in_lanes_is_that_of_the_graph(coupling, workers, seconds):
+    job = job_of(k_max=11, coupling=coupling)
+    expected = played_out(job, seconds, workers)
+    assert lane_seconds(job, steady(seconds), workers, embedded=False) == pytest.approx(expected, rel=0.005)
+
+
+def test_every_lane_pays_for_its_own_factorisation():
+    job, plain = job_of(), steady([1] * 8)
+    costs = plain._replace(first=Work(plain.first.levels, repeated=100))
+    assert serial_seconds(costs) == 8 * STEPS
+    extra = lane_seconds(job, costs, 4, embedded=False) - lane_seconds(job, plain, 4, embedded=False)
+    assert extra == pytest.approx(300)
+
+
+@pytest.mark.parametrize(("busy", "speedup"), [(1.0, 2), (0.01, 4)])
+def test_embedded_workers_share_the_cores_unless_blocks_only_wait(monkeypatch, busy, speedup):
+    monkeypatch.setattr(_costs, "cores", lambda: 2)
+    costs = steady([10] * 8, busy)
+    assert serial_seconds(costs) / lane_seconds(job_of(), costs, 4, embedded=True) == pytest.approx(speedup, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("block", "embedded", "grain"),
+    [(1e-5, False, "fused"), (8e-4, False, "lane"), (4e-4, True, "fused"), (0.1, True, "lane")],
+)
+def test_lanes_are_chosen_only_where_they_pay(monkeypatch, block, embedded, grain):
+    monkeypatch.setattr(_costs, "cores", lambda: 2)
+    assert automatic_plan(job_of(), 2, embedded=embedded, time_blocks=lambda job: steady([block] * 8)).grain == grain
