@@ -101,7 +101,7 @@ def long_run():
     problem, block = spinning(5e-3)
     with embedded(2) as client, sync_playwright() as playwright:
 
-        def run(n_steps=200):
+        def run(n_steps=160):
             return hb.solve(problem, n_steps=n_steps, client=client, grain="lane", backend="numpy", progress=False)
 
         address = run(10).stats.dashboard

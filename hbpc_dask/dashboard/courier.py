@@ -83,9 +83,9 @@ class Courier:
         if client not in _ADDRESSES:
             with contextlib.suppress(Exception):  # Whether the scheduler is lost is for the run to find out.
                 async with asyncio.timeout(CALL_SECONDS):
-                    port, path = await client.run_on_scheduler(_installer(), __version__)
-                _ADDRESSES[client] = _address(client, port, path) if port else None
-                if not port:
+                    listener, path = await client.run_on_scheduler(_installer(), __version__)
+                _ADDRESSES[client] = _address(client, *listener, path) if listener else None
+                if not listener:
                     self._tell(f"No live page: the scheduler at {client.scheduler.address} {path}.")
         if address := _ADDRESSES.get(client):
             self._tell(f"Live page: {address}")
@@ -105,33 +105,35 @@ def _encodable(text: str) -> str:
     return text.encode(errors="replace").decode()
 
 
-def _installer() -> Callable[..., tuple[int, str]]:
+def _installer() -> Callable[..., tuple[Any, str]]:
     # Nested, so that it is sent by value and runs without the package.
-    def install_hbpc_page(version: str, dask_scheduler: Any) -> tuple[int, str]:
-        """The page's port and path, or 0 and what is amiss."""
+    def install_hbpc_page(version: str, dask_scheduler: Any) -> tuple[Any, str]:
+        """The host and port that the page listens on, and its path; or None, and what is amiss."""
         try:
             import hbpc_dask
         except ImportError:
-            return 0, "does not have hbpc-dask installed"
+            return None, "does not have hbpc-dask installed"
         if getattr(hbpc_dask, "__version__", None) != version:
-            return 0, "has another version of hbpc-dask"
+            return None, "has another version of hbpc-dask"
         from hbpc_dask.dashboard.routes import install
 
-        path = install(dask_scheduler)
-        return (dask_scheduler.http_server.port, path) if path else (0, "runs without its dashboard")
+        path, server = install(dask_scheduler), dask_scheduler.http_server
+        return ((server.address, server.port), path) if path else (None, "runs without its dashboard")
 
     return install_hbpc_page
 
 
-def _address(client: Any, port: int, path: str) -> str:
+def _address(client: Any, host: str, port: int, path: str) -> str:
     """Made as Dask makes the link to its status page, which its settings may lead through a proxy."""
     from distributed.utils import format_dashboard_link
 
-    scheduler = urllib.parse.urlsplit(client.scheduler.address)
-    host = "localhost" if scheduler.scheme == "inproc" else scheduler.hostname or "localhost"
+    link = None
+    if host in ("0.0.0.0", "::"):  # Otherwise it listens on that host alone, which need not be the scheduler's.
+        host = urllib.parse.urlsplit(client.scheduler.address).hostname or "localhost"
+        link = getattr(client.cluster, "dashboard_link", None)
     host = f"[{host}]" if ":" in host else host
     try:
-        link = getattr(client.cluster, "dashboard_link", None) or format_dashboard_link(host, port)
+        link = link or format_dashboard_link(host, port)
     except KeyError:  # The settings' template names a variable that is not set.
         link = f"http://{host}:{port}"
     root = link.removesuffix("/status").rstrip("/")

@@ -128,6 +128,7 @@ def _solution() -> Any:
     plot = _figure("solution", "t", "y", zoom=True)
     plot.x_range.range_padding = 0
     plot.xaxis[0].ticker.desired_num_ticks = 5
+    plot.axis.formatter = models.CustomJSTickFormatter(code="return hbpc.label(tick, ticks)")
     source = _source("components", "", xs=[0, 1], ys=[0, 1], colour="white", dash="solid")
     plot.multi_line("xs", "ys", source=source, line_color="colour", line_dash="dash", line_width=1.8)
     return plot
@@ -136,6 +137,8 @@ def _solution() -> Any:
 def _step_sizes() -> Any:
     plot = _figure("steps", "t", "step size", zoom=True, y_axis_type="log")
     plot.x_range.range_padding = 0.01
+    plot.xaxis.formatter = models.CustomJSTickFormatter(code="return hbpc.label(tick, ticks)")
+    plot.yaxis[0].ticker.desired_num_ticks = 4
     accepted, rejected = _source("accepted", "", x=0, t=0, h=1), _source("rejected", "x t h")
     plot.line("x", "h", source=accepted, color=BLUE, line_width=1.2)
     points = [

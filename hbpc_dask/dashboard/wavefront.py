@@ -105,6 +105,9 @@ class Wavefront:
         open_ = np.flatnonzero(blocks[:, START] + blocks[:, SECONDS] > moment + 1e-5)
         behind, firsts = np.unique(rows[open_], return_index=True)
         front[behind], running[behind] = steps[open_[firsts]], blocks[open_[firsts], START] <= moment
+        # What a level has done beyond the one below it was dropped after a rejection.
+        kept = np.minimum.accumulate(front)
+        front, running = kept, running & (kept == front)
         self._start_the_ready(front, running, unreported=front == self._reached)
         return front, running
 

@@ -15,6 +15,7 @@ import urllib.request
 
 import numpy as np
 import pytest
+from distributed import Client
 from playwright.sync_api import expect
 
 import hbpc_dask as hb
@@ -236,3 +237,12 @@ def test_a_run_in_the_driver_outlives_its_scheduler(start_cluster, capsys, tmp_p
         os.kill(pid, signal.SIGCONT)
     assert solution.y[0, -1] == pytest.approx(np.exp(-1), rel=1e-5)
     assert (tmp_path / "run.html").exists()
+
+
+def test_the_address_names_the_interface_that_the_dashboard_listens_on():
+    # This scheduler's own address holds the machine's outer interface, though nothing listens there.
+    options = {"processes": False, "n_workers": 0, "dashboard_address": "127.0.0.1:0", "set_as_default": False}
+    with Client(**options) as client:
+        address = quick(client).stats.dashboard
+        assert address.startswith("http://127.0.0.1:")
+        assert [run["state"] for run in runs_on(address)] == ["finished"]

@@ -33,6 +33,16 @@ def test_only_the_first_block_runs_before_any_report(ideal):
     assert (grid.front.tolist(), grid.running.tolist()) == ([0] * 8, [True] + [False] * 7)
 
 
+def test_a_rejection_takes_every_level_back(ideal):
+    run = ideal(k_max=3)
+    run.window(range(10))
+    run.now = 30
+    blocks = np.array([[8, 0, 21, 9, 1]], float)  # Level 0 tries step 8 again, while the top finishes step 9.
+    run.record.worked(Effort(range(2), range(8, 9), 21, 30, 0, np.array([9.0, 0]), np.array([1, 0]), blocks))
+    grid = run.record.snapshot().front
+    assert (grid.front.tolist(), grid.running.tolist()) == ([8] * 4, [True, False, False, False])
+
+
 def test_an_ideal_run_reaches_the_bound(ideal):
     run = ideal().run(window=7)
     assert run.speedup == pytest.approx(100 * 8 / (2 * 100 + 7 - 1))

@@ -35,6 +35,13 @@ const append = (table, row) => { for (const name in row) table[name].push(row[na
 const colourOf = (view, worker) => (worker < 0 ? NOBODY_COLOUR : view.colours[worker % view.colours.length]);
 const largest = (values, least) => values.reduce((a, b) => (b > a ? b : a), least);
 
+// Bokeh's own would write 2e5 as 2.000e+5, and 0 as 0.000e+0.
+function tickLabel(tick, ticks) {
+  const most = largest(ticks.map(Math.abs), 0), value = Number(tick.toPrecision(14));
+  if (Math.abs(tick) <= 1e-12 * most) return "0";
+  return (most >= 1e5 || most < 1e-3 ? value.toExponential().replace("+", "") : String(value)).replaceAll("-", "−");
+}
+
 function drawWavefront(view, grid) {
   const { first, last, width, levels, front, running } = grid;
   const rows = levels.length, height = rows > 1 ? levels[1] : 1, count = Math.ceil((last - first) / width);
@@ -119,8 +126,8 @@ function drawSolution(view, picked) {
 }
 
 function drawTries(view) {
-  element("adaptive").hidden = !view.tries;
-  if (!view.tries) return;
+  element("adaptive").hidden = !view.tries?.accepted.h.length;
+  if (element("adaptive").hidden) return;
   for (const name in view.tries) model(name).data = view.tries[name];
   model("steps x").axis_label = view.t_label;
 }

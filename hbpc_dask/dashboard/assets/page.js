@@ -8,6 +8,7 @@ const shown = { view: null, grid: null, stamp: "" };
 // For the figures' callbacks.
 window.hbpc = {
   tip: (kind, renderer, index) => tips[kind](shown, renderer, index),
+  label: tickLabel,
   workerAt: (place) => String(shown.view?.timeline.rows[place]?.number ?? ""),
 };
 
