@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import warnings
 from typing import Any
 
@@ -16,6 +17,7 @@ from hbpc_dask.pipeline.ledger import Ledger
 from hbpc_dask.pipeline.output import Chunk, join
 
 
+@functools.lru_cache(maxsize=64)
 def describe(method: HBPC) -> str:
     if isinstance(method, CoupledStep):
         return f"LimitRK(order={method.order})"

@@ -12,7 +12,6 @@ from hbpc_dask._backend import BACKENDS, choose_backend, distrust
 from hbpc_dask._checks import Array
 from hbpc_dask._problem import Problem
 from hbpc_dask._steps import Adaptive, Fixed
-from hbpc_dask.kernels.inspection import inspect
 from hbpc_dask.kernels.protocol import Accuracy, Y, as_real
 from hbpc_dask.method import control
 from hbpc_dask.method.options import HBPC, CoupledStep, LimitRK, PaperNewton, top_level
@@ -62,7 +61,6 @@ def _default_method(steps: Fixed | Adaptive) -> HBPC:
 def prepare(problem: Problem, method: HBPC, steps: Fixed | Adaptive, request: Request, backend: str) -> tuple[Job, str]:
     """The job, and the reason for its backend."""
     _checks.choice("backend", backend, BACKENDS)
-    inspect(problem)
     if isinstance(steps, Fixed):
         count, tolerance = steps.n_steps, Tolerance(1e-13, np.full(as_real(problem.y0).size, 1e-100))
         state = control.fixed_steps(problem.t_span, *steps)
@@ -70,7 +68,7 @@ def prepare(problem: Problem, method: HBPC, steps: Fixed | Adaptive, request: Re
         count, tolerance, state = None, steps.tolerance, np.zeros(0)
     stages = None if count is None else count * (top_level(method) + 1) * (method.order // 2 - 1)
     if isinstance(method, CoupledStep):
-        traced, reason = None, "LimitRK has no compiled form"
+        traced, reason = choose_backend(problem, "numpy", stages)[0], "LimitRK has no compiled form"
     else:
         traced, reason = choose_backend(problem, backend, stages)
     job = Job(problem, method, _accuracy(method, tolerance, count is None), tolerance, count, state, request, traced)
@@ -78,7 +76,7 @@ def prepare(problem: Problem, method: HBPC, steps: Fixed | Adaptive, request: Re
     if traced is not None:
         kernel = job.kernel()
         start = kernel.point(problem.t_span[0], as_real(problem.y0), 0.0)
-        if doubt := distrust(problem, kernel, start):
+        if doubt := distrust(problem, traced, kernel, start):
             job, reason, start = dataclasses.replace(job, trace=None), f"cannot be compiled: {doubt}", None
     if isinstance(steps, Adaptive):
         job = dataclasses.replace(job, control=_adaptive_control(job, steps, start))
@@ -113,7 +111,7 @@ def _adaptive_control(job: Job, steps: Adaptive, start: Array | None) -> Array:
             from hbpc_dask.kernels.terms import Terms
 
             start = Terms(job.problem).at_start(span[0], y0, 1e-3 * length)
-        sizes = np.nan_to_num(job.tolerance.norm(start[Y:], y0, y0), posinf=1e300)
+        sizes = np.fmin(job.tolerance.norm(start[Y:], y0, y0), 1e300).tolist()
         first = control.first_step(sizes, abs(length), order)
     hold = 1.5 if job.size >= LARGE else 1.0
     return control.adaptive_steps(span, first, steps.max_step, order, job.coupling.useful_workers(k_max), hold)

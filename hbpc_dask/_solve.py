@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import os
 import sys
 import time
@@ -12,6 +13,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from hbpc_dask import _checks
+from hbpc_dask._costs import cores
 from hbpc_dask._outcome import backend_of, describe, raise_failure, solution_of, warn_if_unsettled
 from hbpc_dask._prepare import checked_method, checked_problem, prepare
 from hbpc_dask._problem import Problem
@@ -126,6 +128,8 @@ def solve(
         if path is not None:
             check_writable(name, path)
     job, backend_reason = prepare(problem, method, steps, request, backend)
+    if job.trace is not None and not job.adaptive:
+        job = dataclasses.replace(job, threads=_threads(threads, where))
     ledger = Ledger(job)
 
     def solution() -> Solution:
@@ -136,16 +140,19 @@ def solve(
 
     with _checkpointing(ledger, checkpoint), _planning(ledger, where) as (client, plan):
         outline = Outline(
-            *(
-                problem.name,
-                describe(method),
-                job.k_max,
-                method.coupling,
-                problem.t_span,
-                problem.y0,
-                job.n_steps,
-            ),
-            *(plan.grain, backend_of(job), ledger.resumed_from, client, report, progress is False),
+            problem=problem.name,
+            method=describe(method),
+            k_max=job.k_max,
+            coupling=method.coupling,
+            t_span=problem.t_span,
+            y0=problem.y0,
+            n_steps=job.n_steps,
+            grain=plan.grain,
+            backend=backend_of(job),
+            first_step=ledger.resumed_from,
+            client=client,
+            report=report,
+            quiet=progress is False,
         )
         with _watching(ledger, outline, progress, started):
             try:
@@ -160,10 +167,17 @@ def solve(
     return result
 
 
+<<<<<<< hbpc_dask/_solve.py
 def _planning(ledger: Ledger, where: Where) -> contextlib.AbstractContextManager[tuple[Any, Plan]]:
     if ledger.resumed_from and ledger.edge.progress.over:
         return contextlib.nullcontext((None, Plan("fused", "the checkpoint holds the whole run", False)))
     return cluster_and_plan(ledger.job, where)
+=======
+def _threads(asked: int | None, where: Where) -> int:
+    """A worker's other cores belong to other workers, so a run sent to one gets a single thread unless it asks."""
+    on_worker = where.grain != "auto" and (where.client is not None or where.workers is not None)
+    return min(asked, cores()) if asked else 1 if on_worker else cores()
+>>>>>>> /tmp/dev/hbpc_dask/_solve.py
 
 
 def _checkpointing(ledger: Ledger, path: Any) -> contextlib.AbstractContextManager[None]:

@@ -64,7 +64,7 @@ def _fixed(span: tuple[float, float], n_steps: Any, dt: Any) -> Fixed:
     if count and abs(ratio - count) <= 8 * EPS * far / abs(length) * ratio:  # It divides the span but for rounding.
         return Fixed(count, length / count, length / count)
     count, h = max(math.ceil(ratio), 1), math.copysign(dt, length)
-    return Fixed(count, h, span[1] - (span[0] + (count - 1) * h))
+    return Fixed(count, h, length - (count - 1) * h)
 
 
 def _adaptive(problem: Problem, rtol: Any, atol: Any, first_step: Any, max_step: Any) -> Adaptive:
@@ -72,8 +72,9 @@ def _adaptive(problem: Problem, rtol: Any, atol: Any, first_step: Any, max_step:
     if rtol < LEAST_RTOL:
         warnings.warn(f"rtol={rtol:g} is below rounding, so {LEAST_RTOL:.2g} is used", stacklevel=5)
         rtol = LEAST_RTOL
-    floor = _checks.vector("atol", 1e-3 * rtol if atol is None else atol)
-    if floor.size not in (1, problem.y0.size) or floor.min() < 0:
+    atol = 1e-3 * rtol if atol is None else atol
+    floor = np.array([atol]) if type(atol) is float and 0 <= atol < math.inf else _checks.vector("atol", atol)
+    if floor.size not in (1, problem.y0.size) or min(floor.tolist()) < 0:
         raise ValueError(f"atol must be one number or {problem.y0.size} of them, none negative, not {atol!r:.80}")
     length = abs(problem.t_span[1] - problem.t_span[0])
     max_step = math.inf if max_step is None else _checks.positive("max_step", max_step, infinite=True)
@@ -86,4 +87,4 @@ def _adaptive(problem: Problem, rtol: Any, atol: Any, first_step: Any, max_step:
 
 def for_each_real(problem: Problem, values: Array) -> Array:
     """One value, or one for each component, as one for each real unknown."""
-    return np.repeat(values, problem.y0.nbytes // 8 // values.size)
+    return values.repeat(problem.y0.nbytes // 8 // values.size)

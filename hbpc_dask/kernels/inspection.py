@@ -85,5 +85,5 @@ def _compare(name: str, part: str, supplied: Array, estimate: Slope, quotient: A
     if (np.abs(supplied - estimate.value) > allowed).any():
         warnings.warn(
             f"{name} disagrees with a difference quotient of {part} at the start. {consequence}.",
-            stacklevel=7,
+            stacklevel=8,
         )

@@ -148,10 +148,10 @@ class StageSolver:
                 return iteration > 0 and bool((np.abs(update) <= self.terms.noise * np.abs(y)).all())
             y = y - update
             self.iterations += 1
-            g = residual(equation, self.terms(equation.t, y, out))
+            g, g_before = residual(equation, self.terms(equation.t, y, out)), g
             if not np.isfinite(g).all():
                 return False
-            if size <= 1:
+            if size <= 1 and (np.abs(g) <= np.abs(g_before)).all():  # The start's terms may be of another time.
                 return True
         return False
 

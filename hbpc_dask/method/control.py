@@ -46,7 +46,7 @@ def adaptive_steps(span: tuple[float, float], first: float, most: float, order: 
     return c
 
 
-def first_step(sizes: Array, span: float, order: int) -> float:
+def first_step(sizes: list[float], span: float, order: int) -> float:
     """A cautious first step, from the sizes of y, y' and y'' in tolerances."""
     state = max(sizes[0], 1.0)
     rate = max(sizes[1] / state, (sizes[2] / state) ** 0.5)

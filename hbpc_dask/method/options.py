@@ -9,7 +9,7 @@ from hbpc_dask import _checks
 from hbpc_dask.method.coupling import COUPLINGS
 from hbpc_dask.method.weights import tuned_weights
 
-MAX_ORDER = 32
+MAX_ORDER = 24
 MAX_K_MAX = 10_000
 
 

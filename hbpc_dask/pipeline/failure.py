@@ -31,7 +31,7 @@ class Failure:
                 "the functions' domain there; if not, try a larger rtol or atol."
             )
         return (
-            f"The run failed at {place}: {self.reason}. Take more steps or give rtol instead, and check that "
+            f"The run failed at {place}: {self.reason}. Take more steps or adaptive ones, and check that "
             "all stiff terms are in the implicit part."
         )
 

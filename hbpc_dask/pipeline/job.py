@@ -17,6 +17,11 @@ from hbpc_dask.method.options import HBPC, CoupledStep, top_level
 from hbpc_dask.pipeline.failure import Failure
 
 
+def repeated(y: Array, rows: int) -> Array:
+    """`y` in so many rows, which share its memory."""
+    return np.ndarray((rows, y.size), float, y, strides=(0, 8))
+
+
 class Tolerance(NamedTuple):
     """What errors are measured against."""
 
@@ -60,6 +65,7 @@ class Job:
     request: Request
     trace: Trace | None
     """None for the numpy backend."""
+    threads: int = 1
 
     @property
     def adaptive(self) -> bool:
@@ -97,7 +103,7 @@ class Job:
     def start(self) -> Edge:
         y0, (t0, t_end) = as_real(self.problem.y0), self.problem.t_span
         progress = Progress(t0, y0, event_counts=(0,) * len(self.request.events or ()), finished=t0 == t_end)
-        return Edge(np.broadcast_to(y0, (self.k_max + 1, y0.size)), self.control, progress)
+        return Edge(repeated(y0, self.k_max + 1), self.control, progress)
 
 
 @dataclasses.dataclass
@@ -115,6 +121,9 @@ class Progress:
     """At the end of the span, or at a terminal event."""
     at_event: bool = False
     failure: Failure | None = None
+
+    def copy(self) -> Progress:
+        return Progress(**vars(self))
 
     @property
     def over(self) -> bool:

@@ -84,7 +84,7 @@ class Lane:
         report = Report(tally.effort(started, time.time(), self.links.waited - waited), self._ends())
         report.stepper = self.stepper and self.stepper.copy()
         if self.judge:
-            report.progress, report.verdicts = dataclasses.replace(self.judge.progress), list(self.verdicts)
+            report.progress, report.verdicts = self.judge.progress.copy(), list(self.verdicts)
             report.chunk, report.tries = self.judge.recorder.take(), self.judge.take_tries()
         return report
 

@@ -11,7 +11,7 @@ import numpy as np
 from hbpc_dask._checks import Array
 from hbpc_dask._dense import chebyshev_nodes, interpolate, interpolation_weights
 from hbpc_dask.kernels.protocol import Kernel, Y, as_real
-from hbpc_dask.pipeline.job import Job, Progress
+from hbpc_dask.pipeline.job import Job, Progress, repeated
 from hbpc_dask.pipeline.pieces import Pieces, pieces_of
 from hbpc_dask.pipeline.roots import RootFinder
 
@@ -44,7 +44,7 @@ def first_chunk(job: Job) -> Chunk:
     """The output at the start, with every array that was asked for, even if it is empty."""
     request, t0, y0 = job.request, job.problem.t_span[0], as_real(job.problem.y0)
     count = 1 if request.t_eval is None else int(np.count_nonzero(request.t_eval == t0))
-    chunk = {"t": np.full(count, t0), "y": np.broadcast_to(y0, (count, y0.size))}
+    chunk = {"t": np.array([t0] * count), "y": repeated(y0, count)}
     if request.keep_levels:
         chunk["y_levels"] = np.broadcast_to(y0, (count, job.k_max + 1, y0.size))
     if request.events is not None:

@@ -75,7 +75,7 @@ class Judge:
 
     def __init__(self, job: Job, progress: Progress, epoch: int = 0) -> None:
         self.job, self.epoch = job, epoch
-        self.progress = dataclasses.replace(progress)
+        self.progress = progress.copy()
         self.recorder = Recorder(job, self.progress)
         self.accepted: Accepted | None = None
         """The last step accepted."""

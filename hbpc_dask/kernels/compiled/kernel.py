@@ -17,8 +17,9 @@ from hbpc_dask.kernels.compiled.workspace import (
     ROUTINES,
     STAGES,
     WORKSPACE,
+    Blueprint,
+    Memory,
     address,
-    aligned_zeros,
     pack_counts,
 )
 from hbpc_dask.kernels.protocol import (
@@ -33,7 +34,7 @@ from hbpc_dask.kernels.protocol import (
     Y,
 )
 from hbpc_dask.method.coupling import COUPLINGS
-from hbpc_dask.method.options import HBPC, top_level
+from hbpc_dask.method.options import HBPC, PaperNewton
 from hbpc_dask.method.tableau import tableau
 from hbpc_dask.method.weights import corrector_coefficients
 
@@ -59,42 +60,37 @@ def _flat_tableau(order: int) -> Array:
     return np.concatenate(tableau(order), axis=None)
 
 
+@functools.lru_cache(maxsize=64)
+def _blueprint(n: int, n_numbers: int, routines: tuple[int, ...], method: HBPC) -> Blueprint:
+    s, width = method.order // 2, native.vector_width()
+    values = {
+        "n": n,
+        "s": s,
+        "gauss_seidel": COUPLINGS[method.coupling].gauss_seidel,
+        "max_iter": min(method.newton.max_iter, 1 << 30),
+        "paper": isinstance(method.newton, PaperNewton),
+        "tableau": address(_flat_tableau(method.order)),
+        "theta1": method.theta[0],
+        "theta2": method.theta[1],
+        **dict(zip(ROUTINES, routines, strict=True)),
+    }
+    return Blueprint(WORKSPACE, {name: count * width for name, count in pack_counts(n, s, n_numbers).items()}, values)
+
+
 class CompiledKernel:
     """The `Kernel` of the compiled backend. Asked for one block, it uses one lane."""
 
     def __init__(self, trace: Trace, method: HBPC, accuracy: Accuracy) -> None:
         self.n, self.s, self.theta = accuracy.atol.size, method.order // 2, method.theta
-        self.slacks = accuracy.slacks(top_level(method))
-        self.width = native.vector_width()
+        self.width, self.entry = native.vector_width(), entry(BLOCKS)
         self._code, routines = problem_code(trace.program)
-        self.entry = entry(BLOCKS)
-        counts = pack_counts(self.n, self.s, trace.numbers.size)
-        self._memory = aligned_zeros(sum(counts.values()), self.width)
-        self._slices, used = {}, 0
-        for name, count in counts.items():
-            self._slices[name] = slice(used, used := used + count)
-        start, table = address(self._memory), _flat_tableau(method.order)
-        fields = {name: start + 8 * self.width * where.start for name, where in self._slices.items()}
-        fields.update(zip(ROUTINES, routines, strict=True))
-        options = {
-            "n": self.n,
-            "s": self.s,
-            "gauss_seidel": COUPLINGS[method.coupling].gauss_seidel,
-            "max_iter": min(accuracy.max_iter, 1 << 30),
-            "paper": accuracy.paper,
-            "tableau": address(table),
-            "points": fields["own_points"],
-            "theta1": method.theta[0],
-            "theta2": method.theta[1],
-            "rtol": max(accuracy.rtol, 2 * EPS),
-        }
-        values = fields | options
-        self._own = {name: values[name] for name in ("points", "times", "iterations")}
-        self._record = np.array([tuple([values.get(name, 0) for name in WORKSPACE.names or ()])], WORKSPACE)
-        self.record, self.address = self._record[0], address(self._record)
-        self._packs("numbers")[:] = trace.numbers[:, None]
-        self._packs("atol")[:] = accuracy.atol[:, None] + 1e-100
-        self._points = self._packs("own_points").reshape(self.s, ROWS, self.n, self.width)
+        self._memory = Memory(_blueprint(self.n, trace.numbers.size, routines, method))
+        self.record, self.address = self._memory.record, self._memory.address
+        self.record["rtol"] = max(accuracy.rtol, 2 * EPS)
+        self._own = {name: self.record[name] for name in ("points", "times", "iterations")}
+        self._packs("numbers").T[:] = trace.numbers
+        self._packs("atol").T[:] = accuracy.atol + 1e-100
+        self._points = self._memory["points"].reshape(self.s, ROWS, self.n, self.width)
 
     def use_own_memory(self) -> None:
         """Take the kernel back from a compiled loop, which points it at its own blocks."""
@@ -102,7 +98,7 @@ class CompiledKernel:
             self.record[name] = place
 
     def _packs(self, name: str) -> Array:
-        return self._memory[self._slices[name]]
+        return self._memory[name].reshape(-1, self.width)
 
     def _do(self, task: int) -> int:
         return self.entry.call(self.address, task)
@@ -119,7 +115,7 @@ class CompiledKernel:
         if below is not None:
             self._points[-len(below) :] = below[..., None]
         iterations = self._packs("iterations")
-        iterations.T[:] = 0, 1 / self.slacks[level]
+        iterations[:] = 0
         self.record["predictors"], self.record["active"] = -(below is None), 1
         if self._do(BLOCK):
             raise StageFailure(NOT_FINITE if self.record["infinite"] & 1 else NO_CONVERGENCE)
@@ -132,7 +128,7 @@ class CompiledKernel:
         batch = padded.reshape(packs, self.width, -1).transpose(0, 2, 1).copy()
         record, paper = self.record, self.record["paper"]
         record["batch"], record["batch_size"], record["active"] = address(batch), packs, (1 << self.width) - 1
-        record["paper"], self._packs("iterations")[1] = 0, 1
+        record["paper"] = 0
         self._do(STAGES)
         record["paper"] = paper
         return batch[:, -self.n :].transpose(0, 2, 1).reshape(-1, self.n)[:count]

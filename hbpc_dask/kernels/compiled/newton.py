@@ -42,9 +42,9 @@ def residual(w: Record, point: Packs, base: Packs, rest: Packs) -> Packs:
 def weigh(w: Record, y: Packs, base: Packs, update: Packs) -> Pack:
     """Set the weights for the state after `update`, and return the update's size."""
     weights, atol, rtol = packs_at(w.weights), packs_at(w.atol), w.rtol
-    total, strictness = spread(0.0), packs_at(w.iterations)[1]
+    total = spread(0.0)
     for i in range(w.n):
-        weight = weights[i] = strictness / (atol[i] + rtol * larger(abs(y[i] - update[i]), abs(base[i])))
+        weight = weights[i] = 1.0 / (atol[i] + rtol * larger(abs(y[i] - update[i]), abs(base[i])))
         total += (weight * update[i]) * (weight * update[i])
     return total
 
@@ -80,7 +80,8 @@ def solve_stage(w: Record, point: Packs, base: Packs, rest: Packs, lanes: Lanes)
     while True:
         evaluate(w, point)
         count(w, lanes)
-        lanes &= ~(size <= n)
+        # A predictor's guess has the terms of another time, so its first update proves nothing.
+        lanes &= ~(size <= n) | (0 if iteration else w.predictors)
         if not lanes:
             break
         # İ is J F. Only factors with this very J damp all of it; others leak its stiff part into the slow modes.
@@ -91,7 +92,7 @@ def solve_stage(w: Record, point: Packs, base: Packs, rest: Packs, lanes: Lanes)
         iteration += 1
         if iteration >= min(QUICK_ITERATIONS, w.max_iter):
             hard |= lanes
-        elif iteration > 1:  # The guess's terms may have been those of another time.
+        elif iteration > 1:
             hard |= lanes & ~(size < SLOW * before)
         lanes &= ~hard
         if not lanes:

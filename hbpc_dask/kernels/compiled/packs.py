@@ -200,6 +200,17 @@ def address_of(builder: Any, pointer: Any) -> Any:
     return builder.ptrtoint(pointer, I64)
 
 
+@_function(types.int64, types.int64)
+def acquire(builder: Any, address: Any) -> Any:
+    """Read an integer, and with it all that another thread wrote before it released that."""
+    return builder.load_atomic(builder.inttoptr(address, I64.as_pointer()), "acquire", 8)
+
+
+@_function(types.none, types.int64, types.int64)
+def release(builder: Any, address: Any, value: Any) -> None:
+    builder.store_atomic(value, builder.inttoptr(address, I64.as_pointer()), "release", 8)
+
+
 @_function(types.none, types.int64, packs_type, packs_type, packs_type, packs_type)
 def call_routine(builder: Any, address: Any, *arrays: Any) -> None:
     kind = ir.FunctionType(ir.VoidType(), [VECTOR.as_pointer()] * 4)

@@ -78,7 +78,7 @@ class Tape:
             return known[1]
         if kind is int or (self.drops_zeros and value == 0):
             symbol = self.record("constant", float(value.real))
-        elif isinstance(value, complex | np.complexfloating):
+        elif kind is not float and isinstance(value, (complex, np.complexfloating)):
             symbol = self.record("complex", self.position(float(value.real)), self.position(float(value.imag)))
         else:
             self.numbers.append(float(value))
@@ -87,12 +87,18 @@ class Tape:
         return symbol.position
 
 
+_SEQUENCES = (np.ndarray, list, tuple)
+
+
 def _binary(name: str, *, reflected: bool = False) -> Callable[[Symbol, Any], Symbol]:
     def method(self: Symbol, other: Any) -> Symbol:
-        if isinstance(other, np.ndarray | list | tuple):
-            return NotImplemented
         tape = self.tape
-        position = tape.position(other)
+        if type(other) is Symbol and other.tape is tape:
+            position = other.position
+        elif isinstance(other, _SEQUENCES):
+            return NotImplemented
+        else:
+            position = tape.position(other)
         return tape.record(name, position, self.position) if reflected else tape.record(name, self.position, position)
 
     return method
@@ -226,7 +232,7 @@ def trace(problem: Problem, functions: dict[str, Any] | None = None) -> Trace:
 
 
 def _is_plain_zero(value: Any) -> bool:
-    return not isinstance(value, Symbol | _Given) and value == 0
+    return not isinstance(value, (Symbol, _Given)) and value == 0
 
 
 def _unmassed(mass: Any, values: Array) -> Array:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from hbpc_dask._checks import Array
@@ -19,7 +21,7 @@ def pack_counts(n: int, s: int, n_numbers: int) -> dict[str, int]:
         "atol": n,
         "stage": 3,  # t, α, β
         "times": 3,  # the step's start, size and end
-        "iterations": 2,  # their count, and the share of an error that counts at this level
+        "iterations": 1,
         "update": n,
         "direction": n,
         "weights": n,
@@ -27,7 +29,7 @@ def pack_counts(n: int, s: int, n_numbers: int) -> dict[str, int]:
         "iterate": n,
         "rests": s * n,
         "base": 5 * n,
-        "own_points": 5 * s * n,
+        "points": 5 * s * n,
         "factors": 3 * n * n,
         "derivatives": 2 * n * n,
         "matrix": 4 * n * n,
@@ -43,7 +45,6 @@ _INTEGERS = (
     "max_iter",
     "paper",
     "tableau",
-    "points",
     "predictors",
     "active",
     "infinite",
@@ -58,6 +59,35 @@ TRIANGLES = np.dtype(
     + [(side + part, np.int64) for side in ("lower", "upper") for part in ("", "_starts", "_indices")]
     + [("inverse_pivots", np.int64), ("first_weight", np.float64), ("second_weight", np.float64)]
 )
+
+
+class Blueprint:
+    """Where a record and the arrays that it points to lie in one piece of memory, so that a new one is quickly made."""
+
+    def __init__(self, dtype: Any, lengths: dict[str, int], values: dict[str, Any]) -> None:
+        """`lengths` are in floats. `values` are those of the record's other fields."""
+        self.dtype, self.slices, self.length = dtype, {}, len(dtype.names)
+        for name, length in lengths.items():
+            start = self.length + -self.length % 8
+            self.slices[name], self.length = slice(start, start + length), start + length
+        fields = {name: 8 * place.start for name, place in self.slices.items()} | values
+        self.template = np.array([tuple(fields.get(name, 0) for name in dtype.names)], dtype).view(np.int64)
+        self.is_offset = np.array([name in lengths for name in dtype.names], dtype=np.int64)
+
+
+class Memory:
+    def __init__(self, blueprint: Blueprint) -> None:
+        floats, self._slices = np.zeros(blueprint.length + 8), blueprint.slices
+        start = address(floats)
+        self.address = start + -start % 64
+        self._floats = floats[(self.address - start) // 8 :]
+        header = self._floats[: len(blueprint.template)].view(np.int64)
+        np.add(blueprint.template, blueprint.is_offset * self.address, out=header)
+        self.records = header.view(blueprint.dtype)
+        self.record = self.records[0]
+
+    def __getitem__(self, name: str) -> Array:
+        return self._floats[self._slices[name]]
 
 
 def aligned_zeros(count: int, width: int) -> Array:

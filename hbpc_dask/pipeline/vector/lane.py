@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 import math
 import time
@@ -12,10 +11,11 @@ import numpy as np
 
 from hbpc_dask._checks import Array
 from hbpc_dask.kernels.compiled.entry import entry
-from hbpc_dask.kernels.compiled.kernel import CompiledKernel
-from hbpc_dask.kernels.compiled.workspace import address, aligned_zeros
+from hbpc_dask.kernels.compiled.kernel import BLOCKS, CompiledKernel
+from hbpc_dask.kernels.compiled.workspace import Blueprint, Memory, address
 from hbpc_dask.kernels.protocol import NO_CONVERGENCE, NOT_FINITE, ROWS, Y
-from hbpc_dask.method.coupling import Coupling
+from hbpc_dask.method.coupling import COUPLINGS, Coupling
+from hbpc_dask.method.options import HBPC, top_level
 from hbpc_dask.method.tableau import error_weights
 from hbpc_dask.pipeline.blocks import SETTLED
 from hbpc_dask.pipeline.failure import Failure
@@ -24,6 +24,7 @@ from hbpc_dask.pipeline.output import Accepted, Recorder
 from hbpc_dask.pipeline.reports import Report
 from hbpc_dask.pipeline.stepper import TOO_INEXACT, Stepper
 from hbpc_dask.pipeline.vector.state import DIVERGED, INEXACT, INFINITE, TIMES, WAVEFRONT
+from hbpc_dask.pipeline.vector.team import Team
 from hbpc_dask.pipeline.watch import Effort
 
 LOOP = "hbpc_dask.pipeline.vector.loop"
@@ -47,7 +48,6 @@ class Arrangement(NamedTuple):
     tables: dict[str, Array]
 
 
-@functools.lru_cache(maxsize=64)
 def arrange(coupling: Coupling, k_max: int, width: int) -> Arrangement:
     depth = max(coupling.levels_per_worker(k_max), min(2, k_max + 1))
     groups = k_max // depth // width + 1
@@ -67,58 +67,78 @@ def arrange(coupling: Coupling, k_max: int, width: int) -> Arrangement:
     return Arrangement(depth, groups, places, lane % width, tables)
 
 
+@functools.lru_cache(maxsize=64)
+def _blueprint(method: HBPC, n: int, width: int, adaptive: bool) -> tuple[Blueprint, Arrangement]:
+    k_max, s = top_level(method), method.order // 2
+    arranged = depth, groups, _, _, tables = arrange(COUPLINGS[method.coupling], k_max, width)
+    packs = {
+        "points": groups * s * ROWS * n,
+        "times": groups * TIMES,
+        "before": n,
+        "ends": (depth * groups + 1) * ROWS * n,
+        "iterations": 2 * depth * groups,  # Every other one, so that no two threads write to one cache line.
+    }
+    values = {name: address(table) for name, table in tables.items()} | {
+        "error_weights": address(error_weights(method.order)),
+        "kernel": entry(BLOCKS).address,
+        "groups": groups,
+        "last_group": groups,
+        "depth": depth,
+        "k_max": k_max,
+        "adaptive": adaptive,
+        "settles": method.k_max == "auto",
+        "settled": SETTLED,
+    }
+    lengths = {name: count * width for name, count in packs.items()} | {"active": groups, "atol": n}
+    return Blueprint(WAVEFRONT, lengths, values), arranged
+
+
 class VectorLane:
     """A `Runner` for all levels."""
 
     def __init__(self, job: Job, edge: Edge) -> None:
         assert job.trace is not None
         self.job, self.stepper = job, Stepper(edge.control)
-        self.progress = dataclasses.replace(edge.progress)
+        self.progress = edge.progress.copy()
         self.recorder = Recorder(job, self.progress)
-        self._kernel = CompiledKernel(job.trace, job.method, job.accuracy)
+        self._kernel = kernel = CompiledKernel(job.trace, job.method, job.accuracy)
         self._loop = entry(LOOP)
-        n, s, width = job.size, self._kernel.s, self._kernel.width
-        self._arranged = depth, groups, places, lanes, tables = arrange(job.coupling, job.k_max, width)
-        step_bytes = 8 * n * (ROWS * s + job.request.keep_levels * (job.k_max + 1))
-        self._capacity = max(1, min(BUFFER_BYTES // step_bytes, MAX_BLOCKS_A_CALL // (job.k_max + 1)))
-        self._ends = aligned_zeros((depth * groups + 1) * ROWS * n, width).reshape(-1, ROWS, n, width)
-        counters = aligned_zeros(2 * depth * groups, width)
-        counters[2 * places + 1, lanes] = np.reciprocal(self._kernel.slacks)
-        self._iterations = counters[::2]
-        self._times = np.empty((self._capacity, 3))
-        self._tries = np.empty((self._capacity, 3))
-        self._points = np.empty((self._capacity, s, ROWS, n))
-        self._trails = np.empty((self._capacity, job.k_max + 1, n)) if job.request.keep_levels else None
-        self._arrays = tables | {
-            "control": self.stepper.control,
-            "error_weights": error_weights(job.method.order),
-            "atol": job.tolerance.atol,
-            "points": aligned_zeros(groups * s * ROWS * n, width),
-            "times": aligned_zeros(groups * TIMES, width),
-            "before": aligned_zeros(n, width),
-            "active": np.zeros(groups, np.int64),
-            "ends": self._ends,
-            "iterations": self._iterations,
-            "out_times": self._times,
-            "out_tries": self._tries,
-            "out_points": self._points,
+        blueprint, self._arranged = _blueprint(job.method, job.size, kernel.width, job.adaptive)
+        self._memory = memory = Memory(blueprint)
+        self._record = record = memory.record
+        self._ends = memory["ends"].reshape(-1, ROWS, job.size, kernel.width)
+        self._iterations = memory["iterations"].reshape(-1, kernel.width)[::2]
+        memory["atol"][:], record["rtol"] = job.tolerance.atol, job.tolerance.rtol
+        record["workspace"], record["control"] = kernel.address, address(self.stepper.control)
+        self._make_buffers()
+        self._load(edge)
+        self._team = None
+        if (threads := min(job.threads, self._arranged.groups)) > 1 and not job.adaptive:
+            kernels = [CompiledKernel(job.trace, job.method, job.accuracy) for _ in range(threads)]
+            self._team = Team(self._loop, memory.records, kernels, [self._ends, self._iterations, self.stepper.control])
+
+    def _make_buffers(self) -> None:
+        """Room for the steps of one call."""
+        job, n, levels = self.job, self.job.size, len(self._arranged.places)
+        widths = {
+            "times": 3,
+            "tries": 3,
+            "points": self._kernel.s * ROWS * n,
+            "trails": job.request.keep_levels * levels * n,
         }
-        fields = {name: address(array) for name, array in self._arrays.items()} | {
-            "out_trails": 0 if self._trails is None else address(self._trails),
-            "workspace": self._kernel.address,
-            "kernel": self._kernel.entry.address,
-            "groups": groups,
-            "depth": depth,
-            "k_max": job.k_max,
-            "adaptive": job.adaptive,
-            "settles": job.method.k_max == "auto",
-            "settled": SETTLED,
-            "rtol": job.tolerance.rtol,
-        }
-        self._memory = np.array([tuple([fields.get(name, 0) for name in WAVEFRONT.names or ()])], WAVEFRONT)
-        self._record = self._memory[0]
+        self._capacity = rows = max(1, min(BUFFER_BYTES // (8 * sum(widths.values())), MAX_BLOCKS_A_CALL // levels))
+        floats, buffers = np.empty(rows * sum(widths.values())), {}
+        start, used = address(floats), 0
+        for name, width in widths.items():
+            self._record[f"out_{name}"] = start + 8 * used if width else 0
+            buffers[name] = floats[used : (used := used + rows * width)].reshape(rows, width)
+        self._times, self._tries = buffers["times"], buffers["tries"]
+        self._points = buffers["points"].reshape(rows, -1, ROWS, n)
+        self._trails = buffers["trails"].reshape(rows, levels, n) if job.request.keep_levels else None
+
+    def _load(self, edge: Edge) -> None:
         if edge.progress.n_steps:
-            for place, lane, y in zip(places, lanes, edge.levels, strict=True):
+            for place, lane, y in zip(self._arranged.places, self._arranged.lanes, edge.levels, strict=True):
                 self._ends[place, :, :, lane] = self._kernel.point(edge.progress.t, y, 0.0)
         else:
             self._ends[:] = self._kernel.point(edge.progress.t, edge.progress.y, 0.0)[..., None]
@@ -127,8 +147,12 @@ class VectorLane:
         started, first, logs = time.time(), self.progress.n_steps, []
         self._iterations[:] = 0
         while tries and not self.progress.over and time.time() - started <= seconds:
-            # Steps past a terminal event are wasted, so look for events soon at first.
-            batch = min(tries, self._capacity, max(32, self.progress.n_steps) if self.job.request.events else tries)
+            # Start with short calls if steps past a terminal event would be wasted, or threads are yet to be tried.
+            batch = min(
+                tries,
+                self._capacity,
+                max(32, 4 * self.job.k_max, self.progress.n_steps) if self.job.request.events or self._team else tries,
+            )
             logs.append(self._call(batch))
             tries -= batch
         ended, (_, _, places, lanes, _) = time.time(), self._arranged
@@ -136,9 +160,7 @@ class VectorLane:
         shares = (ended - started) / max(iterations.sum(), 1) * iterations
         steps = range(first, self.progress.n_steps)
         effort = Effort(range(len(places)), steps, started, ended, 0.0, shares, iterations, _NO_BLOCKS)
-        report = Report(
-            effort, self._ends[places, Y, :, lanes], self.stepper.copy(), dataclasses.replace(self.progress)
-        )
+        report = Report(effort, self._ends[places, Y, :, lanes], self.stepper.copy(), self.progress.copy())
         report.chunk = self.recorder.take()
         report.tries = np.concatenate(logs) if self.job.adaptive and logs else None
         return report
@@ -147,7 +169,11 @@ class VectorLane:
         record, progress = self._record, self.progress
         record["tries_left"], record["first_number"] = tries, progress.n_steps
         record["accepted"] = record["judged"] = record["rejected"] = 0
-        self._loop.call(address(self._memory), 0)
+        alone = functools.partial(self._loop.call, self._memory.address, 0)
+        if self._team and self.job.n_steps:
+            self._team.call(min(tries, self.job.n_steps - progress.n_steps) + self.job.k_max // 2, alone)
+        else:
+            alone()
         self._kernel.use_own_memory()
         progress.n_rejected += int(record["rejected"])
         progress.last_level = int(record["last_level"])

@@ -14,6 +14,7 @@ from hbpc_dask.kernels.compiled.packs import (
     Pack,
     Packs,
     Record,
+    acquire,
     address_of,
     call_entry,
     floats_at,
@@ -24,6 +25,7 @@ from hbpc_dask.kernels.compiled.packs import (
     larger,
     packs_at,
     record_reader,
+    release,
     shifted_down,
     shifted_up,
     spread,
@@ -31,6 +33,7 @@ from hbpc_dask.kernels.compiled.packs import (
 )
 from hbpc_dask.kernels.compiled.workspace import BLOCK, DAMP
 from hbpc_dask.method import control
+from hbpc_dask.pipeline.vector.handover import ACTIVE, ANSWERED, POSTED, await_ticks, contents
 from hbpc_dask.pipeline.vector.state import DIVERGED, INEXACT, INFINITE, NO_FAILURE, TIMES, WAVEFRONT
 
 wavefront_at = record_reader(WAVEFRONT)
@@ -44,7 +47,12 @@ def entry(address: int, task: int) -> int:
     v = wavefront_at(address)
     w = workspace_at(v.workspace)
     while True:
-        if _hand_up(v, w):
+        if v.ticks:  # One of several threads, which all do the same number of ticks.
+            if v.failure:
+                release(v.called_off, 1)
+            if v.tick == v.ticks or acquire(v.called_off):
+                return 0
+        if _hand_up(v, w) or v.ticks:
             _tick(v, w)
         elif v.failure and v.adaptive and not control.is_hopeless(v.failed_start, v.failed_h):
             _restart(v, w)
@@ -57,14 +65,20 @@ def _hand_up(v: Record, w: Record) -> Lanes:
     """Move every step up one lane, and start a new one in lane 0. Returns whether any lane has work."""
     length, active, c = 5 * w.n * w.s, integers_at(v.active), floats_at(v.control)
     busy = 0
-    for g in range(v.groups - 1, -1, -1):
-        lower = max(g - 1, 0)
-        carried = active[g - 1] >> (WIDTH - 1) if g else 0
-        active[g] = (active[g] << 1 | carried) & integers_at(v.present)[g]
+    for g in range(v.last_group - 1, v.first_group - 1, -1):
+        points, times = packs_at(v.points) + g * length, packs_at(v.times) + g * TIMES
+        lower_points, lower_times, lower_active = points, times, 0
+        if g > v.first_group:
+            lower_points, lower_times, lower_active = points + -length, times + -TIMES, active[g - 1]
+        elif v.mail_below:
+            await_ticks(v, v.mail_below + POSTED, v.tick)
+            lower_times, lower_active = contents(v.mail_below), acquire(v.mail_below + ACTIVE)
+            lower_points = lower_times + TIMES
+        active[g] = (active[g] << 1 | lower_active >> (WIDTH - 1)) & integers_at(v.present)[g]
         busy |= active[g]
         if active[g]:
-            _shift(packs_at(v.points) + g * length, packs_at(v.points) + lower * length, length)
-            _shift(packs_at(v.times) + g * TIMES, packs_at(v.times) + lower * TIMES, TIMES)
+            _shift(points, lower_points, length)
+            _shift(times, lower_times, TIMES)
     if v.tries_left and not v.failure and control.next_step(c):
         v.tries_left -= 1
         times = packs_at(v.times)
@@ -84,10 +98,21 @@ def _shift(packs: Packs, lower: Packs, count: int) -> None:
 @inline
 def _tick(v: Record, w: Record) -> None:
     for phase in range(v.depth):
-        for g in range(v.groups):
+        for g in range(v.first_group, v.last_group):
+            if v.mail_above and phase == 1 and g == v.last_group - 1:
+                await_ticks(v, v.mail_above + ANSWERED, v.tick + 1)
             lanes = integers_at(v.active)[g] & integers_at(v.present)[phase * v.groups + g]
             if lanes:
                 _blocks(v, w, phase, g, lanes)
+            if v.mail_below and phase == 0 and g == v.first_group:
+                release(v.mail_below + ANSWERED, v.tick + 1)
+    v.tick += 1
+    if v.mail_above:
+        g, length = v.last_group - 1, 5 * w.n * w.s
+        _store(contents(v.mail_above), packs_at(v.times) + g * TIMES, TIMES, -1)
+        _store(contents(v.mail_above) + TIMES, packs_at(v.points) + g * length, length, -1)
+        release(v.mail_above + ACTIVE, integers_at(v.active)[g])
+        release(v.mail_above + POSTED, v.tick)
 
 
 @inline

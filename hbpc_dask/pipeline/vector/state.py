@@ -11,6 +11,9 @@ import numpy as np
 TIMES = 4
 """Each lane's step: its start, size, end and number."""
 
+MAIL_HEADER = 256
+"""Bytes, which give each of a mailbox's two counters a cache line of its own."""
+
 NO_FAILURE, DIVERGED, INFINITE, INEXACT = range(4)
 
 _ADDRESSES = (
@@ -38,8 +41,9 @@ _COUNTS = (
     "judged",
 )
 _FAILURE = ("rejected", "last_level", "failure", "failed_level", "failed_number")
+_THREAD = ("first_group", "last_group", "tick", "ticks", "mail_below", "mail_above", "called_off", "patience")
 
 WAVEFRONT = np.dtype(
-    [(name, np.int64) for name in (*_ADDRESSES, *_COUNTS, *_FAILURE)]
+    [(name, np.int64) for name in (*_ADDRESSES, *_COUNTS, *_FAILURE, *_THREAD)]
     + [(name, np.float64) for name in ("rtol", "settled", "failed_start", "failed_h", "error")]
 )
