@@ -167,17 +167,16 @@ def solve(
     return result
 
 
-<<<<<<< hbpc_dask/_solve.py
 def _planning(ledger: Ledger, where: Where) -> contextlib.AbstractContextManager[tuple[Any, Plan]]:
     if ledger.resumed_from and ledger.edge.progress.over:
         return contextlib.nullcontext((None, Plan("fused", "the checkpoint holds the whole run", False)))
     return cluster_and_plan(ledger.job, where)
-=======
+
+
 def _threads(asked: int | None, where: Where) -> int:
     """A worker's other cores belong to other workers, so a run sent to one gets a single thread unless it asks."""
     on_worker = where.grain != "auto" and (where.client is not None or where.workers is not None)
     return min(asked, cores()) if asked else 1 if on_worker else cores()
->>>>>>> /tmp/dev/hbpc_dask/_solve.py
 
 
 def _checkpointing(ledger: Ledger, path: Any) -> contextlib.AbstractContextManager[None]:
