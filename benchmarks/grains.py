@@ -1,4 +1,4 @@
-"""Speed of the three grains and the two backends, with fixed steps."""
+"""Speed of the three grains and the two backends."""
 
 import time
 
@@ -31,6 +31,16 @@ def two_workers_against_serial(title, problem, method, target, repeats=1, grain=
 def lane():
     title = "brusselator(n=128), 250 steps, lane on 2 workers"
     two_workers_against_serial(title, catalog.brusselator(128), METHOD, 1.5, n_steps=250)
+
+
+def adaptive():
+    title = "brusselator(n=128), rtol 1e-6, lane on 2 workers"
+    two_workers_against_serial(title, catalog.brusselator(128), None, 1.4, rtol=1e-6)
+
+
+def tuned():
+    title = "brusselator(n=96), tuned weights, 250 steps, lane on 2 workers"
+    two_workers_against_serial(title, catalog.brusselator(96), hb.HBPC(8, 7, theta="tuned"), 1.75, n_steps=250)
 
 
 def busy_problem(work):
@@ -79,4 +89,4 @@ def graph():
 
 
 if __name__ == "__main__":
-    main([lane, block, compiled, graph], __doc__)
+    main([lane, adaptive, tuned, block, compiled, graph], __doc__)

@@ -1,6 +1,7 @@
 """Solve stiff differential equations in parallel across time."""
 
 from hbpc_dask._graph import BlockGraph, build_graph
+from hbpc_dask._listing import generated_code
 from hbpc_dask._problem import Problem
 from hbpc_dask._solution import IntegrationError, Solution
 from hbpc_dask._solve import solve
@@ -24,6 +25,7 @@ __all__ = [
     "Stability",
     "__version__",
     "build_graph",
+    "generated_code",
     "solve",
     "stability",
 ]

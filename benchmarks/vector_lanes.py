@@ -1,0 +1,75 @@
+"""Speed of the compiled backend's fused grain: vector lanes, threads, repeated calls and first calls."""
+
+import dataclasses
+import os
+import subprocess
+import sys
+import tempfile
+import time
+
+from timing import best_times, main, show
+
+import hbpc_dask as hb
+from hbpc_dask import catalog
+from hbpc_dask.kernels.compiled.native import vector_width
+
+LONG_RUN = """
+import hbpc_dask as hb
+from hbpc_dask import catalog
+problem = catalog.{name}()
+print(min(hb.solve(problem, hb.HBPC(8, 71), n_steps=100_000, threads=1, backend="compiled").stats.wall_time for _ in range(3)))
+"""
+
+
+def in_new_process(program, **environment):
+    return subprocess.run(
+        [sys.executable, "-c", program], env=os.environ | environment, check=True, capture_output=True
+    ).stdout
+
+
+def lanes():
+    for name, target in (("arenstorf", 4 if vector_width() == 8 else 2.5), ("pareschi_russo", 1)):
+        scalar, vector = (float(in_new_process(LONG_RUN.format(name=name), NUMBA_LOOP_VECTORIZE=on)) for on in "01")
+        detail = f"{scalar:.2f} s against {vector:.2f} s, {1e9 * vector / 72e5:.0f} ns a block"
+        show(f"{name}, k_max = 71, {vector_width()} lanes against 1", scalar / vector, target, detail)
+
+
+def threads():
+    problem = catalog.arenstorf()
+    runs = {"one": (hb.HBPC(8, 71), 1), "two": (hb.HBPC(8, 71), 2), "serial": (hb.HBPC(8, 7, "original"), 1)}
+    options = {"n_steps": 100_000, "backend": "compiled"}
+    seconds = best_times(
+        {name: lambda run=run: hb.solve(problem, run[0], threads=run[1], **options) for name, run in runs.items()}, 5
+    )
+    show("arenstorf, k_max = 71, 2 threads against 1", seconds["one"] / seconds["two"], 1.6, f"{seconds['two']:.2f} s")
+    print(
+        f"  k_max = 7, one block after another: {seconds['serial']:.2f} s, {seconds['serial'] / seconds['two']:.2f}× that"
+    )
+
+
+def calls():
+    """Runs of one step, so nearly all of the time is overhead."""
+    for problem in (catalog.van_der_pol(), catalog.hires()):
+        short = dataclasses.replace(problem, t_span=(0, 1e-9))
+        best = best_times({"call": lambda p=short: hb.solve(p, rtol=1e-8, first_step=1e-9)}, 2000)["call"]
+        show(f"a repeated solve of {problem.name}", 1e3 * best, 0.3, "one step", at_most=True, unit=" ms")
+
+
+def first_call():
+    program = "import hbpc_dask as hb, hbpc_dask.catalog as c; hb.solve(c.hires(), rtol=1e-9, backend='compiled')"
+    with tempfile.TemporaryDirectory() as folder:
+        for cache, target in (("an empty", 10), ("a full", 2)):
+            started = time.perf_counter()
+            in_new_process(program, HBPC_CACHE_DIR=folder)
+            show(
+                f"hires with {cache} cache",
+                time.perf_counter() - started,
+                target,
+                "whole process",
+                at_most=True,
+                unit=" s",
+            )
+
+
+if __name__ == "__main__":
+    main([lanes, threads, calls, first_call], __doc__)

@@ -1,0 +1,172 @@
+"""The compiled backend: what it traces, what it caches, and its vector lanes."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+from scipy.linalg import expm
+
+import hbpc_dask as hb
+from hbpc_dask import catalog
+from hbpc_dask.kernels.compiled import native
+from hbpc_dask.kernels.compiled.emit import llvm_module
+from hbpc_dask.kernels.compiled.routines import routines
+from hbpc_dask.kernels.compiled.trace import FUNCTIONS, trace
+from hbpc_dask.pipeline.vector.team import Team
+
+
+def compiled(problem, method=None, **options):
+    solution = hb.solve(problem, method, backend="compiled", **(options or {"n_steps": 40}))
+    assert solution.stats.backend == "compiled", solution.stats.backend_reason
+    return solution
+
+
+def test_every_traced_function_has_the_right_value_and_derivative():
+    def function(t, y):
+        each = [getattr(np, name)(1.5 + y[0] if name == "arccosh" else y[0]) for name in FUNCTIONS]
+        each += [y[0] ** 0.3, 2.0 ** y[0], y[0] ** y[0], y[0] ** -1.5, y[0] ** 5, abs(y[0] - 2) / (1 + t)]
+        return [0.1 * np.cos(t), *each]
+
+    y0 = np.append(0.5, np.zeros(len(FUNCTIONS) + 6))
+    expected = solve_ivp(function, (0, 1), y0, "DOP853", rtol=1e-13, atol=1e-14).y[:, -1]
+    np.testing.assert_allclose(
+        compiled(hb.Problem(explicit=function, y0=y0, t_span=(0, 1))).y[:, -1], expected, atol=1e-12
+    )
+
+
+@pytest.mark.parametrize("size", [6, 30])
+def test_a_full_matrix_is_solved_unrolled_or_with_loops(size):
+    matrix = np.random.default_rng(1).normal(size=(size, size)) / size - np.eye(size)
+    problem = hb.Problem(implicit=lambda t, y: matrix @ y, y0=np.ones(size), t_span=(0, 1))
+    np.testing.assert_allclose(compiled(problem).y[:, -1], expm(matrix).sum(axis=1), atol=1e-12)
+
+
+def test_a_lane_that_needs_a_pivot_gets_one():
+    matrix = np.array([[2.0, 5.0], [-5.0, -3.0]])  # With h = 1/2 and θ = (1, 0), the first pivot is 1 − 2h = 0.
+    problem = hb.Problem(implicit=lambda t, y: matrix @ y, y0=[1, 0], t_span=(0, 1))
+    method = hb.HBPC(4, 1, theta=(1, 0))
+    expected = hb.solve(problem, method, n_steps=2, backend="numpy").y
+    np.testing.assert_allclose(compiled(problem, method, n_steps=2).y, expected, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("function", "reason"),
+    [
+        (lambda t, y: -y if y[0] > 0 else y, "implicit branches on a value"),
+        (lambda t, y: [-float(y[0])], "needs a float"),
+        (lambda t, y: -y if y.dtype != object else y, "disagrees"),
+    ],
+)
+def test_what_cannot_be_traced_falls_back_with_a_reason(function, reason):
+    solution = hb.solve(hb.Problem(implicit=function, y0=1, t_span=(0, 1)), n_steps=20, backend="compiled")
+    assert solution.stats.backend == "numpy" and reason in solution.stats.backend_reason
+    assert solution.y[0, -1] == pytest.approx(np.exp(-1), abs=1e-11)
+
+
+RATE = 1.0
+
+
+def test_changed_globals_and_closures_are_seen(monkeypatch):
+    power = [1]
+    problem = hb.Problem(implicit=lambda t, y: -RATE * y ** power[0], y0=1, t_span=(0, 1))
+    assert compiled(problem).y[0, -1] == pytest.approx(np.exp(-1))
+    monkeypatch.setitem(globals(), "RATE", 2.0)
+    assert compiled(problem).y[0, -1] == pytest.approx(np.exp(-2))
+    power[0] = 2
+    assert compiled(problem).y[0, -1] == pytest.approx(1 / 3)
+
+
+def test_other_numbers_in_args_compile_nothing(monkeypatch):
+    def end(rate, power):
+        return compiled(hb.Problem(implicit=lambda t, y, k, p: -k * y**p, args=(rate, power), y0=1, t_span=(0, 1))).y[
+            0, -1
+        ]
+
+    assert end(1.0, 1.0) == pytest.approx(np.exp(-1))
+    monkeypatch.setattr(native, "Library", None)
+    assert [end(0.0, 2.0), end(3, 2), end(np.float64(1.5), 3.0)] == pytest.approx([1, 1 / 4, 1 / 2])
+
+
+PROGRAM = """
+import sys, hbpc_dask as hb
+problem = hb.Problem(implicit=lambda t, y: -y * y * y * (1 + 0 * t**7), y0=1, t_span=(0, 1.5))
+solution = hb.solve(problem, n_steps=100, backend="compiled")
+assert solution.stats.backend == "compiled" and abs(solution.y[0, -1] - 0.5) < 1e-10
+print("sympy" in sys.modules)
+"""
+
+
+def test_the_cache_serves_new_processes_and_survives_races_damage_and_no_room(cache_folder, tmp_path):
+    def run(count=1):
+        environment = os.environ | {"HBPC_CACHE_DIR": str(tmp_path)}
+        processes = [
+            subprocess.Popen([sys.executable, "-c", PROGRAM], env=environment, stdout=subprocess.PIPE)
+            for _ in range(count)
+        ]
+        return [(process.communicate()[0].strip(), process.returncode) for process in processes]
+
+    compiled(catalog.power_law())
+    for path in Path(cache_folder).glob("*.code"):
+        (tmp_path / path.name).write_bytes(path.read_bytes())
+    before = set(tmp_path.iterdir())
+    assert [code for _, code in run(2)] == [0, 0]
+    [new] = set(tmp_path.iterdir()) - before
+    assert run() == [(b"False", 0)]
+    content = bytearray(new.read_bytes())
+    content[len(content) // 3] ^= 0xFF
+    new.write_bytes(content)
+    assert run() == [(b"True", 0)]
+    new.unlink()
+    new.mkdir()  # Not even root can write a file there.
+    assert run() == [(b"True", 0)]
+
+
+def test_a_user_can_print_the_generated_code():
+    listing = hb.generated_code(catalog.van_der_pol())
+    compile(listing, "listing", "exec")
+    assert re.findall(r"def (\w+)", listing) == ["terms", "jacobians", "solve", "factor"]
+
+
+@pytest.mark.skipif(os.uname().machine != "x86_64", reason="it reads x86 assembly")
+def test_the_machine_code_is_all_vector_instructions():
+    module = native.parse(llvm_module(routines(trace(catalog.arenstorf()).program), 4))
+    arithmetic = re.findall(
+        r"\bv?(?:add|sub|mul|div|sqrt|fn?m\w+?)([sp])d\b", native.target_machine().emit_assembly(module)
+    )
+    assert set(arithmetic) == {"p"} and len(arithmetic) > 100
+
+
+@pytest.mark.parametrize("coupling", ["star", "ho", "lo"])
+@pytest.mark.parametrize("k_max", [8, 17, 40])
+def test_vector_lanes_give_what_blocks_give_one_by_one(coupling, k_max):
+    problem, method = catalog.van_der_pol(0.1), hb.HBPC(6, k_max, coupling)
+    np.testing.assert_array_equal(
+        compiled(problem, method, n_steps=5).levels, compiled(problem, method, n_steps=5, grain="block").levels
+    )
+
+
+@pytest.mark.parametrize("coupling", ["star", "lo"])
+def test_threads_give_the_same_bits_and_the_same_failure(coupling, monkeypatch):
+    together, shared = Team._together, []
+
+    def patiently(team, ticks):
+        team._tick_seconds = 1e-2  # A busy machine must not make the threads give up.
+        shared.append(together(team, ticks))
+        return shared[-1]
+
+    monkeypatch.setattr(Team, "_together", patiently)
+    monkeypatch.setattr("hbpc_dask.pipeline.vector.team.LEAST_SECONDS", 0)
+    monkeypatch.setattr("hbpc_dask._solve.cores", lambda: 2)
+    problem = hb.Problem(implicit=lambda t, y: -y, explicit=lambda t, y: np.log(0.9 - t) * y, y0=1, t_span=(0, 1))
+    failures = []
+    for threads in (1, 2):
+        with pytest.raises(hb.IntegrationError) as caught:
+            compiled(problem, hb.HBPC(4, 19, coupling), n_steps=301, threads=threads, keep_levels=True)
+        failures.append(caught.value)
+    assert any(shared) and str(failures[0]) == str(failures[1])
+    np.testing.assert_array_equal(failures[0].solution.y_levels, failures[1].solution.y_levels)
