@@ -5,6 +5,8 @@ import pytest
 
 import hbpc_dask as hb
 
+pytestmark = pytest.mark.filterwarnings("ignore:The top levels end")  # Runs outside the region are meant to go wrong.
+
 # Order, weights, the angles of "star", "original" and "ho" with k_max = 7, and R(∞) of "star". 0 is unstable.
 KNOWN = [
     (4, (1, 1), (73.3, 85.2, 84.8), 0.50),
