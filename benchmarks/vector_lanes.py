@@ -17,7 +17,8 @@ LONG_RUN = """
 import hbpc_dask as hb
 from hbpc_dask import catalog
 problem = catalog.{name}()
-print(min(hb.solve(problem, hb.HBPC(8, 71), n_steps=100_000, threads=1, backend="compiled").stats.wall_time for _ in range(3)))
+runs = [hb.solve(problem, hb.HBPC(8, 71), n_steps=100_000, threads=1, backend="compiled") for _ in range(3)]
+print(min(run.stats.wall_time for run in runs))
 """
 
 
@@ -42,9 +43,8 @@ def threads():
         {name: lambda run=run: hb.solve(problem, run[0], threads=run[1], **options) for name, run in runs.items()}, 5
     )
     show("arenstorf, k_max = 71, 2 threads against 1", seconds["one"] / seconds["two"], 1.6, f"{seconds['two']:.2f} s")
-    print(
-        f"  k_max = 7, one block after another: {seconds['serial']:.2f} s, {seconds['serial'] / seconds['two']:.2f}× that"
-    )
+    serial = seconds["serial"]
+    print(f"  k_max = 7, one block after another: {serial:.2f} s, {serial / seconds['two']:.2f}× that")
 
 
 def calls():

@@ -26,7 +26,7 @@ LARGE = 200
 LOOSENING = 10.0
 """Each correction damps what Newton left in the level below, so in a large system low levels stop sooner."""
 NEWTON_SHARE = 0.01
-"""The share of the tolerance that Newton may leave in a stage."""
+"""The share of the tolerance that Newton may leave in a stage of a small system."""
 
 
 def checked_problem(problem: object) -> Problem:
@@ -86,7 +86,8 @@ def prepare(problem: Problem, method: HBPC, steps: Fixed | Adaptive, request: Re
 def _accuracy(method: HBPC, tolerance: Tolerance, adaptive: bool) -> Accuracy:
     newton, size = method.newton, tolerance.atol.size
     if adaptive:
-        rtol, atol = NEWTON_SHARE * tolerance.rtol, NEWTON_SHARE * tolerance.atol
+        share = NEWTON_SHARE if size < LARGE else 10 * NEWTON_SHARE
+        rtol, atol = share * tolerance.rtol, share * tolerance.atol
         if size < LARGE:
             # What is left in a stiff component enters İ magnified by (hλ)², however far below atol it is.
             rtol, atol = max(min(rtol, 1e-8), 1e-15), 1e-6 * min(1, 1e-8 / rtol) * atol
@@ -113,5 +114,5 @@ def _adaptive_control(job: Job, steps: Adaptive, start: Array | None) -> Array:
             start = Terms(job.problem).at_start(span[0], y0, 1e-3 * length)
         sizes = np.fmin(job.tolerance.norm(start[Y:], y0, y0), 1e300).tolist()
         first = control.first_step(sizes, abs(length), order)
-    hold = 1.5 if job.size >= LARGE else 1.0
+    hold = 1.7 if job.size >= LARGE else 1.0
     return control.adaptive_steps(span, first, steps.max_step, order, job.coupling.useful_workers(k_max), hold)

@@ -55,7 +55,7 @@ def test_output_follows_a_slow_solution_through_giant_steps(backend, stiffness):
 def test_output_on_stiff_problems_agrees_with_radau(name, atol, backend):
     problem = getattr(catalog, name)()
     t = np.geomspace(1e-3, problem.t_span[1], 60)
-    expected = solve_ivp(problem.implicit, problem.t_span, problem.y0, "Radau", t, rtol=1e-10, atol=1e-4 * atol).y
+    expected = solve_ivp(problem.implicit, problem.t_span, problem.y0, "Radau", t, rtol=1e-8, atol=1e-2 * atol).y
     found = hb.solve(problem, rtol=1e-6, atol=atol, t_eval=t, backend=backend).y
     assert (np.abs(found - expected) < 10 * (atol + 1e-6 * np.abs(expected))).all()
 

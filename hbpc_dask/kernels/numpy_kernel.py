@@ -29,6 +29,9 @@ from hbpc_dask.method.options import HBPC, top_level
 from hbpc_dask.method.tableau import tableau
 from hbpc_dask.method.weights import corrector_coefficients
 
+TINY = 32
+"""So few unknowns that each block can afford its own Jacobian."""
+
 
 class NumpyKernel:
     """The `Kernel` of the numpy backend."""
@@ -43,6 +46,7 @@ class NumpyKernel:
         self.solver = StageSolver(self.terms, self.matrix, accuracy)
         self._slack = accuracy.slacks(top_level(method))
         self._verified: Interval | None = None
+        self._resized = False
 
     def point(self, t: float, y: Array, h: float) -> Array:
         return self.terms.at_start(t, y, h)
@@ -52,7 +56,12 @@ class NumpyKernel:
         self.terms.h = step.h
         if self._verified is None:
             self.terms.verify(step.start, base[Y])
+        if step != self._verified:
+            self._resized = self._verified is None or self._verified.h != step.h
         self.matrix.expect_steps(step.h, step.start, base[Y])
+        if self._resized and base.shape[-1] <= TINY:
+            # Adaptive steps magnify the least difference, so a block must not depend on which levels share its lane.
+            self.solver.refresh(step.start, base[Y])
         before, self.solver.slack = self.solver.iterations, self._slack[level]
         try:
             points = self._sweep(level, step, base, below, fresh=False)

@@ -1,6 +1,6 @@
 """The inverse of the Newton matrix for a large, real, sparse Jacobian, in one pass over the factors.
 
-SuperLU factors, but its own solve is several times slower than one that knows three things:
+SuperLU's own solve is several times slower than one that knows three things:
 
 - By partial fractions, both ρ act on the same vector, so they share a pass.
 - The factors of a symmetric matrix are each other's transpose, so half the memory is read.
@@ -9,6 +9,7 @@ SuperLU factors, but its own solve is several times slower than one that knows t
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from scipy.sparse.csgraph import connected_components
 from hbpc_dask._checks import Array
 from hbpc_dask.kernels.compiled import native
 from hbpc_dask.kernels.compiled.entry import entry
-from hbpc_dask.kernels.compiled.workspace import TRIANGLES, address, aligned_zeros
+from hbpc_dask.kernels.compiled.workspace import FACTOR, TRIANGLES, address, aligned_zeros
 from hbpc_dask.kernels.factorize import Solve, sparse_lu
 
 TRIANGULAR = "hbpc_dask.kernels.compiled.triangular"
@@ -26,6 +27,7 @@ WIDTH = 4
 
 WORTH_COMPILING = 2000
 LEAST_SIZE = 200
+MAX_MULTIPLIER = 100
 
 
 def serves(size: int) -> bool:
@@ -49,6 +51,9 @@ class Pencil:
         is_complex = isinstance(rho, complex)
         if not is_complex and abs(rho - other) < 0.01 * abs(rho):
             return None
+        weights = (1.0, rho.real / rho.imag) if is_complex else (rho / (rho - other), -other / (rho - other))
+        if self.symmetric and (triangles := self._without_pivoting(rho, other, weights)):
+            return triangles
         lus = [sparse_lu(self.mass - shift * self.jacobian) for shift in ([rho] if is_complex else [rho, other])]
         order = lus[0].perm_c
         if not all(np.array_equal(order, p) for lu in lus for p in (lu.perm_r, lu.perm_c)):
@@ -59,8 +64,31 @@ class Pencil:
         upper = lower
         if not self.symmetric:
             upper = _packed([(sparse.diags_array(p) @ u).T for p, u in zip(pivots, uppers, strict=True)])
-        weights = (1.0, rho.real / rho.imag) if is_complex else (rho / (rho - other), -other / (rho - other))
         return _Triangles(self.members[:, np.argsort(order)], lower, upper, _pair(pivots), weights, is_complex)
+
+    def _without_pivoting(self, rho: complex, other: complex, weights: Any) -> _Triangles | None:
+        """Adaptive steps need many factorisations, and one on a known pattern is several times quicker."""
+        order, (starts, rows), by_row, mass, jacobian = self._pattern
+        shifts = [rho] if isinstance(rho, complex) else [rho, other]
+        matrix = sparse.csc_array(_pair([mass - shift * jacobian for shift in shifts]))
+        lower, pivots = (starts, rows, np.empty(len(rows), complex)), np.empty(len(order), complex)
+        triangles = _Triangles(self.members[:, order], lower, lower, pivots, weights, len(shifts) == 1)
+        triangles.factor(matrix, by_row)
+        stable = np.abs(lower[2].view(float)).max(initial=0) < MAX_MULTIPLIER and np.isfinite(pivots).all()
+        return triangles if stable else None
+
+    @functools.cached_property
+    def _pattern(self) -> tuple[Any, ...]:
+        """The ordering, L's pattern by column and by row, and the lower triangles of M and J in that order."""
+        links = sparse.csc_array((abs(self.jacobian) + abs(self.mass)) != 0, dtype=float)
+        lu = sparse_lu(sparse.diags_array((1 + 1e-12) * links.sum(axis=0)) - links)  # Nothing cancels or underflows.
+        order, factor = np.argsort(lu.perm_c), lu.L
+        factor.sort_indices()
+        starts, rows, _ = _packed([factor])
+        places = sparse.csc_array((np.arange(len(rows)), rows, starts), shape=factor.shape).tocsr()
+        by_row = places.indptr.astype(np.int64), places.indices.astype(np.uint32), places.data.astype(np.int64)
+        lower = (sparse.tril(matrix[order][:, order], format="csc") for matrix in (self.mass, self.jacobian))
+        return order, (starts, rows), by_row, *lower
 
 
 def _pair(parts: list[Any]) -> Any:
@@ -93,6 +121,18 @@ class _Triangles:
         record["copies"], record["n"] = members.shape
         record["is_complex"] = is_complex
         record["first_weight"], record["second_weight"] = weights
+
+    def factor(self, matrix: Any, by_row: tuple[Array, Array, Array]) -> None:
+        arrays = {
+            "matrix_starts": matrix.indptr.astype(np.int64),
+            "matrix_indices": matrix.indices.astype(np.uint32),
+            "matrix": matrix.data.astype(complex),
+            **dict(zip(("row_starts", "row_indices", "row"), by_row, strict=True)),
+            "pivots": np.empty(matrix.shape[0], complex),
+        }
+        for name, array in arrays.items():
+            self._record[name] = address(array)
+        self._entry.call(address(self._memory), FACTOR)
 
     def __call__(self, v: Array) -> Array:
         v, x = np.ascontiguousarray(v, dtype=float), np.empty(self._arrays["members"].size)

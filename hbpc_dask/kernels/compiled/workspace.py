@@ -54,10 +54,13 @@ WORKSPACE = np.dtype(
     + [(name, np.float64) for name in ("theta1", "theta2", "rtol")]
 )
 
+FACTOR = -1
+"""The task of the triangular solver that is not a solve."""
+
 TRIANGLES = np.dtype(
     [(name, np.int64) for name in ("n", "copies", "is_complex", "members", "source", "target", "work")]
-    + [(side + part, np.int64) for side in ("lower", "upper") for part in ("", "_starts", "_indices")]
-    + [("inverse_pivots", np.int64), ("first_weight", np.float64), ("second_weight", np.float64)]
+    + [(side + part, np.int64) for side in ("lower", "upper", "matrix", "row") for part in ("", "_starts", "_indices")]
+    + [("pivots", np.int64), ("inverse_pivots", np.int64), ("first_weight", np.float64), ("second_weight", np.float64)]
 )
 
 
