@@ -70,8 +70,8 @@ class Launcher(contextlib.ExitStack):
 
     def __call__(self, *command, **environment):
         started = Started(command, self._folders.mktemp("started"), environment)
-        self.callback(started.process.wait, 60)
-        self.callback(started.process.terminate)
+        self.callback(started.process.wait)
+        self.callback(started.process.kill)  # A worker that is closing can hang on SIGTERM.
         return started
 
     def node(self, *arguments, prefix=(), **environment):
