@@ -36,14 +36,22 @@ def draw(
         colour = colormaps["Set2"](lane % 8)
         axes.axhspan(own.start - 0.45, own.stop - 0.55, color=colour, alpha=0.18, linewidth=0)
         blocks = [(n, k) for n in range(steps) for k in own]
-        axes.scatter(*zip(*blocks, strict=True), s=260, marker="s", color=colour, edgecolor="#333333", zorder=3)
+        axes.scatter(
+            [n for n, _ in blocks],
+            [k for _, k in blocks],
+            s=260,
+            marker="s",
+            color=colour,
+            edgecolor="#333333",
+            zorder=3,
+        )
         name = placement[own.start] if placement else f"worker {lane}"
         axes.text(steps - 0.4, (own.start + own.stop - 1) / 2, name, va="center", parse_math=False)
         for block in blocks:
             for source in inputs(*block):
-                colour = EDGES["stages" if source[0] == block[0] else "base"]
+                shade = EDGES["stages" if source[0] == block[0] else "base"]
                 arrow: Any = {"arrowstyle": "-|>", "mutation_scale": 11, "shrinkA": 10, "shrinkB": 10}
-                axes.add_artist(FancyArrowPatch(source, block, color=colour, linewidth=0.9, **arrow))
+                axes.add_artist(FancyArrowPatch(source, block, color=shade, linewidth=0.9, **arrow))
     for block, turn in _turns(inputs, steps, levels).items():
         axes.text(*block, str(turn), ha="center", va="center_baseline", fontsize=7, zorder=4)
     figure.supxlabel("Blocks with the same number can run at once.", x=0.01, ha="left", fontsize=9)

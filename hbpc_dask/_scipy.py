@@ -45,6 +45,9 @@ class HBPCSolver(OdeSolver):
         The calls of `fun`, those for derivatives included; the Jacobians evaluated; the LU factorisations.
     """
 
+    y: Array
+    njev: int
+
     def __init__(
         self,
         fun: Callable[..., Any],

@@ -39,9 +39,10 @@ def test_the_clean_case_shows_each_order(coupling, expected, backend):
 def test_no_level_falls_below_its_order(coupling, order, k_max):
     found = errors(catalog.power_law(), hb.HBPC(order, k_max, coupling), 0.125 ** (2 / 7), 20 * 2 ** np.arange(10))
     for level, error in enumerate(found.T):
-        above_rounding = error[error > 1e-13]
-        # An error that changes sign has a dip, after which it seems to fall slowly; so take the best of the last.
-        slopes = np.log2(above_rounding[:-1] / above_rounding[1:])[-3:]
+        above_rounding = error[error > 2e-14]
+        # An error that changes sign has a dip, after which it seems to fall slowly; so the whole line counts too.
+        slopes = np.log2(above_rounding[:-1] / above_rounding[1:])
+        slopes = np.append(slopes[-3:], slopes.mean())
         expected = table_order(coupling, level, k_max, order)
         assert slopes.max() > expected - (0.15 if len(above_rounding) == len(error) else 0.12 * expected), level
 

@@ -84,7 +84,7 @@ class Courier:
             with contextlib.suppress(Exception):  # Whether the scheduler is lost is for the run to find out.
                 async with asyncio.timeout(CALL_SECONDS):
                     listener, path = await client.run_on_scheduler(_installer(), __version__)
-                _ADDRESSES[client] = _address(client, *listener, path) if listener else None
+                _ADDRESSES[client] = _address(client, listener[0], listener[1], path) if listener else None
                 if not listener:
                     self._tell(f"No live page: the scheduler at {client.scheduler.address} {path}.")
         if address := _ADDRESSES.get(client):

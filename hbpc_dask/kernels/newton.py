@@ -68,7 +68,7 @@ class StageSolver:
             return
         # Renew the factors once their age has cost as many iterations as new ones would.
         if fresh or self._wasted > (4 if start[Y].size <= SMALL else 100):
-            self.refresh(equation.t, start[Y])
+            self._refresh(equation.t, start[Y])
         before = self.iterations
         if self._quickly(equation, start, out, kind):
             taken = self.iterations - before
@@ -78,7 +78,11 @@ class StageSolver:
         self._rates.pop(kind, None)
         self._carefully(equation, start[Y], out, self.accuracy.max_iter - (self.iterations - before))
 
-    def refresh(self, t: float, y: Array) -> None:
+    def start_afresh(self, t: float, y: Array) -> None:
+        self._refresh(t, y)
+        self._rates.clear()
+
+    def _refresh(self, t: float, y: Array) -> None:
         self.matrix.refresh(t, y)
         self._wasted = 0
         self._fewest.clear()
@@ -139,7 +143,7 @@ class StageSolver:
         """
         y, g, size = start[Y], residual(equation, start), math.inf
         for iteration in range(min(QUICK_ITERATIONS, self.accuracy.max_iter) + 1):
-            self.refresh(equation.t, y)
+            self._refresh(equation.t, y)
             update = self.matrix.inverse(equation.alpha, equation.beta)(g)
             size, before = rms(update * self._weights(equation, y - update)), size
             if iteration and size <= 1:
@@ -164,7 +168,7 @@ class StageSolver:
         for iteration in range(iterations):
             self.iterations += 1
             if iteration == 0 or damping < 1 or y.size <= SMALL:
-                self.refresh(equation.t, y)
+                self._refresh(equation.t, y)
             inverse = self.matrix.inverse(equation.alpha, equation.beta)
             simple = inverse(g)
             update = self._exact_update(equation, y, g, simple, inverse, 1e-4)
@@ -195,7 +199,7 @@ class StageSolver:
             if size <= goal or not math.isfinite(size):
                 break
             self.iterations += 1
-            self.refresh(equation.t, y)
+            self._refresh(equation.t, y)
             inverse = self.matrix.inverse(equation.alpha, equation.beta)
             update = self._exact_update(equation, y, g, inverse(g), inverse, 1e-8)
             y = y - damping * update

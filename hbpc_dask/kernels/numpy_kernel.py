@@ -59,9 +59,10 @@ class NumpyKernel:
         if step != self._verified:
             self._resized = self._verified is None or self._verified.h != step.h
         self.matrix.expect_steps(step.h, step.start, base[Y])
-        if self._resized and base.shape[-1] <= TINY:
+        on_its_own = self._resized and base.shape[-1] <= TINY
+        if on_its_own:
             # Adaptive steps magnify the least difference, so a block must not depend on which levels share its lane.
-            self.solver.refresh(step.start, base[Y])
+            self.solver.start_afresh(step.start, base[Y])
         before, self.solver.slack = self.solver.iterations, self._slack[level]
         try:
             points = self._sweep(level, step, base, below, fresh=False)
@@ -69,9 +70,9 @@ class NumpyKernel:
             if self.terms.verify(step.start, base[Y]):
                 raise
             points = self._sweep(level, step, base, below, fresh=False)
-        if step != self._verified:
+        if step != self._verified or on_its_own:
+            differentiated_well = step == self._verified or self.terms.verify(step.end, points[-1, Y])
             self._verified = step
-            differentiated_well = self.terms.verify(step.end, points[-1, Y])
             fits = self.matrix.still_fits(step.end, points[-1, Y], step.h)
             if not (differentiated_well and fits):
                 points = self._sweep(level, step, base, below, fresh=not fits)

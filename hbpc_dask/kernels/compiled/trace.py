@@ -150,6 +150,15 @@ for _name in FUNCTIONS:
 class _Given:
     """Marks a number from `args`, and what is computed from it, so that no code is specialised to its value."""
 
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **keywords: Any) -> Any:
+        """NumPy would turn it into a plain number."""
+        among_symbols = any(isinstance(x, Symbol) or getattr(x, "dtype", None) == np.dtype(object) for x in inputs)
+
+        def operand(x: Any) -> Any:
+            return x if not isinstance(x, _Given) else np.array(x, dtype=object) if among_symbols else x.real  # type: ignore[attr-defined]
+
+        return _given(getattr(ufunc, method)(*map(operand, inputs), **keywords))
+
 
 class _GivenFloat(_Given, float):
     pass
