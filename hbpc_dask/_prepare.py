@@ -98,6 +98,7 @@ def _accuracy(method: HBPC, tolerance: Tolerance, adaptive: bool) -> Accuracy:
         atol if newton.atol is None else np.full(size, newton.atol),
         newton.max_iter,
         isinstance(newton, PaperNewton),
+        adaptive,
         LOOSENING if size >= LARGE and newton.rtol is newton.atol is None and method.k_max != "auto" else 1.0,
     )
 

@@ -46,7 +46,6 @@ class NumpyKernel:
         self.solver = StageSolver(self.terms, self.matrix, accuracy)
         self._slack = accuracy.slacks(top_level(method))
         self._verified: Interval | None = None
-        self._resized = False
 
     def point(self, t: float, y: Array, h: float) -> Array:
         return self.terms.at_start(t, y, h)
@@ -56,10 +55,8 @@ class NumpyKernel:
         self.terms.h = step.h
         if self._verified is None:
             self.terms.verify(step.start, base[Y])
-        if step != self._verified:
-            self._resized = self._verified is None or self._verified.h != step.h
         self.matrix.expect_steps(step.h, step.start, base[Y])
-        on_its_own = self._resized and base.shape[-1] <= TINY
+        on_its_own = self.solver.accuracy.adaptive and base.shape[-1] <= TINY
         if on_its_own:
             # Adaptive steps magnify the least difference, so a block must not depend on which levels share its lane.
             self.solver.start_afresh(step.start, base[Y])

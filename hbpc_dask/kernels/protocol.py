@@ -56,6 +56,7 @@ class Accuracy(NamedTuple):
     atol: Array
     max_iter: int
     paper: bool
+    adaptive: bool = False
     loosening: float = 1.0
     """How much more error a level may keep than the one above it. The top two keep the same."""
 
