@@ -1,5 +1,6 @@
 """Solve stiff differential equations in parallel across time."""
 
+from hbpc_dask import catalog
 from hbpc_dask._graph import BlockGraph, build_graph
 from hbpc_dask._listing import generated_code
 from hbpc_dask._problem import Problem
@@ -25,6 +26,7 @@ __all__ = [
     "Stability",
     "__version__",
     "build_graph",
+    "catalog",
     "generated_code",
     "solve",
     "stability",

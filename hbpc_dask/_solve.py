@@ -127,6 +127,8 @@ def solve(
     for name, path in (("checkpoint", checkpoint), ("report", report)):
         if path is not None:
             check_writable(name, path)
+    if checkpoint is not None and report is not None and os.path.realpath(checkpoint) == os.path.realpath(report):
+        raise ValueError("report would overwrite checkpoint: give them different paths")
     job, backend_reason = prepare(problem, method, steps, request, backend)
     if job.trace is not None and not job.adaptive:
         job = dataclasses.replace(job, threads=_threads(threads, where))

@@ -37,6 +37,7 @@ from hbpc_dask import catalog
         ({"t_eval": [[1, 2]]}, "t_eval must be one-dimensional"),
         ({"t_eval": [0.3], "n_steps": 5, "keep_levels": True}, "keep_levels"),
         ({"events": 3}, "events must be"),
+        ({"checkpoint": "run", "report": "./run"}, "report would overwrite checkpoint"),
         ({"threads": 0}, "threads must be at least 1"),
         ({"workers": 2, "placement": [0, 1] * 4}, "neighbouring levels"),
         ({"placement": [0] * 8}, "needs client or workers"),
