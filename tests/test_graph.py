@@ -1,5 +1,7 @@
 """The block graph: its edges, its tasks and its pinning."""
 
+import time
+
 import dask
 import numpy as np
 import pytest
@@ -51,6 +53,20 @@ def test_the_result_is_the_solution_and_has_the_same_bits_twice():
     np.testing.assert_array_equal(first.y, second.y)
     np.testing.assert_allclose(first.y, hb.solve(PROBLEM, hb.HBPC(6, 3), n_steps=8).y, atol=1e-12)
     assert first.stats.newton_iterations.min() >= 16
+
+
+def test_threads_do_not_mix_up_a_reused_output():
+    buffer = np.zeros(1, complex)
+
+    def function(t, y):
+        buffer[:] = -y
+        time.sleep(1e-5)
+        return buffer
+
+    graph = hb.build_graph(hb.Problem(implicit=function, y0=1j, t_span=(0, 0.1)), hb.HBPC(4, 5), n_steps=6)
+    assert graph.result.compute(scheduler="threads", num_workers=3).y[0, -1] == pytest.approx(
+        1j * np.exp(-0.1), abs=1e-9
+    )
 
 
 def ran_on(stream):

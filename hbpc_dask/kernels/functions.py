@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import threading
 from typing import Any
 
 import numpy as np
 
 from hbpc_dask._checks import Array
 from hbpc_dask._problem import Problem
+
+_BUFFERS = threading.RLock()
+"""Threads take turns with a function that may hand all of them the same output."""
 
 
 class UserFunction:
@@ -20,6 +24,8 @@ class UserFunction:
         self.dtype = problem.y0.dtype
         self.shape = problem.y0.shape
         self.is_complex = self.dtype.kind == "c"
+        self._has_own_output = False
+        self._last: Any = None
 
     def __call__(self, t: float, y: Array) -> Array:
         value = self.raw(t, y.copy().view(self.dtype))
@@ -34,7 +40,17 @@ class UserFunction:
 
     def raw(self, t: Any, y: Array) -> Array:
         """The result in the right shape, of whatever type it has."""
-        result = self.function(t, y, *self.args)
+        if self._has_own_output:
+            return self._checked(self.function(t, y, *self.args))
+        with _BUFFERS:
+            result = self.function(t, y, *self.args)
+            value = self._checked(result).copy()
+            reused = result is self._last or np.may_share_memory(result, self._last)
+            self._has_own_output = self._last is not None and not reused
+            self._last = None if self._has_own_output else result
+            return value
+
+    def _checked(self, result: Any) -> Array:
         try:
             value = np.asarray(result)
         except ValueError:
