@@ -24,7 +24,7 @@ from hbpc_dask import catalog
 METHOD = hb.HBPC(order=4, k_max=3)
 SIZE = 4000
 STEPS = {"block": 100, "lane": 300, "fused": 300}
-"""The shorter run. Had the longer kept each step's state, or each block's at block grain, it would need 100 MB more."""
+"""The shorter run. Keeping one state for each block would cost the longer one over 100 MB."""
 
 
 @contextlib.contextmanager
@@ -55,7 +55,9 @@ def peak(process):
 def one_run(grain, steps):
     problem = hb.Problem(explicit=lambda t, y: -y, y0=[1.0] * SIZE, t_span=(0, 1))
     with cluster() as (client, processes):
-        hb.solve(problem, METHOD, n_steps=steps, t_eval=[1], client=client, grain=grain, progress=False)
+        hb.solve(
+            problem, METHOD, n_steps=steps, t_eval=[1], client=client, grain=grain, backend="numpy", progress=False
+        )
         peaks = {role: peak(process) for role, process in processes.items()}
     print(json.dumps({"workers": max(peaks.pop("worker 0"), peaks.pop("worker 1"))} | peaks))
 

@@ -14,7 +14,7 @@ from hbpc_dask.pipeline.lane import Lane, Runner, whole_lane
 from hbpc_dask.pipeline.links import CALLED_OFF, DaskLinks
 from hbpc_dask.pipeline.parcel import unwrap
 from hbpc_dask.pipeline.reports import Report
-from hbpc_dask.pipeline.tuning import tuned
+from hbpc_dask.pipeline.tuning import tuned_process
 
 _SESSIONS: dict[tuple[str, int], Session] = {}
 
@@ -26,7 +26,7 @@ class Session:
         self.runner: Runner | None = None
         self.turn, self.next_window = threading.Condition(), 0
         self._settings = contextlib.ExitStack()
-        self._settings.enter_context(tuned())
+        self._settings.enter_context(tuned_process())
         _SESSIONS[self.key] = self
 
     def close(self) -> None:

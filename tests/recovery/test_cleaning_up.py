@@ -11,6 +11,7 @@ import threading
 import time
 import traceback
 
+import numpy as np
 import psutil
 import pytest
 from distributed import Client
@@ -110,14 +111,29 @@ def test_two_hundred_solves_leave_nothing_behind(start_cluster, eventually):
 
 
 @pytest.mark.parametrize("grain", ["block", "lane"])
-def test_workers_may_be_threads_or_have_several(start_cluster, run, grain):
+def test_workers_may_be_threads_or_have_several(start_cluster, run, monkeypatch, grain):
+    monkeypatch.setattr("distributed.comm.inproc.get_ip", lambda: "127.0.0.1")  # It would look for a route outside.
     cluster, interval = start_cluster(0), sys.getswitchinterval()
     cluster.add(2, threads=3)
     run.check(run(cluster.client))
-    options = {"n_workers": 2, "threads_per_worker": 2, "dashboard_address": "127.0.0.1:0", "host": "127.0.0.1"}
+    options = {"n_workers": 2, "threads_per_worker": 2, "dashboard_address": "127.0.0.1:0"}
     with Client(processes=False, set_as_default=False, silence_logs=logging.ERROR, **options) as client:
         run.check(run(client))
     assert sys.getswitchinterval() == interval
+
+
+@pytest.mark.parametrize("grain", ["block", "lane"])
+def test_a_workers_threads_do_not_share_a_functions_buffer(start_cluster, run, grain):
+    cluster, buffer = start_cluster(0), np.zeros(1, complex)
+    cluster.add(1, threads=3)
+
+    def decay(t, y):
+        buffer[:] = -y
+        time.sleep(1e-4)  # Lets another thread in.
+        return buffer
+
+    solution = run(cluster.client, hb.Problem(explicit=decay, y0=[1 + 0j], t_span=(0, 1)))
+    np.testing.assert_allclose(solution.y[0], np.exp(-solution.t), rtol=1e-6)
 
 
 NOTEBOOK = """
