@@ -1,0 +1,113 @@
+"""The PDEs of the comparison, all of the form y' = A y + reaction(y), and their reference end states."""
+
+import dataclasses
+import hashlib
+from collections.abc import Callable
+
+import numpy as np
+from platformdirs import user_cache_path
+from scipy import sparse
+from scipy.integrate import DOP853
+
+import hbpc_dask as hb
+from hbpc_dask import catalog
+from hbpc_dask.storage.atomic import atomic_write
+
+CACHE = user_cache_path("hbpc-dask-benchmarks")
+
+
+@dataclasses.dataclass(frozen=True)
+class Equation:
+    name: str
+    problem: hb.Problem
+    reaction_jacobian: Callable
+
+    def rates(self, t, y):
+        return self.problem.jac @ y + self.problem.explicit(t, y)
+
+    def jacobian(self, t, y):
+        return sparse.csc_array(self.problem.jac + self.reaction_jacobian(y))
+
+
+def brusselator(n):
+    def reaction_jacobian(y):
+        u, v = y.reshape(2, -1)
+        by_u, by_v = 2 * u * v - 3.4, u * u
+        diagonals = [-by_u, np.concatenate([by_u - 1, -by_v]), by_v]
+        return sparse.diags_array(diagonals, offsets=[-n * n, 0, n * n])
+
+    return catalog.brusselator(n), reaction_jacobian
+
+
+def swirl(n):
+    """u' = ∇·(d ∇u − w u) + 5 u (1 − u) in a closed unit square, by finite volumes: a front wound up by a vortex.
+
+    The diffusivity d varies from 0.005 to 0.2. A is not symmetric, and does not fall apart into blocks.
+    """
+    edges, centres = np.arange(1, n) / n, (np.arange(n) + 0.5) / n
+    difference = sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(n - 1, n)) * n
+    mean, same = abs(difference) / (2 * n), sparse.eye_array(n)
+
+    def transport(gradient, average, x, y, velocity):
+        diffusivity = 0.005 * 40 ** (x * y)
+        flux = sparse.diags_array(velocity.ravel()) @ average - sparse.diags_array(diffusivity.ravel()) @ gradient
+        return gradient.T @ flux
+
+    x, y = np.meshgrid(edges, centres, indexing="ij")
+    speed = 2 * np.sin(np.pi * x) * np.cos(np.pi * y)
+    along_x = transport(sparse.kron(difference, same), sparse.kron(mean, same), x, y, speed)
+    x, y = np.meshgrid(centres, edges, indexing="ij")
+    speed = -2 * np.cos(np.pi * x) * np.sin(np.pi * y)
+    along_y = transport(sparse.kron(same, difference), sparse.kron(same, mean), x, y, speed)
+    matrix = sparse.csr_array(along_x + along_y)
+    matrix.eliminate_zeros()
+    x, y = np.meshgrid(centres, centres, indexing="ij")
+    problem = hb.Problem(
+        name="swirl",
+        implicit=lambda t, u: matrix @ u,
+        explicit=lambda t, u: 5 * u * (1 - u),
+        jac=matrix,
+        y0=np.exp(-200 * ((x - 0.3) ** 2 + (y - 0.4) ** 2)).ravel(),
+        t_span=(0, 1.5),
+    )
+    return problem, lambda u: sparse.diags_array(5 - 10 * u)
+
+
+FAMILIES = {"brusselator": brusselator, "swirl": swirl}
+
+
+def named(name):
+    """The equation for a name such as ``brusselator-64``."""
+    family, _, n = name.partition("-")
+    if family not in FAMILIES or not n.isdecimal():
+        raise ValueError(f"a problem is one of {', '.join(FAMILIES)} and a grid size, as in swirl-96, not {name!r}")
+    return Equation(name, *FAMILIES[family](int(n)))
+
+
+def reference(equation):
+    """The end state by DOP853, with steps held well inside its stability region, where it errs by rounding only."""
+    problem = equation.problem
+    # Single precision keeps the key the same across mathematical libraries, and still tells an edited equation.
+    marks = np.concatenate([problem.t_span, equation.rates(0, problem.y0)]).astype(np.float32)
+    path = CACHE / f"{equation.name}-{hashlib.sha256(marks).hexdigest()[:8]}.npy"
+    if not path.exists():
+        print(f"Computing the reference for {equation.name}, once", flush=True)
+        radius = abs(problem.jac).sum(axis=1).max()
+        start, end = problem.t_span
+        solver = DOP853(equation.rates, start, problem.y0, end, rtol=3e-14, atol=1e-15, max_step=5.5 / radius)
+        CACHE.mkdir(parents=True, exist_ok=True)
+        state, _ = to_the_end(solver)
+        with atomic_write(path) as file:
+            np.save(file, state)
+    return np.load(path)
+
+
+def to_the_end(solver):
+    """A SciPy solver's end state and number of steps. Unlike `solve_ivp`, this stores nothing on the way."""
+    steps = 0
+    while solver.status == "running":
+        message = solver.step()
+        steps += 1
+    if solver.status != "finished":
+        raise RuntimeError(message)
+    return solver.y, steps
