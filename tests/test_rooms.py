@@ -60,8 +60,9 @@ def test_every_folder_is_a_room():
 
 def test_imports_point_only_down():
     own = [(a, b) for a, b in imports() if b.split(".")[0] == "hbpc_dask"]
-    # This one runs on a worker, to find out whether the package is installed there.
-    own = [pair for pair in own if pair != ("hbpc_dask.pipeline.crew", "hbpc_dask")]
+    # These run on a worker or the scheduler, to find out whether the package is installed there.
+    probes = [("hbpc_dask.pipeline.crew", "hbpc_dask"), ("hbpc_dask.dashboard.courier", "hbpc_dask")]
+    own = [pair for pair in own if pair not in probes]
     assert ("hbpc_dask._problem", "hbpc_dask._checks") in own
     assert [(a, b) for a, b in own if ROOMS.index(room(a)) > ROOMS.index(room(b))] == []
 
