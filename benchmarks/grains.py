@@ -34,8 +34,8 @@ def lane():
 
 
 def adaptive():
-    title = "brusselator(n=128), rtol 1e-6, lane on 2 workers"
-    two_workers_against_serial(title, catalog.brusselator(128), None, 1.4, rtol=1e-6)
+    title = "brusselator(n=128), rtol 1e-8, lane on 2 workers"
+    two_workers_against_serial(title, catalog.brusselator(128), None, 1.4, rtol=1e-8)
 
 
 def tuned():

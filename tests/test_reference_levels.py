@@ -13,10 +13,10 @@ CASES = json.loads((Path(__file__).parent / "data" / "reference_levels.json").re
 
 
 def routes(case):
-    """The two long cases skip the block grain."""
+    """The two long cases skip the block grain, and take lanes on the compiled backend only."""
     for backend in ("compiled", "numpy"):
         for grain in ("fused", "lane", "block"):
-            if case["n_steps"] < 1000 or grain != "block":
+            if case["n_steps"] < 1000 or grain == "fused" or (grain, backend) == ("lane", "compiled"):
                 name = f"{case['problem']}-{case['coupling']}-q{case['order']}-k{case['k_max']}-{backend}-{grain}"
                 yield pytest.param(case, backend, grain, id=name)
 

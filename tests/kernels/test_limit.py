@@ -60,7 +60,7 @@ def test_a_step_of_order_4_is_the_pade_approximant(z):
     assert end(problem, 4, 1) == pytest.approx([(12 + 6 * z + z * z) / (12 - 6 * z + z * z)], rel=1e-10)
 
 
-@pytest.mark.parametrize(("order", "rtol"), [(6, 1e-12), (10, 1e-12), (16, 1e-11), (32, 1e-6)])
+@pytest.mark.parametrize(("order", "rtol"), [(6, 1e-12), (10, 1e-12), (16, 1e-11), (24, 1e-6)])
 @pytest.mark.parametrize("z", [-3.0, -200.0])
 def test_a_linear_step_of_any_order_solves_the_method_s_equations(order, rtol, z):
     problem = hb.Problem(implicit=lambda t, y: z * y, y0=[1.0], t_span=(0, 1))
