@@ -55,10 +55,9 @@ def busy_problem(work):
 
 
 def block():
-    steps, work = 20, 100_000
-    for _ in range(2):
-        trial = hb.solve(busy_problem(work), METHOD, n_steps=4, backend="numpy")
-        work = int(work * 0.1 / (trial.stats.wall_time / (4 * 8)))
+    steps, work = 30, 100_000
+    trial = hb.solve(busy_problem(work), METHOD, n_steps=steps, backend="numpy")
+    work = int(work * 0.1 / (trial.stats.wall_time / (steps * 8)))
     serial = two_workers_against_serial(
         "block on 2 workers", busy_problem(work), METHOD, 1.6, grain="block", n_steps=steps
     )

@@ -17,7 +17,7 @@ import hbpc_dask as hb
 
 STIFF = ["hires", "robertson", "van_der_pol_relaxation", "oregonator", "pollution", "kaps"]
 ERRORS = [1e-4, 1e-6, 1e-9, 1e-12]
-LONGEST_SECONDS = 1.5
+LONGEST_SECONDS = 0.8
 OURS, COMPILED_LSODA = "hbpc-dask", "numbalsoda"
 
 

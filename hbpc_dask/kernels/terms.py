@@ -19,6 +19,7 @@ class Terms:
         self.explicit = Part(problem, "explicit") if problem.explicit else None
         self.h = 0.0
         """The step size, from which differences take their spacing."""
+        self.is_verified = False
         self._unmass = mass_solver(problem)
 
     def __call__(self, t: float, y: Array, out: Array | None = None) -> Array:
@@ -46,7 +47,12 @@ class Terms:
     def verify(self, t: float, y: Array) -> bool:
         """Whether the derivatives at (t, y) were right. If not, they are from now on."""
         verdicts = [part.verify(t, y, self.h) for part in (self.implicit, self.explicit) if part]
+        self.is_verified = True
         return all(verdicts)
+
+    @property
+    def ways(self) -> tuple[str, ...]:
+        return tuple(part.way for part in (self.implicit, self.explicit) if part)
 
     @property
     def noise(self) -> float:
