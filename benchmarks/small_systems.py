@@ -69,6 +69,7 @@ def compiled_lsoda(problem):
     return run
 
 
+@np.errstate(all="ignore")  # DOP853 overflows on stiff problems.
 def measure(name, run, exponents):
     """Rows of error and seconds, until a run takes too long."""
     rows = []
