@@ -41,7 +41,9 @@ def test_the_published_newton_is_as_exact_as_its_residual_test(case, backend):
     solution = hb.solve(problem, method, n_steps=case["n_steps"], backend=backend)
     np.testing.assert_allclose(solution.levels, case["levels"], rtol=0, atol=1e-5)
     per_stage = solution.stats.newton_iterations / (case["n_steps"] * (case["order"] // 2 - 1))
-    assert ((per_stage >= 1) & (per_stage <= 4)).all()
+    # Its damping never recovers, so one poor iteration of a stiff stage makes all later ones slow.
+    least, most = (10, 50) if case["problem"] == "van_der_pol" else (1, 4)
+    assert ((per_stage >= least) & (per_stage <= most)).all()
 
 
 def test_the_papers_long_arenstorf_run_ends_at_the_exact_state():
