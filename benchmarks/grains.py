@@ -55,9 +55,9 @@ def busy_problem(work):
 
 
 def block():
-    steps, work = 30, 100_000
-    trial = hb.solve(busy_problem(work), METHOD, n_steps=steps, backend="numpy")
-    work = int(work * 0.1 / (trial.stats.wall_time / (steps * 8)))
+    steps, work = 80, 100_000
+    trial = hb.solve(busy_problem(work), METHOD, n_steps=30, backend="numpy")
+    work = int(work * 0.1 / (trial.stats.wall_time / (30 * 8)))
     serial = two_workers_against_serial(
         "block on 2 workers", busy_problem(work), METHOD, 1.6, grain="block", n_steps=steps
     )
