@@ -30,7 +30,7 @@ def main(workers: int, steps: int, block_ms: float, repeats: int) -> None:
     with cluster(workers) as client:
         for number in range(1, repeats + 1):
             run = emulate(method, steps, block_ms / 1e3, client)
-            np.testing.assert_allclose(run.solution.y[0], np.exp(-run.solution.t), rtol=0.01 / steps**4 + 1e-12)
+            np.testing.assert_allclose(run.solution.y[0], np.exp(-run.solution.t), rtol=1e-12)
             assert len(set(run.solution.stats.placement)) == workers
             shares.append(run.speedup / run.bound)
             print(f"{number:3} {run.wall_time:9.2f} s {run.speedup:10.2f} {run.bound:7.2f} {shares[-1]:7.1%}")

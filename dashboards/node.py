@@ -32,20 +32,13 @@ from distributed.comm import get_address_host
 from distributed.utils import get_ip_interface
 from processes import GRACE_SECONDS, Children, Stopped
 
-from hbpc_dask.pipeline.cluster import connected
+from hbpc_dask.pipeline.cluster import COMPUTING, LESS_SELF_WATCHING, connected
 
 START_SECONDS = 300
 """Dozens of Pythons starting from a network file system can take minutes."""
 
-# Dask's watch over itself interrupts a worker 50 times a second and more. The user's environment overrides these.
-SETTINGS = {
-    "DASK_LOGGING__DISTRIBUTED": "error",
-    "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
-    "DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__GIL__ENABLED": "False",
-    "DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__INTERVAL": "5s",
-    "DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL": "500ms",
-}
-ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+SETTINGS = LESS_SELF_WATCHING | {"DASK_LOGGING__DISTRIBUTED": "error"}
+"""The user's environment overrides these."""
 
 
 @dataclasses.dataclass
@@ -110,7 +103,7 @@ class Node:
     def _dask(self, role: str, flags: list[str], options: dict[str, Any], cpus: list[int]) -> subprocess.Popen:
         options = options | {"protocol": self.protocol, "host": self.host}
         given = [f"--{name}={value}" for name, value in options.items() if value is not None]
-        environment = SETTINGS | os.environ | ONE_THREAD | {"DASK_TEMPORARY_DIRECTORY": str(self.folder)}
+        environment = SETTINGS | os.environ | COMPUTING | {"DASK_TEMPORARY_DIRECTORY": str(self.folder)}
         command = [sys.executable, "-m", "dask", role, *given, *flags]
         return self.children.start(command, cpus, env=environment, stdin=subprocess.DEVNULL)
 

@@ -1,7 +1,8 @@
 """Emulating a big node on a small one, with blocks that sleep.
 
-A sleeping block needs no core, so 36 worker processes can keep a pipeline full on two. All else is real: `solve`,
-the scheduler, the lanes and their messages, and the answer. An emulation shows what scheduling and latency cost.
+A sleeping block needs no core, so 36 worker processes can keep a pipeline full on two. It solves no equation: it
+scales its base by the exact solution of y' = −y, so that the answer is right only if every block gets its base. All
+else is real: `solve`, the scheduler, the lanes and their messages. An emulation shows what scheduling and latency cost.
 It cannot show cores competing for memory bandwidth, or slowing down when all are busy.
 
     with cluster(36) as client:
@@ -9,7 +10,7 @@ It cannot show cores competing for memory bandwidth, or slowing down when all ar
     print(run.speedup, run.bound)
 """
 
-import copy
+import functools
 import sys
 import time
 from collections.abc import Sequence
@@ -19,6 +20,7 @@ import cloudpickle
 import numpy as np
 
 import hbpc_dask as hb
+from hbpc_dask.kernels.protocol import Y
 from hbpc_dask.method.coupling import COUPLINGS
 from hbpc_dask.pipeline.cluster import embedded as cluster
 from hbpc_dask.pipeline.job import Job
@@ -48,8 +50,6 @@ def emulate(
     n_steps: int,
     block_seconds: float | Sequence[float],
     client: Any,
-    *,
-    problem: hb.Problem | None = None,
     **options: Any,
 ) -> Emulation:
     """Solve with blocks that take `block_seconds`: one time for all levels, or one for each.
@@ -59,7 +59,7 @@ def emulate(
     """
     seconds = np.broadcast_to(block_seconds, method.k_max + 1)
     options = {"grain": "lane", "progress": False} | options
-    padded = sleeping(seconds, problem)
+    padded = sleeping(seconds)
     started = time.perf_counter()
     solution = hb.solve(padded, method, n_steps=n_steps, client=client, backend="numpy", **options)
     wall_time = time.perf_counter() - started
@@ -67,19 +67,14 @@ def emulate(
     return Emulation(solution, wall_time, n_steps * float(seconds.sum()), bound)
 
 
-def sleeping(block_seconds: float | Sequence[float], problem: hb.Problem | None = None) -> hb.Problem:
-    """`problem`, with each block computed and then slept out to its level's time. Use ``backend="numpy"``.
+def sleeping(block_seconds: float | Sequence[float]) -> hb.Problem:
+    """y' = −y from y(0) = 1 to t = 1, whose blocks sleep for their level's time. Use ``backend="numpy"``.
 
-    Levels beyond the list take its last time. The default problem is y' = −y from y(0) = 1 to t = 1: the real work
-    of all workers must fit the real cores, so it should be far less than the block times.
+    Levels beyond the list take its last time.
     """
-    if problem is None:
-        problem = hb.Problem(
-            explicit=lambda t, y: -y, explicit_dot=lambda t, y: y, y0=[1.0], t_span=(0, 1), name="decay"
-        )
-    padded = copy.copy(problem)
-    vars(padded).update(name=f"{problem.name} (emulation)", naps=_Naps(np.atleast_1d(block_seconds).tolist()))
-    return padded
+    problem = hb.Problem(explicit=lambda t, y: -y, y0=[1.0], t_span=(0, 1), name="decay (emulation)")
+    vars(problem).update(naps=_Naps(np.atleast_1d(block_seconds).tolist()))
+    return problem
 
 
 class _Naps:
@@ -109,12 +104,15 @@ def _with_naps(make_kernel: Any) -> Any:
 class _SleepingKernel:
     def __init__(self, kernel: Any, seconds: list[float]) -> None:
         self._kernel, self._seconds = kernel, seconds
+        self._decay = functools.lru_cache(1)(
+            lambda h: np.array([kernel.point(0, np.exp([-c * h]), h) for c in kernel.c])
+        )
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._kernel, name)
 
-    def block(self, level: int, *inputs: Any) -> Any:
+    def block(self, level: int, step: Any, base: Any, below: Any) -> Any:
         due = time.perf_counter() + self._seconds[min(level, len(self._seconds) - 1)]
-        result = self._kernel.block(level, *inputs)
+        points = self._decay(step.h) * base[Y]
         time.sleep(max(due - time.perf_counter(), 0))
-        return result
+        return points, 0

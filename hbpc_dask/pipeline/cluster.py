@@ -15,6 +15,7 @@ import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+import dask
 from distributed import Client, Scheduler, Security, SpecCluster
 from distributed.comm import connect
 
@@ -23,20 +24,28 @@ from hbpc_dask.pipeline.signals import held_back
 CONNECT_SECONDS = 5
 START_SECONDS = 120
 
-_WORKER_SETTINGS = {
+LESS_SELF_WATCHING = {
+    # At Dask's own rates, 36 idle workers take most of a core.
+    "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
+    "DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__GIL__ENABLED": "False",
+    "DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL": "500ms",
+    "DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__INTERVAL": "5s",
+}
+COMPUTING = {
     **dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"),
     # Or glibc hands each block's arrays back to the system, and faults their pages in again for the next.
     "MALLOC_ARENA_MAX": "1",
     "MALLOC_MMAP_THRESHOLD_": str(1 << 25),
     "MALLOC_TRIM_THRESHOLD_": str(1 << 28),
-    "PYTHONUNBUFFERED": "1",  # They are killed in the end, which would lose what the user's functions printed.
-    "DASK_LOGGING__DISTRIBUTED": "critical",
-    "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
-    "DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__GIL__ENABLED": "False",
-    # At Dask's own rates, 36 idle workers take most of a core.
-    "DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL": "500ms",
-    "DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__INTERVAL": "5s",
 }
+_WORKER_SETTINGS = (
+    LESS_SELF_WATCHING
+    | COMPUTING
+    | {
+        "PYTHONUNBUFFERED": "1",  # They are killed in the end, which would lose what the user's functions printed.
+        "DASK_LOGGING__DISTRIBUTED": "critical",
+    }
+)
 
 
 @contextlib.contextmanager
@@ -87,7 +96,8 @@ def _start(count: int, stack: contextlib.ExitStack, while_waiting: Callable[[], 
         while_waiting()
     options = {"host": "127.0.0.1", "port": 0, "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
     options |= {"dashboard": True, "scheduler_file": str(folder / "scheduler.json")}
-    cluster = stack.enter_context(SpecCluster(scheduler={"cls": Scheduler, "options": options}))
+    with dask.config.set({"distributed.worker.profile.enabled": False, "distributed.admin.tick.interval": "500ms"}):
+        cluster = stack.enter_context(SpecCluster(scheduler={"cls": Scheduler, "options": options}))
     stack.callback(workers.stop)  # Before the scheduler closes, which would wait for busy ones.
     client = stack.enter_context(Client(cluster, set_as_default=False))
     deadline = time.monotonic() + START_SECONDS

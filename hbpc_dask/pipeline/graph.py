@@ -46,11 +46,7 @@ class WindowGraph:
         for n in range(tries):
             at_edge = every_edge or n == tries - 1
             self._add_try(n, at_edge, self._proposal(n, stepper, at_edge))
-        annotations: dict[str, Any] = {"priority": _priority}
-        if placement is not None:
-            annotations["workers"] = _Pinning(placement)
-        layer = MaterializedLayer(self.tasks, annotations=annotations)
-        self.layers = HighLevelGraph({self._names["block"]: layer}, {self._names["block"]: set()})
+        self.layers = one_layer(self._names["block"], self.tasks, placement, priority=_priority)
 
     def key(self, kind: str, n: int, level: int) -> Key:
         return self._names[kind], self.first + n, level
@@ -91,6 +87,13 @@ class WindowGraph:
                 below = self.add(self.key("block", n, k), tasks.block, self.bench, k, source, below)
                 blocks.append(below)
             self.add(summary, tasks.summarize, self.bench, at_edge, None if levels.start else proposal, *blocks)
+
+
+def one_layer(name: str, specs: dict[Key, Any], workers: Sequence[str] | None, **annotations: Any) -> HighLevelGraph:
+    """A graph in which the last part of each key says which of `workers` runs the task."""
+    if workers is not None:
+        annotations["workers"] = _Pinning(workers)
+    return HighLevelGraph({name: MaterializedLayer(specs, annotations=annotations)}, {name: set()})
 
 
 def _priority(key: Key) -> int:

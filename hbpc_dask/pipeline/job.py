@@ -11,7 +11,7 @@ import numpy as np
 from hbpc_dask._checks import Array
 from hbpc_dask._problem import Problem
 from hbpc_dask.kernels.compiled.trace import Trace
-from hbpc_dask.kernels.protocol import Accuracy, Kernel, as_real
+from hbpc_dask.kernels.protocol import ROWS, Accuracy, Kernel, as_real
 from hbpc_dask.method.coupling import COUPLINGS, Coupling
 from hbpc_dask.method.options import HBPC, CoupledStep, top_level
 from hbpc_dask.pipeline.failure import Failure
@@ -83,6 +83,10 @@ class Job:
     def size(self) -> int:
         """The number of real unknowns."""
         return self.accuracy.atol.size
+
+    @property
+    def block_bytes(self) -> int:
+        return 8 * self.size * ROWS * (self.method.order // 2)
 
     def source(self, level: int) -> int:
         return self.coupling.source(level, self.k_max)

@@ -7,10 +7,13 @@ import concurrent.futures
 import contextlib
 import dataclasses
 import uuid
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from typing import Any
 
+from dask._task_spec import Task
+
 from hbpc_dask.pipeline.crew import Crew, Pending, WorkersLost
+from hbpc_dask.pipeline.graph import one_layer
 from hbpc_dask.pipeline.job import Edge, Job
 from hbpc_dask.pipeline.lane import BASE, STAGES, VERDICT, verdict_lag
 from hbpc_dask.pipeline.layout import Layout
@@ -35,7 +38,7 @@ def lane_windows(
 ) -> Generator[Window]:
     lanes = _Lanes(job, crew, layout, workers)
     count = len(layout)
-    pace = Pace(job, edge.progress.n_steps, seconds=max(0.4, 0.02 * count), least=max(1, count // 4), most=1 << 24)
+    pace = Pace(job, edge.progress.n_steps, seconds=max(0.4, 0.06 * count), least=max(1, count // 4), most=1 << 24)
     try:
         lanes.open(edge)
         while True:
@@ -59,9 +62,14 @@ class _Lanes:
         self._fetches: dict[int, tuple[_InFlight, Pending]] = {}
         self._submitted = 0
 
-    def _pinned(self, lane: int, name: str, function: Callable[..., Any], *args: Any) -> Any:
-        key = (f"hbpc-{name}-{self.token}", lane, self._submitted)
-        return self.crew.client.submit(function, self.token, lane, *args, key=key, workers=[self.workers[lane]])
+    def _on_each(self, name: str, function: Callable[..., Any], arguments: Iterable[Sequence[Any]]) -> list[Any]:
+        """One task for each lane, in one graph: every graph costs the scheduler milliseconds."""
+        name, specs = f"hbpc-{name}-{self.token}", {}
+        for lane, args in enumerate(arguments):
+            key = name, self._submitted, lane
+            specs[key] = Task(key, function, self.token, lane, *args)
+        keys: Any = list(specs)
+        return self.crew.client.get(one_layer(name, specs, self.workers), keys, sync=False)
 
     def open(self, edge: Edge) -> None:
         crew, parcel, count = self.crew, wrap(self.job), len(self.layout)
@@ -70,20 +78,16 @@ class _Lanes:
                 stack.enter_context(crew.scattering([parcel, _share(edge, levels)], [worker]))
                 for levels, worker in zip(self.layout, self.workers, strict=False)
             ]
-            for lane, scatter in enumerate(scatters):
-                inputs = crew.result(scatter)
-                self._held.append(self._pinned(lane, "open", open_lane, count, self.layout[lane], *inputs))
+            inputs = [(count, levels, *crew.result(s)) for levels, s in zip(self.layout, scatters, strict=True)]
+            self._held = self._on_each("open", open_lane, inputs)
             addresses = crew.result(crew.fetch(self._held))
         for lane in range(count):
             receivers = {STAGES: addresses[lane + 1]} if lane + 1 < count else {VERDICT: addresses[0]}
             self._receivers.append({} if count == 1 else receivers | ({BASE: addresses[lane - 1]} if lane else {}))
 
     def submit(self, tries: int) -> None:
-        futures = [
-            self._pinned(lane, "lane", run_window, self._submitted, tries, {} if self._submitted else receivers)
-            for lane, receivers in enumerate(self._receivers)
-        ]
-        self.in_flight.append(_InFlight(tries, futures))
+        arguments = [(self._submitted, tries, {} if self._submitted else receivers) for receivers in self._receivers]
+        self.in_flight.append(_InFlight(tries, self._on_each("lane", run_window, arguments)))
         self._submitted += 1
 
     def finish_oldest(self, worked: Callable[[Effort], None]) -> tuple[int, list[Report]]:

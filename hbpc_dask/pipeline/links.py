@@ -1,7 +1,8 @@
 """A lane's connections to its neighbours, over Dask's own transport.
 
-They use the worker's protocol, interface and certificates, and an event loop of their own, so that blocks travel
-while the lane computes.
+They use the worker's protocol, interface and certificates, and an event loop of their own. A thread runs it, so that
+large blocks travel while the lane computes. For small blocks, waking that thread costs more than the message, so the
+lane borrows the loop and runs it whenever it sends or waits.
 """
 
 from __future__ import annotations
@@ -18,9 +19,9 @@ from typing import Any
 from distributed import Worker
 from distributed.comm import Comm, connect, listen, parse_address
 from distributed.comm.addressing import get_address_host
-from distributed.protocol.serialize import ToPickle
 
 from hbpc_dask.pipeline.lane import BASE, STAGES, VERDICT
+from hbpc_dask.pipeline.wire import decode, encode
 
 _CLOSED = object()
 CALLED_OFF = "the lane was closed"
@@ -43,7 +44,8 @@ class DaskLinks:
         self._outboxes: dict[str, asyncio.Queue[Any]] = {}
         self._comms: list[Comm] = []
         self._tasks: list[asyncio.Task[None]] = []
-        self._stop = asyncio.Event()
+        self._serving, self._ending, self._borrowed = True, False, False
+        self._loan: tuple[threading.Event, threading.Event] | None = None
         self._loop = asyncio.new_event_loop()
         threading.Thread(target=self._serve, name="hbpc-links", daemon=True).start()
         try:
@@ -58,11 +60,18 @@ class DaskLinks:
 
     def send(self, topic: str, message: Any) -> None:
         self.check()
-        self._loop.call_soon_threadsafe(self._outboxes[topic].put_nowait, message)
+        if self._borrowed:
+            self._outboxes[topic].put_nowait(message)
+            self._loop.stop()
+            self._loop.run_forever()  # Stopped beforehand, it goes round once.
+        else:
+            self._loop.call_soon_threadsafe(self._outboxes[topic].put_nowait, message)
 
     def receive(self, topic: str) -> Any:
-        clock = time.perf_counter()
-        message = self._inboxes[topic].get()
+        clock, inbox = time.perf_counter(), self._inboxes[topic]
+        while self._borrowed and inbox.empty():
+            self._loop.run_forever()
+        message = inbox.get()
         self.waited += time.perf_counter() - clock
         self.check()
         return message
@@ -70,6 +79,20 @@ class DaskLinks:
     def check(self) -> None:
         if self.why_closed:
             raise LinkLost(self.why_closed)
+
+    @contextlib.contextmanager
+    def borrowed(self) -> Iterator[None]:
+        """Have the calling thread run the loop."""
+        lent, returned = self._loan = threading.Event(), threading.Event()
+        try:
+            self._interrupt()
+            while not lent.wait(1):
+                self.check()
+            self._borrowed = True
+            yield
+        finally:
+            self._borrowed = False
+            returned.set()
 
     def close_when(self, condition: Callable[[], bool], close: Callable[[], None]) -> None:
         def look() -> None:
@@ -81,14 +104,23 @@ class DaskLinks:
         self._loop.call_soon_threadsafe(self._loop.call_later, 1, look)
 
     def close(self) -> None:
+        self._ending = True
         self._break(CALLED_OFF)
-        with contextlib.suppress(RuntimeError):  # The loop has ended already.
-            self._loop.call_soon_threadsafe(self._stop.set)
 
     def _break(self, why: str) -> None:
         self.why_closed = self.why_closed or why
         for inbox in self._inboxes.values():
             inbox.put(_CLOSED)
+        self._interrupt()
+
+    def _interrupt(self) -> None:
+        """Have whoever runs the loop look up."""
+        with contextlib.suppress(RuntimeError):  # The loop has ended already.
+            self._loop.call_soon_threadsafe(self._stop_serving)
+
+    def _stop_serving(self) -> None:
+        if self._serving:
+            self._loop.stop()
 
     def _wait_for(self, coroutine: Coroutine[Any, Any, Any]) -> Any:
         pending = asyncio.run_coroutine_threadsafe(coroutine, self._loop)
@@ -98,10 +130,16 @@ class DaskLinks:
 
     def _serve(self) -> None:
         with asyncio.Runner(loop_factory=lambda: self._loop) as runner:
-            runner.run(self._until_closed())
+            while not self._ending:
+                runner.get_loop().run_forever()
+                if self._loan:
+                    (lent, returned), self._loan = self._loan, None
+                    lent.set()
+                    returned.wait()
+            self._serving = False
+            runner.run(self._hang_up())
 
-    async def _until_closed(self) -> None:
-        await self._stop.wait()
+    async def _hang_up(self) -> None:
         if listener := getattr(self, "_listener", None):
             listener.stop()
         for comm in self._comms:
@@ -133,13 +171,14 @@ class DaskLinks:
                 return comm.abort()
             with self._breaking_on_error():
                 while True:
-                    message = (await comm.read())["message"]
-                    self._inboxes[topic].put(message.data if isinstance(message, ToPickle) else message)
+                    self._inboxes[topic].put(decode(*await comm.read()))
+                    if self._borrowed:
+                        self._loop.stop()
 
     async def _write(self, comm: Comm, outbox: asyncio.Queue[Any]) -> None:
         with self._breaking_on_error():
             while True:
-                await comm.write({"message": ToPickle(await outbox.get())})
+                await comm.write(encode(await outbox.get()))
 
     @contextlib.contextmanager
     def _breaking_on_error(self) -> Iterator[None]:

@@ -15,13 +15,14 @@ from hbpc_dask.pipeline.links import CALLED_OFF, DaskLinks
 from hbpc_dask.pipeline.parcel import unwrap
 from hbpc_dask.pipeline.reports import Report
 from hbpc_dask.pipeline.tuning import tuned_process
+from hbpc_dask.pipeline.wire import SMALL_BYTES
 
 _SESSIONS: dict[tuple[str, int], Session] = {}
 
 
 class Session:
-    def __init__(self, token: str, index: int) -> None:
-        self.key = token, index
+    def __init__(self, token: str, index: int, small: bool) -> None:
+        self.key, self.small = (token, index), small
         self.links = DaskLinks(get_worker(), token)
         self.runner: Runner | None = None
         self.turn, self.next_window = threading.Condition(), 0
@@ -40,7 +41,8 @@ class Session:
 
 def open_lane(token: str, index: int, count: int, levels: range, parcel: bytes, edge: Edge) -> str:
     """Returns the address for its neighbours. The lane closes itself when this task's result is released."""
-    job, session = unwrap(parcel), Session(token, index)
+    job = unwrap(parcel)
+    session = Session(token, index, count > 1 and job.block_bytes <= SMALL_BYTES)
     worker, key = get_worker(), thread_state.key
 
     def is_released() -> bool:
@@ -72,7 +74,8 @@ def run_window(token: str, index: int, window: int, tries: int, receivers: dict[
             return session.links.why_closed
         if window == 0:
             session.links.connect(receivers)
-        report = runner.run(tries)
+        with session.links.borrowed() if window and session.small else contextlib.nullcontext():
+            report = runner.run(tries)
     except BaseException as error:
         cut_off = session.links.why_closed or (isinstance(error, OSError) and str(error))
         session.close()
