@@ -41,6 +41,7 @@ class NewtonMatrix:
         self.n_jacobians = self.n_factorizations = 0
         self._h = math.nan
         self._pencil: sparse_pair.Pencil | None = None
+        self._pencil_is_old = False
         self._at: tuple[float, Array] | None = None
         self._solvers: dict[tuple[float, float], Solve] = {}
         # Only an estimated Jacobian can be right for a complex function that is not analytic.
@@ -61,7 +62,7 @@ class NewtonMatrix:
         self._at = t, y.copy()
         self._solvers.clear()
         if self.evaluate:
-            self.jacobian, self._pencil = self.evaluate(t, y), None
+            self.jacobian, self._pencil_is_old = self.evaluate(t, y), True
             self.n_jacobians += not self.constant
 
     def expect_steps(self, h: float, t: float, y: Array) -> None:
@@ -91,7 +92,8 @@ class NewtonMatrix:
         mass, dtype = self._mass, self._dtype
         factorized = sparse.issparse(self.jacobian) and not self.problem.preconditioner
         if dtype.kind != "c" and factorized and sparse_pair.serves(self._scattered.size):
-            self._pencil = self._pencil or sparse_pair.Pencil(self.jacobian, mass)
+            if self._pencil is None or self._pencil_is_old:
+                self._pencil, self._pencil_is_old = sparse_pair.Pencil(self.jacobian, mass, self._pencil), False
             if paired := self._pencil.inverse(rho, other):
                 self.n_factorizations += 1 + isinstance(rho, float)
                 return paired if mass is None else lambda v: paired(mass @ v)

@@ -1,7 +1,8 @@
 """The inverse of the Newton matrix for a large, real, sparse Jacobian, in one pass over the factors.
 
-SuperLU's own solve is several times slower than one that knows three things:
+SuperLU is several times slower than a solver that knows four things:
 
+- The pattern stays when ρ changes, and the diagonal is heavy enough to do without pivoting.
 - By partial fractions, both ρ act on the same vector, so they share a pass.
 - The factors of a symmetric matrix are each other's transpose, so half the memory is read.
 - Species that diffuse alike make equal diagonal blocks, which share their factors.
@@ -9,7 +10,6 @@ SuperLU's own solve is several times slower than one that knows three things:
 
 from __future__ import annotations
 
-import functools
 from typing import Any
 
 import numpy as np
@@ -19,8 +19,9 @@ from scipy.sparse.csgraph import connected_components
 from hbpc_dask._checks import Array
 from hbpc_dask.kernels.compiled import native
 from hbpc_dask.kernels.compiled.entry import entry
-from hbpc_dask.kernels.compiled.workspace import FACTOR, TRIANGLES, address, aligned_zeros
-from hbpc_dask.kernels.factorize import Solve, sparse_lu
+from hbpc_dask.kernels.compiled.workspace import FACTOR, PANEL, TRIANGLES, address, aligned_zeros
+from hbpc_dask.kernels.factorize import Solve
+from hbpc_dask.kernels.sparse_pattern import Pattern
 
 TRIANGULAR = "hbpc_dask.kernels.compiled.triangular"
 WIDTH = 4
@@ -38,108 +39,66 @@ def serves(size: int) -> bool:
 class Pencil:
     """M − ρJ for any ρ, cut down to one of its equal diagonal blocks."""
 
-    def __init__(self, jacobian: Any, mass: Any) -> None:
+    def __init__(self, jacobian: Any, mass: Any, earlier: Pencil | None = None) -> None:
+        """An `earlier` pencil lends its pattern, if that fits."""
         jacobian = sparse.csr_array(jacobian)
         mass = sparse.eye_array(jacobian.shape[0], format="csr") if mass is None else sparse.csr_array(mass)
-        self.members = _equal_blocks(jacobian, mass)
+        members = _equal_blocks(jacobian, mass)
+        matrices = [_block(matrix, members[0]) for matrix in (mass, jacobian)]
+        links = abs(matrices[0]) + abs(matrices[1]) + sparse.eye_array(members.shape[1])
+        links = sparse.csc_array((links + links.T) != 0, dtype=float)
+        self.pattern: Pattern = earlier.pattern if earlier and earlier.pattern.covers(links) else Pattern(links)
+        self._members = np.ascontiguousarray(members[:, self.pattern.order], dtype=np.int64)
         """A row of unknowns for each block."""
-        self.jacobian, self.mass = (_block(matrix, self.members[0]) for matrix in (jacobian, mass))
-        self.symmetric = all(_equal(matrix, matrix.T) for matrix in (self.jacobian, self.mass))
+        sides = [matrices] if all(_equal(m, m.T) for m in matrices) else [matrices, [m.T for m in matrices]]
+        self._sides = [[self.pattern.triangle(matrix) for matrix in side] for side in sides]
 
     def inverse(self, rho: complex, other: complex) -> Solve | None:
-        """v ↦ (ρ (M − ρJ)⁻¹ v − ρ' (M − ρ'J)⁻¹ v) / (ρ − ρ'), unless the factors need pivoting of their own."""
-        is_complex = isinstance(rho, complex)
-        if not is_complex and abs(rho - other) < 0.01 * abs(rho):
+        """v ↦ (ρ (M − ρJ)⁻¹ v − ρ' (M − ρ'J)⁻¹ v) / (ρ − ρ'), unless the factors need pivoting."""
+        if isinstance(rho, complex):
+            weights = 1.0, rho.real / rho.imag
+            sides = [mass - rho * jacobian for mass, jacobian in self._sides]
+        elif abs(rho - other) < 0.01 * abs(rho):
             return None
-        weights = (1.0, rho.real / rho.imag) if is_complex else (rho / (rho - other), -other / (rho - other))
-        if self.symmetric and (triangles := self._without_pivoting(rho, other, weights)):
-            return triangles
-        lus = [sparse_lu(self.mass - shift * self.jacobian) for shift in ([rho] if is_complex else [rho, other])]
-        order = lus[0].perm_c
-        if not all(np.array_equal(order, p) for lu in lus for p in (lu.perm_r, lu.perm_c)):
-            return None
-        uppers = [lu.U for lu in lus]
-        pivots = [1 / upper.diagonal() for upper in uppers]
-        lower = _packed([lu.L for lu in lus])
-        upper = lower
-        if not self.symmetric:
-            upper = _packed([(sparse.diags_array(p) @ u).T for p, u in zip(pivots, uppers, strict=True)])
-        return _Triangles(self.members[:, np.argsort(order)], lower, upper, _pair(pivots), weights, is_complex)
-
-    def _without_pivoting(self, rho: complex, other: complex, weights: Any) -> _Triangles | None:
-        """Adaptive steps need many factorisations, and one on a known pattern is several times quicker."""
-        order, (starts, rows), by_row, mass, jacobian = self._pattern
-        shifts = [rho] if isinstance(rho, complex) else [rho, other]
-        matrix = sparse.csc_array(_pair([mass - shift * jacobian for shift in shifts]))
-        lower, pivots = (starts, rows, np.empty(len(rows), complex)), np.empty(len(order), complex)
-        triangles = _Triangles(self.members[:, order], lower, lower, pivots, weights, len(shifts) == 1)
-        triangles.factor(matrix, by_row)
-        stable = np.abs(lower[2].view(float)).max(initial=0) < MAX_MULTIPLIER and np.isfinite(pivots).all()
-        return triangles if stable else None
-
-    @functools.cached_property
-    def _pattern(self) -> tuple[Any, ...]:
-        """The ordering, L's pattern by column and by row, and the lower triangles of M and J in that order."""
-        links = sparse.csc_array((abs(self.jacobian) + abs(self.mass)) != 0, dtype=float)
-        lu = sparse_lu(sparse.diags_array((1 + 1e-12) * links.sum(axis=0)) - links)  # Nothing cancels or underflows.
-        order, factor = np.argsort(lu.perm_c), lu.L
-        factor.sort_indices()
-        starts, rows, _ = _packed([factor])
-        places = sparse.csc_array((np.arange(len(rows)), rows, starts), shape=factor.shape).tocsr()
-        by_row = places.indptr.astype(np.int64), places.indices.astype(np.uint32), places.data.astype(np.int64)
-        lower = (sparse.tril(matrix[order][:, order], format="csc") for matrix in (self.mass, self.jacobian))
-        return order, (starts, rows), by_row, *lower
-
-
-def _pair(parts: list[Any]) -> Any:
-    """Two real arrays as one complex array, which lays their entries side by side."""
-    return parts[0] if len(parts) == 1 else parts[0] + 1j * parts[1]
-
-
-def _packed(factors: list[Any]) -> tuple[Array, Array, Array]:
-    """The columns of unit lower triangles, without their diagonal."""
-    matrix = sparse.csc_array(_pair([sparse.csc_array(factor) for factor in factors]))
-    keep = matrix.indices != np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
-    starts = matrix.indptr.astype(np.int64) - np.arange(matrix.shape[0] + 1)
-    return starts, matrix.indices[keep].astype(np.uint32), matrix.data[keep]
+        else:  # Two real arrays as one complex array, which lays their entries side by side.
+            weights = rho / (rho - other), -other / (rho - other)
+            sides = [mass - rho * jacobian + 1j * (mass - other * jacobian) for mass, jacobian in self._sides]
+        triangles = _Triangles(self._members, self.pattern, sides, weights, isinstance(rho, complex))
+        return triangles if triangles.is_stable else None
 
 
 class _Triangles:
-    def __init__(self, members: Array, lower: Any, upper: Any, pivots: Array, weights: Any, is_complex: bool) -> None:
-        self._entry = entry(TRIANGULAR, WIDTH)
-        self._arrays = {
-            "members": np.ascontiguousarray(members, dtype=np.int64),
-            "inverse_pivots": pivots,
-            **dict(zip(("lower_starts", "lower_indices", "lower"), lower, strict=True)),
-            **dict(zip(("upper_starts", "upper_indices", "upper"), upper, strict=True)),
-            "work": aligned_zeros(members.shape[1], WIDTH),
+    def __init__(self, members: Array, pattern: Pattern, sides: list[Array], weights: Any, is_complex: bool) -> None:
+        """Factorise. `sides` are the matrix's lower triangle and, if it differs, that of its transpose."""
+        self._entry, n = entry(TRIANGULAR, WIDTH), members.shape[1]
+        factors = [np.empty(len(pattern.arrays["rows"]), complex) for _ in sides]
+        self._arrays = pattern.arrays | {
+            "members": members,
+            "lower": factors[0],
+            "upper": factors[-1],
+            "inverse_pivots": np.empty(n, complex),
+            "work": aligned_zeros(n + PANEL, WIDTH),
         }
+        passing = {"matrix_lower": sides[0], "matrix_upper": sides[-1], "pivots": np.empty(n, complex)}
         self._memory = np.zeros(1, TRIANGLES)
-        self._record = record = self._memory[0]
-        for name, array in self._arrays.items():
-            record[name] = address(array)
-        record["copies"], record["n"] = members.shape
-        record["is_complex"] = is_complex
-        record["first_weight"], record["second_weight"] = weights
-
-    def factor(self, matrix: Any, by_row: tuple[Array, Array, Array]) -> None:
-        arrays = {
-            "matrix_starts": matrix.indptr.astype(np.int64),
-            "matrix_indices": matrix.indices.astype(np.uint32),
-            "matrix": matrix.data.astype(complex),
-            **dict(zip(("row_starts", "row_indices", "row"), by_row, strict=True)),
-            "pivots": np.empty(matrix.shape[0], complex),
-        }
-        for name, array in arrays.items():
+        self._record, self._address = self._memory[0], address(self._memory)
+        for name, array in (self._arrays | passing).items():
             self._record[name] = address(array)
-        self._entry.call(address(self._memory), FACTOR)
+        self._record["copies"], self._record["n"] = members.shape
+        self._record["is_complex"] = is_complex
+        self._record["first_weight"], self._record["second_weight"] = weights
+        self._entry.call(self._address, FACTOR)
+        multipliers = factors[0].view(float)
+        bounded = multipliers.max(initial=0) < MAX_MULTIPLIER and multipliers.min(initial=0) > -MAX_MULTIPLIER
+        self.is_stable = bool(bounded and np.isfinite(self._arrays["inverse_pivots"]).all())
 
     def __call__(self, v: Array) -> Array:
-        v, x = np.ascontiguousarray(v, dtype=float), np.empty(self._arrays["members"].size)
+        members = self._arrays["members"]
+        v, x = np.ascontiguousarray(v, dtype=float), np.empty(members.size)
         assert v.shape == x.shape
         self._record["source"], self._record["target"] = address(v), address(x)
-        for copy in range(0, self._record["copies"], 2):
-            self._entry.call(address(self._memory), copy)
+        for copy in range(0, len(members), 2):
+            self._entry.call(self._address, copy)
         return x
 
 

@@ -58,7 +58,7 @@ class NoNeighbours:
 def verdict_lag(job: Job, lanes: int) -> int:
     """How many tries the lowest lane may be ahead of the verdicts: enough to keep every lane busy."""
     if job.adaptive or lanes == 1:
-        return min(lanes, job.coupling.useful_workers(job.k_max))
+        return min(lanes + (lanes > 1), job.coupling.useful_workers(job.k_max))
     return lanes + 2
 
 

@@ -175,6 +175,14 @@ def lane_of(builder: Any, x: Any, lane: Any) -> Any:
     return builder.extract_element(x, lane)
 
 
+@_function(pack_type, types.int64, types.int64)
+def pair_at(builder: Any, address: Any, index: Any) -> Any:
+    """One of an array of pairs of floats, repeated over the lanes."""
+    pairs = builder.inttoptr(address, ir.VectorType(ir.DoubleType(), 2).as_pointer())
+    pair = builder.load(builder.gep(pairs, [index], inbounds=True), align=8)
+    return _shuffle(builder, pair, pair, [lane % 2 for lane in range(WIDTH)])
+
+
 @_function(packs_type, types.int64)
 def packs_at(builder: Any, address: Any) -> Any:
     return builder.inttoptr(address, VECTOR.as_pointer())

@@ -1,13 +1,19 @@
-"""Sparse triangular solves with two sets of factors and two right sides at once.
+"""Sparse L D U factors on a symmetric pattern, and solves with two sets of them and two right sides at once.
 
 A factor's entry is a pair: the real and imaginary part, or the entries for two real ρ. A pack of four holds a pair
 for each right side. The time goes into reading the factors, so all four cost no more than one.
+
+L is stored by column and U by row, so both have the same `starts` and `rows`. A *panel* is four neighbouring columns
+that have the same rows below it. Most entries lie in panels, and there one visit to a row serves all four.
 """
 
 from __future__ import annotations
 
+from typing import Any
+
 from hbpc_dask.kernels.compiled.packs import (
     Pack,
+    Packs,
     Record,
     floats_at,
     indices_at,
@@ -16,13 +22,14 @@ from hbpc_dask.kernels.compiled.packs import (
     jit,
     lane_of,
     packs_at,
+    pair_at,
     record_reader,
     shifted_down,
     shifted_up,
     spread,
     where,
 )
-from hbpc_dask.kernels.compiled.workspace import FACTOR, TRIANGLES
+from hbpc_dask.kernels.compiled.workspace import FACTOR, PANEL, TRIANGLES
 
 FIRST_OF_PAIR = 0b0101
 NEGLIGIBLE = 1e-40
@@ -32,79 +39,152 @@ triangles_at = record_reader(TRIANGLES)
 
 
 @inline
-def _times(f: Record, first: Pack, second: Pack) -> Pack:
-    """The product of an entry (a, b) and pairs x, given a x and b x."""
+def _split(f: Record, x: Pack) -> tuple[Pack, Pack]:
+    """p and q such that an entry v times x is ``_joined(v * p, v * q)``. Sums of products are joined only once."""
     if f.is_complex:
-        return first + where(FIRST_OF_PAIR, -shifted_down(second, second), shifted_up(second, second))
-    return where(FIRST_OF_PAIR, first, second)
+        return where(FIRST_OF_PAIR, x, shifted_up(x, x)), where(FIRST_OF_PAIR, shifted_down(x, x), x)
+    return x, spread(0.0)
+
+
+@inline
+def _joined(a: Pack, b: Pack) -> Pack:
+    return a + where(FIRST_OF_PAIR, -shifted_down(b, b), shifted_up(b, b))
+
+
+@inline
+def _times(f: Record, v: Pack, x: Pack) -> Pack:
+    p, q = _split(f, x)
+    return _joined(v * p, v * q)
+
+
+@inline
+def _subtract_column(f: Record, values: int, first: int, end: int, scale: Pack) -> None:
+    """Take the entries from `first` to `end`, times `scale`, off their rows of the work vector."""
+    x, rows, (p, q) = packs_at(f.work), indices_at(f.rows), _split(f, scale)
+    for k in range(first, end):
+        v = pair_at(values, k)
+        x[rows[k]] = x[rows[k]] - _joined(v * p, v * q)
 
 
 @jit
-def _factor(f: Record) -> None:
-    """L D Lᵀ of a symmetric matrix, a column at a time, on a pattern that is known and without pivoting.
+def _subtract_panel(f: Record, values: int, j: int, count: int, scales: Packs) -> None:
+    """The same for the last `count` entries of the four columns from j on."""
+    x, rows, ends = packs_at(f.work), indices_at(f.rows), integers_at(f.starts + 8 * (j + 1))
+    e0, e1, e2, e3 = ends[0], ends[1], ends[2], ends[3]
+    (p0, q0), (p1, q1) = _split(f, scales[0]), _split(f, scales[1])
+    (p2, q2), (p3, q3) = _split(f, scales[2]), _split(f, scales[3])
+    for i in range(-count, 0):
+        v0, v1 = pair_at(values, e0 + i), pair_at(values, e1 + i)
+        v2, v3 = pair_at(values, e2 + i), pair_at(values, e3 + i)
+        row = rows[e3 + i]
+        x[row] = x[row] - _joined(v0 * p0 + v1 * p1 + v2 * p2 + v3 * p3, v0 * q0 + v1 * q1 + v2 * q2 + v3 * q3)
 
-    `row` lists where each row's entries lie in `lower`, and `row_indices` their columns.
+
+@inline
+def _is_zero(x: Pack) -> Any:
+    return (x == 0.0) == 0b1111
+
+
+@jit
+def _factor_column(f: Record, j: int, matrix: int, values: int, across: int) -> None:
+    """Column j of one triangle, from that of `matrix`, the columns before it, and row j of the other triangle.
+
+    `in_row` lists where each row's entries lie, and `row_columns` their columns.
     """
-    x, zero, pivots, inverses = packs_at(f.work), spread(0.0), floats_at(f.pivots), floats_at(f.inverse_pivots)
-    starts, rows, values = integers_at(f.lower_starts), indices_at(f.lower_indices), floats_at(f.lower)
-    for j in range(f.n):
-        for k in range(integers_at(f.matrix_starts)[j], integers_at(f.matrix_starts)[j + 1]):
-            x[indices_at(f.matrix_indices)[k]] = where(1, floats_at(f.matrix)[2 * k], floats_at(f.matrix)[2 * k + 1])
-        for k in range(integers_at(f.row_starts)[j], integers_at(f.row_starts)[j + 1]):
-            column, first = indices_at(f.row_indices)[k], integers_at(f.row)[k]
-            if values[2 * first] == 0.0 and values[2 * first + 1] == 0.0:
-                continue
-            pivot = where(1, pivots[2 * column], pivots[2 * column + 1])
-            scale = _times(f, values[2 * first] * pivot, values[2 * first + 1] * pivot)
-            p, q = _times(f, scale, zero), _times(f, zero, scale)
-            for i in range(first, starts[column + 1]):
-                x[rows[i]] = x[rows[i]] - values[2 * i] * p - values[2 * i + 1] * q
-        a, b = lane_of(x[j], 0), lane_of(x[j], 1)
-        pivots[2 * j], pivots[2 * j + 1] = a, b
-        a, b = (a / (a * a + b * b), -b / (a * a + b * b)) if f.is_complex else (1 / a, 1 / b)
-        inverses[2 * j], inverses[2 * j + 1] = a, b
-        for i in range(starts[j], starts[j + 1]):
-            value = _times(f, a * x[rows[i]], b * x[rows[i]])
-            value = where(abs(value) < NEGLIGIBLE, 0.0, value)
-            values[2 * i], values[2 * i + 1] = lane_of(value, 0), lane_of(value, 1)
-            x[rows[i]] = 0.0
+    x, starts, rows, out = packs_at(f.work), integers_at(f.starts), indices_at(f.rows), floats_at(values)
+    for k in range(integers_at(f.matrix_starts)[j], integers_at(f.matrix_starts)[j + 1]):
+        x[indices_at(f.matrix_rows)[k]] = pair_at(matrix, k)
+    k, scales, places = integers_at(f.row_starts)[j], x + f.n, integers_at(f.in_row)
+    while k < integers_at(f.row_starts)[j + 1]:
+        column = indices_at(f.row_columns)[k]
+        width = PANEL if indices_at(f.panels)[column] and column + PANEL <= j else 1
+        size = spread(0.0)
+        for i in range(width):
+            scales[i] = _times(f, pair_at(across, places[k + i]), pair_at(f.pivots, column + i))
+            size += abs(scales[i])
+        if not _is_zero(size):
+            if width == 1:
+                _subtract_column(f, values, places[k], starts[column + 1], scales[0])
+            else:
+                _subtract_panel(f, values, column, starts[column + 1] - places[k], scales)
+        k += width
+    a, b = lane_of(x[j], 0), lane_of(x[j], 1)
+    floats_at(f.pivots)[2 * j], floats_at(f.pivots)[2 * j + 1] = a, b
+    a, b = (a / (a * a + b * b), -b / (a * a + b * b)) if f.is_complex else (1 / a, 1 / b)
+    floats_at(f.inverse_pivots)[2 * j], floats_at(f.inverse_pivots)[2 * j + 1] = a, b
+    x[j] = 0.0
+    for k in range(starts[j], starts[j + 1]):
+        value = _times(f, pair_at(f.inverse_pivots, j), x[rows[k]])
+        value = where(abs(value) < NEGLIGIBLE, 0.0, value)
+        out[2 * k], out[2 * k + 1] = lane_of(value, 0), lane_of(value, 1)
+        x[rows[k]] = 0.0
+
+
+@inline
+def _forwards(f: Record) -> None:
+    x, starts, j = packs_at(f.work), integers_at(f.starts), 0
+    while j < f.n:
+        if indices_at(f.panels)[j]:
+            count = starts[j + PANEL] - starts[j + PANEL - 1]
+            for i in range(j, j + PANEL - 1):
+                _subtract_column(f, f.lower, starts[i], starts[i + 1] - count, x[i])
+            _subtract_panel(f, f.lower, j, count, x + j)
+            j += PANEL
+        else:
+            _subtract_column(f, f.lower, starts[j], starts[j + 1], x[j])
+            j += 1
+
+
+@inline
+def _finish_row(f: Record, j: int, end: int, known: Pack) -> None:
+    """Unknown j, given the sum over its row's entries from `end` on."""
+    x, rows, a, b = packs_at(f.work), indices_at(f.rows), known, spread(0.0)
+    for k in range(end - 1, integers_at(f.starts)[j] - 1, -1):  # Backwards, so that memory is read in one direction.
+        v, (p, q) = pair_at(f.upper, k), _split(f, x[rows[k]])
+        a, b = a + v * p, b + v * q
+    x[j] = _times(f, pair_at(f.inverse_pivots, j), x[j]) - _joined(a, b)
+
+
+@inline
+def _backwards(f: Record) -> None:
+    x, starts, rows, j = packs_at(f.work), integers_at(f.starts), indices_at(f.rows), f.n - 1
+    while j >= 0:
+        a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = spread(0.0)
+        if j >= PANEL - 1 and indices_at(f.panels)[j - (PANEL - 1)]:
+            e0, e1, e2, e3 = starts[j - 2], starts[j - 1], starts[j], starts[j + 1]
+            count, upper = e3 - e2, f.upper
+            for i in range(-1, -count - 1, -1):
+                p, q = _split(f, x[rows[e3 + i]])
+                v0, v1 = pair_at(upper, e0 + i), pair_at(upper, e1 + i)
+                v2, v3 = pair_at(upper, e2 + i), pair_at(upper, e3 + i)
+                a0, a1, a2, a3 = a0 + v0 * p, a1 + v1 * p, a2 + v2 * p, a3 + v3 * p
+                b0, b1, b2, b3 = b0 + v0 * q, b1 + v1 * q, b2 + v2 * q, b3 + v3 * q
+            _finish_row(f, j, e3 - count, _joined(a3, b3))
+            _finish_row(f, j - 1, e2 - count, _joined(a2, b2))
+            _finish_row(f, j - 2, e1 - count, _joined(a1, b1))
+            _finish_row(f, j - 3, e0 - count, _joined(a0, b0))
+            j -= PANEL
+        else:
+            _finish_row(f, j, starts[j + 1], a0)
+            j -= 1
 
 
 def entry(address: int, task: int) -> int:
     """Solve L D U x = v for copies `task` and `task + 1`, and write the weighted sum of each pair."""
     f = triangles_at(address)
+    n, x = f.n, packs_at(f.work)
     if task == FACTOR:
-        _factor(f)
+        for j in range(n):
+            _factor_column(f, j, f.matrix_lower, f.lower, f.upper)
+            if f.upper != f.lower:
+                _factor_column(f, j, f.matrix_upper, f.upper, f.lower)
         return 0
-    n, x, zero = f.n, packs_at(f.work), spread(0.0)
     members, other = integers_at(f.members), min(task + 1, f.copies - 1)
-    v = floats_at(f.source)
+    v, filled = floats_at(f.source), FIRST_OF_PAIR if f.is_complex else 0b1111
     for j in range(n):
-        x[j] = where(0b0011, v[members[task * n + j]], v[members[other * n + j]])
-        x[j] = where(FIRST_OF_PAIR if f.is_complex else 0b1111, x[j], 0.0)
-
-    starts, rows, values = integers_at(f.lower_starts), indices_at(f.lower_indices), floats_at(f.lower)
-    for j in range(n):
-        p, q = _times(f, x[j], zero), _times(f, zero, x[j])
-        for k in range(starts[j], starts[j + 1]):
-            x[rows[k]] = x[rows[k]] - values[2 * k] * p - values[2 * k + 1] * q
-
-    starts, columns, values = integers_at(f.upper_starts), indices_at(f.upper_indices), floats_at(f.upper)
-    pivots = floats_at(f.inverse_pivots)
-    for j in range(n - 1, -1, -1):
-        a, b, c, d = pivots[2 * j] * x[j], pivots[2 * j + 1] * x[j], zero, zero
-        k, first = starts[j + 1] - 1, starts[j]  # Backwards, so that memory is read in one direction.
-        while k > first:  # Two entries at a time, so that the sums do not wait for each other.
-            a -= values[2 * k] * x[columns[k]]
-            b -= values[2 * k + 1] * x[columns[k]]
-            c -= values[2 * k - 2] * x[columns[k - 1]]
-            d -= values[2 * k - 1] * x[columns[k - 1]]
-            k -= 2
-        if k == first:
-            a -= values[2 * k] * x[columns[k]]
-            b -= values[2 * k + 1] * x[columns[k]]
-        x[j] = _times(f, a + c, b + d)
-
+        x[j] = where(filled, where(0b0011, v[members[task * n + j]], v[members[other * n + j]]), 0.0)
+    _forwards(f)
+    _backwards(f)
     lanes, result = floats_at(f.work), floats_at(f.target)
     for j in range(n):
         result[members[other * n + j]] = f.first_weight * lanes[4 * j + 2] + f.second_weight * lanes[4 * j + 3]

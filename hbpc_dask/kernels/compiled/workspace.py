@@ -57,10 +57,14 @@ WORKSPACE = np.dtype(
 FACTOR = -1
 """The task of the triangular solver that is not a solve."""
 
+PANEL = 4
+
 TRIANGLES = np.dtype(
     [(name, np.int64) for name in ("n", "copies", "is_complex", "members", "source", "target", "work")]
-    + [(side + part, np.int64) for side in ("lower", "upper", "matrix", "row") for part in ("", "_starts", "_indices")]
-    + [("pivots", np.int64), ("inverse_pivots", np.int64), ("first_weight", np.float64), ("second_weight", np.float64)]
+    + [(name, np.int64) for name in ("starts", "rows", "panels", "lower", "upper", "pivots", "inverse_pivots")]
+    + [(name, np.int64) for name in ("row_starts", "row_columns", "in_row")]
+    + [(f"matrix_{name}", np.int64) for name in ("starts", "rows", "lower", "upper")]
+    + [("first_weight", np.float64), ("second_weight", np.float64)]
 )
 
 
