@@ -22,8 +22,10 @@ def describe(method: HBPC) -> str:
     if isinstance(method, CoupledStep):
         return f"LimitRK(order={method.order})"
     newton = "" if method.newton == Newton() else f", newton={method.newton}"
+    predictor = "" if method.predictor == "taylor" else f", predictor={method.predictor!r}"
     theta = "({:g}, {:g})".format(*method.theta)
-    return f"HBPC(order={method.order}, k_max={method.k_max!r}, coupling={method.coupling!r}, theta={theta}{newton})"
+    scheme = f"order={method.order}, k_max={method.k_max!r}, coupling={method.coupling!r}, theta={theta}"
+    return f"HBPC({scheme}{newton}{predictor})"
 
 
 def backend_of(job: Job) -> str:

@@ -14,17 +14,15 @@ from hbpc_dask._problem import Problem
 from hbpc_dask._steps import Adaptive, Fixed
 from hbpc_dask.kernels.protocol import Accuracy, Y, as_real
 from hbpc_dask.method import control
-from hbpc_dask.method.options import HBPC, CoupledStep, LimitRK, PaperNewton, top_level
+from hbpc_dask.method.options import FINE_METHOD, HBPC, ROUGH_METHOD, CoupledStep, LimitRK, PaperNewton, top_level
 from hbpc_dask.pipeline.job import Job, Request, Tolerance
-
-# The defaults for adaptive steps took the least work at equal error over benchmarks/stiff_problems.py.
-ROUGH_METHOD = HBPC(order=6, k_max=7, theta=(0.32, 0.09))
-FINE_METHOD = HBPC(order=8, k_max=7, theta=(0.28, 0.045))
 
 LARGE = 200
 """From this many unknowns on, factorisations and solves are most of the cost."""
 LOOSENING = 10.0
 """Each correction damps what Newton left in the level below, so in a large system low levels stop sooner."""
+HOLD = 1.7
+"""A large system's step size stays until it can grow by this factor, because a new one costs new factors."""
 NEWTON_SHARE = 0.01
 """The share of the tolerance that Newton may leave in a stage of a small system."""
 
@@ -115,5 +113,5 @@ def _adaptive_control(job: Job, steps: Adaptive, start: Array | None) -> Array:
             start = Terms(job.problem).at_start(span[0], y0, 1e-3 * length)
         sizes = np.fmin(job.tolerance.norm(start[Y:], y0, y0), 1e300).tolist()
         first = control.first_step(sizes, abs(length), order)
-    hold = 1.7 if job.size >= LARGE else 1.0
+    hold = HOLD if job.size >= LARGE else 1.0
     return control.adaptive_steps(span, first, steps.max_step, order, job.coupling.useful_workers(k_max), hold)

@@ -12,6 +12,7 @@ from hbpc_dask import _checks
 from hbpc_dask.cli.values import Count, Numeric, Pair
 from hbpc_dask.method.coupling import COUPLINGS
 from hbpc_dask.method.options import HBPC
+from hbpc_dask.method.predictor import PREDICTORS
 
 Decorator = Callable[[Any], Any]
 
@@ -81,6 +82,7 @@ method_options = _together(
         metavar="A,B|tuned",
         help="The weights of the corrector's implicit terms.  [default: 1,1]",
     ),
+    click.option("--predictor", type=Name(*PREDICTORS), help="How level 0 is computed.  [default: taylor]"),
 )
 
 

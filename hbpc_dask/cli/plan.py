@@ -45,7 +45,7 @@ def plan(**flags: Any) -> None:
         for name in ("rtol", "atol"):
             if flags["steps"] is not None and flags[name] is not None:
                 raise ValueError(f"--steps and --{name} contradict each other: give one of them")
-        method = chosen_method(**{name: flags[name] for name in ("order", "k_max", "coupling", "theta")})
+        method = chosen_method(**{name: flags[name] for name in ("order", "k_max", "coupling", "theta", "predictor")})
         problem = load_problem(flags["problem"], flags["params"])
         options = {name: flags[name] for name in ("rtol", "atol", "backend", "seconds")}
         result = forecast(problem, method, n_steps=flags["steps"], **options)

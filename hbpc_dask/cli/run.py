@@ -79,7 +79,7 @@ def run(**flags: Any) -> None:
     """Solve PROBLEM: a name from the catalog below, or a Python file.
 
     The file defines `problem`: an hbpc_dask.Problem, or a function that takes the --param values and
-    returns one. Without --order, --k-max, --coupling and --theta, the solver chooses the method.
+    returns one. Without --order, --k-max, --coupling, --theta and --predictor, the solver chooses the method.
     """
     output = flags["output"]
     with plain_messages():
@@ -115,7 +115,7 @@ def _check(flags: dict[str, Any]) -> None:
 
 
 def _solve(flags: dict[str, Any]) -> Solution:
-    method = chosen_method(**{name: flags[name] for name in ("order", "k_max", "coupling", "theta")})
+    method = chosen_method(**{name: flags[name] for name in ("order", "k_max", "coupling", "theta", "predictor")})
     problem = load_problem(flags["problem"], flags["params"])
     outputs = flags["outputs"]
     if outputs is None and flags["output"] is None and flags["checkpoint"] is None:

@@ -26,6 +26,7 @@ from hbpc_dask.kernels.protocol import (
 from hbpc_dask.kernels.terms import Terms
 from hbpc_dask.method.coupling import COUPLINGS
 from hbpc_dask.method.options import HBPC, top_level
+from hbpc_dask.method.predictor import predictions
 from hbpc_dask.method.tableau import tableau
 from hbpc_dask.method.weights import corrector_coefficients
 
@@ -41,6 +42,7 @@ class NumpyKernel:
         self.c, B1, B2 = tableau(method.order)
         self.B = np.stack([B1, B2], axis=-1)
         self.gauss_seidel = COUPLINGS[method.coupling].gauss_seidel
+        self._predictions = predictions(method.order, method.predictor, method.theta)
         self.terms = Terms(problem)
         self.matrix = NewtonMatrix(problem, self.terms.implicit)
         self.solver = StageSolver(self.terms, self.matrix, accuracy)
@@ -95,17 +97,18 @@ class NumpyKernel:
         points[0, -len(base) :] = base
         for l in range(1, len(self.c)):
             if below is None:
-                equation, start = self._predictor(l, step, base), points[l - 1]
+                equation, start = self._predictor(l, step, points), points[l - 1]
             else:
                 equation, start = self._corrector(l, step, points, below), below[l - len(self.c)]
             self.solver.solve(equation, start, points[l], (level, l), fresh=fresh)
         return points
 
-    def _predictor(self, l: int, step: Interval, b: Array) -> StageEquation:
-        """Y = b + τ (I(Y) + E(b)) + τ²/2 (Ė(b) − İ(Y))."""
-        tau = self.c[l] * step.h
-        rest = tau * (b[F] - b[I]) + tau**2 / 2 * (b[F_DOT] - b[I_DOT])
-        return StageEquation(step.time(self.c[l]), tau, tau**2 / 2, b[Y], rest)
+    def _predictor(self, l: int, step: Interval, points: Array) -> StageEquation:
+        """Y = P + τ F(P) + τ²/2 Ḟ(P) + α (I(Y) − I(P) − τ İ(P)) − β (İ(Y) − İ(P))."""
+        p, h = self._predictions[l - 1], step.h
+        known, tau = points[p.origin], p.tau * h
+        rest = tau * (known[F] - p.first * known[I]) + tau**2 / 2 * (known[F_DOT] - p.second * known[I_DOT])
+        return StageEquation(step.time(self.c[l]), p.alpha * h, p.beta * h * h, known[Y], rest)
 
     def _corrector(self, l: int, step: Interval, points: Array, below: Array) -> StageEquation:
         """Y = b + θ₁ h (I(Y) − I(Z)) − θ₂ h²/2 (İ(Y) − İ(Z)) + Q."""

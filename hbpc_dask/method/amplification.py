@@ -4,29 +4,33 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from fractions import Fraction
 
 import numpy as np
 
 from hbpc_dask._checks import Array
 from hbpc_dask.method.coupling import Coupling
+from hbpc_dask.method.predictor import predictions
 from hbpc_dask.method.tableau import exact_nodes, tableau
 
 BATCH_ENTRIES = 1 << 20
 
 
 @np.errstate(all="ignore")
-def spectral_radius(z: Array, order: int, k_max: int, coupling: Coupling, theta: tuple[float, float]) -> Array:
+def spectral_radius(
+    z: Array, order: int, k_max: int, coupling: Coupling, theta: tuple[float, float], predictor: str
+) -> Array:
     """R at each z = hλ: the spectral radius of the map from every level's last stage to the next step's."""
     z = np.asarray(z, dtype=complex)
+    step = functools.partial(_last_stages, order, coupling, theta, predictor)
     if not needs_eigenvalues(coupling, k_max):
-        return _largest_on_diagonal(z, order, k_max, coupling, theta)
+        return _largest_on_diagonal(z, k_max, coupling, step)
     # A stage is held as its coefficients on the levels' last stages of the step before.
     bases = np.eye(k_max + 1)[[coupling.source(level, k_max) for level in range(k_max + 1)]]
     radii = np.full(z.size, np.inf)
     for batch in np.array_split(np.arange(z.size), 1 + z.size * bases.size // BATCH_ENTRIES):
-        maps = np.stack(list(_last_stages(z.reshape(-1, 1)[batch], bases, order, coupling, theta)), axis=1)
+        maps = np.stack(list(step(z.reshape(-1, 1)[batch], bases)), axis=1)
         finite = np.isfinite(maps).all(axis=(1, 2))
         radii[batch[finite]] = np.abs(np.linalg.eigvals(_balanced(maps[finite]))).max(axis=-1)
     return radii.reshape(z.shape)
@@ -50,22 +54,27 @@ def needs_eigenvalues(coupling: Coupling, k_max: int) -> bool:
     return 0 < coupling.corrector_reach <= k_max
 
 
-def _largest_on_diagonal(z: Array, order: int, k_max: int, coupling: Coupling, theta: tuple[float, float]) -> Array:
+def _largest_on_diagonal(z: Array, k_max: int, coupling: Coupling, step: Callable[..., Iterator[Array]]) -> Array:
     radii = np.zeros(z.shape)
     if coupling.source(0, k_max) == k_max:
-        for end in _last_stages(z, np.ones(k_max + 1), order, coupling, theta):
+        for end in step(z, np.ones(k_max + 1)):
             radii = np.abs(end)
     else:  # What a corrector makes of its own base is the same at every level.
         for bases in ([1.0], [0.0, 1.0]):
-            *_, end = _last_stages(z, np.array(bases), order, coupling, theta)
+            *_, end = step(z, np.array(bases))
             radii = np.maximum(radii, np.abs(end))
     return np.where(np.isnan(radii), np.inf, radii)
 
 
-def _last_stages(z: Array, bases: Array, order: int, coupling: Coupling, theta: tuple[float, float]) -> Iterator[Array]:
+def _last_stages(
+    order: int, coupling: Coupling, theta: tuple[float, float], predictor: str, z: Array, bases: Array
+) -> Iterator[Array]:
     """Each level's last stage after one step, from each level's base."""
     c, B1, B2 = tableau(order)
-    stages = [bases[0] / (1 - x * z + (x * z) ** 2 / 2) for x in c]
+    stages = [bases[0] + 0 * z]
+    for p in predictions(order, predictor, theta):
+        known = 1 + (1 - p.first) * p.tau * z + (1 - p.second) * (p.tau * z) ** 2 / 2
+        stages.append(stages[p.origin] * known / (1 - p.alpha * z + p.beta * z**2))
     yield stages[-1]
     implicit = theta[0] * z - theta[1] * z**2 / 2
     weights = np.multiply.outer(B1, z) + np.multiply.outer(B2, z**2)

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 from hbpc_dask import _checks
 from hbpc_dask.method.coupling import COUPLINGS
+from hbpc_dask.method.predictor import PREDICTORS
 from hbpc_dask.method.weights import tuned_weights
 
 MAX_ORDER = 24
@@ -81,6 +82,9 @@ class HBPC:
         what they converge to. "tuned" is replaced by the pair that it stands for.
     newton : Newton, optional
         How exactly the stage equations are solved.
+    predictor : {"taylor", "chained"}
+        "taylor" is the paper's. "chained" steps from stage to stage, which is more exact and needs fewer
+        factorisations.
     """
 
     order: int
@@ -88,6 +92,7 @@ class HBPC:
     coupling: str
     theta: tuple[float, float]
     newton: Newton
+    predictor: str
 
     def __init__(
         self,
@@ -96,20 +101,24 @@ class HBPC:
         coupling: str | None = None,
         theta: Sequence[float] | str = (1, 1),
         newton: Newton | None = None,
+        *,
+        predictor: str = "taylor",
         **misspelt: object,
     ) -> None:
         _checks.no_other_keywords("HBPC", misspelt, HBPC.__annotations__)
         order = checked_order(order)
         k_max = _corrections(k_max, order)
         coupling = _coupling(coupling, k_max)
+        predictor = _checks.choice("predictor", predictor, PREDICTORS)
         if not isinstance(newton, Newton | None):
             raise TypeError(f"newton must be a Newton, not {newton!r}")
         vars(self).update(
             order=order,
             k_max=k_max,
             coupling=coupling,
-            theta=_weights(theta, order, _top_level(order, k_max), coupling),
+            theta=_weights(theta, order, _top_level(order, k_max), coupling, predictor),
             newton=newton or Newton(),
+            predictor=predictor,
         )
 
 
@@ -163,11 +172,18 @@ def _coupling(coupling: str | None, k_max: int | str) -> str:
     return coupling
 
 
-def _weights(theta: Sequence[float] | str, order: int, k_max: int, coupling: str) -> tuple[float, float]:
+def _weights(
+    theta: Sequence[float] | str, order: int, k_max: int, coupling: str, predictor: str
+) -> tuple[float, float]:
     if isinstance(theta, str):
         _checks.choice("theta", theta, ["tuned"])
-        return tuned_weights(order, k_max, coupling)
+        return tuned_weights(order, k_max, coupling, predictor)
     pair = _checks.vector("theta", theta)
     if pair.size != 2 or (pair < 0).any():
         raise ValueError(f"theta must be 'tuned' or two numbers that are not negative, not {theta!r}")
     return float(pair[0]), float(pair[1])
+
+
+# The defaults for adaptive steps took the least work at equal error over benchmarks/stiff_problems.py.
+ROUGH_METHOD = HBPC(order=6, k_max=7, theta=(0.32, 0.09), predictor="chained")
+FINE_METHOD = HBPC(order=8, k_max=7, theta=(0.3, 0.06), predictor="chained")

@@ -78,7 +78,8 @@ class Stability:
         if isinstance(method, LimitRK):
             return amplification.limit_radius(points, method.order)[()]
         coupling = COUPLINGS[method.coupling]
-        return amplification.spectral_radius(points, method.order, top_level(method), coupling, method.theta)[()]
+        scheme = method.order, top_level(method), coupling, method.theta, method.predictor
+        return amplification.spectral_radius(points, *scheme)[()]
 
     def contains(self, z: ArrayLike) -> Array:
         """Whether each z = hλ lies in the stability region, where R ≤ 1."""

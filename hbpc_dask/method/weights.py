@@ -21,7 +21,7 @@ def corrector_coefficients(theta: tuple[float, float], h: float) -> tuple[float,
 
 
 @functools.cache
-def tuned_weights(order: int, k_max: int, coupling: str) -> tuple[float, float]:
+def tuned_weights(order: int, k_max: int, coupling: str, predictor: str = "taylor") -> tuple[float, float]:
     """The tuned weights of `order`, if they keep this very method stable within 45° of the negative axis."""
     advice = "Use theta=(1, 1), or give a pair of your own."
     if order not in TUNED:
@@ -29,7 +29,7 @@ def tuned_weights(order: int, k_max: int, coupling: str) -> tuple[float, float]:
     if k_max > LARGEST_CHECKED_K_MAX:
         raise ValueError(f"theta='tuned' is not known to be stable past k_max={LARGEST_CHECKED_K_MAX}. {advice}")
     z = -np.outer(np.exp(1j * np.radians([0, 45])), np.append(np.geomspace(0.5, 1e3, 24), [1e4, 1e6]))
-    if spectral_radius(z, order, k_max, COUPLINGS[coupling], TUNED[order]).max() > 1 + 1e-6:
+    if spectral_radius(z, order, k_max, COUPLINGS[coupling], TUNED[order], predictor).max() > 1 + 1e-6:
         raise ValueError(
             f"theta='tuned' is unstable with order={order}, k_max={k_max} and coupling={coupling!r}. {advice}"
         )

@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 
 from hbpc_dask._checks import Array
-from hbpc_dask.pipeline.identity import Fingerprints, settings
+from hbpc_dask.pipeline.identity import Fingerprints, difference, settings
 from hbpc_dask.pipeline.job import Edge, Progress
 from hbpc_dask.pipeline.ledger import CannotKeep, Ledger, State
 from hbpc_dask.pipeline.output import Chunk, join
@@ -69,10 +69,8 @@ class Checkpoint:
     def _resume(self) -> None:
         journal, ledger, start = self.journal, self.ledger, self.ledger.edge.progress
         owner = journal.read(OWNER)
-        saved = json.loads(str(owner["settings"]))
-        for name, value in json.loads(str(_text(settings(self.job)))).items():
-            if saved.get(name) != value:
-                raise journal.refusal(f"belongs to a run with another {name}")
+        if name := difference(self.job, json.loads(str(owner["settings"]))):
+            raise journal.refusal(f"belongs to a run with another {name}")
         self._check(owner["fingerprint"], start.t, start.y)
         record = journal.read(EDGE)
         fields = json.loads(str(record["progress"]))

@@ -7,7 +7,9 @@ harm, and a changed global or closure is noticed.
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import hashlib
+import json
 import numbers
 from typing import Any
 
@@ -17,11 +19,18 @@ from hbpc_dask._checks import Array
 from hbpc_dask.kernels.functions import UserFunction
 from hbpc_dask.kernels.protocol import as_real
 from hbpc_dask.method import control
+from hbpc_dask.method.options import FINE_METHOD, HBPC, ROUGH_METHOD
 from hbpc_dask.pipeline.job import Job
 
 GROUPS = 16
 AGREEMENT = 1e-11
 """Another machine may round differently."""
+
+FORMER_DEFAULTS = {
+    ROUGH_METHOD: [HBPC(order=6, k_max=7, theta=(0.32, 0.09))],
+    FINE_METHOD: [HBPC(order=8, k_max=7, theta=(0.28, 0.045))],
+}
+"""A run that an earlier release began with its default goes on with today's, which has the same order and levels."""
 
 
 def settings(job: Job) -> dict[str, Any]:
@@ -33,6 +42,7 @@ def settings(job: Job) -> dict[str, Any]:
         "problem (t_span)": list(problem.t_span),
         "problem (args)": _digest(np.array([a for a in problem.args if isinstance(a, numbers.Complex)], complex)),
         "method": [type(method).__name__, method.order, method.k_max, method.coupling, *method.theta],
+        "method (predictor)": None if method.predictor == "taylor" else method.predictor,
         "method (newton)": [method.newton.rtol, method.newton.atol, job.accuracy.paper],
         "step size or tolerance": steps or [job.n_steps, float(c[control.FIXED_H])],
         "t_eval": None if request.t_eval is None else _digest(request.t_eval),
@@ -40,6 +50,16 @@ def settings(job: Job) -> dict[str, Any]:
         "keep_levels": request.keep_levels,
         "list of events": request.events and [[event.direction, event.terminal] for event in request.events],
     }
+
+
+def difference(job: Job, saved: dict[str, Any]) -> str:
+    """The name of a setting that `saved` has otherwise; empty if there is none."""
+    methods = [job.method, *FORMER_DEFAULTS.get(job.method, ())] if job.adaptive else [job.method]
+    differences = []
+    for method in methods:
+        now = json.loads(json.dumps(settings(dataclasses.replace(job, method=method))))
+        differences.append([name for name, value in now.items() if saved.get(name) != value])
+    return next(iter(min(differences, key=len)), "")
 
 
 def _digest(array: Array) -> str:

@@ -53,24 +53,35 @@ def _block(w: Record, points: Packs, b: Packs, predictors: Lanes, lanes: Lanes) 
     for i in range(5 * n):
         points[i] = b[i]
     for l in range(1, s):
-        point, rest, tau = points + 5 * n * l, rests + l * n, c[l] * h
+        point, rest, base = points + 5 * n * l, rests + l * n, b + 2 * n
         if w.gauss_seidel:
             _corrector(w, l, points, rest)
-        stage[0] = times[2] if l == s - 1 else times[0] + tau
-        stage[1] = where(predictors, tau, w.theta1 * h)
-        stage[2] = where(predictors, 0.5 * tau * tau, 0.5 * w.theta2 * h * h)
-        if predictors:  # Y = b + τ (I(Y) + E(b)) + τ²/2 (Ė(b) − İ(Y))
-            for i in range(n):
-                taylor = tau * (b[3 * n + i] - b[i]) + stage[2] * (b[4 * n + i] - b[n + i])
-                rest[i] = where(predictors, taylor, rest[i])
-            for i in range(5 * n):
-                point[i] = where(predictors, point[i - 5 * n], point[i])
-        failed |= solve_stage(w, point, b + 2 * n, rest, lanes & ~failed)
+        stage[0] = times[2] if l == s - 1 else times[0] + c[l] * h
+        stage[1], stage[2] = w.theta1 * h, 0.5 * w.theta2 * h * h
+        if predictors:
+            base = _predictor(w, l, points, rest, predictors)
+        failed |= solve_stage(w, point, base, rest, lanes & ~failed)
     last, zero = points + 5 * n * (s - 1), spread(0.0)
     for i in range(n):
         zero += 0.0 * (last[2 * n + i] + last[4 * n + i])
     w.infinite |= lanes & ~(zero == 0.0) & ~failed
     return lanes & (failed | ~(zero == 0.0))
+
+
+@inline
+def _predictor(w: Record, l: int, points: Packs, rest: Packs, lanes: Lanes) -> Packs:
+    """Set these lanes up for Y = P + τ F(P) + τ²/2 Ḟ(P) + α (I(Y) − I(P) − τ İ(P)) − β (İ(Y) − İ(P)). Returns all bases."""
+    n, h, stage, base = w.n, packs_at(w.times)[1], packs_at(w.stage), packs_at(w.stage_base)
+    p = floats_at(w.predictions + 48 * (l - 1))  # A Prediction, as six floats.
+    known, point, tau = points + 5 * n * int(p[0]), points + 5 * n * l, p[1] * h
+    stage[1], stage[2] = where(lanes, p[2] * h, stage[1]), where(lanes, p[3] * h * h, stage[2])
+    for i in range(n):
+        first, second = known[3 * n + i] - p[4] * known[i], known[4 * n + i] - p[5] * known[n + i]
+        rest[i] = where(lanes, tau * (first + 0.5 * tau * second), rest[i])
+        base[i] = where(lanes, known[2 * n + i], points[2 * n + i])
+    for i in range(5 * n):
+        point[i] = where(lanes, point[i - 5 * n], point[i])
+    return base
 
 
 @inline

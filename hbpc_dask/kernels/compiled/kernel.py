@@ -35,6 +35,7 @@ from hbpc_dask.kernels.protocol import (
 )
 from hbpc_dask.method.coupling import COUPLINGS
 from hbpc_dask.method.options import HBPC, PaperNewton
+from hbpc_dask.method.predictor import predictions
 from hbpc_dask.method.tableau import tableau
 from hbpc_dask.method.weights import corrector_coefficients
 
@@ -55,11 +56,6 @@ def problem_code(program: Program) -> tuple[native.Library, tuple[int, ...]]:
     return library, tuple(library.address(name) for name in ROUTINES)
 
 
-@functools.cache
-def _flat_tableau(order: int) -> Array:
-    return np.concatenate(tableau(order), axis=None)
-
-
 @functools.lru_cache(maxsize=64)
 def _blueprint(n: int, n_numbers: int, routines: tuple[int, ...], method: HBPC) -> Blueprint:
     s, width = method.order // 2, native.vector_width()
@@ -69,12 +65,16 @@ def _blueprint(n: int, n_numbers: int, routines: tuple[int, ...], method: HBPC) 
         "gauss_seidel": COUPLINGS[method.coupling].gauss_seidel,
         "max_iter": min(method.newton.max_iter, 1 << 30),
         "paper": isinstance(method.newton, PaperNewton),
-        "tableau": address(_flat_tableau(method.order)),
         "theta1": method.theta[0],
         "theta2": method.theta[1],
         **dict(zip(ROUTINES, routines, strict=True)),
     }
-    return Blueprint(WORKSPACE, {name: count * width for name, count in pack_counts(n, s, n_numbers).items()}, values)
+    lengths = {name: count * width for name, count in pack_counts(n, s, n_numbers).items()}
+    tables = {
+        "tableau": np.concatenate(tableau(method.order), axis=None),
+        "predictions": np.array(predictions(method.order, method.predictor, method.theta)),
+    }
+    return Blueprint(WORKSPACE, lengths, values, tables)
 
 
 class CompiledKernel:

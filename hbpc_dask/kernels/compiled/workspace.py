@@ -27,6 +27,7 @@ def pack_counts(n: int, s: int, n_numbers: int) -> dict[str, int]:
         "weights": n,
         "guess": n,
         "iterate": n,
+        "stage_base": n,
         "rests": s * n,
         "base": 5 * n,
         "points": 5 * s * n,
@@ -45,6 +46,7 @@ _INTEGERS = (
     "max_iter",
     "paper",
     "tableau",
+    "predictions",
     "predictors",
     "active",
     "infinite",
@@ -71,8 +73,9 @@ TRIANGLES = np.dtype(
 class Blueprint:
     """Where a record and the arrays that it points to lie in one piece of memory, so that a new one is quickly made."""
 
-    def __init__(self, dtype: Any, lengths: dict[str, int], values: dict[str, Any]) -> None:
-        """`lengths` are in floats. `values` are those of the record's other fields."""
+    def __init__(self, dtype: Any, lengths: dict[str, int], values: dict[str, Any], tables: dict[str, Array]) -> None:
+        """`lengths` are in floats. All records share the `tables`. `values` are those of the other fields."""
+        self.tables, values = tables, values | {name: address(table) for name, table in tables.items()}
         self.dtype, self.slices, self.length = dtype, {}, len(dtype.names)
         for name, length in lengths.items():
             start = self.length + -self.length % 8
@@ -84,7 +87,7 @@ class Blueprint:
 
 class Memory:
     def __init__(self, blueprint: Blueprint) -> None:
-        floats, self._slices = np.zeros(blueprint.length + 8), blueprint.slices
+        floats, self._blueprint = np.zeros(blueprint.length + 8), blueprint
         start = address(floats)
         self.address = start + -start % 64
         self._floats = floats[(self.address - start) // 8 :]
@@ -94,7 +97,7 @@ class Memory:
         self.record = self.records[0]
 
     def __getitem__(self, name: str) -> Array:
-        return self._floats[self._slices[name]]
+        return self._floats[self._blueprint.slices[name]]
 
 
 def aligned_zeros(count: int, width: int) -> Array:

@@ -78,8 +78,7 @@ def _blueprint(method: HBPC, n: int, width: int, adaptive: bool) -> tuple[Bluepr
         "ends": (depth * groups + 1) * ROWS * n,
         "iterations": 2 * depth * groups,  # Every other one, so that no two threads write to one cache line.
     }
-    values = {name: address(table) for name, table in tables.items()} | {
-        "error_weights": address(error_weights(method.order)),
+    values = {
         "kernel": entry(BLOCKS).address,
         "groups": groups,
         "last_group": groups,
@@ -90,7 +89,7 @@ def _blueprint(method: HBPC, n: int, width: int, adaptive: bool) -> tuple[Bluepr
         "settled": SETTLED,
     }
     lengths = {name: count * width for name, count in packs.items()} | {"active": groups, "atol": n}
-    return Blueprint(WAVEFRONT, lengths, values), arranged
+    return Blueprint(WAVEFRONT, lengths, values, tables | {"error_weights": error_weights(method.order)}), arranged
 
 
 class VectorLane:
