@@ -1,5 +1,7 @@
 """Speed of the three grains and the two backends."""
 
+import concurrent.futures
+import functools
 import time
 
 import numpy as np
@@ -20,12 +22,24 @@ def two_workers_against_serial(title, problem, method, target, repeats=1, grain=
         rivals = {
             "serial": lambda: ends.update(serial=hb.solve(problem, method, **options)),
             "two": lambda: ends.update(two=hb.solve(problem, method, client=client, grain=grain, **options)),
+            "side by side": lambda: side_by_side(client, problem, method, options),
         }
         seconds = best_times(rivals, repeats)
     apart = np.abs(ends["serial"].y - ends["two"].y).max()
     detail = f"{seconds['serial']:.1f} s against {seconds['two']:.1f} s, answers {apart:.0e} apart"
     show(title, seconds["serial"] / seconds["two"], target, detail)
+    print(
+        f"  two cores did {2 * seconds['serial'] / seconds['side by side']:.2f} times the work of one, on two serial runs"
+    )
     return ends["serial"]
+
+
+def side_by_side(client, problem, method, options):
+    """A whole run on each worker at once. Cores that slow each other down put a ceiling on any speed-up."""
+    with concurrent.futures.ThreadPoolExecutor() as pool:
+        run = functools.partial(hb.solve, problem, method, client=client, grain="fused", **options)
+        for pending in [pool.submit(run, placement=[worker] * 8) for worker in (0, 1)]:
+            pending.result()
 
 
 def lane():

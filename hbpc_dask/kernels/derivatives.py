@@ -71,9 +71,10 @@ class Part:
             return self._times_jacobian(line.dy)
         if self.way == "complex step":
             t = np.complex128(line.t, COMPLEX_STEP * line.dt) if line.dt else line.t
+            shifted = line.y.astype(complex)
+            np.multiply(line.dy, COMPLEX_STEP, out=shifted.imag)
             try:
-                value = self.f.raw(t, line.y + (1j * COMPLEX_STEP) * line.dy)
-                return np.asarray(value, dtype=complex).imag / COMPLEX_STEP
+                return np.asarray(self.f.raw(t, shifted), dtype=complex).imag * (1 / COMPLEX_STEP)
             except Exception:  # It has just taken the real state, so it is the complex one that it rejects.
                 self.way = "differences"
         return None

@@ -48,11 +48,17 @@ class StageSolver:
     def __init__(self, terms: Terms, matrix: NewtonMatrix, accuracy: Accuracy) -> None:
         self.terms, self.matrix, self.accuracy = terms, matrix, accuracy
         self.iterations = 0
-        self.slack = 1.0
-        """The factor by which the present level may miss the accuracy."""
+        self._slack, self._shares_weights = 1.0, False
+        self._block_weights: Array | None = None
         self._rates: dict[object, float] = {}
         self._fewest: dict[object, int] = {}
         self._wasted = 0
+
+    def start_block(self, slack: float) -> None:
+        """The block's level may miss the accuracy by the factor `slack`."""
+        self._slack, self._block_weights = slack, None
+        # An adaptive step changes the state little, so its stages can do with the first one's weights.
+        self._shares_weights = self.accuracy.adaptive and self.accuracy.loosening > 1
 
     def solve(self, equation: StageEquation, start: Array, out: Array, kind: object, *, fresh: bool) -> None:
         """Write the solution and its terms to `out`, starting from the point `start`.
@@ -76,6 +82,7 @@ class StageSolver:
             self._wasted += taken - self._fewest[kind]
             return
         self._rates.pop(kind, None)
+        self._shares_weights, self._block_weights = False, None
         self._carefully(equation, start[Y], out, self.accuracy.max_iter - (self.iterations - before))
 
     def start_afresh(self, t: float, y: Array) -> None:
@@ -89,12 +96,17 @@ class StageSolver:
 
     def _weights(self, equation: StageEquation, y: Array) -> Array:
         """The inverse of the error that each component may keep."""
+        if self._block_weights is not None:
+            return self._block_weights
         size = np.maximum(np.abs(y), np.abs(equation.base))
         # In a large system, rounding in the largest components reaches all others.
         floor = 4 * EPS * size.max() if y.size > SMALL else 0.0
         size *= max(self.accuracy.rtol, 2 * EPS)
         size += self.accuracy.atol + (floor + 1e-100)
-        return np.divide(1 / self.slack, size, out=size)
+        np.divide(1 / self._slack, size, out=size)
+        if self._shares_weights:
+            self._block_weights = size
+        return size
 
     def _quickly(self, equation: StageEquation, start: Array, out: Array, kind: object) -> bool:
         """Broyden's iteration on the kept factors. It makes up for the terms that they leave out."""

@@ -64,7 +64,7 @@ class NumpyKernel:
         if on_its_own:
             # Adaptive steps magnify the least difference, so a block must not depend on which levels share its lane.
             self.solver.start_afresh(step.start, base[Y])
-        before, self.solver.slack = self.solver.iterations, self._slack[level]
+        before = self.solver.iterations
         try:
             points = self._sweep(level, step, base, below, fresh=False)
         except StageFailure:
@@ -92,6 +92,7 @@ class NumpyKernel:
         return right
 
     def _sweep(self, level: int, step: Interval, base: Array, below: Array | None, *, fresh: bool) -> Array:
+        self.solver.start_block(self._slack[level])
         points = np.empty((len(self.c), ROWS, base.shape[-1]))
         points[0, : -len(base)] = 0
         points[0, -len(base) :] = base

@@ -80,6 +80,7 @@ class _Triangles:
             "work": aligned_zeros(n + PANEL, WIDTH),
         }
         passing = {"matrix_lower": sides[0], "matrix_upper": sides[-1], "pivots": np.empty(n, complex)}
+        passing["other_work"] = aligned_zeros(n + PANEL, WIDTH)
         self._memory = np.zeros(1, TRIANGLES)
         self._record, self._address = self._memory[0], address(self._memory)
         for name, array in (self._arrays | passing).items():

@@ -34,10 +34,10 @@ class Pattern:
             "starts": factor.indptr.astype(np.int64),
             "rows": factor.indices.astype(np.uint32),
             "panels": _panels(factor),
-            "row_starts": places.indptr.astype(np.int64),
+            "row_starts": np.append(places.indptr, places.nnz).astype(np.int64),
             "row_columns": places.indices.astype(np.uint32),
             "in_row": places.data.astype(np.int64),
-            "matrix_starts": matrix.indptr.astype(np.int64),
+            "matrix_starts": np.append(matrix.indptr, matrix.nnz).astype(np.int64),
             "matrix_rows": matrix.indices.astype(np.uint32),
         }
 

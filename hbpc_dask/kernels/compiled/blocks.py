@@ -70,7 +70,7 @@ def _block(w: Record, points: Packs, b: Packs, predictors: Lanes, lanes: Lanes) 
 
 @inline
 def _predictor(w: Record, l: int, points: Packs, rest: Packs, lanes: Lanes) -> Packs:
-    """Set these lanes up for Y = P + τ F(P) + τ²/2 Ḟ(P) + α (I(Y) − I(P) − τ İ(P)) − β (İ(Y) − İ(P)). Returns all bases."""
+    """Set these lanes up for the equation of method/predictor.py. Returns the bases of all lanes."""
     n, h, stage, base = w.n, packs_at(w.times)[1], packs_at(w.stage), packs_at(w.stage_base)
     p = floats_at(w.predictions + 48 * (l - 1))  # A Prediction, as six floats.
     known, point, tau = points + 5 * n * int(p[0]), points + 5 * n * l, p[1] * h

@@ -183,6 +183,16 @@ def pair_at(builder: Any, address: Any, index: Any) -> Any:
     return _shuffle(builder, pair, pair, [lane % 2 for lane in range(WIDTH)])
 
 
+@_function(types.none, types.int64)
+def prefetch(builder: Any, address: Any) -> None:
+    """Have the cache fetch an address, which need not be valid."""
+    pointer = builder.inttoptr(address, ir.IntType(8).as_pointer())
+    kind = ir.FunctionType(ir.VoidType(), [pointer.type, I32, I32, I32])
+    builder.call(
+        cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"), [pointer, *map(I32, (0, 2, 1))]
+    )
+
+
 @_function(packs_type, types.int64)
 def packs_at(builder: Any, address: Any) -> Any:
     return builder.inttoptr(address, VECTOR.as_pointer())

@@ -9,8 +9,6 @@ that have the same rows below it. Most entries lie in panels, and there one visi
 
 from __future__ import annotations
 
-from typing import Any
-
 from hbpc_dask.kernels.compiled.packs import (
     Pack,
     Packs,
@@ -23,6 +21,7 @@ from hbpc_dask.kernels.compiled.packs import (
     lane_of,
     packs_at,
     pair_at,
+    prefetch,
     record_reader,
     shifted_down,
     shifted_up,
@@ -31,7 +30,9 @@ from hbpc_dask.kernels.compiled.packs import (
 )
 from hbpc_dask.kernels.compiled.workspace import FACTOR, PANEL, TRIANGLES
 
-FIRST_OF_PAIR = 0b0101
+FIRST_OF_PAIR, FIRST_PAIR, SECOND_PAIR = 0b0101, 0b0011, 0b1100
+AHEAD = 8192
+"""Bytes. The processor does not foresee a panel's four short runs of memory, so they are fetched beforehand."""
 NEGLIGIBLE = 1e-40
 """With short steps the entries decay quickly. Dropping them saves work, and keeps clear of subnormal numbers."""
 
@@ -58,66 +59,95 @@ def _times(f: Record, v: Pack, x: Pack) -> Pack:
 
 
 @inline
-def _subtract_column(f: Record, values: int, first: int, end: int, scale: Pack) -> None:
-    """Take the entries from `first` to `end`, times `scale`, off their rows of the work vector."""
-    x, rows, (p, q) = packs_at(f.work), indices_at(f.rows), _split(f, scale)
+def _subtract_column(f: Record, x: Packs, values: int, first: int, end: int, scale: Pack) -> None:
+    """Take the entries from `first` to `end`, times `scale`, off their rows of `x`."""
+    rows, (p, q) = indices_at(f.rows), _split(f, scale)
     for k in range(first, end):
+        prefetch(values + 16 * k + AHEAD)
         v = pair_at(values, k)
         x[rows[k]] = x[rows[k]] - _joined(v * p, v * q)
 
 
 @jit
-def _subtract_panel(f: Record, values: int, j: int, count: int, scales: Packs) -> None:
+def _subtract_panel(f: Record, x: Packs, values: int, j: int, count: int, scales: Packs) -> None:
     """The same for the last `count` entries of the four columns from j on."""
-    x, rows, ends = packs_at(f.work), indices_at(f.rows), integers_at(f.starts + 8 * (j + 1))
+    rows, ends = indices_at(f.rows), integers_at(f.starts + 8 * (j + 1))
     e0, e1, e2, e3 = ends[0], ends[1], ends[2], ends[3]
     (p0, q0), (p1, q1) = _split(f, scales[0]), _split(f, scales[1])
     (p2, q2), (p3, q3) = _split(f, scales[2]), _split(f, scales[3])
     for i in range(-count, 0):
+        prefetch(values + 16 * (e3 + PANEL * i) + AHEAD)
         v0, v1 = pair_at(values, e0 + i), pair_at(values, e1 + i)
         v2, v3 = pair_at(values, e2 + i), pair_at(values, e3 + i)
         row = rows[e3 + i]
         x[row] = x[row] - _joined(v0 * p0 + v1 * p1 + v2 * p2 + v3 * p3, v0 * q0 + v1 * q1 + v2 * q2 + v3 * q3)
 
 
-@inline
-def _is_zero(x: Pack) -> Any:
-    return (x == 0.0) == 0b1111
+@jit
+def _gather_columns(f: Record, x: Packs, j: int, matrix: int, values: int, across: int) -> None:
+    """Columns j and j + 1 of `matrix`, one in each pair of `x`, less what the columns before j contribute.
+
+    That takes rows j and j + 1 of the other triangle, `across`. `in_row` lists where each row's entries lie, and
+    `row_columns` their columns. Both lists of starts go one row past the end.
+    """
+    starts, columns, places = integers_at(f.starts), indices_at(f.row_columns), integers_at(f.in_row)
+    for i in range(2):
+        for k in range(integers_at(f.matrix_starts)[j + i], integers_at(f.matrix_starts)[j + i + 1]):
+            row = indices_at(f.matrix_rows)[k]
+            x[row] = where(FIRST_PAIR << 2 * i, pair_at(matrix, k), x[row])
+    bounds, scales = integers_at(f.row_starts + 8 * j), x + f.n
+    a, b = bounds[0], bounds[1]
+    while True:
+        of_a, of_b = columns[a] if a < bounds[1] else j, columns[b] if b < bounds[2] else j
+        column = min(of_a, of_b)
+        if column == j:
+            return
+        width, size = PANEL if indices_at(f.panels)[column] and column + PANEL <= j else 1, spread(0.0)
+        for i in range(width):
+            first = pair_at(across, places[a + i]) if of_a == column else spread(0.0)
+            second = pair_at(across, places[b + i]) if of_b == column else spread(0.0)
+            scales[i] = _times(f, where(FIRST_PAIR, first, second), pair_at(f.pivots, column + i))
+            size += abs(scales[i])
+        top = places[a] if of_a == column else places[b]
+        if (size == 0.0) != FIRST_PAIR | SECOND_PAIR:
+            if width == 1:
+                _subtract_column(f, x, values, top, starts[column + 1], scales[0])
+            else:
+                _subtract_panel(f, x, values, column, starts[column + 1] - top, scales)
+        a, b = a + width * (of_a == column), b + width * (of_b == column)
 
 
 @jit
-def _factor_column(f: Record, j: int, matrix: int, values: int, across: int) -> None:
-    """Column j of one triangle, from that of `matrix`, the columns before it, and row j of the other triangle.
-
-    `in_row` lists where each row's entries lie, and `row_columns` their columns.
-    """
-    x, starts, rows, out = packs_at(f.work), integers_at(f.starts), indices_at(f.rows), floats_at(values)
-    for k in range(integers_at(f.matrix_starts)[j], integers_at(f.matrix_starts)[j + 1]):
-        x[indices_at(f.matrix_rows)[k]] = pair_at(matrix, k)
-    k, scales, places = integers_at(f.row_starts)[j], x + f.n, integers_at(f.in_row)
-    while k < integers_at(f.row_starts)[j + 1]:
-        column = indices_at(f.row_columns)[k]
-        width = PANEL if indices_at(f.panels)[column] and column + PANEL <= j else 1
-        size = spread(0.0)
-        for i in range(width):
-            scales[i] = _times(f, pair_at(across, places[k + i]), pair_at(f.pivots, column + i))
-            size += abs(scales[i])
-        if not _is_zero(size):
-            if width == 1:
-                _subtract_column(f, values, places[k], starts[column + 1], scales[0])
-            else:
-                _subtract_panel(f, values, column, starts[column + 1] - places[k], scales)
-        k += width
-    a, b = lane_of(x[j], 0), lane_of(x[j], 1)
+def _finish_column(f: Record, x: Packs, j: int, values: int, across: int) -> None:
+    """Move column j from its pair of `x` to `values`."""
+    starts, rows, out, lane = integers_at(f.starts), indices_at(f.rows), floats_at(values), 2 * (j % 2)
+    if lane and starts[j - 1] < starts[j] and rows[starts[j - 1]] == j:
+        scale = _times(f, pair_at(across, starts[j - 1]), pair_at(f.pivots, j - 1))
+        _subtract_column(f, x, values, starts[j - 1], starts[j], where(SECOND_PAIR, scale, 0.0))
+    a, b = lane_of(x[j], lane), lane_of(x[j], lane + 1)
     floats_at(f.pivots)[2 * j], floats_at(f.pivots)[2 * j + 1] = a, b
     a, b = (a / (a * a + b * b), -b / (a * a + b * b)) if f.is_complex else (1 / a, 1 / b)
     floats_at(f.inverse_pivots)[2 * j], floats_at(f.inverse_pivots)[2 * j + 1] = a, b
-    x[j] = 0.0
     for k in range(starts[j], starts[j + 1]):
         value = _times(f, pair_at(f.inverse_pivots, j), x[rows[k]])
         value = where(abs(value) < NEGLIGIBLE, 0.0, value)
-        out[2 * k], out[2 * k + 1] = lane_of(value, 0), lane_of(value, 1)
-        x[rows[k]] = 0.0
+        out[2 * k] = lane_of(value, 2) if lane else lane_of(value, 0)
+        out[2 * k + 1] = lane_of(value, 3) if lane else lane_of(value, 1)
+        x[rows[k]] = where(FIRST_PAIR << lane, 0.0, x[rows[k]])
+
+
+@inline
+def _factor(f: Record) -> None:
+    """Two columns at a time, without pivoting."""
+    x, y = packs_at(f.work), packs_at(f.other_work)
+    for j in range(f.n):
+        if j % 2 == 0:
+            _gather_columns(f, x, j, f.matrix_lower, f.lower, f.upper)
+            if f.upper != f.lower:
+                _gather_columns(f, y, j, f.matrix_upper, f.upper, f.lower)
+        _finish_column(f, x, j, f.lower, f.upper)
+        if f.upper != f.lower:
+            _finish_column(f, y, j, f.upper, f.lower)
 
 
 @inline
@@ -127,11 +157,11 @@ def _forwards(f: Record) -> None:
         if indices_at(f.panels)[j]:
             count = starts[j + PANEL] - starts[j + PANEL - 1]
             for i in range(j, j + PANEL - 1):
-                _subtract_column(f, f.lower, starts[i], starts[i + 1] - count, x[i])
-            _subtract_panel(f, f.lower, j, count, x + j)
+                _subtract_column(f, x, f.lower, starts[i], starts[i + 1] - count, x[i])
+            _subtract_panel(f, x, f.lower, j, count, x + j)
             j += PANEL
         else:
-            _subtract_column(f, f.lower, starts[j], starts[j + 1], x[j])
+            _subtract_column(f, x, f.lower, starts[j], starts[j + 1], x[j])
             j += 1
 
 
@@ -140,6 +170,7 @@ def _finish_row(f: Record, j: int, end: int, known: Pack) -> None:
     """Unknown j, given the sum over its row's entries from `end` on."""
     x, rows, a, b = packs_at(f.work), indices_at(f.rows), known, spread(0.0)
     for k in range(end - 1, integers_at(f.starts)[j] - 1, -1):  # Backwards, so that memory is read in one direction.
+        prefetch(f.upper + 16 * k - AHEAD)
         v, (p, q) = pair_at(f.upper, k), _split(f, x[rows[k]])
         a, b = a + v * p, b + v * q
     x[j] = _times(f, pair_at(f.inverse_pivots, j), x[j]) - _joined(a, b)
@@ -154,6 +185,7 @@ def _backwards(f: Record) -> None:
             e0, e1, e2, e3 = starts[j - 2], starts[j - 1], starts[j], starts[j + 1]
             count, upper = e3 - e2, f.upper
             for i in range(-1, -count - 1, -1):
+                prefetch(upper + 16 * (e3 + PANEL * i) - AHEAD)
                 p, q = _split(f, x[rows[e3 + i]])
                 v0, v1 = pair_at(upper, e0 + i), pair_at(upper, e1 + i)
                 v2, v3 = pair_at(upper, e2 + i), pair_at(upper, e3 + i)
@@ -174,15 +206,12 @@ def entry(address: int, task: int) -> int:
     f = triangles_at(address)
     n, x = f.n, packs_at(f.work)
     if task == FACTOR:
-        for j in range(n):
-            _factor_column(f, j, f.matrix_lower, f.lower, f.upper)
-            if f.upper != f.lower:
-                _factor_column(f, j, f.matrix_upper, f.upper, f.lower)
+        _factor(f)
         return 0
     members, other = integers_at(f.members), min(task + 1, f.copies - 1)
     v, filled = floats_at(f.source), FIRST_OF_PAIR if f.is_complex else 0b1111
     for j in range(n):
-        x[j] = where(filled, where(0b0011, v[members[task * n + j]], v[members[other * n + j]]), 0.0)
+        x[j] = where(filled, where(FIRST_PAIR, v[members[task * n + j]], v[members[other * n + j]]), 0.0)
     _forwards(f)
     _backwards(f)
     lanes, result = floats_at(f.work), floats_at(f.target)

@@ -62,7 +62,7 @@ FACTOR = -1
 PANEL = 4
 
 TRIANGLES = np.dtype(
-    [(name, np.int64) for name in ("n", "copies", "is_complex", "members", "source", "target", "work")]
+    [(name, np.int64) for name in ("n", "copies", "is_complex", "members", "source", "target", "work", "other_work")]
     + [(name, np.int64) for name in ("starts", "rows", "panels", "lower", "upper", "pivots", "inverse_pivots")]
     + [(name, np.int64) for name in ("row_starts", "row_columns", "in_row")]
     + [(f"matrix_{name}", np.int64) for name in ("starts", "rows", "lower", "upper")]
