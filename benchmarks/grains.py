@@ -14,7 +14,7 @@ from hbpc_dask.pipeline.cluster import embedded
 METHOD = hb.HBPC(order=8, k_max=7)
 
 
-def two_workers_against_serial(title, problem, method, target, repeats=1, grain="lane", **steps):
+def two_workers_against_serial(title, problem, method, target, repeats=3, grain="lane", **steps):
     """The cluster is running already, as a user's would be; all else is timed."""
     ends, options = {}, {"t_eval": [problem.t_span[1]], "progress": False, "backend": "numpy", **steps}
     with embedded(2) as client:
@@ -28,9 +28,7 @@ def two_workers_against_serial(title, problem, method, target, repeats=1, grain=
     apart = np.abs(ends["serial"].y - ends["two"].y).max()
     detail = f"{seconds['serial']:.1f} s against {seconds['two']:.1f} s, answers {apart:.0e} apart"
     show(title, seconds["serial"] / seconds["two"], target, detail)
-    print(
-        f"  two cores did {2 * seconds['serial'] / seconds['side by side']:.2f} times the work of one, on two serial runs"
-    )
+    print(f"  the ceiling, from two serial runs side by side: {2 * seconds['serial'] / seconds['side by side']:.2f}×")
     return ends["serial"]
 
 
@@ -73,7 +71,7 @@ def block():
     trial = hb.solve(busy_problem(work), METHOD, n_steps=30, backend="numpy")
     work = int(work * 0.1 / (trial.stats.wall_time / (30 * 8)))
     serial = two_workers_against_serial(
-        "block on 2 workers", busy_problem(work), METHOD, 1.6, grain="block", n_steps=steps
+        "block on 2 workers", busy_problem(work), METHOD, 1.6, repeats=1, grain="block", n_steps=steps
     )
     print(f"  a block computed for {1e3 * serial.stats.wall_time / (8 * steps):.0f} ms")
 

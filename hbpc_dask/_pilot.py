@@ -95,6 +95,8 @@ def _boundary(job: Job) -> int | None:
 
 
 class _TwoKernels:
+    vouched = ""
+
     def __init__(self, lower: Any, upper: Any, boundary: int) -> None:
         self._lower, self._upper, self._boundary = lower, upper, boundary
 
@@ -102,7 +104,11 @@ class _TwoKernels:
         return getattr(self._upper, name)
 
     def block(self, level: int, *inputs: Any) -> Any:
-        return (self._lower if level < self._boundary else self._upper).block(level, *inputs)
+        kernel = self._lower if level < self._boundary else self._upper
+        kernel.vouched = self.vouched
+        result = kernel.block(level, *inputs)
+        self.vouched = kernel.vouched
+        return result
 
 
 class _PilotJob(Job):

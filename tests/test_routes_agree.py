@@ -24,7 +24,11 @@ def random_problem(seed, size, backwards):
 @given(
     problem=st.builds(random_problem, st.integers(0, 1000), st.integers(1, 3), st.booleans()),
     method=st.builds(
-        hb.HBPC, st.sampled_from([4, 6, 8]), st.integers(0, 9), st.sampled_from(["ho", "star", "original", "lo"])
+        hb.HBPC,
+        st.sampled_from([4, 6, 8]),
+        st.integers(0, 9),
+        st.sampled_from(["ho", "star", "original", "lo"]),
+        predictor=st.sampled_from(["taylor", "chained"]),
     ),
     n_steps=st.integers(3, 9),
     window=st.integers(1, 4),

@@ -42,6 +42,7 @@ class Part:
         self._scattered = scattered(problem.y0.nbytes // 8)
         self._fresh = True
         self._offset: Array | None = None
+        self._offset_rounding = 0.0
         if name == "implicit" and problem.jac is not None and not is_function(problem.jac):
             self.way, self._jacobian = "product", problem.jac
 
@@ -88,6 +89,8 @@ class Part:
         if way == "differences":
             return True
         value = self.f(t, y)
+        if self.way == "product" and self._offset is not None and self._drift(y, value) <= self._offset_rounding:
+            return True
         direction = self._scattered * np.where(y != 0, np.abs(y), 1e-3 * np.abs(y).max() or 1e-3)
         if self.way == "product" and not self._is_affine(t, y, value, direction, h):
             self.way, self._fresh = "differences" if self.f.is_complex else "complex step", True
@@ -115,8 +118,10 @@ class Part:
             self._offset, self._offset_rounding = value - self._times_jacobian(y), rounding
             y = y + 1e-2 * direction
             value = self.f.tentatively(self._within_span(t + 1e-2 * h), y)
-        drift = np.abs(value - self._times_jacobian(y) - self._offset).max()
-        return bool(drift <= rounding + self._offset_rounding)
+        return self._drift(y, value) <= rounding + self._offset_rounding
+
+    def _drift(self, y: Array, value: Array) -> float:
+        return float(np.abs(value - self._times_jacobian(y) - self._offset).max())
 
     def _agrees(self, line: Line, value: Array, reach: float) -> bool:
         exact = self._exactly(line)

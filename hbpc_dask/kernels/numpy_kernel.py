@@ -47,9 +47,8 @@ class NumpyKernel:
         self.matrix = NewtonMatrix(problem, self.terms.implicit)
         self.solver = StageSolver(self.terms, self.matrix, accuracy)
         self._slack = accuracy.slacks(top_level(method))
-        self._verified: Interval | None = None
-        self.checked: dict[Interval, tuple[str, ...]] = {}
-        """The ways of differentiating that were right at the end of recent steps."""
+        self._last_step: Interval | None = None
+        self.vouched = ""
 
     def point(self, t: float, y: Array, h: float) -> Array:
         return self.terms.at_start(t, y, h)
@@ -57,7 +56,7 @@ class NumpyKernel:
     @np.errstate(all="ignore")
     def block(self, level: int, step: Interval, base: Array, below: Array | None) -> tuple[Array, int]:
         self.terms.h = step.h
-        if self._verified is None and not self.terms.is_verified:
+        if not self.terms.is_verified:
             self.terms.verify(step.start, base[Y])
         self.matrix.expect_steps(step.h, step.start, base[Y])
         on_its_own = self.solver.accuracy.adaptive and base.shape[-1] <= TINY
@@ -71,25 +70,15 @@ class NumpyKernel:
             if self.terms.verify(step.start, base[Y]):
                 raise
             points = self._sweep(level, step, base, below, fresh=False)
-        if step != self._verified or on_its_own:
-            differentiated_well = self._verify(step, points[-1, Y])
-            self._verified = step
+        if step != self._last_step or on_its_own:
+            differentiated_well = self.vouched == self.terms.ways or self.terms.verify(step.end, points[-1, Y])
+            self._last_step, self.vouched = step, self.terms.ways
             fits = self.matrix.still_fits(step.end, points[-1, Y], step.h)
             if not (differentiated_well and fits):
                 points = self._sweep(level, step, base, below, fresh=not fits)
         if not np.isfinite(points[-1, F_DOT]).all():
             raise StageFailure(NOT_FINITE)
         return points, self.solver.iterations - before
-
-    def _verify(self, step: Interval, y: Array) -> bool:
-        """Check the derivatives once a step, however many kernels share `checked`."""
-        if self.checked.get(step) == self.terms.ways:
-            return True
-        right = self.terms.verify(step.end, y)
-        if len(self.checked) > 256:
-            self.checked.clear()
-        self.checked[step] = self.terms.ways
-        return right
 
     def _sweep(self, level: int, step: Interval, base: Array, below: Array | None, *, fresh: bool) -> Array:
         self.solver.start_block(self._slack[level])

@@ -68,6 +68,9 @@ class Accuracy(NamedTuple):
 class Kernel(Protocol):
     """Computes blocks. One thread uses it at a time. Every method may raise `StageFailure`."""
 
+    vouched: str
+    """The ways of differentiating that were found right for the step at hand. Each block hands it to the one above."""
+
     def point(self, t: float, y: Array, h: float) -> Array:
         """The state `y` with its terms, to start steps of about size h from."""
 

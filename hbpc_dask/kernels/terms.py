@@ -51,8 +51,8 @@ class Terms:
         return all(verdicts)
 
     @property
-    def ways(self) -> tuple[str, ...]:
-        return tuple(part.way for part in (self.implicit, self.explicit) if part)
+    def ways(self) -> str:
+        return ", ".join(part.way for part in (self.implicit, self.explicit) if part)
 
     @property
     def noise(self) -> float:

@@ -16,6 +16,7 @@ import dask
 
 from hbpc_dask.pipeline.graph import WindowGraph
 from hbpc_dask.pipeline.job import Edge, Job
+from hbpc_dask.pipeline.lane import verdict_lag
 from hbpc_dask.pipeline.layout import Layout, placement_of
 from hbpc_dask.pipeline.parcel import wrap
 from hbpc_dask.pipeline.reports import Window, close_window
@@ -58,7 +59,7 @@ def _windows(job: Job, edge: Edge, results: Tries, worked: Callable[[Effort], No
             elif report.effort.steps:
                 worked(report.effort)
         verdicts.append((place, reports[-1].verdicts[0][1]))
-        reports[-1].verdicts = verdicts[-len(reports) :]
+        reports[-1].verdicts = verdicts[-verdict_lag(job, len(reports)) :]
         window = close_window(reports)
         edge = window.edge
         yield window

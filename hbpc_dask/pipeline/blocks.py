@@ -43,6 +43,7 @@ class Block:
     """How many tolerances this level moved the step's result, where that is needed."""
     trail: tuple[Array, ...] = ()
     """The last stages of the levels up to this one, with ``keep_levels``."""
+    vouched: str = ""
     iterations: int = 0
     started: float = 0.0
     seconds: float = 0.0
@@ -80,11 +81,12 @@ def compute_block(job: Job, kernel: Kernel, step: Step, level: int, base: Array 
     try:
         if base.ndim == 1:
             base = kernel.point(step.interval.start, base, step.interval.h)
+        kernel.vouched = below.vouched if below else ""
         points, block.iterations = kernel.block(level, step.interval, base, under)
     except Exception as error:
         block.failure = Failure.caught(error, step.interval.start, step.number, level)
     else:
-        block.points = points
+        block.points, block.vouched = points, kernel.vouched
         if under is not None and (job.method.k_max == "auto" or (job.adaptive and level in (1, job.k_max))):
             change = points[-1, Y] - under[-1, Y]
             if job.source(level) != job.source(level - 1):

@@ -9,12 +9,14 @@ import sys
 from collections.abc import Generator, Sequence
 from typing import TYPE_CHECKING, Any
 
+from hbpc_dask.pipeline.balance import Balance
 from hbpc_dask.pipeline.job import Job
 from hbpc_dask.pipeline.lane import whole_lane
-from hbpc_dask.pipeline.layout import Layout, even_layout, layout_of, placement_of
+from hbpc_dask.pipeline.layout import Layout, layout_of, placement_of
 from hbpc_dask.pipeline.ledger import Ledger
 from hbpc_dask.pipeline.reports import Window, close_window
 from hbpc_dask.pipeline.signals import held_back
+from hbpc_dask.pipeline.watch import Effort
 
 if TYPE_CHECKING:
     from hbpc_dask.pipeline.crew import Crew
@@ -66,12 +68,12 @@ def _drive_cluster(job: Job, plan: Plan, client: Any, ledger: Ledger) -> None:
     from hbpc_dask.pipeline.crew import ClusterLost, Crew, WorkersLost
 
     with held_back() as deliver_signals:
-        crew, losses = Crew(client, deliver_signals), collections.Counter[int]()
+        crew, losses, balance = Crew(client, deliver_signals), collections.Counter[int](), Balance(job)
         try:
             workers = crew.muster()
             while not ledger.edge.progress.over:
                 try:
-                    _employ(job, plan, crew, workers, ledger)
+                    _employ(job, plan, crew, workers, ledger, balance)
                 except WorkersLost as loss:
                     losses[ledger.edge.progress.n_steps] += 1
                     workers = _recover(crew, ledger, loss, losses[ledger.edge.progress.n_steps])
@@ -104,21 +106,28 @@ def _recover(crew: Crew, ledger: Ledger, loss: Exception, in_a_row: int) -> list
     return workers
 
 
-def _employ(job: Job, plan: Plan, crew: Crew, workers: list[str], ledger: Ledger) -> None:
-    """Run on these workers until the run is over, or until more have come that would help."""
+def _employ(job: Job, plan: Plan, crew: Crew, workers: list[str], ledger: Ledger, balance: Balance) -> None:
+    """Run on these workers until the run is over, or until more workers or another layout would help."""
     from hbpc_dask.pipeline.block_grain import block_windows
     from hbpc_dask.pipeline.lane_grain import lane_windows
 
-    layout, chosen = _lay_out(job, plan, workers, strict=not ledger.placement)
+    layout, chosen = _lay_out(job, plan, workers, balance, strict=not ledger.placement)
     crew.employed = chosen
     ledger.place(placement_of(layout, chosen))
     grain = block_windows if plan.grain == "block" else lane_windows
-    with contextlib.closing(grain(job, ledger.edge, crew, layout, chosen, ledger.worked)) as windows:
+
+    def worked(effort: Effort) -> None:
+        balance.note(effort)
+        ledger.worked(effort)
+
+    with contextlib.closing(grain(job, ledger.edge, crew, layout, chosen, worked)) as windows:
         while not ledger.edge.progress.over:
             with crew.blaming_losses():
                 window = next(windows)
             ledger.add(window)
             if len(crew.available()) > len(workers) and len(layout) < wanted_workers(job, plan):
+                return
+            if plan.placement is None and balance.should_move(ledger.edge.progress.n_steps):
                 return
 
 
@@ -128,7 +137,7 @@ def wanted_workers(job: Job, plan: Plan) -> int:
     return 1 if plan.grain == "fused" else job.coupling.useful_workers(job.k_max)
 
 
-def _lay_out(job: Job, plan: Plan, workers: list[str], *, strict: bool) -> tuple[Layout, list[str]]:
+def _lay_out(job: Job, plan: Plan, workers: list[str], balance: Balance, *, strict: bool) -> tuple[Layout, list[str]]:
     if plan.placement is not None:
         layout = layout_of(plan.placement)
         named = [plan.placement[levels.start] for levels in layout]
@@ -136,5 +145,5 @@ def _lay_out(job: Job, plan: Plan, workers: list[str], *, strict: bool) -> tuple
             return layout, [w if isinstance(w, str) else workers[w] for w in named]
         if strict:
             raise ValueError(f"placement names the worker {unknown[0]!r}, but the cluster has only {workers}")
-    layout = even_layout(job.coupling, job.k_max, min(len(workers), wanted_workers(job, plan)))
+    layout = balance.layout(min(len(workers), wanted_workers(job, plan)))
     return layout, workers[: len(layout)]

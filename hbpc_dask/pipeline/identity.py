@@ -59,7 +59,8 @@ def difference(job: Job, saved: dict[str, Any]) -> str:
     for method in methods:
         now = json.loads(json.dumps(settings(dataclasses.replace(job, method=method))))
         differences.append([name for name, value in now.items() if saved.get(name) != value])
-    return next(iter(min(differences, key=len)), "")
+    fewest = min(differences, key=len)
+    return fewest[0] if fewest else ""
 
 
 def _digest(array: Array) -> str:

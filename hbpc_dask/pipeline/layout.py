@@ -5,6 +5,9 @@ from __future__ import annotations
 import itertools
 from collections.abc import Sequence
 
+import numpy as np
+
+from hbpc_dask._checks import Array
 from hbpc_dask.method.coupling import Coupling
 
 Layout = tuple[range, ...]
@@ -18,6 +21,29 @@ def even_layout(coupling: Coupling, k_max: int, workers: int) -> Layout:
     each, extra = divmod(bundles, lanes)
     sizes = [together * (each + (lane >= lanes - extra)) for lane in range(lanes)]
     return _from_bounds([0, *itertools.accumulate(sizes[:-1]), k_max + 1])
+
+
+def balanced_layout(coupling: Coupling, costs: Array, lanes: int) -> Layout:
+    """So many lanes, of which the dearest costs least. The first keeps the levels that step control needs together."""
+    ends, first = np.concatenate([[0.0], np.cumsum(costs)]), coupling.levels_per_worker(len(costs) - 1)
+
+    def bounds(limit: float) -> list[int]:
+        """Each lane but the last takes levels up to the limit, and leaves one for each lane above it."""
+        found = [0]
+        for above in range(lanes - 1, 0, -1):
+            reach = int(np.searchsorted(ends, ends[found[-1]] + limit, "right")) - 1
+            found.append(min(max(reach, found[-1] + 1, first), len(costs) - above))
+        return [*found, len(costs)]
+
+    low, high = 0.0, float(ends[-1])
+    for _ in range(40):
+        middle = (low + high) / 2
+        low, high = (low, middle) if np.diff(ends[bounds(middle)]).max() <= middle else (middle, high)
+    return _from_bounds(bounds(high))
+
+
+def heaviest_load(layout: Layout, costs: Array) -> float:
+    return float(np.add.reduceat(costs, [levels.start for levels in layout]).max())
 
 
 def layout_of(placement: Sequence[object]) -> Layout:

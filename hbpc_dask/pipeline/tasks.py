@@ -29,7 +29,6 @@ class Workbench:
         self.lenient = lenient
         """Whether the user's exceptions travel as failures, for a driver to raise."""
         self._kernels: dict[int, tuple[int, Kernel]] = {}
-        self._checked: dict[Any, Any] = {}
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -48,8 +47,6 @@ class Workbench:
         last, kernel = self._kernels.pop(level, (0, None))
         if kernel is None or (number <= last and not self.job.adaptive):
             kernel = self.job.kernel()
-            if hasattr(kernel, "checked"):
-                kernel.checked = self._checked
         yield kernel
         self._kernels[level] = number, kernel
 

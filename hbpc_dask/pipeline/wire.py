@@ -26,7 +26,8 @@ def encode(message: Any) -> tuple[Any, ...]:
     if isinstance(message, Block) and message.points is not None and message.points.nbytes <= SMALL_BYTES:
         points, (number, interval, epoch, restart) = message.points, message.step
         if interval and restart is None and not message.trail:
-            return _BLOCK, points.shape, points.tobytes(), message.dtype.char, message.level, number, epoch, *interval
+            labels = message.dtype.char, message.level, message.vouched, number, epoch
+            return _BLOCK, points.shape, points.tobytes(), *labels, *interval
     return _PICKLED, ToPickle(message)
 
 
@@ -36,5 +37,5 @@ def decode(kind: int, *parts: Any) -> Any:
     array = np.ndarray(parts[0], float, bytearray(parts[1]))
     if kind == _ARRAY:
         return array
-    dtype, level, number, epoch, *interval = parts[2:]
-    return Block(Step(number, Interval(*interval), epoch), level, np.dtype(dtype), array)
+    dtype, level, vouched, number, epoch, *interval = parts[2:]
+    return Block(Step(number, Interval(*interval), epoch), level, np.dtype(dtype), array, vouched=vouched)

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 import hbpc_dask as hb
 from hbpc_dask.kernels import jacobian, krylov, sparse_pair
 from hbpc_dask.kernels.derivatives import Part
-from hbpc_dask.kernels.newton_matrix import NewtonMatrix
+from hbpc_dask.kernels.newton_matrix import NewtonMatrix, shifts
 
 N = 12
 FIXED = {"method": hb.HBPC(order=6, k_max=3), "n_steps": 10, "backend": "numpy"}
@@ -167,6 +167,22 @@ def test_the_compiled_sparse_solve_inverts_the_newton_matrix(drift, weights, mas
     matrix = sparse.kron(sparse.kronsum(line, line), sparse.diags_array(np.array(weights, float)), format="csr")
     inertia = mass and sparse.kron(band(25, 0.2, 1.0, 0.2 if mass == "symmetric" else 0.1), np.eye(len(weights)))
     assert_inverts(linear(matrix, jac=matrix, mass=inertia), matrix.toarray(), 0.1, beta, 1e-12)
+
+
+@SHIFTS
+@pytest.mark.parametrize("drift", [0.0, 30.0])
+@pytest.mark.parametrize("n", [13, 14])
+def test_the_compiled_sparse_solve_needs_no_help_with_panels(n, drift, beta):
+    line = band(n, 100.0 + drift, -200.0, 100.0 - drift)
+    matrix, v = sparse.kronsum(line, line), np.random.default_rng(0).normal(size=n * n)
+    smaller = sparse_pair.Pencil(sparse.triu(matrix), None)
+    pencil = sparse_pair.Pencil(matrix, None, smaller)
+    assert pencil.pattern is smaller.pattern and pencil.pattern.arrays["panels"].sum() > 3
+    assert sparse_pair.Pencil(matrix @ matrix, None, pencil).pattern is not pencil.pattern
+    if solve := pencil.inverse(*shifts(0.1, beta)):
+        x = solve(v)
+        np.testing.assert_allclose(x - 0.1 * matrix @ x + beta * matrix @ (matrix @ x), v, atol=1e-11)
+    assert (solve is None) == (beta == 0.0025)
 
 
 @SHIFTS

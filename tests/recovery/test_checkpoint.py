@@ -332,3 +332,14 @@ def test_a_checkpoint_of_format_1_resumes(path):
     solution = hb.solve(catalog.power_law(), hb.HBPC(order=6, k_max=5), n_steps=100, checkpoint=path)
     assert solution.stats.resumed_from == 40
     np.testing.assert_allclose(solution.y[0], (1 - 3.5 * np.linspace(0, 0.25, 101)) ** (2 / 7), rtol=1e-8)
+
+
+@pytest.mark.parametrize(("name", "rtol"), [("rough", 1e-5), ("fine", 1e-9)])
+def test_a_checkpoint_of_an_earlier_default_method_resumes(path, name, rtol):
+    shutil.copyfile(FORMAT_1.with_stem(f"checkpoint_v1_{name}"), path)
+    options = {"rtol": rtol, "max_step": 0.01, "checkpoint": path}
+    with pytest.raises(ValueError, match="another method"):
+        hb.solve(catalog.power_law(), hb.HBPC(8, 7, predictor="chained"), **options)
+    solution = hb.solve(catalog.power_law(), **options)
+    assert solution.stats.resumed_from == 12
+    np.testing.assert_allclose(solution.y[0], (1 - 3.5 * solution.t) ** (2 / 7), rtol=10 * rtol)

@@ -80,6 +80,8 @@ def _blueprint(n: int, n_numbers: int, routines: tuple[int, ...], method: HBPC) 
 class CompiledKernel:
     """The `Kernel` of the compiled backend. Asked for one block, it uses one lane."""
 
+    vouched = ""
+
     def __init__(self, trace: Trace, method: HBPC, accuracy: Accuracy) -> None:
         self.n, self.s, self.theta = accuracy.atol.size, method.order // 2, method.theta
         self.width, self.entry = native.vector_width(), entry(BLOCKS)
