@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import concurrent.futures
 import functools
+import math
 import types
 
 import numpy as np
@@ -115,7 +116,7 @@ def _probes(size: int, is_complex: bool) -> list[tuple[float, np.ndarray]]:
 
 def distrust(problem: Problem, traced: Trace, kernel: Kernel, start: np.ndarray) -> str:
     """Why the compiled `kernel`, which gave the point `start`, does not stand for the problem; empty if it does."""
-    if not np.isfinite(start).all():
+    if not all(map(math.isfinite, start.ravel().tolist())):
         inspect(problem)
         return "its traced derivatives are not finite at the start"
     if not _is_trusted(problem, traced):

@@ -119,7 +119,7 @@ class _PilotJob(Job):
 
 class _Run:
     def __init__(self, job: Job) -> None:
-        job = _PilotJob(*(getattr(job, field.name) for field in dataclasses.fields(job)))
+        job = _PilotJob(*(getattr(job, field.name) for field in dataclasses.fields(job) if field.init))
         self.progress, self._runner = job.start().progress, whole_lane(job, job.start())
 
     def timed(self, start: float, tries: int, seconds: float = np.inf) -> _Stretch:

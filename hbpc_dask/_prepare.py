@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
 
 import numpy as np
@@ -75,9 +74,11 @@ def prepare(problem: Problem, method: HBPC, steps: Fixed | Adaptive, request: Re
         kernel = job.kernel()
         start = kernel.point(problem.t_span[0], as_real(problem.y0), 0.0)
         if doubt := distrust(problem, traced, kernel, start):
-            job, reason, start = dataclasses.replace(job, trace=None), f"cannot be compiled: {doubt}", None
+            job.trace, reason, start = None, f"cannot be compiled: {doubt}", None
+        else:
+            job.spare.append(kernel)
     if isinstance(steps, Adaptive):
-        job = dataclasses.replace(job, control=_adaptive_control(job, steps, start))
+        job.control = _adaptive_control(job, steps, start)
     return job, reason
 
 
@@ -111,7 +112,7 @@ def _adaptive_control(job: Job, steps: Adaptive, start: Array | None) -> Array:
             from hbpc_dask.kernels.terms import Terms
 
             start = Terms(job.problem).at_start(span[0], y0, 1e-3 * length)
-        sizes = np.fmin(job.tolerance.norm(start[Y:], y0, y0), 1e300).tolist()
+        sizes = [min(1e300, size) for size in job.tolerance.norm(start[Y:], y0, y0).tolist()]
         first = control.first_step(sizes, abs(length), order)
     hold = HOLD if job.size >= LARGE else 1.0
     return control.adaptive_steps(span, first, steps.max_step, order, job.coupling.useful_workers(k_max), hold)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 import os
 import sys
 import time
@@ -131,7 +130,7 @@ def solve(
         raise ValueError("report would overwrite checkpoint: give them different paths")
     job, backend_reason = prepare(problem, method, steps, request, backend)
     if job.trace is not None and not job.adaptive:
-        job = dataclasses.replace(job, threads=_threads(threads, where))
+        job.threads = _threads(threads, where)
     ledger = Ledger(job)
 
     def solution() -> Solution:
@@ -172,6 +171,10 @@ def solve(
 def _planning(ledger: Ledger, where: Where) -> contextlib.AbstractContextManager[tuple[Any, Plan]]:
     if ledger.resumed_from and ledger.edge.progress.over:
         return contextlib.nullcontext((None, Plan("fused", "the checkpoint holds the whole run", False)))
+    if where.client is None and where.workers is None:
+        asked = where.grain != "auto"
+        plan = Plan(where.grain, "asked for", False) if asked else Plan("fused", "there is no cluster", False)
+        return contextlib.nullcontext((None, plan))
     return cluster_and_plan(ledger.job, where)
 
 

@@ -72,19 +72,24 @@ def _adaptive(problem: Problem, rtol: Any, atol: Any, first_step: Any, max_step:
     if rtol < LEAST_RTOL:
         warnings.warn(f"rtol={rtol:g} is below rounding, so {LEAST_RTOL:.2g} is used", stacklevel=5)
         rtol = LEAST_RTOL
-    atol = 1e-3 * rtol if atol is None else atol
-    floor = np.array([atol]) if type(atol) is float and 0 <= atol < math.inf else _checks.vector("atol", atol)
-    if floor.size not in (1, problem.y0.size) or min(floor.tolist()) < 0:
-        raise ValueError(f"atol must be one number or {problem.y0.size} of them, none negative, not {atol!r:.80}")
+    floor = _for_each_real(problem, 1e-3 * rtol if atol is None else atol)
     length = abs(problem.t_span[1] - problem.t_span[0])
     max_step = math.inf if max_step is None else _checks.positive("max_step", max_step, infinite=True)
     if length / max_step > MAX_STEPS:
         raise ValueError(f"max_step={max_step:g} asks for more than {MAX_STEPS:.0e} steps")
     if first_step is not None and (first_step := _checks.positive("first_step", first_step)) > length > 0:
         raise ValueError(f"first_step={first_step:g} is longer than t_span")
-    return Adaptive(Tolerance(rtol, for_each_real(problem, floor) + 1e-100), first_step, max_step)
+    return Adaptive(Tolerance(rtol, floor), first_step, max_step)
 
 
-def for_each_real(problem: Problem, values: Array) -> Array:
-    """One value, or one for each component, as one for each real unknown."""
-    return values.repeat(problem.y0.nbytes // 8 // values.size)
+def _for_each_real(problem: Problem, atol: Any) -> Array:
+    """One value, or one for each component, as one above zero for each real unknown."""
+    size = problem.y0.nbytes // 8
+    if type(atol) is float and 0 <= atol < math.inf:
+        floor = np.empty(size)
+        floor.fill(atol + 1e-100)
+        return floor
+    floor = _checks.vector("atol", atol)
+    if floor.size not in (1, problem.y0.size) or floor.min() < 0:
+        raise ValueError(f"atol must be one number or {problem.y0.size} of them, none negative, not {atol!r:.80}")
+    return floor.repeat(size // floor.size) + 1e-100

@@ -87,14 +87,7 @@ def _checked_placement(placement: Any, method: HBPC, grain: str) -> tuple[Any, .
 
 @contextlib.contextmanager
 def cluster_and_plan(job: Job, where: Where) -> Iterator[tuple[Any, Plan]]:
-    """The client, if there is one, and the plan. What this starts or connects to, it also closes."""
-    if where.client is None and where.workers is None:
-        asked = where.grain != "auto"
-        yield (
-            None,
-            Plan(where.grain if asked else "fused", "asked for" if asked else "there is no cluster", False),
-        )
-        return
+    """The client, if one is needed, and the plan for a run that may use a cluster. What this starts or connects to, it also closes."""
     from hbpc_dask.pipeline import cluster
 
     with contextlib.ExitStack() as stack:

@@ -4,17 +4,16 @@ from __future__ import annotations
 
 import collections
 import contextlib
-import dataclasses
 import sys
-from collections.abc import Generator, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from hbpc_dask.pipeline.balance import Balance
 from hbpc_dask.pipeline.job import Job
 from hbpc_dask.pipeline.lane import whole_lane
 from hbpc_dask.pipeline.layout import Layout, layout_of, placement_of
 from hbpc_dask.pipeline.ledger import Ledger
-from hbpc_dask.pipeline.reports import Window, close_window
+from hbpc_dask.pipeline.reports import close_window
 from hbpc_dask.pipeline.signals import held_back
 from hbpc_dask.pipeline.watch import Effort
 
@@ -26,8 +25,7 @@ WINDOW_SECONDS = 0.2
 MAX_LOSSES_IN_A_ROW = 5
 
 
-@dataclasses.dataclass(frozen=True)
-class Plan:
+class Plan(NamedTuple):
     grain: str
     reason: str
     on_cluster: bool
@@ -47,21 +45,24 @@ def drive(job: Job, plan: Plan, client: Any, ledger: Ledger) -> None:
         _drive_cluster(job, plan, client, ledger)
     else:
         ledger.place((HERE,) * (job.k_max + 1))
-        with contextlib.closing(_local_windows(job, plan, ledger)) as windows:
-            while not ledger.edge.progress.over:
-                ledger.add(next(windows))
+        (_drive_blocks_here if plan.grain == "block" else _drive_here)(job, ledger)
 
 
-def _local_windows(job: Job, plan: Plan, ledger: Ledger) -> Generator[Window]:
-    if plan.grain == "block":
-        from hbpc_dask.pipeline.block_grain import block_windows
-
-        yield from block_windows(job, ledger.edge, None, (range(job.k_max + 1),), [HERE], ledger.worked)
+def _drive_here(job: Job, ledger: Ledger) -> None:
     runner = whole_lane(job, ledger.edge)
-    while True:
+    while not ledger.edge.progress.over:
         report = runner.run(sys.maxsize, WINDOW_SECONDS)
         ledger.worked(report.effort)
-        yield close_window([report])
+        ledger.add(close_window([report]))
+
+
+def _drive_blocks_here(job: Job, ledger: Ledger) -> None:
+    from hbpc_dask.pipeline.block_grain import block_windows
+
+    layout = (range(job.k_max + 1),)
+    with contextlib.closing(block_windows(job, ledger.edge, None, layout, [HERE], ledger.worked)) as windows:
+        while not ledger.edge.progress.over:
+            ledger.add(next(windows))
 
 
 def _drive_cluster(job: Job, plan: Plan, client: Any, ledger: Ledger) -> None:

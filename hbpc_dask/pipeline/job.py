@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -31,7 +32,7 @@ class Tolerance(NamedTuple):
     def norm(self, error: Array, before: Array, after: Array) -> Any:
         """The weighted root mean square along the last axis, for a step from `before` to `after`."""
         scaled = error / (self.atol + self.rtol * np.maximum(np.abs(before), np.abs(after)))
-        return np.sqrt(np.einsum("...i,...i", scaled, scaled) / scaled.shape[-1])
+        return np.sqrt(np.vecdot(scaled, scaled) / scaled.shape[-1])
 
 
 class Event(NamedTuple):
@@ -50,7 +51,7 @@ class Request(NamedTuple):
     keep_levels: bool = False
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(eq=False)
 class Job:
     """All that any process needs to compute any block of a run."""
 
@@ -66,6 +67,11 @@ class Job:
     trace: Trace | None
     """None for the numpy backend."""
     threads: int = 1
+    spare: list[Kernel] = dataclasses.field(default_factory=list, init=False)
+    """A kernel that has computed no block yet, for the next who asks. It stays in this process."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"spare": []}
 
     @property
     def adaptive(self) -> bool:
@@ -92,6 +98,9 @@ class Job:
         return self.coupling.source(level, self.k_max)
 
     def kernel(self) -> Kernel:
+        if self.spare:
+            with contextlib.suppress(IndexError):  # Another thread may be quicker.
+                return self.spare.pop()
         if self.trace is not None:
             from hbpc_dask.kernels.compiled.kernel import CompiledKernel
 
@@ -127,14 +136,14 @@ class Progress:
     failure: Failure | None = None
 
     def copy(self) -> Progress:
-        return Progress(**vars(self))
+        return Progress(*vars(self).values())
 
     @property
     def over(self) -> bool:
         return self.finished or self.failure is not None
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass
 class Edge:
     """The state between two windows, from which a run can go on with any grain and any workers."""
 

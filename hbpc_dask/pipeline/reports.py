@@ -16,6 +16,7 @@ from hbpc_dask.pipeline.stepper import Stepper, Verdict
 from hbpc_dask.pipeline.watch import Effort
 
 MAX_SAMPLED_BLOCKS = 4096
+_NO_STATE = np.zeros(0)
 
 
 @dataclasses.dataclass
@@ -46,7 +47,7 @@ class Window(NamedTuple):
 def close_window(reports: Sequence[Report]) -> Window:
     stepper, top = reports[0].stepper, reports[-1]
     assert top.progress is not None
-    levels, state = np.concatenate([report.ends for report in reports]), np.zeros(0)
+    levels, state = _joined([report.ends for report in reports]), _NO_STATE
     if top.progress.failure or top.progress.at_event:  # The lower levels were somewhere ahead.
         levels[:-1], levels[-1] = np.nan, top.progress.y
     elif stepper is not None:
@@ -56,8 +57,12 @@ def close_window(reports: Sequence[Report]) -> Window:
         if stepper.restart is not None:
             levels[:] = stepper.restart
         state = stepper.control
-    iterations = np.concatenate([report.effort.iterations for report in reports])
+    iterations = _joined([report.effort.iterations for report in reports])
     return Window(Edge(levels, state, top.progress), top.chunk, iterations, top.tries)
+
+
+def _joined(parts: list[Array]) -> Array:
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
 class Tally:

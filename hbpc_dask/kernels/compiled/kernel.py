@@ -18,7 +18,6 @@ from hbpc_dask.kernels.compiled.workspace import (
     STAGES,
     WORKSPACE,
     Blueprint,
-    Memory,
     address,
     pack_counts,
 )
@@ -57,7 +56,8 @@ def problem_code(program: Program) -> tuple[native.Library, tuple[int, ...]]:
 
 
 @functools.lru_cache(maxsize=64)
-def _blueprint(n: int, n_numbers: int, routines: tuple[int, ...], method: HBPC) -> Blueprint:
+def _blueprint(program: Program, n: int, n_numbers: int, method: HBPC) -> tuple[Blueprint, native.Library]:
+    code, routines = problem_code(program)
     s, width = method.order // 2, native.vector_width()
     values = {
         "n": n,
@@ -69,12 +69,13 @@ def _blueprint(n: int, n_numbers: int, routines: tuple[int, ...], method: HBPC) 
         "theta2": method.theta[1],
         **dict(zip(ROUTINES, routines, strict=True)),
     }
-    lengths = {name: count * width for name, count in pack_counts(n, s, n_numbers).items()}
+    shapes: dict[str, tuple[int, ...]] = {name: (count, width) for name, count in pack_counts(n, s, n_numbers).items()}
+    shapes["points"] = s, ROWS, n, width
     tables = {
         "tableau": np.concatenate(tableau(method.order), axis=None),
         "predictions": np.array(predictions(method.order, method.predictor, method.theta)),
     }
-    return Blueprint(WORKSPACE, lengths, values, tables)
+    return Blueprint(WORKSPACE, shapes, values, tables), code
 
 
 class CompiledKernel:
@@ -85,38 +86,42 @@ class CompiledKernel:
     def __init__(self, trace: Trace, method: HBPC, accuracy: Accuracy) -> None:
         self.n, self.s, self.theta = accuracy.atol.size, method.order // 2, method.theta
         self.width, self.entry = native.vector_width(), entry(BLOCKS)
-        self._code, routines = problem_code(trace.program)
-        self._memory = Memory(_blueprint(self.n, trace.numbers.size, routines, method))
-        self.record, self.address = self._memory.record, self._memory.address
+        self._blueprint, self._code = _blueprint(trace.program, self.n, trace.numbers.size, method)
+        self._memory = self._blueprint.take()
+        self.record, self.address, self._packs = self._memory.record, self._memory.address, self._memory.arrays
         self.record["rtol"] = max(accuracy.rtol, 2 * EPS)
-        self._own = {name: self.record[name] for name in ("points", "times", "iterations")}
-        self._packs("numbers").T[:] = trace.numbers
-        self._packs("atol").T[:] = accuracy.atol + 1e-100
-        self._points = self._memory["points"].reshape(self.s, ROWS, self.n, self.width)
+        self._packs["numbers"].T[:] = trace.numbers
+        self._packs["atol"].T[:] = accuracy.atol + 1e-100
+        self._points = self._packs["points"]
+
+    def __del__(self) -> None:
+        if hasattr(self, "_memory"):
+            self._blueprint.give_back(self._memory)
 
     def use_own_memory(self) -> None:
         """Take the kernel back from a compiled loop, which points it at its own blocks."""
-        for name, place in self._own.items():
-            self.record[name] = place
-
-    def _packs(self, name: str) -> Array:
-        return self._memory[name].reshape(-1, self.width)
+        for name in ("points", "times", "iterations"):
+            self.record[name] = self._memory.addresses[name]
 
     def _do(self, task: int) -> int:
         return self.entry.call(self.address, task)
 
     def point(self, t: float, y: Array, h: float) -> Array:
-        self._packs("stage")[0] = t
+        return self.point_in_every_lane(t, y)[..., 0].copy()
+
+    def point_in_every_lane(self, t: float, y: Array) -> Array:
+        """A view, which holds until the next call."""
+        self._packs["stage"][0] = t
         self._points[0, Y] = y[:, None]
         self._do(POINT)
-        return self._points[0, :, :, 0].copy()
+        return self._points[0]
 
     def block(self, level: int, step: Interval, base: Array, below: Array | None) -> tuple[Array, int]:
-        self._packs("times").T[:] = step
-        self._packs("base")[-base.size :] = base.reshape(-1, 1)
+        self._packs["times"].T[:] = step
+        self._packs["base"][-base.size :] = base.reshape(-1, 1)
         if below is not None:
             self._points[-len(below) :] = below[..., None]
-        iterations = self._packs("iterations")
+        iterations = self._packs["iterations"]
         iterations[:] = 0
         self.record["predictors"], self.record["active"] = -(below is None), 1
         if self._do(BLOCK):
@@ -136,8 +141,8 @@ class CompiledKernel:
         return batch[:, -self.n :].transpose(0, 2, 1).reshape(-1, self.n)[:count]
 
     def damp(self, step: Interval, point: Array, v: Array) -> Array:
-        self._packs("stage").T[:] = step.end, *corrector_coefficients(self.theta, step.h)
+        self._packs["stage"].T[:] = step.end, *corrector_coefficients(self.theta, step.h)
         self._points[-1] = point[..., None]
-        self._packs("update")[:] = v[:, None]
+        self._packs["update"][:] = v[:, None]
         self._do(DAMP)
-        return self._packs("update")[:, 0].copy()
+        return self._packs["update"][:, 0].copy()

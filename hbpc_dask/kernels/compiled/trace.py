@@ -6,6 +6,8 @@ so a change of numbers compiles nothing.
 
 from __future__ import annotations
 
+import dataclasses
+import functools
 import operator
 import types
 from collections.abc import Callable
@@ -34,13 +36,22 @@ class Untraceable(Exception):
     """The message says why the compiled backend cannot serve a problem."""
 
 
-class Program(NamedTuple):
-    """All that compiled code depends on."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class Program:
+    """All that compiled code depends on. Equal ones are one object, so that caches need not compare them."""
 
     size: int
     is_complex: bool
     operations: tuple[Operation, ...]
     outputs: tuple[tuple[int, ...] | None, ...]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _program, tuple(vars(self).values())
+
+
+@functools.lru_cache(maxsize=256)
+def _program(*fields: Any) -> Program:
+    return Program(*fields)
 
 
 class Trace(NamedTuple):
@@ -58,11 +69,12 @@ class Tape:
         self.drops_zeros = not args
 
     def record(self, name: str, a: Any = None, b: Any = None) -> Symbol:
-        operations = self.operations
-        if len(operations) >= MAX_OPERATIONS:
+        symbol = Symbol()  # Without an __init__, which would be a fifth of a trace's time.
+        symbol.tape, symbol.position = self, len(self.operations)
+        if symbol.position >= MAX_OPERATIONS:
             raise self.refuse(f"takes more than {MAX_OPERATIONS} operations")
-        operations.append((name, a, b))
-        return Symbol(self, len(operations) - 1)
+        self.operations.append((name, a, b))
+        return symbol
 
     def refuse(self, reason: str) -> Untraceable:
         self.refusal = self.refusal or reason  # Kept, in case the function catches the exception.
@@ -95,7 +107,7 @@ def _binary(name: str, *, reflected: bool = False) -> Callable[[Symbol, Any], Sy
         tape = self.tape
         if type(other) is Symbol and other.tape is tape:
             position = other.position
-        elif isinstance(other, _SEQUENCES):
+        elif type(other) is not float and isinstance(other, _SEQUENCES):
             return NotImplemented
         else:
             position = tape.position(other)
@@ -120,9 +132,8 @@ class Symbol:
 
     __slots__ = ("position", "tape")
 
-    def __init__(self, tape: Tape, position: int) -> None:
-        self.tape = tape
-        self.position = position
+    tape: Tape
+    position: int
 
     __add__, __radd__ = _binary("add"), _binary("add", reflected=True)
     __sub__, __rsub__ = _binary("sub"), _binary("sub", reflected=True)
@@ -219,8 +230,7 @@ def trace(problem: Problem, functions: dict[str, Any] | None = None) -> Trace:
         raise Untraceable(f"the system has more than {MAX_UNKNOWNS} real unknowns")
     tape = Tape(problem.args)
     t = tape.record("t")
-    y = np.empty(size, dtype=object)
-    y[:] = [tape.record("y", i) for i in range(size)]
+    y = np.fromiter([tape.record("y", i) for i in range(size)], object, size)
     y = y.view(_ComplexSymbols) if is_complex else y
     args = [_given(arg) for arg in problem.args]
     outputs: list[tuple[int, ...] | None] = []
@@ -229,20 +239,26 @@ def trace(problem: Problem, functions: dict[str, Any] | None = None) -> Trace:
             outputs.append(None)
             continue
         try:
-            values = np.asarray(_with_roomy_numpy(function)(t, y.copy(), *args), dtype=object).reshape(-1)
+            values = _flat(_with_roomy_numpy(function)(t, y.copy(), *args))
             if problem.mass is not None and name in PARTS:
                 values = _unmassed(problem.mass, values)
-            outputs.append(tuple([tape.position(0 if _is_plain_zero(v) else v) for v in values.tolist()]))
+            outputs.append(tuple([tape.position(0 if _is_plain_zero(v) else v) for v in values]))
         except Exception as error:
             tape.refuse(f"does not take symbols ({type(error).__name__}: {error!s:.100})")
         if tape.refusal:
             raise Untraceable(f"{name} {tape.refusal}")
-    return Trace(Program(size, is_complex, tuple(tape.operations), tuple(outputs)), np.array(tape.numbers))
+    return Trace(_program(size, is_complex, tuple(tape.operations), tuple(outputs)), np.array(tape.numbers))
+
+
+def _flat(result: Any) -> list[Any]:
+    if type(result) is list and all([type(value) in (Symbol, int, float) for value in result]):
+        return result
+    return np.asarray(result, dtype=object).reshape(-1).tolist()
 
 
 def _is_plain_zero(value: Any) -> bool:
     return not isinstance(value, (Symbol, _Given)) and value == 0
 
 
-def _unmassed(mass: Any, values: Array) -> Array:
-    return np.linalg.inv(mass.toarray() if hasattr(mass, "toarray") else mass) @ values
+def _unmassed(mass: Any, values: list[Any]) -> list[Any]:
+    return list(np.linalg.inv(mass.toarray() if hasattr(mass, "toarray") else mass) @ np.array(values, dtype=object))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -69,35 +70,59 @@ TRIANGLES = np.dtype(
     + [("first_weight", np.float64), ("second_weight", np.float64)]
 )
 
+MOST_IDLE_FLOATS = 1 << 20
+
 
 class Blueprint:
     """Where a record and the arrays that it points to lie in one piece of memory, so that a new one is quickly made."""
 
-    def __init__(self, dtype: Any, lengths: dict[str, int], values: dict[str, Any], tables: dict[str, Array]) -> None:
-        """`lengths` are in floats. All records share the `tables`. `values` are those of the other fields."""
+    def __init__(
+        self, dtype: Any, shapes: dict[str, tuple[int, ...]], values: dict[str, Any], tables: dict[str, Array]
+    ) -> None:
+        """`shapes` are of arrays of floats, which start as zeros unless their names start with "out_". Those come last.
+
+        All records share the `tables`. `values` are those of the other fields.
+        """
         self.tables, values = tables, values | {name: address(table) for name, table in tables.items()}
-        self.dtype, self.slices, self.length = dtype, {}, len(dtype.names)
-        for name, length in lengths.items():
+        self.dtype, self.places, self.length = dtype, {}, len(dtype.names)
+        for name, shape in shapes.items():
             start = self.length + -self.length % 8
-            self.slices[name], self.length = slice(start, start + length), start + length
-        fields = {name: 8 * place.start for name, place in self.slices.items()} | values
+            self.length = start + math.prod(shape)
+            self.places[name] = slice(start, self.length), shape
+        fields = {name: 8 * place.start for name, (place, _) in self.places.items()} | values
         self.template = np.array([tuple(fields.get(name, 0) for name in dtype.names)], dtype).view(np.int64)
-        self.is_offset = np.array([name in lengths for name in dtype.names], dtype=np.int64)
+        self.is_offset = np.array([name in shapes for name in dtype.names], dtype=np.int64)
+        self._idle: list[Memory] = []
+
+    def take(self) -> Memory:
+        """Memory as if it were new. Laying it out takes longer than a short solve, so it is used again."""
+        try:
+            memory = self._idle.pop()
+        except IndexError:
+            memory = Memory(self)
+        memory.clear()
+        return memory
+
+    def give_back(self, memory: Memory) -> None:
+        if not self._idle and self.length < MOST_IDLE_FLOATS:
+            self._idle.append(memory)
 
 
 class Memory:
     def __init__(self, blueprint: Blueprint) -> None:
-        floats, self._blueprint = np.zeros(blueprint.length + 8), blueprint
-        start = address(floats)
-        self.address = start + -start % 64
-        self._floats = floats[(self.address - start) // 8 :]
-        header = self._floats[: len(blueprint.template)].view(np.int64)
-        np.add(blueprint.template, blueprint.is_offset * self.address, out=header)
-        self.records = header.view(blueprint.dtype)
+        floats = aligned_zeros(blueprint.length, 1).reshape(-1)
+        self.address, count = address(floats), len(blueprint.template)
+        outputs = [place.start for name, (place, _) in blueprint.places.items() if name.startswith("out_")]
+        self._header, self._body = floats[:count].view(np.int64), floats[count : min(outputs, default=None)]
+        self._first_header = blueprint.template + blueprint.is_offset * self.address
+        self.records = self._header.view(blueprint.dtype)
         self.record = self.records[0]
+        self.arrays = {name: floats[place].reshape(shape) for name, (place, shape) in blueprint.places.items()}
+        self.addresses = {name: self.address + 8 * place.start for name, (place, _) in blueprint.places.items()}
 
-    def __getitem__(self, name: str) -> Array:
-        return self._floats[self._blueprint.slices[name]]
+    def clear(self) -> None:
+        self._header[:] = self._first_header
+        self._body.fill(0.0)
 
 
 def aligned_zeros(count: int, width: int) -> Array:

@@ -5,14 +5,14 @@ from __future__ import annotations
 import functools
 import math
 import time
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from hbpc_dask._checks import Array
 from hbpc_dask.kernels.compiled.entry import entry
 from hbpc_dask.kernels.compiled.kernel import BLOCKS, CompiledKernel
-from hbpc_dask.kernels.compiled.workspace import Blueprint, Memory, address
+from hbpc_dask.kernels.compiled.workspace import Blueprint, address
 from hbpc_dask.kernels.protocol import NO_CONVERGENCE, NOT_FINITE, ROWS, Y
 from hbpc_dask.method.coupling import COUPLINGS, Coupling
 from hbpc_dask.method.options import HBPC, top_level
@@ -67,17 +67,23 @@ def arrange(coupling: Coupling, k_max: int, width: int) -> Arrangement:
     return Arrangement(depth, groups, places, lane % width, tables)
 
 
-@functools.lru_cache(maxsize=64)
-def _blueprint(method: HBPC, n: int, width: int, adaptive: bool) -> tuple[Blueprint, Arrangement]:
+@functools.lru_cache(maxsize=16)
+def _blueprint(method: HBPC, n: int, width: int, adaptive: bool, keep_levels: bool) -> tuple[Blueprint, Arrangement]:
     k_max, s = top_level(method), method.order // 2
     arranged = depth, groups, _, _, tables = arrange(COUPLINGS[method.coupling], k_max, width)
-    packs = {
-        "points": groups * s * ROWS * n,
-        "times": groups * TIMES,
-        "before": n,
-        "ends": (depth * groups + 1) * ROWS * n,
-        "iterations": 2 * depth * groups,  # Every other one, so that no two threads write to one cache line.
+    shapes: dict[str, tuple[int, ...]] = {
+        "points": (groups, s, ROWS, n, width),
+        "times": (groups, TIMES, width),
+        "before": (n, width),
+        "ends": (depth * groups + 1, ROWS, n, width),
+        "iterations": (depth * groups, 2, width),  # Every other one, so that no two threads write to one cache line.
+        "active": (groups,),
+        "atol": (n,),
     }
+    output = {"out_times": (3,), "out_tries": (3,), "out_points": (s, ROWS, n)}
+    output |= {"out_trails": (k_max + 1, n)} if keep_levels else {}
+    rows = min(BUFFER_BYTES // (8 * sum(map(math.prod, output.values()))), MAX_BLOCKS_A_CALL // (k_max + 1))
+    shapes |= {name: (max(rows, 1), *shape) for name, shape in output.items()}
     values = {
         "kernel": entry(BLOCKS).address,
         "groups": groups,
@@ -88,8 +94,7 @@ def _blueprint(method: HBPC, n: int, width: int, adaptive: bool) -> tuple[Bluepr
         "settles": method.k_max == "auto",
         "settled": SETTLED,
     }
-    lengths = {name: count * width for name, count in packs.items()} | {"active": groups, "atol": n}
-    return Blueprint(WAVEFRONT, lengths, values, tables | {"error_weights": error_weights(method.order)}), arranged
+    return Blueprint(WAVEFRONT, shapes, values, tables | {"error_weights": error_weights(method.order)}), arranged
 
 
 class VectorLane:
@@ -100,68 +105,55 @@ class VectorLane:
         self.job, self.stepper = job, Stepper(edge.control)
         self.progress = edge.progress.copy()
         self.recorder = Recorder(job, self.progress)
-        self._kernel = kernel = CompiledKernel(job.trace, job.method, job.accuracy)
+        self._kernel = kernel = cast(CompiledKernel, job.kernel())
         self._loop = entry(LOOP)
-        blueprint, self._arranged = _blueprint(job.method, job.size, kernel.width, job.adaptive)
-        self._memory = memory = Memory(blueprint)
+        self._blueprint, self._arranged = _blueprint(
+            job.method, job.size, kernel.width, job.adaptive, job.request.keep_levels
+        )
+        self._memory = memory = self._blueprint.take()
         self._record = record = memory.record
-        self._ends = memory["ends"].reshape(-1, ROWS, job.size, kernel.width)
-        self._iterations = memory["iterations"].reshape(-1, kernel.width)[::2]
-        memory["atol"][:], record["rtol"] = job.tolerance.atol, job.tolerance.rtol
+        self._ends, self._iterations = memory.arrays["ends"], memory.arrays["iterations"][:, 0]
+        memory.arrays["atol"][:], record["rtol"] = job.tolerance.atol, job.tolerance.rtol
         record["workspace"], record["control"] = kernel.address, address(self.stepper.control)
-        self._make_buffers()
+        self._times, self._tries, self._points = (memory.arrays[f"out_{name}"] for name in ("times", "tries", "points"))
+        self._trails = memory.arrays.get("out_trails")
         self._load(edge)
         self._team = None
         if (threads := min(job.threads, self._arranged.groups)) > 1 and not job.adaptive:
             kernels = [CompiledKernel(job.trace, job.method, job.accuracy) for _ in range(threads)]
             self._team = Team(self._loop, memory.records, kernels, [self._ends, self._iterations, self.stepper.control])
 
-    def _make_buffers(self) -> None:
-        """Room for the steps of one call."""
-        job, n, levels = self.job, self.job.size, len(self._arranged.places)
-        widths = {
-            "times": 3,
-            "tries": 3,
-            "points": self._kernel.s * ROWS * n,
-            "trails": job.request.keep_levels * levels * n,
-        }
-        self._capacity = rows = max(1, min(BUFFER_BYTES // (8 * sum(widths.values())), MAX_BLOCKS_A_CALL // levels))
-        floats, buffers = np.empty(rows * sum(widths.values())), {}
-        start, used = address(floats), 0
-        for name, width in widths.items():
-            self._record[f"out_{name}"] = start + 8 * used if width else 0
-            buffers[name] = floats[used : (used := used + rows * width)].reshape(rows, width)
-        self._times, self._tries = buffers["times"], buffers["tries"]
-        self._points = buffers["points"].reshape(rows, -1, ROWS, n)
-        self._trails = buffers["trails"].reshape(rows, levels, n) if job.request.keep_levels else None
+    def __del__(self) -> None:
+        if hasattr(self, "_memory"):
+            self._blueprint.give_back(self._memory)
 
     def _load(self, edge: Edge) -> None:
         if edge.progress.n_steps:
             for place, lane, y in zip(self._arranged.places, self._arranged.lanes, edge.levels, strict=True):
                 self._ends[place, :, :, lane] = self._kernel.point(edge.progress.t, y, 0.0)
         else:
-            self._ends[:] = self._kernel.point(edge.progress.t, edge.progress.y, 0.0)[..., None]
+            self._ends[:] = self._kernel.point_in_every_lane(edge.progress.t, edge.progress.y)
 
     def run(self, tries: int, seconds: float = math.inf) -> Report:
         started, first, logs = time.time(), self.progress.n_steps, []
-        self._iterations[:] = 0
+        self._iterations.fill(0.0)
         while tries and not self.progress.over and time.time() - started <= seconds:
             # Start with short calls if steps past a terminal event would be wasted, or threads are yet to be tried.
             batch = min(
                 tries,
-                self._capacity,
+                len(self._times),
                 max(32, 4 * self.job.k_max, self.progress.n_steps) if self.job.request.events or self._team else tries,
             )
             logs.append(self._call(batch))
             tries -= batch
         ended, (_, _, places, lanes, _) = time.time(), self._arranged
-        iterations = self._iterations[places, lanes].astype(np.int64)
-        shares = (ended - started) / max(iterations.sum(), 1) * iterations
+        counts = self._iterations[places, lanes]
+        shares, iterations = (ended - started) / max(sum(counts.tolist()), 1) * counts, counts.astype(np.int64)
         steps = range(first, self.progress.n_steps)
         effort = Effort(range(len(places)), steps, started, ended, 0.0, shares, iterations, _NO_BLOCKS)
         report = Report(effort, self._ends[places, Y, :, lanes], self.stepper.copy(), self.progress.copy())
         report.chunk = self.recorder.take()
-        report.tries = np.concatenate(logs) if self.job.adaptive and logs else None
+        report.tries = (logs[0] if len(logs) == 1 else np.concatenate(logs)) if self.job.adaptive and logs else None
         return report
 
     def _call(self, tries: int) -> Array:
