@@ -87,7 +87,7 @@ def _checked_placement(placement: Any, method: HBPC, grain: str) -> tuple[Any, .
 
 @contextlib.contextmanager
 def cluster_and_plan(job: Job, where: Where) -> Iterator[tuple[Any, Plan]]:
-    """The client, if one is needed, and the plan for a run that may use a cluster. What this starts or connects to, it also closes."""
+    """The client, if one is needed, and the plan. What this starts or connects to, it also closes."""
     from hbpc_dask.pipeline import cluster
 
     with contextlib.ExitStack() as stack:

@@ -251,7 +251,7 @@ def trace(problem: Problem, functions: dict[str, Any] | None = None) -> Trace:
 
 
 def _flat(result: Any) -> list[Any]:
-    if type(result) is list and all([type(value) in (Symbol, int, float) for value in result]):
+    if type(result) is list and {Symbol, int, float}.issuperset(map(type, result)):
         return result
     return np.asarray(result, dtype=object).reshape(-1).tolist()
 
