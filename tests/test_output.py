@@ -42,6 +42,14 @@ def test_output_is_as_accurate_as_the_steps(route, t_span, steps):
     assert solution.sol(1.0).shape == (2,)
 
 
+@pytest.mark.parametrize(("backend", "rtol"), [*(("compiled", rtol) for rtol in (1e-2, 1e-3, 1e-4)), ("numpy", 1e-3)])
+def test_output_copes_with_a_stiff_component_far_below_atol(backend, rtol):
+    problem, t = catalog.robertson(), np.geomspace(1e-4, 1e11, 300)
+    expected = solve_ivp(problem.implicit, problem.t_span, problem.y0, "LSODA", t, rtol=1e-10, atol=1e-18).y
+    solution = hb.solve(problem, rtol=rtol, t_eval=t, backend=backend)
+    np.testing.assert_allclose(solution.y, expected, rtol=10 * rtol, atol=1e-2 * rtol)
+
+
 @pytest.mark.parametrize("backend", ["compiled", "numpy"])
 @pytest.mark.parametrize("stiffness", [1e3, 1e6, 1e10])
 def test_output_follows_a_slow_solution_through_giant_steps(backend, stiffness):

@@ -31,8 +31,8 @@ class Failure:
                 "the functions' domain there; if not, try a larger rtol or atol."
             )
         return (
-            f"The run failed at {place}: {self.reason}. Take more steps or adaptive ones, and check that "
-            "all stiff terms are in the implicit part."
+            f"The run failed at {place}: {self.reason}. Take shorter steps, with more n_steps or a smaller rtol and "
+            "atol, and check that all stiff terms are in the implicit part."
         )
 
     def __reduce__(self) -> tuple[Any, ...]:

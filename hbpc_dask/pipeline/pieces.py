@@ -5,7 +5,8 @@ Chebyshev nodes is the solution of one more stage equation, whose known terms ar
 
     Y − α I(Y) + β İ(Y) = b + Q(t) − α I*(t) + β İ*(t)
 
-and only those states are interpolated.
+and only those states are interpolated. A very stiff component far below `atol` can make that equation unsolvable.
+Then the step's own stages are interpolated, if that is exact enough.
 """
 
 from __future__ import annotations
@@ -14,6 +15,7 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial import chebyshev
 
 from hbpc_dask._checks import Array
 from hbpc_dask._dense import chebyshev_nodes, chebyshev_transform
@@ -22,6 +24,7 @@ from hbpc_dask.method.continuation import weights_at
 from hbpc_dask.method.weights import corrector_coefficients
 from hbpc_dask.pipeline.job import Job
 
+NO_STATE_BETWEEN = "the state between the step's ends could not be solved for"
 MAX_HALVINGS = 14
 ROUGH = 3.0
 """A piece whose last coefficients exceed so many tolerances is halved. A very stiff solution can be followed
@@ -83,10 +86,19 @@ def _states(job: Job, kernel: Kernel, t: Array, h: Array, points: Array, weights
     nodes, n = rest.shape[1:]
     coefficients = corrector_coefficients(job.method.theta, h.repeat(nodes))  # type: ignore[arg-type]
     equations = StageEquation(t.reshape(-1), *coefficients, base[:, 0].repeat(nodes, axis=0), rest.reshape(-1, n))
-    states = kernel.stages(equations, guesses.reshape(-1, n))
-    if not np.isfinite(states).all():
-        raise StageFailure("the state between the step's ends could not be solved for")
-    return states.reshape(rest.shape)
+    states = kernel.stages(equations, guesses.reshape(-1, n).copy()).reshape(rest.shape)
+    if (lost := ~np.isfinite(states).all(axis=(1, 2))).any():
+        if not _is_plain(job, points[lost][:, :, Y]).all():
+            raise StageFailure(NO_STATE_BETWEEN)
+        states[lost] = guesses[lost]
+    return states
+
+
+def _is_plain(job: Job, stages: Array) -> Array:
+    """Whether a polynomial through a step's stages is within the tolerance, judging by its highest term."""
+    x = np.linspace(-1, 1, stages.shape[1])
+    highest = np.linalg.inv(chebyshev.chebvander(x, len(x) - 1))[-1] @ stages
+    return job.tolerance.norm(highest, stages[:, 0], stages[:, -1]) <= 1
 
 
 def _is_rough(job: Job, values: Array) -> Array:
