@@ -6,6 +6,7 @@ one forecast, or if a time with fixed steps is off by more than 20 %.
 
 import sys
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 import click
@@ -21,24 +22,30 @@ sys.path.insert(0, str(ROOT / "graphs"))
 from emulated import cluster, sleeping  # noqa: E402
 
 GOAL = 0.2
+PILOT_SECONDS = 5.0
+"""Half the default, or the pilot would time nearly all of these short runs."""
 NUMPY = {"backend": "numpy"}
 
 
-def compare(label: str, problem: hb.Problem, method: Any, options: dict[str, Any], count: int, client: Any) -> bool:
-    """Without `client`, the run starts its own workers."""
-    foreseen = forecast(problem, method, **options)
-    outlook = next(o for o in (foreseen.on_cluster if client else foreseen.embedded) if o.workers == count)
-    where = {"client": client} if client else {"workers": count}
-    stats = hb.solve(problem, method, t_eval=[problem.t_span[1]], progress=False, **where, **options).stats
-    error, memory = outlook.seconds / stats.wall_time - 1, ""
+def compare(
+    label: str, problem: hb.Problem, method: Any, options: dict[str, Any], count: int, client: Any, repeats: int = 3
+) -> bool:
+    """Forecasts and runs take turns, and their medians are compared. Without `client`, a run starts its workers."""
+    where, foreseen, taken, grains = {"client": client} if client else {"workers": count}, [], [], set()
+    for _ in range(repeats):
+        outlooks = forecast(problem, method, seconds=PILOT_SECONDS, **options)
+        outlook = next(o for o in (outlooks.on_cluster if client else outlooks.embedded) if o.workers == count)
+        stats = hb.solve(problem, method, t_eval=[problem.t_span[1]], progress=False, **where, **options).stats
+        foreseen.append(outlook.seconds)
+        taken.append(stats.wall_time)
+        grains |= {outlook.grain, stats.grain}
+    error, memory = median(foreseen) / median(taken) - 1, ""
     if client and stats.grain == "lane":
         held = sum(client.run(lambda: psutil.Process().memory_info().rss).values()) + psutil.Process().memory_info().rss
         memory = f"{outlook.memory / 1e9:.2f} / {held / 1e9:.2f} GB"
-    grains = f"{outlook.grain} / {stats.grain}"
-    print(
-        f"{label:<52}{grains:<15}{outlook.seconds:5.1f} / {stats.wall_time:4.1f} s {error:+6.0%}   {memory}", flush=True
-    )
-    return outlook.grain == stats.grain and (abs(error) <= GOAL or "n_steps" not in options)
+    times = f"{median(foreseen):5.1f} / {median(taken):4.1f} s"
+    print(f"{label:<52}{', '.join(sorted(grains)):<15}{times} {error:+6.0%}   {memory}", flush=True)
+    return len(grains) == 1 and (abs(error) <= GOAL or "n_steps" not in options)
 
 
 def real() -> list[bool]:
@@ -56,7 +63,7 @@ def real() -> list[bool]:
         "brusselator(32), rtol 1e-9": (catalog.brusselator(32), None, {"rtol": 1e-9}),
     }
     with cluster(2) as client:
-        warm_up(client, catalog.brusselator(16), hb.HBPC())
+        warm_up(client, catalog.brusselator(32), hb.HBPC(), 100)
         held = [compare(label, *case, 2, client) for label, case in cases.items()]
     label = "brusselator(64), 400 steps"
     return [*held, compare(f"{label}, workers=2", *cases[label], 2, None)]
@@ -70,17 +77,16 @@ def emulated() -> list[bool]:
         "emulation, 120, 60, then 30 ms, 150 steps": ([0.12, 0.06, 0.03], 150),
     }
     with cluster(36) as client:
-        warm_up(client, sleeping(0.0), method)
+        warm_up(client, sleeping(0.0), method, 2)
         return [
-            compare(label, sleeping(seconds), method, {"n_steps": steps, **NUMPY}, 36, client)
+            compare(label, sleeping(seconds), method, {"n_steps": steps, **NUMPY}, 36, client, repeats=1)
             for label, (seconds, steps) in cases.items()
         ]
 
 
-def warm_up(client: Any, problem: hb.Problem, method: hb.HBPC) -> None:
+def warm_up(client: Any, problem: hb.Problem, method: hb.HBPC, steps: int) -> None:
     """Forecasts leave out what only a process's first run pays for."""
-    short = hb.Problem(**{name: getattr(problem, name) for name in hb.Problem.__annotations__} | {"t_span": (0, 1e-3)})
-    hb.solve(short, method, n_steps=2, client=client, grain="lane", progress=False, **NUMPY)
+    hb.solve(problem, method, n_steps=steps, client=client, grain="lane", progress=False, **NUMPY)
 
 
 @click.command(help=__doc__)

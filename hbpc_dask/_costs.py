@@ -9,15 +9,18 @@ from typing import NamedTuple
 import numpy as np
 
 from hbpc_dask._checks import Array
+from hbpc_dask.pipeline.balance import FIRST_LOOK_SECONDS, better_layout
 from hbpc_dask.pipeline.blocks import compute_block
 from hbpc_dask.pipeline.job import Job
-from hbpc_dask.pipeline.layout import even_layout
+from hbpc_dask.pipeline.layout import Layout, even_layout
 from hbpc_dask.pipeline.stepper import Stepper
 
 EMBEDDED_START_SECONDS = 2.0
 """For as many workers as there are cores."""
 OPENING_SECONDS, OPENING_SECONDS_A_LANE = 0.1, 0.02
-MESSAGE_SECONDS, BYTES_A_SECOND = 5e-4, 1e9
+MESSAGE_SECONDS, BYTES_A_SECOND = 5e-4, 3e8
+DRAG = 0.2
+"""Lanes that compute slow each other through shared caches, and all wait when one is held up. Fitted on two cores."""
 ADAPTIVE_STEPS = 150
 """A guess, for a run that does not know its steps."""
 GLANCE_SECONDS = 0.5
@@ -49,22 +52,34 @@ def serial_seconds(costs: Costs) -> float:
 
 def lane_seconds(job: Job, costs: Costs, workers: int, *, embedded: bool) -> float:
     """The wall time in lanes. A given cluster has a core for each worker; an embedded one shares this machine's."""
-    starts = [levels.start for levels in even_layout(job.coupling, job.k_max, workers)]
-    lanes, later = len(starts), costs.later
-    message = MESSAGE_SECONDS + 10 * job.method.order * job.size / BYTES_A_SECOND
-    loads = np.add.reduceat(later.levels, starts) + later.repeated * np.sign(starts) + message * (lanes > 1)
-    # Two levels on either side of a boundary take turns, and wait for a message each way.
-    turns = [
-        later.levels[k - 1 : k + 1].sum() + later.repeated + 2 * message for k in starts[1:] if job.source(k - 1) == k
-    ]
-    period = max(loads.max(), *turns, costs.busy * loads.sum() / cores() if embedded else 0.0)
+    layout = even_layout(job.coupling, job.k_max, workers)
+    lanes, (period, all_lanes) = len(layout), _step_seconds(job, costs, layout, embedded)
     # The first step passes through the lanes one after another, and so does the step after a rejection.
-    filling = costs.first.levels.sum() + (lanes - 1) * (costs.first.repeated + message)
-    refilling = costs.rejected * max(loads.sum() - period, 0.0)
-    start = OPENING_SECONDS + OPENING_SECONDS_A_LANE * lanes
-    if embedded:
-        start += EMBEDDED_START_SECONDS * max(1, lanes / cores())
-    return float(start + filling + refilling + (costs.steps - 1) * period)
+    filling = costs.first.levels.sum() + (lanes - 1) * (costs.first.repeated + _message_seconds(job))
+    refilling = costs.rejected * max(all_lanes - period, 0.0)
+    opening = OPENING_SECONDS + OPENING_SECONDS_A_LANE * lanes
+    start = EMBEDDED_START_SECONDS * max(1, lanes / cores()) if embedded else 0.0
+    running = (costs.steps - 1) * period
+    unmoved = 2 * FIRST_LOOK_SECONDS
+    if running > unmoved and (better := better_layout(job.coupling, layout, costs.later.levels)):
+        share = _step_seconds(job, costs, better, embedded)[0] / period
+        running = unmoved + opening + filling + share * (running - unmoved)
+    return float(start + opening + filling + refilling + running)
+
+
+def _message_seconds(job: Job) -> float:
+    return MESSAGE_SECONDS + 10 * job.method.order * job.size / BYTES_A_SECOND
+
+
+def _step_seconds(job: Job, costs: Costs, layout: Layout, embedded: bool) -> tuple[float, float]:
+    """The time from one step to the next in a full pipeline, and that of one step through all lanes."""
+    starts, several = [levels.start for levels in layout], len(layout) > 1
+    drag, message = 1 + DRAG * costs.busy * several, _message_seconds(job) * several
+    levels, repeated = drag * costs.later.levels, drag * costs.later.repeated
+    loads = np.add.reduceat(levels, starts) + repeated * np.sign(starts) + message
+    # Two levels on either side of a boundary take turns, and wait for a message each way.
+    turns = [levels[k - 1 : k + 1].sum() + repeated + 2 * message for k in starts[1:] if job.source(k - 1) == k]
+    return max(loads.max(), *turns, costs.busy * loads.sum() / cores() if embedded else 0.0), loads.sum()
 
 
 def cores() -> int:

@@ -9,6 +9,7 @@ from hbpc_dask._costs import Costs, Work, lane_seconds, serial_seconds
 from hbpc_dask._prepare import prepare
 from hbpc_dask._steps import checked_steps
 from hbpc_dask._where import automatic_plan
+from hbpc_dask.pipeline.balance import better_layout
 from hbpc_dask.pipeline.job import Request
 from hbpc_dask.pipeline.layout import even_layout
 
@@ -20,20 +21,21 @@ def job_of(**method):
     return prepare(problem, hb.HBPC(**method), checked_steps(problem, STEPS, None, {}), Request(), "numpy")[0]
 
 
-def steady(seconds, busy=1.0):
+def steady(seconds, busy=0.0):
     work = Work(np.array(seconds, dtype=float))
     return Costs(work, work, STEPS, 0, busy)
 
 
 def played_out(job, seconds, workers):
-    """Every block starts when its two inputs are there and its worker is free."""
-    done = np.zeros((STEPS + 1, job.k_max + 1))
+    """Every block starts when its two inputs are there and its worker is free. A move fills the pipeline again."""
+    done, even = np.zeros((STEPS + 1, job.k_max + 1)), even_layout(job.coupling, job.k_max, workers)
+    layout = better_layout(job.coupling, even, np.array(seconds, dtype=float)) or even
     for n in range(1, STEPS + 1):
-        for levels in even_layout(job.coupling, job.k_max, workers):
+        for levels in layout:
             for k in levels:
                 free = done[n, k - 1] if k > levels.start else done[n - 1, levels[-1]]
                 done[n, k] = max(free, done[n, k - 1] if k else 0, done[n - 1, job.source(k)]) + seconds[k]
-    return done[-1, -1]
+    return done[-1, -1] + (layout != even) * sum(seconds)
 
 
 @pytest.mark.parametrize("coupling", ["star", "ho", "lo", "original"])
@@ -45,6 +47,15 @@ def test_the_time_in_lanes_is_that_of_the_graph(coupling, workers, seconds):
     assert lane_seconds(job, steady(seconds), workers, embedded=False) == pytest.approx(expected, rel=0.005)
 
 
+def test_busy_lanes_slow_each_other_and_a_single_one_nobody():
+    def slowing(workers):
+        busy, waiting = (lane_seconds(job_of(), steady([10] * 8, share), workers, embedded=False) for share in (1, 0))
+        return busy / waiting
+
+    assert slowing(1) == 1
+    assert slowing(2) == pytest.approx(1 + _costs.DRAG, rel=0.01)
+
+
 def test_every_lane_pays_for_its_own_factorisation():
     job, plain = job_of(), steady([1] * 8)
     costs = plain._replace(first=Work(plain.first.levels, repeated=100))
@@ -53,7 +64,7 @@ def test_every_lane_pays_for_its_own_factorisation():
     assert extra == pytest.approx(300)
 
 
-@pytest.mark.parametrize(("busy", "speedup"), [(1.0, 2), (0.01, 4)])
+@pytest.mark.parametrize(("busy", "speedup"), [(1.0, 2 / (1 + _costs.DRAG)), (0.01, 4)])
 def test_embedded_workers_share_the_cores_unless_blocks_only_wait(monkeypatch, busy, speedup):
     monkeypatch.setattr(_costs, "cores", lambda: 2)
     costs = steady([10] * 8, busy)
@@ -66,4 +77,6 @@ def test_embedded_workers_share_the_cores_unless_blocks_only_wait(monkeypatch, b
 )
 def test_lanes_are_chosen_only_where_they_pay(monkeypatch, block, embedded, grain):
     monkeypatch.setattr(_costs, "cores", lambda: 2)
-    assert automatic_plan(job_of(), 2, embedded=embedded, time_blocks=lambda job: steady([block] * 8)).grain == grain
+    assert (
+        automatic_plan(job_of(), 2, embedded=embedded, time_blocks=lambda job: steady([block] * 8, 1.0)).grain == grain
+    )

@@ -27,6 +27,7 @@ def priced(monkeypatch):
             return block(kernel, level, step, *inputs)
 
         monkeypatch.setattr(NumpyKernel, "block", charged)
+        monkeypatch.setattr("hbpc_dask._costs.DRAG", 0.0)
         clock = types.SimpleNamespace(**dict.fromkeys(("time", "perf_counter", "process_time"), lambda: now[0]))
         for module in ("_costs", "pipeline.blocks", "pipeline.lane"):
             monkeypatch.setattr(f"hbpc_dask.{module}.time", clock)
@@ -47,7 +48,7 @@ def test_a_dear_predictor_limits_the_speed_up(priced):
 
 def test_workers_that_would_wait_for_the_predictor_are_not_advised(priced):
     priced(lambda level, t: 50.0 if level == 0 else 1.0)
-    assert forecast(DECAY, hb.HBPC(4, k_max=15), n_steps=1000, backend="numpy").best.workers == 4
+    assert forecast(DECAY, hb.HBPC(4, k_max=15), n_steps=1000, backend="numpy").best.workers == 2
 
 
 def test_factorisations_count_once_for_each_lane_and_not_for_each_step(priced):

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from hbpc_dask._checks import Array
+from hbpc_dask.method.coupling import Coupling
 from hbpc_dask.pipeline.job import Job
 from hbpc_dask.pipeline.layout import Layout, balanced_layout, even_layout, heaviest_load
 from hbpc_dask.pipeline.watch import Effort
@@ -11,6 +13,14 @@ from hbpc_dask.pipeline.watch import Effort
 FIRST_LOOK_SECONDS = 1.5
 """Of the busiest lane's work. Each later look waits twice as long, so that moving stays a small share of the run."""
 LEAST_GAIN = 1.1
+
+
+def better_layout(coupling: Coupling, layout: Layout, costs: Array) -> Layout | None:
+    """As many lanes as in `layout`, if levels of these `costs` can be shared among them well enough to move."""
+    if not 1 < len(layout) < coupling.useful_workers(len(costs) - 1):
+        return None
+    better = balanced_layout(coupling, costs, len(layout))
+    return better if heaviest_load(layout, costs) >= LEAST_GAIN * heaviest_load(better, costs) else None
 
 
 class Balance:
@@ -39,17 +49,15 @@ class Balance:
 
     def should_move(self, steps_done: int) -> bool:
         """Whether the lanes should start again, with the layout that `layout` then gives."""
-        job, lanes = self._job, len(self._layout)
-        if not 1 < lanes < job.coupling.useful_workers(job.k_max) or not self._steps.all():
-            return False
-        if heaviest_load(self._layout, self._seconds) < self._patience:
+        job = self._job
+        if not self._steps.all() or heaviest_load(self._layout, self._seconds) < self._patience:
             return False
         costs, measured = self._seconds / self._steps, self._steps.min()
         self._seconds[:] = self._steps[:] = 0
         self._patience *= 2
-        better = balanced_layout(job.coupling, costs, lanes)
+        better = better_layout(job.coupling, self._layout, costs)
         nearly_over = job.n_steps is not None and job.n_steps - steps_done < measured
-        if nearly_over or heaviest_load(self._layout, costs) < LEAST_GAIN * heaviest_load(better, costs):
+        if nearly_over or better is None:
             return False
         self._layout = better
         return True
