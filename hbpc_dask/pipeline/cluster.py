@@ -89,7 +89,7 @@ def embedded(count: int) -> Iterator[Client]:
 def _start(count: int, stack: contextlib.ExitStack, while_waiting: Callable[[], None]) -> Client:
     folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="hbpc-", ignore_cleanup_errors=True)))
     stack.enter_context(_quiet())
-    workers = _Workers(folder)
+    workers = _Workers(folder, count)
     stack.callback(workers.stop)
     for _ in range(count):  # They start up while the scheduler does.
         workers.add()
@@ -135,8 +135,11 @@ def _quiet() -> Iterator[None]:
 class _Workers:
     """Workers as commands. Unlike multiprocessing, that does not run the user's script again in each of them."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, count: int) -> None:
         self._folder = folder
+        cpus = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
+        # With no core to spare, the system often wakes a lane on its neighbour's. With some, it knows best.
+        self._cpus = cpus if len(cpus) == count else []
         self._processes: list[subprocess.Popen[bytes]] = []
         self._stopping = threading.Event()
         self._keeper = threading.Thread(target=self._replace_the_dead, name="hbpc-keeper", daemon=True)
@@ -155,7 +158,11 @@ class _Workers:
         path = os.pathsep.join(os.path.abspath(entry) for entry in sys.path)
         environment = os.environ | _WORKER_SETTINGS | {"PYTHONPATH": path}
         # In a session of their own they do not get the terminal's Ctrl-C. They end when the pipe closes.
-        return subprocess.Popen(command, env=environment, stdin=subprocess.PIPE, start_new_session=True)
+        process = subprocess.Popen(command, env=environment, stdin=subprocess.PIPE, start_new_session=True)
+        if self._cpus:
+            with contextlib.suppress(OSError):
+                os.sched_setaffinity(process.pid, {self._cpus[name]})
+        return process
 
     def any_ended(self) -> bool:
         return any(process.poll() is not None for process in self._processes)

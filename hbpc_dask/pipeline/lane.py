@@ -28,7 +28,7 @@ class Links(Protocol):
 
     def receive(self, topic: str) -> Any: ...
 
-    def check(self) -> None:
+    def between_blocks(self) -> None:
         """Raise if the lane is to stop."""
 
 
@@ -51,7 +51,7 @@ class NoNeighbours:
     def receive(self, topic: str) -> Any:
         return self._verdicts.popleft()
 
-    def check(self) -> None:
+    def between_blocks(self) -> None:
         pass
 
 
@@ -104,7 +104,7 @@ class Lane:
                 links.send(STAGES, None)
             return
         for level in levels:
-            links.check()
+            links.between_blocks()
             if job.source(level) > levels[-1] and self.done:
                 self.bases[job.source(level)] = links.receive(BASE)
             block = compute_block(job, self.kernel, step, level, self.bases[job.source(level)], block)

@@ -1,8 +1,8 @@
 """A lane's connections to its neighbours, over Dask's own transport.
 
 They use the worker's protocol, interface and certificates, and an event loop of their own. A thread runs it, so that
-large blocks travel while the lane computes. For small blocks, waking that thread costs more than the message, so the
-lane borrows the loop and runs it whenever it sends or waits.
+large blocks travel while the lane computes. A message that fits the socket's buffer travels by itself, and waking that
+thread would cost more than sending it. The lane then borrows the loop, and runs it between blocks and while it waits.
 """
 
 from __future__ import annotations
@@ -21,10 +21,12 @@ from distributed.comm import Comm, connect, listen, parse_address
 from distributed.comm.addressing import get_address_host
 
 from hbpc_dask.pipeline.lane import BASE, STAGES, VERDICT
-from hbpc_dask.pipeline.wire import decode, encode
+from hbpc_dask.pipeline.wire import SMALL_BYTES, decode, encode
 
 _CLOSED = object()
 CALLED_OFF = "the lane was closed"
+LOCAL_BYTES = 1 << 22
+"""What Linux lets a socket's buffer grow to. Between hosts it may stay much smaller."""
 
 
 class LinkLost(ConnectionError):
@@ -34,8 +36,9 @@ class LinkLost(ConnectionError):
 class DaskLinks:
     """`Links` with one connection, and one direction, for each topic."""
 
-    def __init__(self, worker: Worker, token: str) -> None:
+    def __init__(self, worker: Worker, token: str, block_bytes: int) -> None:
         self.waited = 0.0
+        self._block_bytes, self._worth_borrowing = block_bytes, False
         self.why_closed = ""
         self._token, self._security = token, worker.security
         self._inboxes: dict[str, queue.SimpleQueue[Any]] = {
@@ -57,13 +60,16 @@ class DaskLinks:
     def connect(self, receivers: dict[str, str]) -> None:
         """Say which address each topic is sent to."""
         self._wait_for(self._connect(receivers))
+        hosts = {get_address_host(address) for address in (self.address, *receivers.values())}
+        self._worth_borrowing = bool(receivers) and self._block_bytes <= (
+            LOCAL_BYTES if len(hosts) == 1 else SMALL_BYTES
+        )
 
     def send(self, topic: str, message: Any) -> None:
         self.check()
         if self._borrowed:
             self._outboxes[topic].put_nowait(message)
-            self._loop.stop()
-            self._loop.run_forever()  # Stopped beforehand, it goes round once.
+            self._go_round()
         else:
             self._loop.call_soon_threadsafe(self._outboxes[topic].put_nowait, message)
 
@@ -76,13 +82,25 @@ class DaskLinks:
         self.check()
         return message
 
+    def between_blocks(self) -> None:
+        if self._borrowed and self._block_bytes > SMALL_BYTES:
+            self._go_round()  # For what did not fit the buffer after all.
+        self.check()
+
     def check(self) -> None:
         if self.why_closed:
             raise LinkLost(self.why_closed)
 
+    def _go_round(self) -> None:
+        self._loop.stop()
+        self._loop.run_forever()  # Stopped beforehand, it goes round once.
+
     @contextlib.contextmanager
     def borrowed(self) -> Iterator[None]:
-        """Have the calling thread run the loop."""
+        """Have the calling thread run the loop, where that pays."""
+        if not self._worth_borrowing:
+            yield
+            return
         lent, returned = self._loan = threading.Event(), threading.Event()
         try:
             self._interrupt()

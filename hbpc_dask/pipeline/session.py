@@ -15,15 +15,14 @@ from hbpc_dask.pipeline.links import CALLED_OFF, DaskLinks
 from hbpc_dask.pipeline.parcel import unwrap
 from hbpc_dask.pipeline.reports import Report
 from hbpc_dask.pipeline.tuning import tuned_process
-from hbpc_dask.pipeline.wire import SMALL_BYTES
 
 _SESSIONS: dict[tuple[str, int], Session] = {}
 
 
 class Session:
-    def __init__(self, token: str, index: int, small: bool) -> None:
-        self.key, self.small = (token, index), small
-        self.links = DaskLinks(get_worker(), token)
+    def __init__(self, token: str, index: int, block_bytes: int) -> None:
+        self.key = token, index
+        self.links = DaskLinks(get_worker(), token, block_bytes)
         self.runner: Runner | None = None
         self.turn, self.next_window = threading.Condition(), 0
         self._settings = contextlib.ExitStack()
@@ -42,7 +41,7 @@ class Session:
 def open_lane(token: str, index: int, count: int, levels: range, parcel: bytes, edge: Edge) -> str:
     """Returns the address for its neighbours. The lane closes itself when this task's result is released."""
     job = unwrap(parcel)
-    session = Session(token, index, count > 1 and job.block_bytes <= SMALL_BYTES)
+    session = Session(token, index, job.block_bytes)
     worker, key = get_worker(), thread_state.key
 
     def is_released() -> bool:
@@ -74,7 +73,7 @@ def run_window(token: str, index: int, window: int, tries: int, receivers: dict[
             return session.links.why_closed
         if window == 0:
             session.links.connect(receivers)
-        with session.links.borrowed() if window and session.small else contextlib.nullcontext():
+        with session.links.borrowed() if window else contextlib.nullcontext():
             report = runner.run(tries)
     except BaseException as error:
         cut_off = session.links.why_closed or (isinstance(error, OSError) and str(error))
