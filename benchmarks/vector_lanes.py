@@ -1,5 +1,6 @@
 """Speed of the compiled backend's fused grain: vector lanes, threads, repeated calls and first calls."""
 
+import concurrent.futures
 import dataclasses
 import os
 import subprocess
@@ -36,13 +37,14 @@ def lanes():
 
 
 def threads():
-    problem = catalog.arenstorf()
-    runs = {"one": (hb.HBPC(8, 71), 1), "two": (hb.HBPC(8, 71), 2), "serial": (hb.HBPC(8, 7, "original"), 1)}
-    options = {"n_steps": 100_000, "backend": "compiled"}
-    seconds = best_times(
-        {name: lambda run=run: hb.solve(problem, run[0], threads=run[1], **options) for name, run in runs.items()}, 5
-    )
+    def run(threads=1, method=(8, 71)):
+        hb.solve(catalog.arenstorf(), hb.HBPC(*method), n_steps=100_000, threads=threads, backend="compiled")
+
+    with concurrent.futures.ThreadPoolExecutor(2) as pool:
+        rivals = {"one": run, "two": lambda: run(2), "serial": lambda: run(1, (8, 7, "original"))}
+        seconds = best_times(rivals | {"side by side": lambda: list(pool.map(run, [1, 1]))}, 10)
     show("arenstorf, k_max = 71, 2 threads against 1", seconds["one"] / seconds["two"], 1.6, f"{seconds['two']:.2f} s")
+    print(f"  the ceiling, from two runs side by side: {2 * seconds['one'] / seconds['side by side']:.2f}×")
     serial = seconds["serial"]
     print(f"  k_max = 7, one block after another: {serial:.2f} s, {serial / seconds['two']:.2f}× that")
 

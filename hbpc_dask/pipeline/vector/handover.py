@@ -1,21 +1,31 @@
 """How threads that share a wavefront pass blocks to each other, without locks and without the GIL.
 
-Between two threads lies a mailbox: two tick counters, then the lower thread's last group of steps and blocks.
+Between two threads lies a mailbox with a letter for each direction: a tick counter, then the numbers of one lane.
+Every cache line that crosses between cores costs as much as a block, so threads share no other memory.
 """
 
 from __future__ import annotations
 
-from hbpc_dask.kernels.compiled.packs import Packs, Record, acquire, inline, jit, packs_at, release
-from hbpc_dask.pipeline.vector.state import MAIL_HEADER
+from hbpc_dask.kernels.compiled.packs import WIDTH, Packs, Record, acquire, address_of, floats_at, inline, jit, release
+from hbpc_dask.pipeline.vector.state import LETTER_HEADER
 
-POSTED, ANSWERED = 0, MAIL_HEADER // 2
-"""The ticks in which the lower thread has sent its stages, and the upper one has made its base."""
 ACTIVE = 8
+"""Where a letter says whether its lane has a step."""
 
 
 @inline
-def contents(mailbox: int) -> Packs:
-    return packs_at(mailbox + MAIL_HEADER)
+def write_lane(letter: int, place: int, packs: Packs, count: int, lane: int) -> None:
+    source, target = floats_at(address_of(packs)), floats_at(letter + LETTER_HEADER)
+    for i in range(count):
+        target[place + i] = source[i * WIDTH + lane]
+
+
+@inline
+def read_lane(letter: int, place: int, packs: Packs, count: int) -> None:
+    """Into every lane of `packs`."""
+    source = floats_at(letter + LETTER_HEADER)
+    for i in range(count):
+        packs[i] = source[place + i]
 
 
 @jit

@@ -76,7 +76,7 @@ def _blueprint(method: HBPC, n: int, width: int, adaptive: bool, keep_levels: bo
         "times": (groups, TIMES, width),
         "before": (n, width),
         "ends": (depth * groups + 1, ROWS, n, width),
-        "iterations": (depth * groups, 2, width),  # Every other one, so that no two threads write to one cache line.
+        "iterations": (depth * groups, width),
         "active": (groups,),
         "atol": (n,),
     }
@@ -112,7 +112,7 @@ class VectorLane:
         )
         self._memory = memory = self._blueprint.take()
         self._record = record = memory.record
-        self._ends, self._iterations = memory.arrays["ends"], memory.arrays["iterations"][:, 0]
+        self._ends, self._iterations = memory.arrays["ends"], memory.arrays["iterations"]
         memory.arrays["atol"][:], record["rtol"] = job.tolerance.atol, job.tolerance.rtol
         record["workspace"], record["control"] = kernel.address, address(self.stepper.control)
         self._times, self._tries, self._points = (memory.arrays[f"out_{name}"] for name in ("times", "tries", "points"))
@@ -121,7 +121,7 @@ class VectorLane:
         self._team = None
         if (threads := min(job.threads, self._arranged.groups)) > 1 and not job.adaptive:
             kernels = [CompiledKernel(job.trace, job.method, job.accuracy) for _ in range(threads)]
-            self._team = Team(self._loop, memory.records, kernels, [self._ends, self._iterations, self.stepper.control])
+            self._team = Team(self._loop, memory, kernels, self.stepper.control)
 
     def __del__(self) -> None:
         if hasattr(self, "_memory"):

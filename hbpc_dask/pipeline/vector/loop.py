@@ -33,7 +33,7 @@ from hbpc_dask.kernels.compiled.packs import (
 )
 from hbpc_dask.kernels.compiled.workspace import BLOCK, DAMP
 from hbpc_dask.method import control
-from hbpc_dask.pipeline.vector.handover import ACTIVE, ANSWERED, POSTED, await_ticks, contents
+from hbpc_dask.pipeline.vector.handover import ACTIVE, await_ticks, read_lane, write_lane
 from hbpc_dask.pipeline.vector.state import DIVERGED, INEXACT, INFINITE, NO_FAILURE, TIMES, WAVEFRONT
 
 wavefront_at = record_reader(WAVEFRONT)
@@ -68,12 +68,13 @@ def _hand_up(v: Record, w: Record) -> Lanes:
     for g in range(v.last_group - 1, v.first_group - 1, -1):
         points, times = packs_at(v.points) + g * length, packs_at(v.times) + g * TIMES
         lower_points, lower_times, lower_active = points, times, 0
-        if g > v.first_group:
+        if g:
             lower_points, lower_times, lower_active = points + -length, times + -TIMES, active[g - 1]
-        elif v.mail_below:
-            await_ticks(v, v.mail_below + POSTED, v.tick)
-            lower_times, lower_active = contents(v.mail_below), acquire(v.mail_below + ACTIVE)
-            lower_points = lower_times + TIMES
+        if g == v.first_group and v.from_below:
+            await_ticks(v, v.from_below, v.tick)
+            read_lane(v.from_below, 0, lower_times, TIMES)
+            read_lane(v.from_below, TIMES, lower_points, length)
+            lower_active = acquire(v.from_below + ACTIVE)
         active[g] = (active[g] << 1 | lower_active >> (WIDTH - 1)) & integers_at(v.present)[g]
         busy |= active[g]
         if active[g]:
@@ -97,22 +98,25 @@ def _shift(packs: Packs, lower: Packs, count: int) -> None:
 
 @inline
 def _tick(v: Record, w: Record) -> None:
+    ends, row = packs_at(v.ends), 5 * w.n
     for phase in range(v.depth):
         for g in range(v.first_group, v.last_group):
-            if v.mail_above and phase == 1 and g == v.last_group - 1:
-                await_ticks(v, v.mail_above + ANSWERED, v.tick + 1)
+            if v.from_above and phase == 1 and g == v.last_group - 1:
+                await_ticks(v, v.from_above, v.tick + 1)
+                read_lane(v.from_above, 0, ends + (g + 1) * row, row)
             lanes = integers_at(v.active)[g] & integers_at(v.present)[phase * v.groups + g]
             if lanes:
                 _blocks(v, w, phase, g, lanes)
-            if v.mail_below and phase == 0 and g == v.first_group:
-                release(v.mail_below + ANSWERED, v.tick + 1)
+            if v.to_below and phase == 0 and g == v.first_group:
+                write_lane(v.to_below, 0, ends + g * row, row, 0)
+                release(v.to_below, v.tick + 1)
     v.tick += 1
-    if v.mail_above:
-        g, length = v.last_group - 1, 5 * w.n * w.s
-        _store(contents(v.mail_above), packs_at(v.times) + g * TIMES, TIMES, -1)
-        _store(contents(v.mail_above) + TIMES, packs_at(v.points) + g * length, length, -1)
-        release(v.mail_above + ACTIVE, integers_at(v.active)[g])
-        release(v.mail_above + POSTED, v.tick)
+    if v.to_above:
+        g, length = v.last_group - 1, row * w.s
+        write_lane(v.to_above, 0, packs_at(v.times) + g * TIMES, TIMES, WIDTH - 1)
+        write_lane(v.to_above, TIMES, packs_at(v.points) + g * length, length, WIDTH - 1)
+        release(v.to_above + ACTIVE, integers_at(v.active)[g])
+        release(v.to_above, v.tick)
 
 
 @inline
@@ -132,7 +136,7 @@ def _blocks(v: Record, w: Record, phase: int, g: int, lanes: Lanes) -> None:
         for i in range(n):
             before[i] = last[2 * n + i] - points[2 * n + i]
     w.points, w.times = address_of(points), address_of(times)
-    w.iterations, w.predictors, w.active = address_of(packs_at(v.iterations) + 2 * place), place == 0, lanes
+    w.iterations, w.predictors, w.active = address_of(packs_at(v.iterations) + place), place == 0, lanes
     failed = call_entry(v.kernel, v.workspace, BLOCK)
     if failed:
         lane = WIDTH - 1

@@ -11,8 +11,8 @@ import numpy as np
 TIMES = 4
 """Each lane's step: its start, size, end and number."""
 
-MAIL_HEADER = 256
-"""Bytes, which give each of a mailbox's two counters a cache line of its own."""
+LETTER_HEADER = 16
+"""Bytes, before the numbers that one thread passes to another."""
 
 NO_FAILURE, DIVERGED, INFINITE, INEXACT = range(4)
 
@@ -41,9 +41,10 @@ _COUNTS = (
     "judged",
 )
 _FAILURE = ("rejected", "last_level", "failure", "failed_level", "failed_number")
-_THREAD = ("first_group", "last_group", "tick", "ticks", "mail_below", "mail_above", "called_off", "patience")
+_THREAD = ("first_group", "last_group", "tick", "ticks", "called_off", "patience")
+_LETTERS = ("from_below", "to_below", "from_above", "to_above")
 
 WAVEFRONT = np.dtype(
-    [(name, np.int64) for name in (*_ADDRESSES, *_COUNTS, *_FAILURE, *_THREAD)]
+    [(name, np.int64) for name in (*_ADDRESSES, *_COUNTS, *_FAILURE, *_THREAD, *_LETTERS)]
     + [(name, np.float64) for name in ("rtol", "settled", "failed_start", "failed_h", "error")]
 )

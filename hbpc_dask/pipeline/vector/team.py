@@ -16,33 +16,74 @@ import numpy as np
 from hbpc_dask._checks import Array
 from hbpc_dask.kernels.compiled.entry import Entry
 from hbpc_dask.kernels.compiled.kernel import CompiledKernel
-from hbpc_dask.kernels.compiled.workspace import address, aligned_zeros
+from hbpc_dask.kernels.compiled.workspace import Memory, address, aligned_zeros
 from hbpc_dask.kernels.protocol import ROWS
-from hbpc_dask.pipeline.vector.state import MAIL_HEADER, TIMES
+from hbpc_dask.pipeline.vector.state import LETTER_HEADER, TIMES
 
 LEAST_SECONDS = 1e-3
 """A shorter call does not pay for waking a thread."""
 SPINS_A_SECOND = 1e9
 LONGEST_REST = 64
+PAGE = 512
+"""Numbers. A core prefetches within a page, and would take lines from under another thread."""
+OWN = ("points", "times", "ends", "iterations", "active")
+CARRIED = ("ends", "iterations")
+"""What lasts from call to call, between which the pipeline is empty."""
+
+
+def _apart(shape: tuple[int, ...]) -> Array:
+    size = math.prod(shape)
+    return aligned_zeros(size + 2 * PAGE, 1).ravel()[PAGE : PAGE + size].reshape(shape)
+
+
+class _Member:
+    """One thread's groups, in its own copy of the wavefront."""
+
+    def __init__(self, leader: Memory, kernel: CompiledKernel, groups: range) -> None:
+        self.kernel, self.groups = kernel, groups
+        self.arrays = {name: _apart(leader.arrays[name].shape) for name in OWN}
+        every, depth = int(leader.record["groups"]), int(leader.record["depth"])
+        self.places = [phase * every + group for phase in range(depth) for group in groups]
+        self.records = _apart((leader.records.nbytes // 8,)).view(leader.records.dtype)
+        self.up, self.down = (_apart((LETTER_HEADER // 8 + TIMES + ROWS * kernel.s * kernel.n,)) for _ in range(2))
+
+    def begin(self, leader: Memory, below: _Member | None, above: _Member | None) -> np.void:
+        self.records[:] = leader.records
+        record = self.records[0]
+        for name, array in self.arrays.items():
+            record[name] = address(array)
+        for name in CARRIED:
+            self.arrays[name][self.places] = leader.arrays[name][self.places]
+        record["workspace"], record["tick"] = self.kernel.address, 0
+        record["first_group"], record["last_group"] = self.groups.start, self.groups.stop
+        self.up[:] = self.down[:] = self.arrays["active"][:] = 0
+        if below:
+            record["from_below"], record["to_below"], record["tries_left"] = address(below.up), address(self.down), 0
+        if above:
+            record["from_above"], record["to_above"] = address(above.down), address(self.up)
+        return record
+
+    def hand_in(self, leader: Memory) -> None:
+        for name in CARRIED:
+            leader.arrays[name][self.places] = self.arrays[name][self.places]
 
 
 class Team:
-    def __init__(self, loop: Entry, leader: Array, kernels: list[CompiledKernel], state: list[Array]) -> None:
-        """`leader` is the record with which one thread does it all, and `state` the arrays that a call changes."""
-        self._loop, self._leader, self._kernels, self._state = loop, leader, kernels, state
+    def __init__(self, loop: Entry, leader: Memory, kernels: list[CompiledKernel], control: Array) -> None:
+        """`leader` is the memory with which one thread does it all."""
+        self._loop, self._leader, self._control = loop, leader, control
         self._pool = concurrent.futures.ThreadPoolExecutor(len(kernels) - 1, "hbpc-vector")
-        kernel, groups = kernels[0], int(leader["groups"][0])
-        length = MAIL_HEADER // 8 // kernel.width + TIMES + ROWS * kernel.s * kernel.n
-        self._mailboxes = [aligned_zeros(length, kernel.width) for _ in kernels[1:]]
-        self._called_off = aligned_zeros(16, 1)
-        self._bounds = [groups * i // len(kernels) for i in range(len(kernels) + 1)]
+        bounds = [int(leader.record["groups"]) * i // len(kernels) for i in range(len(kernels) + 1)]
+        shares = itertools.starmap(range, itertools.pairwise(bounds))
+        self._members = [_Member(leader, kernel, groups) for kernel, groups in zip(kernels, shares, strict=True)]
+        self._called_off = _apart((1,))
         self._tick_seconds = math.inf
         self._rest, self._resting = 1, 1
 
     def call(self, ticks: int, alone: Callable[[], object]) -> None:
         """Have the threads do the leader's call of so many ticks, or else do it `alone`."""
         if self._resting <= 0 and ticks * self._tick_seconds > LEAST_SECONDS:
-            before, started = [array.copy() for array in self._state], time.perf_counter()
+            before, started = self._control.copy(), time.perf_counter()
             finished = self._together(ticks)
             if finished and time.perf_counter() - started < ticks * self._tick_seconds:
                 self._rest = 1
@@ -50,8 +91,7 @@ class Team:
                 self._resting, self._rest = self._rest, min(4 * self._rest, LONGEST_REST)
             if finished:
                 return
-            for array, saved in zip(self._state, before, strict=True):
-                array[:] = saved
+            self._control[:] = before
         started = time.perf_counter()
         alone()
         self._tick_seconds = (time.perf_counter() - started) / ticks
@@ -59,20 +99,12 @@ class Team:
 
     def _together(self, ticks: int) -> bool:
         self._called_off[:] = 0
-        for mailbox in self._mailboxes:
-            mailbox[:] = 0
-        boxes = [0, *map(address, self._mailboxes), 0]
-        records, scratch = [self._leader.copy() for _ in self._kernels], []
-        for i, (first, last) in enumerate(itertools.pairwise(self._bounds)):
-            kernel, record = self._kernels[i], records[i][0]
-            scratch.append(np.zeros(self._bounds[-1] + 16, np.int64))
-            record["workspace"], record["active"] = kernel.address, address(scratch[-1])
-            record["first_group"], record["last_group"], record["ticks"], record["tick"] = first, last, ticks, 0
-            record["mail_below"], record["mail_above"] = boxes[i : i + 2]
-            record["called_off"] = address(self._called_off)
+        members = self._members
+        for member, below, above in zip(members, [None, *members], [*members[1:], None], strict=False):
+            record = member.begin(self._leader, below, above)
+            record["ticks"], record["called_off"] = ticks, address(self._called_off)
             record["patience"] = SPINS_A_SECOND * (LEAST_SECONDS + ticks * self._tick_seconds)
-            if i:
-                record["tries_left"] = 0
+        records = [member.records for member in members]
         others = [self._pool.submit(self._loop.call, address(record), 0) for record in records[1:]]
         try:
             self._loop.call(address(records[0]), 0)
@@ -82,5 +114,7 @@ class Team:
         if self._called_off.view(np.int64).any():
             return False
         for name in ("accepted", "last_level"):
-            self._leader[name] = records[-1][name]
+            self._leader.record[name] = records[-1][0][name]
+        for member in members:
+            member.hand_in(self._leader)
         return True
