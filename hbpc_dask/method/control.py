@@ -23,8 +23,14 @@ FIRST, ANCHOR_H, ANCHOR_INDICATOR = range(13, 16)
 RING = 16
 """From here on, the size, indicator and error of the last LAG + 1 steps."""
 
-SAFETY = 0.75
-LEAST_FACTOR, MOST_FACTOR = 0.3, 2.0
+# These are tuned for time at equal error, over the problems of benchmarks/stiff_problems.py.
+SAFETY, AFTER_REJECTION = 0.72, 0.75
+LEAST_FACTOR, MOST_FACTOR, MOST_HELD_FACTOR = 0.3, 2.4, 2.0
+START_GROWTH = 2.0
+"""The first step is a cautious one, so the next few grow before any is judged."""
+MOST_TREND, TREND_STEPS = 1.4, 1.4
+"""Where the right size has been growing, it is taken to go on doing so for this many steps."""
+ERROR_FLOOR = 1e-7
 AFTER_FAILURE = 0.25
 INDICATOR_FLOOR = 1.0
 """An indicator below the tolerance is noise."""
@@ -84,7 +90,7 @@ def accept(c: Array, n: int, error: float) -> None:
 
 def reject(c: Array, n: int, start: float, error: float) -> None:
     """Go back to step n, which began at `start`. An error that is not finite stands for a failure."""
-    factor = max(_factor(c, error), 0.1) if error < np.inf else AFTER_FAILURE
+    factor = max(AFTER_REJECTION * _factor(c, error), 0.1) if error < np.inf else AFTER_FAILURE
     c[ANCHOR_H] = factor * c[_slot(c, n)]
     c[ANCHOR_INDICATOR] = -1.0
     c[FIRST] = c[INDEX] = n
@@ -108,6 +114,14 @@ def _factor(c: Array, error: float) -> float:
     return SAFETY * max(error, 1e-30) ** (-1 / c[ORDER])
 
 
+def _trend(c: Array, judged: int) -> float:
+    now, before = _slot(c, judged), _slot(c, judged - 1)
+    if c[HOLD] > 1 or judged == c[FIRST] or min(c[now + 2], c[before + 2]) < ERROR_FLOOR:
+        return 1.0
+    growth = c[now] * _factor(c, c[now + 2]) / (c[before] * _factor(c, c[before + 2]))
+    return min(max(growth, 1.0), MOST_TREND) ** TREND_STEPS
+
+
 def _size(c: Array, n: int) -> float:
     if n == c[FIRST]:
         return c[ANCHOR_H]
@@ -115,14 +129,14 @@ def _size(c: Array, n: int) -> float:
     judged = n - int(c[LAG])
     if judged >= c[FIRST]:
         then = _slot(c, judged)
-        h_then, indicator_then, factor = c[then], c[then + 1], _factor(c, c[then + 2])
+        h_then, indicator_then, factor = c[then], c[then + 1], _factor(c, c[then + 2]) * _trend(c, judged)
     else:
         if c[ANCHOR_INDICATOR] < 0:
             c[ANCHOR_INDICATOR] = indicator
-        h_then, indicator_then, factor = c[ANCHOR_H], c[ANCHOR_INDICATOR], 1.0
+        h_then, indicator_then, factor = c[ANCHOR_H], c[ANCHOR_INDICATOR], 1.0 if c[FIRST] else START_GROWTH ** float(n)
     ratio = h_then / h
     eased = max(indicator_then, INDICATOR_FLOOR) / max(indicator * ratio * ratio * ratio, INDICATOR_FLOOR)
-    change = min(max(factor * ratio * eased ** (1 / 3), LEAST_FACTOR), max(MOST_FACTOR, c[HOLD]))
-    if c[HOLD] > 1 and 0.85 < change < c[HOLD]:
-        return h
-    return h * change
+    change = max(factor * ratio * eased ** (1 / 3), LEAST_FACTOR)
+    if c[HOLD] > 1:
+        return h if 0.85 < change < c[HOLD] else h * min(change, MOST_HELD_FACTOR)
+    return h * min(change, change**0.5, MOST_FACTOR)  # Growing by halves, it overshoots less.
