@@ -49,7 +49,11 @@ def sweep(name, equation, aims, cap):
     solver = (SOLVERS | ALTERNATIVES)[name]
     with solver.ready() as solve, threadpool_limits(1):
         for aim in sorted(aims, reverse=True):
-            run = measure(solve, equation, float(f"{aim * solver.tighter:.3g}"), cap)
+            try:
+                run = measure(solve, equation, float(f"{aim * solver.tighter:.3g}"), cap)
+            except RuntimeError as error:  # A loose tolerance can let a solution blow up.
+                print(f"{equation.name} {name} failed, aiming at {aim:g}: {error}", flush=True)
+                continue
             yield {"problem": equation.name, "solver": name, **run}
             if run["error"] is None:
                 return

@@ -12,6 +12,7 @@ from scipy.sparse.linalg import splu
 
 import hbpc_dask as hb
 from hbpc_dask import catalog
+from hbpc_dask.pipeline.cluster import embedded
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,12 +26,7 @@ class Solver:
 @contextlib.contextmanager
 def ours(workers=None):
     with contextlib.ExitStack() as stack:
-        where = {}
-        if workers:
-            from distributed import Client
-
-            cluster = Client(n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
-            where = {"client": stack.enter_context(cluster), "grain": "lane"}
+        where = {"client": stack.enter_context(embedded(workers)), "grain": "lane"} if workers else {}
 
         def solve(problem, tolerance):
             end = problem.t_span[1:]
@@ -75,8 +71,8 @@ def solver(tighter, context, *args, **settings):
 
 SERIAL, PARALLEL = "hbpc", "hbpc-2"
 SOLVERS = {
-    SERIAL: solver(0.1, ours),
-    PARALLEL: solver(0.1, ours, workers=2),
+    SERIAL: solver(1, ours),
+    PARALLEL: solver(1, ours, workers=2),
     "radau": solver(10, scipy, integrate.Radau, tuned=True),
     "bdf": solver(1e-3, scipy, integrate.BDF, tuned=True),
     "cvode-klu": solver(5e-4, in_c),
