@@ -16,6 +16,8 @@ import results
 from solvers import ALTERNATIVES, SOLVERS
 from threadpoolctl import threadpool_limits
 
+REPEATED_SECONDS = 12
+
 
 @contextlib.contextmanager
 def time_limit(seconds):
@@ -44,18 +46,20 @@ def measure(solve, equation, tolerance, cap):
     return {"tolerance": tolerance, "error": error, "steps": steps, "wall": wall, "cpu": cpu}
 
 
-def sweep(name, equation, aims, cap):
-    """One solver's runs from loose to tight, up to the first that reaches the cap."""
+def sweep(name, equation, aims, cap, best):
+    """One solver's runs from loose to tight, up to the first that reaches the cap. `best` keeps each aim's quickest."""
     solver = (SOLVERS | ALTERNATIVES)[name]
     with solver.ready() as solve, threadpool_limits(1):
         for aim in sorted(aims, reverse=True):
-            try:
-                run = measure(solve, equation, float(f"{aim * solver.tighter:.3g}"), cap)
-            except RuntimeError as error:  # A loose tolerance can let a solution blow up.
-                print(f"{equation.name} {name} failed, aiming at {aim:g}: {error}", flush=True)
-                continue
-            yield {"problem": equation.name, "solver": name, **run}
-            if run["error"] is None:
+            if aim not in best or best[aim]["wall"] < REPEATED_SECONDS:
+                try:
+                    run = measure(solve, equation, float(f"{aim * solver.tighter:.3g}"), cap)
+                except RuntimeError as error:  # A loose tolerance can let a solution blow up.
+                    print(f"{equation.name} {name} failed, aiming at {aim:g}: {error}", flush=True)
+                    continue
+                best[aim] = min(best.get(aim, run), run, key=lambda run: run["wall"])
+                yield {"problem": equation.name, "solver": name, **best[aim]}
+            if best[aim]["error"] is None:
                 return
 
 
@@ -64,8 +68,9 @@ def arguments():
     add = parser.add_argument
     add("--problems", nargs="+", default=["brusselator-64", "brusselator-128", "swirl-96"], metavar="FAMILY-N")
     add("--solvers", nargs="*", default=list(SOLVERS), choices=SOLVERS | ALTERNATIVES, help="none: only report")
-    add("--errors", nargs="+", type=float, default=[1e-4, 1e-6, 1e-8, 1e-10, 1e-12], help="errors to aim at")
+    add("--errors", nargs="+", type=float, default=[1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-12], help="errors to aim at")
     add("--cap", type=float, default=300, help="seconds after which a run is given up")
+    add("--rounds", type=int, default=3, help=f"solvers take turns; runs under {REPEATED_SECONDS} s are repeated")
     add("--clock", choices=["wall", "cpu"], default="wall", help="cpu: for serial solvers on a busy machine")
     add("--output", type=Path, default=Path("output/pde"))
     options = parser.parse_args()
@@ -81,8 +86,9 @@ def main():
     options.output.mkdir(parents=True, exist_ok=True)
     path = options.output / "runs.json"
     for equation in options.problems:
-        for name in options.solvers:
-            for run in sweep(name, equation, options.errors, options.cap):
+        best = {name: {} for name in options.solvers}
+        for name in options.solvers * options.rounds:
+            for run in sweep(name, equation, options.errors, options.cap, best[name]):
                 print(results.describe(run), flush=True)
                 results.add(path, run)
     if runs := results.load(path):
