@@ -1,0 +1,54 @@
+"""An emulation of 36 workers whose blocks sleep for as long as each level's take on a PDE.
+
+The times are the means of a whole serial run of brusselator(n=96), with order 8, k_max = 71 and 250 steps. A small
+machine cannot carry the messages of 36 workers at that pace, so the emulation is repeated with all blocks stretched.
+"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import hbpc_dask as hb
+from hbpc_dask import catalog
+from hbpc_dask.pipeline.watch import WATCHERS, Watcher
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[2] / "graphs"))
+from emulated import cluster, emulate
+
+METHOD = hb.HBPC(order=8, k_max=71, theta="tuned", predictor="chained")
+STEPS, WORKERS, GOAL = 250, 36, 28
+STRETCHES = (1, 10)
+
+
+class LevelTimes(Watcher):
+    seconds = 0.0
+
+    def worked(self, effort):
+        self.seconds = self.seconds + effort.seconds
+
+
+def block_seconds():
+    hb.solve(catalog.brusselator(32), rtol=1e-3)  # Loads the sparse solver.
+    times = LevelTimes()
+    WATCHERS.append(lambda outline: times)
+    hb.solve(catalog.brusselator(96), METHOD, n_steps=STEPS, t_eval=[10], progress=False)
+    WATCHERS.pop()
+    return times.seconds / STEPS
+
+
+def main():
+    seconds = block_seconds()
+    corrector = seconds[1:].mean()
+    print(f"A corrector takes {1e3 * corrector:.1f} ms, and the predictor {seconds[0] / corrector:.2f} times that.")
+    print("Each level's milliseconds:", np.round(1e3 * seconds, 1))
+    with cluster(WORKERS) as client:
+        emulate(METHOD, 2, 0.0, client)
+        for stretch in STRETCHES:
+            run = emulate(METHOD, STEPS, stretch * seconds, client)
+            figures = f"{run.wall_time:.1f} s, speed-up {run.speedup:.1f} (aim {GOAL}, bound {run.bound:.1f})"
+            print(f"Emulation, blocks {stretch}× as long as measured: {figures}", flush=True)
+
+
+if __name__ == "__main__":
+    main()
