@@ -1,4 +1,4 @@
-"""Peak memory with ten times the steps, keeping only the end value, and growth over 200 solves on one cluster.
+"""Peak memory with ten times the steps, keeping only the end value, and growth over 600 solves on one cluster.
 
 Every run has a new driver, scheduler and workers. They are started as commands, so that none shares its pages.
 """
@@ -87,9 +87,9 @@ def fused():
 def solves():
     problem, options = catalog.power_law(), {"n_steps": 3, "backend": "numpy", "progress": False}
     with cluster() as (client, processes):
-        for count in range(1, 251):
+        for count in range(1, 601):
             hb.solve(problem, METHOD, client=client, grain=("block", "lane", "fused")[count % 3], **options)
-            if count in (50, 150, 250):
+            if count in (50, 200, 400, 600):
                 gc.collect()
                 print(f"after {count} solves")
                 for role, process in processes.items():

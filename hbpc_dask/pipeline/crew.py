@@ -6,6 +6,7 @@ import asyncio
 import concurrent.futures
 import contextlib
 import time
+import uuid
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from typing import Any
 
@@ -14,6 +15,7 @@ from dask.utils import parse_timedelta
 from distributed import Client, KilledWorker
 
 from hbpc_dask._version import __version__
+from hbpc_dask.pipeline.records import SCATTERED
 from hbpc_dask.pipeline.roll import Roll
 
 Pending = concurrent.futures.Future[Any]
@@ -73,7 +75,13 @@ class Crew:
     @contextlib.contextmanager
     def scattering(self, values: list[Any], workers: Sequence[str]) -> Iterator[Pending]:
         """The futures of `values`, which are released when the block ends, or else when they arrive."""
-        pending = self.start(self.client.scatter, values, workers=list(workers), hash=False, asynchronous=True)
+
+        async def scatter() -> list[Any]:
+            named = {f"{SCATTERED}-{uuid.uuid4().hex}": value for value in values}
+            futures = await self.client.scatter(named, workers=list(workers), asynchronous=True)
+            return [futures[key] for key in named]
+
+        pending = self.start(scatter)
         try:
             yield pending
         finally:
@@ -132,13 +140,7 @@ class Crew:
             )
 
     def _answering(self, workers: Iterable[str]) -> list[str]:
-        def version() -> str | None:  # Nested, so that it is sent by value and runs without the package.
-            try:
-                import hbpc_dask
-            except ImportError:
-                return None
-            return getattr(hbpc_dask, "__version__", None)
-
+        version = _greeting()
         asked = {w: self.start(self.client.run, version, workers=[w], asynchronous=True) for w in workers}
         answering = []
         try:
@@ -202,6 +204,24 @@ class Crew:
         elif self._clock - self._polled > (limit := max(self.roll.patience, self._wait_for_workers)):
             self._poll.cancel()
             raise ClusterLost(f"The Dask scheduler has not answered for {limit:.3g} s.")
+
+
+def _greeting() -> Callable[..., str | None]:
+    ours = __version__
+
+    def version(dask_scheduler: Any = None) -> str | None:  # Nested: it is sent by value, and runs without the package.
+        try:
+            import hbpc_dask
+        except ImportError:
+            return None
+        if (theirs := getattr(hbpc_dask, "__version__", None)) == ours:
+            with contextlib.suppress(ImportError):
+                from hbpc_dask.pipeline.records import forget_finished_runs
+
+                forget_finished_runs(dask_scheduler)
+        return theirs
+
+    return version
 
 
 def _succeeded(pending: Pending) -> bool:

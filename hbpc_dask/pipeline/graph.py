@@ -15,6 +15,7 @@ from hbpc_dask.pipeline import tasks
 from hbpc_dask.pipeline.job import Edge, Job
 from hbpc_dask.pipeline.lane import verdict_lag
 from hbpc_dask.pipeline.layout import Layout
+from hbpc_dask.pipeline.records import span_annotation
 from hbpc_dask.pipeline.stepper import Stepper
 
 Key = tuple[str, int, int]
@@ -92,7 +93,7 @@ class WindowGraph:
 def one_layer(name: str, specs: dict[Key, Any], workers: Sequence[str] | None, **annotations: Any) -> HighLevelGraph:
     """A graph in which the last part of each key says which of `workers` runs the task."""
     if workers is not None:
-        annotations["workers"] = _Pinning(workers)
+        annotations |= {"workers": _Pinning(workers), **span_annotation()}
     return HighLevelGraph({name: MaterializedLayer(specs, annotations=annotations)}, {name: set()})
 
 

@@ -203,3 +203,15 @@ def test_embedded_workers_end_with_a_driver_that_is_killed(program):
     assert len(psutil.Process(process.pid).children()) == 2
     process.kill()
     process.communicate(timeout=20)  # The pipes close only when the workers have ended too.
+
+
+def test_the_scheduler_keeps_no_record_for_each_run(cluster):
+    def records(dask_scheduler):
+        spans = dask_scheduler.extensions["spans"].spans.values()
+        return len(spans) + sum(len(span.groups) for span in spans)
+
+    counts = []
+    for grain in GRAINS * 4:
+        hb.solve(catalog.power_law(), n_steps=3, client=cluster.client, grain=grain, backend="numpy", progress=False)
+        counts.append(cluster.client.run_on_scheduler(records))
+    assert min(counts[-3:]) <= max(counts[3:6])
