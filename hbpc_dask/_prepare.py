@@ -20,7 +20,7 @@ LARGE = 200
 """From this many unknowns on, factorisations and solves are most of the cost."""
 LOOSENING = 10.0
 """Each correction damps what Newton left in the level below, so in a large system low levels stop sooner."""
-HOLD = 1.5
+HOLD = 1.33
 """A large system's step size stays until it can grow by this factor, because a new one costs new factors."""
 NEWTON_SHARE = 0.01
 """The share of the tolerance that Newton may leave in a stage of a small system."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import cmath
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,8 @@ from hbpc_dask.kernels.krylov import check_solver, krylov_solver, on_real_views
 VERY_STIFF = 1e4
 SAME_STEP = 1e-9
 """Step sizes this close differ by rounding, and share their factors."""
+SHELF_BYTES = 1 << 27
+"""For the factors of earlier step sizes, if the Jacobian is constant."""
 
 
 def shifts(alpha: float, beta: float) -> tuple[complex, complex]:
@@ -28,6 +31,13 @@ def shifts(alpha: float, beta: float) -> tuple[complex, complex]:
     if abs(root.imag) > 1e-4 * abs(alpha):
         return alpha / 2 + root, alpha / 2 - root
     return alpha / 2 + root.real, alpha / 2 - root.real
+
+
+def _near(keys: Iterable[tuple[float, float]], alpha: float, beta: float) -> tuple[float, float] | None:
+    for a, b in tuple(keys):
+        if math.isclose(a, alpha, rel_tol=3 * SAME_STEP) and math.isclose(b, beta, rel_tol=3 * SAME_STEP):
+            return a, b
+    return None
 
 
 class NewtonMatrix:
@@ -44,6 +54,7 @@ class NewtonMatrix:
         self._pencil_is_old = False
         self._at: tuple[float, Array] | None = None
         self._solvers: dict[tuple[float, float], Solve] = {}
+        self._shelf: dict[tuple[float, float], Any] = {}
         # Only an estimated Jacobian can be right for a complex function that is not analytic.
         estimated = self.evaluate is not None and not self.evaluate.supplied
         self._dtype = np.dtype(float) if estimated else problem.y0.dtype
@@ -66,9 +77,11 @@ class NewtonMatrix:
             self.n_jacobians += not self.constant
 
     def expect_steps(self, h: float, t: float, y: Array) -> None:
-        """Drop the factors of another step size. New ones may as well have a new Jacobian."""
+        """Put away the factors of another step size. New ones may as well have a new Jacobian."""
         if not math.isclose(h, self._h, rel_tol=SAME_STEP):
             self._h = h
+            if self.constant:
+                self._shelve()
             self._solvers.clear()
             self.refresh(t, y)
 
@@ -79,11 +92,18 @@ class NewtonMatrix:
         return abs(alpha) * np.abs(self.jacobian.diagonal()).max() > VERY_STIFF
 
     def inverse(self, alpha: float, beta: float) -> Solve:
-        for (a, b), solve in tuple(self._solvers.items()):
-            if math.isclose(a, alpha, rel_tol=3 * SAME_STEP) and math.isclose(b, beta, rel_tol=3 * SAME_STEP):
-                return solve
-        solve = self._solvers[alpha, beta] = self._factored_inverse(alpha, beta)
+        if key := _near(self._solvers, alpha, beta):
+            return self._solvers[key]
+        if key := _near(self._shelf, alpha, beta):
+            solve = self._solvers[key] = self._shelf.pop(key)
+        else:
+            solve = self._solvers[alpha, beta] = self._factored_inverse(alpha, beta)
         return solve
+
+    def _shelve(self) -> None:
+        self._shelf |= {key: solve for key, solve in self._solvers.items() if hasattr(solve, "nbytes")}
+        while sum(solve.nbytes for solve in self._shelf.values()) > SHELF_BYTES:
+            del self._shelf[next(iter(self._shelf))]
 
     def _factored_inverse(self, alpha: float, beta: float) -> Solve:
         if self.part is None:
@@ -96,7 +116,7 @@ class NewtonMatrix:
                 self._pencil, self._pencil_is_old = sparse_pair.Pencil(self.jacobian, mass, self._pencil), False
             if paired := self._pencil.inverse(rho, other):
                 self.n_factorizations += 1 + isinstance(rho, float)
-                return paired if mass is None else lambda v: paired(mass @ v)
+                return paired
         first = self._shifted_inverse(rho)
         if isinstance(rho, complex) and dtype.kind != "c":
             weight = rho / rho.imag

@@ -41,7 +41,7 @@ class Pencil:
 
     def __init__(self, jacobian: Any, mass: Any, earlier: Pencil | None = None) -> None:
         """An `earlier` pencil lends its pattern, if that fits."""
-        jacobian = sparse.csr_array(jacobian)
+        jacobian, self._mass = sparse.csr_array(jacobian), mass
         mass = sparse.eye_array(jacobian.shape[0], format="csr") if mass is None else sparse.csr_array(mass)
         members = _equal_blocks(jacobian, mass)
         matrices = [_block(matrix, members[0]) for matrix in (mass, jacobian)]
@@ -54,7 +54,7 @@ class Pencil:
         self._sides = [[self.pattern.triangle(matrix) for matrix in side] for side in sides]
 
     def inverse(self, rho: complex, other: complex) -> Solve | None:
-        """v ↦ (ρ (M − ρJ)⁻¹ v − ρ' (M − ρ'J)⁻¹ v) / (ρ − ρ'), unless the factors need pivoting."""
+        """v ↦ (ρ (M − ρJ)⁻¹ − ρ' (M − ρ'J)⁻¹) M v / (ρ − ρ'), unless the factors need pivoting."""
         if isinstance(rho, complex):
             weights = 1.0, rho.real / rho.imag
             sides = [mass - rho * jacobian for mass, jacobian in self._sides]
@@ -64,10 +64,13 @@ class Pencil:
             weights = rho / (rho - other), -other / (rho - other)
             sides = [mass - rho * jacobian + 1j * (mass - other * jacobian) for mass, jacobian in self._sides]
         triangles = _Triangles(self._members, self.pattern, sides, weights, isinstance(rho, complex))
+        triangles.mass = self._mass
         return triangles if triangles.is_stable else None
 
 
 class _Triangles:
+    mass: Any = None
+
     def __init__(self, members: Array, pattern: Pattern, sides: list[Array], weights: Any, is_complex: bool) -> None:
         """Factorise. `sides` are the matrix's lower triangle and, if it differs, that of its transpose."""
         self._entry, n = entry(TRIANGULAR, WIDTH), members.shape[1]
@@ -89,13 +92,14 @@ class _Triangles:
         self._record["is_complex"] = is_complex
         self._record["first_weight"], self._record["second_weight"] = weights
         self._entry.call(self._address, FACTOR)
+        self.nbytes = sum(array.nbytes for array in (*factors, self._arrays["work"], self._arrays["inverse_pivots"]))
         multipliers = factors[0].view(float)
         bounded = multipliers.max(initial=0) < MAX_MULTIPLIER and multipliers.min(initial=0) > -MAX_MULTIPLIER
         self.is_stable = bool(bounded and np.isfinite(self._arrays["inverse_pivots"]).all())
 
     def __call__(self, v: Array) -> Array:
         members = self._arrays["members"]
-        v, x = np.ascontiguousarray(v, dtype=float), np.empty(members.size)
+        v, x = np.ascontiguousarray(v if self.mass is None else self.mass @ v, dtype=float), np.empty(members.size)
         assert v.shape == x.shape
         self._record["source"], self._record["target"] = address(v), address(x)
         for copy in range(0, len(members), 2):

@@ -31,6 +31,8 @@ START_GROWTH = 2.0
 MOST_TREND, TREND_STEPS = 1.4, 1.4
 """Where the right size has been growing, it is taken to go on doing so for this many steps."""
 ERROR_FLOOR = 1e-7
+RUNGS, ROUND_UP = 2, 0.3
+"""Held sizes come from a ladder with so many rungs to a doubling, so that they recur and kept factors serve again."""
 AFTER_FAILURE = 0.25
 INDICATOR_FLOOR = 1.0
 """An indicator below the tolerance is noise."""
@@ -91,7 +93,7 @@ def accept(c: Array, n: int, error: float) -> None:
 def reject(c: Array, n: int, start: float, error: float) -> None:
     """Go back to step n, which began at `start`. An error that is not finite stands for a failure."""
     factor = max(AFTER_REJECTION * _factor(c, error), 0.1) if error < np.inf else AFTER_FAILURE
-    c[ANCHOR_H] = factor * c[_slot(c, n)]
+    c[ANCHOR_H] = _on_the_ladder(c, factor * c[_slot(c, n)])
     c[ANCHOR_INDICATOR] = -1.0
     c[FIRST] = c[INDEX] = n
     c[END] = start
@@ -112,6 +114,10 @@ def _slot(c: Array, n: int) -> int:
 
 def _factor(c: Array, error: float) -> float:
     return SAFETY * max(error, 1e-30) ** (-1 / c[ORDER])
+
+
+def _on_the_ladder(c: Array, h: float) -> float:
+    return 2.0 ** (np.floor(RUNGS * np.log2(h) + ROUND_UP) / RUNGS) if c[HOLD] > 1 else h
 
 
 def _trend(c: Array, judged: int) -> float:
@@ -138,5 +144,5 @@ def _size(c: Array, n: int) -> float:
     eased = max(indicator_then, INDICATOR_FLOOR) / max(indicator * ratio * ratio * ratio, INDICATOR_FLOOR)
     change = max(factor * ratio * eased ** (1 / 3), LEAST_FACTOR)
     if c[HOLD] > 1:
-        return h if 0.85 < change < c[HOLD] else h * min(change, MOST_HELD_FACTOR)
+        return h if 0.85 < change < c[HOLD] else _on_the_ladder(c, h * min(change, MOST_HELD_FACTOR))
     return h * min(change, change**0.5, MOST_FACTOR)  # Growing by halves, it overshoots less.

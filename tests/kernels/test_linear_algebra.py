@@ -298,3 +298,17 @@ def test_a_singular_mass_matrix_is_refused_with_the_reason(mass, form):
 def test_an_awkward_but_invertible_mass_matrix_is_taken(mass, form):
     solution = hb.solve(linear(-np.array(mass), mass=form(np.array(mass))), n_steps=20, backend="numpy")
     np.testing.assert_allclose(solution.y[:, -1], np.exp(-1) * np.array([1, 2]), rtol=1e-10)
+
+
+@pytest.mark.parametrize("room", [0, 1 << 27])
+def test_factors_serve_again_when_their_step_size_recurs(room, monkeypatch):
+    made, factorise = [], sparse_pair.Pencil.inverse
+    monkeypatch.setattr(sparse_pair, "WORTH_COMPILING", 200)
+    monkeypatch.setattr("hbpc_dask.kernels.newton_matrix.SHELF_BYTES", room)
+    monkeypatch.setattr(sparse_pair.Pencil, "inverse", lambda *given: made.append(given[1]) or factorise(*given))
+    problem = hb.catalog.brusselator(12)
+    solution = hb.solve(problem, rtol=1e-8)
+    whole = lambda t, y: problem.implicit(t, y) + problem.explicit(t, y)  # noqa: E731
+    expected = solve_ivp(whole, problem.t_span, problem.y0, "DOP853", rtol=1e-12, atol=1e-12).y[:, -1]
+    np.testing.assert_allclose(solution.y[:, -1], expected, rtol=1e-7)
+    assert (len(made) == len(set(np.round(np.log(np.abs(made)), 6)))) == bool(room)
