@@ -18,7 +18,12 @@ import hbpc_dask as hb
 STIFF = ["hires", "robertson", "van_der_pol_relaxation", "oregonator", "pollution", "kaps"]
 ERRORS = [1e-4, 1e-6, 1e-9, 1e-12]
 LONGEST_SECONDS = 0.8
+LONGEST_RADAU_SECONDS = 8  # The peer that must be followed to 1e-9 on every problem.
 OURS, COMPILED_LSODA = "hbpc-dask", "numbalsoda"
+
+
+def longest(solver):
+    return LONGEST_RADAU_SECONDS if solver == "Radau" else LONGEST_SECONDS
 
 
 def symbolic(problem):
@@ -37,7 +42,7 @@ def scipys(problem, method):
     function = whole(problem)
 
     def run(rtol, atol):
-        deadline = time.perf_counter() + 2 * LONGEST_SECONDS
+        deadline = time.perf_counter() + 2 * longest(method)
 
         def limited(t, y):
             if time.perf_counter() > deadline:
@@ -70,7 +75,7 @@ def compiled_lsoda(problem):
 
 
 @np.errstate(all="ignore")  # DOP853 overflows on stiff problems.
-def measure(name, run, exponents):
+def measure(name, run, exponents, longest):
     """Rows of error and seconds, until a run takes too long."""
     rows = []
     for rtol in 10.0**-exponents:
@@ -86,7 +91,7 @@ def measure(name, run, exponents):
                 break
         if np.isfinite(end).all():
             rows.append((max(error(name, end), 1e-16), best))
-        if best > LONGEST_SECONDS:
+        if best > longest:
             break
     return rows
 
@@ -147,7 +152,8 @@ def main():
         for solver in {OURS, COMPILED_LSODA} & set(runs):
             runs[solver](1e-3, 1e-6 * PROBLEMS[name][1])
         results[name] = {
-            s: measure(name, run, fine if s in (OURS, COMPILED_LSODA) else coarse) for s, run in runs.items()
+            s: measure(name, run, fine if s in (OURS, COMPILED_LSODA) else coarse, longest(s))
+            for s, run in runs.items()
         }
     draw(results, path)
     report(results)

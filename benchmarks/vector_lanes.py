@@ -31,7 +31,8 @@ def in_new_process(program, **environment):
 
 def lanes():
     for name, target in (("arenstorf", 4 if vector_width() == 8 else 2.5), ("pareschi_russo", 1)):
-        scalar, vector = (float(in_new_process(LONG_RUN.format(name=name), NUMBA_LOOP_VECTORIZE=on)) for on in "01")
+        turns = [float(in_new_process(LONG_RUN.format(name=name), NUMBA_LOOP_VECTORIZE=on)) for on in "01" * 4]
+        scalar, vector = min(turns[::2]), min(turns[1::2])
         detail = f"{scalar:.2f} s against {vector:.2f} s, {1e9 * vector / 72e5:.0f} ns a block"
         show(f"{name}, k_max = 71, {vector_width()} lanes against 1", scalar / vector, target, detail)
 
