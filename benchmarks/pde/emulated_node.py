@@ -1,7 +1,8 @@
 """An emulation of 36 workers whose blocks sleep for as long as each level's take on a PDE.
 
 The times are the means of a whole serial run of brusselator(n=96), with order 8, k_max = 71 and 250 steps. A small
-machine cannot carry the messages of 36 workers at that pace, so the emulation is repeated with all blocks stretched.
+machine cannot carry the messages of 36 workers at that pace, so the emulation is repeated with all blocks stretched,
+and once more with enough steps that filling the pipeline costs little.
 """
 
 import sys
@@ -18,7 +19,7 @@ from emulated import cluster, emulate
 
 METHOD = hb.HBPC(order=8, k_max=71, theta="tuned", predictor="chained")
 STEPS, WORKERS, GOAL = 250, 36, 28
-STRETCHES = (1, 10)
+RUNS = ((1, STEPS), (10, STEPS), (10, 4 * STEPS))  # How many times as long the blocks are, and the steps.
 
 
 class LevelTimes(Watcher):
@@ -44,10 +45,10 @@ def main():
     print("Each level's milliseconds:", np.round(1e3 * seconds, 1))
     with cluster(WORKERS) as client:
         emulate(METHOD, 2, 0.0, client)
-        for stretch in STRETCHES:
-            run = emulate(METHOD, STEPS, stretch * seconds, client)
+        for stretch, steps in RUNS:
+            run = emulate(METHOD, steps, stretch * seconds, client)
             figures = f"{run.wall_time:.1f} s, speed-up {run.speedup:.1f} (aim {GOAL}, bound {run.bound:.1f})"
-            print(f"Emulation, blocks {stretch}× as long as measured: {figures}", flush=True)
+            print(f"Emulation of {steps} steps, blocks {stretch}× as long as measured: {figures}", flush=True)
 
 
 if __name__ == "__main__":
