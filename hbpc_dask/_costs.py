@@ -15,10 +15,10 @@ from hbpc_dask.pipeline.job import Job
 from hbpc_dask.pipeline.layout import Layout, even_layout
 from hbpc_dask.pipeline.stepper import Stepper
 
-EMBEDDED_START_SECONDS = 2.0
+EMBEDDED_START_SECONDS = 1.2
 """For as many workers as there are cores."""
 OPENING_SECONDS, OPENING_SECONDS_A_LANE = 0.1, 0.02
-MESSAGE_SECONDS, BYTES_A_SECOND = 5e-4, 3e8
+MESSAGE_SECONDS, BYTES_A_SECOND = 2.5e-4, 3e8
 DRAG = 0.2
 """Lanes that compute slow each other through shared caches, and all wait when one is held up. Fitted on two cores."""
 ADAPTIVE_STEPS = 150
