@@ -9,15 +9,19 @@ import types
 
 import numpy as np
 
+from hbpc_dask._checks import Array
 from hbpc_dask._problem import Problem
-from hbpc_dask.kernels.compiled.trace import Trace, Untraceable, trace
-from hbpc_dask.kernels.derivatives import scattered
-from hbpc_dask.kernels.functions import UserFunction
+from hbpc_dask.kernels.compiled.comparison import Mismatch, compare
+from hbpc_dask.kernels.compiled.paths import check_paths
+from hbpc_dask.kernels.compiled.trace import PARTS, Trace, Untraceable, trace
+from hbpc_dask.kernels.differences import scattered
 from hbpc_dask.kernels.inspection import inspect
-from hbpc_dask.kernels.protocol import F, I, Kernel, as_real
+from hbpc_dask.kernels.protocol import F, Kernel, as_real
 
 BACKENDS = ("auto", "numpy", "compiled")
 
+FIRST_COMPARISONS, LATER_COMPARISONS = 64, 2
+"""Steps of a window at which a trace is compared with its functions: when it is new, and when it has passed before."""
 NUMPY_STAGE_SECONDS = 2e-4
 FIRST_COMPILATION_SECONDS = 6.0
 _ENTRIES = ("hbpc_dask.kernels.compiled.blocks", "hbpc_dask.pipeline.vector.loop")
@@ -100,6 +104,14 @@ def _is_trusted(problem: Problem, traced: Trace) -> bool:
     return _signature(problem, traced) in _TRUSTED
 
 
+def comparisons(problem: Problem, traced: Trace) -> int:
+    return LATER_COMPARISONS if _is_trusted(problem, traced) else FIRST_COMPARISONS
+
+
+def stop_trusting(problem: Problem, traced: Trace) -> None:
+    _TRUSTED.discard(_signature(problem, traced))
+
+
 def _trust(problem: Problem, traced: Trace) -> None:
     if len(_TRUSTED) >= MAX_TRUSTED:
         _TRUSTED.clear()
@@ -108,36 +120,43 @@ def _trust(problem: Problem, traced: Trace) -> None:
 
 
 @functools.cache
-def _probes(size: int, is_complex: bool) -> list[tuple[float, np.ndarray]]:
+def _probes(size: int, is_complex: bool) -> tuple[Array, Array]:
+    """Fractions of the span, and shifts of the state."""
     # NumPy takes symbols to be real, so a trace of a complex function can be wrong, and at some times only.
-    fractions = np.linspace(0, 1, 64) if is_complex else [0.382]
-    return [(float(fraction), 0.1 * np.roll(scattered(size + 1), i)[:size]) for i, fraction in enumerate(fractions)]
+    fractions = np.linspace(0, 1, 64) if is_complex else np.array([0.0, 0.382, 0.7, 1.0])
+    return fractions, 0.1 * np.array([np.roll(scattered(size + 1), i)[:size] for i in range(len(fractions))])
 
 
-def distrust(problem: Problem, traced: Trace, kernel: Kernel, start: np.ndarray) -> str:
+def distrust(problem: Problem, traced: Trace, kernel: Kernel, start: Array) -> str:
     """Why the compiled `kernel`, which gave the point `start`, does not stand for the problem; empty if it does."""
     if not all(map(math.isfinite, start.ravel().tolist())):
         inspect(problem)
         return "its traced derivatives are not finite at the start"
-    if not _is_trusted(problem, traced):
-        if _disagrees(problem, kernel):
-            return "its trace disagrees with its values on real numbers"
+    if _is_trusted(problem, traced):
+        return ""
+    y0 = as_real(problem.y0)
+    fractions, shifts = _probes(y0.size, problem.y0.dtype.kind == "c")
+    states = y0 + shifts * (np.abs(y0) + (1e-3 * np.abs(y0).max() or 1.0))
+    try:
+        plain = [check_paths(problem, name, function) for name in PARTS if (function := getattr(problem, name))]
+        compare(problem, kernel, _times(*problem.t_span, fractions), states, visited=False)
+    except (Untraceable, Mismatch) as doubt:
+        return str(doubt)
+    if all(plain):  # With other data, code that catches exceptions may catch a symbol's.
         _trust(problem, traced)
     return ""
 
 
 @np.errstate(all="ignore")
-def _disagrees(problem: Problem, kernel: Kernel) -> bool:
-    (t0, end), y0 = problem.t_span, as_real(problem.y0)
-    size, dtype = np.abs(y0) + (1e-3 * np.abs(y0).max() or 1.0), problem.y0.dtype
-    parts = [UserFunction(problem, name) if getattr(problem, name) else None for name in ("implicit", "explicit")]
-    for fraction, shift in _probes(y0.size, dtype.kind == "c"):
-        t, y = end if fraction == 1 else t0 + fraction * (end - t0), y0 + shift * size
-        stiff, mild = (part.tentatively(t, y) if part else 0.0 * y for part in parts)
-        traced = kernel.point(t, y, 0.0)[[I, F]]
-        if problem.mass is not None:
-            traced = np.ascontiguousarray((problem.mass @ traced.view(dtype).T).T).view(float)
-        scale = np.abs(stiff) + np.abs(mild)
-        if (np.abs(traced - (stiff, stiff + mild)) > 1e-9 * scale + 1e-13 * scale.max()).any():
-            return True
-    return False
+def compare_at_failure(problem: Problem, kernel: Kernel, t: float, y: Array) -> None:
+    """Raise `Mismatch` if machine code and functions differ at states that a step from (t, y) may have tried."""
+    fractions = np.append(0.0, np.geomspace(1e-16, 1, 33))
+    times, velocity = _times(t, problem.t_span[1], fractions), kernel.point(t, y, 0.0)[F]
+    shifts = 3 * fractions[:, None] * scattered(y.size) * (np.abs(y) + np.abs(problem.y0).max())
+    ahead = y + np.outer(fractions * (problem.t_span[1] - t), np.nan_to_num(velocity))
+    states = np.concatenate([ahead, y + shifts, y - shifts])
+    compare(problem, kernel, np.tile(times, 3), states, visited=False)
+
+
+def _times(start: float, end: float, fractions: Array) -> Array:
+    return np.clip(start + fractions * (end - start), min(start, end), max(start, end))

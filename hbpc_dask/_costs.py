@@ -103,7 +103,8 @@ def glance(job: Job) -> Costs:
     Every block is taken to be as quick as the quickest: levels 0 and 1 pay for factorisations, and too low a guess
     errs towards doing without the cluster.
     """
-    kernel, step, base, block = job.kernel(), Stepper(job.control).propose(), job.start().progress.y, None
+    kernel, step = job.kernel(), Stepper(job.control).propose(job.breakpoints)
+    base, block = job.start().ends[0], None
     watch, quickest = Stopwatch(), np.inf
     for level in range(min(job.k_max, 3) + 1):
         block = compute_block(job, kernel, step, level, base, block)

@@ -77,14 +77,18 @@ def forecast(
     method: HBPC | None = None,
     *,
     n_steps: int | None = None,
+    dt: float | None = None,
     rtol: float | None = None,
     atol: Any = None,
+    max_step: float | None = None,
+    breakpoints: Any = None,
     backend: str = "auto",
     seconds: float = PILOT_SECONDS,
 ) -> Forecast:
     """Time parts of a run for about `seconds`, and forecast the whole. The other arguments are those of `solve`."""
     problem, seconds = checked_problem(problem), _checks.positive("seconds", seconds)
-    steps = checked_steps(problem, n_steps, None, {"rtol": rtol, "atol": atol, "first_step": None, "max_step": None})
+    adaptive = {"rtol": rtol, "atol": atol, "first_step": None, "max_step": max_step}
+    steps = checked_steps(problem, n_steps, dt, adaptive, breakpoints)
     if problem.t_span[0] == problem.t_span[1]:
         raise ValueError("t_span is empty, so there is nothing to forecast")
     job, backend_reason = prepare(problem, checked_method(method, problem, steps), steps, NO_OUTPUT, backend)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from hbpc_dask._backend import compare_at_failure
 from hbpc_dask._checks import Array
 from hbpc_dask._dense import DenseOutput
 from hbpc_dask._solution import IntegrationError, Solution, Stats
@@ -96,6 +97,8 @@ def warn_if_unsettled(job: Job, solution: Solution) -> None:
 def raise_failure(ledger: Ledger, solution: Solution) -> None:
     if failure := ledger.edge.progress.failure:
         if failure.error is None:
+            if (job := ledger.job).trace is not None:
+                compare_at_failure(job.problem, job.kernel(), ledger.edge.progress.t, ledger.edge.progress.y)
             raise IntegrationError(str(failure), solution)
         failure.error.add_note(f"Raised in step {failure.step}, level {failure.level}, from t={failure.t:.15g}.")
         raise failure.error

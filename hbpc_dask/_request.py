@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from hbpc_dask import _checks
+from hbpc_dask._breakpoints import on_the_grid
 from hbpc_dask._checks import Array
 from hbpc_dask._problem import Problem
 from hbpc_dask._steps import Adaptive, Fixed
@@ -36,7 +37,7 @@ def checked_request(
     if keep_levels and method.k_max == "auto":
         raise ValueError("keep_levels needs the same levels in every step, which k_max='auto' does not have")
     request = Request(t_eval, bool(dense), checked_events(events), bool(keep_levels))
-    _check_memory(problem, method, steps.n_steps if isinstance(steps, Fixed) else 0, request)
+    _check_memory(problem, method, steps.total if isinstance(steps, Fixed) else 0, request)
     return request
 
 
@@ -51,10 +52,13 @@ def _snapped(t_eval: Array, span: tuple[float, float], steps: Fixed | Adaptive) 
         raise ValueError(f"t_eval runs from {t_eval[0]:g} to {t_eval[-1]:g}, which is not within t_span={span}")
     t = np.clip(t_eval, min(span), max(span))
     on_step = (t == start) | (t == end)
+    if steps.breakpoints[0]:
+        on_step |= np.isin(t, steps.breakpoints[1::2])
     if isinstance(steps, Fixed) and steps.n_steps:
         number = np.rint((t - start) / steps.h)
         nearest = np.where((number >= steps.n_steps) | (np.abs(t - end) <= rounding), end, start + number * steps.h)
-        close = np.abs(t - nearest) <= min(rounding, 1e-3 * abs(steps.h))
+        nearest = on_the_grid(nearest, steps.breakpoints, steps.h)
+        close = (np.abs(t - nearest) <= min(rounding, 1e-3 * abs(steps.h))) & ~on_step
         t, on_step = np.where(close, nearest, t), on_step | close
     return t, bool(on_step.all())
 

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import copy
+import dataclasses
 import math
+import sys
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -11,14 +14,17 @@ import numpy as np
 from scipy.integrate import DenseOutput, OdeSolver
 
 from hbpc_dask import _dense
+from hbpc_dask._breakpoints import checked_breakpoints
 from hbpc_dask._checks import Array
 from hbpc_dask._prepare import checked_method, prepare
 from hbpc_dask._problem import Problem, is_function
 from hbpc_dask._steps import checked_steps
-from hbpc_dask.kernels.protocol import StageFailure
+from hbpc_dask.kernels.functions import CountedFunction
+from hbpc_dask.kernels.protocol import StageFailure, Y, as_real
+from hbpc_dask.method import control
 from hbpc_dask.method.options import HBPC
-from hbpc_dask.pipeline.job import Request
-from hbpc_dask.pipeline.lane import Lane, NoNeighbours
+from hbpc_dask.pipeline.job import Edge, Progress, Request, repeated
+from hbpc_dask.pipeline.lane import Lane, NoNeighbours, whole_lane
 from hbpc_dask.pipeline.pieces import pieces_of
 
 FAR = 1e300
@@ -37,7 +43,9 @@ class HBPCSolver(OdeSolver):
     explicit : callable ``explicit(t, y)``, optional
         A further, non-stiff part of the right side. `solve_ivp` does not hand `args` to it.
     hbpc : HBPC, optional
-        The method; by default one that suits the tolerance.
+        The method; by default that of `solve`.
+    breakpoints : array_like, optional
+        Times at which the right side may jump, as for `solve`.
 
     Attributes
     ----------
@@ -63,6 +71,7 @@ class HBPCSolver(OdeSolver):
         first_step: float | None = None,
         explicit: Callable[..., Any] | None = None,
         hbpc: HBPC | None = None,
+        breakpoints: Any = None,
         **extraneous: Any,
     ) -> None:
         if extraneous:
@@ -71,27 +80,22 @@ class HBPCSolver(OdeSolver):
         if self.n == 0 or t0 == t_bound:
             return
 
-        def implicit(t: float, y: Array) -> Any:  # SciPy's own wrapper would drop a complex step's imaginary part.
-            self.nfev += 1
-            return np.ravel(fun(t, y[:, None])) if vectorized else fun(t, y)
-
-        def jacobian(t: float, y: Array) -> Any:
-            self.njev += 1
-            return jac(t, y)
-
-        self._counts_jacobians = is_function(jac)
+        # SciPy's own wrapper would drop a complex step's imaginary part.
+        self._function = CountedFunction(fun, vectorized)
+        self._jacobian = CountedFunction(jac) if is_function(jac) else None
         problem = Problem(
-            implicit=implicit,
+            implicit=self._function,
             explicit=explicit,
             y0=self.y,
             t_span=(t0, min(max(t_bound, -FAR), FAR)),
-            jac=jacobian if self._counts_jacobians else jac,
+            jac=self._jacobian or jac,
             jac_sparsity=jac_sparsity,
         )
         if np.ndim(rtol):  # SciPy lets it differ by component.
             rtol = float(np.min(rtol))
         options = {"rtol": rtol, "atol": atol, "first_step": first_step, "max_step": None}
-        steps = checked_steps(problem, None, None, options | ({"max_step": max_step} if math.isfinite(t_bound) else {}))
+        options |= {"max_step": max_step} if math.isfinite(t_bound) else {}
+        steps = checked_steps(problem, None, None, options, breakpoints)
         steps = steps._replace(max_step=float(max_step))  # type: ignore[call-arg]
         job, _ = prepare(problem, checked_method(hbpc, problem, steps), steps, Request(t_eval=np.zeros(0)), "numpy")
         self._job = job
@@ -112,21 +116,37 @@ class HBPCSolver(OdeSolver):
         return (False, "No event ended the endless span.") if abs(self.t) == FAR else (True, None)
 
     def _count(self) -> None:
-        matrix = self._lane.kernel.matrix  # type: ignore[attr-defined]
-        self.nlu = matrix.n_factorizations
-        if not self._counts_jacobians:
-            self.njev = matrix.n_jacobians
+        counts = self._lane.kernel.matrices.algebra.counts  # type: ignore[attr-defined]
+        self.nfev, self.nlu = self._function.calls, counts["factorizations"]
+        self.njev = self._jacobian.calls if self._jacobian else counts["jacobians"]
 
     def _dense_output_impl(self) -> DenseOutput:
         assert self._lane.judge is not None and self._lane.judge.accepted is not None
         steps = self._lane.judge.accepted
         try:
             pieces = pieces_of(self._job, self._lane.kernel, steps.times, steps.points)
-        except StageFailure as failure:
-            raise RuntimeError(f"No dense output from t={self.t_old:g} to {self.t:g}: {failure}") from None
+            ends, values = pieces.ends, pieces.values
+        except StageFailure:
+            ends, values = self._in_shorter_steps(steps.points[0, 0])
         self._count()
-        edges = np.append(pieces.starts[0], pieces.ends)
-        return _StepOutput(self.t_old, self.t, _dense.DenseOutput(edges, pieces.values.view(self.y.dtype)))
+        edges = np.append(self.t_old, ends)
+        return _StepOutput(self.t_old, self.t, _dense.DenseOutput(edges, values.view(self.y.dtype)))
+
+    def _in_shorter_steps(self, base: Array) -> tuple[Array, Array]:
+        """The ends and values of pieces for the last step. SciPy has accepted it, so it is integrated once more."""
+        job, length = self._job, abs(self.t - self.t_old)
+        problem = copy.copy(job.problem)
+        vars(problem).update(t_span=(self.t_old, self.t))
+        order, lag, hold = job.control[[control.ORDER, control.LAG, control.HOLD]]
+        state = control.adaptive_steps(problem.t_span, length / 4, length, int(order), int(lag), hold)
+        breakpoints = checked_breakpoints(job.breakpoints[1::2], problem.t_span, None)
+        job = dataclasses.replace(job, problem=problem, breakpoints=breakpoints, request=Request(dense=True))
+        edge = Edge(repeated(base, job.k_max + 1), state, Progress(self.t_old, base[Y]))
+        report = whole_lane(job, edge).run(sys.maxsize)
+        if report.progress and (failure := report.progress.failure):
+            raise failure.error or RuntimeError(f"No dense output from t={self.t_old:g} to {self.t:g}. {failure}")
+        report.chunk["pieces"][-1, -1] = as_real(self.y)
+        return report.chunk["piece_ends"], report.chunk["pieces"]
 
 
 class _StepOutput(DenseOutput):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import os
 import sys
 import time
@@ -12,6 +13,8 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from hbpc_dask import _checks
+from hbpc_dask._backend import stop_trusting
+from hbpc_dask._checks import Array
 from hbpc_dask._costs import cores
 from hbpc_dask._outcome import backend_of, describe, raise_failure, solution_of, warn_if_unsettled
 from hbpc_dask._prepare import checked_method, checked_problem, prepare
@@ -21,8 +24,10 @@ from hbpc_dask._request import checked_request
 from hbpc_dask._solution import IntegrationError, Solution
 from hbpc_dask._steps import checked_steps
 from hbpc_dask._where import Where, checked_where, cluster_and_plan
+from hbpc_dask.kernels.compiled.comparison import Mismatch
 from hbpc_dask.method.options import HBPC, LimitRK
 from hbpc_dask.pipeline.driver import GaveUp, Plan, drive
+from hbpc_dask.pipeline.job import Job
 from hbpc_dask.pipeline.ledger import CannotKeep, Ledger
 from hbpc_dask.pipeline.watch import WATCHERS, Outline
 from hbpc_dask.storage.atomic import check_writable
@@ -38,6 +43,7 @@ def solve(
     atol: ArrayLike | None = None,
     first_step: float | None = None,
     max_step: float | None = None,
+    breakpoints: ArrayLike | None = None,
     client: Any = None,
     workers: int | None = None,
     grain: str = "auto",
@@ -59,7 +65,8 @@ def solve(
     ----------
     problem : Problem
     method : HBPC or LimitRK, optional
-        By default ``HBPC()`` for fixed steps, and one that suits the tolerance for adaptive steps.
+        By default ``HBPC()`` for fixed steps, and one that damps stiff modes and magnifies no oscillation for
+        adaptive steps.
     n_steps : int, optional
         Take so many equal steps.
     dt : float, optional
@@ -69,6 +76,9 @@ def solve(
         component. Without `n_steps` or `dt`, `rtol` is 1e-6 by default, and `atol` a thousandth of `rtol`.
     first_step, max_step : float, optional
         The size of the first adaptive step, and a bound on all of them.
+    breakpoints : array_like, optional
+        Times at which the right side may jump. A step ends on each, and the next starts from the far side. Adaptive
+        steps find any feature that lasts a thousandth of the span by themselves, but may miss a briefer one.
     client : distributed.Client or str, optional
         The cluster to run on, or its scheduler's address. By default the current client, if there is one.
     workers : int, optional
@@ -112,9 +122,8 @@ def solve(
     started = time.perf_counter()
     _checks.no_other_keywords("solve", misspelt, solve.__kwdefaults__ or ())
     problem = checked_problem(problem)
-    steps = checked_steps(
-        problem, n_steps, dt, {"rtol": rtol, "atol": atol, "first_step": first_step, "max_step": max_step}
-    )
+    adaptive = {"rtol": rtol, "atol": atol, "first_step": first_step, "max_step": max_step}
+    steps = checked_steps(problem, n_steps, dt, adaptive, breakpoints)
     method = checked_method(method, problem, steps)
     where = checked_where(method, client, workers, grain, placement)
     times = None if t_eval is None else _checks.vector("t_eval", t_eval)
@@ -131,7 +140,31 @@ def solve(
     job, backend_reason = prepare(problem, method, steps, request, backend)
     if job.trace is not None and not job.adaptive:
         job.threads = _threads(threads, where)
-    ledger = Ledger(job)
+    run = functools.partial(_run, where, times, checkpoint, progress, report, started)
+    try:
+        result = run(job, backend_reason)
+    except Mismatch as mismatch:
+        assert job.trace is not None
+        stop_trusting(problem, job.trace)
+        result, backend_reason = None, f"cannot be compiled: {mismatch}"
+    if result is None:  # Outside the handler, so that an error of this run is not chained to the mismatch.
+        result = run(prepare(problem, method, steps, request, "numpy")[0], backend_reason)
+    warn_if_unsettled(job, result)
+    return result
+
+
+def _run(
+    where: Where,
+    times: Array | None,
+    checkpoint: str | os.PathLike[str] | None,
+    progress: bool | None,
+    report: str | os.PathLike[str] | None,
+    started: float,
+    job: Job,
+    backend_reason: str,
+) -> Solution:
+    """Raises `Mismatch` if the job's machine code turns out not to be the user's functions."""
+    problem, method, ledger = job.problem, job.method, Ledger(job)
 
     def solution() -> Solution:
         reasons = {"grain_reason": plan.reason, "backend_reason": backend_reason}
@@ -164,7 +197,6 @@ def solve(
                 raise IntegrationError(message, solution()) from reason.__cause__
             result = solution()
             raise_failure(ledger, result)
-    warn_if_unsettled(job, result)
     return result
 
 

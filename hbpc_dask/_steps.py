@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hbpc_dask import _checks
+from hbpc_dask._breakpoints import NO_BREAKPOINTS, added_steps, checked_breakpoints
 from hbpc_dask._checks import Array
 from hbpc_dask._problem import Problem
 from hbpc_dask.kernels.protocol import EPS
@@ -26,22 +27,32 @@ class Fixed(NamedTuple):
     n_steps: int
     h: float
     last_h: float
+    breakpoints: Array = NO_BREAKPOINTS
+
+    @property
+    def total(self) -> int:
+        """With the steps that breakpoints add."""
+        return self.n_steps + added_steps(self.breakpoints)
 
 
 class Adaptive(NamedTuple):
     tolerance: Tolerance
     first_step: float | None
     max_step: float
+    breakpoints: Array = NO_BREAKPOINTS
 
 
-def checked_steps(problem: Problem, n_steps: Any, dt: Any, adaptive: dict[str, Any]) -> Fixed | Adaptive:
+def checked_steps(
+    problem: Problem, n_steps: Any, dt: Any, adaptive: dict[str, Any], breakpoints: Any = None
+) -> Fixed | Adaptive:
     """`adaptive` holds rtol, atol, first_step and max_step."""
     given = [name for name, value in {"n_steps": n_steps, "dt": dt, **adaptive}.items() if value is not None]
     if n_steps is None and dt is None:
-        return _adaptive(problem, **adaptive)
+        return Adaptive(*_adaptive(problem, **adaptive), checked_breakpoints(breakpoints, problem.t_span, None))
     if len(given) > 1:
         raise ValueError(f"{given[0]} fixes the steps, so {given[1]} contradicts it: give one of them")
-    return _fixed(problem.t_span, n_steps, dt)
+    steps = _fixed(problem.t_span, n_steps, dt)
+    return steps._replace(breakpoints=checked_breakpoints(breakpoints, problem.t_span, steps[:2]))
 
 
 def _fixed(span: tuple[float, float], n_steps: Any, dt: Any) -> Fixed:
@@ -67,7 +78,9 @@ def _fixed(span: tuple[float, float], n_steps: Any, dt: Any) -> Fixed:
     return Fixed(count, h, length - (count - 1) * h)
 
 
-def _adaptive(problem: Problem, rtol: Any, atol: Any, first_step: Any, max_step: Any) -> Adaptive:
+def _adaptive(
+    problem: Problem, rtol: Any, atol: Any, first_step: Any, max_step: Any
+) -> tuple[Tolerance, float | None, float]:
     rtol = DEFAULT_RTOL if rtol is None else _checks.positive("rtol", rtol, zero=True)
     if rtol < LEAST_RTOL:
         warnings.warn(f"rtol={rtol:g} is below rounding, so {LEAST_RTOL:.2g} is used", stacklevel=5)
@@ -79,7 +92,7 @@ def _adaptive(problem: Problem, rtol: Any, atol: Any, first_step: Any, max_step:
         raise ValueError(f"max_step={max_step:g} asks for more than {MAX_STEPS:.0e} steps")
     if first_step is not None and (first_step := _checks.positive("first_step", first_step)) > length > 0:
         raise ValueError(f"first_step={first_step:g} is longer than t_span")
-    return Adaptive(Tolerance(rtol, floor), first_step, max_step)
+    return Tolerance(rtol, floor), first_step, max_step
 
 
 def _for_each_real(problem: Problem, atol: Any) -> Array:

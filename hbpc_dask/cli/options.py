@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from hbpc_dask import _checks
-from hbpc_dask.cli.values import Count, Numeric, Pair
+from hbpc_dask.cli.values import Count, Numbers, Numeric, Pair
 from hbpc_dask.method.coupling import COUPLINGS
 from hbpc_dask.method.options import HBPC
 from hbpc_dask.method.predictor import PREDICTORS
@@ -54,11 +54,31 @@ problem_options = _together(
 
 step_options = _together(
     click.option("--steps", type=Count(1), metavar="N", help="Take N equal steps instead of adaptive ones."),
+    click.option("--dt", type=Numeric(), metavar="H", help="Take steps of size H instead of adaptive ones."),
     click.option("--rtol", type=Numeric(), metavar="TOL", help="The relative tolerance of adaptive steps."),
     click.option(
         "--atol", type=Numeric(), metavar="TOL", help="The absolute one: a number, or [A,B,...] by component."
     ),
+    click.option("--max-step", type=Numeric(), metavar="H", help="The longest adaptive step."),
+    click.option(
+        "--breakpoints",
+        type=Numbers(),
+        multiple=True,
+        metavar="T,T,...",
+        help="Times at which the right side may jump. A step ends on each.",
+    ),
 )
+
+
+def chosen_steps(flags: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of `solve` that `step_options` describe."""
+    given = [name for name in ("steps", "dt", "rtol", "atol", "max_step") if flags[name] is not None]
+    if len(given) > 1 and given[0] in ("steps", "dt"):
+        raise ValueError(f"--{given[0]} and --{given[1].replace('_', '-')} contradict each other: give one of them")
+    times = [time for group in flags["breakpoints"] for time in group]
+    arguments = {"n_steps": flags["steps"], "breakpoints": times or None}
+    return arguments | {name: flags[name] for name in ("dt", "rtol", "atol", "max_step")}
+
 
 backend_option = click.option(
     "--backend",

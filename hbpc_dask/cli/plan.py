@@ -12,7 +12,14 @@ from hbpc_dask._forecast import PILOT_SECONDS, WORTHWHILE, Forecast, Outlook, fo
 from hbpc_dask._outcome import backend_of, describe
 from hbpc_dask.cli.loader import load_problem
 from hbpc_dask.cli.messages import plain_messages
-from hbpc_dask.cli.options import backend_option, chosen_method, method_options, problem_options, step_options
+from hbpc_dask.cli.options import (
+    backend_option,
+    chosen_method,
+    chosen_steps,
+    method_options,
+    problem_options,
+    step_options,
+)
 from hbpc_dask.cli.summary import counted, print_row
 from hbpc_dask.cli.values import Numeric
 
@@ -42,13 +49,10 @@ def plan(**flags: Any) -> None:
     this on the kind of machine that the workers will have.
     """
     with plain_messages():
-        for name in ("rtol", "atol"):
-            if flags["steps"] is not None and flags[name] is not None:
-                raise ValueError(f"--steps and --{name} contradict each other: give one of them")
+        steps = chosen_steps(flags)
         method = chosen_method(**{name: flags[name] for name in ("order", "k_max", "coupling", "theta", "predictor")})
         problem = load_problem(flags["problem"], flags["params"])
-        options = {name: flags[name] for name in ("rtol", "atol", "backend", "seconds")}
-        result = forecast(problem, method, n_steps=flags["steps"], **options)
+        result = forecast(problem, method, **steps, backend=flags["backend"], seconds=flags["seconds"])
         _print_basis(result)
         _print_table(result)
         for paragraph in filter(None, (_doubt(result), _verdict(result), _comparison(result))):

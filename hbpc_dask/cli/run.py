@@ -17,6 +17,7 @@ from hbpc_dask.cli.options import (
     Name,
     backend_option,
     chosen_method,
+    chosen_steps,
     expand_home,
     method_options,
     problem_options,
@@ -26,7 +27,6 @@ from hbpc_dask.cli.output import check_output, output_times, write_output
 from hbpc_dask.cli.summary import counted, print_row, print_summary
 from hbpc_dask.cli.values import Count
 
-_CONTRADICTIONS = (("steps", "rtol"), ("steps", "atol"), ("workers", "scheduler"))
 _REPORTED_TIMES = 400
 
 
@@ -104,9 +104,9 @@ def run(**flags: Any) -> None:
 
 def _check(flags: dict[str, Any]) -> None:
     """Refuse what needs no look at the problem, which may be slow to make."""
-    for one, other in _CONTRADICTIONS:
-        if flags[one] is not None and flags[other] is not None:
-            raise ValueError(f"--{one} and --{other} contradict each other: give one of them")
+    chosen_steps(flags)
+    if flags["workers"] is not None and flags["scheduler"] is not None:
+        raise ValueError("--workers and --scheduler contradict each other: give one of them")
     if flags["output"] is not None:
         check_output(flags["output"], flags["checkpoint"])
     for other in ("output", "checkpoint", "problem"):
@@ -123,8 +123,8 @@ def _solve(flags: dict[str, Any]) -> Solution:
     return solve(
         problem,
         method,
-        n_steps=flags["steps"],
+        **chosen_steps(flags),
         client=flags["scheduler"],
         t_eval=None if outputs is None else output_times(problem.t_span, outputs),
-        **{name: flags[name] for name in ("rtol", "atol", "workers", "grain", "backend", "checkpoint", "report")},
+        **{name: flags[name] for name in ("workers", "grain", "backend", "checkpoint", "report")},
     )

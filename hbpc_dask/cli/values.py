@@ -129,3 +129,18 @@ class Pair(Numeric):
         if len(entries) != 2:
             raise ValueError(f"{text!r} is not two numbers, such as 0.5,1/6")
         return tuple(map(parse, entries))
+
+
+class Numbers(Numeric):
+    """An option that is a list of numbers, with or without brackets."""
+
+    def read(self, text: str) -> Any:
+        text = text.strip()
+        text = text[1:-1] if text[:1] + text[-1:] in ("[]", "()") else text
+        if ";" in text and "," in text:
+            raise ValueError(f"the commas in {text!r} are ambiguous. Write numbers as 0.5, and separate them by commas")
+        separator = "[,;]" if re.search("[,;]", text) else r"(?<=[\w.)])\s+(?=[\w.(])"
+        numbers = [parse(entry) for entry in re.split(separator, text) if entry.strip()]
+        if not all(type(number) in (int, float) for number in numbers):
+            raise ValueError(f"{text!r} is not a list of real numbers, such as 41,42.5")
+        return numbers

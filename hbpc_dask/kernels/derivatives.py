@@ -6,18 +6,22 @@ without raising, and from any time on, so `Part.verify` checks them along the ru
 
 from __future__ import annotations
 
+import bisect
 import math
 import threading
 import warnings
+from collections.abc import Callable, Sequence
 from typing import Literal
 
 import numpy as np
 
 from hbpc_dask._checks import Array
 from hbpc_dask._problem import Problem, is_function
-from hbpc_dask.kernels.differences import Line, slope
+from hbpc_dask.kernels.differences import Line, scattered, slope, typical_size
 from hbpc_dask.kernels.functions import UserFunction
+from hbpc_dask.kernels.noise import check_repeats, precision_of
 from hbpc_dask.kernels.protocol import EPS
+from hbpc_dask.method.control import smallest_step
 
 COMPLEX_STEP = 2.0**-100
 _WARNING_FILTERS = threading.Lock()
@@ -25,19 +29,19 @@ _WARNING_FILTERS = threading.Lock()
 Way = Literal["product", "complex step", "differences"]
 
 
-def scattered(size: int) -> Array:
-    """Fixed numbers of either sign, from 1/2 to 1 in size, that no structure of a problem lines up with."""
-    x = (np.arange(1.0, size + 1) ** 1.5 * 0.6180339887498949) % 1 - 0.5
-    return x + np.copysign(0.5, x)
-
-
 class Part:
     """The implicit or the explicit part."""
 
-    def __init__(self, problem: Problem, name: str) -> None:
+    def __init__(self, problem: Problem, name: str, breakpoints: Sequence[float] | Array = ()) -> None:
         self.f = UserFunction(problem, name)
         self.dot = UserFunction(problem, f"{name}_dot") if getattr(problem, f"{name}_dot") else None
-        self.span = problem.t_span
+        self.span, self._breakpoints = problem.t_span, sorted(map(float, breakpoints))
+        self.h = 0.0
+        """The step size, from which differences take their spacing."""
+        self.precision = EPS
+        """The function's relative noise. It is measured only where differences need it."""
+        self._checks = 0
+        self._earlier: tuple[float, Array, Array] | None = None
         self.way: Way = "differences" if self.f.is_complex else "complex step"
         self._scattered = scattered(problem.y0.nbytes // 8)
         self._fresh = True
@@ -46,22 +50,34 @@ class Part:
         if name == "implicit" and problem.jac is not None and not is_function(problem.jac):
             self.way, self._jacobian = "product", problem.jac
 
-    def total_derivative(self, t: float, y: Array, value: Array, velocity: Array, h: float) -> Array:
-        """d/dt of the part along the solution through (t, y), which steps of size h resolve."""
-        if self.dot is not None:
-            return self.dot(t, y)
-        line = Line(t, y, 1.0, velocity)
+    def total_derivative(self, t: float, y: Array, value: Array, velocity: Array, excess: Callable[[], Array]) -> Array:
+        """d/dt of the part through (t, y) along `velocity`. `excess` says by how much that exceeds F."""
+        if self.dot is not None:  # The user's derivative is along F.
+            length = np.abs((v := excess()) / typical_size(y)).max()
+            beyond = length * self.jacobian_product(t, y, value, v / length) if 0 < length < math.inf else v
+            return self.dot(t, y) + beyond
+        line, h = Line(t, y, 1.0, velocity), abs(self.h)
         if (exact := self._exactly(line)) is not None:
             return exact
         speed, size = np.abs(velocity).max(), np.abs(y).max()
-        reach = max(min(abs(h), size / speed), 1e-3 * abs(h)) if size and 0 < speed < math.inf else abs(h)
-        return slope(self.f, value, line, 3e-3 * reach, self.span).value
+        reach = max(min(h, size / speed), 1e-3 * h) if size and 0 < speed < math.inf else h
+        spacing = 3e-3 * (self.precision / EPS) ** (1 / 6) * reach
+        return slope(self.f, value, line, spacing, self._smooth_around(t), self.precision).value
+
+    def _smooth_around(self, t: float) -> tuple[float, float]:
+        """The times about t that lie within the span, and clear of the breakpoints."""
+        (first, last), times = sorted(self.span), self._breakpoints
+        if times:
+            after = bisect.bisect(times, t)
+            first = min(times[after - 1] + smallest_step(times[after - 1]), t) if after else first
+            last = max(times[after] - smallest_step(times[after]), t) if after < len(times) else last
+        return first, last
 
     def jacobian_product(self, t: float, y: Array, value: Array | None, v: Array) -> Array:
         """(∂f/∂y) v, well enough for a Newton matrix, where `v` has about the size of `y`."""
         if self.way == "complex step" and (exact := self._exactly(Line(t, y, 0.0, v))) is not None:
             return exact
-        shift, value = 2.0**-26, self.f(t, y) if value is None else value
+        shift, value = self.precision**0.5, self.f(t, y) if value is None else value
         product = (self.f.tentatively(t, y + shift * v) - value) / shift
         if np.isfinite(product).all():
             return product
@@ -83,12 +99,21 @@ class Part:
     def _times_jacobian(self, v: Array) -> Array:
         return np.asarray(self._jacobian @ v.view(self.f.dtype), dtype=self.f.dtype).view(float)
 
-    def verify(self, t: float, y: Array, h: float) -> bool:
+    def verify(self, t: float, y: Array) -> bool:
         """Check the way of differentiating at (t, y). If it is wrong, choose a right one and return False."""
-        way = self.way
-        if way == "differences":
-            return True
         value = self.f(t, y)
+        if self._earlier is not None:
+            check_repeats(self.f, *self._earlier)
+        self._earlier = t, y.copy(), value
+        was_right = self.way == "differences" or self._verify_exact_way(t, y, value)
+        if self.way == "differences":
+            self._checks += 1
+            if math.log2(self._checks) % 2 == 0:  # Ever more rarely
+                self.precision = precision_of(self.f, t, y)
+        return was_right
+
+    def _verify_exact_way(self, t: float, y: Array, value: Array) -> bool:
+        way, h = self.way, self.h
         if self.way == "product" and self._offset is not None and self._drift(y, value) <= self._offset_rounding:
             return True
         direction = self._scattered * np.where(y != 0, np.abs(y), 1e-3 * np.abs(y).max() or 1e-3)
@@ -103,8 +128,9 @@ class Part:
         self._fresh = False
         return self.way == way
 
-    def _within_span(self, t: float) -> float:
-        return min(max(t, min(self.span)), max(self.span))
+    def _shifted(self, t: float, shift: float) -> float:
+        first, last = self._smooth_around(t)
+        return min(max(t + shift, first), last)
 
     def _try_complex_quietly(self, line: Line) -> None:
         with _WARNING_FILTERS, warnings.catch_warnings():
@@ -117,7 +143,7 @@ class Part:
         if self._offset is None:
             self._offset, self._offset_rounding = value - self._times_jacobian(y), rounding
             y = y + 1e-2 * direction
-            value = self.f.tentatively(self._within_span(t + 1e-2 * h), y)
+            value = self.f.tentatively(self._shifted(t, 1e-2 * h), y)
         return self._drift(y, value) <= rounding + self._offset_rounding
 
     def _drift(self, y: Array, value: Array) -> float:
@@ -131,7 +157,7 @@ class Part:
             return True
         wrong = np.ones(value.shape, dtype=bool)
         for spacing in (1e-3 * reach, 3e-2 * reach, 3e-5 * reach):  # Noise must not be taken for a fault.
-            estimate = slope(self.f, value, line, spacing, self.span)
+            estimate = slope(self.f, value, line, spacing, self._smooth_around(line.t))
             doubt = estimate.doubt + (np.median(estimate.doubt) if value.size > 32 else 0)
             allowed = 1e-9 * np.abs(exact) + 10 * doubt + 100 * EPS * np.abs(value) / spacing
             wrong &= np.abs(exact - estimate.value) > allowed
@@ -143,7 +169,7 @@ class Part:
         """A quick test that settles nearly every case in one or two evaluations."""
         t, y, dt, dy = line
         if dt:
-            earlier = self._within_span(t - 1000 * spacing * dt)
+            earlier = self._shifted(t, -1000 * spacing * dt)
             return earlier != t and not exact.any() and np.array_equal(self.f.tentatively(earlier, y), value)
         rise = self.f.tentatively(t, y + spacing * dy) - self.f.tentatively(t, y - spacing * dy)
         size = np.abs(exact) + (np.abs(exact).mean() if value.size > 32 else 0)

@@ -31,12 +31,26 @@ class Slope(NamedTuple):
     """About how wrong each component may be."""
 
 
-def slope(f: UserFunction, value: Array, line: Line, spacing: float, span: tuple[float, float]) -> Slope:
-    """The derivative of `f` along `line` to fourth order. `value` is f at the line's origin."""
+def scattered(size: int) -> Array:
+    """Fixed numbers of either sign, from 1/2 to 1 in size, that no structure of a problem lines up with."""
+    x = (np.arange(1.0, size + 1) ** 1.5 * 0.6180339887498949) % 1 - 0.5
+    return x + np.copysign(0.5, x)
+
+
+def typical_size(y: Array) -> Array:
+    """A positive size for each component, for differences that move all of them at once."""
+    magnitude = np.abs(y)
+    return np.maximum(magnitude, 1e-6 * magnitude.max() or 1.0)
+
+
+def slope(
+    f: UserFunction, value: Array, line: Line, spacing: float, span: tuple[float, float], precision: float = EPS
+) -> Slope:
+    """The derivative of `f` along `line` to fourth order. `value` is f at its origin, with the noise `precision`."""
     t, y, dt, dy = line
     first, last = sorted(span)
     if dt:
-        spacing = min(max(spacing, 4 * math.ulp(t) / abs(dt)), (last - first) / abs(8 * dt))
+        spacing = min(max(spacing, 4 * math.ulp(t) / abs(dt)), ((last - first) or math.ulp(t)) / abs(8 * dt))
     spacing = 2.0 ** math.floor(math.log2(spacing))  # so that the times are exact, however far from zero
 
     known = {0: np.zeros_like(value)}
@@ -52,7 +66,7 @@ def slope(f: UserFunction, value: Array, line: Line, spacing: float, span: tuple
         return Slope(weights @ rises / spacing, np.where(np.isnan(doubt), np.inf, doubt))
 
     best = stencil(CENTRAL, range(-2, 3))
-    noise = 100 * EPS * np.abs(value) / spacing
+    noise = 100 * precision * np.abs(value) / spacing
     if (best.doubt <= 1e-3 * np.abs(best.value).max() + noise).all():
         return best
     for side in (1, -1):

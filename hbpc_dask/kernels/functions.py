@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import dis
+import functools
 import threading
+import types
 from typing import Any
 
 import numpy as np
@@ -12,6 +15,39 @@ from hbpc_dask._problem import Problem
 
 _BUFFERS = threading.RLock()
 """Threads take turns with a function that may hand all of them the same output."""
+
+
+class CountedFunction:
+    """A function ``f(t, y)`` that counts its calls. A `vectorized` one takes its states as columns."""
+
+    def __init__(self, function: Any, vectorized: bool = False) -> None:
+        self.function, self.vectorized, self.calls = function, vectorized, 0
+
+    def __call__(self, t: float, y: Array) -> Any:
+        self.calls += 1
+        return np.ravel(self.function(t, y[:, None])) if self.vectorized else self.function(t, y)
+
+
+def reads_time(function: Any, place: int = 0) -> bool:
+    """False only if the function's code never mentions t, its argument in that `place`."""
+    if isinstance(function, CountedFunction):
+        return reads_time(function.function)
+    if isinstance(function, functools.partial):
+        return reads_time(function.func, place + len(function.args))
+    if isinstance(function, types.MethodType):
+        return reads_time(function.__func__, place + 1)
+    if isinstance(function, types.FunctionType):
+        return _mentions(function.__code__, place)
+    return not isinstance(call := function.__call__, types.MethodType) or reads_time(call)
+
+
+@functools.lru_cache(maxsize=256)
+def _mentions(code: types.CodeType, place: int) -> bool:
+    if place >= code.co_argcount or not {"locals", "vars", "eval", "exec", "evaluate"}.isdisjoint(code.co_names):
+        return True
+    name = code.co_varnames[place]
+    operands = (step.argval for step in dis.get_instructions(code) if step.opcode in dis.haslocal + dis.hasfree)
+    return any(name in operand if isinstance(operand, tuple) else name == operand for operand in operands)
 
 
 class UserFunction:
@@ -26,6 +62,10 @@ class UserFunction:
         self.is_complex = self.dtype.kind == "c"
         self._has_own_output = False
         self._last: Any = None
+
+    @functools.cached_property
+    def reads_time(self) -> bool:
+        return reads_time(self.function)
 
     def __call__(self, t: float, y: Array) -> Array:
         value = self.raw(t, y.copy().view(self.dtype))

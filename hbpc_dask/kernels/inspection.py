@@ -10,9 +10,9 @@ import numpy as np
 
 from hbpc_dask._checks import Array
 from hbpc_dask._problem import Problem, is_function, square_matrix
-from hbpc_dask.kernels.derivatives import scattered
-from hbpc_dask.kernels.differences import Line, Slope, slope
+from hbpc_dask.kernels.differences import Line, Slope, scattered, slope
 from hbpc_dask.kernels.functions import UserFunction
+from hbpc_dask.kernels.noise import check_repeats
 from hbpc_dask.kernels.protocol import as_real
 
 PARTS = ("implicit", "explicit")
@@ -28,6 +28,7 @@ def inspect(problem: Problem) -> None:
             values[name] = _first_call(UserFunction(problem, name), t, y)
             if not np.isfinite(values[name]).all():
                 raise ValueError(f"{name} is not finite at the start: it returns {values[name].view(problem.y0.dtype)}")
+            check_repeats(UserFunction(problem, name), t, y, values[name])
     if problem.mass is not None:
         from hbpc_dask.kernels.factorize import check_invertible
 

@@ -11,6 +11,8 @@ from scipy.sparse.linalg import LinearOperator
 from hbpc_dask._checks import Array
 from hbpc_dask._problem import Problem, is_function, square_matrix
 from hbpc_dask.kernels.derivatives import Part
+from hbpc_dask.kernels.differences import typical_size
+from hbpc_dask.kernels.protocol import EPS
 
 DENSE_LIMIT = 1000
 """Past this many real unknowns, a Jacobian about which nothing is known is never stored."""
@@ -19,11 +21,15 @@ DENSE_LIMIT = 1000
 class Jacobian:
     """Evaluates J. A supplied one acts on the user's states, an estimated one on their real views."""
 
-    def __init__(self, problem: Problem, part: Part) -> None:
-        self.problem, self.part = problem, part
+    def __init__(self, problem: Problem, part: Part, negligible: Array | None) -> None:
+        self.problem, self.part, self.negligible = problem, part, negligible
         self.supplied = problem.jac is not None
         self.constant = self.supplied and not is_function(problem.jac)
         self.pattern = None
+        size = problem.y0.nbytes // 8
+        self.is_dense = size <= DENSE_LIMIT and not problem.preconditioner
+        self.calls = size if self.is_dense and not self.supplied and not problem.linear_solver else 1
+        """About how many calls of the function it takes."""
         if not self.supplied and problem.jac_sparsity is not None:
             pattern = sparse.csr_array(problem.jac_sparsity != 0)
             self.pattern = sparse.coo_array(sparse.kron(pattern, np.ones((2, 2))) if part.f.is_complex else pattern)
@@ -31,6 +37,7 @@ class Jacobian:
             by_entry = self.colours[self.pattern.coords[1]]
             self.groups = np.split(np.argsort(by_entry, kind="stable"), np.cumsum(np.bincount(by_entry))[:-1])
             """For each colour, the entries in its columns."""
+            self.calls = len(self.groups)
 
     def __call__(self, t: float, y: Array) -> Any:
         problem = self.problem
@@ -41,21 +48,16 @@ class Jacobian:
             matrix = square_matrix("jac", value, problem.y0, operator=True)
             return matrix.copy() if sparse.issparse(matrix) else matrix
         value = None if self.part.way == "complex step" else self.part.f(t, y)
-        # Powers of two divide out exactly, so that what is symmetric stays so, and is solved faster.
-        scale = np.ldexp(0.5, np.frexp(typical_size(y))[1])
+        if self.pattern is not None:
+            rows, columns = self.pattern.coords
+            return sparse.csr_array((self._estimate(t, y, value, rows, columns), (rows, columns)), self.pattern.shape)
+        if self.is_dense:
+            columns, rows = np.divmod(np.arange(y.size**2), y.size)
+            return self._estimate(t, y, value, rows, columns).reshape(y.size, -1).T
+        y, size = y.copy(), np.linalg.norm(typical_size(y))
 
         def times(v: Array) -> Array:
             return self.part.jacobian_product(t, y, value, v)
-
-        if self.pattern is not None:
-            rows, columns = self.pattern.coords
-            entries = np.empty(len(rows))
-            for colour, group in enumerate(self.groups):
-                entries[group] = times(scale * (self.colours == colour))[rows[group]]
-            return sparse.csr_array((entries / scale[columns], (rows, columns)), shape=self.pattern.shape)
-        if y.size <= DENSE_LIMIT and not problem.preconditioner:
-            return np.array([times(column) for column in np.diag(scale)]).T / scale
-        y, size = y.copy(), np.linalg.norm(scale)
 
         def matvec(v: Array) -> Array:
             length = np.linalg.norm(v) / size
@@ -63,11 +65,39 @@ class Jacobian:
 
         return LinearOperator((y.size, y.size), matvec, dtype=float)
 
+    def _estimate(self, t: float, y: Array, value: Array | None, rows: Array, columns: Array) -> Array:
+        """The entries at these places.
 
-def typical_size(y: Array) -> Array:
-    """A positive size for each component, from which differences take their shift."""
-    magnitude = np.abs(y)
-    return np.maximum(magnitude, (1e-3 if y.size > 32 else 1e-6) * magnitude.max() or 1.0)
+        A difference moves each component by a share of its size or of `atol`. For a small component the function's
+        noise may drown that. So its column is taken again with the increment of the largest, and the second result
+        stands if the two agree within the noise, as they do where the function is linear.
+        """
+        size = np.maximum(np.abs(y), 1e-6 * np.abs(y).max() * (y == 0) if self.negligible is None else self.negligible)
+        largest = max(np.abs(y).max(), 0.0 if value is None else abs(self.part.h) * np.abs(value).max()) or 1.0
+        size, precision = np.maximum(size, EPS * largest), self.part.precision
+        entries = self._columns(t, y, value, size, np.ones(y.size, bool))
+        if value is None or not (small := size < precision**0.25 * largest).any():
+            return entries
+        coarse = self._columns(t, y, value, np.full(y.size, largest), small)
+        terms = np.abs(value) + np.bincount(rows, np.abs(entries * y[columns]), y.size)
+        agree = np.abs(coarse - entries) * size[columns] <= 8 * precision**0.5 * terms[rows]
+        linear = small & (np.bincount(columns, ~agree, y.size) == 0)
+        return np.where(linear[columns], coarse, entries)
+
+    def _columns(self, t: float, y: Array, value: Array | None, size: Array, wanted: Array) -> Array:
+        # Powers of two divide out exactly, so that what is symmetric stays so, and is solved faster.
+        scale = np.ldexp(0.5, np.frexp(size)[1])
+        if self.pattern is None:
+            dense = np.zeros((y.size, y.size))
+            for j in np.flatnonzero(wanted):
+                dense[j] = self.part.jacobian_product(t, y, value, scale * (np.arange(y.size) == j)) / scale[j]
+            return dense.reshape(-1)
+        rows, columns = self.pattern.coords
+        entries = np.zeros(len(rows))
+        for colour, group in enumerate(self.groups):
+            if (moved := wanted & (self.colours == colour)).any():
+                entries[group] = self.part.jacobian_product(t, y, value, scale * moved)[rows[group]]
+        return entries / scale[columns]
 
 
 def colour_columns(pattern: Any) -> Array:

@@ -28,44 +28,35 @@ def _schur_form(order: int) -> tuple[Array, Array]:
     return rsf2csf(*schur(np.block([[B1[1:, 1:], B2[1:, 1:] / REACH], [REACH * unit, 0 * unit]])))
 
 
-class LimitMatrix(NewtonMatrix):
-    """A `NewtonMatrix` that also inverts for the coupled stages, with the same Jacobian."""
+def coupled_inverse(matrix: NewtonMatrix, order: int, h: float) -> Solve:
+    """From the residual's rows to the update's: the stages, and then the velocities."""
+    if matrix.algebra.jacobian is None:
+        return np.copy
+    T, U = _schur_form(order)
+    factors, dtype = _factors(matrix, h * T.diagonal()), matrix.algebra.dtype
+    adjoint, ratios = U.conj().T, T / T.diagonal()
 
-    _coupled: tuple[object, Solve] | None = None
+    def solve(g: Array) -> Array:
+        x = adjoint @ g.view(dtype)
+        gains = np.empty_like(x)  # T[i, i] hJ x[i], which each solve gives for nothing
+        for i in reversed(range(len(x))):
+            right = x[i] + ratios[i, i + 1 :] @ gains[i + 1 :]
+            x[i] = factors[i](right)
+            gains[i] = x[i] - right
+        x = U @ x
+        return x.view(float) if dtype.kind == "c" else x.real
 
-    def coupled_inverse(self, order: int) -> Solve:
-        """For the steps that it was told to expect. It acts on the stages and then the velocities, end to end."""
-        if self.part is None:
-            return np.copy
-        made_for = self._h, self._at and (self._at[0], self._at[1].tobytes())
-        if self._coupled is None or self._coupled[0] != made_for:
-            self._coupled = made_for, self._back_substitution(*_schur_form(order))
-        return self._coupled[1]
+    return solve
 
-    def _back_substitution(self, T: Array, U: Array) -> Solve:
-        factors, mass, dtype = self._factors(T.diagonal()), self._mass, self._dtype
-        adjoint, ratios = U.conj().T, T / T.diagonal()
 
-        def solve(v: Array) -> Array:
-            x = adjoint @ v.view(dtype).reshape(len(U), -1)
-            gains = np.empty_like(x)  # T[i, i] hJ x[i], which each solve gives for nothing
-            for i in reversed(range(len(x))):
-                right = x[i] + ratios[i, i + 1 :] @ gains[i + 1 :]
-                x[i] = factors[i](right if mass is None else mass @ right)
-                gains[i] = x[i] - right
-            x = U @ x
-            return x.view(float).ravel() if dtype.kind == "c" else x.real.ravel()
-
-        return solve
-
-    def _factors(self, shifts: Array) -> list[Solve]:
-        factors: list[Solve] = []
-        for i, rho in enumerate(shifts):
-            if i and self._dtype.kind != "c" and abs(rho - shifts[i - 1].conjugate()) < 1e-12 * abs(rho):
-                factors.append(_conjugate(factors[-1]))
-            else:
-                factors.append(self._shifted_inverse(complex(rho * self._h)))
-        return factors
+def _factors(matrix: NewtonMatrix, shifts: Array) -> list[Solve]:
+    factors: list[Solve] = []
+    for i, rho in enumerate(shifts):
+        if i and matrix.algebra.dtype.kind != "c" and abs(rho - shifts[i - 1].conjugate()) < 1e-12 * abs(rho):
+            factors.append(_conjugate(factors[-1]))
+        else:
+            factors.append(matrix.shifted_inverse(complex(rho)))
+    return factors
 
 
 def _conjugate(solve: Solve) -> Solve:

@@ -1,253 +1,187 @@
-"""Solving one stage equation with NumPy: quickly on kept factors, or carefully with the exact Jacobian."""
+"""Newton's iteration with NumPy, on Jacobians and factors that are kept for as long as they work."""
 
 from __future__ import annotations
 
-import itertools
 import math
+from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, gmres
 
 from hbpc_dask._checks import Array
 from hbpc_dask.kernels.factorize import Solve
-from hbpc_dask.kernels.jacobian import typical_size
+from hbpc_dask.kernels.matrices import Matrices
 from hbpc_dask.kernels.newton_matrix import NewtonMatrix
-from hbpc_dask.kernels.protocol import (
-    EPS,
-    I_DOT,
-    NO_CONVERGENCE,
-    NOT_FINITE,
-    Accuracy,
-    I,
-    StageEquation,
-    StageFailure,
-    Y,
-)
+from hbpc_dask.kernels.protocol import EPS, NO_CONVERGENCE, NOT_FINITE, Accuracy, StageFailure
 from hbpc_dask.kernels.terms import Terms
 
-SMALL = 64
-"""Up to this many unknowns, a new factorisation costs no more than a few iterations."""
-QUICK_ITERATIONS = 15
+ADAPTIVE_ITERATIONS, ADAPTIVE_DAMPING = 25, 2.0**-3
+"""An adaptive step that needs more is better made shorter."""
 LEAST_DAMPING = 2.0**-12
+FAST, SLOW = 1e-3, 0.5
+"""Rates of convergence: one that a new Jacobian would hardly better, and one at which the iteration has stalled."""
+SECANTS = 12
 
 
-def residual(equation: StageEquation, point: Array) -> Array:
-    g = np.array([-equation.alpha, equation.beta]) @ point[I : I_DOT + 1]
-    g -= equation.rest
-    g += point[Y] - equation.base
-    return g
+class Equations(Protocol):
+    """Equations whose unknowns are rows of the state's length."""
+
+    t: float
+    row: int
+    """The Jacobian is taken at time `t`, and at this row of the unknowns."""
+    base: Array
+    scale: Array
+    """A column of factors that give each row the units of a state."""
+
+    def residual(self, x: Array) -> Array: ...
+
+    def inverse(self, matrix: NewtonMatrix) -> Solve:
+        """From a residual to Newton's update."""
+
+    def image(self, v: Array, product: Array) -> Array:
+        """How the residual changes if the states alone move by v, and J v is `product`."""
 
 
-def rms(v: Array) -> float:
-    return math.sqrt(v @ v / v.size)
+class Solver:
+    """Solves equations, and learns from each how fast the next will converge."""
 
-
-class StageSolver:
-    """Solves stage equations, and learns from each how fast the next will converge."""
-
-    def __init__(self, terms: Terms, matrix: NewtonMatrix, accuracy: Accuracy) -> None:
-        self.terms, self.matrix, self.accuracy = terms, matrix, accuracy
+    def __init__(self, terms: Terms, matrices: Matrices, accuracy: Accuracy) -> None:
+        self.terms, self.matrices, self.accuracy = terms, matrices, accuracy
         self.iterations = 0
-        self._slack, self._shares_weights = 1.0, False
-        self._block_weights: Array | None = None
+        adaptive = accuracy.negligible is not None
+        self._most = min(accuracy.max_iter, ADAPTIVE_ITERATIONS) if adaptive else accuracy.max_iter
+        self._least_damping = ADAPTIVE_DAMPING if adaptive else LEAST_DAMPING
         self._rates: dict[object, float] = {}
-        self._fewest: dict[object, int] = {}
-        self._wasted = 0
+        self._atol = accuracy.atol + 1e-100
+        self._rounding: Array | None = None
+        """The updates that rounding was seen to cause, over the state's largest component."""
+        self._wasted = 0.0
+        """The iterations that a newer Jacobian might have saved."""
 
-    def start_block(self, slack: float) -> None:
-        """The block's level may miss the accuracy by the factor `slack`."""
-        self._slack, self._block_weights = slack, None
-        # An adaptive step changes the state little, so its stages can do with the first one's weights.
-        self._shares_weights = self.accuracy.adaptive and self.accuracy.loosening > 1
+    def solve(self, equations: Equations, x: Array, kind: object) -> tuple[Array, Array, Array]:
+        """The last iterate, its residual and its update, after which the error is within the accuracy.
 
-    def solve(self, equation: StageEquation, start: Array, out: Array, kind: object, *, fresh: bool) -> None:
-        """Write the solution and its terms to `out`, starting from the point `start`.
-
-        Stages of one `kind` are expected to converge alike. `fresh` forbids a kept Jacobian.
+        The iteration starts from `x`. Equations of one `kind` are expected to converge alike.
         """
-        if self.accuracy.paper:
-            return self._as_published(equation, out)
-        if self.matrix.is_very_stiff(equation.alpha) and start[Y].size <= SMALL:
-            before = self.iterations
-            if not self._freshly(equation, start, out):
-                self._carefully(equation, start[Y], out, self.accuracy.max_iter - (self.iterations - before))
-            return
-        # Renew the factors once their age has cost as many iterations as new ones would.
-        if fresh or self._wasted > (4 if start[Y].size <= SMALL else 100):
-            self._refresh(equation.t, start[Y])
-        before = self.iterations
-        if self._quickly(equation, start, out, kind):
-            taken = self.iterations - before
-            self._fewest[kind] = min(self._fewest.get(kind, taken), taken)
-            self._wasted += taken - self._fewest[kind]
-            return
-        self._rates.pop(kind, None)
-        self._shares_weights, self._block_weights = False, None
-        self._carefully(equation, start[Y], out, self.accuracy.max_iter - (self.iterations - before))
-
-    def start_afresh(self, t: float, y: Array) -> None:
-        self._refresh(t, y)
-        self._rates.clear()
-
-    def _refresh(self, t: float, y: Array) -> None:
-        self.matrix.refresh(t, y)
-        self._wasted = 0
-        self._fewest.clear()
-
-    def _weights(self, equation: StageEquation, y: Array) -> Array:
-        """The inverse of the error that each component may keep."""
-        if self._block_weights is not None:
-            return self._block_weights
-        size = np.maximum(np.abs(y), np.abs(equation.base))
-        # In a large system, rounding in the largest components reaches all others.
-        floor = 4 * EPS * size.max() if y.size > SMALL else 0.0
-        size *= max(self.accuracy.rtol, 2 * EPS)
-        size += self.accuracy.atol + (floor + 1e-100)
-        np.divide(1 / self._slack, size, out=size)
-        if self._shares_weights:
-            self._block_weights = size
-        return size
-
-    def _quickly(self, equation: StageEquation, start: Array, out: Array, kind: object) -> bool:
-        """Broyden's iteration on the kept factors. It makes up for the terms that they leave out."""
-        inverse = self.matrix.inverse(equation.alpha, equation.beta)
-        g = residual(equation, start)
-        update = inverse(g)
-        y = start[Y] - update
-        weights = self._weights(equation, y)
-        updates = [update * weights]
-        size, g_size = rms(updates[0]), rms(g * weights)
+        matrices, row = self.matrices, equations.row
+        matrix = matrices.nearest(equations.t, x[row])
         rate = self._rates[kind] = max(self._rates.get(kind, 1.0), 1e-8) ** 0.8  # Trust in it fades.
-        for iteration in range(min(QUICK_ITERATIONS, self.accuracy.max_iter)):
-            if not math.isfinite(size):
-                return False
+        best, damping = _Iterate(x, x, x, math.inf), 1.0
+        secants, measured, weights = _Secants(), False, None
+        for _ in range(self._most + 1):
             self.iterations += 1
-            g = residual(equation, self.terms(equation.t, y, out))
-            g_size, g_before = rms(g * weights), g_size
-            if not math.isfinite(g_size):
-                return False
-            if size <= 1 and g_size <= max(g_before, 1):
-                return True
-            if size * max(rate, g_size / (g_before or 1e-300)) <= 0.5:
-                return True
-            scaled = inverse(g) * weights
-            rate = rms(scaled) / (size or 1e-300)
-            if iteration == 0:
-                self._rates[kind] = min(rate, 1.0)
-            if rate * size <= 1:
-                return True
-            if rate > 0.5 and rms(scaled / (weights * np.maximum(np.abs(y), 1e-100))) <= self.terms.noise:
-                return True
-            if iteration and not rate < 1:
-                return False
-            if rate < 1:
-                updates.append(_broyden(scaled, updates))
-            else:  # The start's terms may have been those of another time.
-                updates = [scaled]
-            y = y - updates[-1] / weights
-            size = rms(updates[-1])
-        return False
+            g = equations.residual(x)
+            update = equations.inverse(matrix)(g) if math.isfinite(g.sum()) else g
+            if weights is None or self.accuracy.negligible is None:  # Without atol, a component may start from zero.
+                weights = self._weights(equations, x[row] - update[row])
+            now = _Iterate(x, g, update, _size(update * weights))
+            ratio = now.size / best.size
+            if best.size < math.inf:
+                rate = self._rates[kind] = min(max(ratio, rate) if measured else ratio, 1.0) if ratio < 1 else 1.0
+                measured = True
+                self._wasted += ratio > FAST
+            elif not math.isfinite(g.sum()):
+                raise StageFailure(NOT_FINITE)
 
-    def _freshly(self, equation: StageEquation, start: Array, out: Array) -> bool:
-        """Newton with new factors at every iterate.
-
-        İ is J F. Only factors with this very J damp all of it; others leak its stiff part into the slow modes.
-        """
-        y, g, size = start[Y], residual(equation, start), math.inf
-        for iteration in range(min(QUICK_ITERATIONS, self.accuracy.max_iter) + 1):
-            self._refresh(equation.t, y)
-            update = self.matrix.inverse(equation.alpha, equation.beta)(g)
-            size, before = rms(update * self._weights(equation, y - update)), size
-            if iteration and size <= 1:
-                return True
-            if not size < (math.inf if iteration < 2 else before / 2):
-                return iteration > 0 and bool((np.abs(update) <= self.terms.noise * np.abs(y)).all())
-            y = y - update
-            self.iterations += 1
-            g, g_before = residual(equation, self.terms(equation.t, y, out)), g
-            if not np.isfinite(g).all():
-                return False
-            if size <= 1 and (np.abs(g) <= np.abs(g_before)).all():  # The start's terms may be of another time.
-                return True
-        return False
-
-    def _carefully(self, equation: StageEquation, y: Array, out: Array, iterations: int) -> None:
-        """Damped Newton, whose steps must shrink the next update."""
-        g = residual(equation, self.terms(equation.t, y, out))
-        if not np.isfinite(g).all():
-            raise StageFailure(NOT_FINITE)
-        damping = 1.0
-        for iteration in range(iterations):
-            self.iterations += 1
-            if iteration == 0 or damping < 1 or y.size <= SMALL:
-                self._refresh(equation.t, y)
-            inverse = self.matrix.inverse(equation.alpha, equation.beta)
-            simple = inverse(g)
-            update = self._exact_update(equation, y, g, simple, inverse, 1e-4)
-            weights = self._weights(equation, np.maximum(np.abs(y), np.abs(y - update)))
-            size = rms(simple * weights)
-            damping = min(1.0, 4 * damping)
-            while True:
-                trial = y - damping * update
-                g = residual(equation, self.terms(equation.t, trial, out))
-                left = rms(inverse(g) * weights) if np.isfinite(g).all() else math.inf
-                if left <= 1 or (size / 2 < left < math.inf and self._is_rounding(update, y)):
-                    return
-                if left < (1 - damping / 10) * size:
-                    break
-                damping /= 2
-                if damping < LEAST_DAMPING:
-                    raise StageFailure(NO_CONVERGENCE if math.isfinite(left) else NOT_FINITE)
-            y = trial
+            converged = now.size * min(rate / (1.01 - rate), 1.0) <= 1 or (
+                SLOW < ratio < math.inf and self._is_rounding(equations, now)
+            )
+            if converged and not matrices.hides_error(matrix, equations, x[row]):
+                return x, g, update
+            improved = ratio < 1 - damping / 10 or converged
+            if best.size < math.inf and ratio < math.inf:
+                secants.add(best, now, weights)
+            best = now if improved or best.size == math.inf else best
+            if converged or self._should_renew(matrix, equations, best, ratio, rate):
+                matrix, self._wasted = matrices.renew(equations, best.x[row]), 0.0
+                update = equations.inverse(matrix)(best.residual)
+                weights = self._weights(equations, best.x[row] - update[row])
+                best = best._replace(update=update, size=_size(update * weights))
+                secants, measured = _Secants(), False
+            elif not improved:
+                damping /= 2 if ratio < 100 else 8
+            if improved:
+                damping = min(4 * damping, 1.0)
+            if damping < self._least_damping or not best.size < math.inf:
+                raise StageFailure(NO_CONVERGENCE if math.isfinite(now.size) else NOT_FINITE)
+            step = secants.accelerated(best.update)
+            x = best.x - (step if damping == 1 else damping * step)
+            best = best._replace(size=best.size or 1e-300)
         raise StageFailure(NO_CONVERGENCE)
 
-    def _as_published(self, equation: StageEquation, out: Array) -> None:
-        rtol, atol, max_iter = self.accuracy[:3]
-        y, damping = equation.base, 1.0
-        g = residual(equation, self.terms(equation.t, y, out))
-        size = float(np.linalg.norm(g))
-        goal = max(rtol * size, atol.max())
-        for _ in range(max_iter):
-            if size <= goal or not math.isfinite(size):
-                break
-            self.iterations += 1
-            self._refresh(equation.t, y)
-            inverse = self.matrix.inverse(equation.alpha, equation.beta)
-            update = self._exact_update(equation, y, g, inverse(g), inverse, 1e-8)
-            y = y - damping * update
-            g = residual(equation, self.terms(equation.t, y, out))
-            size, before = float(np.linalg.norm(g)), size
-            if size > 0.9 * before:
-                if self._is_rounding(update, y):
-                    return
-                damping /= 2
-        if not size <= goal:
-            raise StageFailure(NO_CONVERGENCE if math.isfinite(size) else NOT_FINITE)
+    def _should_renew(
+        self, matrix: NewtonMatrix, equations: Equations, best: _Iterate, ratio: float, rate: float
+    ) -> bool:
+        """Whether an old Jacobian is what slows the iteration, and has cost or will cost as much as a new one."""
+        matrices, y = self.matrices, best.x[equations.row]
+        if ratio == 0 or rate <= FAST or matrices.is_final(matrix, equations.t, y):
+            return False
+        ahead = math.log(max(best.size, 1.0)) / -math.log(ratio) if ratio < SLOW else math.inf
+        if self._wasted + ahead < matrices.cost and ahead < self._most / 3:
+            return False
+        if not ratio < 1 or matrices.drift(matrix, equations, y, best.update[equations.row]) > rate / 10:
+            return True
+        self._wasted = -matrices.cost  # It is the terms that the matrix leaves out.
+        return False
 
-    def _is_rounding(self, update: Array, y: Array) -> bool:
-        return bool(np.abs(update).max() <= self.terms.noise * np.abs(y).max())
+    def _weights(self, equations: Equations, y: Array) -> Array:
+        """The inverse of the error that each unknown may keep."""
+        size = np.fmax(np.abs(y), np.abs(equations.base))
+        floor = self._atol if self._rounding is None else self._atol + self._rounding * size.max()
+        size *= max(self.accuracy.rtol, 2 * EPS)
+        size += floor
+        return equations.scale / size
 
-    def _exact_update(
-        self, equation: StageEquation, y: Array, g: Array, simple: Array, inverse: Solve, rtol: float
-    ) -> Array:
-        """Newton's update with the whole Jacobian of the residual: GMRES, preconditioned by the factors."""
-        if not np.isfinite(simple).all():
-            raise StageFailure(NOT_FINITE)
-        scale = typical_size(y)
-
-        def matvec(v: Array) -> Array:
-            shift = 1e-7 / (np.abs(v).max() or 1.0)
-            moved = residual(equation, self.terms(equation.t, y + shift * scale * v))
-            return inverse(moved - g) / (shift * scale) if np.isfinite(moved).all() else v
-
-        operator = LinearOperator((y.size, y.size), matvec, dtype=float)
-        update = scale * gmres(operator, simple / scale, rtol=rtol, restart=min(y.size, 30), maxiter=1)[0]
-        return update if np.isfinite(update).all() and update.any() else simple
+    def _is_rounding(self, equations: Equations, now: _Iterate) -> bool:
+        """Rounding in the largest component can reach all others, but must stay negligible there."""
+        change, size = np.abs(now.update * equations.scale).max(axis=0), np.abs(now.x[equations.row])
+        noise, negligible, largest = self.terms.noise, self.accuracy.negligible, size.max()
+        if change.max() > noise * largest or (negligible is not None and (change > noise * size + negligible).any()):
+            return False
+        if negligible is None:
+            self._rounding = np.maximum(2 * change / largest, 0.0 if self._rounding is None else self._rounding)
+        return True
 
 
-def _broyden(update: Array, earlier: list[Array]) -> Array:
-    """`update`, as the matrix would give it after Broyden's corrections along the `earlier` updates."""
-    for before, after in itertools.pairwise(earlier):
-        update += after * (before @ update / (before @ before))
-    last = earlier[-1]
-    return update / max(1 - last @ update / (last @ last), 0.1)
+class _Iterate(NamedTuple):
+    x: Array
+    residual: Array
+    update: Array
+    size: float
+    """Of the update, in tolerances."""
+
+
+class _Secants:
+    """Anderson's acceleration, which makes up for the terms that the Newton matrix leaves out."""
+
+    def __init__(self) -> None:
+        self._weights: Array | None = None
+        self._pairs: list[tuple[Array, Array]] = []
+        """Orthonormal changes of the weighted update, each with the change of ``x − update`` that goes with it."""
+
+    def add(self, before: _Iterate, after: _Iterate, weights: Array) -> None:
+        if self._weights is None or len(self._pairs) == SECANTS:
+            self._weights, self._pairs = weights, []
+        change = after.update - before.update
+        q, p = change * self._weights, after.x - before.x - change
+        length = _size(q)
+        for earlier_q, earlier_p in self._pairs:
+            share = np.vdot(earlier_q, q)
+            q -= share * earlier_q
+            p -= share * earlier_p
+        if 1e-6 * length < _size(q) < math.inf:
+            inverse = 1 / math.sqrt(np.vdot(q, q))
+            self._pairs.append((inverse * q, inverse * p))
+        else:
+            self._pairs = []
+
+    def accelerated(self, update: Array) -> Array:
+        weighted = update * self._weights if self._pairs else update
+        for q, p in self._pairs:
+            update = update + np.vdot(q, weighted) * p
+        return update
+
+
+def _size(rows: Array) -> float:
+    """The root mean square over the components, of all rows together; infinite in place of NaN."""
+    square = np.vdot(rows, rows)
+    return math.sqrt(square / rows.shape[-1]) if square < math.inf else math.inf

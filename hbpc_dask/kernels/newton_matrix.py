@@ -1,10 +1,19 @@
-"""The Newton matrix 1 − αJ + βJ², applied as (1 − ρ₁J)(1 − ρ₂J) so that J² is never formed."""
+"""The Newton matrix of a stage, inverted through the factors 1 − ρJ, so that J² is never formed.
+
+With ρ₁ + ρ₂ = α and ρ₁ρ₂ = β, the updates δY and δW that answer the residuals g₁ and g₂ satisfy
+
+    (1 − ρ₁J) (δY − ρ₂ δW) = g₁ + ρ₁ g₂
+
+and the same with the two ρ exchanged.
+"""
 
 from __future__ import annotations
 
 import cmath
+import collections
+import copy
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -13,16 +22,15 @@ from scipy import sparse
 from hbpc_dask._checks import Array
 from hbpc_dask._problem import Problem
 from hbpc_dask.kernels import sparse_pair
-from hbpc_dask.kernels.derivatives import Part, scattered
+from hbpc_dask.kernels.differences import scattered, typical_size
 from hbpc_dask.kernels.factorize import Solve, factorize
-from hbpc_dask.kernels.jacobian import Jacobian, typical_size
+from hbpc_dask.kernels.jacobian import Jacobian
 from hbpc_dask.kernels.krylov import check_solver, krylov_solver, on_real_views
 
-VERY_STIFF = 1e4
 SAME_STEP = 1e-9
 """Step sizes this close differ by rounding, and share their factors."""
 SHELF_BYTES = 1 << 27
-"""For the factors of earlier step sizes, if the Jacobian is constant."""
+"""For a Jacobian's factors at earlier step sizes."""
 
 
 def shifts(alpha: float, beta: float) -> tuple[complex, complex]:
@@ -40,102 +48,102 @@ def _near(keys: Iterable[tuple[float, float]], alpha: float, beta: float) -> tup
     return None
 
 
-class NewtonMatrix:
-    """Keeps one Jacobian, and the factors for each (α, β) that was asked for since."""
+class LinearAlgebra:
+    """What all Newton matrices of a problem share."""
 
-    def __init__(self, problem: Problem, part: Part | None) -> None:
-        self.problem, self.part = problem, part
-        self.evaluate = Jacobian(problem, part) if part and not problem.linear_solver else None
-        self.constant = part is None or bool(self.evaluate and self.evaluate.constant)
+    def __init__(self, problem: Problem, jacobian: Jacobian | None, counts: Any = None) -> None:
+        self.problem, self.jacobian = problem, jacobian
+        self.counts = collections.Counter[str]() if counts is None else counts
+        self.is_constant = jacobian is None or (jacobian.constant and not problem.linear_solver)
+        # Only an estimated Jacobian can be right for a complex function that is not analytic.
+        estimated = jacobian is not None and not jacobian.supplied and not problem.linear_solver
+        self.dtype = np.dtype(float) if estimated else problem.y0.dtype
+        self.checked: set[type] = set()
+        """The kinds of ρ, real or complex, on which the user's solver has been tried."""
+        self.pattern: Any = None
+        """Of the last sparse factors."""
+        self.mass = problem.mass
+        if self.mass is not None and self.dtype != problem.y0.dtype:
+            turn = np.array([[0.0, -1.0], [1.0, 0.0]])
+            self.mass = (sparse.kron(self.mass.real, np.eye(2)) + sparse.kron(self.mass.imag, turn)).tocsr()
+
+
+class NewtonMatrix:
+    """The Jacobian at (t, y), and its factors for each (α, β) that was asked for."""
+
+    def __init__(self, algebra: LinearAlgebra, t: float, y: Array) -> None:
+        self.algebra, self.problem, self.t, self.y = algebra, algebra.problem, t, y.copy()
         self.jacobian: Any = None
-        self.n_jacobians = self.n_factorizations = 0
-        self._h = math.nan
+        if algebra.jacobian and not self.problem.linear_solver:
+            self.jacobian = algebra.jacobian(t, y)
+            algebra.counts["jacobians"] += not algebra.is_constant
+        self.is_renewed = False
+        """Whether it is known to be the best that can be had at (t, y)."""
+        self.tried: set[float] = set()
+        """The times at which it was found to hide no error."""
         self._pencil: sparse_pair.Pencil | None = None
-        self._pencil_is_old = False
-        self._at: tuple[float, Array] | None = None
         self._solvers: dict[tuple[float, float], Solve] = {}
         self._shelf: dict[tuple[float, float], Any] = {}
-        # Only an estimated Jacobian can be right for a complex function that is not analytic.
-        estimated = self.evaluate is not None and not self.evaluate.supplied
-        self._dtype = np.dtype(float) if estimated else problem.y0.dtype
-        self._checked: set[type] = set()
-        """The kinds of ρ, real or complex, on which the user's solver has been tried."""
-        self._mass = problem.mass
-        if self._mass is not None and self._dtype != problem.y0.dtype:
-            turn = np.array([[0.0, -1.0], [1.0, 0.0]])
-            self._mass = (sparse.kron(self._mass.real, np.eye(2)) + sparse.kron(self._mass.imag, turn)).tocsr()
-        self._scattered = scattered(problem.y0.nbytes // 8)
 
-    def refresh(self, t: float, y: Array) -> None:
-        """Take the Jacobian anew, at (t, y)."""
-        if self.constant and self._at is not None:
-            return
-        self._at = t, y.copy()
-        self._solvers.clear()
-        if self.evaluate:
-            self.jacobian, self._pencil_is_old = self.evaluate(t, y), True
-            self.n_jacobians += not self.constant
+    def fork(self) -> NewtonMatrix:
+        twin = copy.copy(self)
+        twin.tried, twin._solvers, twin._shelf = set(self.tried), dict(self._solvers), dict(self._shelf)
+        return twin
 
-    def expect_steps(self, h: float, t: float, y: Array) -> None:
-        """Put away the factors of another step size. New ones may as well have a new Jacobian."""
-        if not math.isclose(h, self._h, rel_tol=SAME_STEP):
-            self._h = h
-            if self.constant:
-                self._shelve()
-            self._solvers.clear()
-            self.refresh(t, y)
+    def is_at(self, t: float, y: Array) -> bool:
+        return t == self.t and np.array_equal(y, self.y)
 
-    def is_very_stiff(self, alpha: float) -> bool:
-        """Whether the Jacobian changes, and is so large that kept factors would mislead Newton."""
-        if self.constant or not isinstance(self.jacobian, np.ndarray):
-            return False
-        return abs(alpha) * np.abs(self.jacobian.diagonal()).max() > VERY_STIFF
-
-    def inverse(self, alpha: float, beta: float) -> Solve:
-        if key := _near(self._solvers, alpha, beta):
-            return self._solvers[key]
-        if key := _near(self._shelf, alpha, beta):
-            solve = self._solvers[key] = self._shelf.pop(key)
-        else:
-            solve = self._solvers[alpha, beta] = self._factored_inverse(alpha, beta)
-        return solve
-
-    def _shelve(self) -> None:
+    def put_factors_away(self) -> None:
         self._shelf |= {key: solve for key, solve in self._solvers.items() if hasattr(solve, "nbytes")}
         while sum(solve.nbytes for solve in self._shelf.values()) > SHELF_BYTES:
             del self._shelf[next(iter(self._shelf))]
+        self._solvers.clear()
+
+    def inverse(self, alpha: float, beta: float, make: Callable[[], Solve] | None = None) -> Solve:
+        """From the rows g₁ and g₂ to the rows δY and δW. `make` builds another inverse to keep in its place."""
+        if (alpha, beta) not in self._solvers:
+            if key := _near(self._solvers, alpha, beta):
+                return self._solvers[key]
+            if key := _near(self._shelf, alpha, beta):
+                self._solvers[alpha, beta] = self._shelf.pop(key)
+            else:
+                self._solvers[alpha, beta] = make() if make else self._factored_inverse(alpha, beta)
+        return self._solvers[alpha, beta]
 
     def _factored_inverse(self, alpha: float, beta: float) -> Solve:
-        if self.part is None:
-            return np.copy
-        rho, other = shifts(alpha, beta)
-        mass, dtype = self._mass, self._dtype
+        algebra, dtype, (rho, other) = self.algebra, self.algebra.dtype, shifts(alpha, beta)
+        if algebra.jacobian is None or not (alpha or beta):
+            return lambda g: np.array([g[0] + alpha * g[1], g[1]])
         factorized = sparse.issparse(self.jacobian) and not self.problem.preconditioner
-        if dtype.kind != "c" and factorized and sparse_pair.serves(self._scattered.size):
-            if self._pencil is None or self._pencil_is_old:
-                self._pencil, self._pencil_is_old = sparse_pair.Pencil(self.jacobian, mass, self._pencil), False
+        if dtype.kind != "c" and factorized and self.y.size >= sparse_pair.WORTH_COMPILING:
+            self._pencil = self._pencil or sparse_pair.Pencil(self.jacobian, algebra.mass, algebra.pattern)
+            algebra.pattern = self._pencil.pattern
             if paired := self._pencil.inverse(rho, other):
-                self.n_factorizations += 1 + isinstance(rho, float)
+                algebra.counts["factorizations"] += 1 + isinstance(rho, float)
                 return paired
-        first = self._shifted_inverse(rho)
         if isinstance(rho, complex) and dtype.kind != "c":
-            weight = rho / rho.imag
-            return lambda v: (weight * first(v if mass is None else mass @ v)).imag
-        second = first if other == rho else self._shifted_inverse(other)
+            return _conjugate_pair(self.shifted_inverse(rho), rho)
+        rho, other = sorted((rho, other), key=abs)
+        second = self.shifted_inverse(other)
+        first = second if rho == other else self.shifted_inverse(rho) if rho else np.copy
 
-        def solve(v: Array) -> Array:
-            x = v.view(dtype)
-            for factor in (first, second):
-                x = factor(x if mass is None else mass @ x)
-            return np.ascontiguousarray(x).view(float)
+        def in_turn(rows: Array) -> Array:
+            g = rows.view(dtype)
+            u = first(g[0] + rho * g[1])
+            change = second(u + other * g[1])
+            return np.array([change, (change - u) / other]).view(float)
 
-        return solve
+        return in_turn
 
-    def _shifted_inverse(self, rho: complex) -> Solve:
-        """v ↦ (M − ρJ)⁻¹ v."""
-        self.n_factorizations += 1
-        jacobian, mass = self.jacobian, self._mass
-        dtype = np.result_type(self._dtype, rho)
+    def shifted_inverse(self, rho: complex) -> Solve:
+        """v ↦ (M − ρJ)⁻¹ M v."""
+        solve, mass = self._shifted_solver(rho), self.algebra.mass
+        return solve if mass is None else lambda v: solve(mass @ v)
+
+    def _shifted_solver(self, rho: complex) -> Solve:
+        self.algebra.counts["factorizations"] += 1
+        jacobian, mass = self.jacobian, self.algebra.mass
+        dtype = np.result_type(self.algebra.dtype, rho)
         if self.problem.linear_solver:
             return self._checked_solver(rho, dtype)
         if hasattr(jacobian, "matvec") or self.problem.preconditioner:
@@ -149,29 +157,28 @@ class NewtonMatrix:
     def _preconditioner(self, rho: complex, dtype: Any) -> Solve | None:
         if not self.problem.preconditioner:
             return None
-        if self._dtype == self.problem.y0.dtype:
+        if self.algebra.dtype == self.problem.y0.dtype:
             return self._users_solver("preconditioner", rho, dtype)
         return on_real_views(lambda shift: self._users_solver("preconditioner", shift, self.problem.y0.dtype), rho)
 
     def _checked_solver(self, rho: complex, dtype: Any) -> Solve:
         solve = self._users_solver("linear_solver", rho, dtype)
-        if type(rho) not in self._checked:
-            assert self._at is not None
-            x = (self._scattered * typical_size(self._at[1]).max()).view(self._dtype)
-            check_solver(solve, self._times_jacobian, self._mass, rho, x)
-            self._checked.add(type(rho))
+        algebra = self.algebra
+        if type(rho) not in algebra.checked:
+            x = (scattered(self.y.size) * typical_size(self.y).max()).view(algebra.dtype)
+            check_solver(solve, self._times_jacobian, algebra.mass, rho, x)
+            algebra.checked.add(type(rho))
         return solve
 
     def _times_jacobian(self, v: Array) -> Array:
-        """J v at the kept state, from the implicit part alone."""
-        assert self.part is not None and self._at is not None
-        if v.dtype != self._dtype:
+        """J v from the implicit part alone."""
+        assert self.algebra.jacobian is not None
+        if v.dtype != self.algebra.dtype:
             return self._times_jacobian(v.real.copy()) + 1j * self._times_jacobian(v.imag.copy())
-        return self.part.jacobian_product(*self._at, None, v.view(float)).view(self._dtype)
+        return self.algebra.jacobian.part.jacobian_product(self.t, self.y, None, v.view(float)).view(v.dtype)
 
     def _users_solver(self, name: str, rho: complex, dtype: Any) -> Solve:
-        assert self._at is not None
-        problem, (t, y) = self.problem, self._at
+        problem, t, y = self.problem, self.t, self.y
         solve = getattr(problem, name)(t, y.copy().view(problem.y0.dtype), rho, *problem.args)
         if not callable(solve):
             raise TypeError(f"{name}(t, y, rho) must return a function of v, but returned {solve!r:.80}")
@@ -184,23 +191,8 @@ class NewtonMatrix:
 
         return checked
 
-    def still_fits(self, t: float, y: Array, alpha: float) -> bool:
-        """Whether the kept factors resemble those at (t, y).
 
-        Factors far stiffer than the problem has become make every update tiny, which looks like convergence.
-        """
-        if self.part is None or self.constant:
-            return True
-        v = self._scattered * typical_size(y)
-        now = self.part.jacobian_product(t, y, None, v)
-        if self.jacobian is None:  # The user's solver hides its Jacobian, so compare with the one at its state.
-            assert self._at is not None
-            kept = self.part.jacobian_product(*self._at, None, v)
-        else:
-            kept = np.asarray(self.jacobian @ v.view(self._dtype), dtype=self._dtype).view(float)
-        if self.jacobian is None or hasattr(self.jacobian, "matvec"):
-            reach = np.abs(kept) + np.abs(kept).mean()
-        else:
-            reach = (abs(self.jacobian) @ np.abs(v.view(self._dtype))).repeat(self._dtype.itemsize // 8)
-        inertia = np.abs(v) if self._mass is None else np.abs(self._mass @ v.view(self._dtype)).max()
-        return not (abs(alpha) * (np.abs(now - kept) - 0.5 * reach) > inertia).any()
+def _conjugate_pair(solve: Solve, rho: complex) -> Solve:
+    """For real data the second equation is the conjugate of the first."""
+    unmix = np.array([[1, rho.real / rho.imag], [0, 1 / rho.imag]])
+    return lambda g: unmix @ solve(g[0] + rho * g[1]).view(float).reshape(-1, 2).T

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import contextlib
+from collections.abc import Sequence
 
 import numpy as np
 
 from hbpc_dask._checks import Array
 from hbpc_dask._problem import Problem
-from hbpc_dask.kernels.newton import StageSolver
-from hbpc_dask.kernels.newton_matrix import NewtonMatrix
+from hbpc_dask.kernels.estimates import error_residuals
+from hbpc_dask.kernels.matrices import Matrices
+from hbpc_dask.kernels.newton import Solver
+from hbpc_dask.kernels.paper_newton import solve_as_published
 from hbpc_dask.kernels.protocol import (
     F_DOT,
     I_DOT,
@@ -23,30 +26,29 @@ from hbpc_dask.kernels.protocol import (
     StageFailure,
     Y,
 )
+from hbpc_dask.kernels.stage import solve_stage
 from hbpc_dask.kernels.terms import Terms
 from hbpc_dask.method.coupling import COUPLINGS
-from hbpc_dask.method.options import HBPC, top_level
+from hbpc_dask.method.options import HBPC
 from hbpc_dask.method.predictor import predictions
 from hbpc_dask.method.tableau import tableau
 from hbpc_dask.method.weights import corrector_coefficients
-
-TINY = 32
-"""So few unknowns that each block can afford its own Jacobian."""
 
 
 class NumpyKernel:
     """The `Kernel` of the numpy backend."""
 
-    def __init__(self, problem: Problem, method: HBPC, accuracy: Accuracy) -> None:
+    def __init__(
+        self, problem: Problem, method: HBPC, accuracy: Accuracy, breakpoints: Sequence[float] | Array
+    ) -> None:
         self.method = method
         self.c, B1, B2 = tableau(method.order)
         self.B = np.stack([B1, B2], axis=-1)
         self.gauss_seidel = COUPLINGS[method.coupling].gauss_seidel
         self._predictions = predictions(method.order, method.predictor, method.theta)
-        self.terms = Terms(problem)
-        self.matrix = NewtonMatrix(problem, self.terms.implicit)
-        self.solver = StageSolver(self.terms, self.matrix, accuracy)
-        self._slack = accuracy.slacks(top_level(method))
+        self.terms = Terms(problem, breakpoints)
+        self.matrices = Matrices(problem, self.terms, accuracy.negligible, len(self.c) - 1)
+        self.solver = Solver(self.terms, self.matrices, accuracy)
         self._last_step: Interval | None = None
         self.vouched = ""
 
@@ -55,33 +57,27 @@ class NumpyKernel:
 
     @np.errstate(all="ignore")
     def block(self, level: int, step: Interval, base: Array, below: Array | None) -> tuple[Array, int]:
-        self.terms.h = step.h
+        self.terms.expect_steps(step.h)
         if not self.terms.is_verified:
-            self.terms.verify(step.start, base[Y])
-        self.matrix.expect_steps(step.h, step.start, base[Y])
-        on_its_own = self.solver.accuracy.adaptive and base.shape[-1] <= TINY
-        if on_its_own:
-            # Adaptive steps magnify the least difference, so a block must not depend on which levels share its lane.
-            self.solver.start_afresh(step.start, base[Y])
+            self.terms.verify(step.first, base[Y])
+        self.matrices.begin(step)
         before = self.solver.iterations
         try:
-            points = self._sweep(level, step, base, below, fresh=False)
+            points = self._sweep(level, step, base, below)
         except StageFailure:
-            if self.terms.verify(step.start, base[Y]):
+            if self.terms.verify(step.first, base[Y]):
                 raise
-            points = self._sweep(level, step, base, below, fresh=False)
-        if step != self._last_step or on_its_own:
-            differentiated_well = self.vouched == self.terms.ways or self.terms.verify(step.end, points[-1, Y])
+            points = self._sweep(level, step, base, below)
+        if step != self._last_step:
+            differentiated_well = self.vouched == self.terms.ways or self.terms.verify(step.last, points[-1, Y])
             self._last_step, self.vouched = step, self.terms.ways
-            fits = self.matrix.still_fits(step.end, points[-1, Y], step.h)
-            if not (differentiated_well and fits):
-                points = self._sweep(level, step, base, below, fresh=not fits)
+            if not differentiated_well:
+                points = self._sweep(level, step, base, below)
         if not np.isfinite(points[-1, F_DOT]).all():
             raise StageFailure(NOT_FINITE)
         return points, self.solver.iterations - before
 
-    def _sweep(self, level: int, step: Interval, base: Array, below: Array | None, *, fresh: bool) -> Array:
-        self.solver.start_block(self._slack[level])
+    def _sweep(self, level: int, step: Interval, base: Array, below: Array | None) -> Array:
         points = np.empty((len(self.c), ROWS, base.shape[-1]))
         points[0, : -len(base)] = 0
         points[0, -len(base) :] = base
@@ -90,7 +86,10 @@ class NumpyKernel:
                 equation, start = self._predictor(l, step, points), points[l - 1]
             else:
                 equation, start = self._corrector(l, step, points, below), below[l - len(self.c)]
-            self.solver.solve(equation, start, points[l], (level, l), fresh=fresh)
+            if self.solver.accuracy.paper:
+                solve_as_published(self.solver, equation, points[l])
+            else:
+                solve_stage(self.solver, equation, start[[Y, I]], points[l], (level, l))
         return points
 
     def _predictor(self, l: int, step: Interval, points: Array) -> StageEquation:
@@ -114,15 +113,17 @@ class NumpyKernel:
     @np.errstate(all="ignore")
     def stages(self, equations: StageEquation, guesses: Array) -> Array:
         # Output must not disturb what the solver has learnt, or asking for it would change the steps.
-        solver = StageSolver(self.terms, self.matrix, self.solver.accuracy._replace(paper=False))
-        states, point = np.full_like(guesses, np.nan), np.empty((ROWS, guesses.shape[1]))
+        solver = Solver(self.terms, self.matrices.fork(), self.solver.accuracy._replace(paper=False))
+        states, point = np.full_like(guesses[:, 0], np.nan), np.empty((ROWS, guesses.shape[-1]))
         for i, guess in enumerate(guesses):
-            equation = StageEquation(*(column[i] for column in equations))
             with contextlib.suppress(StageFailure):
-                solver.solve(equation, self.terms(equation.t, guess), point, None, fresh=False)
+                solve_stage(solver, StageEquation(*(column[i] for column in equations)), guess, point, None)
                 states[i] = point[Y]
         return states
 
     @np.errstate(all="ignore")
-    def damp(self, step: Interval, point: Array, v: Array) -> Array:
-        return self.matrix.inverse(*corrector_coefficients(self.method.theta, step.h))(v)
+    def estimates(self, step: Interval, points: Array) -> Array:
+        matrix = self.matrices.nearest(step.last, points[-1, Y])
+        inverse = matrix.inverse(*corrector_coefficients(self.method.theta, step.h))
+        residuals = error_residuals(self.terms, step, points, self.solver.accuracy.sampling)
+        return np.array([inverse(g)[0] for g in residuals])

@@ -2,10 +2,14 @@
 
 Kernels see real vectors only: a complex state is viewed as its real and imaginary parts, interleaved.
 A *point* is an array of five rows, a state and its four terms. A block is s points.
+
+A stage's terms are those that satisfy its equation. Evaluating them again at its state would magnify what Newton and
+rounding left in a stiff mode by (hλ)², so points are handed on whole.
 """
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -32,11 +36,14 @@ class Interval(NamedTuple):
     start: float
     h: float
     end: float
+    first: float
+    last: float
+    """Where the first and last stage are evaluated: at `start` and `end`, or just inside if those are breakpoints."""
 
     def time(self, fraction: float) -> float:
         if fraction == 1:
-            return self.end
-        return (min if self.h > 0 else max)(self.start + fraction * self.h, self.end)
+            return self.last
+        return (min if self.h > 0 else max)(self.start + fraction * self.h, self.last)
 
 
 class StageEquation(NamedTuple):
@@ -50,19 +57,16 @@ class StageEquation(NamedTuple):
 
 
 class Accuracy(NamedTuple):
-    """Newton's options, with the defaults filled in for one run."""
+    """How exactly the kernel works: Newton's options with the defaults filled in, and what the steps add."""
 
     rtol: float
     atol: Array
     max_iter: int
     paper: bool
-    adaptive: bool = False
-    loosening: float = 1.0
-    """How much more error a level may keep than the one above it. The top two keep the same."""
-
-    def slacks(self, k_max: int) -> list[float]:
-        """For each level, the factor by which it may miss this accuracy."""
-        return [self.loosening ** min(max(k_max - 1 - level, 0), 12) for level in range(k_max + 1)]
+    negligible: Array | None = None
+    """With adaptive steps, their `atol`."""
+    sampling: float = math.inf
+    """The right side is looked at this often in time, also between the stages."""
 
 
 class Kernel(Protocol):
@@ -81,10 +85,28 @@ class Kernel(Protocol):
         """
 
     def stages(self, equations: StageEquation, guesses: Array) -> Array:
-        """The states that solve a batch of stage equations, one a row; NaN where that fails."""
+        """The states that solve a batch of stage equations, one a row; NaN where that fails.
 
-    def damp(self, step: Interval, point: Array, v: Array) -> Array:
-        """`v`, passed through the inverse of the correctors' Newton matrix at the end of the last block."""
+        Each of `guesses` is a state and its I.
+        """
+
+    def estimates(self, step: Interval, points: Array) -> Array:
+        """Rows that estimate the error of the block computed last.
+
+        The first is the quadrature's error. A second is the effect of forcing that the stages do not see. Both have
+        passed through the inverse of the correctors' Newton matrix, so that stiff modes do not inflate them.
+        """
+
+
+def bare_point(y: Array) -> Array:
+    """A point whose terms are yet to be evaluated."""
+    point = np.full((ROWS, y.size), np.nan)
+    point[Y] = y
+    return point
+
+
+def is_bare(point: Array) -> bool:
+    return math.isnan(point[F, 0])
 
 
 def as_real(y: Array) -> Array:

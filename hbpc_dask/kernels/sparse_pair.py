@@ -3,7 +3,7 @@
 SuperLU is several times slower than a solver that knows four things:
 
 - The pattern stays when ρ changes, and the diagonal is heavy enough to do without pivoting.
-- By partial fractions, both ρ act on the same vector, so they share a pass.
+- The solves for the two ρ are independent, so they share a pass.
 - The factors of a symmetric matrix are each other's transpose, so half the memory is read.
 - Species that diffuse alike make equal diagonal blocks, which share their factors.
 """
@@ -17,7 +17,6 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from hbpc_dask._checks import Array
-from hbpc_dask.kernels.compiled import native
 from hbpc_dask.kernels.compiled.entry import entry
 from hbpc_dask.kernels.compiled.workspace import FACTOR, PANEL, TRIANGLES, address, aligned_zeros
 from hbpc_dask.kernels.factorize import Solve
@@ -27,41 +26,37 @@ TRIANGULAR = "hbpc_dask.kernels.compiled.triangular"
 WIDTH = 4
 
 WORTH_COMPILING = 2000
-LEAST_SIZE = 200
+"""Smaller systems gain too little. The size alone decides, so that the cache cannot change a result's bits."""
 MAX_MULTIPLIER = 100
-
-
-def serves(size: int) -> bool:
-    """Small systems gain little, so they use the compiled solve only if it exists."""
-    return size >= WORTH_COMPILING or (size >= LEAST_SIZE and native.is_cached(f"{TRIANGULAR} {WIDTH}"))
 
 
 class Pencil:
     """M − ρJ for any ρ, cut down to one of its equal diagonal blocks."""
 
-    def __init__(self, jacobian: Any, mass: Any, earlier: Pencil | None = None) -> None:
-        """An `earlier` pencil lends its pattern, if that fits."""
+    def __init__(self, jacobian: Any, mass: Any, earlier: Pattern | None = None) -> None:
+        """An `earlier` pattern is used again, if it fits."""
         jacobian, self._mass = sparse.csr_array(jacobian), mass
         mass = sparse.eye_array(jacobian.shape[0], format="csr") if mass is None else sparse.csr_array(mass)
         members = _equal_blocks(jacobian, mass)
         matrices = [_block(matrix, members[0]) for matrix in (mass, jacobian)]
         links = abs(matrices[0]) + abs(matrices[1]) + sparse.eye_array(members.shape[1])
         links = sparse.csc_array((links + links.T) != 0, dtype=float)
-        self.pattern: Pattern = earlier.pattern if earlier and earlier.pattern.covers(links) else Pattern(links)
+        self.pattern: Pattern = earlier if earlier and earlier.covers(links) else Pattern(links)
         self._members = np.ascontiguousarray(members[:, self.pattern.order], dtype=np.int64)
         """A row of unknowns for each block."""
         sides = [matrices] if all(_equal(m, m.T) for m in matrices) else [matrices, [m.T for m in matrices]]
         self._sides = [[self.pattern.triangle(matrix) for matrix in side] for side in sides]
 
     def inverse(self, rho: complex, other: complex) -> Solve | None:
-        """v ↦ (ρ (M − ρJ)⁻¹ − ρ' (M − ρ'J)⁻¹) M v / (ρ − ρ'), unless the factors need pivoting."""
+        """`NewtonMatrix.inverse`, unless the factors need pivoting."""
         if isinstance(rho, complex):
-            weights = 1.0, rho.real / rho.imag
+            weights = [1, 0], [rho.real, rho.imag], [1, 0], [rho.real / rho.imag, 1 / rho.imag]
             sides = [mass - rho * jacobian for mass, jacobian in self._sides]
         elif abs(rho - other) < 0.01 * abs(rho):
             return None
         else:  # Two real arrays as one complex array, which lays their entries side by side.
-            weights = rho / (rho - other), -other / (rho - other)
+            gap = rho - other
+            weights = [1, 1], [rho, other], [rho / gap, 1 / gap], [-other / gap, -1 / gap]
             sides = [mass - rho * jacobian + 1j * (mass - other * jacobian) for mass, jacobian in self._sides]
         triangles = _Triangles(self._members, self.pattern, sides, weights, isinstance(rho, complex))
         triangles.mass = self._mass
@@ -80,6 +75,7 @@ class _Triangles:
             "lower": factors[0],
             "upper": factors[-1],
             "inverse_pivots": np.empty(n, complex),
+            "weights": np.array(weights, dtype=float),
             "work": aligned_zeros(n + PANEL, WIDTH),
         }
         passing = {"matrix_lower": sides[0], "matrix_upper": sides[-1], "pivots": np.empty(n, complex)}
@@ -90,7 +86,6 @@ class _Triangles:
             self._record[name] = address(array)
         self._record["copies"], self._record["n"] = members.shape
         self._record["is_complex"] = is_complex
-        self._record["first_weight"], self._record["second_weight"] = weights
         self._entry.call(self._address, FACTOR)
         self.nbytes = sum(array.nbytes for array in (*factors, self._arrays["work"], self._arrays["inverse_pivots"]))
         multipliers = factors[0].view(float)
@@ -99,7 +94,8 @@ class _Triangles:
 
     def __call__(self, v: Array) -> Array:
         members = self._arrays["members"]
-        v, x = np.ascontiguousarray(v if self.mass is None else self.mass @ v, dtype=float), np.empty(members.size)
+        v = np.ascontiguousarray(v if self.mass is None else [self.mass @ row for row in v], dtype=float)
+        x = np.empty((2, members.size))
         assert v.shape == x.shape
         self._record["source"], self._record["target"] = address(v), address(x)
         for copy in range(0, len(members), 2):

@@ -2,60 +2,79 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from hbpc_dask._checks import Array
 from hbpc_dask._problem import Problem
 from hbpc_dask.kernels.derivatives import Part
 from hbpc_dask.kernels.factorize import mass_solver
-from hbpc_dask.kernels.protocol import F_DOT, I_DOT, ROWS, F, I, Y
+from hbpc_dask.kernels.protocol import EPS, F_DOT, I_DOT, ROWS, F, I, Y
 
 
 class Terms:
     """Evaluates points. With a mass matrix M, every term has M⁻¹ applied."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.implicit = Part(problem, "implicit") if problem.implicit else None
-        self.explicit = Part(problem, "explicit") if problem.explicit else None
-        self.h = 0.0
-        """The step size, from which differences take their spacing."""
+    def __init__(self, problem: Problem, breakpoints: Sequence[float] | Array = ()) -> None:
+        self.implicit = Part(problem, "implicit", breakpoints) if problem.implicit else None
+        self.explicit = Part(problem, "explicit", breakpoints) if problem.explicit else None
+        self.parts = [part for part in (self.implicit, self.explicit) if part]
         self.is_verified = False
-        self._unmass = mass_solver(problem)
+        self.unmass = mass_solver(problem)
+
+    def expect_steps(self, h: float) -> None:
+        for part in self.parts:
+            part.h = h
 
     def __call__(self, t: float, y: Array, out: Array | None = None) -> Array:
+        """The point of the state y."""
         point = np.empty((ROWS, y.size)) if out is None else out
-        implicit, explicit, unmass = self.implicit, self.explicit, self._unmass
         point[Y] = y
-        if implicit:
-            stiff = implicit.f(t, y)
-        point[I] = unmass(stiff) if implicit else 0.0
-        if explicit:
-            mild = explicit.f(t, y)
-        velocity = np.add(point[I], unmass(mild) if explicit else 0.0, out=point[F])
-        point[I_DOT] = unmass(implicit.total_derivative(t, y, stiff, velocity, self.h)) if implicit else 0.0
-        mild_dot = unmass(explicit.total_derivative(t, y, mild, velocity, self.h)) if explicit else 0.0
-        np.add(point[I_DOT], mild_dot, out=point[F_DOT])
+        point[I], point[I_DOT] = self.implicit_terms(t, y, None) if self.implicit else (0.0, 0.0)
+        self.add_explicit(t, point)
         return point
+
+    def implicit_terms(self, t: float, y: Array, w: Array | None) -> tuple[Array, Array]:
+        """I, and its derivative along w + E. By default w is I."""
+        assert self.implicit is not None
+        value = self.implicit.f(t, y)
+        stiff = self.unmass(value)
+        w = stiff if w is None else w
+        velocity = w + self.unmass(self.explicit.f(t, y)) if self.explicit else w
+        return stiff, self.unmass(self.implicit.total_derivative(t, y, value, velocity, lambda: w - stiff))
+
+    def add_explicit(self, t: float, point: Array) -> None:
+        """Complete a point that has its state and the implicit terms."""
+        if self.explicit is None:
+            point[F], point[F_DOT] = point[I], point[I_DOT]
+            return
+        y, implicit, value = point[Y], self.implicit, self.explicit.f(t, point[Y])
+        velocity = np.add(point[I], self.unmass(value), out=point[F])
+        dot = self.explicit.total_derivative(
+            t, y, value, velocity, lambda: point[I] - self.unmass(implicit.f(t, y)) if implicit else point[I]
+        )
+        np.add(point[I_DOT], self.unmass(dot), out=point[F_DOT])
 
     @np.errstate(all="ignore")
     def at_start(self, t: float, y: Array, h: float) -> Array:
         """A point from which steps of about size h begin."""
-        self.h = h
+        self.expect_steps(h)
         self.verify(t, y)
         return self(t, y)
 
     def verify(self, t: float, y: Array) -> bool:
         """Whether the derivatives at (t, y) were right. If not, they are from now on."""
-        verdicts = [part.verify(t, y, self.h) for part in (self.implicit, self.explicit) if part]
+        verdicts = [part.verify(t, y) for part in self.parts]
         self.is_verified = True
         return all(verdicts)
 
     @property
     def ways(self) -> str:
-        return ", ".join(part.way for part in (self.implicit, self.explicit) if part)
+        return ", ".join(part.way for part in self.parts)
 
     @property
     def noise(self) -> float:
         """About the relative size of an update that rounding alone can cause."""
-        parts = [part for part in (self.implicit, self.explicit) if part and not part.dot]
-        return 1e-10 if any(part.way == "differences" for part in parts) else 1e-12
+        differenced = [part.precision for part in self.parts if part.way == "differences"]
+        return 1e-10 * (max(differenced) / EPS) ** 0.6 if differenced else 1e-12

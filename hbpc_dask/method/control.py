@@ -6,6 +6,9 @@ this same file, and a checkpoint stores the state as it is.
 An adaptive step follows two signals. The top level's error, `LAG` steps old, says which size would have been right
 then. The *indicator*, the difference between levels 0 and 1, is known at once and scales as h³; it says how much
 harder the problem has become since. A fixed lag keeps the steps independent of timing and of the workers.
+
+Steps end on breakpoints. Those come as a second array: their count, and then for each its time and how many steps the
+breakpoints up to it add to a grid of fixed steps.
 """
 
 from __future__ import annotations
@@ -23,19 +26,24 @@ FIRST, ANCHOR_H, ANCHOR_INDICATOR = range(13, 16)
 RING = 16
 """From here on, the size, indicator and error of the last LAG + 1 steps."""
 
-# These are tuned for time at equal error, over the problems of benchmarks/stiff_problems.py.
+# These are tuned for time at equal error, by benchmarks/tune.py.
 SAFETY, AFTER_REJECTION = 0.72, 0.75
-LEAST_FACTOR, MOST_FACTOR, MOST_HELD_FACTOR = 0.3, 2.4, 2.0
+LEAST_FACTOR, MOST_FACTOR = 0.3, 4.0
+CAUTION, HELD_CAUTION = 0.5, 0.8
+"""A step grows by only this power of what its error allows, so that it overshoots less."""
 START_GROWTH = 2.0
 """The first step is a cautious one, so the next few grow before any is judged."""
 MOST_TREND, TREND_STEPS = 1.4, 1.4
 """Where the right size has been growing, it is taken to go on doing so for this many steps."""
 ERROR_FLOOR = 1e-7
+"""A smaller error is mostly rounding. If it steered the steps, the solution would jitter in its parameters."""
 RUNGS, ROUND_UP = 2, 0.3
 """Held sizes come from a ladder with so many rungs to a doubling, so that they recur and kept factors serve again."""
 AFTER_FAILURE = 0.25
-INDICATOR_FLOOR = 1.0
-"""An indicator below the tolerance is noise."""
+INDICATOR_FLOOR = 0.1
+"""Changes of the indicator below this say nothing about the top level's error."""
+EASY = 0.1
+"""The indicator is the error of a second-order method. A step may grow at once until that is this large."""
 
 
 def fixed_steps(span: tuple[float, float], n_steps: int, h: float, last_h: float) -> Array:
@@ -61,25 +69,58 @@ def first_step(sizes: list[float], span: float, order: int) -> float:
     return min(0.5 * state ** (-1 / order) / rate, 0.01 * span) if rate else 1e-6 * span
 
 
-def next_step(c: Array) -> bool:
+def next_step(c: Array, breakpoints: Array) -> bool:
     """Propose a step in START, H and END, unless the last one reached the end."""
     if c[END] == c[T_END]:
         return False
-    n, start = int(c[INDEX]), c[END]
-    if c[N_STEPS] == n + 1:
-        h, end = c[LAST_H], c[T_END]
-    elif c[N_STEPS]:
-        h, end = c[FIXED_H], c[T_START] + (n + 1) * c[FIXED_H]
+    n, start, passed = int(c[INDEX]), c[END], _passed(c, breakpoints, c[END])
+    if c[N_STEPS]:
+        c[H], c[END] = _fixed_step(c, breakpoints, n, passed)
     else:
-        size = max(min(_size(c, n), c[MAX_STEP]), smallest_step(start))
-        left = abs(c[T_END] - start)
+        stop = breakpoints[2 * passed + 1] if passed < breakpoints[0] else c[T_END]
+        size, left = max(min(_size(c, n), c[MAX_STEP]), smallest_step(start)), abs(stop - start)
         if size < left < 1.1 * size:  # Leave no sliver.
             size = 0.5 * left
-        end = c[T_END] if size >= left else start + (size if c[T_END] > start else -size)
-        h = end - start
-        c[_slot(c, n)], c[_slot(c, n) + 1] = abs(h), 0.0
-    c[START], c[H], c[END], c[INDEX] = start, h, end, n + 1
+        c[END] = stop if size >= left else start + (size if stop > start else -size)
+        c[H] = c[END] - start
+        c[_slot(c, n)], c[_slot(c, n) + 1] = abs(c[H]), 0.0
+    c[START], c[INDEX] = start, n + 1
     return True
+
+
+def inside(c: Array, breakpoints: Array, t: float, h: float) -> float:
+    """Where to evaluate the right side for time t: there, or just off a breakpoint in the direction of h."""
+    passed = _passed(c, breakpoints, t)
+    if passed and breakpoints[2 * passed - 1] == t:
+        return t + np.copysign(min(smallest_step(t), 0.25 * abs(h)), h)
+    return t
+
+
+def _passed(c: Array, breakpoints: Array, t: float) -> int:
+    """How many breakpoints the run has reached at time t."""
+    low, high = 0, int(breakpoints[0])
+    while low < high:
+        middle = (low + high) // 2
+        time = breakpoints[2 * middle + 1]
+        if time == t or (time < t) == (c[T_START] < c[T_END]):
+            low = middle + 1
+        else:
+            high = middle
+    return low
+
+
+def _fixed_step(c: Array, breakpoints: Array, n: int, passed: int) -> tuple[float, float]:
+    """The size and the end of step n."""
+    start, added = c[END], breakpoints[2 * passed] if passed else 0.0
+    if c[N_STEPS] == n + 1 - added:
+        h, end = c[LAST_H], c[T_END]
+    else:
+        h, end = c[FIXED_H], c[T_START] + (n + 1 - added) * c[FIXED_H]
+    if passed < breakpoints[0]:
+        time, is_added = breakpoints[2 * passed + 1], breakpoints[2 * passed + 2] > added
+        if (time - end) / h < (0.0 if is_added else 0.5):  # One that adds no step replaces a time of the grid.
+            return time - start, time
+    return end - start if passed and breakpoints[2 * passed - 1] == start else h, end
 
 
 def note_indicator(c: Array, n: int, indicator: float) -> None:
@@ -90,10 +131,10 @@ def accept(c: Array, n: int, error: float) -> None:
     c[_slot(c, n) + 2] = error
 
 
-def reject(c: Array, n: int, start: float, error: float) -> None:
-    """Go back to step n, which began at `start`. An error that is not finite stands for a failure."""
+def reject(c: Array, n: int, start: float, h: float, error: float) -> None:
+    """Go back to step n, of size h from `start`. An error that is not finite stands for a failure."""
     factor = max(AFTER_REJECTION * _factor(c, error), 0.1) if error < np.inf else AFTER_FAILURE
-    c[ANCHOR_H] = _on_the_ladder(c, factor * c[_slot(c, n)])
+    c[ANCHOR_H] = _on_the_ladder(c, factor * abs(h))
     c[ANCHOR_INDICATOR] = -1.0
     c[FIRST] = c[INDEX] = n
     c[END] = start
@@ -113,7 +154,7 @@ def _slot(c: Array, n: int) -> int:
 
 
 def _factor(c: Array, error: float) -> float:
-    return SAFETY * max(error, 1e-30) ** (-1 / c[ORDER])
+    return SAFETY * max(error, ERROR_FLOOR) ** (-1 / c[ORDER])
 
 
 def _on_the_ladder(c: Array, h: float) -> float:
@@ -122,7 +163,7 @@ def _on_the_ladder(c: Array, h: float) -> float:
 
 def _trend(c: Array, judged: int) -> float:
     now, before = _slot(c, judged), _slot(c, judged - 1)
-    if c[HOLD] > 1 or judged == c[FIRST] or min(c[now + 2], c[before + 2]) < ERROR_FLOOR:
+    if judged == c[FIRST]:
         return 1.0
     growth = c[now] * _factor(c, c[now + 2]) / (c[before] * _factor(c, c[before + 2]))
     return min(max(growth, 1.0), MOST_TREND) ** TREND_STEPS
@@ -143,6 +184,9 @@ def _size(c: Array, n: int) -> float:
     ratio = h_then / h
     eased = max(indicator_then, INDICATOR_FLOOR) / max(indicator * ratio * ratio * ratio, INDICATOR_FLOOR)
     change = max(factor * ratio * eased ** (1 / 3), LEAST_FACTOR)
-    if c[HOLD] > 1:
-        return h if 0.85 < change < c[HOLD] else _on_the_ladder(c, h * min(change, MOST_HELD_FACTOR))
-    return h * min(change, change**0.5, MOST_FACTOR)  # Growing by halves, it overshoots less.
+    change = min(change, change ** (HELD_CAUTION if c[HOLD] > 1 else CAUTION))
+    if judged >= c[FIRST] or not c[FIRST]:  # Just after a rejection, the trouble still lies ahead.
+        change = max(change, (EASY / max(indicator, EASY * MOST_FACTOR**-3.0)) ** (1 / 3) if indicator < EASY else 0.0)
+    if c[HOLD] > 1 and 0.85 < change < c[HOLD]:
+        return h
+    return _on_the_ladder(c, h * min(change, MOST_FACTOR))

@@ -20,6 +20,8 @@ FAR = 1e50
 """In place of infinity. Its fourth power is still a float."""
 MAX_PIPELINED_K_MAX = 127
 """Past this, rounding moves the eigenvalues of a step by several per cent."""
+SURELY_STABLE_ORDER = 12
+"""Up to here the paper's weights have a stable sector with every coupling and k_max."""
 _DISTANCES = np.concatenate([np.geomspace(0.05, 100, 100, endpoint=False), np.geomspace(100, 1e6, 30)])
 _RESOLUTION = 1e-3
 """Of the angle, in degrees."""
@@ -47,6 +49,17 @@ def stability(method: HBPC | LimitRK) -> Stability:
     array([ True, False])
     """
     return Stability(method)
+
+
+@functools.lru_cache(maxsize=64)
+def has_stable_sector(method: HBPC) -> bool:
+    """A quick look along the negative axis, at no more levels than `stability` takes."""
+    if method.theta == (1, 1) and method.order <= SURELY_STABLE_ORDER:
+        return True
+    k_max = min(top_level(method), MAX_PIPELINED_K_MAX)
+    z = -np.concatenate([_DISTANCES[:: 1 + k_max // 16], [1e8]])
+    scheme = method.order, k_max, COUPLINGS[method.coupling], method.theta, method.predictor
+    return bool(amplification.spectral_radius(z, *scheme).max() <= 1 + 1e-6)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -48,6 +48,12 @@ def error_weights(order: int) -> Array:
     return np.array(difference, dtype=float).reshape(2, -1).T.copy()
 
 
+@functools.cache
+def sampling_nodes(order: int) -> Array:
+    """Chebyshev points inside a step, for a polynomial of the quadrature's degree."""
+    return (1 - np.cos((np.arange(order) + 0.5) * np.pi / order)) / 2
+
+
 def integral_moments(end: Fraction, count: int) -> list[Fraction]:
     """The integrals of 1, x, x², … from 0 to `end`."""
     return [end ** (p + 1) / (p + 1) for p in range(count)]

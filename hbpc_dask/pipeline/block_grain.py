@@ -55,7 +55,7 @@ def _windows(job: Job, edge: Edge, results: Tries, worked: Callable[[Effort], No
         reports = [lane_report([summary], job.size) for summary in summaries]
         for i, report in enumerate(reports):
             if summaries[i].ends is None:  # There was nothing to try.
-                reports[i] = dataclasses.replace(report, ends=edge.levels[report.effort.levels])
+                reports[i] = dataclasses.replace(report, ends=edge.ends[report.effort.levels])
             elif report.effort.steps:
                 worked(report.effort)
         verdicts.append((place, reports[-1].verdicts[0][1]))

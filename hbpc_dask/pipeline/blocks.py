@@ -10,7 +10,7 @@ import numpy as np
 
 from hbpc_dask._checks import Array
 from hbpc_dask._solution import IntegrationError
-from hbpc_dask.kernels.protocol import Interval, Kernel, Y
+from hbpc_dask.kernels.protocol import Interval, Kernel, Y, is_bare
 from hbpc_dask.pipeline.failure import Failure
 from hbpc_dask.pipeline.job import Job
 
@@ -27,7 +27,7 @@ class Step(NamedTuple):
     epoch: int = 0
     """The rejections that were known when it was proposed."""
     restart: Array | None = None
-    """After a rejection, the state that every level starts from."""
+    """After a rejection, the point that every level starts from."""
 
 
 @dataclasses.dataclass(eq=False)
@@ -70,7 +70,7 @@ class Block:
 
 
 def compute_block(job: Job, kernel: Kernel, step: Step, level: int, base: Array | None, below: Block | None) -> Block:
-    """A block from its two inputs. `base` is a point, or a bare state at a window's edge, or None after a failure."""
+    """A block from its two inputs. `base` is a point, or None after a failure."""
     block = Block(step, level, job.problem.y0.dtype, failure=below.failure if below else None)
     if step.restart is not None:
         base = step.restart
@@ -79,8 +79,8 @@ def compute_block(job: Job, kernel: Kernel, step: Step, level: int, base: Array 
         return block
     block.started, clock = time.time(), time.perf_counter()
     try:
-        if base.ndim == 1:
-            base = kernel.point(step.interval.start, base, step.interval.h)
+        if is_bare(base) or step.interval.first != step.interval.start:
+            base = kernel.point(step.interval.first, base[Y], step.interval.h)
         kernel.vouched = below.vouched if below else ""
         points, block.iterations = kernel.block(level, step.interval, base, under)
     except Exception as error:

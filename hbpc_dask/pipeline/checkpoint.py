@@ -19,6 +19,10 @@ from typing import Any
 import numpy as np
 
 from hbpc_dask._checks import Array
+from hbpc_dask._dense import chebyshev_nodes, interpolation_weights
+from hbpc_dask.kernels.compiled.comparison import Mismatch
+from hbpc_dask.kernels.protocol import F_DOT, I_DOT, F, I, bare_point
+from hbpc_dask.method import control
 from hbpc_dask.pipeline.identity import Fingerprints, difference, settings
 from hbpc_dask.pipeline.job import Edge, Progress
 from hbpc_dask.pipeline.ledger import CannotKeep, Ledger, State
@@ -28,6 +32,7 @@ from hbpc_dask.storage.journal import Journal, Record
 
 SAVE_SECONDS = 2.0
 OWNER, EDGE = -1, 0
+TERMS = [I, I_DOT, F, F_DOT]
 PROBES = 128
 """Fingerprints for the whole span; and save number n may take an n-th of that, as steps can be very uneven."""
 
@@ -40,6 +45,10 @@ def checkpointing(ledger: Ledger, path: str | os.PathLike[str]) -> Iterator[None
         ledger.save = checkpoint.save_if_due
         try:
             yield
+        except Mismatch:
+            with held_back():
+                checkpoint.take_back()
+            raise
         finally:
             with held_back():
                 ledger.save = None
@@ -57,14 +66,15 @@ class Checkpoint:
             self._begin()
         else:
             self._resume()
-        self._saved = self._sound = ledger.state
+        self._saved = self._sound = self._first = ledger.state
         self._saved_at = -math.inf  # So a disk without room for one edge shows at once.
         self._is_full = False
 
     def _begin(self) -> None:
         start = self.ledger.edge.progress
         owner = {"settings": _text(settings(self.job)), "fingerprint": self._fingerprints.take(start.t, start.y)}
-        self.journal.write({OWNER: owner, EDGE: _edge_record(self.ledger.state, 0)})
+        self._first_record = _edge_record(self.ledger.state, 0)
+        self.journal.write({OWNER: owner, EDGE: self._first_record})
 
     def _resume(self) -> None:
         journal, ledger, start = self.journal, self.ledger, self.ledger.edge.progress
@@ -72,25 +82,38 @@ class Checkpoint:
         if name := difference(self.job, json.loads(str(owner["settings"]))):
             raise journal.refusal(f"belongs to a run with another {name}")
         self._check(owner["fingerprint"], start.t, start.y)
-        record = journal.read(EDGE)
+        record = self._first_record = journal.read(EDGE)
         fields = json.loads(str(record["progress"]))
         progress = Progress(**fields | {"y": record["y"], "event_counts": tuple(fields["event_counts"])})
         if "fingerprint" in record:
             self._check(record["fingerprint"], progress.t, progress.y)
         self._records = int(record["records"])
         chunks = [self._checked_chunk(journal.read(number)) for number in range(1, self._records + 1)]
-        ledger.resume(Edge(record["levels"], record["control"], progress), chunks, record["iterations"])
+        state = record["control"].copy()
+        if state.size > control.ORDER:  # An earlier default method may have had another.
+            state[control.ORDER] = self.job.control[control.ORDER]
+        ledger.resume(Edge(_ends(record), state, progress), chunks, record["iterations"])
 
     def _checked_chunk(self, record: Record) -> Chunk:
         self._probe_y = record.pop("probe_y", self._probe_y)
         probes = (record.pop(name, ()) for name in ("probe_t", "probe_rows", "fingerprints"))
         for t, row, fingerprint in zip(*probes, strict=True):
             self._check(fingerprint, float(t), self._probe_y if row < 0 else record["y"][row])
+        count = self.job.method.order + 1
+        if "pieces" in record and (saved := record["pieces"].shape[1]) != count:  # By an earlier default method
+            record["pieces"] = interpolation_weights(chebyshev_nodes(count), saved) @ record["pieces"]
         return record
 
     def _check(self, fingerprint: Array, t: float, y: Array) -> None:
         if not self._fingerprints.agree(fingerprint, t, y):
             raise self.journal.refusal(f"belongs to another problem: its functions give other values at t={t:g}")
+
+    def take_back(self) -> None:
+        """Forget the steps since the file was opened."""
+        if self._saved is not self._first:
+            self.journal.write({EDGE: self._first_record})
+        self._saved = self._sound = self._first
+        self._records = int(self._first_record["records"])
 
     def save_if_due(self) -> None:
         progress = self.ledger.edge.progress
@@ -151,7 +174,14 @@ def _edge_record(state: State, records: int) -> Record:
         f.name: getattr(edge.progress, f.name) for f in dataclasses.fields(Progress) if f.name not in ("y", "failure")
     }
     arrays = {"levels": edge.levels, "control": edge.control, "y": edge.progress.y, "iterations": state.iterations}
-    return arrays | {"progress": _text(fields), "records": np.array(records)}
+    return arrays | {"terms": edge.ends[:, TERMS], "progress": _text(fields), "records": np.array(records)}
+
+
+def _ends(record: Record) -> Array:
+    """Release 0.1.0 stored no terms, so those points are bare."""
+    ends = np.array([bare_point(y) for y in record["levels"]])
+    ends[:, TERMS] = record.get("terms", np.nan)
+    return ends
 
 
 def _text(value: Any) -> Any:

@@ -74,10 +74,10 @@ class WindowGraph:
 
     def _proposal(self, n: int, stepper: Stepper, at_edge: bool) -> Any:
         if not self.job.adaptive:
-            return tasks.Proposal(stepper.propose(), stepper.copy() if at_edge else None)
+            return tasks.Proposal(stepper.propose(self.job.breakpoints), stepper.copy() if at_edge else None)
         before = TaskRef(self.key("step", n - 1, 0)) if n else self._edge
         top = self._block(n - verdict_lag(self.job, len(self.layout)), self.job.k_max)
-        return self.add(self.key("step", n, 0), tasks.propose, before, self._block(n - 1, 1), top)
+        return self.add(self.key("step", n, 0), tasks.propose, self.bench, before, self._block(n - 1, 1), top)
 
     def _add_try(self, n: int, at_edge: bool, proposal: Any) -> None:
         below = proposal

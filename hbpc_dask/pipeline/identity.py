@@ -19,18 +19,20 @@ from hbpc_dask._checks import Array
 from hbpc_dask.kernels.functions import UserFunction
 from hbpc_dask.kernels.protocol import as_real
 from hbpc_dask.method import control
-from hbpc_dask.method.options import FINE_METHOD, HBPC, ROUGH_METHOD
+from hbpc_dask.method.options import ADAPTIVE_METHOD, HBPC
 from hbpc_dask.pipeline.job import Job
 
 GROUPS = 16
 AGREEMENT = 1e-11
 """Another machine may round differently."""
 
-FORMER_DEFAULTS = {
-    ROUGH_METHOD: [HBPC(order=6, k_max=7, theta=(0.32, 0.09))],
-    FINE_METHOD: [HBPC(order=8, k_max=7, theta=(0.28, 0.045))],
-}
-"""A run that an earlier release began with its default goes on with today's, which has the same order and levels."""
+FORMER_DEFAULTS = [
+    HBPC(order=6, k_max=7, theta=(0.32, 0.09)),
+    HBPC(order=8, k_max=7, theta=(0.28, 0.045)),
+    HBPC(order=6, k_max=7, theta=(0.32, 0.09), predictor="chained"),
+    HBPC(order=8, k_max=7, theta=(0.3, 0.06), predictor="chained"),
+]
+"""An adaptive run that an earlier release began with its default goes on with today's, which has the same levels."""
 
 
 def settings(job: Job) -> dict[str, Any]:
@@ -45,6 +47,7 @@ def settings(job: Job) -> dict[str, Any]:
         "method (predictor)": None if method.predictor == "taylor" else method.predictor,
         "method (newton)": [method.newton.rtol, method.newton.atol, job.accuracy.paper],
         "step size or tolerance": steps or [job.n_steps, float(c[control.FIXED_H])],
+        "list of breakpoints": _digest(job.breakpoints) if job.breakpoints[0] else None,
         "t_eval": None if request.t_eval is None else _digest(request.t_eval),
         "dense_output": request.dense,
         "keep_levels": request.keep_levels,
@@ -54,7 +57,7 @@ def settings(job: Job) -> dict[str, Any]:
 
 def difference(job: Job, saved: dict[str, Any]) -> str:
     """The name of a setting that `saved` has otherwise; empty if there is none."""
-    methods = [job.method, *FORMER_DEFAULTS.get(job.method, ())] if job.adaptive else [job.method]
+    methods = [job.method, *FORMER_DEFAULTS] if job.adaptive and job.method == ADAPTIVE_METHOD else [job.method]
     differences = []
     for method in methods:
         now = json.loads(json.dumps(settings(dataclasses.replace(job, method=method))))

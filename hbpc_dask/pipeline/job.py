@@ -12,7 +12,7 @@ import numpy as np
 from hbpc_dask._checks import Array
 from hbpc_dask._problem import Problem
 from hbpc_dask.kernels.compiled.trace import Trace
-from hbpc_dask.kernels.protocol import ROWS, Accuracy, Kernel, as_real
+from hbpc_dask.kernels.protocol import ROWS, Accuracy, Kernel, Y, as_real, bare_point
 from hbpc_dask.method.coupling import COUPLINGS, Coupling
 from hbpc_dask.method.options import HBPC, CoupledStep, top_level
 from hbpc_dask.pipeline.failure import Failure
@@ -20,7 +20,7 @@ from hbpc_dask.pipeline.failure import Failure
 
 def repeated(y: Array, rows: int) -> Array:
     """`y` in so many rows, which share its memory."""
-    return np.ndarray((rows, y.size), float, y, strides=(0, 8))
+    return np.ndarray((rows, *y.shape), float, y, strides=(0, *y.strides))
 
 
 class Tolerance(NamedTuple):
@@ -63,10 +63,16 @@ class Job:
     n_steps: int | None
     """None if the steps are adaptive."""
     control: Array
+    breakpoints: Array
+    """As method/control.py reads them."""
     request: Request
     trace: Trace | None
     """None for the numpy backend."""
     threads: int = 1
+    comparisons: int = 0
+    """At how many steps of each window the trace is compared with the functions."""
+    traced_events: tuple[Callable[[Array, Array], Array] | None, ...] = ()
+    """With a trace: each event function for many states at once, if it can be traced too."""
     spare: list[Kernel] = dataclasses.field(default_factory=list, init=False)
     """A kernel that has computed no block yet, for the next who asks. It stays in this process."""
 
@@ -108,15 +114,15 @@ class Job:
         if isinstance(self.method, CoupledStep):
             from hbpc_dask.kernels.limit import LimitKernel
 
-            return LimitKernel(self.problem, self.method, self.accuracy)
+            return LimitKernel(self.problem, self.method, self.accuracy, self.breakpoints[1::2])
         from hbpc_dask.kernels.numpy_kernel import NumpyKernel
 
-        return NumpyKernel(self.problem, self.method, self.accuracy)
+        return NumpyKernel(self.problem, self.method, self.accuracy, self.breakpoints[1::2])
 
     def start(self) -> Edge:
         y0, (t0, t_end) = as_real(self.problem.y0), self.problem.t_span
         progress = Progress(t0, y0, event_counts=(0,) * len(self.request.events or ()), finished=t0 == t_end)
-        return Edge(repeated(y0, self.k_max + 1), self.control, progress)
+        return Edge(repeated(bare_point(y0), self.k_max + 1), self.control, progress)
 
 
 @dataclasses.dataclass
@@ -147,7 +153,11 @@ class Progress:
 class Edge:
     """The state between two windows, from which a run can go on with any grain and any workers."""
 
-    levels: Array
-    """Each level's last stage."""
+    ends: Array
+    """Each level's last point."""
     control: Array
     progress: Progress
+
+    @property
+    def levels(self) -> Array:
+        return self.ends[:, Y]

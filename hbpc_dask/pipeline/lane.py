@@ -11,7 +11,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from hbpc_dask._checks import Array
-from hbpc_dask.kernels.protocol import Y
+from hbpc_dask.kernels.protocol import ROWS, Y
 from hbpc_dask.pipeline.blocks import SETTLED, Block, Step, compute_block
 from hbpc_dask.pipeline.job import Edge, Job
 from hbpc_dask.pipeline.reports import Report, Tally
@@ -64,13 +64,13 @@ def verdict_lag(job: Job, lanes: int) -> int:
 
 class Lane:
     def __init__(self, job: Job, edge: Edge, levels: range, links: Links, lanes: int = 1) -> None:
-        """`edge.levels` starts at the lane's first level, and includes the one above its last."""
+        """`edge.ends` starts at the lane's first level, and includes the one above its last."""
         self.job, self.levels, self.links = job, levels, links
         self.kernel = job.kernel()
         self.lag = verdict_lag(job, lanes)
         self.stepper = Stepper(edge.control) if levels.start == 0 else None
-        self.judge = Judge(job, edge.progress) if levels[-1] == job.k_max else None
-        self.bases: dict[int, Array | None] = dict(enumerate(edge.levels, levels.start))
+        self.judge = Judge(job, edge.progress, edge.ends[-1]) if levels[-1] == job.k_max else None
+        self.bases: dict[int, Array | None] = dict(enumerate(edge.ends, levels.start))
         self.verdicts: collections.deque[tuple[int, Verdict]] = collections.deque(maxlen=self.lag)
         self.done, self.over = 0, False
 
@@ -89,10 +89,10 @@ class Lane:
         return report
 
     def _ends(self) -> Array:
-        ends = np.full((len(self.levels), self.job.size), np.nan)
+        ends = np.full((len(self.levels), ROWS, self.job.size), np.nan)
         for row, level in zip(ends, self.levels, strict=True):
             if (base := self.bases[level]) is not None:
-                row[:] = base if base.ndim == 1 else base[Y]
+                row[:] = base
         return ends
 
     def _try_step(self, tally: Tally) -> None:
@@ -134,7 +134,7 @@ class Lane:
             return below and below.step, below
         if self.done >= self.lag:
             self.stepper.hear(self.links.receive(VERDICT))
-        return None if self.stepper.over else self.stepper.propose(), None
+        return None if self.stepper.over else self.stepper.propose(self.job.breakpoints), None
 
 
 def _without_needless_stage(job: Job, block: Block) -> Block:

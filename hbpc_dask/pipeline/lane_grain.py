@@ -131,4 +131,4 @@ class _Lanes:
 
 def _share(edge: Edge, levels: range) -> Edge:
     """What a lane needs of the edge: its own levels, and the one above."""
-    return dataclasses.replace(edge, levels=edge.levels[levels.start : levels.stop + 1].copy())
+    return dataclasses.replace(edge, ends=edge.ends[levels.start : levels.stop + 1].copy())

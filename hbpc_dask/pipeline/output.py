@@ -10,6 +10,7 @@ import numpy as np
 
 from hbpc_dask._checks import Array
 from hbpc_dask._dense import chebyshev_nodes, interpolate, interpolation_weights
+from hbpc_dask.kernels.compiled.comparison import compare, spread_over
 from hbpc_dask.kernels.protocol import Kernel, Y, as_real
 from hbpc_dask.pipeline.job import Job, Progress, repeated
 from hbpc_dask.pipeline.pieces import Pieces, pieces_of
@@ -70,6 +71,9 @@ class Recorder:
         """Record all of `steps` up to a terminal event, or none of them if this raises."""
         progress, chunk = self.progress, Chunk()
         ends, states, trails = steps.times[:, 2].copy(), steps.points[:, -1, Y].copy(), steps.trails
+        if self.job.trace is not None:
+            some = spread_over(len(ends), self.job.comparisons)
+            compare(self.job.problem, kernel, ends[some], states[some])
         pieces = None
         if self.request.dense or self._find_roots:
             pieces = pieces_of(self.job, kernel, steps.times, steps.points)

@@ -86,7 +86,8 @@ def _states(job: Job, kernel: Kernel, t: Array, h: Array, points: Array, weights
     nodes, n = rest.shape[1:]
     coefficients = corrector_coefficients(job.method.theta, h.repeat(nodes))  # type: ignore[arg-type]
     equations = StageEquation(t.reshape(-1), *coefficients, base[:, 0].repeat(nodes, axis=0), rest.reshape(-1, n))
-    states = kernel.stages(equations, guesses.reshape(-1, n).copy()).reshape(rest.shape)
+    with_slopes = np.stack([guesses, weights[:, :, 3, : points.shape[1]] @ points[:, :, I]], axis=2)
+    states = kernel.stages(equations, with_slopes.reshape(-1, 2, n)).reshape(rest.shape)
     if (lost := ~np.isfinite(states).all(axis=(1, 2))).any():
         if not _is_plain(job, points[lost][:, :, Y]).all():
             raise StageFailure(NO_STATE_BETWEEN)

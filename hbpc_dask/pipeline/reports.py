@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hbpc_dask._checks import Array
+from hbpc_dask.kernels.protocol import Y
 from hbpc_dask.pipeline.blocks import Block
 from hbpc_dask.pipeline.job import Edge, Progress
 from hbpc_dask.pipeline.output import Chunk
@@ -23,7 +24,7 @@ _NO_STATE = np.zeros(0)
 class Report:
     effort: Effort
     ends: Array
-    """The last stage of each of the lane's levels."""
+    """The last point of each of the lane's levels."""
     stepper: Stepper | None = None
     """From the lowest lane."""
     progress: Progress | None = None
@@ -47,18 +48,19 @@ class Window(NamedTuple):
 def close_window(reports: Sequence[Report]) -> Window:
     stepper, top = reports[0].stepper, reports[-1]
     assert top.progress is not None
-    levels, state = _joined([report.ends for report in reports]), _NO_STATE
+    ends, state = _joined([report.ends for report in reports]), _NO_STATE
     if top.progress.failure or top.progress.at_event:  # The lower levels were somewhere ahead.
-        levels[:-1], levels[-1] = np.nan, top.progress.y
+        ends[:] = np.nan
+        ends[-1, Y] = top.progress.y
     elif stepper is not None:
         for place, verdict in top.verdicts:
             if place == stepper.heard:
                 stepper.hear(verdict)
         if stepper.restart is not None:
-            levels[:] = stepper.restart
+            ends[:] = stepper.restart
         state = stepper.control
     iterations = _joined([report.effort.iterations for report in reports])
-    return Window(Edge(levels, state, top.progress), top.chunk, iterations, top.tries)
+    return Window(Edge(ends, state, top.progress), top.chunk, iterations, top.tries)
 
 
 def _joined(parts: list[Array]) -> Array:

@@ -11,6 +11,7 @@ from numpy.polynomial import chebyshev
 
 from hbpc_dask._checks import Array
 from hbpc_dask._dense import chebyshev_nodes, chebyshev_transform, interpolation_weights
+from hbpc_dask.kernels.compiled.comparison import Mismatch, differences, nearby, real_values, spread_over
 from hbpc_dask.kernels.protocol import EPS, StageFailure
 from hbpc_dask.pipeline.job import Event, Job
 from hbpc_dask.pipeline.pieces import Pieces
@@ -22,14 +23,15 @@ Root = tuple[float, int, Array]
 """A time, which event, and the state."""
 
 
+class EventFailure(StageFailure):
+    """An event function has no value on the solution, which no shorter step can mend."""
+
+
 class RootFinder:
     def __init__(self, job: Job) -> None:
         self.problem, self.events = job.problem, job.request.events or ()
-        self._at_once: list[Callable[[Array, Array], Array] | None] = [None] * len(self.events)
-        if job.trace is not None:
-            from hbpc_dask.kernels.compiled.batched import batched
-
-            self._at_once = [batched(job.problem, event.function) for event in self.events]
+        self._comparisons = job.comparisons
+        self._at_once = job.traced_events or [None] * len(self.events)
 
     def __call__(self, pieces: Pieces) -> Iterator[Root]:
         """The roots in order. They are found only as they are asked for, so none past a terminal one is."""
@@ -43,9 +45,21 @@ class RootFinder:
 
     def _values(self, i: int, t: Array, y: Array) -> Array:
         if at_once := self._at_once[i]:
-            return at_once(t, y)
+            values = at_once(t, y)
+            self._compare(i, at_once, t, y, values)
+            return values
         flat = zip(t.reshape(-1).tolist(), y.reshape(t.size, -1), strict=True)
         return np.reshape([self._value(self.events[i], *sample) for sample in flat], t.shape)
+
+    def _compare(self, i: int, at_once: Callable[[Array, Array], Array], t: Array, y: Array, values: Array) -> None:
+        """Check a traced event in the middle of some pieces."""
+        some = spread_over(len(t), self._comparisons), SAMPLES // 2
+        t, y, values = t[some], y[some], values[some][:, None]
+        real = real_values(self.problem, self.events[i].function, t, y, 1, float)
+        with np.errstate(all="ignore"):
+            differing = differences(real, values, at_once(t, nearby(y))[:, None], 0.0, True)
+        if differing.any():
+            raise Mismatch(f"event {i}", float(t[differing.argmax()]))
 
     def _value(self, event: Event, t: float, y: Array) -> float:
         value = np.asarray(event.function(t, y.copy().view(self.problem.y0.dtype), *self.problem.args))
@@ -59,7 +73,7 @@ class RootFinder:
         def g(t: float) -> float:
             value = self._value(event, t, _state(piece, t))
             if math.isnan(value):
-                raise StageFailure(f"an event function is NaN at t={t:g}")
+                raise EventFailure(f"an event function is NaN at t={t:g}")
             return value
 
         start, end = float(piece.starts), float(piece.ends)

@@ -9,15 +9,19 @@ from typing import NamedTuple
 import numpy as np
 
 from hbpc_dask._checks import Array
-from hbpc_dask.kernels.protocol import F, Interval, Kernel, Y
+from hbpc_dask.kernels.protocol import Interval, Kernel, StageFailure, Y
 from hbpc_dask.method import control
-from hbpc_dask.method.tableau import error_weights
 from hbpc_dask.pipeline.blocks import Block, Step
 from hbpc_dask.pipeline.failure import Failure
 from hbpc_dask.pipeline.job import Job, Progress
 from hbpc_dask.pipeline.output import Accepted, Recorder
+from hbpc_dask.pipeline.roots import EventFailure
 
 TOO_INEXACT = "the error stayed above the tolerance"
+
+
+def shorter_step_may_mend(error: Exception) -> bool:
+    return isinstance(error, StageFailure) and not isinstance(error, EventFailure)
 
 
 class Verdict(NamedTuple):
@@ -27,9 +31,10 @@ class Verdict(NamedTuple):
     number: int = -1
     """The step, unless there is nothing to say about it."""
     start: float = 0.0
+    h: float = 0.0
     error: float = 0.0
     restart: Array | None = None
-    """If the step is rejected, the last accepted state."""
+    """If the step is rejected, the last accepted point."""
 
 
 class Stepper:
@@ -47,12 +52,14 @@ class Stepper:
         twin.epoch, twin.restart, twin.heard, twin.over = self.epoch, self.restart, self.heard, self.over
         return twin
 
-    def propose(self) -> Step:
+    def propose(self, breakpoints: Array) -> Step:
         c = self.control
-        if self.over or not control.next_step(c):
+        if self.over or not control.next_step(c, breakpoints):
             return Step(-1, None)
         restart, self.restart = self.restart, None
-        interval = Interval(*c[control.START : control.END + 1].tolist())
+        start, h, end = c[control.START : control.END + 1].tolist()
+        first, last = control.inside(c, breakpoints, start, h), control.inside(c, breakpoints, end, -h)
+        interval = Interval(start, h, end, float(first), float(last))
         return Step(int(c[control.INDEX]) - 1, interval, self.epoch, restart)
 
     def note(self, block: Block) -> None:
@@ -64,7 +71,7 @@ class Stepper:
         self.heard += 1
         self.over = verdict.over
         if verdict.restart is not None:
-            control.reject(self.control, verdict.number, verdict.start, verdict.error)
+            control.reject(self.control, verdict.number, verdict.start, verdict.h, verdict.error)
             self.epoch, self.restart = self.epoch + 1, verdict.restart
         elif verdict.number >= 0:
             control.accept(self.control, verdict.number, verdict.error)
@@ -73,8 +80,9 @@ class Stepper:
 class Judge:
     """Accepts or rejects the top level's blocks, and has the accepted ones recorded."""
 
-    def __init__(self, job: Job, progress: Progress, epoch: int = 0) -> None:
-        self.job, self.epoch = job, epoch
+    def __init__(self, job: Job, progress: Progress, last: Array, epoch: int = 0) -> None:
+        """`last` is the top level's point at `progress`."""
+        self.job, self.last, self.epoch = job, last, epoch
         self.progress = progress.copy()
         self.recorder = Recorder(job, self.progress)
         self.accepted: Accepted | None = None
@@ -89,16 +97,17 @@ class Judge:
         step, progress = block.step, self.progress
         if progress.over or step.interval is None or step.epoch != self.epoch:
             return Verdict(progress.over)
-        failure, error = block.failure, math.inf
+        failure, error, is_final = block.failure, math.inf, False
         try:
             if block.points is not None:
                 error = self._error(block, step.interval, kernel) if self.job.adaptive else 0.0
-            self.tries.append((step.interval.start, step.interval.h, error <= 1))
             if error <= 1:
                 return self._accept(block, step.interval, error, kernel)
         except Exception as raised:
-            failure = Failure.caught(raised, step.interval.start, step.number, block.level)
-        if not self.job.adaptive or (failure and failure.error) or error <= 1:
+            failure, error = Failure.caught(raised, step.interval.start, step.number, block.level), math.inf
+            is_final = not shorter_step_may_mend(raised)
+        self.tries.append((step.interval.start, step.interval.h, False))
+        if not self.job.adaptive or (failure and failure.error) or is_final:
             progress.failure = failure
         elif control.is_hopeless(step.interval.start, step.interval.h):
             failure = failure or Failure(TOO_INEXACT, step.interval.start, step.number, block.level)
@@ -106,22 +115,22 @@ class Judge:
         else:
             progress.n_rejected += 1
             self.epoch += 1
-            return Verdict(False, step.number, step.interval.start, error, progress.y)
+            return Verdict(False, step.number, step.interval.start, step.interval.h, error, self.last)
         return Verdict(True)
 
     def _error(self, block: Block, interval: Interval, kernel: Kernel) -> float:
-        """The larger of the last correction and the quadrature's error, in tolerances."""
-        points, h = block.points, interval.h
+        """The largest of the last correction and the kernel's estimates, in tolerances."""
+        points = block.points
         assert points is not None
-        quadrature = np.einsum("jm,jmn->n", error_weights(self.job.method.order) * (h, h * h), points[:, F:])
-        damped = kernel.damp(interval, points[-1], quadrature)  # Or stiff modes would inflate it.
-        error = self.job.tolerance.norm(damped, points[0, Y], points[-1, Y])
+        error = self.job.tolerance.norm(kernel.estimates(interval, points), points[0, Y], points[-1, Y]).max()
         return float(max(error, block.change)) if error < math.inf else math.inf
 
     def _accept(self, block: Block, interval: Interval, error: float, kernel: Kernel) -> Verdict:
         assert block.points is not None
         trails = np.array([block.trail]) if block.trail else None
-        self.accepted = Accepted(np.array([interval]), block.points[None], trails)
-        self.recorder.record(self.accepted, kernel)
+        accepted = Accepted(np.array([interval[:3]]), block.points[None], trails)
+        self.recorder.record(accepted, kernel)
+        self.accepted, self.last = accepted, block.points[-1].copy()
+        self.tries.append((interval.start, interval.h, True))
         self.progress.last_level = block.level
-        return Verdict(self.progress.over, block.step.number if self.job.adaptive else -1, interval.start, error)
+        return Verdict(self.progress.over, block.step.number if self.job.adaptive else -1, *interval[:2], error)

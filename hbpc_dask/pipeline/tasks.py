@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from hbpc_dask._checks import Array
-from hbpc_dask.kernels.protocol import Kernel, Y
+from hbpc_dask.kernels.protocol import ROWS, Kernel
 from hbpc_dask.pipeline.blocks import Block, Step, compute_block
 from hbpc_dask.pipeline.job import Edge, Job, Progress
 from hbpc_dask.pipeline.output import Chunk, join
@@ -60,6 +60,8 @@ class Judged:
     """The top level's state after one try."""
 
     progress: Progress
+    last: Array | None
+    """The last accepted point. Summaries leave it out."""
     epoch: int
     verdict: Verdict
     chunk: Chunk
@@ -73,11 +75,11 @@ class Proposal:
     """Fixed steps are known beforehand, so only one at an edge needs it."""
 
 
-def propose(before: Proposal | Edge, level_1: Block | None, top: Block | None) -> Proposal:
+def propose(bench: Workbench, before: Proposal | Edge, level_1: Block | None, top: Block | None) -> Proposal:
     stepper = Stepper(before.control) if isinstance(before, Edge) else _noted(before, level_1)
     if top is not None:
         stepper.hear(top.judged.verdict)
-    return Proposal(stepper.propose(), stepper)
+    return Proposal(stepper.propose(bench.job.breakpoints), stepper)
 
 
 def _noted(proposal: Proposal, level_1: Block | None) -> Stepper:
@@ -91,16 +93,20 @@ def _noted(proposal: Proposal, level_1: Block | None) -> Stepper:
 def block(bench: Workbench, level: int, source: Block | Edge, below: Block | Proposal) -> Block:
     """Block (n, level), from (n − 1, source(level)) or the edge, and from (n, level − 1) or the proposed step."""
     job, step = bench.job, below.step
-    base = source.levels[job.source(level)] if isinstance(source, Edge) else source.end
+    base = source.ends[job.source(level)] if isinstance(source, Edge) else source.end
     with bench.kernel(level, step.number) as kernel, tuned():
         result = compute_block(job, kernel, step, level, base, below if isinstance(below, Block) else None)
         if result.points is None and isinstance(source, Block):
             result.failure = result.failure or source.failure
         if level == job.k_max:  # The top level is its own source, so its blocks can hand the judge's state on.
-            state = (source.progress, 0) if isinstance(source, Edge) else (source.judged.progress, source.judged.epoch)
-            judge = Judge(job, *state)
+            if isinstance(source, Edge):
+                judge = Judge(job, source.progress, source.ends[-1])
+            else:
+                judge = Judge(job, source.judged.progress, source.judged.last, source.judged.epoch)
             verdict = judge(result, kernel)
-            result.judged = Judged(judge.progress, judge.epoch, verdict, judge.recorder.take(), judge.take_tries())
+            result.judged = Judged(
+                judge.progress, judge.last, judge.epoch, verdict, judge.recorder.take(), judge.take_tries()
+            )
     if result.failure and result.failure.error and not bench.lenient:
         raise result.failure.error
     return result
@@ -118,16 +124,18 @@ class Summary:
 def summarize(bench: Workbench, at_edge: bool, proposal: Proposal | None, *blocks: Block) -> Summary:
     job, interval, ends = bench.job, blocks[0].step.interval, None
     if interval and at_edge:
-        ends = np.array([np.full(job.size, np.nan) if b.end is None else b.end[Y] for b in blocks])
+        ends = np.array([np.full((ROWS, job.size), np.nan) if b.end is None else b.end for b in blocks])
     stepper = _noted(proposal, blocks[1] if job.adaptive else None) if proposal and proposal.stepper else None
     bare = [dataclasses.replace(b, points=None, trail=(), step=b.step._replace(restart=None)) for b in blocks]
+    if bare[-1].judged:
+        bare[-1].judged = dataclasses.replace(bare[-1].judged, last=None)
     return Summary(bare, ends, stepper)
 
 
 def lane_report(summaries: Sequence[Summary], size: int) -> Report:
     """One lane's report, from its summaries of consecutive tries."""
     levels = range(summaries[0].blocks[0].level, summaries[0].blocks[-1].level + 1)
-    tally, ends = Tally(levels), np.broadcast_to(np.nan, (len(levels), size))
+    tally, ends = Tally(levels), np.broadcast_to(np.nan, (len(levels), ROWS, size))
     computed = [b for summary in summaries for b in summary.blocks if b.started]
     for b in computed:
         tally.add(b)

@@ -59,7 +59,7 @@ def test_a_lane_that_needs_a_pivot_gets_one():
     [
         (lambda t, y: -y if y[0] > 0 else y, "implicit branches on a value"),
         (lambda t, y: [-float(y[0])], "needs a float"),
-        (lambda t, y: -y if y.dtype != object else y, "disagrees"),
+        (lambda t, y: -y if y.dtype != object else y, "tests the type"),
     ],
 )
 def test_what_cannot_be_traced_falls_back_with_a_reason(function, reason):
@@ -129,7 +129,7 @@ def test_the_cache_serves_new_processes_and_survives_races_damage_and_no_room(ca
 def test_a_user_can_print_the_generated_code():
     listing = hb.generated_code(catalog.van_der_pol())
     compile(listing, "listing", "exec")
-    assert re.findall(r"def (\w+)", listing) == ["terms", "jacobians", "solve", "factor"]
+    assert re.findall(r"def (\w+)", listing) == ["terms", "implicit", "explicit", "jacobians", "solve", "factor"]
 
 
 @pytest.mark.skipif(os.uname().machine != "x86_64", reason="it reads x86 assembly")

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 import hbpc_dask as hb
 from hbpc_dask.kernels import jacobian, krylov, sparse_pair
 from hbpc_dask.kernels.derivatives import Part
-from hbpc_dask.kernels.newton_matrix import NewtonMatrix, shifts
+from hbpc_dask.kernels.newton_matrix import LinearAlgebra, NewtonMatrix, shifts
 
 N = 12
 FIXED = {"method": hb.HBPC(order=6, k_max=3), "n_steps": 10, "backend": "numpy"}
@@ -124,19 +124,20 @@ def test_adaptive_steps_reach_the_tolerance(way, kind):
 
 
 def newton_matrix(problem):
-    matrix = NewtonMatrix(problem, Part(problem, "implicit"))
-    matrix.refresh(0.0, problem.y0.view(float))
-    return matrix
+    algebra = LinearAlgebra(problem, jacobian.Jacobian(problem, Part(problem, "implicit"), None))
+    return NewtonMatrix(algebra, 0.0, problem.y0.view(float))
 
 
 def assert_inverts(problem, jac, alpha, beta, tolerance):
     """Newton hides a wrong matrix at the price of more iterations, so this looks at the matrix itself."""
     one = np.eye(problem.y0.size)
     scaled = np.linalg.solve(one if problem.mass is None else sparse.csr_array(problem.mass).toarray(), jac)
-    v = np.random.default_rng(0).normal(size=problem.y0.view(float).size)
-    exact = np.linalg.solve(one - alpha * scaled + beta * scaled @ scaled, v.view(problem.y0.dtype))
-    found = newton_matrix(problem).inverse(alpha, beta)(v)
-    np.testing.assert_allclose(found, exact.view(float), rtol=0, atol=tolerance)
+    g = np.random.default_rng(0).normal(size=(2, problem.y0.view(float).size)) * [[1], [10]]
+    whole = np.block([[one, beta * scaled - alpha * one], [-scaled, one]])
+    exact = np.linalg.solve(whole, g.view(problem.y0.dtype).ravel()).view(float).reshape(2, -1)
+    found = newton_matrix(problem).inverse(alpha, beta)(g)
+    np.testing.assert_allclose(found[0], exact[0], rtol=0, atol=tolerance)
+    np.testing.assert_allclose(alpha * found[1], alpha * exact[1], rtol=0, atol=3 * tolerance)
 
 
 SHIFTS = pytest.mark.parametrize("beta", [0.005, 0.002, 0.0025], ids=["conjugate", "real", "double"])
@@ -176,11 +177,11 @@ def test_the_compiled_sparse_solve_needs_no_help_with_panels(n, drift, beta):
     line = band(n, 100.0 + drift, -200.0, 100.0 - drift)
     matrix, v = sparse.kronsum(line, line), np.random.default_rng(0).normal(size=n * n)
     smaller = sparse_pair.Pencil(sparse.triu(matrix), None)
-    pencil = sparse_pair.Pencil(matrix, None, smaller)
+    pencil = sparse_pair.Pencil(matrix, None, smaller.pattern)
     assert pencil.pattern is smaller.pattern and pencil.pattern.arrays["panels"].sum() > 3
-    assert sparse_pair.Pencil(matrix @ matrix, None, pencil).pattern is not pencil.pattern
+    assert sparse_pair.Pencil(matrix @ matrix, None, pencil.pattern).pattern is not pencil.pattern
     if solve := pencil.inverse(*shifts(0.1, beta)):
-        x = solve(v)
+        x = solve(np.array([v, 0 * v]))[0]
         np.testing.assert_allclose(x - 0.1 * matrix @ x + beta * matrix @ (matrix @ x), v, atol=1e-11)
     assert (solve is None) == (beta == 0.0025)
 

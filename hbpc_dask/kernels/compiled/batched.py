@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 
 from hbpc_dask._checks import Array
 from hbpc_dask._problem import Problem
+from hbpc_dask.kernels.compiled.paths import check_paths
 from hbpc_dask.kernels.compiled.trace import Trace, Untraceable, trace
 
 _OPERATORS: dict[str, Any] = {name: getattr(operator, name) for name in ("add", "sub", "mul", "pow", "neg")}
@@ -22,12 +24,17 @@ def batched(problem: Problem, function: Callable[..., Any]) -> Callable[[Array, 
         return None
     try:
         traced = trace(problem, {"event": function})
+        check_paths(problem, "event", function)
     except Untraceable:
         return None
     [output] = traced.program.outputs
     if output is None or len(output) != 1 or any(name == "complex" for name, _, _ in traced.program.operations):
         return None
-    return lambda t, y: np.broadcast_to(_run(traced, t, y)[output[0]], t.shape)
+    return functools.partial(_output, traced, output[0])
+
+
+def _output(traced: Trace, position: int, t: Array, y: Array) -> Array:
+    return np.broadcast_to(_run(traced, t, y)[position], t.shape)
 
 
 @np.errstate(all="ignore")

@@ -5,12 +5,13 @@ A point is n packs each of I, İ, Y, F and Ḟ, in that order.
 
 from __future__ import annotations
 
-from hbpc_dask.kernels.compiled.linear import factor, solve
+from hbpc_dask.kernels.compiled.estimates import estimate
 from hbpc_dask.kernels.compiled.newton import evaluate, solve_stage
 from hbpc_dask.kernels.compiled.packs import (
     Lanes,
     Packs,
     Record,
+    call_routine,
     floats_at,
     inline,
     jit,
@@ -25,7 +26,7 @@ workspace_at = record_reader(WORKSPACE)
 
 
 def entry(address: int, task: int) -> int:
-    """Do `task` in the workspace at `address`. Returns the lanes that failed."""
+    """Do `task` in the workspace at `address`. Returns the lanes that failed, or the number of estimates."""
     w = workspace_at(address)
     points = packs_at(w.points)
     if task == BLOCK:
@@ -34,10 +35,8 @@ def entry(address: int, task: int) -> int:
         return _stages(w, points)
     if task == POINT:
         evaluate(w, points)
-    else:
-        factor(w, points + 5 * w.n * (w.s - 1))
-        solve(w, packs_at(w.update))
-    return 0
+        return 0
+    return estimate(w, points, w.lane)
 
 
 @jit
@@ -47,6 +46,14 @@ def _block(w: Record, points: Packs, b: Packs, predictors: Lanes, lanes: Lanes) 
     times, stage, rests = packs_at(w.times), packs_at(w.stage), packs_at(w.rests)
     h, failed = times[1], 0
     w.infinite = 0
+    afresh = lanes & ~(times[3] == times[0])
+    if afresh:  # After a breakpoint, the base needs the terms of its far side.
+        probe, stage[0] = packs_at(w.probe), times[3]
+        for i in range(2 * n, 3 * n):
+            probe[i] = b[i]
+        evaluate(w, probe)
+        for i in range(5 * n):
+            b[i] = where(afresh, probe[i], b[i])
     if not w.gauss_seidel:
         for l in range(1, s):
             _corrector(w, l, points, rests + l * n)
@@ -56,7 +63,7 @@ def _block(w: Record, points: Packs, b: Packs, predictors: Lanes, lanes: Lanes) 
         point, rest, base = points + 5 * n * l, rests + l * n, b + 2 * n
         if w.gauss_seidel:
             _corrector(w, l, points, rest)
-        stage[0] = times[2] if l == s - 1 else times[0] + c[l] * h
+        stage[0] = times[4] if l == s - 1 else times[0] + c[l] * h
         stage[1], stage[2] = w.theta1 * h, 0.5 * w.theta2 * h * h
         if predictors:
             base = _predictor(w, l, points, rest, predictors)
@@ -99,16 +106,21 @@ def _corrector(w: Record, l: int, points: Packs, rest: Packs) -> None:
 
 @jit
 def _stages(w: Record, point: Packs) -> Lanes:
-    """Solve a batch of stage equations, each given as t, α, β, base, rest and a guess, which is overwritten."""
+    """Solve a batch of stage equations, each given as t, α, β, base, rest and a guess of Y and I.
+
+    The solution replaces the guess of Y.
+    """
     n, stage, failed = w.n, packs_at(w.stage), 0
     for index in range(w.batch_size):
-        equation = packs_at(w.batch) + index * (3 + 3 * n)
+        equation = packs_at(w.batch) + index * (3 + 4 * n)
         guess = equation + (3 + 2 * n)
         for i in range(3):
             stage[i] = equation[i]
         for i in range(n):
-            point[2 * n + i] = guess[i]
-        evaluate(w, point)
+            point[i], point[2 * n + i] = guess[n + i], guess[i]
+        call_routine(w.implicit, point, stage, packs_at(w.numbers), packs_at(w.evaluated))
+        for i in range(n, 2 * n):
+            point[i] = packs_at(w.evaluated)[i]
         lost = solve_stage(w, point, equation + 3, equation + (3 + n), w.active)
         for i in range(n):
             guess[i] = where(lost, 0.0 / spread(0.0), point[2 * n + i])

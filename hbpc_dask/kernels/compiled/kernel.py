@@ -12,7 +12,7 @@ from hbpc_dask.kernels.compiled.entry import entry
 from hbpc_dask.kernels.compiled.trace import Program, Trace
 from hbpc_dask.kernels.compiled.workspace import (
     BLOCK,
-    DAMP,
+    ESTIMATE,
     POINT,
     ROUTINES,
     STAGES,
@@ -35,8 +35,7 @@ from hbpc_dask.kernels.protocol import (
 from hbpc_dask.method.coupling import COUPLINGS
 from hbpc_dask.method.options import HBPC, PaperNewton
 from hbpc_dask.method.predictor import predictions
-from hbpc_dask.method.tableau import tableau
-from hbpc_dask.method.weights import corrector_coefficients
+from hbpc_dask.method.tableau import error_weights, sampling_nodes, tableau
 
 BLOCKS = "hbpc_dask.kernels.compiled.blocks"
 
@@ -74,6 +73,8 @@ def _blueprint(program: Program, n: int, n_numbers: int, method: HBPC) -> tuple[
     tables = {
         "tableau": np.concatenate(tableau(method.order), axis=None),
         "predictions": np.array(predictions(method.order, method.predictor, method.theta)),
+        "error_weights": error_weights(method.order),
+        "nodes": sampling_nodes(method.order),
     }
     return Blueprint(WORKSPACE, shapes, values, tables), code
 
@@ -84,14 +85,15 @@ class CompiledKernel:
     vouched = ""
 
     def __init__(self, trace: Trace, method: HBPC, accuracy: Accuracy) -> None:
-        self.n, self.s, self.theta = accuracy.atol.size, method.order // 2, method.theta
+        self.n, self.s = accuracy.atol.size, method.order // 2
         self.width, self.entry = native.vector_width(), entry(BLOCKS)
         self._blueprint, self._code = _blueprint(trace.program, self.n, trace.numbers.size, method)
         self._memory = self._blueprint.take()
         self.record, self.address, self._packs = self._memory.record, self._memory.address, self._memory.arrays
-        self.record["rtol"] = max(accuracy.rtol, 2 * EPS)
+        self.record["rtol"], self.record["sampling"] = max(accuracy.rtol, 2 * EPS), accuracy.sampling
         self._packs["numbers"].T[:] = trace.numbers
         self._packs["atol"].T[:] = accuracy.atol + 1e-100
+        self._packs["negligible"].T[:] = np.inf if accuracy.negligible is None else accuracy.negligible
         self._points = self._packs["points"]
 
     def __del__(self) -> None:
@@ -116,6 +118,17 @@ class CompiledKernel:
         self._do(POINT)
         return self._points[0]
 
+    def points(self, t: Array, y: Array) -> Array:
+        """The point of each time and state."""
+        points = np.empty((len(t), ROWS, self.n))
+        for first in range(0, len(t), self.width):
+            lanes = slice(first, first + self.width)
+            count = len(points[lanes])
+            self._packs["stage"][0, :count], self._points[0, Y, :, :count] = t[lanes], y[lanes].T
+            self._do(POINT)
+            points[lanes] = self._points[0, ..., :count].transpose(2, 0, 1)
+        return points
+
     def block(self, level: int, step: Interval, base: Array, below: Array | None) -> tuple[Array, int]:
         self._packs["times"].T[:] = step
         self._packs["base"][-base.size :] = base.reshape(-1, 1)
@@ -129,7 +142,7 @@ class CompiledKernel:
         return self._points[..., 0].copy(), int(iterations[0, 0])
 
     def stages(self, equations: StageEquation, guesses: Array) -> Array:
-        table = np.column_stack([*equations, guesses])
+        table = np.column_stack([*equations, guesses.reshape(len(guesses), -1)])
         count, packs = len(table), -(-len(table) // self.width)
         padded = table[np.minimum(np.arange(packs * self.width), count - 1)]
         batch = padded.reshape(packs, self.width, -1).transpose(0, 2, 1).copy()
@@ -138,11 +151,11 @@ class CompiledKernel:
         record["paper"] = 0
         self._do(STAGES)
         record["paper"] = paper
-        return batch[:, -self.n :].transpose(0, 2, 1).reshape(-1, self.n)[:count]
+        return batch[:, -2 * self.n : -self.n].transpose(0, 2, 1).reshape(-1, self.n)[:count]
 
-    def damp(self, step: Interval, point: Array, v: Array) -> Array:
-        self._packs["stage"].T[:] = step.end, *corrector_coefficients(self.theta, step.h)
-        self._points[-1] = point[..., None]
-        self._packs["update"][:] = v[:, None]
-        self._do(DAMP)
-        return self._packs["update"][:, 0].copy()
+    def estimates(self, step: Interval, points: Array) -> Array:
+        self._packs["times"].T[:] = step
+        self._points[:] = points[..., None]
+        self.record["lane"] = 0
+        count = self._do(ESTIMATE)
+        return self._packs["estimates"][:, 0].reshape(2, -1)[:count, : self.n].copy()

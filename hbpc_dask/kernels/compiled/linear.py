@@ -1,9 +1,13 @@
-"""Solving with the Newton matrix on packs: by the problem's unrolled LU, or by a pivoted one."""
+"""Solving with the Newton matrix on packs: by the problem's unrolled LU, or by a pivoted one.
+
+A solve overwrites 2n packs, the residuals g₁ and g₂, with the updates of Y and W.
+"""
 
 from __future__ import annotations
 
 from hbpc_dask.kernels.compiled.packs import (
     WIDTH,
+    Pack,
     Packs,
     Record,
     call_routine,
@@ -19,37 +23,45 @@ EVERY_LANE = (1 << WIDTH) - 1
 
 
 @inline
-def factor(w: Record, point: Packs) -> None:
-    if w.factor:
-        call_routine(w.factor, point, packs_at(w.stage), packs_at(w.numbers), packs_at(w.factors))
-    else:
-        factor_with_pivots(w, point, 0)
+def reach(w: Record) -> Pack:
+    """A time σ of the step's order, which gives σW the units of a state."""
+    stage = packs_at(w.stage)
+    return abs(stage[1]) + sqrt(stage[2]) + 1e-150
 
 
 @inline
-def solve(w: Record, v: Packs) -> None:
-    if w.factor:
+def factor(w: Record, point: Packs, exact: int) -> None:
+    if w.factor and not exact:
+        call_routine(w.factor, point, packs_at(w.stage), packs_at(w.numbers), packs_at(w.factors))
+    else:
+        _factor_with_pivots(w, point, exact)
+
+
+@inline
+def solve(w: Record, v: Packs, exact: int) -> None:
+    if w.factor and not exact:
         call_routine(w.solve, v, packs_at(w.stage), packs_at(w.numbers), packs_at(w.factors))
     else:
-        solve_with_pivots(w, v)
+        _solve_with_pivots(w, v)
 
 
 @jit
-def factor_with_pivots(w: Record, point: Packs, exact: int) -> None:
-    """Factor 1 − αJ + βJ², plus βC if `exact`, as a system twice the size, so that J² is never formed:
+def _factor_with_pivots(w: Record, point: Packs, exact: int) -> None:
+    """Factor the matrix for Y and σW. Only the `exact` one has C = ∂İ/∂Y, at a fixed W.
 
-    | 1 − αJ + βC   √β J |
-    |    −√β J        1  |
+    | 1 + βC   (βJ − α) / σ |
+    |  −σJ          1       |
     """
     n, stage, J, a = w.n, packs_at(w.stage), packs_at(w.derivatives), packs_at(w.matrix)
-    m, swaps, root = 2 * n, integers_at(w.swaps), sqrt(stage[2])
+    m, swaps, sigma = 2 * n, integers_at(w.swaps), reach(w)
+    alpha, beta = stage[1] / sigma, stage[2] / sigma
     call_routine(w.jacobians, point, stage, packs_at(w.numbers), J)
     for i in range(n):
         for j in range(n):
             slope, one = J[i * n + j], 1.0 if i == j else 0.0
-            a[i * m + j] = one - stage[1] * slope + where(-exact, stage[2] * J[(n + i) * n + j], 0.0)
-            a[i * m + n + j] = root * slope
-            a[(n + i) * m + j] = -root * slope
+            a[i * m + j] = one + where(-exact, stage[2] * J[(n + i) * n + j], 0.0)
+            a[i * m + n + j] = beta * slope - alpha * one
+            a[(n + i) * m + j] = -sigma * slope
             a[(n + i) * m + n + j] = one
     for k in range(m):
         top = a + k * m
@@ -71,12 +83,12 @@ def factor_with_pivots(w: Record, point: Packs, exact: int) -> None:
 
 
 @jit
-def solve_with_pivots(w: Record, v: Packs) -> None:
+def _solve_with_pivots(w: Record, v: Packs) -> None:
     n, a, x, swaps = w.n, packs_at(w.matrix), packs_at(w.long_vector), integers_at(w.swaps)
-    m = 2 * n
+    m, sigma = 2 * n, reach(w)
     for i in range(n):
         x[i] = v[i]
-        x[n + i] = 0.0
+        x[n + i] = sigma * v[n + i]
     for k in range(m):
         for i in range(k + 1, m):
             lanes = swaps[k * m + i]
@@ -93,3 +105,4 @@ def solve_with_pivots(w: Record, v: Packs) -> None:
         x[k] = total * a[k * m + k]
     for i in range(n):
         v[i] = x[i]
+        v[n + i] = x[n + i] / sigma

@@ -1,8 +1,15 @@
-"""Solving one stage equation in each lane of a pack. No lane's result depends on the others."""
+"""Solving one stage equation in each lane of a pack. No lane's result depends on the others.
+
+The unknowns are Y and W, the value of I, as docs/method.md explains:
+
+    g₁ = Y − α W + β İ(Y, W) − r        g₂ = W − I(Y)
+"""
 
 from __future__ import annotations
 
-from hbpc_dask.kernels.compiled.linear import factor, factor_with_pivots, solve, solve_with_pivots
+import math
+
+from hbpc_dask.kernels.compiled.linear import factor, reach, solve
 from hbpc_dask.kernels.compiled.packs import (
     Lanes,
     Pack,
@@ -26,39 +33,37 @@ LEAST_DAMPING = 2.0**-12
 
 @inline
 def evaluate(w: Record, point: Packs) -> None:
+    """The terms of the point's state."""
     call_routine(w.terms, point, packs_at(w.stage), packs_at(w.numbers), point)
 
 
 @inline
-def residual(w: Record, point: Packs, base: Packs, rest: Packs) -> Packs:
-    n, g, stage = w.n, packs_at(w.update), packs_at(w.stage)
+def _residual(w: Record, point: Packs, terms: Packs, base: Packs, rest: Packs) -> None:
+    """`terms` are I(Y) and İ(Y, W)."""
+    n, g, stage = w.n, packs_at(w.residual), packs_at(w.stage)
     alpha, beta = stage[1], stage[2]
     for i in range(n):
-        g[i] = (point[2 * n + i] - base[i]) + (beta * point[n + i] - alpha * point[i] - rest[i])
-    return g
+        g[i] = (point[2 * n + i] - base[i]) + (beta * terms[n + i] - alpha * point[i] - rest[i])
+        g[n + i] = point[i] - terms[i]
 
 
 @inline
-def weigh(w: Record, y: Packs, base: Packs, update: Packs) -> Pack:
-    """Set the weights for the state after `update`, and return the update's size."""
-    weights, atol, rtol = packs_at(w.weights), packs_at(w.atol), w.rtol
+def _update(w: Record, y: Packs, base: Packs, exact: int) -> Pack:
+    """Solve for Newton's update, and return its size in tolerances."""
+    n, g, update, atol, sigma = w.n, packs_at(w.residual), packs_at(w.update), packs_at(w.atol), reach(w)
+    for i in range(2 * n):
+        update[i] = g[i]
+    solve(w, update, exact)
     total = spread(0.0)
-    for i in range(w.n):
-        weight = weights[i] = 1.0 / (atol[i] + rtol * larger(abs(y[i] - update[i]), abs(base[i])))
-        total += (weight * update[i]) * (weight * update[i])
+    for i in range(n):
+        weight = 1.0 / (atol[i] + w.rtol * larger(abs(y[i] - update[i]), abs(base[i])))
+        first, second = weight * update[i], weight * (sigma * update[n + i])
+        total += first * first + second * second
     return total
 
 
 @inline
-def measure(w: Record, v: Packs) -> Pack:
-    weights, total = packs_at(w.weights), spread(0.0)
-    for i in range(w.n):
-        total += (weights[i] * v[i]) * (weights[i] * v[i])
-    return total
-
-
-@inline
-def count(w: Record, lanes: Lanes) -> None:
+def _count(w: Record, lanes: Lanes) -> None:
     packs_at(w.iterations)[0] += where(lanes, 1.0, 0.0)
 
 
@@ -67,103 +72,110 @@ def solve_stage(w: Record, point: Packs, base: Packs, rest: Packs, lanes: Lanes)
     """Overwrite `point`, the first guess, with the solution. Returns the lanes that failed."""
     if w.paper:
         return _as_published(w, point, base, rest, lanes)
-    n, guess = w.n, packs_at(w.guess)
-    y = point + 2 * n
-    factor(w, point)
-    update = residual(w, point, base, rest)
-    solve(w, update)
-    size = weigh(w, y, base, update)
-    for i in range(n):
-        guess[i] = y[i]
-        y[i] -= update[i]
-    hard, iteration = 0, 0
-    while True:
-        evaluate(w, point)
-        count(w, lanes)
-        # A predictor's guess has the terms of another time, so its first update proves nothing.
-        lanes &= ~(size <= n) | (0 if iteration else w.predictors)
-        if not lanes:
-            break
-        # İ is J F. Only factors with this very J damp all of it; others leak its stiff part into the slow modes.
-        factor(w, point)
-        solve(w, residual(w, point, base, rest))
-        before, size = size, measure(w, update)
-        lanes &= ~(size <= n)
-        iteration += 1
-        if iteration >= min(QUICK_ITERATIONS, w.max_iter):
-            hard |= lanes
-        elif iteration > 1:
-            hard |= lanes & ~(size < SLOW * before)
-        lanes &= ~hard
-        if not lanes:
-            break
-        for i in range(n):
-            y[i] = where(lanes, y[i] - update[i], y[i])
-    # Far from the solution of a very stiff problem, the exact Jacobian can be the worse guide.
-    for exact in range(1, -1, -1):
-        if hard:
-            hard = _carefully(w, point, base, rest, hard, exact)
-    return hard
+    n, guess, stage, numbers = w.n, packs_at(w.guess), packs_at(w.stage), packs_at(w.numbers)
+    for i in range(3 * n):
+        guess[i] = point[i]
+    failed = _newton(w, point, base, rest, lanes, 0)
+    if failed:
+        for i in range(3 * n):
+            point[i] = where(failed, guess[i], point[i])
+        failed = _newton(w, point, base, rest, failed, 1)
+    free = lanes & (stage[2] == 0.0)
+    if free:  # İ is not in their equation.
+        call_routine(w.implicit, point, stage, numbers, guess)
+        for i in range(n, 2 * n):
+            point[i] = where(free, guess[i], point[i])
+    call_routine(w.explicit, point, stage, numbers, point)
+    return failed
 
 
 @jit
-def _is_rounding(n: int, update: Packs, y: Packs) -> Lanes:
-    change = size = spread(0.0)
-    for i in range(n):
-        change += abs(update[i])
-        size = larger(size, abs(y[i]))
-    return change <= NOISE * size
+def _newton(w: Record, point: Packs, base: Packs, rest: Packs, lanes: Lanes, exact: int) -> Lanes:
+    """Newton's iteration. Returns the lanes that failed.
 
-
-@jit
-def _carefully(w: Record, point: Packs, base: Packs, rest: Packs, lanes: Lanes, exact: int) -> Lanes:
-    """Damped Newton from the first guess, whose steps must shrink the next update."""
-    n, guess, iterate, direction = w.n, packs_at(w.guess), packs_at(w.iterate), packs_at(w.direction)
-    y, update, damping, failed = point + 2 * n, packs_at(w.update), spread(1.0), 0
-    for i in range(n):
-        y[i] = where(lanes, guess[i], y[i])
-    evaluate(w, point)
-    for _ in range(w.max_iter):
-        if not lanes:
-            break
-        count(w, lanes)
-        factor_with_pivots(w, point, exact)
-        solve_with_pivots(w, residual(w, point, base, rest))
-        size = weigh(w, y, base, update)
-        rounding = _is_rounding(n, update, y)
-        for i in range(n):
-            iterate[i] = y[i]
-            direction[i] = update[i]
-        damping = where(damping < 0.25, 4.0 * damping, 1.0)
-        searching = lanes
-        while searching:
-            for i in range(n):
-                y[i] = where(searching, iterate[i] - damping * direction[i], y[i])
-            evaluate(w, point)
-            solve_with_pivots(w, residual(w, point, base, rest))
-            left = measure(w, update)
-            lanes &= ~(searching & ((left <= n) | (rounding & (left > SLOW * size))))
-            searching &= lanes & ~(left < (1.0 - 0.2 * damping) * size)
-            damping = where(searching, 0.5 * damping, damping)
-            lost = searching & (damping < LEAST_DAMPING)
-            w.infinite |= lost & ~(0.0 * left == 0.0)
+    With the `exact` matrix it is damped, so that each step shrinks the next update. With the other it takes its first
+    step from the terms that the guess brings along, and gives up as soon as it is slow.
+    """
+    n, iterate, direction, terms = w.n, packs_at(w.iterate), packs_at(w.direction), packs_at(w.evaluated)
+    y, update, failed = point + 2 * n, packs_at(w.update), 0
+    size = left = spread(math.inf)
+    damping, better = spread(1.0), lanes
+    for iteration in range((w.max_iter if exact else min(w.max_iter, QUICK_ITERATIONS)) + 1):
+        if iteration or exact:
+            call_routine(w.implicit, point, packs_at(w.stage), packs_at(w.numbers), terms)
+        _residual(w, point, terms if iteration or exact else point, base, rest)
+        if iteration:
+            _count(w, lanes)
+            left = _update(w, y, base, exact)
+            done = lanes & (left <= n)
+            stalled = lanes & ~done & (left > SLOW * size)
+            if stalled:
+                done |= stalled & _is_rounding(w, y)
+            if done:
+                _finish(w, point, done)
+            if exact:
+                better = left < (1.0 - 0.2 * damping) * size
+            else:
+                better = left < SLOW * size if iteration > 2 else left < math.inf
+            damping = where(better, where(damping < 0.25, 4.0 * damping, 1.0), 0.5 * damping)
+            lost = lanes & ~done & (damping < (LEAST_DAMPING if exact else 1.0))
+            w.infinite |= lost & -exact & ~(0.0 * left == 0.0)
             failed |= lost
-            lanes &= ~lost
-            searching &= ~lost
+            lanes &= ~done & ~lost
+            if not lanes:
+                break
+        for i in range(3 * n):
+            iterate[i] = where(better, point[i], iterate[i])
+        if iteration != 1 or exact:
+            factor(w, iterate, exact)
+            left = _update(w, y, base, exact)
+        size = where(better, left, size)
+        for i in range(n):
+            direction[i] = where(better, update[i], direction[i])
+            direction[n + i] = where(better, update[n + i], direction[n + i])
+            y[i] = where(lanes, iterate[2 * n + i] - damping * direction[i], y[i])
+            point[i] = where(lanes, iterate[i] - damping * direction[n + i], point[i])
     return failed | lanes
+
+
+@inline
+def _finish(w: Record, point: Packs, lanes: Lanes) -> None:
+    """Take the last update, and give İ the value that satisfies the equation."""
+    n, g, update, terms, stage = w.n, packs_at(w.residual), packs_at(w.update), packs_at(w.evaluated), packs_at(w.stage)
+    alpha, inverse = stage[1], 1.0 / stage[2]
+    for i in range(n):
+        change = (g[i] - update[i] + alpha * update[n + i]) * inverse
+        point[i] = where(lanes, point[i] - update[n + i], point[i])
+        point[n + i] = where(lanes, terms[n + i] - change, point[n + i])
+        point[2 * n + i] = where(lanes, point[2 * n + i] - update[i], point[2 * n + i])
+
+
+@jit
+def _is_rounding(w: Record, y: Packs) -> Lanes:
+    """Rounding in the largest component can reach all others, but must stay negligible there."""
+    n, update, negligible, sigma = w.n, packs_at(w.update), packs_at(w.negligible), reach(w)
+    largest, lanes = spread(0.0), -1
+    for i in range(n):
+        largest = larger(largest, abs(y[i]))
+    for i in range(n):
+        change = abs(update[i]) + abs(sigma * update[n + i])
+        lanes &= (change <= NOISE * largest) & (change <= NOISE * abs(y[i]) + negligible[i])
+    return lanes
 
 
 @jit
 def _as_published(w: Record, point: Packs, base: Packs, rest: Packs, lanes: Lanes) -> Lanes:
-    n, update, failed = w.n, packs_at(w.update), 0
+    n, g, update, failed = w.n, packs_at(w.residual), packs_at(w.update), 0
     y, damping, rounding = point + 2 * n, spread(1.0), 0
     goal = before = spread(0.0)
     for i in range(n):
         y[i] = base[i]
-        packs_at(w.weights)[i] = 1.0
     for iteration in range(w.max_iter + 1):
         evaluate(w, point)
-        size = measure(w, residual(w, point, base, rest))
+        _residual(w, point, point, base, rest)
+        size = spread(0.0)
+        for i in range(n):
+            size += g[i] * g[i]
         if iteration:
             stalled = size > 0.81 * before
             lanes &= ~(stalled & rounding)
@@ -176,10 +188,12 @@ def _as_published(w: Record, point: Packs, base: Packs, rest: Packs, lanes: Lane
         lanes &= ~lost & ~(size <= goal)
         if not lanes or iteration == w.max_iter:
             break
-        count(w, lanes)
-        factor_with_pivots(w, point, 1)
-        solve_with_pivots(w, update)
-        before, rounding = size, _is_rounding(n, update, y)
+        _count(w, lanes)
+        factor(w, point, 1)
+        _update(w, y, base, 1)
+        for i in range(n):
+            update[n + i] = 0.0  # Its only unknown is Y.
+        before, rounding = size, _is_rounding(w, y)
         for i in range(n):
             y[i] = where(lanes, y[i] - damping * update[i], y[i])
     return failed | lanes

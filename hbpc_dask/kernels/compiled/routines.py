@@ -1,6 +1,7 @@
 """The straight-line routines of one problem: its terms, its Jacobians, and an unrolled LU of its Newton matrix.
 
-Each routine has the arguments (source, stage, numbers, target). `stage` holds t, α and β.
+Each routine has the arguments (source, stage, numbers, target). `stage` holds t, α and β. While a stage is solved,
+its point's row I is the unknown W of `newton`.
 """
 
 from __future__ import annotations
@@ -36,18 +37,29 @@ def routines(program: Program) -> dict[str, Routine]:
     def jacobian(part: list[Value]) -> list[list[Value]]:
         return [list(row) for row in zip(*(derivatives(part, {x: 1}) for x in y), strict=True)]
 
-    total = _sum(implicit, explicit)
-    implicit_dot = implicit_dot or along(total, implicit)
-    total_dot = _sum(implicit_dot, explicit_dot or along(total, explicit))
-    rows = {I: implicit, I_DOT: implicit_dot, F: total, F_DOT: total_dot}
+    def row(which: int) -> list[Value]:
+        return [graph.load("source", (ROWS + which) * n + i) for i in range(n)]
 
-    # ∂İ/∂y = J² + C. Reading I from the point holds it fixed, so that only C is left.
-    held = [0 if value == 0 else graph.load("source", (ROWS + I) * n + i) for i, value in enumerate(implicit)]
-    J, C = jacobian(implicit), jacobian(along(_sum(held, explicit), implicit))
+    def stored(rows: dict[int, list[Value]]) -> Routine:
+        return {("source", (ROWS + which) * n + i): x for which in rows for i, x in enumerate(rows[which])}
+
+    def dot(part: list[Value], supplied: list[Value] | None, stiff: list[Value]) -> list[Value]:
+        """The part's derivative along `stiff` + E. The user's is along I + E."""
+        if supplied is None:
+            return along(_sum(stiff, explicit), part)
+        shift = [0 if a is b else a - b for a, b in zip(stiff, implicit, strict=True)]
+        return _sum(supplied, derivatives(part, dict(zip(y, shift, strict=True))))
+
+    w = [0 if value == 0 else held for value, held in zip(implicit, row(I), strict=True)]
+    plain_dot = dot(implicit, implicit_dot, implicit)
+    total_dot = _sum(plain_dot, dot(explicit, explicit_dot, implicit))
+    J, C = jacobian(implicit), jacobian(along(_sum(w, explicit), implicit))
 
     result: dict[str, Routine] = {
-        "terms": {("source", (ROWS + row) * n + i): x for row in rows for i, x in enumerate(rows[row])},
-        "jacobians": {("target", i): x for i, x in enumerate(x for row in J + C for x in row) if x != 0},
+        "terms": stored({I: implicit, I_DOT: plain_dot, F: _sum(implicit, explicit), F_DOT: total_dot}),
+        "implicit": {("target", i): x for i, x in enumerate(implicit + dot(implicit, implicit_dot, w))},
+        "explicit": stored({F: _sum(w, explicit), F_DOT: _sum(row(I_DOT), dot(explicit, explicit_dot, w))}),
+        "jacobians": {("target", i): x for i, x in enumerate(x for line in J + C for x in line) if x != 0},
         **_unrolled_lu(graph, J),
     }
     if max(len(needed(routine.values())) for routine in result.values()) > MAX_ROUTINE:
@@ -60,10 +72,10 @@ def _sum(first: list[Value], second: list[Value]) -> list[Value]:
 
 
 def _unrolled_lu(graph: Graph, J: list[list[Value]]) -> dict[str, Routine]:
-    """Routines that factor and solve with 1 − αJ + βJ², on J's own pattern and without pivoting.
+    """Routines that factor and solve for Newton's update, on J's own pattern and without pivoting.
 
-    With ρ = α/2 + ε and ε² = α²/4 − β, the solution is the ε-part of ρ (1 − ρJ)⁻¹ v. That holds whether the two ρ
-    are complex or real, so a predictor and a corrector can share a pack.
+    With ρ = α/2 + ε and ε² = α²/4 − β, (1 − ρJ)⁻¹ (g₁ + ρ g₂) is δY − α/2 δW + ε δW. That holds whether the two ρ are
+    complex or real, so a predictor and a corrector can share a pack.
     """
     n = len(J)
     half, beta = 0.5 * graph.load("stage", 1), graph.load("stage", 2)
@@ -92,7 +104,8 @@ def _unrolled_lu(graph: Graph, J: list[list[Value]]) -> dict[str, Routine]:
         twist = keep(square * entry.b) if other.b != 0 else 0
         return Pair(x.a - a * other.a - twist * other.b, x.b - b * other.a - a * other.b)
 
-    x = [Pair(graph.load("source", i)) for i in range(n)]
+    g = [graph.load("source", i) for i in range(2 * n)]
+    x = [Pair(g[i] + half * g[n + i], g[n + i]) for i in range(n)]
     for place, i in enumerate(order):
         for j in order[:place]:
             x[i] = less(x[i], matrix[i, j], x[j]) if (i, j) in matrix else x[i]
@@ -101,6 +114,7 @@ def _unrolled_lu(graph: Graph, J: list[list[Value]]) -> dict[str, Routine]:
         for j in order[:place:-1]:
             x[i] = less(x[i], matrix[i, i] * matrix[i, j], x[j]) if (i, j) in matrix else x[i]
     solve: Routine = {("source", i): x[i].a + half * x[i].b for i in range(n)}
+    solve |= {("source", n + i): x[i].b for i in range(n)}
     return {"solve": solve, "factor": {("target", slot): value for slot, value in enumerate(kept)}}
 
 

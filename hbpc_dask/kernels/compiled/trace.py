@@ -6,6 +6,7 @@ so a change of numbers compiles nothing.
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
 import operator
@@ -223,8 +224,8 @@ def _with_roomy_numpy(function: Any) -> Any:
     return twin
 
 
-def trace(problem: Problem, functions: dict[str, Any] | None = None) -> Trace:
-    """Trace the problem's parts, or other `functions` of its state. Raises `Untraceable`."""
+def trace(problem: Problem, functions: dict[str, Any] | None = None, around: Any = contextlib.nullcontext) -> Trace:
+    """Trace the problem's parts, or other `functions` of its state, each within `around()`. Raises `Untraceable`."""
     size, is_complex = problem.y0.size, problem.y0.dtype.kind == "c"
     if size * (1 + is_complex) > MAX_UNKNOWNS:
         raise Untraceable(f"the system has more than {MAX_UNKNOWNS} real unknowns")
@@ -239,7 +240,9 @@ def trace(problem: Problem, functions: dict[str, Any] | None = None) -> Trace:
             outputs.append(None)
             continue
         try:
-            values = _flat(_with_roomy_numpy(function)(t, y.copy(), *args))
+            with around():
+                result = _with_roomy_numpy(function)(t, y.copy(), *args)
+            values = _flat(result)
             if problem.mass is not None and name in PARTS:
                 values = _unmassed(problem.mass, values)
             outputs.append(tuple([tape.position(0 if _is_plain_zero(v) else v) for v in values]))

@@ -202,20 +202,31 @@ def _backwards(f: Record) -> None:
 
 
 def entry(address: int, task: int) -> int:
-    """Solve L D U x = v for copies `task` and `task + 1`, and write the weighted sum of each pair."""
+    """Solve for copies `task` and `task + 1`.
+
+    The source and the target have two rows. A 2×2 matrix turns the source's two numbers for an unknown into the pair of
+    its right side, and a second one turns the pair of its solution into the target's two.
+    """
     f = triangles_at(address)
     n, x = f.n, packs_at(f.work)
     if task == FACTOR:
         _factor(f)
         return 0
-    members, other = integers_at(f.members), min(task + 1, f.copies - 1)
-    v, filled = floats_at(f.source), FIRST_OF_PAIR if f.is_complex else 0b1111
+    members, other, row = integers_at(f.members), min(task + 1, f.copies - 1), f.copies * n
+    v, result = floats_at(f.source), floats_at(f.target)
     for j in range(n):
-        x[j] = where(filled, where(FIRST_PAIR, v[members[task * n + j]], v[members[other * n + j]]), 0.0)
+        a, b = members[task * n + j], members[other * n + j]
+        first, second = where(FIRST_PAIR, v[a], v[b]), where(FIRST_PAIR, v[row + a], v[row + b])
+        x[j] = first * pair_at(f.weights, 0) + second * pair_at(f.weights, 1)
     _forwards(f)
     _backwards(f)
-    lanes, result = floats_at(f.work), floats_at(f.target)
     for j in range(n):
-        result[members[other * n + j]] = f.first_weight * lanes[4 * j + 2] + f.second_weight * lanes[4 * j + 3]
-        result[members[task * n + j]] = f.first_weight * lanes[4 * j] + f.second_weight * lanes[4 * j + 1]
+        a, b, pairs = members[task * n + j], members[other * n + j], x[j]
+        first, second = (
+            where(FIRST_OF_PAIR, pairs, shifted_up(pairs, pairs)),
+            where(FIRST_OF_PAIR, shifted_down(pairs, pairs), pairs),
+        )
+        out = first * pair_at(f.weights, 2) + second * pair_at(f.weights, 3)
+        result[b], result[row + b] = lane_of(out, 2), lane_of(out, 3)
+        result[a], result[row + a] = lane_of(out, 0), lane_of(out, 1)
     return 0

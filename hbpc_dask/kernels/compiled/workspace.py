@@ -9,10 +9,10 @@ import numpy as np
 
 from hbpc_dask._checks import Array
 
-POINT, BLOCK, STAGES, DAMP = range(4)
+POINT, BLOCK, STAGES, ESTIMATE = range(4)
 """What the kernel's entry can be asked to do."""
 
-ROUTINES = ("terms", "jacobians", "factor", "solve")
+ROUTINES = ("terms", "implicit", "explicit", "jacobians", "factor", "solve")
 
 
 def pack_counts(n: int, s: int, n_numbers: int) -> dict[str, int]:
@@ -20,14 +20,19 @@ def pack_counts(n: int, s: int, n_numbers: int) -> dict[str, int]:
     return {
         "numbers": n_numbers,
         "atol": n,
+        "negligible": n,
         "stage": 3,  # t, α, β
-        "times": 3,  # the step's start, size and end
+        "times": 5,  # an Interval
         "iterations": 1,
-        "update": n,
-        "direction": n,
-        "weights": n,
-        "guess": n,
-        "iterate": n,
+        "evaluated": 2 * n,
+        "residual": 2 * n,
+        "update": 2 * n,
+        "direction": 2 * n,
+        "guess": 3 * n,
+        "iterate": 3 * n,
+        "probe": 5 * n,
+        "table": 2 * s * n,
+        "estimates": 4 * n,
         "stage_base": n,
         "rests": s * n,
         "base": 5 * n,
@@ -48,13 +53,16 @@ _INTEGERS = (
     "paper",
     "tableau",
     "predictions",
+    "error_weights",
+    "nodes",
+    "lane",
     "predictors",
     "active",
     "infinite",
 )
 WORKSPACE = np.dtype(
     [(name, np.int64) for name in (*pack_counts(0, 0, 0), *ROUTINES, *_INTEGERS, "batch", "batch_size")]
-    + [(name, np.float64) for name in ("theta1", "theta2", "rtol")]
+    + [(name, np.float64) for name in ("theta1", "theta2", "rtol", "sampling")]
 )
 
 FACTOR = -1
@@ -67,7 +75,7 @@ TRIANGLES = np.dtype(
     + [(name, np.int64) for name in ("starts", "rows", "panels", "lower", "upper", "pivots", "inverse_pivots")]
     + [(name, np.int64) for name in ("row_starts", "row_columns", "in_row")]
     + [(f"matrix_{name}", np.int64) for name in ("starts", "rows", "lower", "upper")]
-    + [("first_weight", np.float64), ("second_weight", np.float64)]
+    + [("weights", np.int64)]
 )
 
 MOST_IDLE_FLOATS = 1 << 20

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import math
 import time
@@ -10,20 +11,21 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from hbpc_dask._checks import Array
+from hbpc_dask.kernels.compiled.comparison import Mismatch
 from hbpc_dask.kernels.compiled.entry import entry
 from hbpc_dask.kernels.compiled.kernel import BLOCKS, CompiledKernel
 from hbpc_dask.kernels.compiled.workspace import Blueprint, address
-from hbpc_dask.kernels.protocol import NO_CONVERGENCE, NOT_FINITE, ROWS, Y
+from hbpc_dask.kernels.protocol import NO_CONVERGENCE, NOT_FINITE, ROWS, Y, is_bare
+from hbpc_dask.method import control
 from hbpc_dask.method.coupling import COUPLINGS, Coupling
 from hbpc_dask.method.options import HBPC, top_level
-from hbpc_dask.method.tableau import error_weights
 from hbpc_dask.pipeline.blocks import SETTLED
 from hbpc_dask.pipeline.failure import Failure
 from hbpc_dask.pipeline.job import Edge, Job
 from hbpc_dask.pipeline.output import Accepted, Recorder
 from hbpc_dask.pipeline.reports import Report
-from hbpc_dask.pipeline.stepper import TOO_INEXACT, Stepper
-from hbpc_dask.pipeline.vector.state import DIVERGED, INEXACT, INFINITE, TIMES, WAVEFRONT
+from hbpc_dask.pipeline.stepper import TOO_INEXACT, Stepper, shorter_step_may_mend
+from hbpc_dask.pipeline.vector.state import DIVERGED, INEXACT, INFINITE, NO_FAILURE, TIMES, WAVEFRONT
 from hbpc_dask.pipeline.vector.team import Team
 from hbpc_dask.pipeline.watch import Effort
 
@@ -94,7 +96,7 @@ def _blueprint(method: HBPC, n: int, width: int, adaptive: bool, keep_levels: bo
         "settles": method.k_max == "auto",
         "settled": SETTLED,
     }
-    return Blueprint(WAVEFRONT, shapes, values, tables | {"error_weights": error_weights(method.order)}), arranged
+    return Blueprint(WAVEFRONT, shapes, values, tables), arranged
 
 
 class VectorLane:
@@ -115,10 +117,11 @@ class VectorLane:
         self._ends, self._iterations = memory.arrays["ends"], memory.arrays["iterations"]
         memory.arrays["atol"][:], record["rtol"] = job.tolerance.atol, job.tolerance.rtol
         record["workspace"], record["control"] = kernel.address, address(self.stepper.control)
+        record["breakpoints"] = address(job.breakpoints)
         self._times, self._tries, self._points = (memory.arrays[f"out_{name}"] for name in ("times", "tries", "points"))
         self._trails = memory.arrays.get("out_trails")
         self._load(edge)
-        self._team = None
+        self._team, self._taken_back = None, 0
         if (threads := min(job.threads, self._arranged.groups)) > 1 and not job.adaptive:
             kernels = [CompiledKernel(job.trace, job.method, job.accuracy) for _ in range(threads)]
             self._team = Team(self._loop, memory, kernels, self.stepper.control)
@@ -129,8 +132,8 @@ class VectorLane:
 
     def _load(self, edge: Edge) -> None:
         if edge.progress.n_steps:
-            for place, lane, y in zip(self._arranged.places, self._arranged.lanes, edge.levels, strict=True):
-                self._ends[place, :, :, lane] = self._kernel.point(edge.progress.t, y, 0.0)
+            for place, lane, end in zip(self._arranged.places, self._arranged.lanes, edge.ends, strict=True):
+                self._ends[place, ..., lane] = self._kernel.point(edge.progress.t, end[Y], 0.0) if is_bare(end) else end
         else:
             self._ends[:] = self._kernel.point_in_every_lane(edge.progress.t, edge.progress.y)
 
@@ -138,12 +141,10 @@ class VectorLane:
         started, first, logs = time.time(), self.progress.n_steps, []
         self._iterations.fill(0.0)
         while tries and not self.progress.over and time.time() - started <= seconds:
-            # Start with short calls if steps past a terminal event would be wasted, or threads are yet to be tried.
-            batch = min(
-                tries,
-                len(self._times),
-                max(32, 4 * self.job.k_max, self.progress.n_steps) if self.job.request.events or self._team else tries,
-            )
+            # Start with short calls if steps may be wasted, as past a terminal event, or threads are yet to be tried.
+            growing = max(32, 4 * self.job.k_max, self.progress.n_steps - self._taken_back)
+            short = self.job.request.events or self._team or self._taken_back
+            batch = min(tries, len(self._times), growing if short else tries)
             logs.append(self._call(batch))
             tries -= batch
         ended, (_, _, places, lanes, _) = time.time(), self._arranged
@@ -151,7 +152,7 @@ class VectorLane:
         shares, iterations = (ended - started) / max(sum(counts.tolist()), 1) * counts, counts.astype(np.int64)
         steps = range(first, self.progress.n_steps)
         effort = Effort(range(len(places)), steps, started, ended, 0.0, shares, iterations, _NO_BLOCKS)
-        report = Report(effort, self._ends[places, Y, :, lanes], self.stepper.copy(), self.progress.copy())
+        report = Report(effort, self._ends[places, ..., lanes], self.stepper.copy(), self.progress.copy())
         report.chunk = self.recorder.take()
         report.tries = (logs[0] if len(logs) == 1 else np.concatenate(logs)) if self.job.adaptive and logs else None
         return report
@@ -166,24 +167,41 @@ class VectorLane:
         else:
             alone()
         self._kernel.use_own_memory()
-        progress.n_rejected += int(record["rejected"])
-        progress.last_level = int(record["last_level"])
-        self._keep(0, int(record["accepted"]))
-        if record["failure"] and not progress.over:
+        progress.last_level, log = int(record["last_level"]), self._tries[: record["judged"]].copy()
+        first = progress.n_steps
+        if unkept := self._keep(0, int(record["accepted"])):
+            log = self._take_back(progress.n_steps - first, unkept, log)
+        elif record["failure"] and not progress.over:
             place = float(record["failed_start"]), int(record["failed_number"]), int(record["failed_level"])
             progress.failure = Failure(_REASONS[record["failure"]], *place, hopeless=self.job.adaptive)
-        return self._tries[: record["judged"]].copy()
+        progress.n_rejected += int(record["rejected"])
+        return log
 
-    def _keep(self, first: int, last: int) -> None:
-        """Record these steps. If one of them makes that fail, record those before it."""
+    def _keep(self, first: int, last: int) -> Exception | None:
+        """Record these steps. If one of them makes that fail, record those before it, and return why."""
         if first == last or self.progress.over:
-            return
+            return None
         trails = None if self._trails is None else self._trails[first:last]
         try:
             self.recorder.record(Accepted(self._times[first:last], self._points[first:last], trails), self._kernel)
         except Exception as error:
-            if last - first == 1:
-                self.progress.failure = Failure.caught(error, self.progress.t, self.progress.n_steps, self.job.k_max)
-            else:
-                self._keep(first, (first + last) // 2)
-                self._keep((first + last) // 2, last)
+            if last - first == 1 or isinstance(error, Mismatch):
+                return error
+            return self._keep(first, (first + last) // 2) or self._keep((first + last) // 2, last)
+        return None
+
+    def _take_back(self, row: int, why: Exception, log: Array) -> Array:
+        """Reject the step in `row`, which could not be recorded, or else end the run. Returns the tries up to it."""
+        progress, (start, h, _) = self.progress, self._times[row].tolist()
+        failure = Failure.caught(why, start, progress.n_steps, self.job.k_max)
+        if not (self.job.adaptive and shorter_step_may_mend(why)):
+            progress.failure = failure
+            return log
+        log = log[: np.flatnonzero(log[:, 2])[row] + 1]
+        log[-1, 2] = 0
+        self._record["failure"], self._record["rejected"] = NO_FAILURE, len(log) - row
+        if control.is_hopeless(start, h):
+            progress.failure = dataclasses.replace(failure, hopeless=True)
+        control.reject(self.stepper.control, progress.n_steps, start, h, math.inf)
+        self._ends[:], self._taken_back = self._points[row, 0, ..., None], progress.n_steps + 1
+        return log

@@ -31,10 +31,10 @@ from hbpc_dask.kernels.compiled.packs import (
     spread,
     where,
 )
-from hbpc_dask.kernels.compiled.workspace import BLOCK, DAMP
+from hbpc_dask.kernels.compiled.workspace import BLOCK, ESTIMATE
 from hbpc_dask.method import control
 from hbpc_dask.pipeline.vector.handover import ACTIVE, await_ticks, read_lane, write_lane
-from hbpc_dask.pipeline.vector.state import DIVERGED, INEXACT, INFINITE, NO_FAILURE, TIMES, WAVEFRONT
+from hbpc_dask.pipeline.vector.state import DIVERGED, INEXACT, INFINITE, NO_FAILURE, NUMBER, TIMES, WAVEFRONT
 
 wavefront_at = record_reader(WAVEFRONT)
 for _function in vars(control).values():
@@ -80,12 +80,15 @@ def _hand_up(v: Record, w: Record) -> Lanes:
         if active[g]:
             _shift(points, lower_points, length)
             _shift(times, lower_times, TIMES)
-    if v.tries_left and not v.failure and control.next_step(c):
+    breakpoints = floats_at(v.breakpoints)
+    if v.tries_left and not v.failure and control.next_step(c, breakpoints):
         v.tries_left -= 1
         times = packs_at(v.times)
         for i in range(3):
             times[i] = where(1, c[control.START + i], times[i])
-        times[3] = where(1, c[control.INDEX] - 1, times[3])
+        times[3] = where(1, control.inside(c, breakpoints, c[control.START], c[control.H]), times[3])
+        times[4] = where(1, control.inside(c, breakpoints, c[control.END], -c[control.H]), times[4])
+        times[NUMBER] = where(1, c[control.INDEX] - 1, times[NUMBER])
         busy = active[0] = active[0] | 1
     return busy
 
@@ -158,7 +161,7 @@ def _blocks(v: Record, w: Record, phase: int, g: int, lanes: Lanes) -> None:
             before[i] -= last[2 * n + i] - points[2 * n + i]
         change = _mean_square(v, n, before, points, last)
         if v.adaptive and first_level == 1 and lanes & 1:
-            control.note_indicator(floats_at(v.control), int(lane_of(times[3], 0)), math.sqrt(lane_of(change, 0)))
+            control.note_indicator(floats_at(v.control), int(lane_of(times[NUMBER], 0)), math.sqrt(lane_of(change, 0)))
     if v.out_trails:
         _keep_levels(v, n, last, times, first_level, lanes)
     settled = v.settles and phase > 0 and lane_of(change, 0) <= v.settled * v.settled
@@ -204,7 +207,7 @@ def _mean_square(v: Record, n: int, error: Packs, first: Packs, last: Packs) -> 
 def _keep_levels(v: Record, n: int, last: Packs, times: Packs, first_level: int, lanes: Lanes) -> None:
     for lane in range(WIDTH):
         if lanes >> lane & 1:
-            row = (int(lane_of(times[3], lane)) - v.first_number) * (v.k_max + 1) + first_level + lane * v.depth
+            row = (int(lane_of(times[NUMBER], lane)) - v.first_number) * (v.k_max + 1) + first_level + lane * v.depth
             for i in range(n):
                 floats_at(v.out_trails)[row * n + i] = lane_of(last[2 * n + i], lane)
 
@@ -214,20 +217,15 @@ def _judge(v: Record, w: Record, g: int, lane: int, points: Packs, change: float
     """Accept the top level's block and write it out, or reject it."""
     n, s, times = w.n, w.s, packs_at(v.times) + g * TIMES
     if v.adaptive:
-        h, weights, estimate = times[1], floats_at(v.error_weights), packs_at(w.update)
-        for i in range(n):
-            first = second = spread(0.0)
-            for j in range(s):
-                first += weights[2 * j] * points[(5 * j + 3) * n + i]
-                second += weights[2 * j + 1] * points[(5 * j + 4) * n + i]
-            estimate[i] = h * (first + h * second)
-        call_entry(v.kernel, v.workspace, DAMP)
-        square = lane_of(_mean_square(v, n, estimate, points, points + 5 * n * (s - 1)), lane)
-        error = math.sqrt(max(square, change)) if square < math.inf else math.inf
+        h, w.lane, error = times[1], lane, math.sqrt(change)
+        for row in range(call_entry(v.kernel, v.workspace, ESTIMATE)):
+            estimate = packs_at(w.estimates) + 2 * n * row
+            square = lane_of(_mean_square(v, n, estimate, points, points + 5 * n * (s - 1)), lane)
+            error = max(error, math.sqrt(square)) if square < math.inf else math.inf
         if error > 1:
             _abandon(v, g, lane, v.k_max, INEXACT, error)
             return False
-        control.accept(floats_at(v.control), int(lane_of(times[3], lane)), error)
+        control.accept(floats_at(v.control), int(lane_of(times[NUMBER], lane)), error)
         _log_try(v, lane_of(times[0], lane), lane_of(h, lane), 1.0)
     length, row = 5 * n * s, v.accepted
     source, target = floats_at(address_of(points)), floats_at(v.out_points)
@@ -250,7 +248,7 @@ def _log_try(v: Record, start: float, h: float, accepted: float) -> None:
 def _abandon(v: Record, g: int, lane: int, level: int, why: int, error: float) -> None:
     """Give up a lane's step and all later ones. The earlier steps, in the lanes above, go on."""
     times, active = packs_at(v.times) + g * TIMES, integers_at(v.active)
-    v.failure, v.failed_level, v.failed_number, v.error = why, level, int(lane_of(times[3], lane)), error
+    v.failure, v.failed_level, v.failed_number, v.error = why, level, int(lane_of(times[NUMBER], lane)), error
     v.failed_start, v.failed_h = lane_of(times[0], lane), lane_of(times[1], lane)
     active[g] &= -1 << (lane + 1)
     for lower in range(g):
@@ -260,7 +258,7 @@ def _abandon(v: Record, g: int, lane: int, level: int, why: int, error: float) -
 @jit
 def _restart(v: Record, w: Record) -> None:
     """Start every level from the last accepted state, with a smaller step."""
-    control.reject(floats_at(v.control), v.failed_number, v.failed_start, v.error)
+    control.reject(floats_at(v.control), v.failed_number, v.failed_start, v.failed_h, v.error)
     _log_try(v, v.failed_start, v.failed_h, 0.0)
     v.failure = NO_FAILURE
     v.rejected += 1

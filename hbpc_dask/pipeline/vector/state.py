@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-TIMES = 4
-"""Each lane's step: its start, size, end and number."""
+NUMBER, TIMES = 5, 6
+"""Each lane's step is an `Interval`, and then its number."""
 
 LETTER_HEADER = 16
 """Bytes, before the numbers that one thread passes to another."""
@@ -17,7 +17,7 @@ LETTER_HEADER = 16
 NO_FAILURE, DIVERGED, INFINITE, INEXACT = range(4)
 
 _ADDRESSES = (
-    *("workspace", "kernel", "control", "error_weights", "atol"),
+    *("workspace", "kernel", "control", "breakpoints", "atol"),
     *(
         "points",
         "times",

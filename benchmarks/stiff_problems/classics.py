@@ -1,16 +1,30 @@
-"""Small stiff problems for benchmarks, each with the ratio of atol to rtol that suits it.
+"""Small problems that most solvers are tried on.
 
-All but Kaps's are from the Test Set for IVP Solvers (University of Bari) or Hairer and Wanner's Solving Ordinary
-Differential Equations II.
+All but Kaps's are from the Test Set for IVP Solvers (Mazzia and Magherini, University of Bari) or Hairer and Wanner's
+Solving Ordinary Differential Equations II.
 """
 
-import functools
-
 import numpy as np
-from scipy.integrate import solve_ivp
 
-import hbpc_dask as hb
 from hbpc_dask import catalog
+
+from .case import Case, case
+
+
+def hires():
+    return Case(catalog.hires(), 1e-3)
+
+
+def robertson():
+    return Case(catalog.robertson(), 1e-6)
+
+
+def van_der_pol_relaxation():
+    return Case(catalog.van_der_pol_relaxation(), 1.0)
+
+
+def arenstorf():
+    return Case(catalog.arenstorf(), 1.0, ("DOP853", 3e-14))
 
 
 def oregonator():
@@ -21,14 +35,14 @@ def oregonator():
             0.161 * (y[0] - y[2]),
         ]
 
-    return hb.Problem(name="oregonator", implicit=rates, y0=[1, 2, 3], t_span=(0, 360))
+    return case("oregonator", rates, [1, 2, 3], 360, 1.0)
 
 
 def kaps():
     def rates(t, y):
         return [-(1e6 + 2) * y[0] + 1e6 * y[1] ** 2, y[0] - y[1] - y[1] ** 2]
 
-    return hb.Problem(name="kaps", implicit=rates, y0=[1, 1], t_span=(0, 5))
+    return case("kaps", rates, [1, 1], 5, 1e-2)
 
 
 def pollution():
@@ -66,7 +80,7 @@ def pollution():
 
     y0 = np.zeros(20)
     y0[[1, 3, 6, 7, 8, 16]] = 0.2, 0.04, 0.1, 0.3, 0.01, 0.007
-    return hb.Problem(name="pollution", implicit=rates, y0=y0, t_span=(0, 60))
+    return case("pollution", rates, y0, 60, 1e-4)
 
 
 def brusselator_line():
@@ -81,44 +95,4 @@ def brusselator_line():
         return du + [diffusion * (v[i - 1] - 2 * v[i] + v[i + 1]) - gain[i] for i in range(1, n + 1)]
 
     y0 = np.append(1 + np.sin(2 * np.pi * np.arange(1, n + 1) / (n + 1)), np.full(n, 3.0))
-    return hb.Problem(name="brusselator_line", implicit=rates, y0=y0, t_span=(0, 10))
-
-
-PROBLEMS = {
-    "hires": (catalog.hires(), 1e-3),
-    "robertson": (catalog.robertson(), 1e-5),
-    "van_der_pol_relaxation": (catalog.van_der_pol_relaxation(), 1.0),
-    "oregonator": (oregonator(), 1.0),
-    "pollution": (pollution(), 1e-3),
-    "kaps": (kaps(), 1e-2),
-    "brusselator_line": (brusselator_line(), 1.0),
-    "arenstorf": (catalog.arenstorf(), 1.0),
-}
-
-PUBLISHED = {
-    "robertson": [2.083340149701255e-8, 8.333360770334713e-14, 0.9999999791665050],
-    "van_der_pol_relaxation": [1.706167732170483, -0.8928097010247975],
-    "oregonator": [1.000814870318523, 1228.178521549917, 132.0554942846706],
-    "kaps": [np.exp(-10), np.exp(-5)],
-    "arenstorf": [0.99399999999787994, -9.0893356089e-12, -1.4678728881e-9, -2.0015851067089797],
-}
-
-
-def whole(problem):
-    """The right side in one function, as other solvers take it."""
-    if problem.explicit is None:
-        return problem.implicit
-    return lambda t, y: np.add(problem.implicit(t, y), problem.explicit(t, y))
-
-
-@functools.cache
-def reference(name):
-    if name in PUBLISHED:
-        return np.array(PUBLISHED[name])
-    problem, floor = PROBLEMS[name]
-    return solve_ivp(whole(problem), problem.t_span, problem.y0, "Radau", rtol=3e-14, atol=1e-15 * floor).y[:, -1]
-
-
-def error(name, y):
-    """The Test Set's mixed measure: the largest error relative to atol/rtol + |y|."""
-    return float(np.max(np.abs(y - reference(name)) / (PROBLEMS[name][1] + np.abs(reference(name)))))
+    return case("brusselator_line", rates, y0, 10, 1.0)

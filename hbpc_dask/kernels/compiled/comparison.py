@@ -1,0 +1,85 @@
+"""Comparing machine code with the functions that it was traced from."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from hbpc_dask._checks import Array
+from hbpc_dask._problem import Problem
+from hbpc_dask.kernels.differences import scattered
+from hbpc_dask.kernels.protocol import F_DOT, I_DOT, F, I
+
+AGREEMENT, ROUNDING = 1e-9, 1e-13
+"""Two values agree within the first share of themselves, and the second of the terms that cancel in them."""
+NEARBY = 1e-2
+ROWS = {"implicit": I, "explicit": F, "implicit_dot": I_DOT, "explicit_dot": F_DOT}
+"""The row of a point that holds each function's value; for the explicit ones, added to the row three above."""
+
+
+class Mismatch(RuntimeError):
+    """Machine code does not compute what the user's function does."""
+
+    def __str__(self) -> str:
+        return "its trace disagrees with what {} gives for real numbers at t={:g}".format(*self.args)
+
+
+@np.errstate(all="ignore")
+def compare(problem: Problem, kernel: Any, t: Array, y: Array, *, visited: bool = True) -> None:
+    """Raise `Mismatch` unless the compiled `kernel` agrees with the functions at these times and states.
+
+    At a state that the solution has not `visited`, a function need have no value.
+    """
+    points = kernel.points(np.concatenate([t, t]), np.concatenate([y, nearby(y)]))
+    if problem.mass is not None:
+        rows = points.reshape(-1, y.shape[1]).view(problem.y0.dtype)
+        points = np.ascontiguousarray((problem.mass @ rows.T).T).view(float).reshape(points.shape)
+    for name, row in ROWS.items():
+        if (function := getattr(problem, name)) is not None:
+            traced, beside = points[:, row], 0.0
+            if row >= F:
+                traced, beside = traced - points[:, row - 3], np.abs(points[: len(t), row - 3])
+            real = real_values(problem, function, t, y, problem.y0.size, problem.y0.dtype).view(float)
+            if (differing := differences(real, traced[: len(t)], traced[len(t) :], beside, visited)).any():
+                raise Mismatch(name, float(t[differing.any(axis=1).argmax()]))
+
+
+@functools.lru_cache(maxsize=256)
+def spread_over(steps: int, count: int) -> Array:
+    """At least `count` of so many steps, or all, up to the last. Long runs can afford more."""
+    count = min(steps, count + steps // 256)
+    return np.arange(1, count + 1) * steps // count - 1
+
+
+def nearby(y: Array) -> Array:
+    """States at which terms that cancel at `y` no longer do."""
+    size = np.abs(y)
+    return y + np.copysign(_shifts(y.shape[-1]) * (size + (1e-3 * size.max() or 1e-3)), y)
+
+
+_shifts = functools.cache(lambda size: NEARBY * scattered(size))
+
+
+def real_values(problem: Problem, function: Callable[..., Any], t: Array, y: Array, size: int, dtype: Any) -> Array:
+    """A row for each state; NaN where the function rejects it."""
+    values = np.empty((len(t), size), dtype)
+    for row, time, state in zip(values, t.tolist(), y.copy().view(problem.y0.dtype), strict=True):
+        try:
+            value = np.asarray(function(time, state, *problem.args))
+            row[:] = np.where(value.imag, np.nan, value.real) if value.dtype.kind == "c" != row.dtype.kind else value
+        except Exception:
+            row[:] = np.nan
+    return values
+
+
+def differences(real: Array, traced: Array, near: Array, beside: Any, visited: bool) -> Array:
+    """Which values differ. `near` are the traced ones at nearby states, and `beside` terms that were taken off."""
+    size = np.abs(real)
+    terms = np.fmax(np.abs(near - traced) / NEARBY, size) + beside
+    agree = np.abs(traced - real) <= AGREEMENT * size + ROUNDING * np.fmax.reduce(terms, axis=-1, keepdims=True)
+    if agree.all():
+        return ~agree
+    return np.where(np.isfinite(real), ~agree, visited & np.isfinite(traced))

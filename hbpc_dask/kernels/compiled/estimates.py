@@ -1,0 +1,93 @@
+"""The estimates of a block's error on packs: `Kernel.estimates`, as kernels/estimates.py states it with NumPy."""
+
+from __future__ import annotations
+
+import math
+
+from hbpc_dask.kernels.compiled.linear import factor, solve
+from hbpc_dask.kernels.compiled.newton import evaluate
+from hbpc_dask.kernels.compiled.packs import (
+    WIDTH,
+    Pack,
+    Packs,
+    Record,
+    address_of,
+    floats_at,
+    inline,
+    jit,
+    lane_of,
+    packs_at,
+    spread,
+    where,
+)
+
+
+@jit
+def estimate(w: Record, points: Packs, lane: int) -> int:
+    """Write the estimates for one lane to `w.estimates`, 2n packs apart, and return how many there are."""
+    n, s, times, stage, out = w.n, w.s, packs_at(w.times), packs_at(w.stage), packs_at(w.estimates)
+    h, weights = times[1], floats_at(w.error_weights)
+    for i in range(n):
+        first = second = spread(0.0)
+        for j in range(s):
+            first += weights[2 * j] * points[(5 * j + 3) * n + i]
+            second += weights[2 * j + 1] * points[(5 * j + 4) * n + i]
+        out[i], out[n + i] = h * (first + h * second), 0.0
+    samples = abs(lane_of(h, lane)) / w.sampling
+    count = 1 + int(samples > s - 1)
+    if count > 1:
+        _unseen_forcing(w, points + 5 * n * (s // 2), lane, math.ceil(samples), out + 3 * n)
+        for i in range(n):
+            out[2 * n + i] = h * out[3 * n + i]
+    stage[0], stage[1], stage[2] = times[4], w.theta1 * h, 0.5 * w.theta2 * h * h
+    factor(w, points + 5 * n * (s - 1), 0)
+    for row in range(count):
+        solve(w, out + 2 * n * row, 0)
+    return count
+
+
+@inline
+def _right_side(w: Record, probe: Packs, lane: int, fractions: Pack) -> Packs:
+    times = packs_at(w.times)
+    packs_at(w.stage)[0] = lane_of(times[0], lane) + fractions * lane_of(times[1], lane)
+    evaluate(w, probe)
+    return probe + 3 * w.n
+
+
+@jit
+def _unseen_forcing(w: Record, point: Packs, lane: int, samples: int, out: Packs) -> None:
+    """Each component's largest departure of F from a polynomial in time, at one state. The lanes hold the times."""
+    n, count, nodes, probe = w.n, 2 * w.s, floats_at(w.nodes), packs_at(w.probe)
+    table, counting = floats_at(w.table), spread(0.0)
+    for j in range(WIDTH):
+        counting = where(1 << j, float(j), counting)
+    for i in range(n):
+        probe[2 * n + i], out[i] = lane_of(point[2 * n + i], lane), 0.0
+    for first in range(0, count, WIDTH):
+        fractions = spread(0.5)
+        for j in range(min(WIDTH, count - first)):
+            fractions = where(1 << j, nodes[first + j], fractions)
+        values = floats_at(address_of(_right_side(w, probe, lane, fractions)))
+        for j in range(min(WIDTH, count - first)):
+            for i in range(n):
+                table[i * count + first + j] = values[i * WIDTH + j]
+    for k in range(1, count):  # Divided differences
+        for j in range(count - 1, k - 1, -1):
+            inverse = 1 / (nodes[j] - nodes[j - k])
+            for i in range(n):
+                table[i * count + j] = (table[i * count + j] - table[i * count + j - 1]) * inverse
+    for first in range(0, samples, WIDTH):
+        number = counting + first
+        fractions = (where(number < samples, number, 0.0) + 0.5) / samples
+        f = _right_side(w, probe, lane, fractions)
+        for i in range(n):
+            polynomial = spread(0.0)
+            for j in range(count - 1, -1, -1):
+                polynomial = polynomial * (fractions - nodes[j]) + table[i * count + j]
+            departure = f[i] - polynomial
+            out[i] = where((abs(departure) > abs(out[i])) & (0.0 * departure == 0.0), departure, out[i])
+    for i in range(n):
+        largest = 0.0
+        for j in range(WIDTH):
+            largest = lane_of(out[i], j) if abs(lane_of(out[i], j)) > abs(largest) else largest
+        out[i] = largest
