@@ -19,11 +19,12 @@ from hbpc_dask.pipeline.lane import Lane, NoNeighbours
 
 TOLERANCES = (1e-4, 1e-6, 1e-8, 1e-10)
 CHOICES = {
-    "EASY": (0.01, 0.1, 1.0, 10.0),
+    "EASY": (0.1, 1.0, 10.0, 30.0),
+    "EASY_ERROR": (0.01, 0.03, 0.1, 0.3),
     "INDICATOR_FLOOR": (0.001, 0.01, 0.1, 1.0, 10.0),
     "MOST_FACTOR": (2.4, 3.0, 4.0, 6.0),
     "START_GROWTH": (1.5, 2.0, 3.0),
-    "CAUTION": (0.4, 0.5, 0.65, 0.8),
+    "CAUTION": (0.3, 0.4, 0.5, 0.65),
     "HELD_CAUTION": (0.5, 0.65, 0.8, 1.0),
     "MOST_TREND": (1.0, 1.4, 2.0),
     "TREND_STEPS": (0.7, 1.0, 1.4, 2.0),

@@ -102,6 +102,7 @@ def _accuracy(problem: Problem, method: HBPC, tolerance: Tolerance, adaptive: bo
         isinstance(newton, PaperNewton),
         tolerance.atol if adaptive else None,
         sampling,
+        by_level=adaptive,
     )
 
 

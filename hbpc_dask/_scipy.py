@@ -98,7 +98,7 @@ class HBPCSolver(OdeSolver):
         steps = checked_steps(problem, None, None, options, breakpoints)
         steps = steps._replace(max_step=float(max_step))  # type: ignore[call-arg]
         job, _ = prepare(problem, checked_method(hbpc, problem, steps), steps, Request(t_eval=np.zeros(0)), "numpy")
-        self._job = job
+        self._job, job.accuracy = job, job.accuracy._replace(by_level=False)
         self._lane = Lane(job, job.start(), range(job.k_max + 1), NoNeighbours())
 
     def _step_impl(self) -> tuple[bool, str | None]:

@@ -15,8 +15,8 @@ from hbpc_dask.method.tableau import error_weights, sampling_nodes
 def error_residuals(terms: Terms, step: Interval, points: Array, sampling: float) -> list[Array]:
     """For each estimate, the residuals g₁ and g₂ of a stage equation whose update it is."""
     h, order = step.h, 2 * len(points)
-    quadrature = np.einsum("jm,jmn->n", error_weights(order) * (h, h * h), points[:, F:])
-    residuals = [np.array([quadrature, np.zeros_like(quadrature)])]
+    coefficients = np.einsum("rjm,jmn->rn", error_weights(order) * (h, h * h), points[:, F:])
+    residuals = [np.array([row, np.zeros_like(row)]) for row in coefficients]
     if (samples := abs(h) / sampling) > len(points) - 1:
         departure = _unseen_forcing(terms, step, points[len(points) // 2, Y], order, math.ceil(samples))
         if departure.any():  # It moves a slow mode by about h times its size, and a stiff one by 1/λ times.

@@ -20,6 +20,9 @@ LEAST_DAMPING = 2.0**-12
 FAST, SLOW = 1e-3, 0.5
 """Rates of convergence: one that a new Jacobian would hardly better, and one at which the iteration has stalled."""
 SECANTS = 12
+SMALL_COMPONENTS, REST = 100.0, 200
+"""Components below the floor of rounding are refined if they miss their own tolerance by this factor. If that does
+not work, as in the far tail of a front, it is not tried for so many solves."""
 
 
 class Equations(Protocol):
@@ -52,8 +55,9 @@ class Solver:
         self._least_damping = ADAPTIVE_DAMPING if adaptive else LEAST_DAMPING
         self._rates: dict[object, float] = {}
         self._atol = accuracy.atol + 1e-100
-        self._rounding: Array | None = None
-        """The updates that rounding was seen to cause, over the state's largest component."""
+        self._floor = 0.0 if adaptive else min(max(5 * accuracy.rtol, 4 * EPS), 5e-14)
+        """Without `atol`: the share of the largest component that rounding leaves in the others."""
+        self._resting = 0
         self._wasted = 0.0
         """The iterations that a newer Jacobian might have saved."""
 
@@ -65,47 +69,47 @@ class Solver:
         matrices, row = self.matrices, equations.row
         matrix = matrices.nearest(equations.t, x[row])
         rate = self._rates[kind] = max(self._rates.get(kind, 1.0), 1e-8) ** 0.8  # Trust in it fades.
-        best, damping = _Iterate(x, x, x, math.inf), 1.0
+        best, damping, unrefined = _Iterate(x, x, x, math.inf), 1.0, math.inf
         secants, measured, weights = _Secants(), False, None
         for _ in range(self._most + 1):
             self.iterations += 1
             g = equations.residual(x)
-            update = equations.inverse(matrix)(g) if math.isfinite(g.sum()) else g
-            if weights is None or self.accuracy.negligible is None:  # Without atol, a component may start from zero.
-                weights = self._weights(equations, x[row] - update[row])
-            now = _Iterate(x, g, update, _size(update * weights))
-            ratio = now.size / best.size
-            if best.size < math.inf:
-                rate = self._rates[kind] = min(max(ratio, rate) if measured else ratio, 1.0) if ratio < 1 else 1.0
-                measured = True
-                self._wasted += ratio > FAST
-            elif not math.isfinite(g.sum()):
+            if not (is_finite := math.isfinite(g.sum())) and weights is None:
                 raise StageFailure(NOT_FINITE)
+            update = equations.inverse(matrix)(g) if is_finite else g
+            if weights is None:
+                weights = self._weights(equations, x[row] - update[row], self._floor)
+            now = _Iterate(x, g, update, _size(update * weights))
+            ratio = now.size / (best.size or 1e-300) if now.size < math.inf else math.inf
+            if best.size < math.inf:
+                rate = self._rates[kind] = min(max(ratio, rate) if measured else ratio, 1.0)
+                measured, self._wasted = True, self._wasted + (ratio > FAST)
 
-            converged = now.size * min(rate / (1.01 - rate), 1.0) <= 1 or (
-                SLOW < ratio < math.inf and self._is_rounding(equations, now)
-            )
+            left = min(rate / (1.01 - rate), 1.0)
+            converged = now.size * left <= 1 or (SLOW < ratio < math.inf and self._is_rounding(equations, now))
             if converged and not matrices.hides_error(matrix, equations, x[row]):
-                return x, g, update
-            improved = ratio < 1 - damping / 10 or converged
+                if not (unrefined := self._unrefined(equations, now, left, unrefined)):
+                    return x, g, update
+                best, x = now, x - update
+                continue
+
             if best.size < math.inf and ratio < math.inf:
                 secants.add(best, now, weights)
+            improved = converged or ratio < 1 - damping / 10
             best = now if improved or best.size == math.inf else best
             if converged or self._should_renew(matrix, equations, best, ratio, rate):
                 matrix, self._wasted = matrices.renew(equations, best.x[row]), 0.0
                 update = equations.inverse(matrix)(best.residual)
-                weights = self._weights(equations, best.x[row] - update[row])
+                weights = self._weights(equations, best.x[row] - update[row], self._floor)
                 best = best._replace(update=update, size=_size(update * weights))
                 secants, measured = _Secants(), False
             elif not improved:
                 damping /= 2 if ratio < 100 else 8
-            if improved:
-                damping = min(4 * damping, 1.0)
-            if damping < self._least_damping or not best.size < math.inf:
-                raise StageFailure(NO_CONVERGENCE if math.isfinite(now.size) else NOT_FINITE)
+            damping = min(4 * damping, 1.0) if improved else damping
+            if damping < self._least_damping or best.size == math.inf:
+                raise StageFailure(NO_CONVERGENCE if now.size < math.inf else NOT_FINITE)
             step = secants.accelerated(best.update)
             x = best.x - (step if damping == 1 else damping * step)
-            best = best._replace(size=best.size or 1e-300)
         raise StageFailure(NO_CONVERGENCE)
 
     def _should_renew(
@@ -113,7 +117,7 @@ class Solver:
     ) -> bool:
         """Whether an old Jacobian is what slows the iteration, and has cost or will cost as much as a new one."""
         matrices, y = self.matrices, best.x[equations.row]
-        if ratio == 0 or rate <= FAST or matrices.is_final(matrix, equations.t, y):
+        if ratio == 0 or (rate <= FAST and ratio < 1) or matrices.is_final(matrix, equations.t, y):
             return False
         ahead = math.log(max(best.size, 1.0)) / -math.log(ratio) if ratio < SLOW else math.inf
         if self._wasted + ahead < matrices.cost and ahead < self._most / 3:
@@ -123,22 +127,32 @@ class Solver:
         self._wasted = -matrices.cost  # It is the terms that the matrix leaves out.
         return False
 
-    def _weights(self, equations: Equations, y: Array) -> Array:
+    def _weights(self, equations: Equations, y: Array, floor: float) -> Array:
         """The inverse of the error that each unknown may keep."""
         size = np.fmax(np.abs(y), np.abs(equations.base))
-        floor = self._atol if self._rounding is None else self._atol + self._rounding * size.max()
+        least = self._atol + floor * size.max() if floor else self._atol
         size *= max(self.accuracy.rtol, 2 * EPS)
-        size += floor
+        size += least
         return equations.scale / size
+
+    def _unrefined(self, equations: Equations, now: _Iterate, left: float, before: float) -> float:
+        """By how much small components miss their tolerance, while iterating on for them pays; otherwise 0."""
+        self._resting -= 1
+        if not self._floor or self._resting > 0:
+            return 0.0
+        miss = left * _size(now.update * self._weights(equations, now.x[equations.row], 0.0))
+        if miss > SMALL_COMPONENTS and not miss < SLOW * before:
+            self._resting = REST
+        return miss if SMALL_COMPONENTS < miss < SLOW * before else 0.0
 
     def _is_rounding(self, equations: Equations, now: _Iterate) -> bool:
         """Rounding in the largest component can reach all others, but must stay negligible there."""
         change, size = np.abs(now.update * equations.scale).max(axis=0), np.abs(now.x[equations.row])
-        noise, negligible, largest = self.terms.noise, self.accuracy.negligible, size.max()
-        if change.max() > noise * largest or (negligible is not None and (change > noise * size + negligible).any()):
+        noise, negligible = self.terms.noise, self.accuracy.negligible
+        if change.max() > noise * size.max() or (negligible is not None and (change > noise * size + negligible).any()):
             return False
-        if negligible is None:
-            self._rounding = np.maximum(2 * change / largest, 0.0 if self._rounding is None else self._rounding)
+        if self._floor:
+            self._floor = max(self._floor, _size(change) / size.max())
         return True
 
 

@@ -25,6 +25,7 @@ from hbpc_dask.kernels.protocol import (
     StageEquation,
     StageFailure,
     Y,
+    as_real,
 )
 from hbpc_dask.kernels.stage import solve_stage
 from hbpc_dask.kernels.terms import Terms
@@ -33,6 +34,10 @@ from hbpc_dask.method.options import HBPC
 from hbpc_dask.method.predictor import predictions
 from hbpc_dask.method.tableau import tableau
 from hbpc_dask.method.weights import corrector_coefficients
+
+TINY = 32
+"""With so few unknowns each level can afford its own matrices. A block then does not depend on which levels share its
+worker, which adaptive steps would magnify."""
 
 
 class NumpyKernel:
@@ -49,6 +54,9 @@ class NumpyKernel:
         self.terms = Terms(problem, breakpoints)
         self.matrices = Matrices(problem, self.terms, accuracy.negligible, len(self.c) - 1)
         self.solver = Solver(self.terms, self.matrices, accuracy)
+        """That of the level computed last."""
+        self._start = problem.t_span[0], as_real(problem.y0)
+        self._solvers: dict[int, Solver] | None = {} if accuracy.by_level and accuracy.atol.size <= TINY else None
         self._last_step: Interval | None = None
         self.vouched = ""
 
@@ -60,7 +68,9 @@ class NumpyKernel:
         self.terms.expect_steps(step.h)
         if not self.terms.is_verified:
             self.terms.verify(step.first, base[Y])
-        self.matrices.begin(step)
+        if self._solvers is not None:
+            self.solver = self._solvers[level] = self._solvers.get(level) or self._new_solver()
+        self.solver.matrices.begin(step)
         before = self.solver.iterations
         try:
             points = self._sweep(level, step, base, below)
@@ -77,19 +87,24 @@ class NumpyKernel:
             raise StageFailure(NOT_FINITE)
         return points, self.solver.iterations - before
 
+    def _new_solver(self) -> Solver:
+        """All levels begin with one Jacobian, which is all that a linear problem needs."""
+        self.matrices.nearest(*self._start)
+        return Solver(self.terms, self.matrices.fork(), self.solver.accuracy)
+
     def _sweep(self, level: int, step: Interval, base: Array, below: Array | None) -> Array:
         points = np.empty((len(self.c), ROWS, base.shape[-1]))
         points[0, : -len(base)] = 0
         points[0, -len(base) :] = base
         for l in range(1, len(self.c)):
             if below is None:
-                equation, start = self._predictor(l, step, points), points[l - 1]
+                equation, guess = self._predictor(l, step, points), points[l - 1, [Y, I]]
             else:
-                equation, start = self._corrector(l, step, points, below), below[l - len(self.c)]
+                equation, guess = self._corrector(l, step, points, below), below[l - len(self.c), [Y, I, F]]
             if self.solver.accuracy.paper:
                 solve_as_published(self.solver, equation, points[l])
             else:
-                solve_stage(self.solver, equation, start[[Y, I]], points[l], (level, l))
+                solve_stage(self.solver, equation, guess, points[l], (level, l))
         return points
 
     def _predictor(self, l: int, step: Interval, points: Array) -> StageEquation:
@@ -113,7 +128,7 @@ class NumpyKernel:
     @np.errstate(all="ignore")
     def stages(self, equations: StageEquation, guesses: Array) -> Array:
         # Output must not disturb what the solver has learnt, or asking for it would change the steps.
-        solver = Solver(self.terms, self.matrices.fork(), self.solver.accuracy._replace(paper=False))
+        solver = Solver(self.terms, self.solver.matrices.fork(), self.solver.accuracy._replace(paper=False))
         states, point = np.full_like(guesses[:, 0], np.nan), np.empty((ROWS, guesses.shape[-1]))
         for i, guess in enumerate(guesses):
             with contextlib.suppress(StageFailure):
@@ -123,7 +138,7 @@ class NumpyKernel:
 
     @np.errstate(all="ignore")
     def estimates(self, step: Interval, points: Array) -> Array:
-        matrix = self.matrices.nearest(step.last, points[-1, Y])
+        matrix = self.solver.matrices.nearest(step.last, points[-1, Y])
         inverse = matrix.inverse(*corrector_coefficients(self.method.theta, step.h))
         residuals = error_residuals(self.terms, step, points, self.solver.accuracy.sampling)
         return np.array([inverse(g)[0] for g in residuals])

@@ -67,6 +67,8 @@ class Accuracy(NamedTuple):
     """With adaptive steps, their `atol`."""
     sampling: float = math.inf
     """The right side is looked at this often in time, also between the stages."""
+    by_level: bool = False
+    """Whether the blocks should be the same however the levels are shared among workers."""
 
 
 class Kernel(Protocol):
@@ -93,8 +95,8 @@ class Kernel(Protocol):
     def estimates(self, step: Interval, points: Array) -> Array:
         """Rows that estimate the error of the block computed last.
 
-        The first is the quadrature's error. A second is the effect of forcing that the stages do not see. Both have
-        passed through the inverse of the correctors' Newton matrix, so that stiff modes do not inflate them.
+        The first three are those of `error_weights`. A fourth is the effect of forcing that the stages do not see.
+        All have passed through the inverse of the correctors' Newton matrix, so that stiff modes do not inflate them.
         """
 
 

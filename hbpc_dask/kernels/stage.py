@@ -26,6 +26,8 @@ class Stage:
     """The `Equations` of a stage."""
 
     row = 0
+    velocity: Array | None = None
+    """W + E at the next iterate, if that is known."""
 
     def __init__(self, equation: StageEquation, terms: Terms) -> None:
         self.t, self.alpha, self.beta, self.base, self.rest = equation
@@ -34,10 +36,13 @@ class Stage:
 
     def residual(self, x: Array) -> Array:
         y, w = x
-        value, self.dot = self.terms.implicit_terms(self.t, y, w)
+        value, self.dot = self.terms.implicit_terms(self.t, y, w, self.velocity)
+        self.velocity = None
         g = np.empty_like(x)
         np.subtract(y, self.base, out=g[0])
-        g[0] += self.beta * self.dot - self.alpha * w - self.rest
+        g[0] -= self.rest
+        g[0] -= np.multiply(self.alpha, w, out=g[1])
+        g[0] += np.multiply(self.beta, self.dot, out=g[1])
         np.subtract(w, value, out=g[1])
         return g
 
@@ -49,13 +54,15 @@ class Stage:
 
 
 def solve_stage(solver: Solver, equation: StageEquation, guess: Array, out: Array, kind: object) -> None:
-    """Write the solution and its terms to the point `out`. `guess` holds a state and its I."""
+    """Write the solution and its terms to the point `out`. `guess` holds a state, its I, and its F if that is known."""
     stage, terms = Stage(equation, solver.terms), solver.terms
+    if terms.explicit and len(guess) > 2:
+        stage.velocity = guess[2]
     if terms.implicit is None:
         solver.iterations += 1
         terms(stage.t, stage.base + stage.rest, out)
         return
-    x, g, update = solver.solve(stage, guess, kind)
+    x, g, update = solver.solve(stage, guess[:2], kind)
     np.subtract(x[0], update[0], out=out[Y])
     if not stage.beta:  # İ is not in the equation.
         terms(stage.t, out[Y].copy(), out)

@@ -35,13 +35,14 @@ class Terms:
         self.add_explicit(t, point)
         return point
 
-    def implicit_terms(self, t: float, y: Array, w: Array | None) -> tuple[Array, Array]:
-        """I, and its derivative along w + E. By default w is I."""
+    def implicit_terms(self, t: float, y: Array, w: Array | None, velocity: Array | None = None) -> tuple[Array, Array]:
+        """I, and its derivative along the `velocity` w + E. By default w is I."""
         assert self.implicit is not None
         value = self.implicit.f(t, y)
         stiff = self.unmass(value)
         w = stiff if w is None else w
-        velocity = w + self.unmass(self.explicit.f(t, y)) if self.explicit else w
+        if velocity is None:
+            velocity = w + self.unmass(self.explicit.f(t, y)) if self.explicit else w
         return stiff, self.unmass(self.implicit.total_derivative(t, y, value, velocity, lambda: w - stiff))
 
     def add_explicit(self, t: float, point: Array) -> None:

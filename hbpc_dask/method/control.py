@@ -28,8 +28,8 @@ RING = 16
 
 # These are tuned for time at equal error, by benchmarks/tune.py.
 SAFETY, AFTER_REJECTION = 0.72, 0.75
-LEAST_FACTOR, MOST_FACTOR = 0.3, 4.0
-CAUTION, HELD_CAUTION = 0.5, 0.8
+LEAST_FACTOR, MOST_FACTOR = 0.3, 3.0
+CAUTION, HELD_CAUTION = 0.4, 0.65
 """A step grows by only this power of what its error allows, so that it overshoots less."""
 START_GROWTH = 2.0
 """The first step is a cautious one, so the next few grow before any is judged."""
@@ -39,11 +39,14 @@ ERROR_FLOOR = 1e-7
 """A smaller error is mostly rounding. If it steered the steps, the solution would jitter in its parameters."""
 RUNGS, ROUND_UP = 2, 0.3
 """Held sizes come from a ladder with so many rungs to a doubling, so that they recur and kept factors serve again."""
+DECAY = 4.0
+"""The safety factor on an error that is extrapolated from lower coefficients."""
 AFTER_FAILURE = 0.25
-INDICATOR_FLOOR = 0.1
-"""Changes of the indicator below this say nothing about the top level's error."""
-EASY = 0.1
-"""The indicator is the error of a second-order method. A step may grow at once until that is this large."""
+INDICATOR_FLOOR = 1.0
+"""An indicator below the tolerance says nothing about the top level's error."""
+EASY, EASY_ERROR = 10.0, 0.1
+"""A step may grow at once until its indicator is the first of these, or until the top level's error would be the
+second if it grew like the indicator."""
 
 
 def fixed_steps(span: tuple[float, float], n_steps: int, h: float, last_h: float) -> Array:
@@ -123,6 +126,18 @@ def _fixed_step(c: Array, breakpoints: Array, n: int, passed: int) -> tuple[floa
     return end - start if passed and breakpoints[2 * passed - 1] == start else h, end
 
 
+def step_error(change: float, top: float, second: float, fourth: float, forcing: float) -> float:
+    """A step's error from the sizes of its last correction and of `Kernel.estimates`, all in tolerances.
+
+    The top coefficient of F's interpolant may vanish by chance. So the first one that the interpolant lacks is
+    estimated too, from the decay of those two and four places below it.
+    """
+    if not change + top + second + fourth + forcing < np.inf:
+        return np.inf
+    missing = second * min(DECAY * second / max(fourth, 1e-100), 1.0)
+    return max(max(change, forcing), max(top, missing))
+
+
 def note_indicator(c: Array, n: int, indicator: float) -> None:
     c[_slot(c, n) + 1] = indicator
 
@@ -177,16 +192,18 @@ def _size(c: Array, n: int) -> float:
     if judged >= c[FIRST]:
         then = _slot(c, judged)
         h_then, indicator_then, factor = c[then], c[then + 1], _factor(c, c[then + 2]) * _trend(c, judged)
+        easy = min(EASY, EASY_ERROR * max(indicator_then, 0.1 * INDICATOR_FLOOR) / max(c[then + 2], ERROR_FLOOR))
     else:
         if c[ANCHOR_INDICATOR] < 0:
             c[ANCHOR_INDICATOR] = indicator
         h_then, indicator_then, factor = c[ANCHOR_H], c[ANCHOR_INDICATOR], 1.0 if c[FIRST] else START_GROWTH ** float(n)
+        easy = 0.0 if c[FIRST] else EASY  # Just after a rejection, the trouble still lies ahead.
     ratio = h_then / h
     eased = max(indicator_then, INDICATOR_FLOOR) / max(indicator * ratio * ratio * ratio, INDICATOR_FLOOR)
     change = max(factor * ratio * eased ** (1 / 3), LEAST_FACTOR)
     change = min(change, change ** (HELD_CAUTION if c[HOLD] > 1 else CAUTION))
-    if judged >= c[FIRST] or not c[FIRST]:  # Just after a rejection, the trouble still lies ahead.
-        change = max(change, (EASY / max(indicator, EASY * MOST_FACTOR**-3.0)) ** (1 / 3) if indicator < EASY else 0.0)
+    if indicator < easy:
+        change = max(change, (easy / max(indicator, easy * MOST_FACTOR**-3.0)) ** (1 / 3))
     if c[HOLD] > 1 and 0.85 < change < c[HOLD]:
         return h
     return _on_the_ladder(c, h * min(change, MOST_FACTOR))

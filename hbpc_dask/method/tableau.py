@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -40,12 +41,18 @@ def tableau(order: int) -> Tableau:
 
 @functools.cache
 def error_weights(order: int) -> Array:
-    """For each node, the weights of h F and h² Ḟ in Q_s less the quadrature that leaves out the last Ḟ."""
-    c = exact_nodes(order)
-    B1, B2 = exact_tableau(order)
-    [lower] = hermite_weights(c, c[:-1], [integral_moments(Fraction(1), order - 1)])
-    difference = [a - b for a, b in zip(B1[-1] + B2[-1], [*lower, Fraction(0)], strict=True)]
-    return np.array(difference, dtype=float).reshape(2, -1).T.copy()
+    """The Chebyshev coefficients q − 1, q − 2 and q − 4 of the interpolant of h F, as weights of h F and h² Ḟ by node.
+
+    They are scaled so that the first is Q_s less the quadrature that leaves out the last Ḟ.
+    """
+    c, B2 = exact_nodes(order), exact_tableau(order)[1]
+    coefficients = [
+        [Fraction(2 * math.comb(2 * p, p - j), 4**p) if p >= j else Fraction(0) for p in range(order)]
+        for j in (order - 1, order - 2, order - 4)
+    ]
+    rows = hermite_weights(c, c, coefficients)
+    scaled = [[weight * B2[-1][-1] / rows[0][-1] for weight in row] for row in rows]
+    return np.array(scaled, dtype=float).reshape(3, 2, -1).transpose(0, 2, 1).copy()
 
 
 @functools.cache

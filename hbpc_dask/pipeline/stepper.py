@@ -119,11 +119,11 @@ class Judge:
         return Verdict(True)
 
     def _error(self, block: Block, interval: Interval, kernel: Kernel) -> float:
-        """The largest of the last correction and the kernel's estimates, in tolerances."""
+        """In tolerances."""
         points = block.points
         assert points is not None
-        error = self.job.tolerance.norm(kernel.estimates(interval, points), points[0, Y], points[-1, Y]).max()
-        return float(max(error, block.change)) if error < math.inf else math.inf
+        sizes = self.job.tolerance.norm(kernel.estimates(interval, points), points[0, Y], points[-1, Y]).tolist()
+        return control.step_error(float(block.change), *[*sizes, 0.0][:4])
 
     def _accept(self, block: Block, interval: Interval, error: float, kernel: Kernel) -> Verdict:
         assert block.points is not None

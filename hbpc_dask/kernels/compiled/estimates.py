@@ -26,19 +26,21 @@ from hbpc_dask.kernels.compiled.packs import (
 def estimate(w: Record, points: Packs, lane: int) -> int:
     """Write the estimates for one lane to `w.estimates`, 2n packs apart, and return how many there are."""
     n, s, times, stage, out = w.n, w.s, packs_at(w.times), packs_at(w.stage), packs_at(w.estimates)
-    h, weights = times[1], floats_at(w.error_weights)
-    for i in range(n):
-        first = second = spread(0.0)
-        for j in range(s):
-            first += weights[2 * j] * points[(5 * j + 3) * n + i]
-            second += weights[2 * j + 1] * points[(5 * j + 4) * n + i]
-        out[i], out[n + i] = h * (first + h * second), 0.0
-    samples = abs(lane_of(h, lane)) / w.sampling
-    count = 1 + int(samples > s - 1)
-    if count > 1:
-        _unseen_forcing(w, points + 5 * n * (s // 2), lane, math.ceil(samples), out + 3 * n)
+    h = times[1]
+    for row in range(3):
+        weights, g = floats_at(w.error_weights + 16 * s * row), out + 2 * n * row
         for i in range(n):
-            out[2 * n + i] = h * out[3 * n + i]
+            first = second = spread(0.0)
+            for j in range(s):
+                first += weights[2 * j] * points[(5 * j + 3) * n + i]
+                second += weights[2 * j + 1] * points[(5 * j + 4) * n + i]
+            g[i], g[n + i] = h * (first + h * second), 0.0
+    samples = abs(lane_of(h, lane)) / w.sampling
+    count = 3 + int(samples > s - 1)
+    if count > 3:
+        _unseen_forcing(w, points + 5 * n * (s // 2), lane, math.ceil(samples), out + 7 * n)
+        for i in range(n):
+            out[6 * n + i] = h * out[7 * n + i]
     stage[0], stage[1], stage[2] = times[4], w.theta1 * h, 0.5 * w.theta2 * h * h
     factor(w, points + 5 * n * (s - 1), 0)
     for row in range(count):

@@ -158,4 +158,4 @@ class CompiledKernel:
         self._points[:] = points[..., None]
         self.record["lane"] = 0
         count = self._do(ESTIMATE)
-        return self._packs["estimates"][:, 0].reshape(2, -1)[:count, : self.n].copy()
+        return self._packs["estimates"][:, 0].reshape(4, -1)[:count, : self.n].copy()

@@ -32,7 +32,7 @@ def pack_counts(n: int, s: int, n_numbers: int) -> dict[str, int]:
         "iterate": 3 * n,
         "probe": 5 * n,
         "table": 2 * s * n,
-        "estimates": 4 * n,
+        "estimates": 8 * n,
         "stage_base": n,
         "rests": s * n,
         "base": 5 * n,

@@ -217,11 +217,15 @@ def _judge(v: Record, w: Record, g: int, lane: int, points: Packs, change: float
     """Accept the top level's block and write it out, or reject it."""
     n, s, times = w.n, w.s, packs_at(v.times) + g * TIMES
     if v.adaptive:
-        h, w.lane, error = times[1], lane, math.sqrt(change)
-        for row in range(call_entry(v.kernel, v.workspace, ESTIMATE)):
-            estimate = packs_at(w.estimates) + 2 * n * row
-            square = lane_of(_mean_square(v, n, estimate, points, points + 5 * n * (s - 1)), lane)
-            error = max(error, math.sqrt(square)) if square < math.inf else math.inf
+        h, w.lane = times[1], lane
+        count = call_entry(v.kernel, v.workspace, ESTIMATE)
+        error = control.step_error(
+            math.sqrt(change),
+            _estimate(v, w, points, lane, 0),
+            _estimate(v, w, points, lane, 1),
+            _estimate(v, w, points, lane, 2),
+            _estimate(v, w, points, lane, 3) if count > 3 else 0.0,
+        )
         if error > 1:
             _abandon(v, g, lane, v.k_max, INEXACT, error)
             return False
@@ -235,6 +239,13 @@ def _judge(v: Record, w: Record, g: int, lane: int, points: Packs, change: float
         floats_at(v.out_times)[3 * row + i] = lane_of(times[i], lane)
     v.accepted += 1
     return True
+
+
+@jit
+def _estimate(v: Record, w: Record, points: Packs, lane: int, row: int) -> float:
+    n = w.n
+    square = _mean_square(v, n, packs_at(w.estimates) + 2 * n * row, points, points + 5 * n * (w.s - 1))
+    return math.sqrt(lane_of(square, lane))
 
 
 @jit
