@@ -18,6 +18,7 @@ from hbpc_dask.kernels.protocol import (
     I_DOT,
     NOT_FINITE,
     ROWS,
+    RUNAWAY,
     Accuracy,
     F,
     I,
@@ -32,7 +33,7 @@ from hbpc_dask.kernels.terms import Terms
 from hbpc_dask.method.coupling import COUPLINGS
 from hbpc_dask.method.options import HBPC
 from hbpc_dask.method.predictor import predictions
-from hbpc_dask.method.tableau import tableau
+from hbpc_dask.method.tableau import curvature_weights, tableau
 from hbpc_dask.method.weights import corrector_coefficients
 
 TINY = 32
@@ -83,6 +84,7 @@ class NumpyKernel:
             self._last_step, self.vouched = step, self.terms.ways
             if not differentiated_well:
                 points = self._sweep(level, step, base, below)
+        self._damp_end(step, points)
         if not np.isfinite(points[-1, F_DOT]).all():
             raise StageFailure(NOT_FINITE)
         return points, self.solver.iterations - before
@@ -106,6 +108,20 @@ class NumpyKernel:
             else:
                 solve_stage(self.solver, equation, guess, points[l], (level, l))
         return points
+
+    def _damp_end(self, step: Interval, points: Array) -> None:
+        """In stiff modes, replace a last Ḟ that has run away by the curvature of the stages. See docs/method.md."""
+        negligible, h, last = self.solver.accuracy.negligible, step.h, points[-1]
+        alpha, beta = corrector_coefficients(self.method.theta, h)
+        if negligible is None or not beta:
+            return
+        if not (h * h * np.abs(last[I_DOT]) > RUNAWAY * (np.abs(last[Y]) + negligible)).any():
+            return
+        weights = curvature_weights(self.method.order) / (h * h, h)
+        excess = last[F_DOT] - np.einsum("jm,jmn->n", weights, points[:, Y:F_DOT])
+        inverse = self.solver.matrices.nearest(step.last, last[Y]).inverse(alpha, beta)
+        update = inverse(np.array([excess, np.zeros_like(excess)]))
+        last[[I_DOT, F_DOT]] -= excess - update[0] + alpha * update[1]
 
     def _predictor(self, l: int, step: Interval, points: Array) -> StageEquation:
         """Y = P + τ F(P) + τ²/2 Ḟ(P) + α (I(Y) − I(P) − τ İ(P)) − β (İ(Y) − İ(P))."""

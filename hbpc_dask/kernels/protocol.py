@@ -22,6 +22,9 @@ ROWS = 5
 
 EPS = float(np.finfo(float).eps)
 
+RUNAWAY = 1e1
+"""An h² İ of so many times a component's size is not the solution's, but a stiff mode's departure from it."""
+
 NOT_FINITE = "the state or its right side is no longer finite"
 NO_CONVERGENCE = "Newton's iteration did not converge"
 

@@ -56,6 +56,14 @@ def error_weights(order: int) -> Array:
 
 
 @functools.cache
+def curvature_weights(order: int) -> Array:
+    """For each node, the weights of Y and h F in h² times the second derivative of their interpolant at the end."""
+    c = exact_nodes(order)
+    [row] = hermite_weights(c, c, [[Fraction(p * (p - 1)) for p in range(order)]])
+    return np.array(row, dtype=float).reshape(2, -1).T.copy()
+
+
+@functools.cache
 def sampling_nodes(order: int) -> Array:
     """Chebyshev points inside a step, for a polynomial of the quadrature's degree."""
     return (1 - np.cos((np.arange(order) + 0.5) * np.pi / order)) / 2

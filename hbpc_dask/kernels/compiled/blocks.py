@@ -6,6 +6,7 @@ A point is n packs each of I, İ, Y, F and Ḟ, in that order.
 from __future__ import annotations
 
 from hbpc_dask.kernels.compiled.estimates import estimate
+from hbpc_dask.kernels.compiled.linear import factor, solve
 from hbpc_dask.kernels.compiled.newton import evaluate, solve_stage
 from hbpc_dask.kernels.compiled.packs import (
     Lanes,
@@ -21,6 +22,7 @@ from hbpc_dask.kernels.compiled.packs import (
     where,
 )
 from hbpc_dask.kernels.compiled.workspace import BLOCK, POINT, STAGES, WORKSPACE
+from hbpc_dask.kernels.protocol import RUNAWAY
 
 workspace_at = record_reader(WORKSPACE)
 
@@ -69,10 +71,39 @@ def _block(w: Record, points: Packs, b: Packs, predictors: Lanes, lanes: Lanes) 
             base = _predictor(w, l, points, rest, predictors)
         failed |= solve_stage(w, point, base, rest, lanes & ~failed)
     last, zero = points + 5 * n * (s - 1), spread(0.0)
+    if w.damps_ends:
+        _damp_end(w, points, lanes & ~failed)
     for i in range(n):
         zero += 0.0 * (last[2 * n + i] + last[4 * n + i])
     w.infinite |= lanes & ~(zero == 0.0) & ~failed
     return lanes & (failed | ~(zero == 0.0))
+
+
+@jit
+def _damp_end(w: Record, points: Packs, lanes: Lanes) -> None:
+    """In stiff modes, replace a last Ḟ that has run away by the curvature of the stages. See docs/method.md."""
+    n, s, h, stage = w.n, w.s, packs_at(w.times)[1], packs_at(w.stage)
+    last, negligible, away = points + 5 * n * (s - 1), packs_at(w.negligible), 0
+    for i in range(n):
+        away |= h * h * abs(last[n + i]) > RUNAWAY * (abs(last[2 * n + i]) + negligible[i])
+    lanes &= away
+    if not lanes:
+        return
+    weights, excess, update = floats_at(w.curvature_weights), packs_at(w.residual), packs_at(w.update)
+    for i in range(n):
+        first = second = spread(0.0)
+        for j in range(s):
+            first += weights[2 * j] * points[(5 * j + 2) * n + i]
+            second += weights[2 * j + 1] * points[(5 * j + 3) * n + i]
+        update[i] = excess[i] = last[4 * n + i] - (first / h + second) / h
+        update[n + i] = 0.0
+    stage[1], stage[2] = w.theta1 * h, 0.5 * w.theta2 * h * h
+    factor(w, last, 0)
+    solve(w, update, 0)
+    for i in range(n):
+        change = where(lanes, excess[i] - update[i] + stage[1] * update[n + i], 0.0)
+        last[n + i] -= change
+        last[4 * n + i] -= change
 
 
 @inline

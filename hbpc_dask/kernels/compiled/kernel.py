@@ -35,7 +35,7 @@ from hbpc_dask.kernels.protocol import (
 from hbpc_dask.method.coupling import COUPLINGS
 from hbpc_dask.method.options import HBPC, PaperNewton
 from hbpc_dask.method.predictor import predictions
-from hbpc_dask.method.tableau import error_weights, sampling_nodes, tableau
+from hbpc_dask.method.tableau import curvature_weights, error_weights, sampling_nodes, tableau
 
 BLOCKS = "hbpc_dask.kernels.compiled.blocks"
 
@@ -74,6 +74,7 @@ def _blueprint(program: Program, n: int, n_numbers: int, method: HBPC) -> tuple[
         "tableau": np.concatenate(tableau(method.order), axis=None),
         "predictions": np.array(predictions(method.order, method.predictor, method.theta)),
         "error_weights": error_weights(method.order),
+        "curvature_weights": curvature_weights(method.order),
         "nodes": sampling_nodes(method.order),
     }
     return Blueprint(WORKSPACE, shapes, values, tables), code
@@ -91,6 +92,7 @@ class CompiledKernel:
         self._memory = self._blueprint.take()
         self.record, self.address, self._packs = self._memory.record, self._memory.address, self._memory.arrays
         self.record["rtol"], self.record["sampling"] = max(accuracy.rtol, 2 * EPS), accuracy.sampling
+        self.record["damps_ends"] = accuracy.negligible is not None and method.theta[1] > 0
         self._packs["numbers"].T[:] = trace.numbers
         self._packs["atol"].T[:] = accuracy.atol + 1e-100
         self._packs["negligible"].T[:] = np.inf if accuracy.negligible is None else accuracy.negligible

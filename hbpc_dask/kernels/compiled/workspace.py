@@ -54,6 +54,8 @@ _INTEGERS = (
     "tableau",
     "predictions",
     "error_weights",
+    "curvature_weights",
+    "damps_ends",
     "nodes",
     "lane",
     "predictors",
