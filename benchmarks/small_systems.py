@@ -11,11 +11,12 @@ from pathlib import Path
 import numpy as np
 import sympy
 from scipy.integrate import solve_ivp
-from stiff_problems import PROBLEMS, error, whole
+from stiff_problems import DETEST, STANDARD
 
 import hbpc_dask as hb
 
-STIFF = ["hires", "robertson", "van_der_pol_relaxation", "oregonator", "pollution", "kaps"]
+CASES = {name: (STANDARD | DETEST)[name]() for name in ("robertson", "pollution", "b5", "c5", "d2", "e3", "e5", "f3")}
+"""None of them is in the set that the step control was tuned on."""
 ERRORS = [1e-4, 1e-6, 1e-9, 1e-12]
 LONGEST_SECONDS = 0.8
 LONGEST_RADAU_SECONDS = 8  # The peer that must be followed to 1e-9 on every problem.
@@ -28,7 +29,7 @@ def longest(solver):
 
 def symbolic(problem):
     y = sympy.symbols(f"y:{problem.y0.size}")
-    return y, sympy.Matrix(list(whole(problem)(0.0, np.array(y))))
+    return y, sympy.Matrix(list(problem.implicit(0.0, np.array(y))))
 
 
 def ours(problem):
@@ -39,7 +40,7 @@ def scipys(problem, method):
     y, rates = symbolic(problem)
     jacobian = sympy.lambdify([y], rates.jacobian(y), cse=True)
     options = {} if method == "DOP853" else {"jac": lambda t, y: jacobian(y)}
-    function = whole(problem)
+    function = problem.implicit
 
     def run(rtol, atol):
         deadline = time.perf_counter() + 2 * longest(method)
@@ -83,14 +84,14 @@ def measure(name, run, exponents, longest):
         for _ in range(20):
             started = time.perf_counter()
             try:
-                end = run(float(rtol), float(rtol * PROBLEMS[name][1]))
+                end = run(float(rtol), float(rtol * CASES[name].floor))
             except TimeoutError:
                 return rows
             best, spent = min(best, time.perf_counter() - started), spent + time.perf_counter() - started
             if 0.02 < spent < 20 * best:
                 break
         if np.isfinite(end).all():
-            rows.append((max(error(name, end), 1e-16), best))
+            rows.append((max(CASES[name].error(end), 1e-16), best))
         if best > longest:
             break
     return rows
@@ -107,8 +108,8 @@ def seconds_at(rows, target):
 def draw(results, path):
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(13, 6.5), layout="constrained")
-    panels = figure.subplots(2, 4).ravel()
+    figure = Figure(figsize=(12, 9.5), layout="constrained")
+    panels = figure.subplots(3, 3).ravel()
     for axes, (name, solvers) in zip(panels, results.items(), strict=False):
         for i, (solver, rows) in enumerate(solvers.items()):
             axes.loglog(
@@ -124,10 +125,10 @@ def draw(results, path):
 
 
 def report(results):
-    for peer in list(results["hires"])[1:]:
+    for peer in list(results["robertson"])[1:]:
         print(f"\n{peer}'s time over ours, at errors of {ERRORS}")
         ratios = {n: [seconds_at(r[peer], e) / seconds_at(r[OURS], e) for e in ERRORS] for n, r in results.items()}
-        ratios["geometric mean, stiff"] = np.exp(np.log([ratios[name] for name in STIFF]).mean(axis=0))
+        ratios["geometric mean"] = np.exp(np.log(list(ratios.values())).mean(axis=0))
         for name, row in ratios.items():
             print(f"  {name:24}", *(f"{ratio:8.3g}" for ratio in row))
     print("\nour milliseconds")
@@ -139,8 +140,8 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--figure", type=Path, default=Path("output/small-systems.png"))
     path, results = parser.parse_args().figure, {}
-    for name in [*STIFF, "arenstorf"]:
-        problem = PROBLEMS[name][0]
+    for name, case in CASES.items():
+        problem = case.problem
         runs = {OURS: ours(problem)} | {
             method: scipys(problem, method) for method in ("Radau", "BDF", "LSODA", "DOP853")
         }
@@ -150,7 +151,7 @@ def main():
             print("numbalsoda is not installed")
         fine, coarse = np.arange(3, 13.6, 0.5), np.array([3, 5, 7, 9, 10.5, 12, 13.5])
         for solver in {OURS, COMPILED_LSODA} & set(runs):
-            runs[solver](1e-3, 1e-6 * PROBLEMS[name][1])
+            runs[solver](1e-3, 1e-6 * case.floor)
         results[name] = {
             s: measure(name, run, fine if s in (OURS, COMPILED_LSODA) else coarse, longest(s))
             for s, run in runs.items()

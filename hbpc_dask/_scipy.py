@@ -100,6 +100,7 @@ class HBPCSolver(OdeSolver):
         job, _ = prepare(problem, checked_method(hbpc, problem, steps), steps, Request(t_eval=np.zeros(0)), "numpy")
         self._job, job.accuracy = job, job.accuracy._replace(by_level=False)
         self._lane = Lane(job, job.start(), range(job.k_max + 1), NoNeighbours())
+        self._count()
 
     def _step_impl(self) -> tuple[bool, str | None]:
         lane = self._lane

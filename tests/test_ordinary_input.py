@@ -170,3 +170,9 @@ def test_supplied_derivatives_are_used(backend):
     with pytest.warns(UserWarning, match="implicit_dot disagrees"):
         solution = hb.solve(wrong, hb.HBPC(4, 0), n_steps=10, backend=backend)
     assert solution.y[0, -1] == pytest.approx(1.1**-10, rel=1e-12)  # Without İ the predictor is implicit Euler.
+
+
+@pytest.mark.filterwarnings("ignore:invalid value")
+def test_a_complex_step_is_not_trusted_beyond_a_branch_cut(backend):
+    problem = hb.Problem(explicit=lambda t, h: -np.nan_to_num(np.sqrt(h)), y0=1, t_span=(0, 3))
+    assert hb.solve(problem, n_steps=31, backend=backend).y[0, -1] == pytest.approx(0, abs=1e-2)

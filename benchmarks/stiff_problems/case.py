@@ -31,15 +31,23 @@ class Case:
         implicit, explicit = self.problem.implicit, self.problem.explicit
         return implicit if explicit is None else lambda t, y: np.add(implicit(t, y), explicit(t, y))
 
-    def scipy(self, method, rtol, span=None, y0=None):
-        problem, options = self.problem, {"rtol": rtol, "atol": rtol * self.floor}
+    def scipy(self, method, rtol, span=None, y0=None, **options):
+        problem, options = self.problem, options | {"rtol": rtol, "atol": rtol * self.floor}
         if problem.jac_sparsity is not None and method in ("Radau", "BDF"):
             options["jac_sparsity"] = problem.jac_sparsity
         elif problem.jac_sparsity is not None and method == "LSODA":
             band = int(np.abs(np.subtract(*problem.jac_sparsity.nonzero())).max())
             options |= {"lband": band, "uband": band} if 4 * band < problem.y0.size else {}
         start = problem.y0.copy() if y0 is None else y0
-        return solve_ivp(self.function, span or problem.t_span, start, method, **options)
+        with np.errstate(all="ignore"):  # An explicit method overflows in the steps that it rejects.
+            return solve_ivp(self.function, span or problem.t_span, start, method, **options)
+
+    def radau(self, rtol):
+        """Where Radau steps over a pulse, it gets a `max_step` that lets it see it, as its user would give."""
+        result = self.scipy("Radau", rtol)
+        if len(self.jumps) > 1 and self.error(result.y[:, -1]) > 0.1:
+            return self.scipy("Radau", rtol, max_step=np.diff(self.jumps).min())
+        return result
 
     @functools.cached_property
     def reference(self):

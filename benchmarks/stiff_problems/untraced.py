@@ -4,12 +4,16 @@
 Trefethen (2005), the neuron from Hodgkin and Huxley (1952), and `gri30` is GRI-Mech 3.0 as Cantera ships it.
 """
 
+import functools
+
 import numpy as np
 from scipy import sparse
 
 from hbpc_dask import catalog
 
 from .case import case
+
+ATMOSPHERE = 101_325.0
 
 
 def banded(size, half_width):
@@ -142,24 +146,28 @@ def hh_pulse():
     return hodgkin_huxley(20.0, 41, 42, "hh_pulse")
 
 
+class Reactor:
+    """At constant pressure. Cantera's objects cannot be sent to a worker, so each process makes its own."""
+
+    def __getstate__(self):
+        return {}
+
+    @functools.cached_property
+    def gas(self):
+        import cantera
+
+        return cantera.Solution("gri30.yaml")
+
+    def __call__(self, t, y):
+        gas = self.gas
+        gas.set_unnormalized_mass_fractions(y[1:])
+        gas.TP = y[0], ATMOSPHERE
+        production = gas.net_production_rates / gas.density
+        return np.append(-(gas.partial_molar_enthalpies @ production) / gas.cp, production * gas.molecular_weights)
+
+
 def gri30():
-    """Methane ignites in air at constant pressure. It needs Cantera."""
-    import cantera
-
-    gases = {}  # Each process makes its own.
-
-    def gas():
-        if not gases:
-            gases["own"] = cantera.Solution("gri30.yaml")
-        return gases["own"]
-
-    def rates(t, y):
-        mixture = gas()
-        mixture.set_unnormalized_mass_fractions(y[1:])
-        mixture.TP = y[0], cantera.one_atm
-        production = mixture.net_production_rates / mixture.density
-        heating = -(mixture.partial_molar_enthalpies @ production) / mixture.cp
-        return np.append(heating, production * mixture.molecular_weights)
-
-    gas().TPX = 1400, cantera.one_atm, "CH4:1, O2:2, N2:7.52"
-    return case("gri30", rates, np.append(1400, gas().Y), 0.005, 1e-6, exact_by=("LSODA", 1e-12))
+    """Methane ignites in air. It needs Cantera."""
+    reactor = Reactor()
+    reactor.gas.TPX = 1400, ATMOSPHERE, "CH4:1, O2:2, N2:7.52"
+    return case("gri30", reactor, np.append(1400, reactor.gas.Y), 0.005, 1e-6, exact_by=("LSODA", 1e-12))

@@ -87,14 +87,22 @@ class Part:
         if self.way == "product":
             return self._times_jacobian(line.dy)
         if self.way == "complex step":
-            t = np.complex128(line.t, COMPLEX_STEP * line.dt) if line.dt else line.t
-            shifted = line.y.astype(complex)
-            np.multiply(line.dy, COMPLEX_STEP, out=shifted.imag)
             try:
-                return np.asarray(self.f.raw(t, shifted), dtype=complex).imag * (1 / COMPLEX_STEP)
+                exact = self._complex_step(line, COMPLEX_STEP)
+                # Beyond a branch cut, as for the root of a negative number, the imaginary part is no derivative.
+                is_huge = np.vdot(exact, exact) * self.h ** (2 + 2 * bool(line.dt)) > 1e12 * np.vdot(line.y, line.y)
+                if not is_huge or np.allclose(exact, self._complex_step(line, COMPLEX_STEP / 4), 1e-6, 0):
+                    return exact
             except Exception:  # It has just taken the real state, so it is the complex one that it rejects.
-                self.way = "differences"
+                pass
+            self.way = "differences"
         return None
+
+    def _complex_step(self, line: Line, size: float) -> Array:
+        t = np.complex128(line.t, size * line.dt) if line.dt else line.t
+        shifted = line.y.astype(complex)
+        np.multiply(line.dy, size, out=shifted.imag)
+        return np.asarray(self.f.raw(t, shifted), dtype=complex).imag * (1 / size)
 
     def _times_jacobian(self, v: Array) -> Array:
         return np.asarray(self._jacobian @ v.view(self.f.dtype), dtype=self.f.dtype).view(float)

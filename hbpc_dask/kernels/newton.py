@@ -20,6 +20,8 @@ LEAST_DAMPING = 2.0**-12
 FAST, SLOW = 1e-3, 0.5
 """Rates of convergence: one that a new Jacobian would hardly better, and one at which the iteration has stalled."""
 SECANTS = 12
+DETOURS = 5
+"""Full steps in a row that need not shrink the update. An error often passes from Y to W before it falls."""
 SMALL_COMPONENTS, REST = 100.0, 200
 """Components below the floor of rounding are refined if they miss their own tolerance by this factor. If that does
 not work, as in the far tail of a front, it is not tried for so many solves."""
@@ -69,8 +71,9 @@ class Solver:
         matrices, row = self.matrices, equations.row
         matrix = matrices.nearest(equations.t, x[row])
         rate = self._rates[kind] = max(self._rates.get(kind, 1.0), 1e-8) ** 0.8  # Trust in it fades.
-        best, damping, unrefined = _Iterate(x, x, x, math.inf), 1.0, math.inf
+        best = last = _Iterate(x, x, x, math.inf)
         secants, measured, weights = _Secants(), False, None
+        damping, detours, renewals, unrefined = 1.0, 0, 0, math.inf
         for _ in range(self._most + 1):
             self.iterations += 1
             g = equations.residual(x)
@@ -80,8 +83,8 @@ class Solver:
             if weights is None:
                 weights = self._weights(equations, x[row] - update[row], self._floor)
             now = _Iterate(x, g, update, _size(update * weights))
-            ratio = now.size / (best.size or 1e-300) if now.size < math.inf else math.inf
-            if best.size < math.inf:
+            ratio = now.size / (last.size or 1e-300) if now.size < math.inf else math.inf
+            if last.size < math.inf:
                 rate = self._rates[kind] = min(max(ratio, rate) if measured else ratio, 1.0)
                 measured, self._wasted = True, self._wasted + (ratio > FAST)
 
@@ -90,39 +93,46 @@ class Solver:
             if converged and not matrices.hides_error(matrix, equations, x[row]):
                 if not (unrefined := self._unrefined(equations, now, left, unrefined)):
                     return x, g, update
-                best, x = now, x - update
+                best, last, x = now, now, x - update
                 continue
 
-            if best.size < math.inf and ratio < math.inf:
-                secants.add(best, now, weights)
-            improved = converged or ratio < 1 - damping / 10
-            best = now if improved or best.size == math.inf else best
-            if converged or self._should_renew(matrix, equations, best, ratio, rate):
-                matrix, self._wasted = matrices.renew(equations, best.x[row]), 0.0
-                update = equations.inverse(matrix)(best.residual)
-                weights = self._weights(equations, best.x[row] - update[row], self._floor)
-                best = best._replace(update=update, size=_size(update * weights))
-                secants, measured = _Secants(), False
-            elif not improved:
-                damping /= 2 if ratio < 100 else 8
-            damping = min(4 * damping, 1.0) if improved else damping
-            if damping < self._least_damping or best.size == math.inf:
+            if last.size < math.inf and ratio < math.inf:
+                secants.add(last, now, weights)
+            if converged or best.size == math.inf or now.size < (1 - damping / 10) * best.size:
+                best = last = now
+                damping, detours = min(4 * damping, 1.0), 0
+            elif damping == 1 and detours < DETOURS and ratio < math.inf:
+                last, detours = now, detours + 1
+            else:
+                secants = secants if last is best else _Secants()
+                last, damping = best, damping / (2 if ratio < 100 else 8)
+            # Where new Jacobians have not helped, the secants get time to make up for the rest.
+            is_due = secants.count >= min(renewals // 2, SECANTS // 3) or ratio == math.inf
+            if converged or (is_due and self._should_renew(matrix, equations, last, ratio, rate)):
+                matrix, self._wasted, is_best = matrices.renew(equations, last.x[row]), 0.0, last is best
+                update = equations.inverse(matrix)(last.residual)
+                if is_best:  # The first weights may have come from a wild update.
+                    weights = self._weights(equations, last.x[row] - update[row], self._floor)
+                last = last._replace(update=update, size=_size(update * weights))
+                best = last if is_best else best
+                secants, measured, renewals = _Secants(), False, renewals + 1
+            if damping < self._least_damping or last.size == math.inf:
                 raise StageFailure(NO_CONVERGENCE if now.size < math.inf else NOT_FINITE)
-            step = secants.accelerated(best.update)
-            x = best.x - (step if damping == 1 else damping * step)
+            step = secants.accelerated(last.update)
+            x = last.x - (step if damping == 1 else damping * step)
         raise StageFailure(NO_CONVERGENCE)
 
     def _should_renew(
-        self, matrix: NewtonMatrix, equations: Equations, best: _Iterate, ratio: float, rate: float
+        self, matrix: NewtonMatrix, equations: Equations, last: _Iterate, ratio: float, rate: float
     ) -> bool:
         """Whether an old Jacobian is what slows the iteration, and has cost or will cost as much as a new one."""
-        matrices, y = self.matrices, best.x[equations.row]
+        matrices, y = self.matrices, last.x[equations.row]
         if ratio == 0 or (rate <= FAST and ratio < 1) or matrices.is_final(matrix, equations.t, y):
             return False
-        ahead = math.log(max(best.size, 1.0)) / -math.log(ratio) if ratio < SLOW else math.inf
+        ahead = math.log(max(last.size, 1.0)) / -math.log(ratio) if ratio < SLOW else math.inf
         if self._wasted + ahead < matrices.cost and ahead < self._most / 3:
             return False
-        if not ratio < 1 or matrices.drift(matrix, equations, y, best.update[equations.row]) > rate / 10:
+        if ratio == math.inf or matrices.drift(matrix, equations, y, last.update[equations.row]) > rate / 10:
             return True
         self._wasted = -matrices.cost  # It is the terms that the matrix leaves out.
         return False
@@ -168,25 +178,23 @@ class _Secants:
     """Anderson's acceleration, which makes up for the terms that the Newton matrix leaves out."""
 
     def __init__(self) -> None:
+        self.count = 0
         self._weights: Array | None = None
         self._pairs: list[tuple[Array, Array]] = []
         """Orthonormal changes of the weighted update, each with the change of ``x − update`` that goes with it."""
 
-    def add(self, before: _Iterate, after: _Iterate, weights: Array) -> None:
-        if self._weights is None or len(self._pairs) == SECANTS:
+    def add(self, before: _Iterate, now: _Iterate, weights: Array) -> None:
+        if self._weights is None or len(self._pairs) >= min(SECANTS, now.x.size):
             self._weights, self._pairs = weights, []
-        change = after.update - before.update
-        q, p = change * self._weights, after.x - before.x - change
-        length = _size(q)
+        self.count, change = self.count + 1, now.update - before.update
+        first = q, p = change * self._weights, now.x - before.x - change
         for earlier_q, earlier_p in self._pairs:
             share = np.vdot(earlier_q, q)
-            q -= share * earlier_q
-            p -= share * earlier_p
-        if 1e-6 * length < _size(q) < math.inf:
-            inverse = 1 / math.sqrt(np.vdot(q, q))
-            self._pairs.append((inverse * q, inverse * p))
-        else:
-            self._pairs = []
+            q, p = q - share * earlier_q, p - share * earlier_p
+        if not _size(q) > 1e-6 * _size(first[0]):  # It says nothing new about the direction, but is more recent.
+            (q, p), self._pairs = first, []
+        if 0 < (square := np.vdot(q, q)) < math.inf:
+            self._pairs.append((q / math.sqrt(square), p / math.sqrt(square)))
 
     def accelerated(self, update: Array) -> Array:
         weighted = update * self._weights if self._pairs else update

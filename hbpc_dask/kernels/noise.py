@@ -11,8 +11,10 @@ from hbpc_dask.kernels.differences import scattered, typical_size
 from hbpc_dask.kernels.functions import UserFunction
 from hbpc_dask.kernels.protocol import EPS
 
-SPACING, POINTS, ORDER = 1e-4, 8, 6
-"""On so short a line, the sixth differences of a smooth function are far below rounding."""
+LENGTH, DEGREE = 1e-3, 5
+"""On a line of this relative length, a smooth function is a polynomial of this degree to within rounding."""
+PLACES = np.cumsum(np.abs(scattered(9))) / 7
+"""Uneven, as rounding at even intervals can look like a polynomial."""
 WORST = 2.0**-14
 REPEATS = 1e-9
 """A function may differ from itself by this share of its terms, as one that iterates from its last result does."""
@@ -22,14 +24,15 @@ REPEATS = 1e-9
 def precision_of(f: UserFunction, t: float, y: Array) -> float:
     """The noise in f near (t, y) relative to its terms: an even power of two, and `EPS` for ordinary rounding.
 
-    It is read from a table of differences, as Moré and Wild do (SIAM J. Sci. Comput. 33, 2011).
+    It is what a polynomial cannot follow along a short line.
     """
     size, noises, terms = typical_size(y), [], np.zeros(y.size)
+    beyond = np.linalg.qr(np.vander(PLACES, DEGREE + 1), "complete")[0][:, DEGREE + 1 :]
     for mix in scattered(2 * y.size).reshape(2, -1):  # A kink would hardly lie on both lines.
         origin = y + 1e-2 * np.copysign(mix * size, y)
-        values = np.array([f.tentatively(t, origin + i * SPACING * mix * size) for i in range(POINTS)])
-        noises.append(np.abs(np.diff(values, ORDER, axis=0)).max(axis=0) / math.comb(2 * ORDER, ORDER) ** 0.5)
-        terms += np.abs(values[0]) + np.abs(values[-1] - values[0]) / (POINTS * SPACING)
+        values = np.array([f.tentatively(t, origin + place * LENGTH * mix * size) for place in PLACES])
+        noises.append(np.linalg.norm(beyond.T @ (values - values[0]), axis=0))
+        terms += np.abs(values[0]) + np.abs(values[-1] - values[0]) / LENGTH
     noise = 8 * np.nan_to_num(np.minimum(*noises) / terms, posinf=0.0).max()
     return min(4.0 ** math.ceil(math.log(noise, 4)), WORST) if noise > 1e4 * EPS else EPS
 

@@ -97,6 +97,10 @@ def test_a_table_holds_the_times_that_were_asked_for(hbpc, folder, flag, times):
         ("power_law --steps 1.000", "ambiguous"),
         ("power_law --rtol 0,001", "ambiguous"),
         ("power_law --steps 5 --rtol 1e-6", "--steps and --rtol contradict"),
+        ("power_law --dt 0.1 --max-step 0.1", "--dt and --max-step contradict"),
+        ("power_law --steps 5 --dt 0.1", "--steps and --dt contradict"),
+        ("power_law --breakpoints 0.1,soon", "not a number"),
+        ("power_law --breakpoints 0,1;0,2", "ambiguous"),
         ("power_law --workers 2 --scheduler tcp://127.0.0.1:1", "--workers and --scheduler contradict"),
         ("power_law --output out.txt", ".npz or .csv"),
         ("power_law --output a.npz --checkpoint ./a.npz", "different files"),
@@ -213,3 +217,11 @@ def test_ctrl_c_stops_the_command_without_a_traceback(folder):
         finally:
             process.kill()
     assert process.returncode == 130
+
+
+@pytest.mark.parametrize("times", ["0.01,1/7", "'[0.01, 1/7]'", "'0.01 1/7'", "1/7 --breakpoints 1e-2"])
+@pytest.mark.parametrize("steps", ["--dt 0.02", "--max-step 0.02"])
+def test_breakpoints_and_step_sizes(hbpc, steps, times):
+    assert hbpc(f"run power_law {steps} --breakpoints {times} --output run.npz").exit_code == 0
+    t = hb.Solution.load("run.npz").t
+    assert {0.01, 1 / 7} < set(t) and 0.015 < np.diff(t).max() <= 0.02 + 1e-15

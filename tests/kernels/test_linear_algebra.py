@@ -11,6 +11,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import hbpc_dask as hb
 from hbpc_dask.kernels import jacobian, krylov, sparse_pair
+from hbpc_dask.kernels.compiled import native
 from hbpc_dask.kernels.derivatives import Part
 from hbpc_dask.kernels.newton_matrix import LinearAlgebra, NewtonMatrix, shifts
 
@@ -313,3 +314,12 @@ def test_factors_serve_again_when_their_step_size_recurs(room, monkeypatch):
     expected = solve_ivp(whole, problem.t_span, problem.y0, "DOP853", rtol=1e-12, atol=1e-12).y[:, -1]
     np.testing.assert_allclose(solution.y[:, -1], expected, rtol=1e-7)
     assert (len(made) == len(set(np.round(np.log(np.abs(made)), 6)))) == bool(room)
+
+
+def test_the_cache_does_not_choose_the_factorisation(monkeypatch):
+    problem = hb.catalog.brusselator(12)
+    ends = []
+    for is_cached in (False, True):
+        monkeypatch.setattr(native, "is_cached", lambda key, answer=is_cached: answer)
+        ends.append(hb.solve(problem, rtol=1e-3).y[:, -1])
+    np.testing.assert_array_equal(*ends)

@@ -343,3 +343,14 @@ def test_a_checkpoint_of_an_earlier_default_method_resumes(path, name, rtol):
     solution = hb.solve(catalog.power_law(), **options)
     assert solution.stats.resumed_from == 12
     np.testing.assert_allclose(solution.y[0], (1 - 3.5 * solution.t) ** (2 / 7), rtol=10 * rtol)
+
+
+@pytest.mark.parametrize("backend", ["numpy", "compiled"])
+@pytest.mark.parametrize(("name", "rtol"), [("rough", 1e-5), ("fine", 1e-9)])
+def test_a_checkpoint_of_the_first_releases_defaults_resumes_with_its_dense_output(path, name, rtol, backend):
+    shutil.copyfile(FORMAT_1.with_stem(f"checkpoint_v1_chained_{name}"), path)
+    options, t = {"rtol": rtol, "max_step": 0.01, "dense_output": True, "backend": backend}, np.linspace(0, 0.25, 99)
+    for is_first in (True, False):
+        solution = hb.solve(catalog.power_law(), checkpoint=path, **options)
+        assert solution.stats.resumed_from == (12 if is_first else solution.stats.n_steps)
+        np.testing.assert_allclose(solution.sol(t)[0], (1 - 3.5 * t) ** (2 / 7), rtol=10 * rtol)

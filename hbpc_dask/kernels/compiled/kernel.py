@@ -39,6 +39,9 @@ from hbpc_dask.method.tableau import curvature_weights, error_weights, sampling_
 
 BLOCKS = "hbpc_dask.kernels.compiled.blocks"
 
+QUICK_ITERATIONS, QUICK_ADAPTIVE_ITERATIONS = 50, 12
+"""The most undamped iterations, before the damped ones with the exact matrix."""
+
 
 @functools.lru_cache(maxsize=64)
 def problem_code(program: Program) -> tuple[native.Library, tuple[int, ...]]:
@@ -93,6 +96,7 @@ class CompiledKernel:
         self.record, self.address, self._packs = self._memory.record, self._memory.address, self._memory.arrays
         self.record["rtol"], self.record["sampling"] = max(accuracy.rtol, 2 * EPS), accuracy.sampling
         self.record["damps_ends"] = accuracy.negligible is not None and method.theta[1] > 0
+        self.record["quick"] = QUICK_ITERATIONS if accuracy.negligible is None else QUICK_ADAPTIVE_ITERATIONS
         self._packs["numbers"].T[:] = trace.numbers
         self._packs["atol"].T[:] = accuracy.atol + 1e-100
         self._packs["negligible"].T[:] = np.inf if accuracy.negligible is None else accuracy.negligible

@@ -25,7 +25,8 @@ from hbpc_dask.kernels.compiled.packs import (
 )
 
 # Sizes are sums of squares throughout, which spares the roots.
-QUICK_ITERATIONS = 12
+DETOURS = 5
+"""The first steps need not shrink the update. An error often passes from Y to W before it falls."""
 SLOW = 0.5**2
 NOISE = 1e-12
 LEAST_DAMPING = 2.0**-12
@@ -94,13 +95,13 @@ def _newton(w: Record, point: Packs, base: Packs, rest: Packs, lanes: Lanes, exa
     """Newton's iteration. Returns the lanes that failed.
 
     With the `exact` matrix it is damped, so that each step shrinks the next update. With the other it takes its first
-    step from the terms that the guess brings along, and gives up as soon as it is slow.
+    step from the terms that the guess brings along, and gives up as soon as it stops converging.
     """
     n, iterate, direction, terms = w.n, packs_at(w.iterate), packs_at(w.direction), packs_at(w.evaluated)
     y, update, failed = point + 2 * n, packs_at(w.update), 0
     size = left = spread(math.inf)
     damping, better = spread(1.0), lanes
-    for iteration in range((w.max_iter if exact else min(w.max_iter, QUICK_ITERATIONS)) + 1):
+    for iteration in range((w.max_iter if exact else min(w.max_iter, w.quick)) + 1):
         if iteration or exact:
             call_routine(w.implicit, point, packs_at(w.stage), packs_at(w.numbers), terms)
         _residual(w, point, terms if iteration or exact else point, base, rest)
@@ -116,7 +117,7 @@ def _newton(w: Record, point: Packs, base: Packs, rest: Packs, lanes: Lanes, exa
             if exact:
                 better = left < (1.0 - 0.2 * damping) * size
             else:
-                better = left < SLOW * size if iteration > 2 else left < math.inf
+                better = left < size if iteration > DETOURS else left < math.inf
             damping = where(better, where(damping < 0.25, 4.0 * damping, 1.0), 0.5 * damping)
             lost = lanes & ~done & (damping < (LEAST_DAMPING if exact else 1.0))
             w.infinite |= lost & -exact & ~(0.0 * left == 0.0)

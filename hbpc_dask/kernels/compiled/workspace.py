@@ -50,6 +50,7 @@ _INTEGERS = (
     "s",
     "gauss_seidel",
     "max_iter",
+    "quick",
     "paper",
     "tableau",
     "predictions",
