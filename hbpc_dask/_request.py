@@ -84,7 +84,7 @@ def _check_memory(problem: Problem, method: HBPC, n_steps: int, request: Request
     times = n_steps + 1 if request.t_eval is None else request.t_eval.size
     output = times * (8 + state * (1 + request.keep_levels * levels))
     output += request.dense * n_steps * (method.order + 1) * state
-    working = (7 * levels + 10 * method.order) * state
+    working = (15 * levels + 10 * method.order) * state
     if output + working > 1 << 24 and output + working > output_limit():
         advice = "Keep less with t_eval, for instance only the end." if output > working else "Lower k_max."
         raise ValueError(

@@ -61,10 +61,10 @@ class Matrices:
             return self._kept[0]
         return min(self._kept, key=lambda matrix: abs(matrix.t - t)) if self._kept else self._add(t, y)
 
-    def fork(self) -> Matrices:
-        """A copy that shares the present matrices, and keeps any new ones to itself."""
+    def fork(self, *, keep: bool = True) -> Matrices:
+        """A copy that may `keep` the present matrices, and keeps any new ones to itself."""
         twin = copy.copy(self)
-        twin._kept = [matrix.fork() for matrix in self._kept]
+        twin._kept = [matrix.fork() for matrix in self._kept if keep]
         return twin
 
     def _add(self, t: float, y: Array) -> NewtonMatrix:
@@ -81,7 +81,8 @@ class Matrices:
 
     def _is_exact(self) -> bool:
         """Whether we factorise a constant Jacobian that `Part.verify` finds to be the function's own."""
-        return self.part is None or (self.part.way == "product" and self.algebra.is_constant)
+        is_ours = self.algebra.is_constant and not self.algebra.problem.preconditioner
+        return self.part is None or (self.part.way == "product" and is_ours)
 
     def renew(self, equations: Equations, y: Array) -> NewtonMatrix:
         """A new matrix at the state y. What the user supplied for it is given up if it proves wrong."""

@@ -22,8 +22,8 @@ FAST, SLOW = 1e-3, 0.5
 SECANTS = 12
 DETOURS = 5
 """Full steps in a row that need not shrink the update. An error often passes from Y to W before it falls."""
-SMALL_COMPONENTS, REST = 100.0, 200
-"""Components below the floor of rounding are refined if they miss their own tolerance by this factor. If that does
+SMALL, MISS, REST = 1e-4, 100.0, 200
+"""Components of this share of the largest are refined if they miss their own tolerance by this factor. If that does
 not work, as in the far tail of a front, it is not tried for so many solves."""
 
 
@@ -51,13 +51,13 @@ class Solver:
 
     def __init__(self, terms: Terms, matrices: Matrices, accuracy: Accuracy) -> None:
         self.terms, self.matrices, self.accuracy = terms, matrices, accuracy
-        self.iterations = 0
+        self.iterations, self.has_renewed = 0, False
         adaptive = accuracy.negligible is not None
         self._most = min(accuracy.max_iter, ADAPTIVE_ITERATIONS) if adaptive else accuracy.max_iter
         self._least_damping = ADAPTIVE_DAMPING if adaptive else LEAST_DAMPING
         self._rates: dict[object, float] = {}
         self._atol = accuracy.atol + 1e-100
-        self._floor = 0.0 if adaptive else min(max(5 * accuracy.rtol, 4 * EPS), 5e-14)
+        self._floor = 0.0 if adaptive else 4 * EPS
         """Without `atol`: the share of the largest component that rounding leaves in the others."""
         self._resting = 0
         self._wasted = 0.0
@@ -91,7 +91,7 @@ class Solver:
             left = min(rate / (1.01 - rate), 1.0)
             converged = now.size * left <= 1 or (SLOW < ratio < math.inf and self._is_rounding(equations, now))
             if converged and not matrices.hides_error(matrix, equations, x[row]):
-                if not (unrefined := self._unrefined(equations, now, left, unrefined)):
+                if not (unrefined := self._unrefined(equations, now, unrefined)):
                     return x, g, update
                 best, last, x = now, now, x - update
                 continue
@@ -115,7 +115,7 @@ class Solver:
                     weights = self._weights(equations, last.x[row] - update[row], self._floor)
                 last = last._replace(update=update, size=_size(update * weights))
                 best = last if is_best else best
-                secants, measured, renewals = _Secants(), False, renewals + 1
+                secants, measured, renewals, self.has_renewed = _Secants(), False, renewals + 1, True
             if damping < self._least_damping or last.size == math.inf:
                 raise StageFailure(NO_CONVERGENCE if now.size < math.inf else NOT_FINITE)
             step = secants.accelerated(last.update)
@@ -145,15 +145,19 @@ class Solver:
         size += least
         return equations.scale / size
 
-    def _unrefined(self, equations: Equations, now: _Iterate, left: float, before: float) -> float:
+    def _unrefined(self, equations: Equations, now: _Iterate, before: float) -> float:
         """By how much small components miss their tolerance, while iterating on for them pays; otherwise 0."""
         self._resting -= 1
         if not self._floor or self._resting > 0:
             return 0.0
-        miss = left * _size(now.update * self._weights(equations, now.x[equations.row], 0.0))
-        if miss > SMALL_COMPONENTS and not miss < SLOW * before:
+        y = now.x[equations.row]
+        size = np.abs(y)
+        if not (small := size < SMALL * size.max()).any():
+            return 0.0
+        miss = _size(small * now.update * self._weights(equations, y, 0.0))
+        if miss > MISS and not miss < SLOW * before:
             self._resting = REST
-        return miss if SMALL_COMPONENTS < miss < SLOW * before else 0.0
+        return miss if MISS < miss < SLOW * before else 0.0
 
     def _is_rounding(self, equations: Equations, now: _Iterate) -> bool:
         """Rounding in the largest component can reach all others, but must stay negligible there."""

@@ -57,7 +57,9 @@ class NumpyKernel:
         self.solver = Solver(self.terms, self.matrices, accuracy)
         """That of the level computed last."""
         self._start = problem.t_span[0], as_real(problem.y0)
-        self._solvers: dict[int, Solver] | None = {} if accuracy.by_level and accuracy.atol.size <= TINY else None
+        self._solvers: dict[int, tuple[float, Solver]] | None = (
+            {} if accuracy.by_level and accuracy.atol.size <= TINY else None
+        )
         self._last_step: Interval | None = None
         self.vouched = ""
 
@@ -70,7 +72,7 @@ class NumpyKernel:
         if not self.terms.is_verified:
             self.terms.verify(step.first, base[Y])
         if self._solvers is not None:
-            self.solver = self._solvers[level] = self._solvers.get(level) or self._new_solver()
+            self.solver = self._solver_of(level, step, self._solvers)
         self.solver.matrices.begin(step)
         before = self.solver.iterations
         try:
@@ -89,10 +91,19 @@ class NumpyKernel:
             raise StageFailure(NOT_FINITE)
         return points, self.solver.iterations - before
 
-    def _new_solver(self) -> Solver:
-        """All levels begin with one Jacobian, which is all that a linear problem needs."""
-        self.matrices.nearest(*self._start)
-        return Solver(self.terms, self.matrices.fork(), self.solver.accuracy)
+    def _solver_of(self, level: int, step: Interval, solvers: dict[int, tuple[float, Solver]]) -> Solver:
+        """A level begins anew after a rejection, as the workers decide how far it had run ahead in vain."""
+        reached, solver = solvers.get(level, (None, None))
+        if solver is None or reached != step.start:
+            if is_nonlinear := solver is not None and solver.has_renewed:
+                matrices = self.matrices.fork(keep=False)
+            else:  # All levels begin with one Jacobian, which is all that a linear problem needs.
+                self.matrices.nearest(*self._start)
+                matrices = self.matrices.fork()
+            solver = Solver(self.terms, matrices, self.solver.accuracy)
+            solver.has_renewed = is_nonlinear
+        solvers[level] = step.end, solver
+        return solver
 
     def _sweep(self, level: int, step: Interval, base: Array, below: Array | None) -> Array:
         points = np.empty((len(self.c), ROWS, base.shape[-1]))

@@ -21,7 +21,7 @@ import numpy as np
 from hbpc_dask._checks import Array
 from hbpc_dask._dense import chebyshev_nodes, interpolation_weights
 from hbpc_dask.kernels.compiled.comparison import Mismatch
-from hbpc_dask.kernels.protocol import F_DOT, I_DOT, F, I, bare_point
+from hbpc_dask.kernels.protocol import F_DOT, I_DOT, F, I, bare_point, is_bare
 from hbpc_dask.method import control
 from hbpc_dask.pipeline.identity import Fingerprints, difference, settings
 from hbpc_dask.pipeline.job import Edge, Progress
@@ -174,11 +174,13 @@ def _edge_record(state: State, records: int) -> Record:
         f.name: getattr(edge.progress, f.name) for f in dataclasses.fields(Progress) if f.name not in ("y", "failure")
     }
     arrays = {"levels": edge.levels, "control": edge.control, "y": edge.progress.y, "iterations": state.iterations}
-    return arrays | {"terms": edge.ends[:, TERMS], "progress": _text(fields), "records": np.array(records)}
+    if not is_bare(edge.ends[-1]):
+        arrays["terms"] = edge.ends[:, TERMS]
+    return arrays | {"progress": _text(fields), "records": np.array(records)}
 
 
 def _ends(record: Record) -> Array:
-    """Release 0.1.0 stored no terms, so those points are bare."""
+    """The start has no terms, and release 0.1.0 stored none."""
     ends = np.array([bare_point(y) for y in record["levels"]])
     ends[:, TERMS] = record.get("terms", np.nan)
     return ends

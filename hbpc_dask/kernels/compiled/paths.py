@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import gc
 import os
 import sys
 import types
@@ -71,12 +72,15 @@ def _following(path: list[Place]) -> Iterator[None]:
             path.append((*path[-1][:3], f"calls np.{code.co_name}, which ignores symbols"))
         return None
 
-    before = sys.gettrace()
+    before, was_collecting = sys.gettrace(), gc.isenabled()
+    gc.disable()  # A collection would put other code on the path.
     sys.settrace(entering)
     try:
         yield
     finally:
         sys.settrace(before)
+        if was_collecting:
+            gc.enable()
 
 
 def _is_library(frame: types.FrameType) -> bool:
