@@ -16,7 +16,7 @@ from hbpc_dask.kernels.compiled.batched import batched
 from hbpc_dask.kernels.functions import reads_time
 from hbpc_dask.kernels.protocol import Accuracy, Y, as_real
 from hbpc_dask.method import control
-from hbpc_dask.method.options import ADAPTIVE_METHOD, HBPC, CoupledStep, LimitRK, PaperNewton, top_level
+from hbpc_dask.method.options import ADAPTIVE_METHOD, FIXED_METHOD, HBPC, CoupledStep, LimitRK, PaperNewton, top_level
 from hbpc_dask.method.stability import has_stable_sector
 from hbpc_dask.pipeline.job import Job, Request, Tolerance
 
@@ -37,7 +37,7 @@ def checked_problem(problem: object) -> Problem:
 
 def checked_method(method: object, problem: Problem, steps: Fixed | Adaptive) -> HBPC:
     if method is None:
-        return HBPC() if isinstance(steps, Fixed) else ADAPTIVE_METHOD
+        return FIXED_METHOD if isinstance(steps, Fixed) else ADAPTIVE_METHOD
     if isinstance(method, LimitRK):
         if isinstance(steps, Adaptive):
             raise ValueError("LimitRK has no estimate of a step's error. Give n_steps or dt instead of rtol.")

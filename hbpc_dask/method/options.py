@@ -184,5 +184,6 @@ def _weights(
     return float(pair[0]), float(pair[1])
 
 
+FIXED_METHOD = HBPC()
 ADAPTIVE_METHOD = HBPC(order=8, k_max=7, theta=(0.206, 0.030), predictor="chained")
 """The default for adaptive steps. It magnifies no oscillation by more than 1.0002 a step, and damps stiff modes."""

@@ -142,6 +142,7 @@ def _stages(w: Record, point: Packs) -> Lanes:
     The solution replaces the guess of Y.
     """
     n, stage, failed = w.n, packs_at(w.stage), 0
+    w.predictors = -1  # Like theirs, these guesses are no solution of a neighbouring equation.
     for index in range(w.batch_size):
         equation = packs_at(w.batch) + index * (3 + 4 * n)
         guess = equation + (3 + 2 * n)

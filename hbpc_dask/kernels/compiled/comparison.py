@@ -33,18 +33,31 @@ def compare(problem: Problem, kernel: Any, t: Array, y: Array, *, visited: bool 
 
     At a state that the solution has not `visited`, a function need have no value.
     """
-    points = kernel.points(np.concatenate([t, t]), np.concatenate([y, nearby(y)]))
-    if problem.mass is not None:
-        rows = points.reshape(-1, y.shape[1]).view(problem.y0.dtype)
-        points = np.ascontiguousarray((problem.mass @ rows.T).T).view(float).reshape(points.shape)
+    points, nearby_points = _points(problem, kernel, t, y), None
     for name, row in ROWS.items():
-        if (function := getattr(problem, name)) is not None:
-            traced, beside = points[:, row], 0.0
-            if row >= F:
-                traced, beside = traced - points[:, row - 3], np.abs(points[: len(t), row - 3])
-            real = real_values(problem, function, t, y, problem.y0.size, problem.y0.dtype).view(float)
-            if (differing := differences(real, traced[: len(t)], traced[len(t) :], beside, visited)).any():
-                raise Mismatch(name, float(t[differing.any(axis=1).argmax()]))
+        if (function := getattr(problem, name)) is None:
+            continue
+        real = real_values(problem, function, t, y, problem.y0.size, problem.y0.dtype).view(float)
+        traced = _share(points, row)
+        if (np.abs(traced - real) <= AGREEMENT * np.abs(real)).all():
+            continue
+        nearby_points = _points(problem, kernel, t, nearby(y)) if nearby_points is None else nearby_points
+        beside = np.abs(points[:, row - 3]) if row >= F else 0.0
+        if (differing := differences(real, traced, _share(nearby_points, row), beside, visited)).any():
+            raise Mismatch(name, float(t[differing.any(axis=1).argmax()]))
+
+
+def _points(problem: Problem, kernel: Any, t: Array, y: Array) -> Array:
+    """With the mass matrix multiplied back."""
+    points = kernel.points(t, y)
+    if problem.mass is None:
+        return points
+    rows = points.reshape(-1, y.shape[1]).view(problem.y0.dtype)
+    return np.ascontiguousarray((problem.mass @ rows.T).T).view(float).reshape(points.shape)
+
+
+def _share(points: Array, row: int) -> Array:
+    return points[:, row] - points[:, row - 3] if row >= F else points[:, row]
 
 
 @functools.lru_cache(maxsize=256)

@@ -40,25 +40,23 @@ def evaluate(w: Record, point: Packs) -> None:
 
 @inline
 def _residual(w: Record, point: Packs, terms: Packs, base: Packs, rest: Packs) -> None:
-    """`terms` are I(Y) and İ(Y, W)."""
-    n, g, stage = w.n, packs_at(w.residual), packs_at(w.stage)
+    """`terms` are I(Y) and İ(Y, W). The residual is also left in `w.update`, to be solved for."""
+    n, g, update, stage = w.n, packs_at(w.residual), packs_at(w.update), packs_at(w.stage)
     alpha, beta = stage[1], stage[2]
     for i in range(n):
-        g[i] = (point[2 * n + i] - base[i]) + (beta * terms[n + i] - alpha * point[i] - rest[i])
-        g[n + i] = point[i] - terms[i]
+        update[i] = g[i] = (point[2 * n + i] - base[i]) + (beta * terms[n + i] - alpha * point[i] - rest[i])
+        update[n + i] = g[n + i] = point[i] - terms[i]
 
 
 @inline
-def _update(w: Record, y: Packs, base: Packs, exact: int) -> Pack:
-    """Solve for Newton's update, and return its size in tolerances."""
-    n, g, update, atol, sigma = w.n, packs_at(w.residual), packs_at(w.update), packs_at(w.atol), reach(w)
-    for i in range(2 * n):
-        update[i] = g[i]
-    solve(w, update, exact)
+def _size(w: Record, y: Packs, base: Packs, sigma: Pack, weigh: int) -> Pack:
+    """Of the update, in tolerances. The weights are those of the last call, unless it is to `weigh` anew."""
+    n, update, atol, weights, rtol = w.n, packs_at(w.update), packs_at(w.atol), packs_at(w.weights), w.rtol
     total = spread(0.0)
     for i in range(n):
-        weight = 1.0 / (atol[i] + w.rtol * larger(abs(y[i] - update[i]), abs(base[i])))
-        first, second = weight * update[i], weight * (sigma * update[n + i])
+        if weigh:
+            weights[i] = 1.0 / (atol[i] + rtol * larger(abs(y[i] - update[i]), abs(base[i])))
+        first, second = weights[i] * update[i], weights[i] * (sigma * update[n + i])
         total += first * first + second * second
     return total
 
@@ -74,12 +72,15 @@ def solve_stage(w: Record, point: Packs, base: Packs, rest: Packs, lanes: Lanes)
     if w.paper:
         return _as_published(w, point, base, rest, lanes)
     n, guess, stage, numbers = w.n, packs_at(w.guess), packs_at(w.stage), packs_at(w.numbers)
-    for i in range(3 * n):
-        guess[i] = point[i]
+    for i in range(n):
+        guess[i], guess[n + i] = point[i], point[2 * n + i]
     failed = _newton(w, point, base, rest, lanes, 0)
     if failed:
-        for i in range(3 * n):
-            point[i] = where(failed, guess[i], point[i])
+        for i in range(n):
+            point[i], point[2 * n + i] = (
+                where(failed, guess[i], point[i]),
+                where(failed, guess[n + i], point[2 * n + i]),
+            )
         failed = _newton(w, point, base, rest, failed, 1)
     free = lanes & (stage[2] == 0.0)
     if free:  # İ is not in their equation.
@@ -90,59 +91,69 @@ def solve_stage(w: Record, point: Packs, base: Packs, rest: Packs, lanes: Lanes)
     return failed
 
 
-@jit
+@inline
 def _newton(w: Record, point: Packs, base: Packs, rest: Packs, lanes: Lanes, exact: int) -> Lanes:
     """Newton's iteration. Returns the lanes that failed.
 
     With the `exact` matrix it is damped, so that each step shrinks the next update. With the other it takes its first
     step from the terms that the guess brings along, and gives up as soon as it stops converging.
     """
-    n, iterate, direction, terms = w.n, packs_at(w.iterate), packs_at(w.direction), packs_at(w.evaluated)
-    y, update, failed = point + 2 * n, packs_at(w.update), 0
-    size = left = spread(math.inf)
-    damping, better = spread(1.0), lanes
+    n, g, update, y, sigma = w.n, packs_at(w.residual), packs_at(w.update), point + 2 * w.n, reach(w)
+    iterate, direction = (packs_at(w.iterate), packs_at(w.direction)) if exact else (point, update)
+    size, damping, better, failed = spread(math.inf), spread(1.0), lanes, 0
+    factor(w, point, exact)
     for iteration in range((w.max_iter if exact else min(w.max_iter, w.quick)) + 1):
+        terms = packs_at(w.evaluated) if iteration or exact else point
         if iteration or exact:
             call_routine(w.implicit, point, packs_at(w.stage), packs_at(w.numbers), terms)
-        _residual(w, point, terms if iteration or exact else point, base, rest)
+        _residual(w, point, terms, base, rest)
+        solve(w, update, exact)
+        left = _size(w, y, base, sigma, iteration != 1 or exact)
+        done = lanes & (left <= n)
         if iteration:
-            _count(w, lanes)
-            left = _update(w, y, base, exact)
-            done = lanes & (left <= n)
             stalled = lanes & ~done & (left > SLOW * size)
             if stalled:
                 done |= stalled & _is_rounding(w, y)
-            if done:
-                _finish(w, point, done)
-            if exact:
-                better = left < (1.0 - 0.2 * damping) * size
-            else:
-                better = left < size if iteration > DETOURS else left < math.inf
+        elif not exact:  # A predictor's guess has the terms of another time, so its first update proves nothing.
+            done &= ~w.predictors
+        _count(w, lanes if iteration else done)
+        if done:
+            _finish(w, point, terms, done)
+        if exact and iteration:
+            better = left < (1.0 - 0.2 * damping) * size
             damping = where(better, where(damping < 0.25, 4.0 * damping, 1.0), 0.5 * damping)
-            lost = lanes & ~done & (damping < (LEAST_DAMPING if exact else 1.0))
-            w.infinite |= lost & -exact & ~(0.0 * left == 0.0)
-            failed |= lost
-            lanes &= ~done & ~lost
-            if not lanes:
-                break
-        for i in range(3 * n):
-            iterate[i] = where(better, point[i], iterate[i])
-        if iteration != 1 or exact:
+            lost = lanes & ~done & (damping < LEAST_DAMPING)
+            w.infinite |= lost & ~(0.0 * left == 0.0)
+        else:
+            lost = lanes & ~done & ~(left < size if iteration > DETOURS else left < math.inf)
+            w.infinite |= lost & -exact
+        failed |= lost
+        lanes &= ~done & ~lost
+        if not lanes:
+            break
+        if exact:
+            for i in range(3 * n):
+                iterate[i] = where(better, point[i], iterate[i])
+        if iteration > 1 - exact:
             factor(w, iterate, exact)
-            left = _update(w, y, base, exact)
+            for i in range(2 * n):
+                update[i] = g[i]
+            solve(w, update, exact)
+            left = _size(w, y, base, sigma, 1)
         size = where(better, left, size)
+        if exact:
+            for i in range(2 * n):
+                direction[i] = where(better, update[i], direction[i])
         for i in range(n):
-            direction[i] = where(better, update[i], direction[i])
-            direction[n + i] = where(better, update[n + i], direction[n + i])
             y[i] = where(lanes, iterate[2 * n + i] - damping * direction[i], y[i])
             point[i] = where(lanes, iterate[i] - damping * direction[n + i], point[i])
     return failed | lanes
 
 
 @inline
-def _finish(w: Record, point: Packs, lanes: Lanes) -> None:
+def _finish(w: Record, point: Packs, terms: Packs, lanes: Lanes) -> None:
     """Take the last update, and give İ the value that satisfies the equation."""
-    n, g, update, terms, stage = w.n, packs_at(w.residual), packs_at(w.update), packs_at(w.evaluated), packs_at(w.stage)
+    n, g, update, stage = w.n, packs_at(w.residual), packs_at(w.update), packs_at(w.stage)
     alpha, inverse = stage[1], 1.0 / stage[2]
     for i in range(n):
         change = (g[i] - update[i] + alpha * update[n + i]) * inverse
@@ -191,7 +202,7 @@ def _as_published(w: Record, point: Packs, base: Packs, rest: Packs, lanes: Lane
             break
         _count(w, lanes)
         factor(w, point, 1)
-        _update(w, y, base, 1)
+        solve(w, update, 1)
         for i in range(n):
             update[n + i] = 0.0  # Its only unknown is Y.
         before, rounding = size, _is_rounding(w, y)
