@@ -15,8 +15,9 @@ from hbpc_dask.kernels.compiled.comparison import Mismatch, compare
 from hbpc_dask.kernels.compiled.paths import check_paths
 from hbpc_dask.kernels.compiled.trace import PARTS, Trace, Untraceable, trace
 from hbpc_dask.kernels.differences import scattered
+from hbpc_dask.kernels.functions import reads_time
 from hbpc_dask.kernels.inspection import inspect
-from hbpc_dask.kernels.protocol import F, Kernel, as_real
+from hbpc_dask.kernels.protocol import SAMPLING, F, Kernel, as_real
 
 BACKENDS = ("auto", "numpy", "compiled")
 
@@ -140,9 +141,12 @@ def distrust(problem: Problem, traced: Trace, kernel: Kernel, start: Array) -> s
     try:
         plain = [check_paths(problem, name, function) for name in PARTS if (function := getattr(problem, name))]
         compare(problem, kernel, _times(*problem.t_span, fractions), states, visited=False)
+        if not all(plain) and any(reads_time(part) for part in (problem.implicit, problem.explicit) if part):
+            times = _times(*problem.t_span, np.append(np.arange(0, 1, SAMPLING), 1))
+            compare(problem, kernel, times, np.tile(states[1], (times.size, 1)), visited=False)
     except (Untraceable, Mismatch) as doubt:
         return str(doubt)
-    if all(plain):  # With other data, code that catches exceptions may catch a symbol's.
+    if all(plain):  # Other code may treat symbols differently with other data, or at other times.
         _trust(problem, traced)
     return ""
 

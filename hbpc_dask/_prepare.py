@@ -14,7 +14,7 @@ from hbpc_dask._problem import Problem
 from hbpc_dask._steps import Adaptive, Fixed
 from hbpc_dask.kernels.compiled.batched import batched
 from hbpc_dask.kernels.functions import reads_time
-from hbpc_dask.kernels.protocol import Accuracy, Y, as_real
+from hbpc_dask.kernels.protocol import SAMPLING, Accuracy, Y, as_real
 from hbpc_dask.method import control
 from hbpc_dask.method.options import ADAPTIVE_METHOD, FIXED_METHOD, HBPC, CoupledStep, LimitRK, PaperNewton, top_level
 from hbpc_dask.method.stability import has_stable_sector
@@ -24,8 +24,6 @@ HOLD = 1.33
 """Where factors are kept, a step size stays until it can grow by this factor, because a new one costs new factors."""
 NEWTON_SHARE, NEWTON_ATOL_SHARE = 0.01, 1e-4
 """The shares of `rtol` and `atol` that Newton may leave in a stage. Components far below `atol` still steer others."""
-SAMPLING = 0.8e-3
-"""Of the span: the most time between two looks at the right side, so that none misses a feature of a thousandth."""
 
 
 def checked_problem(problem: object) -> Problem:

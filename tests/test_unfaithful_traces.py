@@ -162,3 +162,33 @@ def test_differences_in_rounding_are_no_fault():
     rng, terms = np.random.default_rng(0), np.array([0.1, 0.2, 0.7, -2.0])
     problem = hb.Problem(implicit=lambda t, y: sum(rng.permutation(terms) * float(y[0])), y0=1, t_span=(0, 1))
     assert hb.solve(problem, rtol=1e-9).y[0, -1] == pytest.approx(1 / math.e, rel=1e-8)
+
+
+def weighted_by_type(t, y):
+    return isinstance(t, float | complex) * np.exp(-(((t - 0.33) / 2e-3) ** 2)) / math.sqrt(math.pi)
+
+
+def caught_for_a_while(t, y):
+    try:
+        with np.errstate(all="raise"):
+            return 0 * np.sqrt(np.abs(np.real(t) - 0.33) - 1e-3)
+    except FloatingPointError:
+        return 1.0
+
+
+@pytest.mark.parametrize("function", [weighted_by_type, caught_for_a_while])
+def test_code_that_asks_for_types_or_catches_is_compared_at_all_times(function):
+    solution = hb.solve(hb.Problem(explicit=function, y0=0, t_span=(0, 1)), rtol=1e-7)
+    assert solution.y[0, -1] == pytest.approx(2e-3, rel=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:invalid value")
+@pytest.mark.parametrize("function", [lambda t, y: -np.sqrt(y - 0.5), lambda t, y: -np.real(np.sqrt(y - 0.5 + 0j))])
+def test_machine_code_does_not_crawl_along_the_edge_of_a_domain(function):
+    assert hb.solve(hb.Problem(implicit=function, y0=1, t_span=(0, 3))).y[0, -1] == pytest.approx(0.5, abs=1e-6)
+
+
+def test_an_event_that_does_not_repeat_its_values_is_refused():
+    rng, problem = np.random.default_rng(0), hb.Problem(implicit=lambda t, y: -y, y0=1, t_span=(0, 9))
+    with pytest.raises(ValueError, match="event 0 does not repeat"):
+        hb.solve(problem, events=lambda t, y: y[0] - 0.5 + 0.01 * rng.normal())

@@ -19,6 +19,10 @@ MAX_ITERATIONS = 2000
 RESTART = 40
 
 
+class KrylovFailure(StageFailure):
+    pass
+
+
 def krylov_solver(jacobian: Any, mass: Any, rho: complex, dtype: Any, preconditioner: Solve | None) -> Solve:
     # A real operator may not take complex vectors.
     real_only = hasattr(jacobian, "matvec") and np.dtype(jacobian.dtype).kind != "c"
@@ -50,7 +54,7 @@ def krylov_solver(jacobian: Any, mass: Any, rho: complex, dtype: Any, preconditi
                 return x * size
             methods.reverse()  # What fails on one vector is likely to fail on the next.
         advice = "a preconditioner or a sparse jac would help" if inverse is None else "check the preconditioner"
-        raise StageFailure(f"Krylov iteration did not converge ({advice})")
+        raise KrylovFailure(f"Krylov iteration did not converge ({advice})")
 
     return solve
 

@@ -10,7 +10,7 @@ from __future__ import annotations
 import copy
 import math
 import warnings
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import sparse
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 
 POWERS = 12
 """The most steps of the power iteration that looks for a mode which Newton's iteration leaves as it is."""
+KRYLOV_FAILURES = 20
 AIDS = ("linear_solver", "preconditioner", "jac", "jac_sparsity")
 
 
@@ -57,6 +58,7 @@ class Matrices:
 
     def nearest(self, t: float, y: Array) -> NewtonMatrix:
         """One is taken at (t, y) if there is none yet."""
+        self._follow()
         if len(self._kept) == 1:
             return self._kept[0]
         return min(self._kept, key=lambda matrix: abs(matrix.t - t)) if self._kept else self._add(t, y)
@@ -72,8 +74,23 @@ class Matrices:
         step, kept = self._step, self._kept
         kept = [m for m in kept if m.t != t and 0 < (m.t - step.start) / step.h <= 1 + 1e-9]
         self._kept = kept[max(len(kept) + 1 - self._most, 0) :]
-        self._kept.append(NewtonMatrix(self.algebra, t, y))
-        return self._kept[-1]
+        matrix = NewtonMatrix(self.algebra, t, y)
+        entries = matrix.jacobian.data if sparse.issparse(matrix.jacobian) else matrix.jacobian
+        if self.algebra.problem.jac is not None and isinstance(entries, np.ndarray) and np.isnan(entries).any():
+            assert self.part is not None
+            if np.isfinite(self.part.f(t, y)).all():
+                self._do_without("jac", t, matrix.jacobian)
+                return self._add(t, y)
+        self._kept.append(matrix)
+        return matrix
+
+    def note_krylov_failure(self, t: float) -> None:
+        """Adaptive steps would shrink for ever under a preconditioner that does not work."""
+        self.algebra.counts["Krylov failures"] += 1
+        patience = KRYLOV_FAILURES if self._scattered.size > DENSE_LIMIT else 1
+        is_hopeless = self._negligible is not None and self.algebra.counts["Krylov failures"] >= patience
+        if is_hopeless and self.algebra.problem.preconditioner:
+            self._do_without("preconditioner", t, None)
 
     def is_final(self, matrix: NewtonMatrix, t: float, y: Array) -> bool:
         """Whether a new matrix at (t, y) could be no better."""
@@ -92,26 +109,32 @@ class Matrices:
             aid = next((name for name in AIDS if getattr(self.algebra.problem, name) is not None), None)
             if aid is None or self._is_exact() or not self._misleads(matrix, equations, y):
                 return matrix
-            self._do_without(aid, matrix)
+            self._do_without(aid, matrix.t, matrix.jacobian)
 
     def _misleads(self, matrix: NewtonMatrix, equations: Equations, y: Array) -> bool:
         """One under which Newton diverges only shortens the steps, so it stays where a dense one would cost more."""
         ratio, is_stuck = self._worst_mode(matrix, equations, y)
         return is_stuck or (ratio > 1 and y.size <= DENSE_LIMIT)
 
-    def _do_without(self, aid: str, matrix: NewtonMatrix) -> None:
+    def _do_without(self, aid: str, t: float, jacobian: Any) -> None:
         assert self.part is not None
         warnings.warn(
-            f"{aid} does not fit implicit at t={matrix.t:g}. The run goes on without it, which may be much slower.",
+            f"{aid} does not fit implicit at t={t:g}. The run goes on without it, which may be much slower.",
             RuntimeWarning,
             stacklevel=1,
         )
         problem = copy.copy(self.algebra.problem)
         vars(problem)[aid] = None
-        if aid == "jac" and sparse.issparse(matrix.jacobian) and problem.jac_sparsity is None:
-            vars(problem)["jac_sparsity"] = abs(matrix.jacobian) + sparse.eye_array(problem.y0.size)
-        self.algebra = LinearAlgebra(problem, Jacobian(problem, self.part, self._negligible), self.algebra.counts)
-        self._kept = []
+        if aid == "jac" and sparse.issparse(jacobian) and problem.jac_sparsity is None:
+            vars(problem)["jac_sparsity"] = (jacobian != 0) + sparse.eye_array(problem.y0.size)
+        estimate = Jacobian(problem, self.part, self._negligible)
+        self.algebra.successor = LinearAlgebra(problem, estimate, self.algebra.counts)
+        self._follow()
+
+    def _follow(self) -> None:
+        """What one copy has given up, all do without."""
+        while self.algebra.successor:
+            self.algebra, self._kept = self.algebra.successor, []
 
     def hides_error(self, matrix: NewtonMatrix, equations: Equations, y: Array) -> bool:
         """Whether a small update at the state y could go with a large error."""

@@ -60,6 +60,8 @@ class LinearAlgebra:
         self.dtype = np.dtype(float) if estimated else problem.y0.dtype
         self.checked: set[type] = set()
         """The kinds of ρ, real or complex, on which the user's solver has been tried."""
+        self.successor: LinearAlgebra | None = None
+        """What has taken its place, without something of the user's that proved wrong."""
         self.pattern: Any = None
         """Of the last sparse factors."""
         self.mass = problem.mass

@@ -22,6 +22,8 @@ ROWS = 5
 
 EPS = float(np.finfo(float).eps)
 
+SAMPLING = 0.8e-3
+"""Of the span: the most time between two looks at the right side, so that none misses a feature of a thousandth."""
 RUNAWAY = 1e1
 """An h² İ of so many times a component's size is not the solution's, but a stiff mode's departure from it."""
 

@@ -16,6 +16,7 @@ import numpy as np
 
 from hbpc_dask._checks import Array
 from hbpc_dask.kernels.factorize import Solve
+from hbpc_dask.kernels.krylov import KrylovFailure
 from hbpc_dask.kernels.newton import Solver
 from hbpc_dask.kernels.newton_matrix import NewtonMatrix
 from hbpc_dask.kernels.protocol import I_DOT, I, StageEquation, Y
@@ -62,7 +63,11 @@ def solve_stage(solver: Solver, equation: StageEquation, guess: Array, out: Arra
         solver.iterations += 1
         terms(stage.t, stage.base + stage.rest, out)
         return
-    x, g, update = solver.solve(stage, guess[:2], kind)
+    try:
+        x, g, update = solver.solve(stage, guess[:2], kind)
+    except KrylovFailure:
+        solver.matrices.note_krylov_failure(stage.t)
+        raise
     np.subtract(x[0], update[0], out=out[Y])
     if not stage.beta:  # İ is not in the equation.
         terms(stage.t, out[Y].copy(), out)

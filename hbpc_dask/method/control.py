@@ -69,7 +69,11 @@ def first_step(sizes: list[float], span: float, order: int) -> float:
     """A cautious first step, from the sizes of y, y' and y'' in tolerances."""
     state = max(sizes[0], 1.0)
     rate = max(sizes[1] / state, (sizes[2] / state) ** 0.5)
-    return min(0.5 * state ** (-1 / order) / rate, 0.01 * span) if rate else 1e-6 * span
+    if not rate:
+        return 1e-6 * span
+    first = 0.5 * state ** (-1 / order) / rate
+    # A state near zero seems to change fast, but only curvature causes an error.
+    return min(max(first, min(1e3 * first, max(sizes[2], 1e-300) ** -0.5)), 0.01 * span)
 
 
 def next_step(c: Array, breakpoints: Array) -> bool:

@@ -12,6 +12,7 @@ from numpy.polynomial import chebyshev
 from hbpc_dask._checks import Array
 from hbpc_dask._dense import chebyshev_nodes, chebyshev_transform, interpolation_weights
 from hbpc_dask.kernels.compiled.comparison import Mismatch, differences, nearby, real_values, spread_over
+from hbpc_dask.kernels.noise import REPEATS
 from hbpc_dask.kernels.protocol import EPS, StageFailure
 from hbpc_dask.pipeline.job import Event, Job
 from hbpc_dask.pipeline.pieces import Pieces
@@ -49,7 +50,10 @@ class RootFinder:
             self._compare(i, at_once, t, y, values)
             return values
         flat = zip(t.reshape(-1).tolist(), y.reshape(t.size, -1), strict=True)
-        return np.reshape([self._value(self.events[i], *sample) for sample in flat], t.shape)
+        values = np.reshape([self._value(self.events[i], *sample) for sample in flat], t.shape)
+        if abs(self._value(self.events[i], float(t[0, 0]), y[0, 0]) - values[0, 0]) > REPEATS * np.abs(values).max():
+            raise ValueError(f"event {i} does not repeat its values. It must depend on t, y and args alone.")
+        return values
 
     def _compare(self, i: int, at_once: Callable[[Array, Array], Array], t: Array, y: Array, values: Array) -> None:
         """Check a traced event in the middle of some pieces."""
@@ -59,7 +63,7 @@ class RootFinder:
         with np.errstate(all="ignore"):
             differing = differences(real, values, at_once(t, nearby(y))[:, None], 0.0, True)
         if differing.any():
-            raise Mismatch(f"event {i}", float(t[differing.argmax()]))
+            raise Mismatch.at(f"event {i}", float(t[differing.argmax()]))
 
     def _value(self, event: Event, t: float, y: Array) -> float:
         value = np.asarray(event.function(t, y.copy().view(self.problem.y0.dtype), *self.problem.args))

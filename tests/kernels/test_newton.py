@@ -33,6 +33,8 @@ AIDS = {
     "wrong in the slow mode alone": {"jac": RING - 1e9 * MEAN},
     "wrong in one row": {"jac": lambda t, y: sparse.csr_array(RING - 1e12 * np.diag(np.arange(16) == 3))},
     "wrong for a while": {"jac": lambda t, y: RING * (1e9 if 0.3 < t < 0.6 else 1)},
+    "NaN later": {"jac": lambda t, y: RING * (np.nan if t > 0.01 else 1.1)},
+    "singular preconditioner": {"preconditioner": lambda t, y, rho: lambda v: v * (np.arange(16) != 5)},
     "zero": {"jac": 0 * RING},
     "of the wrong sign": {"jac": -RING},
     "solver, later": {"linear_solver": exactly(lambda t: RING * (1 + 1e9 * t))},

@@ -24,7 +24,8 @@ def batched(problem: Problem, function: Callable[..., Any]) -> Callable[[Array, 
         return None
     try:
         traced = trace(problem, {"event": function})
-        check_paths(problem, "event", function)
+        if not check_paths(problem, "event", function):
+            return None
     except Untraceable:
         return None
     [output] = traced.program.outputs

@@ -21,10 +21,11 @@ ROWS = {"implicit": I, "explicit": F, "implicit_dot": I_DOT, "explicit_dot": F_D
 
 
 class Mismatch(RuntimeError):
-    """Machine code does not compute what the user's function does."""
+    """Machine code cannot stand for the user's functions. The message says why."""
 
-    def __str__(self) -> str:
-        return "its trace disagrees with what {} gives for real numbers at t={:g}".format(*self.args)
+    @classmethod
+    def at(cls, name: str, t: float) -> Mismatch:
+        return cls(f"its trace disagrees with what {name} gives for real numbers at t={t:g}")
 
 
 @np.errstate(all="ignore")
@@ -44,7 +45,7 @@ def compare(problem: Problem, kernel: Any, t: Array, y: Array, *, visited: bool 
         nearby_points = _points(problem, kernel, t, nearby(y)) if nearby_points is None else nearby_points
         beside = np.abs(points[:, row - 3]) if row >= F else 0.0
         if (differing := differences(real, traced, _share(nearby_points, row), beside, visited)).any():
-            raise Mismatch(name, float(t[differing.any(axis=1).argmax()]))
+            raise Mismatch.at(name, float(t[differing.any(axis=1).argmax()]))
 
 
 def _points(problem: Problem, kernel: Any, t: Array, y: Array) -> Array:

@@ -24,6 +24,7 @@ from hbpc_dask.kernels.compiled.trace import Untraceable, trace
 LIBRARIES = frozenset({"hbpc_dask", "numpy", "scipy", "sympy"})
 IGNORE_SYMBOLS = frozenset({"nan_to_num", "real_if_close", "isreal", "iscomplex"})
 """NumPy's functions that give a fixed answer for an array of objects."""
+TYPE_TESTS = frozenset({"isinstance", "type", "hasattr", "isscalar", "dtype", "__class__"})
 LONGEST = 200_000
 """Instructions. Following one is slow, so the rest of a longer path is left to the comparison of values."""
 
@@ -32,7 +33,7 @@ Place = tuple[types.CodeType, int, int, str]
 
 
 def check_paths(problem: Problem, name: str, function: Callable[..., Any]) -> bool:
-    """Raise `Untraceable` if the paths differ. Returns whether the code on them has no way to catch an exception."""
+    """Raise `Untraceable` if the paths differ. Returns whether their code neither catches nor asks for a type."""
     real: list[Place] = []
     symbolic: list[Place] = []
     with contextlib.suppress(Exception), np.errstate(all="ignore"):
@@ -46,7 +47,8 @@ def check_paths(problem: Problem, name: str, function: Callable[..., Any]) -> bo
             code, _, line, _ = symbolic[i - 1] if i and not event else symbolic[i]
             place = f"{Path(code.co_filename).name}, line {line}"
             raise Untraceable(f"{name} {event or 'tests the type of its arguments, or keeps state'} ({place})")
-    return not any(code.co_exceptiontable for code in {place[0] for place in symbolic})
+    codes = {place[0] for place in symbolic}
+    return not any(code.co_exceptiontable or TYPE_TESTS.intersection(code.co_names) for code in codes)
 
 
 @contextlib.contextmanager

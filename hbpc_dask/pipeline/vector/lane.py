@@ -35,6 +35,9 @@ BUFFER_BYTES = 1 << 22
 MAX_BLOCKS_A_CALL = 1 << 18
 """Python sees Ctrl-C only between calls."""
 
+CRAWLING_REJECTIONS = 100
+CRAWLS = "its trace or the exact derivatives keep failing at t={:g}"
+
 _REASONS = {DIVERGED: NO_CONVERGENCE, INFINITE: NOT_FINITE, INEXACT: TOO_INEXACT}
 _NO_BLOCKS = np.zeros((0, 5))
 
@@ -175,7 +178,16 @@ class VectorLane:
             place = float(record["failed_start"]), int(record["failed_number"]), int(record["failed_level"])
             progress.failure = Failure(_REASONS[record["failure"]], *place, hopeless=self.job.adaptive)
         progress.n_rejected += int(record["rejected"])
+        if not progress.over and self._crawls(log):
+            progress.failure = Failure.caught(Mismatch(CRAWLS.format(progress.t)), progress.t, progress.n_steps, 0)
         return log
+
+    def _crawls(self, log: Array) -> bool:
+        """Whether steps keep failing outright and get nowhere, as where an exact derivative is infinite."""
+        rejected = int(self._record["rejected"])
+        if rejected < max(CRAWLING_REJECTIONS, 0.1 * len(log)) or self._record["error"] < math.inf:
+            return False
+        return abs(self.progress.t - log[0, 0]) < 1e-3 * abs(self.job.problem.t_span[1] - self.progress.t)
 
     def _keep(self, first: int, last: int) -> Exception | None:
         """Record these steps. If one of them makes that fail, record those before it, and return why."""
