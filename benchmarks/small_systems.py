@@ -15,7 +15,7 @@ from stiff_problems import DETEST, STANDARD
 
 import hbpc_dask as hb
 
-CASES = {name: (STANDARD | DETEST)[name]() for name in ("robertson", "pollution", "b5", "c5", "d2", "e3", "e5", "f3")}
+CASES = {name: (STANDARD | DETEST)[name]() for name in ("pollution", "a3", "c5", "d2", "d6", "e3", "e5", "f3")}
 """None of them is in the set that the step control was tuned on."""
 ERRORS = [1e-4, 1e-6, 1e-9, 1e-12]
 LONGEST_SECONDS = 0.8
@@ -125,7 +125,7 @@ def draw(results, path):
 
 
 def report(results):
-    for peer in list(results["robertson"])[1:]:
+    for peer in list(results["pollution"])[1:]:
         print(f"\n{peer}'s time over ours, at errors of {ERRORS}")
         ratios = {n: [seconds_at(r[peer], e) / seconds_at(r[OURS], e) for e in ERRORS] for n, r in results.items()}
         ratios["geometric mean"] = np.exp(np.log(list(ratios.values())).mean(axis=0))

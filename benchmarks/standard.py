@@ -2,7 +2,7 @@
 
 Every solver gets the right side, and the Jacobian's pattern where there is one. The script fails if one of our runs
 does, if its error is over ten times the worse of the tolerance and Radau's, or if it takes over three times Radau's
-steps. `gri30` needs Cantera. A peer that needs over a minute is stopped, except Radau.
+steps. `gri30` needs Cantera. A peer that needs over 20 seconds is stopped, except Radau.
 """
 
 import argparse
@@ -18,7 +18,7 @@ from stiff_problems import DETEST, STANDARD
 import hbpc_dask as hb
 from hbpc_dask.pipeline.cluster import embedded
 
-PEER_SECONDS = 60
+PEER_SECONDS = 20
 ERROR_FACTOR, STEP_FACTOR = 10, 3
 
 
