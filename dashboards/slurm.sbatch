@@ -10,16 +10,9 @@
 #
 #   sbatch dashboards/slurm.sbatch model.py --k-max 71 --steps 5000 --output run.npz
 #
-# Without arguments the cluster stays up until the job ends. Submit with the package's environment active, from the
-# project's folder or with HBPC_DASHBOARDS set to the folder of this file: SLURM runs a copy, which cannot tell.
+# Without arguments the cluster stays up until the job ends. Submit with the package's environment active.
 
 set -euo pipefail
-
-node="${HBPC_DASHBOARDS:-${SLURM_SUBMIT_DIR:-.}/dashboards}/node.py"
-if [[ ! -f $node ]]; then
-    echo "There is no $node. Set HBPC_DASHBOARDS to the project's dashboards folder." >&2
-    exit 2
-fi
 
 solve=()
 if (($#)); then
@@ -27,5 +20,5 @@ if (($#)); then
 fi
 
 # Other jobs may share the node, so take free ports. With exec, scancel's signal reaches the one that cleans up.
-exec python "$node" --workers "${SLURM_CPUS_PER_TASK:?is not set: submit this with sbatch}" \
+exec python -m hbpc_dask node --workers "${SLURM_CPUS_PER_TASK:?is not set: submit this with sbatch}" \
     --port 0 --dashboard 0 ${solve[@]+"${solve[@]}"}

@@ -1,5 +1,6 @@
 # Make Dask use TLS in this shell (bash or zsh):  source dashboards/tls.sh FOLDER
 #
+# It does what `eval "$(hbpc tls FOLDER)"` does, but also before the package's environment is active.
 # The first use writes a key and a self-signed certificate to FOLDER. Every host and every client needs those two
 # files, and whoever can read the key can run code on the cluster.
 

@@ -12,12 +12,14 @@ import numpy as np
 from hbpc_dask._checks import Array
 from hbpc_dask._problem import Problem
 from hbpc_dask.kernels.compiled.comparison import Mismatch, compare
+from hbpc_dask.kernels.compiled.failures import CannotCompile
 from hbpc_dask.kernels.compiled.paths import check_paths
 from hbpc_dask.kernels.compiled.trace import PARTS, Trace, Untraceable, trace
 from hbpc_dask.kernels.differences import scattered
 from hbpc_dask.kernels.functions import reads_time
 from hbpc_dask.kernels.inspection import inspect
 from hbpc_dask.kernels.protocol import SAMPLING, F, Kernel, as_real
+from hbpc_dask.pipeline.job import Job
 
 BACKENDS = ("auto", "numpy", "compiled")
 
@@ -50,9 +52,20 @@ def choose_backend(problem: Problem, backend: str, stages: int | None) -> tuple[
         return None, "the run is shorter than compiling would be"
     try:
         _compile(traced)
-    except Untraceable as refusal:
+    except (Untraceable, CannotCompile) as refusal:
         return None, f"cannot be compiled: {refusal}"
     return traced, reason
+
+
+def with_fallbacks(job: Job, reason: str) -> str:
+    """The reason for the job's backend, and what this process has had to do without."""
+    if job.trace is None:
+        from hbpc_dask.kernels.compiled.entry import FAILURES
+        from hbpc_dask.kernels.sparse_pair import TRIANGULAR, WORTH_COMPILING
+
+        if job.size >= WORTH_COMPILING and TRIANGULAR in FAILURES:
+            return f"{reason}; sparse matrices go to SuperLU, because {FAILURES[TRIANGULAR]}"
+    return reason
 
 
 def _trace(problem: Problem, backend: str) -> tuple[Trace | None, str]:

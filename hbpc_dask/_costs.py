@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-import os
+import math
 import time
 from typing import NamedTuple
 
 import numpy as np
 
 from hbpc_dask._checks import Array
+from hbpc_dask._machine import cores, seconds_queued
 from hbpc_dask.pipeline.balance import FIRST_LOOK_SECONDS, better_layout
-from hbpc_dask.pipeline.blocks import compute_block
+from hbpc_dask.pipeline.blocks import compute_block, computing
 from hbpc_dask.pipeline.job import Job
 from hbpc_dask.pipeline.layout import Layout, even_layout
 from hbpc_dask.pipeline.stepper import Stepper
@@ -24,6 +25,8 @@ DRAG = 0.2
 ADAPTIVE_STEPS = 150
 """A guess, for a run that does not know its steps."""
 GLANCE_SECONDS = 0.5
+USUAL_ITERATIONS = 1.5
+"""For each stage, in a run that is under way."""
 
 
 class Work(NamedTuple):
@@ -44,6 +47,8 @@ class Costs(NamedTuple):
     rejected: int
     busy: float
     """The share of the time for which blocks need a core. Some mostly wait, for a device or a service."""
+    iteration: float = math.nan
+    """The seconds of one Newton iteration, with its share of the rest."""
 
 
 def serial_seconds(costs: Costs) -> float:
@@ -82,36 +87,41 @@ def _step_seconds(job: Job, costs: Costs, layout: Layout, embedded: bool) -> tup
     return max(loads.max(), *turns, costs.busy * loads.sum() / cores() if embedded else 0.0), loads.sum()
 
 
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 class Stopwatch:
     def __init__(self) -> None:
-        self._wall, self._cpu = time.perf_counter(), time.process_time()
+        self._wall, self._cpu, self._queued = time.perf_counter(), time.process_time(), seconds_queued()
 
     def seconds(self) -> float:
         return time.perf_counter() - self._wall
 
+    def queued(self) -> float:
+        """The share of the time in which this thread waited for a core."""
+        return (seconds_queued() - self._queued) / self.seconds()
+
     def busy(self) -> float:
-        return min((time.process_time() - self._cpu) / self.seconds(), 1.0)
+        """The share in which it had a core or wanted one. A large share counts as all: the rest may be hidden waits."""
+        share = (time.process_time() - self._cpu) / self.seconds() + self.queued()
+        return share if share < 0.4 else 1.0
 
 
 def glance(job: Job) -> Costs:
     """Costs from a few blocks of the first step, which is all that a run can spare.
 
-    Every block is taken to be as quick as the quickest: levels 0 and 1 pay for factorisations, and too low a guess
-    errs towards doing without the cluster.
+    These blocks pay for factorisations and for poor guesses. So later ones are taken to need few Newton iterations, as
+    quick as the quickest here: too low a guess errs towards doing without the cluster.
     """
     kernel, step = job.kernel(), Stepper(job.control).propose(job.breakpoints)
     base, block = job.start().ends[0], None
-    watch, quickest = Stopwatch(), np.inf
+    watch, quickest, iteration = Stopwatch(), math.inf, math.inf
     for level in range(min(job.k_max, 3) + 1):
-        block = compute_block(job, kernel, step, level, base, block)
+        with computing(job):
+            block = compute_block(job, kernel, step, level, base, block)
         if block.points is None:
             break
         base, quickest = block.points[0], min(quickest, block.seconds)
+        iteration = min(iteration, block.seconds / max(block.iterations, 1))
         if level >= 2 and watch.seconds() > GLANCE_SECONDS:
             break
-    work = Work(np.full(job.k_max + 1, min(quickest, watch.seconds())))
-    return Costs(work, work, job.n_steps or ADAPTIVE_STEPS, 0, watch.busy())
+    usual = iteration * USUAL_ITERATIONS * (job.method.order // 2 - 1)
+    work = Work(np.full(job.k_max + 1, min(quickest, usual, watch.seconds())))
+    return Costs(work, work, job.n_steps or ADAPTIVE_STEPS, 0, watch.busy(), iteration)

@@ -67,12 +67,13 @@ def build_graph(
 
 def _workers_of(client: Any) -> list[str]:
     from hbpc_dask.pipeline.cluster import connected
-    from hbpc_dask.pipeline.crew import ClusterLost, Crew
+    from hbpc_dask.pipeline.crew import ClusterLost, Crew, WorkersLost
 
     with connected(client) if isinstance(client, str) else contextlib.nullcontext(client) as client:
         try:
-            return Crew(client).muster()
-        except ClusterLost as loss:
+            (crew := Crew(client)).check_scheduler()
+            return crew.muster()
+        except (ClusterLost, WorkersLost) as loss:
             raise ConnectionError(str(loss)) from None
 
 
@@ -93,7 +94,7 @@ class BlockGraph:
     """
 
     def __init__(self, job: Job, backend_reason: str, workers: list[str] | None) -> None:
-        from dask._task_spec import TaskRef
+        from dask.task_spec import TaskRef
 
         from hbpc_dask.pipeline.graph import WindowGraph
         from hbpc_dask.pipeline.tasks import Workbench
@@ -105,12 +106,12 @@ class BlockGraph:
         self._layout = even_layout(job.coupling, job.k_max, len(workers) if workers else job.k_max + 1)
         self.placement = placement_of(self._layout, workers) if workers else None
         edge, layout = job.start(), self._layout if workers else (range(job.k_max + 1),)
-        inputs = Workbench(job, lenient=False), edge
+        benches = [Workbench(job, lenient=False) for _ in layout]
         with _no_collection():
-            graph = WindowGraph(job, edge, self.n_steps, layout, self.placement, inputs, every_edge=False)
+            graph = WindowGraph(job, edge, self.n_steps, layout, self.placement, edge, benches, every_edge=False)
             summaries = [TaskRef(key) for n in range(self.n_steps) for key in graph.summaries(n)]
             key = graph.key("result", self.n_steps, self.k_max)
-            graph.add(key, _Result(len(layout), self.placement, backend_reason), graph.bench, *summaries)
+            graph.add(key, _Result(len(layout), self.placement, backend_reason), graph.benches[-1], *summaries)
         self._graph, self.result = graph, graph.delayed(key)
 
     def __getitem__(self, index: tuple[int, int]) -> Delayed:

@@ -35,7 +35,7 @@ def backend_of(job: Job) -> str:
 
 def solution_of(ledger: Ledger, t_eval: Array | None, **stats: Any) -> Solution:
     """`stats` are the fields of `Stats` that the ledger does not know."""
-    job, progress, output = ledger.job, ledger.edge.progress, join(ledger.chunks)
+    job, progress, output = ledger.job, ledger.edge.progress, join(ledger.chunks[: ledger.state.n_chunks])
     dtype, levels, used = job.problem.y0.dtype, np.array(ledger.edge.levels, order="C"), job.k_max + 1
     if job.method.k_max == "auto":
         levels = np.vstack([levels[: progress.last_level or 0], progress.y])

@@ -6,7 +6,7 @@ import contextlib
 import copy
 import dataclasses
 import sys
-import warnings
+import time
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -17,6 +17,7 @@ from hbpc_dask._checks import Array
 from hbpc_dask._costs import ADAPTIVE_STEPS, Costs, Stopwatch, Work
 from hbpc_dask._prepare import prepare
 from hbpc_dask._steps import checked_steps
+from hbpc_dask._warnings import filtered_here
 from hbpc_dask.method.options import HBPC
 from hbpc_dask.pipeline.job import Job, Request
 from hbpc_dask.pipeline.lane import whole_lane
@@ -42,6 +43,8 @@ class Pilot(NamedTuple):
     """Whether all steps were."""
     memory: int
     """The bytes that this process held while it computed."""
+    disturbance: float
+    """The share of the time in which it waited for a core, or of the machine that others used, if that is more."""
 
 
 class _Stretch(NamedTuple):
@@ -55,7 +58,7 @@ class _Stretch(NamedTuple):
 
 def pilot(job: Job, seconds: float) -> Pilot:
     """Time `job` for about `seconds`, but for two steps at least."""
-    watch, short = Stopwatch(), _shortened(job)
+    watch, others, short = Stopwatch(), _OtherPrograms(), _shortened(job)
     scouting = job.trace is None and not job.adaptive
     run = _Run(short)
     stretches = [run.timed(0, 1)]
@@ -76,7 +79,23 @@ def pilot(job: Job, seconds: float) -> Pilot:
             reached = t
     first, later = stretches[0].seconds, _mean(stretches[1:] or stretches, steps)
     costs = Costs(_work(first, short, job), _work(later, short, job), steps, rejected, busy)
-    return Pilot(costs, sum(stretch.steps for stretch in stretches), reached, progress.finished, memory)
+    timed, disturbance = sum(stretch.steps for stretch in stretches), max(watch.queued(), others.load())
+    return Pilot(costs, timed, reached, progress.finished, memory, disturbance)
+
+
+class _OtherPrograms:
+    def __init__(self) -> None:
+        self._before = self._seconds()
+
+    def _seconds(self) -> Array:
+        """Summed over the machine's cores: in all, idle, and this process's."""
+        times = psutil.cpu_times()
+        return np.array([sum(times), times.idle + getattr(times, "iowait", 0.0), time.process_time()])
+
+    def load(self) -> float:
+        """Their share of the machine so far. The system counts in ticks, so a brief time says nothing."""
+        total, idle, own = self._seconds() - self._before
+        return float((total - idle - own) / total) if total > 0.2 * (psutil.cpu_count() or 1) else 0.0
 
 
 def _shortened(job: Job) -> Job:
@@ -140,7 +159,7 @@ def _later_stretches(job: Job, reached: float, seconds: float) -> Iterator[tuple
     numbers = numbers[(numbers / count > (reached - t0) / (end - t0)) & (numbers + SETTLING_STEPS < count)]
     times, each = t0 + numbers / count * (end - t0), seconds * (1 - START_SHARE - SCOUT_SHARE) / len(PLACES)
     # States off the true solution may be ones that the user's functions reject. The start then has to do.
-    with warnings.catch_warnings(action="ignore"), contextlib.suppress(Exception):
+    with filtered_here("ignore"), contextlib.suppress(Exception):
         for number, t, y in zip(numbers, times, _scout(job, times, seconds * SCOUT_SHARE), strict=False):
             rest = copy.copy(job.problem)
             vars(rest).update(y0=y.view(rest.y0.dtype), t_span=(float(t), end))

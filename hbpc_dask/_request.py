@@ -79,13 +79,23 @@ def checked_events(events: Any) -> tuple[Event, ...] | None:
     return tuple(checked)
 
 
-def _check_memory(problem: Problem, method: HBPC, n_steps: int, request: Request) -> None:
+def _bytes(problem: Problem, method: HBPC, n_steps: int, request: Request) -> tuple[int, int]:
+    """Of the output, and of the levels."""
     levels, state = top_level(method) + 1, problem.y0.nbytes
     times = n_steps + 1 if request.t_eval is None else request.t_eval.size
     output = times * (8 + state * (1 + request.keep_levels * levels))
     output += request.dense * n_steps * (method.order + 1) * state
-    working = (15 * levels + 10 * method.order) * state
-    if output + working > 1 << 24 and output + working > output_limit():
+    return output, (15 * levels + 10 * method.order) * state
+
+
+def fits_in_memory(problem: Problem, method: HBPC, n_steps: int, request: Request) -> bool:
+    needed = sum(_bytes(problem, method, n_steps, request))
+    return needed <= 1 << 24 or needed <= output_limit()
+
+
+def _check_memory(problem: Problem, method: HBPC, n_steps: int, request: Request) -> None:
+    if not fits_in_memory(problem, method, n_steps, request):
+        output, working = _bytes(problem, method, n_steps, request)
         advice = "Keep less with t_eval, for instance only the end." if output > working else "Lower k_max."
         raise ValueError(
             f"The {'output' if output > working else 'levels'} would take {(output + working) / 1e9:.3g} GB, and at "

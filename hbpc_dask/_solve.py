@@ -13,9 +13,8 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from hbpc_dask import _checks
-from hbpc_dask._backend import stop_trusting
+from hbpc_dask._backend import stop_trusting, with_fallbacks
 from hbpc_dask._checks import Array
-from hbpc_dask._costs import cores
 from hbpc_dask._outcome import backend_of, describe, raise_failure, solution_of, warn_if_unsettled
 from hbpc_dask._prepare import checked_method, checked_problem, prepare
 from hbpc_dask._problem import Problem
@@ -25,8 +24,10 @@ from hbpc_dask._solution import IntegrationError, Solution
 from hbpc_dask._steps import checked_steps
 from hbpc_dask._where import Where, checked_where, cluster_and_plan
 from hbpc_dask.kernels.compiled.comparison import Mismatch
+from hbpc_dask.kernels.compiled.failures import CannotCompile
 from hbpc_dask.method.options import HBPC, LimitRK
 from hbpc_dask.pipeline.driver import GaveUp, Plan, drive
+from hbpc_dask.pipeline.in_task import current_worker
 from hbpc_dask.pipeline.job import Job
 from hbpc_dask.pipeline.ledger import CannotKeep, Ledger
 from hbpc_dask.pipeline.watch import WATCHERS, Outline
@@ -80,18 +81,21 @@ def solve(
         Times at which the right side may jump. A step ends on each, and the next starts from the far side. Adaptive
         steps find any feature that lasts a thousandth of the span by themselves, but may miss a briefer one.
     client : distributed.Client or str, optional
-        The cluster to run on, or its scheduler's address. By default the current client, if there is one.
+        The cluster to run on, or its scheduler's address. By default the current client, if there is one and
+        the caller is not itself a Dask task.
     workers : int, optional
         Run on an embedded cluster of up to so many processes, which is closed afterwards.
     grain : {"auto", "block", "lane", "fused"}
         What one Dask task is: a block, one worker's levels over a window of steps, or all levels.
-        "auto" times a few blocks, and does without the cluster where that is faster.
+        "auto" times a few blocks, and does without the cluster where that is faster, or proves to be.
     placement : sequence of int or str, optional
         Each level's worker, by number or by address.
     backend : {"auto", "numpy", "compiled"}
         "compiled" serves small systems that can be traced. Others fall back, and ``stats`` says why.
     threads : int, optional
-        The most threads that a compiled run with fixed steps shares its levels among; by default one a core.
+        The most threads that the run uses in one process. By default they serve only where they are known to pay:
+        the levels of a compiled run with fixed steps, and large dense factorisations. On a worker the default is 1.
+        A number given here is also BLAS's limit throughout, as for functions that multiply large matrices.
     t_eval : array_like, optional
         Keep the state at these times, and not at every step's.
     dense_output : bool
@@ -117,7 +121,8 @@ def solve(
     ValueError, TypeError
         For a bad argument, before any work.
     IntegrationError
-        If the run cannot go on. Its ``solution`` holds the finished steps.
+        If the run cannot go on. Its ``solution`` holds the finished steps. Any other exception that ends a run, from
+        Ctrl-C or from your functions, has them as ``hbpc_solution``.
     """
     started = time.perf_counter()
     _checks.no_other_keywords("solve", misspelt, solve.__kwdefaults__ or ())
@@ -138,12 +143,12 @@ def solve(
     if checkpoint is not None and report is not None and os.path.realpath(checkpoint) == os.path.realpath(report):
         raise ValueError("report would overwrite checkpoint: give them different paths")
     job, backend_reason = prepare(problem, method, steps, request, backend)
-    if job.trace is not None and not job.adaptive:
-        job.threads = _threads(threads, where)
-    run = functools.partial(_run, where, times, checkpoint, progress, report, started)
+    if threads is None and current_worker() is not None:
+        threads = 1
+    run = functools.partial(_run, where, threads, times, checkpoint, progress, report, started)
     try:
         result = run(job, backend_reason)
-    except Mismatch as mismatch:
+    except (Mismatch, CannotCompile) as mismatch:  # A worker may be the one that cannot compile.
         assert job.trace is not None
         stop_trusting(problem, job.trace)
         result, backend_reason = None, f"cannot be compiled: {mismatch}"
@@ -155,6 +160,7 @@ def solve(
 
 def _run(
     where: Where,
+    threads: int | None,
     times: Array | None,
     checkpoint: str | os.PathLike[str] | None,
     progress: bool | None,
@@ -164,13 +170,14 @@ def _run(
     backend_reason: str,
 ) -> Solution:
     """Raises `Mismatch` if the job's machine code turns out not to be the user's functions."""
-    problem, method, ledger = job.problem, job.method, Ledger(job)
+    problem, method, ledger, job.threads = job.problem, job.method, Ledger(job), threads
 
     def solution() -> Solution:
-        reasons = {"grain_reason": plan.reason, "backend_reason": backend_reason}
+        grain, grain_reason = ("fused", ledger.left_cluster) if ledger.left_cluster else (plan.grain, plan.reason)
+        reasons = {"grain_reason": grain_reason, "backend_reason": with_fallbacks(job, backend_reason)}
         page = next(filter(None, (watcher.address for watcher in ledger.watchers)), None)
         seconds = time.perf_counter() - started
-        return solution_of(ledger, times, wall_time=seconds, grain=plan.grain, dashboard=page, **reasons)
+        return solution_of(ledger, times, wall_time=seconds, grain=grain, dashboard=page, **reasons)
 
     with _checkpointing(ledger, checkpoint), _planning(ledger, where) as (client, plan):
         outline = Outline(
@@ -188,13 +195,11 @@ def _run(
             report=report,
             quiet=progress is False,
         )
-        with _watching(ledger, outline, progress, started):
+        with _watching(ledger, outline, progress, started), _keeping(ledger, solution):
             try:
                 drive(job, plan, client, ledger)
             except (GaveUp, CannotKeep) as reason:
-                reached = ledger.edge.progress
-                message = f"The run stopped at t={reached.t:.15g} (step {reached.n_steps}). {reason}"
-                raise IntegrationError(message, solution()) from reason.__cause__
+                raise IntegrationError(f"{_stopped_at(ledger)} {reason}", solution()) from reason.__cause__
             result = solution()
             raise_failure(ledger, result)
     return result
@@ -210,10 +215,22 @@ def _planning(ledger: Ledger, where: Where) -> contextlib.AbstractContextManager
     return cluster_and_plan(ledger.job, where)
 
 
-def _threads(asked: int | None, where: Where) -> int:
-    """A worker's other cores belong to other workers, so a run sent to one gets a single thread unless it asks."""
-    on_worker = where.grain != "auto" and (where.client is not None or where.workers is not None)
-    return min(asked, cores()) if asked else 1 if on_worker else cores()
+@contextlib.contextmanager
+def _keeping(ledger: Ledger, solution: Callable[[], Solution]) -> Iterator[None]:
+    """Let whatever ends the run carry its finished steps."""
+    try:
+        yield
+    except (IntegrationError, Mismatch, CannotCompile):
+        raise
+    except BaseException as error:
+        error.add_note(_stopped_at(ledger))
+        with contextlib.suppress(Exception):  # Memory may be what ran out.
+            error.hbpc_solution = solution()  # type: ignore[attr-defined]
+        raise
+
+
+def _stopped_at(ledger: Ledger) -> str:
+    return f"The run stopped at t={ledger.edge.progress.t:.15g} (step {ledger.edge.progress.n_steps})."
 
 
 def _checkpointing(ledger: Ledger, path: Any) -> contextlib.AbstractContextManager[None]:

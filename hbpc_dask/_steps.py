@@ -85,6 +85,10 @@ def _adaptive(
     if rtol < LEAST_RTOL:
         warnings.warn(f"rtol={rtol:g} is below rounding, so {LEAST_RTOL:.2g} is used", stacklevel=5)
         rtol = LEAST_RTOL
+    if rtol >= 1:
+        warnings.warn(
+            f"rtol={rtol:g} allows errors as large as the solution. Does its exponent lack a minus?", stacklevel=5
+        )
     floor = _for_each_real(problem, 1e-3 * rtol if atol is None else atol)
     length = abs(problem.t_span[1] - problem.t_span[0])
     max_step = math.inf if max_step is None else _checks.positive("max_step", max_step, infinite=True)

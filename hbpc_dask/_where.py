@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import sys
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ from hbpc_dask._costs import Costs, glance, lane_seconds, serial_seconds
 from hbpc_dask.method.coupling import COUPLINGS
 from hbpc_dask.method.options import HBPC, top_level
 from hbpc_dask.pipeline.driver import HERE, Plan, wanted_workers
+from hbpc_dask.pipeline.in_task import current_worker
 from hbpc_dask.pipeline.job import Job
 from hbpc_dask.pipeline.layout import layout_of
 from hbpc_dask.pipeline.parcel import wrap
@@ -57,10 +59,15 @@ def checked_client(client: Any) -> Any:
         return client
     from distributed import Client, default_client
 
+    from hbpc_dask.pipeline.dask_internals import belongs_to_a_worker
+
     if client is None:
         with contextlib.suppress(ValueError):
             client = default_client()
-        return None if client is None or client.asynchronous or client.status != "running" else client
+        # Within a task, whether there is a current client depends on the worker's earlier tasks.
+        if client is None or current_worker() is not None or belongs_to_a_worker(client):
+            return None
+        return None if client.asynchronous or client.status != "running" else client
     if not isinstance(client, Client):
         raise TypeError(f"client must be a Dask Client or a scheduler's address, not {client!r:.80}")
     if client.asynchronous or client.status != "running":
@@ -101,8 +108,11 @@ def cluster_and_plan(job: Job, where: Where) -> Iterator[tuple[Any, Plan]]:
 
 
 def _count_workers(client: Any) -> int:
+    """Those that the cluster has, or would start."""
+    from hbpc_dask.pipeline.dask_internals import adaptive_maximum, describe_workers
+
     try:
-        return len(client.sync(client.scheduler.ncores, callback_timeout=10))
+        return max(len(client.sync(describe_workers, client, callback_timeout=10)), adaptive_maximum(client))
     except OSError as error:
         raise ConnectionError("The scheduler of client does not answer.") from error
 
@@ -110,7 +120,10 @@ def _count_workers(client: Any) -> int:
 def _plan(job: Job, where: Where, workers: int) -> Plan:
     if where.grain != "auto" or where.placement is not None:
         return Plan("lane" if where.grain == "auto" else where.grain, "asked for", True, where.placement)
-    return automatic_plan(job, workers, embedded=where.workers is not None)
+    plan = automatic_plan(job, workers, embedded=where.workers is not None)
+    if plan.on_cluster and workers == 1 < job.coupling.useful_workers(job.k_max):
+        return plan._replace(grain="lane")  # On one worker it is the same, but it can use those that join.
+    return plan
 
 
 def automatic_plan(job: Job, workers: int, *, embedded: bool, time_blocks: Callable[[Job], Costs] = glance) -> Plan:
@@ -122,16 +135,18 @@ def automatic_plan(job: Job, workers: int, *, embedded: bool, time_blocks: Calla
     if embedded and lanes == 1:
         return Plan("fused", "only one worker could be used", False)
     if job.size >= HUGE:
-        return Plan("lane" if lanes > 1 else "fused", f"blocks of {job.size} unknowns are long", True)
+        return Plan(
+            "lane" if lanes > 1 else "fused", f"blocks of {job.size} unknowns are long", True, serial_iteration=math.nan
+        )
     costs = time_blocks(job)
     block, serial = costs.later.levels.mean(), serial_seconds(costs)
     parallel = lane_seconds(job, costs, lanes, embedded=embedded)
     figures = f"a block takes {block * 1e3:.2g} ms, so about {serial:.2g} s alone and {parallel:.2g} s in {lanes} lanes"
     if parallel > 0.9 * serial:
         # The user's own machine may be a login node, so a long run still goes to the cluster.
-        return Plan("fused", figures, not embedded and serial > 20 and workers > 0)
+        return Plan("fused", figures, not embedded and serial > 20 and workers > 0, serial_iteration=costs.iteration)
     try:
         wrap(job)
     except TypeError as error:
         return Plan("fused", str(error), False)
-    return Plan("lane", figures, True)
+    return Plan("lane", figures, True, serial_iteration=costs.iteration)

@@ -26,6 +26,8 @@ ROOMS = [
     "catalog",
     "_problem",
     "_dense",
+    "_machine",
+    "_warnings",
     "_checks",
 ]
 
@@ -70,7 +72,7 @@ def test_imports_point_only_down():
 def test_the_rooms_below_the_pipeline_know_no_dask():
     users = {room(a) for a, b in imports() if b.split(".")[0] in ("dask", "distributed")}
     assert "pipeline" in users
-    assert users.isdisjoint(ROOMS[ROOMS.index("pipeline") + 1 :])
+    assert users.intersection(ROOMS[ROOMS.index("pipeline") + 1 :]) == {"_machine"}  # It counts the cores.
 
 
 @pytest.mark.parametrize("module", ["hbpc_dask", "hbpc_dask.cli"])

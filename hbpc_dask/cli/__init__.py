@@ -8,6 +8,7 @@ import sys
 import click
 
 from hbpc_dask._version import __version__
+from hbpc_dask.cli.node import node, tls
 from hbpc_dask.cli.plan import plan
 from hbpc_dask.cli.run import run
 
@@ -22,6 +23,7 @@ def main() -> None:
       hbpc run van_der_pol --steps 200
       hbpc run brusselator --param n=32 --steps 250 --workers 2
       hbpc plan brusselator --steps 400
+      hbpc node --workers 36
       hbpc run --help
     """
     # A name that the terminal cannot encode must not cost a finished run its summary.
@@ -31,3 +33,5 @@ def main() -> None:
 
 main.add_command(run)
 main.add_command(plan)
+main.add_command(node)
+main.add_command(tls)

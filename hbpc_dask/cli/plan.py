@@ -7,11 +7,11 @@ from typing import Any
 
 import click
 
-from hbpc_dask._costs import cores
 from hbpc_dask._forecast import PILOT_SECONDS, WORTHWHILE, Forecast, Outlook, forecast
+from hbpc_dask._machine import cores
 from hbpc_dask._outcome import backend_of, describe
 from hbpc_dask.cli.loader import load_problem
-from hbpc_dask.cli.messages import plain_messages
+from hbpc_dask.cli.messages import naming_options, plain_messages
 from hbpc_dask.cli.options import (
     backend_option,
     chosen_method,
@@ -22,6 +22,8 @@ from hbpc_dask.cli.options import (
 )
 from hbpc_dask.cli.summary import counted, print_row
 from hbpc_dask.cli.values import Numeric
+
+_DISTURBED = 0.2
 
 _EPILOG = """\b
 Examples:
@@ -50,12 +52,16 @@ def plan(**flags: Any) -> None:
     """
     with plain_messages():
         steps = chosen_steps(flags)
-        method = chosen_method(**{name: flags[name] for name in ("order", "k_max", "coupling", "theta", "predictor")})
+        with naming_options():
+            method = chosen_method(
+                **{name: flags[name] for name in ("order", "k_max", "coupling", "theta", "predictor")}
+            )
         problem = load_problem(flags["problem"], flags["params"])
-        result = forecast(problem, method, **steps, backend=flags["backend"], seconds=flags["seconds"])
+        with naming_options():
+            result = forecast(problem, method, **steps, backend=flags["backend"], seconds=flags["seconds"])
         _print_basis(result)
         _print_table(result)
-        for paragraph in filter(None, (_doubt(result), _verdict(result), _comparison(result))):
+        for paragraph in filter(None, (_disturbance(result), _doubt(result), _verdict(result), _comparison(result))):
             click.echo(f"\n{textwrap.fill(paragraph, 100, break_on_hyphens=False)}")
 
 
@@ -82,6 +88,15 @@ def _print_table(result: Forecast) -> None:
     click.secho(f"\n{'':<11}{'--scheduler, a core for each':<39}{here}\nworkers    {heads}     {heads}", bold=True)
     for on_cluster, embedded in zip(result.on_cluster, result.embedded, strict=True):
         click.echo(f"{on_cluster.workers:>7}    {cells(on_cluster)}     {cells(embedded)}")
+
+
+def _disturbance(result: Forecast) -> str:
+    if result.pilot.disturbance < _DISTURBED:
+        return ""
+    return (
+        f"Warning: the timing was disturbed. Other programs took about {100 * result.pilot.disturbance:.0f} % of this "
+        "machine, so the times may be too long, and workers here would gain less. Repeat it when the machine is idle."
+    )
 
 
 def _doubt(result: Forecast) -> str:

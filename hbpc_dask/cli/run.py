@@ -12,7 +12,7 @@ from hbpc_dask import catalog
 from hbpc_dask._solution import IntegrationError, Solution
 from hbpc_dask._solve import solve
 from hbpc_dask.cli.loader import load_problem
-from hbpc_dask.cli.messages import plain_messages, say
+from hbpc_dask.cli.messages import naming_options, plain_messages, report_error, say
 from hbpc_dask.cli.options import (
     Name,
     backend_option,
@@ -23,7 +23,7 @@ from hbpc_dask.cli.options import (
     problem_options,
     step_options,
 )
-from hbpc_dask.cli.output import check_output, output_times, write_output
+from hbpc_dask.cli.output import check_output, keeps_every_step, output_times, write_output
 from hbpc_dask.cli.summary import counted, print_row, print_summary
 from hbpc_dask.cli.values import Count
 
@@ -86,12 +86,14 @@ def run(**flags: Any) -> None:
         _check(flags)
         try:
             solution = _solve(flags)
-        except IntegrationError as error:
-            say(f"Error: {error}")
-            if output is not None and error.solution is not None:
-                write_output(output, error.solution)
-                say(f"Wrote the finished part, {counted(error.solution.t.size, 'time')}, to {output}.")
-            raise click.exceptions.Exit(1) from None
+        except (Exception, KeyboardInterrupt, SystemExit) as error:
+            if (
+                part := getattr(error, "solution" if type(error) is IntegrationError else "hbpc_solution", None)
+            ) is None:
+                raise
+            status = report_error(error)
+            _keep_finished_part(part, error, flags)
+            raise click.exceptions.Exit(status) from None
         # The file comes first, because nobody may be reading the summary any more.
         try:
             if output is not None:
@@ -100,6 +102,20 @@ def run(**flags: Any) -> None:
             print_summary(solution)
         if output is not None:
             print_row("output", f"{output}, {counted(solution.t.size, 'time')}")
+
+
+def _keep_finished_part(part: Solution, error: BaseException, flags: dict[str, Any]) -> None:
+    steps, has_failed = part.stats.n_steps, isinstance(error, IntegrationError)
+    if isinstance(error, KeyboardInterrupt | SystemExit):  # Other errors have shown their notes.
+        say(error.__notes__[-1])
+    if flags["output"] is not None and (has_failed or (steps and part.t.size)):
+        write_output(flags["output"], part)
+        say(f"Wrote the finished part, {counted(part.t.size, 'time')}, to {flags['output']}.")
+    if flags["checkpoint"] is not None:
+        if os.path.exists(flags["checkpoint"]):
+            say(f"The same command resumes the run from {flags['checkpoint']}.")
+    elif steps and not has_failed:
+        say("To be able to resume a run, give it --checkpoint PATH.")
 
 
 def _check(flags: dict[str, Any]) -> None:
@@ -115,16 +131,21 @@ def _check(flags: dict[str, Any]) -> None:
 
 
 def _solve(flags: dict[str, Any]) -> Solution:
-    method = chosen_method(**{name: flags[name] for name in ("order", "k_max", "coupling", "theta", "predictor")})
-    problem = load_problem(flags["problem"], flags["params"])
+    with naming_options():
+        method = chosen_method(**{name: flags[name] for name in ("order", "k_max", "coupling", "theta", "predictor")})
+    problem, steps = load_problem(flags["problem"], flags["params"]), chosen_steps(flags)
     outputs = flags["outputs"]
-    if outputs is None and flags["output"] is None and flags["checkpoint"] is None:
-        outputs = 1 if flags["report"] is None else _REPORTED_TIMES  # Only the summary and the report see the result.
-    return solve(
-        problem,
-        method,
-        **chosen_steps(flags),
-        client=flags["scheduler"],
-        t_eval=None if outputs is None else output_times(problem.t_span, outputs),
-        **{name: flags[name] for name in ("workers", "grain", "backend", "checkpoint", "report")},
-    )
+    with naming_options():
+        if outputs is None and flags["output"] is None:
+            if flags["checkpoint"] is None:  # Only the summary and the report see the result.
+                outputs = 1 if flags["report"] is None else _REPORTED_TIMES
+            elif not keeps_every_step(flags["checkpoint"], problem, method, steps):
+                outputs = 1
+        return solve(
+            problem,
+            method,
+            **steps,
+            client=flags["scheduler"],
+            t_eval=None if outputs is None else output_times(problem.t_span, outputs),
+            **{name: flags[name] for name in ("workers", "grain", "backend", "checkpoint", "report")},
+        )

@@ -17,6 +17,7 @@ from typing import Any
 
 from hbpc_dask._version import __version__
 from hbpc_dask.dashboard.snapshot import Snapshot
+from hbpc_dask.pipeline import dask_internals
 
 FIRST_SECONDS, PERIOD_SECONDS, LONGEST_PERIOD_SECONDS = 0.1, 0.5, 3.0
 COST_SHARE = 0.005
@@ -33,7 +34,7 @@ class Courier:
         self._client, self._quiet, self._run = client, quiet, uuid.uuid4().hex
         self._asked, self._over = concurrent.futures.Future[None](), asyncio.Event()
         self._patience = time.monotonic() + INSTALL_SECONDS
-        self._loop = client.loop.asyncio_loop
+        self._loop = dask_internals.event_loop(client)
         self._work = asyncio.run_coroutine_threadsafe(self._deliver_until_over(snapshot), self._loop)
 
     def address(self) -> str | None:
@@ -72,8 +73,8 @@ class Courier:
         label = {"problem": _encodable(snapshot.problem), "began": snapshot.began, "state": snapshot.state}
         try:
             async with asyncio.timeout(CALL_SECONDS):
-                await self._client.scheduler.hbpc_snapshot(
-                    run=self._run, driver=self._client.id, parcel=parcel, **label
+                await dask_internals.call_scheduler(
+                    self._client, "hbpc_snapshot", run=self._run, driver=self._client.id, parcel=parcel, **label
                 )
         except Exception:
             _ADDRESSES.pop(self._client, None)  # The scheduler may come back as a new one, without the page.
@@ -116,24 +117,23 @@ def _installer() -> Callable[..., tuple[Any, str]]:
         if getattr(hbpc_dask, "__version__", None) != version:
             return None, "has another version of hbpc-dask"
         from hbpc_dask.dashboard.routes import install
+        from hbpc_dask.pipeline.dask_internals import dashboard_listener
 
-        path, server = install(dask_scheduler), dask_scheduler.http_server
-        return ((server.address, server.port), path) if path else (None, "runs without its dashboard")
+        path = install(dask_scheduler)
+        return (dashboard_listener(dask_scheduler), path) if path else (None, "runs without its dashboard")
 
     return install_hbpc_page
 
 
 def _address(client: Any, host: str, port: int, path: str) -> str:
     """Made as Dask makes the link to its status page, which its settings may lead through a proxy."""
-    from distributed.utils import format_dashboard_link
-
     link = None
     if host in ("0.0.0.0", "::"):  # Otherwise it listens on that host alone, which need not be the scheduler's.
         host = urllib.parse.urlsplit(client.scheduler.address).hostname or "localhost"
         link = getattr(client.cluster, "dashboard_link", None)
     host = f"[{host}]" if ":" in host else host
     try:
-        link = link or format_dashboard_link(host, port)
+        link = link or dask_internals.status_link(host, port)
     except KeyError:  # The settings' template names a variable that is not set.
         link = f"http://{host}:{port}"
     root = link.removesuffix("/status").rstrip("/")

@@ -19,6 +19,8 @@ from hbpc_dask.pipeline.watch import Advance, Effort, Outline, Watcher
 
 MAX_NAME, MAX_MESSAGE = 200, 4000
 MAX_RECOVERIES, MAX_TRIES, RECENT_WINDOWS = 20, 1024, 25
+LEAST_SECONDS = 1.0
+"""Of blocks. In less, a few ticks of the system's clock would pass for a large loss."""
 MAX_DELAY_SECONDS = 1.0
 """If even a host's quickest report seems to have taken longer than this, its clock is off."""
 
@@ -30,6 +32,7 @@ class Record(Watcher):
         self._failure: str | None = None
         self._n_steps, self._n_rejected, self._t = outline.first_step, 0, outline.t_span[0]
         self._placement: tuple[str, ...] = ()
+        self._has_left_cluster = False
         self._delays: dict[str, float] = {}
         self._wavefront, self._solution = Wavefront(outline), SolutionSample(outline)
         self._timeline = Timeline(gaps_are_waits=outline.grain == "block")
@@ -37,7 +40,7 @@ class Record(Watcher):
         count = outline.k_max + 1
         self._levels = Levels(*np.zeros((3, count)), *np.full((2, count), np.nan))
         self._recoveries: collections.deque[tuple[float, str]] = collections.deque(maxlen=MAX_RECOVERIES)
-        self._n_recoveries = 0
+        self._n_recoveries, self._lost = 0, np.zeros(2)
         self._first_work, self._last_work, self._heard, self._longest_silence = math.inf, 0.0, 0.0, 0.0
         self._marks: collections.deque[tuple[float, int, float]] = collections.deque(maxlen=RECENT_WINDOWS)
         """When the last few windows ended, and at which step and t."""
@@ -46,6 +49,7 @@ class Record(Watcher):
         return self._clock() - self._began
 
     def placed(self, placement: tuple[str, ...]) -> None:
+        self._has_left_cluster = bool(self._placement) and placement[0] == HERE
         self._placement = placement
         self._wavefront.place(self._timeline.place(placement))
 
@@ -58,6 +62,7 @@ class Record(Watcher):
         self._levels.blocks[levels] += counts
         self._levels.seconds[levels] += effort.seconds
         self._levels.iterations[levels] += effort.iterations
+        self._lost += effort.in_system, effort.without_core
         self._timeline.add(worker, effort)
         self._wavefront.add(effort, counts)
         self._first_work = min(self._first_work, effort.started)
@@ -103,13 +108,14 @@ class Record(Watcher):
         outline, over, silence = self._outline, self._state != RUNNING, self._now() - self._heard
         front, whole = self._wavefront.grids(over=over)
         steps_a_second, t_a_second = self._rates(over)
+        in_system, without_core = (self._lost / max(self._levels.seconds.sum(), LEAST_SECONDS)).tolist()
         return Snapshot(
             problem=_cut(outline.problem, MAX_NAME),
             method=outline.method,
             k_max=outline.k_max,
             coupling=outline.coupling,
             t_span=outline.t_span,
-            grain=outline.grain,
+            grain="fused" if self._has_left_cluster else outline.grain,
             backend=outline.backend,
             first_step=outline.first_step,
             total_steps=outline.n_steps,
@@ -122,7 +128,9 @@ class Record(Watcher):
             t=self._t,
             steps_a_second=steps_a_second,
             t_a_second=t_a_second,
-            speedup=self._speedup(),
+            blocks_at_once=self._blocks_at_once(),
+            in_system=in_system,
+            without_core=without_core,
             overdue=silence if not over and silence > 5 + 3 * self._longest_silence else 0.0,
             n_recoveries=self._n_recoveries,
             recoveries=tuple(self._recoveries),
@@ -145,7 +153,7 @@ class Record(Watcher):
         seconds, steps, t = np.subtract(self._marks[-1], self._marks[0]).tolist()
         return (steps / seconds, t / seconds) if seconds > 0 else (math.nan, math.nan)
 
-    def _speedup(self) -> float:
+    def _blocks_at_once(self) -> float:
         """What the judged steps' blocks would take one after another, over what they took.
 
         Blocks that were dropped after a rejection or a loss are the pipeline's own cost, and do not count.

@@ -8,33 +8,29 @@ from __future__ import annotations
 
 import asyncio
 import re
-import sys
 from typing import Any
 
 from tornado import web
 
 from hbpc_dask.dashboard.board import Board
+from hbpc_dask.pipeline import dask_internals
 
 PAGE, HANDLER = "hbpc", "hbpc_snapshot"
 
 
 def install(scheduler: Any) -> str | None:
     """The page's path, or None if the scheduler has no dashboard. A second call changes nothing."""
-    dashboards = [app for app in scheduler.http_application.applications if hasattr(app, "app_paths")]
-    if not dashboards:
+    if (prefix := dask_internals.dashboard_prefix(scheduler)) is None:
         return None
-    path = f"{dashboards[0].prefix}/{PAGE}"
-    if HANDLER not in scheduler.handlers:
-        board = Board(scheduler.clients)
-        scheduler.handlers[HANDLER] = board.receive
-        navigation = sys.modules["distributed.dashboard.scheduler"].template_variables(scheduler)
-        navigation["pages"].append(PAGE)  # All of Dask's pages share this list.
+    path, board = f"{prefix}/{PAGE}", Board(dask_internals.connected_clients(scheduler))
+    if dask_internals.add_handler(scheduler, HANDLER, board.receive):
+        navigation = dask_internals.add_to_navigation(scheduler, PAGE)
         routes = [
             (re.escape(path), _Page, {"navigation": navigation, "address": scheduler.address_safe}),
             (re.escape(f"{path}/"), web.RedirectHandler, {"url": f"../{PAGE}"}),
             (re.escape(f"{path}/view.json"), _View, {"board": board}),
         ]
-        scheduler.http_application.add_handlers(".*$", routes)
+        dask_internals.add_routes(scheduler, routes)
     return path
 
 

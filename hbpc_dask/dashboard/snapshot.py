@@ -89,7 +89,10 @@ class Snapshot:
     t: float
     steps_a_second: float
     t_a_second: float
-    speedup: float
+    blocks_at_once: float
+    in_system: float
+    without_core: float
+    """The shares of the blocks' time that went to the operating system, and in which their threads did not run."""
     overdue: float
     """The seconds since any lane reported, if that is far longer than usual; else 0."""
     n_recoveries: int

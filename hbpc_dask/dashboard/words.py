@@ -14,6 +14,8 @@ from hbpc_dask.method.coupling import COUPLINGS
 UNKNOWN = "–"
 ROUNDING = 1e-14
 """Relative corrections below this are rounding, and what Newton's method left."""
+LOSS = 0.2
+"""The share of the blocks' time from which a loss is worth a sentence."""
 BUSY, UNEVEN = 0.7, 1.15
 """A worker holds the run back if it computes for this share of its time, and so many times as long as most."""
 
@@ -27,12 +29,12 @@ def words_of(run: Snapshot) -> dict[str, str]:
         "failure": _failure(run),
         "recoveries": _recoveries(run),
         **_progress(run),
-        **_speedup(run),
+        **_blocks_at_once(run),
         **_pace(run),
         **_load(run),
-        "bottleneck": _bottleneck(run),
-        "newton-note": _newton(run),
-        "correction-note": _corrections(run),
+        "bottleneck": " ".join(filter(None, [_bottleneck(run), *_losses(run)])),
+        "newton-note": _since_resuming(run, _newton(run)),
+        "correction-note": _since_resuming(run, _corrections(run)),
         "steps-note": f"{run.n_steps:,} accepted, {run.n_rejected:,} rejected.",
     }
 
@@ -100,13 +102,13 @@ def _progress(run: Snapshot) -> dict[str, str]:
     return {"steps": steps, "steps-detail": note}
 
 
-def _speedup(run: Snapshot) -> dict[str, str]:
+def _blocks_at_once(run: Snapshot) -> dict[str, str]:
     steps = (run.n_steps if run.total_steps is None else run.total_steps) - run.first_step
     bound, workers = COUPLINGS[run.coupling].best_speedup(max(steps, 1), run.k_max), len(_employed(run))
-    note = f"bound of {run.coupling}: {bound:.3g}×"
+    note = f"bound of {run.coupling}: {bound:.3g}"
     if 0 < workers < bound:
-        note += f", with {_counted(workers, 'worker')}: {workers}×"
-    return {"speedup": f"{run.speedup:#.3g}×" if run.speedup > 0 else UNKNOWN, "speedup-detail": note}
+        note += f", with {_counted(workers, 'worker')}: {workers}"
+    return {"at-once": f"{run.blocks_at_once:#.3g}" if run.blocks_at_once > 0 else UNKNOWN, "at-once-detail": note}
 
 
 def _pace(run: Snapshot) -> dict[str, str]:
@@ -152,7 +154,24 @@ def _bottleneck(run: Snapshot) -> str:
         return f"{_overhead(run, len(rows))}: even the busiest worker, {who}, computes only {load} of the time."
     if busiest.load > UNEVEN * usual:
         return f"Worker {who} holds the run back: it computes {load} of the time, the others {_percent(usual)}."
-    return f"The pipeline is full and even. The busiest worker is {who}, which computes {load} of the time."
+    state = "The workers are occupied, but lose time." if _losses(run) else "The pipeline is full and even."
+    return f"{state} The busiest worker is {who}, which computes {load} of the time."
+
+
+def _losses(run: Snapshot) -> list[str]:
+    sentences = []
+    if run.in_system > LOSS:
+        sentences.append(f"{_percent(run.in_system)} of the blocks' time goes to the operating system, as for paging.")
+    if run.without_core > LOSS:
+        sentences.append(
+            f"For {_percent(run.without_core)} of their time blocks have no core: workers take turns with each other "
+            "or with other programs, or the functions wait."
+        )
+    return sentences
+
+
+def _since_resuming(run: Snapshot, note: str) -> str:
+    return f"Counted from step {run.first_step:,}, where the run resumed. {note}" if run.first_step and note else note
 
 
 def _overhead(run: Snapshot, workers: int) -> str:

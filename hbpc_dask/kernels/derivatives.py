@@ -8,8 +8,6 @@ from __future__ import annotations
 
 import bisect
 import math
-import threading
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Literal
 
@@ -17,6 +15,7 @@ import numpy as np
 
 from hbpc_dask._checks import Array
 from hbpc_dask._problem import Problem, is_function
+from hbpc_dask._warnings import filtered_here
 from hbpc_dask.kernels.differences import Line, scattered, slope, typical_size
 from hbpc_dask.kernels.functions import UserFunction
 from hbpc_dask.kernels.noise import check_repeats, precision_of
@@ -24,7 +23,6 @@ from hbpc_dask.kernels.protocol import EPS
 from hbpc_dask.method.control import smallest_step
 
 COMPLEX_STEP = 2.0**-100
-_WARNING_FILTERS = threading.Lock()
 
 Way = Literal["product", "complex step", "differences"]
 
@@ -141,8 +139,7 @@ class Part:
         return min(max(t + shift, first), last)
 
     def _try_complex_quietly(self, line: Line) -> None:
-        with _WARNING_FILTERS, warnings.catch_warnings():
-            warnings.simplefilter("error", np.exceptions.ComplexWarning)
+        with filtered_here("error", np.exceptions.ComplexWarning):
             self._exactly(line)
 
     def _is_affine(self, t: float, y: Array, value: Array, direction: Array, h: float) -> bool:

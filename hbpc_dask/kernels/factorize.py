@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -12,11 +13,14 @@ from scipy.sparse.linalg import LinearOperator, onenormest, splu
 
 from hbpc_dask._checks import Array
 from hbpc_dask._problem import Problem
+from hbpc_dask.kernels.blas import more_blas_threads
 from hbpc_dask.kernels.protocol import EPS, StageFailure
 
 Solve = Callable[[Array], Array]
 
 SINGULAR = "the Newton matrix is singular"
+WORTH_THREADS = 1000
+"""Rows of a dense matrix."""
 
 
 def factorize(matrix: Any) -> Solve:
@@ -25,7 +29,8 @@ def factorize(matrix: Any) -> Solve:
 
 def _dense_lu(matrix: Array) -> Solve:
     getrf, getrs = (zgetrf, zgetrs) if matrix.dtype.kind == "c" else (dgetrf, dgetrs)
-    lu, pivots, info = getrf(matrix)
+    with more_blas_threads() if len(matrix) >= WORTH_THREADS else contextlib.nullcontext():
+        lu, pivots, info = getrf(matrix)
     if info:
         raise StageFailure(SINGULAR)
     return lambda v: getrs(lu, pivots, v)[0]

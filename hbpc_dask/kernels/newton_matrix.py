@@ -117,7 +117,12 @@ class NewtonMatrix:
         if algebra.jacobian is None or not (alpha or beta):
             return lambda g: np.array([g[0] + alpha * g[1], g[1]])
         factorized = sparse.issparse(self.jacobian) and not self.problem.preconditioner
-        if dtype.kind != "c" and factorized and self.y.size >= sparse_pair.WORTH_COMPILING:
+        if (
+            dtype.kind != "c"
+            and factorized
+            and self.y.size >= sparse_pair.WORTH_COMPILING
+            and sparse_pair.can_compile()
+        ):
             self._pencil = self._pencil or sparse_pair.Pencil(self.jacobian, algebra.mass, algebra.pattern)
             algebra.pattern = self._pencil.pattern
             if paired := self._pencil.inverse(rho, other):

@@ -10,6 +10,7 @@ SuperLU is several times slower than a solver that knows four things:
 
 from __future__ import annotations
 
+import logging
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from hbpc_dask._checks import Array
-from hbpc_dask.kernels.compiled.entry import entry
+from hbpc_dask.kernels.compiled.entry import FAILURES, entry
+from hbpc_dask.kernels.compiled.failures import CannotCompile
 from hbpc_dask.kernels.compiled.workspace import FACTOR, PANEL, TRIANGLES, address, aligned_zeros
 from hbpc_dask.kernels.factorize import Solve
 from hbpc_dask.kernels.sparse_pattern import Pattern
@@ -28,6 +30,16 @@ WIDTH = 4
 WORTH_COMPILING = 2000
 """Smaller systems gain too little. The size alone decides, so that the cache cannot change a result's bits."""
 MAX_MULTIPLIER = 100
+
+
+def can_compile() -> bool:
+    is_news = TRIANGULAR not in FAILURES
+    try:
+        return bool(entry(TRIANGULAR, WIDTH))
+    except CannotCompile as failure:
+        if is_news:
+            logging.getLogger("hbpc_dask").warning("Sparse matrices go to SuperLU, which is slower: %s", failure)
+        return False
 
 
 class Pencil:

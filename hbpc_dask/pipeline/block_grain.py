@@ -34,14 +34,16 @@ def block_windows(
 ) -> Generator[Window]:
     """Without a `crew`, the graphs run on Dask's synchronous scheduler, a try at a time."""
     length = max(BLOCKS_A_GRAPH // (job.k_max + 1), 8 * len(layout))
-    with _sent(crew, Workbench(job if crew is None else wrap(job), lenient=True), workers) as bench:
+    with contextlib.ExitStack() as stack:
+        sent = job if crew is None else wrap(job)
+        benches = [stack.enter_context(_sent(crew, Workbench(sent, lenient=True), [w])) for w in workers]
         while True:
             tries = length if job.n_steps is None else min(length, job.n_steps - edge.progress.n_steps)
             with _sent(crew, edge, workers) as start:
                 if crew is None:
-                    results = _here(WindowGraph(job, edge, 1, layout, None, (bench, start)))
+                    results = _here(WindowGraph(job, edge, 1, layout, None, start, benches))
                 else:
-                    graph = WindowGraph(job, edge, tries, layout, placement_of(layout, workers), (bench, start))
+                    graph = WindowGraph(job, edge, tries, layout, placement_of(layout, workers), start, benches)
                     results = _pinned(crew, graph, tries)
                 with contextlib.closing(results):
                     for window in _windows(job, edge, results, worked):

@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import time
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hbpc_dask._checks import Array
+from hbpc_dask._machine import thread_times
 from hbpc_dask._solution import IntegrationError
+from hbpc_dask.kernels.blas import blas_threads
 from hbpc_dask.kernels.protocol import Interval, Kernel, Y, is_bare
 from hbpc_dask.pipeline.failure import Failure
 from hbpc_dask.pipeline.job import Job
+from hbpc_dask.pipeline.tuning import memory_kept
 
 SETTLED = 0.1
 """With k_max="auto", a correction of fewer tolerances than this is the last."""
@@ -47,6 +52,9 @@ class Block:
     iterations: int = 0
     started: float = 0.0
     seconds: float = 0.0
+    in_system: float = 0.0
+    without_core: float = 0.0
+    """Both are parts of `seconds`."""
     judged: Any = None
     """In the block graph, what the top level made of this block."""
 
@@ -69,6 +77,13 @@ class Block:
         return f"Block(step={self.step.number}, level={self.level})"
 
 
+@contextlib.contextmanager
+def computing(job: Job) -> Iterator[None]:
+    """The settings under which blocks are computed."""
+    with memory_kept, blas_threads(job.threads) if job.trace is None else contextlib.nullcontext():
+        yield
+
+
 def compute_block(job: Job, kernel: Kernel, step: Step, level: int, base: Array | None, below: Block | None) -> Block:
     """A block from its two inputs. `base` is a point, or None after a failure."""
     block = Block(step, level, job.problem.y0.dtype, failure=below.failure if below else None)
@@ -77,7 +92,7 @@ def compute_block(job: Job, kernel: Kernel, step: Step, level: int, base: Array 
     under = None if below is None else below.points
     if step.interval is None or base is None or (below is not None and under is None):
         return block
-    block.started, clock = time.time(), time.perf_counter()
+    block.started, clock, before = time.time(), time.perf_counter(), thread_times()
     try:
         if is_bare(base) or step.interval.first != step.interval.start:
             base = kernel.point(step.interval.first, base[Y], step.interval.h)
@@ -94,5 +109,6 @@ def compute_block(job: Job, kernel: Kernel, step: Step, level: int, base: Array 
             block.change = job.tolerance.norm(change, points[0, Y], points[-1, Y])
         if job.request.keep_levels:
             block.trail = (*(below.trail if below else ()), points[-1, Y].copy())
-    block.seconds = time.perf_counter() - clock
+    after, block.seconds = thread_times(), time.perf_counter() - clock
+    block.in_system, block.without_core = after.system - before.system, block.seconds - (after.total - before.total)
     return block

@@ -55,6 +55,14 @@ def checkpointing(ledger: Ledger, path: str | os.PathLike[str]) -> Iterator[None
                 checkpoint.save_at_end()
 
 
+def holds_every_step(path: str) -> bool | None:
+    """Whether the run at `path` was begun without `t_eval`; None if there is none to be read."""
+    if os.path.isfile(path):
+        with contextlib.suppress(ValueError, OSError), contextlib.closing(Journal(path)) as journal:
+            return json.loads(str(journal.read(OWNER)["settings"]))["t_eval"] is None
+    return None
+
+
 class Checkpoint:
     def __init__(self, ledger: Ledger, journal: Journal) -> None:
         self.ledger, self.journal, self.job = ledger, journal, ledger.job

@@ -20,6 +20,8 @@ from distributed import Client, Scheduler, Security, SpecCluster
 from distributed.comm import connect
 
 from hbpc_dask.pipeline.signals import held_back
+from hbpc_dask.pipeline.tls import protocol, worker_options
+from hbpc_dask.pipeline.tuning import MALLOC_THRESHOLDS
 
 CONNECT_SECONDS = 5
 START_SECONDS = 120
@@ -33,10 +35,8 @@ LESS_SELF_WATCHING = {
 }
 COMPUTING = {
     **dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"),
-    # Or glibc hands each block's arrays back to the system, and faults their pages in again for the next.
+    **{name: str(value) for name, value in MALLOC_THRESHOLDS.items()},
     "MALLOC_ARENA_MAX": "1",
-    "MALLOC_MMAP_THRESHOLD_": str(1 << 25),
-    "MALLOC_TRIM_THRESHOLD_": str(1 << 28),
 }
 _WORKER_SETTINGS = (
     LESS_SELF_WATCHING
@@ -75,7 +75,7 @@ async def _greet(address: str) -> None:
 
 @contextlib.contextmanager
 def embedded(count: int) -> Iterator[Client]:
-    """A scheduler in this process and `count` single-threaded workers, all on loopback."""
+    """A scheduler in this process and `count` single-threaded workers, on loopback. TLS follows Dask's settings."""
     stack = contextlib.ExitStack()
     try:
         with held_back() as deliver_signals:
@@ -87,17 +87,20 @@ def embedded(count: int) -> Iterator[Client]:
 
 
 def _start(count: int, stack: contextlib.ExitStack, while_waiting: Callable[[], None]) -> Client:
+    scheme = protocol(("scheduler", "worker", "client"))
     folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="hbpc-", ignore_cleanup_errors=True)))
     stack.enter_context(_quiet())
-    workers = _Workers(folder, count)
+    workers = _Workers(folder, count, worker_options() if scheme == "tls" else [])
     stack.callback(workers.stop)
     for _ in range(count):  # They start up while the scheduler does.
         workers.add()
         while_waiting()
-    options = {"host": "127.0.0.1", "port": 0, "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+    options = {"host": "127.0.0.1", "port": 0, "protocol": f"{scheme}://", "dashboard_address": "127.0.0.1:0"}
     options |= {"dashboard": True, "scheduler_file": str(folder / "scheduler.json")}
     with dask.config.set({"distributed.worker.profile.enabled": False, "distributed.admin.tick.interval": "500ms"}):
-        cluster = stack.enter_context(SpecCluster(scheduler={"cls": Scheduler, "options": options}))
+        cluster = stack.enter_context(
+            SpecCluster(scheduler={"cls": Scheduler, "options": options}, security=Security())
+        )
     stack.callback(workers.stop)  # Before the scheduler closes, which would wait for busy ones.
     client = stack.enter_context(Client(cluster, set_as_default=False))
     deadline = time.monotonic() + START_SECONDS
@@ -135,8 +138,8 @@ def _quiet() -> Iterator[None]:
 class _Workers:
     """Workers as commands. Unlike multiprocessing, that does not run the user's script again in each of them."""
 
-    def __init__(self, folder: Path, count: int) -> None:
-        self._folder = folder
+    def __init__(self, folder: Path, count: int, options: list[str]) -> None:
+        self._folder, self._options = folder, options
         cpus = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
         # With no core to spare, the system often wakes a lane on its neighbour's. With some, it knows best.
         self._cpus = cpus if len(cpus) == count else []
@@ -153,7 +156,7 @@ class _Workers:
             *("--scheduler-file", str(self._folder / "scheduler.json"), "--local-directory", str(self._folder)),
             *("--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--name", str(name)),
             *("--nthreads", "1", "--memory-limit", "0", "--death-timeout", str(START_SECONDS)),
-            *("--no-nanny", "--no-dashboard", "--preload", "hbpc_dask.pipeline.session"),
+            *("--no-nanny", "--no-dashboard", "--preload", "hbpc_dask.pipeline.session", *self._options),
         ]
         path = os.pathsep.join(os.path.abspath(entry) for entry in sys.path)
         environment = os.environ | _WORKER_SETTINGS | {"PYTHONPATH": path}

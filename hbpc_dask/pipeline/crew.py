@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import concurrent.futures
 import contextlib
+import functools
 import time
 import uuid
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
@@ -15,7 +16,7 @@ from dask.utils import parse_timedelta
 from distributed import Client, KilledWorker
 
 from hbpc_dask._version import __version__
-from hbpc_dask.pipeline.records import SCATTERED
+from hbpc_dask.pipeline.dask_internals import SCATTERED, describe_workers, event_loop, set_demand
 from hbpc_dask.pipeline.roll import Roll
 
 Pending = concurrent.futures.Future[Any]
@@ -50,7 +51,7 @@ class Crew:
         self.roll = Roll(setting("worker-timeout", "20s"))
         self.employed: Collection[str] = ()
         """The workers whose loss ends a wait."""
-        self._while_waiting = while_waiting
+        self.while_waiting = while_waiting
         self._wait_for_workers = setting("wait-for-workers", "30s")
         self._unfit: set[str] = set()
         self._has_mustered = False
@@ -66,7 +67,7 @@ class Crew:
 
         if self.client.status != "running":
             raise ClusterLost(_SCHEDULER_GONE)
-        return asyncio.run_coroutine_threadsafe(call(), self.client.loop.asyncio_loop)  # type: ignore[union-attr]
+        return asyncio.run_coroutine_threadsafe(call(), event_loop(self.client))
 
     def fetch(self, futures: Any) -> Pending:
         """To abandon it, release `futures`. All of a client's gathers share one request, which cancelling breaks."""
@@ -113,6 +114,21 @@ class Crew:
             self._poll_now()
             raise
 
+    def check_scheduler(self) -> None:
+        """It unpickles every graph, so it needs the package as well."""
+        _check_version("The scheduler", self.result(self.start(self.client.run_on_scheduler, _greeting())))
+
+    @contextlib.contextmanager
+    def asking_for(self, workers: int) -> Iterator[None]:
+        """Have an adaptive cluster start so many workers, and keep them until the block ends."""
+        ask = functools.partial(self.start, self.client.run_on_scheduler, set_demand, self.client.id, uuid.uuid4().hex)
+        try:
+            self.result(ask(workers))
+            yield
+        finally:
+            with contextlib.suppress(ClusterLost):
+                concurrent.futures.wait([ask(0)], POLL_SECONDS)
+
     def available(self) -> list[str]:
         """The workers that seemed well when last polled, neighbours next to each other."""
         return [worker for worker in self.roll.well() if worker not in self._unfit]
@@ -130,8 +146,8 @@ class Crew:
     def _check_wait(self, waited: float) -> None:
         if not self.roll.silent and waited > self._wait_for_workers:
             raise ClusterLost(
-                f"The cluster has had no worker for {self._wait_for_workers:g} s. Start workers with `dask worker`; "
-                "Dask's setting hbpc.wait-for-workers allows more time."
+                f"The cluster has had no worker for {self._wait_for_workers:g} s. Start workers with `dask worker`. "
+                "If they are in a batch queue, Dask's setting hbpc.wait-for-workers allows more time."
             )
         if waited > (limit := max(self._wait_for_workers, MORE_PATIENCE * self.roll.patience)):
             raise ClusterLost(
@@ -153,10 +169,7 @@ class Crew:
         finally:
             for pending in asked.values():
                 pending.cancel()
-        if answering and not self._has_mustered:
-            # The scheduler unpickles every graph, so it needs the package as well.
-            _check_version("The scheduler", self.result(self.start(self.client.run_on_scheduler, version)))
-            self._has_mustered = True
+        self._has_mustered |= bool(answering)
         return [worker for worker in answering if worker in self.available()]
 
     def _is_fit(self, worker: str, version: str | None) -> bool:
@@ -178,12 +191,10 @@ class Crew:
             self._look(again=False)
 
     def _ask_scheduler(self) -> None:
-        if (scheduler := self.client.scheduler) is None:
-            raise ClusterLost(_SCHEDULER_GONE)
-        self._poll, self._polled = self.start(scheduler.identity, n_workers=-1), self._clock
+        self._poll, self._polled = self.start(describe_workers, self.client), self._clock
 
     def _look(self, *, again: bool = True) -> None:
-        self._while_waiting()
+        self.while_waiting()
         now = time.monotonic()
         self._clock += min(now - self._looked, 1.0)  # Time in which this process stood still does not count.
         self._looked = now
@@ -195,7 +206,7 @@ class Crew:
             if not _succeeded(poll):
                 raise ClusterLost(_SCHEDULER_GONE)
             # As of the question, so that a slow scheduler does not make its workers seem silent.
-            self.roll.update(poll.result()["workers"], self._polled)
+            self.roll.update(poll.result(), self._polled)
             if missing := self.roll.missing(self.employed):
                 raise WorkersLost(missing)
         elif self.client.status != "running":
@@ -216,7 +227,7 @@ def _greeting() -> Callable[..., str | None]:
             return None
         if (theirs := getattr(hbpc_dask, "__version__", None)) == ours:
             with contextlib.suppress(ImportError):
-                from hbpc_dask.pipeline.records import forget_finished_runs
+                from hbpc_dask.pipeline.dask_internals import forget_finished_runs
 
                 forget_finished_runs(dask_scheduler)
         return theirs

@@ -5,15 +5,17 @@ from __future__ import annotations
 import collections
 import contextlib
 import sys
-from collections.abc import Sequence
+import time
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from hbpc_dask.pipeline.balance import Balance
 from hbpc_dask.pipeline.job import Job
-from hbpc_dask.pipeline.lane import whole_lane
+from hbpc_dask.pipeline.lane import Runner, whole_lane
 from hbpc_dask.pipeline.layout import Layout, layout_of, placement_of
 from hbpc_dask.pipeline.ledger import Ledger
 from hbpc_dask.pipeline.reports import close_window
+from hbpc_dask.pipeline.serial_trial import TRIAL_SECONDS, TRIAL_STEPS, StepTimes, tried_steps
 from hbpc_dask.pipeline.signals import held_back
 from hbpc_dask.pipeline.watch import Effort
 
@@ -31,6 +33,8 @@ class Plan(NamedTuple):
     on_cluster: bool
     placement: Sequence[Any] | None = None
     """The user's choice of each level's worker: a number or an address."""
+    serial_iteration: float | None = None
+    """The seconds of a Newton iteration in this process, or NaN if unknown. None if the run must not move here."""
 
 
 class GaveUp(Exception):
@@ -39,21 +43,44 @@ class GaveUp(Exception):
 
 def drive(job: Job, plan: Plan, client: Any, ledger: Ledger) -> None:
     """Fill `ledger` until the run is over."""
-    if ledger.edge.progress.over:
-        ledger.place((HERE,) * (job.k_max + 1))
-    elif plan.on_cluster:
+    if plan.on_cluster and not ledger.edge.progress.over:
         _drive_cluster(job, plan, client, ledger)
+        if not ledger.left_cluster:
+            return
     else:
         ledger.place((HERE,) * (job.k_max + 1))
+    if not ledger.edge.progress.over:
         (_drive_blocks_here if plan.grain == "block" else _drive_here)(job, ledger)
 
 
 def _drive_here(job: Job, ledger: Ledger) -> None:
     runner = whole_lane(job, ledger.edge)
     while not ledger.edge.progress.over:
-        report = runner.run(sys.maxsize, WINDOW_SECONDS)
-        ledger.worked(report.effort)
-        ledger.add(close_window([report]))
+        _window_here(runner, ledger, sys.maxsize)
+
+
+def _window_here(runner: Runner, ledger: Ledger, tries: int) -> None:
+    report = runner.run(tries, WINDOW_SECONDS)
+    ledger.worked(report.effort)
+    ledger.add(close_window([report]))
+
+
+def _serial_trial(job: Job, ledger: Ledger, times: StepTimes, between_windows: Callable[[], None]) -> None:
+    """Take the run's next steps in this process, and tell `ledger` if that is faster."""
+    ledger.place((HERE,) * (job.k_max + 1))
+    _window_here(runner := whole_lane(job, ledger.edge), ledger, 1)
+    began, before = time.perf_counter(), tried_steps(ledger.edge.progress)
+    while not ledger.edge.progress.over:
+        between_windows()
+        _window_here(runner, ledger, sys.maxsize)
+        seconds, steps = time.perf_counter() - began, tried_steps(ledger.edge.progress) - before
+        if seconds > TRIAL_SECONDS and steps >= TRIAL_STEPS:
+            if times.serial_wins(seconds, steps):
+                ledger.left_cluster = (
+                    f"left the cluster at step {ledger.edge.progress.n_steps}, where a step took "
+                    f"{times.cluster * 1e3:,.1f} ms against {times.serial * 1e3:,.1f} ms in this process"
+                )
+            return
 
 
 def _drive_blocks_here(job: Job, ledger: Ledger) -> None:
@@ -67,21 +94,35 @@ def _drive_blocks_here(job: Job, ledger: Ledger) -> None:
 
 def _drive_cluster(job: Job, plan: Plan, client: Any, ledger: Ledger) -> None:
     from hbpc_dask.pipeline.crew import ClusterLost, Crew, WorkersLost
+    from hbpc_dask.pipeline.in_task import seceded
 
-    with held_back() as deliver_signals:
-        crew, losses, balance = Crew(client, deliver_signals), collections.Counter[int](), Balance(job)
+    with seceded(), held_back() as deliver_signals:
+        crew = Crew(client, deliver_signals)
         try:
-            workers = crew.muster()
-            while not ledger.edge.progress.over:
-                try:
-                    _employ(job, plan, crew, workers, ledger, balance)
-                except WorkersLost as loss:
-                    losses[ledger.edge.progress.n_steps] += 1
-                    workers = _recover(crew, ledger, loss, losses[ledger.edge.progress.n_steps])
-                else:
-                    workers = workers if ledger.edge.progress.over else crew.muster()
+            crew.check_scheduler()
+            with crew.asking_for(wanted_workers(job, plan)):
+                _supervise(job, plan, crew, ledger)
         except (ClusterLost, WorkersLost) as loss:
             raise GaveUp(str(loss)) from loss
+
+
+def _supervise(job: Job, plan: Plan, crew: Crew, ledger: Ledger) -> None:
+    from hbpc_dask.pipeline.crew import WorkersLost
+
+    losses, balance = collections.Counter[int](), Balance(job)
+    times = None if plan.serial_iteration is None else StepTimes(job, plan.serial_iteration)
+    workers = crew.muster()
+    while not ledger.edge.progress.over:
+        try:
+            if _employ(job, plan, crew, workers, ledger, balance, times) and times:
+                _serial_trial(job, ledger, times, crew.while_waiting)
+        except WorkersLost as loss:
+            losses[ledger.edge.progress.n_steps] += 1
+            workers = _recover(crew, ledger, loss, losses[ledger.edge.progress.n_steps])
+        else:
+            if ledger.left_cluster or ledger.edge.progress.over:
+                return
+            workers = crew.muster()
 
 
 def _recover(crew: Crew, ledger: Ledger, loss: Exception, in_a_row: int) -> list[str]:
@@ -107,8 +148,13 @@ def _recover(crew: Crew, ledger: Ledger, loss: Exception, in_a_row: int) -> list
     return workers
 
 
-def _employ(job: Job, plan: Plan, crew: Crew, workers: list[str], ledger: Ledger, balance: Balance) -> None:
-    """Run on these workers until the run is over, or until more workers or another layout would help."""
+def _employ(
+    job: Job, plan: Plan, crew: Crew, workers: list[str], ledger: Ledger, balance: Balance, times: StepTimes | None
+) -> bool:
+    """Run on these workers until the run is over, or until more workers or another layout would help.
+
+    Returns True if it stopped because they seem slower than this process.
+    """
     from hbpc_dask.pipeline.block_grain import block_windows
     from hbpc_dask.pipeline.lane_grain import lane_windows
 
@@ -119,17 +165,24 @@ def _employ(job: Job, plan: Plan, crew: Crew, workers: list[str], ledger: Ledger
 
     def worked(effort: Effort) -> None:
         balance.note(effort)
+        if times:
+            times.note(effort)
         ledger.worked(effort)
 
+    if times:
+        times.restart()
     with contextlib.closing(grain(job, ledger.edge, crew, layout, chosen, worked)) as windows:
         while not ledger.edge.progress.over:
             with crew.blaming_losses():
                 window = next(windows)
             ledger.add(window)
             if len(crew.available()) > len(workers) and len(layout) < wanted_workers(job, plan):
-                return
+                break
+            if times and not ledger.edge.progress.over and times.calls_for_a_trial(ledger.edge.progress):
+                return True
             if plan.placement is None and balance.should_move(ledger.edge.progress.n_steps):
-                return
+                break
+    return False
 
 
 def wanted_workers(job: Job, plan: Plan) -> int:

@@ -12,9 +12,9 @@ def main(folder: str, *options: str) -> None:
     lifeline = os.dup(0)  # A pipe that the driver holds open, and that the user's functions must not read.
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     threading.Thread(target=_end_with_the_driver, args=(lifeline, folder), name="hbpc-lifeline", daemon=True).start()
-    from distributed.cli import dask_worker
+    from hbpc_dask.pipeline.dask_internals import run_worker_command
 
-    dask_worker.main(options)
+    run_worker_command(options)
 
 
 def _end_with_the_driver(lifeline: int, folder: str) -> None:

@@ -36,30 +36,12 @@ class Failure:
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _unpack, (vars(self) | {"error": None}, None if self.error is None else _pack(self.error))
+        from hbpc_dask.pipeline.dask_internals import pack_exception
 
-
-def _pack(error: BaseException) -> tuple[Any, ...]:
-    from distributed.core import error_message
-
-    try:
-        raise error
-    except BaseException:  # It takes the traceback of the exception at hand, and copes if that cannot be pickled.
-        message = error_message(error)
-    return (
-        message["exception"].data,
-        message["traceback"] and message["traceback"].data,
-        message["traceback_text"],
-    )
+        return _unpack, (vars(self) | {"error": None}, None if self.error is None else pack_exception(self.error))
 
 
 def _unpack(fields: dict[str, Any], packed: tuple[Any, ...] | None) -> Failure:
-    if packed is None:
-        return Failure(**fields)
-    from distributed.core import clean_exception
+    from hbpc_dask.pipeline.dask_internals import unpack_exception
 
-    _, error, traceback = clean_exception(*packed[:2])
-    assert error is not None
-    if traceback is None:
-        error.add_note(f"On the worker:\n{packed[2]}")
-    return dataclasses.replace(Failure(**fields), error=error.with_traceback(traceback))
+    return dataclasses.replace(Failure(**fields), error=packed and unpack_exception(packed))  # type: ignore[arg-type]

@@ -6,16 +6,16 @@ import uuid
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from dask._task_spec import DataNode, Task, TaskRef
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+from dask.task_spec import DataNode, Task, TaskRef
 
 from hbpc_dask.method.options import MAX_K_MAX
 from hbpc_dask.pipeline import tasks
+from hbpc_dask.pipeline.dask_internals import span_annotation
 from hbpc_dask.pipeline.job import Edge, Job
 from hbpc_dask.pipeline.lane import verdict_lag
 from hbpc_dask.pipeline.layout import Layout
-from hbpc_dask.pipeline.records import span_annotation
 from hbpc_dask.pipeline.stepper import Stepper
 
 Key = tuple[str, int, int]
@@ -24,7 +24,7 @@ Key = tuple[str, int, int]
 class WindowGraph:
     """So many tries from an edge. Every key is a name, a step and a level, and the level decides the worker.
 
-    `inputs` are the workbench and the edge, or futures of them.
+    `start` is the edge, and `benches` has a workbench for each lane. Futures may stand for them.
     """
 
     def __init__(
@@ -34,7 +34,8 @@ class WindowGraph:
         tries: int,
         layout: Layout,
         placement: Sequence[str] | None,
-        inputs: Sequence[Any],
+        start: Any,
+        benches: Sequence[Any],
         *,
         every_edge: bool = True,
     ) -> None:
@@ -42,7 +43,8 @@ class WindowGraph:
         token = uuid.uuid4().hex
         self._names = {kind: f"hbpc-{kind}-{token}" for kind in ("block", "step", "summary", "input", "result")}
         self.tasks: dict[Key, Any] = {}
-        self.bench, self._edge = (self._input(i, value) for i, value in enumerate(inputs))
+        self._edge = self._input(0, 0, start)
+        self.benches = [self._input(1, levels.start, bench) for levels, bench in zip(layout, benches, strict=True)]
         stepper = Stepper(edge.control)
         for n in range(tries):
             at_edge = every_edge or n == tries - 1
@@ -62,10 +64,10 @@ class WindowGraph:
         self.tasks[key] = Task(key, function, *args)
         return TaskRef(key)
 
-    def _input(self, index: int, value: Any) -> TaskRef:
+    def _input(self, index: int, level: int, value: Any) -> TaskRef:
         if isinstance(value, TaskRef):
             return value
-        key = self.key("input", -1 - index, 0)
+        key = self.key("input", -1 - index, level)
         self.tasks[key] = DataNode(key, value)
         return TaskRef(key)
 
@@ -77,17 +79,17 @@ class WindowGraph:
             return tasks.Proposal(stepper.propose(self.job.breakpoints), stepper.copy() if at_edge else None)
         before = TaskRef(self.key("step", n - 1, 0)) if n else self._edge
         top = self._block(n - verdict_lag(self.job, len(self.layout)), self.job.k_max)
-        return self.add(self.key("step", n, 0), tasks.propose, self.bench, before, self._block(n - 1, 1), top)
+        return self.add(self.key("step", n, 0), tasks.propose, self.benches[0], before, self._block(n - 1, 1), top)
 
     def _add_try(self, n: int, at_edge: bool, proposal: Any) -> None:
         below = proposal
-        for levels, summary in zip(self.layout, self.summaries(n), strict=True):
+        for levels, bench, summary in zip(self.layout, self.benches, self.summaries(n), strict=True):
             blocks = []
             for k in levels:
                 source = self._block(n - 1, self.job.source(k)) or self._edge
-                below = self.add(self.key("block", n, k), tasks.block, self.bench, k, source, below)
+                below = self.add(self.key("block", n, k), tasks.block, bench, k, source, below)
                 blocks.append(below)
-            self.add(summary, tasks.summarize, self.bench, at_edge, None if levels.start else proposal, *blocks)
+            self.add(summary, tasks.summarize, bench, at_edge, None if levels.start else proposal, *blocks)
 
 
 def one_layer(name: str, specs: dict[Key, Any], workers: Sequence[str] | None, **annotations: Any) -> HighLevelGraph:

@@ -68,7 +68,8 @@ class Job:
     request: Request
     trace: Trace | None
     """None for the numpy backend."""
-    threads: int = 1
+    threads: int | None = None
+    """The most that one process may use; by default as many as pay."""
     comparisons: int = 0
     """At how many steps of each window the trace is compared with the functions."""
     traced_events: tuple[Callable[[Array, Array], Array] | None, ...] = ()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import collections
+import contextlib
 import dataclasses
 import math
 import time
@@ -12,7 +13,7 @@ import numpy as np
 
 from hbpc_dask._checks import Array
 from hbpc_dask.kernels.protocol import ROWS, Y
-from hbpc_dask.pipeline.blocks import SETTLED, Block, Step, compute_block
+from hbpc_dask.pipeline.blocks import SETTLED, Block, Step, compute_block, computing
 from hbpc_dask.pipeline.job import Edge, Job
 from hbpc_dask.pipeline.reports import Report, Tally
 from hbpc_dask.pipeline.stepper import Judge, Stepper, Verdict
@@ -77,10 +78,11 @@ class Lane:
     def run(self, tries: int, seconds: float = math.inf) -> Report:
         started, waited = time.time(), self.links.waited
         tally = Tally(self.levels)
-        for _ in range(tries):
-            if self.over or time.time() - started > seconds:
-                break
-            self._try_step(tally)
+        with contextlib.nullcontext() if self.over else computing(self.job):
+            for _ in range(tries):
+                if self.over or time.time() - started > seconds:
+                    break
+                self._try_step(tally)
         report = Report(tally.effort(started, time.time(), self.links.waited - waited), self._ends())
         report.stepper = self.stepper and self.stepper.copy()
         if self.judge:

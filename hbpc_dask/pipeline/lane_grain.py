@@ -10,7 +10,7 @@ import uuid
 from collections.abc import Callable, Generator, Iterable, Sequence
 from typing import Any
 
-from dask._task_spec import Task
+from dask.task_spec import Task
 
 from hbpc_dask.pipeline.crew import Crew, Pending, WorkersLost
 from hbpc_dask.pipeline.graph import one_layer
@@ -24,6 +24,8 @@ from hbpc_dask.pipeline.session import close_lanes, open_lane, run_window
 from hbpc_dask.pipeline.watch import Effort
 
 CLOSE_SECONDS = 1.0
+EDGE_BYTES_A_SECOND = 5e6
+"""Every window sends its edge through the scheduler, so large ones get longer windows."""
 
 
 @dataclasses.dataclass
@@ -38,7 +40,8 @@ def lane_windows(
 ) -> Generator[Window]:
     lanes = _Lanes(job, crew, layout, workers)
     count = len(layout)
-    pace = Pace(job, edge.progress.n_steps, seconds=max(0.4, 0.06 * count), least=max(1, count // 4), most=1 << 24)
+    seconds = max(0.4, 0.06 * count, min(edge.ends.nbytes / EDGE_BYTES_A_SECOND, 1.0))
+    pace = Pace(job, edge.progress.n_steps, seconds=seconds, least=max(1, count // 4), most=1 << 24)
     try:
         lanes.open(edge)
         while True:

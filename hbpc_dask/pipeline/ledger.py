@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import psutil
 
 from hbpc_dask._checks import Array
+from hbpc_dask._machine import memory
 from hbpc_dask.pipeline.job import Edge, Job
 from hbpc_dask.pipeline.output import Chunk, first_chunk
 from hbpc_dask.pipeline.reports import Window
@@ -32,16 +31,7 @@ class State(NamedTuple):
 @functools.cache
 def output_limit() -> int:
     """The most bytes of output. It is joined at the end, when it stands in memory twice."""
-    memory = psutil.virtual_memory().total
-    with contextlib.suppress(ImportError):
-        import resource
-
-        if (cap := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
-            memory = min(memory, cap)
-    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with contextlib.suppress(OSError, ValueError), open(path) as file:
-            memory = min(memory, int(file.read()))
-    return int(0.4 * memory)
+    return int(0.4 * memory())
 
 
 class Ledger:
@@ -51,6 +41,8 @@ class Ledger:
         self.chunks: list[Chunk] = [first_chunk(job)]
         self.placement: tuple[str, ...] = ()
         self.recoveries: list[str] = []
+        self.left_cluster = ""
+        """Why, if the run has moved into this process."""
         self.resumed_from = 0
         self.watchers: Sequence[Watcher] = ()
         self.save: Callable[[], None] | None = None

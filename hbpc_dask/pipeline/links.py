@@ -3,6 +3,9 @@
 They use the worker's protocol, interface and certificates, and an event loop of their own. A thread runs it, so that
 large blocks travel while the lane computes. A message that fits the socket's buffer travels by itself, and waking that
 thread would cost more than sending it. The lane then borrows the loop, and runs it between blocks and while it waits.
+
+A worker with a contact address may be reachable on that one port only. Its lane then receives there, on the
+worker's own loop.
 """
 
 from __future__ import annotations
@@ -17,9 +20,9 @@ from collections.abc import Callable, Coroutine, Iterator
 from typing import Any
 
 from distributed import Worker
-from distributed.comm import Comm, connect, listen, parse_address
-from distributed.comm.addressing import get_address_host
+from distributed.comm import Comm, connect, get_address_host, listen, parse_address
 
+from hbpc_dask.pipeline import dask_internals
 from hbpc_dask.pipeline.lane import BASE, STAGES, VERDICT
 from hbpc_dask.pipeline.wire import SMALL_BYTES, decode, encode
 
@@ -40,19 +43,24 @@ class DaskLinks:
         self.waited = 0.0
         self._block_bytes, self._worth_borrowing = block_bytes, False
         self.why_closed = ""
-        self._token, self._security = token, worker.security
+        self._name, self._security = f"hbpc-lane-{token}", worker.security
+        self._stop_listening: Callable[[], None] = lambda: None
         self._inboxes: dict[str, queue.SimpleQueue[Any]] = {
             topic: queue.SimpleQueue() for topic in (STAGES, BASE, VERDICT)
         }
         self._outboxes: dict[str, asyncio.Queue[Any]] = {}
-        self._comms: list[Comm] = []
+        self._comms: list[tuple[asyncio.AbstractEventLoop, Comm]] = []
         self._tasks: list[asyncio.Task[None]] = []
         self._serving, self._ending, self._borrowed = True, False, False
         self._loan: tuple[threading.Event, threading.Event] | None = None
         self._loop = asyncio.new_event_loop()
         threading.Thread(target=self._serve, name="hbpc-links", daemon=True).start()
         try:
-            self.address = self._wait_for(self._listen(worker.address))
+            if dask_internals.is_forwarded(worker):
+                self.address = worker.address
+                self._stop_listening = dask_internals.serve_on_workers_port(worker, self._name, self._read)
+            else:
+                self.address = self._wait_for(self._listen(worker.address))
         except BaseException:
             self.close()
             raise
@@ -158,40 +166,48 @@ class DaskLinks:
             runner.run(self._hang_up())
 
     async def _hang_up(self) -> None:
-        if listener := getattr(self, "_listener", None):
-            listener.stop()
-        for comm in self._comms:
-            comm.abort()
+        self._stop_listening()
+        for loop, comm in self._comms:
+            with contextlib.suppress(RuntimeError):  # The worker's loop may have ended.
+                comm.abort() if loop is self._loop else loop.call_soon_threadsafe(comm.abort)
 
     async def _listen(self, worker_address: str) -> str:
         scheme, _ = parse_address(worker_address)
         host = "" if scheme == "inproc" else get_address_host(worker_address)
         place = f"{scheme}://{f'[{host}]' if ':' in host else host}{':0' if host else ''}"
-        self._listener = await listen(
-            place, self._read, allow_offload=False, **self._security.get_listen_args("worker")
-        )
-        return self._listener.contact_address
+        listener = await listen(place, self._accept, **self._security.get_listen_args("worker"))
+        self._stop_listening = listener.stop
+        return listener.contact_address
 
     async def _connect(self, receivers: dict[str, str]) -> None:
         for topic, address in receivers.items():
-            comm = await connect(address, **self._security.get_connection_args("worker"))
-            comm.allow_offload = False
-            self._comms.append(comm)
-            await comm.write([self._token, topic])
+            comm = self._kept(await connect(address, **self._security.get_connection_args("worker")))
+            await comm.write(dask_internals.opening(self._name))
+            await comm.write([topic])
             self._outboxes[topic] = asyncio.Queue()
             self._tasks.append(asyncio.create_task(self._write(comm, self._outboxes[topic])))
 
-    async def _read(self, comm: Comm) -> None:
-        self._comms.append(comm)
+    def _kept(self, comm: Comm) -> Comm:
+        dask_internals.serialize_in_place(comm)
+        self._comms.append((asyncio.get_running_loop(), comm))
+        return comm
+
+    async def _accept(self, comm: Comm) -> None:
         with contextlib.suppress(OSError, asyncio.CancelledError):
-            token, topic = await comm.read()
-            if token != self._token:  # A lane of an earlier run, which had this port for its neighbour.
-                return comm.abort()
-            with self._breaking_on_error():
-                while True:
-                    self._inboxes[topic].put(decode(*await comm.read()))
-                    if self._borrowed:
-                        self._loop.stop()
+            if await self._kept(comm).read() != dask_internals.opening(self._name):
+                return comm.abort()  # A lane of an earlier run, which had this port for its neighbour.
+            await self._read(comm)
+
+    async def _read(self, comm: Comm) -> None:
+        on_own_loop = asyncio.get_running_loop() is self._loop
+        with self._breaking_on_error():
+            (topic,) = await (comm if on_own_loop else self._kept(comm)).read()
+            while True:
+                self._inboxes[topic].put(decode(*await comm.read()))
+                if not on_own_loop:
+                    self._interrupt()
+                elif self._borrowed:
+                    self._loop.stop()
 
     async def _write(self, comm: Comm, outbox: asyncio.Queue[Any]) -> None:
         with self._breaking_on_error():

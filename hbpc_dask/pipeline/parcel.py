@@ -2,14 +2,25 @@
 
 from __future__ import annotations
 
+import io
+import marshal
+import types
 from typing import Any
 
 import cloudpickle
 
 
+class _Pickler(cloudpickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, types.CodeType):  # cloudpickle would drop the file's name, which tracebacks need.
+            return marshal.loads, (marshal.dumps(value),)
+        return super().reducer_override(value)
+
+
 def wrap(value: Any) -> bytes:
     try:
-        return cloudpickle.dumps(value)
+        _Pickler(file := io.BytesIO()).dump(value)
+        return file.getvalue()
     except Exception as error:
         raise TypeError(
             f"problem cannot be sent to the workers, because something that it refers to cannot be pickled ({error}). "

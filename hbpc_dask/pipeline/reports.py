@@ -76,6 +76,7 @@ class Tally:
         self.seconds = [0.0] * len(levels)
         self.samples: list[tuple[float, ...]] = []
         self.first = self.last = -1
+        self.in_system = self.without_core = 0.0
 
     def add(self, block: Block) -> None:
         if not block.started:
@@ -83,6 +84,8 @@ class Tally:
         place, number = block.level - self.levels.start, block.step.number
         self.iterations[place] += block.iterations
         self.seconds[place] += block.seconds
+        self.in_system += block.in_system
+        self.without_core += block.without_core
         self.first, self.last = number if self.first < 0 else min(self.first, number), number
         if len(self.samples) < MAX_SAMPLED_BLOCKS:
             self.samples.append((number, block.level, block.started, block.seconds, block.iterations))
@@ -99,4 +102,6 @@ class Tally:
             np.array(self.seconds),
             np.array(self.iterations),
             blocks,
+            self.in_system,
+            self.without_core,
         )

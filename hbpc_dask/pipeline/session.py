@@ -6,15 +6,15 @@ import contextlib
 import threading
 
 from distributed import get_worker, secede
-from distributed.worker import thread_state
 
 from hbpc_dask.kernels import numpy_kernel  # noqa: F401  Loaded here, an embedded worker has it before it is needed.
+from hbpc_dask.pipeline.dask_internals import release_test
 from hbpc_dask.pipeline.job import Edge
 from hbpc_dask.pipeline.lane import Lane, Runner, whole_lane
 from hbpc_dask.pipeline.links import CALLED_OFF, DaskLinks
 from hbpc_dask.pipeline.parcel import unwrap
 from hbpc_dask.pipeline.reports import Report
-from hbpc_dask.pipeline.tuning import tuned_process
+from hbpc_dask.pipeline.tuning import memory_kept, quick_thread_switches
 
 _SESSIONS: dict[tuple[str, int], Session] = {}
 
@@ -26,7 +26,8 @@ class Session:
         self.runner: Runner | None = None
         self.turn, self.next_window = threading.Condition(), 0
         self._settings = contextlib.ExitStack()
-        self._settings.enter_context(tuned_process())
+        self._settings.enter_context(quick_thread_switches)
+        self._settings.enter_context(memory_kept)
         _SESSIONS[self.key] = self
 
     def close(self) -> None:
@@ -41,15 +42,10 @@ class Session:
 def open_lane(token: str, index: int, count: int, levels: range, parcel: bytes, edge: Edge) -> str:
     """Returns the address for its neighbours. The lane closes itself when this task's result is released."""
     job = unwrap(parcel)
+    job.threads = job.threads or 1  # The other cores belong to other workers.
     session = Session(token, index, job.block_bytes)
-    worker, key = get_worker(), thread_state.key
-
-    def is_released() -> bool:
-        task = worker.state.tasks.get(key)
-        return task is None or task.state not in ("executing", "memory") or worker.status.name.startswith("clos")
-
     try:
-        session.links.close_when(is_released, session.close)
+        session.links.close_when(release_test(get_worker()), session.close)
         session.runner = whole_lane(job, edge) if count == 1 else Lane(job, edge, levels, session.links, count)
     except BaseException:
         session.close()

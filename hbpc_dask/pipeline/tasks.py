@@ -12,17 +12,21 @@ import numpy as np
 
 from hbpc_dask._checks import Array
 from hbpc_dask.kernels.protocol import ROWS, Kernel
-from hbpc_dask.pipeline.blocks import Block, Step, compute_block
+from hbpc_dask.pipeline.blocks import Block, Step, compute_block, computing
+from hbpc_dask.pipeline.in_task import workers_turn
 from hbpc_dask.pipeline.job import Edge, Job, Progress
 from hbpc_dask.pipeline.output import Chunk, join
 from hbpc_dask.pipeline.parcel import unwrap, wrap
 from hbpc_dask.pipeline.reports import Report, Tally
 from hbpc_dask.pipeline.stepper import Judge, Stepper, Verdict
-from hbpc_dask.pipeline.tuning import tuned
+from hbpc_dask.pipeline.tuning import quick_thread_switches
 
 
 class Workbench:
-    """The job, sent to each worker once, and a cache of each level's kernel that stays behind when it is sent."""
+    """The job, and a cache of each level's kernel that stays behind when it is sent.
+
+    Each worker gets one under a key of its own, since Dask drops the replicas of a key when they are idle.
+    """
 
     def __init__(self, job: Job | bytes, *, lenient: bool) -> None:
         self._job = job
@@ -38,7 +42,9 @@ class Workbench:
     def job(self) -> Job:
         with self._lock:
             if isinstance(self._job, bytes):
-                self._job = unwrap(self._job)
+                job = unwrap(self._job)
+                job.threads = job.threads or 1  # The other cores belong to other workers.
+                self._job = job
             return self._job
 
     @contextlib.contextmanager
@@ -94,7 +100,7 @@ def block(bench: Workbench, level: int, source: Block | Edge, below: Block | Pro
     """Block (n, level), from (n − 1, source(level)) or the edge, and from (n, level − 1) or the proposed step."""
     job, step = bench.job, below.step
     base = source.ends[job.source(level)] if isinstance(source, Edge) else source.end
-    with bench.kernel(level, step.number) as kernel, tuned():
+    with bench.kernel(level, step.number) as kernel, workers_turn(), quick_thread_switches, computing(job):
         result = compute_block(job, kernel, step, level, base, below if isinstance(below, Block) else None)
         if result.points is None and isinstance(source, Block):
             result.failure = result.failure or source.failure

@@ -47,6 +47,9 @@ class Effort(NamedTuple):
     blocks: Array
     """Rows of step, level, start time, seconds and iterations, for the window's first blocks. Empty if the blocks
     ran side by side in vector lanes."""
+    in_system: float = 0.0
+    without_core: float = 0.0
+    """The blocks' seconds that went to the operating system, and those in which their thread did not run."""
 
 
 class Advance(NamedTuple):

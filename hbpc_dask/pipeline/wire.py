@@ -9,10 +9,10 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from distributed.protocol.serialize import ToPickle
 
 from hbpc_dask.kernels.protocol import Interval
 from hbpc_dask.pipeline.blocks import Block, Step
+from hbpc_dask.pipeline.dask_internals import to_be_pickled, unpickled
 
 SMALL_BYTES = 40 * 1024
 """A few such messages fit a socket's buffer at once."""
@@ -28,12 +28,12 @@ def encode(message: Any) -> tuple[Any, ...]:
         if interval and restart is None and not message.trail:
             labels = message.dtype.char, message.level, message.vouched, number, epoch
             return _BLOCK, points.shape, points.tobytes(), *labels, *interval
-    return _PICKLED, ToPickle(message)
+    return _PICKLED, to_be_pickled(message)
 
 
 def decode(kind: int, *parts: Any) -> Any:
-    if kind == _PICKLED:  # Within one process, Dask hands the wrapper over as it is.
-        return parts[0].data if isinstance(parts[0], ToPickle) else parts[0]
+    if kind == _PICKLED:
+        return unpickled(parts[0])
     array = np.ndarray(parts[0], float, bytearray(parts[1]))
     if kind == _ARRAY:
         return array

@@ -1,4 +1,7 @@
+import os
 import re
+import subprocess
+import sys
 
 import pytest
 
@@ -64,3 +67,18 @@ def test_what_cannot_be_forecast_gets_one_message(hbpc, folder, line, message):
     assert result.exit_code == 1
     assert result.output.startswith("Error: ")
     assert message in result.output
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells how long a thread has waited for a core")
+def test_on_a_busy_machine_it_warns_and_forecasts_no_more_than_the_cores_allow(hbpc_process):
+    core = min(os.sched_getaffinity(0))
+    on_one_core = {"preexec_fn": lambda: os.sched_setaffinity(0, {core})}
+    others = [subprocess.Popen([sys.executable, "-c", "while True: pass"], **on_one_core) for _ in range(2)]
+    try:
+        text = hbpc_process("plan brusselator --param n=16 --steps 100000 --seconds 1", **on_one_core).stdout
+    finally:
+        for other in others:
+            other.kill()
+            other.wait()
+    assert "the timing was disturbed" in text
+    assert max(map(float, re.findall(r"([\d.]+)x +[\d.]+ .B$", text, re.MULTILINE))) <= 1

@@ -213,7 +213,7 @@ def test_ctrl_c_stops_the_command_without_a_traceback(folder):
             while process.poll() is None and not os.path.exists("running"):
                 time.sleep(0.02)
             process.send_signal(signal.SIGINT)
-            assert process.communicate(timeout=60)[1].strip() == "Interrupted."
+            assert process.communicate(timeout=60)[1].strip().startswith("Interrupted.\nThe run stopped at t=")
         finally:
             process.kill()
     assert process.returncode == 130

@@ -45,9 +45,9 @@ def test_a_rejection_takes_every_level_back(ideal):
 
 def test_an_ideal_run_reaches_the_bound(ideal):
     run = ideal().run(window=7)
-    assert run.speedup == pytest.approx(100 * 8 / (2 * 100 + 7 - 1))
+    assert run.blocks_at_once == pytest.approx(100 * 8 / (2 * 100 + 7 - 1))
     words = words_of(run)
-    assert (words["speedup"], words["speedup-detail"]) == ("3.88×", "bound of star: 3.88×")
+    assert (words["at-once"], words["at-once-detail"]) == ("3.88", "bound of star: 3.88")
     assert words["bottleneck"].startswith("The pipeline is full")
     assert run.levels.iterations.tolist() == [100 * (k + 1) for k in range(8)]
     assert [row.computing.sum() for row in run.rows] == pytest.approx([200] * 4)
@@ -82,6 +82,28 @@ def test_the_bottleneck_is_whoever_is_slow_now(ideal, loads, said):
     assert [row.waiting.sum() for row in snapshot.rows] == pytest.approx([200 * (1 - load) for load in loads])
 
 
+@pytest.mark.parametrize(
+    ("lost", "said"), [((120, 0), "60 % of the blocks' time goes to the operating system"), ((0, 100), "For 50 % of")]
+)
+def test_occupied_workers_that_lose_time_are_not_called_full(ideal, lost, said):
+    run = ideal()
+    run.now = 200
+    for lane in range(4):
+        times = 0, 200, 0, np.full(2, 100.0), np.ones(2), np.zeros((0, 5))
+        run.record.worked(Effort(range(2 * lane, 2 * lane + 2), range(100), *times, *lost))
+    bottleneck = words_of(run.record.snapshot())["bottleneck"]
+    assert said in bottleneck
+    assert "full and even" not in bottleneck
+
+
+def test_a_resumed_run_says_from_which_step_it_counts(ideal):
+    run = ideal(first_step=40)
+    run.window(range(40, 50))
+    words = words_of(run.record.snapshot())
+    assert words["correction-note"].startswith("Counted from step 40")
+    assert words["newton-note"].startswith("Counted from step 40")
+
+
 def test_a_stall_is_named(ideal):
     run = ideal()
     run.window(range(2))
@@ -106,7 +128,7 @@ def test_steps_from_a_checkpoint_count_for_progress_but_not_for_speed(ideal):
     run.window(range(60, 100))
     run.record.ended(run.now, None)
     snapshot = run.record.snapshot()
-    assert snapshot.speedup == pytest.approx(40 * 8 / (2 * 40 + 7 - 1))
+    assert snapshot.blocks_at_once == pytest.approx(40 * 8 / (2 * 40 + 7 - 1))
     assert (words_of(snapshot)["steps"], snapshot.trajectory.t[0]) == ("100 of 100", 61)
 
 

@@ -70,3 +70,27 @@ def test_a_tls_cluster_gives_the_serial_answer_and_its_lanes_accept_only_members
     np.testing.assert_allclose(solution.y, serial.y, rtol=1e-11)
     assert [worker[:6] for worker in set(solution.stats.placement)] == ["tls://"] * 2
     assert solution.stats.recoveries == ()
+
+
+def test_embedded_workers_follow_the_shells_tls_settings(start, serial, lane_run, tmp_path):
+    arguments, output = lane_run
+    run = start(*start.tls(tmp_path / "keys"), "hbpc", "run", *arguments, "--workers", 2)
+    assert run.status() == 0, run.text
+    solution = hb.Solution.load(output)
+    np.testing.assert_allclose(solution.y, serial.y, rtol=1e-11)
+    assert [worker[:6] for worker in set(solution.stats.placement)] == ["tls://"] * 2
+
+
+def test_the_installed_commands_set_up_tls_by_themselves(start, serial, lane_run, tmp_path):
+    (arguments, output), keys = lane_run, tmp_path / "it's $(mine)"
+    node = start("hbpc", "node", "--workers", 1, "--port", 0, "--dashboard", 0, "--tls", keys)
+    address = node.row("scheduler")
+    assert address.startswith("tls://")
+    assert stat.S_IMODE((keys / "key.pem").stat().st_mode) == 0o600
+    shell = "bash", "-c", 'eval "$(hbpc tls "$1")" && shift && exec "$@"', "bash", keys
+    assert start(*shell, "hbpc", "run", *arguments, "--scheduler", address).status() == 0
+    np.testing.assert_allclose(hb.Solution.load(output).y, serial.y, rtol=1e-11)
+
+    listings = [start(*prefix, "bash", "-c", "env | grep ^DASK_ | sort") for prefix in (shell, start.tls(keys))]
+    assert [listing.status() for listing in listings] == [0, 0]
+    assert listings[0].text == listings[1].text

@@ -13,11 +13,13 @@ import math
 import os
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import llvmlite.binding as llvm
 
 from hbpc_dask.kernels.compiled import native
+from hbpc_dask.kernels.compiled.failures import CannotCompile
 
 
 class Entry:
@@ -26,26 +28,40 @@ class Entry:
     def __init__(self, module: str, width: int = 0) -> None:
         """Packs have `width` lanes, or as many as suits the CPU."""
         key = f"{module} {width}" if width else module
-        self._library = native.Library(key, lambda: _llvm_from_another_process(module, width or native.vector_width()))
+        make_llvm = functools.partial(_llvm_from_another_process, module, width or native.vector_width())
+        self._library = native.Library(key, make_llvm, is_shared=True)
         self.address = self._library.address("entry")
         self.call = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, ctypes.c_int64)(self.address)
 
 
 entry = functools.cache(Entry)
 
+FAILURES: dict[str, str] = {}
+"""Why a module could not be compiled. A process tries each only once."""
+
 
 def _llvm_from_another_process(module: str, width: int) -> str:
+    if module in FAILURES:
+        raise CannotCompile(FAILURES[module])
     environment = {name: value for name, value in os.environ.items() if not name.startswith("NUMBA_")}
     environment |= {
         "NUMBA_OPT": "0",
         "HBPC_VECTOR_WIDTH": str(width),
         "PYTHONPATH": os.pathsep.join([str(Path(__file__).parents[3]), *filter(os.path.isabs, sys.path)]),
     }
-    command = [sys.executable, "-P", "-m", __name__, module]
-    result = subprocess.run(command, env=environment, capture_output=True, text=True, stdin=subprocess.DEVNULL)
-    if result.returncode:
-        raise RuntimeError(f"Numba could not compile {module}. backend='numpy' does without it.\n{result.stderr}")
-    return result.stdout
+    try:
+        with tempfile.TemporaryDirectory(prefix="hbpc-") as folder:
+            file = Path(folder) / "module.ll"  # Anything may print to standard output while Python starts.
+            command = [sys.executable, "-P", "-m", __name__, module, str(file)]
+            result = subprocess.run(command, env=environment, capture_output=True, stdin=subprocess.DEVNULL)
+            if not result.returncode:
+                return file.read_text("utf-8")
+        said = result.stderr.decode(errors="replace").strip().splitlines()
+        cause = said[-1][:200] if said else f"exit status {result.returncode}"
+    except OSError as error:
+        cause = str(error)
+    FAILURES[module] = f"the process that runs Numba failed ({cause})"
+    raise CannotCompile(FAILURES[module])
 
 
 def standalone_llvm(module_name: str) -> str:
@@ -71,4 +87,4 @@ def standalone_llvm(module_name: str) -> str:
 
 
 if __name__ == "__main__":
-    sys.stdout.write(standalone_llvm(sys.argv[1]))
+    Path(sys.argv[2]).write_text(standalone_llvm(sys.argv[1]), "utf-8")

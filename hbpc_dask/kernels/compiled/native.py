@@ -10,6 +10,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import hashlib
+import importlib.metadata
 import os
 import tempfile
 import threading
@@ -22,7 +23,9 @@ import llvmlite.binding as llvm
 import platformdirs
 
 HEADER = b"hbpc-dask machine code, format 1\n"
-MAX_CACHE_FILES = 500
+MAX_PROBLEM_FILES, MAX_SHARED_FILES = 500, 100
+"""The code that all problems share takes seconds to compile, so it has a quota of its own. The least lately used go."""
+SHARED = "shared-"
 SOURCES = ("kernels/compiled/*.py", "kernels/protocol.py", "method/control.py", "pipeline/vector/*.py")
 """The files of this package that machine code is made from."""
 
@@ -60,19 +63,28 @@ def target_machine() -> Any:
 def _toolchain() -> bytes:
     package = Path(__file__).parents[2]
     sources = [path for pattern in SOURCES for path in package.glob(pattern)]
-    digest = hashlib.sha256(repr((_host(), vector_width(), llvmlite.__version__)).encode())
+    target = llvm.get_process_triple(), _host(), vector_width()
+    digest = hashlib.sha256(repr((target, llvmlite.__version__, _numba_version())).encode())
     for path in sorted(sources):
         digest.update(path.read_bytes())
     return digest.digest()
 
 
-def _path(key: str) -> Path:
+def _numba_version() -> str:
+    try:
+        return importlib.metadata.version("numba")
+    except importlib.metadata.PackageNotFoundError:
+        return ""
+
+
+def _path(key: str, is_shared: bool) -> Path:
     folder = os.environ.get("HBPC_CACHE_DIR") or platformdirs.user_cache_dir("hbpc-dask")
-    return Path(folder) / f"{hashlib.sha256(_toolchain() + key.encode()).hexdigest()[:40]}.code"
+    return Path(folder) / f"{SHARED * is_shared}{hashlib.sha256(_toolchain() + key.encode()).hexdigest()[:40]}.code"
 
 
 def is_cached(key: str) -> bool:
-    return os.path.exists(_path(key))
+    """Whether the shared code of that name is."""
+    return os.path.exists(_path(key, is_shared=True))
 
 
 def _seal(path: Path, code: bytes) -> bytes:
@@ -84,6 +96,8 @@ def _read(path: Path) -> bytes | None:
         content = path.read_bytes()
         code = content[len(HEADER) + 32 :]
         if content.startswith(_seal(path, code)):
+            with contextlib.suppress(OSError):  # The folder may be read-only.
+                os.utime(path)
             return code
     return None
 
@@ -95,15 +109,17 @@ def _write(path: Path, code: bytes) -> None:
             draft = Path(folder) / "draft"
             draft.write_bytes(_seal(path, code) + code)
             draft.replace(path)
-        for old in sorted(path.parent.glob("*.code"), key=os.path.getmtime)[:-MAX_CACHE_FILES]:
+        is_shared = path.name.startswith(SHARED)
+        alike = [file for file in path.parent.glob("*.code") if file.name.startswith(SHARED) == is_shared]
+        for old in sorted(alike, key=os.path.getmtime)[: -(MAX_SHARED_FILES if is_shared else MAX_PROBLEM_FILES)]:
             old.unlink()
 
 
 class Library:
     """Loaded machine code. It lives as long as this object does."""
 
-    def __init__(self, key: str, make_llvm: Callable[[], str]) -> None:
-        path = _path(key)
+    def __init__(self, key: str, make_llvm: Callable[[], str], *, is_shared: bool = False) -> None:
+        path = _path(key, is_shared)
         code = _read(path)
         if code is None:
             code = target_machine().emit_object(parse(make_llvm()))

@@ -11,6 +11,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from hbpc_dask._checks import Array
+from hbpc_dask._machine import cores
 from hbpc_dask.kernels.compiled.comparison import Mismatch
 from hbpc_dask.kernels.compiled.entry import entry
 from hbpc_dask.kernels.compiled.kernel import BLOCKS, CompiledKernel
@@ -125,7 +126,8 @@ class VectorLane:
         self._trails = memory.arrays.get("out_trails")
         self._load(edge)
         self._team, self._taken_back = None, 0
-        if (threads := min(job.threads, self._arranged.groups)) > 1 and not job.adaptive:
+        most = 1 if job.adaptive else min(job.threads or math.inf, self._arranged.groups)
+        if most > 1 and (threads := int(min(most, cores()))) > 1:
             kernels = [CompiledKernel(job.trace, job.method, job.accuracy) for _ in range(threads)]
             self._team = Team(self._loop, memory, kernels, self.stepper.control)
 

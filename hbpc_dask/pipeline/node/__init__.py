@@ -1,0 +1,1 @@
+"""Starting a scheduler and workers on one node, each worker bound to a core."""
