@@ -1,6 +1,7 @@
 """The two kinds of cluster that the benchmarks run on: our own tuned workers, and Dask's with its default settings."""
 
 import contextlib
+import functools
 
 from distributed import Client, LocalCluster
 
@@ -19,3 +20,17 @@ def stock(count):
 
 
 CLUSTERS = {"own": embedded, "stock": stock}
+
+
+def on_each_cluster(benchmark):
+    """Run ``benchmark(start)`` once for each kind, where ``start(count)`` is the context of its client."""
+
+    @functools.wraps(benchmark)
+    def run():
+        results = []
+        for kind, start in CLUSTERS.items():
+            print(f"On {kind} workers:", flush=True)
+            results.append(benchmark(start))
+        return results
+
+    return run

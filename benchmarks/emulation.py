@@ -9,11 +9,12 @@ from pathlib import Path
 import click
 import numpy as np
 import psutil
+from clusters import CLUSTERS
 
 import hbpc_dask as hb
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "graphs"))
-from emulated import cluster, emulate
+from emulated import emulate
 
 GOAL = 0.9
 
@@ -28,12 +29,13 @@ def stolen_seconds() -> float:
 @click.option("--steps", type=click.IntRange(1), default=300)
 @click.option("--block-ms", type=click.FloatRange(0, min_open=True), default=50.0)
 @click.option("--repeats", type=click.IntRange(1), default=3)
-def main(workers: int, steps: int, block_ms: float, repeats: int) -> None:
+@click.option("--cluster", type=click.Choice(list(CLUSTERS)), default="own")
+def main(workers: int, steps: int, block_ms: float, repeats: int, cluster: str) -> None:
     method = hb.HBPC(order=4, k_max=2 * workers - 1)
     print(f"Emulation: {workers} workers, k_max = {method.k_max}, {steps} steps, blocks of {block_ms:g} ms")
     print("run   wall time   speed-up   bound   share   stolen")
     shares = []
-    with cluster(workers) as client:
+    with CLUSTERS[cluster](workers) as client:
         for number in range(1, repeats + 1):
             before = stolen_seconds()
             run = emulate(method, steps, block_ms / 1e3, client)

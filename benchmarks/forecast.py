@@ -11,6 +11,7 @@ from typing import Any
 
 import click
 import psutil
+from clusters import on_each_cluster
 
 import hbpc_dask as hb
 from hbpc_dask import catalog
@@ -19,7 +20,7 @@ from hbpc_dask.cli.loader import load_problem
 
 ROOT = Path(__file__).resolve().parents[1]
 sys.path.insert(0, str(ROOT / "graphs"))
-from emulated import cluster, sleeping  # noqa: E402
+from emulated import sleeping  # noqa: E402
 
 GOAL = 0.2
 PILOT_SECONDS = 5.0
@@ -48,7 +49,8 @@ def compare(
     return len(grains) == 1 and (abs(error) <= GOAL or "n_steps" not in options)
 
 
-def real() -> list[bool]:
+@on_each_cluster
+def real(cluster: Any) -> list[bool]:
     front = load_problem(str(ROOT / "problems" / "fisher_front.py"))
     cases = {
         "arenstorf, numpy, 3000 steps": (catalog.arenstorf(), None, {"n_steps": 3000, **NUMPY}),
@@ -69,7 +71,8 @@ def real() -> list[bool]:
     return [*held, compare(f"{label}, workers=2", *cases[label], 2, None)]
 
 
-def emulated() -> list[bool]:
+@on_each_cluster
+def emulated(cluster: Any) -> list[bool]:
     method = hb.HBPC(order=4, k_max=71)
     cases = {
         "emulation, 50 ms, 300 steps": ([0.05], 300),
@@ -93,7 +96,7 @@ def warm_up(client: Any, problem: hb.Problem, method: hb.HBPC, steps: int) -> No
 @click.argument("part", type=click.Choice(["real", "emulated"]), required=False)
 def main(part: str | None) -> None:
     print(f"{'forecast / run':<52}{'grain':<15}{'wall time':>14} {'error':>6}   memory")
-    held = [verdict for run in (real, emulated) if part in (None, run.__name__) for verdict in run()]
+    held = [verdict for run in (real, emulated) if part in (None, run.__name__) for kind in run() for verdict in kind]
     if not all(held):
         sys.exit(f"{held.count(False)} of {len(held)} forecasts missed.")
 

@@ -5,19 +5,25 @@ import functools
 import time
 
 import numpy as np
+from clusters import CLUSTERS
 from timing import best_times, main, show
 
 import hbpc_dask as hb
 from hbpc_dask import catalog
-from hbpc_dask.pipeline.cluster import embedded
 
 METHOD = hb.HBPC(order=8, k_max=7)
 
 
-def two_workers_against_serial(title, problem, method, target, repeats=3, grain="lane", **steps):
+def two_workers_against_serial(title, *args, **options):
+    for kind, start in CLUSTERS.items():
+        serial = on_cluster(start, f"{title} ({kind})", *args, **options)
+    return serial
+
+
+def on_cluster(start, title, problem, method, target, repeats=3, grain="lane", **steps):
     """The cluster is running already, as a user's would be; all else is timed."""
     ends, options = {}, {"t_eval": [problem.t_span[1]], "progress": False, "backend": "numpy", **steps}
-    with embedded(2) as client:
+    with start(2) as client:
         hb.solve(catalog.power_law(), n_steps=20, client=client, grain=grain, backend="numpy", progress=False)
         rivals = {
             "serial": lambda: ends.update(serial=hb.solve(problem, method, **options)),

@@ -5,20 +5,23 @@ import subprocess
 import sys
 import time
 
+import numpy as np
 from clusters import CLUSTERS
 from timing import main, show
 
 import hbpc_dask as hb
 from hbpc_dask import catalog
 
-ROUNDS = 3
+ROUNDS = 5
+"""The machine's speed drifts, so a figure is the median of the rounds' own ratios."""
 
 
 def seconds(n_steps=250, **where):
     problem, started = catalog.brusselator(96), time.perf_counter()
     options = {"n_steps": n_steps, "t_eval": [problem.t_span[1]], "progress": False}
     stats = hb.solve(problem, hb.HBPC(8, 7, theta="tuned"), **options, **where).stats
-    return time.perf_counter() - started, stats.grain_reason
+    assert stats.grain == ("lane" if where else "fused"), stats.grain_reason
+    return time.perf_counter() - started
 
 
 def on_cluster(kind):
@@ -30,10 +33,10 @@ def on_cluster(kind):
 
 def stock_workers():
     seconds(100)
-    rounds = [(seconds(), on_cluster("own"), on_cluster("stock")) for _ in range(ROUNDS)]
-    (serial, _), (own, _), (stock, why) = map(min, zip(*rounds, strict=True))
-    show("two stock workers against serial", serial / stock, 1.3, f"{stock:.1f} s against {serial:.1f} s; {why}")
-    show("their time over that of our own workers", stock / own, 1.1, f"{own:.1f} s", at_most=True)
+    rounds = [(seconds(), on_cluster("stock"), on_cluster("own")) for _ in range(ROUNDS)]
+    serial, stock, own = np.transpose(rounds)
+    show("two stock workers against serial", np.median(serial / stock), 1.3, f"{stock.round(1)}, {serial.round(1)} s")
+    show("their time over that of our own workers", np.median(stock / own), 1.1, f"{own.round(1)} s", at_most=True)
 
 
 @contextlib.contextmanager
@@ -49,11 +52,12 @@ def busy_process():
 def busy_machine():
     def beside():
         with busy_process():
-            return seconds(100)[0]
+            return seconds(100)
 
     seconds(100)
-    alone, busy = map(min, zip(*[(seconds(100)[0], beside()) for _ in range(ROUNDS)], strict=True))
-    show("serial beside a busy process, over alone", busy / alone, 1.5, f"{busy:.1f} s, {alone:.1f} s", at_most=True)
+    alone, busy = np.transpose([(seconds(100), beside()) for _ in range(ROUNDS)])
+    detail = f"{busy.round(1)}, {alone.round(1)} s"
+    show("serial beside a busy process, over alone", np.median(busy / alone), 1.5, detail, at_most=True)
 
 
 if __name__ == "__main__":

@@ -7,7 +7,6 @@ takes the default k_max without a cluster, because that is what many corrections
 import math
 import os
 import sys
-from pathlib import Path
 from typing import Any
 
 import click
@@ -17,10 +16,7 @@ from distributed import Client
 import hbpc_dask as hb
 from hbpc_dask.cli.loader import load_problem
 from hbpc_dask.cli.messages import plain_messages
-
-DASHBOARDS = Path(__file__).resolve().parents[1] / "dashboards"
-sys.path.insert(0, str(DASHBOARDS))
-from cores import allowed_cpus, physical_cores  # noqa: E402
+from hbpc_dask.pipeline.node.cores import allowed_cpus, physical_cores
 
 
 @click.command(help=__doc__, context_settings={"show_default": True})
@@ -31,7 +27,7 @@ from cores import allowed_cpus, physical_cores  # noqa: E402
 @click.option("--order", type=click.IntRange(4), default=8)
 @click.option("--steps", type=click.IntRange(1), default=400)
 @click.option("--plot", type=click.Path(dir_okay=False), help="Draw the curve to this file. Needs matplotlib.")
-@click.option("--scheduler", hidden=True)
+@click.option("--scheduler", help="Measure this running cluster, such as one of stock workers, and start none.")
 def main(problem: str, params: tuple[str, ...], scheduler: str | None, **flags: Any) -> None:
     workers = flags["workers"] or len(physical_cores(allowed_cpus()))
     with plain_messages():
@@ -41,7 +37,7 @@ def main(problem: str, params: tuple[str, ...], scheduler: str | None, **flags: 
             import matplotlib  # noqa: F401  Better to miss it now than after the runs.
     if scheduler is None:  # Start again, as the command of a node.
         options = ["--workers", str(workers)]
-        node = [sys.executable, str(DASHBOARDS / "node.py"), *options, "--port", "0", "--dashboard", "0", "--"]
+        node = [sys.executable, "-m", "hbpc_dask", "node", *options, "--port", "0", "--dashboard", "0", "--"]
         os.execv(
             sys.executable, [*node, sys.executable, __file__, *options, "--scheduler", "{scheduler}", *sys.argv[1:]]
         )

@@ -13,10 +13,10 @@ import sys
 import time
 
 import numpy as np
+from clusters import CLUSTERS
 from stiff_problems import DETEST, STANDARD
 
 import hbpc_dask as hb
-from hbpc_dask.pipeline.cluster import embedded
 
 PEER_SECONDS = 20
 ERROR_FACTOR, STEP_FACTOR = 10, 3
@@ -69,12 +69,12 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(everything)}")
     parser.add_argument("--rtol", type=float, nargs="+", default=[1e-4, 1e-7, 1e-10])
-    parser.add_argument("--workers", action="store_true", help="also run in lanes on two worker processes")
+    parser.add_argument("--workers", choices=CLUSTERS, help="also run in lanes on two workers of this kind")
     options, failed = parser.parse_args(), False
     if unknown := set(options.names) - set(everything):
         parser.error(f"unknown problem {', '.join(unknown)}")
     print("For each solver: error, steps, seconds")
-    with embedded(2) if options.workers else contextlib.nullcontext() as client:
+    with CLUSTERS[options.workers](2) if options.workers else contextlib.nullcontext() as client:
         for name in options.names or everything:
             if name == "gri30" and not importlib.util.find_spec("cantera"):
                 print("gri30 is left out, as Cantera is not installed")

@@ -16,11 +16,11 @@ import urllib.parse
 import urllib.request
 from pathlib import Path
 
+from clusters import on_each_cluster
 from timing import main, show
 
 import hbpc_dask as hb
 from hbpc_dask import catalog
-from hbpc_dask.pipeline.cluster import embedded
 from hbpc_dask.pipeline.watch import WATCHERS
 
 POLL_SECONDS = 0.5
@@ -95,11 +95,12 @@ def spinning(block_seconds):
     return problem, measured
 
 
-def long_run():
+@on_each_cluster
+def long_run(start):
     from playwright.sync_api import sync_playwright
 
     problem, block = spinning(5e-3)
-    with embedded(2) as client, sync_playwright() as playwright:
+    with start(2) as client, sync_playwright() as playwright:
 
         def run(n_steps=160):
             return hb.solve(problem, n_steps=n_steps, client=client, grain="lane", backend="numpy", progress=False)
@@ -122,9 +123,10 @@ def long_run():
         show(f"Watching, {name}", 100 * (seconds / plain - 1), 3, detail, at_most=True, unit=" %")
 
 
-def short_runs():
+@on_each_cluster
+def short_runs(start):
     problem = catalog.van_der_pol()
-    with embedded(2) as client:
+    with start(2) as client:
         for grain, backend, repeats in (("auto", "compiled", 300), ("lane", "numpy", 30)):
 
             def run(grain=grain, backend=backend):

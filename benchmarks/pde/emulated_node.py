@@ -15,7 +15,9 @@ from hbpc_dask import catalog
 from hbpc_dask.pipeline.watch import WATCHERS, Watcher
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[2] / "graphs"))
-from emulated import cluster, emulate
+sys.path.append(str(Path(__file__).resolve().parents[1]))
+from clusters import on_each_cluster
+from emulated import emulate
 
 METHOD = hb.HBPC(order=8, k_max=71, theta="tuned", predictor="chained")
 STEPS, WORKERS, GOAL = 250, 36, 28
@@ -38,7 +40,8 @@ def block_seconds():
     return times.seconds / STEPS
 
 
-def main():
+@on_each_cluster
+def main(cluster):
     seconds = block_seconds()
     corrector = seconds[1:].mean()
     print(f"A corrector takes {1e3 * corrector:.1f} ms, and the predictor {seconds[0] / corrector:.2f} times that.")

@@ -39,7 +39,7 @@ def fronts(runs, clock):
     for run in runs:
         if run["error"] is not None:
             # This process's CPU time leaves out the workers'.
-            seconds = run["wall" if run["solver"] == PARALLEL else clock]
+            seconds = run["wall" if run["solver"].startswith(PARALLEL) else clock]
             found.setdefault(run["problem"], {}).setdefault(run["solver"], []).append((run["error"], seconds))
     return {problem: {name: front(points) for name, points in each.items()} for problem, each in found.items()}
 

@@ -3,7 +3,9 @@
 import contextlib
 import dataclasses
 import functools
+import sys
 from collections.abc import Callable
+from pathlib import Path
 
 import sundials
 from equations import to_the_end
@@ -12,7 +14,9 @@ from scipy.sparse.linalg import splu
 
 import hbpc_dask as hb
 from hbpc_dask import catalog
-from hbpc_dask.pipeline.cluster import embedded
+
+sys.path.append(str(Path(__file__).resolve().parents[1]))
+from clusters import CLUSTERS
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,9 +28,9 @@ class Solver:
 
 
 @contextlib.contextmanager
-def ours(workers=None):
+def ours(workers=None, cluster="own"):
     with contextlib.ExitStack() as stack:
-        where = {"client": stack.enter_context(embedded(workers)), "grain": "lane"} if workers else {}
+        where = {"client": stack.enter_context(CLUSTERS[cluster](workers)), "grain": "lane"} if workers else {}
 
         def solve(problem, tolerance):
             end = problem.t_span[1:]
@@ -73,6 +77,7 @@ SERIAL, PARALLEL = "hbpc", "hbpc-2"
 SOLVERS = {
     SERIAL: solver(1, ours),
     PARALLEL: solver(1, ours, workers=2),
+    "hbpc-2-stock": solver(1, ours, workers=2, cluster="stock"),
     "radau": solver(10, scipy, integrate.Radau, tuned=True),
     "bdf": solver(1e-3, scipy, integrate.BDF, tuned=True),
     "cvode-klu": solver(5e-4, in_c),

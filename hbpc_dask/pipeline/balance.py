@@ -12,7 +12,8 @@ from hbpc_dask.pipeline.watch import Effort
 
 FIRST_LOOK_SECONDS = 1.5
 """Of the busiest lane's work. Each later look waits twice as long, so that moving stays a small share of the run."""
-LEAST_GAIN = 1.1
+LEAST_GAIN = 1.2
+"""Less is often an initial layer's passing effect, and does not repay the new lanes' factorisations."""
 
 
 def better_layout(coupling: Coupling, layout: Layout, costs: Array) -> Layout | None:

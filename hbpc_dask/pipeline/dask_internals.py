@@ -6,7 +6,7 @@ import asyncio
 import contextlib
 import math
 import sys
-from collections.abc import Awaitable, Callable, Container, Sequence
+from collections.abc import Awaitable, Callable, Container, Iterator, Sequence
 from types import TracebackType
 from typing import Any
 
@@ -85,6 +85,40 @@ def release_test(worker: Worker) -> Callable[[], bool]:
         return not running or worker.status.name.startswith("clos")
 
     return is_released
+
+
+@contextlib.contextmanager
+def profiler_paused(worker: Worker) -> Iterator[None]:
+    """It samples every task's thread a hundred times a second, which costs a lane some 5 %.
+
+    Each sample can also deadlock early releases of Python 3.11, if a thread starts or ends then (CPython's gh-106883).
+    """
+    sampler = worker.periodic_callbacks.get("profile")
+    if sampler is None or not sampler.is_running():
+        yield
+        return
+
+    def resume() -> None:
+        if not sampler.is_running() and not worker.status.name.startswith("clos"):
+            sampler.start()
+
+    worker.loop.add_callback(sampler.stop)
+    try:
+        yield
+    finally:
+        with contextlib.suppress(RuntimeError):  # The worker's loop may have ended.
+            worker.loop.add_callback(resume)
+
+
+def as_this_task(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For another thread to call, so that `get_worker` and `get_client` work there as they do in the calling task."""
+    state = dict(vars(thread_state))
+
+    def call(*args: Any) -> Any:
+        vars(thread_state).update(state)
+        return function(*args)
+
+    return call
 
 
 def holds_a_worker_thread() -> bool:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import collections
 import contextlib
 import sys
-import time
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -15,7 +14,7 @@ from hbpc_dask.pipeline.lane import Runner, whole_lane
 from hbpc_dask.pipeline.layout import Layout, layout_of, placement_of
 from hbpc_dask.pipeline.ledger import Ledger
 from hbpc_dask.pipeline.reports import close_window
-from hbpc_dask.pipeline.serial_trial import TRIAL_SECONDS, TRIAL_STEPS, StepTimes, tried_steps
+from hbpc_dask.pipeline.serial_trial import TRIAL_SECONDS, TRIAL_STEPS, Speeds, work_so_far
 from hbpc_dask.pipeline.signals import held_back
 from hbpc_dask.pipeline.watch import Effort
 
@@ -65,20 +64,20 @@ def _window_here(runner: Runner, ledger: Ledger, tries: int) -> None:
     ledger.add(close_window([report]))
 
 
-def _serial_trial(job: Job, ledger: Ledger, times: StepTimes, between_windows: Callable[[], None]) -> None:
+def _serial_trial(job: Job, ledger: Ledger, speeds: Speeds, between_windows: Callable[[], None]) -> None:
     """Take the run's next steps in this process, and tell `ledger` if that is faster."""
     ledger.place((HERE,) * (job.k_max + 1))
     _window_here(runner := whole_lane(job, ledger.edge), ledger, 1)
-    began, before = time.perf_counter(), tried_steps(ledger.edge.progress)
+    before = work_so_far(ledger)
     while not ledger.edge.progress.over:
         between_windows()
         _window_here(runner, ledger, sys.maxsize)
-        seconds, steps = time.perf_counter() - began, tried_steps(ledger.edge.progress) - before
-        if seconds > TRIAL_SECONDS and steps >= TRIAL_STEPS:
-            if times.serial_wins(seconds, steps):
+        trial = work_so_far(ledger).since(before)
+        if trial.seconds > TRIAL_SECONDS and trial.steps >= TRIAL_STEPS:
+            if speeds.serial_wins(trial):
                 ledger.left_cluster = (
-                    f"left the cluster at step {ledger.edge.progress.n_steps}, where a step took "
-                    f"{times.cluster * 1e3:,.1f} ms against {times.serial * 1e3:,.1f} ms in this process"
+                    f"left the cluster at step {ledger.edge.progress.n_steps}: "
+                    f"it ran at {speeds.serial / speeds.cluster:.2f}× the speed of a trial in this process"
                 )
             return
 
@@ -110,12 +109,12 @@ def _supervise(job: Job, plan: Plan, crew: Crew, ledger: Ledger) -> None:
     from hbpc_dask.pipeline.crew import WorkersLost
 
     losses, balance = collections.Counter[int](), Balance(job)
-    times = None if plan.serial_iteration is None else StepTimes(job, plan.serial_iteration)
+    speeds = None if plan.serial_iteration is None else Speeds(plan.serial_iteration)
     workers = crew.muster()
     while not ledger.edge.progress.over:
         try:
-            if _employ(job, plan, crew, workers, ledger, balance, times) and times:
-                _serial_trial(job, ledger, times, crew.while_waiting)
+            if _employ(job, plan, crew, workers, ledger, balance, speeds) and speeds:
+                _serial_trial(job, ledger, speeds, crew.while_waiting)
         except WorkersLost as loss:
             losses[ledger.edge.progress.n_steps] += 1
             workers = _recover(crew, ledger, loss, losses[ledger.edge.progress.n_steps])
@@ -149,7 +148,7 @@ def _recover(crew: Crew, ledger: Ledger, loss: Exception, in_a_row: int) -> list
 
 
 def _employ(
-    job: Job, plan: Plan, crew: Crew, workers: list[str], ledger: Ledger, balance: Balance, times: StepTimes | None
+    job: Job, plan: Plan, crew: Crew, workers: list[str], ledger: Ledger, balance: Balance, speeds: Speeds | None
 ) -> bool:
     """Run on these workers until the run is over, or until more workers or another layout would help.
 
@@ -165,12 +164,12 @@ def _employ(
 
     def worked(effort: Effort) -> None:
         balance.note(effort)
-        if times:
-            times.note(effort)
+        if speeds:
+            speeds.note(effort)
         ledger.worked(effort)
 
-    if times:
-        times.restart()
+    if speeds:
+        speeds.restart()
     with contextlib.closing(grain(job, ledger.edge, crew, layout, chosen, worked)) as windows:
         while not ledger.edge.progress.over:
             with crew.blaming_losses():
@@ -178,7 +177,7 @@ def _employ(
             ledger.add(window)
             if len(crew.available()) > len(workers) and len(layout) < wanted_workers(job, plan):
                 break
-            if times and not ledger.edge.progress.over and times.calls_for_a_trial(ledger.edge.progress):
+            if speeds and not ledger.edge.progress.over and speeds.calls_for_a_trial(ledger):
                 return True
             if plan.placement is None and balance.should_move(ledger.edge.progress.n_steps):
                 break

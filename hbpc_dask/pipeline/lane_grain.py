@@ -11,6 +11,7 @@ from collections.abc import Callable, Generator, Iterable, Sequence
 from typing import Any
 
 from dask.task_spec import Task
+from distributed.comm import get_address_host
 
 from hbpc_dask.pipeline.crew import Crew, Pending, WorkersLost
 from hbpc_dask.pipeline.graph import one_layer
@@ -81,7 +82,11 @@ class _Lanes:
                 stack.enter_context(crew.scattering([parcel, _share(edge, levels)], [worker]))
                 for levels, worker in zip(self.layout, self.workers, strict=False)
             ]
-            inputs = [(count, levels, *crew.result(s)) for levels, s in zip(self.layout, scatters, strict=True)]
+            hosts = [get_address_host(worker) for worker in self.workers]
+            inputs = [
+                (count, (hosts[:lane].count(host), hosts.count(host)), self.layout[lane], *crew.result(scatters[lane]))
+                for lane, host in enumerate(hosts)
+            ]
             self._held = self._on_each("open", open_lane, inputs)
             addresses = crew.result(crew.fetch(self._held))
         for lane in range(count):

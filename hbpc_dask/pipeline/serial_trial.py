@@ -1,11 +1,15 @@
-"""Noticing that a cluster runs more slowly than this process would alone."""
+"""Noticing that a cluster runs more slowly than this process would alone.
+
+The two are timed on different steps, so work is counted in Newton iterations.
+"""
 
 from __future__ import annotations
 
 import math
 import time
+from typing import NamedTuple
 
-from hbpc_dask.pipeline.job import Job, Progress
+from hbpc_dask.pipeline.ledger import Ledger
 from hbpc_dask.pipeline.watch import Effort
 
 FIRST_LOOK_SECONDS = 1.5
@@ -15,19 +19,34 @@ TRIAL_SECONDS, TRIAL_STEPS = 0.5, 2
 SLOWER = 1.1
 
 
-def tried_steps(progress: Progress) -> int:
-    return progress.n_steps + progress.n_rejected
+class Work(NamedTuple):
+    """Of a run so far, or between two moments of it."""
+
+    seconds: float
+    steps: int
+    iterations: int
+
+    def since(self, earlier: Work) -> Work:
+        return Work(self.seconds - earlier.seconds, self.steps - earlier.steps, self.iterations - earlier.iterations)
+
+    @property
+    def an_iteration(self) -> float:
+        return self.seconds / max(self.iterations, 1)
 
 
-class StepTimes:
-    """The seconds of a step on the cluster and in one process. The second is an estimate until a trial measures it."""
+def work_so_far(ledger: Ledger) -> Work:
+    progress = ledger.edge.progress
+    return Work(time.perf_counter(), progress.n_steps + progress.n_rejected, int(ledger.state.iterations.sum()))
 
-    def __init__(self, job: Job, serial_iteration: float) -> None:
-        """If the seconds of a Newton iteration in this process are NaN, the blocks' own CPU times give the estimate."""
-        self.cluster = self.serial = math.nan
-        self._iteration = serial_iteration
-        self._job, self._patience = job, FIRST_LOOK_SECONDS
-        self._mark: tuple[float, int] | None = None
+
+class Speeds:
+    """The seconds of an iteration on the cluster and in this process."""
+
+    def __init__(self, serial: float) -> None:
+        """`serial` is an estimate until a trial measures it. For NaN, the blocks' CPU times on the workers serve."""
+        self.cluster, self.serial = math.nan, serial
+        self._patience = FIRST_LOOK_SECONDS
+        self._mark: Work | None = None
         self._computed = 0.0
 
     def restart(self) -> None:
@@ -35,26 +54,22 @@ class StepTimes:
         self._mark = None
 
     def note(self, effort: Effort) -> None:
-        if math.isnan(self._iteration):
-            self._computed += float(effort.seconds.sum()) - effort.in_system - effort.without_core
-        else:
-            self._computed += self._iteration * int(effort.iterations.sum())
+        self._computed += float(effort.seconds.sum()) - effort.in_system - effort.without_core
 
-    def calls_for_a_trial(self, progress: Progress) -> bool:
+    def calls_for_a_trial(self, ledger: Ledger) -> bool:
         """After each window on the cluster."""
-        now, tried = time.perf_counter(), tried_steps(progress)
-        began, before = self._mark or (now, tried)
-        if self._mark and (now - began < self._patience or tried - before < 2 * TRIAL_STEPS):
+        now = work_so_far(ledger)
+        work = now.since(self._mark or now)
+        if self._mark and (work.seconds < self._patience or work.steps < 2 * TRIAL_STEPS):
             return False
-        computed, self._mark, self._computed = self._computed, (now, tried), 0.0
-        if tried == before:
+        computed, self._mark, self._computed = self._computed, now, 0.0
+        if not work.iterations:
             return False
-        self.cluster = (now - began) / (tried - before)
-        serial = computed / (tried - before) if math.isnan(self.serial) else self.serial
-        left = math.inf if self._job.n_steps is None else self._job.n_steps - progress.n_steps
-        return self.cluster > SLOWER * serial and left > 4 * TRIAL_STEPS and left * self.cluster > self._patience
+        self.cluster = work.an_iteration
+        serial = computed / work.iterations if math.isnan(self.serial) else self.serial
+        left = (ledger.job.n_steps or math.inf) - ledger.edge.progress.n_steps
+        return self.cluster > SLOWER * serial and left > work.steps + 2 * TRIAL_STEPS
 
-    def serial_wins(self, seconds: float, steps: int) -> bool:
-        """Given what a trial measured."""
-        self.serial, self._patience = seconds / steps, 2 * self._patience
+    def serial_wins(self, trial: Work) -> bool:
+        self.serial, self._patience = trial.an_iteration, 2 * self._patience
         return self.cluster > SLOWER * self.serial

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
+import concurrent.futures
 import contextlib
 import threading
 
 from distributed import get_worker, secede
 
 from hbpc_dask.kernels import numpy_kernel  # noqa: F401  Loaded here, an embedded worker has it before it is needed.
-from hbpc_dask.pipeline.dask_internals import release_test
+from hbpc_dask.pipeline.dask_internals import as_this_task, profiler_paused, release_test
 from hbpc_dask.pipeline.job import Edge
 from hbpc_dask.pipeline.lane import Lane, Runner, whole_lane
 from hbpc_dask.pipeline.links import CALLED_OFF, DaskLinks
 from hbpc_dask.pipeline.parcel import unwrap
 from hbpc_dask.pipeline.reports import Report
-from hbpc_dask.pipeline.tuning import memory_kept, quick_thread_switches
+from hbpc_dask.pipeline.tuning import bind_to_a_core, memory_kept, quick_thread_switches
 
 _SESSIONS: dict[tuple[str, int], Session] = {}
 
@@ -25,10 +26,18 @@ class Session:
         self.links = DaskLinks(get_worker(), token, block_bytes)
         self.runner: Runner | None = None
         self.turn, self.next_window = threading.Condition(), 0
+        self.thread = concurrent.futures.ThreadPoolExecutor(1, "hbpc-lane")
+        """Each window's task has a new one, which would start on any core, with memory that it has never touched."""
         self._settings = contextlib.ExitStack()
+        self._settings.callback(self.thread.shutdown, wait=False)
         self._settings.enter_context(quick_thread_switches)
         self._settings.enter_context(memory_kept)
+        self._settings.enter_context(profiler_paused(get_worker()))
         _SESSIONS[self.key] = self
+
+    def compute(self, runner: Runner, window: int, tries: int) -> Report:
+        with self.links.borrowed() if window else contextlib.nullcontext():
+            return runner.run(tries)
 
     def close(self) -> None:
         if _SESSIONS.pop(self.key, None):
@@ -39,13 +48,20 @@ class Session:
                 self.turn.notify_all()
 
 
-def open_lane(token: str, index: int, count: int, levels: range, parcel: bytes, edge: Edge) -> str:
-    """Returns the address for its neighbours. The lane closes itself when this task's result is released."""
+def open_lane(
+    token: str, index: int, count: int, on_host: tuple[int, int], levels: range, parcel: bytes, edge: Edge
+) -> str:
+    """Returns the address for its neighbours. The lane closes itself when this task's result is released.
+
+    `on_host` is its place among the lanes of its host, and their number.
+    """
     job = unwrap(parcel)
     job.threads = job.threads or 1  # The other cores belong to other workers.
     session = Session(token, index, job.block_bytes)
     try:
         session.links.close_when(release_test(get_worker()), session.close)
+        if job.threads == 1:
+            session.thread.submit(bind_to_a_core, *on_host)
         session.runner = whole_lane(job, edge) if count == 1 else Lane(job, edge, levels, session.links, count)
     except BaseException:
         session.close()
@@ -69,8 +85,7 @@ def run_window(token: str, index: int, window: int, tries: int, receivers: dict[
             return session.links.why_closed
         if window == 0:
             session.links.connect(receivers)
-        with session.links.borrowed() if window else contextlib.nullcontext():
-            report = runner.run(tries)
+        report = session.thread.submit(as_this_task(session.compute), runner, window, tries).result()
     except BaseException as error:
         cut_off = session.links.why_closed or (isinstance(error, OSError) and str(error))
         session.close()

@@ -66,6 +66,16 @@ def memory_kept() -> Iterator[None]:
         mallopt(_MALLOPT_NUMBERS[name], threshold)
 
 
+def bind_to_a_core(place: int, lanes: int) -> None:
+    """Bind the calling thread, if its host has as many lanes as cores.
+
+    With no core to spare, the system often wakes a lane on its neighbour's. With some, it knows best.
+    """
+    if sys.platform == "linux" and len(cpus := sorted(os.sched_getaffinity(0))) == lanes:
+        with contextlib.suppress(OSError):
+            os.sched_setaffinity(0, {cpus[place]})
+
+
 def _environment_at_start(name: str) -> str:
     """glibc reads its settings once. A nanny also puts them into its own process's environment, to no effect there."""
     if name not in os.environ:

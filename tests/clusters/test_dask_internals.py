@@ -2,6 +2,7 @@
 
 import ast
 import asyncio
+import concurrent.futures
 import inspect
 import pickle
 import traceback
@@ -112,6 +113,21 @@ def test_release_test(client, eventually):
     assert not is_released()
     future.release()
     eventually(is_released)
+
+
+def test_profiler_paused(client, eventually):
+    sampler = client.cluster.workers[0].periodic_callbacks["profile"]
+    with internals.profiler_paused(client.cluster.workers[0]):
+        eventually(lambda: not sampler.is_running())
+    eventually(sampler.is_running)
+
+
+def test_as_this_task(stock):
+    def task():
+        with concurrent.futures.ThreadPoolExecutor() as pool:
+            return pool.submit(internals.as_this_task(get_worker)).result() is get_worker()
+
+    assert stock.submit(task).result()
 
 
 def test_holds_a_worker_thread(client):
