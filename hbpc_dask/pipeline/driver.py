@@ -169,7 +169,7 @@ def _employ(
         ledger.worked(effort)
 
     if speeds:
-        speeds.restart()
+        speeds.begin()
     with contextlib.closing(grain(job, ledger.edge, crew, layout, chosen, worked)) as windows:
         while not ledger.edge.progress.over:
             with crew.blaming_losses():

@@ -80,9 +80,10 @@ class Lane:
         tally = Tally(self.levels)
         with contextlib.nullcontext() if self.over else computing(self.job):
             for _ in range(tries):
+                if not self.over:
+                    self._try_step(tally)
                 if self.over or time.time() - started > seconds:
                     break
-                self._try_step(tally)
         report = Report(tally.effort(started, time.time(), self.links.waited - waited), self._ends())
         report.stepper = self.stepper and self.stepper.copy()
         if self.judge:

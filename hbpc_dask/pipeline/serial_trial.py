@@ -49,7 +49,7 @@ class Speeds:
         self._mark: Work | None = None
         self._computed = 0.0
 
-    def restart(self) -> None:
+    def begin(self) -> None:
         """The next window pays for opening lanes and for factors, and does not count."""
         self._mark = None
 
