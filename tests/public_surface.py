@@ -26,7 +26,7 @@ def surface():
     for owner, kind in (objects | {"BlockGraph": hb.BlockGraph}).items():
         if inspect.isclass(kind):
             names = {name for name in vars(kind) if not name.startswith("_")}
-            signatures |= {f"{owner}.{n}": parameters(f) for n in sorted(names) if inspect.isroutine(f := getattr(kind, n))}
+            signatures |= {f"{owner}.{n}": parameters(f) for n in sorted(names) if callable(f := getattr(kind, n))}
             names |= {field.name for field in dataclasses.fields(kind)} if dataclasses.is_dataclass(kind) else set()
             attributes += [f"{owner}.{name}" for name in sorted(names) if not name.startswith("_")]
     flags = [
