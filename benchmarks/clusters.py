@@ -5,7 +5,7 @@ import functools
 
 from distributed import Client, LocalCluster
 
-from hbpc_dask.pipeline.cluster import embedded
+from hbpc_dask.cluster.clients import embedded
 
 
 @contextlib.contextmanager

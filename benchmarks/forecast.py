@@ -15,16 +15,16 @@ from clusters import on_each_cluster
 
 import hbpc_dask as hb
 from hbpc_dask import catalog
-from hbpc_dask._forecast import forecast
-from hbpc_dask.cli.loader import load_problem
+from hbpc_dask.api.forecast import forecast
+from hbpc_dask.cli.problems.loader import loaded_problem
 
 ROOT = Path(__file__).resolve().parents[1]
 sys.path.insert(0, str(ROOT / "graphs"))
 from emulated import sleeping  # noqa: E402
 
 GOAL = 0.2
-PILOT_SECONDS = 5.0
-"""Half the default, or the pilot would time nearly all of these short runs."""
+TRIAL_RUN_SECONDS = 5.0
+"""Half the default, or the trial run would time nearly all of these short runs."""
 NUMPY = {"backend": "numpy"}
 
 
@@ -34,7 +34,7 @@ def compare(
     """Forecasts and runs take turns, and their medians are compared. Without `client`, a run starts its workers."""
     where, foreseen, taken, grains = {"client": client} if client else {"workers": count}, [], [], set()
     for _ in range(repeats):
-        outlooks = forecast(problem, method, seconds=PILOT_SECONDS, **options)
+        outlooks = forecast(problem, method, seconds=TRIAL_RUN_SECONDS, **options)
         outlook = next(o for o in (outlooks.on_cluster if client else outlooks.embedded) if o.workers == count)
         stats = hb.solve(problem, method, t_eval=[problem.t_span[1]], progress=False, **where, **options).stats
         foreseen.append(outlook.seconds)
@@ -51,7 +51,7 @@ def compare(
 
 @on_each_cluster
 def real(cluster: Any) -> list[bool]:
-    front = load_problem(str(ROOT / "problems" / "fisher_front.py"))
+    front = click.get_current_context().with_resource(loaded_problem(str(ROOT / "problems" / "fisher_front.py")))
     cases = {
         "arenstorf, numpy, 3000 steps": (catalog.arenstorf(), None, {"n_steps": 3000, **NUMPY}),
         "van_der_pol, compiled, 2e6 steps": (

@@ -15,11 +15,12 @@ import warnings
 import dask
 import numpy as np
 from mortal import MortalCluster, Nursery
+from observing import observed_by
 from scipy.integrate import solve_ivp
 
 import hbpc_dask as hb
 from hbpc_dask import catalog
-from hbpc_dask.pipeline.watch import WATCHERS, Watcher
+from hbpc_dask.stepping.watch import Watcher
 
 WORKERS, HANG_SECONDS = 4, 120
 GRAINS, COUPLINGS = ("lane", "block", "fused"), ("star", "ho", "lo", "original")
@@ -38,10 +39,10 @@ class Killer(Watcher):
         self.cluster, self.rng = cluster, rng
         self.when, self.delay = rng.uniform(0, 0.3 * PROBLEM.t_span[1]), rng.uniform(0, 0.02)
         self.manner = rng.choice(["one", "one", "two at once", "again in recovery", "frozen"])
-        self.victims, self.employed, self.threads = [], [], []
+        self.victims, self.assigned, self.threads = [], [], []
 
     def placed(self, placement):
-        self.employed = list(dict.fromkeys(placement))
+        self.assigned = list(dict.fromkeys(placement))
         if self.manner == "again in recovery" and len(self.victims) == 1:
             self.strike(1, self.rng.choice([0, self.rng.uniform(0, 0.05)]))
 
@@ -51,7 +52,7 @@ class Killer(Watcher):
 
     def strike(self, count, delay):
         number = signal.SIGSTOP if self.manner == "frozen" else signal.SIGKILL
-        for worker in self.rng.sample(self.employed, min(count, len(self.employed))):
+        for worker in self.rng.sample(self.assigned, min(count, len(self.assigned))):
             self.victims.append(worker)
             self.threads.append(threading.Timer(delay, self.cluster.send, (worker, number)))
             self.threads[-1].start()
@@ -92,14 +93,12 @@ def exact_solution():
 
 
 def disturbed(cluster, killer, grain, method, options):
-    WATCHERS.append(lambda outline: killer)
     faulthandler.dump_traceback_later(HANG_SECONDS, exit=True)
     try:
-        with dask.config.set({"hbpc.worker-timeout": "2s"}):
+        with dask.config.set({"hbpc.worker-timeout": "2s"}), observed_by(killer):
             return hb.solve(PROBLEM, method, client=cluster.client, grain=grain, **options)
     finally:
         faulthandler.cancel_dump_traceback_later()
-        WATCHERS.pop()
         killer.clear_up()
 
 

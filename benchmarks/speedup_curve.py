@@ -14,9 +14,9 @@ import numpy as np
 from distributed import Client
 
 import hbpc_dask as hb
-from hbpc_dask.cli.loader import load_problem
 from hbpc_dask.cli.messages import plain_messages
-from hbpc_dask.pipeline.node.cores import allowed_cpus, physical_cores
+from hbpc_dask.cli.problems.loader import loaded_problem
+from hbpc_dask.cluster.node.cores import allowed_cpus, physical_cores
 
 
 @click.command(help=__doc__, context_settings={"show_default": True})
@@ -31,7 +31,7 @@ from hbpc_dask.pipeline.node.cores import allowed_cpus, physical_cores
 def main(problem: str, params: tuple[str, ...], scheduler: str | None, **flags: Any) -> None:
     workers = flags["workers"] or len(physical_cores(allowed_cpus()))
     with plain_messages():
-        loaded = load_problem(problem, params)
+        loaded = click.get_current_context().with_resource(loaded_problem(problem, params))
         method = hb.HBPC(flags["order"], flags["k_max"] or max(2 * workers, flags["order"]) - 1)
         if flags["plot"]:
             import matplotlib  # noqa: F401  Better to miss it now than after the runs.

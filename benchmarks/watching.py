@@ -17,22 +17,13 @@ import urllib.request
 from pathlib import Path
 
 from clusters import on_each_cluster
+from observing import unwatched
 from timing import main, show
 
 import hbpc_dask as hb
 from hbpc_dask import catalog
-from hbpc_dask.pipeline.watch import WATCHERS
 
 POLL_SECONDS = 0.5
-
-
-@contextlib.contextmanager
-def unwatched():
-    watchers, WATCHERS[:] = WATCHERS[:], []
-    try:
-        yield
-    finally:
-        WATCHERS[:] = watchers
 
 
 @contextlib.contextmanager

@@ -20,10 +20,10 @@ import cloudpickle
 import numpy as np
 
 import hbpc_dask as hb
-from hbpc_dask.kernels.protocol import Y
+from hbpc_dask.cluster.clients import embedded as cluster
 from hbpc_dask.method.coupling import COUPLINGS
-from hbpc_dask.pipeline.cluster import embedded as cluster
-from hbpc_dask.pipeline.job import Job
+from hbpc_dask.method.point import Y
+from hbpc_dask.stepping.job import Job
 
 __all__ = ["Emulation", "cluster", "emulate", "sleeping"]
 

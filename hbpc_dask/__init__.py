@@ -1,18 +1,16 @@
 """Solve stiff differential equations in parallel across time."""
 
-from hbpc_dask import catalog
-from hbpc_dask._graph import BlockGraph, build_graph
-from hbpc_dask._listing import generated_code
-from hbpc_dask._problem import Problem
-from hbpc_dask._solution import IntegrationError, Solution
-from hbpc_dask._solve import solve
+from hbpc_dask import _forwards, catalog
 from hbpc_dask._version import __version__
-from hbpc_dask.dashboard import offer_watcher as _offer_watcher
+from hbpc_dask.api.graph import BlockGraph, build_graph
+from hbpc_dask.api.listing import generated_code
+from hbpc_dask.api.solve import solve
+from hbpc_dask.core.problem import Problem
+from hbpc_dask.core.solution import IntegrationError, Solution
 from hbpc_dask.method.options import HBPC, LimitRK, Newton
 from hbpc_dask.method.stability import Stability, stability
-from hbpc_dask.pipeline.watch import WATCHERS as _WATCHERS
 
-_WATCHERS.append(_offer_watcher)
+_forwards.install()
 
 __all__ = [
     "HBPC",
@@ -35,7 +33,7 @@ __all__ = [
 
 def __getattr__(name: str) -> object:
     if name == "HBPCSolver":  # It needs scipy.integrate, which is slow to import.
-        from hbpc_dask._scipy import HBPCSolver
+        from hbpc_dask.api.scipy_solver import HBPCSolver
 
         return HBPCSolver
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

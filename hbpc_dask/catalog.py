@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from hbpc_dask import _checks
-from hbpc_dask._checks import Array
-from hbpc_dask._problem import Problem
+from hbpc_dask.core import checks
+from hbpc_dask.core.checks import Array
+from hbpc_dask.core.problem import Problem
 
 __all__ = [
     "arenstorf",
@@ -30,7 +30,7 @@ __all__ = [
 
 def power_law(alpha: float = 0.2) -> Problem:
     """y' = −y^(−5/2), with the share `alpha` explicit. The solution is (1 − 7t/2)^(2/7)."""
-    alpha = _checks.real("alpha", alpha)
+    alpha = checks.real("alpha", alpha)
     return Problem(
         name="power_law",
         implicit=lambda t, y: (alpha - 1.0) * y**-2.5,
@@ -42,7 +42,7 @@ def power_law(alpha: float = 0.2) -> Problem:
 
 def pareschi_russo(eps: float = 1.0) -> Problem:
     """A rotation whose second component relaxes to the sine of the first, in a time `eps`."""
-    eps = _checks.positive("eps", eps)
+    eps = checks.positive("eps", eps)
     return Problem(
         name="pareschi_russo",
         implicit=lambda t, y: [0, (np.sin(y[0]) - y[1]) / eps],
@@ -54,7 +54,7 @@ def pareschi_russo(eps: float = 1.0) -> Problem:
 
 def van_der_pol(eps: float = 1e-3) -> Problem:
     """Van der Pol's oscillator on its slow branch; stiff for small `eps`."""
-    eps = _checks.positive("eps", eps)
+    eps = checks.positive("eps", eps)
     return Problem(
         name="van_der_pol",
         implicit=lambda t, y: [0, ((1 - y[0] ** 2) * y[1] - y[0]) / eps],
@@ -127,7 +127,7 @@ def brusselator(n: int = 64) -> Problem:
     """
     from scipy import sparse
 
-    n = _checks.integer("n", n, 3)
+    n = checks.integer("n", n, 3)
     if n > 4096:
         raise ValueError(f"n must be at most 4096, not {n}")
     ring = sparse.diags_array([1.0, 1.0, -2.0, 1.0, 1.0], offsets=[1 - n, -1, 0, 1, n - 1], shape=(n, n))

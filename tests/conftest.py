@@ -3,9 +3,10 @@
 import os
 
 import pytest
+import waiting
 from hypothesis import HealthCheck, settings
 
-from hbpc_dask.pipeline.cluster import embedded
+from hbpc_dask.cluster.clients import embedded
 
 settings.register_profile("seeded", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
 settings.load_profile("seeded")
@@ -24,3 +25,8 @@ def client(cache_folder):
     """Two single-threaded worker processes. It is not Dask's current client."""
     with embedded(2) as client:
         yield client
+
+
+@pytest.fixture
+def eventually():
+    return waiting.eventually

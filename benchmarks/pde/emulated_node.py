@@ -12,12 +12,13 @@ import numpy as np
 
 import hbpc_dask as hb
 from hbpc_dask import catalog
-from hbpc_dask.pipeline.watch import WATCHERS, Watcher
+from hbpc_dask.stepping.watch import Watcher
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[2] / "graphs"))
 sys.path.append(str(Path(__file__).resolve().parents[1]))
 from clusters import on_each_cluster
 from emulated import emulate
+from observing import observed_by
 
 METHOD = hb.HBPC(order=8, k_max=71, theta="tuned", predictor="chained")
 STEPS, WORKERS, GOAL = 250, 36, 28
@@ -34,9 +35,8 @@ class LevelTimes(Watcher):
 def block_seconds():
     hb.solve(catalog.brusselator(32), rtol=1e-3)  # Loads the sparse solver.
     times = LevelTimes()
-    WATCHERS.append(lambda outline: times)
-    hb.solve(catalog.brusselator(96), METHOD, n_steps=STEPS, t_eval=[10], progress=False)
-    WATCHERS.pop()
+    with observed_by(times):
+        hb.solve(catalog.brusselator(96), METHOD, n_steps=STEPS, t_eval=[10], progress=False)
     return times.seconds / STEPS
 
 

@@ -13,7 +13,7 @@ from typing import Any
 
 import click
 
-from hbpc_dask.cli.modules import USER_FILES
+from hbpc_dask.cli.problems.modules import USER_FILES
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _REFUSALS = (ValueError, TypeError, RuntimeError, ImportError, OSError, MemoryError)

@@ -59,16 +59,13 @@ def node(command: tuple[str, ...], tls_folder: str | None, **flags: Any) -> None
     It runs until Ctrl-C. Given a COMMAND, it runs that instead, with {scheduler} replaced by the scheduler's address,
     and ends with the command's status. It also uses TLS if Dask's configuration requires encryption.
     """
-    import dask
-
-    from hbpc_dask.pipeline.node.launch import serve
-    from hbpc_dask.pipeline.node.processes import Stopped
-    from hbpc_dask.pipeline.tls import settings_for
+    from hbpc_dask.cluster.node.launch import serve
+    from hbpc_dask.cluster.node.processes import Stopped
+    from hbpc_dask.cluster.tls import use_key_in
 
     with plain_messages():
         if tls_folder is not None:
-            os.environ.update(settings_for(tls_folder))  # For the workers and the command too.
-            dask.config.refresh()
+            use_key_in(tls_folder)
         try:
             status = serve(command, **flags)
         except Stopped as stop:
@@ -86,7 +83,7 @@ def tls(folder: str) -> None:
     \b
       eval "$(hbpc tls ~/.hbpc-tls)"
     """
-    from hbpc_dask.pipeline.tls import settings_for
+    from hbpc_dask.cluster.tls import settings_for
 
     with plain_messages():
         for name, value in settings_for(folder).items():

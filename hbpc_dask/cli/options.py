@@ -8,8 +8,8 @@ from typing import Any
 
 import click
 
-from hbpc_dask import _checks
-from hbpc_dask.cli.values import Count, Numbers, Numeric, Pair
+from hbpc_dask.cli.values import Count, Numbers, Numeric, TwoNumbers
+from hbpc_dask.core import checks
 from hbpc_dask.method.coupling import COUPLINGS
 from hbpc_dask.method.options import HBPC
 from hbpc_dask.method.predictor import PREDICTORS
@@ -24,7 +24,7 @@ class Name(click.Choice):
         super().__init__(names, case_sensitive=False)
 
     def get_invalid_choice_message(self, value: Any, ctx: click.Context | None) -> str:
-        return f"{value!r} is unknown. {_checks.suggestion(value, self.choices)}"
+        return f"{value!r} is unknown. {checks.suggestion(value, self.choices)}"
 
 
 def expand_home(ctx: click.Context, param: click.Parameter, path: str | None) -> str | None:
@@ -98,7 +98,7 @@ method_options = _together(
     click.option("--coupling", type=Name(*COUPLINGS), help="Where each level takes its base from.  [default: star]"),
     click.option(
         "--theta",
-        type=Pair("tuned"),
+        type=TwoNumbers("tuned"),
         metavar="A,B|tuned",
         help="The weights of the corrector's implicit terms.  [default: 1,1]",
     ),

@@ -7,13 +7,13 @@ from typing import Any, cast
 
 import numpy as np
 
-from hbpc_dask._checks import Array
-from hbpc_dask._problem import Problem
-from hbpc_dask._request import fits_in_memory
-from hbpc_dask._solution import Solution
-from hbpc_dask._steps import Fixed, checked_steps
+from hbpc_dask.api.arguments.request import fits_in_memory
+from hbpc_dask.api.arguments.steps import Fixed, checked_steps
+from hbpc_dask.core.checks import Array
+from hbpc_dask.core.problem import Problem
+from hbpc_dask.core.solution import Solution
 from hbpc_dask.method.options import HBPC
-from hbpc_dask.pipeline.job import Request
+from hbpc_dask.output.request import Request
 from hbpc_dask.storage.atomic import check_writable
 from hbpc_dask.storage.table import write_csv
 
@@ -32,7 +32,7 @@ def check_output(path: str, checkpoint: str | None) -> None:
 
 def keeps_every_step(checkpoint: str, problem: Problem, method: HBPC | None, steps: dict[str, Any]) -> bool:
     """A checkpoint with no --output keeps them if they fit in memory, so that a later --output can have them."""
-    from hbpc_dask.pipeline.checkpoint import holds_every_step
+    from hbpc_dask.storage.checkpoint import holds_every_step
 
     if (held := holds_every_step(checkpoint)) is not None:
         return held

@@ -7,10 +7,8 @@ from typing import Any
 
 import click
 
-from hbpc_dask._forecast import PILOT_SECONDS, WORTHWHILE, Forecast, Outlook, forecast
-from hbpc_dask._machine import cores
-from hbpc_dask._outcome import backend_of, describe
-from hbpc_dask.cli.loader import load_problem
+from hbpc_dask.api.forecast import forecast
+from hbpc_dask.api.outcome import backend_of, describe
 from hbpc_dask.cli.messages import naming_options, plain_messages
 from hbpc_dask.cli.options import (
     backend_option,
@@ -20,8 +18,11 @@ from hbpc_dask.cli.options import (
     problem_options,
     step_options,
 )
+from hbpc_dask.cli.problems.loader import loaded_problem
 from hbpc_dask.cli.summary import counted, print_row
 from hbpc_dask.cli.values import Numeric
+from hbpc_dask.core.machine import cores
+from hbpc_dask.planning.forecast import TRIAL_RUN_SECONDS, WORTHWHILE, Forecast, Outlook
 
 _DISTURBED = 0.2
 
@@ -40,9 +41,9 @@ Examples:
 @click.option(
     "--seconds",
     type=Numeric(),
-    default=f"{PILOT_SECONDS:g}",
+    default=f"{TRIAL_RUN_SECONDS:g}",
     metavar="S",
-    help=f"Time the problem for about this long.  [default: {PILOT_SECONDS:g}]",
+    help=f"Time the problem for about this long.  [default: {TRIAL_RUN_SECONDS:g}]",
 )
 def plan(**flags: Any) -> None:
     """Time a few steps of PROBLEM, and forecast `hbpc run` with the same options.
@@ -56,8 +57,7 @@ def plan(**flags: Any) -> None:
             method = chosen_method(
                 **{name: flags[name] for name in ("order", "k_max", "coupling", "theta", "predictor")}
             )
-        problem = load_problem(flags["problem"], flags["params"])
-        with naming_options():
+        with loaded_problem(flags["problem"], flags["params"]) as problem, naming_options():
             result = forecast(problem, method, **steps, backend=flags["backend"], seconds=flags["seconds"])
         _print_basis(result)
         _print_table(result)
@@ -66,15 +66,15 @@ def plan(**flags: Any) -> None:
 
 
 def _print_basis(result: Forecast) -> None:
-    job, pilot = result.job, result.pilot
-    levels, steps = pilot.costs.later.levels, pilot.costs.steps
+    job, trial_run = result.job, result.trial_run
+    levels, steps = trial_run.costs.later.levels, trial_run.costs.steps
     print_row("problem", f"{job.problem.name}, {counted(job.problem.y0.size, 'unknown')}")
     print_row("method", describe(job.method))
     print_row("backend", f"{backend_of(job)} ({result.backend_reason})")
-    print_row("timed", f"{counted(pilot.timed_steps, 'step')}, up to t={pilot.reached:.4g}")
+    print_row("timed", f"{counted(trial_run.timed_steps, 'step')}, up to t={trial_run.reached:.4g}")
     if job.trace is None and job.k_max and job.method.k_max != "auto":
         print_row("blocks", f"{_time(levels[0])} at level 0, {_time(levels[1:].mean())} on average above it")
-    print_row("serial", f"{_time(result.serial_seconds)} for {counted(steps, 'step')}, in {_size(pilot.memory)}")
+    print_row("serial", f"{_time(result.serial_seconds)} for {counted(steps, 'step')}, in {_size(trial_run.memory)}")
     print_row("output", f"{_size(2 * (steps + 1) * (job.problem.y0.nbytes + 8))} more if every step is kept")
 
 
@@ -91,22 +91,22 @@ def _print_table(result: Forecast) -> None:
 
 
 def _disturbance(result: Forecast) -> str:
-    if result.pilot.disturbance < _DISTURBED:
+    if result.trial_run.disturbance < _DISTURBED:
         return ""
     return (
-        f"Warning: the timing was disturbed. Other programs took about {100 * result.pilot.disturbance:.0f} % of this "
+        f"Warning: the timing was disturbed. Other programs took about {100 * result.trial_run.disturbance:.0f} % of this "
         "machine, so the times may be too long, and workers here would gain less. Repeat it when the machine is idle."
     )
 
 
 def _doubt(result: Forecast) -> str:
-    pilot, (start, end) = result.pilot, result.job.problem.t_span
-    if result.job.adaptive and not pilot.finished:
+    trial_run, (start, end) = result.trial_run, result.job.problem.t_span
+    if result.job.adaptive and not trial_run.finished:
         return (
-            f"The number of adaptive steps is not known: timing stopped at t={pilot.reached:.4g} of {end:.4g}. The "
-            f"times are for {pilot.costs.steps:,} steps, which is a guess. Raise --seconds, or give --steps."
+            f"The number of adaptive steps is not known: timing stopped at t={trial_run.reached:.4g} of {end:.4g}. The "
+            f"times are for {trial_run.costs.steps:,} steps, which is a guess. Raise --seconds, or give --steps."
         )
-    if (pilot.reached - start) / (end - start) < 0.5:
+    if (trial_run.reached - start) / (end - start) < 0.5:
         return "Only steps in the first half of the span were timed. If later ones differ, raise --seconds."
     return ""
 

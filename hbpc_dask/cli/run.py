@@ -9,9 +9,7 @@ from typing import Any
 import click
 
 from hbpc_dask import catalog
-from hbpc_dask._solution import IntegrationError, Solution
-from hbpc_dask._solve import solve
-from hbpc_dask.cli.loader import load_problem
+from hbpc_dask.api.solve import solve
 from hbpc_dask.cli.messages import naming_options, plain_messages, report_error, say
 from hbpc_dask.cli.options import (
     Name,
@@ -24,8 +22,10 @@ from hbpc_dask.cli.options import (
     step_options,
 )
 from hbpc_dask.cli.output import check_output, keeps_every_step, output_times, write_output
+from hbpc_dask.cli.problems.loader import loaded_problem
 from hbpc_dask.cli.summary import counted, print_row, print_summary
 from hbpc_dask.cli.values import Count
+from hbpc_dask.core.solution import IntegrationError, Solution
 
 _REPORTED_TIMES = 400
 
@@ -133,9 +133,8 @@ def _check(flags: dict[str, Any]) -> None:
 def _solve(flags: dict[str, Any]) -> Solution:
     with naming_options():
         method = chosen_method(**{name: flags[name] for name in ("order", "k_max", "coupling", "theta", "predictor")})
-    problem, steps = load_problem(flags["problem"], flags["params"]), chosen_steps(flags)
-    outputs = flags["outputs"]
-    with naming_options():
+    steps, outputs = chosen_steps(flags), flags["outputs"]
+    with loaded_problem(flags["problem"], flags["params"]) as problem, naming_options():
         if outputs is None and flags["output"] is None:
             if flags["checkpoint"] is None:  # Only the summary and the report see the result.
                 outputs = 1 if flags["report"] is None else _REPORTED_TIMES

@@ -5,9 +5,9 @@ from __future__ import annotations
 import click
 import numpy as np
 
-from hbpc_dask._checks import Array
-from hbpc_dask._solution import Solution, Stats
 from hbpc_dask.cli.messages import printable
+from hbpc_dask.core.checks import Array
+from hbpc_dask.core.solution import Solution, Stats
 
 _MOST_SHOWN = 8
 

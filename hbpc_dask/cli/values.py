@@ -121,7 +121,7 @@ class Count(Numeric):
         return value
 
 
-class Pair(Numeric):
+class TwoNumbers(Numeric):
     """An option that is two numbers, with or without brackets."""
 
     def read(self, text: str) -> Any:

@@ -12,8 +12,8 @@ from typing import Any
 
 from tornado import web
 
-from hbpc_dask.dashboard.board import Board
-from hbpc_dask.pipeline import dask_internals
+from hbpc_dask.cluster import dask_internals
+from hbpc_dask.dashboard.store import SnapshotStore
 
 PAGE, HANDLER = "hbpc", "hbpc_snapshot"
 
@@ -22,13 +22,13 @@ def install(scheduler: Any) -> str | None:
     """The page's path, or None if the scheduler has no dashboard. A second call changes nothing."""
     if (prefix := dask_internals.dashboard_prefix(scheduler)) is None:
         return None
-    path, board = f"{prefix}/{PAGE}", Board(dask_internals.connected_clients(scheduler))
-    if dask_internals.add_handler(scheduler, HANDLER, board.receive):
+    path, store = f"{prefix}/{PAGE}", SnapshotStore(dask_internals.connected_clients(scheduler))
+    if dask_internals.add_handler(scheduler, HANDLER, store.receive):
         navigation = dask_internals.add_to_navigation(scheduler, PAGE)
         routes = [
             (re.escape(path), _Page, {"navigation": navigation, "address": scheduler.address_safe}),
             (re.escape(f"{path}/"), web.RedirectHandler, {"url": f"../{PAGE}"}),
-            (re.escape(f"{path}/view.json"), _View, {"board": board}),
+            (re.escape(f"{path}/view.json"), _View, {"board": store}),
         ]
         dask_internals.add_routes(scheduler, routes)
     return path
@@ -50,8 +50,8 @@ class _Page(web.RequestHandler):
 class _View(web.RequestHandler):
     """The list of runs and the view of one, unless the page has that view already."""
 
-    def initialize(self, board: Board) -> None:
-        self._board = board
+    def initialize(self, store: SnapshotStore) -> None:
+        self._store = store
 
     def compute_etag(self) -> None:
         return None
@@ -59,17 +59,17 @@ class _View(web.RequestHandler):
     def get(self) -> None:
         from hbpc_dask.dashboard.view import view_of
 
-        board, argument = self._board, self.get_query_argument
+        store, argument = self._store, self.get_query_argument
         runs = [
-            {"run": e.run, "number": e.number, "problem": e.problem, "began": e.began, "state": board.state(e)}
-            for e in board.entries()
+            {"run": e.run, "number": e.number, "problem": e.problem, "began": e.began, "state": store.state(e)}
+            for e in store.entries()
         ]
         answer: dict[str, Any] = {"runs": runs}
-        if entry := board.choose(argument("run", "")):
-            answer |= {"run": entry.run, "stamp": f"{entry.run} {entry.heard} {board.state(entry)}"}
+        if entry := store.choose(argument("run", "")):
+            answer |= {"run": entry.run, "stamp": f"{entry.run} {entry.heard} {store.state(entry)}"}
             if answer["stamp"] != argument("stamp", ""):
                 picked = [int(number) for number in re.findall("[0-9]{1,15}", argument("components", ""))]
                 grid = "whole" if argument("grid", "") == "whole" else "front"
-                answer["view"] = view_of(board.snapshot(entry), grids=[grid], components=picked)
+                answer["view"] = view_of(store.snapshot(entry), grids=[grid], components=picked)
         self.set_header("Cache-Control", "no-store")
         self.write(answer)

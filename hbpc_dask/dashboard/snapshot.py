@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 from typing import NamedTuple
 
-from hbpc_dask._checks import Array
+from hbpc_dask.core.checks import Array
 
 RUNNING, FINISHED, FAILED, LOST = "running", "finished", "failed", "lost"
 NOBODY = -1
@@ -38,7 +38,7 @@ class Row(NamedTuple):
     number: int
     address: str
     levels: range
-    employed: bool
+    assigned: bool
     until: float
     """When it last reported, in seconds from the start."""
     computing: Array

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hbpc_dask._checks import Array
+from hbpc_dask.core.checks import Array
 from hbpc_dask.dashboard.snapshot import Grid, Snapshot, Trajectory
 from hbpc_dask.dashboard.words import ROUNDING, levels_of, share_done, words_of
 from hbpc_dask.method.coupling import COUPLINGS
@@ -85,7 +85,7 @@ def _timeline(run: Snapshot) -> View:
             "number": row.number,
             "address": row.address,
             "levels": levels_of(row),
-            "employed": row.employed,
+            "employed": row.assigned,
             "until": float(row.until),
             "computing": _packed(row.computing),
             "waiting": _packed(row.waiting),
@@ -100,7 +100,7 @@ def _by_level(run: Snapshot) -> View:
     shown = np.arange(0, run.k_max + 1, stride)
     workers = np.full(run.k_max + 1, -1)
     for row in run.rows:
-        if row.employed:
+        if row.assigned:
             workers[row.levels.start : row.levels.stop] = row.number
     blocks = np.maximum(levels.blocks, 1)
     newton = {

@@ -11,54 +11,54 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hbpc_dask.dashboard.record import Record
+from hbpc_dask.dashboard.collecting.history import History
 from hbpc_dask.dashboard.snapshot import Snapshot
-from hbpc_dask.pipeline.watch import Advance, Effort, Outline, Watcher
+from hbpc_dask.stepping.watch import Advance, Effort, Outline, Watcher
 from hbpc_dask.storage.atomic import atomic_write
 
 if TYPE_CHECKING:
-    from hbpc_dask.dashboard.courier import Courier
+    from hbpc_dask.dashboard.sender import Sender
 
 
 class RunWatcher(Watcher):
     def __init__(self, outline: Outline) -> None:
-        self._record = Record(outline)
+        self._history = History(outline)
         # The user's functions may change the working directory.
         self._report = None if outline.report is None else os.path.abspath(outline.report)
-        self._lock = threading.Lock()  # The courier takes its snapshots in the client's thread.
+        self._lock = threading.Lock()  # The sender takes its snapshots in the client's thread.
         self._warned = False
-        self._courier: Courier | None = None
+        self._sender: Sender | None = None
         if outline.client is not None:
-            from hbpc_dask.dashboard import courier
+            from hbpc_dask.dashboard import sender
 
-            self._courier = courier.Courier(outline.client, self._snapshot, quiet=outline.quiet)
+            self._sender = sender.Sender(outline.client, self._snapshot, quiet=outline.quiet)
 
     @property
     def address(self) -> str | None:  # type: ignore[override]
-        return None if self._courier is None else self._courier.address()
+        return None if self._sender is None else self._sender.address()
 
     def placed(self, placement: tuple[str, ...]) -> None:
         with self._recording():
-            self._record.placed(placement)
+            self._history.placed(placement)
 
     def worked(self, effort: Effort) -> None:
         with self._recording():
-            self._record.worked(effort)
+            self._history.worked(effort)
 
     def advanced(self, advance: Advance) -> None:
         with self._recording():
-            self._record.advanced(advance)
+            self._history.advanced(advance)
 
     def recovering(self, message: str) -> None:
         with self._recording():
-            self._record.recovering(message)
+            self._history.recovering(message)
 
     def ended(self, wall_time: float, failure: str | None) -> None:
         with self._recording():
-            self._record.ended(wall_time, failure)
+            self._history.ended(wall_time, failure)
         try:
-            if self._courier is not None:
-                self._courier.finish()
+            if self._sender is not None:
+                self._sender.finish()
         finally:
             if self._report is not None:
                 self._write_report(self._report)
@@ -75,7 +75,7 @@ class RunWatcher(Watcher):
 
     def _snapshot(self) -> Snapshot:
         with self._lock, np.errstate(all="ignore"):
-            return self._record.snapshot()
+            return self._history.snapshot()
 
     def _write_report(self, path: str) -> None:
         try:

@@ -7,7 +7,7 @@ import statistics
 
 import numpy as np
 
-from hbpc_dask._checks import Array
+from hbpc_dask.core.checks import Array
 from hbpc_dask.dashboard.snapshot import FINISHED, LOST, RUNNING, Row, Snapshot
 from hbpc_dask.method.coupling import COUPLINGS
 
@@ -70,8 +70,8 @@ def _percent(share: float) -> str:
     return f"{100 * share:.0f} %"
 
 
-def _employed(run: Snapshot) -> list[Row]:
-    return [row for row in run.rows if row.employed]
+def _assigned(run: Snapshot) -> list[Row]:
+    return [row for row in run.rows if row.assigned]
 
 
 def _setup(run: Snapshot) -> str:
@@ -104,7 +104,7 @@ def _progress(run: Snapshot) -> dict[str, str]:
 
 def _blocks_at_once(run: Snapshot) -> dict[str, str]:
     steps = (run.n_steps if run.total_steps is None else run.total_steps) - run.first_step
-    bound, workers = COUPLINGS[run.coupling].best_speedup(max(steps, 1), run.k_max), len(_employed(run))
+    bound, workers = COUPLINGS[run.coupling].best_speedup(max(steps, 1), run.k_max), len(_assigned(run))
     note = f"bound of {run.coupling}: {bound:.3g}"
     if 0 < workers < bound:
         note += f", with {_counted(workers, 'worker')}: {workers}"
@@ -131,7 +131,7 @@ def _number(value: float) -> str:
 
 
 def _load(run: Snapshot) -> dict[str, str]:
-    loads = [row.load for row in _employed(run)]
+    loads = [row.load for row in _assigned(run)]
     if not loads or all(map(math.isnan, loads)):
         return {"load": UNKNOWN, "load-detail": ""}
     note = f"computing, mean of {len(loads)} workers" if len(loads) > 1 else "computing, on one worker"
@@ -139,7 +139,7 @@ def _load(run: Snapshot) -> dict[str, str]:
 
 
 def _bottleneck(run: Snapshot) -> str:
-    rows = _employed(run)
+    rows = _assigned(run)
     if run.overdue and run.state == RUNNING:
         return f"No worker has reported for {duration(run.overdue)}: a block is slow, or a worker is missing."
     if not rows or any(math.isnan(row.load) for row in rows):

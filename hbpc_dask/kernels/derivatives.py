@@ -1,6 +1,6 @@
-"""The derivatives of one part of the right side, by the cheapest way that is right for it.
+"""The derivatives of one part of the right side, by the cheapest method that is right for it.
 
-The ways, in order: a product with a constant Jacobian, a complex step, differences. The first two can be wrong
+The methods, in order: a product with a constant Jacobian, a complex step, differences. The first two can be wrong
 without raising, and from any time on, so `Part.verify` checks them along the run and moves on to the next.
 """
 
@@ -13,9 +13,10 @@ from typing import Literal
 
 import numpy as np
 
-from hbpc_dask._checks import Array
-from hbpc_dask._problem import Problem, is_function
-from hbpc_dask._warnings import filtered_here
+from hbpc_dask.core import sizes
+from hbpc_dask.core.checks import Array
+from hbpc_dask.core.problem import Problem, is_function
+from hbpc_dask.core.thread_warnings import filtered_here
 from hbpc_dask.kernels.differences import Line, scattered, slope, typical_size
 from hbpc_dask.kernels.functions import UserFunction
 from hbpc_dask.kernels.noise import check_repeats, precision_of
@@ -24,7 +25,7 @@ from hbpc_dask.method.control import smallest_step
 
 COMPLEX_STEP = 2.0**-100
 
-Way = Literal["product", "complex step", "differences"]
+DerivativeMethod = Literal["product", "complex step", "differences"]
 
 
 class Part:
@@ -40,13 +41,13 @@ class Part:
         """The function's relative noise. It is measured only where differences need it."""
         self._checks = 0
         self._earlier: tuple[float, Array, Array] | None = None
-        self.way: Way = "differences" if self.f.is_complex else "complex step"
+        self.derivative_method: DerivativeMethod = "differences" if self.f.is_complex else "complex step"
         self._scattered = scattered(problem.y0.nbytes // 8)
         self._fresh = True
         self._offset: Array | None = None
         self._offset_rounding = 0.0
         if name == "implicit" and problem.jac is not None and not is_function(problem.jac):
-            self.way, self._jacobian = "product", problem.jac
+            self.derivative_method, self._jacobian = "product", problem.jac
 
     def total_derivative(self, t: float, y: Array, value: Array, velocity: Array, excess: Callable[[], Array]) -> Array:
         """d/dt of the part through (t, y) along `velocity`. `excess` says by how much that exceeds F."""
@@ -73,7 +74,7 @@ class Part:
 
     def jacobian_product(self, t: float, y: Array, value: Array | None, v: Array) -> Array:
         """(∂f/∂y) v, well enough for a Newton matrix, where `v` has about the size of `y`."""
-        if self.way == "complex step" and (exact := self._exactly(Line(t, y, 0.0, v))) is not None:
+        if self.derivative_method == "complex step" and (exact := self._exactly(Line(t, y, 0.0, v))) is not None:
             return exact
         shift, value = self.precision**0.5, self.f(t, y) if value is None else value
         product = (self.f.tentatively(t, y + shift * v) - value) / shift
@@ -82,9 +83,9 @@ class Part:
         return (value - self.f.tentatively(t, y - shift * v)) / shift
 
     def _exactly(self, line: Line) -> Array | None:
-        if self.way == "product":
+        if self.derivative_method == "product":
             return self._times_jacobian(line.dy)
-        if self.way == "complex step":
+        if self.derivative_method == "complex step":
             try:
                 exact = self._complex_step(line, COMPLEX_STEP)
                 # Beyond a branch cut, as for the root of a negative number, the imaginary part is no derivative.
@@ -93,7 +94,7 @@ class Part:
                     return exact
             except Exception:  # It has just taken the real state, so it is the complex one that it rejects.
                 pass
-            self.way = "differences"
+            self.derivative_method = "differences"
         return None
 
     def _complex_step(self, line: Line, size: float) -> Array:
@@ -106,33 +107,37 @@ class Part:
         return np.asarray(self._jacobian @ v.view(self.f.dtype), dtype=self.f.dtype).view(float)
 
     def verify(self, t: float, y: Array) -> bool:
-        """Check the way of differentiating at (t, y). If it is wrong, choose a right one and return False."""
+        """Check the method of differentiating at (t, y). If it is wrong, choose a right one and return False."""
         value = self.f(t, y)
         if self._earlier is not None:
             check_repeats(self.f, *self._earlier)
         self._earlier = t, y.copy(), value
-        was_right = self.way == "differences" or self._verify_exact_way(t, y, value)
-        if self.way == "differences":
+        was_right = self.derivative_method == "differences" or self._verify_exact_method(t, y, value)
+        if self.derivative_method == "differences":
             self._checks += 1
             if math.log2(self._checks) % 2 == 0:  # Ever more rarely
                 self.precision = precision_of(self.f, t, y)
         return was_right
 
-    def _verify_exact_way(self, t: float, y: Array, value: Array) -> bool:
-        way, h = self.way, self.h
-        if self.way == "product" and self._offset is not None and self._drift(y, value) <= self._offset_rounding:
+    def _verify_exact_method(self, t: float, y: Array, value: Array) -> bool:
+        derivative_method, h = self.derivative_method, self.h
+        if (
+            self.derivative_method == "product"
+            and self._offset is not None
+            and self._drift(y, value) <= self._offset_rounding
+        ):
             return True
         direction = self._scattered * np.where(y != 0, np.abs(y), 1e-3 * np.abs(y).max() or 1e-3)
-        if self.way == "product" and not self._is_affine(t, y, value, direction, h):
-            self.way, self._fresh = "differences" if self.f.is_complex else "complex step", True
-        if self.way == "complex step":
+        if self.derivative_method == "product" and not self._is_affine(t, y, value, direction, h):
+            self.derivative_method, self._fresh = "differences" if self.f.is_complex else "complex step", True
+        if self.derivative_method == "complex step":
             if self._fresh:
                 self._try_complex_quietly(Line(t, y, 1.0, direction))
             lines = Line(t, y, 0.0, direction), Line(t, y, math.copysign(1, h), np.zeros_like(y))
             if not (self._agrees(lines[0], value, 1.0) and self._agrees(lines[1], value, abs(h))):
-                self.way = "differences"
+                self.derivative_method = "differences"
         self._fresh = False
-        return self.way == way
+        return self.derivative_method == derivative_method
 
     def _shifted(self, t: float, shift: float) -> float:
         first, last = self._smooth_around(t)
@@ -163,7 +168,7 @@ class Part:
         wrong = np.ones(value.shape, dtype=bool)
         for spacing in (1e-3 * reach, 3e-2 * reach, 3e-5 * reach):  # Noise must not be taken for a fault.
             estimate = slope(self.f, value, line, spacing, self._smooth_around(line.t))
-            doubt = estimate.doubt + (np.median(estimate.doubt) if value.size > 32 else 0)
+            doubt = estimate.doubt + (np.median(estimate.doubt) if value.size > sizes.MOST_CHECKED_ONE_BY_ONE else 0)
             allowed = 1e-9 * np.abs(exact) + 10 * doubt + 100 * EPS * np.abs(value) / spacing
             wrong &= np.abs(exact - estimate.value) > allowed
             if not wrong.any():
@@ -177,5 +182,5 @@ class Part:
             earlier = self._shifted(t, -1000 * spacing * dt)
             return earlier != t and not exact.any() and np.array_equal(self.f.tentatively(earlier, y), value)
         rise = self.f.tentatively(t, y + spacing * dy) - self.f.tentatively(t, y - spacing * dy)
-        size = np.abs(exact) + (np.abs(exact).mean() if value.size > 32 else 0)
+        size = np.abs(exact) + (np.abs(exact).mean() if value.size > sizes.MOST_CHECKED_ONE_BY_ONE else 0)
         return bool((np.abs(rise / (2 * spacing) - exact) <= 1e-9 * size).all())

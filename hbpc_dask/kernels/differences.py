@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hbpc_dask._checks import Array
+from hbpc_dask.core.checks import Array
 from hbpc_dask.kernels.functions import UserFunction
 from hbpc_dask.kernels.protocol import EPS
 

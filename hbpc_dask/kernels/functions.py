@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from hbpc_dask._checks import Array
-from hbpc_dask._problem import Problem
+from hbpc_dask.core.checks import Array
+from hbpc_dask.core.problem import Problem
 
 _BUFFERS = threading.RLock()
 """Threads take turns with a function that may hand all of them the same output."""

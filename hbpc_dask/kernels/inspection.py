@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from hbpc_dask._checks import Array
-from hbpc_dask._problem import Problem, is_function, square_matrix
+from hbpc_dask.core.checks import Array
+from hbpc_dask.core.problem import Problem, is_function, square_matrix
 from hbpc_dask.kernels.differences import Line, Slope, scattered, slope
 from hbpc_dask.kernels.functions import UserFunction
 from hbpc_dask.kernels.noise import check_repeats
@@ -30,7 +30,7 @@ def inspect(problem: Problem) -> None:
                 raise ValueError(f"{name} is not finite at the start: it returns {values[name].view(problem.y0.dtype)}")
             check_repeats(UserFunction(problem, name), t, y, values[name])
     if problem.mass is not None:
-        from hbpc_dask.kernels.factorize import check_invertible
+        from hbpc_dask.kernels.linalg.factorize import check_invertible
 
         check_invertible(problem.mass)
     if problem.jac is not None:
@@ -68,7 +68,7 @@ def _inspect_jacobian(problem: Problem, value: Array) -> None:
 
 
 def _inspect_total_derivatives(problem: Problem, values: dict[str, Array]) -> None:
-    from hbpc_dask.kernels.factorize import mass_solver
+    from hbpc_dask.kernels.linalg.factorize import mass_solver
 
     (t, end), y = problem.t_span, as_real(problem.y0)
     velocity = mass_solver(problem)(np.sum([values[name] for name in PARTS if name in values], axis=0))

@@ -8,14 +8,12 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from hbpc_dask._checks import Array
-from hbpc_dask._problem import Problem, is_function, square_matrix
+from hbpc_dask.core import sizes
+from hbpc_dask.core.checks import Array
+from hbpc_dask.core.problem import Problem, is_function, square_matrix
 from hbpc_dask.kernels.derivatives import Part
 from hbpc_dask.kernels.differences import typical_size
 from hbpc_dask.kernels.protocol import EPS
-
-DENSE_LIMIT = 1000
-"""Past this many real unknowns, a Jacobian about which nothing is known is never stored."""
 
 
 class Jacobian:
@@ -27,7 +25,7 @@ class Jacobian:
         self.constant = self.supplied and not is_function(problem.jac)
         self.pattern = None
         size = problem.y0.nbytes // 8
-        self.is_dense = size <= DENSE_LIMIT and not problem.preconditioner
+        self.is_dense = size <= sizes.MOST_DENSE and not problem.preconditioner
         self.calls = size if self.is_dense and not self.supplied and not problem.linear_solver else 1
         """About how many calls of the function it takes."""
         if not self.supplied and problem.jac_sparsity is not None:
@@ -47,7 +45,7 @@ class Jacobian:
             value = problem.jac(t, y.copy().view(problem.y0.dtype), *problem.args)
             matrix = square_matrix("jac", value, problem.y0, operator=True)
             return matrix.copy() if sparse.issparse(matrix) else matrix
-        value = None if self.part.way == "complex step" else self.part.f(t, y)
+        value = None if self.part.derivative_method == "complex step" else self.part.f(t, y)
         if self.pattern is not None:
             rows, columns = self.pattern.coords
             return sparse.csr_array((self._estimate(t, y, value, rows, columns), (rows, columns)), self.pattern.shape)

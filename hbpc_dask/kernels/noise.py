@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from hbpc_dask._checks import Array
+from hbpc_dask.core.checks import Array
 from hbpc_dask.kernels.differences import scattered, typical_size
 from hbpc_dask.kernels.functions import UserFunction
 from hbpc_dask.kernels.protocol import EPS

@@ -1,7 +1,6 @@
 """What the pipeline asks of a backend.
 
 Kernels see real vectors only: a complex state is viewed as its real and imaginary parts, interleaved.
-A *point* is an array of five rows, a state and its four terms. A block is s points.
 
 A stage's terms are those that satisfy its equation. Evaluating them again at its state would magnify what Newton and
 rounding left in a stiff mode by (hλ)², so points are handed on whole.
@@ -14,11 +13,8 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from hbpc_dask._checks import Array
-
-# Rows count from the end, so that a point cut down to what a corrector needs of its base is read the same way.
-I, I_DOT, Y, F, F_DOT = range(-5, 0)
-ROWS = 5
+from hbpc_dask.core.checks import Array
+from hbpc_dask.method.point import ROWS, F, Y
 
 EPS = float(np.finfo(float).eps)
 
@@ -79,7 +75,7 @@ class Accuracy(NamedTuple):
 class Kernel(Protocol):
     """Computes blocks. One thread uses it at a time. Every method may raise `StageFailure`."""
 
-    vouched: str
+    verified: str
     """The ways of differentiating that were found right for the step at hand. Each block hands it to the one above."""
 
     def point(self, t: float, y: Array, h: float) -> Array:
@@ -118,3 +114,8 @@ def is_bare(point: Array) -> bool:
 
 def as_real(y: Array) -> Array:
     return np.ascontiguousarray(y).view(float)
+
+
+def repeated(y: Array, rows: int) -> Array:
+    """`y` in so many rows, which share its memory."""
+    return np.ndarray((rows, *y.shape), float, y, strides=(0, *y.strides))

@@ -9,7 +9,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from hbpc_dask._checks import Array
+from hbpc_dask.core.checks import Array
 from hbpc_dask.method.coupling import Coupling
 from hbpc_dask.method.predictor import predictions
 from hbpc_dask.method.tableau import exact_nodes, tableau

@@ -7,7 +7,7 @@ import functools
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from hbpc_dask._checks import Array
+from hbpc_dask.core.checks import Array
 from hbpc_dask.method.tableau import tableau
 
 

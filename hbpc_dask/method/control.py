@@ -1,4 +1,4 @@
-"""Choosing each step, before the top level has judged the last few.
+"""Choosing each step, before the top level has tested the last few.
 
 The state is one array of floats, and the functions use nothing but arithmetic. So Python and compiled code run
 this same file, and a checkpoint stores the state as it is.
@@ -15,7 +15,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from hbpc_dask._checks import Array
+from hbpc_dask.core.checks import Array
+from hbpc_dask.method.controller import CONTROLLER
 
 START, H, END, INDEX = range(4)
 """The step proposed last, and how many there have been."""
@@ -25,28 +26,6 @@ FIRST, ANCHOR_H, ANCHOR_INDICATOR = range(13, 16)
 """The first step since the last restart, and the size and indicator to aim at until its error is known."""
 RING = 16
 """From here on, the size, indicator and error of the last LAG + 1 steps."""
-
-# These are tuned for time at equal error, by benchmarks/tune.py.
-SAFETY, AFTER_REJECTION = 0.72, 0.75
-LEAST_FACTOR, MOST_FACTOR = 0.3, 3.0
-CAUTION, HELD_CAUTION = 0.4, 0.65
-"""A step grows by only this power of what its error allows, so that it overshoots less."""
-START_GROWTH = 2.0
-"""The first step is a cautious one, so the next few grow before any is judged."""
-MOST_TREND, TREND_STEPS = 1.4, 1.4
-"""Where the right size has been growing, it is taken to go on doing so for this many steps."""
-ERROR_FLOOR = 1e-7
-"""A smaller error is mostly rounding. If it steered the steps, the solution would jitter in its parameters."""
-RUNGS, ROUND_UP = 2, 0.3
-"""Held sizes come from a ladder with so many rungs to a doubling, so that they recur and kept factors serve again."""
-DECAY = 4.0
-"""The safety factor on an error that is extrapolated from lower coefficients."""
-AFTER_FAILURE = 0.25
-INDICATOR_FLOOR = 1.0
-"""An indicator below the tolerance says nothing about the top level's error."""
-EASY, EASY_ERROR = 10.0, 0.1
-"""A step may grow at once until its indicator is the first of these, or until the top level's error would be the
-second if it grew like the indicator."""
 
 
 def fixed_steps(span: tuple[float, float], n_steps: int, h: float, last_h: float) -> Array:
@@ -86,11 +65,11 @@ def next_step(c: Array, breakpoints: Array) -> bool:
     else:
         stop = breakpoints[2 * passed + 1] if passed < breakpoints[0] else c[T_END]
         size, left = max(min(_size(c, n), c[MAX_STEP]), smallest_step(start)), abs(stop - start)
-        if size < left < 1.1 * size:  # Leave no sliver.
+        if size < left < CONTROLLER.sliver * size:
             size = 0.5 * left
         c[END] = stop if size >= left else start + (size if stop > start else -size)
         c[H] = c[END] - start
-        c[_slot(c, n)], c[_slot(c, n) + 1] = abs(c[H]), 0.0
+        c[_entry(c, n)], c[_entry(c, n) + 1] = abs(c[H]), 0.0
     c[START], c[INDEX] = start, n + 1
     return True
 
@@ -130,29 +109,21 @@ def _fixed_step(c: Array, breakpoints: Array, n: int, passed: int) -> tuple[floa
     return end - start if passed and breakpoints[2 * passed - 1] == start else h, end
 
 
-def step_error(change: float, top: float, second: float, fourth: float, forcing: float) -> float:
-    """A step's error from the sizes of its last correction and of `Kernel.estimates`, all in tolerances.
-
-    The top coefficient of F's interpolant may vanish by chance. So the first one that the interpolant lacks is
-    estimated too, from the decay of those two and four places below it.
-    """
-    if not change + top + second + fourth + forcing < np.inf:
-        return np.inf
-    missing = second * min(DECAY * second / max(fourth, 1e-100), 1.0)
-    return max(max(change, forcing), max(top, missing))
-
-
 def note_indicator(c: Array, n: int, indicator: float) -> None:
-    c[_slot(c, n) + 1] = indicator
+    c[_entry(c, n) + 1] = indicator
 
 
 def accept(c: Array, n: int, error: float) -> None:
-    c[_slot(c, n) + 2] = error
+    c[_entry(c, n) + 2] = error
 
 
 def reject(c: Array, n: int, start: float, h: float, error: float) -> None:
     """Go back to step n, of size h from `start`. An error that is not finite stands for a failure."""
-    factor = max(AFTER_REJECTION * _factor(c, error), 0.1) if error < np.inf else AFTER_FAILURE
+    factor = (
+        max(CONTROLLER.after_rejection * _factor(c, error), CONTROLLER.least_after_rejection)
+        if error < np.inf
+        else CONTROLLER.after_failure
+    )
     c[ANCHOR_H] = _on_the_ladder(c, factor * abs(h))
     c[ANCHOR_INDICATOR] = -1.0
     c[FIRST] = c[INDEX] = n
@@ -163,51 +134,59 @@ def smallest_step(t: float) -> float:
     return max(2e-15 * abs(t), 1e-100)
 
 
-def is_hopeless(start: float, h: float) -> bool:
-    """Whether a rejected step was already as small as a step can be."""
-    return abs(h) < 2 * smallest_step(start)
-
-
-def _slot(c: Array, n: int) -> int:
+def _entry(c: Array, n: int) -> int:
     return RING + 3 * (n % (int(c[LAG]) + 1))
 
 
 def _factor(c: Array, error: float) -> float:
-    return SAFETY * max(error, ERROR_FLOOR) ** (-1 / c[ORDER])
+    return CONTROLLER.safety * max(error, CONTROLLER.error_floor) ** (-1 / c[ORDER])
 
 
 def _on_the_ladder(c: Array, h: float) -> float:
-    return 2.0 ** (np.floor(RUNGS * np.log2(h) + ROUND_UP) / RUNGS) if c[HOLD] > 1 else h
+    return (
+        2.0 ** (np.floor(CONTROLLER.rungs * np.log2(h) + CONTROLLER.round_up) / CONTROLLER.rungs) if c[HOLD] > 1 else h
+    )
 
 
-def _trend(c: Array, judged: int) -> float:
-    now, before = _slot(c, judged), _slot(c, judged - 1)
-    if judged == c[FIRST]:
+def _trend(c: Array, tested: int) -> float:
+    now, before = _entry(c, tested), _entry(c, tested - 1)
+    if tested == c[FIRST]:
         return 1.0
     growth = c[now] * _factor(c, c[now + 2]) / (c[before] * _factor(c, c[before + 2]))
-    return min(max(growth, 1.0), MOST_TREND) ** TREND_STEPS
+    return min(max(growth, 1.0), CONTROLLER.most_trend) ** CONTROLLER.trend_steps
 
 
 def _size(c: Array, n: int) -> float:
     if n == c[FIRST]:
         return c[ANCHOR_H]
-    h, indicator = c[_slot(c, n - 1)], c[_slot(c, n - 1) + 1]
-    judged = n - int(c[LAG])
-    if judged >= c[FIRST]:
-        then = _slot(c, judged)
-        h_then, indicator_then, factor = c[then], c[then + 1], _factor(c, c[then + 2]) * _trend(c, judged)
-        easy = min(EASY, EASY_ERROR * max(indicator_then, 0.1 * INDICATOR_FLOOR) / max(c[then + 2], ERROR_FLOOR))
+    h, indicator = c[_entry(c, n - 1)], c[_entry(c, n - 1) + 1]
+    tested = n - int(c[LAG])
+    if tested >= c[FIRST]:
+        then = _entry(c, tested)
+        h_then, indicator_then, factor = c[then], c[then + 1], _factor(c, c[then + 2]) * _trend(c, tested)
+        easy = min(
+            CONTROLLER.easy,
+            CONTROLLER.easy_error
+            * max(indicator_then, 0.1 * CONTROLLER.indicator_floor)
+            / max(c[then + 2], CONTROLLER.error_floor),
+        )
     else:
         if c[ANCHOR_INDICATOR] < 0:
             c[ANCHOR_INDICATOR] = indicator
-        h_then, indicator_then, factor = c[ANCHOR_H], c[ANCHOR_INDICATOR], 1.0 if c[FIRST] else START_GROWTH ** float(n)
-        easy = 0.0 if c[FIRST] else EASY  # Just after a rejection, the trouble still lies ahead.
+        h_then, indicator_then, factor = (
+            c[ANCHOR_H],
+            c[ANCHOR_INDICATOR],
+            1.0 if c[FIRST] else CONTROLLER.start_growth ** float(n),
+        )
+        easy = 0.0 if c[FIRST] else CONTROLLER.easy  # Just after a rejection, the trouble still lies ahead.
     ratio = h_then / h
-    eased = max(indicator_then, INDICATOR_FLOOR) / max(indicator * ratio * ratio * ratio, INDICATOR_FLOOR)
-    change = max(factor * ratio * eased ** (1 / 3), LEAST_FACTOR)
-    change = min(change, change ** (HELD_CAUTION if c[HOLD] > 1 else CAUTION))
+    eased = max(indicator_then, CONTROLLER.indicator_floor) / max(
+        indicator * ratio * ratio * ratio, CONTROLLER.indicator_floor
+    )
+    change = max(factor * ratio * eased ** (1 / 3), CONTROLLER.least_factor)
+    change = min(change, change ** (CONTROLLER.held_caution if c[HOLD] > 1 else CONTROLLER.caution))
     if indicator < easy:
-        change = max(change, (easy / max(indicator, easy * MOST_FACTOR**-3.0)) ** (1 / 3))
-    if c[HOLD] > 1 and 0.85 < change < c[HOLD]:
+        change = max(change, (easy / max(indicator, easy * CONTROLLER.most_factor**-3.0)) ** (1 / 3))
+    if c[HOLD] > 1 and CONTROLLER.hold_above < change < c[HOLD]:
         return h
-    return _on_the_ladder(c, h * min(change, MOST_FACTOR))
+    return _on_the_ladder(c, h * min(change, CONTROLLER.most_factor))

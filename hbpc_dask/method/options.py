@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Sequence
 
-from hbpc_dask import _checks
+from hbpc_dask.core import checks
 from hbpc_dask.method.coupling import COUPLINGS
 from hbpc_dask.method.predictor import PREDICTORS
 from hbpc_dask.method.weights import tuned_weights
@@ -34,8 +34,8 @@ class Newton:
     def __post_init__(self) -> None:
         for name in ("rtol", "atol"):
             if (value := getattr(self, name)) is not None:
-                vars(self)[name] = _checks.positive(name, value, zero=True)
-        vars(self)["max_iter"] = _checks.integer("max_iter", self.max_iter, 1)
+                vars(self)[name] = checks.positive(name, value, zero=True)
+        vars(self)["max_iter"] = checks.integer("max_iter", self.max_iter, 1)
 
     @staticmethod
     def paper() -> Newton:
@@ -53,7 +53,7 @@ class PaperNewton(Newton):
 
 
 def checked_order(order: object) -> int:
-    order = _checks.integer("order", order, 4)
+    order = checks.integer("order", order, 4)
     if order % 2:
         raise ValueError(f"order must be even, not {order}")
     if order > MAX_ORDER:
@@ -105,11 +105,11 @@ class HBPC:
         predictor: str = "taylor",
         **misspelt: object,
     ) -> None:
-        _checks.no_other_keywords("HBPC", misspelt, HBPC.__annotations__)
+        checks.no_other_keywords("HBPC", misspelt, HBPC.__annotations__)
         order = checked_order(order)
         k_max = _corrections(k_max, order)
         coupling = _coupling(coupling, k_max)
-        predictor = _checks.choice("predictor", predictor, PREDICTORS)
+        predictor = checks.choice("predictor", predictor, PREDICTORS)
         if not isinstance(newton, Newton | None):
             raise TypeError(f"newton must be a Newton, not {newton!r}")
         vars(self).update(
@@ -156,8 +156,8 @@ def _top_level(order: int, k_max: int | str) -> int:
 
 def _corrections(k_max: int | str | None, order: int) -> int | str:
     if isinstance(k_max, str):
-        return _checks.choice("k_max", k_max, ["auto"])
-    k_max = order - 1 if k_max is None else _checks.integer("k_max", k_max, 0)
+        return checks.choice("k_max", k_max, ["auto"])
+    k_max = order - 1 if k_max is None else checks.integer("k_max", k_max, 0)
     if k_max > MAX_K_MAX:
         raise ValueError(f"k_max must be at most {MAX_K_MAX}, not {k_max}. Take more steps instead.")
     return k_max
@@ -166,7 +166,7 @@ def _corrections(k_max: int | str | None, order: int) -> int | str:
 def _coupling(coupling: str | None, k_max: int | str) -> str:
     if coupling is None:
         return "original" if k_max == "auto" else "star"
-    coupling = _checks.choice("coupling", coupling, COUPLINGS)
+    coupling = checks.choice("coupling", coupling, COUPLINGS)
     if k_max == "auto" and coupling != "original":
         raise ValueError(f"k_max='auto' is serial and needs coupling='original', not {coupling!r}")
     return coupling
@@ -176,9 +176,9 @@ def _weights(
     theta: Sequence[float] | str, order: int, k_max: int, coupling: str, predictor: str
 ) -> tuple[float, float]:
     if isinstance(theta, str):
-        _checks.choice("theta", theta, ["tuned"])
+        checks.choice("theta", theta, ["tuned"])
         return tuned_weights(order, k_max, coupling, predictor)
-    pair = _checks.vector("theta", theta)
+    pair = checks.vector("theta", theta)
     if pair.size != 2 or (pair < 0).any():
         raise ValueError(f"theta must be 'tuned' or two numbers that are not negative, not {theta!r}")
     return float(pair[0]), float(pair[1])

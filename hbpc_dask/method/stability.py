@@ -9,7 +9,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hbpc_dask._checks import Array
+from hbpc_dask.core.checks import Array
 from hbpc_dask.method import amplification
 from hbpc_dask.method.coupling import COUPLINGS
 from hbpc_dask.method.options import HBPC, LimitRK, top_level

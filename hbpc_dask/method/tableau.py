@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hbpc_dask._checks import Array
+from hbpc_dask.core.checks import Array
 
 Rows = list[list[Fraction]]
 

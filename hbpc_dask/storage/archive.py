@@ -11,8 +11,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from hbpc_dask._checks import Array
-from hbpc_dask._dense import DenseOutput
+from hbpc_dask.core.checks import Array
+from hbpc_dask.output.dense import DenseOutput
 from hbpc_dask.storage.atomic import FilePath, atomic_write
 
 FORMAT = "hbpc-dask solution"

@@ -16,7 +16,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from hbpc_dask._checks import Array
+from hbpc_dask.core.checks import Array
 
 APPLICATION_ID = int.from_bytes(b"HBPC")
 FORMAT_VERSION = 1

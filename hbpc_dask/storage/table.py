@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from hbpc_dask._checks import Array
+from hbpc_dask.core.checks import Array
 from hbpc_dask.storage.atomic import FilePath, atomic_write
 
 

@@ -2,7 +2,6 @@ import shlex
 import subprocess
 import sys
 
-import cloudpickle
 import pytest
 from click.testing import CliRunner
 
@@ -11,14 +10,10 @@ from hbpc_dask.cli import main
 
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
-    """An empty current folder. What a problem file does to the import system is undone afterwards."""
+    """An empty current folder."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
-    monkeypatch.setattr(sys, "meta_path", list(sys.meta_path))
-    before = cloudpickle.list_registry_pickle_by_value()
-    yield tmp_path
-    for name in cloudpickle.list_registry_pickle_by_value() - before:
-        cloudpickle.unregister_pickle_by_value(sys.modules.pop(name, None) or type(sys)(name))
+    return tmp_path
 
 
 @pytest.fixture

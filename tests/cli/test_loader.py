@@ -1,4 +1,5 @@
 import codecs
+import copyreg
 import os
 import subprocess
 import sys
@@ -6,7 +7,14 @@ import sys
 import cloudpickle
 import pytest
 
-from hbpc_dask.cli.loader import load_problem
+from hbpc_dask.cli.problems.loader import loaded_problem
+from hbpc_dask.core.pickling import pickle_job
+
+
+def load_problem(*arguments):
+    with loaded_problem(*arguments) as problem:
+        return problem
+
 
 SOURCE = """\
 import hbpc_dask as hb
@@ -89,6 +97,7 @@ def test_a_finished_problem_takes_no_parameters(folder):
 def test_a_file_runs_as_a_module_and_names_its_problem(folder):
     source = """\
 from __future__ import annotations
+import copyreg
 import dataclasses, pathlib
 import hbpc_dask as hb
 
@@ -139,5 +148,19 @@ def test_neighbours_travel_to_a_process_that_cannot_import_them(folder, statemen
     sys.path.append(str(folder / "installed"))
     write(folder / "project", {"model.py": USES_RATE.format(statement, call), **files})
     code = "import pickle, sys; print(pickle.load(sys.stdin.buffer).implicit(0, 2))"
-    sent = cloudpickle.dumps(load_problem("project/model.py"))
+
+    def registries():
+        modules = {"rates", "chemistry", "lib", "hatchet"}.intersection(sys.modules)
+        return [
+            *sys.path,
+            *sys.meta_path,
+            *copyreg.dispatch_table,
+            *cloudpickle.list_registry_pickle_by_value(),
+            *modules,
+        ]
+
+    before = registries()
+    with loaded_problem("project/model.py") as problem:
+        sent = pickle_job(problem)
+    assert registries() == before
     assert subprocess.check_output([sys.executable, "-c", code], input=sent, timeout=60).strip() == b"-6"

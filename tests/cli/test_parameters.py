@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 
-from hbpc_dask.cli.parameters import keyword_arguments
+from hbpc_dask.cli.problems.parameters import keyword_arguments
 
 
 def problem(eps=1.0, n=8, z=1j, wall="open", periodic=False, start=(1, 2), free=None, mu: float = 1):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import hbpc_dask as hb
-from hbpc_dask import _request
+from hbpc_dask.api.arguments import request
 from hbpc_dask.cli.messages import with_options
 
 STOPS = """
@@ -50,7 +50,7 @@ def test_a_run_without_a_finished_step_leaves_an_earlier_output_alone(hbpc, fold
 def test_a_checkpoint_alone_keeps_only_the_end_of_a_run_that_would_not_fit(hbpc, monkeypatch):
     line = "run van_der_pol --steps 800000 --order 4 --k-max 1 --backend compiled"
     with monkeypatch.context() as patch:
-        patch.setattr(_request, "output_limit", lambda: 1 << 24)
+        patch.setattr(request, "output_limit", lambda: 1 << 24)
         refusal = hbpc(f"{line} --output all.npz").output
         assert "--outputs" in refusal and "t_eval" not in refusal
         assert hbpc(f"{line} --checkpoint run.hbpc").exit_code == 0

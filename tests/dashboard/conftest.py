@@ -14,8 +14,8 @@ import pytest
 from distributed import Client
 from playwright.sync_api import expect, sync_playwright
 
-from hbpc_dask.dashboard.record import Record
-from hbpc_dask.pipeline.watch import Advance, Effort, Outline
+from hbpc_dask.dashboard.collecting.history import History
+from hbpc_dask.stepping.watch import Advance, Effort, Outline
 
 expect.set_options(timeout=60_000)
 
@@ -128,9 +128,9 @@ class Ideal:
             *("ideal", "HBPC()", k_max, "star", (0.0, float(n_steps)), np.zeros(size), n_steps),
             *("lane", "numpy", 0, None, None, True),
         )
-        self.record = Record(outline._replace(**changes), clock=lambda: self.now)
+        self.history = History(outline._replace(**changes), clock=lambda: self.now)
         hosts = hosts or ["node"] * len(self.lanes)
-        self.record.placed(tuple(f"tcp://{hosts[k // 2]}:{k // 2}" for k in range(k_max + 1)))
+        self.history.placed(tuple(f"tcp://{hosts[k // 2]}:{k // 2}" for k in range(k_max + 1)))
 
     def work(self, lane, steps):
         n, k = np.array(steps[:2048]).repeat(2), np.tile([2 * lane, 2 * lane + 1], len(steps[:2048]))
@@ -139,7 +139,7 @@ class Ideal:
         self.now = max(self.now, ended)
         times = 2.0 * (steps.start + lane) + skew, ended + skew, 0.0
         sums = np.full(2, float(len(steps))), len(steps) * (k[:2] + 1)
-        self.record.worked(Effort(range(2 * lane, 2 * lane + 2), steps, *times, *sums, blocks))
+        self.history.worked(Effort(range(2 * lane, 2 * lane + 2), steps, *times, *sums, blocks))
 
     def window(self, steps):
         """Component i of the solution is (i + 1) t, and level k is off by the share 10^−k of it."""
@@ -148,13 +148,13 @@ class Ideal:
         t = np.arange(steps.start + 1.0, steps.stop + 1)
         states = t[:, None] * np.arange(1, self.size + 1)
         levels = states[-1] * (1 + 10.0 ** -np.arange(self.k_max + 1))[:, None]
-        self.record.advanced(Advance(steps.stop, 0, t[-1], levels, t, states, None))
+        self.history.advanced(Advance(steps.stop, 0, t[-1], levels, t, states, None))
 
     def run(self, window):
         for first in range(0, self.n_steps, window):
             self.window(range(first, min(first + window, self.n_steps)))
-        self.record.ended(self.now, None)
-        return self.record.snapshot()
+        self.history.ended(self.now, None)
+        return self.history.snapshot()
 
 
 @pytest.fixture

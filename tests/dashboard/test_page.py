@@ -20,8 +20,8 @@ from playwright.sync_api import expect
 
 import hbpc_dask as hb
 from hbpc_dask import catalog
-from hbpc_dask.dashboard.board import MAX_RUNS
-from hbpc_dask.dashboard.record import Record
+from hbpc_dask.dashboard.collecting.history import History
+from hbpc_dask.dashboard.store import MAX_RUNS
 
 METHOD = hb.HBPC(order=4, k_max=3)
 
@@ -164,7 +164,7 @@ def test_the_command_tells_the_address_and_a_run_whose_driver_died_is_not_alive(
 def test_many_solves_leave_nothing_behind_and_flood_neither_terminal_nor_log(cluster, capsys):
     def records():
         gc.collect()
-        return sum(type(thing) is Record for thing in gc.get_objects())
+        return sum(type(thing) is History for thing in gc.get_objects())
 
     address = quick(cluster.client).stats.dashboard
     threads, kept, log = set(threading.enumerate()), records(), cluster.log.read_text()

@@ -8,11 +8,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hbpc_dask.dashboard.record import corrections
-from hbpc_dask.dashboard.samples import Sample
+from hbpc_dask.dashboard.collecting.history import corrections
+from hbpc_dask.dashboard.collecting.samples import Sample
 from hbpc_dask.dashboard.view import view_of
 from hbpc_dask.dashboard.words import words_of
-from hbpc_dask.pipeline.watch import Effort
+from hbpc_dask.stepping.watch import Effort
 
 
 @pytest.mark.parametrize(
@@ -21,7 +21,7 @@ from hbpc_dask.pipeline.watch import Effort
 def test_the_front_is_the_diagonal_although_lanes_report_whole_windows(ideal, hosts, skews):
     run = ideal(hosts=hosts, skews=skews)
     run.window(range(20))
-    grid = run.record.snapshot().front
+    grid = run.history.snapshot().front
     # At second 40, the blocks with 2n + k < 40 are finished, and those with 2n + k = 40 start.
     assert grid.front.tolist() == [20, 20, 19, 19, 18, 18, 17, 17]
     assert grid.running.tolist() == [True, False] * 4
@@ -29,7 +29,7 @@ def test_the_front_is_the_diagonal_although_lanes_report_whole_windows(ideal, ho
 
 
 def test_only_the_first_block_runs_before_any_report(ideal):
-    grid = ideal().record.snapshot().front
+    grid = ideal().history.snapshot().front
     assert (grid.front.tolist(), grid.running.tolist()) == ([0] * 8, [True] + [False] * 7)
 
 
@@ -38,8 +38,8 @@ def test_a_rejection_takes_every_level_back(ideal):
     run.window(range(10))
     run.now = 30
     blocks = np.array([[8, 0, 21, 9, 1]], float)  # Level 0 tries step 8 again, while the top finishes step 9.
-    run.record.worked(Effort(range(2), range(8, 9), 21, 30, 0, np.array([9.0, 0]), np.array([1, 0]), blocks))
-    grid = run.record.snapshot().front
+    run.history.worked(Effort(range(2), range(8, 9), 21, 30, 0, np.array([9.0, 0]), np.array([1, 0]), blocks))
+    grid = run.history.snapshot().front
     assert (grid.front.tolist(), grid.running.tolist()) == ([8] * 4, [True, False, False, False])
 
 
@@ -59,7 +59,7 @@ def test_time_left_follows_the_recent_pace(ideal):
     run = ideal(n_steps=1000)
     for first in range(0, 400, 10):
         run.window(range(first, first + 10))
-    words = words_of(run.record.snapshot())
+    words = words_of(run.history.snapshot())
     assert (words["steps"], words["rate"], words["time"]) == ("400 of 1,000", "0.5", "20 min 0 s")
 
 
@@ -76,8 +76,8 @@ def test_the_bottleneck_is_whoever_is_slow_now(ideal, loads, said):
     for lane, load in enumerate(loads):
         started, run.now = 1000 + 2 * lane, 1200 + 2 * lane
         times = started, run.now, 200 * (1 - load), np.full(2, 100 * load)
-        run.record.worked(Effort(range(2 * lane, 2 * lane + 2), range(500, 600), *times, np.ones(2), np.zeros((0, 5))))
-    snapshot = run.record.snapshot()
+        run.history.worked(Effort(range(2 * lane, 2 * lane + 2), range(500, 600), *times, np.ones(2), np.zeros((0, 5))))
+    snapshot = run.history.snapshot()
     assert words_of(snapshot)["bottleneck"].startswith(said)
     assert [row.waiting.sum() for row in snapshot.rows] == pytest.approx([200 * (1 - load) for load in loads])
 
@@ -90,8 +90,8 @@ def test_occupied_workers_that_lose_time_are_not_called_full(ideal, lost, said):
     run.now = 200
     for lane in range(4):
         times = 0, 200, 0, np.full(2, 100.0), np.ones(2), np.zeros((0, 5))
-        run.record.worked(Effort(range(2 * lane, 2 * lane + 2), range(100), *times, *lost))
-    bottleneck = words_of(run.record.snapshot())["bottleneck"]
+        run.history.worked(Effort(range(2 * lane, 2 * lane + 2), range(100), *times, *lost))
+    bottleneck = words_of(run.history.snapshot())["bottleneck"]
     assert said in bottleneck
     assert "full and even" not in bottleneck
 
@@ -99,7 +99,7 @@ def test_occupied_workers_that_lose_time_are_not_called_full(ideal, lost, said):
 def test_a_resumed_run_says_from_which_step_it_counts(ideal):
     run = ideal(first_step=40)
     run.window(range(40, 50))
-    words = words_of(run.record.snapshot())
+    words = words_of(run.history.snapshot())
     assert words["correction-note"].startswith("Counted from step 40")
     assert words["newton-note"].startswith("Counted from step 40")
 
@@ -108,26 +108,26 @@ def test_a_stall_is_named(ideal):
     run = ideal()
     run.window(range(2))
     run.now += 120
-    assert words_of(run.record.snapshot())["bottleneck"].startswith("No worker has reported for 2 min")
+    assert words_of(run.history.snapshot())["bottleneck"].startswith("No worker has reported for 2 min")
 
 
 def test_a_recovery_drops_the_work_in_flight_and_keeps_who_did_the_rest(ideal):
     run = ideal(k_max=3)
     run.window(range(10))
     run.work(0, range(10, 20))
-    run.record.recovering("step 10: lost tcp://node:0")
-    run.record.placed(("tcp://node:1",) * 4)
-    snapshot = run.record.snapshot()
+    run.history.recovering("step 10: lost tcp://node:0")
+    run.history.placed(("tcp://node:1",) * 4)
+    snapshot = run.history.snapshot()
     assert snapshot.front.front.tolist() == [10] * 4
     assert snapshot.front.workers[9:11].tolist() == [[0, 0, 1, 1], [1, 1, 1, 1]]
-    assert [row.employed for row in snapshot.rows] == [False, True]
+    assert [row.assigned for row in snapshot.rows] == [False, True]
 
 
 def test_steps_from_a_checkpoint_count_for_progress_but_not_for_speed(ideal):
     run = ideal(first_step=60)
     run.window(range(60, 100))
-    run.record.ended(run.now, None)
-    snapshot = run.record.snapshot()
+    run.history.ended(run.now, None)
+    snapshot = run.history.snapshot()
     assert snapshot.blocks_at_once == pytest.approx(40 * 8 / (2 * 40 + 7 - 1))
     assert (words_of(snapshot)["steps"], snapshot.trajectory.t[0]) == ("100 of 100", 61)
 
@@ -162,19 +162,19 @@ def test_what_is_kept_and_sent_is_bounded(ideal, shape, window, most):
     assert snapshot.levels.blocks.tolist() == [shape["n_steps"]] * (shape["k_max"] + 1)
     assert len(pickle.dumps(snapshot)) < most
     assert len(json.dumps(view_of(snapshot, ["front"], []), allow_nan=False)) < most
-    del run.record._clock
-    assert len(pickle.dumps(run.record)) < 2 * most
+    del run.history._clock
+    assert len(pickle.dumps(run.history)) < 2 * most
 
 
 def test_endless_recoveries_are_bounded(ideal):
     run, sizes = ideal(k_max=3), []
     for count in range(1, 201):
-        run.record.recovering(f"step 0: lost tcp://node:{count:03}")
-        run.record.placed((f"tcp://node:{count:03}",) * 4)
+        run.history.recovering(f"step 0: lost tcp://node:{count:03}")
+        run.history.placed((f"tcp://node:{count:03}",) * 4)
         if count % 100 == 0:
-            sizes.append(len(pickle.dumps(run.record.snapshot())))
+            sizes.append(len(pickle.dumps(run.history.snapshot())))
     assert sizes[1] == sizes[0]
-    assert words_of(run.record.snapshot())["recoveries"].endswith("180 before these")
+    assert words_of(run.history.snapshot())["recoveries"].endswith("180 before these")
 
 
 @given(st.lists(st.integers(0, 90), min_size=1, max_size=12), st.integers(2, 17))

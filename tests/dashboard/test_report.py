@@ -10,8 +10,8 @@ from playwright.sync_api import expect
 import hbpc_dask as hb
 from hbpc_dask import catalog
 from hbpc_dask.cli import main
+from hbpc_dask.dashboard.collecting.history import History
 from hbpc_dask.dashboard.page import report_page
-from hbpc_dask.dashboard.record import Record
 
 
 @pytest.fixture
@@ -127,7 +127,7 @@ def test_a_report_that_cannot_be_written_does_not_cost_the_solution(tmp_path):
 
 
 def test_a_fault_in_watching_does_not_cost_the_solution(monkeypatch, report):
-    monkeypatch.setattr(Record, "worked", lambda *_: 1 / 0)
+    monkeypatch.setattr(History, "worked", lambda *_: 1 / 0)
     with pytest.warns(UserWarning, match="miss part of this run"):
         solution = hb.solve(catalog.power_law(), n_steps=50, backend="numpy", report=report)
     assert solution.y[0, -1] == pytest.approx(0.125 ** (2 / 7))

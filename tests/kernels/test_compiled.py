@@ -13,11 +13,11 @@ from scipy.linalg import expm
 
 import hbpc_dask as hb
 from hbpc_dask import catalog
-from hbpc_dask.kernels.compiled import native
-from hbpc_dask.kernels.compiled.emit import llvm_module
-from hbpc_dask.kernels.compiled.routines import routines
-from hbpc_dask.kernels.compiled.trace import FUNCTIONS, trace
-from hbpc_dask.pipeline.vector.team import Team
+from hbpc_dask.stepping.compiled.threads import ThreadGroup
+from hbpc_dask.tracing import native
+from hbpc_dask.tracing.emit import llvm_module
+from hbpc_dask.tracing.routines import routines
+from hbpc_dask.tracing.trace import FUNCTIONS, trace
 
 
 def compiled(problem, method=None, **options):
@@ -126,10 +126,22 @@ def test_the_cache_serves_new_processes_and_survives_races_damage_and_no_room(ca
     assert run() == [(b"True", 0)]
 
 
-def test_a_user_can_print_the_generated_code():
-    listing = hb.generated_code(catalog.van_der_pol())
-    compile(listing, "listing", "exec")
-    assert re.findall(r"def (\w+)", listing) == ["terms", "implicit", "explicit", "jacobians", "solve", "factor"]
+def test_the_printed_code_computes_the_right_side_and_its_time_derivative():
+    problem = hb.Problem(
+        implicit=lambda t, y: [-3 * y[0] * y[1], np.sin(y[0])],
+        explicit=lambda t, y: [t**2, abs(y[1])],
+        y0=[1.0, 2.0],
+        t_span=(0, 1),
+    )
+    names, (t, a, b) = {}, (0.3, 0.7, -1.1)
+    exec(hb.generated_code(problem), names)
+    point = np.zeros((5, 2))
+    point[2] = a, b
+    names["terms"](point.reshape(-1), [t, 0, 0], names["numbers"], None)
+    da, db = -3 * a * b + t**2, np.sin(a) + abs(b)
+    stiff_dot = np.array([-3 * (da * b + a * db), np.cos(a) * da])
+    expected = [[-3 * a * b, np.sin(a)], stiff_dot, [a, b], [da, db], stiff_dot + np.array([2 * t, -db])]
+    np.testing.assert_allclose(point, expected, rtol=1e-14)
 
 
 @pytest.mark.skipif(os.uname().machine != "x86_64", reason="it reads x86 assembly")
@@ -152,16 +164,16 @@ def test_vector_lanes_give_what_blocks_give_one_by_one(coupling, k_max):
 
 @pytest.mark.parametrize("coupling", ["star", "lo"])
 def test_threads_give_the_same_bits_and_the_same_failure(coupling, monkeypatch):
-    together, shared = Team._together, []
+    together, shared = ThreadGroup._together, []
 
     def patiently(team, ticks):
         team._tick_seconds = 1e-2  # A busy machine must not make the threads give up.
         shared.append(together(team, ticks))
         return shared[-1]
 
-    monkeypatch.setattr(Team, "_together", patiently)
-    monkeypatch.setattr("hbpc_dask.pipeline.vector.team.LEAST_SECONDS", 0)
-    monkeypatch.setattr("hbpc_dask._solve.cores", lambda: 2)
+    monkeypatch.setattr(ThreadGroup, "_together", patiently)
+    monkeypatch.setattr("hbpc_dask.stepping.compiled.threads.LEAST_SECONDS", 0)
+    monkeypatch.setattr("hbpc_dask.stepping.compiled.lane.cores", lambda: 2)
     problem = hb.Problem(implicit=lambda t, y: -y, explicit=lambda t, y: np.log(0.9 - t) * y, y0=1, t_span=(0, 1))
     failures = []
     for threads in (1, 2):

@@ -10,10 +10,12 @@ from scipy.integrate import solve_ivp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import hbpc_dask as hb
-from hbpc_dask.kernels import jacobian, krylov, sparse_pair
-from hbpc_dask.kernels.compiled import native
+from hbpc_dask.core import sizes
+from hbpc_dask.kernels import jacobian
 from hbpc_dask.kernels.derivatives import Part
-from hbpc_dask.kernels.newton_matrix import LinearAlgebra, NewtonMatrix, shifts
+from hbpc_dask.kernels.linalg import krylov, sparse_factors
+from hbpc_dask.kernels.linalg.newton_matrix import LinearAlgebra, NewtonMatrix, shifts
+from hbpc_dask.tracing import native
 
 N = 12
 FIXED = {"method": hb.HBPC(order=6, k_max=3), "n_steps": 10, "backend": "numpy"}
@@ -164,7 +166,7 @@ def linear(matrix, y0=None, **options):
 @pytest.mark.parametrize("weights", [[1], [1, 1], [1, 1, 1], [1, 2]], ids=str)
 @pytest.mark.parametrize("drift", [0.0, 30.0])
 def test_the_compiled_sparse_solve_inverts_the_newton_matrix(drift, weights, mass, beta, monkeypatch):
-    monkeypatch.setattr(sparse_pair, "WORTH_COMPILING", 0)
+    monkeypatch.setattr(sizes, "LEAST_FOR_COMPILED_FACTORS", 0)
     line = band(5, 100.0 + drift, -200.0, 100.0 - drift)
     matrix = sparse.kron(sparse.kronsum(line, line), sparse.diags_array(np.array(weights, float)), format="csr")
     inertia = mass and sparse.kron(band(25, 0.2, 1.0, 0.2 if mass == "symmetric" else 0.1), np.eye(len(weights)))
@@ -177,10 +179,10 @@ def test_the_compiled_sparse_solve_inverts_the_newton_matrix(drift, weights, mas
 def test_the_compiled_sparse_solve_needs_no_help_with_panels(n, drift, beta):
     line = band(n, 100.0 + drift, -200.0, 100.0 - drift)
     matrix, v = sparse.kronsum(line, line), np.random.default_rng(0).normal(size=n * n)
-    smaller = sparse_pair.Pencil(sparse.triu(matrix), None)
-    pencil = sparse_pair.Pencil(matrix, None, smaller.pattern)
+    smaller = sparse_factors.Pencil(sparse.triu(matrix), None)
+    pencil = sparse_factors.Pencil(matrix, None, smaller.pattern)
     assert pencil.pattern is smaller.pattern and pencil.pattern.arrays["panels"].sum() > 3
-    assert sparse_pair.Pencil(matrix @ matrix, None, pencil.pattern).pattern is not pencil.pattern
+    assert sparse_factors.Pencil(matrix @ matrix, None, pencil.pattern).pattern is not pencil.pattern
     if solve := pencil.inverse(*shifts(0.1, beta)):
         x = solve(np.array([v, 0 * v]))[0]
         np.testing.assert_allclose(x - 0.1 * matrix @ x + beta * matrix @ (matrix @ x), v, atol=1e-11)
@@ -190,14 +192,14 @@ def test_the_compiled_sparse_solve_needs_no_help_with_panels(n, drift, beta):
 @SHIFTS
 @pytest.mark.parametrize("seed", range(4))
 def test_the_sparse_solve_copes_with_any_pattern_and_with_pivoting(seed, beta, monkeypatch):
-    monkeypatch.setattr(sparse_pair, "WORTH_COMPILING", 0)
+    monkeypatch.setattr(sizes, "LEAST_FOR_COMPILED_FACTORS", 0)
     matrix = 10.0**seed * sparse.random_array((40, 40), density=0.08, random_state=seed, format="csr")
     assert_inverts(linear(matrix, jac=matrix), matrix.toarray(), 0.1, beta, 1e-6)
 
 
 @pytest.mark.parametrize("on_workers", [False, True])
 def test_a_large_sparse_problem_with_a_mass_matrix_decays_as_its_eigenvalue_says(on_workers, client):
-    n = sparse_pair.WORTH_COMPILING
+    n = sizes.LEAST_FOR_COMPILED_FACTORS
     angle = 600 * np.pi / (n + 1)
     mode, stiffness = np.sin(angle * np.arange(1, n + 1)), band(n, 1.0, -2.0, 1.0)
     problem = linear(stiffness, mode, jac=stiffness, mass=band(n, 1 / 6, 4 / 6, 1 / 6))
@@ -208,7 +210,7 @@ def test_a_large_sparse_problem_with_a_mass_matrix_decays_as_its_eigenvalue_says
 
 @pytest.mark.parametrize("turn", [1.0, 1j])
 def test_a_large_problem_with_no_jacobian_never_builds_a_dense_matrix(turn):
-    n = 3 * jacobian.DENSE_LIMIT
+    n = 3 * sizes.MOST_DENSE
     problem = replaced(linear(turn * band(n, 1.0, -2.0, 1.0), turn * np.sin(np.arange(n))), t_span=(0, 0.1))
     tracemalloc.start()
     solution = hb.solve(problem, hb.HBPC(order=4), n_steps=4, backend="numpy")
@@ -304,10 +306,10 @@ def test_an_awkward_but_invertible_mass_matrix_is_taken(mass, form):
 
 @pytest.mark.parametrize("room", [0, 1 << 27])
 def test_factors_serve_again_when_their_step_size_recurs(room, monkeypatch):
-    made, factorise = [], sparse_pair.Pencil.inverse
-    monkeypatch.setattr(sparse_pair, "WORTH_COMPILING", 200)
-    monkeypatch.setattr("hbpc_dask.kernels.newton_matrix.SHELF_BYTES", room)
-    monkeypatch.setattr(sparse_pair.Pencil, "inverse", lambda *given: made.append(given[1]) or factorise(*given))
+    made, factorise = [], sparse_factors.Pencil.inverse
+    monkeypatch.setattr(sizes, "LEAST_FOR_COMPILED_FACTORS", 200)
+    monkeypatch.setattr("hbpc_dask.kernels.linalg.newton_matrix.EARLIER_FACTOR_BYTES", room)
+    monkeypatch.setattr(sparse_factors.Pencil, "inverse", lambda *given: made.append(given[1]) or factorise(*given))
     problem = hb.catalog.brusselator(12)
     solution = hb.solve(problem, rtol=1e-8)
     whole = lambda t, y: problem.implicit(t, y) + problem.explicit(t, y)  # noqa: E731

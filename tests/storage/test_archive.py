@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_equal
 
 from hbpc_dask import Solution
-from hbpc_dask._dense import DenseOutput
-from hbpc_dask._solution import Stats
+from hbpc_dask.core.solution import Stats
+from hbpc_dask.output.dense import DenseOutput
 from hbpc_dask.storage.archive import read_solution, write_solution
 
 STATS = Stats(

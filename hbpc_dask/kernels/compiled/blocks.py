@@ -1,4 +1,4 @@
-"""The predictor and the corrector on packs, one block in each lane.
+"""The predictor and the corrector on packs, one block in each slot.
 
 A point is n packs each of I, İ, Y, F and Ḟ, in that order.
 """
@@ -9,26 +9,26 @@ from hbpc_dask.kernels.compiled.estimates import estimate
 from hbpc_dask.kernels.compiled.linear import factor, solve
 from hbpc_dask.kernels.compiled.newton import evaluate, solve_stage
 from hbpc_dask.kernels.compiled.packs import (
-    Lanes,
     Packs,
-    Record,
+    Slots,
+    Struct,
     call_routine,
     floats_at,
     inline,
     jit,
     packs_at,
-    record_reader,
     spread,
+    struct_reader,
     where,
 )
 from hbpc_dask.kernels.compiled.workspace import BLOCK, POINT, STAGES, WORKSPACE
 from hbpc_dask.kernels.protocol import RUNAWAY
 
-workspace_at = record_reader(WORKSPACE)
+workspace_at = struct_reader(WORKSPACE)
 
 
 def entry(address: int, task: int) -> int:
-    """Do `task` in the workspace at `address`. Returns the lanes that failed, or the number of estimates."""
+    """Do `task` in the workspace at `address`. Returns the slots that failed, or the number of estimates."""
     w = workspace_at(address)
     points = packs_at(w.points)
     if task == BLOCK:
@@ -38,17 +38,17 @@ def entry(address: int, task: int) -> int:
     if task == POINT:
         evaluate(w, points)
         return 0
-    return estimate(w, points, w.lane)
+    return estimate(w, points, w.slot)
 
 
 @jit
-def _block(w: Record, points: Packs, b: Packs, predictors: Lanes, lanes: Lanes) -> Lanes:
+def _block(w: Struct, points: Packs, b: Packs, predictors: Slots, slots: Slots) -> Slots:
     """Overwrite `points`, the level below, with this level."""
     n, s, c = w.n, w.s, floats_at(w.tableau)
     times, stage, rests = packs_at(w.times), packs_at(w.stage), packs_at(w.rests)
     h, failed = times[1], 0
     w.infinite = 0
-    afresh = lanes & ~(times[3] == times[0])
+    afresh = slots & ~(times[3] == times[0])
     if afresh:  # After a breakpoint, the base needs the terms of its far side.
         probe, stage[0] = packs_at(w.probe), times[3]
         for i in range(2 * n, 3 * n):
@@ -69,25 +69,25 @@ def _block(w: Record, points: Packs, b: Packs, predictors: Lanes, lanes: Lanes) 
         stage[1], stage[2] = w.theta1 * h, 0.5 * w.theta2 * h * h
         if predictors:
             base = _predictor(w, l, points, rest, predictors)
-        failed |= solve_stage(w, point, base, rest, lanes & ~failed)
+        failed |= solve_stage(w, point, base, rest, slots & ~failed)
     last, zero = points + 5 * n * (s - 1), spread(0.0)
     if w.damps_ends:
-        _damp_end(w, points, lanes & ~failed)
+        _damp_end(w, points, slots & ~failed)
     for i in range(n):
         zero += 0.0 * (last[2 * n + i] + last[4 * n + i])
-    w.infinite |= lanes & ~(zero == 0.0) & ~failed
-    return lanes & (failed | ~(zero == 0.0))
+    w.infinite |= slots & ~(zero == 0.0) & ~failed
+    return slots & (failed | ~(zero == 0.0))
 
 
 @jit
-def _damp_end(w: Record, points: Packs, lanes: Lanes) -> None:
+def _damp_end(w: Struct, points: Packs, slots: Slots) -> None:
     """In stiff modes, replace a last Ḟ that has run away by the curvature of the stages. See docs/method.md."""
     n, s, h, stage = w.n, w.s, packs_at(w.times)[1], packs_at(w.stage)
     last, negligible, away = points + 5 * n * (s - 1), packs_at(w.negligible), 0
     for i in range(n):
         away |= h * h * abs(last[n + i]) > RUNAWAY * (abs(last[2 * n + i]) + negligible[i])
-    lanes &= away
-    if not lanes:
+    slots &= away
+    if not slots:
         return
     weights, excess, update = floats_at(w.curvature_weights), packs_at(w.residual), packs_at(w.update)
     for i in range(n):
@@ -101,29 +101,29 @@ def _damp_end(w: Record, points: Packs, lanes: Lanes) -> None:
     factor(w, last, 0)
     solve(w, update, 0)
     for i in range(n):
-        change = where(lanes, excess[i] - update[i] + stage[1] * update[n + i], 0.0)
+        change = where(slots, excess[i] - update[i] + stage[1] * update[n + i], 0.0)
         last[n + i] -= change
         last[4 * n + i] -= change
 
 
 @inline
-def _predictor(w: Record, l: int, points: Packs, rest: Packs, lanes: Lanes) -> Packs:
-    """Set these lanes up for the equation of method/predictor.py. Returns the bases of all lanes."""
+def _predictor(w: Struct, l: int, points: Packs, rest: Packs, slots: Slots) -> Packs:
+    """Set these slots up for the equation of method/predictor.py. Returns the bases of all slots."""
     n, h, stage, base = w.n, packs_at(w.times)[1], packs_at(w.stage), packs_at(w.stage_base)
     p = floats_at(w.predictions + 48 * (l - 1))  # A Prediction, as six floats.
     known, point, tau = points + 5 * n * int(p[0]), points + 5 * n * l, p[1] * h
-    stage[1], stage[2] = where(lanes, p[2] * h, stage[1]), where(lanes, p[3] * h * h, stage[2])
+    stage[1], stage[2] = where(slots, p[2] * h, stage[1]), where(slots, p[3] * h * h, stage[2])
     for i in range(n):
         first, second = known[3 * n + i] - p[4] * known[i], known[4 * n + i] - p[5] * known[n + i]
-        rest[i] = where(lanes, tau * (first + 0.5 * tau * second), rest[i])
-        base[i] = where(lanes, known[2 * n + i], points[2 * n + i])
+        rest[i] = where(slots, tau * (first + 0.5 * tau * second), rest[i])
+        base[i] = where(slots, known[2 * n + i], points[2 * n + i])
     for i in range(5 * n):
-        point[i] = where(lanes, point[i - 5 * n], point[i])
+        point[i] = where(slots, point[i - 5 * n], point[i])
     return base
 
 
 @inline
-def _corrector(w: Record, l: int, points: Packs, rest: Packs) -> None:
+def _corrector(w: Struct, l: int, points: Packs, rest: Packs) -> None:
     """The known terms of Y = b + θ₁ h (I(Y) − I(Z)) − θ₂ h²/2 (İ(Y) − İ(Z)) + Q."""
     n, s, tableau, h = w.n, w.s, floats_at(w.tableau), packs_at(w.times)[1]
     z, row = points + 5 * n * l, s + l * s
@@ -136,7 +136,7 @@ def _corrector(w: Record, l: int, points: Packs, rest: Packs) -> None:
 
 
 @jit
-def _stages(w: Record, point: Packs) -> Lanes:
+def _stages(w: Struct, point: Packs) -> Slots:
     """Solve a batch of stage equations, each given as t, α, β, base, rest and a guess of Y and I.
 
     The solution replaces the guess of Y.

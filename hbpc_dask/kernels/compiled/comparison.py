@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from hbpc_dask._checks import Array
-from hbpc_dask._problem import Problem
+from hbpc_dask.core.checks import Array
+from hbpc_dask.core.problem import Problem
 from hbpc_dask.kernels.differences import scattered
-from hbpc_dask.kernels.protocol import F_DOT, I_DOT, F, I
+from hbpc_dask.method.point import F_DOT, I_DOT, F, I
 
 AGREEMENT, ROUNDING = 1e-9, 1e-13
 """Two values agree within the first share of themselves, and the second of the terms that cancel in them."""

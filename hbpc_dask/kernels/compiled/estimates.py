@@ -10,21 +10,21 @@ from hbpc_dask.kernels.compiled.packs import (
     WIDTH,
     Pack,
     Packs,
-    Record,
+    Struct,
     address_of,
     floats_at,
     inline,
     jit,
-    lane_of,
     packs_at,
+    slot_of,
     spread,
     where,
 )
 
 
 @jit
-def estimate(w: Record, points: Packs, lane: int) -> int:
-    """Write the estimates for one lane to `w.estimates`, 2n packs apart, and return how many there are."""
+def estimate(w: Struct, points: Packs, slot: int) -> int:
+    """Write the estimates for one slot to `w.estimates`, 2n packs apart, and return how many there are."""
     n, s, times, stage, out = w.n, w.s, packs_at(w.times), packs_at(w.stage), packs_at(w.estimates)
     h = times[1]
     for row in range(3):
@@ -35,10 +35,10 @@ def estimate(w: Record, points: Packs, lane: int) -> int:
                 first += weights[2 * j] * points[(5 * j + 3) * n + i]
                 second += weights[2 * j + 1] * points[(5 * j + 4) * n + i]
             g[i], g[n + i] = h * (first + h * second), 0.0
-    samples = abs(lane_of(h, lane)) / w.sampling
+    samples = abs(slot_of(h, slot)) / w.sampling
     count = 3 + int(samples > s - 1)
     if count > 3:
-        _unseen_forcing(w, points + 5 * n * (s // 2), lane, math.ceil(samples), out + 7 * n)
+        _unseen_forcing(w, points + 5 * n * (s // 2), slot, math.ceil(samples), out + 7 * n)
         for i in range(n):
             out[6 * n + i] = h * out[7 * n + i]
     stage[0], stage[1], stage[2] = times[4], w.theta1 * h, 0.5 * w.theta2 * h * h
@@ -49,27 +49,27 @@ def estimate(w: Record, points: Packs, lane: int) -> int:
 
 
 @inline
-def _right_side(w: Record, probe: Packs, lane: int, fractions: Pack) -> Packs:
+def _right_side(w: Struct, probe: Packs, slot: int, fractions: Pack) -> Packs:
     times = packs_at(w.times)
-    packs_at(w.stage)[0] = lane_of(times[0], lane) + fractions * lane_of(times[1], lane)
+    packs_at(w.stage)[0] = slot_of(times[0], slot) + fractions * slot_of(times[1], slot)
     evaluate(w, probe)
     return probe + 3 * w.n
 
 
 @jit
-def _unseen_forcing(w: Record, point: Packs, lane: int, samples: int, out: Packs) -> None:
-    """Each component's largest departure of F from a polynomial in time, at one state. The lanes hold the times."""
+def _unseen_forcing(w: Struct, point: Packs, slot: int, samples: int, out: Packs) -> None:
+    """Each component's largest departure of F from a polynomial in time, at one state. The slots hold the times."""
     n, count, nodes, probe = w.n, 2 * w.s, floats_at(w.nodes), packs_at(w.probe)
     table, counting = floats_at(w.table), spread(0.0)
     for j in range(WIDTH):
         counting = where(1 << j, float(j), counting)
     for i in range(n):
-        probe[2 * n + i], out[i] = lane_of(point[2 * n + i], lane), 0.0
+        probe[2 * n + i], out[i] = slot_of(point[2 * n + i], slot), 0.0
     for first in range(0, count, WIDTH):
         fractions = spread(0.5)
         for j in range(min(WIDTH, count - first)):
             fractions = where(1 << j, nodes[first + j], fractions)
-        values = floats_at(address_of(_right_side(w, probe, lane, fractions)))
+        values = floats_at(address_of(_right_side(w, probe, slot, fractions)))
         for j in range(min(WIDTH, count - first)):
             for i in range(n):
                 table[i * count + first + j] = values[i * WIDTH + j]
@@ -81,7 +81,7 @@ def _unseen_forcing(w: Record, point: Packs, lane: int, samples: int, out: Packs
     for first in range(0, samples, WIDTH):
         number = counting + first
         fractions = (where(number < samples, number, 0.0) + 0.5) / samples
-        f = _right_side(w, probe, lane, fractions)
+        f = _right_side(w, probe, slot, fractions)
         for i in range(n):
             polynomial = spread(0.0)
             for j in range(count - 1, -1, -1):
@@ -91,5 +91,5 @@ def _unseen_forcing(w: Record, point: Packs, lane: int, samples: int, out: Packs
     for i in range(n):
         largest = 0.0
         for j in range(WIDTH):
-            largest = lane_of(out[i], j) if abs(lane_of(out[i], j)) > abs(largest) else largest
+            largest = slot_of(out[i], j) if abs(slot_of(out[i], j)) > abs(largest) else largest
         out[i] = largest

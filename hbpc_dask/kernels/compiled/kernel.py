@@ -6,10 +6,7 @@ import functools
 
 import numpy as np
 
-from hbpc_dask._checks import Array
-from hbpc_dask.kernels.compiled import native
-from hbpc_dask.kernels.compiled.entry import entry
-from hbpc_dask.kernels.compiled.trace import Program, Trace
+from hbpc_dask.core.checks import Array
 from hbpc_dask.kernels.compiled.workspace import (
     BLOCK,
     ESTIMATE,
@@ -21,21 +18,15 @@ from hbpc_dask.kernels.compiled.workspace import (
     address,
     pack_counts,
 )
-from hbpc_dask.kernels.protocol import (
-    EPS,
-    NO_CONVERGENCE,
-    NOT_FINITE,
-    ROWS,
-    Accuracy,
-    Interval,
-    StageEquation,
-    StageFailure,
-    Y,
-)
+from hbpc_dask.kernels.protocol import EPS, NO_CONVERGENCE, NOT_FINITE, Accuracy, Interval, StageEquation, StageFailure
 from hbpc_dask.method.coupling import COUPLINGS
 from hbpc_dask.method.options import HBPC, PaperNewton
+from hbpc_dask.method.point import ROWS, Y
 from hbpc_dask.method.predictor import predictions
 from hbpc_dask.method.tableau import curvature_weights, error_weights, sampling_nodes, tableau
+from hbpc_dask.tracing import native
+from hbpc_dask.tracing.entry import entry
+from hbpc_dask.tracing.trace import Program, Trace
 
 BLOCKS = "hbpc_dask.kernels.compiled.blocks"
 
@@ -48,8 +39,8 @@ def problem_code(program: Program) -> tuple[native.Library, tuple[int, ...]]:
     """The problem's machine code, and where each of its routines starts. Raises `Untraceable`."""
 
     def make_llvm() -> str:
-        from hbpc_dask.kernels.compiled.emit import llvm_module
-        from hbpc_dask.kernels.compiled.routines import routines
+        from hbpc_dask.tracing.emit import llvm_module
+        from hbpc_dask.tracing.routines import routines
 
         return llvm_module(routines(program), native.vector_width())
 
@@ -84,19 +75,19 @@ def _blueprint(program: Program, n: int, n_numbers: int, method: HBPC) -> tuple[
 
 
 class CompiledKernel:
-    """The `Kernel` of the compiled backend. Asked for one block, it uses one lane."""
+    """The `Kernel` of the compiled backend. Asked for one block, it uses one slot."""
 
-    vouched = ""
+    verified = ""
 
     def __init__(self, trace: Trace, method: HBPC, accuracy: Accuracy) -> None:
         self.n, self.s = accuracy.atol.size, method.order // 2
         self.width, self.entry = native.vector_width(), entry(BLOCKS)
         self._blueprint, self._code = _blueprint(trace.program, self.n, trace.numbers.size, method)
         self._memory = self._blueprint.take()
-        self.record, self.address, self._packs = self._memory.record, self._memory.address, self._memory.arrays
-        self.record["rtol"], self.record["sampling"] = max(accuracy.rtol, 2 * EPS), accuracy.sampling
-        self.record["damps_ends"] = accuracy.negligible is not None and method.theta[1] > 0
-        self.record["quick"] = QUICK_ITERATIONS if accuracy.negligible is None else QUICK_ADAPTIVE_ITERATIONS
+        self.struct, self.address, self._packs = self._memory.struct, self._memory.address, self._memory.arrays
+        self.struct["rtol"], self.struct["sampling"] = max(accuracy.rtol, 2 * EPS), accuracy.sampling
+        self.struct["damps_ends"] = accuracy.negligible is not None and method.theta[1] > 0
+        self.struct["quick"] = QUICK_ITERATIONS if accuracy.negligible is None else QUICK_ADAPTIVE_ITERATIONS
         self._packs["numbers"].T[:] = trace.numbers
         self._packs["atol"].T[:] = accuracy.atol + 1e-100
         self._packs["negligible"].T[:] = np.inf if accuracy.negligible is None else accuracy.negligible
@@ -109,15 +100,15 @@ class CompiledKernel:
     def use_own_memory(self) -> None:
         """Take the kernel back from a compiled loop, which points it at its own blocks."""
         for name in ("points", "times", "iterations"):
-            self.record[name] = self._memory.addresses[name]
+            self.struct[name] = self._memory.addresses[name]
 
     def _do(self, task: int) -> int:
         return self.entry.call(self.address, task)
 
     def point(self, t: float, y: Array, h: float) -> Array:
-        return self.point_in_every_lane(t, y)[..., 0].copy()
+        return self.point_in_every_slot(t, y)[..., 0].copy()
 
-    def point_in_every_lane(self, t: float, y: Array) -> Array:
+    def point_in_every_slot(self, t: float, y: Array) -> Array:
         """A view, which holds until the next call."""
         self._packs["stage"][0] = t
         self._points[0, Y] = y[:, None]
@@ -128,11 +119,11 @@ class CompiledKernel:
         """The point of each time and state."""
         points = np.empty((len(t), ROWS, self.n))
         for first in range(0, len(t), self.width):
-            lanes = slice(first, first + self.width)
-            count = len(points[lanes])
-            self._packs["stage"][0, :count], self._points[0, Y, :, :count] = t[lanes], y[lanes].T
+            slots = slice(first, first + self.width)
+            count = len(points[slots])
+            self._packs["stage"][0, :count], self._points[0, Y, :, :count] = t[slots], y[slots].T
             self._do(POINT)
-            points[lanes] = self._points[0, ..., :count].transpose(2, 0, 1)
+            points[slots] = self._points[0, ..., :count].transpose(2, 0, 1)
         return points
 
     def block(self, level: int, step: Interval, base: Array, below: Array | None) -> tuple[Array, int]:
@@ -142,9 +133,9 @@ class CompiledKernel:
             self._points[-len(below) :] = below[..., None]
         iterations = self._packs["iterations"]
         iterations[:] = 0
-        self.record["predictors"], self.record["active"] = -(below is None), 1
+        self.struct["predictors"], self.struct["active"] = -(below is None), 1
         if self._do(BLOCK):
-            raise StageFailure(NOT_FINITE if self.record["infinite"] & 1 else NO_CONVERGENCE)
+            raise StageFailure(NOT_FINITE if self.struct["infinite"] & 1 else NO_CONVERGENCE)
         return self._points[..., 0].copy(), int(iterations[0, 0])
 
     def stages(self, equations: StageEquation, guesses: Array) -> Array:
@@ -152,16 +143,16 @@ class CompiledKernel:
         count, packs = len(table), -(-len(table) // self.width)
         padded = table[np.minimum(np.arange(packs * self.width), count - 1)]
         batch = padded.reshape(packs, self.width, -1).transpose(0, 2, 1).copy()
-        record, paper = self.record, self.record["paper"]
-        record["batch"], record["batch_size"], record["active"] = address(batch), packs, (1 << self.width) - 1
-        record["paper"] = 0
+        struct, paper = self.struct, self.struct["paper"]
+        struct["batch"], struct["batch_size"], struct["active"] = address(batch), packs, (1 << self.width) - 1
+        struct["paper"] = 0
         self._do(STAGES)
-        record["paper"] = paper
+        struct["paper"] = paper
         return batch[:, -2 * self.n : -self.n].transpose(0, 2, 1).reshape(-1, self.n)[:count]
 
     def estimates(self, step: Interval, points: Array) -> Array:
         self._packs["times"].T[:] = step
         self._points[:] = points[..., None]
-        self.record["lane"] = 0
+        self.struct["slot"] = 0
         count = self._do(ESTIMATE)
         return self._packs["estimates"][:, 0].reshape(4, -1)[:count, : self.n].copy()

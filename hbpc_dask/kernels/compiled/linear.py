@@ -9,7 +9,7 @@ from hbpc_dask.kernels.compiled.packs import (
     WIDTH,
     Pack,
     Packs,
-    Record,
+    Struct,
     call_routine,
     inline,
     integers_at,
@@ -19,18 +19,18 @@ from hbpc_dask.kernels.compiled.packs import (
     where,
 )
 
-EVERY_LANE = (1 << WIDTH) - 1
+EVERY_SLOT = (1 << WIDTH) - 1
 
 
 @inline
-def reach(w: Record) -> Pack:
+def reach(w: Struct) -> Pack:
     """A time σ of the step's order, which gives σW the units of a state."""
     stage = packs_at(w.stage)
     return abs(stage[1]) + sqrt(stage[2]) + 1e-150
 
 
 @inline
-def factor(w: Record, point: Packs, exact: int) -> None:
+def factor(w: Struct, point: Packs, exact: int) -> None:
     if w.factor and not exact:
         call_routine(w.factor, point, packs_at(w.stage), packs_at(w.numbers), packs_at(w.factors))
     else:
@@ -38,7 +38,7 @@ def factor(w: Record, point: Packs, exact: int) -> None:
 
 
 @inline
-def solve(w: Record, v: Packs, exact: int) -> None:
+def solve(w: Struct, v: Packs, exact: int) -> None:
     if w.factor and not exact:
         call_routine(w.solve, v, packs_at(w.stage), packs_at(w.numbers), packs_at(w.factors))
     else:
@@ -46,7 +46,7 @@ def solve(w: Record, v: Packs, exact: int) -> None:
 
 
 @jit
-def _factor_with_pivots(w: Record, point: Packs, exact: int) -> None:
+def _factor_with_pivots(w: Struct, point: Packs, exact: int) -> None:
     """Factor the matrix for Y and σW. Only the `exact` one has C = ∂İ/∂Y, at a fixed W.
 
     | 1 + βC   (βJ − α) / σ |
@@ -67,23 +67,23 @@ def _factor_with_pivots(w: Record, point: Packs, exact: int) -> None:
         top = a + k * m
         for i in range(k + 1, m):
             row = a + i * m
-            lanes = swaps[k * m + i] = abs(row[k]) > abs(top[k])
-            if lanes:
+            slots = swaps[k * m + i] = abs(row[k]) > abs(top[k])
+            if slots:
                 for j in range(k, m):
                     upper = top[j]
-                    top[j] = where(lanes, row[j], upper)
-                    row[j] = where(lanes, upper, row[j])
+                    top[j] = where(slots, row[j], upper)
+                    row[j] = where(slots, upper, row[j])
         top[k] = 1.0 / top[k]
         for i in range(k + 1, m):
             row = a + i * m
             multiplier = row[k] = row[k] * top[k]
-            if (multiplier == 0.0) != EVERY_LANE:
+            if (multiplier == 0.0) != EVERY_SLOT:
                 for j in range(k + 1, m):
                     row[j] -= multiplier * top[j]
 
 
 @jit
-def _solve_with_pivots(w: Record, v: Packs) -> None:
+def _solve_with_pivots(w: Struct, v: Packs) -> None:
     n, a, x, swaps = w.n, packs_at(w.matrix), packs_at(w.long_vector), integers_at(w.swaps)
     m, sigma = 2 * n, reach(w)
     for i in range(n):
@@ -91,11 +91,11 @@ def _solve_with_pivots(w: Record, v: Packs) -> None:
         x[n + i] = sigma * v[n + i]
     for k in range(m):
         for i in range(k + 1, m):
-            lanes = swaps[k * m + i]
-            if lanes:
+            slots = swaps[k * m + i]
+            if slots:
                 upper = x[k]
-                x[k] = where(lanes, x[i], upper)
-                x[i] = where(lanes, upper, x[i])
+                x[k] = where(slots, x[i], upper)
+                x[i] = where(slots, upper, x[i])
         for i in range(k + 1, m):
             x[i] -= a[i * m + k] * x[k]
     for k in range(m - 1, -1, -1):

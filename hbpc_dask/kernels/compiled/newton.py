@@ -1,4 +1,4 @@
-"""Solving one stage equation in each lane of a pack. No lane's result depends on the others.
+"""Solving one stage equation in each slot of a pack. No slot's result depends on the others.
 
 The unknowns are Y and W, the value of I, as docs/method.md explains:
 
@@ -11,10 +11,10 @@ import math
 
 from hbpc_dask.kernels.compiled.linear import factor, reach, solve
 from hbpc_dask.kernels.compiled.packs import (
-    Lanes,
     Pack,
     Packs,
-    Record,
+    Slots,
+    Struct,
     call_routine,
     inline,
     jit,
@@ -33,13 +33,13 @@ LEAST_DAMPING = 2.0**-12
 
 
 @inline
-def evaluate(w: Record, point: Packs) -> None:
+def evaluate(w: Struct, point: Packs) -> None:
     """The terms of the point's state."""
     call_routine(w.terms, point, packs_at(w.stage), packs_at(w.numbers), point)
 
 
 @inline
-def _residual(w: Record, point: Packs, terms: Packs, base: Packs, rest: Packs) -> None:
+def _residual(w: Struct, point: Packs, terms: Packs, base: Packs, rest: Packs) -> None:
     """`terms` are I(Y) and İ(Y, W). The residual is also left in `w.update`, to be solved for."""
     n, g, update, stage = w.n, packs_at(w.residual), packs_at(w.update), packs_at(w.stage)
     alpha, beta = stage[1], stage[2]
@@ -49,7 +49,7 @@ def _residual(w: Record, point: Packs, terms: Packs, base: Packs, rest: Packs) -
 
 
 @inline
-def _size(w: Record, y: Packs, base: Packs, sigma: Pack, weigh: int) -> Pack:
+def _size(w: Struct, y: Packs, base: Packs, sigma: Pack, weigh: int) -> Pack:
     """Of the update, in tolerances. The weights are those of the last call, unless it is to `weigh` anew."""
     n, update, atol, weights, rtol = w.n, packs_at(w.update), packs_at(w.atol), packs_at(w.weights), w.rtol
     total = spread(0.0)
@@ -62,19 +62,19 @@ def _size(w: Record, y: Packs, base: Packs, sigma: Pack, weigh: int) -> Pack:
 
 
 @inline
-def _count(w: Record, lanes: Lanes) -> None:
-    packs_at(w.iterations)[0] += where(lanes, 1.0, 0.0)
+def _count(w: Struct, slots: Slots) -> None:
+    packs_at(w.iterations)[0] += where(slots, 1.0, 0.0)
 
 
 @jit
-def solve_stage(w: Record, point: Packs, base: Packs, rest: Packs, lanes: Lanes) -> Lanes:
-    """Overwrite `point`, the first guess, with the solution. Returns the lanes that failed."""
+def solve_stage(w: Struct, point: Packs, base: Packs, rest: Packs, slots: Slots) -> Slots:
+    """Overwrite `point`, the first guess, with the solution. Returns the slots that failed."""
     if w.paper:
-        return _as_published(w, point, base, rest, lanes)
+        return _as_published(w, point, base, rest, slots)
     n, guess, stage, numbers = w.n, packs_at(w.guess), packs_at(w.stage), packs_at(w.numbers)
     for i in range(n):
         guess[i], guess[n + i] = point[i], point[2 * n + i]
-    failed = _newton(w, point, base, rest, lanes, 0)
+    failed = _newton(w, point, base, rest, slots, 0)
     if failed:
         for i in range(n):
             point[i], point[2 * n + i] = (
@@ -82,7 +82,7 @@ def solve_stage(w: Record, point: Packs, base: Packs, rest: Packs, lanes: Lanes)
                 where(failed, guess[n + i], point[2 * n + i]),
             )
         failed = _newton(w, point, base, rest, failed, 1)
-    free = lanes & (stage[2] == 0.0)
+    free = slots & (stage[2] == 0.0)
     if free:  # İ is not in their equation.
         call_routine(w.implicit, point, stage, numbers, guess)
         for i in range(n, 2 * n):
@@ -92,15 +92,15 @@ def solve_stage(w: Record, point: Packs, base: Packs, rest: Packs, lanes: Lanes)
 
 
 @inline
-def _newton(w: Record, point: Packs, base: Packs, rest: Packs, lanes: Lanes, exact: int) -> Lanes:
-    """Newton's iteration. Returns the lanes that failed.
+def _newton(w: Struct, point: Packs, base: Packs, rest: Packs, slots: Slots, exact: int) -> Slots:
+    """Newton's iteration. Returns the slots that failed.
 
     With the `exact` matrix it is damped, so that each step shrinks the next update. With the other it takes its first
     step from the terms that the guess brings along, and gives up as soon as it stops converging.
     """
     n, g, update, y, sigma = w.n, packs_at(w.residual), packs_at(w.update), point + 2 * w.n, reach(w)
     iterate, direction = (packs_at(w.iterate), packs_at(w.direction)) if exact else (point, update)
-    size, damping, better, failed = spread(math.inf), spread(1.0), lanes, 0
+    size, damping, better, failed = spread(math.inf), spread(1.0), slots, 0
     factor(w, point, exact)
     for iteration in range((w.max_iter if exact else min(w.max_iter, w.quick)) + 1):
         terms = packs_at(w.evaluated) if iteration or exact else point
@@ -109,27 +109,27 @@ def _newton(w: Record, point: Packs, base: Packs, rest: Packs, lanes: Lanes, exa
         _residual(w, point, terms, base, rest)
         solve(w, update, exact)
         left = _size(w, y, base, sigma, iteration != 1 or exact)
-        done = lanes & (left <= n)
+        done = slots & (left <= n)
         if iteration:
-            stalled = lanes & ~done & (left > SLOW * size)
+            stalled = slots & ~done & (left > SLOW * size)
             if stalled:
                 done |= stalled & _is_rounding(w, y)
         elif not exact:  # A predictor's guess has the terms of another time, so its first update proves nothing.
             done &= ~w.predictors
-        _count(w, lanes if iteration else done)
+        _count(w, slots if iteration else done)
         if done:
             _finish(w, point, terms, done)
         if exact and iteration:
             better = left < (1.0 - 0.2 * damping) * size
             damping = where(better, where(damping < 0.25, 4.0 * damping, 1.0), 0.5 * damping)
-            lost = lanes & ~done & (damping < LEAST_DAMPING)
+            lost = slots & ~done & (damping < LEAST_DAMPING)
             w.infinite |= lost & ~(0.0 * left == 0.0)
         else:
-            lost = lanes & ~done & ~(left < size if iteration > DETOURS else left < math.inf)
+            lost = slots & ~done & ~(left < size if iteration > DETOURS else left < math.inf)
             w.infinite |= lost & -exact
         failed |= lost
-        lanes &= ~done & ~lost
-        if not lanes:
+        slots &= ~done & ~lost
+        if not slots:
             break
         if exact:
             for i in range(3 * n):
@@ -145,38 +145,38 @@ def _newton(w: Record, point: Packs, base: Packs, rest: Packs, lanes: Lanes, exa
             for i in range(2 * n):
                 direction[i] = where(better, update[i], direction[i])
         for i in range(n):
-            y[i] = where(lanes, iterate[2 * n + i] - damping * direction[i], y[i])
-            point[i] = where(lanes, iterate[i] - damping * direction[n + i], point[i])
-    return failed | lanes
+            y[i] = where(slots, iterate[2 * n + i] - damping * direction[i], y[i])
+            point[i] = where(slots, iterate[i] - damping * direction[n + i], point[i])
+    return failed | slots
 
 
 @inline
-def _finish(w: Record, point: Packs, terms: Packs, lanes: Lanes) -> None:
+def _finish(w: Struct, point: Packs, terms: Packs, slots: Slots) -> None:
     """Take the last update, and give İ the value that satisfies the equation."""
     n, g, update, stage = w.n, packs_at(w.residual), packs_at(w.update), packs_at(w.stage)
     alpha, inverse = stage[1], 1.0 / stage[2]
     for i in range(n):
         change = (g[i] - update[i] + alpha * update[n + i]) * inverse
-        point[i] = where(lanes, point[i] - update[n + i], point[i])
-        point[n + i] = where(lanes, terms[n + i] - change, point[n + i])
-        point[2 * n + i] = where(lanes, point[2 * n + i] - update[i], point[2 * n + i])
+        point[i] = where(slots, point[i] - update[n + i], point[i])
+        point[n + i] = where(slots, terms[n + i] - change, point[n + i])
+        point[2 * n + i] = where(slots, point[2 * n + i] - update[i], point[2 * n + i])
 
 
 @jit
-def _is_rounding(w: Record, y: Packs) -> Lanes:
+def _is_rounding(w: Struct, y: Packs) -> Slots:
     """Rounding in the largest component can reach all others, but must stay negligible there."""
     n, update, negligible, sigma = w.n, packs_at(w.update), packs_at(w.negligible), reach(w)
-    largest, lanes = spread(0.0), -1
+    largest, slots = spread(0.0), -1
     for i in range(n):
         largest = larger(largest, abs(y[i]))
     for i in range(n):
         change = abs(update[i]) + abs(sigma * update[n + i])
-        lanes &= (change <= NOISE * largest) & (change <= NOISE * abs(y[i]) + negligible[i])
-    return lanes
+        slots &= (change <= NOISE * largest) & (change <= NOISE * abs(y[i]) + negligible[i])
+    return slots
 
 
 @jit
-def _as_published(w: Record, point: Packs, base: Packs, rest: Packs, lanes: Lanes) -> Lanes:
+def _as_published(w: Struct, point: Packs, base: Packs, rest: Packs, slots: Slots) -> Slots:
     n, g, update, failed = w.n, packs_at(w.residual), packs_at(w.update), 0
     y, damping, rounding = point + 2 * n, spread(1.0), 0
     goal = before = spread(0.0)
@@ -190,22 +190,22 @@ def _as_published(w: Record, point: Packs, base: Packs, rest: Packs, lanes: Lane
             size += g[i] * g[i]
         if iteration:
             stalled = size > 0.81 * before
-            lanes &= ~(stalled & rounding)
+            slots &= ~(stalled & rounding)
             damping = where(stalled, 0.5 * damping, damping)
         else:
             goal = larger(w.rtol * w.rtol * size, packs_at(w.atol)[0] * packs_at(w.atol)[0])
-        lost = lanes & ~(0.0 * size == 0.0)
+        lost = slots & ~(0.0 * size == 0.0)
         w.infinite |= lost
         failed |= lost
-        lanes &= ~lost & ~(size <= goal)
-        if not lanes or iteration == w.max_iter:
+        slots &= ~lost & ~(size <= goal)
+        if not slots or iteration == w.max_iter:
             break
-        _count(w, lanes)
+        _count(w, slots)
         factor(w, point, 1)
         solve(w, update, 1)
         for i in range(n):
             update[n + i] = 0.0  # Its only unknown is Y.
         before, rounding = size, _is_rounding(w, y)
         for i in range(n):
-            y[i] = where(lanes, y[i] - damping * update[i], y[i])
-    return failed | lanes
+            y[i] = where(slots, y[i] - damping * update[i], y[i])
+    return failed | slots

@@ -1,7 +1,7 @@
-"""Teaching Numba packs: one number for each vector lane, computed on as if they were a single float.
+"""Teaching Numba packs: one number for each SIMD slot, computed on as if they were a single float.
 
-Lanes take different numbers of Newton iterations, which no automatic vectoriser copes with. So the vectors are
-explicit, and a set of lanes is an integer with one bit for each.
+Slots take different numbers of Newton iterations, which no automatic vectoriser copes with. So the vectors are
+explicit, and a set of slots is an integer with one bit for each.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ from numba.core import cgutils, types
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin, models, register_model
 
-from hbpc_dask.kernels.compiled import native
+from hbpc_dask.tracing import native
 
 WIDTH = native.vector_width()
 VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
@@ -25,8 +25,8 @@ I32, I64 = ir.IntType(32), ir.IntType(64)
 Pack = Any
 Packs = Any
 """A pointer to packs. `p[i]` is a pack, and `p + i` points i packs further."""
-Lanes = int
-Record = Any
+Slots = int
+Struct = Any
 
 
 class PackType(types.Type):
@@ -45,8 +45,8 @@ jit = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=
 inline = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, forceinline=True)
 
 
-def _shuffle(builder: Any, first: Any, second: Any, lanes: Any) -> Any:
-    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(I32, WIDTH), list(lanes)))
+def _shuffle(builder: Any, first: Any, second: Any, slots: Any) -> Any:
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(I32, WIDTH), list(slots)))
 
 
 def _to_pack(context: Any, builder: Any, kind: Any, value: Any) -> Any:
@@ -57,7 +57,7 @@ def _to_pack(context: Any, builder: Any, kind: Any, value: Any) -> Any:
 
 
 def _define(functions: list[Any], kinds: list[tuple[Any, ...]], result: Any, build: Callable[..., Any]) -> None:
-    """Give operators a meaning for these kinds of operands. Plain numbers among packs are spread over the lanes."""
+    """Give operators a meaning for these kinds of operands. Plain numbers among packs are spread over the slots."""
 
     class Template(AbstractTemplate):
         def generic(self, args: Any, keywords: Any) -> Any:
@@ -140,7 +140,7 @@ def _function(result: Any, *kinds: Any) -> Callable[[Callable[..., Any]], Any]:
 
 @_function(pack_type, pack_type)
 def spread(builder: Any, x: Any) -> Any:
-    """A number in every lane."""
+    """A number in every slot."""
     return x
 
 
@@ -153,15 +153,15 @@ def larger(builder: Any, x: Any, y: Any) -> Any:
 
 
 @_function(pack_type, types.int64, pack_type, pack_type)
-def where(builder: Any, lanes: Any, x: Any, y: Any) -> Any:
+def where(builder: Any, slots: Any, x: Any, y: Any) -> Any:
     return builder.select(
-        builder.bitcast(builder.trunc(lanes, ir.IntType(WIDTH)), ir.VectorType(ir.IntType(1), WIDTH)), x, y
+        builder.bitcast(builder.trunc(slots, ir.IntType(WIDTH)), ir.VectorType(ir.IntType(1), WIDTH)), x, y
     )
 
 
 @_function(pack_type, pack_type, pack_type)
 def shifted_up(builder: Any, lower: Any, x: Any) -> Any:
-    """Each lane gets its lower neighbour's number; the first gets the last of the pack `lower`."""
+    """Each slot gets its lower neighbour's number; the first gets the last of the pack `lower`."""
     return _shuffle(builder, lower, x, range(WIDTH - 1, 2 * WIDTH - 1))
 
 
@@ -171,16 +171,16 @@ def shifted_down(builder: Any, x: Any, upper: Any) -> Any:
 
 
 @_function(types.float64, pack_type, types.int64)
-def lane_of(builder: Any, x: Any, lane: Any) -> Any:
-    return builder.extract_element(x, lane)
+def slot_of(builder: Any, x: Any, slot: Any) -> Any:
+    return builder.extract_element(x, slot)
 
 
 @_function(pack_type, types.int64, types.int64)
 def pair_at(builder: Any, address: Any, index: Any) -> Any:
-    """One of an array of pairs of floats, repeated over the lanes."""
+    """One of an array of pairs of floats, repeated over the slots."""
     pairs = builder.inttoptr(address, ir.VectorType(ir.DoubleType(), 2).as_pointer())
     pair = builder.load(builder.gep(pairs, [index], inbounds=True), align=8)
-    return _shuffle(builder, pair, pair, [lane % 2 for lane in range(WIDTH)])
+    return _shuffle(builder, pair, pair, [slot % 2 for slot in range(WIDTH)])
 
 
 @_function(types.none, types.int64)
@@ -236,12 +236,12 @@ def call_routine(builder: Any, address: Any, *arrays: Any) -> None:
 
 
 @_function(types.int64, types.int64, types.int64, types.int64)
-def call_entry(builder: Any, address: Any, record: Any, task: Any) -> Any:
-    return builder.call(builder.inttoptr(address, ir.FunctionType(I64, [I64, I64]).as_pointer()), [record, task])
+def call_entry(builder: Any, address: Any, struct: Any, task: Any) -> Any:
+    return builder.call(builder.inttoptr(address, ir.FunctionType(I64, [I64, I64]).as_pointer()), [struct, task])
 
 
-def record_reader(dtype: Any) -> Any:
-    """A function for compiled code that sees the memory at an address as a record of `dtype`."""
+def struct_reader(dtype: Any) -> Any:
+    """A function for compiled code that sees the memory at an address as a struct of `dtype`."""
     kind = numba.from_dtype(dtype)
     pointer = ir.ArrayType(ir.IntType(8), kind.size).as_pointer()
     return _function(kind, types.int64)(lambda builder, address: builder.inttoptr(address, pointer))

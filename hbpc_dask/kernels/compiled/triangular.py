@@ -12,20 +12,20 @@ from __future__ import annotations
 from hbpc_dask.kernels.compiled.packs import (
     Pack,
     Packs,
-    Record,
+    Struct,
     floats_at,
     indices_at,
     inline,
     integers_at,
     jit,
-    lane_of,
     packs_at,
     pair_at,
     prefetch,
-    record_reader,
     shifted_down,
     shifted_up,
+    slot_of,
     spread,
+    struct_reader,
     where,
 )
 from hbpc_dask.kernels.compiled.workspace import FACTOR, PANEL, TRIANGLES
@@ -36,11 +36,11 @@ AHEAD = 8192
 NEGLIGIBLE = 1e-40
 """With short steps the entries decay quickly. Dropping them saves work, and keeps clear of subnormal numbers."""
 
-triangles_at = record_reader(TRIANGLES)
+triangles_at = struct_reader(TRIANGLES)
 
 
 @inline
-def _split(f: Record, x: Pack) -> tuple[Pack, Pack]:
+def _split(f: Struct, x: Pack) -> tuple[Pack, Pack]:
     """p and q such that an entry v times x is ``_joined(v * p, v * q)``. Sums of products are joined only once."""
     if f.is_complex:
         return where(FIRST_OF_PAIR, x, shifted_up(x, x)), where(FIRST_OF_PAIR, shifted_down(x, x), x)
@@ -53,13 +53,13 @@ def _joined(a: Pack, b: Pack) -> Pack:
 
 
 @inline
-def _times(f: Record, v: Pack, x: Pack) -> Pack:
+def _times(f: Struct, v: Pack, x: Pack) -> Pack:
     p, q = _split(f, x)
     return _joined(v * p, v * q)
 
 
 @inline
-def _subtract_column(f: Record, x: Packs, values: int, first: int, end: int, scale: Pack) -> None:
+def _subtract_column(f: Struct, x: Packs, values: int, first: int, end: int, scale: Pack) -> None:
     """Take the entries from `first` to `end`, times `scale`, off their rows of `x`."""
     rows, (p, q) = indices_at(f.rows), _split(f, scale)
     for k in range(first, end):
@@ -69,7 +69,7 @@ def _subtract_column(f: Record, x: Packs, values: int, first: int, end: int, sca
 
 
 @jit
-def _subtract_panel(f: Record, x: Packs, values: int, j: int, count: int, scales: Packs) -> None:
+def _subtract_panel(f: Struct, x: Packs, values: int, j: int, count: int, scales: Packs) -> None:
     """The same for the last `count` entries of the four columns from j on."""
     rows, ends = indices_at(f.rows), integers_at(f.starts + 8 * (j + 1))
     e0, e1, e2, e3 = ends[0], ends[1], ends[2], ends[3]
@@ -84,7 +84,7 @@ def _subtract_panel(f: Record, x: Packs, values: int, j: int, count: int, scales
 
 
 @jit
-def _gather_columns(f: Record, x: Packs, j: int, matrix: int, values: int, across: int) -> None:
+def _gather_columns(f: Struct, x: Packs, j: int, matrix: int, values: int, across: int) -> None:
     """Columns j and j + 1 of `matrix`, one in each pair of `x`, less what the columns before j contribute.
 
     That takes rows j and j + 1 of the other triangle, `across`. `in_row` lists where each row's entries lie, and
@@ -118,26 +118,26 @@ def _gather_columns(f: Record, x: Packs, j: int, matrix: int, values: int, acros
 
 
 @jit
-def _finish_column(f: Record, x: Packs, j: int, values: int, across: int) -> None:
+def _finish_column(f: Struct, x: Packs, j: int, values: int, across: int) -> None:
     """Move column j from its pair of `x` to `values`."""
-    starts, rows, out, lane = integers_at(f.starts), indices_at(f.rows), floats_at(values), 2 * (j % 2)
-    if lane and starts[j - 1] < starts[j] and rows[starts[j - 1]] == j:
+    starts, rows, out, slot = integers_at(f.starts), indices_at(f.rows), floats_at(values), 2 * (j % 2)
+    if slot and starts[j - 1] < starts[j] and rows[starts[j - 1]] == j:
         scale = _times(f, pair_at(across, starts[j - 1]), pair_at(f.pivots, j - 1))
         _subtract_column(f, x, values, starts[j - 1], starts[j], where(SECOND_PAIR, scale, 0.0))
-    a, b = lane_of(x[j], lane), lane_of(x[j], lane + 1)
+    a, b = slot_of(x[j], slot), slot_of(x[j], slot + 1)
     floats_at(f.pivots)[2 * j], floats_at(f.pivots)[2 * j + 1] = a, b
     a, b = (a / (a * a + b * b), -b / (a * a + b * b)) if f.is_complex else (1 / a, 1 / b)
     floats_at(f.inverse_pivots)[2 * j], floats_at(f.inverse_pivots)[2 * j + 1] = a, b
     for k in range(starts[j], starts[j + 1]):
         value = _times(f, pair_at(f.inverse_pivots, j), x[rows[k]])
         value = where(abs(value) < NEGLIGIBLE, 0.0, value)
-        out[2 * k] = lane_of(value, 2) if lane else lane_of(value, 0)
-        out[2 * k + 1] = lane_of(value, 3) if lane else lane_of(value, 1)
-        x[rows[k]] = where(FIRST_PAIR << lane, 0.0, x[rows[k]])
+        out[2 * k] = slot_of(value, 2) if slot else slot_of(value, 0)
+        out[2 * k + 1] = slot_of(value, 3) if slot else slot_of(value, 1)
+        x[rows[k]] = where(FIRST_PAIR << slot, 0.0, x[rows[k]])
 
 
 @inline
-def _factor(f: Record) -> None:
+def _factor(f: Struct) -> None:
     """Two columns at a time, without pivoting."""
     x, y = packs_at(f.work), packs_at(f.other_work)
     for j in range(f.n):
@@ -151,7 +151,7 @@ def _factor(f: Record) -> None:
 
 
 @inline
-def _forwards(f: Record) -> None:
+def _forwards(f: Struct) -> None:
     x, starts, j = packs_at(f.work), integers_at(f.starts), 0
     while j < f.n:
         if indices_at(f.panels)[j]:
@@ -166,7 +166,7 @@ def _forwards(f: Record) -> None:
 
 
 @inline
-def _finish_row(f: Record, j: int, end: int, known: Pack) -> None:
+def _finish_row(f: Struct, j: int, end: int, known: Pack) -> None:
     """Unknown j, given the sum over its row's entries from `end` on."""
     x, rows, a, b = packs_at(f.work), indices_at(f.rows), known, spread(0.0)
     for k in range(end - 1, integers_at(f.starts)[j] - 1, -1):  # Backwards, so that memory is read in one direction.
@@ -177,7 +177,7 @@ def _finish_row(f: Record, j: int, end: int, known: Pack) -> None:
 
 
 @inline
-def _backwards(f: Record) -> None:
+def _backwards(f: Struct) -> None:
     x, starts, rows, j = packs_at(f.work), integers_at(f.starts), indices_at(f.rows), f.n - 1
     while j >= 0:
         a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = spread(0.0)
@@ -227,6 +227,6 @@ def entry(address: int, task: int) -> int:
             where(FIRST_OF_PAIR, shifted_down(pairs, pairs), pairs),
         )
         out = first * pair_at(f.weights, 2) + second * pair_at(f.weights, 3)
-        result[b], result[row + b] = lane_of(out, 2), lane_of(out, 3)
-        result[a], result[row + a] = lane_of(out, 0), lane_of(out, 1)
+        result[b], result[row + b] = slot_of(out, 2), slot_of(out, 3)
+        result[a], result[row + a] = slot_of(out, 0), slot_of(out, 1)
     return 0

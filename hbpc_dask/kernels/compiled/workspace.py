@@ -1,4 +1,4 @@
-"""The memory that Python and compiled code share: a record of sizes, options and addresses."""
+"""The memory that Python and compiled code share: a struct of sizes, options and addresses."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hbpc_dask._checks import Array
+from hbpc_dask.core.checks import Array
 
 POINT, BLOCK, STAGES, ESTIMATE = range(4)
 """What the kernel's entry can be asked to do."""
@@ -59,7 +59,7 @@ _INTEGERS = (
     "curvature_weights",
     "damps_ends",
     "nodes",
-    "lane",
+    "slot",
     "predictors",
     "active",
     "infinite",
@@ -86,14 +86,14 @@ MOST_IDLE_FLOATS = 1 << 20
 
 
 class Blueprint:
-    """Where a record and the arrays that it points to lie in one piece of memory, so that a new one is quickly made."""
+    """Where a struct and the arrays that it points to lie in one piece of memory, so that a new one is quickly made."""
 
     def __init__(
         self, dtype: Any, shapes: dict[str, tuple[int, ...]], values: dict[str, Any], tables: dict[str, Array]
     ) -> None:
         """`shapes` are of arrays of floats, which start as zeros unless their names start with "out_". Those come last.
 
-        All records share the `tables`. `values` are those of the other fields.
+        All structs share the `tables`. `values` are those of the other fields.
         """
         self.tables, values = tables, values | {name: address(table) for name, table in tables.items()}
         self.dtype, self.places, self.length = dtype, {}, len(dtype.names)
@@ -127,8 +127,8 @@ class Memory:
         outputs = [place.start for name, (place, _) in blueprint.places.items() if name.startswith("out_")]
         self._header, self._body = floats[:count].view(np.int64), floats[count : min(outputs, default=None)]
         self._first_header = blueprint.template + blueprint.is_offset * self.address
-        self.records = self._header.view(blueprint.dtype)
-        self.record = self.records[0]
+        self.structs = self._header.view(blueprint.dtype)
+        self.struct = self.structs[0]
         self.arrays = {name: floats[place].reshape(shape) for name, (place, shape) in blueprint.places.items()}
         self.addresses = {name: self.address + 8 * place.start for name, (place, _) in blueprint.places.items()}
 

@@ -1,0 +1,1 @@
+"""What users call, and turning its arguments into a job."""

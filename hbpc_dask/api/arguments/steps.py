@@ -1,0 +1,112 @@
+"""Checking the arguments of `solve` that decide the steps."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hbpc_dask.api.arguments.breakpoints import NO_BREAKPOINTS, added_steps, checked_breakpoints
+from hbpc_dask.core import checks
+from hbpc_dask.core.checks import Array
+from hbpc_dask.core.problem import Problem
+from hbpc_dask.kernels.protocol import EPS
+from hbpc_dask.method import control
+from hbpc_dask.method.error_test import Tolerance
+
+DEFAULT_RTOL = 1e-6
+LEAST_RTOL = 100 * EPS
+MAX_STEPS = 10**12
+
+
+class Fixed(NamedTuple):
+    """Steps of size h, but for the last."""
+
+    n_steps: int
+    h: float
+    last_h: float
+    breakpoints: Array = NO_BREAKPOINTS
+
+    @property
+    def total(self) -> int:
+        """With the steps that breakpoints add."""
+        return self.n_steps + added_steps(self.breakpoints)
+
+
+class Adaptive(NamedTuple):
+    tolerance: Tolerance
+    first_step: float | None
+    max_step: float
+    breakpoints: Array = NO_BREAKPOINTS
+
+
+def checked_steps(
+    problem: Problem, n_steps: Any, dt: Any, adaptive: dict[str, Any], breakpoints: Any = None
+) -> Fixed | Adaptive:
+    """`adaptive` holds rtol, atol, first_step and max_step."""
+    given = [name for name, value in {"n_steps": n_steps, "dt": dt, **adaptive}.items() if value is not None]
+    if n_steps is None and dt is None:
+        return Adaptive(*_adaptive(problem, **adaptive), checked_breakpoints(breakpoints, problem.t_span, None))
+    if len(given) > 1:
+        raise ValueError(f"{given[0]} fixes the steps, so {given[1]} contradicts it: give one of them")
+    steps = _fixed(problem.t_span, n_steps, dt)
+    return steps._replace(breakpoints=checked_breakpoints(breakpoints, problem.t_span, steps[:2]))
+
+
+def _fixed(span: tuple[float, float], n_steps: Any, dt: Any) -> Fixed:
+    length, far = span[1] - span[0], max(map(abs, span))
+    if dt is None:
+        name, ratio = "n_steps", checks.integer("n_steps", n_steps, 1)
+    else:
+        dt = checks.real("dt", dt)
+        if dt == 0 or (dt < 0 < length):
+            raise ValueError(f"dt must be positive, not {dt}")
+        name, ratio = "dt", abs(length / dt)
+    if length == 0:
+        return Fixed(0, 0.0, 0.0)
+    if ratio > MAX_STEPS or abs(length) / max(ratio, 1) < control.smallest_step(far):
+        raise ValueError(
+            f"{name} asks for more than {MAX_STEPS:.0e} steps, or for steps too small to tell apart at t={far:g}. "
+            "Take fewer, or measure time from the start of the span."
+        )
+    count = round(ratio)
+    if count and abs(ratio - count) <= 8 * EPS * far / abs(length) * ratio:  # It divides the span but for rounding.
+        return Fixed(count, length / count, length / count)
+    count, h = max(math.ceil(ratio), 1), math.copysign(dt, length)
+    return Fixed(count, h, length - (count - 1) * h)
+
+
+def _adaptive(
+    problem: Problem, rtol: Any, atol: Any, first_step: Any, max_step: Any
+) -> tuple[Tolerance, float | None, float]:
+    rtol = DEFAULT_RTOL if rtol is None else checks.positive("rtol", rtol, zero=True)
+    if rtol < LEAST_RTOL:
+        warnings.warn(f"rtol={rtol:g} is below rounding, so {LEAST_RTOL:.2g} is used", stacklevel=5)
+        rtol = LEAST_RTOL
+    if rtol >= 1:
+        warnings.warn(
+            f"rtol={rtol:g} allows errors as large as the solution. Does its exponent lack a minus?", stacklevel=5
+        )
+    floor = _for_each_real(problem, 1e-3 * rtol if atol is None else atol)
+    length = abs(problem.t_span[1] - problem.t_span[0])
+    max_step = math.inf if max_step is None else checks.positive("max_step", max_step, infinite=True)
+    if length / max_step > MAX_STEPS:
+        raise ValueError(f"max_step={max_step:g} asks for more than {MAX_STEPS:.0e} steps")
+    if first_step is not None and (first_step := checks.positive("first_step", first_step)) > length > 0:
+        raise ValueError(f"first_step={first_step:g} is longer than t_span")
+    return Tolerance(rtol, floor), first_step, max_step
+
+
+def _for_each_real(problem: Problem, atol: Any) -> Array:
+    """One value, or one for each component, as one above zero for each real unknown."""
+    size = problem.y0.nbytes // 8
+    if type(atol) is float and 0 <= atol < math.inf:
+        floor = np.empty(size)
+        floor.fill(atol + 1e-100)
+        return floor
+    floor = checks.vector("atol", atol)
+    if floor.size not in (1, problem.y0.size) or floor.min() < 0:
+        raise ValueError(f"atol must be one number or {problem.y0.size} of them, none negative, not {atol!r:.80}")
+    return floor.repeat(size // floor.size) + 1e-100

@@ -1,0 +1,182 @@
+"""`build_graph`: every block as a Dask task that can be inspected and computed."""
+
+from __future__ import annotations
+
+import contextlib
+import gc
+import operator
+import os
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+from hbpc_dask.api.arguments.steps import checked_steps
+from hbpc_dask.api.outcome import raise_failure, solution_of
+from hbpc_dask.api.prepare import checked_method, checked_problem, prepare
+from hbpc_dask.cluster.current import checked_client
+from hbpc_dask.core import checks
+from hbpc_dask.core.problem import Problem
+from hbpc_dask.core.solution import Solution
+from hbpc_dask.method.options import HBPC, LimitRK
+from hbpc_dask.output.request import Request
+from hbpc_dask.stepping.job import Job
+from hbpc_dask.stepping.layout import even_layout, placement_of
+from hbpc_dask.stepping.local import HERE
+from hbpc_dask.stepping.run_state import RunState
+from hbpc_dask.stepping.windows import close_window
+
+if TYPE_CHECKING:
+    from hbpc_dask.cluster.blocks.graph import Delayed
+
+MAX_BLOCKS = 1_000_000
+
+
+def build_graph(
+    problem: Problem,
+    method: HBPC | LimitRK | None = None,
+    *,
+    n_steps: int | None = None,
+    dt: float | None = None,
+    client: Any = None,
+    backend: str = "numpy",
+) -> BlockGraph:
+    """The Dask graph of a run with fixed steps. Nothing is computed yet.
+
+    Parameters
+    ----------
+    problem, method, n_steps, dt, backend
+        As for `solve`.
+    client : distributed.Client or str, optional
+        Pin each block to its level's worker on this cluster.
+    """
+    problem = checked_problem(problem)
+    if n_steps is None and dt is None:
+        raise TypeError("build_graph needs n_steps or dt")
+    steps = checked_steps(problem, n_steps, dt, {})
+    method = checked_method(method, problem, steps)
+    if isinstance(method.k_max, str):
+        raise ValueError("a graph needs to know its blocks beforehand, which k_max='auto' does not")
+    if not steps[0]:
+        raise ValueError("t_span has zero length, so there is no block")
+    if (blocks := steps[0] * (method.k_max + 1)) > MAX_BLOCKS:  # type: ignore[operator]
+        raise ValueError(
+            f"n_steps and k_max make {blocks:,} blocks, and one graph holds at most {MAX_BLOCKS:,}. "
+            "solve(..., grain='block') runs any number, a window at a time."
+        )
+    job, reason = prepare(problem, method, steps, Request(), backend)
+    return BlockGraph(job, reason, None if client is None else _workers_of(checked_client(client)))
+
+
+def _workers_of(client: Any) -> list[str]:
+    from hbpc_dask.cluster.clients import connected
+    from hbpc_dask.cluster.supervisor import ClusterLost, Supervisor, WorkersLost
+
+    with connected(client) if isinstance(client, str) else contextlib.nullcontext(client) as client:
+        try:
+            (supervisor := Supervisor(client)).check_scheduler()
+            return supervisor.find_workers()
+        except (ClusterLost, WorkersLost) as loss:
+            raise ConnectionError(str(loss)) from None
+
+
+class BlockGraph:
+    """The blocks of one run. ``graph[n, k]`` is the `Delayed` of step n at level k; its value has ``stages``.
+
+    Attributes
+    ----------
+    n_steps, k_max : int
+    result : Delayed
+        The `Solution`.
+    placement : tuple of str, or None
+        The worker that each level is pinned to.
+    critical_path : int
+        The number of blocks in the longest chain.
+    best_speedup : float
+        All blocks over the critical path.
+    """
+
+    def __init__(self, job: Job, backend_reason: str, workers: list[str] | None) -> None:
+        from hbpc_dask.cluster.blocks.graph import WindowGraph
+        from hbpc_dask.cluster.blocks.tasks import WorkerJob
+
+        assert job.n_steps is not None
+        self._job, self.n_steps, self.k_max = job, job.n_steps, job.k_max
+        self.critical_path = job.coupling.critical_path(self.n_steps, self.k_max)
+        self.best_speedup = job.coupling.best_speedup(self.n_steps, self.k_max)
+        self._layout = even_layout(job.coupling, job.k_max, len(workers) if workers else job.k_max + 1)
+        self.placement = placement_of(self._layout, workers) if workers else None
+        restart, layout = job.start(), self._layout if workers else (range(job.k_max + 1),)
+        worker_jobs = [WorkerJob(job, lenient=False) for _ in layout]
+        with _no_collection():
+            graph = WindowGraph(
+                job, restart, self.n_steps, layout, self.placement, restart, worker_jobs, every_restart=False
+            )
+            summaries = graph.all_summaries(self.n_steps)
+            key = graph.key("result", self.n_steps, self.k_max)
+            graph.add(key, _Result(len(layout), self.placement, backend_reason), graph.worker_jobs[-1], *summaries)
+        self._graph, self.result = graph, graph.delayed(key)
+
+    def __getitem__(self, index: tuple[int, int]) -> Delayed:
+        return self._graph.delayed(self._graph.key("block", *self._position(index)))
+
+    def _position(self, index: Any) -> tuple[int, int]:
+        try:
+            n, k = map(operator.index, index)
+        except (TypeError, ValueError):
+            raise TypeError(f"a block is named by its step and its level, as in graph[3, 2], not {index!r}") from None
+        if not (-self.n_steps <= n < self.n_steps and -self.k_max - 1 <= k <= self.k_max):
+            raise IndexError(f"no block ({n}, {k}): steps run to {self.n_steps - 1} and levels to {self.k_max}")
+        return n % self.n_steps, k % (self.k_max + 1)
+
+    def inputs(self, n: int, k: int) -> list[tuple[int, int]]:
+        """The blocks that block (n, k) needs, as the Dask graph has them."""
+        key = self[n, k].key
+        return sorted(other[1:] for other in self._graph.tasks[key].dependencies if other[0] == key[0])
+
+    def draw(self, path: str | os.PathLike[str] | None = None, *, max_steps: int = 12) -> Any:
+        """Draw the first steps as a step-by-level grid with its edges, coloured by worker. Needs Matplotlib.
+
+        Returns the figure, and saves it to `path` if one is given.
+        """
+        from hbpc_dask.api.drawing import draw
+
+        shown = min(self.n_steps, checks.integer("max_steps", max_steps, 1))
+        title = (
+            f"{self._job.method.coupling}: {self.n_steps} steps, k_max = {self.k_max}; "
+            f"critical path {self.critical_path} blocks, best speed-up {self.best_speedup:.3g}"
+        )
+        return draw(self.inputs, shown, self._layout, self.placement, title, path)
+
+    def __repr__(self) -> str:
+        return f"BlockGraph({self.n_steps} steps × {self.k_max + 1} levels, coupling={self._job.method.coupling!r})"
+
+
+@contextlib.contextmanager
+def _no_collection() -> Iterator[None]:
+    """The garbage collector would walk the growing graph again and again."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+class _Result:
+    """The task that builds the solution from every lane's summary of every step."""
+
+    def __init__(self, lanes: int, placement: tuple[str, ...] | None, backend_reason: str) -> None:
+        self.lanes, self.placement, self.backend_reason = lanes, placement, backend_reason
+
+    def __call__(self, worker_job: Any, *summaries: Any) -> Solution:
+        from hbpc_dask.cluster.blocks.tasks import lane_outcome
+
+        run_state = RunState(worker_job.job)
+        outcomes = [lane_outcome(summaries[lane :: self.lanes], worker_job.job.size) for lane in range(self.lanes)]
+        run_state.place(self.placement or (HERE,) * (worker_job.job.k_max + 1))
+        run_state.add(close_window(outcomes))
+        seconds = max(outcome.effort.ended for outcome in outcomes) - outcomes[0].effort.started
+        reasons = {"grain_reason": "build_graph", "backend_reason": self.backend_reason}
+        solution = solution_of(run_state, None, wall_time=seconds, grain="block", **reasons)
+        raise_failure(run_state, solution)
+        return solution

@@ -1,0 +1,104 @@
+"""Building the `Solution` from a run's run state, or raising what ended the run."""
+
+from __future__ import annotations
+
+import functools
+import warnings
+from typing import Any
+
+import numpy as np
+
+from hbpc_dask.api.backend import compare_at_failure
+from hbpc_dask.core.checks import Array
+from hbpc_dask.core.solution import IntegrationError, Solution, Stats
+from hbpc_dask.method.options import HBPC, CoupledStep, Newton
+from hbpc_dask.output.dense import DenseOutput
+from hbpc_dask.output.recorder import Chunk, join
+from hbpc_dask.stepping.job import Job
+from hbpc_dask.stepping.run_state import RunState
+
+
+@functools.lru_cache(maxsize=64)
+def describe(method: HBPC) -> str:
+    if isinstance(method, CoupledStep):
+        return f"LimitRK(order={method.order})"
+    newton = "" if method.newton == Newton() else f", newton={method.newton}"
+    predictor = "" if method.predictor == "taylor" else f", predictor={method.predictor!r}"
+    theta = "({:g}, {:g})".format(*method.theta)
+    scheme = f"order={method.order}, k_max={method.k_max!r}, coupling={method.coupling!r}, theta={theta}"
+    return f"HBPC({scheme}{newton}{predictor})"
+
+
+def backend_of(job: Job) -> str:
+    return "numpy" if job.trace is None else "compiled"
+
+
+def solution_of(run_state: RunState, t_eval: Array | None, **stats: Any) -> Solution:
+    """`stats` are the fields of `Stats` that the run state does not know."""
+    job, progress, output = run_state.job, run_state.progress, join(run_state.chunks[: run_state.reached.n_chunks])
+    dtype, levels, used = job.problem.y0.dtype, np.array(run_state.restart.levels, order="C"), job.k_max + 1
+    if job.method.k_max == "auto":
+        levels = np.vstack([levels[: progress.last_level or 0], progress.y])
+        used = max(len(levels), len(np.trim_zeros(run_state.reached.iterations, "b")))
+    y_levels = output.get("y_levels")
+    return Solution(
+        t=output["t"] if t_eval is None else t_eval[: len(output["t"])],
+        y=np.ascontiguousarray(output["y"]).view(dtype).T,
+        levels=levels.view(dtype),
+        stats=Stats(
+            problem=job.problem.name,
+            method=describe(job.method),
+            n_steps=progress.n_steps,
+            n_rejected=progress.n_rejected,
+            newton_iterations=run_state.reached.iterations[:used],
+            backend=backend_of(job),
+            placement=run_state.placement[:used],
+            resumed_from=run_state.resumed_from,
+            recoveries=tuple(run_state.recoveries),
+            **stats,
+        ),
+        y_levels=None if y_levels is None else np.moveaxis(np.ascontiguousarray(y_levels).view(dtype), 0, -1),
+        sol=_dense_output(job, output) if job.request.dense else None,
+        **_events(job, output),
+    )
+
+
+def _dense_output(job: Job, output: Chunk) -> DenseOutput:
+    t0, y0 = job.problem.t_span[0], job.problem.y0
+    if "pieces" not in output:
+        return DenseOutput(np.array([t0, t0]), np.array([[y0, y0]]))
+    return DenseOutput(np.append(t0, output["piece_ends"]), output["pieces"].view(y0.dtype))
+
+
+def _events(job: Job, output: Chunk) -> dict[str, Any]:
+    if job.request.events is None:
+        return {}
+    each = [output["event_ids"] == i for i in range(len(job.request.events))]
+    return {
+        "t_events": [output["event_t"][mine] for mine in each],
+        "y_events": [output["event_y"][mine].view(job.problem.y0.dtype) for mine in each],
+    }
+
+
+def warn_if_unsettled(job: Job, solution: Solution) -> None:
+    """Fixed steps have no error control, but levels that end far apart give a wrong answer away."""
+    if job.adaptive or len(solution.levels) < 3:
+        return
+    apart = np.abs(solution.levels[-3:-1] - solution.levels[-1]).max()
+    if apart > 0.1 * max(
+        np.abs(solution.levels[-1]).max(), np.abs(job.problem.y0).max(), np.abs(solution.y).max(initial=0)
+    ):
+        message = (
+            f"The top levels end {apart:.2g} apart, so the solution is not accurate. Take more steps or give rtol."
+        )
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+
+
+def raise_failure(run_state: RunState, solution: Solution) -> None:
+    if failure := run_state.progress.failure:
+        if failure.error is None:
+            if (job := run_state.job).trace is not None:
+                compare_at_failure(job.problem, job.kernel(), run_state.progress.t, run_state.progress.y)
+            raise IntegrationError(str(failure), solution)
+        failure.error.add_note(f"Raised in step {failure.step}, level {failure.level}, from t={failure.t:.15g}.")
+        raise failure.error

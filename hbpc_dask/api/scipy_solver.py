@@ -1,0 +1,161 @@
+"""HBPC as a method of `scipy.integrate.solve_ivp`."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+import math
+import sys
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.integrate import DenseOutput, OdeSolver
+
+from hbpc_dask.api.arguments.breakpoints import checked_breakpoints
+from hbpc_dask.api.arguments.steps import checked_steps
+from hbpc_dask.api.prepare import checked_method, prepare
+from hbpc_dask.core.checks import Array
+from hbpc_dask.core.problem import Problem, is_function
+from hbpc_dask.kernels.functions import CountedFunction
+from hbpc_dask.kernels.protocol import StageFailure, as_real, repeated
+from hbpc_dask.method import control
+from hbpc_dask.method.options import HBPC
+from hbpc_dask.method.point import Y
+from hbpc_dask.output import dense
+from hbpc_dask.output.pieces import pieces_of
+from hbpc_dask.output.request import Progress, Request
+from hbpc_dask.stepping.job import RestartState
+from hbpc_dask.stepping.lane import Lane, NoNeighbours, whole_lane
+
+FAR = 1e300
+"""Stands for an endless span, which a terminal event is to end."""
+
+
+class HBPCSolver(OdeSolver):
+    """The adaptive HBPC method, for ``solve_ivp(fun, t_span, y0, method=HBPCSolver)``.
+
+    It takes one step at a time in this process, with the numpy backend. `solve` is faster.
+
+    Parameters
+    ----------
+    fun, t0, y0, t_bound, max_step, rtol, atol, jac, jac_sparsity, vectorized, first_step
+        As for SciPy's Radau. `fun` is taken implicitly, and `jac` is its Jacobian.
+    explicit : callable ``explicit(t, y)``, optional
+        A further, non-stiff part of the right side. `solve_ivp` does not hand `args` to it.
+    hbpc : HBPC, optional
+        The method; by default that of `solve`.
+    breakpoints : array_like, optional
+        Times at which the right side may jump, as for `solve`.
+
+    Attributes
+    ----------
+    nfev, njev, nlu : int
+        The calls of `fun`, those for derivatives included; the Jacobians evaluated; the LU factorisations.
+    """
+
+    y: Array
+    njev: int
+
+    def __init__(
+        self,
+        fun: Callable[..., Any],
+        t0: float,
+        y0: Any,
+        t_bound: float,
+        max_step: float = math.inf,
+        rtol: float = 1e-3,
+        atol: Any = 1e-6,
+        jac: Any = None,
+        jac_sparsity: Any = None,
+        vectorized: bool = False,
+        first_step: float | None = None,
+        explicit: Callable[..., Any] | None = None,
+        hbpc: HBPC | None = None,
+        breakpoints: Any = None,
+        **extraneous: Any,
+    ) -> None:
+        if extraneous:
+            warnings.warn(f"These arguments have no effect on HBPCSolver: {', '.join(extraneous)}.", stacklevel=3)
+        super().__init__(fun, t0, y0, t_bound, vectorized, support_complex=True)
+        if self.n == 0 or t0 == t_bound:
+            return
+
+        # SciPy's own wrapper would drop a complex step's imaginary part.
+        self._function = CountedFunction(fun, vectorized)
+        self._jacobian = CountedFunction(jac) if is_function(jac) else None
+        problem = Problem(
+            implicit=self._function,
+            explicit=explicit,
+            y0=self.y,
+            t_span=(t0, min(max(t_bound, -FAR), FAR)),
+            jac=self._jacobian or jac,
+            jac_sparsity=jac_sparsity,
+        )
+        if np.ndim(rtol):  # SciPy lets it differ by component.
+            rtol = float(np.min(rtol))
+        options = {"rtol": rtol, "atol": atol, "first_step": first_step, "max_step": None}
+        options |= {"max_step": max_step} if math.isfinite(t_bound) else {}
+        steps = checked_steps(problem, None, None, options, breakpoints)
+        steps = steps._replace(max_step=float(max_step))  # type: ignore[call-arg]
+        job, _ = prepare(problem, checked_method(hbpc, problem, steps), steps, Request(t_eval=np.zeros(0)), "numpy")
+        self._job, job.accuracy = job, job.accuracy._replace(by_level=False)
+        self._lane = Lane(job, job.start(), range(job.k_max + 1), NoNeighbours())
+        self._count()
+
+    def _step_impl(self) -> tuple[bool, str | None]:
+        lane = self._lane
+        assert lane.error_test is not None
+        progress, before = lane.error_test.progress, lane.error_test.progress.n_steps
+        while progress.n_steps == before and not progress.over:
+            lane.run(1)
+        self._count()
+        if failure := progress.failure:
+            if failure.error:
+                raise failure.error
+            return False, str(failure)
+        self.t, self.y = progress.t, progress.y.view(self._job.problem.y0.dtype)
+        return (False, "No event ended the endless span.") if abs(self.t) == FAR else (True, None)
+
+    def _count(self) -> None:
+        counts = self._lane.kernel.matrices.algebra.counts  # type: ignore[attr-defined]
+        self.nfev, self.nlu = self._function.calls, counts["factorizations"]
+        self.njev = self._jacobian.calls if self._jacobian else counts["jacobians"]
+
+    def _dense_output_impl(self) -> DenseOutput:
+        assert self._lane.error_test is not None and self._lane.error_test.accepted is not None
+        steps = self._lane.error_test.accepted
+        try:
+            pieces = pieces_of(self._job, self._lane.kernel, steps.times, steps.points)
+            ends, values = pieces.ends, pieces.values
+        except StageFailure:
+            ends, values = self._in_shorter_steps(steps.points[0, 0])
+        self._count()
+        edges = np.append(self.t_old, ends)
+        return _StepOutput(self.t_old, self.t, dense.DenseOutput(edges, values.view(self.y.dtype)))
+
+    def _in_shorter_steps(self, base: Array) -> tuple[Array, Array]:
+        """The ends and values of pieces for the last step. SciPy has accepted it, so it is integrated once more."""
+        job, length = self._job, abs(self.t - self.t_old)
+        problem = copy.copy(job.problem)
+        vars(problem).update(t_span=(self.t_old, self.t))
+        order, lag, hold = job.control[[control.ORDER, control.LAG, control.HOLD]]
+        state = control.adaptive_steps(problem.t_span, length / 4, length, int(order), int(lag), hold)
+        breakpoints = checked_breakpoints(job.breakpoints[1::2], problem.t_span, None)
+        job = dataclasses.replace(job, problem=problem, breakpoints=breakpoints, request=Request(dense=True))
+        restart = RestartState(repeated(base, job.k_max + 1), state, Progress(self.t_old, base[Y]))
+        outcome = whole_lane(job, restart).run(sys.maxsize)
+        if outcome.progress and (failure := outcome.progress.failure):
+            raise failure.error or RuntimeError(f"No dense output from t={self.t_old:g} to {self.t:g}. {failure}")
+        outcome.chunk["pieces"][-1, -1] = as_real(self.y)
+        return outcome.chunk["piece_ends"], outcome.chunk["pieces"]
+
+
+class _StepOutput(DenseOutput):
+    def __init__(self, t_old: float, t: float, pieces: dense.DenseOutput) -> None:
+        super().__init__(t_old, t)
+        self._pieces = pieces
+
+    def _call_impl(self, t: Array) -> Array:
+        return self._pieces(t)

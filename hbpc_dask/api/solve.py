@@ -1,0 +1,267 @@
+"""`solve`: check the arguments, plan, drive the windows, and build the solution."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import os
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from hbpc_dask.api.arguments.request import checked_request
+from hbpc_dask.api.arguments.steps import checked_steps
+from hbpc_dask.api.arguments.where import Where, checked_where, cluster_and_plan
+from hbpc_dask.api.backend import stop_trusting, with_fallbacks
+from hbpc_dask.api.outcome import backend_of, describe, raise_failure, solution_of, warn_if_unsettled
+from hbpc_dask.api.prepare import checked_method, checked_problem, prepare
+from hbpc_dask.api.progress import ProgressBar
+from hbpc_dask.cluster.driver import GaveUp, Plan, drive
+from hbpc_dask.cluster.in_task import current_worker
+from hbpc_dask.core import checks
+from hbpc_dask.core.checks import Array
+from hbpc_dask.core.errors import CannotCompile
+from hbpc_dask.core.problem import Problem
+from hbpc_dask.core.solution import IntegrationError, Solution
+from hbpc_dask.kernels.compiled.comparison import Mismatch
+from hbpc_dask.method.options import HBPC, LimitRK
+from hbpc_dask.stepping.job import Job
+from hbpc_dask.stepping.run_state import CannotKeep, RunState
+from hbpc_dask.stepping.watch import Outline, Watcher
+from hbpc_dask.storage.atomic import check_writable
+
+
+def solve(
+    problem: Problem,
+    method: HBPC | LimitRK | None = None,
+    *,
+    n_steps: int | None = None,
+    dt: float | None = None,
+    rtol: float | None = None,
+    atol: ArrayLike | None = None,
+    first_step: float | None = None,
+    max_step: float | None = None,
+    breakpoints: ArrayLike | None = None,
+    client: Any = None,
+    workers: int | None = None,
+    grain: str = "auto",
+    placement: Sequence[int | str] | None = None,
+    backend: str = "auto",
+    threads: int | None = None,
+    t_eval: ArrayLike | None = None,
+    dense_output: bool = False,
+    events: Callable[..., float] | Sequence[Callable[..., float]] | None = None,
+    keep_levels: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+    report: str | os.PathLike[str] | None = None,
+    **misspelt: object,
+) -> Solution:
+    """Solve an initial value problem.
+
+    Parameters
+    ----------
+    problem : Problem
+    method : HBPC or LimitRK, optional
+        By default ``HBPC()`` for fixed steps, and one that damps stiff modes and magnifies no oscillation for
+        adaptive steps.
+    n_steps : int, optional
+        Take so many equal steps.
+    dt : float, optional
+        Take steps of this size; the last may be shorter.
+    rtol, atol : float, optional
+        Choose the steps so that each one's error is below ``atol + rtol * |y|``. `atol` may be given by
+        component. Without `n_steps` or `dt`, `rtol` is 1e-6 by default, and `atol` a thousandth of `rtol`.
+    first_step, max_step : float, optional
+        The size of the first adaptive step, and a bound on all of them.
+    breakpoints : array_like, optional
+        Times at which the right side may jump. A step ends on each, and the next starts from the far side. Adaptive
+        steps find any feature that lasts a thousandth of the span by themselves, but may miss a briefer one.
+    client : distributed.Client or str, optional
+        The cluster to run on, or its scheduler's address. By default the current client, if there is one and
+        the caller is not itself a Dask task.
+    workers : int, optional
+        Run on an embedded cluster of up to so many processes, which is closed afterwards.
+    grain : {"auto", "block", "lane", "fused"}
+        What one Dask task is: a block, one worker's levels over a window of steps, or all levels.
+        "auto" times a few blocks, and does without the cluster where that is faster, or proves to be.
+    placement : sequence of int or str, optional
+        Each level's worker, by number or by address.
+    backend : {"auto", "numpy", "compiled"}
+        "compiled" serves small systems that can be traced. Others fall back, and ``stats`` says why.
+    threads : int, optional
+        The most threads that the run uses in one process. By default they serve only where they are known to pay:
+        the levels of a compiled run with fixed steps, and large dense factorisations. On a worker the default is 1.
+        A number given here is also BLAS's limit throughout, as for functions that multiply large matrices.
+    t_eval : array_like, optional
+        Keep the state at these times, and not at every step's.
+    dense_output : bool
+        Also return a function that gives the state at any time.
+    events : callable or list of callables, optional
+        Find the roots of ``event(t, y, *args)``. The attributes ``terminal`` and ``direction`` work as in SciPy.
+    keep_levels : bool
+        Also return every level's trajectory.
+    checkpoint : path, optional
+        Save the run there as it goes. The same call then resumes it.
+    progress : bool, optional
+        Whether to show a progress bar. By default long runs show one on a terminal. False also keeps the live
+        page's address from being printed.
+    report : path, optional
+        Write the live page's views of the run there, as one HTML file.
+
+    Returns
+    -------
+    Solution
+
+    Raises
+    ------
+    ValueError, TypeError
+        For a bad argument, before any work.
+    IntegrationError
+        If the run cannot go on. Its ``solution`` holds the finished steps. Any other exception that ends a run, from
+        Ctrl-C or from your functions, has them as ``hbpc_solution``.
+    """
+    started = time.perf_counter()
+    checks.no_other_keywords("solve", misspelt, solve.__kwdefaults__ or ())
+    problem = checked_problem(problem)
+    adaptive = {"rtol": rtol, "atol": atol, "first_step": first_step, "max_step": max_step}
+    steps = checked_steps(problem, n_steps, dt, adaptive, breakpoints)
+    method = checked_method(method, problem, steps)
+    where = checked_where(method, client, workers, grain, placement)
+    times = None if t_eval is None else checks.vector("t_eval", t_eval)
+    request = checked_request(problem, method, steps, times, dense_output, events, keep_levels)
+    if threads is not None:
+        threads = checks.integer("threads", threads, 1)
+    if progress not in (None, True, False):
+        raise TypeError(f"progress must be True, False or None, not {progress!r:.80}")
+    for name, path in (("checkpoint", checkpoint), ("report", report)):
+        if path is not None:
+            check_writable(name, path)
+    if checkpoint is not None and report is not None and os.path.realpath(checkpoint) == os.path.realpath(report):
+        raise ValueError("report would overwrite checkpoint: give them different paths")
+    job, backend_reason = prepare(problem, method, steps, request, backend)
+    if threads is None and current_worker() is not None:
+        threads = 1
+    run = functools.partial(_run, where, threads, times, checkpoint, progress, report, started)
+    try:
+        result = run(job, backend_reason)
+    except (Mismatch, CannotCompile) as mismatch:  # A worker may be the one that cannot compile.
+        assert job.trace is not None
+        stop_trusting(problem, job.trace)
+        result, backend_reason = None, f"cannot be compiled: {mismatch}"
+    if result is None:  # Outside the handler, so that an error of this run is not chained to the mismatch.
+        result = run(prepare(problem, method, steps, request, "numpy")[0], backend_reason)
+    warn_if_unsettled(job, result)
+    return result
+
+
+def _run(
+    where: Where,
+    threads: int | None,
+    times: Array | None,
+    checkpoint: str | os.PathLike[str] | None,
+    progress: bool | None,
+    report: str | os.PathLike[str] | None,
+    started: float,
+    job: Job,
+    backend_reason: str,
+) -> Solution:
+    """Raises `Mismatch` if the job's machine code turns out not to be the user's functions."""
+    problem, method, run_state, job.threads = job.problem, job.method, RunState(job), threads
+
+    def solution() -> Solution:
+        grain, grain_reason = ("fused", run_state.left_cluster) if run_state.left_cluster else (plan.grain, plan.reason)
+        reasons = {"grain_reason": grain_reason, "backend_reason": with_fallbacks(job, backend_reason)}
+        page = next(filter(None, (watcher.address for watcher in run_state.watchers)), None)
+        seconds = time.perf_counter() - started
+        return solution_of(run_state, times, wall_time=seconds, grain=grain, dashboard=page, **reasons)
+
+    with _checkpointing(run_state, checkpoint), _planning(run_state, where) as (client, plan):
+        outline = Outline(
+            problem=problem.name,
+            method=describe(method),
+            k_max=job.k_max,
+            coupling=method.coupling,
+            t_span=problem.t_span,
+            y0=problem.y0,
+            n_steps=job.n_steps,
+            grain=plan.grain,
+            backend=backend_of(job),
+            first_step=run_state.resumed_from,
+            client=client,
+            report=report,
+            quiet=progress is False,
+        )
+        with _watching(run_state, outline, progress, started), _keeping(run_state, solution):
+            try:
+                drive(job, plan, client, run_state)
+            except (GaveUp, CannotKeep) as reason:
+                raise IntegrationError(f"{_stopped_at(run_state)} {reason}", solution()) from reason.__cause__
+            result = solution()
+            raise_failure(run_state, result)
+    return result
+
+
+def _planning(run_state: RunState, where: Where) -> contextlib.AbstractContextManager[tuple[Any, Plan]]:
+    if run_state.resumed_from and run_state.progress.over:
+        return contextlib.nullcontext((None, Plan("fused", "the checkpoint holds the whole run", False)))
+    if where.client is None and where.workers is None:
+        asked = where.grain != "auto"
+        plan = Plan(where.grain, "asked for", False) if asked else Plan("fused", "there is no cluster", False)
+        return contextlib.nullcontext((None, plan))
+    return cluster_and_plan(run_state.job, where)
+
+
+@contextlib.contextmanager
+def _keeping(run_state: RunState, solution: Callable[[], Solution]) -> Iterator[None]:
+    """Let whatever ends the run carry its finished steps."""
+    try:
+        yield
+    except (IntegrationError, Mismatch, CannotCompile):
+        raise
+    except BaseException as error:
+        error.add_note(_stopped_at(run_state))
+        with contextlib.suppress(Exception):  # Memory may be what ran out.
+            error.hbpc_solution = solution()  # type: ignore[attr-defined]
+        raise
+
+
+def _stopped_at(run_state: RunState) -> str:
+    return f"The run stopped at t={run_state.progress.t:.15g} (step {run_state.progress.n_steps})."
+
+
+def _checkpointing(run_state: RunState, path: Any) -> contextlib.AbstractContextManager[None]:
+    if path is None:
+        return contextlib.nullcontext()
+    from hbpc_dask.storage.checkpoint import checkpointing
+
+    return checkpointing(run_state, path)
+
+
+def watchers_for(outline: Outline, progress: bool | None) -> list[Watcher]:
+    """The progress bar, and whoever feeds the live page and the report."""
+    watchers: list[Watcher] = []
+    if progress or (progress is None and sys.stderr is not None and sys.stderr.isatty()):
+        watchers.append(ProgressBar(outline))
+    if outline.client is not None or outline.report is not None:
+        from hbpc_dask.dashboard.watcher import RunWatcher
+
+        watchers.append(RunWatcher(outline))
+    return watchers
+
+
+@contextlib.contextmanager
+def _watching(run_state: RunState, outline: Outline, progress: bool | None, started: float) -> Iterator[None]:
+    watchers = watchers_for(outline, progress)
+    run_state.watchers, failure = watchers, None
+    try:
+        yield
+    except BaseException as error:
+        failure = str(error) if isinstance(error, IntegrationError) else f"{type(error).__name__}: {error}".strip(": ")
+        raise
+    finally:
+        for watcher in watchers:
+            watcher.ended(time.perf_counter() - started, failure)

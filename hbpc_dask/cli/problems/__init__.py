@@ -1,0 +1,1 @@
+"""From the command's PROBLEM argument to a Problem."""

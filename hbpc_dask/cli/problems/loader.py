@@ -1,0 +1,82 @@
+"""From the PROBLEM argument and its parameters to a Problem."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import difflib
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from hbpc_dask import catalog
+from hbpc_dask.cli.problems.modules import running_file
+from hbpc_dask.cli.problems.parameters import keyword_arguments
+from hbpc_dask.core import checks
+from hbpc_dask.core.problem import Problem
+
+
+@contextlib.contextmanager
+def loaded_problem(argument: str, params: Sequence[str] = ()) -> Iterator[Problem]:
+    """The problem that `argument` names, in the catalog or a file, made with the NAME=VALUE `params`.
+
+    A file's problem can import its neighbours, and be sent to workers, only within the block.
+    """
+    with contextlib.ExitStack() as stack:
+        yield _load(argument, params, stack)
+
+
+def _load(argument: str, params: Sequence[str], stack: contextlib.ExitStack) -> Problem:
+    if argument in catalog.__all__:
+        return _made(argument, getattr(catalog, argument), params)
+    path = Path(os.path.expanduser(argument))
+    if not path.is_file():
+        raise ValueError(_not_found(argument, path))
+    try:
+        names = vars(stack.enter_context(running_file(path)))
+        if "problem" not in names:
+            raise ValueError(_not_defined(argument, names))
+        problem = _made(argument, names["problem"], params)
+    except SystemExit:
+        raise ValueError(
+            f'{argument} exits before it has made a problem. Put its script part under `if __name__ == "__main__":`.'
+        ) from None
+    if problem.name == "problem":
+        problem = copy.copy(problem)
+        vars(problem)["name"] = path.stem
+    return problem
+
+
+def _made(label: str, definition: object, params: Sequence[str]) -> Problem:
+    if isinstance(definition, Problem):
+        if params:
+            raise ValueError(
+                f"{label} takes no --param, because its `problem` is a finished Problem. "
+                "Make it a function, such as `def problem(eps=1e-3): return hb.Problem(...)`."
+            )
+        return definition
+    if not callable(definition):
+        kind = type(definition).__name__
+        raise TypeError(f"`problem` in {label} must be a Problem or a function that returns one, not {kind}")
+    problem = definition(**keyword_arguments(label, definition, params))
+    if not isinstance(problem, Problem):
+        raise TypeError(f"`problem` in {label} must return a Problem, not {type(problem).__name__}")
+    return problem
+
+
+def _not_found(argument: str, path: Path) -> str:
+    if argument and path.is_dir():
+        return f"{argument!r} is a folder. Give a Python file that defines `problem`."
+    if path.suffix or len(path.parts) > 1 or Path(f"{path}.py").is_file():
+        nearest = difflib.get_close_matches(path.name, [file.name for file in path.parent.glob("*.py")], n=1)
+        meant = str(path.with_name(nearest[0])) if nearest else path.stem
+        hint = f" Did you mean {meant!r}?" if nearest or meant in catalog.__all__ else ""
+        return f"there is no file {argument!r}.{hint}"
+    return f"{argument!r} is neither a file nor in the catalog. {checks.suggestion(argument, catalog.__all__)}"
+
+
+def _not_defined(argument: str, names: dict[str, object]) -> str:
+    candidates = [name for name, value in names.items() if isinstance(value, Problem)]
+    candidates += difflib.get_close_matches("problem", [name for name in names if name != "Problem"], n=1)
+    advice = f"Rename `{candidates[0]}` to that." if candidates else "Add `problem = hb.Problem(...)`."
+    return f"{argument} does not define `problem`. {advice}"

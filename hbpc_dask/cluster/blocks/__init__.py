@@ -1,0 +1,1 @@
+"""The block grain: one Dask task for each block."""

@@ -1,0 +1,41 @@
+"""The client that a run is given or finds, and how many workers stand behind it."""
+
+from __future__ import annotations
+
+import contextlib
+import sys
+from typing import Any
+
+from hbpc_dask.cluster.in_task import current_worker
+
+
+def checked_client(client: Any) -> Any:
+    """`client`, or the current one if it is None."""
+    if isinstance(client, str) or (client is None and "distributed" not in sys.modules):
+        return client
+    from distributed import Client, default_client
+
+    from hbpc_dask.cluster.dask_internals import belongs_to_a_worker
+
+    if client is None:
+        with contextlib.suppress(ValueError):
+            client = default_client()
+        # Within a task, whether there is a current client depends on the worker's earlier tasks.
+        if client is None or current_worker() is not None or belongs_to_a_worker(client):
+            return None
+        return None if client.asynchronous or client.status != "running" else client
+    if not isinstance(client, Client):
+        raise TypeError(f"client must be a Dask Client or a scheduler's address, not {client!r:.80}")
+    if client.asynchronous or client.status != "running":
+        raise ValueError(f"client must be running and not asynchronous, but it is {client.status}")
+    return client
+
+
+def count_workers(client: Any) -> int:
+    """Those that the cluster has, or would start."""
+    from hbpc_dask.cluster.dask_internals import adaptive_maximum, describe_workers
+
+    try:
+        return max(len(client.sync(describe_workers, client, callback_timeout=10)), adaptive_maximum(client))
+    except OSError as error:
+        raise ConnectionError("The scheduler of client does not answer.") from error

@@ -1,0 +1,1 @@
+"""The lane grain: each worker runs some levels, and sends blocks straight to its neighbours."""

@@ -1,0 +1,41 @@
+"""The form in which a message travels between lanes.
+
+Pickle carries anything, and large arrays without a copy. For a small block it costs more than all the rest of its
+journey, so that goes as plain numbers and bytes.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from hbpc_dask.cluster.dask_internals import to_be_pickled, unpickled
+from hbpc_dask.kernels.protocol import Interval
+from hbpc_dask.stepping.blocks import Block, Step
+
+SMALL_BYTES = 40 * 1024
+"""A few such messages fit a socket's buffer at once."""
+
+_PICKLED, _ARRAY, _BLOCK = range(3)
+
+
+def encode(message: Any) -> tuple[Any, ...]:
+    if isinstance(message, np.ndarray) and message.nbytes <= SMALL_BYTES:
+        return _ARRAY, message.shape, message.tobytes()
+    if isinstance(message, Block) and message.points is not None and message.points.nbytes <= SMALL_BYTES:
+        points, (number, interval, epoch, retry_from) = message.points, message.step
+        if interval and retry_from is None and not message.trail:
+            labels = message.dtype.char, message.level, message.verified, number, epoch
+            return _BLOCK, points.shape, points.tobytes(), *labels, *interval
+    return _PICKLED, to_be_pickled(message)
+
+
+def decode(kind: int, *parts: Any) -> Any:
+    if kind == _PICKLED:
+        return unpickled(parts[0])
+    array = np.ndarray(parts[0], float, bytearray(parts[1]))
+    if kind == _ARRAY:
+        return array
+    dtype, level, verified, number, epoch, *interval = parts[2:]
+    return Block(Step(number, Interval(*interval), epoch), level, np.dtype(dtype), array, verified=verified)

@@ -1,0 +1,1 @@
+"""What every other part builds on: problems, solutions, errors, argument checks and facts about the machine."""

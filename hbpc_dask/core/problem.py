@@ -1,0 +1,165 @@
+"""What is to be solved."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hbpc_dask.core import checks
+from hbpc_dask.core.checks import Array
+
+Function = Callable[..., Any]
+
+
+@dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
+class Problem:
+    """The initial value problem ``M y' = implicit(t, y) + explicit(t, y)``.
+
+    Parameters
+    ----------
+    implicit, explicit : callable ``f(t, y, *args)``, optional
+        The stiff and the non-stiff part, written as for SciPy. Either may be left out.
+    y0 : array_like
+        The state at the start, real or complex.
+    t_span : pair of floats
+        The start and the end. The end may lie before the start.
+    args : tuple, optional
+        Further arguments for every function of the problem.
+    name : str, optional
+        Shown in summaries and stored with the solution.
+    jac : array, sparse matrix, LinearOperator or callable ``jac(t, y, *args)``, optional
+        The Jacobian of `implicit`. Large systems are much faster with a sparse one.
+    jac_sparsity : array or sparse matrix, optional
+        Where that Jacobian can be non-zero, in place of `jac`.
+    implicit_dot, explicit_dot : callable ``f(t, y, *args)``, optional
+        Each part's total time derivative along the solution. They are derived if left out.
+    mass : array or sparse matrix, optional
+        A constant, invertible mass matrix M.
+    linear_solver : callable ``linear_solver(t, y, rho, *args)``, optional
+        Returns a function that takes v and solves ``(M - rho J) x = v``, with J the Jacobian of `implicit`
+        at ``(t, y)``. Both `rho` and v can be complex.
+    preconditioner : callable, optional
+        Like `linear_solver`, but only approximate. It speeds up Krylov iteration.
+    """
+
+    implicit: Function | None
+    explicit: Function | None
+    y0: Array
+    t_span: tuple[float, float]
+    args: tuple[Any, ...]
+    name: str
+    jac: Any
+    jac_sparsity: Any
+    implicit_dot: Function | None
+    explicit_dot: Function | None
+    mass: Any
+    linear_solver: Function | None
+    preconditioner: Function | None
+
+    def __init__(
+        self,
+        *,
+        implicit: Function | None = None,
+        explicit: Function | None = None,
+        y0: ArrayLike | None = None,
+        t_span: Sequence[float] | Array | None = None,
+        args: Sequence[Any] | None = (),
+        name: str | None = None,
+        jac: Any = None,
+        jac_sparsity: Any = None,
+        implicit_dot: Function | None = None,
+        explicit_dot: Function | None = None,
+        mass: Any = None,
+        linear_solver: Function | None = None,
+        preconditioner: Function | None = None,
+        **misspelt: object,
+    ) -> None:
+        checks.no_other_keywords("Problem", misspelt, Problem.__annotations__)
+        start = checks.vector("y0", y0, complex_too=True)
+        if start.size == 0:
+            raise ValueError("y0 is empty")
+        start.flags.writeable = False
+        if not isinstance(args, tuple | list | None):
+            raise TypeError(f"args must be a tuple, such as args=({args!r:.40},)")
+        if not isinstance(name, str | None):
+            raise TypeError(f"name must be a string, not {name!r}")
+        vars(self).update(
+            implicit=implicit,
+            explicit=explicit,
+            y0=start,
+            t_span=_span(t_span),
+            args=tuple(args or ()),
+            name=name or "problem",
+            jac=jac if jac is None or is_function(jac) else square_matrix("jac", jac, start, operator=True),
+            jac_sparsity=None if jac_sparsity is None else square_matrix("jac_sparsity", jac_sparsity, start),
+            implicit_dot=implicit_dot,
+            explicit_dot=explicit_dot,
+            mass=None if mass is None else square_matrix("mass", mass, start),
+            linear_solver=linear_solver,
+            preconditioner=preconditioner,
+        )
+        self._check_parts()
+
+    def _check_parts(self) -> None:
+        given = {name: value for name, value in vars(self).items() if value is not None}
+        if "implicit" not in given and "explicit" not in given:
+            raise ValueError("a Problem needs implicit, explicit or both")
+        for name in _FUNCTIONS:
+            if name in given and not callable(given[name]):
+                raise TypeError(f"{name} must be a function, not {given[name]!r:.80}")
+        for name, part in _BELONGS_TO.items():
+            if name in given and part not in given:
+                raise ValueError(f"{name} describes the {part} part, but {part} is not given")
+        if "linear_solver" in given and "preconditioner" in given:
+            raise ValueError("linear_solver leaves no use for preconditioner: give one of them")
+
+    def __repr__(self) -> str:
+        return f"Problem(name={self.name!r}, unknowns={self.y0.size}, t_span={self.t_span})"
+
+
+_FUNCTIONS = ("implicit", "explicit", "implicit_dot", "explicit_dot", "linear_solver", "preconditioner")
+_BELONGS_TO = {"explicit_dot": "explicit"} | dict.fromkeys(
+    ("implicit_dot", "jac", "jac_sparsity", "linear_solver", "preconditioner"), "implicit"
+)
+
+
+def _span(t_span: Any) -> tuple[float, float]:
+    try:
+        start, end = t_span
+    except (TypeError, ValueError) as error:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(f"t_span must be two numbers, the start and the end, not {t_span!r:.80}") from None
+    start, end = checks.real("t_span[0]", start), checks.real("t_span[1]", end)
+    checks.real("the length of t_span", end - start)
+    return start, end
+
+
+def is_function(jac: object) -> bool:
+    """Tell ``jac(t, y)`` from a LinearOperator, which is callable too."""
+    return callable(jac) and not hasattr(jac, "matvec")
+
+
+def square_matrix(name: str, value: Any, y0: Array, *, operator: bool = False) -> Any:
+    """`value` as a dense or sparse matrix of double precision that fits `y0`, or as the operator it is."""
+    if hasattr(value, "matvec") and operator:
+        matrix, entries = value, np.zeros(0, value.dtype)
+    elif hasattr(value, "tocsr"):
+        matrix = value.tocsr().astype(np.result_type(value.dtype, float), copy=False)
+        entries = matrix.data
+    else:
+        try:
+            matrix = np.array(value, ndmin=2)
+            matrix = entries = matrix.astype(complex if matrix.dtype.kind == "c" else float, copy=False)
+        except (TypeError, ValueError):
+            raise TypeError(f"{name} must be a dense or sparse matrix, not {value!r:.80}") from None
+    if matrix.shape != (y0.size, y0.size):
+        raise ValueError(f"{name} has shape {matrix.shape}, but y0 calls for {(y0.size, y0.size)}")
+    if entries.dtype.kind == "c" and y0.dtype.kind != "c":
+        raise ValueError(f"{name} is complex, but y0 is real. Give a complex y0.")
+    if name != "jac" and not np.isfinite(entries).all():
+        raise ValueError(f"{name} must be finite")
+    return matrix

@@ -1,0 +1,27 @@
+"""Every size of system at which the solver changes what it does. Sizes count real unknowns."""
+
+MOST_COMPILED = 32
+"""The largest system that is traced. Its Newton matrix is dense, and its routines are straight-line code, which LLVM
+takes ever longer to compile."""
+
+MOST_WITH_MATRICES_BY_LEVEL = 32
+"""Up to here each level of the numpy backend can afford its own Newton matrices. A block then does not depend on which
+levels share its worker, which adaptive steps would magnify."""
+
+MOST_CHECKED_ONE_BY_ONE = 32
+"""Up to here each component's derivative must agree with its difference quotient by itself. Among more, some are near
+zero by chance, so they may also be off by what is typical of the others."""
+
+MOST_DENSE = 1000
+"""Past this, a Jacobian of which nothing is known is not stored, and Krylov iteration takes the place of factors. Its
+differences would cost a call for each unknown, and its factors grow with the cube."""
+
+LEAST_FOR_BLAS_THREADS = 1000
+"""From here on a dense factorisation takes long enough to repay waking BLAS's threads."""
+
+LEAST_FOR_COMPILED_FACTORS = 2000
+"""Smaller sparse systems gain too little over SuperLU to repay compiling. The size alone decides, so that the cache
+cannot change a result's bits."""
+
+LEAST_SURELY_PARALLEL = 20_000
+"""From here on a block is long beyond doubt, so ``grain="auto"`` does not time it, which would cost factorisations."""

@@ -1,0 +1,126 @@
+"""What a run returns, and what it raises."""
+
+from __future__ import annotations
+
+import dataclasses
+import os
+from collections.abc import Callable
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from hbpc_dask.core.checks import Array
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Stats:
+    """How a run went.
+
+    Attributes
+    ----------
+    problem, method : str
+        The problem's name, and the method as it was run.
+    n_steps, n_rejected : int
+        The steps that were accepted, and those that were tried in vain.
+    newton_iterations : ndarray of int
+        The Newton iterations of each level.
+    wall_time : float
+        Seconds from the call to its return.
+    grain, backend : str
+        How the run was carried out.
+    grain_reason, backend_reason : str
+        Why so.
+    placement : tuple of str
+        The worker of each level: its address, or "local" for this process.
+    resumed_from : int
+        The step at which the run took up a checkpoint; 0 if it was fresh.
+    recoveries : tuple of str
+        One line for each time that the run lost workers and went on.
+    dashboard : str or None
+        The address of the live page, if the run had a scheduler with a dashboard.
+    """
+
+    problem: str
+    method: str
+    n_steps: int
+    n_rejected: int
+    newton_iterations: Array
+    wall_time: float
+    grain: str
+    backend: str
+    grain_reason: str
+    backend_reason: str
+    placement: tuple[str, ...]
+    resumed_from: int = 0
+    recoveries: tuple[str, ...] = ()
+    dashboard: str | None = None
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """The result of `solve`.
+
+    Attributes
+    ----------
+    t : ndarray, shape (n,)
+        The output times: every step's, or `t_eval`.
+    y : ndarray, shape (dim, n)
+        The top level's state at those times.
+    levels : ndarray, shape (k_max + 1, dim)
+        Every level's end value. If the run stopped early, only the top level has one; the other rows are NaN.
+    stats : Stats
+    y_levels : ndarray, shape (k_max + 1, dim, n), or None
+        Every level's trajectory, with ``keep_levels=True``.
+    sol : callable or None
+        The state at any time, with ``dense_output=True``.
+    t_events, y_events : list of ndarray, or None
+        For each event function, the times of its roots and the states there.
+    """
+
+    t: Array
+    y: Array
+    levels: Array
+    stats: Stats
+    y_levels: Array | None = None
+    sol: Callable[[ArrayLike], Array] | None = None
+    t_events: list[Array] | None = None
+    y_events: list[Array] | None = None
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the whole solution to `path`, as a versioned NumPy archive without pickle."""
+        from hbpc_dask.storage.archive import write_solution
+
+        write_solution(path, vars(self) | {"stats": vars(self.stats)})
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Solution:
+        """Read what `save` wrote, in this release or an earlier one."""
+        from hbpc_dask.storage.archive import read_solution
+
+        fields = read_solution(path)
+        stats = {name: value for name, value in fields.pop("stats").items() if name in Stats.__annotations__}
+        return cls(stats=Stats(**stats), **fields)
+
+    def __repr__(self) -> str:
+        span = f"t={self.t[0]:g}…{self.t[-1]:g}, " if self.t.size else ""
+        return (
+            f"Solution({self.stats.problem!r:.40}, {span}y.shape={self.y.shape}, "
+            f"{self.stats.n_steps} steps, {self.stats.wall_time:.3g} s)"
+        )
+
+
+class IntegrationError(RuntimeError):
+    """A run could not go on.
+
+    Attributes
+    ----------
+    solution : Solution
+        All steps that were complete.
+    """
+
+    def __init__(self, message: str, solution: Solution) -> None:
+        super().__init__(message)
+        self.solution = solution
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (str(self), self.solution)

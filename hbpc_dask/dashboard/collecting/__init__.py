@@ -1,0 +1,1 @@
+"""Adding up a run's events in the driver, in constant memory."""

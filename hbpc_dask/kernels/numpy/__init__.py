@@ -1,0 +1,1 @@
+"""The numpy backend, for any function and any size."""

@@ -1,0 +1,157 @@
+"""The predictor and the corrector, for any callable of any size."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Sequence
+
+import numpy as np
+
+from hbpc_dask.core import sizes
+from hbpc_dask.core.checks import Array
+from hbpc_dask.core.problem import Problem
+from hbpc_dask.kernels.numpy.estimates import error_residuals
+from hbpc_dask.kernels.numpy.matrices import Matrices
+from hbpc_dask.kernels.numpy.newton import Solver
+from hbpc_dask.kernels.numpy.paper_newton import solve_as_published
+from hbpc_dask.kernels.numpy.stage import solve_stage
+from hbpc_dask.kernels.numpy.terms import Terms
+from hbpc_dask.kernels.protocol import NOT_FINITE, RUNAWAY, Accuracy, Interval, StageEquation, StageFailure, as_real
+from hbpc_dask.method.coupling import COUPLINGS
+from hbpc_dask.method.options import HBPC
+from hbpc_dask.method.point import F_DOT, I_DOT, ROWS, F, I, Y
+from hbpc_dask.method.predictor import predictions
+from hbpc_dask.method.tableau import curvature_weights, tableau
+from hbpc_dask.method.weights import corrector_coefficients
+
+
+class NumpyKernel:
+    """The `Kernel` of the numpy backend."""
+
+    def __init__(
+        self, problem: Problem, method: HBPC, accuracy: Accuracy, breakpoints: Sequence[float] | Array
+    ) -> None:
+        self.method = method
+        self.c, B1, B2 = tableau(method.order)
+        self.B = np.stack([B1, B2], axis=-1)
+        self.gauss_seidel = COUPLINGS[method.coupling].gauss_seidel
+        self._predictions = predictions(method.order, method.predictor, method.theta)
+        self.terms = Terms(problem, breakpoints)
+        self.matrices = Matrices(problem, self.terms, accuracy.negligible, len(self.c) - 1)
+        self.solver = Solver(self.terms, self.matrices, accuracy)
+        """That of the level computed last."""
+        self._start = problem.t_span[0], as_real(problem.y0)
+        self._solvers: dict[int, tuple[float, Solver]] | None = (
+            {} if accuracy.by_level and accuracy.atol.size <= sizes.MOST_WITH_MATRICES_BY_LEVEL else None
+        )
+        self._last_step: Interval | None = None
+        self.verified = ""
+
+    def point(self, t: float, y: Array, h: float) -> Array:
+        return self.terms.at_start(t, y, h)
+
+    @np.errstate(all="ignore")
+    def block(self, level: int, step: Interval, base: Array, below: Array | None) -> tuple[Array, int]:
+        self.terms.expect_steps(step.h)
+        if not self.terms.is_verified:
+            self.terms.verify(step.first, base[Y])
+        if self._solvers is not None:
+            self.solver = self._solver_of(level, step, self._solvers)
+        self.solver.matrices.begin(step)
+        before = self.solver.iterations
+        try:
+            points = self._sweep(level, step, base, below)
+        except StageFailure:
+            if self.terms.verify(step.first, base[Y]):
+                raise
+            points = self._sweep(level, step, base, below)
+        if step != self._last_step:
+            differentiated_well = self.verified == self.terms.derivative_methods or self.terms.verify(
+                step.last, points[-1, Y]
+            )
+            self._last_step, self.verified = step, self.terms.derivative_methods
+            if not differentiated_well:
+                points = self._sweep(level, step, base, below)
+        self._damp_end(step, points)
+        if not np.isfinite(points[-1, F_DOT]).all():
+            raise StageFailure(NOT_FINITE)
+        return points, self.solver.iterations - before
+
+    def _solver_of(self, level: int, step: Interval, solvers: dict[int, tuple[float, Solver]]) -> Solver:
+        """A level begins anew after a rejection, as the workers decide how far it had run ahead in vain."""
+        reached, solver = solvers.get(level, (None, None))
+        if solver is None or reached != step.start:
+            if is_nonlinear := solver is not None and solver.has_renewed:
+                matrices = self.matrices.fork(keep=False)
+            else:  # All levels begin with one Jacobian, which is all that a linear problem needs.
+                self.matrices.nearest(*self._start)
+                matrices = self.matrices.fork()
+            solver = Solver(self.terms, matrices, self.solver.accuracy)
+            solver.has_renewed = is_nonlinear
+        solvers[level] = step.end, solver
+        return solver
+
+    def _sweep(self, level: int, step: Interval, base: Array, below: Array | None) -> Array:
+        points = np.empty((len(self.c), ROWS, base.shape[-1]))
+        points[0, : -len(base)] = 0
+        points[0, -len(base) :] = base
+        for l in range(1, len(self.c)):
+            if below is None:
+                equation, guess = self._predictor(l, step, points), points[l - 1, [Y, I]]
+            else:
+                equation, guess = self._corrector(l, step, points, below), below[l - len(self.c), [Y, I, F]]
+            if self.solver.accuracy.paper:
+                solve_as_published(self.solver, equation, points[l])
+            else:
+                solve_stage(self.solver, equation, guess, points[l], (level, l))
+        return points
+
+    def _damp_end(self, step: Interval, points: Array) -> None:
+        """In stiff modes, replace a last Ḟ that has run away by the curvature of the stages. See docs/method.md."""
+        negligible, h, last = self.solver.accuracy.negligible, step.h, points[-1]
+        alpha, beta = corrector_coefficients(self.method.theta, h)
+        if negligible is None or not beta:
+            return
+        if not (h * h * np.abs(last[I_DOT]) > RUNAWAY * (np.abs(last[Y]) + negligible)).any():
+            return
+        weights = curvature_weights(self.method.order) / (h * h, h)
+        excess = last[F_DOT] - np.einsum("jm,jmn->n", weights, points[:, Y:F_DOT])
+        inverse = self.solver.matrices.nearest(step.last, last[Y]).inverse(alpha, beta)
+        update = inverse(np.array([excess, np.zeros_like(excess)]))
+        last[[I_DOT, F_DOT]] -= excess - update[0] + alpha * update[1]
+
+    def _predictor(self, l: int, step: Interval, points: Array) -> StageEquation:
+        """Y = P + τ F(P) + τ²/2 Ḟ(P) + α (I(Y) − I(P) − τ İ(P)) − β (İ(Y) − İ(P))."""
+        p, h = self._predictions[l - 1], step.h
+        known, tau = points[p.origin], p.tau * h
+        rest = tau * (known[F] - p.first * known[I]) + tau**2 / 2 * (known[F_DOT] - p.second * known[I_DOT])
+        return StageEquation(step.time(self.c[l]), p.alpha * h, p.beta * h * h, known[Y], rest)
+
+    def _corrector(self, l: int, step: Interval, points: Array, below: Array) -> StageEquation:
+        """Y = b + θ₁ h (I(Y) − I(Z)) − θ₂ h²/2 (İ(Y) − İ(Z)) + Q."""
+        alpha, beta = corrector_coefficients(self.method.theta, step.h)
+        s, own = len(self.c), l if self.gauss_seidel else 0
+        weights = self.B[l] * (step.h, step.h**2)
+        rest = np.einsum("jm,jmn->n", weights[own:], below[own - s :, F:])
+        if own:
+            rest += np.einsum("jm,jmn->n", weights[:own], points[:own, F:])
+        rest += np.array([-alpha, beta]) @ below[l - s, I : I_DOT + 1]
+        return StageEquation(step.time(self.c[l]), alpha, beta, points[0, Y], rest)
+
+    @np.errstate(all="ignore")
+    def stages(self, equations: StageEquation, guesses: Array) -> Array:
+        # Output must not disturb what the solver has learnt, or asking for it would change the steps.
+        solver = Solver(self.terms, self.solver.matrices.fork(), self.solver.accuracy._replace(paper=False))
+        states, point = np.full_like(guesses[:, 0], np.nan), np.empty((ROWS, guesses.shape[-1]))
+        for i, guess in enumerate(guesses):
+            with contextlib.suppress(StageFailure):
+                solve_stage(solver, StageEquation(*(column[i] for column in equations)), guess, point, None)
+                states[i] = point[Y]
+        return states
+
+    @np.errstate(all="ignore")
+    def estimates(self, step: Interval, points: Array) -> Array:
+        matrix = self.solver.matrices.nearest(step.last, points[-1, Y])
+        inverse = matrix.inverse(*corrector_coefficients(self.method.theta, step.h))
+        residuals = error_residuals(self.terms, step, points, self.solver.accuracy.sampling)
+        return np.array([inverse(g)[0] for g in residuals])

@@ -1,0 +1,186 @@
+"""The Newton matrices that a kernel keeps, and the test that they can be trusted.
+
+A matrix that is far stiffer than the problem, in any one mode, makes the updates of that mode tiny, which looks like
+convergence. The Jacobian may be old, or the user's may be wrong, or their linear solver. So each matrix is tried
+against the function itself, at each time that it serves.
+"""
+
+from __future__ import annotations
+
+import copy
+import math
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import sparse
+
+from hbpc_dask.core import sizes
+from hbpc_dask.core.checks import Array
+from hbpc_dask.core.problem import Problem
+from hbpc_dask.kernels.differences import scattered, typical_size
+from hbpc_dask.kernels.jacobian import Jacobian
+from hbpc_dask.kernels.linalg.newton_matrix import SAME_STEP, LinearAlgebra, NewtonMatrix
+from hbpc_dask.kernels.numpy.terms import Terms
+from hbpc_dask.kernels.protocol import Interval
+
+if TYPE_CHECKING:
+    from hbpc_dask.kernels.numpy.newton import Equations
+
+POWERS = 12
+"""The most steps of the power iteration that looks for a mode which Newton's iteration leaves as it is."""
+KRYLOV_FAILURES = 20
+AIDS = ("linear_solver", "preconditioner", "jac", "jac_sparsity")
+
+
+class Matrices:
+    """At most one for each stage of the step at hand. A stage uses the one that is nearest in time."""
+
+    def __init__(self, problem: Problem, terms: Terms, negligible: Array | None, stages: int) -> None:
+        self.terms, self.part, self._negligible, self._most = terms, terms.implicit, negligible, stages
+        self.algebra = LinearAlgebra(problem, Jacobian(problem, self.part, negligible) if self.part else None)
+        self._kept: list[NewtonMatrix] = []
+        self._step = Interval(*[math.nan] * 5)
+        self._scattered = scattered(problem.y0.nbytes // 8)
+
+    @property
+    def cost(self) -> float:
+        """About as many iterations as a new matrix takes. Timing it would make results depend on the machine."""
+        return self.algebra.jacobian.calls / 3 + 1 + math.sqrt(self._scattered.size) / 3 if self.algebra.jacobian else 0
+
+    def begin(self, step: Interval) -> None:
+        """Keep only the matrix nearest to a new step, and its factors if the step size has held."""
+        if step != self._step and self._kept:
+            self._kept = [min(self._kept, key=lambda matrix: abs(matrix.t - step.time(0.5)))]
+            self._kept[0].tried.clear()
+            if not math.isclose(step.h, self._step.h, rel_tol=SAME_STEP):
+                self._kept[0].put_factors_away()
+        self._step = step
+
+    def nearest(self, t: float, y: Array) -> NewtonMatrix:
+        """One is taken at (t, y) if there is none yet."""
+        self._follow()
+        if len(self._kept) == 1:
+            return self._kept[0]
+        return min(self._kept, key=lambda matrix: abs(matrix.t - t)) if self._kept else self._add(t, y)
+
+    def fork(self, *, keep: bool = True) -> Matrices:
+        """A copy that may `keep` the present matrices, and keeps any new ones to itself."""
+        twin = copy.copy(self)
+        twin._kept = [matrix.fork() for matrix in self._kept if keep]
+        return twin
+
+    def _add(self, t: float, y: Array) -> NewtonMatrix:
+        # The old factors go first, to make room.
+        step, kept = self._step, self._kept
+        kept = [m for m in kept if m.t != t and 0 < (m.t - step.start) / step.h <= 1 + 1e-9]
+        self._kept = kept[max(len(kept) + 1 - self._most, 0) :]
+        matrix = NewtonMatrix(self.algebra, t, y)
+        entries = matrix.jacobian.data if sparse.issparse(matrix.jacobian) else matrix.jacobian
+        if self.algebra.problem.jac is not None and isinstance(entries, np.ndarray) and np.isnan(entries).any():
+            assert self.part is not None
+            if np.isfinite(self.part.f(t, y)).all():
+                self._do_without("jac", t, matrix.jacobian)
+                return self._add(t, y)
+        self._kept.append(matrix)
+        return matrix
+
+    def note_krylov_failure(self, t: float) -> None:
+        """Adaptive steps would shrink for ever under a preconditioner that does not work."""
+        self.algebra.counts["Krylov failures"] += 1
+        patience = KRYLOV_FAILURES if self._scattered.size > sizes.MOST_DENSE else 1
+        is_hopeless = self._negligible is not None and self.algebra.counts["Krylov failures"] >= patience
+        if is_hopeless and self.algebra.problem.preconditioner:
+            self._do_without("preconditioner", t, None)
+
+    def is_final(self, matrix: NewtonMatrix, t: float, y: Array) -> bool:
+        """Whether a new matrix at (t, y) could be no better."""
+        return self._is_exact() or (matrix.is_renewed and matrix.is_at(t, y))
+
+    def _is_exact(self) -> bool:
+        """Whether we factorise a constant Jacobian that `Part.verify` finds to be the function's own."""
+        is_ours = self.algebra.is_constant and not self.algebra.problem.preconditioner
+        return self.part is None or (self.part.derivative_method == "product" and is_ours)
+
+    def renew(self, equations: Equations, y: Array) -> NewtonMatrix:
+        """A new matrix at the state y. What the user supplied for it is given up if it proves wrong."""
+        while True:
+            matrix = self._kept[0] if self._kept and self.algebra.is_constant else self._add(equations.t, y)
+            matrix.t, matrix.y, matrix.is_renewed = equations.t, y.copy(), True
+            aid = next((name for name in AIDS if getattr(self.algebra.problem, name) is not None), None)
+            if aid is None or self._is_exact() or not self._misleads(matrix, equations, y):
+                return matrix
+            self._do_without(aid, matrix.t, matrix.jacobian)
+
+    def _misleads(self, matrix: NewtonMatrix, equations: Equations, y: Array) -> bool:
+        """One under which Newton diverges only shortens the steps, so it stays where a dense one would cost more."""
+        ratio, is_stuck = self._worst_mode(matrix, equations, y)
+        return is_stuck or (ratio > 1 and y.size <= sizes.MOST_DENSE)
+
+    def _do_without(self, aid: str, t: float, jacobian: Any) -> None:
+        assert self.part is not None
+        warnings.warn(
+            f"{aid} does not fit implicit at t={t:g}. The run goes on without it, which may be much slower.",
+            RuntimeWarning,
+            stacklevel=1,
+        )
+        problem = copy.copy(self.algebra.problem)
+        vars(problem)[aid] = None
+        if aid == "jac" and sparse.issparse(jacobian) and problem.jac_sparsity is None:
+            vars(problem)["jac_sparsity"] = (jacobian != 0) + sparse.eye_array(problem.y0.size)
+        estimate = Jacobian(problem, self.part, self._negligible)
+        self.algebra.successor = LinearAlgebra(problem, estimate, self.algebra.counts)
+        self._follow()
+
+    def _follow(self) -> None:
+        """What one copy has given up, all do without."""
+        while self.algebra.successor:
+            self.algebra, self._kept = self.algebra.successor, []
+
+    def hides_error(self, matrix: NewtonMatrix, equations: Equations, y: Array) -> bool:
+        """Whether a small update at the state y could go with a large error."""
+        if equations.t in matrix.tried or self.is_final(matrix, equations.t, y):
+            return False
+        is_stuck = self._worst_mode(matrix, equations, y)[1]
+        if not is_stuck:
+            matrix.tried.add(equations.t)
+        return is_stuck
+
+    def drift(self, matrix: NewtonMatrix, equations: Equations, y: Array, v: Array) -> float:
+        """The share of an error `v` that an iteration leaves because the matrix is not the Jacobian's at y."""
+        size = typical_size(y)
+        if not 0 < (length := np.abs(v / size).max()) < math.inf:
+            return math.inf
+        v = v / size / length
+        left = self._left(matrix, equations, y, size, self._value(equations.t, y), v)
+        return float(np.linalg.norm(left) / np.linalg.norm(v))
+
+    def _worst_mode(self, matrix: NewtonMatrix, equations: Equations, y: Array) -> tuple[float, bool]:
+        """By power iteration: the share of the slowest error that an iteration leaves, and whether it barely moves."""
+        size, value = typical_size(np.maximum(np.abs(y), np.abs(equations.base))), self._value(equations.t, y)
+        v, length, ratios = self._scattered, 1.0, []
+        for _ in range(POWERS):
+            left = self._left(matrix, equations, y, size, value, v)
+            before, after = np.linalg.norm(v), np.linalg.norm(left)
+            if not 0.01 < length * after < math.inf:  # Each mode began with a length of about 1.
+                return 0.0, False
+            if np.linalg.norm(left - v) < 0.2 * before:
+                return 1.0, True
+            largest = np.abs(left).max()
+            v, length = left / largest, length * largest
+            ratios.append(after / before)
+        return float(np.exp(np.log(ratios[POWERS // 2 :]).mean())), False
+
+    def _value(self, t: float, y: Array) -> Array | None:
+        assert self.part is not None
+        return None if self.part.derivative_method == "complex step" else self.part.f(t, y)
+
+    def _left(
+        self, matrix: NewtonMatrix, equations: Equations, y: Array, size: Array, value: Array | None, v: Array
+    ) -> Array:
+        """What an iteration leaves of the error v, both in units of `size`."""
+        assert self.part is not None
+        product = self.terms.unmass(self.part.jacobian_product(equations.t, y, value, v * size))
+        if not np.isfinite(product).all():
+            return np.zeros_like(v)
+        return v - equations.inverse(matrix)(equations.image(v * size, product))[equations.row] / size

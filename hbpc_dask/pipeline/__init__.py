@@ -1,1 +1,0 @@
-"""Who computes which block, and when: layout, the three grains, step control and recovery."""

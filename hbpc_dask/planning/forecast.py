@@ -1,0 +1,129 @@
+"""Forecasting a run's wall time and memory for several numbers of workers, with the grain that `solve` would take."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from hbpc_dask.planning.costs import Costs, Stopwatch, Work, lane_seconds, quick_timing, serial_seconds
+from hbpc_dask.planning.grain import automatic_plan
+from hbpc_dask.planning.trial_run import MakeJob, TrialRun, trial_run
+from hbpc_dask.stepping.job import Job
+
+TRIAL_RUN_SECONDS = 10.0
+DASK_BYTES = 40e6
+"""What a worker holds beyond a plain Python process."""
+WORTHWHILE = 1.1
+"""More workers help if they make a run at least this much faster."""
+
+
+class Outlook(NamedTuple):
+    """What ``grain="auto"`` would do with so many workers."""
+
+    workers: int
+    grain: str
+    seconds: float
+    memory: float
+    """The bytes of all processes, without the output."""
+
+
+class Cheaper(NamedTuple):
+    """The fewest corrections that give the same order, in one process."""
+
+    k_max: int
+    order: int
+    seconds: float
+
+
+@dataclasses.dataclass(frozen=True)
+class Forecast:
+    job: Job
+    backend_reason: str
+    trial_run: TrialRun
+    on_cluster: list[Outlook]
+    """With a running cluster that has a core for each worker."""
+    embedded: list[Outlook]
+    """With workers that the run starts on this machine."""
+    cheaper: Cheaper | None
+
+    @property
+    def serial_seconds(self) -> float:
+        return serial_seconds(self.trial_run.costs)
+
+    @property
+    def forced_seconds(self) -> float:
+        """With ``grain="lane"`` on the largest cluster."""
+        return lane_seconds(self.job, self.trial_run.costs, self.on_cluster[-1].workers, embedded=False)
+
+    @property
+    def best(self) -> Outlook | None:
+        """The fewest workers of a cluster that come near the shortest time; None if none beat one process."""
+        shortest = min(outlook.seconds for outlook in self.on_cluster)
+        if self.serial_seconds < WORTHWHILE * shortest:
+            return None
+        return next(o for o in self.on_cluster if o.grain == "lane" and o.seconds < WORTHWHILE * shortest)
+
+
+def forecast_job(job: Job, backend_reason: str, seconds: float, make_job: MakeJob) -> Forecast:
+    """Time parts of `job` for about `seconds`, and forecast the whole."""
+    quick_timing(job)  # This loads and compiles what only a process's first run pays for.
+    timed = trial_run(job, seconds if job.trace is None else seconds / 4, make_job)
+    outlook = functools.partial(_outlook, job, timed, functools.cache(lambda: _time_to_choose(job)))
+    counts = _worker_counts(job.coupling.useful_workers(job.k_max))
+    return Forecast(
+        job,
+        backend_reason,
+        timed,
+        [outlook(count, embedded=False) for count in counts],
+        [outlook(count, embedded=True) for count in counts],
+        _cheaper(job, timed.costs, seconds / 4),
+    )
+
+
+def _worker_counts(useful: int) -> list[int]:
+    """From all that can be used down to one, with lanes twice as long each time."""
+    return sorted({math.ceil(useful / 2**halvings) for halvings in range(useful.bit_length() + 1)})
+
+
+def _time_to_choose(job: Job) -> tuple[Costs, float]:
+    watch = Stopwatch()
+    return quick_timing(job), watch.seconds()
+
+
+def _outlook(
+    job: Job, timed: TrialRun, quickly_timed: Callable[[], tuple[Costs, float]], workers: int, *, embedded: bool
+) -> Outlook:
+    choosing = 0.0
+
+    def costs(job: Job) -> Costs:
+        nonlocal choosing
+        seen, choosing = quickly_timed()
+        return seen
+
+    # The grain comes from solve's own rule and its own short look, even where the trial run knows better.
+    plan = automatic_plan(job, workers, embedded=embedded, time_blocks=costs)
+    if not plan.on_cluster:
+        return Outlook(workers, plan.grain, choosing + serial_seconds(timed.costs), timed.memory)
+    lanes = workers if plan.grain == "lane" else 1
+    seconds = choosing + lane_seconds(job, timed.costs, lanes, embedded=embedded)
+    return Outlook(workers, plan.grain, seconds, (lanes + 1) * (timed.memory + DASK_BYTES))
+
+
+def _cheaper(job: Job, costs: Costs, seconds: float) -> Cheaper | None:
+    def order(k_max: int) -> int:
+        return job.coupling.level_order(k_max, k_max, job.method.order)
+
+    k_max = next((k for k in range(job.adaptive, job.k_max) if order(k) == order(job.k_max)), None)
+    if k_max is None or job.method.k_max == "auto":
+        return None
+    if job.trace is None:
+        first, later = (Work(work.levels[: k_max + 1]) for work in (costs.first, costs.later))
+        return Cheaper(k_max, order(k_max), serial_seconds(costs._replace(first=first, later=later)))
+    try:  # Compiled levels run side by side in one vector, so their times do not add up.
+        fewer = trial_run(dataclasses.replace(job, method=dataclasses.replace(job.method, k_max=k_max)), seconds)
+    except Exception:  # A method that fails is no rival.
+        return None
+    return Cheaper(k_max, order(k_max), serial_seconds(fewer.costs))

@@ -1,0 +1,1 @@
+"""The time loop of the compiled backend, with the wavefront in SIMD slots."""

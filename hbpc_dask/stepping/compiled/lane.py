@@ -1,0 +1,225 @@
+"""Python's side of the compiled wavefront: it lays out the levels, runs windows and records their steps."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+import time
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from hbpc_dask.core.checks import Array
+from hbpc_dask.core.machine import cores
+from hbpc_dask.kernels.compiled.comparison import Mismatch
+from hbpc_dask.kernels.compiled.kernel import BLOCKS, CompiledKernel
+from hbpc_dask.kernels.compiled.workspace import Blueprint, address
+from hbpc_dask.kernels.failure import Failure
+from hbpc_dask.kernels.protocol import NO_CONVERGENCE, NOT_FINITE, is_bare
+from hbpc_dask.method import control
+from hbpc_dask.method.coupling import COUPLINGS, Coupling
+from hbpc_dask.method.error_test import RETRY, decision
+from hbpc_dask.method.options import HBPC, top_level
+from hbpc_dask.method.point import ROWS, Y
+from hbpc_dask.output.recorder import Accepted, Recorder
+from hbpc_dask.stepping.blocks import SETTLED
+from hbpc_dask.stepping.compiled.state import DIVERGED, INEXACT, INFINITE, NO_FAILURE, TIMES, WAVEFRONT
+from hbpc_dask.stepping.compiled.threads import ThreadGroup
+from hbpc_dask.stepping.job import Job, RestartState
+from hbpc_dask.stepping.stepper import TOO_INEXACT, Stepper, shorter_step_may_mend
+from hbpc_dask.stepping.watch import Effort
+from hbpc_dask.stepping.windows import LaneOutcome
+from hbpc_dask.tracing.entry import entry
+
+LOOP = "hbpc_dask.stepping.compiled.loop"
+
+BUFFER_BYTES = 1 << 22
+MAX_BLOCKS_A_CALL = 1 << 18
+"""Python sees Ctrl-C only between calls."""
+
+CRAWLING_REJECTIONS = 100
+CRAWLS = "its trace or the exact derivatives keep failing at t={:g}"
+
+_REASONS = {DIVERGED: NO_CONVERGENCE, INFINITE: NOT_FINITE, INEXACT: TOO_INEXACT}
+_NO_BLOCKS = np.zeros((0, 5))
+
+
+class Arrangement(NamedTuple):
+    """Which level is in which phase and slot, and where it finds its base."""
+
+    depth: int
+    groups: int
+    places: Array
+    slots: Array
+    """Both for each level. A place is a phase of a group."""
+    tables: dict[str, Array]
+
+
+def arrange(coupling: Coupling, k_max: int, width: int) -> Arrangement:
+    depth = max(coupling.levels_per_worker(k_max), min(2, k_max + 1))
+    groups = k_max // depth // width + 1
+    slot, phase = np.divmod(np.arange(k_max + 1), depth)
+    places = phase * groups + slot // width
+    tables = {
+        name: np.zeros(depth * groups, np.int64) for name in ("present", "own_base", "source_phase", "source_above")
+    }
+    for level in range(k_max + 1):
+        source, bit = coupling.source(level, k_max), 1 << slot[level] % width
+        tables["present"][places[level]] |= bit
+        if source == level:
+            tables["own_base"][places[level]] |= bit
+        else:
+            tables["source_phase"][phase[level]] = phase[source]
+            tables["source_above"][phase[level]] = slot[source] > slot[level]
+    return Arrangement(depth, groups, places, slot % width, tables)
+
+
+@functools.lru_cache(maxsize=16)
+def _blueprint(method: HBPC, n: int, width: int, adaptive: bool, keep_levels: bool) -> tuple[Blueprint, Arrangement]:
+    k_max, s = top_level(method), method.order // 2
+    arranged = depth, groups, _, _, tables = arrange(COUPLINGS[method.coupling], k_max, width)
+    shapes: dict[str, tuple[int, ...]] = {
+        "points": (groups, s, ROWS, n, width),
+        "times": (groups, TIMES, width),
+        "before": (n, width),
+        "ends": (depth * groups + 1, ROWS, n, width),
+        "iterations": (depth * groups, width),
+        "active": (groups,),
+        "atol": (n,),
+    }
+    output = {"out_times": (3,), "out_tries": (3,), "out_points": (s, ROWS, n)}
+    output |= {"out_trails": (k_max + 1, n)} if keep_levels else {}
+    rows = min(BUFFER_BYTES // (8 * sum(map(math.prod, output.values()))), MAX_BLOCKS_A_CALL // (k_max + 1))
+    shapes |= {name: (max(rows, 1), *shape) for name, shape in output.items()}
+    values = {
+        "kernel": entry(BLOCKS).address,
+        "groups": groups,
+        "last_group": groups,
+        "depth": depth,
+        "k_max": k_max,
+        "adaptive": adaptive,
+        "settles": method.k_max == "auto",
+        "settled": SETTLED,
+    }
+    return Blueprint(WAVEFRONT, shapes, values, tables), arranged
+
+
+class CompiledLane:
+    """A `Runner` for all levels."""
+
+    def __init__(self, job: Job, restart: RestartState) -> None:
+        assert job.trace is not None
+        self.job, self.stepper = job, Stepper(restart.control)
+        self.progress = restart.progress.copy()
+        self.recorder = Recorder(job, self.progress)
+        self._kernel = kernel = cast(CompiledKernel, job.kernel())
+        self._loop = entry(LOOP)
+        self._blueprint, self._arranged = _blueprint(
+            job.method, job.size, kernel.width, job.adaptive, job.request.keep_levels
+        )
+        self._memory = memory = self._blueprint.take()
+        self._struct = struct = memory.struct
+        self._ends, self._iterations = memory.arrays["ends"], memory.arrays["iterations"]
+        memory.arrays["atol"][:], struct["rtol"] = job.tolerance.atol, job.tolerance.rtol
+        struct["workspace"], struct["control"] = kernel.address, address(self.stepper.control)
+        struct["breakpoints"] = address(job.breakpoints)
+        self._times, self._tries, self._points = (memory.arrays[f"out_{name}"] for name in ("times", "tries", "points"))
+        self._trails = memory.arrays.get("out_trails")
+        self._load(restart)
+        self._threads, self._taken_back = None, 0
+        most = 1 if job.adaptive else min(job.threads or math.inf, self._arranged.groups)
+        if most > 1 and (threads := int(min(most, cores()))) > 1:
+            kernels = [CompiledKernel(job.trace, job.method, job.accuracy) for _ in range(threads)]
+            self._threads = ThreadGroup(self._loop, memory, kernels, self.stepper.control)
+
+    def __del__(self) -> None:
+        if hasattr(self, "_memory"):
+            self._blueprint.give_back(self._memory)
+
+    def _load(self, restart: RestartState) -> None:
+        if restart.progress.n_steps:
+            for place, slot, end in zip(self._arranged.places, self._arranged.slots, restart.ends, strict=True):
+                self._ends[place, ..., slot] = (
+                    self._kernel.point(restart.progress.t, end[Y], 0.0) if is_bare(end) else end
+                )
+        else:
+            self._ends[:] = self._kernel.point_in_every_slot(restart.progress.t, restart.progress.y)
+
+    def run(self, tries: int, seconds: float = math.inf) -> LaneOutcome:
+        started, first, logs = time.time(), self.progress.n_steps, []
+        self._iterations.fill(0.0)
+        while tries and not self.progress.over and time.time() - started <= seconds:
+            # Start with short calls if steps may be wasted, as past a terminal event, or threads are yet to be tried.
+            growing = max(32, 4 * self.job.k_max, self.progress.n_steps - self._taken_back)
+            short = self.job.request.events or self._threads or self._taken_back
+            batch = min(tries, len(self._times), growing if short else tries)
+            logs.append(self._call(batch))
+            tries -= batch
+        ended, (_, _, places, slots, _) = time.time(), self._arranged
+        counts = self._iterations[places, slots]
+        shares, iterations = (ended - started) / max(sum(counts.tolist()), 1) * counts, counts.astype(np.int64)
+        steps = range(first, self.progress.n_steps)
+        effort = Effort(range(len(places)), steps, started, ended, 0.0, shares, iterations, _NO_BLOCKS)
+        outcome = LaneOutcome(effort, self._ends[places, ..., slots], self.stepper.copy(), self.progress.copy())
+        outcome.chunk = self.recorder.take()
+        outcome.tries = (logs[0] if len(logs) == 1 else np.concatenate(logs)) if self.job.adaptive and logs else None
+        return outcome
+
+    def _call(self, tries: int) -> Array:
+        struct, progress = self._struct, self.progress
+        struct["tries_left"], struct["first_number"] = tries, progress.n_steps
+        struct["accepted"] = struct["tested"] = struct["rejected"] = 0
+        alone = functools.partial(self._loop.call, self._memory.address, 0)
+        if self._threads and self.job.n_steps:
+            self._threads.call(min(tries, self.job.n_steps - progress.n_steps) + self.job.k_max // 2, alone)
+        else:
+            alone()
+        self._kernel.use_own_memory()
+        progress.last_level, log = int(struct["last_level"]), self._tries[: struct["tested"]].copy()
+        first = progress.n_steps
+        if unkept := self._keep(0, int(struct["accepted"])):
+            log = self._take_back(progress.n_steps - first, unkept, log)
+        elif struct["failure"] and not progress.over:
+            place = float(struct["failed_start"]), int(struct["failed_number"]), int(struct["failed_level"])
+            progress.failure = Failure(_REASONS[struct["failure"]], *place, hopeless=self.job.adaptive)
+        progress.n_rejected += int(struct["rejected"])
+        if not progress.over and self._crawls(log):
+            progress.failure = Failure.caught(Mismatch(CRAWLS.format(progress.t)), progress.t, progress.n_steps, 0)
+        return log
+
+    def _crawls(self, log: Array) -> bool:
+        """Whether steps keep failing outright and get nowhere, as where an exact derivative is infinite."""
+        rejected = int(self._struct["rejected"])
+        if rejected < max(CRAWLING_REJECTIONS, 0.1 * len(log)) or self._struct["error"] < math.inf:
+            return False
+        return abs(self.progress.t - log[0, 0]) < 1e-3 * abs(self.job.problem.t_span[1] - self.progress.t)
+
+    def _keep(self, first: int, last: int) -> Exception | None:
+        """Record these steps. If one of them makes that fail, record those before it, and return why."""
+        if first == last or self.progress.over:
+            return None
+        trails = None if self._trails is None else self._trails[first:last]
+        try:
+            self.recorder.record(Accepted(self._times[first:last], self._points[first:last], trails), self._kernel)
+        except Exception as error:
+            if last - first == 1 or isinstance(error, Mismatch):
+                return error
+            return self._keep(first, (first + last) // 2) or self._keep((first + last) // 2, last)
+        return None
+
+    def _take_back(self, row: int, why: Exception, log: Array) -> Array:
+        """Reject the step in `row`, which could not be recorded, or else end the run. Returns the tries up to it."""
+        progress, (start, h, _) = self.progress, self._times[row].tolist()
+        failure = Failure.caught(why, start, progress.n_steps, self.job.k_max)
+        if not (self.job.adaptive and shorter_step_may_mend(why)):
+            progress.failure = failure
+            return log
+        log = log[: np.flatnonzero(log[:, 2])[row] + 1]
+        log[-1, 2] = 0
+        self._struct["failure"], self._struct["rejected"] = NO_FAILURE, len(log) - row
+        if decision(math.inf, True, start, h) != RETRY:
+            progress.failure = dataclasses.replace(failure, hopeless=True)
+        control.reject(self.stepper.control, progress.n_steps, start, h, math.inf)
+        self._ends[:], self._taken_back = self._points[row, 0, ..., None], progress.n_steps + 1
+        return log

@@ -1,0 +1,283 @@
+"""The compiled loop over ticks, with step control inside it."""
+
+from __future__ import annotations
+
+import math
+import types
+
+from numba.extending import register_jitable
+
+from hbpc_dask.kernels.compiled.blocks import workspace_at
+from hbpc_dask.kernels.compiled.packs import (
+    WIDTH,
+    Pack,
+    Packs,
+    Slots,
+    Struct,
+    acquire,
+    address_of,
+    call_entry,
+    floats_at,
+    inline,
+    integers_at,
+    jit,
+    larger,
+    packs_at,
+    release,
+    shifted_down,
+    shifted_up,
+    slot_of,
+    spread,
+    struct_reader,
+    where,
+)
+from hbpc_dask.kernels.compiled.workspace import BLOCK, ESTIMATE
+from hbpc_dask.method import control, error_test
+from hbpc_dask.stepping.compiled.handover import ACTIVE, await_ticks, read_slot, write_slot
+from hbpc_dask.stepping.compiled.state import DIVERGED, INEXACT, INFINITE, NO_FAILURE, NUMBER, TIMES, WAVEFRONT
+
+wavefront_at = struct_reader(WAVEFRONT)
+for _function in (vars(control) | vars(error_test)).values():
+    if isinstance(_function, types.FunctionType):
+        register_jitable(error_model="numpy", _nrt=False, forceinline=_function is error_test.in_tolerances)(_function)
+
+
+def entry(address: int, task: int) -> int:
+    """Run a window, until its tries are used up and the pipeline is empty."""
+    v = wavefront_at(address)
+    w = workspace_at(v.workspace)
+    while True:
+        if v.ticks:  # One of several threads, which all do the same number of ticks.
+            if v.failure:
+                release(v.called_off, 1)
+            if v.tick == v.ticks or acquire(v.called_off):
+                return 0
+        if _hand_up(v, w) or v.ticks:
+            _tick(v, w)
+        elif (
+            v.failure and error_test.decision(v.error, v.adaptive != 0, v.failed_start, v.failed_h) == error_test.RETRY
+        ):
+            _restart(v, w)
+        else:
+            return 0
+
+
+@inline
+def _hand_up(v: Struct, w: Struct) -> Slots:
+    """Move every step up one slot, and start a new one in slot 0. Returns whether any slot has work."""
+    length, active, c = 5 * w.n * w.s, integers_at(v.active), floats_at(v.control)
+    busy = 0
+    for g in range(v.last_group - 1, v.first_group - 1, -1):
+        points, times = packs_at(v.points) + g * length, packs_at(v.times) + g * TIMES
+        lower_points, lower_times, lower_active = points, times, 0
+        if g:
+            lower_points, lower_times, lower_active = points + -length, times + -TIMES, active[g - 1]
+        if g == v.first_group and v.from_below:
+            await_ticks(v, v.from_below, v.tick)
+            read_slot(v.from_below, 0, lower_times, TIMES)
+            read_slot(v.from_below, TIMES, lower_points, length)
+            lower_active = acquire(v.from_below + ACTIVE)
+        active[g] = (active[g] << 1 | lower_active >> (WIDTH - 1)) & integers_at(v.present)[g]
+        busy |= active[g]
+        if active[g]:
+            _shift(points, lower_points, length)
+            _shift(times, lower_times, TIMES)
+    breakpoints = floats_at(v.breakpoints)
+    if v.tries_left and not v.failure and control.next_step(c, breakpoints):
+        v.tries_left -= 1
+        times = packs_at(v.times)
+        for i in range(3):
+            times[i] = where(1, c[control.START + i], times[i])
+        times[3] = where(1, control.inside(c, breakpoints, c[control.START], c[control.H]), times[3])
+        times[4] = where(1, control.inside(c, breakpoints, c[control.END], -c[control.H]), times[4])
+        times[NUMBER] = where(1, c[control.INDEX] - 1, times[NUMBER])
+        busy = active[0] = active[0] | 1
+    return busy
+
+
+@inline
+def _shift(packs: Packs, lower: Packs, count: int) -> None:
+    for i in range(count):
+        packs[i] = shifted_up(lower[i], packs[i])
+
+
+@inline
+def _tick(v: Struct, w: Struct) -> None:
+    ends, row = packs_at(v.ends), 5 * w.n
+    for phase in range(v.depth):
+        for g in range(v.first_group, v.last_group):
+            if v.from_above and phase == 1 and g == v.last_group - 1:
+                await_ticks(v, v.from_above, v.tick + 1)
+                read_slot(v.from_above, 0, ends + (g + 1) * row, row)
+            slots = integers_at(v.active)[g] & integers_at(v.present)[phase * v.groups + g]
+            if slots:
+                _blocks(v, w, phase, g, slots)
+            if v.to_below and phase == 0 and g == v.first_group:
+                write_slot(v.to_below, 0, ends + g * row, row, 0)
+                release(v.to_below, v.tick + 1)
+    v.tick += 1
+    if v.to_above:
+        g, length = v.last_group - 1, row * w.s
+        write_slot(v.to_above, 0, packs_at(v.times) + g * TIMES, TIMES, WIDTH - 1)
+        write_slot(v.to_above, TIMES, packs_at(v.points) + g * length, length, WIDTH - 1)
+        release(v.to_above + ACTIVE, integers_at(v.active)[g])
+        release(v.to_above, v.tick)
+
+
+@inline
+def _blocks(v: Struct, w: Struct, phase: int, g: int, slots: Slots) -> None:
+    """One phase of one group."""
+    n, place = w.n, phase * v.groups + g
+    points, times = packs_at(v.points) + g * 5 * n * w.s, packs_at(v.times) + g * TIMES
+    last, ends = points + 5 * n * (w.s - 1), packs_at(v.ends) + place * 5 * n
+    top = v.k_max // v.depth - g * WIDTH
+    is_top = v.k_max % v.depth == phase and 0 <= top < WIDTH
+    first_level = g * WIDTH * v.depth + phase
+    measured = v.settles or (v.adaptive and (is_top or first_level == 1))
+
+    _gather_bases(v, w, phase, g, ends)
+    before = packs_at(v.before)
+    if measured:
+        for i in range(n):
+            before[i] = last[2 * n + i] - points[2 * n + i]
+    w.points, w.times = address_of(points), address_of(times)
+    w.iterations, w.predictors, w.active = address_of(packs_at(v.iterations) + place), place == 0, slots
+    failed = call_entry(v.kernel, v.workspace, BLOCK)
+    if failed:
+        slot = WIDTH - 1
+        while not failed >> slot & 1:  # The highest slot has the earliest step.
+            slot -= 1
+        _abandon(
+            v,
+            g,
+            slot,
+            first_level + slot * v.depth,
+            INFINITE if w.infinite >> slot & 1 else DIVERGED,
+            math.inf,
+        )
+        slots &= integers_at(v.active)[g]
+
+    change = spread(0.0)
+    if measured:
+        for i in range(n):
+            before[i] -= last[2 * n + i] - points[2 * n + i]
+        change = _mean_square(v, n, before, points, last)
+        if v.adaptive and first_level == 1 and slots & 1:
+            control.note_indicator(floats_at(v.control), int(slot_of(times[NUMBER], 0)), math.sqrt(slot_of(change, 0)))
+    if v.out_trails:
+        _keep_levels(v, n, last, times, first_level, slots)
+    settled = v.settles and phase > 0 and slot_of(change, 0) <= v.settled * v.settled
+    if (is_top or settled) and slots >> top & 1:
+        if not _test_step(v, w, g, top, points, slot_of(change, top)):
+            return
+        v.last_level = first_level + top * v.depth
+        if settled:
+            integers_at(v.active)[0] = 0
+            _store(packs_at(v.ends) + v.k_max * 5 * n, last, 5 * n, slots)
+    _store(ends, last, 5 * n, slots)
+
+
+@inline
+def _store(target: Packs, source: Packs, count: int, slots: Slots) -> None:
+    for i in range(count):
+        target[i] = where(slots, source[i], target[i])
+
+
+@inline
+def _gather_bases(v: Struct, w: Struct, phase: int, g: int, own: Packs) -> None:
+    length, base, mine = 5 * w.n, packs_at(w.base), integers_at(v.own_base)[phase * v.groups + g]
+    source = packs_at(v.ends) + (integers_at(v.source_phase)[phase] * v.groups + g) * length
+    if integers_at(v.source_above)[phase]:
+        for i in range(length):
+            base[i] = where(mine, own[i], shifted_down(source[i], source[length + i]))
+    else:
+        for i in range(length):
+            base[i] = where(mine, own[i], source[i])
+
+
+@inline
+def _mean_square(v: Struct, n: int, error: Packs, first: Packs, last: Packs) -> Pack:
+    total = spread(0.0)
+    for i in range(n):
+        size = larger(abs(first[2 * n + i]), abs(last[2 * n + i]))
+        scaled = error_test.in_tolerances(error[i], size, v.rtol, floats_at(v.atol)[i])
+        total += scaled * scaled
+    return total / n
+
+
+@jit
+def _keep_levels(v: Struct, n: int, last: Packs, times: Packs, first_level: int, slots: Slots) -> None:
+    for slot in range(WIDTH):
+        if slots >> slot & 1:
+            row = (int(slot_of(times[NUMBER], slot)) - v.first_number) * (v.k_max + 1) + first_level + slot * v.depth
+            for i in range(n):
+                floats_at(v.out_trails)[row * n + i] = slot_of(last[2 * n + i], slot)
+
+
+@jit
+def _test_step(v: Struct, w: Struct, g: int, slot: int, points: Packs, change: float) -> bool:
+    """Accept the top level's block and write it out, or reject it."""
+    n, s, times = w.n, w.s, packs_at(v.times) + g * TIMES
+    if v.adaptive:
+        h, w.slot = times[1], slot
+        count = call_entry(v.kernel, v.workspace, ESTIMATE)
+        error = error_test.step_error(
+            math.sqrt(change),
+            _estimate(v, w, points, slot, 0),
+            _estimate(v, w, points, slot, 1),
+            _estimate(v, w, points, slot, 2),
+            _estimate(v, w, points, slot, 3) if count > 3 else 0.0,
+        )
+        if error_test.decision(error, True, slot_of(times[0], slot), slot_of(h, slot)) != error_test.ACCEPT:
+            _abandon(v, g, slot, v.k_max, INEXACT, error)
+            return False
+        control.accept(floats_at(v.control), int(slot_of(times[NUMBER], slot)), error)
+        _log_try(v, slot_of(times[0], slot), slot_of(h, slot), 1.0)
+    length, row = 5 * n * s, v.accepted
+    source, target = floats_at(address_of(points)), floats_at(v.out_points)
+    for i in range(length):
+        target[row * length + i] = source[i * WIDTH + slot]
+    for i in range(3):
+        floats_at(v.out_times)[3 * row + i] = slot_of(times[i], slot)
+    v.accepted += 1
+    return True
+
+
+@jit
+def _estimate(v: Struct, w: Struct, points: Packs, slot: int, row: int) -> float:
+    n = w.n
+    square = _mean_square(v, n, packs_at(w.estimates) + 2 * n * row, points, points + 5 * n * (w.s - 1))
+    return math.sqrt(slot_of(square, slot))
+
+
+@jit
+def _log_try(v: Struct, start: float, h: float, accepted: float) -> None:
+    tries, row = floats_at(v.out_tries), 3 * v.tested
+    tries[row], tries[row + 1], tries[row + 2] = start, h, accepted
+    v.tested += 1
+
+
+@jit
+def _abandon(v: Struct, g: int, slot: int, level: int, why: int, error: float) -> None:
+    """Give up a slot's step and all later ones. The earlier steps, in the slots above, go on."""
+    times, active = packs_at(v.times) + g * TIMES, integers_at(v.active)
+    v.failure, v.failed_level, v.failed_number, v.error = why, level, int(slot_of(times[NUMBER], slot)), error
+    v.failed_start, v.failed_h = slot_of(times[0], slot), slot_of(times[1], slot)
+    active[g] &= -1 << (slot + 1)
+    for lower in range(g):
+        active[lower] = 0
+
+
+@jit
+def _restart(v: Struct, w: Struct) -> None:
+    """Start every level from the last accepted state, with a smaller step."""
+    control.reject(floats_at(v.control), v.failed_number, v.failed_start, v.failed_h, v.error)
+    _log_try(v, v.failed_start, v.failed_h, 0.0)
+    v.failure = NO_FAILURE
+    v.rejected += 1
+    length, top, ends = 5 * w.n, v.k_max // v.depth, packs_at(v.ends)
+    accepted = ends + (v.k_max % v.depth * v.groups + top // WIDTH) * length
+    for i in range(length):
+        value = slot_of(accepted[i], top % WIDTH)
+        for place in range(v.depth * v.groups):
+            ends[place * length + i] = value

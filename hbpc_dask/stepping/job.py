@@ -1,0 +1,107 @@
+"""What a run is to do, and the state from which it can go on."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+from hbpc_dask.core.checks import Array
+from hbpc_dask.core.problem import Problem
+from hbpc_dask.kernels.protocol import Accuracy, Kernel, as_real, bare_point, repeated
+from hbpc_dask.method.coupling import COUPLINGS, Coupling
+from hbpc_dask.method.error_test import Tolerance
+from hbpc_dask.method.options import HBPC, CoupledStep, top_level
+from hbpc_dask.method.point import ROWS, Y
+from hbpc_dask.output.request import Progress, Request
+from hbpc_dask.tracing.trace import Trace
+
+
+@dataclasses.dataclass(eq=False)
+class Job:
+    """All that any process needs to compute any block of a run."""
+
+    problem: Problem
+    method: HBPC
+    accuracy: Accuracy
+    tolerance: Tolerance
+    """With fixed steps, only what k_max="auto" corrects down to."""
+    n_steps: int | None
+    """None if the steps are adaptive."""
+    control: Array
+    breakpoints: Array
+    """As method/control.py reads them."""
+    request: Request
+    trace: Trace | None
+    """None for the numpy backend."""
+    threads: int | None = None
+    """The most that one process may use; by default as many as pay."""
+    comparisons: int = 0
+    """At how many steps of each window the trace is compared with the functions."""
+    traced_events: tuple[Callable[[Array, Array], Array] | None, ...] = ()
+    """With a trace: each event function for many states at once, if it can be traced too."""
+    spare: list[Kernel] = dataclasses.field(default_factory=list, init=False)
+    """A kernel that has computed no block yet, for the next who asks. It stays in this process."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"spare": []}
+
+    @property
+    def adaptive(self) -> bool:
+        return self.n_steps is None
+
+    @property
+    def k_max(self) -> int:
+        return top_level(self.method)
+
+    @property
+    def coupling(self) -> Coupling:
+        return COUPLINGS[self.method.coupling]
+
+    @property
+    def size(self) -> int:
+        """The number of real unknowns."""
+        return self.accuracy.atol.size
+
+    @property
+    def block_bytes(self) -> int:
+        return 8 * self.size * ROWS * (self.method.order // 2)
+
+    def source(self, level: int) -> int:
+        return self.coupling.source(level, self.k_max)
+
+    def kernel(self) -> Kernel:
+        if self.spare:
+            with contextlib.suppress(IndexError):  # Another thread may be quicker.
+                return self.spare.pop()
+        if self.trace is not None:
+            from hbpc_dask.kernels.compiled.kernel import CompiledKernel
+
+            return CompiledKernel(self.trace, self.method, self.accuracy)
+        if isinstance(self.method, CoupledStep):
+            from hbpc_dask.kernels.numpy.limit import LimitKernel
+
+            return LimitKernel(self.problem, self.method, self.accuracy, self.breakpoints[1::2])
+        from hbpc_dask.kernels.numpy.kernel import NumpyKernel
+
+        return NumpyKernel(self.problem, self.method, self.accuracy, self.breakpoints[1::2])
+
+    def start(self) -> RestartState:
+        y0, (t0, t_end) = as_real(self.problem.y0), self.problem.t_span
+        progress = Progress(t0, y0, event_counts=(0,) * len(self.request.events or ()), finished=t0 == t_end)
+        return RestartState(repeated(bare_point(y0), self.k_max + 1), self.control, progress)
+
+
+@dataclasses.dataclass
+class RestartState:
+    """The state between two windows, from which a run can go on with any grain and any workers."""
+
+    ends: Array
+    """Each level's last point."""
+    control: Array
+    progress: Progress
+
+    @property
+    def levels(self) -> Array:
+        return self.ends[:, Y]

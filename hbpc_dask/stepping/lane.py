@@ -1,0 +1,155 @@
+"""A lane: some neighbouring levels, computed step after step. A lane of all levels is the fused grain."""
+
+from __future__ import annotations
+
+import collections
+import contextlib
+import dataclasses
+import math
+import time
+from typing import Any, Protocol
+
+import numpy as np
+
+from hbpc_dask.core.checks import Array
+from hbpc_dask.method.point import ROWS, Y
+from hbpc_dask.stepping.blocks import SETTLED, Block, Step, compute_block, computing
+from hbpc_dask.stepping.job import Job, RestartState
+from hbpc_dask.stepping.stepper import ErrorTest, Stepper, StepResult
+from hbpc_dask.stepping.windows import EffortSum, LaneOutcome
+
+STAGES, BASE, RESULT = "stages", "base", "verdict"
+"""For every try at a step, stages go up one lane, a base comes down one, and a step result goes from top to bottom."""
+
+
+class Links(Protocol):
+    waited: float
+
+    def send(self, topic: str, message: Any) -> None: ...
+
+    def receive(self, topic: str) -> Any: ...
+
+    def between_blocks(self) -> None:
+        """Raise if the lane is to stop."""
+
+
+class Runner(Protocol):
+    def run(self, tries: int, seconds: float = math.inf) -> LaneOutcome:
+        """Do a window of so many tries. Only a lane without neighbours may be cut short after `seconds`."""
+
+
+class NoNeighbours:
+    """The links of a lane that has all levels, and sends its step results to itself."""
+
+    waited = 0.0
+
+    def __init__(self) -> None:
+        self._step_results: collections.deque[StepResult] = collections.deque()
+
+    def send(self, topic: str, message: Any) -> None:
+        self._step_results.append(message)
+
+    def receive(self, topic: str) -> Any:
+        return self._step_results.popleft()
+
+    def between_blocks(self) -> None:
+        pass
+
+
+def result_lag(job: Job, lanes: int) -> int:
+    """How many tries the lowest lane may be ahead of the step results: enough to keep every lane busy."""
+    if job.adaptive or lanes == 1:
+        return min(lanes + (lanes > 1), job.coupling.useful_workers(job.k_max))
+    return lanes + 2
+
+
+class Lane:
+    def __init__(self, job: Job, restart: RestartState, levels: range, links: Links, lanes: int = 1) -> None:
+        """`restart.ends` starts at the lane's first level, and includes the one above its last."""
+        self.job, self.levels, self.links = job, levels, links
+        self.kernel = job.kernel()
+        self.lag = result_lag(job, lanes)
+        self.stepper = Stepper(restart.control) if levels.start == 0 else None
+        self.error_test = ErrorTest(job, restart.progress, restart.ends[-1]) if levels[-1] == job.k_max else None
+        self.bases: dict[int, Array | None] = dict(enumerate(restart.ends, levels.start))
+        self.step_results: collections.deque[tuple[int, StepResult]] = collections.deque(maxlen=self.lag)
+        self.done, self.over = 0, False
+
+    def run(self, tries: int, seconds: float = math.inf) -> LaneOutcome:
+        started, waited = time.time(), self.links.waited
+        effort_sum = EffortSum(self.levels)
+        with contextlib.nullcontext() if self.over else computing(self.job):
+            for _ in range(tries):
+                if not self.over:
+                    self._try_step(effort_sum)
+                if self.over or time.time() - started > seconds:
+                    break
+        outcome = LaneOutcome(effort_sum.effort(started, time.time(), self.links.waited - waited), self._ends())
+        outcome.stepper = self.stepper and self.stepper.copy()
+        if self.error_test:
+            outcome.progress, outcome.step_results = self.error_test.progress.copy(), list(self.step_results)
+            outcome.chunk, outcome.tries = self.error_test.recorder.take(), self.error_test.take_tries()
+        return outcome
+
+    def _ends(self) -> Array:
+        ends = np.full((len(self.levels), ROWS, self.job.size), np.nan)
+        for row, level in zip(ends, self.levels, strict=True):
+            if (base := self.bases[level]) is not None:
+                row[:] = base
+        return ends
+
+    def _try_step(self, effort_sum: EffortSum) -> None:
+        job, links, levels = self.job, self.links, self.levels
+        step, block = self._arrival()
+        if step is None:
+            self.over = True
+            if not self.error_test:
+                links.send(STAGES, None)
+            return
+        for level in levels:
+            links.between_blocks()
+            if job.source(level) > levels[-1] and self.done:
+                self.bases[job.source(level)] = links.receive(BASE)
+            block = compute_block(job, self.kernel, step, level, self.bases[job.source(level)], block)
+            effort_sum.add(block)
+            if step.interval:
+                self.bases[level] = block.end
+            if level == levels.start > 0 and job.source(level - 1) == level:
+                links.send(BASE, None if block.end is None else block.end[Y:])
+            if level == 1 and self.stepper:
+                self.stepper.note(block)
+            if job.method.k_max == "auto" and (block.change <= SETTLED or block.points is None):
+                self.bases[job.k_max] = block.end
+                break
+        assert block is not None
+        if self.error_test:
+            step_result = self.error_test(block, self.kernel)
+            self.step_results.append((self.done, step_result))
+            links.send(RESULT, step_result)
+        else:
+            links.send(STAGES, _without_needless_stage(job, block))
+        self.done += 1
+
+    def _arrival(self) -> tuple[Step | None, Block | None]:
+        """The next try and the block below this lane; no try once the run is over."""
+        if not self.stepper:
+            below = self.links.receive(STAGES)
+            return below and below.step, below
+        if self.done >= self.lag:
+            self.stepper.hear(self.links.receive(RESULT))
+        return None if self.stepper.over else self.stepper.propose(self.job.breakpoints), None
+
+
+def _without_needless_stage(job: Job, block: Block) -> Block:
+    if job.coupling.gauss_seidel and block.points is not None:
+        return dataclasses.replace(block, points=block.points[1:])
+    return block
+
+
+def whole_lane(job: Job, restart: RestartState) -> Runner:
+    """The quickest way to compute all levels in this process."""
+    if job.trace is not None:
+        from hbpc_dask.stepping.compiled.lane import CompiledLane
+
+        return CompiledLane(job, restart)
+    return Lane(job, restart, range(job.k_max + 1), NoNeighbours())

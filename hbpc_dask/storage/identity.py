@@ -1,0 +1,109 @@
+"""Telling whether a checkpoint belongs to a job.
+
+Functions are compared by their values, at states that the saved run passed through. So editing a comment does no
+harm, and a changed global or closure is noticed.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import hashlib
+import json
+import numbers
+from typing import Any
+
+import numpy as np
+
+from hbpc_dask.core.checks import Array
+from hbpc_dask.kernels.functions import UserFunction
+from hbpc_dask.kernels.protocol import as_real
+from hbpc_dask.method import control
+from hbpc_dask.method.options import ADAPTIVE_METHOD, HBPC
+from hbpc_dask.stepping.job import Job
+
+GROUPS = 16
+AGREEMENT = 1e-11
+"""Another machine may round differently."""
+
+FORMER_DEFAULTS = [
+    HBPC(order=6, k_max=7, theta=(0.32, 0.09)),
+    HBPC(order=8, k_max=7, theta=(0.28, 0.045)),
+    HBPC(order=6, k_max=7, theta=(0.32, 0.09), predictor="chained"),
+    HBPC(order=8, k_max=7, theta=(0.3, 0.06), predictor="chained"),
+]
+"""An adaptive run that an earlier release began with its default goes on with today's, which has the same levels."""
+
+
+def settings(job: Job) -> dict[str, Any]:
+    """What must be the same to the letter, under the name that a message gives it."""
+    problem, method, request, c = job.problem, job.method, job.request, job.control
+    steps = [job.tolerance.rtol, _digest(job.tolerance.atol), str(c[control.MAX_STEP])] if job.adaptive else None
+    return {
+        "problem (y0)": [problem.y0.dtype.kind, _digest(problem.y0)],
+        "problem (t_span)": list(problem.t_span),
+        "problem (args)": _digest(np.array([a for a in problem.args if isinstance(a, numbers.Complex)], complex)),
+        "method": [type(method).__name__, method.order, method.k_max, method.coupling, *method.theta],
+        "method (predictor)": None if method.predictor == "taylor" else method.predictor,
+        "method (newton)": [method.newton.rtol, method.newton.atol, job.accuracy.paper],
+        "step size or tolerance": steps or [job.n_steps, float(c[control.FIXED_H])],
+        "list of breakpoints": _digest(job.breakpoints) if job.breakpoints[0] else None,
+        "t_eval": None if request.t_eval is None else _digest(request.t_eval),
+        "dense_output": request.dense,
+        "keep_levels": request.keep_levels,
+        "list of events": request.events and [[event.direction, event.terminal] for event in request.events],
+    }
+
+
+def difference(job: Job, saved: dict[str, Any]) -> str:
+    """The name of a setting that `saved` has otherwise; empty if there is none."""
+    methods = [job.method, *FORMER_DEFAULTS] if job.adaptive and job.method == ADAPTIVE_METHOD else [job.method]
+    differences = []
+    for method in methods:
+        now = json.loads(json.dumps(settings(dataclasses.replace(job, method=method))))
+        differences.append([name for name, value in now.items() if saved.get(name) != value])
+    fewest = min(differences, key=len)
+    return fewest[0] if fewest else ""
+
+
+def _digest(array: Array) -> str:
+    return hashlib.sha256((array + 0.0).tobytes()).hexdigest()
+
+
+class Fingerprints:
+    """Mixes of the functions' values at and near a state. The recipe is part of the checkpoint's format."""
+
+    def __init__(self, job: Job) -> None:
+        problem, dtype = job.problem, job.problem.y0.dtype
+        self._functions: list[Any] = [
+            UserFunction(problem, name) if getattr(problem, name) else lambda t, y: 0 * y
+            for name in ("implicit", "explicit")
+        ]
+        self._functions.append(lambda t, y: y if problem.mass is None else as_real(problem.mass @ y.view(dtype)))
+        self._functions += [
+            lambda t, y, g=event.function: np.real(g(t, y.copy().view(dtype), *problem.args))
+            for event in job.request.events or ()
+        ]
+        index = np.arange(1, job.size + 1, dtype=np.uint64)  # Whole numbers, so that every machine gets the same.
+        mix = index * index * np.uint64(2654435761) % np.uint64(1 << 32) / (1 << 32) - 0.5
+        self._mix = mix + np.copysign(0.5, mix)
+        self._starts = np.unique(np.arange(GROUPS) * job.size // GROUPS)
+
+    @np.errstate(all="ignore")
+    def take(self, t: float, y: Array) -> Array:
+        """For each function and group of components: the mix at y, that near y, and what rounding scales with."""
+        nearby = y + 1e-3 * self._mix * (np.abs(y) + (1e-3 * np.abs(y).max() or 1.0))
+        values = np.full((2, len(self._functions), y.size), np.nan)
+        for rows, state in zip(values, (y, nearby), strict=True):
+            for row, function in zip(rows, self._functions, strict=True):
+                with contextlib.suppress(Exception):  # The solution need not pass through this state.
+                    row[:] = function(t, state)
+        values[np.isinf(values)] = np.nan
+        # Terms may cancel at y, but hardly near it as well.
+        sizes = np.nansum(np.abs(values), axis=0, keepdims=True)
+        return np.add.reduceat(np.concatenate([values * self._mix, sizes]), self._starts, axis=2)
+
+    def agree(self, saved: Array, t: float, y: Array) -> bool:
+        """Where a function failed then, it may give anything now: the user may have mended it."""
+        now = self.take(t, y)
+        return bool((np.isnan(saved[:2]) | (np.abs(saved[:2] - now[:2]) <= AGREEMENT * (saved[2] + now[2]))).all())

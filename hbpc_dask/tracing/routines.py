@@ -1,0 +1,145 @@
+"""The straight-line routines of one problem: its terms, its Jacobians, and an unrolled LU of its Newton matrix.
+
+Each routine has the arguments (source, stage, numbers, target). `stage` holds t, α and β. While a stage is solved,
+its point's row I is the unknown W of `newton`.
+"""
+
+from __future__ import annotations
+
+from hbpc_dask.method.point import F_DOT, I_DOT, ROWS, F, I, Y
+from hbpc_dask.tracing.expressions import Expression, Graph, Value, needed
+from hbpc_dask.tracing.replay import Pair, replay
+from hbpc_dask.tracing.rules import derivatives
+from hbpc_dask.tracing.trace import Program, Untraceable
+
+Routine = dict[tuple[str, int], Value]
+"""What is stored where: an array and an index for each value."""
+
+MAX_ROUTINE = 30_000
+MAX_UNROLLED_UPDATES = 1200
+"""LLVM's time grows faster than a routine's length, so a fuller matrix is left to the LU with loops."""
+
+
+def routines(program: Program) -> dict[str, Routine]:
+    graph = Graph()
+    n = program.size * (1 + program.is_complex)
+    t = graph.load("stage", 0)
+    y = [graph.load("source", (ROWS + Y) * n + i) for i in range(n)]
+    try:
+        implicit, explicit, implicit_dot, explicit_dot = replay(program, graph, t, list(y))
+    except (ArithmeticError, TypeError) as error:
+        raise Untraceable(f"its constants cannot be evaluated ({error})") from None
+    implicit, explicit = implicit or [0] * n, explicit or [0] * n
+
+    def along(velocity: list[Value], part: list[Value]) -> list[Value]:
+        return derivatives(part, {t: 1, **dict(zip(y, velocity, strict=True))})
+
+    def jacobian(part: list[Value]) -> list[list[Value]]:
+        return [list(row) for row in zip(*(derivatives(part, {x: 1}) for x in y), strict=True)]
+
+    def row(which: int) -> list[Value]:
+        return [graph.load("source", (ROWS + which) * n + i) for i in range(n)]
+
+    def stored(rows: dict[int, list[Value]]) -> Routine:
+        return {("source", (ROWS + which) * n + i): x for which in rows for i, x in enumerate(rows[which])}
+
+    def dot(part: list[Value], supplied: list[Value] | None, stiff: list[Value]) -> list[Value]:
+        """The part's derivative along `stiff` + E. The user's is along I + E."""
+        if supplied is None:
+            return along(_sum(stiff, explicit), part)
+        shift = [0 if a is b else a - b for a, b in zip(stiff, implicit, strict=True)]
+        return _sum(supplied, derivatives(part, dict(zip(y, shift, strict=True))))
+
+    w = [0 if value == 0 else held for value, held in zip(implicit, row(I), strict=True)]
+    plain_dot = dot(implicit, implicit_dot, implicit)
+    total_dot = _sum(plain_dot, dot(explicit, explicit_dot, implicit))
+    J, C = jacobian(implicit), jacobian(along(_sum(w, explicit), implicit))
+
+    result: dict[str, Routine] = {
+        "terms": stored({I: implicit, I_DOT: plain_dot, F: _sum(implicit, explicit), F_DOT: total_dot}),
+        "implicit": {("target", i): x for i, x in enumerate(implicit + dot(implicit, implicit_dot, w))},
+        "explicit": stored({F: _sum(w, explicit), F_DOT: _sum(row(I_DOT), dot(explicit, explicit_dot, w))}),
+        "jacobians": {("target", i): x for i, x in enumerate(x for line in J + C for x in line) if x != 0},
+        **_unrolled_lu(graph, J),
+    }
+    if max(len(needed(routine.values())) for routine in result.values()) > MAX_ROUTINE:
+        raise Untraceable(f"its derivatives take more than {MAX_ROUTINE} operations")
+    return result
+
+
+def _sum(first: list[Value], second: list[Value]) -> list[Value]:
+    return [a + b for a, b in zip(first, second, strict=True)]
+
+
+def _unrolled_lu(graph: Graph, J: list[list[Value]]) -> dict[str, Routine]:
+    """Routines that factor and solve for Newton's update, on J's own pattern and without pivoting.
+
+    With ρ = α/2 + ε and ε² = α²/4 − β, (1 − ρJ)⁻¹ (g₁ + ρ g₂) is δY − α/2 δW + ε δW. That holds whether the two ρ are
+    complex or real, so a predictor and a corrector can share a pack.
+    """
+    n = len(J)
+    half, beta = 0.5 * graph.load("stage", 1), graph.load("stage", 2)
+    square = half * half - beta
+    matrix = {
+        (i, j): Pair(int(i == j) - half * J[i][j], -J[i][j], square)
+        for i in range(n)
+        for j in range(n)
+        if i == j or J[i][j] != 0
+    }
+    order = _eliminate(matrix, n)
+    if order is None:
+        return {}
+    kept: dict[Expression, Expression] = {}
+
+    def keep(value: Value) -> Value:
+        return kept.setdefault(value, graph.load("target", len(kept))) if isinstance(value, Expression) else value
+
+    def times(entry: Pair, x: Pair) -> Pair:
+        a, b = keep(entry.a), keep(entry.b)
+        return Pair(a * x.a + (keep(square * entry.b) * x.b if x.b != 0 else 0), a * x.b + b * x.a)
+
+    def less(x: Pair, entry: Pair, other: Pair) -> Pair:
+        """x − entry · other, as a chain that fuses into multiply-adds."""
+        a, b = keep(entry.a), keep(entry.b)
+        twist = keep(square * entry.b) if other.b != 0 else 0
+        return Pair(x.a - a * other.a - twist * other.b, x.b - b * other.a - a * other.b)
+
+    g = [graph.load("source", i) for i in range(2 * n)]
+    x = [Pair(g[i] + half * g[n + i], g[n + i]) for i in range(n)]
+    for place, i in enumerate(order):
+        for j in order[:place]:
+            x[i] = less(x[i], matrix[i, j], x[j]) if (i, j) in matrix else x[i]
+    for place, i in reversed(list(enumerate(order))):
+        x[i] = times(matrix[i, i], x[i])
+        for j in order[:place:-1]:
+            x[i] = less(x[i], matrix[i, i] * matrix[i, j], x[j]) if (i, j) in matrix else x[i]
+    solve: Routine = {("source", i): x[i].a + half * x[i].b for i in range(n)}
+    solve |= {("source", n + i): x[i].b for i in range(n)}
+    return {"solve": solve, "factor": {("target", slot): value for slot, value in enumerate(kept)}}
+
+
+def _eliminate(matrix: dict[tuple[int, int], Pair], n: int) -> list[int] | None:
+    """Overwrite `matrix` with L, U and the pivots' inverses, choosing the order that fills in least."""
+    order: list[int] = []
+    left, updates = list(range(n)), 0
+    while left:
+        crossing = {
+            k: (
+                [i for i in left if i != k and (i, k) in matrix],
+                [j for j in left if j != k and (k, j) in matrix],
+            )
+            for k in left
+        }
+        k = min(left, key=lambda k: len(crossing[k][0]) * len(crossing[k][1]))
+        rows, columns = crossing[k]
+        updates += len(rows) * len(columns)
+        if updates > MAX_UNROLLED_UPDATES:
+            return None
+        pivot = matrix[k, k] = matrix[k, k].inverse()
+        for i in rows:
+            matrix[i, k] = matrix[i, k] * pivot
+            for j in columns:
+                matrix[i, j] = matrix.get((i, j), Pair(0, 0, pivot.square)) - matrix[i, k] * matrix[k, j]
+        left.remove(k)
+        order.append(k)
+    return order

@@ -1,0 +1,38 @@
+"""Every file in problems/ runs through the command and ends where SciPy does."""
+
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.integrate import solve_ivp
+
+import hbpc_dask as hb
+
+FILES = sorted((Path(__file__).parents[2] / "problems").glob("*.py"))
+
+
+def scipys_end_value(problem):
+    parts = [part for part in (problem.implicit, problem.explicit) if part]
+    solve_mass = np.asarray
+    if problem.mass is not None:
+        solve_mass = sparse.linalg.factorized(sparse.csc_array(problem.mass, dtype=problem.y0.dtype))
+
+    def right_side(t, y):
+        return solve_mass(sum(np.asarray(part(t, y, *problem.args)) for part in parts))
+
+    return solve_ivp(right_side, problem.t_span, problem.y0, method="DOP853", rtol=1e-10, atol=1e-12).y[:, -1]
+
+
+@pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
+def test_the_file_runs_and_agrees_with_scipy(path, tmp_path):
+    command = [sys.executable, "-m", "hbpc_dask", "run", path, "--steps", "200", "--output", "result.npz"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=200)
+    assert (done.returncode, done.stderr) == (0, "")
+
+    problem = runpy.run_path(str(path))["problem"]
+    expected = scipys_end_value(problem() if callable(problem) else problem)
+    np.testing.assert_allclose(hb.Solution.load(tmp_path / "result.npz").y[:, -1], expected, rtol=0, atol=1e-6)

@@ -1,0 +1,83 @@
+"""The cost model, against the longest path through the block graph."""
+
+import numpy as np
+import pytest
+
+import hbpc_dask as hb
+from hbpc_dask import catalog
+from hbpc_dask.api.arguments.steps import checked_steps
+from hbpc_dask.api.prepare import prepare
+from hbpc_dask.cluster.balance import better_layout
+from hbpc_dask.output.request import Request
+from hbpc_dask.planning import costs
+from hbpc_dask.planning.costs import Costs, Work, lane_seconds, serial_seconds
+from hbpc_dask.planning.grain import automatic_plan
+from hbpc_dask.stepping.layout import even_layout
+
+STEPS = 400
+
+
+def job_of(**method):
+    problem = catalog.van_der_pol()
+    return prepare(problem, hb.HBPC(**method), checked_steps(problem, STEPS, None, {}), Request(), "numpy")[0]
+
+
+def steady(seconds, busy=0.0):
+    work = Work(np.array(seconds, dtype=float))
+    return Costs(work, work, STEPS, 0, busy)
+
+
+def played_out(job, seconds, workers):
+    """Every block starts when its two inputs are there and its worker is free. A move fills the pipeline again."""
+    done, even = np.zeros((STEPS + 1, job.k_max + 1)), even_layout(job.coupling, job.k_max, workers)
+    layout = better_layout(job.coupling, even, np.array(seconds, dtype=float)) or even
+    for n in range(1, STEPS + 1):
+        for levels in layout:
+            for k in levels:
+                free = done[n, k - 1] if k > levels.start else done[n - 1, levels[-1]]
+                done[n, k] = max(free, done[n, k - 1] if k else 0, done[n - 1, job.source(k)]) + seconds[k]
+    return done[-1, -1] + (layout != even) * sum(seconds)
+
+
+@pytest.mark.parametrize("coupling", ["star", "ho", "lo", "original"])
+@pytest.mark.parametrize("workers", [1, 2, 5, 6, 12])
+@pytest.mark.parametrize("seconds", [[10] * 12, [40, 20] + [10] * 10, [10, 30, 30] + [10] * 9], ids=str)
+def test_the_time_in_lanes_is_that_of_the_graph(coupling, workers, seconds):
+    job = job_of(k_max=11, coupling=coupling)
+    expected = played_out(job, seconds, workers)
+    assert lane_seconds(job, steady(seconds), workers, embedded=False) == pytest.approx(expected, rel=0.005)
+
+
+def test_busy_lanes_slow_each_other_and_a_single_one_nobody():
+    def slowing(workers):
+        busy, waiting = (lane_seconds(job_of(), steady([10] * 8, share), workers, embedded=False) for share in (1, 0))
+        return busy / waiting
+
+    assert slowing(1) == 1
+    assert 2 / 1.9 < slowing(2) < 2 / 1.5  # benchmarks/grains.py finds that two cores do 1.5 to 1.9 times one's work.
+
+
+def test_every_lane_pays_for_its_own_factorisation():
+    job, plain = job_of(), steady([1] * 8)
+    timed = plain._replace(first=Work(plain.first.levels, repeated=100))
+    assert serial_seconds(timed) == 8 * STEPS
+    extra = lane_seconds(job, timed, 4, embedded=False) - lane_seconds(job, plain, 4, embedded=False)
+    assert extra == pytest.approx(300)
+
+
+@pytest.mark.parametrize(("busy", "least", "most"), [(1.0, 1.5, 2), (0.01, 3.8, 4)])
+def test_embedded_workers_share_the_cores_unless_blocks_only_wait(monkeypatch, busy, least, most):
+    monkeypatch.setattr(costs, "cores", lambda: 2)
+    timed = steady([10] * 8, busy)
+    assert least < serial_seconds(timed) / lane_seconds(job_of(), timed, 4, embedded=True) < most
+
+
+@pytest.mark.parametrize(
+    ("block", "embedded", "grain"),
+    [(1e-5, False, "fused"), (8e-4, False, "lane"), (4e-4, True, "fused"), (0.1, True, "lane")],
+)
+def test_lanes_are_chosen_only_where_they_pay(monkeypatch, block, embedded, grain):
+    monkeypatch.setattr(costs, "cores", lambda: 2)
+    assert (
+        automatic_plan(job_of(), 2, embedded=embedded, time_blocks=lambda job: steady([block] * 8, 1.0)).grain == grain
+    )

@@ -1,0 +1,90 @@
+"""Forecasts. Where times matter, the clock is one that only blocks advance, so that the truth is known exactly."""
+
+import time
+import types
+
+import numpy as np
+import pytest
+
+import hbpc_dask as hb
+from hbpc_dask import catalog
+from hbpc_dask.api.forecast import forecast
+from hbpc_dask.kernels.numpy.kernel import NumpyKernel
+
+DECAY = hb.Problem(implicit=lambda t, y: -y, y0=[1.0], t_span=(0, 1))
+
+
+@pytest.fixture
+def priced(monkeypatch):
+    """Call it with the seconds of a block, from its level and t, and of each kernel's first block."""
+
+    def install(price, factorising=0.0):
+        now, block = [0.0], NumpyKernel.block
+
+        def charged(kernel, level, step, *inputs):
+            now[0] += price(level, step.start) + vars(kernel).get("owes", factorising)
+            kernel.owes = 0.0
+            return block(kernel, level, step, *inputs)
+
+        monkeypatch.setattr(NumpyKernel, "block", charged)
+        monkeypatch.setattr("hbpc_dask.planning.costs.DRAG", 0.0)
+        clock = types.SimpleNamespace(**dict.fromkeys(("time", "perf_counter", "process_time"), lambda: now[0]))
+        for module in ("planning.costs", "stepping.blocks", "stepping.lane"):
+            monkeypatch.setattr(f"hbpc_dask.{module}.time", clock)
+
+    return install
+
+
+def test_a_dear_predictor_limits_the_speed_up(priced):
+    priced(lambda level, t: 2.0 if level == 0 else 1.0)
+    result = forecast(DECAY, hb.HBPC(4, k_max=71), n_steps=100_000, backend="numpy", seconds=500)
+    assert result.trial_run.timed_steps < 50
+    assert result.serial_seconds == pytest.approx(73 * 100_000)
+    assert [outlook.workers for outlook in result.on_cluster] == [1, 2, 3, 5, 9, 18, 36]
+    assert result.serial_seconds / result.on_cluster[-1].seconds == pytest.approx(73 / 3, rel=0.002)
+    assert result.best.workers == 36
+    assert result.cheaper == (2, 4, pytest.approx(4 * 100_000))
+
+
+def test_workers_that_would_wait_for_the_predictor_are_not_advised(priced):
+    priced(lambda level, t: 50.0 if level == 0 else 1.0)
+    assert forecast(DECAY, hb.HBPC(4, k_max=15), n_steps=1000, backend="numpy").best.workers == 2
+
+
+def test_factorisations_count_once_for_each_lane_and_not_for_each_step(priced):
+    priced(lambda level, t: 1.0, factorising=500.0)
+    result = forecast(DECAY, n_steps=1000, backend="numpy")
+    assert result.serial_seconds == pytest.approx(500 + 8 * 1000)
+    # One more for the blocks that solve times before it chooses.
+    assert result.on_cluster[-1].seconds == pytest.approx(5 * 500 + 2 * 1000, rel=0.01)
+
+
+def test_a_dear_start_is_not_taken_for_the_whole_run(priced):
+    priced(lambda level, t: 5.0 if t < 0.03 else 1.0)
+    result = forecast(DECAY, n_steps=2000, backend="numpy", seconds=1000)
+    assert result.trial_run.timed_steps < 100
+    assert result.serial_seconds == pytest.approx(8 * 2000 * (0.03 * 5 + 0.97), rel=0.1)
+
+
+def test_an_adaptive_run_that_fits_the_time_has_its_steps_counted():
+    result = forecast(catalog.van_der_pol(), rtol=1e-6, backend="numpy", seconds=100)
+    stats = hb.solve(catalog.van_der_pol(), rtol=1e-6, backend="numpy").stats
+    assert result.trial_run.finished
+    assert result.trial_run.costs.steps == stats.n_steps + stats.n_rejected
+
+
+def slow(t, y):
+    time.sleep(0.002)
+    return -y
+
+
+@pytest.mark.parametrize(
+    ("implicit", "n_steps", "backend", "grain"),
+    [(slow, 20, "numpy", "lane"), (DECAY.implicit, 1, "numpy", "fused"), (DECAY.implicit, 10_000, "compiled", "fused")],
+)
+def test_the_grain_named_is_the_grain_used(client, implicit, n_steps, backend, grain):
+    problem, options = hb.Problem(implicit=implicit, y0=[1.0], t_span=(0, 1)), {"n_steps": n_steps, "backend": backend}
+    (outlook,) = (o for o in forecast(problem, seconds=0.1, **options).on_cluster if o.workers == 2)
+    solution = hb.solve(problem, client=client, **options)
+    assert outlook.grain == solution.stats.grain == grain
+    np.testing.assert_allclose(solution.y[0, -1], np.exp(-1), rtol=1e-3)

@@ -1,0 +1,56 @@
+"""Programs written against a release, and what they pickled, keep working."""
+
+import json
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from public_surface import surface
+
+import hbpc_dask as hb
+
+DATA = Path(__file__).with_name("data")
+POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
+
+
+@pytest.mark.parametrize("file", sorted(DATA.glob("surface_*.json")), ids=lambda file: file.stem)
+def test_every_released_call_and_flag_still_fits(file):
+    then, now = json.loads(file.read_text()), surface()
+    assert set(then["flags"]) - set(now["flags"]) == set()
+    assert set(then["attributes"]) - set(now["attributes"]) == set()
+    for name, old in then["signatures"].items():
+        new = now["signatures"][name]
+        positional = [parameter for parameter in old if parameter[1] in POSITIONAL]
+        assert new[: len(positional)] == positional, name
+        assert [parameter for parameter in old if parameter not in new] == [], name
+        assert all(default is not None or "VAR" in kind for p, kind, default in new if [p, kind, default] not in old)
+
+
+def test_what_the_first_release_pickled_loads():
+    objects = pickle.loads((DATA / "objects_0.1.0.pickle").read_bytes())
+    solution = objects["solution"]
+    assert isinstance(solution, hb.Solution)
+    np.testing.assert_allclose(solution.y, np.outer([1, 2], np.exp(-solution.t)), rtol=1e-8)
+    np.testing.assert_allclose(solution.sol(0.3), np.exp(-0.3) * np.array([1, 2]), rtol=1e-7)
+    np.testing.assert_allclose(solution.t_events[0], [np.log(2)], rtol=1e-7)
+    assert (solution.stats.problem, objects["error"].solution.stats.n_steps) == ("decay", 4)
+    assert objects["callables"] == [hb.solve, hb.build_graph, hb.generated_code, hb.HBPCSolver, hb.BlockGraph]
+    assert objects["region"].contains(-1.0)
+    for method in objects["methods"]:  # y' = t y
+        end = hb.solve(objects["problem"], method, n_steps=10, backend="numpy").y[0, -1]
+        assert end == pytest.approx(np.exp(0.5), rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    "statement",
+    [
+        "from hbpc_dask.pipeline.cluster import COMPUTING, LESS_SELF_WATCHING, connected, embedded",
+        "import hbpc_dask.pipeline.session, hbpc_dask.pipeline.job; hbpc_dask.pipeline.job.Job",
+        "from hbpc_dask.dashboard import dask_setup; from hbpc_dask.kernels.protocol import Y",
+    ],
+)
+def test_what_copies_of_the_scripts_import_is_there(statement):
+    subprocess.run([sys.executable, "-c", statement], check=True, timeout=60)

@@ -1,0 +1,68 @@
+"""The process that compiles, and the folder that keeps its work."""
+
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from hbpc_dask.tracing import native
+
+RUN = """
+import json, sys, numpy as np, hbpc_dask as hb
+from scipy import sparse
+n = int(sys.argv[1])
+jac = -sparse.eye_array(n, format="csr") if n > 1 else None
+solution = hb.solve(hb.Problem(implicit=lambda t, y: -y, jac=jac, y0=np.ones(n), t_span=(0, 1)), rtol=1e-9)
+print(json.dumps([solution.y[0, -1], solution.stats.backend, solution.stats.backend_reason]))
+"""
+
+
+def run_with(tmp_path, name, text, size):
+    (tmp_path / name).write_text(text)
+    environment = os.environ | {"PYTHONPATH": str(tmp_path), "HBPC_CACHE_DIR": str(tmp_path / "cache")}
+    done = subprocess.run([sys.executable, "-c", RUN, str(size)], env=environment, capture_output=True, check=True)
+    end, backend, reason = json.loads(done.stdout.splitlines()[-1])
+    assert end == pytest.approx(np.exp(-1), rel=1e-8)
+    return backend, reason
+
+
+@pytest.mark.parametrize("size", [1, 2500])
+def test_without_numba_a_run_falls_back_and_says_why(tmp_path, size):
+    backend, reason = run_with(tmp_path, "numba.py", "raise ImportError('Numba needs another NumPy')", size)
+    assert backend == "numpy"
+    assert "Numba needs another NumPy" in reason
+
+
+def test_printing_at_pythons_start_does_not_stop_compiling(tmp_path):
+    greeting = "import os; os.write(1, b'Welcome \\xff\\n'); os.write(2, b'\\xff')"
+    assert "SuperLU" not in run_with(tmp_path, "sitecustomize.py", greeting, 2500)[1]
+    assert list((tmp_path / "cache").glob("shared-*.code"))
+
+
+@pytest.mark.parametrize(("owner", "name"), [(native, "_numba_version"), (native.llvm, "get_process_triple")])
+def test_the_key_covers_numbas_version_and_the_target(monkeypatch, owner, name):
+    before = native._toolchain.__wrapped__()
+    monkeypatch.setattr(owner, name, lambda: "another")
+    assert native._toolchain.__wrapped__() != before
+
+
+def test_problems_evict_neither_shared_code_nor_what_is_in_use(tmp_path, monkeypatch):
+    monkeypatch.setenv("HBPC_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(native, "MAX_PROBLEM_FILES", 3)
+    made = []
+
+    def load(key, **options):
+        native.Library(key, lambda: made.append(key) or "", **options)
+        for file in tmp_path.glob("*.code"):  # A second passes.
+            os.utime(file, (0, file.stat().st_mtime - 1))
+
+    load("shared", is_shared=True)
+    for number in range(6):
+        load("favourite")
+        load(str(number))
+    load("shared", is_shared=True)
+    load("0")
+    assert made == ["shared", "favourite", *"012345", "0"]
