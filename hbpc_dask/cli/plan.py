@@ -91,10 +91,10 @@ def _print_table(result: Forecast) -> None:
 
 
 def _disturbance(result: Forecast) -> str:
-    if result.trial_run.disturbance < _DISTURBED:
+    if (share := result.trial_run.disturbance) < _DISTURBED:
         return ""
     return (
-        f"Warning: the timing was disturbed. Other programs took about {100 * result.trial_run.disturbance:.0f} % of this "
+        f"Warning: the timing was disturbed. Other programs took about {share:.0%} of this "
         "machine, so the times may be too long, and workers here would gain less. Repeat it when the machine is idle."
     )
 

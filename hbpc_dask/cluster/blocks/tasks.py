@@ -101,7 +101,7 @@ def _noted(proposal: Proposal, level_1: Block | None) -> Stepper:
 
 
 def block(worker_job: WorkerJob, level: int, source: Block | RestartState, below: Block | Proposal) -> Block:
-    """Block (n, level), from (n − 1, source(level)) or the restart state, and from (n, level − 1) or the proposed step."""
+    """Block (n, level). Its base is in `source`, and `below` is block (n, level − 1) or the proposed step."""
     job, step = worker_job.job, below.step
     base = source.ends[job.source(level)] if isinstance(source, RestartState) else source.end
     with worker_job.kernel(level, step.number) as kernel, workers_turn(), quick_thread_switches, computing(job):
