@@ -9,14 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from hbpc_dask.core.checks import Array
-from hbpc_dask.output.dense import chebyshev_nodes, interpolate, interpolation_weights
 from hbpc_dask.kernels.compiled.comparison import compare, spread_over
-from hbpc_dask.kernels.protocol import Kernel, as_real
+from hbpc_dask.kernels.protocol import Kernel, as_real, repeated
 from hbpc_dask.method.point import Y
-from hbpc_dask.output.request import JobLike
-from hbpc_dask.output.request import Progress
-from hbpc_dask.kernels.protocol import repeated
+from hbpc_dask.output.dense import chebyshev_nodes, interpolate, interpolation_weights
 from hbpc_dask.output.pieces import Pieces, pieces_of
+from hbpc_dask.output.request import JobLike, Progress
 from hbpc_dask.output.roots import RootFinder
 
 Chunk = dict[str, Array]

@@ -1,0 +1,1 @@
+"""What is kept of the steps: recorded states, dense output and events."""

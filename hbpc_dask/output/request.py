@@ -1,0 +1,72 @@
+"""What a run is asked to keep, and how far it has come."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+from hbpc_dask.core.checks import Array
+from hbpc_dask.core.problem import Problem
+from hbpc_dask.kernels.failure import Failure
+from hbpc_dask.method.error_test import Tolerance
+from hbpc_dask.method.options import HBPC
+from hbpc_dask.tracing.trace import Trace
+
+
+class Event(NamedTuple):
+    function: Callable[..., Any]
+    direction: float
+    terminal: int
+    """The run stops at this root of it; never if 0."""
+
+
+class Request(NamedTuple):
+    """What is to be kept. Output times that are a step's but for rounding are exactly that here."""
+
+    t_eval: Array | None = None
+    dense: bool = False
+    events: tuple[Event, ...] | None = None
+    keep_levels: bool = False
+
+
+class JobLike(Protocol):
+    """What output needs to know of a `stepping.job.Job`, which says what each of these is."""
+
+    problem: Problem
+    method: HBPC
+    tolerance: Tolerance
+    request: Request
+    trace: Trace | None
+    comparisons: int
+    traced_events: tuple[Callable[[Array, Array], Array] | None, ...]
+
+    @property
+    def adaptive(self) -> bool: ...
+
+    @property
+    def k_max(self) -> int: ...
+
+
+@dataclasses.dataclass
+class Progress:
+    """How far the top level has come."""
+
+    t: float
+    y: Array
+    n_steps: int = 0
+    n_rejected: int = 0
+    event_counts: tuple[int, ...] = ()
+    last_level: int | None = None
+    """Where the last step's corrections ended, if k_max is "auto"."""
+    finished: bool = False
+    """At the end of the span, or at a terminal event."""
+    at_event: bool = False
+    failure: Failure | None = None
+
+    def copy(self) -> Progress:
+        return Progress(*vars(self).values())
+
+    @property
+    def over(self) -> bool:
+        return self.finished or self.failure is not None
