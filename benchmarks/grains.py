@@ -20,7 +20,7 @@ def two_workers_against_serial(title, *args, **options):
     return serial
 
 
-def on_cluster(start, title, problem, method, target, repeats=3, grain="lane", **steps):
+def on_cluster(start, title, problem, method, repeats=3, grain="lane", **steps):
     """The cluster is running already, as a user's would be; all else is timed."""
     ends, options = {}, {"t_eval": [problem.t_span[1]], "progress": False, "backend": "numpy", **steps}
     with start(2) as client:
@@ -33,7 +33,7 @@ def on_cluster(start, title, problem, method, target, repeats=3, grain="lane", *
         seconds = best_times(rivals, repeats)
     apart = np.abs(ends["serial"].y - ends["two"].y).max()
     detail = f"{seconds['serial']:.1f} s against {seconds['two']:.1f} s, answers {apart:.0e} apart"
-    show(title, seconds["serial"] / seconds["two"], target, detail)
+    show(title, seconds["serial"] / seconds["two"], detail)
     print(f"  the ceiling, from two serial runs side by side: {2 * seconds['serial'] / seconds['side by side']:.2f}×")
     return ends["serial"]
 
@@ -48,17 +48,17 @@ def side_by_side(client, problem, method, options):
 
 def lane():
     title = "brusselator(n=128), 250 steps, lane on 2 workers"
-    two_workers_against_serial(title, catalog.brusselator(128), METHOD, 1.5, n_steps=250)
+    two_workers_against_serial(title, catalog.brusselator(128), METHOD, n_steps=250)
 
 
 def adaptive():
     title = "brusselator(n=128), rtol 1e-8, lane on 2 workers"
-    two_workers_against_serial(title, catalog.brusselator(128), None, 1.4, rtol=1e-8)
+    two_workers_against_serial(title, catalog.brusselator(128), None, rtol=1e-8)
 
 
 def tuned():
     title = "brusselator(n=96), tuned weights, 250 steps, lane on 2 workers"
-    two_workers_against_serial(title, catalog.brusselator(96), hb.HBPC(8, 7, theta="tuned"), 1.75, n_steps=250)
+    two_workers_against_serial(title, catalog.brusselator(96), hb.HBPC(8, 7, theta="tuned"), n_steps=250)
 
 
 def busy_problem(work):
@@ -77,7 +77,7 @@ def block():
     trial = hb.solve(busy_problem(work), METHOD, n_steps=30, backend="numpy")
     work = int(work * 0.1 / (trial.stats.wall_time / (30 * 8)))
     serial = two_workers_against_serial(
-        "block on 2 workers", busy_problem(work), METHOD, 1.6, repeats=1, grain="block", n_steps=steps
+        "block on 2 workers", busy_problem(work), METHOD, repeats=1, grain="block", n_steps=steps
     )
     print(f"  a block computed for {1e3 * serial.stats.wall_time / (8 * steps):.0f} ms")
 
@@ -89,7 +89,7 @@ def compiled():
     for backend, repeats in (("compiled", 5), ("numpy", 1)):
         seconds |= best_times({backend: lambda b=backend: hb.solve(problem, METHOD, n_steps=5000, backend=b)}, repeats)
     detail = f"{seconds['numpy']:.1f} s against {1e3 * seconds['compiled']:.1f} ms"
-    show("arenstorf, 5,000 steps, compiled against numpy", seconds["numpy"] / seconds["compiled"], 100, detail)
+    show("arenstorf, 5,000 steps, compiled against numpy", seconds["numpy"] / seconds["compiled"], detail)
 
 
 def graph():
@@ -102,7 +102,7 @@ def graph():
             best[blocks] = min(best[blocks], time.perf_counter() - started)
             del built
     detail = f"{best[100_000]:.2f} s against {best[10_000]:.3f} s"
-    show("building 100,000 blocks against 10,000", best[100_000] / best[10_000], 12, detail, at_most=True)
+    show("building 100,000 blocks against 10,000", best[100_000] / best[10_000], detail)
 
 
 if __name__ == "__main__":

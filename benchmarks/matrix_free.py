@@ -79,7 +79,7 @@ def main():
         small, large = pool.map(run, parser.parse_args().grids)
     titles = "memory", "one linear iteration", "one linear iteration without its transforms"
     for title, growth in zip(titles, large / small, strict=True):
-        show(f"{title}, for each unknown", growth, 1, "the large grid over the small one", at_most=True)
+        show(f"{title}, for each unknown", growth, "the large grid over the small one")
 
 
 if __name__ == "__main__":

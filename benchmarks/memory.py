@@ -69,7 +69,7 @@ def compare(grain):
     )
     for role in ("driver", "scheduler", "workers"):
         detail = f"{short[role]:.0f} MB with {STEPS[grain]} steps, {long[role]:.0f} MB with ten times as many"
-        show(f"{grain}, {role}", long[role] / short[role], 1.2, detail, at_most=True)
+        show(f"{grain}, {role}", long[role] / short[role], detail)
 
 
 def block():

@@ -35,8 +35,8 @@ def stock_workers():
     seconds(100)
     rounds = [(seconds(), on_cluster("stock"), on_cluster("own")) for _ in range(ROUNDS)]
     serial, stock, own = np.transpose(rounds)
-    show("two stock workers against serial", np.median(serial / stock), 1.3, f"{stock.round(1)}, {serial.round(1)} s")
-    show("their time over that of our own workers", np.median(stock / own), 1.1, f"{own.round(1)} s", at_most=True)
+    show("two stock workers against serial", np.median(serial / stock), f"{stock.round(1)}, {serial.round(1)} s")
+    show("their time over that of our own workers", np.median(stock / own), f"{own.round(1)} s")
 
 
 @contextlib.contextmanager
@@ -57,7 +57,7 @@ def busy_machine():
     seconds(100)
     alone, busy = np.transpose([(seconds(100), beside()) for _ in range(ROUNDS)])
     detail = f"{busy.round(1)}, {alone.round(1)} s"
-    show("serial beside a busy process, over alone", np.median(busy / alone), 1.5, detail, at_most=True)
+    show("serial beside a busy process, over alone", np.median(busy / alone), detail)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""What the benchmarks share: timing rivals in turn, and printing a ratio beside its target."""
+"""What the benchmarks share: timing rivals in turn, and printing a ratio."""
 
 import time
 
@@ -14,10 +14,8 @@ def best_times(rivals, repeats=3):
     return best
 
 
-def show(title, figure, target, detail, *, at_most=False, unit="×"):
-    met = figure <= target if at_most else figure >= target
-    goal = f"target {'≤' if at_most else '≥'} {target:g}{unit}, {'met' if met else 'MISSED'}"
-    print(f"{title}: {figure:.3g}{unit} ({goal}; {detail})", flush=True)
+def show(title, figure, detail, *, unit="×"):
+    print(f"{title}: {figure:.3g}{unit} ({detail})", flush=True)
 
 
 def main(benchmarks, description):

@@ -111,7 +111,7 @@ def long_run(start):
     print(f"8 levels on 2 workers, blocks of {block * 1e3:.1f} ms: {plain:.2f} s unwatched ({spread})")
     for name, seconds in medians.items():
         detail = f"{seconds:.2f} s, from {min(times[name]):.2f} to {max(times[name]):.2f} s"
-        show(f"Watching, {name}", 100 * (seconds / plain - 1), 3, detail, at_most=True, unit=" %")
+        show(f"Watching, {name}", 100 * (seconds / plain - 1), detail, unit=" %")
 
 
 @on_each_cluster

@@ -1,4 +1,4 @@
-"""Time against achieved error on stiff PDEs, for hbpc-dask and its peers. See docs/pde-benchmarks.md.
+"""Time against achieved error on stiff PDEs, for hbpc-dask and its peers. See docs/benchmarks/pdes.md.
 
 Each call adds its runs to OUTPUT/runs.json, replacing the same ones, then prints the ratios and draws the figure
 from all that the file holds. So a long comparison can be made in pieces.

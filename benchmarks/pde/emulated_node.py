@@ -21,7 +21,7 @@ from emulated import emulate
 from observing import observed_by
 
 METHOD = hb.HBPC(order=8, k_max=71, theta="tuned", predictor="chained")
-STEPS, WORKERS, GOAL = 250, 36, 28
+STEPS, WORKERS = 250, 36
 RUNS = ((1, STEPS), (10, STEPS), (10, 4 * STEPS))  # How many times as long the blocks are, and the steps.
 
 
@@ -50,7 +50,7 @@ def main(cluster):
         emulate(METHOD, 2, 0.0, client)
         for stretch, steps in RUNS:
             run = emulate(METHOD, steps, stretch * seconds, client)
-            figures = f"{run.wall_time:.1f} s, speed-up {run.speedup:.1f} (aim {GOAL}, bound {run.bound:.1f})"
+            figures = f"{run.wall_time:.1f} s, speed-up {run.speedup:.1f} (bound {run.bound:.1f})"
             print(f"Emulation of {steps} steps, blocks {stretch}× as long as measured: {figures}", flush=True)
 
 

@@ -61,7 +61,7 @@ def plan(**flags: Any) -> None:
             result = forecast(problem, method, **steps, backend=flags["backend"], seconds=flags["seconds"])
         _print_basis(result)
         _print_table(result)
-        for paragraph in filter(None, (_disturbance(result), _doubt(result), _verdict(result), _comparison(result))):
+        for paragraph in filter(None, (_disturbance(result), _doubt(result), _advice(result), _comparison(result))):
             click.echo(f"\n{textwrap.fill(paragraph, 100, break_on_hyphens=False)}")
 
 
@@ -111,7 +111,7 @@ def _doubt(result: Forecast) -> str:
     return ""
 
 
-def _verdict(result: Forecast) -> str:
+def _advice(result: Forecast) -> str:
     job, best, most = result.job, result.best, result.on_cluster[-1].workers
     limit = f"coupling={job.method.coupling!r} with k_max={job.method.k_max}"
     if best is None:
@@ -142,8 +142,8 @@ def _comparison(result: Forecast) -> str:
     )
     if best := result.best:
         ratio = cheaper.seconds / best.seconds
-        verdict = f"are {ratio:.1f}x as fast as that" if ratio >= WORTHWHILE else "gain nothing over that"
-        text += f": the {best.workers} workers {verdict}"
+        gain = f"are {ratio:.1f}x as fast as that" if ratio >= WORTHWHILE else "gain nothing over that"
+        text += f": the {best.workers} workers {gain}"
     return f"{text}. Further corrections pay only if they lower your error, as they can on stiff problems."
 
 

@@ -111,9 +111,13 @@ def _keep_finished_part(part: Solution, error: BaseException, flags: dict[str, A
     if flags["output"] is not None and (has_failed or (steps and part.t.size)):
         write_output(flags["output"], part)
         say(f"Wrote the finished part, {counted(part.t.size, 'time')}, to {flags['output']}.")
+    elif flags["output"] is not None:
+        say(f"{flags['output']} was not written, as the run had not reached its first output time.")
     if flags["checkpoint"] is not None:
         if os.path.exists(flags["checkpoint"]):
             say(f"The same command resumes the run from {flags['checkpoint']}.")
+        else:
+            say("The run stopped before its first checkpoint, so the same command starts it anew.")
     elif steps and not has_failed:
         say("To be able to resume a run, give it --checkpoint PATH.")
 

@@ -38,6 +38,8 @@ def settings_for(folder: str) -> dict[str, str]:
     """The environment that makes Dask use the key and the certificate in `folder`. The first call makes them."""
     place = Path(folder).absolute()
     key, certificate = place / "key.pem", place / "cert.pem"
+    if place.is_file():
+        raise ValueError(f"{folder} is a file. Give the folder that holds, or is to hold, key.pem and cert.pem.")
     place.mkdir(mode=0o700, parents=True, exist_ok=True)
     if not key.exists() and not certificate.exists():
         _make_certificate(key, certificate)

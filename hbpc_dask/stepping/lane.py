@@ -18,7 +18,7 @@ from hbpc_dask.stepping.job import Job, RestartState
 from hbpc_dask.stepping.stepper import ErrorTest, Stepper, StepResult
 from hbpc_dask.stepping.windows import EffortSum, LaneOutcome
 
-STAGES, BASE, RESULT = "stages", "base", "verdict"
+STAGES, BASE, RESULT = "stages", "base", "result"
 """For every try at a step, stages go up one lane, a base comes down one, and a step result goes from top to bottom."""
 
 

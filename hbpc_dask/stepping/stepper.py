@@ -41,7 +41,7 @@ class StepResult(NamedTuple):
 
 
 class Stepper:
-    """Proposes steps."""
+    """Proposes steps, by method/control.py. Its `epoch` counts rejections, which make earlier tries void."""
 
     def __init__(self, state: Array) -> None:
         self.control = state.copy()

@@ -45,7 +45,7 @@ class Effort(NamedTuple):
     """Both for each level."""
     blocks: Array
     """Rows of step, level, start time, seconds and iterations, for the window's first blocks. Empty if the blocks
-    ran side by side in vector lanes."""
+    ran side by side in SIMD slots."""
     in_system: float = 0.0
     without_core: float = 0.0
     """The blocks' seconds that went to the operating system, and those in which their thread did not run."""

@@ -1,4 +1,4 @@
-"""What a lane reports of a window, and the restart state that all lanes' reports add up to."""
+"""A lane's outcome of a window, and the restart state that all lanes' outcomes add up to."""
 
 from __future__ import annotations
 

@@ -44,10 +44,11 @@ def _llvm_from_another_process(module: str, width: int) -> str:
     if module in FAILURES:
         raise CannotCompile(FAILURES[module])
     environment = {name: value for name, value in os.environ.items() if not name.startswith("NUMBA_")}
+    ours, path = str(Path(__file__).parents[2]), list(filter(os.path.isabs, sys.path))
     environment |= {
         "NUMBA_OPT": "0",
         "HBPC_VECTOR_WIDTH": str(width),
-        "PYTHONPATH": os.pathsep.join([str(Path(__file__).parents[2]), *filter(os.path.isabs, sys.path)]),
+        "PYTHONPATH": os.pathsep.join(path if ours in path else [ours, *path]),
     }
     try:
         with tempfile.TemporaryDirectory(prefix="hbpc-") as folder:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from hbpc_dask.method.point import F_DOT, I_DOT, ROWS, F, I, Y
 from hbpc_dask.tracing.expressions import Expression, Graph, Value, needed
-from hbpc_dask.tracing.replay import Pair, replay
+from hbpc_dask.tracing.replay import Binomial, replay
 from hbpc_dask.tracing.rules import derivatives
 from hbpc_dask.tracing.trace import Program, Untraceable
 
@@ -81,7 +81,7 @@ def _unrolled_lu(graph: Graph, J: list[list[Value]]) -> dict[str, Routine]:
     half, beta = 0.5 * graph.load("stage", 1), graph.load("stage", 2)
     square = half * half - beta
     matrix = {
-        (i, j): Pair(int(i == j) - half * J[i][j], -J[i][j], square)
+        (i, j): Binomial(int(i == j) - half * J[i][j], -J[i][j], square)
         for i in range(n)
         for j in range(n)
         if i == j or J[i][j] != 0
@@ -94,18 +94,18 @@ def _unrolled_lu(graph: Graph, J: list[list[Value]]) -> dict[str, Routine]:
     def keep(value: Value) -> Value:
         return kept.setdefault(value, graph.load("target", len(kept))) if isinstance(value, Expression) else value
 
-    def times(entry: Pair, x: Pair) -> Pair:
+    def times(entry: Binomial, x: Binomial) -> Binomial:
         a, b = keep(entry.a), keep(entry.b)
-        return Pair(a * x.a + (keep(square * entry.b) * x.b if x.b != 0 else 0), a * x.b + b * x.a)
+        return Binomial(a * x.a + (keep(square * entry.b) * x.b if x.b != 0 else 0), a * x.b + b * x.a)
 
-    def less(x: Pair, entry: Pair, other: Pair) -> Pair:
+    def less(x: Binomial, entry: Binomial, other: Binomial) -> Binomial:
         """x − entry · other, as a chain that fuses into multiply-adds."""
         a, b = keep(entry.a), keep(entry.b)
         twist = keep(square * entry.b) if other.b != 0 else 0
-        return Pair(x.a - a * other.a - twist * other.b, x.b - b * other.a - a * other.b)
+        return Binomial(x.a - a * other.a - twist * other.b, x.b - b * other.a - a * other.b)
 
     g = [graph.load("source", i) for i in range(2 * n)]
-    x = [Pair(g[i] + half * g[n + i], g[n + i]) for i in range(n)]
+    x = [Binomial(g[i] + half * g[n + i], g[n + i]) for i in range(n)]
     for place, i in enumerate(order):
         for j in order[:place]:
             x[i] = less(x[i], matrix[i, j], x[j]) if (i, j) in matrix else x[i]
@@ -118,7 +118,7 @@ def _unrolled_lu(graph: Graph, J: list[list[Value]]) -> dict[str, Routine]:
     return {"solve": solve, "factor": {("target", slot): value for slot, value in enumerate(kept)}}
 
 
-def _eliminate(matrix: dict[tuple[int, int], Pair], n: int) -> list[int] | None:
+def _eliminate(matrix: dict[tuple[int, int], Binomial], n: int) -> list[int] | None:
     """Overwrite `matrix` with L, U and the pivots' inverses, choosing the order that fills in least."""
     order: list[int] = []
     left, updates = list(range(n)), 0
@@ -139,7 +139,7 @@ def _eliminate(matrix: dict[tuple[int, int], Pair], n: int) -> list[int] | None:
         for i in rows:
             matrix[i, k] = matrix[i, k] * pivot
             for j in columns:
-                matrix[i, j] = matrix.get((i, j), Pair(0, 0, pivot.square)) - matrix[i, k] * matrix[k, j]
+                matrix[i, j] = matrix.get((i, j), Binomial(0, 0, pivot.square)) - matrix[i, k] * matrix[k, j]
         left.remove(k)
         order.append(k)
     return order

@@ -43,7 +43,9 @@ def test_a_run_without_a_finished_step_leaves_an_earlier_output_alone(hbpc, fold
     (folder / "stops.py").write_text(STOPS.format(action="raise KeyError").replace("< 0.6", "< 0.9"))
     (folder / "broken").touch()
     (folder / "old.csv").write_text("earlier work")
-    assert hbpc("run stops.py --steps 1 --backend numpy --output old.csv").exit_code == 1
+    result = hbpc("run stops.py --steps 1 --backend numpy --output old.csv --checkpoint run.hbpc")
+    assert result.exit_code == 1
+    assert "old.csv was not written" in result.output and "starts it anew" in result.output
     assert (folder / "old.csv").read_text() == "earlier work"
 
 

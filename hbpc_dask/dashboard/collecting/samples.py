@@ -46,7 +46,7 @@ class SolutionSample:
 
     def add(self, advance: Advance) -> None:
         self._add(advance.times, advance.states)
-        if self._reached != advance.t:  # With few output times, the windows' edges are all there is to draw.
+        if self._reached != advance.t:  # With few output times, the windows' ends are all there is to draw.
             self._add(np.array([advance.t]), advance.levels[-1:])
 
     def _add(self, times: Array, states: Array) -> None:

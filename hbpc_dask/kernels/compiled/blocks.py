@@ -81,7 +81,7 @@ def _block(w: Struct, points: Packs, b: Packs, predictors: Slots, slots: Slots) 
 
 @jit
 def _damp_end(w: Struct, points: Packs, slots: Slots) -> None:
-    """In stiff modes, replace a last Ḟ that has run away by the curvature of the stages. See docs/method.md."""
+    """In stiff modes, replace a last Ḟ that has run away by the curvature of the stages."""
     n, s, h, stage = w.n, w.s, packs_at(w.times)[1], packs_at(w.stage)
     last, negligible, away = points + 5 * n * (s - 1), packs_at(w.negligible), 0
     for i in range(n):

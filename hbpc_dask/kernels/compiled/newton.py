@@ -1,6 +1,6 @@
 """Solving one stage equation in each slot of a pack. No slot's result depends on the others.
 
-The unknowns are Y and W, the value of I, as docs/method.md explains:
+The unknowns are Y and W, the value of I, as docs/explanation/method.md explains:
 
     g₁ = Y − α W + β İ(Y, W) − r        g₂ = W − I(Y)
 """

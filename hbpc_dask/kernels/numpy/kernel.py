@@ -107,7 +107,7 @@ class NumpyKernel:
         return points
 
     def _damp_end(self, step: Interval, points: Array) -> None:
-        """In stiff modes, replace a last Ḟ that has run away by the curvature of the stages. See docs/method.md."""
+        """In stiff modes, replace a last Ḟ that has run away by the curvature of the stages."""
         negligible, h, last = self.solver.accuracy.negligible, step.h, points[-1]
         alpha, beta = corrector_coefficients(self.method.theta, h)
         if negligible is None or not beta:

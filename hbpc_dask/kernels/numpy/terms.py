@@ -67,9 +67,9 @@ class Terms:
 
     def verify(self, t: float, y: Array) -> bool:
         """Whether the derivatives at (t, y) were right. If not, they are from now on."""
-        verdicts = [part.verify(t, y) for part in self.parts]
+        passed = [part.verify(t, y) for part in self.parts]
         self.is_verified = True
-        return all(verdicts)
+        return all(passed)
 
     @property
     def derivative_methods(self) -> str:

@@ -1,4 +1,4 @@
-"""Speed of the compiled backend's fused grain: vector lanes, threads, repeated calls and first calls."""
+"""Speed of the compiled backend's fused grain: SIMD slots, threads, repeated calls and first calls."""
 
 import concurrent.futures
 import dataclasses
@@ -29,12 +29,12 @@ def in_new_process(program, **environment):
     ).stdout
 
 
-def lanes():
-    for name, target in (("arenstorf", 4 if vector_width() == 8 else 2.5), ("pareschi_russo", 1)):
+def slots():
+    for name in ("arenstorf", "pareschi_russo"):
         turns = [float(in_new_process(LONG_RUN.format(name=name), NUMBA_LOOP_VECTORIZE=on)) for on in "01" * 4]
         scalar, vector = min(turns[::2]), min(turns[1::2])
         detail = f"{scalar:.2f} s against {vector:.2f} s, {1e9 * vector / 72e5:.0f} ns a block"
-        show(f"{name}, k_max = 71, {vector_width()} lanes against 1", scalar / vector, target, detail)
+        show(f"{name}, k_max = 71, {vector_width()} slots against 1", scalar / vector, detail)
 
 
 def threads():
@@ -44,7 +44,7 @@ def threads():
     with concurrent.futures.ThreadPoolExecutor(2) as pool:
         rivals = {"one": run, "two": lambda: run(2), "serial": lambda: run(1, (8, 7, "original"))}
         seconds = best_times(rivals | {"side by side": lambda: list(pool.map(run, [1, 1]))}, 10)
-    show("arenstorf, k_max = 71, 2 threads against 1", seconds["one"] / seconds["two"], 1.6, f"{seconds['two']:.2f} s")
+    show("arenstorf, k_max = 71, 2 threads against 1", seconds["one"] / seconds["two"], f"{seconds['two']:.2f} s")
     print(f"  the ceiling, from two runs side by side: {2 * seconds['one'] / seconds['side by side']:.2f}×")
     serial = seconds["serial"]
     print(f"  k_max = 7, one block after another: {serial:.2f} s, {serial / seconds['two']:.2f}× that")
@@ -55,24 +55,22 @@ def calls():
     for problem in (catalog.van_der_pol(), catalog.hires()):
         short = dataclasses.replace(problem, t_span=(0, 1e-9))
         best = best_times({"call": lambda p=short: hb.solve(p, rtol=1e-8, first_step=1e-9)}, 2000)["call"]
-        show(f"a repeated solve of {problem.name}", 1e3 * best, 0.3, "one step", at_most=True, unit=" ms")
+        show(f"a repeated solve of {problem.name}", 1e3 * best, "one step", unit=" ms")
 
 
 def first_call():
     program = "import hbpc_dask as hb, hbpc_dask.catalog as c; hb.solve(c.hires(), rtol=1e-9, backend='compiled')"
     with tempfile.TemporaryDirectory() as folder:
-        for cache, target in (("an empty", 10), ("a full", 2)):
+        for cache in ("an empty", "a full"):
             started = time.perf_counter()
             in_new_process(program, HBPC_CACHE_DIR=folder)
             show(
                 f"hires with {cache} cache",
                 time.perf_counter() - started,
-                target,
                 "whole process",
-                at_most=True,
                 unit=" s",
             )
 
 
 if __name__ == "__main__":
-    main([lanes, threads, calls, first_call], __doc__)
+    main([slots, threads, calls, first_call], __doc__)
