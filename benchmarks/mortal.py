@@ -95,8 +95,6 @@ async def _serve(folder, role, file, name=None, threads=1):
 
 def _fork_on_request(folder):
     """The dead are never reaped, so no id that was handed out can come to mean another process."""
-    import hbpc_dask.pipeline.session
-    import hbpc_dask.pipeline.tasks  # noqa: F401
 
     try:
         for line in sys.stdin:

@@ -28,7 +28,7 @@ def install(scheduler: Any) -> str | None:
         routes = [
             (re.escape(path), _Page, {"navigation": navigation, "address": scheduler.address_safe}),
             (re.escape(f"{path}/"), web.RedirectHandler, {"url": f"../{PAGE}"}),
-            (re.escape(f"{path}/view.json"), _View, {"board": store}),
+            (re.escape(f"{path}/view.json"), _View, {"store": store}),
         ]
         dask_internals.add_routes(scheduler, routes)
     return path
