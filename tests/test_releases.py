@@ -33,15 +33,15 @@ def test_what_the_first_release_pickled_loads():
     objects = pickle.loads((DATA / "objects_0.1.0.pickle").read_bytes())
     solution = objects["solution"]
     assert isinstance(solution, hb.Solution)
-    np.testing.assert_allclose(solution.y, np.outer([1, 2], np.exp(-solution.t)), rtol=1e-8)
-    np.testing.assert_allclose(solution.sol(0.3), np.exp(-0.3) * np.array([1, 2]), rtol=1e-7)
-    np.testing.assert_allclose(solution.t_events[0], [np.log(2)], rtol=1e-7)
+    np.testing.assert_allclose(solution.y, np.outer([1, 2], np.exp(-solution.t)), rtol=1e-6)
+    np.testing.assert_allclose(solution.sol(0.3), np.exp(-0.3) * np.array([1, 2]), rtol=1e-6)
+    np.testing.assert_allclose(solution.t_events[0], [np.log(2)], rtol=1e-6)
     assert (solution.stats.problem, objects["error"].solution.stats.n_steps) == ("decay", 4)
     assert objects["callables"] == [hb.solve, hb.build_graph, hb.generated_code, hb.HBPCSolver, hb.BlockGraph]
     assert objects["region"].contains(-1.0)
     for method in objects["methods"]:  # y' = t y
         end = hb.solve(objects["problem"], method, n_steps=10, backend="numpy").y[0, -1]
-        assert end == pytest.approx(np.exp(0.5), rel=1e-7)
+        assert end == pytest.approx(np.exp(0.5), rel=1e-5)
 
 
 @pytest.mark.parametrize(

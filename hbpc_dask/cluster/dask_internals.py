@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+import contextvars
 import math
 import sys
 from collections.abc import Awaitable, Callable, Container, Iterator, Sequence
@@ -111,11 +112,11 @@ def profiler_paused(worker: Worker) -> Iterator[None]:
 
 def as_this_task(function: Callable[..., Any]) -> Callable[..., Any]:
     """For another thread to call, so that `get_worker` and `get_client` work there as they do in the calling task."""
-    state = dict(vars(thread_state))
+    state, context = dict(vars(thread_state)), contextvars.copy_context()
 
     def call(*args: Any) -> Any:
         vars(thread_state).update(state)
-        return function(*args)
+        return context.run(function, *args)
 
     return call
 

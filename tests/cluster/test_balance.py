@@ -25,12 +25,12 @@ def test_no_layout_has_a_lighter_heaviest_lane(costs, lanes):
 
 
 @pytest.mark.parametrize(("placement", "lower_levels"), [(None, 2), ([0] * 4 + [1] * 4, 4)])
-def test_a_dear_predictor_gets_a_shorter_lane_unless_the_user_placed_it(client, monkeypatch, placement, lower_levels):
+def test_an_expensive_predictor_gets_a_shorter_lane_unless_the_user_placed_it(client, monkeypatch, placement, lower_levels):
     monkeypatch.setattr(balance, "FIRST_LOOK_SECONDS", 0.2)
     monkeypatch.syspath_prepend(Path(__file__).parents[2] / "graphs")
     from emulated import emulate
 
-    solution = emulate(hb.HBPC(4, 7), 40, [0.04] + [0.004] * 7, client, placement=placement).solution
+    solution = emulate(hb.HBPC(4, 7), 40, [0.03] + [0.006] * 7, client, placement=placement).solution
     assert solution.stats.placement.count(solution.stats.placement[0]) == lower_levels
     assert not solution.stats.recoveries
     np.testing.assert_allclose(solution.y[0], np.exp(-np.linspace(0, 1, 41)), rtol=1e-13)

@@ -35,7 +35,7 @@ def priced(monkeypatch):
     return install
 
 
-def test_a_dear_predictor_limits_the_speed_up(priced):
+def test_an_expensive_predictor_limits_the_speed_up(priced):
     priced(lambda level, t: 2.0 if level == 0 else 1.0)
     result = forecast(DECAY, hb.HBPC(4, k_max=71), n_steps=100_000, backend="numpy", seconds=500)
     assert result.trial_run.timed_steps < 50
@@ -59,7 +59,7 @@ def test_factorisations_count_once_for_each_lane_and_not_for_each_step(priced):
     assert result.on_cluster[-1].seconds == pytest.approx(5 * 500 + 2 * 1000, rel=0.01)
 
 
-def test_a_dear_start_is_not_taken_for_the_whole_run(priced):
+def test_an_expensive_start_is_not_taken_for_the_whole_run(priced):
     priced(lambda level, t: 5.0 if t < 0.03 else 1.0)
     result = forecast(DECAY, n_steps=2000, backend="numpy", seconds=1000)
     assert result.trial_run.timed_steps < 100
