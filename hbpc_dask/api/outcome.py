@@ -1,4 +1,4 @@
-"""Building the `Solution` from a run's run state, or raising what ended the run."""
+"""Building the `Solution` from the `RunState`, or raising what ended the run."""
 
 from __future__ import annotations
 

@@ -30,7 +30,7 @@ class Controller(NamedTuple):
     start_growth: float = 2.0
     """The first step is a cautious one, so the next few may grow by this before any is tested. Tuned."""
     most_trend: float = 1.4
-    """The most growth a step that is extrapolated, as in Gustafsson's predictive controller (HW). Tuned."""
+    """The largest growth per step that is extrapolated, as in Gustafsson's predictive controller (HW). Tuned."""
     trend_steps: float = 1.4
     """For how many steps it is extrapolated. Tuned."""
     error_floor: float = 1e-7

@@ -29,7 +29,7 @@ class Step(NamedTuple):
 
     number: int
     interval: Interval | None
-    """None while there is nothing to try, because the last step awaits its step result."""
+    """None while there is nothing to try, because the last step is yet to be tested."""
     epoch: int = 0
     """The rejections that were known when it was proposed."""
     retry_from: Array | None = None

@@ -64,6 +64,8 @@ def result_lag(job: Job, lanes: int) -> int:
 
 
 class Lane:
+    """Computes its levels for one try after another. The lowest lane proposes steps, and the top one tests them."""
+
     def __init__(self, job: Job, restart: RestartState, levels: range, links: Links, lanes: int = 1) -> None:
         """`restart.ends` starts at the lane's first level, and includes the one above its last."""
         self.job, self.levels, self.links = job, levels, links

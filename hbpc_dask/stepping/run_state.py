@@ -1,4 +1,4 @@
-"""All that a run has achieved so far. It tells the watchers of each entry."""
+"""All that a run has achieved so far. It tells the watchers of each change."""
 
 from __future__ import annotations
 
@@ -36,6 +36,8 @@ def output_limit() -> int:
 
 
 class RunState:
+    """The restart state, the output so far, and the checkpoint and the watchers to tell."""
+
     def __init__(self, job: Job) -> None:
         self.job = job
         self.reached = Reached(job.start(), 1, np.zeros(job.k_max + 1, dtype=np.int64))

@@ -25,7 +25,9 @@ def test_no_layout_has_a_lighter_heaviest_lane(costs, lanes):
 
 
 @pytest.mark.parametrize(("placement", "lower_levels"), [(None, 2), ([0] * 4 + [1] * 4, 4)])
-def test_an_expensive_predictor_gets_a_shorter_lane_unless_the_user_placed_it(client, monkeypatch, placement, lower_levels):
+def test_an_expensive_predictor_gets_a_shorter_lane_unless_the_user_placed_it(
+    client, monkeypatch, placement, lower_levels
+):
     monkeypatch.setattr(balance, "FIRST_LOOK_SECONDS", 0.2)
     monkeypatch.syspath_prepend(Path(__file__).parents[2] / "graphs")
     from emulated import emulate

@@ -24,7 +24,7 @@ Key = tuple[str, int, int]
 class WindowGraph:
     """So many tries from a restart state. Every key is a name, a step and a level, and the level decides the worker.
 
-    `start` is the restart state, and `worker_jobs` has a worker job for each lane. Futures may stand for them.
+    `start` is the restart state, and `worker_jobs` has a `WorkerJob` for each lane. Futures may stand for them.
     """
 
     def __init__(

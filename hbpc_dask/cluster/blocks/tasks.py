@@ -148,7 +148,7 @@ def summarize(worker_job: WorkerJob, at_restart: bool, proposal: Proposal | None
 
 
 def lane_outcome(summaries: Sequence[Summary], size: int) -> LaneOutcome:
-    """One lane's report, from its summaries of consecutive tries."""
+    """One lane's outcome, from its summaries of consecutive tries."""
     levels = range(summaries[0].blocks[0].level, summaries[0].blocks[-1].level + 1)
     effort_sum, ends = EffortSum(levels), np.broadcast_to(np.nan, (len(levels), ROWS, size))
     computed = [b for summary in summaries for b in summary.blocks if b.started]

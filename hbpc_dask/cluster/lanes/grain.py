@@ -109,7 +109,7 @@ class _Lanes:
         self._submitted += 1
 
     def finish_oldest(self, worked: Callable[[Effort], None]) -> tuple[int, list[LaneOutcome]]:
-        """Collect reports, of later windows too, until the oldest window has all of them."""
+        """Collect outcomes, of later windows too, until the oldest window has all of them."""
         lanes, oldest = range(len(self.layout)), self.in_flight[0]
         while len(oldest.outcomes) < len(lanes):
             for lane in lanes:
@@ -137,7 +137,7 @@ class _Lanes:
                     supervisor.start(supervisor.client.run, close_lanes, self.token, workers=[w], asynchronous=True)
                     for w in well
                 ]
-                # Dask would log an error for a report that is released on its way here.
+                # Dask would log an error for an outcome that is released on its way here.
                 fetches = [pending for lane, (_, pending) in self._fetches.items() if self.workers[lane] in well]
                 concurrent.futures.wait(asked + fetches, CLOSE_SECONDS)
                 for pending in asked:

@@ -70,7 +70,7 @@ def open_lane(
 
 
 def run_window(token: str, index: int, window: int, tries: int, receivers: dict[str, str]) -> LaneOutcome | str:
-    """The lane's report, or why there is none: it lost a neighbour or was closed.
+    """The lane's outcome, or why there is none: it lost a neighbour or was closed.
 
     Windows wait for their turn here. As dependencies of each other, they would all stay in the scheduler's memory.
     """

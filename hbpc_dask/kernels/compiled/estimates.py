@@ -1,4 +1,4 @@
-"""The estimates of a block's error on packs: `Kernel.estimates`, as kernels/estimates.py states it with NumPy."""
+"""The estimates of a block's error on packs: `Kernel.estimates`, as kernels/numpy/estimates.py states it."""
 
 from __future__ import annotations
 

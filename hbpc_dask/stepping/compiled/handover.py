@@ -1,6 +1,6 @@
 """How threads that share a wavefront pass blocks to each other, without locks and without the GIL.
 
-Between two threads lies a mailbox with a letter for each direction: a tick counter, then the numbers of one slot.
+Between two threads lies a buffer with a message for each direction: a tick counter, then the numbers of one slot.
 Every cache line that crosses between cores costs as much as a block, so threads share no other memory.
 """
 
@@ -10,7 +10,7 @@ from hbpc_dask.kernels.compiled.packs import WIDTH, Packs, Struct, acquire, addr
 from hbpc_dask.stepping.compiled.state import MESSAGE_HEADER
 
 ACTIVE = 8
-"""Where a letter says whether its slot has a step."""
+"""Where a message says whether its slot has a step."""
 
 
 @inline
