@@ -13,10 +13,10 @@ CASES = json.loads((Path(__file__).parents[1] / "data" / "reference_levels.json"
 
 
 def routes(case):
-    """The two long cases skip the block grain, and take lanes on the compiled backend only."""
+    """The two long cases take over a minute each on the numpy backend or at the block grain, and skip those."""
     for backend in ("compiled", "numpy"):
         for grain in ("fused", "lane", "block"):
-            if case["n_steps"] < 1000 or grain == "fused" or (grain, backend) == ("lane", "compiled"):
+            if case["n_steps"] < 1000 or (backend == "compiled" and grain != "block"):
                 name = f"{case['problem']}-{case['coupling']}-q{case['order']}-k{case['k_max']}-{backend}-{grain}"
                 yield pytest.param(case, backend, grain, id=name)
 

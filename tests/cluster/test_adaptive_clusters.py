@@ -1,11 +1,11 @@
 """Clusters that start workers on demand."""
 
 import os
+import signal
 import time
 
 import numpy as np
 import pytest
-from dask_jobqueue.local import LocalCluster as QueueCluster
 from distributed import Client
 
 import hbpc_dask as hb
@@ -63,6 +63,10 @@ def test_a_driver_that_disconnects_asks_for_nothing_more(local_cluster, eventual
 
 
 def test_a_jobqueue_cluster_serves_a_run(tmp_path, eventually):
+    on_ctrl_c = signal.getsignal(signal.SIGINT)
+    from dask_jobqueue.local import LocalCluster as QueueCluster
+
+    signal.signal(signal.SIGINT, on_ctrl_c)  # The import replaces it.
     options = {"scheduler_options": {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}}
     options |= {"worker_extra_args": ["--host", "127.0.0.1"], "local_directory": str(tmp_path)}
     with (

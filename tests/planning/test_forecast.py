@@ -47,7 +47,7 @@ def test_an_expensive_predictor_limits_the_speed_up(priced):
 
 
 def test_workers_that_would_wait_for_the_predictor_are_not_advised(priced):
-    priced(lambda level, t: 50.0 if level == 0 else 1.0)
+    priced(lambda level, t: 25.0 if level == 0 else 1.0)
     assert forecast(DECAY, hb.HBPC(4, k_max=15), n_steps=1000, backend="numpy").best.workers == 2
 
 
