@@ -93,7 +93,7 @@ def _with_naps(make_kernel: Any) -> Any:
     # A problem's functions cannot tell which level calls them, so the sleep has to go into the kernel.
     def kernel(job: Job) -> Any:
         naps = getattr(job.problem, "naps", None)
-        if naps and job.trace is not None:
+        if naps and job.is_unrolled:
             raise ValueError("compiled blocks cannot sleep: give backend='numpy'")
         return _SleepingKernel(make_kernel(job), naps.seconds) if naps else make_kernel(job)
 

@@ -3,25 +3,28 @@
 from __future__ import annotations
 
 import concurrent.futures
+import contextlib
 import functools
-import math
-import types
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from hbpc_dask.core import sizes
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.errors import CannotCompile
-from hbpc_dask.core.problem import Problem
-from hbpc_dask.kernels.compiled.comparison import Mismatch, compare
+from hbpc_dask.core.problem import Problem, is_function
+from hbpc_dask.kernels.compiled.comparison import Mismatch, compare, spread_over
 from hbpc_dask.kernels.differences import scattered
 from hbpc_dask.kernels.functions import reads_time
 from hbpc_dask.kernels.inspection import inspect
 from hbpc_dask.kernels.protocol import SAMPLING, Kernel, as_real
 from hbpc_dask.method.point import F
 from hbpc_dask.stepping.job import Job
+from hbpc_dask.tracing.evaluate import scalar_output
 from hbpc_dask.tracing.paths import check_paths
-from hbpc_dask.tracing.trace import PARTS, Trace, Untraceable, trace
+from hbpc_dask.tracing.program import PARTS, Trace, Untraceable
+from hbpc_dask.tracing.trace import trace
 
 BACKENDS = ("auto", "numpy", "compiled")
 
@@ -39,46 +42,83 @@ class _Machine:
     seconds_without = 0.0
 
 
-def choose_backend(problem: Problem, backend: str, stages: int | None) -> tuple[Trace | None, str]:
-    """A trace for the compiled backend or None for numpy, and why. `stages` is the run's number, if known.
+def trace_for(problem: Problem, backend: str) -> tuple[Trace | None, str]:
+    """The problem's trace if there is to be one, and why."""
+    if backend == "numpy":
+        return None, "asked for"
+    try:
+        traced = trace(problem, unrolled=not _brings_linear_algebra(problem))
+    except Untraceable as refusal:
+        return None, f"cannot be compiled: {refusal}"
+    return traced, "asked for" if backend == "compiled" else "the functions can be traced"
+
+
+def _brings_linear_algebra(problem: Problem) -> bool:
+    return bool(problem.linear_solver or problem.preconditioner or hasattr(problem.jac, "matvec"))
+
+
+def choose_backend(problem: Problem, traced: Trace | None, reason: str, stages: int | None) -> tuple[Trace | None, str]:
+    """A trace for the compiled backend or None for numpy, and why. `stages` is the run's number, if that may decide.
 
     It also inspects the functions, unless a compiled run has done so before.
     """
-    traced, reason = _trace(problem, backend)
     if traced is not None and _is_trusted(problem, traced):
         return traced, reason
     inspect(problem)
     if traced is None:
         return None, reason
-    if backend == "auto" and not _pays(stages):
+    if traced.program.is_unrolled and not _pays(stages):
         return None, "the run is shorter than compiling would be"
     try:
-        _compile(traced)
+        return _compiled(problem, traced), reason
     except (Untraceable, CannotCompile) as refusal:
         return None, f"cannot be compiled: {refusal}"
-    return traced, reason
+
+
+def linear_solver_of(job: Job) -> str:
+    """In words."""
+    problem, jac = job.problem, job.problem.jac
+    if problem.implicit is None:
+        return "none"
+    if job.trace is not None and job.is_unrolled:
+        from hbpc_dask.kernels.compiled.kernel import has_unrolled_factors
+
+        return "unrolled LU" if has_unrolled_factors(job.trace.program) else "dense LU"
+    if problem.linear_solver or problem.preconditioner:
+        return "the problem's own" if problem.linear_solver else "preconditioned Krylov iteration"
+    if jac is not None:
+        jac = jac(problem.t_span[0], problem.y0.copy(), *problem.args) if is_function(jac) else jac
+        return "Krylov iteration" if hasattr(jac, "matvec") else "sparse LU" if hasattr(jac, "tocsr") else "dense LU"
+    if job.trace is not None and (code := _looped(job.trace)).jacobian:
+        from hbpc_dask.kernels.traced import is_dense
+
+        return "dense LU" if is_dense(code) else "sparse LU"
+    if problem.jac_sparsity is not None:
+        return "sparse LU"
+    return "dense LU" if job.size <= sizes.MOST_DENSE else "Krylov iteration"
+
+
+def traced_event(problem: Problem, function: Callable[..., Any]) -> Callable[[Array, Array], Array] | None:
+    """`function`, for times of any shape and their real states along one more axis; None if it cannot be traced."""
+    if problem.y0.nbytes // 8 > sizes.MOST_UNROLLED:
+        return None
+    try:
+        traced = trace(problem, {"event": function})
+        is_faithful = traced.program.is_unrolled and not traced.may_raise and check_paths(problem, "event", function)
+    except Untraceable:
+        return None
+    return functools.partial(scalar_output, traced) if is_faithful else None
 
 
 def with_fallbacks(job: Job, reason: str) -> str:
     """The reason for the job's backend, and what this process has had to do without."""
-    if job.trace is None:
+    if not job.is_unrolled:
         from hbpc_dask.kernels.linalg.sparse_factors import TRIANGULAR
         from hbpc_dask.tracing.entry import FAILURES
 
         if job.size >= sizes.LEAST_FOR_COMPILED_FACTORS and TRIANGULAR in FAILURES:
             return f"{reason}; sparse matrices go to SuperLU, because {FAILURES[TRIANGULAR]}"
     return reason
-
-
-def _trace(problem: Problem, backend: str) -> tuple[Trace | None, str]:
-    if backend == "numpy":
-        return None, "asked for"
-    if problem.linear_solver or problem.preconditioner or hasattr(problem.jac, "matvec"):
-        return None, "the problem brings its own linear algebra"
-    try:
-        return trace(problem), "asked for" if backend == "compiled" else "the system is small and can be traced"
-    except Untraceable as refusal:
-        return None, f"cannot be compiled: {refusal}"
 
 
 def _pays(stages: int | None) -> bool:
@@ -90,17 +130,26 @@ def _pays(stages: int | None) -> bool:
     return _Machine.seconds_without > FIRST_COMPILATION_SECONDS
 
 
-def _compile(traced: Trace) -> None:
+def _looped(traced: Trace) -> Any:
+    from hbpc_dask.tracing.looped import looped_code
+
+    return looped_code(traced.program)
+
+
+def _compiled(problem: Problem, traced: Trace) -> Trace:
+    """A small program whose straight-line code would be too long becomes loops."""
     from hbpc_dask.kernels.compiled.kernel import problem_code
     from hbpc_dask.tracing.entry import entry
 
-    if _Machine.compiled:
-        problem_code(traced.program)
-        return
-    with concurrent.futures.ThreadPoolExecutor() as pool:
-        entries = pool.map(entry, _ENTRIES)
-        problem_code(traced.program)
-        _Machine.compiled = all(entries)
+    if traced.program.is_unrolled:
+        with contextlib.suppress(Untraceable), concurrent.futures.ThreadPoolExecutor() as pool:
+            entries = () if _Machine.compiled else pool.map(entry, _ENTRIES)
+            problem_code(traced.program)
+            _Machine.compiled = all(entries)
+            return traced
+        traced = trace(problem, unrolled=False)
+    _looped(traced)
+    return traced
 
 
 _TRUSTED: set[object] = set()
@@ -109,10 +158,11 @@ MAX_TRUSTED = 256
 
 def _signature(problem: Problem, traced: Trace) -> object:
     """The same code has given the same real trace: then nothing is left to differ but numbers."""
-    functions = [f for f in (problem.implicit, problem.explicit) if f is not None]
-    plain = problem.jac is problem.mass is problem.implicit_dot is problem.explicit_dot is None
-    if plain and not traced.program.is_complex and all(type(f) is types.FunctionType for f in functions):
-        return traced.program, *(f.__code__ for f in functions)
+    if (
+        problem.jac is problem.mass is problem.implicit_dot is problem.explicit_dot is None
+        and traced.program.is_unrolled
+    ):
+        return traced.program, traced.codes
     return None
 
 
@@ -135,30 +185,30 @@ def _trust(problem: Problem, traced: Trace) -> None:
         _TRUSTED.add(signature)
 
 
-@functools.cache
-def _probes(size: int, is_complex: bool) -> tuple[Array, Array]:
-    """Fractions of the span, and shifts of the state."""
-    # NumPy takes symbols to be real, so a trace of a complex function can be wrong, and at some times only.
-    fractions = np.linspace(0, 1, 64) if is_complex else np.array([0.0, 0.382, 0.7, 1.0])
-    return fractions, 0.1 * np.array([np.roll(scattered(size + 1), i)[:size] for i in range(len(fractions))])
+def _probes(y0: Array) -> Array:
+    """Four states near y0."""
+    shifts = 0.1 * np.array([np.roll(scattered(y0.size + 1), i)[: y0.size] for i in range(4)])
+    return y0 + shifts * (np.abs(y0) + (1e-3 * np.abs(y0).max() or 1.0))
 
 
-def distrust(problem: Problem, traced: Trace, kernel: Kernel, start: Array) -> str:
+def distrust(problem: Problem, traced: Trace, kernel: Kernel, start: Array, jumps: Array) -> str:
     """Why the compiled `kernel`, which gave the point `start`, does not stand for the problem; empty if it does."""
-    if not all(map(math.isfinite, start.ravel().tolist())):
+    if not np.isfinite(start).all():
         inspect(problem)
         return "its traced derivatives are not finite at the start"
     if _is_trusted(problem, traced):
         return ""
-    y0 = as_real(problem.y0)
-    fractions, shifts = _probes(y0.size, problem.y0.dtype.kind == "c")
-    states = y0 + shifts * (np.abs(y0) + (1e-3 * np.abs(y0).max() or 1.0))
+    states, span = _probes(as_real(problem.y0)), (min(problem.t_span), max(problem.t_span))
+    edges = np.unique(np.clip(np.append(span, jumps[np.isfinite(jumps)]), *span))
+    middles = (
+        ((edges[1:] + edges[:-1]) / 2)[spread_over(len(edges) - 1, FIRST_COMPARISONS)[-256:]] if jumps.size else ()
+    )
     try:
         plain = [check_paths(problem, name, function) for name in PARTS if (function := getattr(problem, name))]
-        compare(problem, kernel, _times(*problem.t_span, fractions), states, visited=False)
+        compare(problem, kernel, _times(*problem.t_span, np.array([0.0, 0.382, 0.7, 1.0])), states, visited=False)
         if not all(plain) and any(reads_time(part) for part in (problem.implicit, problem.explicit) if part):
-            times = _times(*problem.t_span, np.append(np.arange(0, 1, SAMPLING), 1))
-            compare(problem, kernel, times, np.tile(states[1], (times.size, 1)), visited=False)
+            middles = np.append(middles, _times(*problem.t_span, np.append(np.arange(0, 1, SAMPLING), 1)))
+        _compare_in_turn(problem, kernel, np.array(middles), lambda some: np.tile(states[1], (len(some), 1)))
     except (Untraceable, Mismatch) as doubt:
         return str(doubt)
     if all(plain):  # Other code may treat symbols differently with other data, or at other times.
@@ -166,15 +216,23 @@ def distrust(problem: Problem, traced: Trace, kernel: Kernel, start: Array) -> s
     return ""
 
 
+def _compare_in_turn(problem: Problem, kernel: Kernel, times: Array, states: Callable[[Array], Array]) -> None:
+    """A few at a time, so that large states take little memory. `states` gives those for some of the times' numbers."""
+    for first in range(0, len(times), count := max(1, (1 << 18) // problem.y0.size)):
+        some = np.arange(first, min(first + count, len(times)))
+        compare(problem, kernel, times[some], states(some), visited=False)
+
+
 @np.errstate(all="ignore")
-def compare_at_failure(problem: Problem, kernel: Kernel, t: float, y: Array) -> None:
-    """Raise `Mismatch` if machine code and functions differ at states that a step from (t, y) may have tried."""
+def compare_at_failure(problem: Problem, traced: Trace, kernel: Kernel, t: float, y: Array) -> None:
+    """Raise `Mismatch` if machine code and functions may differ at states that a step from (t, y) has tried."""
+    if traced.may_raise:
+        raise Mismatch(f"its machine code fails at t={t:g}, where the function itself may raise an exception")
     fractions = np.append(0.0, np.geomspace(1e-16, 1, 33))
     times, velocity = _times(t, problem.t_span[1], fractions), kernel.point(t, y, 0.0)[F]
-    shifts = 3 * fractions[:, None] * scattered(y.size) * (np.abs(y) + np.abs(problem.y0).max())
-    ahead = y + np.outer(fractions * (problem.t_span[1] - t), np.nan_to_num(velocity))
-    states = np.concatenate([ahead, y + shifts, y - shifts])
-    compare(problem, kernel, np.tile(times, 3), states, visited=False)
+    shift = 3 * scattered(y.size) * (np.abs(y) + np.abs(problem.y0).max())
+    for direction in ((problem.t_span[1] - t) * np.nan_to_num(velocity), shift, -shift):
+        _compare_in_turn(problem, kernel, times, lambda some, way=direction: y + np.outer(fractions[some], way))  # type: ignore[misc]
 
 
 def _times(start: float, end: float, fractions: Array) -> Array:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from hbpc_dask.api.prepare import checked_problem
 from hbpc_dask.core.problem import Problem
-from hbpc_dask.tracing.trace import Untraceable, trace
+from hbpc_dask.tracing.program import Untraceable
+from hbpc_dask.tracing.trace import trace
 
 
 def generated_code(problem: Problem) -> str:
@@ -15,11 +16,9 @@ def generated_code(problem: Problem) -> str:
     ValueError
         If the problem cannot be compiled.
     """
-    from hbpc_dask.tracing.emit import PRELUDE, listing
-    from hbpc_dask.tracing.routines import routines
+    from hbpc_dask.tracing.code.listing import listing
 
     try:
-        traced = trace(checked_problem(problem))
-        return f"{PRELUDE}\nnumbers = {traced.numbers.tolist()}\n\n{listing(routines(traced.program))}"
+        return listing(trace(checked_problem(problem)))
     except Untraceable as reason:
         raise ValueError(f"problem cannot be compiled: {reason}") from None

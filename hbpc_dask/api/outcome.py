@@ -11,7 +11,10 @@ import numpy as np
 from hbpc_dask.api.backend import compare_at_failure
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.solution import IntegrationError, Solution, Stats
+from hbpc_dask.kernels.compiled.comparison import Mismatch
+from hbpc_dask.method import control
 from hbpc_dask.method.options import HBPC, CoupledStep, Newton
+from hbpc_dask.output.chatter import Chattering, check_switches
 from hbpc_dask.output.dense import DenseOutput
 from hbpc_dask.output.recorder import Chunk, join
 from hbpc_dask.stepping.job import Job
@@ -55,6 +58,7 @@ def solution_of(run_state: RunState, t_eval: Array | None, **stats: Any) -> Solu
             placement=run_state.placement[:used],
             resumed_from=run_state.resumed_from,
             recoveries=tuple(run_state.recoveries),
+            linear_solver=job.linear_solver,
             **stats,
         ),
         y_levels=None if y_levels is None else np.moveaxis(np.ascontiguousarray(y_levels).view(dtype), 0, -1),
@@ -95,10 +99,18 @@ def warn_if_unsettled(job: Job, solution: Solution) -> None:
 
 
 def raise_failure(run_state: RunState, solution: Solution) -> None:
-    if failure := run_state.progress.failure:
+    job, progress = run_state.job, run_state.progress
+    if failure := progress.failure:
+        try:
+            if isinstance(failure.error, Chattering):
+                raise failure.error
+            if job.trace is not None and (failure.error is None or isinstance(failure.error, Mismatch)):
+                check_switches(job, job.kernel(), progress, job.control[control.FIXED_H])
+        except Chattering as reason:
+            raise IntegrationError(str(reason), solution) from None
         if failure.error is None:
-            if (job := run_state.job).trace is not None:
-                compare_at_failure(job.problem, job.kernel(), run_state.progress.t, run_state.progress.y)
+            if job.trace is not None:
+                compare_at_failure(job.problem, job.trace, job.kernel(), progress.t, progress.y)
             raise IntegrationError(str(failure), solution)
         failure.error.add_note(f"Raised in step {failure.step}, level {failure.level}, from t={failure.t:.15g}.")
         raise failure.error

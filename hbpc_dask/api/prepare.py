@@ -7,22 +7,32 @@ import warnings
 
 import numpy as np
 
-from hbpc_dask.api.arguments.steps import Adaptive, Fixed
-from hbpc_dask.api.backend import BACKENDS, choose_backend, comparisons, distrust
+from hbpc_dask.api.arguments.steps import Adaptive, Fixed, with_jumps
+from hbpc_dask.api.backend import (
+    BACKENDS,
+    choose_backend,
+    comparisons,
+    distrust,
+    linear_solver_of,
+    trace_for,
+    traced_event,
+)
 from hbpc_dask.core import checks
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.problem import Problem
 from hbpc_dask.kernels.functions import reads_time
-from hbpc_dask.kernels.protocol import SAMPLING, Accuracy, as_real
+from hbpc_dask.kernels.protocol import SAMPLING, Accuracy, Kernel, as_real
 from hbpc_dask.method import control
 from hbpc_dask.method.controller import CONTROLLER
 from hbpc_dask.method.error_test import Tolerance
 from hbpc_dask.method.options import ADAPTIVE_METHOD, FIXED_METHOD, HBPC, CoupledStep, LimitRK, PaperNewton, top_level
-from hbpc_dask.method.point import Y
+from hbpc_dask.method.point import F, Y
 from hbpc_dask.method.stability import has_stable_sector
 from hbpc_dask.output.request import Request
 from hbpc_dask.stepping.job import Job
-from hbpc_dask.tracing.batched import batched
+from hbpc_dask.tracing.code.rolling import rolled
+from hbpc_dask.tracing.jumps import NO_JUMPS, Jumps, jumps
+from hbpc_dask.tracing.program import ON_TIME, WILD_IN_TIME, Trace
 
 NEWTON_SHARE, NEWTON_ATOL_SHARE = 0.01, 1e-4
 """The shares of `rtol` and `atol` that Newton may leave in a stage. Components far below `atol` still steer others."""
@@ -58,40 +68,89 @@ def checked_method(method: object, problem: Problem, steps: Fixed | Adaptive) ->
     return method
 
 
-def prepare(problem: Problem, method: HBPC, steps: Fixed | Adaptive, request: Request, backend: str) -> tuple[Job, str]:
-    """The job, and the reason for its backend."""
+def prepare(
+    problem: Problem,
+    method: HBPC,
+    steps: Fixed | Adaptive,
+    request: Request,
+    backend: str,
+    *,
+    like: Job | None = None,
+    adds_steps: bool = True,
+) -> tuple[Job, str]:
+    """The job, and the reason for its backend.
+
+    It has the breakpoints that the trace shows, or those of the job that it is `like`. Unless it `adds_steps`, only
+    those count that fixed steps end on anyway.
+    """
     checks.choice("backend", backend, BACKENDS)
+    is_limit = isinstance(method, CoupledStep)
+    traced, reason = (None, "LimitRK has no compiled form") if is_limit else trace_for(problem, backend)
+    given, unlisted, found = steps.breakpoints, None, NO_JUMPS
+    if like or (traced and rolled(traced.program).switches[0]):
+        found = Jumps(like.breakpoints[1::2], False) if like else jumps(traced, problem.t_span)  # type: ignore[arg-type]
+        steps, unlisted = with_jumps(steps, problem.t_span, found, adds_steps)
     if isinstance(steps, Fixed):
         count, tolerance = steps.total, Tolerance(1e-13, np.full(as_real(problem.y0).size, 1e-100))
         state = control.fixed_steps(problem.t_span, *steps[:3])
     else:
         count, tolerance, state = None, steps.tolerance, np.zeros(0)
     stages = None if count is None else count * (top_level(method) + 1) * (method.order // 2 - 1)
-    if isinstance(method, CoupledStep):
-        traced, reason = choose_backend(problem, "numpy", stages)[0], "LimitRK has no compiled form"
-    else:
-        traced, reason = choose_backend(problem, backend, stages)
-    accuracy = _accuracy(problem, method, tolerance, count is None)
+    traced, reason = choose_backend(problem, traced, reason, stages if backend == "auto" else None)
+    accuracy = _accuracy(problem, method, tolerance, count is None, traced if found.are_all else None)
     job = Job(problem, method, accuracy, tolerance, count, state, steps.breakpoints, request, traced)
-    start = None
+    job.given_breakpoints, job.unlisted, start = given, unlisted, None
     if traced is not None:
         kernel, job.comparisons = job.kernel(), comparisons(problem, traced)
-        start = kernel.point(problem.t_span[0], as_real(problem.y0), 0.0)
-        if doubt := distrust(problem, traced, kernel, start):
+        start = kernel.point(_first_time(job), as_real(problem.y0), 0.0)
+        if doubt := distrust(problem, traced, kernel, start, found.times):
             job.trace, reason, start = None, f"cannot be compiled: {doubt}", None
+            job.accuracy = _accuracy(problem, method, tolerance, count is None, None)
         else:
+            job.first_point = _off_the_switches(job, kernel, start) if rolled(traced.program).switches[1] else None
+            job.traced_events = tuple([traced_event(problem, event.function) for event in request.events or ()])
             job.spare.append(kernel)
-            job.traced_events = tuple([batched(problem, event.function) for event in request.events or ()])
+    job.linear_solver = linear_solver_of(job)
     if isinstance(steps, Adaptive):
         job.control = _adaptive_control(job, steps, start)
     return job, reason
 
 
-def _accuracy(problem: Problem, method: HBPC, tolerance: Tolerance, adaptive: bool) -> Accuracy:
+def _first_time(job: Job) -> float:
+    """Where the first stage is evaluated."""
+    t, end = job.problem.t_span
+    return (
+        float(control.inside(control.fixed_steps((t, end), 1, 0, 0), job.breakpoints, t, end - t))
+        if job.breakpoints[0]
+        else t
+    )
+
+
+@np.errstate(all="ignore")
+def _off_the_switches(job: Job, kernel: Kernel, start: Array) -> Array | None:
+    """A start that lies on a switch, as 0 does in ``max(y, 0)``, has the terms of the side that it moves to."""
+    (t, end), y = job.problem.t_span, start[Y]
+    shift = np.sign(start[F]) * np.sign(end - t) * np.maximum(np.abs(np.spacing(y)), 1e-100)
+    near, further = (kernel.point(_first_time(job), y + k * shift, 0.0) for k in (1, 4))
+    near[Y] = further[Y] = y
+    rounding = 1e-6 * np.abs(near).max(axis=1, keepdims=True)
+    return near if (np.abs(near - further) <= rounding).all() and (np.abs(near - start) > rounding).any() else None
+
+
+def _may_hide_forcing(problem: Problem, traced: Trace | None) -> bool:
+    """A polynomial in t between known breakpoints cannot."""
+    if traced is None:
+        return any(reads_time(part) for part in (problem.implicit, problem.explicit) if part)
+    program = rolled(traced.program)
+    switches = (program.traits[index] for index in program.switches[1])
+    return bool(program.right_side_traits & WILD_IN_TIME) or any(traits & ON_TIME for traits in switches)
+
+
+def _accuracy(problem: Problem, method: HBPC, tolerance: Tolerance, adaptive: bool, traced: Trace | None) -> Accuracy:
     newton, size, sampling = method.newton, tolerance.atol.size, math.inf
     if adaptive:
         rtol, atol = max(NEWTON_SHARE * tolerance.rtol, 1e-15), NEWTON_ATOL_SHARE * tolerance.atol
-        if any(reads_time(part) for part in (problem.implicit, problem.explicit) if part):
+        if _may_hide_forcing(problem, traced):
             sampling = SAMPLING * abs(problem.t_span[1] - problem.t_span[0])
     else:
         rtol, atol = 1e-14, np.zeros(size)
@@ -115,9 +174,8 @@ def _adaptive_control(job: Job, steps: Adaptive, start: Array | None) -> Array:
         if start is None:
             from hbpc_dask.kernels.numpy.terms import Terms
 
-            t = control.inside(control.fixed_steps(span, 1, length, length), job.breakpoints, span[0], length)
-            start = Terms(job.problem, job.breakpoints[1::2]).at_start(t, y0, 1e-3 * length)
+            start = Terms(job.problem, job.breakpoints[1::2]).at_start(_first_time(job), y0, 1e-3 * length)
         sizes = [min(1e300, size) for size in job.tolerance.norm(start[Y:], y0, y0).tolist()]
         first = control.first_step(sizes, abs(length), order)
-    hold = CONTROLLER.hold_below if job.trace is None else 1.0
+    hold = 1.0 if job.is_unrolled else CONTROLLER.hold_below
     return control.adaptive_steps(span, first, steps.max_step, order, job.coupling.useful_workers(k_max), hold)

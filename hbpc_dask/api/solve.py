@@ -78,8 +78,9 @@ def solve(
     first_step, max_step : float, optional
         The size of the first adaptive step, and a bound on all of them.
     breakpoints : array_like, optional
-        Times at which the right side may jump. A step ends on each, and the next starts from the far side. Adaptive
-        steps find any feature that lasts a thousandth of the span by themselves, but may miss a briefer one.
+        Times at which the right side may jump. A step ends on each, and the next starts from the far side. The
+        comparisons of t and the tables in a traced function give theirs by themselves. In other functions, adaptive
+        steps find any feature that lasts a thousandth of the span, but may miss a briefer one.
     client : distributed.Client or str, optional
         The cluster to run on, or its scheduler's address. By default the current client, if there is one and
         the caller is not itself a Dask task.
@@ -91,7 +92,7 @@ def solve(
     placement : sequence of int or str, optional
         Each level's worker, by number or by address.
     backend : {"auto", "numpy", "compiled"}
-        "compiled" serves small systems that can be traced. Others fall back, and ``stats`` says why.
+        "compiled" serves functions that can be traced. Others fall back, and ``stats`` says why. "numpy" never traces.
     threads : int, optional
         The most threads that the run uses in one process. By default they serve only where they are known to pay:
         the levels of a compiled run with fixed steps, and large dense factorisations. On a worker the default is 1.
@@ -153,7 +154,7 @@ def solve(
         stop_trusting(problem, job.trace)
         result, backend_reason = None, f"cannot be compiled: {mismatch}"
     if result is None:  # Outside the handler, so that an error of this run is not chained to the mismatch.
-        result = run(prepare(problem, method, steps, request, "numpy")[0], backend_reason)
+        result = run(prepare(problem, method, steps, request, "numpy", like=job)[0], backend_reason)
     warn_if_unsettled(job, result)
     return result
 

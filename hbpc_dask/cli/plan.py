@@ -72,7 +72,7 @@ def _print_basis(result: Forecast) -> None:
     print_row("method", describe(job.method))
     print_row("backend", f"{backend_of(job)} ({result.backend_reason})")
     print_row("timed", f"{counted(trial_run.timed_steps, 'step')}, up to t={trial_run.reached:.4g}")
-    if job.trace is None and job.k_max and job.method.k_max != "auto":
+    if not job.is_unrolled and job.k_max and job.method.k_max != "auto":
         print_row("blocks", f"{_time(levels[0])} at level 0, {_time(levels[1:].mean())} on average above it")
     print_row("serial", f"{_time(result.serial_seconds)} for {counted(steps, 'step')}, in {_size(trial_run.memory)}")
     print_row("output", f"{_size(2 * (steps + 1) * (job.problem.y0.nbytes + 8))} more if every step is kept")
@@ -115,7 +115,7 @@ def _advice(result: Forecast) -> str:
     job, best, most = result.job, result.best, result.on_cluster[-1].workers
     limit = f"coupling={job.method.coupling!r} with k_max={job.method.k_max}"
     if best is None:
-        if job.trace is not None:
+        if job.is_unrolled:
             reason = "a compiled block takes far less time than a message between them"
         elif most == 1:
             reason = f"{limit} has no blocks that can run at once"

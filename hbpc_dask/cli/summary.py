@@ -18,6 +18,7 @@ def print_summary(solution: Solution) -> None:
     print_row("method", stats.method)
     print_row("steps", _steps(stats))
     print_row("newton", counted(int(np.sum(stats.newton_iterations)), "iteration"))
+    print_row("solver", stats.linear_solver)
     print_row("backend", _with_reason(stats.backend, stats.backend_reason))
     print_row("grain", _with_reason(stats.grain, stats.grain_reason))
     workers = set(stats.placement) - {"local"}

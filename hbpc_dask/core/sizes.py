@@ -1,8 +1,7 @@
 """Every size of system at which the solver changes what it does. Sizes count real unknowns."""
 
-MOST_COMPILED = 32
-"""The largest system that is traced. Its Newton matrix is dense, and its routines are straight-line code, which LLVM
-takes ever longer to compile."""
+MOST_UNROLLED = 32
+"""The largest system that becomes straight-line code, which LLVM takes ever longer to compile."""
 
 MOST_WITH_MATRICES_BY_LEVEL = 32
 """Up to here each level of the numpy backend can afford its own Newton matrices. A block then does not depend on which

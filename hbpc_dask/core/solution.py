@@ -38,6 +38,8 @@ class Stats:
         One line for each time that the run lost workers and went on.
     dashboard : str or None
         The address of the live page, if the run had a scheduler with a dashboard.
+    linear_solver : str
+        How Newton's equations were solved, such as "sparse LU". Empty in solutions of releases before 0.3.0.
     """
 
     problem: str
@@ -54,6 +56,7 @@ class Stats:
     resumed_from: int = 0
     recoveries: tuple[str, ...] = ()
     dashboard: str | None = None
+    linear_solver: str = ""
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

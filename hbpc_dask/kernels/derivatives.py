@@ -25,7 +25,7 @@ from hbpc_dask.method.control import smallest_step
 
 COMPLEX_STEP = 2.0**-100
 
-DerivativeMethod = Literal["product", "complex step", "differences"]
+DerivativeMethod = Literal["product", "complex step", "differences", "traced"]
 
 
 class Part:
@@ -48,6 +48,11 @@ class Part:
         self._offset_rounding = 0.0
         if name == "implicit" and problem.jac is not None and not is_function(problem.jac):
             self.derivative_method, self._jacobian = "product", problem.jac
+
+    @property
+    def is_affine(self) -> bool:
+        """Whether it is known to be J y + c, with the constant J that the user gave."""
+        return self.derivative_method == "product"
 
     def total_derivative(self, t: float, y: Array, value: Array, velocity: Array, excess: Callable[[], Array]) -> Array:
         """d/dt of the part through (t, y) along `velocity`. `excess` says by how much that exceeds F."""

@@ -14,6 +14,7 @@ from hbpc_dask.core.problem import Problem, is_function, square_matrix
 from hbpc_dask.kernels.derivatives import Part
 from hbpc_dask.kernels.differences import typical_size
 from hbpc_dask.kernels.protocol import EPS
+from hbpc_dask.kernels.traced import TracedPart
 
 
 class Jacobian:
@@ -28,7 +29,12 @@ class Jacobian:
         self.is_dense = size <= sizes.MOST_DENSE and not problem.preconditioner
         self.calls = size if self.is_dense and not self.supplied and not problem.linear_solver else 1
         """About how many calls of the function it takes."""
-        if not self.supplied and problem.jac_sparsity is not None:
+        self._traced = None
+        code = part.code.code if isinstance(part, TracedPart) and not self.supplied else None
+        has_auxiliary = code and code.jacobian and len(code.jacobian.starts) > size + 1
+        if code and code.jacobian and not (has_auxiliary and problem.preconditioner):
+            self._traced, self.constant, self.calls = part.jacobian, code.is_linear, 2  # type: ignore[attr-defined]
+        elif not self.supplied and problem.jac_sparsity is not None:
             pattern = sparse.csr_array(problem.jac_sparsity != 0)
             self.pattern = sparse.coo_array(sparse.kron(pattern, np.ones((2, 2))) if part.f.is_complex else pattern)
             self.colours = colour_columns(self.pattern)
@@ -39,6 +45,8 @@ class Jacobian:
 
     def __call__(self, t: float, y: Array) -> Any:
         problem = self.problem
+        if self._traced:
+            return self._traced(t, y)
         if self.constant:
             return problem.jac
         if self.supplied:

@@ -23,7 +23,10 @@ START, H, END, INDEX = range(4)
 T_START, T_END, N_STEPS, FIXED_H, LAST_H = range(4, 9)
 MAX_STEP, ORDER, LAG, HOLD = range(9, 13)
 FIRST, ANCHOR_H, ANCHOR_INDICATOR = range(13, 16)
-"""The first step since the last restart, and the size and indicator to aim at until its error is known."""
+"""The first step since the last restart, and the size and indicator to aim at until its error is known.
+
+With fixed steps, FIRST is how many more were taken before a checkpoint than today's breakpoints would add.
+"""
 RING = 16
 """From here on, the size, indicator and error of the last LAG + 1 steps."""
 
@@ -95,9 +98,20 @@ def _passed(c: Array, breakpoints: Array, t: float) -> int:
     return low
 
 
+def count_from_here(c: Array, breakpoints: Array) -> int:
+    """Let fixed steps go on that were begun with other breakpoints. Returns the number that the run will have taken."""
+    passed, on_grid = _passed(c, breakpoints, c[END]), (c[END] - c[T_START]) / c[FIXED_H]
+    if c[END] != c[T_END]:
+        behind = np.floor(
+            on_grid + min(0.1, 1e-7 + smallest_step(max(abs(c[T_START]), abs(c[T_END]))) / abs(c[FIXED_H]))
+        )
+        c[FIRST] = c[INDEX] - behind - (breakpoints[2 * passed] if passed else 0.0)
+    return int(c[INDEX] if c[END] == c[T_END] else c[N_STEPS] + breakpoints[-1] + c[FIRST])
+
+
 def _fixed_step(c: Array, breakpoints: Array, n: int, passed: int) -> tuple[float, float]:
     """The size and the end of step n."""
-    start, added = c[END], breakpoints[2 * passed] if passed else 0.0
+    start, added, n = c[END], breakpoints[2 * passed] if passed else 0.0, n - int(c[FIRST])
     if c[N_STEPS] == n + 1 - added:
         h, end = c[LAST_H], c[T_END]
     else:

@@ -12,10 +12,12 @@ from hbpc_dask.core.checks import Array
 from hbpc_dask.kernels.compiled.comparison import compare, spread_over
 from hbpc_dask.kernels.protocol import Kernel, as_real, repeated
 from hbpc_dask.method.point import Y
+from hbpc_dask.output.chatter import check_progress
 from hbpc_dask.output.dense import chebyshev_nodes, interpolate, interpolation_weights
 from hbpc_dask.output.pieces import Pieces, pieces_of
 from hbpc_dask.output.request import JobLike, Progress
 from hbpc_dask.output.roots import RootFinder
+from hbpc_dask.tracing.code.rolling import rolled
 
 Chunk = dict[str, Array]
 """Some steps' output. Chunks join along the first axis of each array:
@@ -75,6 +77,8 @@ class Recorder:
         if self.job.trace is not None:
             some = spread_over(len(ends), self.job.comparisons)
             compare(self.job.problem, kernel, ends[some], states[some])
+            if rolled(self.job.trace.program).switches[1]:
+                check_progress(self.job, kernel, progress, steps.times[:, 1])
         pieces = None
         if self.request.dense or self._find_roots:
             pieces = pieces_of(self.job, kernel, steps.times, steps.points)
@@ -92,7 +96,12 @@ class Recorder:
         if pieces and self.request.dense:
             chunk |= {"piece_ends": pieces.ends.copy(), "pieces": pieces.values}
         if self._ascending is None:
-            chunk |= {"t": ends, "y": states} | ({} if trails is None else {"y_levels": trails.copy()})
+            listed = {"t": ends, "y": states} | ({} if trails is None else {"y_levels": trails.copy()})
+            if self.job.unlisted is not None:
+                kept = self.job.unlisted.take(self.job.unlisted.searchsorted(ends), mode="clip") != ends
+                kept[-1] |= stop is not None
+                listed = {name: array[kept] for name, array in listed.items()}
+            chunk |= listed
         else:
             chunk |= self._at_t_eval(steps, ends, states, trails, pieces, kernel)
         if chunk:

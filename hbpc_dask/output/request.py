@@ -11,7 +11,7 @@ from hbpc_dask.core.problem import Problem
 from hbpc_dask.kernels.failure import Failure
 from hbpc_dask.method.error_test import Tolerance
 from hbpc_dask.method.options import HBPC
-from hbpc_dask.tracing.trace import Trace
+from hbpc_dask.tracing.program import Trace
 
 
 class Event(NamedTuple):
@@ -39,6 +39,7 @@ class JobLike(Protocol):
     request: Request
     trace: Trace | None
     comparisons: int
+    unlisted: Array | None
     traced_events: tuple[Callable[[Array, Array], Array] | None, ...]
 
     @property

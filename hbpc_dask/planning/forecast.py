@@ -70,7 +70,7 @@ class Forecast:
 def forecast_job(job: Job, backend_reason: str, seconds: float, make_job: MakeJob) -> Forecast:
     """Time parts of `job` for about `seconds`, and forecast the whole."""
     quick_timing(job)  # This loads and compiles what only a process's first run pays for.
-    timed = trial_run(job, seconds if job.trace is None else seconds / 4, make_job)
+    timed = trial_run(job, seconds if not job.is_unrolled else seconds / 4, make_job)
     outlook = functools.partial(_outlook, job, timed, functools.cache(lambda: _time_to_choose(job)))
     counts = _worker_counts(job.coupling.useful_workers(job.k_max))
     return Forecast(
@@ -119,7 +119,7 @@ def _cheaper(job: Job, costs: Costs, seconds: float) -> Cheaper | None:
     k_max = next((k for k in range(job.adaptive, job.k_max) if order(k) == order(job.k_max)), None)
     if k_max is None or job.method.k_max == "auto":
         return None
-    if job.trace is None:
+    if not job.is_unrolled:
         first, later = (Work(work.levels[: k_max + 1]) for work in (costs.first, costs.later))
         return Cheaper(k_max, order(k_max), serial_seconds(costs._replace(first=first, later=later)))
     try:  # Compiled levels run side by side in one vector, so their times do not add up.

@@ -17,7 +17,7 @@ def automatic_plan(
     job: Job, workers: int, *, embedded: bool, time_blocks: Callable[[Job], Costs] = quick_timing
 ) -> Plan:
     """What ``grain="auto"`` does with so many workers: those of a running cluster, or ones that it would start."""
-    if job.trace is not None or job.n_steps == 0:
+    if job.is_unrolled or job.n_steps == 0:
         return Plan("fused", "a compiled block takes far less time than a message", False)
     # A cluster with no workers yet is taken at its word.
     lanes = min(workers or sys.maxsize, job.coupling.useful_workers(job.k_max))

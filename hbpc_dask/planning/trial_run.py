@@ -62,7 +62,7 @@ class _Stretch(NamedTuple):
 def trial_run(job: Job, seconds: float, make_job: MakeJob | None = None) -> TrialRun:
     """Time `job` for about `seconds`, but for two steps at least. With `make_job`, later steps are timed too."""
     watch, others, short = Stopwatch(), _OtherPrograms(), _shortened(job)
-    looks_ahead = job.trace is None and not job.adaptive
+    looks_ahead = not job.is_unrolled and not job.adaptive
     run = _Run(short)
     stretches = [run.timed(0, 1)]
     until = watch.seconds() + seconds * (START_SHARE if looks_ahead else 1)
@@ -102,7 +102,7 @@ class _OtherPrograms:
 
 
 def _shortened(job: Job) -> Job:
-    if job.trace is not None or job.method.k_max == "auto" or job.k_max < MOST_LEVELS:
+    if job.is_unrolled or job.method.k_max == "auto" or job.k_max < MOST_LEVELS:
         return job
     return dataclasses.replace(job, method=dataclasses.replace(job.method, k_max=MOST_LEVELS - 1))
 
@@ -111,7 +111,7 @@ def _boundary(job: Job) -> int | None:
     """The level at which the trial run changes to a second kernel, to see what a lane of its own costs."""
     return (
         (job.k_max + 1) // 2
-        if job.trace is None and job.coupling.useful_workers(job.k_max) > 1 and job.k_max > 2
+        if not job.is_unrolled and job.coupling.useful_workers(job.k_max) > 1 and job.k_max > 2
         else None
     )
 

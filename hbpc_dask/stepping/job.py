@@ -15,7 +15,7 @@ from hbpc_dask.method.error_test import Tolerance
 from hbpc_dask.method.options import HBPC, CoupledStep, top_level
 from hbpc_dask.method.point import ROWS, Y
 from hbpc_dask.output.request import Progress, Request
-from hbpc_dask.tracing.trace import Trace
+from hbpc_dask.tracing.program import Trace
 
 
 @dataclasses.dataclass(eq=False)
@@ -41,6 +41,13 @@ class Job:
     """At how many steps of each window the trace is compared with the functions."""
     traced_events: tuple[Callable[[Array, Array], Array] | None, ...] = ()
     """With a trace: each event function for many states at once, if it can be traced too."""
+    given_breakpoints: Array | None = None
+    """The user's own, if the trace has added others."""
+    unlisted: Array | None = None
+    """The times at which the trace's breakpoints cut fixed steps. The output leaves them out."""
+    first_point: Array | None = None
+    """The start with its terms, if a switch makes them differ from those of its state."""
+    linear_solver: str = ""
     spare: list[Kernel] = dataclasses.field(default_factory=list, init=False)
     """A kernel that has computed no block yet, for the next who asks. It stays in this process."""
 
@@ -50,6 +57,11 @@ class Job:
     @property
     def adaptive(self) -> bool:
         return self.n_steps is None
+
+    @property
+    def is_unrolled(self) -> bool:
+        """Whether the steps run in machine code too, not only the functions."""
+        return self.trace is not None and self.trace.program.is_unrolled
 
     @property
     def k_max(self) -> int:
@@ -75,7 +87,7 @@ class Job:
         if self.spare:
             with contextlib.suppress(IndexError):  # Another thread may be quicker.
                 return self.spare.pop()
-        if self.trace is not None:
+        if self.trace is not None and self.is_unrolled:
             from hbpc_dask.kernels.compiled.kernel import CompiledKernel
 
             return CompiledKernel(self.trace, self.method, self.accuracy)
@@ -85,12 +97,13 @@ class Job:
             return LimitKernel(self.problem, self.method, self.accuracy, self.breakpoints[1::2])
         from hbpc_dask.kernels.numpy.kernel import NumpyKernel
 
-        return NumpyKernel(self.problem, self.method, self.accuracy, self.breakpoints[1::2])
+        return NumpyKernel(self.problem, self.method, self.accuracy, self.breakpoints[1::2], self.trace)
 
     def start(self) -> RestartState:
         y0, (t0, t_end) = as_real(self.problem.y0), self.problem.t_span
         progress = Progress(t0, y0, event_counts=(0,) * len(self.request.events or ()), finished=t0 == t_end)
-        return RestartState(repeated(bare_point(y0), self.k_max + 1), self.control, progress)
+        point = bare_point(y0) if self.first_point is None else self.first_point
+        return RestartState(repeated(point, self.k_max + 1), self.control, progress)
 
 
 @dataclasses.dataclass

@@ -150,7 +150,7 @@ def _without_needless_stage(job: Job, block: Block) -> Block:
 
 def whole_lane(job: Job, restart: RestartState) -> Runner:
     """The quickest way to compute all levels in this process."""
-    if job.trace is not None:
+    if job.is_unrolled:
         from hbpc_dask.stepping.compiled.lane import CompiledLane
 
         return CompiledLane(job, restart)

@@ -39,6 +39,7 @@ def settings(job: Job) -> dict[str, Any]:
     """What must be the same to the letter, under the name that a message gives it."""
     problem, method, request, c = job.problem, job.method, job.request, job.control
     steps = [job.tolerance.rtol, _digest(job.tolerance.atol), str(c[control.MAX_STEP])] if job.adaptive else None
+    breakpoints = job.breakpoints if job.given_breakpoints is None else job.given_breakpoints
     return {
         "problem (y0)": [problem.y0.dtype.kind, _digest(problem.y0)],
         "problem (t_span)": list(problem.t_span),
@@ -46,8 +47,8 @@ def settings(job: Job) -> dict[str, Any]:
         "method": [type(method).__name__, method.order, method.k_max, method.coupling, *method.theta],
         "method (predictor)": None if method.predictor == "taylor" else method.predictor,
         "method (newton)": [method.newton.rtol, method.newton.atol, job.accuracy.paper],
-        "step size or tolerance": steps or [job.n_steps, float(c[control.FIXED_H])],
-        "list of breakpoints": _digest(job.breakpoints) if job.breakpoints[0] else None,
+        "step size or tolerance": steps or [int(c[control.N_STEPS] + breakpoints[-1]), float(c[control.FIXED_H])],
+        "list of breakpoints": _digest(breakpoints) if breakpoints[0] else None,
         "t_eval": None if request.t_eval is None else _digest(request.t_eval),
         "dense_output": request.dense,
         "keep_levels": request.keep_levels,

@@ -8,10 +8,12 @@ written only costs time.
 from __future__ import annotations
 
 import contextlib
+import ctypes
 import functools
 import hashlib
 import importlib.metadata
 import os
+import re
 import tempfile
 import threading
 from collections.abc import Callable
@@ -22,11 +24,20 @@ import llvmlite
 import llvmlite.binding as llvm
 import platformdirs
 
+from hbpc_dask.tracing.operations import SPECIAL
+
 HEADER = b"hbpc-dask machine code, format 1\n"
 MAX_PROBLEM_FILES, MAX_SHARED_FILES = 500, 100
 """The code that all problems share takes seconds to compile, so it has a quota of its own. The least lately used go."""
 SHARED = "shared-"
-SOURCES = ("method/*.py", "tracing/*.py", "kernels/protocol.py", "kernels/compiled/*.py", "stepping/compiled/*.py")
+SOURCES = (
+    "method/*.py",
+    "tracing/*.py",
+    "tracing/code/*.py",
+    "kernels/protocol.py",
+    "kernels/compiled/*.py",
+    "stepping/compiled/*.py",
+)
 """The files of this package that machine code is made from."""
 
 _LOCK = threading.RLock()
@@ -118,6 +129,21 @@ def _write(path: Path, code: bytes) -> None:
             old.unlink()
 
 
+@functools.cache
+def _link_special_functions() -> None:
+    """Those of SciPy's that take doubles. A function for several types has one export for each."""
+    from scipy.special import cython_special
+
+    def from_python(name: str, result: Any, *arguments: Any) -> Any:
+        return ctypes.PYFUNCTYPE(result, ctypes.py_object, *arguments)((name, ctypes.pythonapi))
+
+    for export, capsule in cython_special.__pyx_capi__.items():
+        signature = from_python("PyCapsule_GetName", ctypes.c_char_p)(capsule)
+        if re.fullmatch(rb"double \((double, )+int[^,]*\)", signature):
+            address = from_python("PyCapsule_GetPointer", ctypes.c_void_p, ctypes.c_char_p)(capsule, signature)
+            llvm.add_symbol(SPECIAL + re.sub(r"^__pyx_fuse_[\d_]+", "", export), address)
+
+
 class Library:
     """Loaded machine code. It lives as long as this object does."""
 
@@ -128,6 +154,8 @@ class Library:
             code = target_machine().emit_object(parse(make_llvm()))
             _write(path, code)
         with _LOCK:
+            if SPECIAL.encode() in code:
+                _link_special_functions()
             self._engine = llvm.create_mcjit_compiler(parse(""), target_machine())
             self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
             self._engine.finalize_object()

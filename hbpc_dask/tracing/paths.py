@@ -1,92 +1,108 @@
 """Noticing that a function treats symbols otherwise than numbers.
 
-A function that can be traced branches on no value. So its own code must run the same instructions, and catch the same
-exceptions, whether it gets symbols or numbers. One that tests a type, or catches what a symbol causes, does not.
+Tracing follows every way through a function. So each line that runs on numbers must also run on symbols, and symbols
+must cause no exception that numbers do not. A function that catches what a symbol causes fails that test.
 """
 
 from __future__ import annotations
 
 import contextlib
+import dis
 import functools
-import gc
-import os
 import sys
 import types
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from hbpc_dask.core.problem import Problem
-from hbpc_dask.tracing.trace import Untraceable, trace
+from hbpc_dask.tracing.program import Untraceable
+from hbpc_dask.tracing.recording.tape import in_words, is_library
+from hbpc_dask.tracing.trace import trace
 
-LIBRARIES = frozenset({"hbpc_dask", "numpy", "scipy", "sympy"})
 IGNORE_SYMBOLS = frozenset({"nan_to_num", "real_if_close", "isreal", "iscomplex"})
 """NumPy's functions that give a fixed answer for an array of objects."""
 TYPE_TESTS = frozenset({"isinstance", "type", "hasattr", "isscalar", "dtype", "__class__"})
-LONGEST = 200_000
-"""Instructions. Following one is slow, so the rest of a longer path is left to the comparison of values."""
 
-Place = tuple[types.CodeType, int, int, str]
-"""Some code, an instruction and its line, and what happened there, if it was not just run."""
+Events = dict[tuple[str, int, str], str]
+"""For a file, a line and the kind of thing that happened there, if it was not just run: what to say of it."""
 
 
 def check_paths(problem: Problem, name: str, function: Callable[..., Any]) -> bool:
     """Raise `Untraceable` if the paths differ. Returns whether their code neither catches nor asks for a type."""
-    real: list[Place] = []
-    symbolic: list[Place] = []
+    real: Events = {}
+    symbolic: Events = {}
     with contextlib.suppress(Exception), np.errstate(all="ignore"):
-        for _ in range(2):  # The first call may set things up.
-            real.clear()
-            with _following(real):
-                function(problem.t_span[0], problem.y0.copy(), *problem.args)
-    trace(problem, {name: function}, functools.partial(_following, symbolic))
-    for i, (code, _, line, event) in enumerate(symbolic):
-        if i >= len(real) or real[i] != symbolic[i]:
-            code, _, line, _ = symbolic[i - 1] if i and not event else symbolic[i]
-            place = f"{Path(code.co_filename).name}, line {line}"
-            raise Untraceable(f"{name} {event or 'tests the type of its arguments, or keeps state'} ({place})")
-    codes = {place[0] for place in symbolic}
-    return not any(code.co_exceptiontable or TYPE_TESTS.intersection(code.co_names) for code in codes)
+        function(problem.t_span[0], problem.y0.copy(), *problem.args)  # The first call may set things up.
+        with _following(real):
+            function(problem.t_span[0], problem.y0.copy(), *problem.args)
+    traced = trace(problem, {name: function}, around=functools.partial(_following, symbolic))
+    for event, words in symbolic.items():
+        if words and event not in real:
+            raise Untraceable(f"{name} {words} ({in_words(event[:2])}). Write that step with NumPy alone")
+    files = {code.co_filename for code in traced.codes}
+    for event in real:
+        if event not in symbolic and event[0] in files and not event[2] and _has_run(event, traced.codes):
+            advice = "Let it treat all numbers alike"
+            raise Untraceable(
+                f"{name} tests the type of its arguments, or keeps state ({in_words(event[:2])}). {advice}"
+            )
+    return all(map(_is_plain, traced.codes))
+
+
+def _has_run(event: tuple[str, int, str], codes: frozenset[types.CodeType]) -> bool:
+    """Whether the line is in a function that was traced, not in one that has a stand-in."""
+    return any(code.co_filename == event[0] and event[1] in _lines(code) for code in codes)
+
+
+@functools.lru_cache(maxsize=256)
+def _lines(code: types.CodeType) -> frozenset[int | None]:
+    """Without those that only jump, which rewritten code may lack."""
+    lines = {
+        step.positions.lineno
+        for step in dis.get_instructions(code)
+        if step.positions and step.opname.startswith("LOAD")
+    }
+    return frozenset(lines).union(*(_lines(x) for x in code.co_consts if isinstance(x, types.CodeType)))
+
+
+def _is_plain(code: types.CodeType) -> bool:
+    catches = any(step.opname in ("CHECK_EXC_MATCH", "POP_EXCEPT") for step in dis.get_instructions(code))
+    inner = (x for x in code.co_consts if isinstance(x, types.CodeType))
+    return not catches and TYPE_TESTS.isdisjoint(code.co_names) and all(map(_is_plain, inner))
 
 
 @contextlib.contextmanager
-def _following(path: list[Place]) -> Iterator[None]:
-    def note(frame: types.FrameType, event: str) -> None:
-        path.append((frame.f_code, frame.f_lasti, frame.f_lineno, event))
+def _following(events: Events) -> Iterator[None]:
+    raised: list[BaseException] = []
 
     def inside(frame: types.FrameType, event: str, argument: Any) -> Any:
-        if len(path) >= LONGEST:
-            frame.f_trace_opcodes = False
+        code = frame.f_code
+        if event == "line":
+            events[code.co_filename, frame.f_lineno, ""] = ""
         elif event == "exception" and not issubclass(argument[0], StopIteration | GeneratorExit):
-            note(frame, f"catches an exception that a symbol causes: {argument[0].__name__}, {argument[1]!s:.80}")
-        else:
-            note(frame, "")
+            if code.co_code[frame.f_lasti] == dis.opmap["RAISE_VARARGS"]:  # The function's own, in one of its branches
+                raised.append(argument[1])
+            if argument[1] not in raised:
+                words = f"catches an exception that a symbol causes: {argument[0].__name__}, {argument[1]!s:.80}"
+                events[code.co_filename, frame.f_lineno, argument[0].__name__] = words
         return inside
 
     def entering(frame: types.FrameType, event: str, argument: Any) -> Any:
         code = frame.f_code
-        if not _is_library(frame):
-            frame.f_trace_opcodes = True
+        if not is_library(frame.f_globals, code):
             return inside
-        if code.co_name in IGNORE_SYMBOLS and path and np.asarray(frame.f_locals[code.co_varnames[0]]).dtype == object:
-            path.append((*path[-1][:3], f"calls np.{code.co_name}, which ignores symbols"))
+        if code.co_name in IGNORE_SYMBOLS and frame.f_back:
+            first = frame.f_locals[code.co_varnames[0]]
+            if isinstance(first, list | np.ndarray) and np.asarray(first).dtype == object:
+                place = frame.f_back.f_code.co_filename, frame.f_back.f_lineno, code.co_name
+                events[place] = f"calls np.{code.co_name} on an array of objects"
         return None
 
-    before, was_collecting = sys.gettrace(), gc.isenabled()
-    gc.disable()  # A collection would put other code on the path.
+    before = sys.gettrace()
     sys.settrace(entering)
     try:
         yield
     finally:
         sys.settrace(before)
-        if was_collecting:
-            gc.enable()
-
-
-def _is_library(frame: types.FrameType) -> bool:
-    package = str(frame.f_globals.get("__name__")).partition(".")[0]
-    if package in sys.stdlib_module_names:  # A user's file may have such a name too.
-        return frame.f_code.co_filename.startswith((os.path.dirname(os.__file__), "<frozen"))
-    return package in LIBRARIES

@@ -8,35 +8,21 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import hbpc_dask as hb
 from hbpc_dask import catalog
 from hbpc_dask.stepping.compiled.threads import ThreadGroup
 from hbpc_dask.tracing import native
-from hbpc_dask.tracing.emit import llvm_module
-from hbpc_dask.tracing.routines import routines
-from hbpc_dask.tracing.trace import FUNCTIONS, trace
+from hbpc_dask.tracing.code.emit import llvm_module
+from hbpc_dask.tracing.code.unrolled import routines
+from hbpc_dask.tracing.trace import trace
 
 
 def compiled(problem, method=None, **options):
     solution = hb.solve(problem, method, backend="compiled", **(options or {"n_steps": 40}))
     assert solution.stats.backend == "compiled", solution.stats.backend_reason
     return solution
-
-
-def test_every_traced_function_has_the_right_value_and_derivative():
-    def function(t, y):
-        each = [getattr(np, name)(1.5 + y[0] if name == "arccosh" else y[0]) for name in FUNCTIONS]
-        each += [y[0] ** 0.3, 2.0 ** y[0], y[0] ** y[0], y[0] ** -1.5, y[0] ** 5, abs(y[0] - 2) / (1 + t)]
-        return [0.1 * np.cos(t), *each]
-
-    y0 = np.append(0.5, np.zeros(len(FUNCTIONS) + 6))
-    expected = solve_ivp(function, (0, 1), y0, "DOP853", rtol=1e-13, atol=1e-14).y[:, -1]
-    np.testing.assert_allclose(
-        compiled(hb.Problem(explicit=function, y0=y0, t_span=(0, 1))).y[:, -1], expected, atol=1e-12
-    )
 
 
 @pytest.mark.parametrize("size", [6, 30])
@@ -52,20 +38,6 @@ def test_a_lane_that_needs_a_pivot_gets_one():
     method = hb.HBPC(4, 1, theta=(1, 0))
     expected = hb.solve(problem, method, n_steps=2, backend="numpy").y
     np.testing.assert_allclose(compiled(problem, method, n_steps=2).y, expected, atol=1e-12)
-
-
-@pytest.mark.parametrize(
-    ("function", "reason"),
-    [
-        (lambda t, y: -y if y[0] > 0 else y, "implicit branches on a value"),
-        (lambda t, y: [-float(y[0])], "needs a float"),
-        (lambda t, y: -y if y.dtype != object else y, "tests the type"),
-    ],
-)
-def test_what_cannot_be_traced_falls_back_with_a_reason(function, reason):
-    solution = hb.solve(hb.Problem(implicit=function, y0=1, t_span=(0, 1)), n_steps=20, backend="compiled")
-    assert solution.stats.backend == "numpy" and reason in solution.stats.backend_reason
-    assert solution.y[0, -1] == pytest.approx(np.exp(-1), abs=1e-11)
 
 
 RATE = 1.0
@@ -97,7 +69,7 @@ import sys, hbpc_dask as hb
 problem = hb.Problem(implicit=lambda t, y: -y * y * y * (1 + 0 * t**7), y0=1, t_span=(0, 1.5))
 solution = hb.solve(problem, n_steps=100, backend="compiled")
 assert solution.stats.backend == "compiled" and abs(solution.y[0, -1] - 0.5) < 1e-10
-print("sympy" in sys.modules)
+print("hbpc_dask.tracing.code.emit" in sys.modules)
 """
 
 

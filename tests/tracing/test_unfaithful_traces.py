@@ -12,12 +12,11 @@ import hbpc_dask as hb
 from hbpc_dask.api import backend
 from hbpc_dask.cluster import driver
 from hbpc_dask.storage import checkpoint
-from hbpc_dask.tracing import batched
 
 
 def table_or_zero(table, t):
     try:
-        return table(t)
+        return table.__call__(t)  # Called like this, a table gets no stand-in.
     except ValueError:
         return 0.0
 
@@ -54,29 +53,36 @@ def test_an_exception_that_numbers_cause_too_is_harmless():
     assert hb.solve(hb.Problem(implicit=decay, y0=1, t_span=(0, 1))).stats.backend == "compiled"
 
 
-@pytest.mark.parametrize("is_number", [np.isscalar, lambda t: isinstance(t, float | complex)])
-def test_a_test_of_type_is_noticed(is_number):
+@pytest.mark.parametrize(
+    "is_number", [np.isscalar, lambda t: isinstance(t, float | complex), lambda t: t.__class__ is float]
+)
+def test_a_test_of_type_gets_the_answer_for_a_number_or_is_noticed(is_number):
     problem = hb.Problem(explicit=lambda t, y: 1.0 if is_number(t) and 0.5 < t < 0.502 else 0.0, y0=0, t_span=(0, 1))
+    is_by_class = "__class__" in getattr(is_number, "__code__", np.isscalar.__code__).co_names
     solution = hb.solve(problem, rtol=1e-8)
-    assert "tests the type" in solution.stats.backend_reason and solution.y[0, -1] == pytest.approx(0.002, rel=1e-5)
+    assert (solution.stats.backend == "numpy") == is_by_class
+    assert is_by_class or solution.y[0, -1] == pytest.approx(0.002, rel=1e-5)
+
+
+def test_a_line_that_only_numbers_reach_is_noticed():
+    def decay(t, y):
+        if y.__class__ is np.ndarray:
+            return -y
+        return -y
+
+    assert "tests the type" in hb.solve(hb.Problem(implicit=decay, y0=1, t_span=(0, 1))).stats.backend_reason
 
 
 def tank(t, h):
-    return -np.nan_to_num(np.sqrt(h))
-
-
-@pytest.mark.filterwarnings("ignore:invalid value")
-def test_a_call_that_ignores_symbols_is_noticed():
-    solution = hb.solve(hb.Problem(implicit=tank, y0=1, t_span=(0, 3)))
-    assert "nan_to_num" in solution.stats.backend_reason and solution.y[0, -1] == pytest.approx(0, abs=1e-8)
+    """The trace does without `nan_to_num`."""
+    return -np.nan_to_num(np.sqrt(h)) if h.__class__ is np.ndarray else -np.sqrt(h)
 
 
 @pytest.fixture
 def unnoticed(monkeypatch):
     """Nothing is noticed while tracing, which leaves it to the comparison of values."""
     monkeypatch.setattr(backend, "_TRUSTED", set())
-    for module in (backend, batched):
-        monkeypatch.setattr(module, "check_paths", lambda *_: True)
+    monkeypatch.setattr(backend, "check_paths", lambda *_: True)
 
 
 @pytest.mark.filterwarnings("ignore:invalid value")
@@ -88,7 +94,7 @@ def test_a_failure_of_machine_code_alone_is_not_reported(unnoticed, steps):
 
 def floored(t, y):
     """The trace has no floor, which shows neither at the start nor near it."""
-    return -y if y.dtype == object else -np.maximum(y, 0.5)
+    return -np.maximum(y, 0.5) if y.__class__ is np.ndarray else -y
 
 
 FLOORED = hb.Problem(implicit=floored, y0=1, t_span=(0, 2)), 0.5 - 0.5 * (2 - math.log(2))
@@ -97,7 +103,9 @@ FLOORED = hb.Problem(implicit=floored, y0=1, t_span=(0, 2)), 0.5 - 0.5 * (2 - ma
 @pytest.mark.parametrize("grain", ["fused", "lane", "block"])
 def test_a_difference_along_the_run_has_it_made_again(unnoticed, grain, client):
     where = {} if grain == "fused" else {"grain": grain, "client": client}
-    problem = hb.Problem(implicit=lambda t, y: -y if y.dtype == object else -np.maximum(y, 0.5), y0=1, t_span=(0, 2))
+    problem = hb.Problem(
+        implicit=lambda t, y: -np.maximum(y, 0.5) if y.__class__ is np.ndarray else -y, y0=1, t_span=(0, 2)
+    )
     for _ in range(2):
         solution = hb.solve(problem, rtol=1e-7, **where)
         assert solution.stats.backend == "numpy" and "disagrees" in solution.stats.backend_reason

@@ -15,6 +15,7 @@ from hbpc_dask.core.problem import Problem
 from hbpc_dask.kernels.protocol import EPS
 from hbpc_dask.method import control
 from hbpc_dask.method.error_test import Tolerance
+from hbpc_dask.tracing.jumps import MAX_JUMPS, Jumps
 
 DEFAULT_RTOL = 1e-6
 LEAST_RTOL = 100 * EPS
@@ -53,6 +54,26 @@ def checked_steps(
         raise ValueError(f"{given[0]} fixes the steps, so {given[1]} contradicts it: give one of them")
     steps = _fixed(problem.t_span, n_steps, dt)
     return steps._replace(breakpoints=checked_breakpoints(breakpoints, problem.t_span, steps[:2]))
+
+
+def with_jumps(
+    steps: Fixed | Adaptive, span: tuple[float, float], found: Jumps, adds_steps: bool
+) -> tuple[Fixed | Adaptive, Array | None]:
+    """The steps with more breakpoints, and in ascending order the times at which those cut fixed steps."""
+    if found.too_many:
+        message = f"A switch on t turns more than {MAX_JUMPS:,} times. Later turns may be missed: set max_step."
+        warnings.warn(message, RuntimeWarning, stacklevel=4)
+    given, grid = steps.breakpoints[1::2], steps[:2] if isinstance(steps, Fixed) else None
+    times = np.append(given, found.times[np.isfinite(found.times)])
+    breakpoints = checked_breakpoints(times, span, grid)
+    if grid is None:
+        return steps._replace(breakpoints=breakpoints), None
+    cuts = np.sort(breakpoints[1::2][np.diff(breakpoints[2::2], prepend=0) > 0])
+    for time in given.tolist():  # It may have given way to one that was found within rounding of it.
+        cuts = cuts[np.abs(cuts - time) > 4 * control.smallest_step(time)]
+    if not adds_steps:
+        breakpoints = checked_breakpoints(np.setdiff1d(breakpoints[1::2], cuts), span, grid)
+    return steps._replace(breakpoints=breakpoints), cuts if cuts.size and adds_steps else None
 
 
 def _fixed(span: tuple[float, float], n_steps: Any, dt: Any) -> Fixed:

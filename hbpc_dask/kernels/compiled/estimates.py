@@ -12,6 +12,7 @@ from hbpc_dask.kernels.compiled.packs import (
     Packs,
     Struct,
     address_of,
+    call_routine,
     floats_at,
     inline,
     jit,
@@ -20,6 +21,10 @@ from hbpc_dask.kernels.compiled.packs import (
     spread,
     where,
 )
+
+LOOKS = max(8, WIDTH)
+"""At the switches, from one stage to the next."""
+MOST_CROSSINGS = 8
 
 
 @jit
@@ -41,11 +46,78 @@ def estimate(w: Struct, points: Packs, slot: int) -> int:
         _unseen_forcing(w, points + 5 * n * (s // 2), slot, math.ceil(samples), out + 7 * n)
         for i in range(n):
             out[6 * n + i] = h * out[7 * n + i]
+    if w.sides:
+        for i in range(2 * n * (4 - count)):
+            out[6 * n + i] = 0.0
+        count = max(count, 3 + _crossings(w, points, slot, out + 6 * n))
     stage[0], stage[1], stage[2] = times[4], w.theta1 * h, 0.5 * w.theta2 * h * h
     factor(w, points + 5 * n * (s - 1), 0)
     for row in range(count):
         solve(w, out + 2 * n * row, 0)
     return count
+
+
+@jit
+def _sides(w: Struct, points: Packs, slot: int, places: Pack) -> Pack:
+    """The sum of the switches' sides on the cubics between the stages. `places` count stages, and lie between two."""
+    n, probe, stage, times = w.n, packs_at(w.probe), packs_at(w.stage), packs_at(w.times)
+    l = min(int(slot_of(places, 0)), w.s - 2)
+    h, x, a, b = slot_of(times[1], slot) / (w.s - 1), places - l, points + 5 * n * l, points + 5 * n * (l + 1)
+    first, last = slot_of(times[3], slot), slot_of(times[4], slot)
+    stage[0] = first + places * ((last - first) / (w.s - 1))
+    rise, leave, arrive = x * x * (3.0 - 2.0 * x), h * x * (1.0 - x) * (1.0 - x), h * x * x * (x - 1.0)
+    for i in range(2 * n, 3 * n):
+        y = slot_of(a[i], slot)
+        slopes = leave * slot_of(a[n + i], slot) + arrive * slot_of(b[n + i], slot)
+        probe[i] = y + (rise * (slot_of(b[i], slot) - y) + slopes)
+    call_routine(w.sides, probe, stage, packs_at(w.numbers), packs_at(w.evaluated))
+    return packs_at(w.evaluated)[0]
+
+
+@jit
+def _crossings(w: Struct, points: Packs, slot: int, out: Packs) -> int:
+    """Enlarge `out` to what the jumps of F and Ḟ at the switches that the step crosses may cause. Returns 1 if any."""
+    counting, found = _counting(), 0
+    before = slot_of(_sides(w, points, slot, spread(0.0)), 0)
+    for first in range(0, LOOKS * (w.s - 1), WIDTH):
+        sides = _sides(w, points, slot, (counting + (first + 1)) / LOOKS)
+        for j in range(WIDTH):
+            low, end, side = (first + j) / LOOKS, (first + j + 1) / LOOKS, slot_of(sides, j)
+            while abs(side - before) > 0 and found < MOST_CROSSINGS:
+                high, after = end, side
+                for _ in range(45):
+                    middle = slot_of(_sides(w, points, slot, spread(0.5 * (low + high))), 0)
+                    if middle == before:
+                        low = 0.5 * (low + high)
+                    else:
+                        high, after = 0.5 * (low + high), middle
+                _note_jump(w, points, slot, low, high, out)
+                low, before, found = high, after, found + 1
+            before = side
+    return min(found, 1)
+
+
+@inline
+def _note_jump(w: Struct, points: Packs, slot: int, low: float, high: float, out: Packs) -> None:
+    n, probe, kept = w.n, packs_at(w.probe), packs_at(w.guess)
+    _sides(w, points, slot, spread(low))
+    evaluate(w, probe)
+    for i in range(2 * n):
+        kept[i] = probe[3 * n + i]
+    _sides(w, points, slot, spread(high))
+    evaluate(w, probe)
+    time = slot_of(packs_at(w.times)[1], slot) * min(low, w.s - 1 - low) / (w.s - 1)  # To the nearer end
+    for i in range(n):
+        effect = abs(time * (probe[3 * n + i] - kept[i])) + 0.1 * time * time * abs(probe[4 * n + i] - kept[n + i])
+        out[i] = where((effect > abs(out[i])) & (0.0 * effect == 0.0), effect, out[i])
+
+
+@inline
+def _counting() -> Pack:
+    counting = spread(0.0)
+    for j in range(WIDTH):
+        counting = where(1 << j, float(j), counting)
+    return counting
 
 
 @inline
@@ -60,9 +132,7 @@ def _right_side(w: Struct, probe: Packs, slot: int, fractions: Pack) -> Packs:
 def _unseen_forcing(w: Struct, point: Packs, slot: int, samples: int, out: Packs) -> None:
     """Each component's largest departure of F from a polynomial in time, at one state. The slots hold the times."""
     n, count, nodes, probe = w.n, 2 * w.s, floats_at(w.nodes), packs_at(w.probe)
-    table, counting = floats_at(w.table), spread(0.0)
-    for j in range(WIDTH):
-        counting = where(1 << j, float(j), counting)
+    table, counting = floats_at(w.table), _counting()
     for i in range(n):
         probe[2 * n + i], out[i] = slot_of(point[2 * n + i], slot), 0.0
     for first in range(0, count, WIDTH):

@@ -26,7 +26,7 @@ from hbpc_dask.method.predictor import predictions
 from hbpc_dask.method.tableau import curvature_weights, error_weights, sampling_nodes, tableau
 from hbpc_dask.tracing import native
 from hbpc_dask.tracing.entry import entry
-from hbpc_dask.tracing.trace import Program, Trace
+from hbpc_dask.tracing.program import Program, Trace
 
 BLOCKS = "hbpc_dask.kernels.compiled.blocks"
 
@@ -39,13 +39,17 @@ def problem_code(program: Program) -> tuple[native.Library, tuple[int, ...]]:
     """The problem's machine code, and where each of its routines starts. Raises `Untraceable`."""
 
     def make_llvm() -> str:
-        from hbpc_dask.tracing.emit import llvm_module
-        from hbpc_dask.tracing.routines import routines
+        from hbpc_dask.tracing.code.emit import llvm_module
+        from hbpc_dask.tracing.code.unrolled import routines
 
         return llvm_module(routines(program), native.vector_width())
 
     library = native.Library(repr(program), make_llvm)
     return library, tuple(library.address(name) for name in ROUTINES)
+
+
+def has_unrolled_factors(program: Program) -> bool:
+    return bool(problem_code(program)[1][ROUTINES.index("factor")])
 
 
 @functools.lru_cache(maxsize=64)
@@ -88,7 +92,9 @@ class CompiledKernel:
         self.struct["rtol"], self.struct["sampling"] = max(accuracy.rtol, 2 * EPS), accuracy.sampling
         self.struct["damps_ends"] = accuracy.negligible is not None and method.theta[1] > 0
         self.struct["quick"] = QUICK_ITERATIONS if accuracy.negligible is None else QUICK_ADAPTIVE_ITERATIONS
-        self._packs["numbers"].T[:] = trace.numbers
+        self._packs["numbers"].T[:], self._tables = trace.numbers, trace.tables
+        if trace.tables.size > 1:
+            self._packs["numbers"].view(np.int64)[0] = address(trace.tables)
         self._packs["atol"].T[:] = accuracy.atol + 1e-100
         self._packs["negligible"].T[:] = np.inf if accuracy.negligible is None else accuracy.negligible
         self._points = self._packs["points"]

@@ -12,7 +12,7 @@ from hbpc_dask.core.checks import Array
 POINT, BLOCK, STAGES, ESTIMATE = range(4)
 """What the kernel's entry can be asked to do."""
 
-ROUTINES = ("terms", "implicit", "explicit", "jacobians", "factor", "solve")
+ROUTINES = ("terms", "implicit", "explicit", "jacobians", "factor", "solve", "sides")
 
 
 def pack_counts(n: int, s: int, n_numbers: int) -> dict[str, int]:

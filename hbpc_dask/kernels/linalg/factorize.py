@@ -35,11 +35,13 @@ def _dense_lu(matrix: Array) -> Solve:
     return lambda v: getrs(lu, pivots, v)[0]
 
 
-def sparse_lu(matrix: Any) -> Any:
+def sparse_lu(matrix: Any, *, has_full_rows: bool = False) -> Any:
     try:
         # Matrices from PDEs have a nearly symmetric pattern and a heavy diagonal, which these options exploit.
         options = {"SymmetricMode": True}
-        return splu(sparse.csc_array(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options=options)
+        # Minimum degree takes quadratic time over a full row, and a pivot from one fills the factors.
+        ordering, threshold = ("COLAMD", 0.0) if has_full_rows else ("MMD_AT_PLUS_A", 0.01)
+        return splu(sparse.csc_array(matrix), ordering, diag_pivot_thresh=threshold, options=options)
     except RuntimeError:
         raise StageFailure(SINGULAR) from None
 

@@ -25,7 +25,7 @@ from hbpc_dask.core.problem import Problem
 from hbpc_dask.kernels.differences import scattered, typical_size
 from hbpc_dask.kernels.jacobian import Jacobian
 from hbpc_dask.kernels.linalg import sparse_factors
-from hbpc_dask.kernels.linalg.factorize import Solve, factorize
+from hbpc_dask.kernels.linalg.factorize import Solve, factorize, sparse_lu
 from hbpc_dask.kernels.linalg.krylov import check_solver, krylov_solver, on_real_views
 
 SAME_STEP = 1e-9
@@ -88,6 +88,11 @@ class NewtonMatrix:
         self._solvers: dict[tuple[float, float], Solve] = {}
         self._earlier: dict[tuple[float, float], Any] = {}
 
+    @property
+    def _auxiliary(self) -> int:
+        """How many rows a traced Jacobian has beyond the state's."""
+        return max(self.jacobian.shape[0] - self.y.size, 0)
+
     def fork(self) -> NewtonMatrix:
         twin = copy.copy(self)
         twin.tried, twin._solvers, twin._earlier = set(self.tried), dict(self._solvers), dict(self._earlier)
@@ -117,7 +122,7 @@ class NewtonMatrix:
         algebra, dtype, (rho, other) = self.algebra, self.algebra.dtype, shifts(alpha, beta)
         if algebra.jacobian is None or not (alpha or beta):
             return lambda g: np.array([g[0] + alpha * g[1], g[1]])
-        factorized = sparse.issparse(self.jacobian) and not self.problem.preconditioner
+        factorized = sparse.issparse(self.jacobian) and not self.problem.preconditioner and not self._auxiliary
         if (
             dtype.kind != "c"
             and factorized
@@ -156,6 +161,8 @@ class NewtonMatrix:
             return self._checked_solver(rho, dtype)
         if hasattr(jacobian, "matvec") or self.problem.preconditioner:
             return krylov_solver(jacobian, mass, rho, dtype, self._preconditioner(rho, dtype))
+        if self._auxiliary:
+            return _bordered(jacobian, sparse.eye_array(self.y.size) if mass is None else mass, rho)
         if sparse.issparse(jacobian):
             mass = sparse.eye_array(jacobian.shape[0]) if mass is None else sparse.csr_array(mass)
         else:
@@ -198,6 +205,14 @@ class NewtonMatrix:
             return np.array(x if dtype.kind == "c" else x.real, dtype=dtype)
 
         return checked
+
+
+def _bordered(jacobian: Any, mass: Any, rho: complex) -> Solve:
+    """The equations of the auxiliary unknowns are algebraic."""
+    n, extra = mass.shape[0], jacobian.shape[0] - mass.shape[0]
+    matrix = sparse.block_diag([mass, rho * sparse.eye_array(extra)]) - rho * jacobian
+    solve = sparse_lu(matrix, has_full_rows=True).solve
+    return lambda v: solve(np.append(v, np.zeros(extra)))[:n]
 
 
 def _conjugate_pair(solve: Solve, rho: complex) -> Solve:

@@ -23,20 +23,26 @@ from hbpc_dask.method.point import F_DOT, I_DOT, ROWS, F, I, Y
 from hbpc_dask.method.predictor import predictions
 from hbpc_dask.method.tableau import curvature_weights, tableau
 from hbpc_dask.method.weights import corrector_coefficients
+from hbpc_dask.tracing.program import Trace
 
 
 class NumpyKernel:
     """The `Kernel` of the numpy backend."""
 
     def __init__(
-        self, problem: Problem, method: HBPC, accuracy: Accuracy, breakpoints: Sequence[float] | Array
+        self,
+        problem: Problem,
+        method: HBPC,
+        accuracy: Accuracy,
+        breakpoints: Sequence[float] | Array,
+        trace: Trace | None = None,
     ) -> None:
         self.method = method
         self.c, B1, B2 = tableau(method.order)
         self.B = np.stack([B1, B2], axis=-1)
         self.gauss_seidel = COUPLINGS[method.coupling].gauss_seidel
         self._predictions = predictions(method.order, method.predictor, method.theta)
-        self.terms = Terms(problem, breakpoints)
+        self.terms = Terms(problem, breakpoints, trace)
         self.matrices = Matrices(problem, self.terms, accuracy.negligible, len(self.c) - 1)
         self.solver = Solver(self.terms, self.matrices, accuracy)
         """That of the level computed last."""
@@ -49,6 +55,10 @@ class NumpyKernel:
 
     def point(self, t: float, y: Array, h: float) -> Array:
         return self.terms.at_start(t, y, h)
+
+    def points(self, t: Array, y: Array) -> Array:
+        """The point of each time and state."""
+        return np.array([self.terms(*pair) for pair in zip(t.tolist(), y, strict=True)])
 
     @np.errstate(all="ignore")
     def block(self, level: int, step: Interval, base: Array, below: Array | None) -> tuple[Array, int]:

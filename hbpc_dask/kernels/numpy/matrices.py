@@ -98,9 +98,11 @@ class Matrices:
         return self._is_exact() or (matrix.is_renewed and matrix.is_at(t, y))
 
     def _is_exact(self) -> bool:
-        """Whether we factorise a constant Jacobian that `Part.verify` finds to be the function's own."""
+        """Whether we factorise a constant Jacobian that is known to be the function's own."""
         is_ours = self.algebra.is_constant and not self.algebra.problem.preconditioner
-        return self.part is None or (self.part.derivative_method == "product" and is_ours)
+        if self.part is None or (is_ours and self.algebra.problem.jac is None):
+            return True
+        return is_ours and self.part.is_affine
 
     def renew(self, equations: Equations, y: Array) -> NewtonMatrix:
         """A new matrix at the state y. What the user supplied for it is given up if it proves wrong."""
@@ -108,6 +110,7 @@ class Matrices:
             matrix = self._kept[0] if self._kept and self.algebra.is_constant else self._add(equations.t, y)
             matrix.t, matrix.y, matrix.is_renewed = equations.t, y.copy(), True
             aid = next((name for name in AIDS if getattr(self.algebra.problem, name) is not None), None)
+            aid = None if aid == "jac_sparsity" and self.algebra.jacobian.pattern is None else aid  # type: ignore[union-attr]
             if aid is None or self._is_exact() or not self._misleads(matrix, equations, y):
                 return matrix
             self._do_without(aid, matrix.t, matrix.jacobian)

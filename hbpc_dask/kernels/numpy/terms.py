@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,15 +12,19 @@ from hbpc_dask.core.problem import Problem
 from hbpc_dask.kernels.derivatives import Part
 from hbpc_dask.kernels.linalg.factorize import mass_solver
 from hbpc_dask.kernels.protocol import EPS
+from hbpc_dask.kernels.traced import TracedPart
 from hbpc_dask.method.point import F_DOT, I_DOT, ROWS, F, I, Y
+from hbpc_dask.tracing.looped import Looped
+from hbpc_dask.tracing.program import Trace
 
 
 class Terms:
     """Evaluates points. With a mass matrix M, every term has M⁻¹ applied."""
 
-    def __init__(self, problem: Problem, breakpoints: Sequence[float] | Array = ()) -> None:
-        self.implicit = Part(problem, "implicit", breakpoints) if problem.implicit else None
-        self.explicit = Part(problem, "explicit", breakpoints) if problem.explicit else None
+    def __init__(self, problem: Problem, breakpoints: Sequence[float] | Array = (), trace: Trace | None = None) -> None:
+        make = Part if trace is None else functools.partial(TracedPart, code=Looped(trace))
+        self.implicit: Part | None = make(problem, "implicit", breakpoints) if problem.implicit else None
+        self.explicit: Part | None = make(problem, "explicit", breakpoints) if problem.explicit else None
         self.parts = [part for part in (self.implicit, self.explicit) if part]
         self.is_verified = False
         self.unmass = mass_solver(problem)

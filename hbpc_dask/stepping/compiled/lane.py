@@ -138,7 +138,7 @@ class CompiledLane:
             self._blueprint.give_back(self._memory)
 
     def _load(self, restart: RestartState) -> None:
-        if restart.progress.n_steps:
+        if restart.progress.n_steps or self.job.first_point is not None:
             for place, slot, end in zip(self._arranged.places, self._arranged.slots, restart.ends, strict=True):
                 self._ends[place, ..., slot] = (
                     self._kernel.point(restart.progress.t, end[Y], 0.0) if is_bare(end) else end

@@ -1,4 +1,4 @@
-"""The straight-line routines of one problem: its terms, its Jacobians, and an unrolled LU of its Newton matrix.
+"""The straight-line routines of a small problem: its terms, its Jacobians, and an unrolled LU of its Newton matrix.
 
 Each routine has the arguments (source, stage, numbers, target). `stage` holds t, α and β. While a stage is solved,
 its point's row I is the unknown W of `newton`.
@@ -6,11 +6,12 @@ its point's row I is the unknown W of `newton`.
 
 from __future__ import annotations
 
+from typing import Any, NamedTuple
+
 from hbpc_dask.method.point import F_DOT, I_DOT, ROWS, F, I, Y
-from hbpc_dask.tracing.expressions import Expression, Graph, Value, needed
-from hbpc_dask.tracing.replay import Binomial, replay
-from hbpc_dask.tracing.rules import derivatives
-from hbpc_dask.tracing.trace import Program, Untraceable
+from hbpc_dask.tracing.code.expressions import Expression, Graph, Value, derivatives, needed
+from hbpc_dask.tracing.operations import OPERATIONS
+from hbpc_dask.tracing.program import MINUS_ONE, ONE, STATE, TIME, ZERO, Operand, Program, Untraceable, as_ids
 
 Routine = dict[tuple[str, int], Value]
 """What is stored where: an array and an index for each value."""
@@ -20,15 +21,75 @@ MAX_UNROLLED_UPDATES = 1200
 """LLVM's time grows faster than a routine's length, so a fuller matrix is left to the LU with loops."""
 
 
+class Binomial(NamedTuple):
+    """a + bε, where ε² = `square`."""
+
+    a: Value
+    b: Value = 0
+    square: Value = -1
+
+    def __sub__(self, other: Binomial) -> Binomial:
+        return Binomial(self.a - other.a, self.b - other.b, self.square)
+
+    def __mul__(self, other: Any) -> Binomial:
+        a = self.a * other.a + (self.square * self.b) * other.b
+        return Binomial(a, self.a * other.b + self.b * other.a, self.square)
+
+    def inverse(self) -> Binomial:
+        if self.b == 0:
+            return Binomial(1 / self.a, 0, self.square)
+        scale = 1 / (self.a * self.a - (self.square * self.b) * self.b)
+        return Binomial(self.a * scale, -self.b * scale, self.square)
+
+
+class _Unrolled:
+    """An expression for every value of a program."""
+
+    def __init__(self, program: Program, graph: Graph, t: Value, y: list[Value]) -> None:
+        self._graph, self._aliases = graph, dict(program.aliases)
+        self._values: dict[int, Value] = {ZERO: 0, ONE: 1, MINUS_ONE: -1, TIME: t, **dict(enumerate(y, STATE))}
+        for index in program.nodes.needed(x for x in program.outputs if x is not None):
+            name, first, count, operands = program.nodes[index]
+            if name == "sum":
+                starts = as_ids(operands[2]).tolist()
+                a, b = (as_ids(operand, starts[-1]).tolist() for operand in operands[:2])
+                for i in range(count):
+                    terms = (self._value(a[k]) * self._value(b[k]) for k in range(starts[i], starts[i + 1]))
+                    self._values[first + i] = sum(terms)
+            else:
+                columns = ([x] * count if isinstance(x, float) else self.values(x, count) for x in operands)
+                self._values |= {first + i: graph(name, *x) for i, x in enumerate(zip(*columns, strict=True))}
+
+    def values(self, operand: Operand, count: int) -> list[Value]:
+        return [self._value(i) for i in as_ids(operand, count).tolist()]
+
+    def _value(self, i: int) -> Value:
+        if i in self._values:
+            return self._values[i]
+        return self._value(-self._aliases[-i]) if -i in self._aliases else self._graph.load("numbers", -i)
+
+
+def _sides(program: Program, unrolled: _Unrolled, graph: Graph) -> dict[str, Routine]:
+    """A routine for one number that changes whenever a switch on the state does, if any of them may cause a jump."""
+    nodes, total = [program.nodes[index] for index in program.switches[1]], 0
+    if not any(OPERATIONS[node.name].jumps or node.name == "search" for node in nodes):
+        return {}
+    for name, first, count, operands in nodes:
+        side = OPERATIONS[name].side
+        assert side is not None
+        for i, x in enumerate(zip(*(unrolled.values(operand, count) for operand in operands), strict=True)):
+            total = total + (1 + (first + i) ** 1.1 % 1) * side(graph, *x)
+    return {"sides": {("target", 0): total}}
+
+
 def routines(program: Program) -> dict[str, Routine]:
-    graph = Graph()
-    n = program.size * (1 + program.is_complex)
+    graph, n = Graph(), program.size
     t = graph.load("stage", 0)
     y = [graph.load("source", (ROWS + Y) * n + i) for i in range(n)]
-    try:
-        implicit, explicit, implicit_dot, explicit_dot = replay(program, graph, t, list(y))
-    except (ArithmeticError, TypeError) as error:
-        raise Untraceable(f"its constants cannot be evaluated ({error})") from None
+    unrolled = _Unrolled(program, graph, t, list(y))
+    implicit, explicit, implicit_dot, explicit_dot = (
+        None if x is None else unrolled.values(x, n) for x in program.outputs
+    )
     implicit, explicit = implicit or [0] * n, explicit or [0] * n
 
     def along(velocity: list[Value], part: list[Value]) -> list[Value]:
@@ -61,6 +122,7 @@ def routines(program: Program) -> dict[str, Routine]:
         "explicit": stored({F: _sum(w, explicit), F_DOT: _sum(row(I_DOT), dot(explicit, explicit_dot, w))}),
         "jacobians": {("target", i): x for i, x in enumerate(x for line in J + C for x in line) if x != 0},
         **_unrolled_lu(graph, J),
+        **_sides(program, unrolled, graph),
     }
     if max(len(needed(routine.values())) for routine in result.values()) > MAX_ROUTINE:
         raise Untraceable(f"its derivatives take more than {MAX_ROUTINE} operations")

@@ -1,0 +1,1 @@
+"""From a program to routines with exact derivatives, and from those to LLVM code."""

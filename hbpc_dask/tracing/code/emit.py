@@ -1,0 +1,163 @@
+"""Writing expressions out as LLVM code on vectors.
+
+They need no type inference, so they go to Numba's LLVM directly, which is many times faster than going through
+Python source. No name or text of the user's enters the code.
+"""
+
+from __future__ import annotations
+
+import struct
+from collections.abc import Callable, Iterable
+
+from hbpc_dask.tracing.code.expressions import Expression, Value, needed
+from hbpc_dask.tracing.code.unrolled import Routine
+from hbpc_dask.tracing.operations import OPERATIONS, SPECIAL
+
+ATTRIBUTES = '"min-legal-vector-width"="512"'
+
+_ON_TABLES = {
+    "take": """
+define internal double @take(ptr %tables, double %place) {
+  %last = load double, ptr %tables
+  %is_above = fcmp ogt double %place, 0.0
+  %is_below = fcmp ole double %place, %last
+  %is_inside = and i1 %is_above, %is_below
+  %safe = select i1 %is_inside, double %place, double 0.0
+  %index = fptosi double %safe to i64
+  %address = getelementptr double, ptr %tables, i64 %index
+  %value = load double, ptr %address
+  ret double %value
+}""",
+    "search": """
+define internal double @search(ptr %tables, double %x, double %start, double %count) {
+first:
+  %offset = fptosi double %start to i64
+  %knots = getelementptr double, ptr %tables, i64 %offset
+  %all = fptosi double %count to i64
+  br label %test
+test:
+  %low = phi i64 [0, %first], [%next_low, %halve]
+  %high = phi i64 [%all, %first], [%next_high, %halve]
+  %is_open = icmp slt i64 %low, %high
+  br i1 %is_open, label %halve, label %found
+halve:
+  %sum = add i64 %low, %high
+  %middle = lshr i64 %sum, 1
+  %address = getelementptr double, ptr %knots, i64 %middle
+  %knot = load double, ptr %address
+  %is_passed = fcmp ole double %knot, %x
+  %above = add i64 %middle, 1
+  %next_low = select i1 %is_passed, i64 %above, i64 %low
+  %next_high = select i1 %is_passed, i64 %high, i64 %middle
+  br label %test
+found:
+  %result = sitofp i64 %low to double
+  ret double %result
+}""",
+}
+
+
+def llvm_module(routines: dict[str, Routine], width: int) -> str:
+    """Straight-line routines on packs. The first of their numbers holds the address of the tables."""
+    writer = Writer(width)
+    arguments = ", ".join(f"ptr noalias %{array}" for array in ("source", "stage", "numbers", "target"))
+    for name, routine in routines.items():
+        writer.lines += [f"define void @{name}({arguments}) {ATTRIBUTES} {{", "%tables = load ptr, ptr %numbers"]
+        results = writer.compute(routine.values(), lambda array, index: writer.load(writer.pack_at(array, index)))
+        for (array, index), result in zip(routine, results, strict=True):  # Every load comes before any store.
+            writer.store(result, writer.pack_at(array, index))
+        writer.lines += ["ret void", "}"]
+    return writer.text()
+
+
+class Writer:
+    """Its methods write instructions, and return the registers of their results."""
+
+    def __init__(self, width: int) -> None:
+        self.width = width
+        self.lines: list[str] = []
+        self.declarations: set[str] = set()
+        self._may_fuse = True
+
+    @property
+    def pack(self) -> str:
+        return f"<{self.width} x double>"
+
+    def text(self) -> str:
+        return "\n".join([*self.lines, *sorted(self.declarations)])
+
+    def compute(self, values: Iterable[Value], load: Callable[[str, int], str]) -> list[str]:
+        """What a switch is computed from is rounded as NumPy rounds it, so that it turns at the same point."""
+        values, registers = list(values), dict[Expression, str]()
+        nodes = needed(values)
+        exact = set(
+            needed(x for x in nodes if x.name != "load" and OPERATIONS[x.name].side and OPERATIONS[x.name].jumps)
+        )
+
+        def operand(value: Value) -> str:
+            if not isinstance(value, Expression):
+                return self.constant(value)
+            if value not in registers:
+                registers[value] = load(*value.operands)
+            return registers[value]
+
+        for node in nodes:
+            if node.name != "load":
+                x, code = [operand(value) for value in node.operands], OPERATIONS[node.name].code
+                self._may_fuse = node not in exact
+                registers[node] = self.library(code, *x) if isinstance(code, str) else code(self, *x)
+        self._may_fuse = True
+        return [operand(value) for value in values]
+
+    def assign(self, instruction: str) -> str:
+        self.lines.append(f"%r{len(self.lines)} = {instruction}")
+        return f"%r{len(self.lines) - 1}"
+
+    def pack_at(self, array: str, index: int) -> str:
+        return self.assign(f"getelementptr {self.pack}, ptr %{array}, i64 {index}")
+
+    def load(self, address: str) -> str:
+        return self.assign(f"load {self.pack}, ptr {address}, align 8")
+
+    def store(self, value: str, address: str) -> None:
+        self.lines.append(f"store {self.pack} {value}, ptr {address}, align 8")
+
+    def constant(self, value: float) -> str:
+        return "<" + ", ".join([f"double 0x{struct.pack('>d', value).hex()}"] * self.width) + ">"
+
+    def arithmetic(self, instruction: str, *x: str) -> str:
+        return self.assign(f"{instruction}{' contract' * self._may_fuse} {self.pack} {', '.join(x)}")
+
+    def compare(self, predicate: str, a: str, b: str) -> str:
+        return self.assign(f"fcmp {predicate} {self.pack} {a}, {b}")
+
+    def select(self, condition: str, a: str, b: str) -> str:
+        return self.assign(f"select <{self.width} x i1> {condition}, {self.pack} {a}, {self.pack} {b}")
+
+    def intrinsic(self, name: str, *x: str) -> str:
+        function = f"{self.pack} @llvm.{name}.v{self.width}f64"
+        self.declarations.add(f"declare {function}({', '.join([self.pack] * len(x))})")
+        return self.assign(f"call {function}({', '.join(f'{self.pack} {operand}' for operand in x)})")
+
+    def packed(self, scalars: Iterable[str]) -> str:
+        result = "poison"
+        for slot, scalar in enumerate(scalars):
+            result = self.assign(f"insertelement {self.pack} {result}, double {scalar}, i32 {slot}")
+        return result
+
+    def scalar(self, pack: str, slot: int) -> str:
+        return self.assign(f"extractelement {self.pack} {pack}, i32 {slot}")
+
+    def _slot_by_slot(self, call: str, x: tuple[str, ...]) -> str:
+        slots = (", ".join(f"double {self.scalar(pack, slot)}" for pack in x) for slot in range(self.width))
+        return self.packed([self.assign(call.format(scalars)) for scalars in slots])
+
+    def library(self, function: str, *x: str) -> str:
+        """A C function. SciPy's take one more argument, for Cython."""
+        more = ", i32" * function.startswith(SPECIAL)
+        self.declarations.add(f"declare double @{function}({', '.join(['double'] * len(x))}{more})")
+        return self._slot_by_slot(f"call double @{function}({{}}{more and more + ' 0'})", x)
+
+    def on_tables(self, function: str, *x: str) -> str:
+        self.declarations.add(_ON_TABLES[function])
+        return self._slot_by_slot(f"call double @{function}(ptr %tables, {{}})", x)

@@ -1,0 +1,232 @@
+"""Writing a large program's steps out as LLVM code, and the table of addresses that it runs with.
+
+The code holds no length and no address, so a finer grid compiles nothing. A loop goes through *runs* of elements, in
+which each leaf moves by a constant stride, as in the inside of a row of a stencil. A leaf that has no stride is
+gathered. A run is rounded up to whole vectors: the next run, or a margin, takes what the last one writes too much.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from hbpc_dask.core.checks import Array
+from hbpc_dask.tracing.code.emit import ATTRIBUTES, Writer
+from hbpc_dask.tracing.code.loops import CHANGES, VALUES, Leaf, Loop, Step, Sums
+from hbpc_dask.tracing.program import FOLLOWS_STATE, FOLLOWS_TIME, ID
+
+WIDTH = 4
+MAX_STRIDE, SHORTEST_RUN = 4, 6
+FIXED, GATHERED = "fixed", "gathered"
+
+_ARGUMENTS = f"ptr noalias %{VALUES}, ptr noalias %{CHANGES}, ptr noalias %index, ptr noalias %tables"
+
+
+class Module:
+    """LLVM code for routines of the arguments (values, changes, index, tables), and the index of each."""
+
+    def __init__(self, routines: dict[str, list[Step]]) -> None:
+        self._bodies: dict[str, str] = {}
+        self._declarations: set[str] = set()
+        self._runs: dict[int, tuple[list[int | str], Array]] = {}
+        self._lines: list[str] = []
+        self.indices = {name: self._routine(name, steps) for name, steps in routines.items()}
+
+    def text(self) -> str:
+        steps = (
+            f"define internal void @{f}({_ARGUMENTS}) {ATTRIBUTES} {{\n{body}\n}}" for body, f in self._bodies.items()
+        )
+        return "\n".join([*self._lines, *steps, *sorted(self._declarations)])
+
+    def _routine(self, name: str, steps: list[Step]) -> Array:
+        caller, tables = _Writer(1), []
+        for k, step in enumerate(steps):
+            writer = _Writer(WIDTH if step.length > 1 or isinstance(step, Sums) else 1)
+            tables.append(self._loop(writer, step) if isinstance(step, Loop) else _sums(writer, step))
+            self._declarations |= writer.declarations
+            function = self._bodies.setdefault("\n".join(writer.lines), f"step{len(self._bodies)}")
+            own = caller.offset("i32", "%index", caller.index(k))
+            caller.lines.append(f"call void @{function}(ptr %{VALUES}, ptr %{CHANGES}, ptr {own}, ptr %tables)")
+        self._lines += [f"define void @{name}({_ARGUMENTS}) {{", *caller.lines, "ret void", "}"]
+        return np.concatenate([np.cumsum([len(steps), *map(len, tables[:-1])]), *tables]).astype(ID)
+
+    def _loop(self, w: _Writer, loop: Loop) -> Array:
+        """Its index has the number of runs, the addresses of the stores, and the runs with what they gather."""
+        if id(loop.leaves) not in self._runs:
+            self._runs[id(loop.leaves)] = _runs(loop)
+        strides, runs = self._runs[id(loop.leaves)]
+        header = 1 + len(loop.stores)
+        w.lines += ["br label %start", "start:"]
+        count, targets = w.index(0), [w.index(1 + k) for k in range(len(loop.stores))]
+        table = w.offset("i32", "%index", header)
+        moving = [k for k, stride in enumerate(strides) if stride != FIXED]
+        fixed = {k: place for place, k in enumerate(k for k, stride in enumerate(strides) if stride == FIXED)}
+
+        @functools.cache
+        def invariant(memory: str, k: int) -> str:
+            return w.strided(memory, w.index(1 + fixed[k], table), 0)
+
+        for node in list(loop.graph.nodes.values()) if loop.length > 1 else ():
+            if node.name == "load" and node.operands[1] in fixed:
+                invariant(*node.operands)
+
+        def run(number: str) -> None:
+            record = w.offset("i32", table, w.integer("add", w.integer("mul", number, 2 + len(moving)), 1 + len(fixed)))
+            length, position = w.index(0, record), w.index(1, record)
+            bases = {k: w.index(2 + place, record) for place, k in enumerate(moving)}
+
+            def element(i: str) -> None:
+                def load(memory: str, k: int) -> str:
+                    if (stride := strides[k]) == FIXED:
+                        return invariant(memory, k)
+                    if stride == GATHERED:
+                        return w.gathered(memory, w.offset("i32", table, w.integer("add", bases[k], i)))
+                    return w.strided(memory, w.integer("add", bases[k], w.integer("mul", i, stride)), int(stride))
+
+                results, place = w.compute([value for _, _, value in loop.stores], load), w.integer("add", position, i)
+                for (memory, _, _), target, result in zip(loop.stores, targets, results, strict=True):
+                    w.store(result, w.offset("double", f"%{memory}", w.integer("add", target, place)))
+
+            w.repeat(0, length, w.width, element)
+
+        w.repeat(0, count, 1, run)
+        w.lines.append("ret void")
+        return np.concatenate([runs[:1], [address for _, address, _ in loop.stores], runs])
+
+
+def _runs(loop: Loop) -> tuple[list[int | str], Array]:
+    """Each leaf's stride; and the number of runs, the fixed addresses, the runs, and the gathered addresses."""
+    strides: list[int | str] = []
+    is_first = np.zeros(loop.length, bool)
+    is_first[0] = True
+    for places, _ in loop.leaves:
+        if isinstance(places, int):
+            strides.append(FIXED)
+            continue
+        steps = np.diff(places)
+        stride = int(np.sort(steps[np.arange(101) * 7919 % len(steps)])[50])
+        breaks = steps != stride
+        is_regular = abs(stride) <= MAX_STRIDE and np.count_nonzero(breaks) * SHORTEST_RUN <= loop.length
+        strides.append(stride if is_regular else GATHERED)
+        is_first[1:] |= breaks & is_regular
+    firsts = np.flatnonzero(is_first)
+    fixed = [leaf.places for leaf in loop.leaves if isinstance(leaf.places, int)]
+    columns, lists = [np.diff(firsts, append=loop.length), firsts], []
+    end = 1 + len(fixed) + len(firsts) * (2 + len(strides) - len(fixed))
+    for (places, _), kind in zip(loop.leaves, strides, strict=True):
+        if kind == GATHERED:
+            columns.append(end + firsts)
+            lists.append(np.append(places, [places[-1]] * WIDTH))
+            end += len(lists[-1])
+        elif kind != FIXED:
+            columns.append(places[firsts])
+    return strides, np.concatenate([[len(firsts), *fixed], np.column_stack(columns).ravel(), *lists])
+
+
+def _sums(w: _Writer, sums: Sums) -> Array:
+    """Its index has the number of rows, the result's address, where each factor's addresses are, and the starts."""
+    kinds, lists = zip(*(_factor(leaf, sums.starts) for leaf in sums.leaves), strict=True)
+    moves = [bool(leaf.traits & (FOLLOWS_TIME | FOLLOWS_STATE)) and sums.has_changes for leaf in sums.leaves]
+    memories = [VALUES, CHANGES] if any(moves) else [VALUES]
+    w.lines += ["br label %start", "start:"]
+    rows, target, tables = w.index(0), w.index(1), [w.offset("i32", "%index", w.index(k)) for k in (2, 3)]
+    starts = w.offset("i32", "%index", 4)
+
+    def row(i: str) -> None:
+        first, end = w.index(i, starts), w.index(w.integer("add", i, 1), starts)
+        bases = [w.index(i if kind == 1 else 0, table) for kind, table in zip(kinds, tables, strict=True)]
+
+        def term(k: str, *totals: str) -> list[str]:
+            def load(memory: str, side: int) -> str:
+                if kinds[side] == GATHERED:
+                    return w.gathered(memory, w.offset("i32", tables[side], k))
+                if kinds[side] == FIXED:
+                    return w.strided(memory, bases[side], 0)
+                return w.strided(memory, w.integer("add", bases[side], k), 1)
+
+            x = [load(VALUES, 0), load(VALUES, 1)]
+            product = w.arithmetic("fmul", *x)
+            for factor in x if sums.is_guarded else ():
+                product = w.select(w.compare("oeq", factor, w.constant(0)), w.constant(0), product)
+            results = [w.arithmetic("fadd", totals[0], product), *totals[1:]]
+            for side in (side for side in (0, 1) if moves[side]):
+                results[1] = w.arithmetic("fadd", results[1], w.arithmetic("fmul", load(CHANGES, side), x[1 - side]))
+            return results
+
+        w.width, middle = WIDTH, w.integer("sub", end, w.integer("and", w.integer("sub", end, first), WIDTH - 1))
+        totals = w.repeat(first, middle, WIDTH, term, *[w.constant(0)] * len(memories))
+        slots = [[w.scalar(total, slot) for slot in range(WIDTH)] for total in totals]
+        w.width = 1
+        totals = [
+            functools.reduce(functools.partial(w.arithmetic, "fadd"), [w.packed([x]) for x in xs]) for xs in slots
+        ]
+        for memory, total in zip(memories, w.repeat(middle, end, 1, term, *totals), strict=True):
+            w.store(total, w.offset("double", f"%{memory}", w.integer("add", target, i)))
+
+    w.repeat(0, rows, 1, row)
+    w.lines.append("ret void")
+    first = 4 + len(sums.starts)
+    return np.concatenate([[sums.length, sums.address, first, first + len(lists[0])], sums.starts, *lists])
+
+
+def _factor(leaf: Leaf, starts: Array) -> tuple[int | str, Array]:
+    """One address; or for each row what to add to a term's number; or an address for each term."""
+    if isinstance(leaf.places, int):
+        return FIXED, np.array([leaf.places])
+    shifts = leaf.places - np.arange(len(leaf.places))
+    by_row = shifts.take(starts[:-1], mode="clip")
+    return (1, by_row) if np.array_equal(np.repeat(by_row, np.diff(starts)), shifts) else (GATHERED, leaf.places)
+
+
+class _Writer(Writer):
+    """With integers, addresses and loops."""
+
+    _block = "start"
+
+    def integer(self, instruction: str, a: int | str, b: int | str) -> str:
+        return self.assign(f"{instruction} i64 {a}, {b}")
+
+    def offset(self, kind: str, pointer: str, by: int | str) -> str:
+        return self.assign(f"getelementptr {kind}, ptr {pointer}, i64 {by}")
+
+    def index(self, k: int | str, table: str = "%index") -> str:
+        entry = self.assign(f"load i32, ptr {self.offset('i32', table, k)}")
+        return self.assign(f"sext i32 {entry} to i64")
+
+    def _scalar_at(self, memory: str, address: str) -> str:
+        return self.assign(f"load double, ptr {self.offset('double', f'%{memory}', address)}")
+
+    def strided(self, memory: str, address: str, stride: int) -> str:
+        if stride == 1:
+            return self.load(self.offset("double", f"%{memory}", address))
+        if stride == 0:
+            return self.packed([self._scalar_at(memory, address)] * self.width)
+        return self.packed(
+            [self._scalar_at(memory, self.integer("add", address, k * stride)) for k in range(self.width)]
+        )
+
+    def gathered(self, memory: str, addresses: str) -> str:
+        return self.packed([self._scalar_at(memory, self.index(k, addresses)) for k in range(self.width)])
+
+    def repeat(
+        self, first: int | str, end: str, step: int, body: Callable[..., list[str] | None], *totals: str
+    ) -> list[str]:
+        """``for i in range(first, end, step): totals = body(i, *totals)``"""
+        name, before = f"l{len(self.lines)}", self._block
+        carried = [f"%{name}.{k}" for k in range(len(totals))]
+        self.lines += [f"br label %{name}", f"{name}:", *[""] * (1 + len(totals))]
+        phis = len(self.lines) - 1 - len(totals)
+        is_open = self.assign(f"icmp slt i64 %{name}.i, {end}")
+        self.lines += [f"br i1 {is_open}, label %{name}.body, label %{name}.end", f"{name}.body:"]
+        self._block = f"{name}.body"
+        results = [*(body(f"%{name}.i", *carried) or ()), self.integer("add", f"%{name}.i", step)]
+        kinds = [*[self.pack] * len(totals), "i64"]
+        for k, phi in enumerate(zip([*carried, f"%{name}.i"], kinds, [*totals, first], results, strict=True)):
+            self.lines[phis + k] = "{} = phi {} [{}, %{before}], [{}, %{last}]".format(
+                *phi, before=before, last=self._block
+            )
+        self.lines += [f"br label %{name}", f"{name}.end:"]
+        self._block = f"{name}.end"
+        return carried

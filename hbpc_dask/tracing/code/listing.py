@@ -1,0 +1,91 @@
+"""Writing routines out in Python's syntax, for people to read and run."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from hbpc_dask.tracing.code.expressions import Expression, Value, needed
+from hbpc_dask.tracing.code.loops import CHANGES, VALUES, Layout, Loop, Step, with_changes
+from hbpc_dask.tracing.code.rolling import rolled
+from hbpc_dask.tracing.code.unrolled import routines
+from hbpc_dask.tracing.program import Trace
+
+_INFIX = {"add": "+", "subtract": "-", "multiply": "*", "divide": "/"}
+_PRELUDE = """import numpy as np
+from numpy import inf, nan
+from hbpc_dask.tracing.operations import with_numpy
+
+numbers = {numbers}
+f = with_numpy(np.array({tables}))
+"""
+
+
+def listing(traced: Trace) -> str:
+    lines = [_PRELUDE.format(numbers=traced.numbers.tolist(), tables=traced.tables.tolist())]
+    if traced.program.is_unrolled:
+        for name, routine in routines(traced.program).items():
+            body = _body({f"{array}[{index}]": x for (array, index), x in routine.items()}, "{}[{}]".format)
+            lines += _function(f"{name}(source, stage, numbers, target)", body)
+        return "\n".join(lines)
+    layout, size = Layout(rolled(traced.program)), traced.program.size
+    for name, steps in layout.steps.items():
+        state, result = _span(layout.state, size), _span(layout.results[name], size)
+        body = [
+            f"{VALUES}, {CHANGES} = np.zeros((2, {layout.size}))",
+            f"{VALUES}[{_span(layout.numbers, layout.n_numbers)}] = numbers[:{layout.n_numbers}]",
+            *(f"{VALUES}[{_span(to, len(places))}] = {VALUES}[{_places(places)}]" for to, places in layout.copies),
+            f"{VALUES}[{layout.time}], {VALUES}[{state}], {CHANGES}[{layout.time}], {CHANGES}[{state}] = t, y, dt, dy",
+            *(line for step in steps for line in _step(with_changes(step))),
+            f"return {VALUES}[{result}], {CHANGES}[{result}]",
+        ]
+        lines += _function(f"{name}(t, y, dt=0.0, dy=0.0)", body)
+    return "\n".join(lines)
+
+
+def _function(head: str, body: Iterable[str]) -> list[str]:
+    return [f"def {head}:", *(f"    {line}" for line in body or ["pass"]), ""]
+
+
+def _span(first: int, length: int) -> str:
+    return f"{first}:{first + length}"
+
+
+def _places(places: Any) -> str:
+    if isinstance(places, int):
+        return str(places)
+    runs = np.split(places, np.flatnonzero(np.diff(places) != 1) + 1)
+    return f"np.r_[{', '.join(_span(run[0], len(run)) if len(run) > 1 else str(run[0]) for run in runs)}]"
+
+
+def _step(step: Step) -> list[str]:
+    lines = ["", *(f"at{k} = {_places(leaf.places)}" for k, leaf in enumerate(step.leaves))]
+    if isinstance(step, Loop):
+        stores = {f"{memory}[{_span(address, step.length)}]": value for memory, address, value in step.stores}
+        return lines + _body(stores, "{}[at{}]".format)
+    return [
+        *lines,
+        f"starts = {_places(step.starts)}",
+        f"for i in range({step.length}):",
+        "    a, b = (np.broadcast_to(at, starts[-1])[starts[i] : starts[i + 1]] for at in (at0, at1))",
+        f"    {VALUES}[{step.address} + i] = {VALUES}[a] @ {VALUES}[b]",
+        f"    {CHANGES}[{step.address} + i] = {CHANGES}[a] @ {VALUES}[b] + {VALUES}[a] @ {CHANGES}[b]",
+    ]
+
+
+def _body(stores: dict[str, Value], load: Callable[..., str]) -> list[str]:
+    def show(value: Value) -> str:
+        if not isinstance(value, Expression):
+            return repr(value)
+        return load(*value.operands) if value.name == "load" else f"v{value.serial}"
+
+    def formula(node: Expression) -> str:
+        operands = [show(operand) for operand in node.operands]
+        if node.name in _INFIX:
+            return f" {_INFIX[node.name]} ".join(operands)
+        return f"-{operands[0]}" if node.name == "negative" else f"f({node.name!r}, {', '.join(operands)})"
+
+    lines = [f"{show(node)} = {formula(node)}" for node in needed(stores.values()) if node.name != "load"]
+    return lines + [f"{target} = {show(value)}" for target, value in stores.items()]

@@ -1,0 +1,51 @@
+"""Running a program with NumPy, on many states at once."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from hbpc_dask.core.checks import Array
+from hbpc_dask.tracing.operations import with_numpy
+from hbpc_dask.tracing.program import STATE, TIME, Node, Operand, Trace, as_ids
+
+
+class Values:
+    """All values of a trace, a column for each of the times `t` and the real states in the rows of `y`."""
+
+    @np.errstate(all="ignore")
+    def __init__(self, traced: Trace, t: Array, y: Array, wanted: Iterable[int] | None = None) -> None:
+        """Only the `wanted` nodes are computed, if they are given."""
+        nodes, self.apply = traced.program.nodes, with_numpy(traced.tables)
+        self._all = np.empty((nodes.end + traced.numbers.size - 1, len(t)))
+        self._all[-np.arange(traced.numbers.size)] = traced.numbers[:, None]
+        self._all[TIME], self._all[STATE : nodes.first] = t, y.T
+        for node in nodes if wanted is None else map(nodes.__getitem__, wanted):
+            result = self._all[node.first : node.first + node.length]
+            if node.name == "sum":
+                self._sum(node, result)
+            elif node.name == "power":
+                result[:] = self[node.operands[0]] ** node.operands[1]
+            else:
+                result[:] = self.apply(node.name, *[self[operand] for operand in node.operands])
+
+    def __getitem__(self, operand: Operand) -> Any:
+        return self._all[operand : operand + 1 or None] if isinstance(operand, int) else self._all[as_ids(operand)]
+
+    def _sum(self, node: Node, result: Array) -> None:
+        starts = as_ids(node.operands[2])
+        a, b = (as_ids(operand, starts[-1]) for operand in node.inputs)
+        if max(a.max(initial=0), b.max(initial=0)) < node.first:
+            result[:] = 0
+            np.add.at(result, np.repeat(np.arange(node.length), np.diff(starts)), self._all[a] * self._all[b])
+            return
+        for i in range(node.length):
+            row = slice(starts[i], starts[i + 1])
+            result[i] = (self._all[a[row]] * self._all[b[row]]).sum(axis=0)
+
+
+def scalar_output(traced: Trace, t: Array, y: Array) -> Array:
+    """The one number that was traced, for times of any shape and their real states along one more axis."""
+    return Values(traced, t.reshape(-1), y.reshape(t.size, -1))[traced.program.outputs[0]].reshape(t.shape)

@@ -1,0 +1,90 @@
+"""The machine code of a large program, as functions of NumPy arrays."""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+from typing import Any
+
+import numpy as np
+
+from hbpc_dask.core.checks import Array
+from hbpc_dask.tracing import native
+from hbpc_dask.tracing.code.emit_loops import Module
+from hbpc_dask.tracing.code.expressions import needed
+from hbpc_dask.tracing.code.jacobian import jacobian
+from hbpc_dask.tracing.code.loops import MARGIN, Layout, Loop, with_changes
+from hbpc_dask.tracing.code.rolling import rolled
+from hbpc_dask.tracing.program import NONLINEAR, Program, Trace, Untraceable
+
+MAX_EXPRESSIONS = 20_000
+"""In all loops together. LLVM takes some seconds for so many, with their derivatives."""
+
+_ROUTINE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4)
+
+
+class LoopedCode:
+    """What all runs of a program share."""
+
+    def __init__(self, program: Program) -> None:
+        self.layout = layout = Layout(program := rolled(program))
+        loops = [step for steps in layout.steps.values() for step in steps if isinstance(step, Loop)]
+        if sum(10 + len(needed(value for _, _, value in loop.stores)) for loop in loops) > MAX_EXPRESSIONS:
+            raise Untraceable(
+                f"it takes more than {MAX_EXPRESSIONS:,} operations that are unlike, or wait for each other. "
+                "Work on whole arrays, with np.cumsum for a running total"
+            )
+        routines = layout.steps | {f"{name}_changes": list(map(with_changes, x)) for name, x in layout.steps.items()}
+        self.jacobian = jacobian(layout) if "implicit" in layout.steps else None
+        self.is_linear = self.jacobian is not None and not program.traits_of(program.outputs[0]) & NONLINEAR
+        module = Module(routines | ({"jacobian": self.jacobian.steps} if self.jacobian else {}))
+        text, self.indices = module.text(), module.indices
+        self._library = native.Library(text, lambda: text)
+        self.addresses = {name: self._library.address(name) for name in self.indices}
+
+
+looped_code = functools.lru_cache(maxsize=4)(LoopedCode)
+
+
+class Looped:
+    """It has memory of its own, so one thread uses it at a time. States are real."""
+
+    def __init__(self, traced: Trace) -> None:
+        self.code, self._tables = looped_code(traced.program), traced.tables
+        layout, self._size = self.code.layout, traced.program.size
+        self._values, self._changes = np.zeros((2, layout.size + MARGIN))
+        self._values[layout.numbers :][: layout.n_numbers] = traced.numbers[: layout.n_numbers]
+        for address, places in layout.copies:
+            self._values[address : address + len(places)] = self._values[places]
+        self._state = slice(layout.state, layout.state + self._size)
+        arrays = {name: (self._values, self._changes, index, self._tables) for name, index in self.code.indices.items()}
+        self._routines = {
+            name: functools.partial(_ROUTINE(self.code.addresses[name]), *(x.ctypes.data for x in arguments))
+            for name, arguments in arrays.items()
+        }
+
+    def _run(self, routine: str, t: float, y: Array) -> None:
+        self._values[self.code.layout.time], self._values[self._state] = t, y
+        self._routines[routine]()
+
+    def _result(self, memory: Array, part: str) -> Array:
+        return memory[self.code.layout.results[part] :][: self._size].copy()
+
+    def value(self, part: str, t: float, y: Array) -> Array:
+        self._run(part, t, y)
+        return self._result(self._values, part)
+
+    def value_and_change(self, part: str, t: float, y: Array, dt: float, dy: Array) -> tuple[Array, Array]:
+        """The part, and its derivative in the direction (dt, dy)."""
+        self._changes[self.code.layout.time], self._changes[self._state] = dt, dy
+        self._run(f"{part}_changes", t, y)
+        return self._result(self._values, part), self._result(self._changes, part)
+
+    def jacobian(self, t: float, y: Array) -> Any:
+        """Of the implicit part, as a sparse matrix. Past the state's rows and columns come auxiliary ones."""
+        from scipy import sparse
+
+        assert self.code.jacobian is not None
+        _, starts, columns, entries = self.code.jacobian
+        self._run("jacobian", t, y)
+        return sparse.csr_array((self._values[entries], columns.copy(), starts.copy()), shape=(len(starts) - 1,) * 2)
