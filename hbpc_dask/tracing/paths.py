@@ -86,7 +86,7 @@ def _following(events: Events) -> Iterator[None]:
                 raised.append(argument[1])
             if argument[1] not in raised:
                 words = f"catches an exception that a symbol causes: {argument[0].__name__}, {argument[1]!s:.80}"
-                events[code.co_filename, frame.f_lineno, argument[0].__name__] = words
+                events[code.co_filename, frame.f_lineno, words] = words
         return inside
 
     def entering(frame: types.FrameType, event: str, argument: Any) -> Any:

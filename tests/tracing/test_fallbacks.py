@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 import pytest
-from scipy import optimize
+from scipy import linalg
 
 import hbpc_dask as hb
 from hbpc_dask.tracing.program import Untraceable
@@ -14,7 +14,7 @@ from hbpc_dask.tracing.trace import trace
 
 
 def foreign(t, y):
-    return [-optimize.brentq(lambda x: x - y[0], -9, 9, xtol=1e-15)]
+    return -linalg.expm(y[None] * 0)[0] * y
 
 
 def dense_solve(t, y):
@@ -41,7 +41,7 @@ def acting(t, y):
 @pytest.mark.parametrize(
     ("function", "line", "words"),
     [
-        (foreign, 1, "Foreign code"),
+        (foreign, 1, "NumPy"),
         (dense_solve, 1, "numpy.linalg.solve"),
         (shortened, 1, "np.where"),
         (iterated, 2, "fixed length"),
@@ -80,13 +80,13 @@ def many_branches_without_source():
 @pytest.mark.parametrize(
     ("function", "size", "words"),
     [
-        (endless, 1, "more than 5,000 operations"),
+        (endless, 1, "more than 60,000 operations"),
         (lambda t, y: (y[:, None] * y).sum(axis=0), 100_000, "values"),
         (lambda t, y: np.convolve(y, np.ones(y.size), "same"), 100_000, "products"),
         (many_branches_without_source(), 50, "define the function in a file"),
     ],
 )
 def test_limits_refuse_before_memory_or_time_is_taken(function, size, words, monkeypatch):
-    monkeypatch.setattr(tape, "MAX_OPERATIONS", 5000)
+    monkeypatch.setattr(tape, "MAX_OPERATIONS", 60_000)
     with pytest.raises(Untraceable, match=words):
         trace(hb.Problem(implicit=function, y0=np.ones(size), t_span=(0, 1)))

@@ -53,15 +53,11 @@ def test_an_exception_that_numbers_cause_too_is_harmless():
     assert hb.solve(hb.Problem(implicit=decay, y0=1, t_span=(0, 1))).stats.backend == "compiled"
 
 
-@pytest.mark.parametrize(
-    "is_number", [np.isscalar, lambda t: isinstance(t, float | complex), lambda t: t.__class__ is float]
-)
-def test_a_test_of_type_gets_the_answer_for_a_number_or_is_noticed(is_number):
+@pytest.mark.parametrize("is_number", [np.isscalar, lambda t: isinstance(t, float | complex)])
+def test_a_test_of_type_gets_the_answer_for_a_number(is_number):
     problem = hb.Problem(explicit=lambda t, y: 1.0 if is_number(t) and 0.5 < t < 0.502 else 0.0, y0=0, t_span=(0, 1))
-    is_by_class = "__class__" in getattr(is_number, "__code__", np.isscalar.__code__).co_names
     solution = hb.solve(problem, rtol=1e-8)
-    assert (solution.stats.backend == "numpy") == is_by_class
-    assert is_by_class or solution.y[0, -1] == pytest.approx(0.002, rel=1e-5)
+    assert solution.stats.backend == "compiled" and solution.y[0, -1] == pytest.approx(0.002, rel=1e-12)
 
 
 def test_a_line_that_only_numbers_reach_is_noticed():

@@ -70,6 +70,8 @@ def _elementwise(ufunc: Any, *inputs: Any) -> Any:
 def stored(result: Any, out: Any, mask: Any = True) -> Any:
     if out is None:
         return result
+    if out is Ellipsis:
+        return lift(result)
     if type(out) is not Traced:
         raise refuse("writes into an array that was made outside it", "Make the array inside, with np.empty_like(y)")
     out[...] = result if mask is True else formulas.where(mask, result, out)
