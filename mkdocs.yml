@@ -45,6 +45,7 @@ nav:
       - how-to/checkpoints.md
   - Reference:
       - reference/solving.md
+      - reference/tracing.md
       - reference/api.md
       - reference/command.md
       - reference/dashboard.md

@@ -12,6 +12,7 @@ import numpy as np
 import sympy
 from scipy.integrate import solve_ivp
 from stiff_problems import DETEST, STANDARD
+from timing import seconds_at
 
 import hbpc_dask as hb
 
@@ -95,14 +96,6 @@ def measure(name, run, exponents, longest):
         if best > longest:
             break
     return rows
-
-
-def seconds_at(rows, target):
-    """NaN if the solver did not reach `target`; its quickest run if even that was more exact."""
-    front = sorted(row for row in rows if not any(other[0] <= row[0] and other[1] < row[1] for other in rows))
-    if not front or front[0][0] > target:
-        return np.nan
-    return float(np.exp(np.interp(np.log(target), *np.log(front).T)))
 
 
 def draw(results, path):

@@ -1,6 +1,9 @@
 """What the benchmarks share: timing rivals in turn, and printing a ratio."""
 
+import functools
 import time
+
+import numpy as np
 
 
 def best_times(rivals, repeats=3):
@@ -12,6 +15,26 @@ def best_times(rivals, repeats=3):
             run()
             best[name] = min(best[name], time.perf_counter() - started)
     return best
+
+
+def seconds_at(rows, target):
+    """From rows of error and seconds. NaN if the solver did not reach `target`; its quickest run if that did better."""
+    front = sorted(row for row in rows if not any(other[0] <= row[0] and other[1] < row[1] for other in rows))
+    if not front or front[0][0] > target:
+        return np.nan
+    return float(np.exp(np.interp(np.log(target), *np.log(front).T)))
+
+
+def at_equal_error(target, rivals, error, tolerances, repeats=3):
+    """Each rival's seconds to reach `target`. A rival takes a tolerance, and returns what `error` measures."""
+    rows, waiting = {name: [] for name in rivals}, dict(rivals)
+    for tolerance in tolerances:
+        errors = {name: max(error(run(tolerance)), 1e-16) for name, run in waiting.items()}
+        best = best_times({name: functools.partial(run, tolerance) for name, run in waiting.items()}, repeats)
+        for name, seconds in best.items():
+            rows[name].append((errors[name], seconds))
+        waiting = {name: run for name, run in waiting.items() if not errors[name] < target / 3}
+    return {name: seconds_at(measured, target) for name, measured in rows.items()}
 
 
 def show(title, figure, detail, *, unit="×"):

@@ -14,7 +14,7 @@ from hbpc_dask.tracing.trace import trace
 
 
 def foreign(t, y):
-    return -linalg.expm(y[None] * 0)[0] * y
+    return -linalg.blas.dscal(1.0, y)
 
 
 def dense_solve(t, y):

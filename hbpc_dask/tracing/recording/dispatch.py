@@ -70,8 +70,6 @@ def _elementwise(ufunc: Any, *inputs: Any) -> Any:
 def stored(result: Any, out: Any, mask: Any = True) -> Any:
     if out is None:
         return result
-    if out is Ellipsis:
-        return lift(result)
     if type(out) is not Traced:
         raise refuse("writes into an array that was made outside it", "Make the array inside, with np.empty_like(y)")
     out[...] = result if mask is True else formulas.where(mask, result, out)
@@ -184,6 +182,13 @@ def _round(a: Any, decimals: int = 0) -> Any:
 
 def _isclose(a: Any, b: Any, rtol: float = 1e-5, atol: float = 1e-8) -> Any:
     return np.abs(np.subtract(a, b)) <= atol + rtol * np.abs(b)
+
+
+def _cross(a: Any, b: Any, axis: int = -1) -> Any:
+    a, b = (np.moveaxis(as_input(x), axis, -1) for x in (a, b))
+    if a.shape[-1] == b.shape[-1] == 2:
+        return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
+    return np.moveaxis(a[..., [1, 2, 0]] * b[..., [2, 0, 1]] - a[..., [2, 0, 1]] * b[..., [1, 2, 0]], -1, axis)
 
 
 def _bincount(x: Any, weights: Any, minlength: int = 0) -> Any:
@@ -317,6 +322,7 @@ FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.cumsum: lambda a, axis=None, dtype=None, out=None: stored(sums.accumulate(np.add, a, axis), out),
     np.cumprod: lambda a, axis=None, dtype=None, out=None: stored(sums.accumulate(np.multiply, a, axis), out),
     np.bincount: _bincount,
+    np.cross: _cross,
     np.dot: lambda a, b, out=None: stored(sums.dot(as_input(a), as_input(b)), out),
     np.vdot: lambda a, b: sums.dot(np.conj(np.ravel(a)), np.ravel(b)),
     np.inner: lambda a, b: np.tensordot(a, b, (-1, -1))[()] if np.ndim(a) and np.ndim(b) else np.multiply(a, b),
@@ -327,28 +333,8 @@ FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.digitize: lambda x, bins, right=False: tables.searchsorted(_rising(bins), x, "left" if right else "right"),
 }
 
-COMPOSED = frozenset(
-    [
-        "diff",
-        "ediff1d",
-        "gradient",
-        "trapezoid",
-        "cross",
-        "outer",
-        "kron",
-        "tensordot",
-        "average",
-        "ptp",
-        "norm",
-        "vector_norm",
-        "multi_dot",
-        "matrix_power",
-        "polyval",
-        "sinc",
-        "angle",
-        "allclose",
-    ]
-)
+COMPOSED = {"diff", "ediff1d", "gradient", "trapezoid", "outer", "kron", "tensordot", "average", "ptp", "polyval"}
+COMPOSED |= {"norm", "vector_norm", "multi_dot", "matrix_power", "sinc", "angle", "allclose"}
 """NumPy writes these in Python, with functions that can be traced. So their own code is run."""
 
 
