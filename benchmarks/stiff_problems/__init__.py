@@ -3,7 +3,7 @@
 The step control's constants are tuned on `TUNING` alone, and figures are reported on the others.
 """
 
-from . import classics, detest, untraced
+from . import classics, detest, varied
 
 
 def _named(module, names):
@@ -14,7 +14,7 @@ TUNING = _named(classics, "hires van_der_pol_relaxation oregonator kaps brussela
 TUNING |= _named(detest, "a1 a4 b3 c3 d1 d3 d5 e2 f2 f5")
 
 STANDARD = _named(classics, "pollution robertson")
-STANDARD |= _named(untraced, "robertson_floats robertson_70 hodgkin_huxley hh_pulse medakzo bruss1d")
-STANDARD |= _named(untraced, "beam ks allen_cahn_2d gri30")
+STANDARD |= _named(varied, "robertson_floats robertson_70 hodgkin_huxley hh_pulse medakzo bruss1d")
+STANDARD |= _named(varied, "beam ks allen_cahn_2d gri30")
 
 DETEST = _named(detest, "a2 a3 b1 b5 c1 c5 d2 d4 d6 e1 e3 e5 f1 f3")

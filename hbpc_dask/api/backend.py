@@ -23,7 +23,8 @@ from hbpc_dask.method.point import F
 from hbpc_dask.stepping.job import Job
 from hbpc_dask.tracing.evaluate import scalar_output
 from hbpc_dask.tracing.paths import check_paths
-from hbpc_dask.tracing.program import PARTS, Trace, Untraceable
+from hbpc_dask.tracing.program import PARTS, Program, Trace, Untraceable
+from hbpc_dask.tracing.recording.tape import defined_at
 from hbpc_dask.tracing.trace import trace
 
 BACKENDS = ("auto", "numpy", "compiled")
@@ -46,6 +47,10 @@ def trace_for(problem: Problem, backend: str) -> tuple[Trace | None, str]:
     """The problem's trace if there is to be one, and why."""
     if backend == "numpy":
         return None, "asked for"
+    if problem.mass is not None and problem.y0.size <= sizes.MOST_UNROLLED:
+        from hbpc_dask.kernels.linalg.factorize import check_invertible
+
+        check_invertible(problem.mass)
     try:
         traced = trace(problem, unrolled=not _brings_linear_algebra(problem))
     except Untraceable as refusal:
@@ -81,9 +86,7 @@ def linear_solver_of(job: Job) -> str:
     if problem.implicit is None:
         return "none"
     if job.trace is not None and job.is_unrolled:
-        from hbpc_dask.kernels.compiled.kernel import has_unrolled_factors
-
-        return "unrolled LU" if has_unrolled_factors(job.trace.program) else "dense LU"
+        return _small_solver(job.trace.program)
     if problem.linear_solver or problem.preconditioner:
         return "the problem's own" if problem.linear_solver else "preconditioned Krylov iteration"
     if jac is not None:
@@ -96,6 +99,13 @@ def linear_solver_of(job: Job) -> str:
     if problem.jac_sparsity is not None:
         return "sparse LU"
     return "dense LU" if job.size <= sizes.MOST_DENSE else "Krylov iteration"
+
+
+@functools.lru_cache(maxsize=64)
+def _small_solver(program: Program) -> str:
+    from hbpc_dask.kernels.compiled.kernel import has_unrolled_factors
+
+    return "unrolled LU" if has_unrolled_factors(program) else "dense LU"
 
 
 def traced_event(problem: Problem, function: Callable[..., Any]) -> Callable[[Array, Array], Array] | None:
@@ -193,16 +203,15 @@ def _probes(y0: Array) -> Array:
 
 def distrust(problem: Problem, traced: Trace, kernel: Kernel, start: Array, jumps: Array) -> str:
     """Why the compiled `kernel`, which gave the point `start`, does not stand for the problem; empty if it does."""
-    if not np.isfinite(start).all():
+    if np.count_nonzero(np.isfinite(start)) < start.size:
         inspect(problem)
-        return "its traced derivatives are not finite at the start"
+        place = defined_at(problem.implicit or problem.explicit)
+        return f"its derivatives are not finite at the start{place}. Move a root off zero, as in np.sqrt(y + 1e-12)"
     if _is_trusted(problem, traced):
         return ""
     states, span = _probes(as_real(problem.y0)), (min(problem.t_span), max(problem.t_span))
     edges = np.unique(np.clip(np.append(span, jumps[np.isfinite(jumps)]), *span))
-    middles = (
-        ((edges[1:] + edges[:-1]) / 2)[spread_over(len(edges) - 1, FIRST_COMPARISONS)[-256:]] if jumps.size else ()
-    )
+    middles = ((edges[1:] + edges[:-1]) / 2)[spread_over(len(edges) - 1, FIRST_COMPARISONS)] if jumps.size else ()
     try:
         plain = [check_paths(problem, name, function) for name in PARTS if (function := getattr(problem, name))]
         compare(problem, kernel, _times(*problem.t_span, np.array([0.0, 0.382, 0.7, 1.0])), states, visited=False)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from hbpc_dask.api.backend import compare_at_failure
+from hbpc_dask.core import sizes
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.solution import IntegrationError, Solution, Stats
 from hbpc_dask.kernels.compiled.comparison import Mismatch
@@ -88,10 +89,13 @@ def warn_if_unsettled(job: Job, solution: Solution) -> None:
     """Fixed steps have no error control, but levels that end far apart give a wrong answer away."""
     if job.adaptive or len(solution.levels) < 3:
         return
-    apart = np.abs(solution.levels[-3:-1] - solution.levels[-1]).max()
-    if apart > 0.1 * max(
-        np.abs(solution.levels[-1]).max(), np.abs(job.problem.y0).max(), np.abs(solution.y).max(initial=0)
-    ):
+    top = solution.levels[-3:]
+    if top.shape[1] <= sizes.MOST_UNROLLED:  # NumPy's calls would take a twentieth of a short solve.
+        *lower, last = top.tolist()
+        apart, size = max(abs(a - b) for row in lower for a, b in zip(row, last, strict=True)), max(map(abs, last))
+    else:
+        apart, size = np.abs(top[:2] - top[2]).max(), np.abs(top[2]).max()
+    if apart > 0.1 * size and apart > 0.1 * max(np.abs(job.problem.y0).max(), np.abs(solution.y).max(initial=0)):
         message = (
             f"The top levels end {apart:.2g} apart, so the solution is not accurate. Take more steps or give rtol."
         )

@@ -107,7 +107,10 @@ def prepare(
             job.trace, reason, start = None, f"cannot be compiled: {doubt}", None
             job.accuracy = _accuracy(problem, method, tolerance, count is None, None)
         else:
-            job.first_point = _off_the_switches(job, kernel, start) if rolled(traced.program).switches[1] else None
+            if rolled(traced.program).switches[1]:
+                job.first_point = _off_the_switches(job, kernel, start)
+            elif job.is_unrolled:
+                job.first_point = start
             job.traced_events = tuple([traced_event(problem, event.function) for event in request.events or ()])
             job.spare.append(kernel)
     job.linear_solver = linear_solver_of(job)
@@ -127,14 +130,14 @@ def _first_time(job: Job) -> float:
 
 
 @np.errstate(all="ignore")
-def _off_the_switches(job: Job, kernel: Kernel, start: Array) -> Array | None:
+def _off_the_switches(job: Job, kernel: Kernel, start: Array) -> Array:
     """A start that lies on a switch, as 0 does in ``max(y, 0)``, has the terms of the side that it moves to."""
     (t, end), y = job.problem.t_span, start[Y]
     shift = np.sign(start[F]) * np.sign(end - t) * np.maximum(np.abs(np.spacing(y)), 1e-100)
     near, further = (kernel.point(_first_time(job), y + k * shift, 0.0) for k in (1, 4))
     near[Y] = further[Y] = y
     rounding = 1e-6 * np.abs(near).max(axis=1, keepdims=True)
-    return near if (np.abs(near - further) <= rounding).all() and (np.abs(near - start) > rounding).any() else None
+    return near if (np.abs(near - further) <= rounding).all() and (np.abs(near - start) > rounding).any() else start
 
 
 def _may_hide_forcing(problem: Problem, traced: Trace | None) -> bool:

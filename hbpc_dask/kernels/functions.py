@@ -80,6 +80,7 @@ class UserFunction:
 
     def raw(self, t: Any, y: Array) -> Array:
         """The result in the right shape, of whatever type it has."""
+        t = np.float64(t) if type(t) is float else t  # As from SciPy. Python's truth values add and invert otherwise.
         if self._has_own_output:
             return self._checked(self.function(t, y, *self.args))
         with _BUFFERS:

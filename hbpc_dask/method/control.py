@@ -101,12 +101,9 @@ def _passed(c: Array, breakpoints: Array, t: float) -> int:
 def count_from_here(c: Array, breakpoints: Array) -> int:
     """Let fixed steps go on that were begun with other breakpoints. Returns the number that the run will have taken."""
     passed, on_grid = _passed(c, breakpoints, c[END]), (c[END] - c[T_START]) / c[FIXED_H]
-    if c[END] != c[T_END]:
-        behind = np.floor(
-            on_grid + min(0.1, 1e-7 + smallest_step(max(abs(c[T_START]), abs(c[T_END]))) / abs(c[FIXED_H]))
-        )
-        c[FIRST] = c[INDEX] - behind - (breakpoints[2 * passed] if passed else 0.0)
-    return int(c[INDEX] if c[END] == c[T_END] else c[N_STEPS] + breakpoints[-1] + c[FIRST])
+    rounding = smallest_step(max(abs(c[T_START]), abs(c[T_END]))) / abs(c[FIXED_H])
+    c[FIRST] = c[INDEX] - np.floor(on_grid + min(0.1, 1e-7 + rounding)) - (breakpoints[2 * passed] if passed else 0.0)
+    return int(c[N_STEPS] + breakpoints[-1] + c[FIRST])
 
 
 def _fixed_step(c: Array, breakpoints: Array, n: int, passed: int) -> tuple[float, float]:

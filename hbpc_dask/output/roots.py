@@ -63,7 +63,7 @@ class RootFinder:
         with np.errstate(all="ignore"):
             differing = differences(real, values, at_once(t, nearby(y))[:, None], 0.0, True)
         if differing.any():
-            raise Mismatch.at(f"event {i}", float(t[differing.argmax()]))
+            raise Mismatch.at(f"event {i}", self.events[i].function, float(t[differing.argmax()]))
 
     def _value(self, event: Event, t: float, y: Array) -> float:
         value = np.asarray(event.function(t, y.copy().view(self.problem.y0.dtype), *self.problem.args))

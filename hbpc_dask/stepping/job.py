@@ -46,7 +46,7 @@ class Job:
     unlisted: Array | None = None
     """The times at which the trace's breakpoints cut fixed steps. The output leaves them out."""
     first_point: Array | None = None
-    """The start with its terms, if a switch makes them differ from those of its state."""
+    """The start with its terms, if they are known. A switch can make them differ from those of its state."""
     linear_solver: str = ""
     spare: list[Kernel] = dataclasses.field(default_factory=list, init=False)
     """A kernel that has computed no block yet, for the next who asks. It stays in this process."""

@@ -102,7 +102,9 @@ class Checkpoint:
         state = record["control"].copy()
         if state.size > control.ORDER:  # An earlier default method may have had another.
             state[control.ORDER] = self.job.control[control.ORDER]
-        if not self.job.adaptive and progress.n_steps:  # Which jumps were found depends on the backend and the release.
+        if (
+            not self.job.adaptive and progress.n_steps and not progress.over
+        ):  # Which jumps were found depends on the backend and the release.
             self.job.n_steps = control.count_from_here(state, self.job.breakpoints)
         run_state.resume(RestartState(_ends(record), state, progress), chunks, record["iterations"])
 

@@ -6,6 +6,7 @@ in these, in recording/formulas.py.
 
 from __future__ import annotations
 
+import decimal
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -93,6 +94,29 @@ def _remainder_code(w: Any, a: str, b: str) -> str:
     return w.select(is_opposite, w.arithmetic("fadd", rest, b), rest)
 
 
+def _exp_code(w: Any, x: str) -> str:
+    """2ᵏ times Taylor's series for x − k ln 2, within an ulp. The C library's function takes one slot at a time."""
+
+    def times_plus(a: Any, b: Any, c: Any) -> str:
+        a, b, c = (v if isinstance(v, str) else w.constant(v) for v in (a, b, c))
+        return w.intrinsic("fmuladd", a, b, c)
+
+    for predicate, limit in (("olt", w.constant(-746)), ("ogt", w.constant(710))):
+        x = w.select(w.compare(predicate, x, limit), limit, x)
+    k = w.intrinsic("rint", w.arithmetic("fmul", x, w.constant(1 / math.log(2))))
+    r = times_plus(k, -_LN2_REST, times_plus(k, -_LN2_FIRST_BITS, x))
+    square = w.arithmetic("fmul", r, r)
+    terms, power = [times_plus(r, 1 / math.factorial(i + 1), 1 / math.factorial(i)) for i in range(2, 14, 2)], square
+    while len(terms) > 1:  # Estrin's scheme
+        pairs = [times_plus(terms[i + 1], power, terms[i]) for i in range(0, len(terms) - 1, 2)]
+        terms, power = pairs + terms[2 * len(pairs) :], w.arithmetic("fmul", power, power)
+    result = w.arithmetic("fadd", times_plus(terms[0], square, r), w.constant(1))
+    half = w.intrinsic("rint", w.arithmetic("fmul", k, w.constant(0.5)))  # 2ᵏ alone may be out of range.
+    for exponent in (half, w.arithmetic("fsub", k, half)):
+        result = w.arithmetic("fmul", result, w.power_of_two(exponent))
+    return result
+
+
 def _remainder(name: str, code: Any) -> Operation:
     def side(f: Any, a: Any, b: Any) -> Any:
         return f("rint", (a - f(name, a, b)) / b)
@@ -143,6 +167,8 @@ def _bessel(name: str, lower: float, upper: float) -> Operation:
     return _from_scipy(name, lambda f, r, v, x: lower * f(name, v - 1, x) + upper * f(name, v + 1, x))
 
 
+_LN2_FIRST_BITS = math.ldexp(math.floor(math.ldexp(math.log(2), 32)), -32)
+_LN2_REST = float(decimal.Context(40).ln(2) - decimal.Decimal(_LN2_FIRST_BITS))
 _ERF = 2 / math.sqrt(math.pi)
 
 OPERATIONS: dict[str, Operation] = {
@@ -190,7 +216,7 @@ OPERATIONS: dict[str, Operation] = {
     "pow": Operation(np.power, _pow_derivative, "pow"),
     "sqrt": Operation(np.sqrt, lambda f, r, x, dx: f("guarded", dx, 0.5 / r), lambda w, x: w.intrinsic("sqrt", x)),
     "cbrt": _smooth(np.cbrt, "cbrt", lambda f, r, x: 1 / (3 * r * r)),
-    "exp": _smooth(np.exp, "exp", lambda f, r, x: r),
+    "exp": _smooth(np.exp, _exp_code, lambda f, r, x: r),
     "exp2": _smooth(np.exp2, "exp2", lambda f, r, x: math.log(2) * r),
     "expm1": _smooth(np.expm1, "expm1", lambda f, r, x: f("exp", x)),
     "log": _smooth(np.log, "log", lambda f, r, x: 1 / x),

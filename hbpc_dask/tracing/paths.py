@@ -34,9 +34,9 @@ def check_paths(problem: Problem, name: str, function: Callable[..., Any]) -> bo
     real: Events = {}
     symbolic: Events = {}
     with contextlib.suppress(Exception), np.errstate(all="ignore"):
-        function(problem.t_span[0], problem.y0.copy(), *problem.args)  # The first call may set things up.
+        function(np.float64(problem.t_span[0]), problem.y0.copy(), *problem.args)  # The first call may set things up.
         with _following(real):
-            function(problem.t_span[0], problem.y0.copy(), *problem.args)
+            function(np.float64(problem.t_span[0]), problem.y0.copy(), *problem.args)
     traced = trace(problem, {name: function}, around=functools.partial(_following, symbolic))
     for event, words in symbolic.items():
         if words and event not in real:

@@ -101,7 +101,7 @@ def _output(problem: Problem, tape: Tape, name: str, function: Any) -> Traced:
     try:
         twin, region, known = translate(function), regions.Region(tape, is_whole=True), len(tape.raising)
         result = regions.run(region, call)
-        if conditions := [condition for condition in tape.raising[known:] if condition is not False]:
+        if tape.raising and (conditions := [x for x in tape.raising[known:] if x is not False]):
             result = where(functools.reduce(np.logical_or, conditions), np.nan, result)
         if is_complex(result) and dtype.kind != "c":
             if not result.imag.is_constant or result.imag.numbers().any():
@@ -132,11 +132,11 @@ def _finished(problem: Problem, tape: Tape, names: list[str], outputs: list[Trac
     ]
     program = interned(tape.unknowns, tuple(tape.operations), tuple(operands), tuple(tape.aliases), unrolled)
     tape.tables[0] = len(tape.tables) - 1
-    numbers, tables = np.array(tape.numbers), np.array(tape.tables)
+    numbers, tables = np.frombuffer(tape.numbers.tobytes()), np.frombuffer(tape.tables.tobytes())
     return Trace(program, numbers, tables, tape.places, frozenset(tape.codes), bool(tape.raising))
 
 
 def _real_ids(output: Traced, dtype: Any) -> Operand:
     if output.span is not None and dtype.kind != "c":
         return output.span if len(output.span) > 1 else output.span[0]
-    return as_operand(np.ascontiguousarray(output.ids, dtype).view(float))
+    return as_operand(output.ids if dtype.kind != "c" else np.ascontiguousarray(output.ids, dtype).view(float))

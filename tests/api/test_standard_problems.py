@@ -27,6 +27,12 @@ def test_it_ends_at_its_reference_in_few_steps(name, client):
         assert case.error(solution.y[:, -1]) < allowed and solution.stats.n_steps <= 3 * (len(radau.t) - 1)
 
 
+@pytest.mark.parametrize("name", sorted(STANDARD.keys() - {"gri30", "beam"}))
+def test_it_is_compiled_unless_it_calls_foreign_code_or_solves(name):
+    problem = dataclasses.replace(STANDARD[name]().problem, t_span=(0, 1e-6), jac_sparsity=None)
+    assert hb.solve(problem, n_steps=1, backend="compiled").stats.backend == "compiled"
+
+
 @pytest.mark.parametrize("name", ["pollution", "robertson", "bruss1d", "medakzo"])
 def test_it_reaches_the_published_values(name):
     case = STANDARD[name]()

@@ -8,7 +8,7 @@ import pytest
 from scipy import sparse
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
-from stiff_problems.untraced import copies
+from stiff_problems.varied import copies
 
 import hbpc_dask as hb
 from hbpc_dask import catalog

@@ -35,7 +35,7 @@ def _check(function, y0, args=(), times=(0.3, 1.7, 2.9), unrolled=True):
     @np.errstate(all="ignore")
     def real(t, y):
         return (
-            np.array(function(float(t), y.copy().view(problem.y0.dtype), *args), problem.y0.dtype)
+            np.array(function(np.float64(t), y.copy().view(problem.y0.dtype), *args), problem.y0.dtype)
             .reshape(-1)
             .view(float)
         )

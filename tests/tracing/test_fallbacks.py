@@ -18,7 +18,7 @@ def foreign(t, y):
 
 
 def dense_solve(t, y):
-    return -np.linalg.solve(np.eye(1), y)
+    return -np.linalg.solve(y * np.eye(20), y**2 * np.ones(20))[:1]
 
 
 def shortened(t, y):

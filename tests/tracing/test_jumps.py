@@ -41,6 +41,17 @@ def test_a_brief_pulse_is_hit_exactly(name, how):
         np.testing.assert_allclose(solution.t, np.linspace(0, 100, 8))
 
 
+@pytest.mark.parametrize("backend", ["compiled", "numpy"])
+def test_comparisons_of_t_are_numpys_truth_values(backend):
+    problem = hb.Problem(implicit=lambda t, y: [(t > 0.2) + (t > 0.5), 1.0 * ~(t > 0.3)], y0=[0, 0], t_span=(0, 1))
+    assert hb.solve(problem, backend=backend).y[:, -1] == pytest.approx([0.8, 0.3], abs=1e-5)
+
+
+def test_jumps_a_rounding_apart_at_zero_count_as_one():
+    table = interp1d([0, 0.5, 1], [0, 1, 2], "next", bounds_error=False, fill_value=(2, 3))
+    assert solved(lambda t, y: table(t) + 0 * y, 0, (-0.3, 1)).y[0, -1] == pytest.approx(2.1)
+
+
 def test_a_switch_that_turns_too_often_is_warned_of():
     def stop(t, y):
         return t - 1

@@ -5,8 +5,11 @@ import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
+import hbpc_dask as hb
+from hbpc_dask.tracing.looped import Looped
 from hbpc_dask.tracing.operations import ON_TABLES, OPERATIONS, with_numpy
 from hbpc_dask.tracing.recording.symbols import holds_symbols, record
+from hbpc_dask.tracing.trace import trace
 
 ARITY = dict.fromkeys(OPERATIONS.keys() - set(ON_TABLES), 1) | {"where": 3}
 ARITY |= dict.fromkeys(("add", "subtract", "multiply", "divide", "guarded", "less", "less_equal", "equal", "pow"), 2)
@@ -34,6 +37,13 @@ def test_every_operation_has_its_value_and_derivative(check):
         )
 
     check(function, np.zeros(27 * len(names)))
+
+
+def test_exp_is_within_an_ulp_over_its_whole_range():
+    x = np.append(np.random.default_rng(0).uniform(-750, 715, 10_000), [0, 1e-300, -np.inf, np.inf, np.nan, 709.78])
+    code = Looped(trace(hb.Problem(explicit=lambda t, y: np.exp(y), y0=np.zeros(x.size), t_span=(0, 1))))
+    with np.errstate(over="ignore"):
+        np.testing.assert_allclose(code.value("explicit", 0, x), np.exp(x), rtol=2.3e-16, atol=5e-324)
 
 
 def assign(a, b, k):

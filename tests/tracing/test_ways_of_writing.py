@@ -57,6 +57,10 @@ EXPRESSIONS = {
     ),
     "signal": lambda t, y: signal.convolve2d(grid(y), KERNEL, "same", "symm").ravel(),
     "fft": lambda t, y: np.fft.irfft(1j * X[:7] * np.fft.rfft(y * y), N) + np.fft.ifft(np.fft.fft(y) * X).imag,
+    "solve": lambda t, y: (
+        np.tile(np.linalg.solve([[t, y[0], 1], [y[1], 0, 2], [0, y[2], 3]], y[3:6]), 4) + np.linalg.solve(MATRIX, y)
+    ),
+    "waves": lambda t, y: signal.square(3 * y, 0.2) + signal.sawtooth(5 * y, 0.3) + math.isclose(t, 2, abs_tol=0.5),
     "where": lambda t, y: np.where(y > 0, np.sqrt(y), -y) + np.where(X > 0, y, t) + ((y > 0) & ~(y > 1)) * y,
     "limits": lambda t, y: np.maximum(y, 0) ** 1.5 + np.clip(y, -0.5, t) + np.sign(y) + np.heaviside(y, 0.5) + abs(y),
     "select": lambda t, y: (

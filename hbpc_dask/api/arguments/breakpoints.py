@@ -22,10 +22,12 @@ def checked_breakpoints(times: Any, span: tuple[float, float], grid: tuple[int, 
     (start, end), t = span, checks.vector("breakpoints", list(times) if isinstance(times, set | range) else times)
     rounding = 4 * np.maximum(smallest_step(1.0) * np.abs(t), smallest_step(0.0))
     t = np.where(np.abs(t - start) <= rounding, start, np.where(np.abs(t - end) <= rounding, end, t))
-    t = np.unique(t[(min(span) <= t) & (t <= max(span)) & (start != end)])[:: 1 if start < end else -1]
+    t = np.sort(t[(min(span) <= t) & (t <= max(span)) & (start != end)])[:: 1 if start < end else -1]
     if not t.size:
         return NO_BREAKPOINTS
-    t = t[np.append(True, np.abs(np.diff(t)) > 4 * smallest_step(1.0) * np.abs(t[1:])) | (t == end)]
+    gaps, is_new = np.abs(t[1:] - t[:-1]), np.ones(t.size, dtype=bool)
+    is_new[1:] = gaps > 4 * (smallest_step(1.0) * np.abs(t[1:]) + smallest_step(0.0)) * (t[1:] != end)
+    t = t[is_new]
     adds = np.zeros(t.size, dtype=bool)
     if grid is not None:
         count, h = grid
@@ -34,7 +36,9 @@ def checked_breakpoints(times: Any, span: tuple[float, float], grid: tuple[int, 
         near = (np.abs(start + number * h - t) <= min(slack, 0.1 * abs(h))) & (number > 0) & (number < count)
         near[1:] &= ~(near[:-1] & (number[1:] == number[:-1]))  # Only one can take a time's place.
         adds = ~near & (t != start) & (t != end)
-    return np.append(t.size, np.column_stack([t, np.cumsum(adds)]))
+    breakpoints = np.empty(1 + 2 * t.size)
+    breakpoints[0], breakpoints[1::2], breakpoints[2::2] = t.size, t, adds.cumsum()
+    return breakpoints
 
 
 def added_steps(breakpoints: Array) -> int:

@@ -64,7 +64,7 @@ def with_jumps(
         message = f"A switch on t turns more than {MAX_JUMPS:,} times. Later turns may be missed: set max_step."
         warnings.warn(message, RuntimeWarning, stacklevel=4)
     given, grid = steps.breakpoints[1::2], steps[:2] if isinstance(steps, Fixed) else None
-    times = np.append(given, found.times[np.isfinite(found.times)])
+    times = np.concatenate([given, found.times[np.isfinite(found.times)]])
     breakpoints = checked_breakpoints(times, span, grid)
     if grid is None:
         return steps._replace(breakpoints=breakpoints), None

@@ -12,6 +12,7 @@ from hbpc_dask.core.checks import Array
 from hbpc_dask.core.problem import Problem
 from hbpc_dask.kernels.differences import scattered
 from hbpc_dask.method.point import F_DOT, I_DOT, F, I
+from hbpc_dask.tracing.recording.tape import defined_at
 
 AGREEMENT, ROUNDING = 1e-9, 1e-13
 """Two values agree within the first share of themselves, and the second of the terms that cancel in them."""
@@ -24,8 +25,9 @@ class Mismatch(RuntimeError):
     """Machine code cannot stand for the user's functions. The message says why."""
 
     @classmethod
-    def at(cls, name: str, t: float) -> Mismatch:
-        return cls(f"its trace disagrees with what {name} gives for real numbers at t={t:g}")
+    def at(cls, name: str, function: Any, t: float) -> Mismatch:
+        advice = "It may depend on the type or the memory order of an array, or catch an exception: use np.where"
+        return cls(f"its trace disagrees with what {name}{defined_at(function)} gives at t={t:g}. {advice}")
 
 
 @np.errstate(all="ignore")
@@ -40,12 +42,12 @@ def compare(problem: Problem, kernel: Any, t: Array, y: Array, *, visited: bool 
             continue
         real = real_values(problem, function, t, y, problem.y0.size, problem.y0.dtype).view(float)
         traced = _share(points, row)
-        if (np.abs(traced - real) <= AGREEMENT * np.abs(real)).all():
+        if np.count_nonzero(np.abs(traced - real) <= AGREEMENT * np.abs(real)) == real.size:
             continue
         nearby_points = _points(problem, kernel, t, nearby(y)) if nearby_points is None else nearby_points
         beside = np.abs(points[:, row - 3]) if row >= F else 0.0
         if (differing := differences(real, traced, _share(nearby_points, row), beside, visited)).any():
-            raise Mismatch.at(name, float(t[differing.any(axis=1).argmax()]))
+            raise Mismatch.at(name, function, float(t[differing.any(axis=1).argmax()]))
 
 
 def _points(problem: Problem, kernel: Any, t: Array, y: Array) -> Array:
@@ -62,10 +64,10 @@ def _share(points: Array, row: int) -> Array:
 
 
 @functools.lru_cache(maxsize=256)
-def spread_over(steps: int, count: int) -> Array:
+def spread_over(steps: int, count: int) -> Array | slice:
     """At least `count` of so many steps, or all, up to the last. Long runs can afford more."""
     count = min(steps, count + steps // 256)
-    return np.arange(1, count + 1) * steps // count - 1
+    return slice(None) if count == steps else np.arange(1, count + 1) * steps // count - 1
 
 
 def nearby(y: Array) -> Array:
@@ -80,12 +82,13 @@ _shifts = functools.cache(lambda size: NEARBY * scattered(size))
 def real_values(problem: Problem, function: Callable[..., Any], t: Array, y: Array, size: int, dtype: Any) -> Array:
     """A row for each state; NaN where the function rejects it."""
     values = np.empty((len(t), size), dtype)
-    for row, time, state in zip(values, t.tolist(), y.copy().view(problem.y0.dtype), strict=True):
+    states, is_real = y.copy().view(problem.y0.dtype), values.dtype.kind != "c"
+    for i in range(len(t)):
         try:
-            value = np.asarray(function(time, state, *problem.args))
-            row[:] = np.where(value.imag, np.nan, value.real) if value.dtype.kind == "c" != row.dtype.kind else value
+            value = np.asarray(function(t[i], states[i], *problem.args))
+            values[i] = np.where(value.imag, np.nan, value.real) if is_real and value.dtype.kind == "c" else value
         except Exception:
-            row[:] = np.nan
+            values[i] = np.nan
     return values
 
 

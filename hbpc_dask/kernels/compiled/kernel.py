@@ -112,17 +112,15 @@ class CompiledKernel:
         return self.entry.call(self.address, task)
 
     def point(self, t: float, y: Array, h: float) -> Array:
-        return self.point_in_every_slot(t, y)[..., 0].copy()
-
-    def point_in_every_slot(self, t: float, y: Array) -> Array:
-        """A view, which holds until the next call."""
         self._packs["stage"][0] = t
         self._points[0, Y] = y[:, None]
         self._do(POINT)
-        return self._points[0]
+        return self._points[0, ..., 0].copy()
 
     def points(self, t: Array, y: Array) -> Array:
         """The point of each time and state."""
+        if len(t) == 1:
+            return self.point(t[0], y[0], 0.0)[None]
         points = np.empty((len(t), ROWS, self.n))
         for first in range(0, len(t), self.width):
             slots = slice(first, first + self.width)

@@ -138,13 +138,14 @@ class CompiledLane:
             self._blueprint.give_back(self._memory)
 
     def _load(self, restart: RestartState) -> None:
-        if restart.progress.n_steps or self.job.first_point is not None:
+        if restart.progress.n_steps:
             for place, slot, end in zip(self._arranged.places, self._arranged.slots, restart.ends, strict=True):
                 self._ends[place, ..., slot] = (
                     self._kernel.point(restart.progress.t, end[Y], 0.0) if is_bare(end) else end
                 )
         else:
-            self._ends[:] = self._kernel.point_in_every_slot(restart.progress.t, restart.progress.y)
+            assert self.job.first_point is not None
+            self._ends[:] = self.job.first_point[..., None]
 
     def run(self, tries: int, seconds: float = math.inf) -> LaneOutcome:
         started, first, logs = time.time(), self.progress.n_steps, []

@@ -20,7 +20,6 @@ from typing import Any
 
 import numpy as np
 
-from hbpc_dask.tracing.program import TIME
 from hbpc_dask.tracing.recording import dispatch, formulas, regions, stores, sums, tables
 from hbpc_dask.tracing.recording.rewrite import rewritten
 from hbpc_dask.tracing.recording.symbols import HANDLERS, Symbol, Traced, Value, holds_symbols, lift, record
@@ -40,7 +39,7 @@ def _scalar(x: Any) -> Any:
 
 
 def _on_scalars(function: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda *args: function(*map(_scalar, args))
+    return lambda *args, **keywords: function(*map(_scalar, args), **keywords)
 
 
 def _extreme(plain: Callable[..., Any], beats: Callable[..., Any]) -> Callable[..., Any]:
@@ -84,7 +83,7 @@ def _example(x: Any) -> Any:
         return x
     if type(x) is Traced and not x.is_scalar:
         return np.empty(0, x.dtype)
-    return 0.0 if type(x) is Symbol and x.id == TIME else np.zeros((), x.dtype)[()]
+    return np.zeros((), x.dtype)[()]
 
 
 def _by_type(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -124,7 +123,9 @@ _MATH: dict[str, Callable[..., Any]] = {
     "lgamma": functools.partial(record, "gammaln"),
     "log": lambda x, base=None: np.log(x) if base is None else np.log(x) / np.log(base),
     "hypot": lambda *x: functools.reduce(np.hypot, x, 0.0),
-    "isclose": lambda a, b: abs(a - b) <= 1e-9 * np.maximum(abs(a), abs(b)),
+    "isclose": lambda a, b, rel_tol=1e-9, abs_tol=0.0: (
+        abs(a - b) <= np.maximum(rel_tol * np.maximum(abs(a), abs(b)), abs_tol)
+    ),
 }
 
 STAND_INS: dict[Any, Callable[..., Any]] = {
@@ -200,6 +201,18 @@ def _laplace(x: Any, output: Any = None, mode: Any = "reflect", cval: Any = 0.0,
     return dispatch.stored(functools.reduce(np.add, terms), output)
 
 
+def _square(t: Any, duty: Any = 0.5) -> Any:
+    return np.where(t % (2 * math.pi) < 2 * math.pi * duty, 1.0, -1.0)
+
+
+def _sawtooth(t: Any, width: float = 1.0) -> Any:
+    turns = t % (2 * math.pi) / math.pi
+    return np.where(turns < 2 * width, turns / width - 1, (width + 1 - turns) / (1 - width))
+
+
+_WAVES: dict[str, Callable[..., Any]] = {"square": _square, "sawtooth": _sawtooth}
+
+
 def _from_scipy(function: Any, module: str) -> Callable[..., Any] | None:
     name = getattr(function, "__name__", "")
     if module.startswith("scipy.interpolate") and not name:
@@ -209,9 +222,13 @@ def _from_scipy(function: Any, module: str) -> Callable[..., Any] | None:
     is_filter = name in ("convolve", "correlate", "convolve1d", "correlate1d") and module.startswith("scipy.ndimage")
     if is_filter or name in ("convolve2d", "correlate2d"):
         return _if_traced(function, functools.partial(_filter, function))
+    if name in _WAVES and module.startswith("scipy.signal"):
+        return _if_traced(function, _WAVES[name])
+    if name in ("solve", "inv", "norm") and module.startswith("scipy.linalg"):
+        return _if_traced(function, _for_lists(getattr(np.linalg, name)))
     if name in ("fft", "ifft", "rfft", "irfft") and module.startswith("scipy.fft."):
         return _if_traced(function, getattr(np.fft, name))
-    return _if_traced(function, np.linalg.norm) if name == "norm" and module.startswith("scipy.linalg") else None
+    return None
 
 
 def translate(function: Any) -> Any:
@@ -219,7 +236,7 @@ def translate(function: Any) -> Any:
     kind = type(function)
     if kind is np.ufunc:
         return function
-    if kind is types.FunctionType and _is_users(function):
+    if kind is types.FunctionType and (function.__code__ in CURRENT.tape.codes or _is_users(function)):
         return _users(function)
     if kind is types.MethodType and not isinstance(function.__self__, Value):
         inner = translate(function.__func__)

@@ -16,8 +16,8 @@ from hbpc_dask.tracing.recording import formulas, masks, sums, tables
 from hbpc_dask.tracing.recording.masks import Selection
 from hbpc_dask.tracing.recording.symbols import (
     HANDLERS,
+    PLAIN_REALS,
     REAL_SCALARS,
-    Symbol,
     Traced,
     Value,
     holds_symbols,
@@ -29,8 +29,7 @@ from hbpc_dask.tracing.recording.symbols import (
 )
 from hbpc_dask.tracing.recording.tape import CURRENT, refuse
 
-ADVICE = "Write it with the functions that the manual lists for the compiled backend"
-_PLAIN_REAL = REAL_SCALARS | {Symbol}
+ADVICE = "Write it with arithmetic, np.where, np.max and the other functions of the manual's 'What is compiled'"
 
 
 def as_input(x: Any) -> Any:
@@ -57,7 +56,7 @@ def _formulas(ufunc: Any) -> tuple[Any, Any]:
 
 def _elementwise(ufunc: Any, *inputs: Any) -> Any:
     has_complex = False
-    if not _PLAIN_REAL.issuperset(map(type, inputs)):
+    if not PLAIN_REALS.issuperset(map(type, inputs)):
         inputs = tuple(map(as_input, inputs))
         if any(isinstance(x, Selection) for x in inputs):
             return masks.elementwise(ufunc, *inputs)
@@ -197,7 +196,7 @@ def _bincount(x: Any, weights: Any, minlength: int = 0) -> Any:
 
 
 def _filled_like(a: Any, fill_value: Any, dtype: Any = None, order: Any = "K", *, shape: Any = None) -> Any:
-    dtype = dtype or a.dtype
+    dtype = dtype or (a if isinstance(a, Value) else as_input(a)).dtype
     return filled(np.shape(a) if shape is None else shape, fill_value, dtype, can_be_truth=True)
 
 
@@ -328,6 +327,8 @@ FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.inner: lambda a, b: np.tensordot(a, b, (-1, -1))[()] if np.ndim(a) and np.ndim(b) else np.multiply(a, b),
     np.einsum: lambda *args, out=None, **keywords: stored(sums.einsum(*args, **keywords), out),
     np.convolve: sums.convolve,
+    np.linalg.solve: sums.solve,
+    np.linalg.inv: lambda a: sums.solve(a, np.eye(len(a))),
     np.interp: tables.interp,
     np.searchsorted: tables.searchsorted,
     np.digitize: lambda x, bins, right=False: tables.searchsorted(_rising(bins), x, "left" if right else "right"),

@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 
 from hbpc_dask.tracing.operations import OPERATIONS
-from hbpc_dask.tracing.program import ON_STATE, Program
-from hbpc_dask.tracing.recording.symbols import Symbol, Traced, Value, ids_of, is_complex, is_truth, record, wrap
+from hbpc_dask.tracing.recording.symbols import Traced, Value, ids_of, is_complex, is_truth, record, wrap
 from hbpc_dask.tracing.recording.tape import CURRENT, refuse
 
 
@@ -54,16 +53,7 @@ def _bitwise(logical: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _add(a: Any, b: Any) -> Any:
-    """NumPy's truth values add up to at most 1. Those of Python, from comparing t, add up to 2."""
-    if is_truth(a) and is_truth(b):
-        tape = CURRENT.tape
-        so_far = Program(tape.unknowns, tuple(tape.operations), (), (), False) if isinstance(a + 0, Symbol) else None
-        is_python = so_far is not None and all(
-            type(x) is bool or (isinstance(x, Symbol) and not so_far.traits_of(x.id) & ON_STATE) for x in (a, b)
-        )
-        if not is_python:
-            return _or(a, b)
-    return record("add", a, b)
+    return _or(a, b) if is_truth(a) and is_truth(b) else record("add", a, b)
 
 
 def _sign(x: Any) -> Any:

@@ -14,11 +14,12 @@ from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
 from hbpc_dask.core.checks import Array
 from hbpc_dask.tracing.program import ID, ONE, ZERO, as_operand
 from hbpc_dask.tracing.recording.formulas import joined
-from hbpc_dask.tracing.recording.symbols import Traced, Value, ids_of, is_complex, lift, wrap
+from hbpc_dask.tracing.recording.symbols import Traced, Value, ids_of, is_complex, lift, record, wrap
 from hbpc_dask.tracing.recording.tape import CURRENT, refuse
 
 LONGEST_WRITTEN_OUT, LEAST_ROWS = 32, 64
 """Many short sums of about one length become products and sums of whole arrays, which fuse with their neighbours."""
+MOST_SOLVED = 12
 MOST_WITH_ZEROS = 64
 """A matrix of more entries is taken to have a pattern: its zeros are left out."""
 
@@ -31,7 +32,8 @@ def _sums(a: Any, b: Any, starts: Array) -> Traced:
     if is_complex(a):
         real, imag = _sums(a.real, b, starts), _sums(a.imag, b, starts)
         return joined(real.real - imag.imag, real.imag + imag.real) if is_complex(b) else joined(real, imag)
-    if not (kept := (a != ZERO) & (b != ZERO)).all():
+    if np.count_nonzero(a) + np.count_nonzero(b) < np.size(a) + b.size:
+        kept = (a != ZERO) & (b != ZERO)
         a, b = a if np.ndim(a) == 0 else a[kept], b[kept]
         starts = np.append(0, np.cumsum(kept))[starts]
     if not b.size:
@@ -44,7 +46,7 @@ def _sums(a: Any, b: Any, starts: Array) -> Traced:
 
         terms = (column(b, k) if np.ndim(a) == 0 else column(a, k) * column(b, k) for k in range(longest))
         return functools.reduce(np.add, terms)
-    first = tape.record("sum", rows, a if np.ndim(a) == 0 else as_operand(a), as_operand(b), _bytes(starts))
+    first = tape.record("sum", rows, a if type(a) is int else as_operand(a), as_operand(b), _bytes(starts))
     return Traced(tape, range(first, first + rows), (rows,))
 
 
@@ -53,7 +55,7 @@ def _bytes(ids: Array) -> bytes:
 
 
 def _scalar_if_empty(result: Traced, shape: tuple[int, ...]) -> Any:
-    return result.reshape(shape) if shape else result[0]
+    return result if result.shape == shape else result.reshape(shape) if shape else result[0]
 
 
 def _last_axes(x: Any, axis: Any) -> tuple[Traced, tuple[int, ...]]:
@@ -123,7 +125,7 @@ def _constant(x: Any) -> Any:
 def _coefficients(x: Any) -> Array:
     """The ids of a factor, with its zeros left out."""
     if isinstance(x := _constant(x), Value) or np.size(x) <= MOST_WITH_ZEROS:
-        return lift(x).ids
+        return x.ids if type(x) is Traced else lift(x).ids
     if is_complex(x := np.asarray(x)):
         return _coefficients(x.real) + 1j * _coefficients(x.imag)
     ids = np.zeros(x.shape)
@@ -176,7 +178,7 @@ def _contracted(a: Array, b: Array) -> Any:
     """The products of these ids, broadcast, and summed along the last axis."""
     shape = np.broadcast(a, b).shape
     CURRENT.tape.make_room(terms=math.prod(shape))
-    a, b = (x.ravel() if x.shape == shape else np.broadcast_to(x, shape).ravel() for x in (a, b))
+    a, b = (x.ravel() if x.shape == shape else (x + np.zeros(shape)).ravel() for x in (a, b))
     return _scalar_if_empty(_sums(a, b, np.arange(math.prod(shape[:-1]) + 1) * shape[-1]), shape[:-1])
 
 
@@ -216,6 +218,28 @@ def einsum(subscripts: str, *operands: Any, optimize: Any = False) -> Any:
 def _along(ids: Array, term: str, order: str) -> Array:
     moved = np.einsum(f"{term}->{''.join(c for c in order if c in term)}", ids)
     return np.asarray(moved)[tuple(slice(None) if c in term else None for c in order) or ...]
+
+
+def solve(a: Any, b: Any) -> Any:
+    """By Givens rotations, which are stable without a choice of pivots."""
+    if not isinstance(a := _constant(lift(a)), Value):
+        return matmul(np.linalg.inv(a), b)
+    a, b = lift(a), lift(b)
+    if a.ndim != 2 or (n := len(a)) > MOST_SOLVED or is_complex(a):
+        advice = f"Only real systems of up to {MOST_SOLVED} equations are compiled. Give a constant one as mass"
+        raise refuse("calls numpy.linalg.solve", advice)
+    rows = list(np.column_stack([a, b]))
+    for k in range(n):
+        for i in range(k + 1, n):
+            x, y = rows[k][k].real, rows[i][k].real
+            if isinstance(y, Value) or y:
+                length = record("hypot", x, y)
+                c, s = np.where(length == 0, 1.0, x / length), np.where(length == 0, 0.0, y / length)
+                rows[k], rows[i] = c * rows[k] + s * rows[i], c * rows[i] - s * rows[k]
+    results: list[Any] = []
+    for k in reversed(range(n)):
+        results.insert(0, (rows[k][n:] - sum(rows[k][k + 1 + j] * x for j, x in enumerate(results))) / rows[k][k])
+    return np.stack(results).reshape(b.shape)
 
 
 def convolve(a: Any, v: Any, mode: str = "full") -> Any:

@@ -19,17 +19,18 @@ import numpy as np
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.tracing.operations import OPERATIONS, with_numpy
-from hbpc_dask.tracing.program import ONE, ZERO, Operand, as_ids, as_operand
+from hbpc_dask.tracing.program import ONE, ZERO, Operand, as_operand
 from hbpc_dask.tracing.recording.tape import CURRENT, KEEPS_STATE, Tape, refuse, users_place
 
 HANDLERS: dict[str, Callable[..., Any]] = {}
 """What the modules above this one do for its classes: "ufunc", "function" and so on."""
 
 REAL_SCALARS = frozenset({float, int, np.float64, np.int64})
+_SMOOTH = frozenset(f.value for f in OPERATIONS.values() if getattr(f.value, "nin", 0) == 1 and not f.side)
 _TRUTHS = frozenset({"less", "less_equal", "equal"})
 _NEEDS_A_NUMBER = (
     "hands a value that depends on t or y to code that needs a plain number",
-    "Foreign code cannot be compiled: write that step with NumPy",
+    "Foreign code, caches, dict keys and arrays of integers cannot be compiled: write that step with NumPy",
 )
 
 
@@ -59,7 +60,7 @@ def _after_literals(code: types.CodeType) -> frozenset[int]:
 
 def is_literal_exponent(exponent: Any, frame: types.FrameType) -> bool:
     """Code is specialised to such an exponent. Any other is a number, which can change without compiling."""
-    is_simple = type(exponent) in (int, float) and abs(exponent) <= 64 and not 2 * exponent % 1
+    is_simple = type(exponent) in (int, float) and -64 <= exponent <= 64 and not 2 * exponent % 1
     return is_simple and frame.f_lasti in _after_literals(frame.f_code)
 
 
@@ -75,6 +76,8 @@ class Value:
     imag: Any
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **keywords: Any) -> Any:
+        if ufunc in _SMOOTH and type(self) is Symbol and not keywords and method == "__call__":
+            return symbol(self.tape, self.tape.record(ufunc.__name__, 1, self.id))
         is_power = ufunc is np.power and method == "__call__" and not keywords
         if is_power and is_literal_exponent(inputs[1], sys._getframe(1)):
             return HANDLERS["power"](*inputs)
@@ -171,6 +174,20 @@ def _scalar_operator(name: str, reflected: bool = False) -> Callable[[Symbol, An
     return method
 
 
+def _scalar_comparison(name: str, reflected: bool = False) -> Callable[[Symbol, Any], Any]:
+    general = _operator(getattr(np, name), reflected)
+
+    def method(self: Symbol, other: Any) -> Any:
+        if type(other) not in REAL_SCALARS:
+            return general(self, other)
+        tape, operands = self.tape, (self.id, self.tape.number(other))
+        result = symbol(tape, tape.record(name, 1, *operands[:: -1 if reflected else 1]), True)
+        tape.places[result.id] = users_place()
+        return result
+
+    return method
+
+
 class Symbol(Value):
     __slots__ = ("id", "tape")
 
@@ -184,6 +201,14 @@ class Symbol(Value):
     __sub__, __rsub__ = _scalar_operator("subtract"), _scalar_operator("subtract", True)
     __mul__, __rmul__ = _scalar_operator("multiply"), _scalar_operator("multiply", True)
     __truediv__, __rtruediv__ = _scalar_operator("divide"), _scalar_operator("divide", True)
+
+    __lt__, __gt__ = _scalar_comparison("less"), _scalar_comparison("less", True)
+    __le__, __ge__ = _scalar_comparison("less_equal"), _scalar_comparison("less_equal", True)
+
+    def __pow__(self, exponent: Any) -> Any:
+        if is_literal_exponent(exponent, sys._getframe(1)):
+            return symbol(self.tape, self.tape.record("power", 1, self.id, float(exponent)))
+        return HANDLERS["ufunc"](np.power, "__call__", self, exponent)
 
     def __neg__(self) -> Symbol:
         return symbol(self.tape, self.tape.record("negative", 1, self.id))
@@ -212,6 +237,9 @@ class Truth(Symbol):
 
     __slots__ = ()
     is_truth = True
+
+
+PLAIN_REALS = REAL_SCALARS | {Symbol}
 
 
 def symbol(tape: Tape, value: int, is_truth: bool = False) -> Symbol:
@@ -304,7 +332,11 @@ class Traced(Value):
 
     def __getitem__(self, where: Any) -> Any:
         if type(where) is int and len(self.shape) == 1 and self.span is not None:
-            return _element(self.tape, self.span[where], self.is_truth)
+            if self.span.start <= 0 or self.is_truth:
+                return _element(self.tape, self.span[where], self.is_truth)
+            result = Symbol()
+            result.tape, result.id = self.tape, self.span[where]
+            return result
         if type(where) is not int and is_traced_index(where):
             return HANDLERS["get"](self, where)
         return wrap(self.tape, self.ids[where], self.is_truth)
@@ -444,13 +476,18 @@ def ids_of(x: Any) -> Any:
         return ids_of(values.real) + 1j * ids_of(values.imag)
     if values.dtype.kind not in "fiub":
         return tape.number(float(x))
-    return as_ids(tape.number_range(values)).astype(float).reshape(values.shape)
+    span = tape.number_range(values)
+    return np.arange(span.start, span.stop, -1, dtype=float).reshape(values.shape)
 
 
 def lift(x: Any) -> Traced:
     """`x` as a traced array."""
     if type(x) is Traced:
         return x
+    if type(x) is list and x and PLAIN_REALS.issuperset(map(type, x)):
+        tape = CURRENT.tape
+        each = [item.id if type(item) is Symbol and item.tape is tape else ids_of(item) for item in x]
+        return Traced(tape, np.array(each, float), (len(x),))
     ids, flat = np.asarray(ids_of(x)), x
     while isinstance(flat, list | tuple) and flat and all(isinstance(item, list | tuple) for item in flat):
         flat = [item for items in flat for item in items]

@@ -58,6 +58,12 @@ def in_words(place: tuple[str, int]) -> str:
     return f"{Path(place[0]).name}, line {place[1]}"
 
 
+def defined_at(function: Any) -> str:
+    """Its place in brackets, if it has one."""
+    code = getattr(function, "__code__", None)
+    return f" ({in_words((code.co_filename, code.co_firstlineno))})" if code else ""
+
+
 def refuse(reason: str, advice: str, place: tuple[str, int] | None = None, *, is_final: bool = False) -> Untraceable:
     """The exception to raise. The tape keeps it, in case the function catches it."""
     refusal, tape = Untraceable(f"{reason} ({in_words(place or users_place())}). {advice}"), CURRENT.tape
@@ -142,7 +148,8 @@ class Tape:
         return 1 - len(self.numbers)
 
     def number_range(self, values: Array) -> range:
-        self.make_room(values.size)
+        if values.size > 1000 or len(self.numbers) > 100_000:
+            self.make_room(values.size)
         first = len(self.numbers)
         self.numbers.frombytes(values.astype(float, copy=False).tobytes())
         return range(-first, -len(self.numbers), -1)
