@@ -5,6 +5,7 @@ from __future__ import annotations
 import concurrent.futures
 import contextlib
 import functools
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -18,9 +19,11 @@ from hbpc_dask.kernels.compiled.comparison import Mismatch, compare, spread_over
 from hbpc_dask.kernels.differences import scattered
 from hbpc_dask.kernels.functions import reads_time
 from hbpc_dask.kernels.inspection import inspect
+from hbpc_dask.kernels.looped.memory import ALONG_SPACE
 from hbpc_dask.kernels.protocol import SAMPLING, Kernel, as_real
+from hbpc_dask.method.options import HBPC
 from hbpc_dask.method.point import F
-from hbpc_dask.stepping.job import Job
+from hbpc_dask.stepping.job import Job, brings_linear_algebra, suits_engine
 from hbpc_dask.tracing.evaluate import scalar_output
 from hbpc_dask.tracing.paths import check_paths
 from hbpc_dask.tracing.program import PARTS, Program, Trace, Untraceable
@@ -52,17 +55,15 @@ def trace_for(problem: Problem, backend: str) -> tuple[Trace | None, str]:
 
         check_invertible(problem.mass)
     try:
-        traced = trace(problem, unrolled=not _brings_linear_algebra(problem))
+        traced = trace(problem, unrolled=not brings_linear_algebra(problem))
     except Untraceable as refusal:
         return None, f"cannot be compiled: {refusal}"
     return traced, "asked for" if backend == "compiled" else "the functions can be traced"
 
 
-def _brings_linear_algebra(problem: Problem) -> bool:
-    return bool(problem.linear_solver or problem.preconditioner or hasattr(problem.jac, "matvec"))
-
-
-def choose_backend(problem: Problem, traced: Trace | None, reason: str, stages: int | None) -> tuple[Trace | None, str]:
+def choose_backend(
+    problem: Problem, method: HBPC, traced: Trace | None, reason: str, stages: int | None, is_adaptive: bool
+) -> tuple[Trace | None, str]:
     """A trace for the compiled backend or None for numpy, and why. `stages` is the run's number, if that may decide.
 
     It also inspects the functions, unless a compiled run has done so before.
@@ -75,7 +76,7 @@ def choose_backend(problem: Problem, traced: Trace | None, reason: str, stages: 
     if traced.program.is_unrolled and not _pays(stages):
         return None, "the run is shorter than compiling would be"
     try:
-        return _compiled(problem, traced), reason
+        return _compiled(problem, method, traced, is_adaptive), reason
     except (Untraceable, CannotCompile) as refusal:
         return None, f"cannot be compiled: {refusal}"
 
@@ -87,6 +88,8 @@ def linear_solver_of(job: Job) -> str:
         return "none"
     if job.trace is not None and job.is_unrolled:
         return _small_solver(job.trace.program)
+    if job.in_engine:
+        return job.spare[-1].linear_solver  # type: ignore[attr-defined]
     if problem.linear_solver or problem.preconditioner:
         return "the problem's own" if problem.linear_solver else "preconditioned Krylov iteration"
     if jac is not None:
@@ -146,7 +149,7 @@ def _looped(traced: Trace) -> Any:
     return looped_code(traced.program)
 
 
-def _compiled(problem: Problem, traced: Trace) -> Trace:
+def _compiled(problem: Problem, method: HBPC, traced: Trace, is_adaptive: bool) -> Trace:
     """A small program whose straight-line code would be too long becomes loops."""
     from hbpc_dask.kernels.compiled.kernel import problem_code
     from hbpc_dask.tracing.entry import entry
@@ -158,26 +161,31 @@ def _compiled(problem: Problem, traced: Trace) -> Trace:
             _Machine.compiled = all(entries)
             return traced
         traced = trace(problem, unrolled=False)
-    _looped(traced)
+    with concurrent.futures.ThreadPoolExecutor() as pool:
+        entries = pool.map(
+            lambda key: entry(*key), _looped_entries(is_adaptive) if suits_engine(problem, method) else ()
+        )
+        _looped(traced)
+        list(entries)
     return traced
 
 
-_TRUSTED: set[object] = set()
-MAX_TRUSTED = 256
+def _looped_entries(is_adaptive: bool) -> list[tuple[str, int, str]]:
+    from hbpc_dask.kernels.looped.kernel import panels_entry
+
+    return [*((module, *ALONG_SPACE) for module in _ENTRIES), panels_entry(is_adaptive)]
 
 
-def _signature(problem: Problem, traced: Trace) -> object:
-    """The same code has given the same real trace: then nothing is left to differ but numbers."""
-    if (
-        problem.jac is problem.mass is problem.implicit_dot is problem.explicit_dot is None
-        and traced.program.is_unrolled
-    ):
-        return traced.program, traced.codes
-    return None
+_TRUSTED: weakref.WeakKeyDictionary[Program, set[object]] = weakref.WeakKeyDictionary()
+"""For a program, the user's code that has given it before: then nothing is left to differ but numbers."""
+
+
+def _can_be_trusted(problem: Problem) -> bool:
+    return problem.jac is problem.mass is problem.implicit_dot is problem.explicit_dot is None
 
 
 def _is_trusted(problem: Problem, traced: Trace) -> bool:
-    return _signature(problem, traced) in _TRUSTED
+    return _can_be_trusted(problem) and traced.codes in _TRUSTED.get(traced.program, ())
 
 
 def comparisons(problem: Problem, traced: Trace) -> int:
@@ -185,14 +193,12 @@ def comparisons(problem: Problem, traced: Trace) -> int:
 
 
 def stop_trusting(problem: Problem, traced: Trace) -> None:
-    _TRUSTED.discard(_signature(problem, traced))
+    _TRUSTED.pop(traced.program, None)
 
 
 def _trust(problem: Problem, traced: Trace) -> None:
-    if len(_TRUSTED) >= MAX_TRUSTED:
-        _TRUSTED.clear()
-    if signature := _signature(problem, traced):
-        _TRUSTED.add(signature)
+    if _can_be_trusted(problem):
+        _TRUSTED.setdefault(traced.program, set()).add(traced.codes)
 
 
 def _probes(y0: Array) -> Array:

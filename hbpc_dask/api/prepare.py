@@ -96,7 +96,9 @@ def prepare(
     else:
         count, tolerance, state = None, steps.tolerance, np.zeros(0)
     stages = None if count is None else count * (top_level(method) + 1) * (method.order // 2 - 1)
-    traced, reason = choose_backend(problem, traced, reason, stages if backend == "auto" else None)
+    traced, reason = choose_backend(
+        problem, method, traced, reason, stages if backend == "auto" else None, count is None
+    )
     accuracy = _accuracy(problem, method, tolerance, count is None, traced if found.are_all else None)
     job = Job(problem, method, accuracy, tolerance, count, state, steps.breakpoints, request, traced)
     job.given_breakpoints, job.unlisted, start = given, unlisted, None
@@ -109,7 +111,7 @@ def prepare(
         else:
             if rolled(traced.program).switches[1]:
                 job.first_point = _off_the_switches(job, kernel, start)
-            elif job.is_unrolled:
+            elif job.in_engine:
                 job.first_point = start
             job.traced_events = tuple([traced_event(problem, event.function) for event in request.events or ()])
             job.spare.append(kernel)

@@ -2,33 +2,39 @@
 
 from __future__ import annotations
 
+import collections
 import copy
 import dataclasses
 import math
 import sys
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy.integrate import DenseOutput, OdeSolver
 
-from hbpc_dask.api.arguments.breakpoints import checked_breakpoints
+from hbpc_dask.api.arguments.breakpoints import NO_BREAKPOINTS, checked_breakpoints
 from hbpc_dask.api.arguments.steps import checked_steps
 from hbpc_dask.api.prepare import checked_method, prepare
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.problem import Problem, is_function
+from hbpc_dask.kernels.compiled.comparison import Mismatch, compare
 from hbpc_dask.kernels.functions import CountedFunction
 from hbpc_dask.kernels.protocol import StageFailure, as_real, repeated
 from hbpc_dask.method import control
+from hbpc_dask.method.controller import CONTROLLER
 from hbpc_dask.method.options import HBPC
 from hbpc_dask.method.point import Y
 from hbpc_dask.output import dense
+from hbpc_dask.output.chatter import Chattering
 from hbpc_dask.output.pieces import pieces_of
+from hbpc_dask.output.recorder import Accepted
 from hbpc_dask.output.request import Progress, Request
-from hbpc_dask.stepping.job import RestartState
-from hbpc_dask.stepping.lane import Lane, NoNeighbours, whole_lane
+from hbpc_dask.stepping.job import Job, RestartState
+from hbpc_dask.stepping.lane import whole_lane
 
+MOST_AHEAD, BYTES_AHEAD = 256, 1 << 26
 FAR = 1e300
 """Stands for an endless span, which a terminal event is to end."""
 
@@ -36,7 +42,7 @@ FAR = 1e300
 class HBPCSolver(OdeSolver):
     """The adaptive HBPC method, for ``solve_ivp(fun, t_span, y0, method=HBPCSolver)``.
 
-    It takes one step at a time in this process, with the numpy backend. `solve` is faster.
+    It runs in this process. A function that can be traced is compiled, and is then called only to check each step.
 
     Parameters
     ----------
@@ -52,11 +58,13 @@ class HBPCSolver(OdeSolver):
     Attributes
     ----------
     nfev, njev, nlu : int
-        The calls of `fun`, those for derivatives included; the Jacobians evaluated; the LU factorisations.
+        The calls of `fun`, those for derivatives included; the Jacobians evaluated; the LU factorisations. For a small
+        compiled system, the last two count its Newton iterations.
     """
 
     y: Array
     njev: int
+    t: float
 
     def __init__(
         self,
@@ -99,33 +107,79 @@ class HBPCSolver(OdeSolver):
         options |= {"max_step": max_step} if math.isfinite(t_bound) else {}
         steps = checked_steps(problem, None, None, options, breakpoints)
         steps = steps._replace(max_step=float(max_step))  # type: ignore[call-arg]
-        job, _ = prepare(problem, checked_method(hbpc, problem, steps), steps, Request(t_eval=np.zeros(0)), "numpy")
+        self._steps, self._method = steps, checked_method(hbpc, problem, steps)
+        self._ahead: collections.deque[Accepted] = collections.deque()
+        self._counted = np.zeros(2, int)
+        """The Jacobians and the factorisations that the kernel at hand does not know of."""
+        self._begin(problem, "auto")
+
+    def _begin(self, problem: Problem, backend: str, like: Job | None = None) -> None:
+        job, _ = prepare(problem, self._method, self._steps, Request(t_eval=np.zeros(0)), backend, like=like)
         self._job, job.accuracy = job, job.accuracy._replace(by_level=False)
-        self._lane = Lane(job, job.start(), range(job.k_max + 1), NoNeighbours())
+        job.control[control.HOLD] = CONTROLLER.hold_below  # The same steps on either backend
+        self._lane = lane = cast(Any, whole_lane(job, job.start()))
+        self._recorder = lane.recorder if job.in_engine else lane.error_test.recorder
+        self._recorder.listener = self._note
+        if job.trace is not None and not self._agrees(np.array([self.t]), as_real(self.y)[None]):
+            self._begin(problem, "numpy", job)
         self._count()
+
+    def _note(self, steps: Accepted) -> None:
+        self._ahead += (Accepted(steps.times[[i]], steps.points[[i]], None) for i in range(len(steps.times)))
 
     def _step_impl(self) -> tuple[bool, str | None]:
-        lane = self._lane
-        assert lane.error_test is not None
-        progress, before = lane.error_test.progress, lane.error_test.progress.n_steps
-        while progress.n_steps == before and not progress.over:
-            lane.run(1)
+        job, progress = self._job, self._recorder.progress
+        while not self._ahead and not progress.over:
+            # Machine code works ahead, so that the wavefront is full.
+            tries = (
+                max(4, min(16 + progress.n_steps, MOST_AHEAD, BYTES_AHEAD // job.block_bytes)) if job.in_engine else 1
+            )
+            stages = self._lane.run(tries).effort.iterations.sum()
+            self._counted += stages * job.is_unrolled
+        failure = None if self._ahead else progress.failure
+        if job.trace is not None and not isinstance(failure and failure.error, Chattering) and not self._is_faithful():
+            self._go_on_with_numpy()
+            return self._step_impl()
         self._count()
-        if failure := progress.failure:
-            if failure.error:
+        if failure:
+            if failure.error and not isinstance(failure.error, Chattering):
                 raise failure.error
-            return False, str(failure)
-        self.t, self.y = progress.t, progress.y.view(self._job.problem.y0.dtype)
+            return False, str(failure.error or failure)
+        self._last = self._ahead.popleft()
+        self.t, self.y = float(self._last.times[0, 2]), self._last.points[0, -1, Y].copy().view(job.problem.y0.dtype)
         return (False, "No event ended the endless span.") if abs(self.t) == FAR else (True, None)
 
+    def _is_faithful(self) -> bool:
+        """Whether the next step is the function's own. Whoever calls `step` may change it between steps."""
+        return bool(self._ahead) and self._agrees(self._ahead[0].times[:, 2], self._ahead[0].points[:, -1, Y])
+
+    def _agrees(self, t: Array, y: Array) -> bool:
+        try:
+            compare(self._job.problem, self._lane.kernel, t, y)
+        except Mismatch:
+            return False
+        return True
+
+    def _go_on_with_numpy(self) -> None:
+        self._counted += self._kernels_counts()
+        self._ahead.clear()
+        problem = dataclasses.replace(self._job.problem, y0=self.y, t_span=(self.t, self._job.problem.t_span[1]))
+        self._steps = self._steps._replace(breakpoints=NO_BREAKPOINTS, first_step=self.step_size)  # type: ignore[call-arg]
+        self._begin(problem, "numpy", self._job)
+
+    def _kernels_counts(self) -> tuple[int, int]:
+        if self._job.in_engine:
+            return (0, 0) if self._job.is_unrolled else self._lane.kernel.counts
+        counts = self._lane.kernel.matrices.algebra.counts
+        return counts["jacobians"], counts["factorizations"]
+
     def _count(self) -> None:
-        counts = self._lane.kernel.matrices.algebra.counts  # type: ignore[attr-defined]
-        self.nfev, self.nlu = self._function.calls, counts["factorizations"]
-        self.njev = self._jacobian.calls if self._jacobian else counts["jacobians"]
+        jacobians, self.nlu = (self._counted + self._kernels_counts()).tolist()
+        self.nfev = self._function.calls
+        self.njev = self._jacobian.calls if self._jacobian else jacobians * (self._job.problem.jac is None)
 
     def _dense_output_impl(self) -> DenseOutput:
-        assert self._lane.error_test is not None and self._lane.error_test.accepted is not None
-        steps = self._lane.error_test.accepted
+        steps = self._last
         try:
             pieces = pieces_of(self._job, self._lane.kernel, steps.times, steps.points)
             ends, values = pieces.ends, pieces.values

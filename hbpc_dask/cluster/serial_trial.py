@@ -71,7 +71,8 @@ class Speeds:
         if not work.iterations:
             return False
         self.cluster = work.an_iteration
-        serial = computed / work.iterations if math.isnan(self.serial) else self.serial
+        share = run_state.job.share_in_one_process
+        serial = share * computed / work.iterations if math.isnan(self.serial) else self.serial
         left = (run_state.job.n_steps or math.inf) - run_state.progress.n_steps
         return self.cluster > SLOWER * serial and left > work.steps + 2 * TRIAL_STEPS
 

@@ -6,6 +6,7 @@ import dis
 import functools
 import threading
 import types
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,10 @@ class CountedFunction:
     def __call__(self, t: float, y: Array) -> Any:
         self.calls += 1
         return np.ravel(self.function(t, y[:, None])) if self.vectorized else self.function(t, y)
+
+    def stand_in(self, translate: Callable[[Any], Any]) -> CountedFunction:
+        """What a trace calls in its place."""
+        return CountedFunction(translate(self.function), self.vectorized)
 
 
 def reads_time(function: Any, place: int = 0) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import collections
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -62,6 +62,8 @@ class Recorder:
     def __init__(self, job: JobLike, progress: Progress) -> None:
         self.job, self.request, self.progress = job, job.request, progress
         self.chunks: list[Chunk] = []
+        self.listener: Callable[[Accepted], None] | None = None
+        """Hears of the steps once they are recorded."""
         self._sign = 1.0 if job.problem.t_span[1] >= job.problem.t_span[0] else -1.0
         self._ascending = None if self.request.t_eval is None else self._sign * self.request.t_eval
         self._find_roots = RootFinder(job) if self.request.events else None
@@ -74,7 +76,7 @@ class Recorder:
         """Record all of `steps` up to a terminal event, or none of them if this raises."""
         progress, chunk = self.progress, Chunk()
         ends, states, trails = steps.times[:, 2].copy(), steps.points[:, -1, Y].copy(), steps.trails
-        if self.job.trace is not None:
+        if self.job.trace is not None and self._is_check_due(len(ends)):
             some = spread_over(len(ends), self.job.comparisons)
             compare(self.job.problem, kernel, ends[some], states[some])
             if rolled(self.job.trace.program).switches[1]:
@@ -110,6 +112,14 @@ class Recorder:
         progress.n_steps += len(ends)
         progress.at_event = stop is not None
         progress.finished = progress.at_event or progress.t == self.job.problem.t_span[1]
+        if self.listener:
+            self.listener(steps)
+
+    def _is_check_due(self, count: int) -> bool:
+        """A large system's steps come one or two at a time, and a comparison costs a tenth of one."""
+        assert self.job.trace is not None
+        before, every = self.progress.n_steps, 4 if self.job.comparisons > 2 else 32
+        return self.job.trace.program.is_unrolled or not before or (before + count) // every > before // every
 
     def _events(self, pieces: Pieces) -> tuple[Chunk, tuple[int, ...], tuple[float, Array] | None]:
         assert self._find_roots and self.request.events

@@ -49,10 +49,12 @@ class Costs(NamedTuple):
     """The share of the time for which blocks need a core. Some mostly wait, for a device or a service."""
     iteration: float = math.nan
     """The seconds of one Newton iteration, with its share of the rest."""
+    serial_share: float = 1.0
+    """`Job.share_in_one_process`"""
 
 
 def serial_seconds(costs: Costs) -> float:
-    return float(costs.first.levels.sum() + (costs.steps - 1) * costs.later.levels.sum())
+    return float(costs.first.levels.sum() + costs.serial_share * (costs.steps - 1) * costs.later.levels.sum())
 
 
 def lane_seconds(job: Job, costs: Costs, workers: int, *, embedded: bool) -> float:
@@ -123,5 +125,5 @@ def quick_timing(job: Job) -> Costs:
         if level >= 2 and watch.seconds() > QUICK_TIMING_SECONDS:
             break
     usual = iteration * USUAL_ITERATIONS * (job.method.order // 2 - 1)
-    work = Work(np.full(job.k_max + 1, min(quickest, usual, watch.seconds())))
-    return Costs(work, work, job.n_steps or ADAPTIVE_STEPS, 0, watch.busy(), iteration)
+    work, share = Work(np.full(job.k_max + 1, min(quickest, usual, watch.seconds()))), job.share_in_one_process
+    return Costs(work, work, job.n_steps or ADAPTIVE_STEPS, 0, watch.busy(), share * iteration, share)

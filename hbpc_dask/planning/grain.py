@@ -9,7 +9,7 @@ from collections.abc import Callable
 from hbpc_dask.cluster.driver import Plan
 from hbpc_dask.core import sizes
 from hbpc_dask.core.pickling import pickle_job
-from hbpc_dask.planning.costs import Costs, lane_seconds, quick_timing, serial_seconds
+from hbpc_dask.planning.costs import DRAG, Costs, lane_seconds, quick_timing, serial_seconds
 from hbpc_dask.stepping.job import Job
 
 
@@ -24,6 +24,8 @@ def automatic_plan(
     if embedded and lanes == 1:
         return Plan("fused", "only one worker could be used", False)
     if job.size >= sizes.LEAST_SURELY_PARALLEL:
+        if 1 < lanes < (1 + DRAG) / job.share_in_one_process:
+            return Plan("fused", f"one process shares its solves, which gains more than {lanes} lanes", not embedded)
         return Plan(
             "lane" if lanes > 1 else "fused", f"blocks of {job.size} unknowns are long", True, serial_iteration=math.nan
         )

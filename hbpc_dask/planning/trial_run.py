@@ -81,7 +81,9 @@ def trial_run(job: Job, seconds: float, make_job: MakeJob | None = None) -> Tria
             stretches.append(stretch)
             reached = t
     first, later = stretches[0].seconds, _mean(stretches[1:] or stretches, steps)
-    costs = Costs(_work(first, short, job), _work(later, short, job), steps, rejected, busy)
+    costs = Costs(
+        _work(first, short, job), _work(later, short, job), steps, rejected, busy, serial_share=job.share_in_one_process
+    )
     timed, disturbance = sum(stretch.steps for stretch in stretches), max(watch.queued(), others.load())
     return TrialRun(costs, timed, reached, progress.finished, memory, disturbance)
 

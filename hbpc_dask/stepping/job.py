@@ -12,10 +12,19 @@ from hbpc_dask.core.problem import Problem
 from hbpc_dask.kernels.protocol import Accuracy, Kernel, as_real, bare_point, repeated
 from hbpc_dask.method.coupling import COUPLINGS, Coupling
 from hbpc_dask.method.error_test import Tolerance
-from hbpc_dask.method.options import HBPC, CoupledStep, top_level
+from hbpc_dask.method.options import HBPC, CoupledStep, PaperNewton, top_level
 from hbpc_dask.method.point import ROWS, Y
 from hbpc_dask.output.request import Progress, Request
 from hbpc_dask.tracing.program import Trace
+
+
+def brings_linear_algebra(problem: Problem) -> bool:
+    return bool(problem.linear_solver or problem.preconditioner or hasattr(problem.jac, "matvec"))
+
+
+def suits_engine(problem: Problem, method: HBPC) -> bool:
+    """Whether the compiled engine serves a large traced problem. If not, the NumPy kernel calls its code."""
+    return problem.mass is None and not brings_linear_algebra(problem) and not isinstance(method.newton, PaperNewton)
 
 
 @dataclasses.dataclass(eq=False)
@@ -60,8 +69,18 @@ class Job:
 
     @property
     def is_unrolled(self) -> bool:
-        """Whether the steps run in machine code too, not only the functions."""
         return self.trace is not None and self.trace.program.is_unrolled
+
+    @property
+    def in_engine(self) -> bool:
+        """Whether the steps run in machine code too, not only the functions."""
+        return self.is_unrolled or (self.trace is not None and suits_engine(self.problem, self.method))
+
+    @property
+    def share_in_one_process(self) -> float:
+        """The time of a wavefront's blocks together, over that of the same blocks one by one. Measured on PDEs."""
+        share_solves = self.in_engine and not self.is_unrolled and self.coupling.useful_workers(self.k_max) > 1
+        return 0.55 if share_solves else 1.0
 
     @property
     def k_max(self) -> int:
@@ -91,6 +110,14 @@ class Job:
             from hbpc_dask.kernels.compiled.kernel import CompiledKernel
 
             return CompiledKernel(self.trace, self.method, self.accuracy)
+        if self.trace is not None and self.in_engine:
+            from hbpc_dask.kernels.looped.kernel import LoopedKernel
+
+            careful = None if self.adaptive else self._numpy_kernel
+            return LoopedKernel(self.trace, self.problem, self.method, self.accuracy, careful)
+        return self._numpy_kernel()
+
+    def _numpy_kernel(self) -> Kernel:
         if isinstance(self.method, CoupledStep):
             from hbpc_dask.kernels.numpy.limit import LimitKernel
 

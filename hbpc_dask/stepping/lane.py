@@ -7,6 +7,7 @@ import contextlib
 import dataclasses
 import math
 import time
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import numpy as np
@@ -16,7 +17,7 @@ from hbpc_dask.method.point import ROWS, Y
 from hbpc_dask.stepping.blocks import SETTLED, Block, Step, compute_block, computing
 from hbpc_dask.stepping.job import Job, RestartState
 from hbpc_dask.stepping.stepper import ErrorTest, Stepper, StepResult
-from hbpc_dask.stepping.windows import EffortSum, LaneOutcome
+from hbpc_dask.stepping.windows import EffortSum, LaneOutcome, close_window
 
 STAGES, BASE, RESULT = "stages", "base", "result"
 """For every try at a step, stages go up one lane, a base comes down one, and a step result goes from top to bottom."""
@@ -154,4 +155,28 @@ def whole_lane(job: Job, restart: RestartState) -> Runner:
         from hbpc_dask.stepping.compiled.lane import CompiledLane
 
         return CompiledLane(job, restart)
+    if job.in_engine:
+        from hbpc_dask.stepping.compiled.looped_lane import LoopedLane
+
+        return LoopedLane(job, restart) if job.adaptive else _FixedSteps(job, restart, LoopedLane)
     return Lane(job, restart, range(job.k_max + 1), NoNeighbours())
+
+
+class _FixedSteps:
+    """A window in which the compiled loop gives up is done again block by block, where the kernel can get help."""
+
+    def __init__(self, job: Job, restart: RestartState, compiled: Callable[[Job, RestartState], Any]) -> None:
+        self._job, self._restart, self._compiled = job, restart, compiled
+        self._runner = compiled(job, restart)
+
+    def run(self, tries: int, seconds: float = math.inf) -> LaneOutcome:
+        job, outcome = self._job, self._runner.run(tries, seconds)
+        if (failure := outcome.progress.failure) and failure.error is None:
+            job.spare.append(self._runner.kernel)
+            lane = Lane(job, self._restart, range(job.k_max + 1), NoNeighbours())
+            outcome = lane.run(failure.step + 1 - self._restart.progress.n_steps)
+            if outcome.progress and not outcome.progress.over:
+                job.spare.append(lane.kernel)
+                self._runner = self._compiled(job, close_window([outcome]).restart)
+        self._restart = close_window([outcome]).restart
+        return outcome

@@ -88,8 +88,6 @@ class ErrorTest:
         self.job, self.last, self.epoch = job, last, epoch
         self.progress = progress.copy()
         self.recorder = Recorder(job, self.progress)
-        self.accepted: Accepted | None = None
-        """The last step accepted."""
         self.tries: list[tuple[float, float, bool]] = []
 
     def take_tries(self) -> Array | None:
@@ -131,7 +129,7 @@ class ErrorTest:
         trails = np.array([block.trail]) if block.trail else None
         accepted = Accepted(np.array([interval[:3]]), block.points[None], trails)
         self.recorder.record(accepted, kernel)
-        self.accepted, self.last = accepted, block.points[-1].copy()
+        self.last = block.points[-1].copy()
         self.tries.append((interval.start, interval.h, True))
         self.progress.last_level = block.level
         return StepResult(self.progress.over, block.step.number if self.job.adaptive else -1, *interval[:2], error)

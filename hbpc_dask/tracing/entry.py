@@ -8,13 +8,16 @@ from __future__ import annotations
 
 import ctypes
 import functools
+import gc
 import importlib
 import math
 import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import llvmlite.binding as llvm
 
@@ -25,10 +28,10 @@ from hbpc_dask.tracing import native
 class Entry:
     """A compiled entry. Calling it releases the GIL."""
 
-    def __init__(self, module: str, width: int = 0) -> None:
-        """Packs have `width` slots, or as many as suits the CPU."""
-        key = f"{module} {width}" if width else module
-        make_llvm = functools.partial(_llvm_from_another_process, module, width or native.vector_width())
+    def __init__(self, module: str, width: int = 0, variant: str = "") -> None:
+        """Packs have `width` slots, or as many as suits the CPU. kernels/compiled/packs.py knows the variants."""
+        key = f"{module} {width} {variant}" if width else module
+        make_llvm = functools.partial(_llvm_from_another_process, module, width or native.vector_width(), variant)
         self._library = native.Library(key, make_llvm, is_shared=True)
         self.address = self._library.address("entry")
         self.call = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, ctypes.c_int64)(self.address)
@@ -40,7 +43,7 @@ FAILURES: dict[str, str] = {}
 """Why a module could not be compiled. A process tries each only once."""
 
 
-def _llvm_from_another_process(module: str, width: int) -> str:
+def _llvm_from_another_process(module: str, width: int, variant: str) -> str:
     if module in FAILURES:
         raise CannotCompile(FAILURES[module])
     environment = {name: value for name, value in os.environ.items() if not name.startswith("NUMBA_")}
@@ -48,15 +51,17 @@ def _llvm_from_another_process(module: str, width: int) -> str:
     environment |= {
         "NUMBA_OPT": "0",
         "HBPC_VECTOR_WIDTH": str(width),
+        "HBPC_VARIANT": variant,
         "PYTHONPATH": os.pathsep.join(path if ours in path else [ours, *path]),
     }
     try:
         with tempfile.TemporaryDirectory(prefix="hbpc-") as folder:
             file = Path(folder) / "module.ll"  # Anything may print to standard output while Python starts.
-            command = [sys.executable, "-P", "-m", __name__, module, str(file)]
-            result = subprocess.run(command, env=environment, capture_output=True, stdin=subprocess.DEVNULL)
-            if not result.returncode:
-                return file.read_text("utf-8")
+            for way in ("quickly", "plainly"):  # The first reaches into Numba, and another version may not have it.
+                command = [sys.executable, "-P", "-m", __name__, module, str(file), way]
+                result = subprocess.run(command, env=environment, capture_output=True, stdin=subprocess.DEVNULL)
+                if not result.returncode:
+                    return file.read_text("utf-8")
         said = result.stderr.decode(errors="replace").strip().splitlines()
         cause = said[-1][:200] if said else f"exit status {result.returncode}"
     except OSError as error:
@@ -65,13 +70,14 @@ def _llvm_from_another_process(module: str, width: int) -> str:
     raise CannotCompile(FAILURES[module])
 
 
-def standalone_llvm(module_name: str) -> str:
+def standalone_llvm(module_name: str, is_quick: bool) -> str:
     """Optimised LLVM code that calls nothing of Numba's or Python's."""
     import numba
 
     function = importlib.import_module(module_name).entry
-    compiled = numba.cfunc("int64(int64, int64)", error_model="numpy", _nrt=False)(function)
-    module = native.parse(compiled.inspect_llvm())
+    compile_entry = functools.partial(numba.cfunc("int64(int64, int64)", error_model="numpy", _nrt=False), function)
+    compiled, text = _link_at_the_end(compile_entry) if is_quick else (plain := compile_entry(), plain.inspect_llvm())
+    module = native.parse(text)
     for value in (*module.functions, *module.global_variables):
         if value.name == compiled.native_name:
             value.name = "entry"
@@ -87,5 +93,22 @@ def standalone_llvm(module_name: str) -> str:
     return str(module)
 
 
+def _link_at_the_end(compile_entry: Callable[[], Any]) -> tuple[Any, str]:
+    """Numba would link, optimise and make machine code for each function with all that it calls, again and again."""
+    from numba.core.codegen import JITCodeLibrary, JITCPUCodegen
+
+    JITCodeLibrary.finalize = lambda library: setattr(library, "_finalized", True)
+    JITCodeLibrary.get_pointer_to_function = lambda library, name: 1
+    JITCPUCodegen.set_env = lambda generator, name, environment: None
+    compiled = compile_entry()
+    libraries = [compiled._library]
+    for library in libraries:
+        libraries += [other for other in dict.fromkeys(library._linking_libraries) if other not in libraries]
+    for library in libraries[1:]:
+        libraries[0]._final_module.link_in(library._final_module)
+    return compiled, str(libraries[0]._final_module)
+
+
 if __name__ == "__main__":
-    Path(sys.argv[2]).write_text(standalone_llvm(sys.argv[1]), "utf-8")
+    gc.disable()  # The process is short, and collecting takes a sixth of it.
+    Path(sys.argv[2]).write_text(standalone_llvm(sys.argv[1], sys.argv[3] == "quickly"), "utf-8")

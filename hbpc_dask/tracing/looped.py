@@ -20,7 +20,7 @@ from hbpc_dask.tracing.program import NONLINEAR, Program, Trace, Untraceable
 MAX_EXPRESSIONS = 20_000
 """In all loops together. LLVM takes some seconds for so many, with their derivatives."""
 
-_ROUTINE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4)
+_ROUTINE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 8)
 
 
 class LoopedCode:
@@ -57,7 +57,10 @@ class Looped:
         for address, places in layout.copies:
             self._values[address : address + len(places)] = self._values[places]
         self._state = slice(layout.state, layout.state + self._size)
-        arrays = {name: (self._values, self._changes, index, self._tables) for name, index in self.code.indices.items()}
+        self.memories = memories = self._values, self._changes
+        arrays = {
+            name: (*memories, index, self._tables, *memories, *memories) for name, index in self.code.indices.items()
+        }
         self._routines = {
             name: functools.partial(_ROUTINE(self.code.addresses[name]), *(x.ctypes.data for x in arguments))
             for name, arguments in arrays.items()
@@ -80,11 +83,15 @@ class Looped:
         self._run(f"{part}_changes", t, y)
         return self._result(self._values, part), self._result(self._changes, part)
 
+    def jacobian_entries(self, t: float, y: Array) -> Array:
+        assert self.code.jacobian is not None
+        self._run("jacobian", t, y)
+        return self._values[self.code.jacobian.entries]
+
     def jacobian(self, t: float, y: Array) -> Any:
         """Of the implicit part, as a sparse matrix. Past the state's rows and columns come auxiliary ones."""
         from scipy import sparse
 
         assert self.code.jacobian is not None
-        _, starts, columns, entries = self.code.jacobian
-        self._run("jacobian", t, y)
-        return sparse.csr_array((self._values[entries], columns.copy(), starts.copy()), shape=(len(starts) - 1,) * 2)
+        _, starts, columns, _ = self.code.jacobian
+        return sparse.csr_array((self.jacobian_entries(t, y), columns.copy(), starts.copy()), (len(starts) - 1,) * 2)

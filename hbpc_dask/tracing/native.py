@@ -30,13 +30,10 @@ HEADER = b"hbpc-dask machine code, format 1\n"
 MAX_PROBLEM_FILES, MAX_SHARED_FILES = 500, 100
 """The code that all problems share takes seconds to compile, so it has a quota of its own. The least lately used go."""
 SHARED = "shared-"
-SOURCES = (
-    "method/*.py",
-    "tracing/*.py",
-    "tracing/code/*.py",
-    "kernels/protocol.py",
-    "kernels/compiled/*.py",
-    "stepping/compiled/*.py",
+PROBLEM_SOURCES = ("method/point.py", "tracing/*.py", "tracing/code/*.py")
+SHARED_SOURCES = (
+    *("method/*.py", "tracing/entry.py", "tracing/native.py", "kernels/protocol.py"),
+    *("kernels/compiled/*.py", "kernels/looped/*.py", "stepping/compiled/*.py"),
 )
 """The files of this package that machine code is made from."""
 
@@ -71,11 +68,11 @@ def target_machine() -> Any:
 
 
 @functools.cache
-def _toolchain() -> bytes:
-    package = Path(__file__).parents[1]
-    found = [list(package.glob(pattern)) for pattern in SOURCES]
+def _toolchain(is_shared: bool = True) -> bytes:
+    package, patterns = Path(__file__).parents[1], SHARED_SOURCES if is_shared else PROBLEM_SOURCES
+    found = [list(package.glob(pattern)) for pattern in patterns]
     if not all(found):  # Stale machine code would load.
-        raise RuntimeError(f"hbpc-dask is installed without some of its source files: {SOURCES}")
+        raise RuntimeError(f"hbpc-dask is installed without some of its source files: {patterns}")
     sources = [path for paths in found for path in paths]
     target = llvm.get_process_triple(), _host(), vector_width()
     digest = hashlib.sha256(repr((target, llvmlite.__version__, _numba_version())).encode())
@@ -93,7 +90,10 @@ def _numba_version() -> str:
 
 def _path(key: str, is_shared: bool) -> Path:
     folder = os.environ.get("HBPC_CACHE_DIR") or platformdirs.user_cache_dir("hbpc-dask")
-    return Path(folder) / f"{SHARED * is_shared}{hashlib.sha256(_toolchain() + key.encode()).hexdigest()[:40]}.code"
+    return (
+        Path(folder)
+        / f"{SHARED * is_shared}{hashlib.sha256(_toolchain(is_shared) + key.encode()).hexdigest()[:40]}.code"
+    )
 
 
 def is_cached(key: str) -> bool:

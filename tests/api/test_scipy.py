@@ -59,7 +59,8 @@ def test_complex_states_and_an_explicit_part():
     np.testing.assert_allclose(result.y[0], np.exp((3j - 1) * result.t), atol=1e-7)
 
 
-def test_the_counters_are_true(monkeypatch):
+@pytest.mark.parametrize("is_traced", [True, False])
+def test_the_counters_are_true(is_traced, monkeypatch):
     from hbpc_dask.kernels.linalg import newton_matrix
 
     calls = {"fun": 0, "jac": 0, "lu": 0}
@@ -73,7 +74,9 @@ def test_the_counters_are_true(monkeypatch):
 
     monkeypatch.setattr(newton_matrix, "factorize", counted("lu", newton_matrix.factorize))
     options = {"args": (5,), "jac": counted("jac", oscillator_jac), "t_eval": [0.3, 1]}
-    result = solve_ivp(counted("fun", oscillator), (0, 1), [2, 0], hb.HBPCSolver, **options)
+    function = oscillator if is_traced else lambda t, y, mu: oscillator(t, np.frombuffer(y.tobytes(), y.dtype), mu)
+    result = solve_ivp(counted("fun", function), (0, 1), [2, 0], hb.HBPCSolver, **options)
+    calls["lu"] += is_traced * result.nlu  # The engine's cannot be seen from here.
     assert (result.nfev, result.njev, result.nlu) == tuple(calls.values()) and min(calls.values()) > 0
 
 
@@ -87,3 +90,23 @@ def test_it_is_a_solver_that_takes_empty_problems_and_warns_of_foreign_options()
     assert solve_ivp(lambda t, y: y, (1, 1), [2], hb.HBPCSolver).y[0, -1] == 2
     with pytest.warns(UserWarning, match="lband"):
         assert solve_ivp(lambda t, y: y, (0, 1), [], hb.HBPCSolver, lband=1).success
+
+
+@pytest.mark.parametrize("size", [1, 50])
+def test_a_traced_function_is_called_about_once_a_step(size):
+    def pulse(t, y, rate):
+        return (1e6 if 1 <= t < 1 + 1e-6 else 0.0) - rate * y
+
+    result = solve_ivp(pulse, (0, 2), np.zeros(size), hb.HBPCSolver, args=(3.0,), rtol=1e-8, atol=1e-10)
+    assert result.y[0, -1] == pytest.approx(np.exp(-3), rel=1e-5) and result.nfev < 2.5 * len(result.t) + 30
+
+
+def test_a_function_that_is_changed_between_steps_is_followed():
+    rate = [1.0]
+    solver = hb.HBPCSolver(lambda t, y: -rate[0] * y, 0, [1.0], 2, rtol=1e-9, atol=1e-12)
+    while solver.t < 1:
+        solver.step()
+    rate[0], changed = 2.0, solver.t
+    while solver.status == "running":
+        solver.step()
+    assert solver.y[0] == pytest.approx(np.exp(-changed - 2 * (2 - changed)), rel=1e-7)

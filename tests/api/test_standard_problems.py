@@ -19,7 +19,7 @@ QUICK = {name: build for name, build in (STANDARD | DETEST).items() if name != "
 
 @pytest.mark.parametrize("name", QUICK)
 def test_it_ends_at_its_reference_in_few_steps(name, client):
-    case = dataclasses.replace(QUICK[name](), exact_by=("Radau", 1e-6))
+    case = dataclasses.replace(QUICK[name](), exact_by=("DOP853" if name == "allen_cahn_2d" else "Radau", 1e-6))
     radau = case.radau(RTOL)
     allowed = 10 * max(RTOL, case.error(radau.y[:, -1]))
     for where in [{}, {"client": client, "grain": "lane"}][: 1 + (name in STANDARD)]:

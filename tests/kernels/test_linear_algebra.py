@@ -311,7 +311,7 @@ def test_factors_serve_again_when_their_step_size_recurs(room, monkeypatch):
     monkeypatch.setattr("hbpc_dask.kernels.linalg.newton_matrix.EARLIER_FACTOR_BYTES", room)
     monkeypatch.setattr(sparse_factors.Pencil, "inverse", lambda *given: made.append(given[1]) or factorise(*given))
     problem = hb.catalog.brusselator(12)
-    solution = hb.solve(problem, rtol=1e-8)
+    solution = hb.solve(problem, rtol=1e-8, backend="numpy")
     whole = lambda t, y: problem.implicit(t, y) + problem.explicit(t, y)  # noqa: E731
     expected = solve_ivp(whole, problem.t_span, problem.y0, "DOP853", rtol=1e-12, atol=1e-12).y[:, -1]
     np.testing.assert_allclose(solution.y[:, -1], expected, rtol=1e-7)

@@ -46,7 +46,7 @@ def test_it_shares_the_correctors_factors(predictor, expected, monkeypatch):
     monkeypatch.setattr(NewtonMatrix, "_factored_inverse", lambda *args: made.append(args) or factor(*args))
     matrix = -sparse.diags_array(np.arange(1.0, 101))
     problem = hb.Problem(implicit=lambda t, y: matrix @ y, jac=matrix, y0=np.ones(100), t_span=(0, 1))
-    hb.solve(problem, hb.HBPC(8, 7, theta=SHARED, predictor=predictor), n_steps=20)
+    hb.solve(problem, hb.HBPC(8, 7, theta=SHARED, predictor=predictor), n_steps=20, backend="numpy")
     assert len(made) == expected
 
 

@@ -15,7 +15,9 @@ import json, sys, numpy as np, hbpc_dask as hb
 from scipy import sparse
 n = int(sys.argv[1])
 jac = -sparse.eye_array(n, format="csr") if n > 1 else None
-solution = hb.solve(hb.Problem(implicit=lambda t, y: -y, jac=jac, y0=np.ones(n), t_span=(0, 1)), rtol=1e-9)
+backend = "numpy" if n > 1 else "auto"
+problem = hb.Problem(implicit=lambda t, y: -y, jac=jac, y0=np.ones(n), t_span=(0, 1))
+solution = hb.solve(problem, rtol=1e-9, backend=backend)
 print(json.dumps([solution.y[0, -1], solution.stats.backend, solution.stats.backend_reason]))
 """
 
@@ -32,7 +34,7 @@ def run_with(tmp_path, name, text, size):
 @pytest.mark.parametrize("size", [1, 2500])
 def test_without_numba_a_run_falls_back_and_says_why(tmp_path, size):
     backend, reason = run_with(tmp_path, "numba.py", "raise ImportError('Numba needs another NumPy')", size)
-    assert size > 1 or backend == "numpy"
+    assert backend == "numpy"
     assert "Numba needs another NumPy" in reason
 
 

@@ -21,7 +21,7 @@ def test_a_stencil_with_or_without_a_mean_gets_sparse_factors(pull):
     wave = np.cos(2 * np.pi * np.arange(n) / n)
     problem = hb.Problem(implicit=heat, args=(1e7, pull), y0=1 + wave, t_span=(0, 0.2))
     solution = hb.solve(problem, n_steps=4)
-    assert (solution.stats.backend, solution.stats.linear_solver) == ("compiled", "sparse LU")
+    assert solution.stats.backend == "compiled" and "sparse LU" in solution.stats.linear_solver
     assert len(looped_code(trace(problem).program).jacobian.entries) <= 5 * n + 1
     rate = 4e7 * np.sin(np.pi / n) ** 2 + pull
     np.testing.assert_allclose(solution.y[:, -1], 1 + np.exp(-0.2 * rate) * wave, atol=1e-6)
@@ -46,7 +46,7 @@ def test_running_sums_arrows_and_full_matrices(function, solver, mass):
     matrix = matrix if mass is None else np.linalg.solve(mass.toarray(), matrix)
     y0 = np.linspace(1, 2, N)
     solution = hb.solve(hb.Problem(implicit=function, mass=mass, y0=y0, t_span=(0, 0.01)), rtol=1e-9)
-    assert (solution.stats.backend, solution.stats.linear_solver) == ("compiled", solver)
+    assert solution.stats.backend == "compiled" and solver in solution.stats.linear_solver
     np.testing.assert_allclose(solution.y[:, -1], expm(0.01 * matrix) @ y0, atol=1e-8)
 
 

@@ -77,7 +77,7 @@ def tank(t, h):
 @pytest.fixture
 def unnoticed(monkeypatch):
     """Nothing is noticed while tracing, which leaves it to the comparison of values."""
-    monkeypatch.setattr(backend, "_TRUSTED", set())
+    monkeypatch.setattr(backend, "_TRUSTED", {})
     monkeypatch.setattr(backend, "check_paths", lambda *_: True)
 
 

@@ -6,13 +6,14 @@ A point is n packs each of I, İ, Y, F and Ḟ, in that order.
 from __future__ import annotations
 
 from hbpc_dask.kernels.compiled.estimates import estimate
-from hbpc_dask.kernels.compiled.linear import factor, solve
-from hbpc_dask.kernels.compiled.newton import evaluate, solve_stage
+from hbpc_dask.kernels.compiled.newton import solve_stage
 from hbpc_dask.kernels.compiled.packs import (
+    ALONG_SPACE,
     Packs,
     Slots,
     Struct,
-    call_routine,
+    address_of,
+    blocks_of,
     floats_at,
     inline,
     jit,
@@ -21,8 +22,12 @@ from hbpc_dask.kernels.compiled.packs import (
     struct_reader,
     where,
 )
+from hbpc_dask.kernels.compiled.routines import evaluate, factor, implicit, solve
 from hbpc_dask.kernels.compiled.workspace import BLOCK, POINT, STAGES, WORKSPACE
 from hbpc_dask.kernels.protocol import RUNAWAY
+
+if ALONG_SPACE:
+    from hbpc_dask.kernels.looped.newton import solve_stages
 
 workspace_at = struct_reader(WORKSPACE)
 
@@ -32,8 +37,12 @@ def entry(address: int, task: int) -> int:
     w = workspace_at(address)
     points = packs_at(w.points)
     if task == BLOCK:
-        return _block(w, points, packs_at(w.base), w.predictors, w.active)
+        _blocks(address)
+        return w.failed
     if task == STAGES:
+        if ALONG_SPACE:
+            solve_stages(address)
+            return 0
         return _stages(w, points)
     if task == POINT:
         evaluate(w, points)
@@ -42,12 +51,34 @@ def entry(address: int, task: int) -> int:
 
 
 @jit
-def _block(w: Struct, points: Packs, b: Packs, predictors: Slots, slots: Slots) -> Slots:
-    """Overwrite `points`, the level below, with this level."""
-    n, s, c = w.n, w.s, floats_at(w.tableau)
-    times, stage, rests = packs_at(w.times), packs_at(w.stage), packs_at(w.rests)
-    h, failed = times[1], 0
-    w.infinite = 0
+def _blocks(first: int) -> None:
+    """For each workspace of the chain, overwrite its points, the level below, with this level."""
+    s = workspace_at(first).s
+    for l in range(s + 1):
+        address = first
+        while address:
+            w = workspace_at(address)
+            if l == 0:
+                _begin(w, packs_at(w.points), packs_at(w.base), w.active)
+            elif l < s:
+                _set_up_stage(w, l)
+            else:
+                _end(w, packs_at(w.points), w.active)
+            address = w.next
+        if 0 < l < s:
+            if ALONG_SPACE:
+                solve_stages(first)
+            else:
+                w = workspace_at(first)
+                w.failed |= solve_stage(
+                    w, packs_at(w.point), packs_at(w.point_base), packs_at(w.rest), w.active & ~w.failed
+                )
+
+
+@inline
+def _begin(w: Struct, points: Packs, b: Packs, slots: Slots) -> None:
+    n, s, times, stage, rests = w.n, w.s, packs_at(w.times), packs_at(w.stage), packs_at(w.rests)
+    w.infinite = w.failed = 0
     afresh = slots & ~(times[3] == times[0])
     if afresh:  # After a breakpoint, the base needs the terms of its far side.
         probe, stage[0] = packs_at(w.probe), times[3]
@@ -56,27 +87,41 @@ def _block(w: Struct, points: Packs, b: Packs, predictors: Slots, slots: Slots) 
         evaluate(w, probe)
         for i in range(5 * n):
             b[i] = where(afresh, probe[i], b[i])
-    if not w.gauss_seidel:
+    if not w.gauss_seidel and slots & ~w.predictors:
         for l in range(1, s):
             _corrector(w, l, points, rests + l * n)
     for i in range(5 * n):
         points[i] = b[i]
-    for l in range(1, s):
-        point, rest, base = points + 5 * n * l, rests + l * n, b + 2 * n
-        if w.gauss_seidel:
-            _corrector(w, l, points, rest)
-        stage[0] = times[4] if l == s - 1 else times[0] + c[l] * h
-        stage[1], stage[2] = w.theta1 * h, 0.5 * w.theta2 * h * h
-        if predictors:
-            base = _predictor(w, l, points, rest, predictors)
-        failed |= solve_stage(w, point, base, rest, slots & ~failed)
-    last, zero = points + 5 * n * (s - 1), spread(0.0)
+
+
+@inline
+def _set_up_stage(w: Struct, l: int) -> None:
+    n, points, times, stage = w.n, packs_at(w.points), packs_at(w.times), packs_at(w.stage)
+    h, rest, base = times[1], packs_at(w.rests) + (0 if w.gauss_seidel else l * n), points + 2 * n
+    if w.gauss_seidel and w.active & ~w.predictors:
+        _corrector(w, l, points, rest)
+    stage[0] = times[4] if l == w.s - 1 else times[0] + floats_at(w.tableau)[l] * h
+    stage[1], stage[2] = w.theta1 * h, 0.5 * w.theta2 * h * h
+    if w.predictors:
+        base = _predictor(w, l, points, rest, w.predictors)
+    w.point, w.point_base, w.rest, w.stage_number = (
+        address_of(points + 5 * n * l),
+        address_of(base),
+        address_of(rest),
+        l,
+    )
+
+
+@inline
+def _end(w: Struct, points: Packs, slots: Slots) -> None:
+    n, last, zero = w.n, points + 5 * w.n * (w.s - 1), spread(0.0)
     if w.damps_ends:
-        _damp_end(w, points, slots & ~failed)
+        _damp_end(w, points, slots & ~w.failed)
     for i in range(n):
         zero += 0.0 * (last[2 * n + i] + last[4 * n + i])
-    w.infinite |= slots & ~(zero == 0.0) & ~failed
-    return slots & (failed | ~(zero == 0.0))
+    infinite = slots & blocks_of(~(zero == 0.0))
+    w.infinite |= infinite & ~w.failed
+    w.failed = slots & (w.failed | infinite)
 
 
 @jit
@@ -86,7 +131,7 @@ def _damp_end(w: Struct, points: Packs, slots: Slots) -> None:
     last, negligible, away = points + 5 * n * (s - 1), packs_at(w.negligible), 0
     for i in range(n):
         away |= h * h * abs(last[n + i]) > RUNAWAY * (abs(last[2 * n + i]) + negligible[i])
-    slots &= away
+    slots &= blocks_of(away)
     if not slots:
         return
     weights, excess, update = floats_at(w.curvature_weights), packs_at(w.residual), packs_at(w.update)
@@ -117,7 +162,7 @@ def _predictor(w: Struct, l: int, points: Packs, rest: Packs, slots: Slots) -> P
         first, second = known[3 * n + i] - p[4] * known[i], known[4 * n + i] - p[5] * known[n + i]
         rest[i] = where(slots, tau * (first + 0.5 * tau * second), rest[i])
         base[i] = where(slots, known[2 * n + i], points[2 * n + i])
-    for i in range(5 * n):
+    for i in range((3 if ALONG_SPACE else 5) * n):
         point[i] = where(slots, point[i - 5 * n], point[i])
     return base
 
@@ -150,7 +195,7 @@ def _stages(w: Struct, point: Packs) -> Slots:
             stage[i] = equation[i]
         for i in range(n):
             point[i], point[2 * n + i] = guess[n + i], guess[i]
-        call_routine(w.implicit, point, stage, packs_at(w.numbers), packs_at(w.evaluated))
+        implicit(w, point, packs_at(w.evaluated))
         for i in range(n, 2 * n):
             point[i] = packs_at(w.evaluated)[i]
         lost = solve_stage(w, point, equation + 3, equation + (3 + n), w.active)

@@ -4,27 +4,29 @@ from __future__ import annotations
 
 import math
 
-from hbpc_dask.kernels.compiled.linear import factor, solve
-from hbpc_dask.kernels.compiled.newton import evaluate
 from hbpc_dask.kernels.compiled.packs import (
+    ALONG_SPACE,
+    SLOTS,
     WIDTH,
     Pack,
     Packs,
     Struct,
-    address_of,
     call_routine,
     floats_at,
     inline,
     jit,
+    of_block,
     packs_at,
     slot_of,
     spread,
     where,
 )
+from hbpc_dask.kernels.compiled.routines import evaluate, factor, solve_queued, solve_soon
 
 LOOKS = max(8, WIDTH)
 """At the switches, from one stage to the next."""
 MOST_CROSSINGS = 8
+SEES_CROSSINGS = not ALONG_SPACE
 
 
 @jit
@@ -46,14 +48,15 @@ def estimate(w: Struct, points: Packs, slot: int) -> int:
         _unseen_forcing(w, points + 5 * n * (s // 2), slot, math.ceil(samples), out + 7 * n)
         for i in range(n):
             out[6 * n + i] = h * out[7 * n + i]
-    if w.sides:
+    if SEES_CROSSINGS and w.sides:
         for i in range(2 * n * (4 - count)):
             out[6 * n + i] = 0.0
         count = max(count, 3 + _crossings(w, points, slot, out + 6 * n))
     stage[0], stage[1], stage[2] = times[4], w.theta1 * h, 0.5 * w.theta2 * h * h
     factor(w, points + 5 * n * (s - 1), 0)
     for row in range(count):
-        solve(w, out + 2 * n * row, 0)
+        solve_soon(w, out + 2 * n * row)
+    solve_queued(w)
     return count
 
 
@@ -115,7 +118,7 @@ def _note_jump(w: Struct, points: Packs, slot: int, low: float, high: float, out
 @inline
 def _counting() -> Pack:
     counting = spread(0.0)
-    for j in range(WIDTH):
+    for j in range(1, SLOTS):
         counting = where(1 << j, float(j), counting)
     return counting
 
@@ -132,23 +135,23 @@ def _right_side(w: Struct, probe: Packs, slot: int, fractions: Pack) -> Packs:
 def _unseen_forcing(w: Struct, point: Packs, slot: int, samples: int, out: Packs) -> None:
     """Each component's largest departure of F from a polynomial in time, at one state. The slots hold the times."""
     n, count, nodes, probe = w.n, 2 * w.s, floats_at(w.nodes), packs_at(w.probe)
-    table, counting = floats_at(w.table), _counting()
+    table, counting = packs_at(w.table), _counting()
     for i in range(n):
-        probe[2 * n + i], out[i] = slot_of(point[2 * n + i], slot), 0.0
-    for first in range(0, count, WIDTH):
-        fractions = spread(0.5)
-        for j in range(min(WIDTH, count - first)):
+        probe[2 * n + i], out[i] = of_block(point[2 * n + i], slot), 0.0
+    for first in range(0, count, SLOTS):
+        fractions = spread(nodes[first])
+        for j in range(1, min(SLOTS, count - first)):
             fractions = where(1 << j, nodes[first + j], fractions)
-        values = floats_at(address_of(_right_side(w, probe, slot, fractions)))
-        for j in range(min(WIDTH, count - first)):
+        f = _right_side(w, probe, slot, fractions)
+        for j in range(min(SLOTS, count - first)):
             for i in range(n):
-                table[i * count + first + j] = values[i * WIDTH + j]
+                table[i * count + first + j] = of_block(f[i], j)
     for k in range(1, count):  # Divided differences
         for j in range(count - 1, k - 1, -1):
             inverse = 1 / (nodes[j] - nodes[j - k])
             for i in range(n):
                 table[i * count + j] = (table[i * count + j] - table[i * count + j - 1]) * inverse
-    for first in range(0, samples, WIDTH):
+    for first in range(0, samples, SLOTS):
         number = counting + first
         fractions = (where(number < samples, number, 0.0) + 0.5) / samples
         f = _right_side(w, probe, slot, fractions)
@@ -159,7 +162,7 @@ def _unseen_forcing(w: Struct, point: Packs, slot: int, samples: int, out: Packs
             departure = f[i] - polynomial
             out[i] = where((abs(departure) > abs(out[i])) & (0.0 * departure == 0.0), departure, out[i])
     for i in range(n):
-        largest = 0.0
-        for j in range(WIDTH):
-            largest = slot_of(out[i], j) if abs(slot_of(out[i], j)) > abs(largest) else largest
+        largest = of_block(out[i], 0)
+        for j in range(1, SLOTS):
+            largest = where(abs(of_block(out[i], j)) > abs(largest), of_block(out[i], j), largest)
         out[i] = largest

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from typing import Any
 
 import numpy as np
 
@@ -10,12 +11,14 @@ from hbpc_dask.core.checks import Array
 from hbpc_dask.kernels.compiled.workspace import (
     BLOCK,
     ESTIMATE,
+    NOISE,
     POINT,
     ROUTINES,
     STAGES,
     WORKSPACE,
     Blueprint,
     address,
+    matrix_counts,
     pack_counts,
 )
 from hbpc_dask.kernels.protocol import EPS, NO_CONVERGENCE, NOT_FINITE, Accuracy, Interval, StageEquation, StageFailure
@@ -52,36 +55,56 @@ def has_unrolled_factors(program: Program) -> bool:
     return bool(problem_code(program)[1][ROUTINES.index("factor")])
 
 
-@functools.lru_cache(maxsize=64)
-def _blueprint(program: Program, n: int, n_numbers: int, method: HBPC) -> tuple[Blueprint, native.Library]:
-    code, routines = problem_code(program)
-    s, width = method.order // 2, native.vector_width()
-    values = {
-        "n": n,
-        "s": s,
+def method_values(method: HBPC) -> dict[str, Any]:
+    return {
+        "s": method.order // 2,
         "gauss_seidel": COUPLINGS[method.coupling].gauss_seidel,
         "max_iter": min(method.newton.max_iter, 1 << 30),
         "paper": isinstance(method.newton, PaperNewton),
         "theta1": method.theta[0],
         "theta2": method.theta[1],
-        **dict(zip(ROUTINES, routines, strict=True)),
     }
-    shapes: dict[str, tuple[int, ...]] = {name: (count, width) for name, count in pack_counts(n, s, n_numbers).items()}
-    shapes["points"] = s, ROWS, n, width
-    tables = {
+
+
+@functools.lru_cache(maxsize=64)
+def method_tables(method: HBPC) -> dict[str, Array]:
+    return {
         "tableau": np.concatenate(tableau(method.order), axis=None),
         "predictions": np.array(predictions(method.order, method.predictor, method.theta)),
         "error_weights": error_weights(method.order),
         "curvature_weights": curvature_weights(method.order),
         "nodes": sampling_nodes(method.order),
     }
-    return Blueprint(WORKSPACE, shapes, values, tables), code
+
+
+def set_accuracy(struct: Any, method: HBPC, accuracy: Accuracy) -> None:
+    struct["rtol"], struct["sampling"] = max(accuracy.rtol, 2 * EPS), accuracy.sampling
+    struct["noise"], struct["damps_ends"] = NOISE, accuracy.negligible is not None and method.theta[1] > 0
+    struct["quick"] = QUICK_ITERATIONS if accuracy.negligible is None else QUICK_ADAPTIVE_ITERATIONS
+
+
+@functools.lru_cache(maxsize=64)
+def _blueprint(program: Program, n: int, n_numbers: int, method: HBPC) -> tuple[Blueprint, native.Library]:
+    code, routines = problem_code(program)
+    s, width = method.order // 2, native.vector_width()
+    values = {
+        "n": n,
+        "unknowns": n,
+        **method_values(method),
+        **dict(zip(ROUTINES, routines, strict=True)),
+    }
+    shapes: dict[str, tuple[int, ...]] = {
+        name: (count, width) for name, count in (pack_counts(n, s, n_numbers) | matrix_counts(n)).items()
+    }
+    shapes["points"] = s, ROWS, n, width
+    return Blueprint(WORKSPACE, shapes, values, method_tables(method)), code
 
 
 class CompiledKernel:
     """The `Kernel` of the compiled backend. Asked for one block, it uses one slot."""
 
     verified = ""
+    along_space = False
 
     def __init__(self, trace: Trace, method: HBPC, accuracy: Accuracy) -> None:
         self.n, self.s = accuracy.atol.size, method.order // 2
@@ -89,9 +112,7 @@ class CompiledKernel:
         self._blueprint, self._code = _blueprint(trace.program, self.n, trace.numbers.size, method)
         self._memory = self._blueprint.take()
         self.struct, self.address, self._packs = self._memory.struct, self._memory.address, self._memory.arrays
-        self.struct["rtol"], self.struct["sampling"] = max(accuracy.rtol, 2 * EPS), accuracy.sampling
-        self.struct["damps_ends"] = accuracy.negligible is not None and method.theta[1] > 0
-        self.struct["quick"] = QUICK_ITERATIONS if accuracy.negligible is None else QUICK_ADAPTIVE_ITERATIONS
+        set_accuracy(self.struct, method, accuracy)
         self._packs["numbers"].T[:], self._tables = trace.numbers, trace.tables
         if trace.tables.size > 1:
             self._packs["numbers"].view(np.int64)[0] = address(trace.tables)

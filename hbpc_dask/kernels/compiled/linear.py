@@ -6,7 +6,7 @@ A solve overwrites 2n packs, the residuals g₁ and g₂, with the updates of Y 
 from __future__ import annotations
 
 from hbpc_dask.kernels.compiled.packs import (
-    WIDTH,
+    EVERY_SLOT,
     Pack,
     Packs,
     Struct,
@@ -18,8 +18,6 @@ from hbpc_dask.kernels.compiled.packs import (
     sqrt,
     where,
 )
-
-EVERY_SLOT = (1 << WIDTH) - 1
 
 
 @inline

@@ -9,33 +9,28 @@ from __future__ import annotations
 
 import math
 
-from hbpc_dask.kernels.compiled.linear import factor, reach, solve
+from hbpc_dask.kernels.compiled.linear import reach
 from hbpc_dask.kernels.compiled.packs import (
     Pack,
     Packs,
     Slots,
     Struct,
-    call_routine,
+    blocks_of,
     inline,
     jit,
     larger,
+    largest_across,
     packs_at,
     spread,
     where,
 )
+from hbpc_dask.kernels.compiled.routines import evaluate, explicit, factor, implicit, solve
 
 # Sizes are sums of squares throughout, which spares the roots.
 DETOURS = 5
 """The first steps need not shrink the update. An error often passes from Y to W before it falls."""
 SLOW = 0.5**2
-NOISE = 1e-12
 LEAST_DAMPING = 2.0**-12
-
-
-@inline
-def evaluate(w: Struct, point: Packs) -> None:
-    """The terms of the point's state."""
-    call_routine(w.terms, point, packs_at(w.stage), packs_at(w.numbers), point)
 
 
 @inline
@@ -71,7 +66,7 @@ def solve_stage(w: Struct, point: Packs, base: Packs, rest: Packs, slots: Slots)
     """Overwrite `point`, the first guess, with the solution. Returns the slots that failed."""
     if w.paper:
         return _as_published(w, point, base, rest, slots)
-    n, guess, stage, numbers = w.n, packs_at(w.guess), packs_at(w.stage), packs_at(w.numbers)
+    n, guess = w.n, packs_at(w.guess)
     for i in range(n):
         guess[i], guess[n + i] = point[i], point[2 * n + i]
     failed = _newton(w, point, base, rest, slots, 0)
@@ -82,13 +77,18 @@ def solve_stage(w: Struct, point: Packs, base: Packs, rest: Packs, slots: Slots)
                 where(failed, guess[n + i], point[2 * n + i]),
             )
         failed = _newton(w, point, base, rest, failed, 1)
-    free = slots & (stage[2] == 0.0)
-    if free:  # İ is not in their equation.
-        call_routine(w.implicit, point, stage, numbers, guess)
-        for i in range(n, 2 * n):
-            point[i] = where(free, guess[i], point[i])
-    call_routine(w.explicit, point, stage, numbers, point)
+    finish_stage(w, point, slots)
     return failed
+
+
+@inline
+def finish_stage(w: Struct, point: Packs, slots: Slots) -> None:
+    free, terms = slots & (packs_at(w.stage)[2] == 0.0), packs_at(w.guess)
+    if free:  # İ is not in their equation.
+        implicit(w, point, terms)
+        for i in range(w.n, 2 * w.n):
+            point[i] = where(free, terms[i], point[i])
+    explicit(w, point)
 
 
 @inline
@@ -105,7 +105,7 @@ def _newton(w: Struct, point: Packs, base: Packs, rest: Packs, slots: Slots, exa
     for iteration in range((w.max_iter if exact else min(w.max_iter, w.quick)) + 1):
         terms = packs_at(w.evaluated) if iteration or exact else point
         if iteration or exact:
-            call_routine(w.implicit, point, packs_at(w.stage), packs_at(w.numbers), terms)
+            implicit(w, point, terms)
         _residual(w, point, terms, base, rest)
         solve(w, update, exact)
         left = _size(w, y, base, sigma, iteration != 1 or exact)
@@ -113,7 +113,7 @@ def _newton(w: Struct, point: Packs, base: Packs, rest: Packs, slots: Slots, exa
         if iteration:
             stalled = slots & ~done & (left > SLOW * size)
             if stalled:
-                done |= stalled & _is_rounding(w, y)
+                done |= stalled & is_rounding(w, y)
         elif not exact:  # A predictor's guess has the terms of another time, so its first update proves nothing.
             done &= ~w.predictors
         _count(w, slots if iteration else done)
@@ -163,16 +163,17 @@ def _finish(w: Struct, point: Packs, terms: Packs, slots: Slots) -> None:
 
 
 @jit
-def _is_rounding(w: Struct, y: Packs) -> Slots:
+def is_rounding(w: Struct, y: Packs) -> Slots:
     """Rounding in the largest component can reach all others, but must stay negligible there."""
     n, update, negligible, sigma = w.n, packs_at(w.update), packs_at(w.negligible), reach(w)
     largest, slots = spread(0.0), -1
     for i in range(n):
         largest = larger(largest, abs(y[i]))
+    largest = largest_across(largest)
     for i in range(n):
         change = abs(update[i]) + abs(sigma * update[n + i])
-        slots &= (change <= NOISE * largest) & (change <= NOISE * abs(y[i]) + negligible[i])
-    return slots
+        slots &= (change <= w.noise * largest) & (change <= w.noise * abs(y[i]) + negligible[i])
+    return slots & ~blocks_of(~slots)
 
 
 @jit
@@ -205,7 +206,7 @@ def _as_published(w: Struct, point: Packs, base: Packs, rest: Packs, slots: Slot
         solve(w, update, 1)
         for i in range(n):
             update[n + i] = 0.0  # Its only unknown is Y.
-        before, rounding = size, _is_rounding(w, y)
+        before, rounding = size, is_rounding(w, y)
         for i in range(n):
             y[i] = where(slots, y[i] - damping * update[i], y[i])
     return failed | slots

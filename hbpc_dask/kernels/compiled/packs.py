@@ -7,6 +7,8 @@ explicit, and a set of slots is an integer with one bit for each.
 from __future__ import annotations
 
 import operator
+import os
+import platform
 from collections.abc import Callable
 from typing import Any
 
@@ -18,8 +20,14 @@ from numba.extending import lower_builtin, models, register_model
 
 from hbpc_dask.tracing import native
 
-WIDTH = native.vector_width()
-VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+WIDTH, VARIANT = native.vector_width(), os.environ.get("HBPC_VARIANT", "")
+ALONG_SPACE = VARIANT == "space"
+"""Whether a pack holds neighbouring unknowns of one block. What is one number for a block then fills a whole pack."""
+SLOTS = 1 if ALONG_SPACE else WIDTH
+"""The blocks in a pack."""
+EVERY_SLOT = (1 << WIDTH) - 1
+ELEMENT, SCALAR = (types.float32, ir.FloatType()) if VARIANT == "float32" else (types.float64, ir.DoubleType())
+VECTOR = ir.VectorType(SCALAR, WIDTH)
 I32, I64 = ir.IntType(32), ir.IntType(64)
 
 Pack = Any
@@ -41,8 +49,21 @@ pack_type, packs_type = PackType("pack"), PacksType("packs")
 register_model(PackType)(lambda manager, kind: models.PrimitiveModel(manager, kind, VECTOR))
 register_model(PacksType)(lambda manager, kind: models.PrimitiveModel(manager, kind, VECTOR.as_pointer()))
 
-jit = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)
-inline = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, forceinline=True)
+
+def _compiler(**options: bool) -> Callable[[Any], Any]:
+    def decorate(function: Any) -> Any:
+        compiled = numba.njit(
+            error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, **options
+        )(function)
+        # Numba would compile the function again for each constant that it is called with.
+        template = compiled.get_call_template
+        compiled.get_call_template = lambda args, keywords: template([types.unliteral(x) for x in args], keywords)
+        return compiled
+
+    return decorate
+
+
+jit, inline = _compiler(), _compiler(forceinline=True)
 
 
 def _shuffle(builder: Any, first: Any, second: Any, slots: Any) -> Any:
@@ -52,7 +73,7 @@ def _shuffle(builder: Any, first: Any, second: Any, slots: Any) -> Any:
 def _to_pack(context: Any, builder: Any, kind: Any, value: Any) -> Any:
     if kind == pack_type:
         return value
-    one = builder.insert_element(VECTOR(None), context.cast(builder, value, kind, types.float64), I32(0))
+    one = builder.insert_element(VECTOR(None), context.cast(builder, value, kind, ELEMENT), I32(0))
     return _shuffle(builder, one, one, [0] * WIDTH)
 
 
@@ -81,7 +102,9 @@ def _define(functions: list[Any], kinds: list[tuple[Any, ...]], result: Any, bui
 def _llvm_call(name: str) -> Callable[..., Any]:
     def build(builder: Any, x: Any) -> Any:
         kind = ir.FunctionType(VECTOR, [VECTOR])
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64"), [x])
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f{ELEMENT.bitwidth}"), [x]
+        )
 
     return build
 
@@ -95,7 +118,7 @@ def _comparison(sign: str) -> Callable[..., Any]:
 
 
 def _store(builder: Any, address: Any, value: Any) -> None:
-    builder.store(value, address, align=8)
+    builder.store(value, address, align=4)
 
 
 _ONE, _TWO = [(PackType,)], [(PackType, PackType), (PackType, types.Number), (types.Number, PackType)]
@@ -107,7 +130,7 @@ for _name, _sign in (("lt", "<"), ("le", "<="), ("gt", ">"), ("eq", "==")):
 _define([operator.neg], _ONE, pack_type, lambda builder, x: builder.fneg(x))
 _define([abs], _ONE, pack_type, _llvm_call("fabs"))
 _define([operator.add], _INDEXED, packs_type, lambda builder, address: address)
-_define([operator.getitem], _INDEXED, pack_type, lambda builder, address: builder.load(address, align=8))
+_define([operator.getitem], _INDEXED, pack_type, lambda builder, address: builder.load(address, align=4))
 _define([operator.setitem], [(*_INDEXED[0], kind) for kind in (PackType, types.Number)], types.none, _store)
 
 
@@ -162,12 +185,107 @@ def where(builder: Any, slots: Any, x: Any, y: Any) -> Any:
 @_function(pack_type, pack_type, pack_type)
 def shifted_up(builder: Any, lower: Any, x: Any) -> Any:
     """Each slot gets its lower neighbour's number; the first gets the last of the pack `lower`."""
-    return _shuffle(builder, lower, x, range(WIDTH - 1, 2 * WIDTH - 1))
+    return lower if ALONG_SPACE else _shuffle(builder, lower, x, range(WIDTH - 1, 2 * WIDTH - 1))
 
 
 @_function(pack_type, pack_type, pack_type)
 def shifted_down(builder: Any, x: Any, upper: Any) -> Any:
     return _shuffle(builder, x, upper, range(1, WIDTH + 1))
+
+
+def shuffler(*slots: int) -> Any:
+    """A function of two packs that picks these slots, where the second pack's follow the first's."""
+    return _function(pack_type, pack_type, pack_type)(lambda builder, x, y: _shuffle(builder, x, y, slots))
+
+
+def _reduction(combine: Callable[..., Any]) -> Any:
+    def build(builder: Any, x: Any) -> Any:
+        for distance in (1 << k for k in range(WIDTH.bit_length() - 1) if ALONG_SPACE):
+            x = combine(builder, x, _shuffle(builder, x, x, [slot ^ distance for slot in range(WIDTH)]))
+        return x
+
+    return _function(pack_type, pack_type)(build)
+
+
+across = _reduction(lambda builder, x, y: builder.fadd(x, y))
+"""A block's total, from the sum of its packs."""
+largest_across = _reduction(lambda builder, x, y: builder.select(builder.fcmp_ordered(">", x, y), x, y))
+
+
+@_function(types.int64, types.int64)
+def blocks_of(builder: Any, slots: Any) -> Any:
+    """All slots of the blocks that any of these belongs to."""
+    if not ALONG_SPACE:
+        return slots
+    return builder.select(
+        builder.icmp_signed("!=", builder.and_(slots, I64(EVERY_SLOT)), I64(0)), I64(EVERY_SLOT), I64(0)
+    )
+
+
+@_function(pack_type, pack_type, types.int64)
+def of_block(builder: Any, x: Any, slot: Any) -> Any:
+    """The pack as it would be if all blocks were the one in this slot."""
+    if ALONG_SPACE:
+        return x
+    one = builder.insert_element(VECTOR(None), builder.extract_element(x, slot), I32(0))
+    return _shuffle(builder, one, one, [0] * WIDTH)
+
+
+@_function(types.CPointer(ELEMENT), packs_type)
+def elements_of(builder: Any, pointer: Any) -> Any:
+    return builder.bitcast(pointer, SCALAR.as_pointer())
+
+
+def _half_pack(builder: Any, address: Any, scale: Any) -> tuple[Any, Any]:
+    """A pointer to so many doubles, and `scale` as often."""
+    kind = ir.VectorType(ir.DoubleType(), WIDTH // 2)
+    one = builder.insert_element(kind(None), scale, I32(0))
+    everywhere = ir.Constant(ir.VectorType(I32, WIDTH // 2), [0] * (WIDTH // 2))
+    return builder.inttoptr(address, kind.as_pointer()), builder.shuffle_vector(one, one, everywhere)
+
+
+@_function(pack_type, types.int64, types.float64, types.int64, types.float64)
+def from_doubles(builder: Any, *halves: Any) -> Any:
+    """A pack whose halves are the doubles at two addresses, each times its scale."""
+    pairs = [_half_pack(builder, *halves[k : k + 2]) for k in (0, 2)]
+    parts = [builder.fmul(builder.load(pointer, align=8), scale) for pointer, scale in pairs]
+    if types.float32 == ELEMENT:
+        parts = [builder.fptrunc(part, ir.VectorType(SCALAR, WIDTH // 2)) for part in parts]
+    return _shuffle(builder, parts[0], parts[1], range(WIDTH))
+
+
+@_function(types.none, pack_type, types.int64, types.float64, types.int64, types.float64)
+def to_doubles(builder: Any, x: Any, *halves: Any) -> None:
+    for k in range(2):
+        pointer, scale = _half_pack(builder, *halves[2 * k : 2 * k + 2])
+        slots = ir.Constant(ir.VectorType(I32, WIDTH // 2), list(range(k * WIDTH // 2, (k + 1) * WIDTH // 2)))
+        part = builder.shuffle_vector(x, x, slots)
+        builder.store(
+            builder.fmul(builder.fpext(part, scale.type) if types.float32 == ELEMENT else part, scale), pointer, align=8
+        )
+
+
+def _control_register(builder: Any, name: str, value: Any) -> Any:
+    """Only x86 is slow on subnormal numbers."""
+    if platform.machine().lower() not in ("x86_64", "amd64"):
+        return I64(0)
+    memory = cgutils.alloca_once_value(builder, builder.trunc(value, I32))
+    kind = ir.FunctionType(ir.VoidType(), [memory.type])
+    builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.x86.sse.{name}mxcsr"), [memory])
+    return builder.zext(builder.load(memory), I64)
+
+
+@_function(types.int64)
+def without_subnormals(builder: Any) -> Any:
+    """Have this thread take them for zero. Returns the mode to restore."""
+    mode = _control_register(builder, "st", I64(0))
+    _control_register(builder, "ld", builder.or_(mode, I64(0x8040)))
+    return mode
+
+
+@_function(types.none, types.int64)
+def restore_subnormals(builder: Any, mode: Any) -> None:
+    _control_register(builder, "ld", mode)
 
 
 @_function(types.float64, pack_type, types.int64)
@@ -233,6 +351,11 @@ def release(builder: Any, address: Any, value: Any) -> None:
 def call_routine(builder: Any, address: Any, *arrays: Any) -> None:
     kind = ir.FunctionType(ir.VoidType(), [VECTOR.as_pointer()] * 4)
     builder.call(builder.inttoptr(address, kind.as_pointer()), arrays)
+
+
+@_function(types.none, *[types.int64] * 9)
+def call_loops(builder: Any, address: Any, *arrays: Any) -> None:
+    builder.call(builder.inttoptr(address, ir.FunctionType(ir.VoidType(), [I64] * 8).as_pointer()), arrays)
 
 
 @_function(types.int64, types.int64, types.int64, types.int64)

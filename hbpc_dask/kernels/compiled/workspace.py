@@ -12,6 +12,9 @@ from hbpc_dask.core.checks import Array
 POINT, BLOCK, STAGES, ESTIMATE = range(4)
 """What the kernel's entry can be asked to do."""
 
+NOISE = 1e-12
+"""About the relative size of an update that rounding alone can cause."""
+
 ROUTINES = ("terms", "implicit", "explicit", "jacobians", "factor", "solve", "sides")
 
 
@@ -38,6 +41,13 @@ def pack_counts(n: int, s: int, n_numbers: int) -> dict[str, int]:
         "rests": s * n,
         "base": 5 * n,
         "points": 5 * s * n,
+        "before": n,
+    }
+
+
+def matrix_counts(n: int) -> dict[str, int]:
+    """The same for the matrices of a small system."""
+    return {
         "factors": 3 * n * n,
         "derivatives": 2 * n * n,
         "matrix": 4 * n * n,
@@ -63,10 +73,30 @@ _INTEGERS = (
     "predictors",
     "active",
     "infinite",
+    "unknowns",
+    "failed",
+    *("point", "point_base", "rest", "stage_number"),  # the stage at hand
 )
+_FOR_LOOPS = (
+    *("next", "sibling", "system", "own_set", "factor_set", "linear_state"),
+    *("history", "compares", "for_output", "progress"),
+)
+"""kernels/looped uses these. A kernel's workspaces are siblings, and `next` is the next one that has a block."""
 WORKSPACE = np.dtype(
-    [(name, np.int64) for name in (*pack_counts(0, 0, 0), *ROUTINES, *_INTEGERS, "batch", "batch_size")]
-    + [(name, np.float64) for name in ("theta1", "theta2", "rtol", "sampling")]
+    [
+        (name, np.int64)
+        for name in (
+            *pack_counts(0, 0, 0),
+            *matrix_counts(0),
+            *ROUTINES,
+            *_INTEGERS,
+            *_FOR_LOOPS,
+            "batch",
+            "batch_size",
+        )
+    ]
+    + [(name, np.float64) for name in ("theta1", "theta2", "rtol", "sampling", "noise")]
+    + [(name, np.float64) for name in ("drift", "last_size", "slack", "reach", "floor", "floor_share")]
 )
 
 FACTOR = -1
@@ -111,7 +141,7 @@ class Blueprint:
         try:
             memory = self._idle.pop()
         except IndexError:
-            memory = Memory(self)
+            return Memory(self)
         memory.clear()
         return memory
 
@@ -131,6 +161,7 @@ class Memory:
         self.struct = self.structs[0]
         self.arrays = {name: floats[place].reshape(shape) for name, (place, shape) in blueprint.places.items()}
         self.addresses = {name: self.address + 8 * place.start for name, (place, _) in blueprint.places.items()}
+        self._header[:] = self._first_header
 
     def clear(self) -> None:
         self._header[:] = self._first_header

@@ -13,9 +13,10 @@ import numpy as np
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.machine import cores
 from hbpc_dask.kernels.compiled.comparison import Mismatch
-from hbpc_dask.kernels.compiled.kernel import BLOCKS, CompiledKernel
+from hbpc_dask.kernels.compiled.kernel import CompiledKernel
 from hbpc_dask.kernels.compiled.workspace import Blueprint, address
 from hbpc_dask.kernels.failure import Failure
+from hbpc_dask.kernels.looped.memory import ALONG_SPACE
 from hbpc_dask.kernels.protocol import NO_CONVERGENCE, NOT_FINITE, is_bare
 from hbpc_dask.method import control
 from hbpc_dask.method.coupling import COUPLINGS, Coupling
@@ -76,24 +77,29 @@ def arrange(coupling: Coupling, k_max: int, width: int) -> Arrangement:
 
 
 @functools.lru_cache(maxsize=16)
-def _blueprint(method: HBPC, n: int, width: int, adaptive: bool, keep_levels: bool) -> tuple[Blueprint, Arrangement]:
-    k_max, s = top_level(method), method.order // 2
-    arranged = depth, groups, _, _, tables = arrange(COUPLINGS[method.coupling], k_max, width)
+def _blueprint(
+    method: HBPC, n: int, width: int, along_space: bool, adaptive: bool, keep_levels: bool
+) -> tuple[Blueprint, Arrangement]:
+    """For rows of n packs."""
+    k_max, s, length = top_level(method), method.order // 2, n * width if along_space else n
+    arranged = depth, groups, _, _, tables = arrange(COUPLINGS[method.coupling], k_max, 1 if along_space else width)
     shapes: dict[str, tuple[int, ...]] = {
         "points": (groups, s, ROWS, n, width),
         "times": (groups, TIMES, width),
-        "before": (n, width),
         "ends": (depth * groups + 1, ROWS, n, width),
         "iterations": (depth * groups, width),
         "active": (groups,),
-        "atol": (n,),
+        "atol": (n, width),
     }
-    output = {"out_times": (3,), "out_tries": (3,), "out_points": (s, ROWS, n)}
-    output |= {"out_trails": (k_max + 1, n)} if keep_levels else {}
-    rows = min(BUFFER_BYTES // (8 * sum(map(math.prod, output.values()))), MAX_BLOCKS_A_CALL // (k_max + 1))
-    shapes |= {name: (max(rows, 1), *shape) for name, shape in output.items()}
+    output = {"out_times": (3,), "out_tries": (3,), "out_points": (s, ROWS, length)}
+    trails = (k_max + 1, length) if keep_levels else (0,)
+    rows = BUFFER_BYTES // (8 * sum(map(math.prod, [*output.values(), trails])))
+    rows = max(1, min(rows, MAX_BLOCKS_A_CALL // (k_max + 1)))
+    shapes |= {name: (rows, *shape) for name, shape in output.items()}
+    shapes |= {"out_trails": (rows + groups, *trails)} if keep_levels else {}  # Also for the steps under way
     values = {
-        "kernel": entry(BLOCKS).address,
+        "rows": rows,
+        "trail_rows": rows + groups,
         "groups": groups,
         "last_group": groups,
         "depth": depth,
@@ -113,22 +119,24 @@ class CompiledLane:
         self.job, self.stepper = job, Stepper(restart.control)
         self.progress = restart.progress.copy()
         self.recorder = Recorder(job, self.progress)
-        self._kernel = kernel = cast(CompiledKernel, job.kernel())
-        self._loop = entry(LOOP)
+        self.kernel = kernel = cast(CompiledKernel, job.kernel())
+        self._loop = entry(LOOP, *ALONG_SPACE) if kernel.along_space else entry(LOOP)
         self._blueprint, self._arranged = _blueprint(
-            job.method, job.size, kernel.width, job.adaptive, job.request.keep_levels
+            job.method, kernel.n, kernel.width, kernel.along_space, job.adaptive, job.request.keep_levels
         )
         self._memory = memory = self._blueprint.take()
         self._struct = struct = memory.struct
-        self._ends, self._iterations = memory.arrays["ends"], memory.arrays["iterations"]
-        memory.arrays["atol"][:], struct["rtol"] = job.tolerance.atol, job.tolerance.rtol
-        struct["workspace"], struct["control"] = kernel.address, address(self.stepper.control)
+        self._ends, self._iterations = self._by_slot(memory.arrays["ends"]), memory.arrays["iterations"]
+        memory.arrays["atol"].fill(1.0)
+        self._by_slot(memory.arrays["atol"])[:], struct["rtol"] = job.tolerance.atol[:, None], job.tolerance.rtol
+        struct["kernel"], struct["workspace"] = kernel.entry.address, kernel.address
+        struct["control"] = address(self.stepper.control)
         struct["breakpoints"] = address(job.breakpoints)
         self._times, self._tries, self._points = (memory.arrays[f"out_{name}"] for name in ("times", "tries", "points"))
         self._trails = memory.arrays.get("out_trails")
         self._load(restart)
         self._threads, self._taken_back = None, 0
-        most = 1 if job.adaptive else min(job.threads or math.inf, self._arranged.groups)
+        most = 1 if job.adaptive or kernel.along_space else min(job.threads or math.inf, self._arranged.groups)
         if most > 1 and (threads := int(min(most, cores()))) > 1:
             kernels = [CompiledKernel(job.trace, job.method, job.accuracy) for _ in range(threads)]
             self._threads = ThreadGroup(self._loop, memory, kernels, self.stepper.control)
@@ -137,26 +145,23 @@ class CompiledLane:
         if hasattr(self, "_memory"):
             self._blueprint.give_back(self._memory)
 
+    def _by_slot(self, packs: Array) -> Array:
+        """A view with the unknowns along the last axis but one, and the blocks of a pack along the last."""
+        return packs
+
     def _load(self, restart: RestartState) -> None:
         if restart.progress.n_steps:
             for place, slot, end in zip(self._arranged.places, self._arranged.slots, restart.ends, strict=True):
                 self._ends[place, ..., slot] = (
-                    self._kernel.point(restart.progress.t, end[Y], 0.0) if is_bare(end) else end
+                    self.kernel.point(restart.progress.t, end[Y], 0.0) if is_bare(end) else end
                 )
         else:
-            assert self.job.first_point is not None
-            self._ends[:] = self.job.first_point[..., None]
+            self._ends[:] = restart.ends[0, ..., None]
 
     def run(self, tries: int, seconds: float = math.inf) -> LaneOutcome:
-        started, first, logs = time.time(), self.progress.n_steps, []
+        started, first = time.time(), self.progress.n_steps
         self._iterations.fill(0.0)
-        while tries and not self.progress.over and time.time() - started <= seconds:
-            # Start with short calls if steps may be wasted, as past a terminal event, or threads are yet to be tried.
-            growing = max(32, 4 * self.job.k_max, self.progress.n_steps - self._taken_back)
-            short = self.job.request.events or self._threads or self._taken_back
-            batch = min(tries, len(self._times), growing if short else tries)
-            logs.append(self._call(batch))
-            tries -= batch
+        logs = self._window(tries, started + seconds)
         ended, (_, _, places, slots, _) = time.time(), self._arranged
         counts = self._iterations[places, slots]
         shares, iterations = (ended - started) / max(sum(counts.tolist()), 1) * counts, counts.astype(np.int64)
@@ -167,42 +172,65 @@ class CompiledLane:
         outcome.tries = (logs[0] if len(logs) == 1 else np.concatenate(logs)) if self.job.adaptive and logs else None
         return outcome
 
-    def _call(self, tries: int) -> Array:
+    def _window(self, tries: int, deadline: float) -> list[Array]:
+        """Returns the tries of each call. The pipeline is empty after every call."""
+        logs: list[Array] = []
+        while tries and not self.progress.over and (not logs or time.time() <= deadline):
+            # Start with short calls if steps may be wasted, as past a terminal event, or threads are yet to be tried.
+            growing = max(32, 4 * self.job.k_max, self.progress.n_steps - self._taken_back)
+            short = self.job.request.events or self._threads or self._taken_back
+            batch = min(tries, len(self._times), growing if short else tries)
+            self._begin(batch)
+            alone = functools.partial(self._loop.call, self._memory.address, 0)
+            if self._threads and self.job.n_steps:
+                self._threads.call(min(batch, self.job.n_steps - self.progress.n_steps) + self.job.k_max // 2, alone)
+            else:
+                alone()
+            logs.append(self._collect(is_empty=True))
+            self._check_for_crawling(logs[-1])
+            tries -= batch
+        return logs
+
+    def _begin(self, tries: int) -> None:
+        self._struct["tries_left"] = tries
+        self._struct["first_number"] = self._first_number = self.progress.n_steps
+
+    def _collect(self, *, is_empty: bool) -> Array:
+        """Record the steps of a call, and return its tries. A failure counts once the steps before it are through."""
         struct, progress = self._struct, self.progress
-        struct["tries_left"], struct["first_number"] = tries, progress.n_steps
-        struct["accepted"] = struct["tested"] = struct["rejected"] = 0
-        alone = functools.partial(self._loop.call, self._memory.address, 0)
-        if self._threads and self.job.n_steps:
-            self._threads.call(min(tries, self.job.n_steps - progress.n_steps) + self.job.k_max // 2, alone)
-        else:
-            alone()
-        self._kernel.use_own_memory()
+        self.kernel.use_own_memory()
         progress.last_level, log = int(struct["last_level"]), self._tries[: struct["tested"]].copy()
         first = progress.n_steps
         if unkept := self._keep(0, int(struct["accepted"])):
             log = self._take_back(progress.n_steps - first, unkept, log)
-        elif struct["failure"] and not progress.over:
+        elif is_empty and struct["failure"] and not progress.over:
             place = float(struct["failed_start"]), int(struct["failed_number"]), int(struct["failed_level"])
             progress.failure = Failure(_REASONS[struct["failure"]], *place, hopeless=self.job.adaptive)
         progress.n_rejected += int(struct["rejected"])
-        if not progress.over and self._crawls(log):
-            progress.failure = Failure.caught(Mismatch(CRAWLS.format(progress.t)), progress.t, progress.n_steps, 0)
+        struct["accepted"] = struct["tested"] = struct["rejected"] = 0
         return log
 
-    def _crawls(self, log: Array) -> bool:
-        """Whether steps keep failing outright and get nowhere, as where an exact derivative is infinite."""
-        rejected = int(self._struct["rejected"])
-        if rejected < max(CRAWLING_REJECTIONS, 0.1 * len(log)) or self._struct["error"] < math.inf:
-            return False
-        return abs(self.progress.t - log[0, 0]) < 1e-3 * abs(self.job.problem.t_span[1] - self.progress.t)
+    def _check_for_crawling(self, log: Array) -> None:
+        """End the run if steps keep failing outright and get nowhere, as where an exact derivative is infinite."""
+        progress = self.progress
+        if len(log) < CRAWLING_REJECTIONS or progress.over or self._struct["error"] < math.inf:
+            return
+        is_stuck = abs(progress.t - log[0, 0]) < 1e-3 * abs(self.job.problem.t_span[1] - progress.t)
+        if is_stuck and len(log) - log[:, 2].sum() >= max(CRAWLING_REJECTIONS, 0.1 * len(log)):
+            progress.failure = Failure.caught(Mismatch(CRAWLS.format(progress.t)), progress.t, progress.n_steps, 0)
 
     def _keep(self, first: int, last: int) -> Exception | None:
         """Record these steps. If one of them makes that fail, record those before it, and return why."""
         if first == last or self.progress.over:
             return None
-        trails = None if self._trails is None else self._trails[first:last]
+        size, trails = self.job.size, None
+        if self._trails is not None:
+            numbers = self.progress.n_steps - self._first_number + np.arange(last - first)
+            trails = self._trails[numbers % len(self._trails), :, :size]
         try:
-            self.recorder.record(Accepted(self._times[first:last], self._points[first:last], trails), self._kernel)
+            self.recorder.record(
+                Accepted(self._times[first:last], self._points[first:last, ..., :size], trails), self.kernel
+            )
         except Exception as error:
             if last - first == 1 or isinstance(error, Mismatch):
                 return error
@@ -222,5 +250,7 @@ class CompiledLane:
         if decision(math.inf, True, start, h) != RETRY:
             progress.failure = dataclasses.replace(failure, hopeless=True)
         control.reject(self.stepper.control, progress.n_steps, start, h, math.inf)
-        self._ends[:], self._taken_back = self._points[row, 0, ..., None], progress.n_steps + 1
+        self._ends[:], self._taken_back = self._points[row, 0, :, : self.job.size, None], progress.n_steps + 1
+        self._memory.arrays["active"][:], self._first_number = 0, progress.n_steps
+        self._struct["first_number"] = progress.n_steps
         return log

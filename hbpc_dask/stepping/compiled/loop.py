@@ -9,19 +9,24 @@ from numba.extending import register_jitable
 
 from hbpc_dask.kernels.compiled.blocks import workspace_at
 from hbpc_dask.kernels.compiled.packs import (
+    ALONG_SPACE,
+    SLOTS,
     WIDTH,
     Pack,
     Packs,
     Slots,
     Struct,
     acquire,
+    across,
     address_of,
+    blocks_of,
     call_entry,
     floats_at,
     inline,
     integers_at,
     jit,
     larger,
+    of_block,
     packs_at,
     release,
     shifted_down,
@@ -32,9 +37,13 @@ from hbpc_dask.kernels.compiled.packs import (
     where,
 )
 from hbpc_dask.kernels.compiled.workspace import BLOCK, ESTIMATE
+from hbpc_dask.kernels.looped.memory import BATCH
 from hbpc_dask.method import control, error_test
 from hbpc_dask.stepping.compiled.handover import ACTIVE, await_ticks, read_slot, write_slot
 from hbpc_dask.stepping.compiled.state import DIVERGED, INEXACT, INFINITE, NO_FAILURE, NUMBER, TIMES, WAVEFRONT
+
+TOGETHER = BATCH if ALONG_SPACE else 1
+"""The groups whose blocks are computed in one call."""
 
 wavefront_at = struct_reader(WAVEFRONT)
 for _function in (vars(control) | vars(error_test)).values():
@@ -43,10 +52,12 @@ for _function in (vars(control) | vars(error_test)).values():
 
 
 def entry(address: int, task: int) -> int:
-    """Run a window, until its tries are used up and the pipeline is empty."""
+    """Run a window, until its tries are used up and the pipeline is empty. Returns 1 if it has only paused."""
     v = wavefront_at(address)
     w = workspace_at(v.workspace)
     while True:
+        if ALONG_SPACE and (v.tick >= v.pause_at or max(v.accepted, v.tested) == v.rows or acquire(v.wants_pause)):
+            return 1
         if v.ticks:  # One of several threads, which all do the same number of ticks.
             if v.failure:
                 release(v.called_off, 1)
@@ -77,20 +88,23 @@ def _hand_up(v: Struct, w: Struct) -> Slots:
             read_slot(v.from_below, 0, lower_times, TIMES)
             read_slot(v.from_below, TIMES, lower_points, length)
             lower_active = acquire(v.from_below + ACTIVE)
-        active[g] = (active[g] << 1 | lower_active >> (WIDTH - 1)) & integers_at(v.present)[g]
+        active[g] = (active[g] << 1 | lower_active >> (SLOTS - 1)) & integers_at(v.present)[g]
         busy |= active[g]
         if active[g]:
-            _shift(points, lower_points, length)
+            if not ALONG_SPACE:
+                _shift(points, lower_points, length)
             _shift(times, lower_times, TIMES)
+    if ALONG_SPACE:  # A group is one block, so its memory can go up with it.
+        v.rotation = (v.rotation + v.groups - 1) % v.groups
     breakpoints = floats_at(v.breakpoints)
     if v.tries_left and not v.failure and control.next_step(c, breakpoints):
         v.tries_left -= 1
         times = packs_at(v.times)
         for i in range(3):
-            times[i] = where(1, c[control.START + i], times[i])
-        times[3] = where(1, control.inside(c, breakpoints, c[control.START], c[control.H]), times[3])
-        times[4] = where(1, control.inside(c, breakpoints, c[control.END], -c[control.H]), times[4])
-        times[NUMBER] = where(1, c[control.INDEX] - 1, times[NUMBER])
+            times[i] = where(blocks_of(1), c[control.START + i], times[i])
+        times[3] = where(blocks_of(1), control.inside(c, breakpoints, c[control.START], c[control.H]), times[3])
+        times[4] = where(blocks_of(1), control.inside(c, breakpoints, c[control.END], -c[control.H]), times[4])
+        times[NUMBER] = where(blocks_of(1), c[control.INDEX] - 1, times[NUMBER])
         busy = active[0] = active[0] | 1
     return busy
 
@@ -102,16 +116,19 @@ def _shift(packs: Packs, lower: Packs, count: int) -> None:
 
 
 @inline
+def _points(v: Struct, w: Struct, g: int) -> Packs:
+    return packs_at(v.points) + ((g + v.rotation) % v.groups if ALONG_SPACE else g) * 5 * w.n * w.s
+
+
+@inline
 def _tick(v: Struct, w: Struct) -> None:
     ends, row = packs_at(v.ends), 5 * w.n
     for phase in range(v.depth):
-        for g in range(v.first_group, v.last_group):
+        for g in range(v.first_group, v.last_group, TOGETHER):
             if v.from_above and phase == 1 and g == v.last_group - 1:
                 await_ticks(v, v.from_above, v.tick + 1)
                 read_slot(v.from_above, 0, ends + (g + 1) * row, row)
-            slots = integers_at(v.active)[g] & integers_at(v.present)[phase * v.groups + g]
-            if slots:
-                _blocks(v, w, phase, g, slots)
+            _blocks(v, phase, g, min(TOGETHER, v.last_group - g))
             if v.to_below and phase == 0 and g == v.first_group:
                 write_slot(v.to_below, 0, ends + g * row, row, 0)
                 release(v.to_below, v.tick + 1)
@@ -125,26 +142,58 @@ def _tick(v: Struct, w: Struct) -> None:
 
 
 @inline
-def _blocks(v: Struct, w: Struct, phase: int, g: int, slots: Slots) -> None:
-    """One phase of one group."""
-    n, place = w.n, phase * v.groups + g
-    points, times = packs_at(v.points) + g * 5 * n * w.s, packs_at(v.times) + g * TIMES
-    last, ends = points + 5 * n * (w.s - 1), packs_at(v.ends) + place * 5 * n
-    top = v.k_max // v.depth - g * WIDTH
-    is_top = v.k_max % v.depth == phase and 0 <= top < WIDTH
-    first_level = g * WIDTH * v.depth + phase
-    measured = v.settles or (v.adaptive and (is_top or first_level == 1))
+def _blocks(v: Struct, phase: int, first: int, count: int) -> None:
+    """One phase of some groups. Each has a workspace of its own."""
+    address, head, tail = v.workspace, 0, 0
+    for g in range(first, first + count):
+        w = workspace_at(address)
+        w.active, w.next = blocks_of(integers_at(v.active)[g] & integers_at(v.present)[phase * v.groups + g]), 0
+        if w.active:
+            _prepare(v, w, phase, g)
+            if tail:
+                workspace_at(tail).next = address
+            head, tail = head or address, address
+        address = w.sibling
+    if head:
+        call_entry(v.kernel, head, BLOCK)
+        address = v.workspace
+        for g in range(first, first + count):
+            if workspace_at(address).active:
+                _conclude(v, address, phase, g)
+            address = workspace_at(address).sibling
 
-    _gather_bases(v, w, phase, g, ends)
-    before = packs_at(v.before)
+
+@inline
+def _role(v: Struct, phase: int, g: int) -> tuple[int, int, bool, bool]:
+    """The level of the first slot, the top level's slot, whether it is here, and whether the correction is measured."""
+    first_level, top = g * SLOTS * v.depth + phase, v.k_max // v.depth - g * SLOTS
+    is_top = v.k_max % v.depth == phase and 0 <= top < SLOTS
+    return first_level, top, is_top, v.settles != 0 or (v.adaptive != 0 and (is_top or first_level == 1))
+
+
+@inline
+def _prepare(v: Struct, w: Struct, phase: int, g: int) -> None:
+    n, place, points, (level, _, is_top, measured) = w.n, phase * v.groups + g, _points(v, w, g), _role(v, phase, g)
+    _gather_bases(v, w, phase, g, packs_at(v.ends) + place * 5 * n)
     if measured:
+        before, last = packs_at(w.before), points + 5 * n * (w.s - 1)
         for i in range(n):
             before[i] = last[2 * n + i] - points[2 * n + i]
-    w.points, w.times = address_of(points), address_of(times)
-    w.iterations, w.predictors, w.active = address_of(packs_at(v.iterations) + place), place == 0, slots
-    failed = call_entry(v.kernel, v.workspace, BLOCK)
+    w.points, w.times = address_of(points), address_of(packs_at(v.times) + g * TIMES)
+    w.iterations, w.predictors = address_of(packs_at(v.iterations) + place), blocks_of(place == 0)
+    if ALONG_SPACE:
+        w.history, w.compares, w.for_output = v.history + 16 * w.s * level, level < 2 or is_top or v.settles != 0, 0
+        w.slack = v.slack if level < v.slack_levels else 0.0
+
+
+@inline
+def _conclude(v: Struct, address: int, phase: int, g: int) -> None:
+    w, (first_level, top, is_top, measured) = workspace_at(address), _role(v, phase, g)
+    n, points, times, before = w.n, packs_at(w.points), packs_at(w.times), packs_at(w.before)
+    last, ends = points + 5 * n * (w.s - 1), packs_at(v.ends) + (phase * v.groups + g) * 5 * n
+    slots, failed = w.active, w.failed
     if failed:
-        slot = WIDTH - 1
+        slot = SLOTS - 1
         while not failed >> slot & 1:  # The highest slot has the earliest step.
             slot -= 1
         _abandon(
@@ -155,20 +204,20 @@ def _blocks(v: Struct, w: Struct, phase: int, g: int, slots: Slots) -> None:
             INFINITE if w.infinite >> slot & 1 else DIVERGED,
             math.inf,
         )
-        slots &= integers_at(v.active)[g]
+        slots &= blocks_of(integers_at(v.active)[g])
 
     change = spread(0.0)
     if measured:
         for i in range(n):
             before[i] -= last[2 * n + i] - points[2 * n + i]
-        change = _mean_square(v, n, before, points, last)
+        change = _mean_square(v, w, before, points, last)
         if v.adaptive and first_level == 1 and slots & 1:
             control.note_indicator(floats_at(v.control), int(slot_of(times[NUMBER], 0)), math.sqrt(slot_of(change, 0)))
     if v.out_trails:
         _keep_levels(v, n, last, times, first_level, slots)
     settled = v.settles and phase > 0 and slot_of(change, 0) <= v.settled * v.settled
     if (is_top or settled) and slots >> top & 1:
-        if not _test_step(v, w, g, top, points, slot_of(change, top)):
+        if not _test_step(v, address, g, top, points, slot_of(change, top)):
             return
         v.last_level = first_level + top * v.depth
         if settled:
@@ -179,15 +228,17 @@ def _blocks(v: Struct, w: Struct, phase: int, g: int, slots: Slots) -> None:
 
 @inline
 def _store(target: Packs, source: Packs, count: int, slots: Slots) -> None:
-    for i in range(count):
-        target[i] = where(slots, source[i], target[i])
+    for i in range(count if slots else 0):
+        target[i] = source[i] if ALONG_SPACE else where(slots, source[i], target[i])
 
 
 @inline
 def _gather_bases(v: Struct, w: Struct, phase: int, g: int, own: Packs) -> None:
     length, base, mine = 5 * w.n, packs_at(w.base), integers_at(v.own_base)[phase * v.groups + g]
     source = packs_at(v.ends) + (integers_at(v.source_phase)[phase] * v.groups + g) * length
-    if integers_at(v.source_above)[phase]:
+    if ALONG_SPACE:
+        w.base = address_of(own if mine else source + integers_at(v.source_above)[phase] * length)
+    elif integers_at(v.source_above)[phase]:
         for i in range(length):
             base[i] = where(mine, own[i], shifted_down(source[i], source[length + i]))
     else:
@@ -196,31 +247,41 @@ def _gather_bases(v: Struct, w: Struct, phase: int, g: int, own: Packs) -> None:
 
 
 @inline
-def _mean_square(v: Struct, n: int, error: Packs, first: Packs, last: Packs) -> Pack:
-    total = spread(0.0)
+def _mean_square(v: Struct, w: Struct, error: Packs, first: Packs, last: Packs) -> Pack:
+    n, total = w.n, spread(0.0)
     for i in range(n):
         size = larger(abs(first[2 * n + i]), abs(last[2 * n + i]))
-        scaled = error_test.in_tolerances(error[i], size, v.rtol, floats_at(v.atol)[i])
+        scaled = error_test.in_tolerances(error[i], size, v.rtol, packs_at(v.atol)[i])
         total += scaled * scaled
-    return total / n
+    return across(total) / w.unknowns
 
 
 @jit
 def _keep_levels(v: Struct, n: int, last: Packs, times: Packs, first_level: int, slots: Slots) -> None:
-    for slot in range(WIDTH):
+    for slot in range(SLOTS):
         if slots >> slot & 1:
-            row = (int(slot_of(times[NUMBER], slot)) - v.first_number) * (v.k_max + 1) + first_level + slot * v.depth
-            for i in range(n):
-                floats_at(v.out_trails)[row * n + i] = slot_of(last[2 * n + i], slot)
+            step = (int(slot_of(times[NUMBER], slot)) - v.first_number) % v.trail_rows
+            _write_out(v.out_trails, step * (v.k_max + 1) + first_level + slot * v.depth, last + 2 * n, n, slot)
+
+
+@inline
+def _write_out(table: int, row: int, packs: Packs, count: int, slot: int) -> None:
+    """One block's numbers, as a row of the table."""
+    for i in range(count):
+        if ALONG_SPACE:
+            packs_at(table)[row * count + i] = packs[i]
+        else:
+            floats_at(table)[row * count + i] = floats_at(address_of(packs))[i * WIDTH + slot]
 
 
 @jit
-def _test_step(v: Struct, w: Struct, g: int, slot: int, points: Packs, change: float) -> bool:
+def _test_step(v: Struct, address: int, g: int, slot: int, points: Packs, change: float) -> bool:
     """Accept the top level's block and write it out, or reject it."""
-    n, s, times = w.n, w.s, packs_at(v.times) + g * TIMES
+    w = workspace_at(address)
+    n, s, times, row = w.n, w.s, packs_at(v.times) + g * TIMES, v.accepted
     if v.adaptive:
         h, w.slot = times[1], slot
-        count = call_entry(v.kernel, v.workspace, ESTIMATE)
+        count = call_entry(v.kernel, address, ESTIMATE)
         error = error_test.step_error(
             math.sqrt(change),
             _estimate(v, w, points, slot, 0),
@@ -233,10 +294,7 @@ def _test_step(v: Struct, w: Struct, g: int, slot: int, points: Packs, change: f
             return False
         control.accept(floats_at(v.control), int(slot_of(times[NUMBER], slot)), error)
         _log_try(v, slot_of(times[0], slot), slot_of(h, slot), 1.0)
-    length, row = 5 * n * s, v.accepted
-    source, target = floats_at(address_of(points)), floats_at(v.out_points)
-    for i in range(length):
-        target[row * length + i] = source[i * WIDTH + slot]
+    _write_out(v.out_points, row, points, 5 * n * s, slot)
     for i in range(3):
         floats_at(v.out_times)[3 * row + i] = slot_of(times[i], slot)
     v.accepted += 1
@@ -246,7 +304,7 @@ def _test_step(v: Struct, w: Struct, g: int, slot: int, points: Packs, change: f
 @jit
 def _estimate(v: Struct, w: Struct, points: Packs, slot: int, row: int) -> float:
     n = w.n
-    square = _mean_square(v, n, packs_at(w.estimates) + 2 * n * row, points, points + 5 * n * (w.s - 1))
+    square = _mean_square(v, w, packs_at(w.estimates) + 2 * n * row, points, points + 5 * n * (w.s - 1))
     return math.sqrt(slot_of(square, slot))
 
 
@@ -276,8 +334,8 @@ def _restart(v: Struct, w: Struct) -> None:
     v.failure = NO_FAILURE
     v.rejected += 1
     length, top, ends = 5 * w.n, v.k_max // v.depth, packs_at(v.ends)
-    accepted = ends + (v.k_max % v.depth * v.groups + top // WIDTH) * length
+    accepted = ends + (v.k_max % v.depth * v.groups + top // SLOTS) * length
     for i in range(length):
-        value = slot_of(accepted[i], top % WIDTH)
+        value = of_block(accepted[i], top % SLOTS)
         for place in range(v.depth * v.groups):
             ends[place * length + i] = value

@@ -17,13 +17,12 @@ MESSAGE_HEADER = 16
 NO_FAILURE, DIVERGED, INFINITE, INEXACT = range(4)
 
 _ADDRESSES = (
-    *("workspace", "kernel", "control", "breakpoints", "atol"),
+    *("workspace", "kernel", "control", "breakpoints", "atol", "history"),
     *(
         "points",
         "times",
         "ends",
         "iterations",
-        "before",
     ),  # packs, for each group; ends and iterations for each phase too
     *("active", "present", "own_base"),  # sets of slots
     *("source_phase", "source_above"),  # for each phase: where the base is, unless it is the level's own
@@ -39,6 +38,7 @@ _COUNTS = (
     "first_number",
     "accepted",
     "tested",
+    *("rotation", "rows", "trail_rows", "pause_at", "wants_pause", "slack_levels"),
 )
 _FAILURE = ("rejected", "last_level", "failure", "failed_level", "failed_number")
 _THREAD = ("first_group", "last_group", "tick", "ticks", "called_off", "patience")
@@ -46,5 +46,5 @@ _MESSAGES = ("from_below", "to_below", "from_above", "to_above")
 
 WAVEFRONT = np.dtype(
     [(name, np.int64) for name in (*_ADDRESSES, *_COUNTS, *_FAILURE, *_THREAD, *_MESSAGES)]
-    + [(name, np.float64) for name in ("rtol", "settled", "failed_start", "failed_h", "error")]
+    + [(name, np.float64) for name in ("rtol", "settled", "failed_start", "failed_h", "error", "slack")]
 )

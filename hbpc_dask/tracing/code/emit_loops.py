@@ -21,11 +21,26 @@ WIDTH = 4
 MAX_STRIDE, SHORTEST_RUN = 4, 6
 FIXED, GATHERED = "fixed", "gathered"
 
-_ARGUMENTS = f"ptr noalias %{VALUES}, ptr noalias %{CHANGES}, ptr noalias %index, ptr noalias %tables"
+_NAMES = (
+    VALUES,
+    CHANGES,
+    "index",
+    "tables",
+    *(f"{x}_{memory}" for x in ("state", "result") for memory in (VALUES, CHANGES)),
+)
+_ARGUMENTS = ", ".join(f"ptr noalias %{name}" for name in _NAMES)
+
+
+def _memory(leaf: Leaf, memory: str) -> str:
+    return f"state_{memory}" if leaf.is_state else memory
 
 
 class Module:
-    """LLVM code for routines of the arguments (values, changes, index, tables), and the index of each."""
+    """LLVM code for routines, and the index of each.
+
+    Their arguments are the two memories, the index and the tables; then the two memories again for reading the state,
+    and again for storing the result. Those may be shifted, so that state and result lie anywhere.
+    """
 
     def __init__(self, routines: dict[str, list[Step]]) -> None:
         self._bodies: dict[str, str] = {}
@@ -48,7 +63,8 @@ class Module:
             self._declarations |= writer.declarations
             function = self._bodies.setdefault("\n".join(writer.lines), f"step{len(self._bodies)}")
             own = caller.offset("i32", "%index", caller.index(k))
-            caller.lines.append(f"call void @{function}(ptr %{VALUES}, ptr %{CHANGES}, ptr {own}, ptr %tables)")
+            arguments = ", ".join(f"ptr {own}" if name == "index" else f"ptr %{name}" for name in _NAMES)
+            caller.lines.append(f"call void @{function}({arguments})")
         self._lines += [f"define void @{name}({_ARGUMENTS}) {{", *caller.lines, "ret void", "}"]
         return np.concatenate([np.cumsum([len(steps), *map(len, tables[:-1])]), *tables]).astype(ID)
 
@@ -66,7 +82,7 @@ class Module:
 
         @functools.cache
         def invariant(memory: str, k: int) -> str:
-            return w.strided(memory, w.index(1 + fixed[k], table), 0)
+            return w.strided(_memory(loop.leaves[k], memory), w.index(1 + fixed[k], table), 0)
 
         for node in list(loop.graph.nodes.values()) if loop.length > 1 else ():
             if node.name == "load" and node.operands[1] in fixed:
@@ -81,12 +97,14 @@ class Module:
                 def load(memory: str, k: int) -> str:
                     if (stride := strides[k]) == FIXED:
                         return invariant(memory, k)
+                    memory = _memory(loop.leaves[k], memory)
                     if stride == GATHERED:
                         return w.gathered(memory, w.offset("i32", table, w.integer("add", bases[k], i)))
                     return w.strided(memory, w.integer("add", bases[k], w.integer("mul", i, stride)), int(stride))
 
                 results, place = w.compute([value for _, _, value in loop.stores], load), w.integer("add", position, i)
-                for (memory, _, _), target, result in zip(loop.stores, targets, results, strict=True):
+                for (memory, address, _), target, result in zip(loop.stores, targets, results, strict=True):
+                    memory = f"result_{memory}" if address == loop.result else memory
                     w.store(result, w.offset("double", f"%{memory}", w.integer("add", target, place)))
 
             w.repeat(0, length, w.width, element)
@@ -101,7 +119,7 @@ def _runs(loop: Loop) -> tuple[list[int | str], Array]:
     strides: list[int | str] = []
     is_first = np.zeros(loop.length, bool)
     is_first[0] = True
-    for places, _ in loop.leaves:
+    for places, *_ in loop.leaves:
         if isinstance(places, int):
             strides.append(FIXED)
             continue
@@ -115,7 +133,7 @@ def _runs(loop: Loop) -> tuple[list[int | str], Array]:
     fixed = [leaf.places for leaf in loop.leaves if isinstance(leaf.places, int)]
     columns, lists = [np.diff(firsts, append=loop.length), firsts], []
     end = 1 + len(fixed) + len(firsts) * (2 + len(strides) - len(fixed))
-    for (places, _), kind in zip(loop.leaves, strides, strict=True):
+    for (places, *_), kind in zip(loop.leaves, strides, strict=True):
         if kind == GATHERED:
             columns.append(end + firsts)
             lists.append(np.append(places, [places[-1]] * WIDTH))
@@ -140,6 +158,7 @@ def _sums(w: _Writer, sums: Sums) -> Array:
 
         def term(k: str, *totals: str) -> list[str]:
             def load(memory: str, side: int) -> str:
+                memory = _memory(sums.leaves[side], memory)
                 if kinds[side] == GATHERED:
                     return w.gathered(memory, w.offset("i32", tables[side], k))
                 if kinds[side] == FIXED:

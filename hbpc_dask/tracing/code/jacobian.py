@@ -130,7 +130,7 @@ class _Rows:
             raise _TooFull
         if not total:
             return []
-        columns, entries = self._pool[:, _spans(self._first[sources], widths)]
+        columns, entries = self._pool.take(_spans(self._first[sources], widths), axis=1)
         keys = np.repeat(results, widths).astype(np.int64) << 32 | columns
         order = np.argsort(keys, kind="stable")
         keys, a, b = keys[order], np.repeat(slopes, widths)[order], entries[order]
@@ -154,7 +154,7 @@ class _Rows:
         first, counts = map(
             np.concatenate, zip((self._first[outputs], self._count[outputs]), *self._auxiliary, strict=True)
         )
-        columns, entries = self._pool[:, _spans(first, counts)]
+        columns, entries = self._pool.take(_spans(first, counts), axis=1)
         return np.append(0, np.cumsum(counts)), columns, entries
 
 

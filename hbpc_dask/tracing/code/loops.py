@@ -43,6 +43,8 @@ class Leaf(NamedTuple):
     places: Any
     """One address for all elements, or an array of them."""
     traits: int
+    is_state: bool = False
+    """Whether all of them are the state's, which can then be read where it lies."""
 
 
 class Loop(NamedTuple):
@@ -52,6 +54,8 @@ class Loop(NamedTuple):
     graph: Graph
     stores: list[tuple[str, int, Value]]
     """In which memory, from which address on, and what."""
+    result: int = -1
+    """The address of the part's result, if this loop stores it."""
 
 
 class Sums(NamedTuple):
@@ -76,12 +80,14 @@ class Layout:
         ids = (as_ids(x) if isinstance(x, bytes) else x[-1] if isinstance(x, range) else x for x in self._operands())
         self.n_numbers = 1 - min(MINUS_ONE, *(int(np.min(x, initial=0)) for x in ids))
         self._addresses = np.zeros(program.nodes.end + self.n_numbers - 1, ID)
-        self.numbers, self.time, self.state = map(self.reserve, (self.n_numbers, 1, program.size))
+        self.numbers, self.time, self.state = (self.reserve(k, True) for k in (self.n_numbers, 1, program.size))
         self._addresses[-np.arange(self.n_numbers)] = self.numbers + np.arange(self.n_numbers)
         self._addresses[TIME], self.one = self.time, self.numbers - ONE
         self._addresses[STATE : STATE + program.size] = self.state + np.arange(program.size)
         self.copies: list[tuple[int, Array]] = []
         """Numbers that a loop reads out of order are copied in order: to where, and from where."""
+        self.mixes_state = False
+        """Whether some leaf has other values among the state's, so that the state must be in the memory."""
         self.results: dict[str, int] = {}
         self.steps = {
             name: self._steps(name, x) for name, x in zip(PARTS, program.outputs, strict=True) if x is not None
@@ -91,15 +97,17 @@ class Layout:
         outputs = [x for x in self.program.outputs if x is not None]
         return outputs + [operand for node in self.program.nodes for operand in node.inputs]
 
-    def reserve(self, count: int) -> int:
-        address, self.size = self.size, self.size + count + (MARGIN - count % 4 if count > 1 else 0)
+    def reserve(self, count: int, has_margin: bool = False) -> int:
+        address, self.size = self.size, self.size + count + (MARGIN - count % 4 if count > 1 or has_margin else 0)
         return address
 
     def _leaf(self, operand: Operand, in_order: bool) -> Leaf:
         traits = self.program.traits_of(operand)
-        if isinstance(operand, int):
-            return Leaf(int(self._addresses[operand]), traits)
-        places = self._addresses[as_ids(operand)]
+        places: Any = int(self._addresses[operand]) if isinstance(operand, int) else self._addresses[as_ids(operand)]
+        is_state = np.logical_and(places >= self.state, places < self.state + self.program.size)
+        self.mixes_state |= bool(is_state.any() and not is_state.all())
+        if isinstance(operand, int) or is_state.all():
+            return Leaf(places, traits, bool(is_state.all()))
         if in_order and places.max() < self.time and np.count_nonzero(np.diff(places) >> 1) > len(places) / 8:
             self.copies.append((self.reserve(len(places)), places))
             places = self.copies[-1][0] + np.arange(len(places), dtype=ID)
@@ -164,7 +172,13 @@ class Layout:
             x = list(map(value, node.inputs, aligned[index]))
             values[index] = x[0] if node.name == "copy" else graph(node.name, *x, *node.operands[len(x) :])
         stores = [(VALUES, addresses[index], values[index]) for index in group if index in addresses]
-        return Loop(node.length, [self._leaf(operand, True) for operand in leaves], graph, stores)
+        return Loop(
+            node.length,
+            [self._leaf(operand, True) for operand in leaves],
+            graph,
+            stores,
+            addresses[-1] if -1 in group else -1,
+        )
 
 
 def with_changes(step: Step) -> Step:
@@ -175,4 +189,4 @@ def with_changes(step: Step) -> Step:
     seeds = {step.graph.load(VALUES, k): step.graph.load(CHANGES, k) for k in moving}
     changes = derivatives([value for _, _, value in step.stores], seeds)
     more = [(CHANGES, address, change) for (_, address, _), change in zip(step.stores, changes, strict=True)]
-    return step._replace(stores=step.stores + [store for store in more if store[2] != 0])
+    return step._replace(stores=step.stores + [store for store in more if store[2] != 0 or store[1] == step.result])

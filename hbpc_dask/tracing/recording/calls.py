@@ -245,6 +245,8 @@ def translate(function: Any) -> Any:
         return STAND_INS[function]
     if kind is type(np.sum):
         return STAND_INS.get(function) or _for_lists(function)
+    if hasattr(kind, "stand_in"):  # Our own wrapper of a user's function
+        return function.stand_in(translate)
     if kind is functools.partial:
         return functools.partial(translate(function.func), *function.args, **function.keywords)
     if kind is np.vectorize:
@@ -292,7 +294,7 @@ def _with_effect(function: Any, /, *args: Any, **keywords: Any) -> Any:
 def _is_users(function: types.FunctionType) -> bool:
     """Of other installed packages, only that of the problem's own function counts."""
     if is_library(function.__globals__, function.__code__):
-        return False
+        return function.__qualname__.startswith("solve_ivp.<locals>.")  # It hands `args` to the user's.
     tape, package = CURRENT.tape, str(function.__globals__.get("__name__")).partition(".")[0]
     tape.package = tape.package or package
     return package == tape.package or f"-packages{os.sep}" not in function.__code__.co_filename

@@ -1,0 +1,41 @@
+"""How the engine reaches a problem: its terms and its Newton matrix, as straight-line code or as loops.
+
+evaluate(w, point)             the terms of the point's state
+implicit(w, point, terms)      I(Y) and İ(Y, W), with W in the point's row I
+explicit(w, point)             F and Ḟ, from the point's other rows
+factor(w, point, exact)        and solve(w, v, exact), as linear.py describes them
+solve_soon(w, v)               a solve that may be done only at solve_queued(w)
+"""
+
+from __future__ import annotations
+
+from hbpc_dask.kernels.compiled.packs import ALONG_SPACE, Packs, Struct, call_routine, inline, packs_at
+
+__all__ = ["evaluate", "explicit", "factor", "implicit", "solve", "solve_queued", "solve_soon"]
+
+if ALONG_SPACE:
+    from hbpc_dask.kernels.looped.linear import factor, solve, solve_soon
+    from hbpc_dask.kernels.looped.matrices import solve_queued
+    from hbpc_dask.kernels.looped.terms import evaluate, explicit, implicit
+else:
+    from hbpc_dask.kernels.compiled.linear import factor, solve
+
+    @inline
+    def evaluate(w: Struct, point: Packs) -> None:
+        call_routine(w.terms, point, packs_at(w.stage), packs_at(w.numbers), point)
+
+    @inline
+    def implicit(w: Struct, point: Packs, terms: Packs) -> None:
+        call_routine(w.implicit, point, packs_at(w.stage), packs_at(w.numbers), terms)
+
+    @inline
+    def explicit(w: Struct, point: Packs) -> None:
+        call_routine(w.explicit, point, packs_at(w.stage), packs_at(w.numbers), point)
+
+    @inline
+    def solve_soon(w: Struct, v: Packs) -> None:
+        solve(w, v, 0)
+
+    @inline
+    def solve_queued(w: Struct) -> None:
+        pass

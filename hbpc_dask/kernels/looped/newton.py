@@ -1,0 +1,162 @@
+"""Newton's iteration on kept factors, for one stage of each block of a batch. They iterate in step, to solve together.
+
+Each kind of stage remembers its rate of convergence, so most take one iteration. It gives up as soon as it does not
+contract, since from there it may reach another root. An adaptive step is then shortened, and a fixed one is left to the
+NumPy kernel's damped iteration.
+"""
+
+from __future__ import annotations
+
+import math
+
+from hbpc_dask.kernels.compiled.newton import finish_stage, is_rounding
+from hbpc_dask.kernels.compiled.packs import (
+    EVERY_SLOT,
+    Struct,
+    across,
+    floats_at,
+    inline,
+    jit,
+    larger,
+    largest_across,
+    packs_at,
+    slot_of,
+    spread,
+    struct_reader,
+)
+from hbpc_dask.kernels.compiled.workspace import WORKSPACE
+from hbpc_dask.kernels.looped.linear import linearise, solve_later
+from hbpc_dask.kernels.looped.matrices import solve_queued
+from hbpc_dask.kernels.looped.memory import KRYLOV
+from hbpc_dask.kernels.looped.terms import implicit, implicit_along, system_at
+
+IDLE, ITERATING, CONVERGED, STUCK = range(4)
+SLOW, DETOURS, WILD = 0.5, 3, 2.0
+"""An adaptive step's first updates may grow a little, as an error passes from Y to W. Its error test guards it."""
+FADING, ADAPTIVE_FADING = 0.8, 0.98
+"""A rate that was not measured again is raised to this power. An adaptive step has its error test too."""
+SINGLE_ROUNDING = 1e-7
+
+workspace_at = struct_reader(WORKSPACE)
+
+
+@jit
+def solve_stages(first: int) -> None:
+    """For each workspace of the chain, overwrite its `point`, the first guess, with the solution."""
+    address, is_busy, iteration = first, True, 0
+    while address:
+        w = workspace_at(address)
+        _begin(w)
+        address = w.next
+    while is_busy:
+        address, is_busy = first, False
+        while address:
+            w = workspace_at(address)
+            if w.progress == ITERATING:
+                _queue_update(w, iteration)
+            address = w.next
+        solve_queued(workspace_at(first))
+        address = first
+        while address:
+            w = workspace_at(address)
+            if w.progress == ITERATING:
+                _advance(w, iteration)
+            is_busy, address = is_busy or w.progress == ITERATING, w.next
+        iteration += 1
+    address = first
+    while address:
+        w = workspace_at(address)
+        point = packs_at(w.point)
+        if w.progress == STUCK:
+            w.failed = EVERY_SLOT
+        elif w.progress == CONVERGED:
+            finish_stage(w, point, EVERY_SLOT)
+        address = w.next
+
+
+@inline
+def _begin(w: Struct) -> None:
+    w.progress = IDLE if w.failed or not w.active else ITERATING
+    w.floor *= FADING
+    if w.progress == ITERATING:
+        linearise(w, packs_at(w.point), system_at(w.system).most_drift if w.compares else math.inf)
+
+
+@jit
+def _queue_update(w: Struct, iteration: int) -> None:
+    """The terms are evaluated even for a guess that has them, so that no level inherits another's Newton error."""
+    n, point, terms, g, stage = w.n, packs_at(w.point), packs_at(w.evaluated), packs_at(w.residual), packs_at(w.stage)
+    if iteration or w.predictors:
+        implicit(w, point, terms)
+    else:
+        implicit_along(w, point, point + 3 * n, terms)
+    alpha, beta, base, rest, largest = stage[1], stage[2], packs_at(w.point_base), packs_at(w.rest), spread(0.0)
+    for i in range(n):
+        first = (point[2 * n + i] - base[i]) + (beta * terms[n + i] - alpha * point[i] - rest[i])
+        g[i], g[n + i] = first, point[i] - terms[i]
+        largest = larger(largest, abs(first) + abs(alpha * (point[i] - terms[i])))
+    solve_later(w, g, packs_at(w.update), slot_of(largest_across(largest), 0))
+
+
+@inline
+def _take_update(w: Struct) -> float:
+    """İ gets the value that satisfies the equation. Returns the update's size in tolerances."""
+    n, point, terms, stage = w.n, packs_at(w.point), packs_at(w.evaluated), packs_at(w.stage)
+    g, update, base, atol, rtol = (
+        packs_at(w.residual),
+        packs_at(w.update),
+        packs_at(w.point_base),
+        packs_at(w.atol),
+        w.rtol,
+    )
+    alpha, inverse, sigma, floor = stage[1], 1.0 / stage[2], w.reach, w.floor
+    total = spread(0.0)
+    for i in range(n):
+        first, second = update[i], update[n + i]
+        y = point[2 * n + i] - first
+        point[i], point[2 * n + i] = point[i] - second, y
+        point[n + i] = terms[n + i] - (g[i] - first + alpha * second) * inverse
+        weight = 1.0 / (atol[i] + floor + rtol * larger(abs(y), abs(base[i])))
+        first, second = weight * first, weight * (sigma * second)
+        total += first * first + second * second
+    return math.sqrt(slot_of(across(total), 0) / w.unknowns)
+
+
+@jit
+def _advance(w: Struct, iteration: int) -> None:
+    n, point, stage = w.n, packs_at(w.point), packs_at(w.stage)
+    system, history = system_at(w.system), floats_at(w.history + 16 * w.stage_number)  # A rate, and a first update
+    w.reach = abs(slot_of(stage[1], 0)) + math.sqrt(slot_of(stage[2], 0))
+    size = _take_update(w)
+    ratio = size / w.last_size if iteration else 0.0
+    if iteration:
+        history[0] = min(ratio if iteration == 1 else max(ratio, history[0]), 1.0) if ratio < math.inf else 1.0
+    else:
+        fading = FADING if w.floor_share else ADAPTIVE_FADING
+        history[0], history[1] = max(history[0] or 1.0, 1e-8) ** fading, size if size < math.inf else 0.0
+    rate = max(history[0], 0.0 if iteration else w.drift, 1e-2 if system.solver == KRYLOV else 0.0)
+    # A level need be no more exact than the correction that the next will make to it.
+    allowed = max(1.0, w.slack * history[2 * w.s + 1]) if w.slack and rate < 0.2 else 1.0
+    w.last_size = size
+    packs_at(w.iterations)[0] += 1.0
+    # That does not go for the rounding of float32, which lies in stiff modes, and corrections hardly reduce those.
+    is_clean = not system.is_single or size * SINGLE_ROUNDING <= 1
+    if is_clean and size * min(rate / (1.01 - rate), 1.0) <= allowed:
+        w.progress = CONVERGED
+        return
+    if ratio > SLOW and is_rounding(w, point + 2 * n):
+        w.progress, w.floor = CONVERGED, max(w.floor, w.floor_share * _largest_change(w))
+        return
+    most = SLOW if w.floor_share else 0.9 if iteration > DETOURS else WILD
+    if not size < math.inf or iteration >= min(w.quick, w.max_iter) or ratio > most:
+        w.progress, w.infinite = STUCK, EVERY_SLOT * (not size < math.inf)
+    elif ratio > system.most_drift and not system.is_linear:
+        linearise(w, point, 0.1 * min(ratio, 1.0))
+
+
+@inline
+def _largest_change(w: Struct) -> float:
+    largest = spread(0.0)
+    for i in range(w.n):
+        largest = larger(largest, abs(packs_at(w.update)[i]))
+    return slot_of(largest_across(largest), 0)

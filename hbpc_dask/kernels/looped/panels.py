@@ -1,0 +1,234 @@
+"""Factors of 1 − ρJ for any pattern, and solves with four right sides at once. Compiled for float32 and for float64.
+
+A number is a + bε, with ρ = half + σε and ε² = `square`. That covers a complex ρ and two real ones alike. A pack holds
+four of them: their a, and then their b.
+
+The unknowns come in *panels* of four, and the matrix is L D U with 4 × 4 blocks in D. A panel has one pack for each
+of its `rows`: the four entries of L in that row, or those of U in that column. Its first four rows are its own, and
+hold −D⁻¹. A symmetric matrix has one side only. So one short loop, with eight multiply-adds a pack,
+does nearly all of the work: the four slots are right sides in a solve, and columns in the factorisation.
+
+Nothing is pivoted. A poor factor only slows Newton's iteration, whose residuals are exact.
+"""
+
+from __future__ import annotations
+
+from hbpc_dask.kernels.compiled.packs import (
+    Pack,
+    Packs,
+    Struct,
+    address_of,
+    elements_of,
+    floats_at,
+    from_doubles,
+    indices_at,
+    inline,
+    integers_at,
+    jit,
+    packs_at,
+    prefetch,
+    restore_subnormals,
+    shuffler,
+    spread,
+    struct_reader,
+    to_doubles,
+    where,
+    without_subnormals,
+)
+from hbpc_dask.kernels.looped.memory import FACTOR, PANELS
+
+FIRST_HALF = 0b1111
+AHEAD = 1024
+"""Bytes of the factors that are fetched beforehand."""
+
+panels_at = struct_reader(PANELS)
+_swapped = shuffler(4, 5, 6, 7, 0, 1, 2, 3)
+_low, _high = shuffler(0, 8, 1, 9, 4, 12, 5, 13), shuffler(2, 10, 3, 11, 6, 14, 7, 15)
+_low_pairs, _high_pairs = shuffler(0, 1, 8, 9, 4, 5, 12, 13), shuffler(2, 3, 10, 11, 6, 7, 14, 15)
+
+Four = tuple[Pack, Pack, Pack, Pack]
+
+
+def entry(address: int, task: int) -> int:
+    f, mode = panels_at(address), without_subnormals()  # Entries decay quickly when the steps are short.
+    if task == FACTOR:
+        _factor(f)
+    else:
+        _solve(f)
+    restore_subnormals(mode)
+    return 0
+
+
+@inline
+def _transposed(v0: Pack, v1: Pack, v2: Pack, v3: Pack) -> Four:
+    a, b, c, d = _low(v0, v1), _high(v0, v1), _low(v2, v3), _high(v2, v3)
+    return _low_pairs(a, c), _high_pairs(a, c), _low_pairs(b, d), _high_pairs(b, d)
+
+
+@inline
+def _times_epsilon(f: Struct, x: Pack) -> Pack:
+    return _swapped(x, x) * where(FIRST_HALF, f.square, 1.0)
+
+
+@inline
+def _four(f: Struct, x: Packs) -> tuple[Four, Four]:
+    a, b, c, d = x[0], x[1], x[2], x[3]
+    return (a, b, c, d), (_times_epsilon(f, a), _times_epsilon(f, b), _times_epsilon(f, c), _times_epsilon(f, d))
+
+
+@inline
+def _less(total: Pack, entries: Packs, x: Four, turned: Four) -> Pack:
+    """`total` less the sum of four entries times four packs, which `turned` has times ε."""
+    e = elements_of(entries)
+    other = e[4] * turned[0] + e[5] * turned[1] + e[6] * turned[2] + e[7] * turned[3]
+    return total - e[0] * x[0] - e[1] * x[1] - e[2] * x[2] - e[3] * x[3] - other
+
+
+@inline
+def _subtract(f: Struct, work: Packs, side: Packs, first: int, end: int, scales: Packs) -> None:
+    rows, (x, turned) = indices_at(f.rows), _four(f, scales)
+    for k in range(first, end):
+        row = work + rows[k]
+        prefetch(address_of(side + k) + AHEAD)
+        row[0] = _less(row[0], side + k, x, turned)
+
+
+@jit
+def _factor(f: Struct) -> None:
+    """Each panel gathers what the earlier ones contribute to it."""
+    starts, rows, updates, work = integers_at(f.starts), indices_at(f.rows), integers_at(f.updates), packs_at(f.work)
+    spare, length = work + 4 * f.count, starts[f.count]
+    for p in range(f.count):
+        for s in range(f.sides):
+            side, other = packs_at(f.factors) + s * length, packs_at(f.factors) + (f.sides - 1 - s) * length
+            diagonals = packs_at(f.diagonals) + 4 * s * f.count
+            _assemble(f, p, s)
+            for u in range(integers_at(f.update_starts)[p], integers_at(f.update_starts)[p + 1]):
+                source, first, end = updates[3 * u], updates[3 * u + 1], updates[3 * u + 2]
+                for c in range(4):
+                    spare[c] = 0.0
+                for k in range(first, end):
+                    spare[rows[k] - 4 * p] = other[k]
+                spare[0], spare[1], spare[2], spare[3] = _transposed(spare[0], spare[1], spare[2], spare[3])
+                x, turned = _four(f, spare)
+                for c in range(4):
+                    spare[c] = -_less(spread(0.0), diagonals + (4 * source + c), x, turned)
+                _subtract(f, work, side, first, starts[source + 1], spare)
+            for c in range(4):
+                diagonals[4 * p + c] = work[4 * p + c]
+            _negative_inverse(f, work + 4 * p, side + starts[p])
+            x, turned = _four(f, side + starts[p])
+            for k in range(starts[p] + 4, starts[p + 1]):
+                side[k] = _less(spread(0.0), work + rows[k], x, turned)
+
+
+@inline
+def _assemble(f: Struct, p: int, s: int) -> None:
+    """Put a panel's columns of the matrix, or of its transpose, into the work. An auxiliary row is that of 1 − J."""
+    starts, rows, work, entries = integers_at(f.starts), indices_at(f.rows), packs_at(f.work), floats_at(f.entries)
+    x, bounds = elements_of(work), integers_at(f.entry_starts + 8 * (s * f.count + p))
+    for k in range(starts[p], starts[p + 1]):
+        work[rows[k]] = 0.0
+    for c in range(4):
+        x[8 * (4 * p + c) + c] = 1.0
+    for k in range(bounds[0], bounds[1]):
+        place, source = integers_at(f.entry_places)[k], integers_at(f.entry_sources)[k]
+        if source >= 0:
+            x[place] -= f.half * entries[source]
+            x[place + 4] -= f.sigma * entries[source]
+        else:
+            x[place] -= entries[~source]
+
+
+@inline
+def _negative_inverse(f: Struct, block: Packs, result: Packs) -> None:
+    """By Gauss and Jordan, on rows."""
+    for k in range(4):
+        result[k] = where(1 << k, -1.0, 0.0)
+    for k in range(4):
+        a, b = elements_of(block + k)[k], elements_of(block + k)[4 + k]
+        scale = 1.0 / (spread(a) * a - spread(b) * b * f.square)
+        row, inverse = block[k], result[k]
+        row, inverse = (
+            (a * row - b * _times_epsilon(f, row)) * scale,
+            (a * inverse - b * _times_epsilon(f, inverse)) * scale,
+        )
+        turned_row, turned_inverse = _times_epsilon(f, row), _times_epsilon(f, inverse)
+        for i in range(4):
+            a, b = elements_of(block + i)[k], elements_of(block + i)[4 + k]
+            block[i], result[i] = block[i] - a * row - b * turned_row, result[i] - a * inverse - b * turned_inverse
+        block[k], result[k] = row, inverse
+
+
+@jit
+def _solve(f: Struct) -> None:
+    """From the rows g₁ and g₂ at each of the `sources` to the rows δY and δW at its target, as unrolled.py explains."""
+    starts, rows, x, lower = integers_at(f.starts), indices_at(f.rows), packs_at(f.work), packs_at(f.factors)
+    upper = lower + (f.sides - 1) * starts[f.count]
+    for k in range(f.n_others):
+        x[indices_at(f.others)[k]] = 0.0
+    _gather(f)
+    for p in range(f.count):
+        _subtract(f, x, lower, starts[p] + 4, starts[p + 1], x + 4 * p)
+    for p in range(f.count - 1, -1, -1):
+        a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = spread(0.0)
+        for k in range(starts[p + 1] - 1, starts[p] - 1, -1):  # Backwards, so that memory is read in one direction.
+            prefetch(address_of(upper + k) - AHEAD)
+            known, e = x[rows[k]], elements_of(upper + k)
+            a0, a1, a2, a3 = a0 - e[0] * known, a1 - e[1] * known, a2 - e[2] * known, a3 - e[3] * known
+            b0, b1, b2, b3 = b0 - e[4] * known, b1 - e[5] * known, b2 - e[6] * known, b3 - e[7] * known
+        x[4 * p], x[4 * p + 1] = a0 + _times_epsilon(f, b0), a1 + _times_epsilon(f, b1)
+        x[4 * p + 2], x[4 * p + 3] = a2 + _times_epsilon(f, b2), a3 + _times_epsilon(f, b3)
+    _scatter(f)
+
+
+@inline
+def _gather(f: Struct) -> None:
+    """Each right side is scaled, so that it fits the range of float32. Spare slots repeat the last."""
+    x, places, sources, scales = packs_at(f.work), indices_at(f.places), integers_at(f.sources), floats_at(f.scales)
+    for j in range(f.items, 4):
+        sources[j], scales[j] = sources[j - 1], scales[j - 1]
+    s0, s1, s2, s3, c0, c1, c2, c3 = (
+        sources[0],
+        sources[1],
+        sources[2],
+        sources[3],
+        scales[0],
+        scales[1],
+        scales[2],
+        scales[3],
+    )
+    second, sigma, share = f.second_row, f.sigma, where(FIRST_HALF, f.half / f.sigma, 0.0)
+    for quad in range((f.size + 3) // 4):  # Past the end, `places` name a spare row.
+        i, at = 4 * quad, 32 * quad
+        v = _transposed(
+            from_doubles(s0 + at, c0, s0 + second + at, c0 * sigma),
+            from_doubles(s1 + at, c1, s1 + second + at, c1 * sigma),
+            from_doubles(s2 + at, c2, s2 + second + at, c2 * sigma),
+            from_doubles(s3 + at, c3, s3 + second + at, c3 * sigma),
+        )
+        x[places[i]], x[places[i + 1]] = v[0] + share * _swapped(v[0], v[0]), v[1] + share * _swapped(v[1], v[1])
+        x[places[i + 2]], x[places[i + 3]] = v[2] + share * _swapped(v[2], v[2]), v[3] + share * _swapped(v[3], v[3])
+
+
+@inline
+def _scatter(f: Struct) -> None:
+    x, places, targets, scales = packs_at(f.work), indices_at(f.places), integers_at(f.targets), floats_at(f.scales)
+    second, inverse, share = f.second_row, 1 / f.sigma, where(FIRST_HALF, f.half / f.sigma, 0.0)
+    items, c0, c1, c2, c3 = f.items, 1 / scales[0], 1 / scales[1], 1 / scales[2], 1 / scales[3]
+    t0, t1, t2, t3 = targets[0], targets[1], targets[2], targets[3]
+    for quad in range(f.size // 4):
+        i, at = 4 * quad, 32 * quad
+        a, b, c, d = _transposed(x[places[i]], x[places[i + 1]], x[places[i + 2]], x[places[i + 3]])
+        to_doubles(a + share * _swapped(a, a), t0 + at, c0, t0 + second + at, c0 * inverse)
+        if items > 1:
+            to_doubles(b + share * _swapped(b, b), t1 + at, c1, t1 + second + at, c1 * inverse)
+        if items > 2:
+            to_doubles(c + share * _swapped(c, c), t2 + at, c2, t2 + second + at, c2 * inverse)
+        if items > 3:
+            to_doubles(d + share * _swapped(d, d), t3 + at, c3, t3 + second + at, c3 * inverse)
+    for i in range(f.size // 4 * 4, f.size):
+        e = elements_of(x + places[i])
+        for j in range(items):
+            change = e[4 + j] * inverse / scales[j]
+            floats_at(targets[j])[i], floats_at(targets[j] + second)[i] = e[j] / scales[j] + f.half * change, change

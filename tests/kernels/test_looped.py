@@ -1,0 +1,193 @@
+"""The compiled engine on large systems, against the NumPy kernel, exact solutions and SciPy."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.integrate import solve_ivp
+from scipy.sparse.linalg import expm_multiply, splu
+
+import hbpc_dask as hb
+from hbpc_dask import catalog
+from hbpc_dask.kernels.looped import elimination, plan
+from hbpc_dask.kernels.looped.kernel import LoopedKernel
+from hbpc_dask.kernels.protocol import Accuracy, Interval
+from hbpc_dask.method.point import F
+from hbpc_dask.method.tableau import error_weights
+from hbpc_dask.tracing.trace import trace
+
+
+def compiled(problem, method=None, solver=None, **options):
+    solution = hb.solve(problem, method, backend="compiled", **options)
+    assert solution.stats.backend == "compiled", solution.stats.backend_reason
+    assert solver in (None, solution.stats.linear_solver)
+    return solution
+
+
+def laplacian(*sides):
+    lines = [sparse.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(n, n)) * n * n for n in sides]
+    while len(lines) > 1:
+        lines[:2] = [sparse.kronsum(*lines[:2])]
+    return sparse.csr_array(lines[0])
+
+
+RNG = np.random.default_rng(0)
+MATRICES = {
+    "band": (laplacian(101), "banded sparse LU"),
+    "grid": (laplacian(23, 21), "sparse LU"),
+    "copies": (sparse.block_diag([laplacian(17, 19)] * 3, format="csr"), "sparse LU"),
+    "cube": (laplacian(7, 8, 9) + 20 * sparse.eye_array(504, k=7), "sparse LU"),
+    "diagonal": (sparse.diags_array(-np.geomspace(1, 1e3, 70), format="csr"), "banded sparse LU"),
+    "scattered": (
+        sparse.random_array((300, 300), density=0.008, rng=RNG) * 50 - 99 * sparse.eye_array(300),
+        "sparse LU",
+    ),
+    "full": (sparse.csr_array(RNG.normal(size=(70, 70)) * 9 - 99 * np.eye(70)), "dense LU"),
+}
+
+
+def linear(name, end=0.02):
+    matrix = sparse.csr_array(MATRICES[name][0])
+    y0 = np.sin(np.arange(matrix.shape[0]) / 9) + 2
+    return hb.Problem(implicit=lambda t, y: matrix @ y, y0=y0, t_span=(0, end)), expm_multiply(end * matrix, y0)
+
+
+@pytest.mark.parametrize("name", MATRICES)
+@pytest.mark.parametrize("theta", [(1, 1), (1, 0.5), (1, 0.1), (1, 0)], ids=["complex", "double", "real", "single"])
+@pytest.mark.parametrize("is_single", [True, False])
+def test_the_factors_invert_the_newton_matrix(name, theta, is_single):
+    """An estimate is a residual that has passed through them."""
+    problem, h = linear(name)[0], 0.003
+    n, jacobian = problem.y0.size, MATRICES[name][0]
+    accuracy = Accuracy(1e-9, np.full(n, 1e-9), 9, False, np.full(n, 1e-6) if is_single else None)
+    kernel = LoopedKernel(trace(problem), problem, hb.HBPC(8, 3, theta=theta), accuracy)
+    points = np.random.default_rng(1).normal(size=(4, 5, n))
+    residuals = np.einsum("rjm,jmn->rn", error_weights(8) * (h, h * h), points[:, F:])
+    matrix = sparse.eye_array(n) - theta[0] * h * jacobian + theta[1] * h * h / 2 * (jacobian @ jacobian)
+    expected = splu(sparse.csc_array(matrix)).solve(residuals.T).T
+    found = kernel.estimates(Interval(0, h, h, 0, h), points)
+    assert kernel.linear_solver == MATRICES[name][1]
+    assert np.abs(found - expected).max() < (1e-4 if is_single else 1e-12) * np.abs(expected).max()
+
+
+def test_nested_dissection_fills_less_than_a_band():
+    grid = laplacian(40, 40)
+    ours, band = (elimination.eliminate(grid, np.inf, np.inf, way) for way in (None, elimination.banded))
+    assert ours.ordering == "nested dissection" and len(ours.rows) < 0.8 * len(band.rows)
+
+
+@pytest.mark.parametrize("steps", [{"rtol": 1e-9}, {"n_steps": 100}])
+def test_krylov_iteration_serves_where_factors_would_not_fit(steps, monkeypatch):
+    monkeypatch.setattr(plan, "MEMORY_SHARE", 0)
+    monkeypatch.setattr(plan, "_PATTERNS", {})
+    problem, exact = linear("cube")
+    np.testing.assert_allclose(compiled(problem, solver="Krylov iteration", **steps).y[:, -1], exact, atol=1e-8)
+
+
+def waves(n=45):
+    """Nonlinear diffusion with a source that varies in time."""
+    x = np.linspace(0, 1, n)
+    return hb.Problem(
+        implicit=lambda t, u: 50 * np.diff(np.pad(u + u**3, 1, "edge"), 2),
+        explicit=lambda t, u: np.sin(3 * t + x) - u**2,
+        y0=np.cos(np.pi * x),
+        t_span=(0, 0.5),
+    )
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        *(hb.HBPC(6, 4, coupling) for coupling in ("star", "ho", "original", "lo")),
+        hb.HBPC(4, 11, predictor="chained"),
+        hb.HBPC(4, 0),
+        hb.HBPC(6, "auto", "original"),
+        hb.HBPC(4, 2, newton=hb.Newton.paper()),
+    ],
+)
+@pytest.mark.parametrize("grain", ["fused", "block"])
+def test_fixed_steps_give_the_levels_of_the_numpy_kernel(method, grain):
+    grain = "fused" if method.k_max == "auto" else grain
+    options = {"n_steps": 12, "keep_levels": method.k_max != "auto"}
+    expected, found = (
+        hb.solve(waves(), method, backend="numpy", **options),
+        compiled(waves(), method, grain=grain, **options),
+    )
+    exactness = 1e-11 if method.newton == hb.Newton() else 1e-6
+    np.testing.assert_allclose(found.y, expected.y, atol=exactness)
+    if options["keep_levels"]:
+        np.testing.assert_allclose(found.y_levels, expected.y_levels, atol=exactness)
+
+
+def test_output_is_accurate_and_does_not_change_the_steps():
+    problem, t = waves(), np.linspace(0, 0.5, 23)
+    event = lambda t, u: u[0] - 0.9  # noqa: E731
+    rates = lambda t, u: problem.implicit(t, u) + problem.explicit(t, u)  # noqa: E731
+    expected = solve_ivp(rates, problem.t_span, problem.y0, "DOP853", t, events=event, rtol=1e-12, atol=1e-13)
+    plain, found = compiled(problem, rtol=1e-9), compiled(problem, rtol=1e-9, dense_output=True, events=event)
+    np.testing.assert_array_equal(found.y, plain.y)
+    np.testing.assert_allclose(found.sol(t), expected.y, atol=2e-8)
+    np.testing.assert_allclose(found.t_events[0], expected.t_events[0], atol=1e-8)
+    event.terminal = True
+    assert compiled(problem, rtol=1e-9, events=event).t[-1] == found.t_events[0][0]
+
+
+def test_lanes_on_workers_agree_with_one_process(client):
+    problem = dataclasses.replace(catalog.brusselator(12), t_span=(0, 0.5))
+    alone, shared = compiled(problem, n_steps=30), compiled(problem, n_steps=30, client=client, grain="lane")
+    np.testing.assert_allclose(shared.levels, alone.levels, atol=1e-11)
+
+
+@pytest.mark.parametrize("steps", [{"rtol": 1e-8}, {"n_steps": 200}])
+def test_stiffness_that_fades_leaves_no_mode_behind(steps):
+    """Factors from before would make its updates tiny, under diffusion that is stiffer still."""
+    diffusion = laplacian(50) + sparse.diags_array(np.r_[2500.0, np.zeros(48), 2500.0])
+    problem = hb.Problem(
+        implicit=lambda t, y: 1e4 * (diffusion @ y) - (1e6 if t < 1 else 0.0) * (y - 1) + (t > 1),
+        y0=np.ones(50),
+        t_span=(0, 2),
+    )
+    np.testing.assert_allclose(compiled(problem, **steps).y[:, -1], 2, atol=1e-6)
+
+
+@pytest.mark.parametrize("scale", [1e-40, 1e40])
+def test_states_beyond_the_range_of_float32(scale):
+    problem, exact = linear("grid")
+    solution = compiled(dataclasses.replace(problem, y0=scale * problem.y0), rtol=1e-9, atol=1e-9 * scale)
+    np.testing.assert_allclose(solution.y[:, -1] / scale, exact, atol=1e-8)
+
+
+@pytest.mark.parametrize("grain", ["fused", "block"])
+def test_coarse_fixed_steps_reach_no_spurious_root(grain):
+    def robertson(t, y):
+        a, b, c = y.reshape(3, -1)
+        return np.concatenate([-0.04 * a + 1e4 * b * c, 0.04 * a - 1e4 * b * c - 3e7 * b * b, 3e7 * b * b])
+
+    problem = hb.Problem(implicit=robertson, y0=np.repeat([1.0, 0, 0], 11), t_span=(0, 40))
+    assert compiled(problem, n_steps=100, grain=grain).y[0, -1] == pytest.approx(0.71583, abs=1e-4)
+
+
+def test_a_matrix_too_far_from_normal_for_float32_costs_few_more_steps():
+    rng = np.random.default_rng(0)
+    left, right = (np.linalg.qr(rng.normal(size=(40, 40)))[0] for _ in range(2))
+    vectors = left @ np.diag(np.logspace(0, 3, 40)) @ right
+    matrix = vectors @ np.diag(-np.logspace(-1, 5, 40)) @ np.linalg.inv(vectors)
+    problem, tolerances = hb.Problem(implicit=lambda t, y: matrix @ y, y0=np.ones(40), t_span=(0, 1)), {"rtol": 1e-4}
+    assert (
+        compiled(problem, **tolerances).stats.n_steps
+        < 2 * hb.solve(problem, backend="numpy", **tolerances).stats.n_steps
+    )
+
+
+def test_a_blow_up_keeps_the_finished_steps():
+    with pytest.raises(hb.IntegrationError) as caught:
+        hb.solve(hb.Problem(implicit=lambda t, y: y * y, y0=np.linspace(0.5, 1, 40), t_span=(0, 2)))
+    assert caught.value.solution.t[-1] == pytest.approx(1, abs=1e-5)
+
+
+def test_a_problem_without_an_implicit_part():
+    problem = hb.Problem(explicit=lambda t, y: 1j * t * y, y0=np.arange(41) + 0j, t_span=(0, 2))
+    np.testing.assert_allclose(
+        compiled(problem, solver="none", rtol=1e-10).y[:, -1], problem.y0 * np.exp(2j), atol=1e-8
+    )
