@@ -19,7 +19,7 @@ ROUNDS = 5
 def seconds(n_steps=250, **where):
     problem, started = catalog.brusselator(96), time.perf_counter()
     options = {"n_steps": n_steps, "t_eval": [problem.t_span[1]], "progress": False}
-    stats = hb.solve(problem, hb.HBPC(8, 7, theta="tuned"), **options, **where).stats
+    stats = hb.solve(problem, hb.HBPC(8, 7, theta="tuned"), backend="numpy", **options, **where).stats
     assert stats.grain == ("lane" if where else "fused"), stats.grain_reason
     return time.perf_counter() - started
 

@@ -73,7 +73,28 @@ def swirl(n):
     return problem, lambda u: sparse.diags_array(5 - 10 * u)
 
 
-FAMILIES = {"brusselator": brusselator, "swirl": swirl}
+def fisher(n):
+    """u' = ∇²u / 20 + 5 u (1 − u) in a closed unit cube: a colony that spreads from near a corner."""
+    difference, centres = (
+        sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(n - 1, n)) * n,
+        (np.arange(n) + 0.5) / n,
+    )
+    line = -difference.T @ difference / 20
+    matrix = sparse.csr_array(sparse.kronsum(sparse.kronsum(line, line), line))
+    matrix.eliminate_zeros()
+    x, y, z = np.meshgrid(centres, centres, centres, indexing="ij")
+    problem = hb.Problem(
+        name="fisher",
+        implicit=lambda t, u: matrix @ u,
+        explicit=lambda t, u: 5 * u * (1 - u),
+        jac=matrix,
+        y0=np.exp(-60 * ((x - 0.3) ** 2 + (y - 0.2) ** 2 + (z - 0.25) ** 2)).ravel(),
+        t_span=(0, 1.5),
+    )
+    return problem, lambda u: sparse.diags_array(5 - 10 * u)
+
+
+FAMILIES = {"brusselator": brusselator, "swirl": swirl, "fisher": fisher}
 
 
 def named(name):

@@ -9,7 +9,7 @@ from solvers import PARALLEL, SERIAL
 from hbpc_dask.storage.atomic import atomic_write
 
 VERSION = 1
-ERRORS = [1e-4, 1e-5, 1e-7, 1e-9, 1e-10, 1e-11]
+ERRORS = [1e-4, 1e-6, 1e-7, 1e-9, 1e-10, 1e-11]
 
 
 def load(path):

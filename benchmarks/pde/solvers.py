@@ -29,11 +29,12 @@ class Solver:
 
 @contextlib.contextmanager
 def ours(workers=None, cluster="own"):
+    """It gets no Jacobian."""
     with contextlib.ExitStack() as stack:
         where = {"client": stack.enter_context(CLUSTERS[cluster](workers)), "grain": "lane"} if workers else {}
 
         def solve(problem, tolerance):
-            end = problem.t_span[1:]
+            problem, end = dataclasses.replace(problem, jac=None), problem.t_span[1:]
             solution = hb.solve(problem, rtol=tolerance, atol=tolerance, t_eval=end, progress=False, **where)
             return solution.y[:, -1], solution.stats.n_steps
 

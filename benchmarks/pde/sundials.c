@@ -11,7 +11,7 @@
 
 #include "vectors.h"
 
-enum { BRUSSELATOR, SWIRL };
+enum { BRUSSELATOR, LOGISTIC };
 
 typedef struct {
     int n, *starts, *indices;
@@ -46,7 +46,7 @@ static void multiply(const Matrix *a, const double *restrict y, double *restrict
 
 static void add_reaction(const Run *run, const double *restrict y, double *restrict out) {
     int n = run->rows.n, half = n / 2;
-    if (run->reaction == SWIRL) {
+    if (run->reaction == LOGISTIC) {
         for (int i = 0; i < n; i++) out[i] += 5 * y[i] * (1 - y[i]);
         return;
     }
@@ -58,7 +58,7 @@ static void add_reaction(const Run *run, const double *restrict y, double *restr
 }
 
 static double reaction_derivative(const Run *run, const double *y, int row, int column) {
-    if (run->reaction == SWIRL) return row == column ? 5 - 10 * y[row] : 0;
+    if (run->reaction == LOGISTIC) return row == column ? 5 - 10 * y[row] : 0;
     int half = run->rows.n / 2, cell = row % half;
     if (cell != column % half) return 0;
     double gain = column < half ? 2 * y[cell] * y[half + cell] - 3.4 : y[cell] * y[cell];

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 LIBRARIES = ["arkode", "cvode", "nvecserial", "sunmatrixsparse", "sunlinsolklu"]
-REACTIONS = ["brusselator", "swirl"]
+REACTIONS = {"brusselator": 0, "swirl": 1, "fisher": 1}
 
 
 class Matrix(ctypes.Structure):
@@ -50,7 +50,7 @@ def solve(equation, tolerance, cap, **settings):
     if settings.get("exact_jacobian"):  # Imaginary entries make room for the reaction's, and add nothing.
         pattern = pattern + 1j * (equation.reaction_jacobian(np.ones_like(problem.y0)) != 0)
     rows, columns = for_c(problem.jac), for_c(sparse.csc_array(pattern))
-    run = Run(rows, columns, REACTIONS.index(problem.name), end=problem.t_span[1], tolerance=tolerance, **settings)
+    run = Run(rows, columns, REACTIONS[problem.name], end=problem.t_span[1], tolerance=tolerance, **settings)
     run.deadline = time.time() + cap
     state = problem.y0.copy()
     flag = library().integrate(ctypes.byref(run), c_void_p(state.ctypes.data))

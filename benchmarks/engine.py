@@ -1,0 +1,112 @@
+"""The compiled engine on systems of 33 to some thousands of unknowns, through `solve` and through `solve_ivp`.
+
+Times are at equal achieved error, and warm. We get the right side alone; SciPy's solvers get its pattern or band.
+"""
+
+import dataclasses
+import functools
+import os
+import subprocess
+import sys
+import tempfile
+
+import numpy as np
+from scipy import sparse
+from scipy.integrate import solve_ivp
+from scipy.stats import gmean
+from stiff_problems import DETEST, STANDARD
+from stiff_problems.case import case
+from stiff_problems.varied import banded
+from timing import at_equal_error, main, show
+
+import hbpc_dask as hb
+from hbpc_dask.kernels.linalg.factorize import sparse_lu
+from hbpc_dask.kernels.looped import elimination
+
+ERROR = 1e-7
+TOLERANCES = np.geomspace(1e-4, 1e-11, 8)
+
+
+def burgers(n=600):
+    """A viscous shock that forms from a sine, with fixed ends."""
+
+    def rates(t, u):
+        padded = np.pad(u, 1)
+        return 5e-3 * (n + 1) ** 2 * np.diff(padded, 2) - (n + 1) / 4 * (padded[2:] ** 2 - padded[:-2] ** 2)
+
+    return case("burgers", rates, np.sin(2 * np.pi * np.arange(1, n + 1) / (n + 1)), 1, 1.0, pattern=banded(n, 1))
+
+
+def cable(n=100):
+    """FitzHugh and Nagumo's pulse along a nerve."""
+
+    def rates(t, y):
+        v, w = y[0::2], y[1::2]
+        dv = 1e-4 * n**2 * np.diff(np.pad(v, 1, "edge"), 2) + v * (1 - v) * (v - 0.1) - w
+        return np.column_stack([dv, 0.005 * (v - 2 * w)]).ravel() * 100
+
+    y0 = np.column_stack([np.exp(-((np.arange(n) / (0.1 * n)) ** 2)), np.zeros(n)]).ravel()
+    return case("cable", rates, y0, 1.5, 1.0, pattern=banded(2 * n, 2))
+
+
+def ours(each, rtol):
+    problem = dataclasses.replace(each.problem, jac_sparsity=None)
+    return hb.solve(problem, rtol=rtol, atol=rtol * each.floor, t_eval=problem.t_span[1:]).y[:, -1]
+
+
+def against(cases, peers, solve, repeats=2):
+    ratios = []
+    for each in cases:
+        # LSODA has no use for a pattern but a band, and would take minutes on a grid.
+        mine = [name for name in peers if name != "LSODA" or each.problem.y0.size <= 2000]
+        rivals = {name: lambda rtol, name=name, each=each: each.scipy(name, rtol).y[:, -1] for name in mine}
+        seconds = at_equal_error(
+            ERROR, {"ours": functools.partial(solve, each)} | rivals, each.error, TOLERANCES, repeats
+        )
+        best = min(mine, key=lambda name: np.nan_to_num(seconds[name], nan=np.inf))
+        ratios.append(seconds[best] / seconds["ours"])
+        show(each.problem.name, ratios[-1], f"{seconds['ours']:.3g} s against {best}'s {seconds[best]:.3g} s")
+    show("geometric mean", gmean(ratios), f"at error {ERROR:g}")
+
+
+def middle_sizes():
+    cases = [STANDARD[name]() for name in ("medakzo", "bruss1d", "robertson_70")] + [burgers(), cable()]
+    against(cases, ("LSODA", "BDF", "Radau"), ours, 1)
+
+
+def grid():
+    against([STANDARD["allen_cahn_2d"]()], ("BDF", "Radau"), ours, 1)
+
+
+def as_scipys_method():
+    def solve(each, rtol):
+        options = {"rtol": rtol, "atol": rtol * each.floor}
+        return solve_ivp(each.function, each.problem.t_span, each.problem.y0, hb.HBPCSolver, **options).y[:, -1]
+
+    against([(STANDARD | DETEST)[name]() for name in ("pollution", "robertson", "d2", "e3")], ("Radau",), solve)
+
+
+def minimum_degree(links):
+    """SuperLU's, which the numpy backend uses."""
+    return np.argsort(sparse_lu(sparse.diags_array(links.sum(axis=0) + 1.0) - links).perm_c)
+
+
+def orderings():
+    for sides in ((128, 128), (24, 24, 24)):
+        lines = [sparse.diags_array([1.0, 1.0, 1.0], offsets=[-1, 0, 1], shape=(n, n)) for n in sides]
+        pattern = sparse.csr_array(functools.reduce(sparse.kronsum, lines))
+        pattern.eliminate_zeros()
+        new, old = (elimination.eliminate(pattern, np.inf, np.inf, way) for way in (None, minimum_degree))
+        detail = f"{len(old.rows) / len(new.rows):.2f} times the entries"
+        show(f"minimum degree against nested dissection on {sides}", old.products / new.products, detail)
+
+
+def first_solve():
+    program = "import hbpc_dask as hb, hbpc_dask.catalog as c; print(hb.solve(c.brusselator(32)).stats.wall_time)"
+    with tempfile.TemporaryDirectory() as cache:
+        seconds = subprocess.check_output([sys.executable, "-c", program], env=os.environ | {"HBPC_CACHE_DIR": cache})
+    show("the first large solve", float(seconds), "an empty cache", unit=" s")
+
+
+if __name__ == "__main__":
+    main([middle_sizes, grid, as_scipys_method, orderings, first_solve], __doc__)
