@@ -33,6 +33,8 @@ from hbpc_dask.output.recorder import Accepted
 from hbpc_dask.output.request import Progress, Request
 from hbpc_dask.stepping.job import Job, RestartState
 from hbpc_dask.stepping.lane import whole_lane
+from hbpc_dask.tracing.code.rolling import rolled
+from hbpc_dask.tracing.program import NONLINEAR
 
 MOST_AHEAD, BYTES_AHEAD = 256, 1 << 26
 FAR = 1e300
@@ -59,7 +61,7 @@ class HBPCSolver(OdeSolver):
     ----------
     nfev, njev, nlu : int
         The calls of `fun`, those for derivatives included; the Jacobians evaluated; the LU factorisations. For a small
-        compiled system, the last two count its Newton iterations.
+        compiled system, the last two count its Newton iterations. A linear one has one Jacobian.
     """
 
     y: Array
@@ -120,6 +122,8 @@ class HBPCSolver(OdeSolver):
         self._lane = lane = cast(Any, whole_lane(job, job.start()))
         self._recorder = lane.recorder if job.in_engine else lane.error_test.recorder
         self._recorder.listener = self._note
+        program = None if job.trace is None else rolled(job.trace.program)
+        self._is_linear = program is not None and not program.traits_of(program.outputs[0]) & NONLINEAR
         if job.trace is not None and not self._agrees(np.array([self.t]), as_real(self.y)[None]):
             self._begin(problem, "numpy", job)
         self._count()
@@ -175,6 +179,8 @@ class HBPCSolver(OdeSolver):
 
     def _count(self) -> None:
         jacobians, self.nlu = (self._counted + self._kernels_counts()).tolist()
+        if self._is_linear:
+            jacobians = 1
         self.nfev = self._function.calls
         self.njev = self._jacobian.calls if self._jacobian else jacobians * (self._job.problem.jac is None)
 

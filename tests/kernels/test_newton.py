@@ -19,6 +19,10 @@ RING = 100 * (np.roll(np.eye(16), 1, 0) + np.roll(np.eye(16), -1, 0) - 2 * np.ey
 MEAN = np.full((16, 16), 1 / 16)
 
 
+def untraced(function):
+    return lambda t, y: function(t, np.frombuffer(y.tobytes(), y.dtype))
+
+
 def ring(**aids):
     return hb.Problem(implicit=lambda t, y: RING @ y, y0=1 + 0.01 * np.cos(np.arange(16)), t_span=(0, 1), **aids)
 
@@ -67,7 +71,9 @@ def test_nor_does_it_on_workers(grain, client):
 
 def test_a_jacobian_that_is_given_up_is_named():
     with pytest.warns(RuntimeWarning, match="jac does not fit implicit"):
-        result = solve_ivp(lambda t, y: -2 * y, (0, 1), [1], hb.HBPCSolver, jac=lambda t, y: [[-2 * (1 + 1e9 * t)]])
+        result = solve_ivp(
+            untraced(lambda t, y: -2 * y), (0, 1), [1], hb.HBPCSolver, jac=lambda t, y: [[-2 * (1 + 1e9 * t)]]
+        )
     assert result.y[0, -1] == pytest.approx(math.exp(-2), rel=1e-4)
 
 
@@ -136,10 +142,12 @@ def test_differences_suit_the_noise_of_a_function(name):
 
 
 @pytest.mark.parametrize("scale", [1e-12, 1.0, 1e12])
-@pytest.mark.parametrize("floats", [False, True])
-def test_a_linear_problem_needs_one_jacobian(floats, scale):
+@pytest.mark.parametrize(("floats", "is_traced"), [(False, False), (True, False), (False, True)])
+def test_a_linear_problem_needs_one_jacobian(floats, is_traced, scale):
     y0 = scale * (np.arange(16) == 0)
     function = (lambda t, y: RING @ [float(x) for x in y.tolist()]) if floats else (lambda t, y: RING @ y)
-    result = solve_ivp(function, (0, 3), y0, hb.HBPCSolver, rtol=1e-8, atol=1e-10 * scale)
+    result = solve_ivp(
+        function if is_traced else untraced(function), (0, 3), y0, hb.HBPCSolver, rtol=1e-8, atol=1e-10 * scale
+    )
     np.testing.assert_allclose(result.y[:, -1], expm(3 * RING) @ y0, rtol=0, atol=1e-9 * scale)
     assert result.njev == 1

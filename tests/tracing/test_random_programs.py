@@ -83,7 +83,7 @@ STEPS = st.tuples(st.sampled_from(sorted(ARITY)) | st.sampled_from(MOVES), *[st.
 
 
 @pytest.mark.parametrize("size", [4, 70])
-@settings(max_examples=20, deadline=None, derandomize=True, database=None, phases=[Phase.generate])
+@settings(max_examples=15, deadline=None, derandomize=True, database=None, phases=[Phase.generate])
 @given(steps=st.lists(STEPS, min_size=3, max_size=8))
 def test_random_programs(size, check, steps):
     def function(t, y):

@@ -43,7 +43,7 @@ CRAWLING_REJECTIONS = 100
 CRAWLS = "its trace or the exact derivatives keep failing at t={:g}"
 
 _REASONS = {DIVERGED: NO_CONVERGENCE, INFINITE: NOT_FINITE, INEXACT: TOO_INEXACT}
-_NO_BLOCKS = np.zeros((0, 5))
+_NO_BLOCKS, _NO_TRIES = np.zeros((0, 5)), np.zeros((0, 3))
 
 
 class Arrangement(NamedTuple):
@@ -127,7 +127,8 @@ class CompiledLane:
         self._memory = memory = self._blueprint.take()
         self._struct = struct = memory.struct
         self._ends, self._iterations = self._by_slot(memory.arrays["ends"]), memory.arrays["iterations"]
-        memory.arrays["atol"].fill(1.0)
+        if kernel.along_space:  # A row has numbers to spare.
+            memory.arrays["atol"].fill(1.0)
         self._by_slot(memory.arrays["atol"])[:], struct["rtol"] = job.tolerance.atol[:, None], job.tolerance.rtol
         struct["kernel"], struct["workspace"] = kernel.entry.address, kernel.address
         struct["control"] = address(self.stepper.control)
@@ -163,8 +164,8 @@ class CompiledLane:
         self._iterations.fill(0.0)
         logs = self._window(tries, started + seconds)
         ended, (_, _, places, slots, _) = time.time(), self._arranged
-        counts = self._iterations[places, slots]
-        shares, iterations = (ended - started) / max(sum(counts.tolist()), 1) * counts, counts.astype(np.int64)
+        iterations = self._iterations[places, slots].astype(np.int64)
+        shares = (ended - started) / max(sum(iterations.tolist()), 1) * iterations
         steps = range(first, self.progress.n_steps)
         effort = Effort(range(len(places)), steps, started, ended, 0.0, shares, iterations, _NO_BLOCKS)
         outcome = LaneOutcome(effort, self._ends[places, ..., slots], self.stepper.copy(), self.progress.copy())
@@ -199,7 +200,10 @@ class CompiledLane:
         """Record the steps of a call, and return its tries. A failure counts once the steps before it are through."""
         struct, progress = self._struct, self.progress
         self.kernel.use_own_memory()
-        progress.last_level, log = int(struct["last_level"]), self._tries[: struct["tested"]].copy()
+        progress.last_level, log = (
+            int(struct["last_level"]),
+            self._tries[: struct["tested"]].copy() if self.job.adaptive else _NO_TRIES,
+        )
         first = progress.n_steps
         if unkept := self._keep(0, int(struct["accepted"])):
             log = self._take_back(progress.n_steps - first, unkept, log)

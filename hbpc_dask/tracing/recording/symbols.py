@@ -47,7 +47,6 @@ def _numpy_method(name: str) -> Callable[..., Any]:
     return lambda self, *args, **keywords: getattr(np, name)(self, *args, **keywords)
 
 
-@functools.lru_cache(maxsize=512)
 def _after_literals(code: types.CodeType) -> frozenset[int]:
     """The offsets of the instructions whose last operand is written out in the source."""
     steps, offsets = list(dis.get_instructions(code)), set[int]()
@@ -58,10 +57,19 @@ def _after_literals(code: types.CodeType) -> frozenset[int]:
     return frozenset(offsets)
 
 
+_LITERALS: dict[int, tuple[frozenset[int], types.CodeType]] = {}
+
+
 def is_literal_exponent(exponent: Any, frame: types.FrameType) -> bool:
     """Code is specialised to such an exponent. Any other is a number, which can change without compiling."""
     is_simple = type(exponent) in (int, float) and -64 <= exponent <= 64 and not 2 * exponent % 1
-    return is_simple and frame.f_lasti in _after_literals(frame.f_code)
+    if not is_simple:
+        return False
+    if (known := _LITERALS.get(id(frame.f_code))) is None:  # By identity, since hashing code takes microseconds.
+        if len(_LITERALS) > 512:
+            _LITERALS.clear()
+        known = _LITERALS[id(frame.f_code)] = _after_literals(frame.f_code), frame.f_code
+    return frame.f_lasti in known[0]
 
 
 class Value:
