@@ -20,8 +20,8 @@ from stiff_problems.varied import banded
 from timing import at_equal_error, main, show
 
 import hbpc_dask as hb
+from hbpc_dask.kernels.host import elimination
 from hbpc_dask.kernels.linalg.factorize import sparse_lu
-from hbpc_dask.kernels.looped import elimination
 
 ERROR = 1e-7
 TOLERANCES = np.geomspace(1e-4, 1e-11, 8)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hbpc_dask.api.backend import compare_at_failure
+from hbpc_dask.api.trust import compare_at_failure
 from hbpc_dask.core import sizes
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.solution import IntegrationError, Solution, Stats

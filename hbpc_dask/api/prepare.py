@@ -8,15 +8,8 @@ import warnings
 import numpy as np
 
 from hbpc_dask.api.arguments.steps import Adaptive, Fixed, with_jumps
-from hbpc_dask.api.backend import (
-    BACKENDS,
-    choose_backend,
-    comparisons,
-    distrust,
-    linear_solver_of,
-    trace_for,
-    traced_event,
-)
+from hbpc_dask.api.backend import BACKENDS, choose_backend, trace_for, wants_engine
+from hbpc_dask.api.trust import comparisons, distrust, traced_event
 from hbpc_dask.core import checks
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.problem import Problem
@@ -77,11 +70,13 @@ def prepare(
     *,
     like: Job | None = None,
     adds_steps: bool = True,
+    for_scipy: bool = False,
 ) -> tuple[Job, str]:
     """The job, and the reason for its backend.
 
     It has the breakpoints that the trace shows, or those of the job that it is `like`. Unless it `adds_steps`, only
-    those count that fixed steps end on anyway.
+    those count that fixed steps end on anyway. A job `for_scipy` stays in this process, and holds its step sizes on
+    either backend, as it may change from one to the other.
     """
     checks.choice("backend", backend, BACKENDS)
     is_limit = isinstance(method, CoupledStep)
@@ -99,15 +94,16 @@ def prepare(
     traced, reason = choose_backend(
         problem, method, traced, reason, stages if backend == "auto" else None, count is None
     )
-    accuracy = _accuracy(problem, method, tolerance, count is None, traced if found.are_all else None)
+    accuracy = _accuracy(problem, method, tolerance, count is None, traced if found.are_all else None, not for_scipy)
     job = Job(problem, method, accuracy, tolerance, count, state, steps.breakpoints, request, traced)
     job.given_breakpoints, job.unlisted, start = given, unlisted, None
     if traced is not None:
+        job.wants_engine = wants_engine(method, traced, stages, job.size)
         kernel, job.comparisons = job.kernel(), comparisons(problem, traced)
         start = kernel.point(_first_time(job), as_real(problem.y0), 0.0)
         if doubt := distrust(problem, traced, kernel, start, found.times):
             job.trace, reason, start = None, f"cannot be compiled: {doubt}", None
-            job.accuracy = _accuracy(problem, method, tolerance, count is None, None)
+            job.accuracy = _accuracy(problem, method, tolerance, count is None, None, not for_scipy)
         else:
             if rolled(traced.program).switches[1]:
                 job.first_point = _off_the_switches(job, kernel, start)
@@ -115,9 +111,12 @@ def prepare(
                 job.first_point = start
             job.traced_events = tuple([traced_event(problem, event.function) for event in request.events or ()])
             job.spare.append(kernel)
-    job.linear_solver = linear_solver_of(job)
+    if job.trace is None:
+        job.wants_engine = wants_engine(method, None, stages, job.size)
+        job.spare.append(job.kernel())
+    job.linear_solver = "none" if problem.implicit is None else job.spare[-1].linear_solver
     if isinstance(steps, Adaptive):
-        job.control = _adaptive_control(job, steps, start)
+        job.control = _adaptive_control(job, steps, start, holds=for_scipy or not job.is_unrolled)
     return job, reason
 
 
@@ -151,7 +150,9 @@ def _may_hide_forcing(problem: Problem, traced: Trace | None) -> bool:
     return bool(program.right_side_traits & WILD_IN_TIME) or any(traits & ON_TIME for traits in switches)
 
 
-def _accuracy(problem: Problem, method: HBPC, tolerance: Tolerance, adaptive: bool, traced: Trace | None) -> Accuracy:
+def _accuracy(
+    problem: Problem, method: HBPC, tolerance: Tolerance, adaptive: bool, traced: Trace | None, may_share: bool
+) -> Accuracy:
     newton, size, sampling = method.newton, tolerance.atol.size, math.inf
     if adaptive:
         rtol, atol = max(NEWTON_SHARE * tolerance.rtol, 1e-15), NEWTON_ATOL_SHARE * tolerance.atol
@@ -166,11 +167,11 @@ def _accuracy(problem: Problem, method: HBPC, tolerance: Tolerance, adaptive: bo
         isinstance(newton, PaperNewton),
         tolerance.atol if adaptive else None,
         sampling,
-        by_level=adaptive,
+        by_level=adaptive and may_share,
     )
 
 
-def _adaptive_control(job: Job, steps: Adaptive, start: Array | None) -> Array:
+def _adaptive_control(job: Job, steps: Adaptive, start: Array | None, *, holds: bool) -> Array:
     span, y0, k_max = job.problem.t_span, as_real(job.problem.y0), job.k_max
     order = job.coupling.level_order(k_max, k_max, job.method.order)
     first = steps.first_step or 0.0
@@ -182,5 +183,5 @@ def _adaptive_control(job: Job, steps: Adaptive, start: Array | None) -> Array:
             start = Terms(job.problem, job.breakpoints[1::2]).at_start(_first_time(job), y0, 1e-3 * length)
         sizes = [min(1e300, size) for size in job.tolerance.norm(start[Y:], y0, y0).tolist()]
         first = control.first_step(sizes, abs(length), order)
-    hold = 1.0 if job.is_unrolled else CONTROLLER.hold_below
+    hold = CONTROLLER.hold_below if holds else 1.0
     return control.adaptive_steps(span, first, steps.max_step, order, job.coupling.useful_workers(k_max), hold)

@@ -23,7 +23,6 @@ from hbpc_dask.kernels.compiled.comparison import Mismatch, compare
 from hbpc_dask.kernels.functions import CountedFunction
 from hbpc_dask.kernels.protocol import StageFailure, as_real, repeated
 from hbpc_dask.method import control
-from hbpc_dask.method.controller import CONTROLLER
 from hbpc_dask.method.options import HBPC
 from hbpc_dask.method.point import Y
 from hbpc_dask.output import dense
@@ -34,7 +33,6 @@ from hbpc_dask.output.request import Progress, Request
 from hbpc_dask.stepping.job import Job, RestartState
 from hbpc_dask.stepping.lane import whole_lane
 from hbpc_dask.tracing.code.rolling import rolled
-from hbpc_dask.tracing.program import NONLINEAR
 
 MOST_AHEAD, BYTES_AHEAD = 256, 1 << 26
 FAR = 1e300
@@ -116,14 +114,14 @@ class HBPCSolver(OdeSolver):
         self._begin(problem, "auto")
 
     def _begin(self, problem: Problem, backend: str, like: Job | None = None) -> None:
-        job, _ = prepare(problem, self._method, self._steps, Request(t_eval=np.zeros(0)), backend, like=like)
-        self._job, job.accuracy = job, job.accuracy._replace(by_level=False)
-        job.control[control.HOLD] = CONTROLLER.hold_below  # The same steps on either backend
+        job, _ = prepare(
+            problem, self._method, self._steps, Request(t_eval=np.zeros(0)), backend, like=like, for_scipy=True
+        )
+        self._job = job
         self._lane = lane = cast(Any, whole_lane(job, job.start()))
         self._recorder = lane.recorder if job.in_engine else lane.error_test.recorder
         self._recorder.listener = self._note
-        program = None if job.trace is None else rolled(job.trace.program)
-        self._is_linear = program is not None and not program.traits_of(program.outputs[0]) & NONLINEAR
+        self._is_linear = job.trace is not None and rolled(job.trace.program).is_linear
         if job.trace is not None and not self._agrees(np.array([self.t]), as_real(self.y)[None]):
             self._begin(problem, "numpy", job)
         self._count()
@@ -135,9 +133,7 @@ class HBPCSolver(OdeSolver):
         job, progress = self._job, self._recorder.progress
         while not self._ahead and not progress.over:
             # Machine code works ahead, so that the wavefront is full.
-            tries = (
-                max(4, min(16 + progress.n_steps, MOST_AHEAD, BYTES_AHEAD // job.block_bytes)) if job.in_engine else 1
-            )
+            tries = max(4, min(16 + progress.n_steps, MOST_AHEAD, BYTES_AHEAD // job.block_bytes)) if job.trace else 1
             stages = self._lane.run(tries).effort.iterations.sum()
             self._counted += stages * job.is_unrolled
         failure = None if self._ahead else progress.failure
@@ -172,10 +168,7 @@ class HBPCSolver(OdeSolver):
         self._begin(problem, "numpy", self._job)
 
     def _kernels_counts(self) -> tuple[int, int]:
-        if self._job.in_engine:
-            return (0, 0) if self._job.is_unrolled else self._lane.kernel.counts
-        counts = self._lane.kernel.matrices.algebra.counts
-        return counts["jacobians"], counts["factorizations"]
+        return (0, 0) if self._job.is_unrolled else self._lane.kernel.counts
 
     def _count(self) -> None:
         jacobians, self.nlu = (self._counted + self._kernels_counts()).tolist()

@@ -15,10 +15,11 @@ from numpy.typing import ArrayLike
 from hbpc_dask.api.arguments.request import checked_request
 from hbpc_dask.api.arguments.steps import checked_steps
 from hbpc_dask.api.arguments.where import Where, checked_where, cluster_and_plan
-from hbpc_dask.api.backend import stop_trusting, with_fallbacks
+from hbpc_dask.api.backend import with_fallbacks
 from hbpc_dask.api.outcome import backend_of, describe, raise_failure, solution_of, warn_if_unsettled
 from hbpc_dask.api.prepare import checked_method, checked_problem, prepare
 from hbpc_dask.api.progress import ProgressBar
+from hbpc_dask.api.trust import stop_trusting
 from hbpc_dask.cluster.driver import GaveUp, Plan, drive
 from hbpc_dask.cluster.in_task import current_worker
 from hbpc_dask.core import checks

@@ -143,6 +143,10 @@ def is_function(jac: object) -> bool:
     return callable(jac) and not hasattr(jac, "matvec")
 
 
+def brings_linear_algebra(problem: Problem) -> bool:
+    return bool(problem.linear_solver or problem.preconditioner or hasattr(problem.jac, "matvec"))
+
+
 def square_matrix(name: str, value: Any, y0: Array, *, operator: bool = False) -> Any:
     """`value` as a dense or sparse matrix of double precision that fits `y0`, or as the operator it is."""
     if hasattr(value, "matvec") and operator:

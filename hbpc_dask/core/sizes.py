@@ -4,8 +4,8 @@ MOST_UNROLLED = 32
 """The largest system that becomes straight-line code, which LLVM takes ever longer to compile."""
 
 MOST_WITH_MATRICES_BY_LEVEL = 32
-"""Up to here each level of the numpy backend can afford its own Newton matrices. A block then does not depend on which
-levels share its worker, which adaptive steps would magnify."""
+"""Up to here each level can afford its own Newton matrices, where functions are called back. A block then does not
+depend on which levels share its worker, which adaptive steps would magnify."""
 
 MOST_CHECKED_ONE_BY_ONE = 32
 """Up to here each component's derivative must agree with its difference quotient by itself. Among more, some are near
@@ -18,9 +18,11 @@ differences would cost a call for each unknown, and its factors grow with the cu
 LEAST_FOR_BLAS_THREADS = 1000
 """From here on a dense factorisation takes long enough to repay waking BLAS's threads."""
 
-LEAST_FOR_COMPILED_FACTORS = 2000
-"""Smaller sparse systems gain too little over SuperLU to repay compiling. The size alone decides, so that the cache
-cannot change a result's bits."""
+MOST_DENSE_IN_PANELS = 256
+"""A larger dense Jacobian of a function that is called back goes to LAPACK, which pivots and is no slower there."""
+
+LEAST_FOR_CHEBYSHEV = 256
+"""Smaller systems are factorised so quickly that iteration would not repay its compilation."""
 
 LEAST_SURELY_PARALLEL = 20_000
 """From here on a block is long beyond doubt, so ``grain="auto"`` does not time it, which would cost factorisations."""

@@ -12,6 +12,7 @@ from collections.abc import Callable, Sequence
 from typing import Literal
 
 import numpy as np
+from scipy.linalg.blas import idamax
 
 from hbpc_dask.core import sizes
 from hbpc_dask.core.checks import Array
@@ -60,13 +61,28 @@ class Part:
             length = np.abs((v := excess()) / typical_size(y)).max()
             beyond = length * self.jacobian_product(t, y, value, v / length) if 0 < length < math.inf else v
             return self.dot(t, y) + beyond
-        line, h = Line(t, y, 1.0, velocity), abs(self.h)
+        line = Line(t, y, 1.0, velocity)
         if (exact := self._exactly(line)) is not None:
             return exact
-        speed, size = np.abs(velocity).max(), np.abs(y).max()
-        reach = max(min(h, size / speed), 1e-3 * h) if size and 0 < speed < math.inf else h
-        spacing = 3e-3 * (self.precision / EPS) ** (1 / 6) * reach
+        spacing = 3e-3 * (self.precision / EPS) ** (1 / 6) * self._reach(y, velocity)
         return slope(self.f, value, line, spacing, self._smooth_around(t), self.precision).value
+
+    def rough_derivative(self, t: float, y: Array, value: Array, velocity: Array) -> Array | None:
+        """The same by a single difference, good to about six digits; None where that is no gain, or fails."""
+        if self.derivative_method != "differences" or self.dot is not None or self.precision > EPS:
+            return None
+        spacing = math.ldexp(1.0, math.frexp(max(2e-6 * self._reach(y, velocity), 4 * math.ulp(t)))[1])
+        first, last = self._smooth_around(t)
+        spacing = spacing if t + spacing <= last else -spacing
+        if t + spacing < first:
+            return None
+        derivative = (self.f.tentatively(t + spacing, y + spacing * velocity) - value) / spacing
+        return derivative if math.isfinite(derivative.dot(derivative)) else None
+
+    def _reach(self, y: Array, velocity: Array) -> float:
+        """About the time in which the state changes by its own size, within a step."""
+        h, speed, size = abs(self.h), abs(velocity[idamax(velocity)]), abs(y[idamax(y)])
+        return max(min(h, size / speed), 1e-3 * h) if size and 0 < speed < math.inf else h
 
     def _smooth_around(self, t: float) -> tuple[float, float]:
         """The times about t that lie within the span, and clear of the breakpoints."""
@@ -79,11 +95,11 @@ class Part:
 
     def jacobian_product(self, t: float, y: Array, value: Array | None, v: Array) -> Array:
         """(∂f/∂y) v, well enough for a Newton matrix, where `v` has about the size of `y`."""
-        if self.derivative_method == "complex step" and (exact := self._exactly(Line(t, y, 0.0, v))) is not None:
+        if self.derivative_method != "differences" and (exact := self._exactly(Line(t, y, 0.0, v))) is not None:
             return exact
         shift, value = self.precision**0.5, self.f(t, y) if value is None else value
         product = (self.f.tentatively(t, y + shift * v) - value) / shift
-        if np.isfinite(product).all():
+        if math.isfinite(product.dot(product)) or np.isfinite(product).all():
             return product
         return (value - self.f.tentatively(t, y - shift * v)) / shift
 

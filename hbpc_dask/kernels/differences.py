@@ -53,21 +53,21 @@ def slope(
         spacing = min(max(spacing, 4 * math.ulp(t) / abs(dt)), ((last - first) or math.ulp(t)) / abs(8 * dt))
     spacing = 2.0 ** math.floor(math.log2(spacing))  # so that the times are exact, however far from zero
 
-    known = {0: np.zeros_like(value)}
+    known = {0: np.zeros(value.shape)}
 
     def stencil(weights: Array, offsets: range) -> Slope:
-        if not all(first <= t + offsets[i] * spacing * dt <= last for i in (0, -1)):
+        if not (first <= t + offsets[0] * spacing * dt <= last and first <= t + offsets[-1] * spacing * dt <= last):
             return Slope(np.full(y.shape, np.nan), np.full(y.shape, np.inf))
         for i in offsets:
             if i not in known:
                 known[i] = f.tentatively(t + i * spacing * dt, y + (i * spacing) * dy) - value
         rises = np.array([known[i] for i in offsets])
-        doubt = np.abs(FOURTH_DIFFERENCE @ rises) / spacing
-        return Slope(weights @ rises / spacing, np.where(np.isnan(doubt), np.inf, doubt))
+        doubt = np.abs(FOURTH_DIFFERENCE.dot(rises)) / spacing
+        return Slope(weights.dot(rises) / spacing, np.fmin(doubt, np.inf))
 
     best = stencil(CENTRAL, range(-2, 3))
-    noise = 100 * precision * np.abs(value) / spacing
-    if (best.doubt <= 1e-3 * np.abs(best.value).max() + noise).all():
+    allowed = 1e-3 * np.abs(best.value).max()
+    if best.doubt.max() <= allowed or (best.doubt <= allowed + 100 * precision / spacing * np.abs(value)).all():
         return best
     for side in (1, -1):
         other = stencil(side * ONE_SIDED, range(0, 5 * side, side))

@@ -73,7 +73,9 @@ class UserFunction:
         return reads_time(self.function)
 
     def __call__(self, t: float, y: Array) -> Array:
-        value = self.raw(t, y.copy().view(self.dtype))
+        value = self.raw(t, y.copy().view(self.dtype) if self.is_complex else y.copy())
+        if value.dtype is self.dtype and not self.is_complex:
+            return value.copy()
         if value.dtype.kind == "c" and not self.is_complex:
             if (np.abs(value.imag) > 0).any():
                 raise ValueError(
@@ -97,6 +99,8 @@ class UserFunction:
             return value
 
     def _checked(self, result: Any) -> Array:
+        if type(result) is np.ndarray and result.dtype is self.dtype and result.shape == self.shape:
+            return result
         try:
             value = np.asarray(result)
         except ValueError:

@@ -13,7 +13,7 @@ from hbpc_dask.core.checks import Array
 from hbpc_dask.core.problem import Problem, is_function, square_matrix
 from hbpc_dask.kernels.derivatives import Part
 from hbpc_dask.kernels.differences import typical_size
-from hbpc_dask.kernels.protocol import EPS
+from hbpc_dask.kernels.protocol import EPS, as_real
 from hbpc_dask.kernels.traced import TracedPart
 
 
@@ -42,6 +42,20 @@ class Jacobian:
             self.groups = np.split(np.argsort(by_entry, kind="stable"), np.cumsum(np.bincount(by_entry))[:-1])
             """For each colour, the entries in its columns."""
             self.calls = len(self.groups)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether it is constant, and known to be the function's own."""
+        return self.constant and (not self.supplied or self.part.is_affine)
+
+    def form(self) -> tuple[str, Any]:
+        """Whether it is "dense", "sparse" or an "operator"; and its value at the start, if that had to be taken."""
+        if self.supplied or self._traced:
+            first = self(self.problem.t_span[0], as_real(self.problem.y0))
+            return "operator" if hasattr(first, "matvec") else "sparse" if sparse.issparse(first) else "dense", first
+        return (
+            ("sparse", self.pattern) if self.pattern is not None else ("dense" if self.is_dense else "operator", None)
+        )
 
     def __call__(self, t: float, y: Array) -> Any:
         problem = self.problem
@@ -95,9 +109,10 @@ class Jacobian:
         scale = np.ldexp(0.5, np.frexp(size)[1])
         if self.pattern is None:
             dense = np.zeros((y.size, y.size))
-            for j in np.flatnonzero(wanted):
-                dense[j] = self.part.jacobian_product(t, y, value, scale * (np.arange(y.size) == j)) / scale[j]
-            return dense.reshape(-1)
+            for j in np.flatnonzero(wanted).tolist():
+                dense[j, j] = scale[j]
+                dense[j] = self.part.jacobian_product(t, y, value, dense[j])
+            return (dense / scale[:, None]).reshape(-1)
         rows, columns = self.pattern.coords
         entries = np.zeros(len(rows))
         for colour, group in enumerate(self.groups):

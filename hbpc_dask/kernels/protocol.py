@@ -78,6 +78,10 @@ class Kernel(Protocol):
     verified: str
     """The ways of differentiating that were found right for the step at hand. Each block hands it to the one above."""
 
+    @property
+    def linear_solver(self) -> str:
+        """In words."""
+
     def point(self, t: float, y: Array, h: float) -> Array:
         """The state `y` with its terms, to start steps of about size h from."""
 

@@ -1,4 +1,4 @@
-"""A large problem's machine code, in the form in which the NumPy kernel calls a part and its Jacobian."""
+"""A large problem's machine code, in the form in which Python calls a part and its Jacobian."""
 
 from __future__ import annotations
 
@@ -42,9 +42,6 @@ class TracedPart(Part):
 
     def _exactly(self, line: Line) -> Array:
         return self.code.value_and_change(self.f.name, *line)[1]
-
-    def jacobian_product(self, t: float, y: Array, value: Array | None, v: Array) -> Array:
-        return self._exactly(Line(t, y, 0.0, v))
 
     def verify(self, t: float, y: Array) -> bool:
         return True

@@ -81,7 +81,7 @@ class Block:
 @contextlib.contextmanager
 def computing(job: Job) -> Iterator[None]:
     """The settings under which blocks are computed."""
-    with memory_kept, contextlib.nullcontext() if job.in_engine else blas_threads(job.threads):
+    with memory_kept, blas_threads(job.threads) if job.calls_python else contextlib.nullcontext():
         yield
 
 

@@ -7,24 +7,17 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+from hbpc_dask.core import sizes
 from hbpc_dask.core.checks import Array
-from hbpc_dask.core.problem import Problem
+from hbpc_dask.core.problem import Problem, brings_linear_algebra
+from hbpc_dask.kernels.host.loading import why_no_engine
 from hbpc_dask.kernels.protocol import Accuracy, Kernel, as_real, bare_point, repeated
 from hbpc_dask.method.coupling import COUPLINGS, Coupling
 from hbpc_dask.method.error_test import Tolerance
-from hbpc_dask.method.options import HBPC, CoupledStep, PaperNewton, top_level
+from hbpc_dask.method.options import HBPC, CoupledStep, top_level
 from hbpc_dask.method.point import ROWS, Y
 from hbpc_dask.output.request import Progress, Request
 from hbpc_dask.tracing.program import Trace
-
-
-def brings_linear_algebra(problem: Problem) -> bool:
-    return bool(problem.linear_solver or problem.preconditioner or hasattr(problem.jac, "matvec"))
-
-
-def suits_engine(problem: Problem, method: HBPC) -> bool:
-    """Whether the compiled engine serves a large traced problem. If not, the NumPy kernel calls its code."""
-    return problem.mass is None and not brings_linear_algebra(problem) and not isinstance(method.newton, PaperNewton)
 
 
 @dataclasses.dataclass(eq=False)
@@ -57,6 +50,8 @@ class Job:
     first_point: Array | None = None
     """The start with its terms, if they are known. A switch can make them differ from those of its state."""
     linear_solver: str = ""
+    wants_engine: bool = True
+    """False for what only the NumPy kernel can do, and for a short run that is not worth compiling for."""
     spare: list[Kernel] = dataclasses.field(default_factory=list, init=False)
     """A kernel that has computed no block yet, for the next who asks. It stays in this process."""
 
@@ -73,14 +68,20 @@ class Job:
 
     @property
     def in_engine(self) -> bool:
-        """Whether the steps run in machine code too, not only the functions."""
-        return self.is_unrolled or (self.trace is not None and suits_engine(self.problem, self.method))
+        """Whether the steps run in machine code. Functions that are not traced do not depend on that."""
+        return self.is_unrolled or (self.wants_engine and (self.trace is not None or not why_no_engine()))
+
+    @property
+    def calls_python(self) -> bool:
+        """Whether blocks call the user's functions, or SciPy's solvers."""
+        has_aids = self.problem.mass is not None or brings_linear_algebra(self.problem)
+        return not self.is_unrolled and (self.trace is None or has_aids or not self.wants_engine)
 
     @property
     def share_in_one_process(self) -> float:
         """The time of a wavefront's blocks together, over that of the same blocks one by one. Measured on PDEs."""
-        share_solves = self.in_engine and not self.is_unrolled and self.coupling.useful_workers(self.k_max) > 1
-        return 0.55 if share_solves else 1.0
+        share_solves = self.in_engine and self.linear_solver.endswith("LU") and self.size > sizes.MOST_UNROLLED
+        return 0.55 if share_solves and self.trace and self.coupling.useful_workers(self.k_max) > 1 else 1.0
 
     @property
     def k_max(self) -> int:
@@ -110,11 +111,11 @@ class Job:
             from hbpc_dask.kernels.compiled.kernel import CompiledKernel
 
             return CompiledKernel(self.trace, self.method, self.accuracy)
-        if self.trace is not None and self.in_engine:
-            from hbpc_dask.kernels.looped.kernel import LoopedKernel
+        if self.in_engine:
+            from hbpc_dask.kernels.host.kernel import LoopedKernel
 
             careful = None if self.adaptive else self._numpy_kernel
-            return LoopedKernel(self.trace, self.problem, self.method, self.accuracy, careful)
+            return LoopedKernel(self.problem, self.method, self.accuracy, self.breakpoints[1::2], self.trace, careful)
         return self._numpy_kernel()
 
     def _numpy_kernel(self) -> Kernel:

@@ -25,14 +25,17 @@ from hbpc_dask.core.errors import CannotCompile
 from hbpc_dask.tracing import native
 
 
+def name_of(module: str, width: int, variant: str) -> str:
+    return f"{module} {width} {variant}"
+
+
 class Entry:
     """A compiled entry. Calling it releases the GIL."""
 
-    def __init__(self, module: str, width: int = 0, variant: str = "") -> None:
-        """Packs have `width` slots, or as many as suits the CPU. kernels/compiled/packs.py knows the variants."""
-        key = f"{module} {width} {variant}" if width else module
+    def __init__(self, module: str, width: int, variant: str) -> None:
+        """Packs have `width` slots; 0 is as many as suits the CPU. kernels/compiled/packs.py knows the variants."""
         make_llvm = functools.partial(_llvm_from_another_process, module, width or native.vector_width(), variant)
-        self._library = native.Library(key, make_llvm, is_shared=True)
+        self._library = native.Library(name_of(module, width, variant), make_llvm, is_shared=True)
         self.address = self._library.address("entry")
         self.call = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, ctypes.c_int64)(self.address)
 

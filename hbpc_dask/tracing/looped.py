@@ -15,7 +15,7 @@ from hbpc_dask.tracing.code.expressions import needed
 from hbpc_dask.tracing.code.jacobian import jacobian
 from hbpc_dask.tracing.code.loops import MARGIN, Layout, Loop, with_changes
 from hbpc_dask.tracing.code.rolling import rolled
-from hbpc_dask.tracing.program import NONLINEAR, Program, Trace, Untraceable
+from hbpc_dask.tracing.program import Program, Trace, Untraceable
 
 MAX_EXPRESSIONS = 20_000
 """In all loops together. LLVM takes some seconds for so many, with their derivatives."""
@@ -36,7 +36,7 @@ class LoopedCode:
             )
         routines = layout.steps | {f"{name}_changes": list(map(with_changes, x)) for name, x in layout.steps.items()}
         self.jacobian = jacobian(layout) if "implicit" in layout.steps else None
-        self.is_linear = self.jacobian is not None and not program.traits_of(program.outputs[0]) & NONLINEAR
+        self.is_linear = self.jacobian is not None and program.is_linear
         module = Module(routines | ({"jacobian": self.jacobian.steps} if self.jacobian else {}))
         text, self.indices = module.text(), module.indices
         self._library = native.Library(text, lambda: text)

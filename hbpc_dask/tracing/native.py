@@ -33,7 +33,13 @@ SHARED = "shared-"
 PROBLEM_SOURCES = ("method/point.py", "tracing/*.py", "tracing/code/*.py")
 SHARED_SOURCES = (
     *("method/*.py", "tracing/entry.py", "tracing/native.py", "kernels/protocol.py"),
-    *("kernels/compiled/*.py", "kernels/looped/*.py", "stepping/compiled/*.py"),
+    *(
+        "kernels/compiled/*.py",
+        "kernels/looped/*.py",
+        "stepping/compiled/loop.py",
+        "stepping/compiled/handover.py",
+        "stepping/compiled/state.py",
+    ),
 )
 """The files of this package that machine code is made from."""
 

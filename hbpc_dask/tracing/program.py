@@ -169,6 +169,11 @@ class Program:
         return functools.reduce(int.__or__, [self.traits_of(x) for x in self.outputs[:2] if x is not None], 0)
 
     @functools.cached_property
+    def is_linear(self) -> bool:
+        """Whether the implicit part has a constant Jacobian."""
+        return self.outputs[0] is not None and not self.traits_of(self.outputs[0]) & NONLINEAR
+
+    @functools.cached_property
     def switches(self) -> tuple[list[int], list[int]]:
         """The nodes at which the right side may jump or have a kink: those of t alone, and those of the state."""
         kinds: tuple[list[int], list[int]] = [], []

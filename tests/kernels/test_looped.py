@@ -10,8 +10,8 @@ from scipy.sparse.linalg import expm_multiply, splu
 
 import hbpc_dask as hb
 from hbpc_dask import catalog
-from hbpc_dask.kernels.looped import elimination, plan
-from hbpc_dask.kernels.looped.kernel import LoopedKernel
+from hbpc_dask.kernels.host import elimination, plan
+from hbpc_dask.kernels.host.kernel import LoopedKernel
 from hbpc_dask.kernels.protocol import Accuracy, Interval
 from hbpc_dask.method.point import F
 from hbpc_dask.method.tableau import error_weights

@@ -19,17 +19,15 @@ from hbpc_dask.kernels.compiled.packs import (
     jit,
     packs_at,
     spread,
-    struct_reader,
     where,
 )
 from hbpc_dask.kernels.compiled.routines import evaluate, factor, implicit, solve
-from hbpc_dask.kernels.compiled.workspace import BLOCK, POINT, STAGES, WORKSPACE
+from hbpc_dask.kernels.compiled.structs import workspace_at
+from hbpc_dask.kernels.compiled.workspace import BLOCK, POINT, STAGES
 from hbpc_dask.kernels.protocol import RUNAWAY
 
 if ALONG_SPACE:
-    from hbpc_dask.kernels.looped.newton import solve_stages
-
-workspace_at = struct_reader(WORKSPACE)
+    from hbpc_dask.kernels.looped.newton import begin_block, solve_stages
 
 
 def entry(address: int, task: int) -> int:
@@ -79,6 +77,8 @@ def _blocks(first: int) -> None:
 def _begin(w: Struct, points: Packs, b: Packs, slots: Slots) -> None:
     n, s, times, stage, rests = w.n, w.s, packs_at(w.times), packs_at(w.stage), packs_at(w.rests)
     w.infinite = w.failed = 0
+    if ALONG_SPACE:
+        begin_block(w)
     afresh = slots & ~(times[3] == times[0])
     if afresh:  # After a breakpoint, the base needs the terms of its far side.
         probe, stage[0] = packs_at(w.probe), times[3]
@@ -90,8 +90,8 @@ def _begin(w: Struct, points: Packs, b: Packs, slots: Slots) -> None:
     if not w.gauss_seidel and slots & ~w.predictors:
         for l in range(1, s):
             _corrector(w, l, points, rests + l * n)
-    for i in range(5 * n):
-        points[i] = b[i]
+    for i in range(2 * n if ALONG_SPACE and not w.compares else 0, 5 * n):
+        points[i] = b[i]  # Only the predictor and the output need the base's I and İ.
 
 
 @inline

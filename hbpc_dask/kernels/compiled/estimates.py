@@ -21,7 +21,7 @@ from hbpc_dask.kernels.compiled.packs import (
     spread,
     where,
 )
-from hbpc_dask.kernels.compiled.routines import evaluate, factor, solve_queued, solve_soon
+from hbpc_dask.kernels.compiled.routines import evaluate, factor, right_side, solve_queued, solve_soon
 
 LOOKS = max(8, WIDTH)
 """At the switches, from one stage to the next."""
@@ -127,7 +127,7 @@ def _counting() -> Pack:
 def _right_side(w: Struct, probe: Packs, slot: int, fractions: Pack) -> Packs:
     times = packs_at(w.times)
     packs_at(w.stage)[0] = slot_of(times[0], slot) + fractions * slot_of(times[1], slot)
-    evaluate(w, probe)
+    right_side(w, probe)
     return probe + 3 * w.n
 
 

@@ -21,6 +21,7 @@ from hbpc_dask.kernels.compiled.workspace import (
     matrix_counts,
     pack_counts,
 )
+from hbpc_dask.kernels.host.loading import SMALL
 from hbpc_dask.kernels.protocol import EPS, NO_CONVERGENCE, NOT_FINITE, Accuracy, Interval, StageEquation, StageFailure
 from hbpc_dask.method.coupling import COUPLINGS
 from hbpc_dask.method.options import HBPC, PaperNewton
@@ -30,8 +31,6 @@ from hbpc_dask.method.tableau import curvature_weights, error_weights, sampling_
 from hbpc_dask.tracing import native
 from hbpc_dask.tracing.entry import entry
 from hbpc_dask.tracing.program import Program, Trace
-
-BLOCKS = "hbpc_dask.kernels.compiled.blocks"
 
 QUICK_ITERATIONS, QUICK_ADAPTIVE_ITERATIONS = 50, 12
 """The most undamped iterations, before the damped ones with the exact matrix."""
@@ -49,10 +48,6 @@ def problem_code(program: Program) -> tuple[native.Library, tuple[int, ...]]:
 
     library = native.Library(repr(program), make_llvm)
     return library, tuple(library.address(name) for name in ROUTINES)
-
-
-def has_unrolled_factors(program: Program) -> bool:
-    return bool(problem_code(program)[1][ROUTINES.index("factor")])
 
 
 def method_values(method: HBPC) -> dict[str, Any]:
@@ -108,7 +103,7 @@ class CompiledKernel:
 
     def __init__(self, trace: Trace, method: HBPC, accuracy: Accuracy) -> None:
         self.n, self.s = accuracy.atol.size, method.order // 2
-        self.width, self.entry = native.vector_width(), entry(BLOCKS)
+        self.width, self.entry = native.vector_width(), entry(*SMALL[0])
         self._blueprint, self._code = _blueprint(trace.program, self.n, trace.numbers.size, method)
         self._memory = self._blueprint.take()
         self.struct, self.address, self._packs = self._memory.struct, self._memory.address, self._memory.arrays
@@ -123,6 +118,10 @@ class CompiledKernel:
     def __del__(self) -> None:
         if hasattr(self, "_memory"):
             self._blueprint.give_back(self._memory)
+
+    @property
+    def linear_solver(self) -> str:
+        return "unrolled LU" if self.struct["factor"] else "dense LU"
 
     def use_own_memory(self) -> None:
         """Take the kernel back from a compiled loop, which points it at its own blocks."""

@@ -294,11 +294,10 @@ def slot_of(builder: Any, x: Any, slot: Any) -> Any:
 
 
 @_function(pack_type, types.int64, types.int64)
-def pair_at(builder: Any, address: Any, index: Any) -> Any:
-    """One of an array of pairs of floats, repeated over the slots."""
-    pairs = builder.inttoptr(address, ir.VectorType(ir.DoubleType(), 2).as_pointer())
-    pair = builder.load(builder.gep(pairs, [index], inbounds=True), align=8)
-    return _shuffle(builder, pair, pair, [slot % 2 for slot in range(WIDTH)])
+def pack_from(builder: Any, address: Any, index: Any) -> Any:
+    """The pack that starts at this element of an array."""
+    element = builder.gep(builder.inttoptr(address, SCALAR.as_pointer()), [index], inbounds=True)
+    return builder.load(builder.bitcast(element, VECTOR.as_pointer()), align=4)
 
 
 @_function(types.none, types.int64)
@@ -361,6 +360,11 @@ def call_loops(builder: Any, address: Any, *arrays: Any) -> None:
 @_function(types.int64, types.int64, types.int64, types.int64)
 def call_entry(builder: Any, address: Any, struct: Any, task: Any) -> Any:
     return builder.call(builder.inttoptr(address, ir.FunctionType(I64, [I64, I64]).as_pointer()), [struct, task])
+
+
+@_function(types.none, types.int64, types.int64)
+def call_python(builder: Any, address: Any, argument: Any) -> None:
+    builder.call(builder.inttoptr(address, ir.FunctionType(ir.VoidType(), [I64]).as_pointer()), [argument])
 
 
 def struct_reader(dtype: Any) -> Any:

@@ -1,6 +1,7 @@
 """How the engine reaches a problem: its terms and its Newton matrix, as straight-line code or as loops.
 
 evaluate(w, point)             the terms of the point's state
+right_side(w, point)           its F, and maybe no other
 implicit(w, point, terms)      I(Y) and İ(Y, W), with W in the point's row I
 explicit(w, point)             F and Ḟ, from the point's other rows
 factor(w, point, exact)        and solve(w, v, exact), as linear.py describes them
@@ -11,18 +12,20 @@ from __future__ import annotations
 
 from hbpc_dask.kernels.compiled.packs import ALONG_SPACE, Packs, Struct, call_routine, inline, packs_at
 
-__all__ = ["evaluate", "explicit", "factor", "implicit", "solve", "solve_queued", "solve_soon"]
+__all__ = ["evaluate", "explicit", "factor", "implicit", "right_side", "solve", "solve_queued", "solve_soon"]
 
 if ALONG_SPACE:
     from hbpc_dask.kernels.looped.linear import factor, solve, solve_soon
     from hbpc_dask.kernels.looped.matrices import solve_queued
-    from hbpc_dask.kernels.looped.terms import evaluate, explicit, implicit
+    from hbpc_dask.kernels.looped.terms import evaluate, explicit, implicit, right_side
 else:
     from hbpc_dask.kernels.compiled.linear import factor, solve
 
     @inline
     def evaluate(w: Struct, point: Packs) -> None:
         call_routine(w.terms, point, packs_at(w.stage), packs_at(w.numbers), point)
+
+    right_side = evaluate
 
     @inline
     def implicit(w: Struct, point: Packs, terms: Packs) -> None:

@@ -78,8 +78,8 @@ _INTEGERS = (
     *("point", "point_base", "rest", "stage_number"),  # the stage at hand
 )
 _FOR_LOOPS = (
-    *("next", "sibling", "system", "own_set", "factor_set", "linear_state"),
-    *("history", "compares", "for_output", "progress"),
+    *("next", "sibling", "system", "own_set", "factor_set", "solver", "linear_state"),
+    *("history", "compares", "for_output", "progress", "level", "raised"),
 )
 """kernels/looped uses these. A kernel's workspaces are siblings, and `next` is the next one that has a block."""
 WORKSPACE = np.dtype(
@@ -96,20 +96,7 @@ WORKSPACE = np.dtype(
         )
     ]
     + [(name, np.float64) for name in ("theta1", "theta2", "rtol", "sampling", "noise")]
-    + [(name, np.float64) for name in ("drift", "last_size", "slack", "reach", "floor", "floor_share")]
-)
-
-FACTOR = -1
-"""The task of the triangular solver that is not a solve."""
-
-PANEL = 4
-
-TRIANGLES = np.dtype(
-    [(name, np.int64) for name in ("n", "copies", "is_complex", "members", "source", "target", "work", "other_work")]
-    + [(name, np.int64) for name in ("starts", "rows", "panels", "lower", "upper", "pivots", "inverse_pivots")]
-    + [(name, np.int64) for name in ("row_starts", "row_columns", "in_row")]
-    + [(f"matrix_{name}", np.int64) for name in ("starts", "rows", "lower", "upper")]
-    + [("weights", np.int64)]
+    + [(name, np.float64) for name in ("drift", "last_size", "slack", "floor")]
 )
 
 MOST_IDLE_FLOATS = 1 << 20

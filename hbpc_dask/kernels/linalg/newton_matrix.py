@@ -19,19 +19,15 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from hbpc_dask.core import sizes
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.problem import Problem
 from hbpc_dask.kernels.differences import scattered, typical_size
 from hbpc_dask.kernels.jacobian import Jacobian
-from hbpc_dask.kernels.linalg import sparse_factors
 from hbpc_dask.kernels.linalg.factorize import Solve, factorize, sparse_lu
 from hbpc_dask.kernels.linalg.krylov import check_solver, krylov_solver, on_real_views
 
 SAME_STEP = 1e-9
 """Step sizes this close differ by rounding, and share their factors."""
-EARLIER_FACTOR_BYTES = 1 << 27
-"""For a Jacobian's factors at earlier step sizes."""
 
 
 def shifts(alpha: float, beta: float) -> tuple[complex, complex]:
@@ -63,12 +59,23 @@ class LinearAlgebra:
         """The kinds of ρ, real or complex, on which the user's solver has been tried."""
         self.successor: LinearAlgebra | None = None
         """What has taken its place, without something of the user's that proved wrong."""
-        self.pattern: Any = None
-        """Of the last sparse factors."""
         self.mass = problem.mass
         if self.mass is not None and self.dtype != problem.y0.dtype:
-            turn = np.array([[0.0, -1.0], [1.0, 0.0]])
-            self.mass = (sparse.kron(self.mass.real, np.eye(2)) + sparse.kron(self.mass.imag, turn)).tocsr()
+            self.mass = on_reals(self.mass)
+
+    def name(self) -> str:
+        """Of the solver."""
+        if self.jacobian is None:
+            return "none"
+        if self.problem.linear_solver or self.problem.preconditioner:
+            return "the problem's own" if self.problem.linear_solver else "preconditioned Krylov iteration"
+        return "Krylov iteration" if (form := self.jacobian.form()[0]) == "operator" else f"{form} LU"
+
+
+def on_reals(matrix: Any) -> Any:
+    """What a complex matrix does to the real views of vectors."""
+    turn = np.array([[0.0, -1.0], [1.0, 0.0]])
+    return sparse.csr_array(sparse.kron(matrix.real, np.eye(2)) + sparse.kron(matrix.imag, turn))
 
 
 class NewtonMatrix:
@@ -84,9 +91,7 @@ class NewtonMatrix:
         """Whether it is known to be the best that can be had at (t, y)."""
         self.tried: set[float] = set()
         """The times at which it was found to hide no error."""
-        self._pencil: sparse_factors.Pencil | None = None
         self._solvers: dict[tuple[float, float], Solve] = {}
-        self._earlier: dict[tuple[float, float], Any] = {}
 
     @property
     def _auxiliary(self) -> int:
@@ -95,16 +100,13 @@ class NewtonMatrix:
 
     def fork(self) -> NewtonMatrix:
         twin = copy.copy(self)
-        twin.tried, twin._solvers, twin._earlier = set(self.tried), dict(self._solvers), dict(self._earlier)
+        twin.tried, twin._solvers = set(self.tried), dict(self._solvers)
         return twin
 
     def is_at(self, t: float, y: Array) -> bool:
         return t == self.t and np.array_equal(y, self.y)
 
-    def put_factors_away(self) -> None:
-        self._earlier |= {key: solve for key, solve in self._solvers.items() if hasattr(solve, "nbytes")}
-        while sum(solve.nbytes for solve in self._earlier.values()) > EARLIER_FACTOR_BYTES:
-            del self._earlier[next(iter(self._earlier))]
+    def drop_factors(self) -> None:
         self._solvers.clear()
 
     def inverse(self, alpha: float, beta: float, make: Callable[[], Solve] | None = None) -> Solve:
@@ -112,28 +114,13 @@ class NewtonMatrix:
         if (alpha, beta) not in self._solvers:
             if key := _near(self._solvers, alpha, beta):
                 return self._solvers[key]
-            if key := _near(self._earlier, alpha, beta):
-                self._solvers[alpha, beta] = self._earlier.pop(key)
-            else:
-                self._solvers[alpha, beta] = make() if make else self._factored_inverse(alpha, beta)
+            self._solvers[alpha, beta] = make() if make else self.new_inverse(alpha, beta)
         return self._solvers[alpha, beta]
 
-    def _factored_inverse(self, alpha: float, beta: float) -> Solve:
+    def new_inverse(self, alpha: float, beta: float) -> Solve:
         algebra, dtype, (rho, other) = self.algebra, self.algebra.dtype, shifts(alpha, beta)
         if algebra.jacobian is None or not (alpha or beta):
             return lambda g: np.array([g[0] + alpha * g[1], g[1]])
-        factorized = sparse.issparse(self.jacobian) and not self.problem.preconditioner and not self._auxiliary
-        if (
-            dtype.kind != "c"
-            and factorized
-            and self.y.size >= sizes.LEAST_FOR_COMPILED_FACTORS
-            and sparse_factors.can_compile()
-        ):
-            self._pencil = self._pencil or sparse_factors.Pencil(self.jacobian, algebra.mass, algebra.pattern)
-            algebra.pattern = self._pencil.pattern
-            if paired := self._pencil.inverse(rho, other):
-                algebra.counts["factorizations"] += 1 + isinstance(rho, float)
-                return paired
         if isinstance(rho, complex) and dtype.kind != "c":
             return _conjugate_pair(self.shifted_inverse(rho), rho)
         rho, other = sorted((rho, other), key=abs)

@@ -1,4 +1,8 @@
-"""Solving with a large system's Newton matrix: by kept factors, or by Krylov iteration on products with J."""
+"""Solving with the Newton matrix: by a kept set, or by Krylov iteration on products with J.
+
+A set is *probed* by giving it an error whose residuals are known, from a product with the true Jacobian. What it
+leaves of that error, again and again, is the rate at which Newton's iteration can converge.
+"""
 
 from __future__ import annotations
 
@@ -9,6 +13,7 @@ from hbpc_dask.kernels.compiled.packs import (
     Struct,
     across,
     address_of,
+    floats_at,
     inline,
     jit,
     larger,
@@ -17,14 +22,25 @@ from hbpc_dask.kernels.compiled.packs import (
     slot_of,
     spread,
 )
-from hbpc_dask.kernels.looped.matrices import choose_factors, queue_solve, set_at, shift, solve_queued
-from hbpc_dask.kernels.looped.memory import FACTORS, KRYLOV
-from hbpc_dask.kernels.looped.terms import IMPLICIT_CHANGES, run, system_at
+from hbpc_dask.kernels.compiled.structs import set_at, system_at
+from hbpc_dask.kernels.looped.matrices import choose_set, queue_solve, shift, solve_by_chebyshev, solve_queued
+from hbpc_dask.kernels.looped.memory import (
+    APPLY_INVERSE,
+    CALLED_BACK,
+    CHEBYSHEV,
+    FACTORS,
+    IMPLICIT_CHANGES,
+    INEXACT_SHARE,
+    KRYLOV,
+    MISLEADS,
+    PACK,
+)
+from hbpc_dask.kernels.looped.terms import call_back, run
 
 MOST_ROUNDING = 1e-3
 """Of factors in float32. With more, the steps get shorter than with float64."""
-KRYLOV_SHARE = 1e-2
-"""Of the solution: the residual that is left. The matrix damps, so the error is no larger."""
+POWERS, GONE, STUCK = 12, 0.05, 0.8
+"""A probe is repeated at most so often, until this much is left of a mode. A rate above the last misleads."""
 
 
 @inline
@@ -37,7 +53,7 @@ def _dot(a: Packs, b: Packs, count: int) -> float:
 
 
 @jit
-def _largest(v: Packs, count: int) -> float:
+def largest_of(v: Packs, count: int) -> float:
     largest = spread(0.0)
     for i in range(count):
         largest = larger(largest, abs(v[i]))
@@ -45,14 +61,14 @@ def _largest(v: Packs, count: int) -> float:
 
 
 @inline
-def _shift(w: Struct) -> tuple[float, float, float]:
+def stage_shift(w: Struct) -> tuple[float, float, float]:
     return shift(slot_of(packs_at(w.stage)[1], 0), slot_of(packs_at(w.stage)[2], 0))
 
 
 @jit
 def _times_shifted(w: Struct, x: Packs, out: Packs) -> None:
     """(1 − ρJ) x, with the a and the b of panels.py as the two rows."""
-    n, t, y, (half, sigma, square) = w.n, slot_of(packs_at(w.stage)[0], 0), packs_at(w.linear_state), _shift(w)
+    n, t, y, (half, sigma, square) = w.n, slot_of(packs_at(w.stage)[0], 0), packs_at(w.linear_state), stage_shift(w)
     for row in range(2):
         run(w, IMPLICIT_CHANGES, t, y, 0.0, x + row * n, packs_at(system_at(w.system).scratch), out + row * n)
     for i in range(n):
@@ -63,7 +79,7 @@ def _times_shifted(w: Struct, x: Packs, out: Packs) -> None:
 @jit
 def _bicgstab(w: Struct, x: Packs) -> bool:
     """Van der Vorst's method. It overwrites the right side with the solution, and returns whether it has converged."""
-    system, n, m, scale = system_at(w.system), w.n, 2 * w.n, _largest(x, 2 * w.n)
+    system, n, m, scale = system_at(w.system), w.n, 2 * w.n, largest_of(x, 2 * w.n)
     r = packs_at(system.krylov)
     shadow, p, v, t = r + m, r + 2 * m, r + 3 * m, r + 4 * m
     if not 0 < scale < math.inf:
@@ -82,7 +98,7 @@ def _bicgstab(w: Struct, x: Packs) -> bool:
         for i in range(m):
             x[i] += alpha * p[i] + omega * r[i]
             r[i] -= omega * t[i]
-        is_done = _dot(r, r, n) <= KRYLOV_SHARE**2 * _dot(x, x, n)
+        is_done = _dot(r, r, n) <= INEXACT_SHARE**2 * _dot(x, x, n)
         if is_done or not abs(alpha) < math.inf:
             break
         before, rho = rho, _dot(shadow, r, n)
@@ -100,48 +116,105 @@ def solve_later(w: Struct, g: Packs, out: Packs, largest: float) -> None:
 
     `largest` is about the size of g₁ and σ g₂.
     """
-    system, n, (half, sigma, _) = system_at(w.system), w.n, _shift(w)
-    if system.solver == FACTORS:
+    n, (half, sigma, _) = w.n, stage_shift(w)
+    for i in range(w.unknowns, PACK * n):
+        floats_at(address_of(out))[i] = floats_at(address_of(out + n))[i] = 0.0
+    if w.solver == FACTORS:
         queue_solve(w, g, out, largest)
-        return
-    for i in range(n):
-        out[i], out[n + i] = g[i] + half * g[n + i], sigma * g[n + i]
-    is_solved = system.solver != KRYLOV or _bicgstab(w, out)
-    inverse = 1 / sigma if is_solved else math.nan
-    for i in range(n):
-        out[n + i] *= inverse
-        out[i] += half * out[n + i]
+    elif w.solver == CHEBYSHEV:
+        solve_by_chebyshev(w, g, out, largest)
+    elif w.solver == CALLED_BACK:
+        call_back(w, APPLY_INVERSE, 0.0, g, 0.0, packs_at(w.factor_set), out, out + n)
+    else:
+        for i in range(n):
+            out[i], out[n + i] = g[i] + half * g[n + i], sigma * g[n + i]
+        inverse = 1 / sigma if w.solver != KRYLOV or _bicgstab(w, out) else math.nan
+        for i in range(n):
+            out[n + i] *= inverse
+            out[i] += half * out[n + i]
 
 
 @jit
 def solve_soon(w: Struct, v: Packs) -> None:
-    solve_later(w, v, v, _largest(v, w.n) + _shift(w)[1] * _largest(v + w.n, w.n))
+    solve_later(w, v, v, largest_of(v, w.n) + stage_shift(w)[1] * largest_of(v + w.n, w.n))
 
 
 @jit
-def linearise(w: Struct, point: Packs, most_drift: float) -> None:
-    system = system_at(w.system)
-    w.linear_state, w.drift = address_of(point + 2 * w.n), 0.0
-    if system.solver == FACTORS:
-        before = system.factorizations
-        choose_factors(w, point, most_drift)
-        stiffness, is_new = set_at(w.factor_set).stiffness, system.factorizations > before and not w.for_output
-        if system.is_single and is_new and stiffness > system.tried_stiffness:
-            system.tried_stiffness = 1.5 * stiffness
-            system.wants_double |= _rounding_of_factors(w, point + 2 * w.n) > MOST_ROUNDING
+def linearise(w: Struct, point: Packs, most_drift: float) -> bool:
+    """Choose the solver for the stage. Unless `most_drift` is infinite, the drift is measured.
+
+    Returns False if something that the user gave misleads it.
+    """
+    system, y = system_at(w.system), point + 2 * w.n
+    w.linear_state, w.drift, w.solver, w.noise = address_of(y), 0.0, system.solver, system.least_noise
+    if system.solver < FACTORS:
+        return True
+    is_new = choose_set(w, point, math.inf if system.probes else most_drift)
+    kept = set_at(w.factor_set)
+    if system.probes and (is_new or most_drift < math.inf):
+        return _probe(w, point, min(most_drift, system.most_drift), is_new)
+    is_due = is_new and w.solver == FACTORS and kept.stiffness > system.tried_stiffness
+    if system.is_single and is_due and not w.for_output:
+        system.tried_stiffness = 1.5 * kept.stiffness
+        _leave(w, y, y)  # It grows with ρJ, and more if J is far from normal.
+        if largest_of(packs_at(w.iterate), w.n) > MOST_ROUNDING * largest_of(y, w.n):
+            system.wants_double = system.wants_pause = 1
+    return True
 
 
 @inline
-def _rounding_of_factors(w: Struct, y: Packs) -> float:
-    """The relative error with which they find the update δY = y. It grows with ρJ, and more if J is far from normal."""
-    n, g, scratch = w.n, packs_at(w.direction), packs_at(system_at(w.system).scratch)
-    run(w, IMPLICIT_CHANGES, slot_of(packs_at(w.stage)[0], 0), y, 0.0, y, scratch, g + n)
+def _probe(w: Struct, point: Packs, most_drift: float, is_new: bool) -> bool:
+    system, y, t = system_at(w.system), point + 2 * w.n, slot_of(packs_at(w.stage)[0], 0)
+    is_fresh, rate = system.is_linear or (is_new and set_at(w.factor_set).t == t), 0.0
+    while system.has_aid or not is_fresh:
+        rate = _slowest_rate(w, y, math.inf if is_fresh else most_drift)
+        if is_fresh or not rate > most_drift:
+            break
+        is_fresh, rate = choose_set(w, point, 0.0), 0.0
+    w.drift = min(rate, 1.0) if rate > 0 else 0.0
+    if not w.for_output:
+        set_at(w.factor_set).drift = w.drift
+    if rate > STUCK:
+        scratch = packs_at(system.scratch)
+        scratch[0] = 0.0
+        call_back(w, MISLEADS, t, y, rate, y, scratch, scratch)
+        return slot_of(scratch[0], 0) == 0
+    return True
+
+
+@inline
+def _slowest_rate(w: Struct, y: Packs, enough: float) -> float:
+    """By power iteration, in units of each component's size. It stops at a rate above `enough`."""
+    n, v, scattered = w.n, packs_at(w.iterate), packs_at(system_at(w.system).scattered)
+    least, length, before, rate = 1e-6 * largest_of(y, n) or 1.0, 1.0, 0.0, 0.0
     for i in range(n):
-        g[i], g[n + i] = y[i], -g[n + i]
+        v[n + i] = larger(abs(y[i]), least)
+        v[i] = scattered[i] * v[n + i]
+    for power in range(POWERS + 1):
+        total = spread(0.0)
+        for i in range(n):
+            total += (v[i] / v[n + i]) * (v[i] / v[n + i])
+        now = math.sqrt(slot_of(across(total), 0) / w.unknowns)
+        if power:
+            rate, before, length = now if power < 3 else math.sqrt(now * before), now, length * now
+            if not length * math.sqrt(w.unknowns) > GONE or (power > 1 and rate > enough) or power == POWERS:
+                break
+        for i in range(n):
+            v[i] /= now
+        _leave(w, y, v)
+    return rate
+
+
+@jit
+def _leave(w: Struct, y: Packs, error: Packs) -> None:
+    """Put in `w.iterate` what an iteration at y leaves of the error."""
+    n, g, scratch, left = w.n, packs_at(w.direction), packs_at(system_at(w.system).scratch), packs_at(w.iterate)
+    run(w, IMPLICIT_CHANGES, slot_of(packs_at(w.stage)[0], 0), y, 0.0, error, scratch, g + n)
+    for i in range(n):
+        g[i], g[n + i] = error[i], -g[n + i]
     solve(w, g, 0)
     for i in range(n):
-        g[i] -= y[i]
-    return _largest(g, n) / (_largest(y, n) + 1e-300)
+        left[i] = error[i] - g[i]
 
 
 @inline

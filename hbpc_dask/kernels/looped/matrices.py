@@ -1,8 +1,9 @@
-"""The factors that a large system keeps, and the choice among them for a stage.
+"""The inverses of the Newton matrix that the engine keeps in *sets*, and the choice among them for a stage.
 
-Factors serve for one step size, and for as long as the Jacobian has not *drifted* from theirs. A matrix that is far
-stiffer than the problem makes updates tiny, which looks like convergence. The exact Jacobian costs little, so the drift
-is measured on its entries, and Newton's iteration expects no better rate.
+A set serves for one step size, and for as long as the Jacobian has not *drifted* from its own. A matrix that is far
+stiffer than the problem makes updates tiny, which looks like convergence. So the drift is measured, and Newton's
+iteration expects no better rate. A traced Jacobian costs little, and its entries are compared. Any other is *probed*,
+as linear.py describes.
 """
 
 from __future__ import annotations
@@ -21,11 +22,21 @@ from hbpc_dask.kernels.compiled.packs import (
     jit,
     packs_at,
     slot_of,
-    struct_reader,
 )
-from hbpc_dask.kernels.compiled.workspace import NOISE
-from hbpc_dask.kernels.looped.memory import BATCH, FACTOR, FACTOR_SET, PACK, PANELS, SOLVE
-from hbpc_dask.kernels.looped.terms import JACOBIAN, run, system_at
+from hbpc_dask.kernels.compiled.structs import panels_at, segments_at, set_at, system_at
+from hbpc_dask.kernels.looped.memory import (
+    BATCH,
+    CALLED_BACK,
+    CHEBYSHEV,
+    FACTOR,
+    FACTOR_SET,
+    FACTORS,
+    JACOBIAN,
+    KRYLOV,
+    MAKE_INVERSE,
+    SOLVE,
+)
+from hbpc_dask.kernels.looped.terms import call_back, copy, run
 from hbpc_dask.kernels.protocol import EPS
 
 SAME_STEP = 3e-9
@@ -34,8 +45,6 @@ MOST_IN_SINGLE = 1e5
 """Where ρJ is larger, factors in float32 are not even tried."""
 MOST_NOISE = 1e-9
 """Rounding in the right side grows with ρJ. Up to this, an update that stalls may be put down to it."""
-
-set_at, panels_at = struct_reader(FACTOR_SET), struct_reader(PANELS)
 
 
 @inline
@@ -46,30 +55,48 @@ def shift(alpha: float, beta: float) -> tuple[float, float, float]:
 
 
 @jit
-def choose_factors(w: Struct, point: Packs, most_drift: float) -> None:
-    """Set `w.factor_set`. Unless `most_drift` is infinite, the Jacobian at the point is compared with theirs."""
-    system, stage = system_at(w.system), packs_at(w.stage)
+def choose_set(w: Struct, point: Packs, most_drift: float) -> bool:
+    """Set `w.factor_set`, and return whether it is new. With a finite `most_drift` the Jacobian is evaluated."""
+    system, stage, y = system_at(w.system), packs_at(w.stage), point + 2 * w.n
     t, alpha, beta = slot_of(stage[0], 0), slot_of(stage[1], 0), slot_of(stage[2], 0)
-    best, nearest, oldest = 0, math.inf, system.sets
-    for k in range(system.n_sets + (w.for_output != 0)):
-        address = system.sets + k * SET_BYTES if k < system.n_sets else w.own_set
+    first, count = (own_set(w), 1) if system.by_level else (system.sets, system.n_sets)
+    best, nearest, oldest, other, other_distance = 0, math.inf, first, 0, math.inf
+    for k in range(count + (w.for_output != 0)):
+        address = first + k * SET_BYTES if k < count else w.own_set
         each = set_at(address)
         fits = abs(each.alpha - alpha) <= SAME_STEP * abs(alpha) and abs(each.beta - beta) <= SAME_STEP * beta
         if each.used and fits and abs(each.t - t) < nearest:
             best, nearest = address, abs(each.t - t)
-        if each.used < set_at(oldest).used or k == system.n_sets:
+        if each.used and abs(each.t - t) < other_distance:
+            other, other_distance = address, abs(each.t - t)
+        if each.used < set_at(oldest).used or k == count:
             oldest = address
-    is_measured = not system.is_linear and (not best or most_drift < math.inf)
+    is_measured = not system.is_linear and (most_drift < math.inf or not (best or (other and system.probes)))
+    w.drift = set_at(best or oldest).drift
     if is_measured:
-        _take_jacobian(w, t, point + 2 * w.n)
-    w.drift = _drift(w, point + 2 * w.n, set_at(best)) if best and is_measured else set_at(best or oldest).drift
-    if not best or w.drift > most_drift:
+        _take_jacobian(w, t, y)
+        w.drift = _drift(w, y, set_at(best)) if best and not system.probes else math.inf
+    elif system.probes and not system.is_linear and other_distance < nearest - 4 * abs(alpha):
+        best, t = 0, set_at(other).t  # A Jacobian that is expensive serves other step sizes too.
+        for k in range(integers_at(system.starts)[system.rows]):
+            floats_at(system.present)[k] = floats_at(set_at(other).entries)[k]
+    is_new = not best or w.drift > most_drift
+    if is_new:
         best, w.drift = best if nearest == 0 and not w.for_output else oldest, 0.0
-        _factor(w, set_at(best), t, alpha, beta)
-    w.factor_set, w.noise = best, min(max(NOISE, EPS * set_at(best).stiffness), MOST_NOISE)
+        w.factor_set = best
+        _invert(w, set_at(best), y, t, alpha, beta)
+    w.factor_set, w.solver = best, set_at(best).solver
+    w.noise = max(min(EPS * set_at(best).stiffness, MOST_NOISE), system.least_noise)
     if not w.for_output:  # Asking for output must not change the steps.
         system.clock += 1
         set_at(best).used, set_at(best).drift = system.clock, w.drift
+    return is_new
+
+
+@inline
+def own_set(w: Struct) -> int:
+    """The level's, where each has one."""
+    return system_at(w.system).sets + w.level * SET_BYTES
 
 
 @inline
@@ -77,7 +104,7 @@ def _take_jacobian(w: Struct, t: float, y: Packs) -> None:
     """An infinite slope, as that of a root at zero, counts as none."""
     system = system_at(w.system)
     run(w, JACOBIAN, t, y, 0.0, y, packs_at(system.scratch), y)
-    values, entries, present = floats_at(system.values), indices_at(system.entries), floats_at(system.present)
+    values, entries, present = floats_at(system.jacobian_values), indices_at(system.entries), floats_at(system.present)
     for k in range(integers_at(system.starts)[system.rows]):
         value = values[entries[k]]
         present[k] = value if abs(value) < math.inf else 0.0
@@ -121,19 +148,52 @@ def _use(system: Struct, kept: Struct) -> Struct:
 
 
 @inline
-def _factor(w: Struct, kept: Struct, t: float, alpha: float, beta: float) -> None:
+def _use_segments(system: Struct, address: int) -> Struct:
+    f, kept = segments_at(system.segments), set_at(address)
+    f.kept, (f.half, f.sigma, f.square) = address, shift(kept.alpha, kept.beta)
+    return f
+
+
+@inline
+def _invert(w: Struct, kept: Struct, y: Packs, t: float, alpha: float, beta: float) -> None:
+    """By Chebyshev iteration if its degree is low enough to pay, and otherwise by the system's solver."""
     system, largest = system_at(w.system), 0.0
-    kept.alpha, kept.beta, kept.t, kept.drift, kept.used = alpha, beta, t, 0.0, 1
+    kept.alpha, kept.beta, kept.t, kept.drift, kept.used, kept.degree = alpha, beta, t, 0.0, 1, 0
     for k in range(integers_at(system.starts)[system.rows]):
         value = floats_at(system.present)[k]
         largest = max(largest, abs(value))
         if not system.is_linear:
             floats_at(kept.entries)[k] = value
-    kept.stiffness = _use(system, kept).sigma * largest
+    if system.segments:
+        _use_segments(system, w.factor_set)
+        kept.degree = call_entry(system.segments_entry, system.segments, FACTOR)
+    kept.solver = CHEBYSHEV if kept.degree else system.solver if system.solver != CHEBYSHEV else KRYLOV
+    kept.stiffness = 0.0 if kept.solver == CALLED_BACK else shift(alpha, beta)[1] * largest
     if system.is_single and kept.stiffness > MOST_IN_SINGLE and not w.for_output:
-        system.wants_double = 1
-    call_entry(system.panels_entry, system.panels, FACTOR)
+        system.wants_double = system.wants_pause = 1
+    if kept.solver == FACTORS:
+        _use(system, kept)
+        call_entry(system.panels_entry, system.panels, FACTOR)
+    elif kept.solver == CALLED_BACK:
+        scratch = packs_at(system.scratch)
+        call_back(w, MAKE_INVERSE, t, y, 0.0, packs_at(w.factor_set), scratch, scratch)
     system.factorizations += 1
+    if not w.for_output:
+        system.overlaps = kept.solver == FACTORS and system.may_overlap
+
+
+@inline
+def _scale(system: Struct, largest: float) -> float:
+    """For a right side to fit the range of float32."""
+    return 1 / largest if system.is_single and 1e-290 < largest < 1e290 else 1.0
+
+
+@inline
+def solve_by_chebyshev(w: Struct, source: Packs, target: Packs, largest: float) -> None:
+    system = system_at(w.system)
+    f = _use_segments(system, w.factor_set)
+    f.source, f.target, f.scale = address_of(source), address_of(target), _scale(system, largest)
+    call_entry(system.segments_entry, system.segments, SOLVE)
 
 
 @jit
@@ -141,16 +201,30 @@ def queue_solve(w: Struct, source: Packs, target: Packs, largest: float) -> None
     """Solves with the same factors are done together. Each equal block of the matrix takes a slot of its own."""
     system = system_at(w.system)
     panels = panels_at(system.panels)
-    for i in range(w.unknowns, PACK * w.n):
-        floats_at(address_of(target))[i] = floats_at(address_of(target + w.n))[i] = 0.0
-    for copy in range(system.copies):
+    if panels.mass:
+        source = _times_mass(w, source, target)
+    for block in range(system.copies):
         if panels.items == BATCH or system.queued_set != w.factor_set:
             solve_queued(w)
-        system.queued_set, item, offset = w.factor_set, panels.items, 8 * copy * panels.size
+        system.queued_set, item, offset = w.factor_set, panels.items, 8 * block * panels.size
         integers_at(panels.sources)[item] = address_of(source) + offset
         integers_at(panels.targets)[item] = address_of(target) + offset
-        floats_at(panels.scales)[item] = 1 / largest if system.is_single and 1e-290 < largest < 1e290 else 1.0
+        floats_at(panels.scales)[item] = _scale(system, largest)
         panels.items += 1
+
+
+@inline
+def _times_mass(w: Struct, source: Packs, target: Packs) -> Packs:
+    system = system_at(w.system)
+    starts, columns, mass = integers_at(system.starts), indices_at(system.columns), panels_at(system.panels).mass
+    for row in range(2):
+        x, product = floats_at(address_of(source + row * w.n)), floats_at(system.scratch)
+        for i in range(w.unknowns):
+            product[i] = x[i]
+            for k in range(starts[i], starts[i + 1]):
+                product[i] += floats_at(mass)[k] * x[columns[k]] if columns[k] < w.unknowns else 0.0
+        copy(target + row * w.n, packs_at(system.scratch), w.n)
+    return target
 
 
 @jit

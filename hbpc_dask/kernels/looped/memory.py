@@ -12,12 +12,22 @@ ALONG_SPACE = PACK, "space"
 
 ROUTINES = ("implicit", "implicit_changes", "explicit", "explicit_changes", "jacobian")
 """Each has its code and its index. A part and its changes also have the address of their result in the values."""
+IMPLICIT, IMPLICIT_CHANGES, EXPLICIT, EXPLICIT_CHANGES, JACOBIAN, MAKE_INVERSE, APPLY_INVERSE, MISLEADS = range(8)
+"""The routines, and what else Python can be called back for."""
+IN_PYTHON = -1
+"""In place of a routine's code."""
+ROUGHLY, VERIFY, PREDICTING = 1, 2, 4
+"""A request's flags: a rough derivative will do; it is time to check the derivatives; the level is the predictor."""
 
-NO_MATRIX, FACTORS, KRYLOV = range(3)
+NO_MATRIX, KRYLOV, FACTORS, CHEBYSHEV, CALLED_BACK = range(5)
+"""The linear solvers. From FACTORS on, they keep sets."""
 KRYLOV_VECTORS = 5
 """Of two rows each."""
+MOST_DEGREE = 1000
+INEXACT_SHARE = 1.5e-2
+"""Of the solution: the error that an iterative solver leaves."""
 FACTOR, SOLVE = range(2)
-"""The tasks of `panels`."""
+"""The tasks of `panels` and `chebyshev`."""
 
 
 def _struct(integers: str, floats: str) -> np.dtype:
@@ -25,21 +35,32 @@ def _struct(integers: str, floats: str) -> np.dtype:
 
 
 SYSTEM = _struct(
-    """values changes tables routines time state copies_state velocity scratch
-    solver is_linear starts columns entries rows present sizes
-    panels panels_entry copies sets n_sets clock wants_double is_single queued_set factorizations jacobians
-    krylov most_krylov""",
-    "most_drift floor tried_stiffness",
+    """values changes tables routines time state copies_state velocity scratch callback request
+    solver is_linear starts columns entries rows present sizes jacobian_values
+    panels panels_entry copies segments segments_entry sets n_sets clock is_single queued_set
+    probes has_aid scattered by_level is_adaptive may_overlap overlaps wants_double wants_pause factorizations jacobians
+    krylov most_krylov history first_level k_max settles slack_levels""",
+    "most_drift floor tried_stiffness least_noise slack",
 )
 """What all blocks share. `routines` has a row of three for each of ROUTINES, and `sets` are of FACTOR_SET."""
 
-FACTOR_SET = _struct("factors entries used", "alpha beta t drift stiffness")
-"""The factors for one step size, the Jacobian's entries that they were made from, and when they were last used."""
+REQUEST = _struct("task flags y dy value change", "t dt h")
+"""Of a callback. Python answers in `task`: 0, or the number of a failure: -1 if a shorter step may mend it."""
+
+FACTOR_SET = _struct("factors table entries used solver degree", "alpha beta t drift stiffness centre radius")
+"""The inverse for one step size, the Jacobian's entries that it was made from, and when it was last used."""
 
 PANELS = _struct(
     """count size sides starts rows places others n_others work diagonals
     update_starts updates entry_starts entry_places entry_sources
-    factors entries items sources targets scales second_row""",
+    factors entries mass items sources targets scales second_row""",
     "half sigma square",
 )
 """panels.py says what these are."""
+
+SEGMENTS = _struct(
+    """size groups starts columns mirrored entries skew is_constant bounds segments places
+    kept work powers source target second_row""",
+    "half sigma square scale share most_degree low high imaginary",
+)
+"""chebyshev.py says what these are."""

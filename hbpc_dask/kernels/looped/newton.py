@@ -22,13 +22,12 @@ from hbpc_dask.kernels.compiled.packs import (
     packs_at,
     slot_of,
     spread,
-    struct_reader,
 )
-from hbpc_dask.kernels.compiled.workspace import WORKSPACE
-from hbpc_dask.kernels.looped.linear import linearise, solve_later
-from hbpc_dask.kernels.looped.matrices import solve_queued
-from hbpc_dask.kernels.looped.memory import KRYLOV
-from hbpc_dask.kernels.looped.terms import implicit, implicit_along, system_at
+from hbpc_dask.kernels.compiled.structs import set_at, system_at, workspace_at
+from hbpc_dask.kernels.looped.linear import largest_of, linearise, solve_later, stage_shift
+from hbpc_dask.kernels.looped.matrices import own_set, solve_queued
+from hbpc_dask.kernels.looped.memory import INEXACT_SHARE, KRYLOV
+from hbpc_dask.kernels.looped.terms import implicit, implicit_along
 
 IDLE, ITERATING, CONVERGED, STUCK = range(4)
 SLOW, DETOURS, WILD = 0.5, 3, 2.0
@@ -37,7 +36,21 @@ FADING, ADAPTIVE_FADING = 0.8, 0.98
 """A rate that was not measured again is raised to this power. An adaptive step has its error test too."""
 SINGLE_ROUNDING = 1e-7
 
-workspace_at = struct_reader(WORKSPACE)
+
+@inline
+def begin_block(w: Struct) -> None:
+    """A level that has its own set begins anew after a rejection, as workers decide how far it ran ahead in vain."""
+    system, times = system_at(w.system), packs_at(w.times)
+    w.history, w.slack = system.history + 16 * w.s * w.level, system.slack * (w.level < system.slack_levels)
+    w.compares = w.level <= 1 or w.level == system.first_level or w.level == system.k_max or system.settles != 0
+    history = floats_at(w.history)
+    w.raised = w.stage_number = w.for_output = 0
+    if system.by_level and history[0] != slot_of(times[0], 0):
+        for i in range(2 * w.s):
+            history[i] = 0.0
+        if system.sets:
+            set_at(own_set(w)).used = 0
+    history[0] = slot_of(times[2], 0)
 
 
 @jit
@@ -78,8 +91,9 @@ def solve_stages(first: int) -> None:
 def _begin(w: Struct) -> None:
     w.progress = IDLE if w.failed or not w.active else ITERATING
     w.floor *= FADING
-    if w.progress == ITERATING:
-        linearise(w, packs_at(w.point), system_at(w.system).most_drift if w.compares else math.inf)
+    most_drift = system_at(w.system).most_drift if w.compares else math.inf
+    if w.progress == ITERATING and not linearise(w, packs_at(w.point), most_drift):
+        w.progress = STUCK
 
 
 @jit
@@ -109,7 +123,7 @@ def _take_update(w: Struct) -> float:
         packs_at(w.atol),
         w.rtol,
     )
-    alpha, inverse, sigma, floor = stage[1], 1.0 / stage[2], w.reach, w.floor
+    alpha, inverse, sigma, floor = stage[1], 1.0 / stage[2], stage_shift(w)[1], w.floor
     total = spread(0.0)
     for i in range(n):
         first, second = update[i], update[n + i]
@@ -124,19 +138,18 @@ def _take_update(w: Struct) -> float:
 
 @jit
 def _advance(w: Struct, iteration: int) -> None:
-    n, point, stage = w.n, packs_at(w.point), packs_at(w.stage)
+    n, point = w.n, packs_at(w.point)
     system, history = system_at(w.system), floats_at(w.history + 16 * w.stage_number)  # A rate, and a first update
-    w.reach = abs(slot_of(stage[1], 0)) + math.sqrt(slot_of(stage[2], 0))
     size = _take_update(w)
     ratio = size / w.last_size if iteration else 0.0
     if iteration:
         history[0] = min(ratio if iteration == 1 else max(ratio, history[0]), 1.0) if ratio < math.inf else 1.0
     else:
-        fading = FADING if w.floor_share else ADAPTIVE_FADING
+        fading = ADAPTIVE_FADING if system.is_adaptive else FADING
         history[0], history[1] = max(history[0] or 1.0, 1e-8) ** fading, size if size < math.inf else 0.0
-    rate = max(history[0], 0.0 if iteration else w.drift, 1e-2 if system.solver == KRYLOV else 0.0)
+    rate = max(history[0], 0.0 if iteration else w.drift, INEXACT_SHARE if w.solver == KRYLOV else 0.0)
     # A level need be no more exact than the correction that the next will make to it.
-    allowed = max(1.0, w.slack * history[2 * w.s + 1]) if w.slack and rate < 0.2 else 1.0
+    allowed = max(1.0, w.slack * history[2 * w.s + 1]) if w.slack and rate < 0.2 and not system.by_level else 1.0
     w.last_size = size
     packs_at(w.iterations)[0] += 1.0
     # That does not go for the rounding of float32, which lies in stiff modes, and corrections hardly reduce those.
@@ -145,18 +158,11 @@ def _advance(w: Struct, iteration: int) -> None:
         w.progress = CONVERGED
         return
     if ratio > SLOW and is_rounding(w, point + 2 * n):
-        w.progress, w.floor = CONVERGED, max(w.floor, w.floor_share * _largest_change(w))
+        w.progress, w.floor = CONVERGED, 0.0 if system.is_adaptive else max(w.floor, largest_of(packs_at(w.update), n))
         return
-    most = SLOW if w.floor_share else 0.9 if iteration > DETOURS else WILD
+    most = SLOW if not system.is_adaptive else 0.9 if iteration > DETOURS else WILD
     if not size < math.inf or iteration >= min(w.quick, w.max_iter) or ratio > most:
         w.progress, w.infinite = STUCK, EVERY_SLOT * (not size < math.inf)
     elif ratio > system.most_drift and not system.is_linear:
-        linearise(w, point, 0.1 * min(ratio, 1.0))
-
-
-@inline
-def _largest_change(w: Struct) -> float:
-    largest = spread(0.0)
-    for i in range(w.n):
-        largest = larger(largest, abs(packs_at(w.update)[i]))
-    return slot_of(largest_across(largest), 0)
+        is_sound = linearise(w, point, (0.5 if system.probes else 0.1) * min(ratio, 1.0))
+        w.progress = ITERATING if is_sound else STUCK

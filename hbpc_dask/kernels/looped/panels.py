@@ -30,18 +30,17 @@ from hbpc_dask.kernels.compiled.packs import (
     restore_subnormals,
     shuffler,
     spread,
-    struct_reader,
     to_doubles,
     where,
     without_subnormals,
 )
-from hbpc_dask.kernels.looped.memory import FACTOR, PANELS
+from hbpc_dask.kernels.compiled.structs import panels_at
+from hbpc_dask.kernels.looped.memory import FACTOR
 
 FIRST_HALF = 0b1111
 AHEAD = 1024
 """Bytes of the factors that are fetched beforehand."""
 
-panels_at = struct_reader(PANELS)
 _swapped = shuffler(4, 5, 6, 7, 0, 1, 2, 3)
 _low, _high = shuffler(0, 8, 1, 9, 4, 12, 5, 13), shuffler(2, 10, 3, 11, 6, 14, 7, 15)
 _low_pairs, _high_pairs = shuffler(0, 1, 8, 9, 4, 5, 12, 13), shuffler(2, 3, 10, 11, 6, 7, 14, 15)
@@ -124,7 +123,10 @@ def _factor(f: Struct) -> None:
 
 @inline
 def _assemble(f: Struct, p: int, s: int) -> None:
-    """Put a panel's columns of the matrix, or of its transpose, into the work. An auxiliary row is that of 1 − J."""
+    """Put a panel's columns of the matrix, or of its transpose, into the work.
+
+    An auxiliary row is that of 1 − J. `mass`, if there is one, has the entries of M − 1.
+    """
     starts, rows, work, entries = integers_at(f.starts), indices_at(f.rows), packs_at(f.work), floats_at(f.entries)
     x, bounds = elements_of(work), integers_at(f.entry_starts + 8 * (s * f.count + p))
     for k in range(starts[p], starts[p + 1]):
@@ -134,7 +136,7 @@ def _assemble(f: Struct, p: int, s: int) -> None:
     for k in range(bounds[0], bounds[1]):
         place, source = integers_at(f.entry_places)[k], integers_at(f.entry_sources)[k]
         if source >= 0:
-            x[place] -= f.half * entries[source]
+            x[place] -= f.half * entries[source] - (floats_at(f.mass)[source] if f.mass else 0.0)
             x[place + 4] -= f.sigma * entries[source]
         else:
             x[place] -= entries[~source]

@@ -1,9 +1,11 @@
-"""A point's terms from a large program's loops, which read and write the rows where they lie.
+"""A point's terms from a large program's loops, or from Python. Both read and write the rows where they lie.
 
 A row has at least three numbers to spare, since a loop may write so many too much. They are kept at zero.
 """
 
 from __future__ import annotations
+
+import math
 
 from hbpc_dask.kernels.compiled.packs import (
     WIDTH,
@@ -11,19 +13,26 @@ from hbpc_dask.kernels.compiled.packs import (
     Struct,
     address_of,
     call_loops,
+    call_python,
     floats_at,
     inline,
     integers_at,
     jit,
     packs_at,
     slot_of,
-    struct_reader,
 )
-from hbpc_dask.kernels.looped.memory import ROUTINES, SYSTEM
-
-IMPLICIT, IMPLICIT_CHANGES, EXPLICIT, EXPLICIT_CHANGES, JACOBIAN = range(len(ROUTINES))
-
-system_at = struct_reader(SYSTEM)
+from hbpc_dask.kernels.compiled.structs import request_at, system_at
+from hbpc_dask.kernels.looped.memory import (
+    EXPLICIT,
+    EXPLICIT_CHANGES,
+    IMPLICIT,
+    IMPLICIT_CHANGES,
+    IN_PYTHON,
+    JACOBIAN,
+    PREDICTING,
+    ROUGHLY,
+    VERIFY,
+)
 
 
 @inline
@@ -33,11 +42,31 @@ def copy(target: Packs, source: Packs, count: int) -> None:
 
 
 @jit
+def call_back(w: Struct, task: int, t: float, y: Packs, dt: float, dy: Packs, value: Packs, change: Packs) -> None:
+    """If Python fails, `value` and `change` start with NaN."""
+    system = system_at(w.system)
+    request = request_at(system.request)
+    request.task, request.y, request.dy = task + 1, address_of(y), address_of(dy)
+    request.value, request.change, request.t, request.dt = address_of(value), address_of(change), t, dt
+    request.h = 0.0 if w.for_output else slot_of(packs_at(w.times)[1], 0)
+    request.flags = (
+        ROUGHLY * (w.slack > 0 and w.level < system.slack_levels - 1)
+        | VERIFY * (w.stage_number == w.s - 1)
+        | PREDICTING * (w.predictors != 0)
+    )
+    call_python(system.callback, 0)
+    if request.task:
+        w.raised, value[0], change[0] = w.raised or request.task, math.nan, math.nan
+
+
+@jit
 def run(w: Struct, routine: int, t: float, y: Packs, dt: float, dy: Packs, value: Packs, change: Packs) -> None:
     """A routine without changes uses neither `dy` nor `change`. That of a part which is not there gives zeros."""
     system, has_changes = system_at(w.system), routine % 2
     row, first = integers_at(system.routines + 24 * routine), 8 * system.state
-    if row[0]:
+    if row[0] == IN_PYTHON:
+        call_back(w, routine, t, y, dt, dy, value, change if has_changes else value)
+    elif row[0]:
         floats_at(system.values)[system.time], floats_at(system.changes)[system.time] = t, dt
         if system.copies_state or routine == JACOBIAN:
             count = (w.unknowns + WIDTH - 1) // WIDTH
@@ -89,6 +118,13 @@ def explicit(w: Struct, point: Packs) -> None:
     run(w, EXPLICIT_CHANGES, _time(w), point + 2 * n, 1.0, f, packs_at(system_at(w.system).velocity), f + n)
     for i in range(n, 2 * n):
         f[i] += point[i]
+
+
+@jit
+def right_side(w: Struct, point: Packs) -> None:
+    n = w.n
+    run(w, IMPLICIT, _time(w), point + 2 * n, 0.0, point, point, point)
+    copy(point + 3 * n, _velocity(w, point, point + 3 * n), n)
 
 
 @jit

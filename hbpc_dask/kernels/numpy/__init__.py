@@ -1,1 +1,1 @@
-"""The numpy backend, for any function and any size."""
+"""The method in plain NumPy, for any function and any size."""

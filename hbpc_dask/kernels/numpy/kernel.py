@@ -1,4 +1,7 @@
-"""The predictor and the corrector, for any callable of any size."""
+"""The predictor and the corrector in plain NumPy, which the compiled engine is tested against.
+
+It also serves without Numba, for the published Newton iteration, and for a fixed step that the engine gives up on.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +10,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hbpc_dask.core import sizes
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.problem import Problem
 from hbpc_dask.kernels.numpy.estimates import error_residuals
@@ -16,7 +18,7 @@ from hbpc_dask.kernels.numpy.newton import Solver
 from hbpc_dask.kernels.numpy.paper_newton import solve_as_published
 from hbpc_dask.kernels.numpy.stage import solve_stage
 from hbpc_dask.kernels.numpy.terms import Terms
-from hbpc_dask.kernels.protocol import NOT_FINITE, RUNAWAY, Accuracy, Interval, StageEquation, StageFailure, as_real
+from hbpc_dask.kernels.protocol import NOT_FINITE, RUNAWAY, Accuracy, Interval, StageEquation, StageFailure
 from hbpc_dask.method.coupling import COUPLINGS
 from hbpc_dask.method.options import HBPC
 from hbpc_dask.method.point import F_DOT, I_DOT, ROWS, F, I, Y
@@ -27,7 +29,7 @@ from hbpc_dask.tracing.program import Trace
 
 
 class NumpyKernel:
-    """The `Kernel` of the numpy backend."""
+    """A `Kernel` for any callable of any size."""
 
     def __init__(
         self,
@@ -45,11 +47,6 @@ class NumpyKernel:
         self.terms = Terms(problem, breakpoints, trace)
         self.matrices = Matrices(problem, self.terms, accuracy.negligible, len(self.c) - 1)
         self.solver = Solver(self.terms, self.matrices, accuracy)
-        """That of the level computed last."""
-        self._start = problem.t_span[0], as_real(problem.y0)
-        self._solvers: dict[int, tuple[float, Solver]] | None = (
-            {} if accuracy.by_level and accuracy.atol.size <= sizes.MOST_WITH_MATRICES_BY_LEVEL else None
-        )
         self._last_step: Interval | None = None
         self.verified = ""
 
@@ -57,16 +54,22 @@ class NumpyKernel:
         return self.terms.at_start(t, y, h)
 
     def points(self, t: Array, y: Array) -> Array:
-        """The point of each time and state."""
         return np.array([self.terms(*pair) for pair in zip(t.tolist(), y, strict=True)])
+
+    @property
+    def linear_solver(self) -> str:
+        return self.matrices.algebra.name()
+
+    @property
+    def counts(self) -> tuple[int, int]:
+        counts = self.matrices.algebra.counts
+        return counts["jacobians"], counts["factorizations"]
 
     @np.errstate(all="ignore")
     def block(self, level: int, step: Interval, base: Array, below: Array | None) -> tuple[Array, int]:
         self.terms.expect_steps(step.h)
         if not self.terms.is_verified:
             self.terms.verify(step.first, base[Y])
-        if self._solvers is not None:
-            self.solver = self._solver_of(level, step, self._solvers)
         self.solver.matrices.begin(step)
         before = self.solver.iterations
         try:
@@ -86,20 +89,6 @@ class NumpyKernel:
         if not np.isfinite(points[-1, F_DOT]).all():
             raise StageFailure(NOT_FINITE)
         return points, self.solver.iterations - before
-
-    def _solver_of(self, level: int, step: Interval, solvers: dict[int, tuple[float, Solver]]) -> Solver:
-        """A level begins anew after a rejection, as the workers decide how far it had run ahead in vain."""
-        reached, solver = solvers.get(level, (None, None))
-        if solver is None or reached != step.start:
-            if is_nonlinear := solver is not None and solver.has_renewed:
-                matrices = self.matrices.fork(keep=False)
-            else:  # All levels begin with one Jacobian, which is all that a linear problem needs.
-                self.matrices.nearest(*self._start)
-                matrices = self.matrices.fork()
-            solver = Solver(self.terms, matrices, self.solver.accuracy)
-            solver.has_renewed = is_nonlinear
-        solvers[level] = step.end, solver
-        return solver
 
     def _sweep(self, level: int, step: Interval, base: Array, below: Array | None) -> Array:
         points = np.empty((len(self.c), ROWS, base.shape[-1]))

@@ -9,15 +9,14 @@ from __future__ import annotations
 
 import copy
 import math
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import sparse
 
 from hbpc_dask.core import sizes
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.problem import Problem
+from hbpc_dask.kernels import aids
 from hbpc_dask.kernels.differences import scattered, typical_size
 from hbpc_dask.kernels.jacobian import Jacobian
 from hbpc_dask.kernels.linalg.newton_matrix import SAME_STEP, LinearAlgebra, NewtonMatrix
@@ -29,8 +28,6 @@ if TYPE_CHECKING:
 
 POWERS = 12
 """The most steps of the power iteration that looks for a mode which Newton's iteration leaves as it is."""
-KRYLOV_FAILURES = 20
-AIDS = ("linear_solver", "preconditioner", "jac", "jac_sparsity")
 
 
 class Matrices:
@@ -54,7 +51,7 @@ class Matrices:
             self._kept = [min(self._kept, key=lambda matrix: abs(matrix.t - step.time(0.5)))]
             self._kept[0].tried.clear()
             if not math.isclose(step.h, self._step.h, rel_tol=SAME_STEP):
-                self._kept[0].put_factors_away()
+                self._kept[0].drop_factors()
         self._step = step
 
     def nearest(self, t: float, y: Array) -> NewtonMatrix:
@@ -64,10 +61,10 @@ class Matrices:
             return self._kept[0]
         return min(self._kept, key=lambda matrix: abs(matrix.t - t)) if self._kept else self._add(t, y)
 
-    def fork(self, *, keep: bool = True) -> Matrices:
-        """A copy that may `keep` the present matrices, and keeps any new ones to itself."""
+    def fork(self) -> Matrices:
+        """A copy that keeps any new matrices to itself."""
         twin = copy.copy(self)
-        twin._kept = [matrix.fork() for matrix in self._kept if keep]
+        twin._kept = [matrix.fork() for matrix in self._kept]
         return twin
 
     def _add(self, t: float, y: Array) -> NewtonMatrix:
@@ -76,21 +73,16 @@ class Matrices:
         kept = [m for m in kept if m.t != t and 0 < (m.t - step.start) / step.h <= 1 + 1e-9]
         self._kept = kept[max(len(kept) + 1 - self._most, 0) :]
         matrix = NewtonMatrix(self.algebra, t, y)
-        entries = matrix.jacobian.data if sparse.issparse(matrix.jacobian) else matrix.jacobian
-        if self.algebra.problem.jac is not None and isinstance(entries, np.ndarray) and np.isnan(entries).any():
-            assert self.part is not None
-            if np.isfinite(self.part.f(t, y)).all():
-                self._do_without("jac", t, matrix.jacobian)
-                return self._add(t, y)
+        if self.algebra.jacobian and aids.is_spoilt(self.algebra.jacobian, matrix.jacobian, t, y):
+            self._do_without("jac", t, matrix.jacobian)
+            return self._add(t, y)
         self._kept.append(matrix)
         return matrix
 
     def note_krylov_failure(self, t: float) -> None:
-        """Adaptive steps would shrink for ever under a preconditioner that does not work."""
         self.algebra.counts["Krylov failures"] += 1
-        patience = KRYLOV_FAILURES if self._scattered.size > sizes.MOST_DENSE else 1
-        is_hopeless = self._negligible is not None and self.algebra.counts["Krylov failures"] >= patience
-        if is_hopeless and self.algebra.problem.preconditioner:
+        assert self.algebra.jacobian is not None
+        if aids.is_preconditioner_hopeless(self.algebra.jacobian, self.algebra.counts["Krylov failures"]):
             self._do_without("preconditioner", t, None)
 
     def is_final(self, matrix: NewtonMatrix, t: float, y: Array) -> bool:
@@ -99,18 +91,15 @@ class Matrices:
 
     def _is_exact(self) -> bool:
         """Whether we factorise a constant Jacobian that is known to be the function's own."""
-        is_ours = self.algebra.is_constant and not self.algebra.problem.preconditioner
-        if self.part is None or (is_ours and self.algebra.problem.jac is None):
-            return True
-        return is_ours and self.part.is_affine
+        jacobian, problem = self.algebra.jacobian, self.algebra.problem
+        return jacobian is None or (jacobian.is_exact and not problem.linear_solver and not problem.preconditioner)
 
     def renew(self, equations: Equations, y: Array) -> NewtonMatrix:
         """A new matrix at the state y. What the user supplied for it is given up if it proves wrong."""
         while True:
             matrix = self._kept[0] if self._kept and self.algebra.is_constant else self._add(equations.t, y)
             matrix.t, matrix.y, matrix.is_renewed = equations.t, y.copy(), True
-            aid = next((name for name in AIDS if getattr(self.algebra.problem, name) is not None), None)
-            aid = None if aid == "jac_sparsity" and self.algebra.jacobian.pattern is None else aid  # type: ignore[union-attr]
+            aid = aids.first_aid(self.algebra.jacobian) if self.algebra.jacobian else None
             if aid is None or self._is_exact() or not self._misleads(matrix, equations, y):
                 return matrix
             self._do_without(aid, matrix.t, matrix.jacobian)
@@ -121,18 +110,9 @@ class Matrices:
         return is_stuck or (ratio > 1 and y.size <= sizes.MOST_DENSE)
 
     def _do_without(self, aid: str, t: float, jacobian: Any) -> None:
-        assert self.part is not None
-        warnings.warn(
-            f"{aid} does not fit implicit at t={t:g}. The run goes on without it, which may be much slower.",
-            RuntimeWarning,
-            stacklevel=1,
-        )
-        problem = copy.copy(self.algebra.problem)
-        vars(problem)[aid] = None
-        if aid == "jac" and sparse.issparse(jacobian) and problem.jac_sparsity is None:
-            vars(problem)["jac_sparsity"] = (jacobian != 0) + sparse.eye_array(problem.y0.size)
-        estimate = Jacobian(problem, self.part, self._negligible)
-        self.algebra.successor = LinearAlgebra(problem, estimate, self.algebra.counts)
+        assert self.algebra.jacobian is not None
+        estimate = aids.without(self.algebra.jacobian, aid, t, jacobian)
+        self.algebra.successor = LinearAlgebra(estimate.problem, estimate, self.algebra.counts)
         self._follow()
 
     def _follow(self) -> None:

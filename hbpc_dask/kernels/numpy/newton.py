@@ -51,7 +51,7 @@ class Solver:
 
     def __init__(self, terms: Terms, matrices: Matrices, accuracy: Accuracy) -> None:
         self.terms, self.matrices, self.accuracy = terms, matrices, accuracy
-        self.iterations, self.has_renewed = 0, False
+        self.iterations = 0
         adaptive = accuracy.negligible is not None
         self._most = min(accuracy.max_iter, ADAPTIVE_ITERATIONS) if adaptive else accuracy.max_iter
         self._least_damping = ADAPTIVE_DAMPING if adaptive else LEAST_DAMPING
@@ -115,7 +115,7 @@ class Solver:
                     inverse_tolerances = self._inverse_tolerances(equations, last.x[row] - update[row], self._floor)
                 last = last._replace(update=update, size=_size(update * inverse_tolerances))
                 best = last if is_best else best
-                secants, measured, renewals, self.has_renewed = _Secants(), False, renewals + 1, True
+                secants, measured, renewals = _Secants(), False, renewals + 1
             if damping < self._least_damping or last.size == math.inf:
                 raise StageFailure(NO_CONVERGENCE if now.size < math.inf else NOT_FINITE)
             step = secants.accelerated(last.update)

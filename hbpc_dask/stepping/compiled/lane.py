@@ -16,7 +16,7 @@ from hbpc_dask.kernels.compiled.comparison import Mismatch
 from hbpc_dask.kernels.compiled.kernel import CompiledKernel
 from hbpc_dask.kernels.compiled.workspace import Blueprint, address
 from hbpc_dask.kernels.failure import Failure
-from hbpc_dask.kernels.looped.memory import ALONG_SPACE
+from hbpc_dask.kernels.host.loading import LOOPED, SMALL
 from hbpc_dask.kernels.protocol import NO_CONVERGENCE, NOT_FINITE, is_bare
 from hbpc_dask.method import control
 from hbpc_dask.method.coupling import COUPLINGS, Coupling
@@ -32,8 +32,6 @@ from hbpc_dask.stepping.stepper import TOO_INEXACT, Stepper, shorter_step_may_me
 from hbpc_dask.stepping.watch import Effort
 from hbpc_dask.stepping.windows import LaneOutcome
 from hbpc_dask.tracing.entry import entry
-
-LOOP = "hbpc_dask.stepping.compiled.loop"
 
 BUFFER_BYTES = 1 << 22
 MAX_BLOCKS_A_CALL = 1 << 18
@@ -115,12 +113,11 @@ class CompiledLane:
     """A `Runner` for all levels."""
 
     def __init__(self, job: Job, restart: RestartState) -> None:
-        assert job.trace is not None
         self.job, self.stepper = job, Stepper(restart.control)
         self.progress = restart.progress.copy()
         self.recorder = Recorder(job, self.progress)
         self.kernel = kernel = cast(CompiledKernel, job.kernel())
-        self._loop = entry(LOOP, *ALONG_SPACE) if kernel.along_space else entry(LOOP)
+        self._loop = entry(*(LOOPED if kernel.along_space else SMALL)[1])
         self._blueprint, self._arranged = _blueprint(
             job.method, kernel.n, kernel.width, kernel.along_space, job.adaptive, job.request.keep_levels
         )
@@ -138,7 +135,7 @@ class CompiledLane:
         self._load(restart)
         self._threads, self._taken_back = None, 0
         most = 1 if job.adaptive or kernel.along_space else min(job.threads or math.inf, self._arranged.groups)
-        if most > 1 and (threads := int(min(most, cores()))) > 1:
+        if most > 1 and job.trace and (threads := int(min(most, cores()))) > 1:
             kernels = [CompiledKernel(job.trace, job.method, job.accuracy) for _ in range(threads)]
             self._threads = ThreadGroup(self._loop, memory, kernels, self.stepper.control)
 
@@ -151,13 +148,14 @@ class CompiledLane:
         return packs
 
     def _load(self, restart: RestartState) -> None:
-        if restart.progress.n_steps:
-            for place, slot, end in zip(self._arranged.places, self._arranged.slots, restart.ends, strict=True):
-                self._ends[place, ..., slot] = (
-                    self.kernel.point(restart.progress.t, end[Y], 0.0) if is_bare(end) else end
-                )
-        else:
+        if not restart.progress.n_steps and not is_bare(restart.ends[0]):
             self._ends[:] = restart.ends[0, ..., None]
+            return
+        step, point = self.stepper.copy().propose(self.job.breakpoints).interval, None
+        for place, slot, end in zip(self._arranged.places, self._arranged.slots, restart.ends, strict=True):
+            if is_bare(end) and step and (point is None or restart.progress.n_steps):
+                point = self.kernel.point(step.first, end[Y], step.h)
+            self._ends[place, ..., slot] = point if is_bare(end) and step else end
 
     def run(self, tries: int, seconds: float = math.inf) -> LaneOutcome:
         started, first = time.time(), self.progress.n_steps
@@ -209,15 +207,18 @@ class CompiledLane:
             log = self._take_back(progress.n_steps - first, unkept, log)
         elif is_empty and struct["failure"] and not progress.over:
             place = float(struct["failed_start"]), int(struct["failed_number"]), int(struct["failed_level"])
-            progress.failure = Failure(_REASONS[struct["failure"]], *place, hopeless=self.job.adaptive)
+            progress.failure = self._failure(*place)
         progress.n_rejected += int(struct["rejected"])
         struct["accepted"] = struct["tested"] = struct["rejected"] = 0
         return log
 
+    def _failure(self, t: float, step: int, level: int) -> Failure:
+        return Failure(_REASONS[self._struct["failure"]], t, step, level, hopeless=self.job.adaptive)
+
     def _check_for_crawling(self, log: Array) -> None:
         """End the run if steps keep failing outright and get nowhere, as where an exact derivative is infinite."""
         progress = self.progress
-        if len(log) < CRAWLING_REJECTIONS or progress.over or self._struct["error"] < math.inf:
+        if len(log) < CRAWLING_REJECTIONS or progress.over or self._struct["error"] < math.inf or not self.job.trace:
             return
         is_stuck = abs(progress.t - log[0, 0]) < 1e-3 * abs(self.job.problem.t_span[1] - progress.t)
         if is_stuck and len(log) - log[:, 2].sum() >= max(CRAWLING_REJECTIONS, 0.1 * len(log)):

@@ -7,7 +7,6 @@ import types
 
 from numba.extending import register_jitable
 
-from hbpc_dask.kernels.compiled.blocks import workspace_at
 from hbpc_dask.kernels.compiled.packs import (
     ALONG_SPACE,
     SLOTS,
@@ -36,11 +35,12 @@ from hbpc_dask.kernels.compiled.packs import (
     struct_reader,
     where,
 )
+from hbpc_dask.kernels.compiled.structs import system_at, workspace_at
 from hbpc_dask.kernels.compiled.workspace import BLOCK, ESTIMATE
 from hbpc_dask.kernels.looped.memory import BATCH
 from hbpc_dask.method import control, error_test
 from hbpc_dask.stepping.compiled.handover import ACTIVE, await_ticks, read_slot, write_slot
-from hbpc_dask.stepping.compiled.state import DIVERGED, INEXACT, INFINITE, NO_FAILURE, NUMBER, TIMES, WAVEFRONT
+from hbpc_dask.stepping.compiled.state import DIVERGED, INEXACT, INFINITE, NO_FAILURE, NUMBER, RAISED, TIMES, WAVEFRONT
 
 TOGETHER = BATCH if ALONG_SPACE else 1
 """The groups whose blocks are computed in one call."""
@@ -56,7 +56,9 @@ def entry(address: int, task: int) -> int:
     v = wavefront_at(address)
     w = workspace_at(v.workspace)
     while True:
-        if ALONG_SPACE and (v.tick >= v.pause_at or max(v.accepted, v.tested) == v.rows or acquire(v.wants_pause)):
+        if ALONG_SPACE and (
+            v.tick >= v.pause_at or max(v.accepted, v.tested) == v.rows or system_at(w.system).wants_pause
+        ):
             return 1
         if v.ticks:  # One of several threads, which all do the same number of ticks.
             if v.failure:
@@ -66,7 +68,8 @@ def entry(address: int, task: int) -> int:
         if _hand_up(v, w) or v.ticks:
             _tick(v, w)
         elif (
-            v.failure and error_test.decision(v.error, v.adaptive != 0, v.failed_start, v.failed_h) == error_test.RETRY
+            0 < v.failure < RAISED
+            and error_test.decision(v.error, v.adaptive != 0, v.failed_start, v.failed_h) == error_test.RETRY
         ):
             _restart(v, w)
         else:
@@ -97,7 +100,12 @@ def _hand_up(v: Struct, w: Struct) -> Slots:
     if ALONG_SPACE:  # A group is one block, so its memory can go up with it.
         v.rotation = (v.rotation + v.groups - 1) % v.groups
     breakpoints = floats_at(v.breakpoints)
-    if v.tries_left and not v.failure and control.next_step(c, breakpoints):
+    waits = False
+    if ALONG_SPACE and busy:  # The bits may depend on which steps overlap, so no clock decides that.
+        waits = not system_at(w.system).overlaps or int(c[control.INDEX]) % v.drains_every == 0
+    elif ALONG_SPACE and v.is_due:
+        v.tries_left = 0
+    if v.tries_left and not v.failure and not waits and control.next_step(c, breakpoints):
         v.tries_left -= 1
         times = packs_at(v.times)
         for i in range(3):
@@ -144,23 +152,22 @@ def _tick(v: Struct, w: Struct) -> None:
 @inline
 def _blocks(v: Struct, phase: int, first: int, count: int) -> None:
     """One phase of some groups. Each has a workspace of its own."""
-    address, head, tail = v.workspace, 0, 0
+    address, tail = v.workspace, 0
     for g in range(first, first + count):
-        w = workspace_at(address)
-        w.active, w.next = blocks_of(integers_at(v.active)[g] & integers_at(v.present)[phase * v.groups + g]), 0
-        if w.active:
+        active = blocks_of(integers_at(v.active)[g] & integers_at(v.present)[phase * v.groups + g])
+        if active:
+            w = workspace_at(address)
+            w.active, w.next = active, 0
             _prepare(v, w, phase, g)
             if tail:
                 workspace_at(tail).next = address
-            head, tail = head or address, address
-        address = w.sibling
-    if head:
-        call_entry(v.kernel, head, BLOCK)
+            tail, address = address, w.sibling
+    if tail:
+        call_entry(v.kernel, v.workspace, BLOCK)
         address = v.workspace
-        for g in range(first, first + count):
-            if workspace_at(address).active:
-                _conclude(v, address, phase, g)
-            address = workspace_at(address).sibling
+        while address:
+            _conclude(v, address, phase, workspace_at(address).level // (v.depth * SLOTS))
+            address = workspace_at(address).next
 
 
 @inline
@@ -173,7 +180,7 @@ def _role(v: Struct, phase: int, g: int) -> tuple[int, int, bool, bool]:
 
 @inline
 def _prepare(v: Struct, w: Struct, phase: int, g: int) -> None:
-    n, place, points, (level, _, is_top, measured) = w.n, phase * v.groups + g, _points(v, w, g), _role(v, phase, g)
+    n, place, points, (level, _, _, measured) = w.n, phase * v.groups + g, _points(v, w, g), _role(v, phase, g)
     _gather_bases(v, w, phase, g, packs_at(v.ends) + place * 5 * n)
     if measured:
         before, last = packs_at(w.before), points + 5 * n * (w.s - 1)
@@ -181,9 +188,7 @@ def _prepare(v: Struct, w: Struct, phase: int, g: int) -> None:
             before[i] = last[2 * n + i] - points[2 * n + i]
     w.points, w.times = address_of(points), address_of(packs_at(v.times) + g * TIMES)
     w.iterations, w.predictors = address_of(packs_at(v.iterations) + place), blocks_of(place == 0)
-    if ALONG_SPACE:
-        w.history, w.compares, w.for_output = v.history + 16 * w.s * level, level < 2 or is_top or v.settles != 0, 0
-        w.slack = v.slack if level < v.slack_levels else 0.0
+    w.level = level
 
 
 @inline
@@ -201,9 +206,10 @@ def _conclude(v: Struct, address: int, phase: int, g: int) -> None:
             g,
             slot,
             first_level + slot * v.depth,
-            INFINITE if w.infinite >> slot & 1 else DIVERGED,
+            RAISED if w.raised < -1 else INFINITE if w.infinite >> slot & 1 else DIVERGED,
             math.inf,
         )
+        v.raised = w.raised
         slots &= blocks_of(integers_at(v.active)[g])
 
     change = spread(0.0)

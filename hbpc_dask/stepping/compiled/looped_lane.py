@@ -1,46 +1,58 @@
-"""The compiled wavefront of a large system. Its steps are long and large, so the loop pauses between them."""
+"""The compiled loop for a large system or for callbacks. Steps may be long and large, so it pauses between them."""
 
 from __future__ import annotations
 
+import dataclasses
 import time
 from typing import cast
 
 import numpy as np
 
 from hbpc_dask.core.checks import Array
-from hbpc_dask.kernels.looped.kernel import LoopedKernel
+from hbpc_dask.kernels.failure import Failure
+from hbpc_dask.kernels.host.kernel import LoopedKernel
+from hbpc_dask.kernels.protocol import StageFailure
+from hbpc_dask.stepping.blocks import computing
 from hbpc_dask.stepping.compiled.lane import CompiledLane
+from hbpc_dask.stepping.job import Job, RestartState
 
 PAUSE_SECONDS = 0.05
 """Python sees Ctrl-C only between calls."""
-LEAST_STEPS, MOST_STRETCH = 32, 50
-"""Emptying the pipeline costs about two steps. So a window has this many, if it need not last so many times longer."""
+STEPS_TIMES_SIZE, LEAST_STEPS, MOST_STEPS = 1 << 21, 16, 64
+"""A window can end only where no steps overlap. That costs about two steps, and is made to happen every so many."""
 
 
 class LoopedLane(CompiledLane):
+    def __init__(self, job: Job, restart: RestartState) -> None:
+        with computing(job):
+            super().__init__(job, restart)
+        self._kernel = cast(LoopedKernel, self.kernel)
+        self._kernel.expect_blocks(1 if job.calls_python else self._arranged.groups)
+        self._struct["drains_every"] = min(max(STEPS_TIMES_SIZE // job.size, LEAST_STEPS), MOST_STEPS)
+
     def _by_slot(self, packs: Array) -> Array:
         return packs.reshape(*packs.shape[:-2], -1)[..., : self.job.size, None]
 
     def _window(self, tries: int, deadline: float) -> list[Array]:
-        struct, kernel, progress = self._struct, cast(LoopedKernel, self.kernel), self.progress
-        for name, value in kernel.for_the_loop().items():
-            struct[name] = value
-        started, first, logs, is_paused, ticks = time.time(), progress.n_steps, [], True, 1
-        latest = started + MOST_STRETCH * (deadline - started)
+        struct, logs, is_paused, ticks = self._struct, [], True, 1
         self._begin(tries)
-        while is_paused and not progress.over:
-            before, struct["pause_at"] = time.time(), struct["tick"] + ticks
-            is_paused = bool(self._loop.call(self._memory.address, 0))
-            kernel.mind_precision()
-            now = time.time()
-            ticks = (
-                2 * ticks
-                if now - before < PAUSE_SECONDS and struct["tick"] == struct["pause_at"]
-                else max(ticks // 2, 1)
-            )
-            logs.append(self._collect(is_empty=not is_paused))
-            if now > (deadline if progress.n_steps - first >= LEAST_STEPS else latest):
-                struct["tries_left"] = 0
+        struct["is_due"] = 0
+        with computing(self.job), np.errstate(all="ignore"):
+            while is_paused and not self.progress.over:
+                before, struct["pause_at"] = time.time(), struct["tick"] + ticks
+                is_paused = bool(self._loop.call(self._memory.address, 0))
+                now = time.time()
+                is_short = now - before < PAUSE_SECONDS and struct["tick"] == struct["pause_at"]
+                ticks, struct["is_due"] = 2 * ticks if is_short else max(ticks // 2, 1), now > deadline
+                self._kernel.attend()
+                logs.append(self._collect(is_empty=not is_paused))
         if logs:
             self._check_for_crawling(np.concatenate(logs))
         return logs
+
+    def _failure(self, t: float, step: int, level: int) -> Failure:
+        error = self._kernel.raised(int(self._struct["raised"]))
+        if not isinstance(error, Exception):
+            return super()._failure(t, step, level)
+        is_hopeless = self.job.adaptive and isinstance(error, StageFailure)
+        return dataclasses.replace(Failure.caught(error, t, step, level), hopeless=is_hopeless)

@@ -14,10 +14,16 @@ NUMBER, TIMES = 5, 6
 MESSAGE_HEADER = 16
 """Bytes, before the numbers that one thread passes to another."""
 
-NO_FAILURE, DIVERGED, INFINITE, INEXACT = range(4)
+NO_FAILURE, DIVERGED, INFINITE, INEXACT, RAISED = range(5)
 
 _ADDRESSES = (
-    *("workspace", "kernel", "control", "breakpoints", "atol", "history"),
+    *(
+        "workspace",
+        "kernel",
+        "control",
+        "breakpoints",
+        "atol",
+    ),
     *(
         "points",
         "times",
@@ -38,13 +44,13 @@ _COUNTS = (
     "first_number",
     "accepted",
     "tested",
-    *("rotation", "rows", "trail_rows", "pause_at", "wants_pause", "slack_levels"),
+    *("rotation", "rows", "trail_rows", "pause_at", "drains_every", "is_due"),
 )
-_FAILURE = ("rejected", "last_level", "failure", "failed_level", "failed_number")
+_FAILURE = ("rejected", "last_level", "failure", "failed_level", "failed_number", "raised")
 _THREAD = ("first_group", "last_group", "tick", "ticks", "called_off", "patience")
 _MESSAGES = ("from_below", "to_below", "from_above", "to_above")
 
 WAVEFRONT = np.dtype(
     [(name, np.int64) for name in (*_ADDRESSES, *_COUNTS, *_FAILURE, *_THREAD, *_MESSAGES)]
-    + [(name, np.float64) for name in ("rtol", "settled", "failed_start", "failed_h", "error", "slack")]
+    + [(name, np.float64) for name in ("rtol", "settled", "failed_start", "failed_h", "error")]
 )

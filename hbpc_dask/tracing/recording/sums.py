@@ -44,7 +44,12 @@ def _sums(a: Any, b: Any, starts: Array) -> Traced:
         def column(ids: Array, k: int) -> Traced:
             return Traced(tape, np.where(k < lengths, ids.take(starts[:-1] + k, mode="clip"), 0.0), (rows,))
 
-        terms = (column(b, k) if np.ndim(a) == 0 else column(a, k) * column(b, k) for k in range(longest))
+        def factor(k: int) -> Traced:
+            """A short row repeats its last element, so that a stencil reads nothing but the state, at even strides."""
+            last = b.take(starts[:-1] + np.minimum(k, lengths - 1), mode="clip")
+            return Traced(tape, np.where(lengths > 0, last, 0.0), (rows,))
+
+        terms = (column(b, k) if np.ndim(a) == 0 else column(a, k) * factor(k) for k in range(longest))
         return functools.reduce(np.add, terms)
     first = tape.record("sum", rows, a if type(a) is int else as_operand(a), as_operand(b), _bytes(starts))
     return Traced(tape, range(first, first + rows), (rows,))

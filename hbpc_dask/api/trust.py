@@ -1,0 +1,117 @@
+"""Checking a trace against the functions before trusting it."""
+
+from __future__ import annotations
+
+import functools
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from hbpc_dask.core import sizes
+from hbpc_dask.core.checks import Array
+from hbpc_dask.core.problem import Problem
+from hbpc_dask.kernels.compiled.comparison import Mismatch, compare, spread_over
+from hbpc_dask.kernels.differences import scattered
+from hbpc_dask.kernels.functions import reads_time
+from hbpc_dask.kernels.inspection import inspect
+from hbpc_dask.kernels.protocol import SAMPLING, Kernel, as_real
+from hbpc_dask.method.point import F
+from hbpc_dask.tracing.evaluate import scalar_output
+from hbpc_dask.tracing.paths import check_paths
+from hbpc_dask.tracing.program import PARTS, Program, Trace, Untraceable
+from hbpc_dask.tracing.recording.tape import defined_at
+from hbpc_dask.tracing.trace import trace
+
+FIRST_COMPARISONS, LATER_COMPARISONS = 64, 2
+"""Steps of a window at which a trace is compared with its functions: when it is new, and when it has passed before."""
+
+_TRUSTED: weakref.WeakKeyDictionary[Program, set[object]] = weakref.WeakKeyDictionary()
+"""For a program, the user's code that has given it before: then nothing is left to differ but numbers."""
+
+
+def _can_be_trusted(problem: Problem) -> bool:
+    return problem.jac is problem.mass is problem.implicit_dot is problem.explicit_dot is None
+
+
+def is_trusted(problem: Problem, traced: Trace) -> bool:
+    return _can_be_trusted(problem) and traced.codes in _TRUSTED.get(traced.program, ())
+
+
+def comparisons(problem: Problem, traced: Trace) -> int:
+    return LATER_COMPARISONS if is_trusted(problem, traced) else FIRST_COMPARISONS
+
+
+def stop_trusting(problem: Problem, traced: Trace) -> None:
+    _TRUSTED.pop(traced.program, None)
+
+
+def _trust(problem: Problem, traced: Trace) -> None:
+    if _can_be_trusted(problem):
+        _TRUSTED.setdefault(traced.program, set()).add(traced.codes)
+
+
+def _probes(y0: Array) -> Array:
+    """Four states near y0."""
+    shifts = 0.1 * np.array([np.roll(scattered(y0.size + 1), i)[: y0.size] for i in range(4)])
+    return y0 + shifts * (np.abs(y0) + (1e-3 * np.abs(y0).max() or 1.0))
+
+
+def distrust(problem: Problem, traced: Trace, kernel: Kernel, start: Array, jumps: Array) -> str:
+    """Why the compiled `kernel`, which gave the point `start`, does not stand for the problem; empty if it does."""
+    if np.count_nonzero(np.isfinite(start)) < start.size:
+        inspect(problem)
+        place = defined_at(problem.implicit or problem.explicit)
+        return f"its derivatives are not finite at the start{place}. Move a root off zero, as in np.sqrt(y + 1e-12)"
+    if is_trusted(problem, traced):
+        return ""
+    states, span = _probes(as_real(problem.y0)), (min(problem.t_span), max(problem.t_span))
+    edges = np.unique(np.clip(np.append(span, jumps[np.isfinite(jumps)]), *span))
+    middles = ((edges[1:] + edges[:-1]) / 2)[spread_over(len(edges) - 1, FIRST_COMPARISONS)] if jumps.size else ()
+    try:
+        plain = [check_paths(problem, name, function) for name in PARTS if (function := getattr(problem, name))]
+        compare(problem, kernel, _times(*problem.t_span, np.array([0.0, 0.382, 0.7, 1.0])), states, visited=False)
+        if not all(plain) and any(reads_time(part) for part in (problem.implicit, problem.explicit) if part):
+            middles = np.append(middles, _times(*problem.t_span, np.append(np.arange(0, 1, SAMPLING), 1)))
+        _compare_in_turn(problem, kernel, np.array(middles), lambda some: np.tile(states[1], (len(some), 1)))
+    except (Untraceable, Mismatch) as doubt:
+        return str(doubt)
+    if all(plain):  # Other code may treat symbols differently with other data, or at other times.
+        _trust(problem, traced)
+    return ""
+
+
+def _compare_in_turn(problem: Problem, kernel: Kernel, times: Array, states: Callable[[Array], Array]) -> None:
+    """A few at a time, so that large states take little memory. `states` gives those for some of the times' numbers."""
+    for first in range(0, len(times), count := max(1, (1 << 18) // problem.y0.size)):
+        some = np.arange(first, min(first + count, len(times)))
+        compare(problem, kernel, times[some], states(some), visited=False)
+
+
+@np.errstate(all="ignore")
+def compare_at_failure(problem: Problem, traced: Trace, kernel: Kernel, t: float, y: Array) -> None:
+    """Raise `Mismatch` if machine code and functions may differ at states that a step from (t, y) has tried."""
+    if traced.may_raise:
+        raise Mismatch(f"its machine code fails at t={t:g}, where the function itself may raise an exception")
+    fractions = np.append(0.0, np.geomspace(1e-16, 1, 33))
+    times, velocity = _times(t, problem.t_span[1], fractions), kernel.point(t, y, 0.0)[F]
+    shift = 3 * scattered(y.size) * (np.abs(y) + np.abs(problem.y0).max())
+    for direction in ((problem.t_span[1] - t) * np.nan_to_num(velocity), shift, -shift):
+        _compare_in_turn(problem, kernel, times, lambda some, way=direction: y + np.outer(fractions[some], way))  # type: ignore[misc]
+
+
+def _times(start: float, end: float, fractions: Array) -> Array:
+    return np.clip(start + fractions * (end - start), min(start, end), max(start, end))
+
+
+def traced_event(problem: Problem, function: Callable[..., Any]) -> Callable[[Array, Array], Array] | None:
+    """`function`, for times of any shape and their real states along one more axis; None if it cannot be traced."""
+    if problem.y0.nbytes // 8 > sizes.MOST_UNROLLED:
+        return None
+    try:
+        traced = trace(problem, {"event": function})
+        is_faithful = traced.program.is_unrolled and not traced.may_raise and check_paths(problem, "event", function)
+    except Untraceable:
+        return None
+    return functools.partial(scalar_output, traced) if is_faithful else None

@@ -1,0 +1,176 @@
+"""Setting up the engine's linear algebra: factors, Chebyshev or Krylov iteration, or a solver in Python."""
+
+from __future__ import annotations
+
+import math
+import weakref
+from typing import Any
+
+import numpy as np
+
+from hbpc_dask.core.checks import Array
+from hbpc_dask.kernels import aids
+from hbpc_dask.kernels.compiled.workspace import address, aligned_zeros
+from hbpc_dask.kernels.differences import scattered
+from hbpc_dask.kernels.host.called_matrices import CalledMatrices
+from hbpc_dask.kernels.host.loading import solver_key
+from hbpc_dask.kernels.host.plan import LEAST_SETS, MOST_SETS, SEGMENT, SET_BYTES, Pattern, Plan, Segments
+from hbpc_dask.kernels.looped.memory import (
+    BATCH,
+    CALLED_BACK,
+    CHEBYSHEV,
+    FACTOR_SET,
+    FACTORS,
+    INEXACT_SHARE,
+    KRYLOV,
+    MOST_DEGREE,
+    PACK,
+    PANELS,
+    SEGMENTS,
+)
+from hbpc_dask.tracing.entry import entry
+from hbpc_dask.tracing.looped import LoopedCode
+
+DRIFT_A_COST, LEAST_DRIFT, MOST_DRIFT = 0.01, 0.02, 0.25
+"""The drift at which a Jacobian is renewed grows with what that costs, in Newton iterations."""
+CALLS_AN_ITERATION, CYCLES_AN_UNKNOWN = 3, 40
+"""What a Newton iteration costs beside its solve."""
+SOLVES_A_FACTORISATION, SOLVES_OF_CONSTANT_FACTORS = 30, 200
+CHEBYSHEV_FAVOUR = 1.3
+"""It takes no memory for factors, and blocks that do not overlap stay in the cache."""
+FIXED_SHARE = 1e-7
+"""Fixed steps are solved to rounding, so Chebyshev iteration leaves only this much."""
+
+_PATTERNS: weakref.WeakKeyDictionary[LoopedCode, Pattern] = weakref.WeakKeyDictionary()
+
+
+def point_to(struct: Any, kept: list[Any], **arrays: Array) -> None:
+    """The arrays live as long as `kept`."""
+    kept += arrays.values()
+    for name, array in arrays.items():
+        assert array.flags.c_contiguous
+        struct[name] = address(array)
+
+
+class Algebra:
+    """Fills in its part of a SYSTEM. Memory that is never written to is never taken, such as unused factors."""
+
+    def __init__(self, system: Any, size: int, n: int, levels: int, *, is_single: bool) -> None:
+        """For rows of n packs. With `levels`, each of them has a set of its own."""
+        self._system, self._size, self._n, self._levels, self._is_single = system, size, n, levels, is_single
+        self._kept: list[Any] = []
+        self.sets, self.name = np.zeros(BATCH, FACTOR_SET), "Krylov iteration"
+        self._plan: Plan | None = None
+        self._segments: Segments | None = None
+        self._blocks = 1
+        for field in ("panels", "segments", "sets", "probes", "has_aid", "overlaps", "may_overlap", "is_single"):
+            system[field] = 0
+        system["solver"], system["most_drift"] = KRYLOV, 1.0
+
+    def for_trace(self, code: LoopedCode, constant: Array | None) -> None:
+        """A linear part gives its Jacobian's `constant` entries."""
+        if code.jacobian is not None:
+            if code not in _PATTERNS:
+                _PATTERNS[code] = Pattern(self._size, code.jacobian.starts, code.jacobian.columns)
+            self._invert_natively(_PATTERNS[code], constant, None, 0.0)
+            point_to(self._system, self._kept, entries=code.jacobian.entries)
+
+    def for_callbacks(self, called: CalledMatrices) -> None:
+        form, system, jacobian = called.set_up(), self._system, called.jacobian
+        aid, constant = aids.first_aid(jacobian), called.entries if called.algebra.is_constant else None
+        if form == "operator" and aid is None:
+            return
+        system["probes"] = not jacobian.is_exact or aid in ("linear_solver", "preconditioner")
+        system["has_aid"], cost = aid is not None, jacobian.calls / CALLS_AN_ITERATION
+        self._is_single &= not system["probes"] and called.mass is None
+        if called.pattern is not None:
+            self._invert_natively(called.pattern, constant, called.mass, cost)
+        else:
+            self.name, system["solver"] = called.algebra.name(), CALLED_BACK
+            self._make_sets(np.array([0, 1]), constant, LEAST_SETS, cost + math.sqrt(self._size) / 3)
+        called.present, called.kept_entries = self._present, self._entries
+        probe = aligned_zeros(self._n, PACK)
+        probe.reshape(-1)[: self._size] = scattered(self._size)
+        point_to(system, self._kept, entries=np.arange(len(self._present), dtype=np.uint32), scattered=probe)
+        point_to(system, self._kept, jacobian_values=called.entries)
+
+    def _invert_natively(self, pattern: Pattern, constant: Array | None, mass: Array | None, cost: float) -> None:
+        system, self._plan = self._system, pattern.factors(constant, mass)
+        plan, segments = self._plan, pattern.segments(constant) if mass is None else None
+        self._segments = segments
+        if not plan and not segments:
+            return
+        packs = (plan.packs if plan else 0), (segments.packs if segments else 0)
+        if plan:
+            cost += plan.factor_cycles / (plan.copies * plan.pass_cycles / BATCH + CYCLES_AN_UNKNOWN * self._size)
+        count = min(max(SET_BYTES // (32 * max(packs)), LEAST_SETS), MOST_SETS)
+        self._make_sets(pattern.starts, constant, count, cost)
+        point_to(system, self._kept, columns=pattern.columns, sizes=np.ones(len(pattern.starts)))
+        for each in self.sets:
+            point_to(each, self._kept, factors=aligned_zeros(packs[0], 8), table=aligned_zeros(packs[1], SEGMENT))
+        system["solver"] = FACTORS if plan else CHEBYSHEV
+        if plan:
+            self._make_panels(plan, mass)
+        if segments:
+            self._make_segments(segments, pattern)
+        self.name = " or ".join(filter(None, [plan.name if plan else self.name, segments and "Chebyshev iteration"]))
+        self.set_precision(self._is_single)
+
+    def _make_sets(self, starts: Array, constant: Array | None, count: int, cost: float) -> None:
+        system, count = self._system, self._levels or count
+        self.sets = np.zeros(count + BATCH, FACTOR_SET)
+        self._present = np.zeros(starts[-1]) if constant is None else constant.copy()
+        self._entries = [np.zeros(starts[-1] if constant is None else 1) for _ in self.sets]
+        for each, entries in zip(self.sets, self._entries, strict=True):
+            each["entries"] = address(entries)
+        point_to(system, self._kept, starts=starts, present=self._present, sets=self.sets)
+        system["rows"], system["n_sets"], system["is_linear"] = len(starts) - 1, count, constant is not None
+        system["most_drift"] = min(max(DRIFT_A_COST * cost, LEAST_DRIFT), MOST_DRIFT)
+
+    def _make_panels(self, plan: Plan, mass: Array | None) -> None:
+        panels, count = np.zeros(1, PANELS), len(plan.tables["starts"]) - 1
+        items = {"sources": np.zeros(BATCH, np.int64), "targets": np.zeros(BATCH, np.int64), "scales": np.ones(BATCH)}
+        work, diagonals = (aligned_zeros(PACK * k, 2 * PACK) for k in (count + 2, plan.sides * count))
+        masses = {} if mass is None else {"mass": mass}
+        point_to(panels[0], self._kept, **plan.tables, **items, **masses, work=work, diagonals=diagonals)
+        panels["count"], panels["size"], panels["sides"] = count, self._size // plan.copies, plan.sides
+        panels["n_others"], panels["second_row"] = len(plan.tables["others"]), 8 * PACK * self._n
+        point_to(self._system, self._kept, panels=panels)
+        self._system["copies"] = plan.copies
+
+    def _make_segments(self, segments: Segments, pattern: Pattern) -> None:
+        self._iteration = f = np.zeros(1, SEGMENTS)
+        groups, system = len(segments.tables["bounds"]) - 1, self._system
+        scratch: dict[str, Array] = {"skew": np.zeros(self._size), "powers": np.zeros(4 * MOST_DEGREE + 8)}
+        matrix = {"starts": pattern.starts, "columns": pattern.columns, "entries": self._present}
+        point_to(f[0], self._kept, **segments.tables, **scratch, **matrix)
+        f["size"], f["groups"], f["second_row"] = self._size, groups, 8 * PACK * self._n
+        f["is_constant"], f["low"] = system["is_linear"], math.inf
+        f["share"] = INEXACT_SHARE if system["is_adaptive"] else FIXED_SHARE
+        point_to(system, self._kept, segments=f)
+
+    def set_precision(self, is_single: bool) -> None:
+        system = self._system
+        system["is_single"], system["wants_double"], self.sets["used"] = is_single, 0, 0
+        if self._plan:
+            system["panels_entry"] = entry(*solver_key("panels", is_single)).address
+        if self._segments:
+            system["segments_entry"] = entry(*solver_key("chebyshev", is_single)).address
+            point_to(
+                self._iteration[0], self._kept, work=aligned_zeros(6 * (self._iteration["groups"][0] + 2), SEGMENT)
+            )
+            for each in self.sets if not is_single and self._is_single else ():  # Their zeros lie elsewhere now.
+                point_to(each, self._kept, table=aligned_zeros(self._segments.packs, SEGMENT))
+        self.expect_blocks(self._blocks)
+
+    def expect_blocks(self, blocks: int) -> None:
+        """So many can share a pass over the factors, against which Chebyshev iteration is weighed."""
+        self._blocks, plan, system = blocks, self._plan, self._system
+        system["may_overlap"] = blocks > 1 and not self._levels
+        if self._segments:
+            degree = math.inf
+            if plan:
+                uses = SOLVES_OF_CONSTANT_FACTORS if system["is_linear"] else SOLVES_A_FACTORISATION
+                passes = math.ceil(blocks * plan.copies / BATCH) / blocks * (1 if blocks == 1 else 1.3)
+                degree = (passes * plan.pass_cycles + plan.factor_cycles / uses) / self._segments.cycles
+            self._iteration["most_degree"] = min(degree * CHEBYSHEV_FAVOUR, MOST_DEGREE)

@@ -1,0 +1,48 @@
+"""Loading the engine's machine code, whose parts compile side by side the first time."""
+
+from __future__ import annotations
+
+import concurrent.futures
+import functools
+from collections.abc import Callable, Iterable
+
+from hbpc_dask.core.errors import CannotCompile
+from hbpc_dask.kernels.looped.memory import ALONG_SPACE, PACK
+
+BLOCKS, LOOP = "hbpc_dask.kernels.compiled.blocks", "hbpc_dask.stepping.compiled.loop"
+
+Key = tuple[str, int, str]
+"""A module, the width of its packs and its variant."""
+
+SMALL: tuple[Key, ...] = (BLOCKS, 0, ""), (LOOP, 0, "")
+LOOPED: tuple[Key, ...] = (BLOCKS, *ALONG_SPACE), (LOOP, *ALONG_SPACE)
+
+
+def solver_key(name: str, is_single: bool) -> Key:
+    return f"hbpc_dask.kernels.looped.{name}", 2 * PACK, "float32" if is_single else "float64"
+
+
+def load(keys: Iterable[Key], meanwhile: Callable[[], object] = lambda: None) -> None:
+    """Raises `CannotCompile`."""
+    from hbpc_dask.tracing.entry import entry
+
+    with concurrent.futures.ThreadPoolExecutor() as pool:
+        entries = pool.map(lambda key: entry(*key), keys)
+        meanwhile()
+        list(entries)
+
+
+def is_cached(keys: Iterable[Key]) -> bool:
+    from hbpc_dask.tracing import entry, native
+
+    return all(native.is_cached(entry.name_of(*key)) for key in keys)
+
+
+@functools.cache
+def why_no_engine() -> str:
+    """For callbacks, in this process; empty once it is loaded."""
+    try:
+        load([*LOOPED, solver_key("panels", False)])
+    except CannotCompile as failure:
+        return str(failure)
+    return ""

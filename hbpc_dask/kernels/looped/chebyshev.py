@@ -1,0 +1,180 @@
+"""Chebyshev iteration for 1 − ρJ, which needs no factors. Compiled for float32 and for float64.
+
+J's eigenvalues lie near a real interval, which Z = (J − centre) / radius maps to [−1, 1]. The solution is a sum of
+Chebyshev polynomials in Z, taken by Clenshaw's recurrence, whose error is a small share of each mode. The degree grows
+with the root of ρJ. There is no inner product, and the result is linear in the right side.
+
+Numbers are a + bε, as in panels.py. The matrix is stored in *segments*: eight neighbouring entries of a diagonal.
+"""
+
+from __future__ import annotations
+
+import math
+
+from hbpc_dask.kernels.compiled.packs import (
+    WIDTH,
+    Packs,
+    Struct,
+    address_of,
+    elements_of,
+    floats_at,
+    from_doubles,
+    indices_at,
+    inline,
+    integers_at,
+    jit,
+    pack_from,
+    packs_at,
+    restore_subnormals,
+    spread,
+    to_doubles,
+    without_subnormals,
+)
+from hbpc_dask.kernels.compiled.structs import segments_at, set_at
+from hbpc_dask.kernels.looped.memory import FACTOR
+
+Number = tuple[float, float]
+
+
+def entry(address: int, task: int) -> int:
+    """FACTOR returns the degree, and prepares the set; or 0 if no degree up to the most will do."""
+    f = segments_at(address)
+    if task == FACTOR:
+        return _prepare(f, set_at(f.kept))
+    _solve(f, set_at(f.kept))
+    return 0
+
+
+@inline
+def _times(x: Number, y: Number, square: float) -> Number:
+    return x[0] * y[0] + square * x[1] * y[1], x[0] * y[1] + x[1] * y[0]
+
+
+@inline
+def _over(x: Number, y: Number, square: float) -> Number:
+    norm = y[0] * y[0] - square * y[1] * y[1]
+    return _times(x, (y[0] / norm, -y[1] / norm), square)
+
+
+@jit
+def _decay(f: Struct, kept: Struct) -> tuple[Number, Number]:
+    """q, by which the coefficients fall, and the root of (1 − ρ centre)² − (ρ radius)²."""
+    square, reach = f.square, (f.half * kept.radius, f.sigma * kept.radius)
+    middle = 1.0 - f.half * kept.centre, -f.sigma * kept.centre
+    a, b = _times((middle[0] - reach[0], middle[1] - reach[1]), (middle[0] + reach[0], middle[1] + reach[1]), square)
+    first = math.sqrt(0.5 * (a + math.sqrt(a * a - square * b * b)))
+    root = first, 0.5 * b / first
+    return _over(reach, (middle[0] + root[0], middle[1] + root[1]), square), root
+
+
+@inline
+def _enclose(f: Struct) -> None:
+    """Bound the eigenvalues' real parts by Gershgorin's theorem, and the imaginary parts by Bendixson's."""
+    starts, columns, mirrored = integers_at(f.starts), indices_at(f.columns), integers_at(f.mirrored)
+    entries, skew, low, high, most = floats_at(f.entries), floats_at(f.skew), math.inf, -math.inf, 0.0
+    for i in range(f.size):
+        skew[i] = 0.0
+    for i in range(f.size):
+        diagonal = radius = 0.0
+        for k in range(starts[i], starts[i + 1]):
+            if columns[k] == i:
+                diagonal = entries[k]
+            elif mirrored[k] < 0:
+                radius += abs(entries[k])
+                skew[i] += abs(entries[k])
+                skew[columns[k]] += abs(entries[k])
+            else:
+                radius += abs(entries[k])
+                skew[i] += abs(entries[k] - entries[mirrored[k]])
+        low, high = min(low, diagonal - radius), max(high, diagonal + radius)
+    for i in range(f.size):
+        most = max(most, skew[i])
+    f.low, f.high, f.imaginary = low, high, 0.5 * most
+
+
+@inline
+def _prepare(f: Struct, kept: Struct) -> int:
+    if not (f.is_constant and f.low <= f.high):
+        _enclose(f)
+    span, margin, degree = max(f.high - f.low, 2 * f.imaginary, 1e-6 / f.sigma), 0.0, 0.0
+    for _ in range(2):  # The second round puts a root at the end where the smooth modes lie.
+        kept.radius = 0.5 * span * (1 + margin)
+        kept.centre = f.high + kept.radius - span if f.half > 0 else f.low + span - kept.radius
+        (a, b), _root = _decay(f, kept)
+        rate = abs(a) + math.sqrt(f.square) * abs(b) if f.square > 0 else math.sqrt(a * a - f.square * b * b)
+        height = f.imaginary / kept.radius
+        axis = 0.5 * (height + math.sqrt(4 + height * height))  # Of the ellipse through the corners
+        rate *= axis + math.sqrt(axis * axis - 1)
+        degree = math.log(0.5 * f.share) / math.log(rate)
+        if not (rate < 1 and degree < f.most_degree):
+            return 0
+        degree = max(float(int(degree) + 1), 2.0)
+        margin = math.tan(0.25 * math.pi / degree) ** 2
+    table, entries, places = elements_of(packs_at(kept.table)), floats_at(f.entries), indices_at(f.places)
+    for k in range(integers_at(f.starts)[f.size]):
+        table[places[k]] = entries[k] / kept.radius
+    return int(degree)
+
+
+@jit
+def _solve(f: Struct, kept: Struct) -> None:
+    """From the rows g₁ and g₂ at the source to the rows δY and δW at the target."""
+    (q, root), powers, degree, square = _decay(f, kept), floats_at(f.powers), kept.degree, f.square
+    power = 1.0, 0.0
+    for j in range(2 * degree + 1):
+        powers[2 * j], powers[2 * j + 1] = power
+        power = _times(power, q, square) if abs(power[0]) + abs(power[1]) > 1e-30 else (0.0, 0.0)
+    scale = _over((2.0, 0.0), _times(root, (1.0 + powers[4 * degree], powers[4 * degree + 1]), square), square)
+    newer, older = packs_at(f.work) + 2 * (f.groups + 2), packs_at(f.work) + 4 * (f.groups + 2)
+    for j in range(degree - 1, -1, -1):
+        other = 2 * (2 * degree - j)
+        a, b = _times(scale, (powers[2 * j] - powers[other], powers[2 * j + 1] - powers[other + 1]), square)
+        if j == degree - 1:
+            _begin(f, older, newer, a, b, 0, f.groups)
+        else:
+            weight = 1.0 if j else 0.5
+            _iterate(f, kept, newer, older, weight * a, weight * b, 2 * weight, 0, f.groups)
+        newer, older = older, newer
+    _end(f, newer, 0, f.groups)
+
+
+@inline
+def _begin(f: Struct, out: Packs, before: Packs, a: float, b: float, first: int, end: int) -> None:
+    """A vector is a row of the numbers' a and one of their b, with a pack of zeros at either end of each."""
+    right, row, source, scale, mode = packs_at(f.work), f.groups + 2, f.source, f.scale, without_subnormals()
+    second, sigma, share, turned = f.second_row, f.sigma * scale, f.half / f.sigma, b * f.square
+    for i in range(first + 1, end + 1):
+        at = source + 8 * WIDTH * (i - 1)
+        y = from_doubles(at + second, sigma, at + second + 4 * WIDTH, sigma)
+        x = from_doubles(at, scale, at + 4 * WIDTH, scale) + share * y
+        right[i], right[row + i], before[i], before[row + i] = x, y, 0.0, 0.0
+        out[i], out[row + i] = a * x + turned * y, b * x + a * y
+    restore_subnormals(mode)
+
+
+@jit
+def _iterate(
+    f: Struct, kept: Struct, u: Packs, out: Packs, a: float, b: float, weight: float, first: int, end: int
+) -> None:
+    """`out` becomes (a + bε) times the right side, plus `weight` Z u, less what it was."""
+    right, row, bounds, table = packs_at(f.work), f.groups + 2, indices_at(f.bounds), packs_at(kept.table)
+    segments, shift, turned = indices_at(f.segments), -kept.centre / kept.radius, b * f.square
+    first_row, second_row, mode = address_of(u), address_of(u + row), without_subnormals()
+    for i in range(first + 1, end + 1):
+        x, y = shift * u[i], shift * u[row + i]
+        for k in range(bounds[i - 1], bounds[i]):
+            column, entries = segments[2 * k], table[segments[2 * k + 1]]
+            x, y = x + entries * pack_from(first_row, column), y + entries * pack_from(second_row, column)
+        out[i] = weight * x + (a * right[i] + (turned * right[row + i] - out[i]))
+        out[row + i] = weight * y + (b * right[i] + (a * right[row + i] - out[row + i]))
+    restore_subnormals(mode)
+
+
+@inline
+def _end(f: Struct, u: Packs, first: int, end: int) -> None:
+    row, target, second, share = f.groups + 2, f.target, f.second_row, spread(f.half / f.sigma)
+    scale, change = 1 / f.scale, 1 / (f.scale * f.sigma)
+    for i in range(first + 1, end + 1):
+        at = target + 8 * WIDTH * (i - 1)
+        to_doubles(u[i] + share * u[row + i], at, scale, at + 4 * WIDTH, scale)
+        to_doubles(u[row + i], at + second, change, at + second + 4 * WIDTH, change)
