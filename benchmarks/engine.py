@@ -87,7 +87,7 @@ def as_scipys_method():
 
 
 def minimum_degree(links):
-    """SuperLU's, which the numpy backend uses."""
+    """SuperLU's."""
     return np.argsort(sparse_lu(sparse.diags_array(links.sum(axis=0) + 1.0) - links).perm_c)
 
 

@@ -95,7 +95,10 @@ def _with_naps(make_kernel: Any) -> Any:
         naps = getattr(job.problem, "naps", None)
         if naps and job.is_unrolled:
             raise ValueError("compiled blocks cannot sleep: give backend='numpy'")
-        return _SleepingKernel(make_kernel(job), naps.seconds) if naps else make_kernel(job)
+        if not naps:
+            return make_kernel(job)
+        job.wants_engine, job.spare = False, []  # Its loop would not come back to Python for each block.
+        return _SleepingKernel(make_kernel(job), naps.seconds)
 
     kernel.naps = True
     return kernel

@@ -1,5 +1,6 @@
 """Fixtures for all tests: a cache of their own, and a cluster of real worker processes."""
 
+import fcntl
 import os
 
 import pytest
@@ -7,6 +8,7 @@ import waiting
 from hypothesis import HealthCheck, settings
 
 from hbpc_dask.cluster.clients import embedded
+from hbpc_dask.kernels.host import loading
 
 settings.register_profile("seeded", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
 settings.load_profile("seeded")
@@ -14,10 +16,16 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session", autouse=True)
 def cache_folder(tmp_path_factory):
-    """One folder for all of pytest's processes, so that the slow first compilation is shared."""
+    """One folder for all of pytest's processes, filled at once: a short run would not use an engine that is not there."""
     base = tmp_path_factory.getbasetemp()
     folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache"
-    return os.environ.setdefault("HBPC_CACHE_DIR", str(folder))
+    folder = os.environ.setdefault("HBPC_CACHE_DIR", str(folder))
+    keys = [*loading.LOOPED, *loading.SMALL]
+    keys += [loading.solver_key(name, is_single) for name in ("panels", "chebyshev") for is_single in (True, False)]
+    with open(base.parent / "compiling", "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        loading.load(keys)
+    return folder
 
 
 @pytest.fixture(scope="session")

@@ -72,7 +72,7 @@ def arguments():
     add(
         "--problems",
         nargs="+",
-        default=["brusselator-64", "brusselator-128", "swirl-96", "fisher-24"],
+        default=["brusselator-64", "brusselator-128", "swirl-96", "fisher-24", "crowding-96"],
         metavar="FAMILY-N",
     )
     add("--solvers", nargs="*", default=list(SOLVERS), choices=SOLVERS | ALTERNATIVES, help="none: only report")

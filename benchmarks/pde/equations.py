@@ -1,4 +1,4 @@
-"""The PDEs of the comparison, all of the form y' = A y + reaction(y), and their reference end states."""
+"""The PDEs of the comparison, all of the form y' = A φ(y) + reaction(y), and their reference end states."""
 
 import dataclasses
 import hashlib
@@ -21,12 +21,18 @@ class Equation:
     name: str
     problem: hb.Problem
     reaction_jacobian: Callable
+    matrix: sparse.csr_array
+    square: float = 0.0
+    """φ(y) is y plus so many times y²."""
 
     def rates(self, t, y):
-        return self.problem.jac @ y + self.problem.explicit(t, y)
+        return self.problem.implicit(t, y) + self.problem.explicit(t, y)
+
+    def stiff_jacobian(self, t, y):
+        return sparse.csc_array(self.matrix * (1 + 2 * self.square * y))
 
     def jacobian(self, t, y):
-        return sparse.csc_array(self.problem.jac + self.reaction_jacobian(y))
+        return sparse.csc_array(self.stiff_jacobian(t, y) + self.reaction_jacobian(y))
 
 
 def brusselator(n):
@@ -36,7 +42,8 @@ def brusselator(n):
         diagonals = [-by_u, np.concatenate([by_u - 1, -by_v]), by_v]
         return sparse.diags_array(diagonals, offsets=[-n * n, 0, n * n])
 
-    return catalog.brusselator(n), reaction_jacobian
+    problem = catalog.brusselator(n)
+    return problem, reaction_jacobian, problem.jac
 
 
 def swirl(n):
@@ -70,7 +77,7 @@ def swirl(n):
         y0=np.exp(-200 * ((x - 0.3) ** 2 + (y - 0.4) ** 2)).ravel(),
         t_span=(0, 1.5),
     )
-    return problem, lambda u: sparse.diags_array(5 - 10 * u)
+    return problem, lambda u: sparse.diags_array(5 - 10 * u), matrix
 
 
 def fisher(n):
@@ -91,10 +98,26 @@ def fisher(n):
         y0=np.exp(-60 * ((x - 0.3) ** 2 + (y - 0.2) ** 2 + (z - 0.25) ** 2)).ravel(),
         t_span=(0, 1.5),
     )
-    return problem, lambda u: sparse.diags_array(5 - 10 * u)
+    return problem, lambda u: sparse.diags_array(5 - 10 * u), matrix
 
 
-FAMILIES = {"brusselator": brusselator, "swirl": swirl, "fisher": fisher}
+def crowding(n):
+    """u' = ∇²(u + 10 u²) / 200 + 5 u (1 − u) in a closed unit square: a colony that spreads faster where it is dense."""
+    difference = sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(n - 1, n)) * n
+    matrix = sparse.csr_array(sparse.kronsum(*[-difference.T @ difference / 200] * 2))
+    matrix.eliminate_zeros()
+    x, y = np.meshgrid(*[(np.arange(n) + 0.5) / n] * 2, indexing="ij")
+    problem = hb.Problem(
+        name="crowding",
+        implicit=lambda t, u: matrix @ (u + 10 * u * u),
+        explicit=lambda t, u: 5 * u * (1 - u),
+        y0=np.exp(-80 * ((x - 0.35) ** 2 + (y - 0.25) ** 2)).ravel(),
+        t_span=(0, 1.5),
+    )
+    return problem, lambda u: sparse.diags_array(5 - 10 * u), matrix, 10.0
+
+
+FAMILIES = {"brusselator": brusselator, "swirl": swirl, "fisher": fisher, "crowding": crowding}
 
 
 def named(name):
@@ -113,7 +136,7 @@ def reference(equation):
     path = CACHE / f"{equation.name}-{hashlib.sha256(marks).hexdigest()[:8]}.npy"
     if not path.exists():
         print(f"Computing the reference for {equation.name}, once", flush=True)
-        radius = abs(problem.jac).sum(axis=1).max()
+        radius = abs(equation.matrix).sum(axis=1).max() * (1 + 2 * equation.square)
         start, end = problem.t_span
         solver = DOP853(equation.rates, start, problem.y0, end, rtol=3e-14, atol=1e-15, max_step=5.5 / radius)
         CACHE.mkdir(parents=True, exist_ok=True)

@@ -48,7 +48,8 @@ def scipy(method, *, tuned=False):
         problem = equation.problem
         options = {"rtol": max(tolerance, 3e-14), "atol": tolerance}
         if method is not integrate.DOP853:
-            options["jac"] = sparse.csc_array(problem.jac) if tuned else equation.jacobian
+            stiff = equation.stiff_jacobian if equation.square else sparse.csc_array(equation.matrix)
+            options["jac"] = stiff if tuned else equation.jacobian
         solver = method(equation.rates, problem.t_span[0], problem.y0, problem.t_span[1], **options)
         if tuned:  # SciPy has no option for the ordering, and this one halves the factors.
             solver.lu = lambda matrix: splu(matrix, "MMD_AT_PLUS_A", options={"SymmetricMode": True})
@@ -83,6 +84,7 @@ SOLVERS = {
     "bdf": solver(1e-3, scipy, integrate.BDF, tuned=True),
     "cvode-klu": solver(5e-4, in_c),
     "cvode-gmres": solver(5e-4, in_c, krylov=10),
+    "cvode-gmres-gs": solver(5e-4, in_c, krylov=10, preconditions=1),
     "arkode": solver(0.04, in_c, order=5, hold=1.5),
     "pysdc": solver(0.25, pysdc, nodes=4, sweeps=6),
     "dop853": solver(0.3, scipy, integrate.DOP853),

@@ -1,4 +1,4 @@
-/* CVODE and ARKODE on y' = A y + reaction(y), all in C. sundials.py compiles and calls this. For SUNDIALS 6. */
+/* CVODE and ARKODE on y' = A (y + square y²) + reaction(y), all in C. sundials.py compiles and calls this. For SUNDIALS 6. */
 
 #include <arkode/arkode_arkstep.h>
 #include <cvode/cvode.h>
@@ -24,10 +24,13 @@ typedef struct {
     int reaction;
     int exact_jacobian; /* whether the Newton matrix holds the reaction's Jacobian too */
     int krylov;         /* CVODE: GMRES with so many vectors, in place of KLU */
+    int preconditions;  /* GMRES: with a symmetric Gauss-Seidel sweep */
     int order;          /* ARKODE: 4 or 5 */
+    double square;
     double hold;        /* ARKODE: keep the step size, and so the factors, until it can grow by this factor */
     double end, tolerance, deadline;
     long steps, setups;
+    double *scratch; /* two vectors */
 } Run;
 
 static int out_of_time(const Run *run) {
@@ -65,9 +68,36 @@ static double reaction_derivative(const Run *run, const double *y, int row, int 
     return row < half ? gain - (column < half) : -gain;
 }
 
-static int implicit_part(double t, N_Vector y, N_Vector out, void *run) {
-    multiply(&((Run *)run)->rows, NV_DATA_S(y), NV_DATA_S(out));
+static int implicit_part(double t, N_Vector state, N_Vector out, void *data) {
+    const Run *run = data;
+    const double *y = NV_DATA_S(state);
+    if (run->square)
+        for (int i = 0; i < run->rows.n; i++) run->scratch[i] = y[i] * (1 + run->square * y[i]);
+    multiply(&run->rows, run->square ? run->scratch : y, NV_DATA_S(out));
     return -out_of_time(run);
+}
+
+/* Approximates (1 - gamma A D) z = r, with D the slope of y + square y², as (1/D - gamma A) x = r for x = D z. */
+static int sweep(double t, N_Vector y, N_Vector f, N_Vector r, N_Vector z, double gamma, double delta, int side,
+                 void *data) {
+    const Run *run = data;
+    const Matrix *a = &run->rows;
+    double *x = NV_DATA_S(z), *inverse = run->scratch + a->n, *state = NV_DATA_S(y);
+    for (int i = 0; i < a->n; i++) {
+        double sum = 0, own = run->square ? 1 / (1 + 2 * run->square * state[i]) : 1;
+        int p = a->starts[i];
+        for (; a->indices[p] < i; p++) sum += a->entries[p] * x[a->indices[p]];
+        inverse[i] = 1 / (own - gamma * a->entries[p]);
+        x[i] = (NV_DATA_S(r)[i] + gamma * sum) * inverse[i];
+    }
+    for (int i = a->n - 1; i >= 0; i--) {
+        double sum = 0;
+        for (int p = a->starts[i + 1] - 1; a->indices[p] > i; p--) sum += a->entries[p] * x[a->indices[p]];
+        x[i] += gamma * inverse[i] * sum;
+    }
+    if (run->square)
+        for (int i = 0; i < a->n; i++) x[i] /= 1 + 2 * run->square * state[i];
+    return 0;
 }
 
 static int explicit_part(double t, N_Vector y, N_Vector out, void *run) {
@@ -90,7 +120,7 @@ static int jacobian(double t, N_Vector y, N_Vector f, SUNMatrix out, void *data,
         for (int p = m->starts[column]; p < m->starts[column + 1]; p++) {
             int row = SM_INDEXVALS_S(out)[p] = m->indices[p];
             double reaction = run->exact_jacobian ? reaction_derivative(run, NV_DATA_S(y), row, column) : 0;
-            SM_DATA_S(out)[p] = m->entries[p] + reaction;
+            SM_DATA_S(out)[p] = m->entries[p] * (1 + 2 * run->square * NV_DATA_S(y)[column]) + reaction;
         }
     return 0;
 }
@@ -101,6 +131,7 @@ static int run_cvode(Run *run, N_Vector y, SUNLinearSolver solver, SUNMatrix mat
     int flag = CVodeInit(memory, both_parts, 0, y) || CVodeSetUserData(memory, run) ||
                CVodeSStolerances(memory, run->tolerance, run->tolerance) || CVodeSetErrFile(memory, NULL) ||
                CVodeSetLinearSolver(memory, solver, matrix) || (matrix && CVodeSetJacFn(memory, jacobian)) ||
+               (run->preconditions && CVodeSetPreconditioner(memory, NULL, sweep)) ||
                CVodeSetMaxNumSteps(memory, -1) || CVodeSetStopTime(memory, run->end) ||
                /* By default it factorises every 20 steps, needed or not. */
                CVodeSetLSetupFrequency(memory, 200);
@@ -120,8 +151,10 @@ static int run_arkode(Run *run, N_Vector y, SUNLinearSolver solver, SUNMatrix ma
                ARKStepSetTableNum(memory, fifth ? ARKODE_ARK548L2SAb_DIRK_8_4_5 : ARKODE_ARK437L2SA_DIRK_7_3_4,
                                   fifth ? ARKODE_ARK548L2SAb_ERK_8_4_5 : ARKODE_ARK437L2SA_ERK_7_3_4) ||
                ARKStepSetLinearSolver(memory, solver, matrix) || ARKStepSetJacFn(memory, jacobian) ||
-               ARKStepSetLinear(memory, 0) || ARKStepSetDeduceImplicitRhs(memory, SUNTRUE) ||
-               ARKStepSetLSetupFrequency(memory, 1000000) || ARKStepSetFixedStepBounds(memory, 1, run->hold) ||
+               (!run->square && ARKStepSetLinear(memory, 0)) ||
+               ARKStepSetDeduceImplicitRhs(memory, SUNTRUE) ||
+               ARKStepSetLSetupFrequency(memory, run->square ? 20 : 1000000) ||
+               ARKStepSetFixedStepBounds(memory, 1, run->hold) ||
                ARKStepSetMaxNumSteps(memory, -1) || ARKStepSetStopTime(memory, run->end);
     flag = flag ? ARK_ILL_INPUT : ARKStepEvolve(memory, run->end, y, &t, ARK_NORMAL);
     ARKStepGetNumSteps(memory, &run->steps);
@@ -138,8 +171,9 @@ int integrate(Run *run, double *state) {
     N_Vector y = N_VMake_Serial(n, state, context);
     use_optimised_loops(y);
     SUNMatrix matrix = run->krylov ? NULL : SUNSparseMatrix(n, n, run->columns.starts[n], CSC_MAT, context);
+    int side = run->preconditions ? SUN_PREC_LEFT : SUN_PREC_NONE;
     SUNLinearSolver solver =
-        matrix ? SUNLinSol_KLU(y, matrix, context) : SUNLinSol_SPGMR(y, SUN_PREC_NONE, run->krylov, context);
+        matrix ? SUNLinSol_KLU(y, matrix, context) : SUNLinSol_SPGMR(y, side, run->krylov, context);
     if (matrix) SUNLinSol_KLUSetOrdering(solver, 0); /* AMD, which fills in less than the default */
     int flag = (run->order ? run_arkode : run_cvode)(run, y, solver, matrix, context);
     SUNLinSolFree(solver);

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 LIBRARIES = ["arkode", "cvode", "nvecserial", "sunmatrixsparse", "sunlinsolklu"]
-REACTIONS = {"brusselator": 0, "swirl": 1, "fisher": 1}
+REACTIONS = {"brusselator": 0, "swirl": 1, "fisher": 1, "crowding": 1}
 
 
 class Matrix(ctypes.Structure):
@@ -22,9 +22,10 @@ class Matrix(ctypes.Structure):
 class Run(ctypes.Structure):
     _fields_ = [
         *((name, Matrix) for name in ("rows", "columns")),
-        *((name, c_int) for name in ("reaction", "exact_jacobian", "krylov", "order")),
-        *((name, c_double) for name in ("hold", "end", "tolerance", "deadline")),
+        *((name, c_int) for name in ("reaction", "exact_jacobian", "krylov", "preconditions", "order")),
+        *((name, c_double) for name in ("square", "hold", "end", "tolerance", "deadline")),
         *((name, c_long) for name in ("steps", "setups")),
+        ("scratch", c_void_p),
     ]
 
 
@@ -46,12 +47,13 @@ def for_c(matrix):
 
 def solve(equation, tolerance, cap, **settings):
     problem = equation.problem
-    pattern = problem.jac
+    pattern = equation.matrix
     if settings.get("exact_jacobian"):  # Imaginary entries make room for the reaction's, and add nothing.
         pattern = pattern + 1j * (equation.reaction_jacobian(np.ones_like(problem.y0)) != 0)
-    rows, columns = for_c(problem.jac), for_c(sparse.csc_array(pattern))
+    rows, columns = for_c(equation.matrix.sorted_indices()), for_c(sparse.csc_array(pattern))
     run = Run(rows, columns, REACTIONS[problem.name], end=problem.t_span[1], tolerance=tolerance, **settings)
-    run.deadline = time.time() + cap
+    scratch = np.empty(2 * problem.y0.size)
+    run.deadline, run.square, run.scratch = time.time() + cap, equation.square, scratch.ctypes.data
     state = problem.y0.copy()
     flag = library().integrate(ctypes.byref(run), c_void_p(state.ctypes.data))
     if flag < 0:

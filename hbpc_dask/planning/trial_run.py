@@ -20,7 +20,7 @@ from hbpc_dask.method.options import HBPC
 from hbpc_dask.output.request import Request
 from hbpc_dask.planning.costs import ADAPTIVE_STEPS, Costs, Stopwatch, Work
 from hbpc_dask.stepping.job import Job
-from hbpc_dask.stepping.lane import whole_lane
+from hbpc_dask.stepping.lane import Lane, NoNeighbours, whole_lane
 
 MOST_LEVELS, TOP_LEVELS = 16, 4
 """A method with more levels is timed with this many. Those left out, below the top ones, all cost about the same."""
@@ -144,7 +144,9 @@ class _TrialJob(Job):
 class _Run:
     def __init__(self, job: Job) -> None:
         job = _TrialJob(*(getattr(job, field.name) for field in dataclasses.fields(job) if field.init))
-        self.progress, self._runner = job.start().progress, whole_lane(job, job.start())
+        start, levels = job.start(), range(job.k_max + 1)
+        self.progress = start.progress
+        self._runner = whole_lane(job, start) if job.is_unrolled else Lane(job, start, levels, NoNeighbours())
 
     def timed(self, start: float, tries: int, seconds: float = np.inf) -> _Stretch:
         watch, before = Stopwatch(), self.progress

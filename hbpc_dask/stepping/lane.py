@@ -174,7 +174,7 @@ class _FixedSteps:
         if (failure := outcome.progress.failure) and failure.error is None:
             job.spare.append(self._runner.kernel)
             lane = Lane(job, self._restart, range(job.k_max + 1), NoNeighbours())
-            outcome = lane.run(failure.step + 1 - self._restart.progress.n_steps)
+            outcome = lane.run(tries if seconds == math.inf else failure.step + 1 - self._restart.progress.n_steps)
             if outcome.progress and not outcome.progress.over:
                 job.spare.append(lane.kernel)
                 self._runner = self._compiled(job, close_window([outcome]).restart)

@@ -24,6 +24,12 @@ import llvmlite.binding as llvm
 from hbpc_dask.core.errors import CannotCompile
 from hbpc_dask.tracing import native
 
+NEEDLESS_PASSES = {
+    *("nopython_rewrites", "generic_rewrites", "inline_closure_likes", "inline_overloads", "inline_inlinables"),
+    *("with_lifting", "make_function_op_code_to_jit_function", "literal_unroll"),
+    *("rewrite_dynamic_raises", "rewrite_semantic_constants", "find_literally"),
+}
+
 
 def name_of(module: str, width: int, variant: str) -> str:
     return f"{module} {width} {variant}"
@@ -86,6 +92,10 @@ def standalone_llvm(module_name: str, is_quick: bool) -> str:
             value.name = "entry"
         elif not value.is_declaration:
             value.linkage = "internal"
+    if os.environ.get("HBPC_VARIANT") == "space":  # Its functions are long, and copies of them only cost time here.
+        for function in module.functions:
+            if "hbpc_dask" in function.name and b"alwaysinline" not in b" ".join(function.attributes):
+                function.add_function_attribute("noinline")
     options = llvm.create_pipeline_tuning_options(speed_level=2)
     options.loop_unrolling = options.loop_vectorization = False  # Loops are short, and already work on packs.
     builder = llvm.create_pass_builder(native.target_machine(), options)
@@ -103,6 +113,7 @@ def _link_at_the_end(compile_entry: Callable[[], Any]) -> tuple[Any, str]:
     JITCodeLibrary.finalize = lambda library: setattr(library, "_finalized", True)
     JITCodeLibrary.get_pointer_to_function = lambda library, name: 1
     JITCPUCodegen.set_env = lambda generator, name, environment: None
+    _leave_out_what_arrays_need()
     compiled = compile_entry()
     libraries = [compiled._library]
     for library in libraries:
@@ -110,6 +121,16 @@ def _link_at_the_end(compile_entry: Callable[[], Any]) -> tuple[Any, str]:
     for library in libraries[1:]:
         libraries[0]._final_module.link_in(library._final_module)
     return compiled, str(libraries[0]._final_module)
+
+
+def _leave_out_what_arrays_need() -> None:
+    """The engine has no arrays, closures or containers. Looking for them takes a quarter of Numba's time."""
+    from numba.core.compiler_machinery import PassManager
+    from numba.core.typing import npydecl
+
+    add_pass, registry = PassManager.add_pass, npydecl.registry
+    PassManager.add_pass = lambda manager, step, *more: step._name in NEEDLESS_PASSES or add_pass(manager, step, *more)  # type: ignore[method-assign]
+    registry.globals[:] = [pair for pair in registry.globals if getattr(pair[0], "__module__", "") != "_operator"]
 
 
 if __name__ == "__main__":

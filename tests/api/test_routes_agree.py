@@ -1,6 +1,7 @@
 """Over random small problems, methods, windows and layouts, all routes give one answer."""
 
 import numpy as np
+import plain
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -48,7 +49,7 @@ def test_all_routes_agree(client, problem, method, n_steps, window, split, backe
         patch.setattr(local, "WINDOW_SECONDS", 1e-3 * window)
         patch.setattr(block_grain, "BLOCKS_A_GRAPH", 1)
         patch.setattr(window_size.WindowSize, "learn", lambda self, *_: setattr(self, "tries", window))
-        serial = hb.solve(problem, method, backend="numpy", **options)
+        serial = plain.solve(problem, method, **options)
         parallel = hb.solve(
             problem, method, backend=backend, grain=grain, client=client, placement=placement, **options
         )

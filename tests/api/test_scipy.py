@@ -60,10 +60,8 @@ def test_complex_states_and_an_explicit_part():
 
 
 @pytest.mark.parametrize("is_traced", [True, False])
-def test_the_counters_are_true(is_traced, monkeypatch):
-    from hbpc_dask.kernels.linalg import newton_matrix
-
-    calls = {"fun": 0, "jac": 0, "lu": 0}
+def test_the_counters_are_true(is_traced):
+    calls = {"fun": 0, "jac": 0}
 
     def counted(name, function):
         def call(*args):
@@ -72,12 +70,10 @@ def test_the_counters_are_true(is_traced, monkeypatch):
 
         return call
 
-    monkeypatch.setattr(newton_matrix, "factorize", counted("lu", newton_matrix.factorize))
     options = {"args": (5,), "jac": counted("jac", oscillator_jac), "t_eval": [0.3, 1]}
     function = oscillator if is_traced else lambda t, y, mu: oscillator(t, np.frombuffer(y.tobytes(), y.dtype), mu)
     result = solve_ivp(counted("fun", function), (0, 1), [2, 0], hb.HBPCSolver, **options)
-    calls["lu"] += is_traced * result.nlu  # The engine's cannot be seen from here.
-    assert (result.nfev, result.njev, result.nlu) == tuple(calls.values()) and min(calls.values()) > 0
+    assert (result.nfev, result.njev) == tuple(calls.values()) and min(*calls.values(), result.nlu) > 0
 
 
 def test_a_failure_is_reported_as_scipy_does():

@@ -10,7 +10,7 @@ from stiff_problems import DETEST, STANDARD, TUNING
 import hbpc_dask as hb
 from hbpc_dask import catalog
 from hbpc_dask.kernels.compiled.kernel import CompiledKernel
-from hbpc_dask.kernels.numpy.kernel import NumpyKernel
+from hbpc_dask.kernels.host.kernel import LoopedKernel
 from hbpc_dask.method.stability import SURELY_STABLE_ORDER
 
 RTOL = 1e-4
@@ -82,7 +82,7 @@ def test_a_solution_does_not_jitter_in_its_parameters(route):
 
 @pytest.fixture
 def no_output_in_long_steps(monkeypatch):
-    for kernel in (NumpyKernel, CompiledKernel):
+    for kernel in (LoopedKernel, CompiledKernel):
 
         def stages(self, equations, guesses, real=kernel.stages):
             is_long = (np.abs(equations.alpha) > 0.206 * 0.4) & (equations.t > 2)

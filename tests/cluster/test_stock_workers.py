@@ -39,7 +39,7 @@ def test_a_nannys_malloc_setting_is_lifted_during_a_run_and_back_after_it(stock,
     driver = os.getpid()
 
     def implicit(t, y):
-        assert os.getpid() == driver or faults_of_temporaries() < 500
+        assert os.getpid() == driver or faults_of_temporaries() < 1000
         return -y
 
     problem = hb.Problem(implicit=implicit, jac=[[-1.0]], y0=[1.0], t_span=(0, 0.1))

@@ -65,6 +65,7 @@ def test_blas_has_one_thread_but_for_large_factorisations_or_by_request(monkeypa
     in_function, in_factorisation, before = set(), set(), blas()
     monkeypatch.setattr(factorize, "zgetrf", getrf)
     monkeypatch.setattr(sizes, "LEAST_FOR_BLAS_THREADS", 3)
+    monkeypatch.setattr(sizes, "MOST_DENSE_IN_PANELS", 2)
     problem = hb.Problem(implicit=implicit, jac=-np.eye(3), y0=np.ones(3), t_span=(0, 1))
     hb.solve(problem, hb.HBPC(4, 1), n_steps=2, backend="numpy", threads=threads)
     assert in_function == {min(threads or 1, before)}

@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import plain
 import pytest
 from scipy.linalg import expm
 
@@ -36,7 +37,7 @@ def test_a_lane_that_needs_a_pivot_gets_one():
     matrix = np.array([[2.0, 5.0], [-5.0, -3.0]])  # With h = 1/2 and θ = (1, 0), the first pivot is 1 − 2h = 0.
     problem = hb.Problem(implicit=lambda t, y: matrix @ y, y0=[1, 0], t_span=(0, 1))
     method = hb.HBPC(4, 1, theta=(1, 0))
-    expected = hb.solve(problem, method, n_steps=2, backend="numpy").y
+    expected = plain.solve(problem, method, n_steps=2).y
     np.testing.assert_allclose(compiled(problem, method, n_steps=2).y, expected, atol=1e-12)
 
 

@@ -13,8 +13,8 @@ import hbpc_dask as hb
 from hbpc_dask.core import sizes
 from hbpc_dask.kernels import jacobian
 from hbpc_dask.kernels.derivatives import Part
-from hbpc_dask.kernels.linalg import krylov, sparse_factors
-from hbpc_dask.kernels.linalg.newton_matrix import LinearAlgebra, NewtonMatrix, shifts
+from hbpc_dask.kernels.linalg import krylov
+from hbpc_dask.kernels.linalg.newton_matrix import LinearAlgebra, NewtonMatrix
 from hbpc_dask.tracing import native
 
 N = 12
@@ -161,45 +161,9 @@ def linear(matrix, y0=None, **options):
     return hb.Problem(implicit=lambda t, y: matrix @ y, y0=y0, t_span=(0, 1), **options)
 
 
-@SHIFTS
-@pytest.mark.parametrize("mass", [None, "symmetric", "skewed"])
-@pytest.mark.parametrize("weights", [[1], [1, 1], [1, 1, 1], [1, 2]], ids=str)
-@pytest.mark.parametrize("drift", [0.0, 30.0])
-def test_the_compiled_sparse_solve_inverts_the_newton_matrix(drift, weights, mass, beta, monkeypatch):
-    monkeypatch.setattr(sizes, "LEAST_FOR_COMPILED_FACTORS", 0)
-    line = band(5, 100.0 + drift, -200.0, 100.0 - drift)
-    matrix = sparse.kron(sparse.kronsum(line, line), sparse.diags_array(np.array(weights, float)), format="csr")
-    inertia = mass and sparse.kron(band(25, 0.2, 1.0, 0.2 if mass == "symmetric" else 0.1), np.eye(len(weights)))
-    assert_inverts(linear(matrix, jac=matrix, mass=inertia), matrix.toarray(), 0.1, beta, 1e-12)
-
-
-@SHIFTS
-@pytest.mark.parametrize("drift", [0.0, 30.0])
-@pytest.mark.parametrize("n", [13, 14])
-def test_the_compiled_sparse_solve_needs_no_help_with_panels(n, drift, beta):
-    line = band(n, 100.0 + drift, -200.0, 100.0 - drift)
-    matrix, v = sparse.kronsum(line, line), np.random.default_rng(0).normal(size=n * n)
-    smaller = sparse_factors.Pencil(sparse.triu(matrix), None)
-    pencil = sparse_factors.Pencil(matrix, None, smaller.pattern)
-    assert pencil.pattern is smaller.pattern and pencil.pattern.arrays["panels"].sum() > 3
-    assert sparse_factors.Pencil(matrix @ matrix, None, pencil.pattern).pattern is not pencil.pattern
-    if solve := pencil.inverse(*shifts(0.1, beta)):
-        x = solve(np.array([v, 0 * v]))[0]
-        np.testing.assert_allclose(x - 0.1 * matrix @ x + beta * matrix @ (matrix @ x), v, atol=1e-11)
-    assert (solve is None) == (beta == 0.0025)
-
-
-@SHIFTS
-@pytest.mark.parametrize("seed", range(4))
-def test_the_sparse_solve_copes_with_any_pattern_and_with_pivoting(seed, beta, monkeypatch):
-    monkeypatch.setattr(sizes, "LEAST_FOR_COMPILED_FACTORS", 0)
-    matrix = 10.0**seed * sparse.random_array((40, 40), density=0.08, random_state=seed, format="csr")
-    assert_inverts(linear(matrix, jac=matrix), matrix.toarray(), 0.1, beta, 1e-6)
-
-
 @pytest.mark.parametrize("on_workers", [False, True])
 def test_a_large_sparse_problem_with_a_mass_matrix_decays_as_its_eigenvalue_says(on_workers, client):
-    n = sizes.LEAST_FOR_COMPILED_FACTORS
+    n = 2000
     angle = 600 * np.pi / (n + 1)
     mode, stiffness = np.sin(angle * np.arange(1, n + 1)), band(n, 1.0, -2.0, 1.0)
     problem = linear(stiffness, mode, jac=stiffness, mass=band(n, 1 / 6, 4 / 6, 1 / 6))
@@ -299,23 +263,10 @@ def test_a_singular_mass_matrix_is_refused_with_the_reason(mass, form):
 
 @pytest.mark.parametrize("form", [np.array, sparse.csr_array])
 @pytest.mark.parametrize("mass", [[[1e-20, 0], [0, 1]], [[0, 1], [1, 0]]], ids=["badly scaled", "no diagonal"])
-def test_an_awkward_but_invertible_mass_matrix_is_taken(mass, form):
-    solution = hb.solve(linear(-np.array(mass), mass=form(np.array(mass))), n_steps=20, backend="numpy")
+@pytest.mark.parametrize("steps", [{"n_steps": 20}, {"rtol": 1e-11}])
+def test_an_awkward_but_invertible_mass_matrix_is_taken(mass, form, steps):
+    solution = hb.solve(linear(-np.array(mass), mass=form(np.array(mass))), **steps, backend="numpy")
     np.testing.assert_allclose(solution.y[:, -1], np.exp(-1) * np.array([1, 2]), rtol=1e-10)
-
-
-@pytest.mark.parametrize("room", [0, 1 << 27])
-def test_factors_serve_again_when_their_step_size_recurs(room, monkeypatch):
-    made, factorise = [], sparse_factors.Pencil.inverse
-    monkeypatch.setattr(sizes, "LEAST_FOR_COMPILED_FACTORS", 200)
-    monkeypatch.setattr("hbpc_dask.kernels.linalg.newton_matrix.EARLIER_FACTOR_BYTES", room)
-    monkeypatch.setattr(sparse_factors.Pencil, "inverse", lambda *given: made.append(given[1]) or factorise(*given))
-    problem = hb.catalog.brusselator(12)
-    solution = hb.solve(problem, rtol=1e-8, backend="numpy")
-    whole = lambda t, y: problem.implicit(t, y) + problem.explicit(t, y)  # noqa: E731
-    expected = solve_ivp(whole, problem.t_span, problem.y0, "DOP853", rtol=1e-12, atol=1e-12).y[:, -1]
-    np.testing.assert_allclose(solution.y[:, -1], expected, rtol=1e-7)
-    assert (len(made) == len(set(np.round(np.log(np.abs(made)), 6)))) == bool(room)
 
 
 def test_the_cache_does_not_choose_the_factorisation(monkeypatch):

@@ -3,6 +3,7 @@
 import dataclasses
 
 import numpy as np
+import plain
 import pytest
 from scipy import sparse
 from scipy.integrate import solve_ivp
@@ -10,7 +11,7 @@ from scipy.sparse.linalg import expm_multiply, splu
 
 import hbpc_dask as hb
 from hbpc_dask import catalog
-from hbpc_dask.kernels.host import elimination, plan
+from hbpc_dask.kernels.host import algebra, elimination, plan
 from hbpc_dask.kernels.host.kernel import LoopedKernel
 from hbpc_dask.kernels.protocol import Accuracy, Interval
 from hbpc_dask.method.point import F
@@ -21,7 +22,7 @@ from hbpc_dask.tracing.trace import trace
 def compiled(problem, method=None, solver=None, **options):
     solution = hb.solve(problem, method, backend="compiled", **options)
     assert solution.stats.backend == "compiled", solution.stats.backend_reason
-    assert solver in (None, solution.stats.linear_solver)
+    assert solver is None or solution.stats.linear_solver.startswith(solver)
     return solution
 
 
@@ -53,22 +54,66 @@ def linear(name, end=0.02):
     return hb.Problem(implicit=lambda t, y: matrix @ y, y0=y0, t_span=(0, end)), expm_multiply(end * matrix, y0)
 
 
-@pytest.mark.parametrize("name", MATRICES)
-@pytest.mark.parametrize("theta", [(1, 1), (1, 0.5), (1, 0.1), (1, 0)], ids=["complex", "double", "real", "single"])
-@pytest.mark.parametrize("is_single", [True, False])
-def test_the_factors_invert_the_newton_matrix(name, theta, is_single):
-    """An estimate is a residual that has passed through them."""
-    problem, h = linear(name)[0], 0.003
-    n, jacobian = problem.y0.size, MATRICES[name][0]
+THETAS = pytest.mark.parametrize(
+    "theta", [(1, 1), (1, 0.5), (1, 0.1), (1, 0)], ids=["complex", "double", "real", "one"]
+)
+
+
+def inverted(problem, jacobian, theta, is_single, h=0.003, is_traced=True):
+    """An estimate is a residual that has passed through the inverse. Newton would hide a wrong one."""
+    n = problem.y0.size
     accuracy = Accuracy(1e-9, np.full(n, 1e-9), 9, False, np.full(n, 1e-6) if is_single else None)
-    kernel = LoopedKernel(trace(problem), problem, hb.HBPC(8, 3, theta=theta), accuracy)
+    kernel = LoopedKernel(problem, hb.HBPC(8, 3, theta=theta), accuracy, (), trace(problem) if is_traced else None)
     points = np.random.default_rng(1).normal(size=(4, 5, n))
     residuals = np.einsum("rjm,jmn->rn", error_weights(8) * (h, h * h), points[:, F:])
     matrix = sparse.eye_array(n) - theta[0] * h * jacobian + theta[1] * h * h / 2 * (jacobian @ jacobian)
     expected = splu(sparse.csc_array(matrix)).solve(residuals.T).T
     found = kernel.estimates(Interval(0, h, h, 0, h), points)
-    assert kernel.linear_solver == MATRICES[name][1]
-    assert np.abs(found - expected).max() < (1e-4 if is_single else 1e-12) * np.abs(expected).max()
+    return kernel, np.linalg.norm(found - expected) / np.linalg.norm(expected)
+
+
+@THETAS
+@pytest.mark.parametrize("name", MATRICES)
+@pytest.mark.parametrize("is_single", [True, False])
+def test_the_factors_invert_the_newton_matrix(name, theta, is_single, monkeypatch):
+    monkeypatch.setattr(algebra, "CHEBYSHEV_FAVOUR", 0)
+    kernel, error = inverted(linear(name)[0], MATRICES[name][0], theta, is_single)
+    assert kernel.linear_solver.startswith(MATRICES[name][1]) and error < (1e-4 if is_single else 1e-12)
+
+
+@THETAS
+@pytest.mark.parametrize("name", ["grid", "copies", "cube"])
+@pytest.mark.parametrize("is_single", [True, False])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_chebyshev_iteration_leaves_no_more_than_its_share(name, theta, is_single, sign, monkeypatch):
+    monkeypatch.setattr(algebra, "CHEBYSHEV_FAVOUR", 1e9)
+    matrix = sign * MATRICES[name][0]
+    problem = dataclasses.replace(linear(name)[0], implicit=lambda t, y: matrix @ y)
+    error = inverted(problem, matrix, theta, is_single, sign * 0.003)[1]
+    assert 1e-11 < error / (1e5 if is_single else 1) < 3e-7
+
+
+def test_chebyshev_iteration_is_not_used_on_waves(monkeypatch):
+    monkeypatch.setattr(algebra, "CHEBYSHEV_FAVOUR", 1e9)
+    matrix = sparse.diags_array([-1e4, 1e4], offsets=[-1, 1], shape=(300, 300), format="csr")
+    problem = hb.Problem(implicit=lambda t, y: matrix @ y, y0=np.ones(300), t_span=(0, 1))
+    assert inverted(problem, matrix, (0.2, 0.03), False)[1] < 1e-12
+
+
+@THETAS
+@pytest.mark.parametrize("skew", [None, 0.2, 0.1])
+@pytest.mark.parametrize("weights", [[1], [1, 1], [1, 2]], ids=str)
+@pytest.mark.parametrize("is_constant", [True, False])
+def test_the_factors_take_a_given_jacobian_and_a_mass_matrix(is_constant, weights, skew, theta):
+    matrix = sparse.kron(sparse.diags_array(np.array(weights, float)), laplacian(5, 6), format="csr")
+    inertia = sparse.diags_array([0.2, 1.0, skew or 0.0], offsets=[-1, 0, 1], shape=(30, 30))
+    mass = skew and 1e-7 * sparse.kron(np.eye(len(weights)), inertia)
+    matrix = matrix * (1e-7 if skew else 1)
+    jac, y0 = matrix if is_constant else lambda t, y: matrix, np.ones(matrix.shape[0])
+    problem = hb.Problem(implicit=lambda t, y: matrix @ y, jac=jac, mass=mass, y0=y0, t_span=(0, 1))
+    scaled = sparse.csr_array(np.linalg.solve(mass.toarray(), matrix.toarray())) if skew else matrix
+    kernel, error = inverted(problem, scaled, theta, False, is_traced=False)
+    assert "LU" in kernel.linear_solver and error < 1e-12
 
 
 def test_nested_dissection_fills_less_than_a_band():
@@ -77,11 +122,12 @@ def test_nested_dissection_fills_less_than_a_band():
     assert ours.ordering == "nested dissection" and len(ours.rows) < 0.8 * len(band.rows)
 
 
+@pytest.mark.parametrize("name", ["cube", "scattered"])
 @pytest.mark.parametrize("steps", [{"rtol": 1e-9}, {"n_steps": 100}])
-def test_krylov_iteration_serves_where_factors_would_not_fit(steps, monkeypatch):
+def test_iteration_serves_where_factors_would_not_fit(name, steps, monkeypatch):
     monkeypatch.setattr(plan, "MEMORY_SHARE", 0)
-    monkeypatch.setattr(plan, "_PATTERNS", {})
-    problem, exact = linear("cube")
+    monkeypatch.setattr(algebra, "_PATTERNS", {})
+    problem, exact = linear(name)
     np.testing.assert_allclose(compiled(problem, solver="Krylov iteration", **steps).y[:, -1], exact, atol=1e-8)
 
 
@@ -106,13 +152,13 @@ def waves(n=45):
         hb.HBPC(4, 2, newton=hb.Newton.paper()),
     ],
 )
-@pytest.mark.parametrize("grain", ["fused", "block"])
-def test_fixed_steps_give_the_levels_of_the_numpy_kernel(method, grain):
+@pytest.mark.parametrize(("grain", "backend"), [("fused", "compiled"), ("block", "compiled"), ("fused", "numpy")])
+def test_fixed_steps_give_the_levels_of_the_numpy_kernel(method, grain, backend):
     grain = "fused" if method.k_max == "auto" else grain
     options = {"n_steps": 12, "keep_levels": method.k_max != "auto"}
     expected, found = (
-        hb.solve(waves(), method, backend="numpy", **options),
-        compiled(waves(), method, grain=grain, **options),
+        plain.solve(waves(), method, **options),
+        hb.solve(waves(), method, grain=grain, backend=backend, **options),
     )
     exactness = 1e-11 if method.newton == hb.Newton() else 1e-6
     np.testing.assert_allclose(found.y, expected.y, atol=exactness)

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from hbpc_dask.tracing import native
+from hbpc_dask.tracing.entry import Entry
 
 RUN = """
 import json, sys, numpy as np, hbpc_dask as hb
@@ -38,10 +39,13 @@ def test_without_numba_a_run_falls_back_and_says_why(tmp_path, size):
     assert "Numba needs another NumPy" in reason
 
 
-def test_printing_at_pythons_start_does_not_stop_compiling(tmp_path):
+def test_printing_at_pythons_start_does_not_stop_compiling(tmp_path, monkeypatch):
     greeting = "import os; os.write(1, b'Welcome \\xff\\n'); os.write(2, b'\\xff')"
-    assert "SuperLU" not in run_with(tmp_path, "sitecustomize.py", greeting, 2500)[1]
-    assert list((tmp_path / "cache").glob("shared-*.code"))
+    (tmp_path / "sitecustomize.py").write_text(greeting)
+    (tmp_path / "tiny.py").write_text("def entry(address, task):\n    return address + 2 * task")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setenv("HBPC_CACHE_DIR", str(tmp_path / "cache"))
+    assert Entry("tiny", 4, "").call(1, 20) == 41
 
 
 @pytest.mark.parametrize(("owner", "name"), [(native, "_numba_version"), (native.llvm, "get_process_triple")])

@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 from scipy.interpolate import interp1d
 
 import hbpc_dask as hb
-from hbpc_dask.api import backend
+from hbpc_dask.api import trust
 from hbpc_dask.cluster import driver
 from hbpc_dask.storage import checkpoint
 
@@ -77,8 +77,8 @@ def tank(t, h):
 @pytest.fixture
 def unnoticed(monkeypatch):
     """Nothing is noticed while tracing, which leaves it to the comparison of values."""
-    monkeypatch.setattr(backend, "_TRUSTED", {})
-    monkeypatch.setattr(backend, "check_paths", lambda *_: True)
+    monkeypatch.setattr(trust, "_TRUSTED", {})
+    monkeypatch.setattr(trust, "check_paths", lambda *_: True)
 
 
 @pytest.mark.filterwarnings("ignore:invalid value")

@@ -22,6 +22,8 @@ from hbpc_dask.kernels.protocol import StageFailure
 
 DIVERGING = 1.2
 """A matrix with a worse rate only shortens the steps, so it stays where a dense one would cost more."""
+LEAST_MASS = 1e-8
+"""Of its largest entry. A mass matrix with less on its diagonal needs pivoting."""
 
 _ALPHA = FACTOR_SET.fields["alpha"][1]  # type: ignore[index]
 
@@ -58,6 +60,8 @@ class CalledMatrices:
             return "operator"
         form, first = jacobian.form()
         if form == "operator" or (form == "dense" and self._size > sizes.MOST_DENSE_IN_PANELS):
+            return form
+        if problem.mass is not None and problem.mass.diagonal().real.min() <= LEAST_MASS * abs(problem.mass).max():
             return form
         known = [np.ones((self._size,) * 2) if form == "dense" else self._real(first)]
         if earlier and jacobian.supplied and form == "sparse":  # It has outgrown that.

@@ -285,7 +285,7 @@ class LoopedKernel:
                     struct[name] = memory.addresses[array]
                 struct["predictors"] = struct["active"] = struct["for_output"] = EVERY_SLOT
                 struct["failed"] = struct["stage_number"] = struct["slack"] = struct["raised"] = 0
-                struct["history"], struct["compares"] = address(self._history[-1]), 1
+                struct["history"], struct["compares"], struct["level"] = address(self._history[-1]), 1, self._k_max
                 struct["next"] = 0 if i == batch[-1][0] else struct["sibling"]
             self._do(STAGES)
             for i, memory in batch:

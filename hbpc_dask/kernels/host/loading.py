@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import concurrent.futures
 import functools
+import os
 from collections.abc import Callable, Iterable
 
 from hbpc_dask.core.errors import CannotCompile
@@ -23,10 +24,10 @@ def solver_key(name: str, is_single: bool) -> Key:
 
 
 def load(keys: Iterable[Key], meanwhile: Callable[[], object] = lambda: None) -> None:
-    """Raises `CannotCompile`."""
+    """The slowest should come first. Raises `CannotCompile`."""
     from hbpc_dask.tracing.entry import entry
 
-    with concurrent.futures.ThreadPoolExecutor() as pool:
+    with concurrent.futures.ThreadPoolExecutor(max(os.cpu_count() or 1, 2)) as pool:
         entries = pool.map(lambda key: entry(*key), keys)
         meanwhile()
         list(entries)

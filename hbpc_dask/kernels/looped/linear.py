@@ -98,7 +98,7 @@ def _bicgstab(w: Struct, x: Packs) -> bool:
         for i in range(m):
             x[i] += alpha * p[i] + omega * r[i]
             r[i] -= omega * t[i]
-        is_done = _dot(r, r, n) <= INEXACT_SHARE**2 * _dot(x, x, n)
+        is_done = _dot(r, r, n) <= INEXACT_SHARE * INEXACT_SHARE * _dot(x, x, n)
         if is_done or not abs(alpha) < math.inf:
             break
         before, rho = rho, _dot(shadow, r, n)

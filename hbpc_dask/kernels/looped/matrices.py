@@ -40,6 +40,8 @@ from hbpc_dask.kernels.looped.terms import call_back, copy, run
 from hbpc_dask.kernels.protocol import EPS
 
 SAME_STEP = 3e-9
+NEARER = 0.999
+"""Two sets are often equally far from a time, and rounding should not choose between them."""
 SET_BYTES = FACTOR_SET.itemsize
 MOST_IN_SINGLE = 1e5
 """Where ρJ is larger, factors in float32 are not even tried."""
@@ -51,7 +53,7 @@ MOST_NOISE = 1e-9
 def shift(alpha: float, beta: float) -> tuple[float, float, float]:
     """ρ = half + σε, with the sum α and the product β of its two values: half, σ and ε²."""
     half, sigma = 0.5 * alpha, abs(alpha) + math.sqrt(beta) + 1e-150
-    return half, sigma, (half / sigma) ** 2 - beta / sigma / sigma
+    return half, sigma, (half / sigma) * (half / sigma) - beta / sigma / sigma
 
 
 @jit
@@ -65,9 +67,9 @@ def choose_set(w: Struct, point: Packs, most_drift: float) -> bool:
         address = first + k * SET_BYTES if k < count else w.own_set
         each = set_at(address)
         fits = abs(each.alpha - alpha) <= SAME_STEP * abs(alpha) and abs(each.beta - beta) <= SAME_STEP * beta
-        if each.used and fits and abs(each.t - t) < nearest:
+        if each.used and fits and abs(each.t - t) < NEARER * nearest:
             best, nearest = address, abs(each.t - t)
-        if each.used and abs(each.t - t) < other_distance:
+        if each.used and abs(each.t - t) < NEARER * other_distance:
             other, other_distance = address, abs(each.t - t)
         if each.used < set_at(oldest).used or k == count:
             oldest = address
@@ -76,7 +78,7 @@ def choose_set(w: Struct, point: Packs, most_drift: float) -> bool:
     if is_measured:
         _take_jacobian(w, t, y)
         w.drift = _drift(w, y, set_at(best)) if best and not system.probes else math.inf
-    elif system.probes and not system.is_linear and other_distance < nearest - 4 * abs(alpha):
+    elif system.probes and not system.is_linear and other_distance < NEARER * nearest - 4 * abs(alpha):
         best, t = 0, set_at(other).t  # A Jacobian that is expensive serves other step sizes too.
         for k in range(integers_at(system.starts)[system.rows]):
             floats_at(system.present)[k] = floats_at(set_at(other).entries)[k]
