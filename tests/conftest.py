@@ -16,7 +16,7 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session", autouse=True)
 def cache_folder(tmp_path_factory):
-    """One folder for all of pytest's processes, filled at once: a short run would not use an engine that is not there."""
+    """One folder for all of pytest's processes. It is filled at once, or short runs would do without the engine."""
     base = tmp_path_factory.getbasetemp()
     folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache"
     folder = os.environ.setdefault("HBPC_CACHE_DIR", str(folder))

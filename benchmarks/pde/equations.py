@@ -102,7 +102,7 @@ def fisher(n):
 
 
 def crowding(n):
-    """u' = ∇²(u + 10 u²) / 200 + 5 u (1 − u) in a closed unit square: a colony that spreads faster where it is dense."""
+    """u' = ∇²(u + 10 u²) / 200 + 5 u (1 − u) in a closed unit square: a colony that spreads faster where dense."""
     difference = sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(n - 1, n)) * n
     matrix = sparse.csr_array(sparse.kronsum(*[-difference.T @ difference / 200] * 2))
     matrix.eliminate_zeros()

@@ -19,6 +19,8 @@ class Split(Problem):
     def __init__(self, problem, nodes):
         super().__init__((problem.y0.size, None, problem.y0.dtype))
         self.problem = problem
+        if problem.jac is None:
+            raise RuntimeError("its implicit part must be linear")
         self.factors = functools.lru_cache(2 * nodes)(self.factorize)
 
     def factorize(self, factor):

@@ -129,7 +129,7 @@ def _leave_out_what_arrays_need() -> None:
     from numba.core.typing import npydecl
 
     add_pass, registry = PassManager.add_pass, npydecl.registry
-    PassManager.add_pass = lambda manager, step, *more: step._name in NEEDLESS_PASSES or add_pass(manager, step, *more)  # type: ignore[method-assign]
+    PassManager.add_pass = lambda manager, step, *more: step._name in NEEDLESS_PASSES or add_pass(manager, step, *more)
     registry.globals[:] = [pair for pair in registry.globals if getattr(pair[0], "__module__", "") != "_operator"]
 
 

@@ -142,7 +142,7 @@ class Algebra:
         self._iteration = f = np.zeros(1, SEGMENTS)
         groups, system = len(segments.tables["bounds"]) - 1, self._system
         scratch: dict[str, Array] = {"skew": np.zeros(self._size), "powers": np.zeros(4 * MOST_DEGREE + 8)}
-        matrix = {"starts": pattern.starts, "columns": pattern.columns, "entries": self._present}
+        matrix: dict[str, Array] = {"starts": pattern.starts, "columns": pattern.columns, "entries": self._present}
         point_to(f[0], self._kept, **segments.tables, **scratch, **matrix)
         f["size"], f["groups"], f["second_row"] = self._size, groups, 8 * PACK * self._n
         f["is_constant"], f["low"] = system["is_linear"], math.inf

@@ -42,6 +42,8 @@ from hbpc_dask.kernels.protocol import EPS
 SAME_STEP = 3e-9
 NEARER = 0.999
 """Two sets are often equally far from a time, and rounding should not choose between them."""
+CHEBYSHEV_DRIFT = 0.04
+"""Its sets cost little to renew."""
 SET_BYTES = FACTOR_SET.itemsize
 MOST_IN_SINGLE = 1e5
 """Where ρJ is larger, factors in float32 are not even tried."""
@@ -82,6 +84,8 @@ def choose_set(w: Struct, point: Packs, most_drift: float) -> bool:
         best, t = 0, set_at(other).t  # A Jacobian that is expensive serves other step sizes too.
         for k in range(integers_at(system.starts)[system.rows]):
             floats_at(system.present)[k] = floats_at(set_at(other).entries)[k]
+    if best and set_at(best).solver == CHEBYSHEV and most_drift < math.inf:
+        most_drift = min(most_drift, CHEBYSHEV_DRIFT)
     is_new = not best or w.drift > most_drift
     if is_new:
         best, w.drift = best if nearest == 0 and not w.for_output else oldest, 0.0
@@ -166,11 +170,11 @@ def _invert(w: Struct, kept: Struct, y: Packs, t: float, alpha: float, beta: flo
         largest = max(largest, abs(value))
         if not system.is_linear:
             floats_at(kept.entries)[k] = value
-    if system.segments:
+    kept.stiffness = 0.0 if system.solver == CALLED_BACK else shift(alpha, beta)[1] * largest
+    if system.segments and math.sqrt(kept.stiffness) < segments_at(system.segments).most_degree:  # About the least
         _use_segments(system, w.factor_set)
         kept.degree = call_entry(system.segments_entry, system.segments, FACTOR)
     kept.solver = CHEBYSHEV if kept.degree else system.solver if system.solver != CHEBYSHEV else KRYLOV
-    kept.stiffness = 0.0 if kept.solver == CALLED_BACK else shift(alpha, beta)[1] * largest
     if system.is_single and kept.stiffness > MOST_IN_SINGLE and not w.for_output:
         system.wants_double = system.wants_pause = 1
     if kept.solver == FACTORS:
