@@ -91,6 +91,9 @@ class Kernel(Protocol):
         `below` holds the points of the level below; a Gauss–Seidel sweep does without the first.
         """
 
+    def work_in_place(self) -> None:
+        """Let it overwrite each block's points with the next block's, if that is quicker."""
+
     def stages(self, equations: StageEquation, guesses: Array) -> Array:
         """The states that solve a batch of stage equations, one a row; NaN where that fails.
 

@@ -127,6 +127,10 @@ class _TwoKernels:
     def __getattr__(self, name: str) -> Any:
         return getattr(self._upper, name)
 
+    def work_in_place(self) -> None:
+        self._lower.work_in_place()
+        self._upper.work_in_place()
+
     def block(self, level: int, *inputs: Any) -> Any:
         kernel = self._lower if level < self._boundary else self._upper
         kernel.verified = self.verified

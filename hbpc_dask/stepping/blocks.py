@@ -69,7 +69,7 @@ class Block:
     @property
     def end(self) -> Array | None:
         """The last stage, as the base of another block."""
-        return None if self.points is None else self.points[-1]
+        return None if self.points is None else self.points[-1].copy()
 
     def __sizeof__(self) -> int:
         return 200 + (0 if self.points is None else self.points.nbytes)
@@ -93,23 +93,25 @@ def compute_block(job: Job, kernel: Kernel, step: Step, level: int, base: Array 
     under = None if below is None else below.points
     if step.interval is None or base is None or (below is not None and under is None):
         return block
-    block.started, clock, before = time.time(), time.perf_counter(), thread_times()
+    block.started, clock, used = time.time(), time.perf_counter(), thread_times()
     try:
         if is_bare(base) or step.interval.first != step.interval.start:
             base = kernel.point(step.interval.first, base[Y], step.interval.h)
         kernel.verified = below.verified if below else ""
+        is_measured = job.method.k_max == "auto" or (job.adaptive and level in (1, job.k_max))
+        before = under[[0, -1], Y] if under is not None and is_measured else None  # The kernel may overwrite it.
         points, block.iterations = kernel.block(level, step.interval, base, under)
     except Exception as error:
         block.failure = Failure.caught(error, step.interval.start, step.number, level)
     else:
         block.points, block.verified = points, kernel.verified
-        if under is not None and (job.method.k_max == "auto" or (job.adaptive and level in (1, job.k_max))):
-            change = points[-1, Y] - under[-1, Y]
+        if before is not None:
+            change = points[-1, Y] - before[1]
             if job.source(level) != job.source(level - 1):
-                change -= points[0, Y] - under[0, Y]
+                change -= points[0, Y] - before[0]
             block.change = job.tolerance.norm(change, points[0, Y], points[-1, Y])
         if job.request.keep_levels:
             block.trail = (*(below.trail if below else ()), points[-1, Y].copy())
     after, block.seconds = thread_times(), time.perf_counter() - clock
-    block.in_system, block.without_core = after.system - before.system, block.seconds - (after.total - before.total)
+    block.in_system, block.without_core = after.system - used.system, block.seconds - (after.total - used.total)
     return block

@@ -71,6 +71,7 @@ class Lane:
         """`restart.ends` starts at the lane's first level, and includes the one above its last."""
         self.job, self.levels, self.links = job, levels, links
         self.kernel = job.kernel()
+        self.kernel.work_in_place()
         self.lag = result_lag(job, lanes)
         self.stepper = Stepper(restart.control) if levels.start == 0 else None
         self.error_test = ErrorTest(job, restart.progress, restart.ends[-1]) if levels[-1] == job.k_max else None
@@ -115,14 +116,15 @@ class Lane:
                 self.bases[job.source(level)] = links.receive(BASE)
             block = compute_block(job, self.kernel, step, level, self.bases[job.source(level)], block)
             effort_sum.add(block)
+            end = block.end
             if step.interval:
-                self.bases[level] = block.end
+                self.bases[level] = end
             if level == levels.start > 0 and job.source(level - 1) == level:
-                links.send(BASE, None if block.end is None else block.end[Y:])
+                links.send(BASE, None if end is None else end[Y:])
             if level == 1 and self.stepper:
                 self.stepper.note(block)
             if job.method.k_max == "auto" and (block.change <= SETTLED or block.points is None):
-                self.bases[job.k_max] = block.end
+                self.bases[job.k_max] = end
                 break
         assert block is not None
         if self.error_test:
@@ -130,7 +132,7 @@ class Lane:
             self.step_results.append((self.done, step_result))
             links.send(RESULT, step_result)
         else:
-            links.send(STAGES, _without_needless_stage(job, block))
+            links.send(STAGES, _for_the_next_lane(job, block))
         self.done += 1
 
     def _arrival(self) -> tuple[Step | None, Block | None]:
@@ -143,10 +145,11 @@ class Lane:
         return None if self.stepper.over else self.stepper.propose(self.job.breakpoints), None
 
 
-def _without_needless_stage(job: Job, block: Block) -> Block:
-    if job.coupling.gauss_seidel and block.points is not None:
-        return dataclasses.replace(block, points=block.points[1:])
-    return block
+def _for_the_next_lane(job: Job, block: Block) -> Block:
+    """With points of its own, as it travels while the kernel goes on. A Gauss–Seidel sweep needs no first stage."""
+    if block.points is None:
+        return block
+    return dataclasses.replace(block, points=block.points[int(job.coupling.gauss_seidel) :].copy())
 
 
 def whole_lane(job: Job, restart: RestartState) -> Runner:

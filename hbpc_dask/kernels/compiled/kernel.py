@@ -119,6 +119,9 @@ class CompiledKernel:
         if hasattr(self, "_memory"):
             self._blueprint.give_back(self._memory)
 
+    def work_in_place(self) -> None:
+        pass
+
     @property
     def linear_solver(self) -> str:
         return "unrolled LU" if self.struct["factor"] else "dense LU"

@@ -111,6 +111,10 @@ class LoopedKernel:
         self._system, self._blocks = self._systems[0], 1
         self._workspaces = [Memory(_blueprint(self._size, method)) for _ in range(BATCH)]
         self._first, self.address = self._workspaces[0], self._workspaces[0].address
+        self._own_points, self._lends_points = (
+            self._first.arrays["points"].reshape(self.s, ROWS, -1)[..., : self._size],
+            False,
+        )
         self._set_options(problem, method, accuracy, trace is None)
         self._link(problem, accuracy, breakpoints, trace)
 
@@ -195,6 +199,9 @@ class LoopedKernel:
         """The Jacobians and the factorisations so far."""
         return int(self._system["jacobians"]), int(self._system["factorizations"])
 
+    def work_in_place(self) -> None:
+        self._lends_points = self._careful is None  # That one would need the level below.
+
     def expect_blocks(self, count: int) -> None:
         """So many can be computed at once."""
         self._blocks = min(count, BATCH)
@@ -223,9 +230,6 @@ class LoopedKernel:
             for name in ("points", "times", "iterations", "base"):
                 memory.struct[name] = memory.addresses[name]
 
-    def _points(self, memory: Memory) -> Array:
-        return memory.arrays["points"].reshape(self.s, ROWS, -1)[..., : self._size]
-
     def _do(self, task: int) -> tuple[int, bool]:
         """The result, and whether the engine has been changed since."""
         self._first.struct["raised"] = 0
@@ -240,9 +244,11 @@ class LoopedKernel:
                     called.verify(t, y)
                 self.attend()
                 return called.terms(t, y)
-        point = self._points(self._first)[0]
+        point, struct = self._first.arrays["probe"][:, : self._size], self._first.struct
         self._first.arrays["stage"][0], point[Y] = t, y
+        self._first.arrays["probe"][:, self._size :], struct["points"] = 0, struct["probe"]
         self._do(POINT)
+        struct["points"] = self._first.addresses["points"]
         return point.copy()
 
     def points(self, t: Array, y: Array) -> Array:
@@ -250,9 +256,9 @@ class LoopedKernel:
         return np.array([self.point(time, state, 0.0) for time, state in zip(t, y, strict=True)])
 
     def block(self, level: int, step: Interval, base: Array, below: Array | None) -> tuple[Array, int]:
-        arrays, struct, points = self._first.arrays, self._first.struct, self._points(self._first)
+        arrays, struct, points = self._first.arrays, self._first.struct, self._own_points
         arrays["times"].T[:], arrays["base"][-len(base) :, : self._size], arrays["iterations"][:] = step, base, 0
-        if below is not None:
+        if below is not None and below is not points:
             points[-len(below) :] = below
         struct["predictors"], struct["active"], struct["next"] = EVERY_SLOT * (below is None), EVERY_SLOT, 0
         if step != self._last_step and not self._system["by_level"]:
@@ -266,7 +272,7 @@ class LoopedKernel:
             if self._careful:
                 return (self if is_changed else self._careful()).block(level, step, base, below)
             raise error or StageFailure(NOT_FINITE if struct["infinite"] & 1 else NO_CONVERGENCE)
-        return points.copy(), int(arrays["iterations"][0, 0])
+        return points if self._lends_points else points.copy(), int(arrays["iterations"][0, 0])
 
     def stages(self, equations: StageEquation, guesses: Array) -> Array:
         states = np.empty_like(guesses[:, 0])
@@ -275,13 +281,13 @@ class LoopedKernel:
             batch = list(zip(range(first, len(states)), self._workspaces, strict=False))
             for i, memory in batch:
                 arrays, struct = memory.arrays, memory.struct
-                arrays["stage"].T[:], arrays["points"][:ROWS] = [column[i] for column in equations[:3]], 0
+                arrays["stage"].T[:], arrays["probe"][:] = [column[i] for column in equations[:3]], 0
                 arrays["stage_base"][0, : self._size], arrays["rests"][0, : self._size] = (
                     equations.base[i],
                     equations.rest[i],
                 )
-                self._points(memory)[0, [Y, I]] = guesses[i]
-                for name, array in (("point", "points"), ("point_base", "stage_base"), ("rest", "rests")):
+                arrays["probe"][[Y, I], : self._size] = guesses[i]
+                for name, array in (("point", "probe"), ("point_base", "stage_base"), ("rest", "rests")):
                     struct[name] = memory.addresses[array]
                 struct["predictors"] = struct["active"] = struct["for_output"] = EVERY_SLOT
                 struct["failed"] = struct["stage_number"] = struct["slack"] = struct["raised"] = 0
@@ -291,12 +297,14 @@ class LoopedKernel:
             for i, memory in batch:
                 if (error := self.raised(int(memory.struct["raised"]))) and not isinstance(error, StageFailure):
                     raise error
-                states[i] = np.nan if memory.struct["failed"] else self._points(memory)[0, Y]
+                states[i] = np.nan if memory.struct["failed"] else memory.arrays["probe"][Y, : self._size]
         if self._careful and (lost := np.isnan(states[:, 0])).any():
             states[lost] = self._careful().stages(StageEquation(*(column[lost] for column in equations)), guesses[lost])
         return states
 
     def estimates(self, step: Interval, points: Array) -> Array:
         arrays = self._first.arrays
-        arrays["times"].T[:], self._points(self._first)[:], self._first.struct["for_output"] = step, points, 0
+        arrays["times"].T[:], self._first.struct["for_output"] = step, 0
+        if points is not self._own_points:
+            self._own_points[:] = points
         return arrays["estimates"][: 2 * self._do(ESTIMATE)[0] : 2, : self._size].copy()

@@ -149,7 +149,10 @@ def _advance(w: Struct, iteration: int) -> None:
         history[0], history[1] = max(history[0] or 1.0, 1e-8) ** fading, size if size < math.inf else 0.0
     rate = max(history[0], 0.0 if iteration else w.drift, INEXACT_SHARE if w.solver == KRYLOV else 0.0)
     # A level need be no more exact than the correction that the next will make to it.
-    allowed = max(1.0, w.slack * history[2 * w.s + 1]) if w.slack and rate < 0.2 and not system.by_level else 1.0
+    correction = history[2 * w.s + 1]
+    if not correction and w.level > system.first_level:  # It is on another worker.
+        correction = history[1] * min(history[1] / (history[1 - 2 * w.s] + 1e-100), 0.3)
+    allowed = max(1.0, w.slack * correction) if w.slack and rate < 0.2 and not system.by_level else 1.0
     w.last_size = size
     packs_at(w.iterations)[0] += 1.0
     # That does not go for the rounding of float32, which lies in stiff modes, and corrections hardly reduce those.

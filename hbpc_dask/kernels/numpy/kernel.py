@@ -56,6 +56,9 @@ class NumpyKernel:
     def points(self, t: Array, y: Array) -> Array:
         return np.array([self.terms(*pair) for pair in zip(t.tolist(), y, strict=True)])
 
+    def work_in_place(self) -> None:
+        pass
+
     @property
     def linear_solver(self) -> str:
         return self.matrices.algebra.name()
