@@ -9,17 +9,20 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 
 import numpy as np
+from clusters import CLUSTERS
 from scipy import sparse
 from scipy.integrate import solve_ivp
 from scipy.stats import gmean
 from stiff_problems import DETEST, STANDARD
 from stiff_problems.case import case
 from stiff_problems.varied import banded
-from timing import at_equal_error, main, show
+from timing import at_equal_error, best_times, main, show
 
 import hbpc_dask as hb
+from hbpc_dask import catalog
 from hbpc_dask.kernels.host import elimination
 from hbpc_dask.kernels.linalg.factorize import sparse_lu
 
@@ -78,6 +81,63 @@ def grid():
     against([STANDARD["allen_cahn_2d"]()], ("BDF", "Radau"), ours, 1)
 
 
+def callbacks():
+    """The first two cannot be compiled. The others are, although they use an FFT and float()."""
+    against([STANDARD[name]() for name in ("gri30", "beam", "ks", "robertson_floats")], ("Radau",), ours, 1)
+
+
+def calls():
+    """What a run on callbacks costs beyond its calls."""
+    for name in ("gri30", "ks", "bruss1d"):
+        each, seconds = STANDARD[name](), []
+
+        def timed(t, y, function=each.function, seconds=seconds):
+            started = time.perf_counter()
+            value = function(t, y)
+            seconds.append(time.perf_counter() - started)
+            return value
+
+        problem = dataclasses.replace(each.problem, implicit=timed, explicit=None)
+        for _ in range(2):
+            seconds.clear()
+            stats = hb.solve(problem, rtol=ERROR, atol=ERROR * each.floor, backend="numpy").stats
+        show(name, stats.wall_time / sum(seconds), f"{stats.wall_time:.2g} s, {len(seconds):,} calls")
+
+
+def two_workers():
+    problem = dataclasses.replace(catalog.brusselator(256), jac=None, t_span=(0, 4))
+    solve = functools.partial(hb.solve, rtol=1e-9, atol=1e-9, progress=False, threads=1)
+    with CLUSTERS["stock"](2) as client:
+        ways = {"one core": {"grain": "fused"}, "workers": {"grain": "lane", "client": client}}
+        for way in ways.values():
+            solve(dataclasses.replace(problem, t_span=(0, 1e-7)), **way)
+        seconds = best_times(
+            {name: functools.partial(solve, problem, t_eval=[4], **way) for name, way in ways.items()}, 2
+        )
+    show(
+        "brusselator-256 on two stock workers", seconds["one core"] / seconds["workers"], f"{seconds['workers']:.3g} s"
+    )
+
+
+def memory():
+    program = """
+import dataclasses, resource, sys, psutil, hbpc_dask as hb
+from hbpc_dask.kernels.host import algebra
+algebra.CHEBYSHEV_FAVOUR, made, make = 0, [], algebra.Algebra._make_panels
+algebra.Algebra._make_panels = lambda self, plan, mass: made.append(plan.packs) or make(self, plan, mass)
+problems = [dataclasses.replace(hb.catalog.brusselator(n), jac=None, t_span=(0, 0.01)) for n in (16, int(sys.argv[1]))]
+hb.solve(problems[0])
+before = psutil.Process().memory_info().rss
+hb.solve(problems[1], t_eval=[0.01])
+print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 - before, 32 * made[-1])
+"""
+    small, large = (
+        np.array(subprocess.check_output([sys.executable, "-c", program, n]).split(), float) for n in ("128", "512")
+    )
+    (peak, factors) = large / small
+    show("peak memory from brusselator-128 to -512", peak, f"{large[0] / 1e6:.0f} MB; the factors grow {factors:.3g}×")
+
+
 def as_scipys_method():
     def solve(each, rtol):
         options = {"rtol": rtol, "atol": rtol * each.floor}
@@ -109,4 +169,4 @@ def first_solve():
 
 
 if __name__ == "__main__":
-    main([middle_sizes, grid, as_scipys_method, orderings, first_solve], __doc__)
+    main([middle_sizes, grid, callbacks, calls, two_workers, memory, as_scipys_method, orderings, first_solve], __doc__)

@@ -26,6 +26,7 @@ from hbpc_dask.stepping.windows import LaneOutcome, Window, close_window
 
 CLOSE_SECONDS = 1.0
 RESTART_BYTES_A_SECOND, LONGEST_WINDOW = 5e6, 8.0
+RESTART_BYTES_A_TRY, MOST_LEAST_TRIES = 1 << 21, 16
 """Every window sends its restart state through the scheduler, so large ones get longer windows."""
 
 
@@ -47,7 +48,8 @@ def lane_windows(
     lanes = _Lanes(job, supervisor, layout, workers)
     count = len(layout)
     seconds = max(0.4, 0.06 * count, min(restart.ends.nbytes / RESTART_BYTES_A_SECOND, LONGEST_WINDOW))
-    window_size = WindowSize(job, restart.progress.n_steps, seconds=seconds, least=max(1, count // 4), most=1 << 24)
+    least = max(1, count // 4, min(restart.ends.nbytes // RESTART_BYTES_A_TRY, MOST_LEAST_TRIES))
+    window_size = WindowSize(job, restart.progress.n_steps, seconds=seconds, least=least, most=1 << 24)
     try:
         lanes.open(restart)
         while True:

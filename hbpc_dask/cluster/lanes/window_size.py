@@ -14,11 +14,11 @@ class WindowSize:
     """Windows start short, and grow until they last about `seconds`."""
 
     def __init__(self, job: Job, first_step: int, seconds: float, least: int, most: int) -> None:
-        self.seconds, self.least = seconds, least
+        self.seconds = seconds
         rows = (job.request.t_eval is None) * (1 + job.request.keep_levels * (job.k_max + 1))
         rows += job.request.dense * (job.method.order + 1)
         self.most = min(most, MAX_OUTPUT_BYTES // (8 * job.size * rows)) if rows else most
-        self.tries = least
+        self.tries = self.least = max(1, min(least, self.most))
         self.left = None if job.n_steps is None else job.n_steps - first_step
 
     def take(self) -> int:

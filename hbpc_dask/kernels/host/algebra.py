@@ -97,6 +97,8 @@ class Algebra:
     def _invert_natively(self, pattern: Pattern, constant: Array | None, mass: Array | None, cost: float) -> None:
         system, self._plan = self._system, pattern.factors(constant, mass)
         plan, segments = self._plan, pattern.segments(constant) if mass is None else None
+        if plan and plan.ordering == "banded":  # Such factors cost no more than a few iterations.
+            segments = None
         self._segments = segments
         if not plan and not segments:
             return
