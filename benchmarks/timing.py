@@ -1,9 +1,11 @@
 """What the benchmarks share: timing rivals in turn, and printing a ratio."""
 
-import functools
 import time
 
 import numpy as np
+
+LONG_SECONDS = 5
+"""A run that takes longer is timed only once."""
 
 
 def best_times(rivals, repeats=3):
@@ -29,8 +31,13 @@ def at_equal_error(target, rivals, error, tolerances, repeats=3):
     """Each rival's seconds to reach `target`. A rival takes a tolerance, and returns what `error` measures."""
     rows, waiting = {name: [] for name in rivals}, dict(rivals)
     for tolerance in tolerances:
-        errors = {name: max(error(run(tolerance)), 1e-16) for name, run in waiting.items()}
-        best = best_times({name: functools.partial(run, tolerance) for name, run in waiting.items()}, repeats)
+        ends = {}
+        runs = {
+            name: lambda name=name, tol=tolerance, ends=ends: ends.update({name: rivals[name](tol)}) for name in waiting
+        }
+        best = best_times(runs, 1)
+        best |= best_times({name: run for name, run in runs.items() if best[name] < LONG_SECONDS}, repeats)
+        errors = {name: max(error(end), 1e-16) for name, end in ends.items()}
         for name, seconds in best.items():
             rows[name].append((errors[name], seconds))
         waiting = {name: run for name, run in waiting.items() if not errors[name] < target / 3}

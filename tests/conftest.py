@@ -2,6 +2,7 @@
 
 import fcntl
 import os
+from unittest import mock
 
 import pytest
 import waiting
@@ -16,7 +17,7 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session", autouse=True)
 def cache_folder(tmp_path_factory):
-    """One folder for all of pytest's processes. It is filled at once, or short runs would do without the engine."""
+    """One folder for all of pytest's processes. It is filled at once, so that no test waits for Numba."""
     base = tmp_path_factory.getbasetemp()
     folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache"
     folder = os.environ.setdefault("HBPC_CACHE_DIR", str(folder))
@@ -26,6 +27,13 @@ def cache_folder(tmp_path_factory):
         fcntl.flock(lock, fcntl.LOCK_EX)
         loading.load(keys)
     return folder
+
+
+@pytest.fixture(scope="session", autouse=True)
+def engine_for_short_runs():
+    """Most tests are short. Those of the NumPy kernel ask for it, through plain.py."""
+    with mock.patch("hbpc_dask.api.backend.FEW_STAGES", 0):
+        yield
 
 
 @pytest.fixture(scope="session")

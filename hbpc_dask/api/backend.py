@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import functools
-from typing import ClassVar
 
 from hbpc_dask.api.trust import is_trusted
 from hbpc_dask.core import sizes
@@ -21,12 +20,14 @@ BACKENDS = ("auto", "numpy", "compiled")
 
 NUMPY_STAGE_SECONDS = 2e-4
 FIRST_COMPILATION_SECONDS = 6.0
+FEW_STAGES = 2000
+"""So short a run on callbacks never waits for the engine to compile. The cache has no say, so the bits repeat."""
 
 
 class _Machine:
-    """What this process knows about the slow compilations, those of the code which all problems share."""
+    """What this process knows about the slow compilation of the code which all small problems share."""
 
-    loaded: ClassVar[set[tuple[loading.Key, ...]]] = set()
+    compiled = False
     seconds_without = 0.0
 
 
@@ -57,7 +58,7 @@ def choose_backend(
     inspect(problem)
     if traced is None:
         return None, reason
-    if traced.program.is_unrolled and not _pays(loading.SMALL, stages):
+    if traced.program.is_unrolled and not _pays(stages):
         return None, "the run is shorter than compiling would be"
     try:
         return _compiled(problem, method, traced, is_adaptive), reason
@@ -69,7 +70,7 @@ def wants_engine(method: HBPC, traced: Trace | None, stages: int | None, size: i
     """For a problem that is not unrolled. `stages` is the number of a run with fixed steps."""
     if isinstance(method, CoupledStep) or isinstance(method.newton, PaperNewton):
         return False
-    return traced is not None or _pays(loading.LOOPED, stages and stages * (1 + size // 1000))
+    return traced is not None or stages is None or stages * (1 + size // 1000) > FEW_STAGES
 
 
 def with_fallbacks(job: Job, reason: str) -> str:
@@ -79,11 +80,8 @@ def with_fallbacks(job: Job, reason: str) -> str:
     return reason
 
 
-def _pays(keys: tuple[loading.Key, ...], stages: int | None) -> bool:
-    if stages is None or keys in _Machine.loaded:
-        return True
-    if loading.is_cached(keys):
-        _Machine.loaded.add(keys)
+def _pays(stages: int | None) -> bool:
+    if stages is None or _Machine.compiled or loading.is_cached(loading.SMALL):
         return True
     _Machine.seconds_without += stages * NUMPY_STAGE_SECONDS  # Many short runs add up to a long one.
     return _Machine.seconds_without > FIRST_COMPILATION_SECONDS
@@ -97,6 +95,7 @@ def _compiled(problem: Problem, method: HBPC, traced: Trace, is_adaptive: bool) 
     if traced.program.is_unrolled:
         with contextlib.suppress(Untraceable):
             loading.load(loading.SMALL, functools.partial(problem_code, traced.program))
+            _Machine.compiled = True
             return traced
         traced = trace(problem, unrolled=False)
     solvers = ("panels", "chebyshev")[: 1 + (traced.program.size >= sizes.LEAST_FOR_CHEBYSHEV)]
