@@ -27,6 +27,9 @@ from hbpc_dask.stepping.job import Job
 
 __all__ = ["Emulation", "cluster", "emulate", "sleeping"]
 
+SIGNS = np.array([0, 0, 1, -1, 1])
+"""Of I, İ, Y, F and Ḟ."""
+
 if __name__ in sys.modules:  # Workers cannot import this file.
     cloudpickle.register_pickle_by_value(sys.modules[__name__])
 
@@ -67,12 +70,12 @@ def emulate(
     return Emulation(solution, wall_time, n_steps * float(seconds.sum()), bound)
 
 
-def sleeping(block_seconds: float | Sequence[float]) -> hb.Problem:
+def sleeping(block_seconds: float | Sequence[float], size: int = 1) -> hb.Problem:
     """y' = −y from y(0) = 1 to t = 1, whose blocks sleep for their level's time. Use ``backend="numpy"``.
 
     Levels beyond the list take its last time.
     """
-    problem = hb.Problem(explicit=lambda t, y: -y, y0=[1.0], t_span=(0, 1), name="decay (emulation)")
+    problem = hb.Problem(explicit=lambda t, y: -y, y0=np.ones(size), t_span=(0, 1), name="decay (emulation)")
     vars(problem).update(naps=_Naps(np.atleast_1d(block_seconds).tolist()))
     return problem
 
@@ -107,9 +110,7 @@ def _with_naps(make_kernel: Any) -> Any:
 class _SleepingKernel:
     def __init__(self, kernel: Any, seconds: list[float]) -> None:
         self._kernel, self._seconds = kernel, seconds
-        self._decay = functools.lru_cache(1)(
-            lambda h: np.array([kernel.point(0, np.exp([-c * h]), h) for c in kernel.c])
-        )
+        self._decay = functools.lru_cache(1)(lambda h: np.multiply.outer(np.exp(-kernel.c * h), SIGNS)[..., None])
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._kernel, name)

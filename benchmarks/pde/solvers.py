@@ -31,7 +31,9 @@ class Solver:
 def ours(workers=None, cluster="own"):
     """It gets no Jacobian."""
     with contextlib.ExitStack() as stack:
-        where = {"client": stack.enter_context(CLUSTERS[cluster](workers)), "grain": "lane"} if workers else {}
+        where = (
+            {"client": stack.enter_context(CLUSTERS[cluster](workers)), "grain": "lane"} if workers else {"threads": 1}
+        )
 
         def solve(problem, tolerance):
             problem, end = dataclasses.replace(problem, jac=None), problem.t_span[1:]

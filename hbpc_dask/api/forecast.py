@@ -26,6 +26,7 @@ def forecast(
     max_step: float | None = None,
     breakpoints: Any = None,
     backend: str = "auto",
+    threads: int | None = None,
     seconds: float = TRIAL_RUN_SECONDS,
 ) -> Forecast:
     """Time parts of a run for about `seconds`, and forecast the whole. The other arguments are those of `solve`."""
@@ -35,6 +36,7 @@ def forecast(
     if problem.t_span[0] == problem.t_span[1]:
         raise ValueError("t_span is empty, so there is nothing to forecast")
     job, backend_reason = prepare(problem, checked_method(method, problem, steps), steps, NO_OUTPUT, backend)
+    job.threads = threads
     return forecast_job(job, backend_reason, seconds, _numpy_job)
 
 

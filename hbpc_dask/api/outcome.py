@@ -60,6 +60,7 @@ def solution_of(run_state: RunState, t_eval: Array | None, **stats: Any) -> Solu
             resumed_from=run_state.resumed_from,
             recoveries=tuple(run_state.recoveries),
             linear_solver=job.linear_solver,
+            threads=run_state.threads,
             **stats,
         ),
         y_levels=None if y_levels is None else np.moveaxis(np.ascontiguousarray(y_levels).view(dtype), 0, -1),

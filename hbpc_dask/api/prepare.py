@@ -99,7 +99,7 @@ def prepare(
     job.given_breakpoints, job.unlisted, start = given, unlisted, None
     if traced is not None:
         job.wants_engine = wants_engine(method, traced, stages, job.size)
-        kernel, job.comparisons = job.kernel(), comparisons(problem, traced)
+        kernel, job.comparisons = job.kernel_without_threads(), comparisons(problem, traced)
         start = kernel.point(_first_time(job), as_real(problem.y0), 0.0)
         if doubt := distrust(problem, traced, kernel, start, found.times):
             job.trace, reason, start = None, f"cannot be compiled: {doubt}", None
@@ -113,7 +113,7 @@ def prepare(
             job.spare.append(kernel)
     if job.trace is None:
         job.wants_engine = wants_engine(method, None, stages, job.size)
-        job.spare.append(job.kernel())
+        job.spare.append(job.kernel_without_threads())
     job.linear_solver = "none" if problem.implicit is None else job.spare[-1].linear_solver
     if isinstance(steps, Adaptive):
         job.control = _adaptive_control(job, steps, start, holds=for_scipy or not job.is_unrolled)

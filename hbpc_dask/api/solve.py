@@ -95,9 +95,9 @@ def solve(
     backend : {"auto", "numpy", "compiled"}
         "compiled" serves functions that can be traced. Others fall back, and ``stats`` says why. "numpy" never traces.
     threads : int, optional
-        The most threads that the run uses in one process. By default they serve only where they are known to pay:
-        the levels of a compiled run with fixed steps, and large dense factorisations. On a worker the default is 1.
-        A number given here is also BLAS's limit throughout, as for functions that multiply large matrices.
+        The most threads that the run uses in one process. By default as many as pay, of this process's cores or of a
+        worker's `nthreads`. Any number gives the same bits, except in BLAS: a number given here is its limit
+        throughout, as for functions that multiply large matrices.
     t_eval : array_like, optional
         Keep the state at these times, and not at every step's.
     dense_output : bool
@@ -145,8 +145,6 @@ def solve(
     if checkpoint is not None and report is not None and os.path.realpath(checkpoint) == os.path.realpath(report):
         raise ValueError("report would overwrite checkpoint: give them different paths")
     job, backend_reason = prepare(problem, method, steps, request, backend)
-    if threads is None and current_worker() is not None:
-        threads = 1
     run = functools.partial(_run, where, threads, times, checkpoint, progress, report, started)
     try:
         result = run(job, backend_reason)
@@ -173,6 +171,7 @@ def _run(
 ) -> Solution:
     """Raises `Mismatch` if the job's machine code turns out not to be the user's functions."""
     problem, method, run_state, job.threads = job.problem, job.method, RunState(job), threads
+    job.cores = None if current_worker() is None else 1  # Its other threads may be running other tasks.
 
     def solution() -> Solution:
         grain, grain_reason = ("fused", run_state.left_cluster) if run_state.left_cluster else (plan.grain, plan.reason)

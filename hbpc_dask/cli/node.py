@@ -11,10 +11,16 @@ import click
 
 from hbpc_dask.cli.messages import plain_messages
 from hbpc_dask.cli.options import expand_home
+from hbpc_dask.cli.values import Count
+from hbpc_dask.method.coupling import COUPLINGS
+from hbpc_dask.method.options import ADAPTIVE_METHOD, top_level
+from hbpc_dask.planning.grain import divisions
+
+MOST_THREADS = 1024
 
 _EPILOG = """\b
 Examples:
-  hbpc node --workers 36
+  hbpc node --workers 4 --threads 9
   hbpc node -- hbpc run model.py --k-max 71 --steps 5000 --scheduler {scheduler}
   hbpc node --tls ~/.hbpc-tls --interface ib0              on the first host
   hbpc node --tls ~/.hbpc-tls --join tls://10.0.0.1:8786   on the others
@@ -31,7 +37,10 @@ def _checked_dashboard(context: click.Context, option: click.Parameter, value: s
     short_help="Start a Dask scheduler and a worker on each core.",
     context_settings={"allow_interspersed_args": False},
 )
-@click.option("--workers", type=click.IntRange(1, 1024), metavar="N", help="By default one for each physical core.")
+@click.option(
+    "--workers", type=click.IntRange(1, 1024), metavar="N", help="By default as many as fill the physical cores."
+)
+@click.option("--threads", type=Count(1, "auto"), default="1", metavar="N|auto", help="Of each worker.  [default: 1]")
 @click.option("--host", metavar="IP", help="Listen on this address of the node instead of loopback.")
 @click.option("--interface", metavar="NAME", help="Listen on this network interface instead of loopback.")
 @click.option(
@@ -54,16 +63,23 @@ def _checked_dashboard(context: click.Context, option: click.Parameter, value: s
 )
 @click.argument("command", nargs=-1, type=click.UNPROCESSED)
 def node(command: tuple[str, ...], tls_folder: str | None, **flags: Any) -> None:
-    """Start a Dask scheduler and single-threaded workers on this node, each bound to a core.
+    """Start a Dask scheduler and workers on this node, each thread with a core of its own.
+
+    --threads auto shares all cores among the workers, which by default are those that the default method can use.
 
     It runs until Ctrl-C. Given a COMMAND, it runs that instead, with {scheduler} replaced by the scheduler's address,
     and ends with the command's status. It also uses TLS if Dask's configuration requires encryption.
     """
-    from hbpc_dask.cluster.node.launch import serve
+    from hbpc_dask.cluster.node.launch import serve, usable_cores
     from hbpc_dask.cluster.node.processes import Stopped
     from hbpc_dask.cluster.tls import use_key_in
 
     with plain_messages():
+        if flags["threads"] == "auto":
+            useful = COUPLINGS[ADAPTIVE_METHOD.coupling].useful_workers(top_level(ADAPTIVE_METHOD))
+            flags |= divisions(usable_cores(), flags["workers"] or min(useful, usable_cores()))[-1]._asdict()
+        if flags["threads"] > MOST_THREADS:
+            raise ValueError(f"--threads must be at most {MOST_THREADS}")
         if tls_folder is not None:
             use_key_in(tls_folder)
         try:

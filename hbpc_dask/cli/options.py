@@ -87,6 +87,10 @@ backend_option = click.option(
     help="How blocks are computed.  [default: auto]",
 )
 
+threads_option = click.option(
+    "--threads", type=Count(1), metavar="N", help="The most threads in one process.  [default: as many as pay]"
+)
+
 method_options = _together(
     click.option("--order", type=Count(4), metavar="Q", help="The order: even, from 4.  [default: 8]"),
     click.option(

@@ -17,10 +17,11 @@ from hbpc_dask.cli.options import (
     method_options,
     problem_options,
     step_options,
+    threads_option,
 )
 from hbpc_dask.cli.problems.loader import loaded_problem
 from hbpc_dask.cli.summary import counted, print_row
-from hbpc_dask.cli.values import Numeric
+from hbpc_dask.cli.values import Count, Numeric
 from hbpc_dask.core.machine import cores
 from hbpc_dask.planning.forecast import TRIAL_RUN_SECONDS, WORTHWHILE, Forecast, Outlook
 
@@ -28,7 +29,7 @@ _DISTURBED = 0.2
 
 _EPILOG = """\b
 Examples:
-  hbpc plan brusselator --steps 400
+  hbpc plan brusselator --param n=256 --cores 36
   hbpc plan model.py --k-max 71 --steps 5000 --seconds 60
 """
 
@@ -38,6 +39,8 @@ Examples:
 @step_options
 @method_options
 @backend_option
+@threads_option
+@click.option("--cores", type=Count(1), metavar="N", help="Also plan for a node of N cores.  [default: this machine's]")
 @click.option(
     "--seconds",
     type=Numeric(),
@@ -58,9 +61,12 @@ def plan(**flags: Any) -> None:
                 **{name: flags[name] for name in ("order", "k_max", "coupling", "theta", "predictor")}
             )
         with loaded_problem(flags["problem"], flags["params"]) as problem, naming_options():
-            result = forecast(problem, method, **steps, backend=flags["backend"], seconds=flags["seconds"])
+            result = forecast(
+                problem, method, **steps, **{name: flags[name] for name in ("backend", "threads", "seconds")}
+            )
         _print_basis(result)
         _print_table(result)
+        _print_node(result, flags["cores"] or cores())
         for paragraph in filter(None, (_disturbance(result), _doubt(result), _advice(result), _comparison(result))):
             click.echo(f"\n{textwrap.fill(paragraph, 100, break_on_hyphens=False)}")
 
@@ -78,16 +84,35 @@ def _print_basis(result: Forecast) -> None:
     print_row("output", f"{_size(2 * (steps + 1) * (job.problem.y0.nbytes + 8))} more if every step is kept")
 
 
+def _speeds(result: Forecast, seconds: float) -> str:
+    return f"{_time(seconds):>9}{result.best_serial_seconds / seconds:>9.1f}x{result.serial_seconds / seconds:>7.1f}x"
+
+
+_SPEEDS = f"{'time':>9}{'speed-up':>10}{'same k':>8}"
+
+
 def _print_table(result: Forecast) -> None:
     def cells(outlook: Outlook) -> str:
-        speedup = result.serial_seconds / outlook.seconds
-        return f"{outlook.grain:<6}{_time(outlook.seconds):>9}{speedup:>9.1f}x{_size(outlook.memory):>9}"
+        return f"{outlook.grain:<6}{outlook.threads:>7}{_speeds(result, outlook.seconds)}{_size(outlook.memory):>9}"
 
-    heads = f"{'grain':<6}{'time':>9}{'speed-up':>10}{'memory':>9}"
+    heads = f"{'grain':<6}{'threads':>7}{_SPEEDS}{'memory':>9}"
     here = f"--workers, on {counted(cores(), 'core')} here"
-    click.secho(f"\n{'':<11}{'--scheduler, a core for each':<39}{here}\nworkers    {heads}     {heads}", bold=True)
+    click.secho(f"\n{'':<10}{'--scheduler, a core for each thread':<52}{here}\nworkers   {heads}   {heads}", bold=True)
     for on_cluster, embedded in zip(result.on_cluster, result.embedded, strict=True):
-        click.echo(f"{on_cluster.workers:>7}    {cells(on_cluster)}     {cells(embedded)}")
+        click.echo(f"{on_cluster.workers:>7}   {cells(on_cluster)}   {cells(embedded)}")
+    click.echo("The speed-up is against the best serial run of the same order; 'same k' against one of this k_max.")
+
+
+def _print_node(result: Forecast, count: int) -> None:
+    if result.job.useful_threads == 1 or count == 1:
+        return
+    ways = result.on_cores(count)
+    click.secho(f"\nA forecast for a node of {count:,} cores\nworkers  threads{_SPEEDS}", bold=True)
+    for way, seconds in ways.items():
+        click.echo(f"{way.workers:>7}{way.threads:>9}{_speeds(result, seconds)}")
+    workers, threads = min(ways, key=ways.__getitem__)
+    how = f"hbpc node --workers {workers} --threads {threads}" if workers > 1 else "hbpc run, with no cluster"
+    click.echo(f"The quickest is {how}.")
 
 
 def _disturbance(result: Forecast) -> str:
@@ -119,6 +144,8 @@ def _advice(result: Forecast) -> str:
             reason = "a compiled block takes far less time than a message between them"
         elif most == 1:
             reason = f"{limit} has no blocks that can run at once"
+        elif result.on_cluster[0].threads > 1:
+            reason = f"one process with {result.on_cluster[0].threads} threads is about as fast, or faster"
         elif result.serial_seconds > WORTHWHILE * result.forced_seconds:
             return (
                 f"A run would leave the workers idle. With --grain lane, {most} workers on a cluster would take "

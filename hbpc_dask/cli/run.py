@@ -20,6 +20,7 @@ from hbpc_dask.cli.options import (
     method_options,
     problem_options,
     step_options,
+    threads_option,
 )
 from hbpc_dask.cli.output import check_output, keeps_every_step, output_times, write_output
 from hbpc_dask.cli.problems.loader import loaded_problem
@@ -61,6 +62,7 @@ Examples:
     help="How much work goes into one Dask task.  [default: auto]",
 )
 @backend_option
+@threads_option
 @click.option(
     "--checkpoint",
     metavar="PATH",
@@ -150,5 +152,5 @@ def _solve(flags: dict[str, Any]) -> Solution:
             **steps,
             client=flags["scheduler"],
             t_eval=None if outputs is None else output_times(problem.t_span, outputs),
-            **{name: flags[name] for name in ("workers", "grain", "backend", "checkpoint", "report")},
+            **{name: flags[name] for name in ("workers", "threads", "grain", "backend", "checkpoint", "report")},
         )

@@ -22,7 +22,8 @@ def print_summary(solution: Solution) -> None:
     print_row("backend", _with_reason(stats.backend, stats.backend_reason))
     print_row("grain", _with_reason(stats.grain, stats.grain_reason))
     workers = set(stats.placement) - {"local"}
-    print_row("ran on", counted(len(workers), "worker") if workers else "this process")
+    threads = f", with {stats.threads} threads" * (stats.threads > 1)
+    print_row("ran on", (counted(len(workers), "worker") if workers else "this process") + threads)
     for recovery in stats.recoveries:
         print_row("recovery", recovery)
     print_row("time", f"{stats.wall_time:.2f} s")

@@ -19,6 +19,7 @@ import dask
 from distributed import Client, Scheduler, Security, SpecCluster
 from distributed.comm import connect
 
+from hbpc_dask.cluster.node.cores import groups, physical_cores
 from hbpc_dask.cluster.tls import protocol, worker_options
 from hbpc_dask.core.process_settings import MALLOC_THRESHOLDS
 from hbpc_dask.core.signals import held_back
@@ -74,23 +75,23 @@ async def _greet(address: str) -> None:
 
 
 @contextlib.contextmanager
-def embedded(count: int) -> Iterator[Client]:
-    """A scheduler in this process and `count` single-threaded workers, on loopback. TLS follows Dask's settings."""
+def embedded(count: int, threads: int = 1) -> Iterator[Client]:
+    """A scheduler in this process and `count` workers, on loopback. TLS follows Dask's settings."""
     stack = contextlib.ExitStack()
     try:
         with held_back() as deliver_signals:
-            client = _start(count, stack, deliver_signals)
+            client = _start(count, threads, stack, deliver_signals)
         yield client
     finally:
         with held_back():
             stack.close()
 
 
-def _start(count: int, stack: contextlib.ExitStack, while_waiting: Callable[[], None]) -> Client:
+def _start(count: int, threads: int, stack: contextlib.ExitStack, while_waiting: Callable[[], None]) -> Client:
     scheme = protocol(("scheduler", "worker", "client"))
     folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="hbpc-", ignore_cleanup_errors=True)))
     stack.enter_context(_quiet())
-    workers = _Workers(folder, count, worker_options() if scheme == "tls" else [])
+    workers = _Workers(folder, count, threads, worker_options() if scheme == "tls" else [])
     stack.callback(workers.stop)
     for _ in range(count):  # They start up while the scheduler does.
         workers.add()
@@ -138,11 +139,11 @@ def _quiet() -> Iterator[None]:
 class _Workers:
     """Workers as commands. Unlike multiprocessing, that does not run the user's script again in each of them."""
 
-    def __init__(self, folder: Path, count: int, options: list[str]) -> None:
-        self._folder, self._options = folder, options
+    def __init__(self, folder: Path, count: int, threads: int, options: list[str]) -> None:
+        self._folder, self._options = folder, ["--nthreads", str(threads), *options]
         cpus = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
         # With no core to spare, the system often wakes a lane on its neighbour's. With some, it knows best.
-        self._cpus = cpus if len(cpus) == count else []
+        self._cpus = groups(count, threads, physical_cores(cpus)) if len(cpus) == count * threads else []
         self._processes: list[subprocess.Popen[bytes]] = []
         self._stopping = threading.Event()
         self._restarter = threading.Thread(target=self._replace_the_dead, name="hbpc-keeper", daemon=True)
@@ -155,7 +156,7 @@ class _Workers:
             *(sys.executable, "-P", "-m", "hbpc_dask.cluster.embedded_worker", str(self._folder)),
             *("--scheduler-file", str(self._folder / "scheduler.json"), "--local-directory", str(self._folder)),
             *("--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--name", str(name)),
-            *("--nthreads", "1", "--memory-limit", "0", "--death-timeout", str(START_SECONDS)),
+            *("--memory-limit", "0", "--death-timeout", str(START_SECONDS)),
             *("--no-nanny", "--no-dashboard", "--preload", "hbpc_dask.cluster.lanes.session", *self._options),
         ]
         path = os.pathsep.join(os.path.abspath(entry) for entry in sys.path)
@@ -164,7 +165,7 @@ class _Workers:
         process = subprocess.Popen(command, env=environment, stdin=subprocess.PIPE, start_new_session=True)
         if self._cpus:
             with contextlib.suppress(OSError):
-                os.sched_setaffinity(process.pid, {self._cpus[name]})
+                os.sched_setaffinity(process.pid, self._cpus[name])
         return process
 
     def any_ended(self) -> bool:

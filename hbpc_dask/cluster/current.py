@@ -31,11 +31,12 @@ def checked_client(client: Any) -> Any:
     return client
 
 
-def count_workers(client: Any) -> int:
-    """Those that the cluster has, or would start."""
+def count_workers(client: Any) -> tuple[int, int]:
+    """Those that the cluster has or would start, and the fewest threads of any."""
     from hbpc_dask.cluster.dask_internals import adaptive_maximum, describe_workers
 
     try:
-        return max(len(client.sync(describe_workers, client, callback_timeout=10)), adaptive_maximum(client))
+        workers = client.sync(describe_workers, client, callback_timeout=10).values()
+        return max(len(workers), adaptive_maximum(client)), min((each["nthreads"] for each in workers), default=1)
     except OSError as error:
         raise ConnectionError("The scheduler of client does not answer.") from error

@@ -39,7 +39,7 @@ async def call_scheduler(client: Client, handler: str, **arguments: Any) -> Any:
 
 
 async def describe_workers(client: Client) -> dict[str, dict[str, Any]]:
-    """Each worker's ``host``, ``name``, ``status`` and ``last_seen``, as of now."""
+    """Each worker's ``host``, ``name``, ``nthreads``, ``status`` and ``last_seen``, as of now."""
     return (await call_scheduler(client, "identity", n_workers=-1))["workers"]
 
 

@@ -30,6 +30,8 @@ class Plan(NamedTuple):
     """The user's choice of each level's worker: a number or an address."""
     serial_iteration: float | None = None
     """The seconds of a Newton iteration in this process, or NaN if unknown. None if the run must not move here."""
+    workers: int | None = None
+    """How many to start, if not all that could be used."""
 
 
 class GaveUp(Exception):
@@ -159,7 +161,7 @@ def _run_on(
 def wanted_workers(job: Job, plan: Plan) -> int:
     if plan.placement is not None:
         return len(layout_of(plan.placement))
-    return 1 if plan.grain == "fused" else job.coupling.useful_workers(job.k_max)
+    return 1 if plan.grain == "fused" else plan.workers or job.coupling.useful_workers(job.k_max)
 
 
 def _lay_out(job: Job, plan: Plan, workers: list[str], balance: Balance, *, strict: bool) -> tuple[Layout, list[str]]:

@@ -22,6 +22,11 @@ def current_worker() -> Any:
     return None
 
 
+def workers_threads() -> int:
+    """The `nthreads` of the worker whose task is calling, or 1."""
+    return 1 if (worker := current_worker()) is None else worker.state.nthreads
+
+
 def workers_turn() -> contextlib.AbstractContextManager[Any]:
     """A worker's threads take turns with blocks, since a function written for SciPy may reuse a buffer."""
     worker = current_worker()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import sys
+import threading
 import time
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
@@ -60,9 +61,11 @@ def thread_times() -> ThreadTimes:
     return ThreadTimes(time.thread_time(), system)
 
 
-def seconds_queued() -> float:
-    """For which the calling thread was ready to run but had no core. Only Linux tells."""
+def seconds_queued(thread: int | None = None) -> float:
+    """For which a thread, by default the calling one, was ready to run but had no core. Only Linux tells."""
     try:
-        return int(Path("/proc/thread-self/schedstat").read_text().split()[1]) / 1e9
+        return (
+            int(Path(f"/proc/self/task/{thread or threading.get_native_id()}/schedstat").read_text().split()[1]) / 1e9
+        )
     except (OSError, ValueError, IndexError):
         return 0.0

@@ -24,5 +24,11 @@ MOST_DENSE_IN_PANELS = 256
 LEAST_FOR_CHEBYSHEV = 256
 """Smaller systems are factorised so quickly that iteration would not repay its compilation."""
 
+LEAST_FOR_A_THREAD = 4000
+"""A thread with fewer unknowns spends more on meeting the others than it saves."""
+
+LEAST_CONDENSED = 2000
+"""From here on, the bytes of a block that travels cost more than condensing it."""
+
 LEAST_SURELY_PARALLEL = 20_000
 """From here on a block is long beyond doubt, so ``grain="auto"`` does not time it, which would cost factorisations."""

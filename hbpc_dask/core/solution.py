@@ -40,6 +40,8 @@ class Stats:
         The address of the live page, if the run had a scheduler with a dashboard.
     linear_solver : str
         How Newton's equations were solved, such as "sparse LU". Empty in solutions of releases before 0.3.0.
+    threads : int
+        The most threads that computed in one process.
     """
 
     problem: str
@@ -57,6 +59,7 @@ class Stats:
     recoveries: tuple[str, ...] = ()
     dashboard: str | None = None
     linear_solver: str = ""
+    threads: int = 1
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

@@ -46,6 +46,7 @@ class Row(NamedTuple):
     """Seconds in each bin of time."""
     load: float
     """The share of its time that it computes: lately, or since it got its levels if the run is over."""
+    threads: int = 1
 
 
 class Levels(NamedTuple):

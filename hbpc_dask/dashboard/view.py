@@ -85,6 +85,7 @@ def _timeline(run: Snapshot) -> View:
             "number": row.number,
             "address": row.address,
             "levels": levels_of(row),
+            "threads": row.threads,
             "employed": row.assigned,
             "until": float(row.until),
             "computing": _packed(row.computing),

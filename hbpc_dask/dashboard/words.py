@@ -135,6 +135,8 @@ def _load(run: Snapshot) -> dict[str, str]:
     if not loads or all(map(math.isnan, loads)):
         return {"load": UNKNOWN, "load-detail": ""}
     note = f"computing, mean of {len(loads)} workers" if len(loads) > 1 else "computing, on one worker"
+    if (threads := max(row.threads for row in _assigned(run))) > 1:
+        note += f" of {threads} threads"
     return {"load": _percent(float(np.nansum(loads)) / len(loads)), "load-detail": note}
 
 

@@ -79,6 +79,10 @@ class Kernel(Protocol):
     """The ways of differentiating that were found right for the step at hand. Each block hands it to the one above."""
 
     @property
+    def threads(self) -> int:
+        """The most that share a block."""
+
+    @property
     def linear_solver(self) -> str:
         """In words."""
 

@@ -11,6 +11,8 @@ import numpy as np
 from hbpc_dask.cluster.balance import FIRST_LOOK_SECONDS, better_layout
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.machine import cores, seconds_queued
+from hbpc_dask.kernels.host.team import Split
+from hbpc_dask.planning.threads import splitting, thread_speed
 from hbpc_dask.stepping.blocks import compute_block, computing
 from hbpc_dask.stepping.job import Job
 from hbpc_dask.stepping.layout import Layout, even_layout
@@ -25,6 +27,8 @@ DRAG = 0.2
 ADAPTIVE_STEPS = 150
 """A guess, for a run that does not know its steps."""
 QUICK_TIMING_SECONDS = 0.5
+BLOCK_SECONDS_AN_UNKNOWN = 1.5e-7
+"""Of a usual PDE."""
 USUAL_ITERATIONS = 1.5
 """For each stage, in a run that is under way."""
 
@@ -51,14 +55,30 @@ class Costs(NamedTuple):
     """The seconds of one Newton iteration, with its share of the rest."""
     serial_share: float = 1.0
     """`Job.share_in_one_process`"""
+    split: Split | None = None
+    """The other times are those of one thread."""
 
 
 def serial_seconds(costs: Costs) -> float:
+    """On one core."""
     return float(costs.first.levels.sum() + costs.serial_share * (costs.steps - 1) * costs.later.levels.sum())
 
 
-def lane_seconds(job: Job, costs: Costs, workers: int, *, embedded: bool) -> float:
-    """The wall time in lanes. A given cluster has a core for each worker; an embedded one shares this machine's."""
+def fused_seconds(job: Job, costs: Costs, threads: int) -> float:
+    return serial_seconds(costs) / thread_speed(job, costs.split, threads)
+
+
+def usual_costs(job: Job) -> Costs:
+    """For a job that is too large to time."""
+    work = Work(np.full(job.k_max + 1, BLOCK_SECONDS_AN_UNKNOWN * job.size))
+    return Costs(work, work, job.n_steps or ADAPTIVE_STEPS, 0, 1.0, serial_share=job.share_in_one_process)
+
+
+def lane_seconds(job: Job, costs: Costs, workers: int, *, embedded: bool, threads: int = 1) -> float:
+    """The wall time in lanes. A given cluster has a core for each thread; an embedded one shares this machine's."""
+    speed = thread_speed(job, costs.split, threads)
+    first, later = (Work(work.levels / speed, work.repeated / speed) for work in (costs.first, costs.later))
+    costs = costs._replace(first=first, later=later)
     layout = even_layout(job.coupling, job.k_max, workers)
     lanes, (period, all_lanes) = len(layout), _step_seconds(job, costs, layout, embedded)
     # The first step passes through the lanes one after another, and so does the step after a rejection.
@@ -75,7 +95,9 @@ def lane_seconds(job: Job, costs: Costs, workers: int, *, embedded: bool) -> flo
 
 
 def _message_seconds(job: Job) -> float:
-    return MESSAGE_SECONDS + 10 * job.method.order * job.size / BYTES_A_SECOND
+    """The mean of the stages and the base."""
+    rows = (3 if job.condenses else 5) * (job.method.order // 2 - 1) + 3
+    return MESSAGE_SECONDS + 4 * rows * job.size / BYTES_A_SECOND
 
 
 def _step_seconds(job: Job, costs: Costs, layout: Layout, embedded: bool) -> tuple[float, float]:
@@ -112,18 +134,20 @@ def quick_timing(job: Job) -> Costs:
     These blocks pay for factorisations and for poor guesses. So later ones are taken to need few Newton iterations, as
     quick as the quickest here: too low a guess errs towards doing without the cluster.
     """
-    kernel, step = job.kernel(), Stepper(job.control).propose(job.breakpoints)
+    kernel, step = job.kernel_without_threads(), Stepper(job.control).propose(job.breakpoints)
     base, block = job.start().ends[0], None
-    watch, quickest, iteration = Stopwatch(), math.inf, math.inf
-    for level in range(min(job.k_max, 3) + 1):
-        with computing(job):
-            block = compute_block(job, kernel, step, level, base, block)
-        if block.points is None:
-            break
-        base, quickest = block.points[0], min(quickest, block.seconds)
-        iteration = min(iteration, block.seconds / max(block.iterations, 1))
-        if level >= 2 and watch.seconds() > QUICK_TIMING_SECONDS:
-            break
+    quickest, iteration = math.inf, math.inf
+    with splitting(job, kernel) as splits:
+        watch = Stopwatch()
+        for level in range(min(job.k_max, 3) + 1):
+            with computing(job):
+                block = compute_block(job, kernel, step, level, base, block)
+            if block.points is None:
+                break
+            base, quickest = block.points[0], min(quickest, block.seconds)
+            iteration = min(iteration, block.seconds / max(block.iterations, 1))
+            if level >= 2 and watch.seconds() > QUICK_TIMING_SECONDS:
+                break
     usual = iteration * USUAL_ITERATIONS * (job.method.order // 2 - 1)
     work, share = Work(np.full(job.k_max + 1, min(quickest, usual, watch.seconds()))), job.share_in_one_process
-    return Costs(work, work, job.n_steps or ADAPTIVE_STEPS, 0, watch.busy(), share * iteration, share)
+    return Costs(work, work, job.n_steps or ADAPTIVE_STEPS, 0, watch.busy(), share * iteration, share, *splits)

@@ -8,8 +8,9 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from hbpc_dask.planning.costs import Costs, Stopwatch, Work, lane_seconds, quick_timing, serial_seconds
-from hbpc_dask.planning.grain import automatic_plan
+from hbpc_dask.core.machine import cores
+from hbpc_dask.planning.costs import Costs, Stopwatch, Work, fused_seconds, lane_seconds, quick_timing, serial_seconds
+from hbpc_dask.planning.grain import Division, automatic_plan, divisions, seconds_of, within_limits
 from hbpc_dask.planning.trial_run import MakeJob, TrialRun, trial_run
 from hbpc_dask.stepping.job import Job
 
@@ -28,6 +29,8 @@ class Outlook(NamedTuple):
     seconds: float
     memory: float
     """The bytes of all processes, without the output."""
+    threads: int = 1
+    """Of each process that computes."""
 
 
 class Cheaper(NamedTuple):
@@ -54,6 +57,17 @@ class Forecast:
         return serial_seconds(self.trial_run.costs)
 
     @property
+    def best_serial_seconds(self) -> float:
+        """On one core, with the k_max that is quickest for the same order."""
+        return min(self.serial_seconds, self.cheaper.seconds if self.cheaper else math.inf)
+
+    def on_cores(self, count: int) -> dict[Division, float]:
+        """The seconds for each way of using a node of so many cores."""
+        job, ways = self.job, divisions(count, min(count, self.job.coupling.useful_workers(self.job.k_max)))
+        ways = [within_limits(job, way) for way in ways[: 1 if job.is_unrolled else None]]
+        return {way: seconds_of(job, self.trial_run.costs, way, embedded=False) for way in ways}
+
+    @property
     def forced_seconds(self) -> float:
         """With ``grain="lane"`` on the largest cluster."""
         return lane_seconds(self.job, self.trial_run.costs, self.on_cluster[-1].workers, embedded=False)
@@ -61,8 +75,8 @@ class Forecast:
     @property
     def best(self) -> Outlook | None:
         """The fewest workers of a cluster that come near the shortest time; None if none beat one process."""
-        shortest = min(outlook.seconds for outlook in self.on_cluster)
-        if self.serial_seconds < WORTHWHILE * shortest:
+        shortest = min((outlook.seconds for outlook in self.on_cluster if outlook.grain == "lane"), default=math.inf)
+        if min(self.serial_seconds, self.on_cluster[0].seconds) < WORTHWHILE * shortest:
             return None
         return next(o for o in self.on_cluster if o.grain == "lane" and o.seconds < WORTHWHILE * shortest)
 
@@ -106,10 +120,12 @@ def _outlook(
     # The grain comes from solve's own rule and its own short look, even where the trial run knows better.
     plan = automatic_plan(job, workers, embedded=embedded, time_blocks=costs)
     if not plan.on_cluster:
-        return Outlook(workers, plan.grain, choosing + serial_seconds(timed.costs), timed.memory)
-    lanes = workers if plan.grain == "lane" else 1
-    seconds = choosing + lane_seconds(job, timed.costs, lanes, embedded=embedded)
-    return Outlook(workers, plan.grain, seconds, (lanes + 1) * (timed.memory + DASK_BYTES))
+        threads = min(job.threads_here(), job.useful_threads)
+        return Outlook(workers, plan.grain, choosing + fused_seconds(job, timed.costs, threads), timed.memory, threads)
+    lanes = plan.workers or workers if plan.grain == "lane" else 1
+    threads = within_limits(job, Division(lanes, max(cores() // lanes, 1) if embedded else job.threads or 1)).threads
+    seconds = choosing + lane_seconds(job, timed.costs, lanes, embedded=embedded, threads=threads)
+    return Outlook(workers, plan.grain, seconds, (lanes + 1) * (timed.memory + DASK_BYTES), threads)
 
 
 def _cheaper(job: Job, costs: Costs, seconds: float) -> Cheaper | None:

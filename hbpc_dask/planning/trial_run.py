@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import copy
 import dataclasses
+import math
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -16,9 +17,11 @@ import psutil
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.problem import Problem
 from hbpc_dask.core.thread_warnings import filtered_here
+from hbpc_dask.kernels.host.team import Split
 from hbpc_dask.method.options import HBPC
 from hbpc_dask.output.request import Request
 from hbpc_dask.planning.costs import ADAPTIVE_STEPS, Costs, Stopwatch, Work
+from hbpc_dask.planning.threads import splitting
 from hbpc_dask.stepping.job import Job
 from hbpc_dask.stepping.lane import Lane, NoNeighbours, whole_lane
 
@@ -61,7 +64,7 @@ class _Stretch(NamedTuple):
 
 def trial_run(job: Job, seconds: float, make_job: MakeJob | None = None) -> TrialRun:
     """Time `job` for about `seconds`, but for two steps at least. With `make_job`, later steps are timed too."""
-    watch, others, short = Stopwatch(), _OtherPrograms(), _shortened(job)
+    watch, others, short = Stopwatch(), _OtherPrograms(), dataclasses.replace(_shortened(job), cores=1, threads=None)
     looks_ahead = not job.is_unrolled and not job.adaptive
     run = _Run(short)
     stretches = [run.timed(0, 1)]
@@ -70,6 +73,7 @@ def trial_run(job: Job, seconds: float, make_job: MakeJob | None = None) -> Tria
         done = sum(stretch.steps for stretch in stretches)
         stretches.append(run.timed(done, 1 + done // 4, max(until - watch.seconds(), 1e-3)))
     progress, busy, memory = run.progress, watch.busy(), psutil.Process().memory_info().rss
+    splits = [] if progress.over else run.split()
     del run  # With its factors.
     if failure := progress.failure:
         raise failure.error or RuntimeError(f"This run would fail. {failure}")
@@ -81,9 +85,8 @@ def trial_run(job: Job, seconds: float, make_job: MakeJob | None = None) -> Tria
             stretches.append(stretch)
             reached = t
     first, later = stretches[0].seconds, _mean(stretches[1:] or stretches, steps)
-    costs = Costs(
-        _work(first, short, job), _work(later, short, job), steps, rejected, busy, serial_share=job.share_in_one_process
-    )
+    works = _work(first, short, job), _work(later, short, job)
+    costs = Costs(*works, steps, rejected, busy, math.nan, job.share_in_one_process, *splits)
     timed, disturbance = sum(stretch.steps for stretch in stretches), max(watch.queued(), others.load())
     return TrialRun(costs, timed, reached, progress.finished, memory, disturbance)
 
@@ -147,10 +150,20 @@ class _TrialJob(Job):
 
 class _Run:
     def __init__(self, job: Job) -> None:
-        job = _TrialJob(*(getattr(job, field.name) for field in dataclasses.fields(job) if field.init))
+        self._job = job = _TrialJob(*(getattr(job, field.name) for field in dataclasses.fields(job) if field.init))
         start, levels = job.start(), range(job.k_max + 1)
         self.progress = start.progress
         self._runner = whole_lane(job, start) if job.is_unrolled else Lane(job, start, levels, NoNeighbours())
+
+    def split(self) -> list[Split]:
+        """Of one more step. Its levels are all left to one kernel."""
+        lane: Any = self._runner
+        if self._job.useful_threads == 1:
+            return []
+        lane.kernel = getattr(lane.kernel, "_upper", lane.kernel)
+        with splitting(self._job, lane.kernel) as found:
+            lane.run(1)
+        return found
 
     def timed(self, start: float, tries: int, seconds: float = np.inf) -> _Stretch:
         watch, before = Stopwatch(), self.progress
@@ -176,7 +189,7 @@ def _later_stretches(job: Job, reached: float, seconds: float, make_job: MakeJob
         ):
             rest = copy.copy(job.problem)
             vars(rest).update(y0=y.view(rest.y0.dtype), t_span=(float(t), end))
-            run = _Run(make_job(rest, job.method, NO_OUTPUT, count - int(number), {}))
+            run = _Run(dataclasses.replace(make_job(rest, job.method, NO_OUTPUT, count - int(number), {}), cores=1))
             run.timed(number, SETTLING_STEPS)
             stretch = run.timed(number + SETTLING_STEPS, count // 8 + 1, each)
             if run.progress.failure is None:

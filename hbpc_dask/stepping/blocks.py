@@ -51,6 +51,7 @@ class Block:
     """The last stages of the levels up to this one, with ``keep_levels``."""
     verified: str = ""
     iterations: int = 0
+    threads: int = 1
     started: float = 0.0
     seconds: float = 0.0
     in_system: float = 0.0
@@ -81,7 +82,7 @@ class Block:
 @contextlib.contextmanager
 def computing(job: Job) -> Iterator[None]:
     """The settings under which blocks are computed."""
-    with memory_kept, blas_threads(job.threads) if job.calls_python else contextlib.nullcontext():
+    with memory_kept, blas_threads(job.threads, job.cores) if job.calls_python else contextlib.nullcontext():
         yield
 
 
@@ -104,7 +105,7 @@ def compute_block(job: Job, kernel: Kernel, step: Step, level: int, base: Array 
     except Exception as error:
         block.failure = Failure.caught(error, step.interval.start, step.number, level)
     else:
-        block.points, block.verified = points, kernel.verified
+        block.points, block.verified, block.threads = points, kernel.verified, kernel.threads
         if before is not None:
             change = points[-1, Y] - before[1]
             if job.source(level) != job.source(level - 1):

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import sys
 from collections.abc import Callable
 from typing import Any
 
 from hbpc_dask.core import sizes
 from hbpc_dask.core.checks import Array
+from hbpc_dask.core.machine import cores
 from hbpc_dask.core.problem import Problem, brings_linear_algebra
 from hbpc_dask.kernels.host.loading import why_no_engine
 from hbpc_dask.kernels.protocol import Accuracy, Kernel, as_real, bare_point, repeated
@@ -39,6 +41,8 @@ class Job:
     """None for the numpy backend."""
     threads: int | None = None
     """The most that one process may use; by default as many as pay."""
+    cores: int | None = None
+    """Those of the worker that has the job. Elsewhere it has all of its process's."""
     comparisons: int = 0
     """At how many steps of each window the trace is compared with the functions."""
     traced_events: tuple[Callable[[Array, Array], Array] | None, ...] = ()
@@ -84,6 +88,21 @@ class Job:
         return 0.55 if share_solves and self.trace and self.coupling.useful_workers(self.k_max) > 1 else 1.0
 
     @property
+    def condenses(self) -> bool:
+        """Whether lanes send condensed blocks. Only the engine can use those, and with no NumPy kernel to help it."""
+        is_looped = self.trace is not None and self.wants_engine and not self.is_unrolled
+        return is_looped and self.adaptive and self.coupling.gauss_seidel and self.size >= sizes.LEAST_CONDENSED
+
+    @property
+    def useful_threads(self) -> int:
+        """The most that can share a block."""
+        return max(self.size // sizes.LEAST_FOR_A_THREAD, 1) if self.in_engine and not self.is_unrolled else 1
+
+    def threads_here(self) -> int:
+        """The most that this process is to use."""
+        return min(self.threads or self.cores or sys.maxsize, cores()) if self.threads != 1 else 1
+
+    @property
     def k_max(self) -> int:
         return top_level(self.method)
 
@@ -104,6 +123,12 @@ class Job:
         return self.coupling.source(level, self.k_max)
 
     def kernel(self) -> Kernel:
+        kernel: Any = self.kernel_without_threads()
+        if self.useful_threads > 1:
+            kernel.use_threads(min(self.useful_threads, self.threads_here()))
+        return kernel
+
+    def kernel_without_threads(self) -> Kernel:
         if self.spare:
             with contextlib.suppress(IndexError):  # Another thread may be quicker.
                 return self.spare.pop()

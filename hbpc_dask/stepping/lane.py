@@ -132,7 +132,7 @@ class Lane:
             self.step_results.append((self.done, step_result))
             links.send(RESULT, step_result)
         else:
-            links.send(STAGES, _for_the_next_lane(job, block))
+            links.send(STAGES, _for_the_next_lane(job, block, self.kernel))
         self.done += 1
 
     def _arrival(self) -> tuple[Step | None, Block | None]:
@@ -145,11 +145,12 @@ class Lane:
         return None if self.stepper.over else self.stepper.propose(self.job.breakpoints), None
 
 
-def _for_the_next_lane(job: Job, block: Block) -> Block:
+def _for_the_next_lane(job: Job, block: Block, kernel: Any) -> Block:
     """With points of its own, as it travels while the kernel goes on. A Gauss–Seidel sweep needs no first stage."""
     if block.points is None:
         return block
-    return dataclasses.replace(block, points=block.points[int(job.coupling.gauss_seidel) :].copy())
+    points = kernel.condensed(block.points) if job.condenses else block.points[int(job.coupling.gauss_seidel) :]
+    return dataclasses.replace(block, points=points.copy())
 
 
 def whole_lane(job: Job, restart: RestartState) -> Runner:

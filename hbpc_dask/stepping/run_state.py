@@ -46,7 +46,7 @@ class RunState:
         self.recoveries: list[str] = []
         self.left_cluster = ""
         """Why, if the run has moved into this process."""
-        self.resumed_from = 0
+        self.resumed_from, self.threads = 0, 1
         self.watchers: Sequence[Watcher] = ()
         self.save: Callable[[], None] | None = None
         self._bytes = 0
@@ -70,6 +70,7 @@ class RunState:
             watcher.placed(placement)
 
     def worked(self, effort: Effort) -> None:
+        self.threads = max(self.threads, effort.threads)
         for watcher in self.watchers:
             watcher.worked(effort)
 

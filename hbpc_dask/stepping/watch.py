@@ -49,6 +49,7 @@ class Effort(NamedTuple):
     in_system: float = 0.0
     without_core: float = 0.0
     """The blocks' seconds that went to the operating system, and those in which their thread did not run."""
+    threads: int = 1
 
 
 class Advance(NamedTuple):

@@ -77,6 +77,7 @@ class EffortSum:
         self.seconds = [0.0] * len(levels)
         self.samples: list[tuple[float, ...]] = []
         self.first = self.last = -1
+        self.threads = 1
         self.in_system = self.without_core = 0.0
 
     def add(self, block: Block) -> None:
@@ -85,6 +86,7 @@ class EffortSum:
         place, number = block.level - self.levels.start, block.step.number
         self.iterations[place] += block.iterations
         self.seconds[place] += block.seconds
+        self.threads = block.threads
         self.in_system += block.in_system
         self.without_core += block.without_core
         self.first, self.last = number if self.first < 0 else min(self.first, number), number
@@ -105,4 +107,5 @@ class EffortSum:
             blocks,
             self.in_system,
             self.without_core,
+            self.threads,
         )

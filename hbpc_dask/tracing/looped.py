@@ -41,6 +41,7 @@ class LoopedCode:
         text, self.indices = module.text(), module.indices
         self._library = native.Library(text, lambda: text)
         self.addresses = {name: self._library.address(name) for name in self.indices}
+        self.step_addresses = {name: self._library.address(f"{name}_step") for name in self.indices}
 
 
 looped_code = functools.lru_cache(maxsize=4)(LoopedCode)

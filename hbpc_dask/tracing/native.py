@@ -32,7 +32,7 @@ MAX_PROBLEM_FILES, MAX_SHARED_FILES = 500, 100
 SHARED = "shared-"
 PROBLEM_SOURCES = ("method/point.py", "tracing/*.py", "tracing/code/*.py")
 SHARED_SOURCES = (
-    *("method/*.py", "tracing/entry.py", "tracing/native.py", "kernels/protocol.py"),
+    *("method/*.py", "tracing/entry.py", "tracing/native.py", "tracing/code/pieces.py", "kernels/protocol.py"),
     *(
         "kernels/compiled/*.py",
         "kernels/looped/*.py",

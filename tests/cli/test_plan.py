@@ -45,6 +45,14 @@ def test_it_says_why_workers_will_not_help(hbpc, flags, reason):
     assert f"Workers will not help: {reason}" in prose(hbpc(f"plan pareschi_russo --seconds 0.2 {flags}"))
 
 
+def test_a_large_problem_gets_a_forecast_for_a_node(hbpc):
+    result = hbpc("plan brusselator --param n=128 --cores 36 --seconds 0.3")
+    rows = re.findall(r"^ +(\d+) +(\d+) .* ([\d.]+)x +([\d.]+)x$", result.output, re.MULTILINE)
+    assert [row[:2] for row in rows] == [("1", "8"), ("2", "8"), ("4", "8")]
+    assert all(float(best) <= float(same) < 36 for _, _, best, same in rows)
+    assert "A forecast for a node of 36 cores" in prose(result)
+
+
 def test_a_guessed_number_of_steps_is_called_a_guess(hbpc):
     assert "which is a guess" in prose(hbpc("plan robertson --rtol 1e-10 --backend numpy --seconds 1e-3"))
     assert "guess" not in prose(hbpc("plan pareschi_russo --rtol 1e-4 --backend numpy --seconds 100"))

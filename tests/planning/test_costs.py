@@ -8,10 +8,12 @@ from hbpc_dask import catalog
 from hbpc_dask.api.arguments.steps import checked_steps
 from hbpc_dask.api.prepare import prepare
 from hbpc_dask.cluster.balance import better_layout
+from hbpc_dask.kernels.host.team import Split
 from hbpc_dask.output.request import Request
 from hbpc_dask.planning import costs
 from hbpc_dask.planning.costs import Costs, Work, lane_seconds, serial_seconds
-from hbpc_dask.planning.grain import automatic_plan
+from hbpc_dask.planning.grain import automatic_plan, divisions
+from hbpc_dask.planning.threads import thread_speed
 from hbpc_dask.stepping.layout import even_layout
 
 STEPS = 400
@@ -55,6 +57,18 @@ def test_busy_lanes_slow_each_other_and_a_single_one_nobody():
 
     assert slowing(1) == 1
     assert 2 / 1.9 < slowing(2) < 2 / 1.5  # benchmarks/grains.py finds that two cores do 1.5 to 1.9 times one's work.
+
+
+def test_threads_follow_amdahls_law_less_their_meetings():
+    problem = catalog.brusselator(200)
+    job = prepare(problem, hb.HBPC(), checked_steps(problem, STEPS, None, {}), Request(), "numpy")[0]
+    paths = {count: 0.2 + 0.8 / count for count in (1, 4, 16)}
+    assert thread_speed(job, Split(1.0, 0, paths), 8) == pytest.approx(1 / 0.3, rel=0.15)
+    assert thread_speed(job, Split(1.0, 10**7, paths), 8) < 1 == thread_speed(job_of(), None, 8)
+
+
+def test_cores_are_divided_so_that_each_further_worker_shortens_the_lanes():
+    assert divisions(36, 4) == [(1, 36), (2, 18), (4, 9)]
 
 
 def test_every_lane_pays_for_its_own_factorisation():

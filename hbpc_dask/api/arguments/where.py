@@ -11,10 +11,11 @@ import numpy as np
 from hbpc_dask.cluster.current import checked_client, count_workers
 from hbpc_dask.cluster.driver import Plan, wanted_workers
 from hbpc_dask.core import checks
+from hbpc_dask.core.machine import cores
 from hbpc_dask.core.pickling import pickle_job
 from hbpc_dask.method.coupling import COUPLINGS
 from hbpc_dask.method.options import HBPC, top_level
-from hbpc_dask.planning.grain import automatic_plan
+from hbpc_dask.planning.grain import Division, automatic_plan, within_limits
 from hbpc_dask.stepping.job import Job
 from hbpc_dask.stepping.layout import layout_of
 from hbpc_dask.stepping.local import HERE
@@ -73,18 +74,19 @@ def cluster_and_plan(job: Job, where: Where) -> Iterator[tuple[Any, Plan]]:
 
     with contextlib.ExitStack() as stack:
         client = stack.enter_context(clients.connected(where.client)) if isinstance(where.client, str) else where.client
-        plan = _plan(job, where, where.workers or count_workers(client))
+        plan = _plan(job, where, *((where.workers, 1) if where.workers else count_workers(client)))
         if where.workers and plan.on_cluster:
             pickle_job(job)  # If that fails, let it do so at once.
             count = where.workers if where.placement else min(where.workers, wanted_workers(job, plan))
-            client = stack.enter_context(clients.embedded(count))
+            threads = within_limits(job, Division(count, max(cores() // count, 1))).threads
+            client = stack.enter_context(clients.embedded(count, threads))
         yield client, plan
 
 
-def _plan(job: Job, where: Where, workers: int) -> Plan:
+def _plan(job: Job, where: Where, workers: int, threads: int) -> Plan:
     if where.grain != "auto" or where.placement is not None:
         return Plan("lane" if where.grain == "auto" else where.grain, "asked for", True, where.placement)
-    plan = automatic_plan(job, workers, embedded=where.workers is not None)
+    plan = automatic_plan(job, workers, embedded=where.workers is not None, threads=threads)
     if plan.on_cluster and workers == 1 < job.coupling.useful_workers(job.k_max):
         return plan._replace(grain="lane")  # On one worker it is the same, but it can use those that join.
     return plan

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from hbpc_dask.cluster.in_task import workers_turn
+from hbpc_dask.cluster.in_task import workers_threads, workers_turn
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.pickling import pickle_job, unpickle_job
 from hbpc_dask.core.process_settings import quick_thread_switches
@@ -45,7 +45,7 @@ class WorkerJob:
         with self._lock:
             if isinstance(self._job, bytes):
                 job = unpickle_job(self._job)
-                job.threads = job.threads or 1  # The other cores belong to other workers.
+                job.cores = workers_threads()  # The other cores belong to other workers.
                 self._job = job
             return self._job
 

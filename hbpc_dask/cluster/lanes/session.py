@@ -9,6 +9,7 @@ import threading
 from distributed import get_worker, secede
 
 from hbpc_dask.cluster.dask_internals import as_this_task, profiler_paused, release_test
+from hbpc_dask.cluster.in_task import workers_threads
 from hbpc_dask.cluster.lanes.links import CALLED_OFF, DaskLinks
 from hbpc_dask.core.pickling import unpickle_job
 from hbpc_dask.core.process_settings import bind_to_a_core, memory_kept, quick_thread_switches
@@ -56,11 +57,11 @@ def open_lane(
     `on_host` is its place among the lanes of its host, and their number.
     """
     job = unpickle_job(pickled)
-    job.threads = job.threads or 1  # The other cores belong to other workers.
+    job.cores = workers_threads()  # The other cores belong to other workers.
     session = Session(token, index, count, job.block_bytes)
     try:
         session.links.close_when(release_test(get_worker()), session.close)
-        if job.threads == 1:
+        if (job.threads or job.cores) == 1:
             session.thread.submit(bind_to_a_core, *on_host)
         session.runner = whole_lane(job, restart) if count == 1 else Lane(job, restart, levels, session.links, count)
     except BaseException:

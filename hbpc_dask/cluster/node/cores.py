@@ -1,7 +1,8 @@
-"""Choosing a core for each worker, so that neighbouring levels share a socket and a cache."""
+"""Choosing cores for each worker, so that its threads, and neighbouring levels, share a socket and a cache."""
 
 from __future__ import annotations
 
+import itertools
 import os
 from pathlib import Path
 
@@ -33,6 +34,20 @@ def bindings(workers: int, cores: list[list[int]]) -> list[int]:
         for place, threads in enumerate(cores)
         for turn in range(each + (place >= len(cores) - extra))  # The lowest levels have the most to do.
     ]
+
+
+def groups(workers: int, threads: int, cores: list[list[int]], topology: Path = TOPOLOGY) -> list[list[int]]:
+    """Each worker's CPUs: within one cache if there is room for that, or else one memory node, or else one socket."""
+    for depth in (3, 2, 1) if threads > 1 else ():
+        domains = itertools.groupby(cores, lambda core, k=depth: _place(topology / f"cpu{core[0]}", core[0])[:k])  # type: ignore[misc]
+        found = [group for _, domain in domains for group in _cut([core[0] for core in domain], threads)]
+        if len(found) >= workers:
+            return found[:workers]
+    return _cut(bindings(workers * threads, cores), threads)
+
+
+def _cut(cpus: list[int], count: int) -> list[list[int]]:
+    return [cpus[first : first + count] for first in range(0, len(cpus) - count + 1, count)]
 
 
 def _place(folder: Path, cpu: int) -> tuple[int, ...]:

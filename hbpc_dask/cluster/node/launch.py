@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import ipaddress
+import itertools
 import json
 import os
 import shutil
@@ -22,7 +23,7 @@ from distributed.comm import get_address_host
 from hbpc_dask.cluster import tls
 from hbpc_dask.cluster.clients import COMPUTING, LESS_SELF_WATCHING, connected
 from hbpc_dask.cluster.dask_internals import interface_address
-from hbpc_dask.cluster.node.cores import allowed_cpus, bindings, physical_cores
+from hbpc_dask.cluster.node.cores import allowed_cpus, groups, physical_cores
 from hbpc_dask.cluster.node.processes import GRACE_SECONDS, Children
 from hbpc_dask.core import machine
 
@@ -40,14 +41,14 @@ class Node:
     protocol: str
     host: str | None
     """None leaves a worker to listen where it reaches the scheduler from."""
-    cpus: list[int]
+    cpus: list[list[int]]
     """Of each worker."""
     scheduler: subprocess.Popen | None = None
-    workers: dict[str, tuple[int, subprocess.Popen]] = dataclasses.field(default_factory=dict)
+    workers: dict[str, tuple[list[int], subprocess.Popen]] = dataclasses.field(default_factory=dict)
 
     def spare_cpus(self) -> list[int]:
         """For the scheduler and the command: the cores without a worker, or else all."""
-        free = [core for core in physical_cores(allowed_cpus()) if set(core).isdisjoint(self.cpus)]
+        free = [core for core in physical_cores(allowed_cpus()) if set(core).isdisjoint(itertools.chain(*self.cpus))]
         return [cpu for core in free for cpu in core] or allowed_cpus()
 
     def start_scheduler(self, port: int, dashboard: str) -> str:
@@ -61,20 +62,20 @@ class Node:
         # A run gives its levels to workers in the order of their names, which here is that of the cores.
         taken, stem = _worker_names(client), socket.gethostname().split(".")[0]
         names = (name for i in range(len(taken) + len(self.cpus)) if (name := f"{stem}-{i}") not in taken)
-        for cpu, name in zip(self.cpus, names, strict=False):
-            self._start_worker(address, name, cpu)
+        for cpus, name in zip(self.cpus, names, strict=False):
+            self._start_worker(address, name, cpus)
         self._wait_for(lambda: self.workers.keys() <= _worker_names(client))
 
     def watch(self, address: str, command: subprocess.Popen | None) -> int:
         """Replace workers that crash, until the command or the cluster ends. Returns the exit status."""
         while command is None or command.poll() is None:
             time.sleep(0.1)
-            for name, (cpu, worker) in list(self.workers.items()):
+            for name, (cpus, worker) in list(self.workers.items()):
                 if worker.poll() is not None:
                     del self.workers[name]
                     if worker.returncode < 0:
                         _say(f"Worker {name} died of signal {-worker.returncode}. Starting it again.")
-                        self._start_worker(address, name, cpu)
+                        self._start_worker(address, name, cpus)
             if command is None and (ended := self._ended()):
                 _say(ended)
                 return int(bool(self.scheduler and self.scheduler.returncode))
@@ -85,12 +86,12 @@ class Node:
             return "" if self.workers else "The workers have left the scheduler."
         return "" if self.scheduler.poll() is None else "The scheduler has ended."
 
-    def _start_worker(self, address: str, name: str, cpu: int) -> None:
-        options = {"name": name, "nthreads": 1, "memory-limit": 0, "local-directory": self.folder}
+    def _start_worker(self, address: str, name: str, cpus: list[int]) -> None:
+        options = {"name": name, "nthreads": len(cpus), "memory-limit": 0, "local-directory": self.folder}
         options |= {"dashboard-address": "127.0.0.1:0", "death-timeout": 60}
         options |= {"preload": "hbpc_dask.cluster.lanes.session"}
         flags = [address, "--no-nanny", "--no-dashboard"]
-        self.workers[name] = cpu, self._dask("worker", flags, options, [cpu])
+        self.workers[name] = cpus, self._dask("worker", flags, options, cpus)
 
     def _dask(self, role: str, flags: list[str], options: dict[str, Any], cpus: list[int]) -> subprocess.Popen:
         options = options | {"protocol": self.protocol, "host": self.host}
@@ -148,12 +149,17 @@ def _host(host: str | None, interface: str | None, join: str | None, port: int) 
     return f"[{host}]" if host and ":" in host else host
 
 
-def _cpus(workers: int | None) -> list[int]:
-    cores = physical_cores(allowed_cpus())
-    usable = min(len(cores), machine.cores())
-    if workers and workers > usable:
-        _say(f"Warning: {workers} workers share {usable} physical cores, and the slowest sets the pace.")
-    return bindings(workers or usable, cores)
+def usable_cores() -> int:
+    return min(len(physical_cores(allowed_cpus())), machine.cores())
+
+
+def _cpus(workers: int | None, threads: int) -> list[list[int]]:
+    usable = usable_cores()
+    workers = workers or max(usable // threads, 1)
+    if workers * threads > usable:
+        who = f"{workers * threads} threads" if threads > 1 else f"{workers} workers"
+        _say(f"Warning: {who} share {usable} physical cores, and the slowest sets the pace.")
+    return groups(workers, threads, physical_cores(allowed_cpus()))
 
 
 def _is_loopback(host: str) -> bool:
@@ -172,8 +178,9 @@ def _announce(node: Node, address: str, client: Client, dashboard: str) -> None:
         rows["dashboard"] = f"http://{host}:{port}/status"
         rows["live page"] = f"http://{host}:{port}/hbpc"
         rows["tunnel"] = f"ssh -N -L {port}:{host}:{port} {socket.gethostname()}"
-    bound = f"on CPUs {' '.join(map(str, node.cpus))}" if sys.platform == "linux" else "not bound to cores"
-    rows["workers"] = f"{len(node.cpus)}, {bound}"
+    cpus, threads = " ".join(",".join(map(str, own)) for own in node.cpus), len(node.cpus[0])
+    bound = f"on CPUs {cpus}" if sys.platform == "linux" else "not bound to cores"
+    rows["workers"] = f"{len(node.cpus)}{f' of {threads} threads' * (threads > 1)}, {bound}"
     print("\n".join(f"{label:<10} {text}" for label, text in rows.items()), flush=True)
 
 
@@ -184,7 +191,7 @@ def serve(command: tuple[str, ...], join: str | None, port: int, dashboard: str,
     protocol, host = _protocol(join), _host(flags["host"], flags["interface"], join, port)
     with Children() as children:
         folder = Path(children.enter_context(tempfile.TemporaryDirectory(prefix="hbpc-node-")))
-        node = Node(children, folder, protocol, host, _cpus(flags["workers"]))
+        node = Node(children, folder, protocol, host, _cpus(flags["workers"], flags["threads"]))
         address = join or node.start_scheduler(port, dashboard)
         with connected(address) as client:
             node.start_workers(address, client)

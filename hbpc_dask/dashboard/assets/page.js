@@ -9,7 +9,10 @@ const shown = { view: null, grid: null, stamp: "" };
 window.hbpc = {
   tip: (kind, renderer, index) => tips[kind](shown, renderer, index),
   label: tickLabel,
-  workerAt: (place) => String(shown.view?.timeline.rows[place]?.number ?? ""),
+  workerAt(place) {
+    const row = shown.view?.timeline.rows[place];
+    return row?.threads > 1 ? `${row.number} (${row.threads} threads)` : String(row?.number ?? "");
+  },
 };
 
 // "0, 4-6" as [0, 4, 5, 6]; null if the text is no such list.

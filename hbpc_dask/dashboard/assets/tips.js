@@ -37,7 +37,7 @@ const tips = {
     const computing = sum(row.computing), waiting = sum(row.waiting);
     const parts = [computing, waiting, Math.max(all - computing - waiting, 0)];
     return [
-      `${row.number} (${row.address})`,
+      `${row.number} (${row.address}), ${row.threads} thread${row.threads === 1 ? "" : "s"}`,
       row.employed ? row.levels : `no levels now; had ${row.levels}`,
       ...parts.map((seconds) => `${duration(seconds)}, ${Math.round((100 * seconds) / all)} %`),
     ];

@@ -24,7 +24,7 @@ def halve(bins: Array) -> None:
 
 class _Worker:
     def __init__(self, number: int) -> None:
-        self.number, self.until = number, 0.0
+        self.number, self.until, self.threads = number, 0.0, 1
         self.bins = np.zeros((BINS, 2))
         self.assign(range(0))
 
@@ -70,7 +70,7 @@ class Timeline:
         span = effort.ended - effort.started + gap
         worker.overall += computing, span
         worker.lately = worker.lately * math.exp(-max(span, 0) / LATELY_SECONDS) + (computing, span)
-        worker.until, worker.has_reported = effort.ended, True
+        worker.until, worker.has_reported, worker.threads = effort.ended, True, effort.threads
 
     def _widen(self, until: float) -> None:
         while until > BINS * self.bin_seconds:
@@ -86,7 +86,7 @@ class Timeline:
             load = min(computing / span, 1.0) if span > 0 else math.nan
             assigned = address in self._assigned
             busy, waiting = w.bins.T.astype("f4")
-            rows.append(Row(w.number, address, w.levels, assigned, w.until, busy, waiting, load))
+            rows.append(Row(w.number, address, w.levels, assigned, w.until, busy, waiting, load, w.threads))
         return tuple(rows)
 
 

@@ -9,6 +9,7 @@ from hbpc_dask.kernels.compiled.estimates import estimate
 from hbpc_dask.kernels.compiled.newton import solve_stage
 from hbpc_dask.kernels.compiled.packs import (
     ALONG_SPACE,
+    Pack,
     Packs,
     Slots,
     Struct,
@@ -22,8 +23,9 @@ from hbpc_dask.kernels.compiled.packs import (
     where,
 )
 from hbpc_dask.kernels.compiled.routines import evaluate, factor, implicit, solve
+from hbpc_dask.kernels.compiled.sharing import by_rows, copy_rows
 from hbpc_dask.kernels.compiled.structs import workspace_at
-from hbpc_dask.kernels.compiled.workspace import BLOCK, POINT, STAGES
+from hbpc_dask.kernels.compiled.workspace import BLOCK, CONDENSE, POINT, STAGES
 from hbpc_dask.kernels.protocol import RUNAWAY
 
 if ALONG_SPACE:
@@ -42,6 +44,10 @@ def entry(address: int, task: int) -> int:
             solve_stages(address)
             return 0
         return _stages(w, points)
+    if ALONG_SPACE and task == CONDENSE:
+        for l in range(1, w.s):
+            _weigh_stages(w, l, l, w.s, points, points + (5 * l + 1) * w.n, False)
+        return 0
     if task == POINT:
         evaluate(w, points)
         return 0
@@ -82,16 +88,15 @@ def _begin(w: Struct, points: Packs, b: Packs, slots: Slots) -> None:
     afresh = slots & ~(times[3] == times[0])
     if afresh:  # After a breakpoint, the base needs the terms of its far side.
         probe, stage[0] = packs_at(w.probe), times[3]
-        for i in range(2 * n, 3 * n):
-            probe[i] = b[i]
+        copy_rows(w, probe + 2 * n, b + 2 * n, 1)
         evaluate(w, probe)
         for i in range(5 * n):
             b[i] = where(afresh, probe[i], b[i])
     if not w.gauss_seidel and slots & ~w.predictors:
         for l in range(1, s):
             _corrector(w, l, points, rests + l * n)
-    for i in range(2 * n if ALONG_SPACE and not w.compares else 0, 5 * n):
-        points[i] = b[i]  # Only the predictor and the output need the base's I and İ.
+    skipped = 2 if ALONG_SPACE and not w.compares else 0  # Only the predictor and the output need the base's I and İ.
+    copy_rows(w, points + skipped * n, b + skipped * n, 5 - skipped)
 
 
 @inline
@@ -114,39 +119,55 @@ def _set_up_stage(w: Struct, l: int) -> None:
 
 @inline
 def _end(w: Struct, points: Packs, slots: Slots) -> None:
-    n, last, zero = w.n, points + 5 * w.n * (w.s - 1), spread(0.0)
-    if w.damps_ends:
-        _damp_end(w, points, slots & ~w.failed)
-    for i in range(n):
-        zero += 0.0 * (last[2 * n + i] + last[4 * n + i])
-    infinite = slots & blocks_of(~(zero == 0.0))
+    trouble = _trouble(w, points + 5 * w.n * (w.s - 1))
+    away = slots & ~w.failed & blocks_of(trouble > 0.0)
+    if w.damps_ends and away:
+        _damp_end(w, points, away)
+        trouble = _trouble(w, points + 5 * w.n * (w.s - 1))
+    infinite = slots & blocks_of(~(0.0 * trouble == 0.0))
     w.infinite |= infinite & ~w.failed
     w.failed = slots & (w.failed | infinite)
+
+
+@by_rows
+def _trouble(w: Struct, last: Packs, first: int, end: int) -> Pack:
+    """NaN if the point is not finite, and otherwise the number of its components whose İ has run away."""
+    n, h, negligible, total = w.n, packs_at(w.times)[1], packs_at(w.negligible), spread(0.0)
+    for i in range(first, end):
+        is_away = h * h * abs(last[n + i]) > RUNAWAY * (abs(last[2 * n + i]) + negligible[i])
+        total += where(is_away, 1.0, 0.0) + 0.0 * (last[2 * n + i] + last[4 * n + i])
+    return total
 
 
 @jit
 def _damp_end(w: Struct, points: Packs, slots: Slots) -> None:
     """In stiff modes, replace a last Ḟ that has run away by the curvature of the stages."""
-    n, s, h, stage = w.n, w.s, packs_at(w.times)[1], packs_at(w.stage)
-    last, negligible, away = points + 5 * n * (s - 1), packs_at(w.negligible), 0
-    for i in range(n):
-        away |= h * h * abs(last[n + i]) > RUNAWAY * (abs(last[2 * n + i]) + negligible[i])
-    slots &= blocks_of(away)
-    if not slots:
-        return
-    weights, excess, update = floats_at(w.curvature_weights), packs_at(w.residual), packs_at(w.update)
-    for i in range(n):
-        first = second = spread(0.0)
-        for j in range(s):
-            first += weights[2 * j] * points[(5 * j + 2) * n + i]
-            second += weights[2 * j + 1] * points[(5 * j + 3) * n + i]
-        update[i] = excess[i] = last[4 * n + i] - (first / h + second) / h
-        update[n + i] = 0.0
+    h, stage, last = packs_at(w.times)[1], packs_at(w.stage), points + 5 * w.n * (w.s - 1)
+    _excess_curvature(w, points, last)
     stage[1], stage[2] = w.theta1 * h, 0.5 * w.theta2 * h * h
     factor(w, last, 0)
-    solve(w, update, 0)
-    for i in range(n):
-        change = where(slots, excess[i] - update[i] + stage[1] * update[n + i], 0.0)
+    solve(w, packs_at(w.update), 0)
+    _take_off_excess(w, last, slots)
+
+
+@by_rows
+def _excess_curvature(w: Struct, points: Packs, last: Packs, first: int, end: int) -> None:
+    n, s, h = w.n, w.s, packs_at(w.times)[1]
+    weights, excess, update = floats_at(w.curvature_weights), packs_at(w.residual), packs_at(w.update)
+    for i in range(first, end):
+        states = slopes = spread(0.0)
+        for j in range(s):
+            states += weights[2 * j] * points[(5 * j + 2) * n + i]
+            slopes += weights[2 * j + 1] * points[(5 * j + 3) * n + i]
+        update[i] = excess[i] = last[4 * n + i] - (states / h + slopes) / h
+        update[n + i] = 0.0
+
+
+@by_rows
+def _take_off_excess(w: Struct, last: Packs, slots: Slots, first: int, end: int) -> None:
+    n, alpha, excess, update = w.n, packs_at(w.stage)[1], packs_at(w.residual), packs_at(w.update)
+    for i in range(first, end):
+        change = where(slots, excess[i] - update[i] + alpha * update[n + i], 0.0)
         last[n + i] -= change
         last[4 * n + i] -= change
 
@@ -154,30 +175,52 @@ def _damp_end(w: Struct, points: Packs, slots: Slots) -> None:
 @inline
 def _predictor(w: Struct, l: int, points: Packs, rest: Packs, slots: Slots) -> Packs:
     """Set these slots up for the equation of method/predictor.py. Returns the bases of all slots."""
-    n, h, stage, base = w.n, packs_at(w.times)[1], packs_at(w.stage), packs_at(w.stage_base)
+    h, stage = packs_at(w.times)[1], packs_at(w.stage)
     p = floats_at(w.predictions + 48 * (l - 1))  # A Prediction, as six floats.
-    known, point, tau = points + 5 * n * int(p[0]), points + 5 * n * l, p[1] * h
     stage[1], stage[2] = where(slots, p[2] * h, stage[1]), where(slots, p[3] * h * h, stage[2])
-    for i in range(n):
-        first, second = known[3 * n + i] - p[4] * known[i], known[4 * n + i] - p[5] * known[n + i]
-        rest[i] = where(slots, tau * (first + 0.5 * tau * second), rest[i])
+    _predict(w, l, points, rest, slots)
+    return packs_at(w.stage_base)
+
+
+@by_rows
+def _predict(w: Struct, l: int, points: Packs, rest: Packs, slots: Slots, first: int, end: int) -> None:
+    n, base, p = w.n, packs_at(w.stage_base), floats_at(w.predictions + 48 * (l - 1))
+    known, point, tau = points + 5 * n * int(p[0]), points + 5 * n * l, p[1] * packs_at(w.times)[1]
+    for i in range(first, end):
+        slope, curvature = known[3 * n + i] - p[4] * known[i], known[4 * n + i] - p[5] * known[n + i]
+        rest[i] = where(slots, tau * (slope + 0.5 * tau * curvature), rest[i])
         base[i] = where(slots, known[2 * n + i], points[2 * n + i])
-    for i in range((3 if ALONG_SPACE else 5) * n):
-        point[i] = where(slots, point[i - 5 * n], point[i])
-    return base
+    for row in range(3 if ALONG_SPACE else 5):
+        for i in range(row * n + first, row * n + end):
+            point[i] = where(slots, point[i - 5 * n], point[i])
 
 
 @inline
 def _corrector(w: Struct, l: int, points: Packs, rest: Packs) -> None:
     """The known terms of Y = b + θ₁ h (I(Y) − I(Z)) − θ₂ h²/2 (İ(Y) − İ(Z)) + Q."""
+    is_condensed = ALONG_SPACE and w.is_condensed != 0
+    _weigh_stages(w, l, 0, l if is_condensed else w.s, points, rest, is_condensed)
+
+
+@by_rows
+def _weigh_stages(
+    w: Struct, l: int, low: int, high: int, points: Packs, out: Packs, is_condensed: bool, first: int, end: int
+) -> None:
+    """Stage l's terms in Z, and those of Q for the stages from `low` to `high`.
+
+    A Gauss–Seidel sweep takes only those from l on from the level below. So a block that travels is *condensed*: their
+    sum stands in place of each İ, and F and Ḟ are left out.
+    """
     n, s, tableau, h = w.n, w.s, floats_at(w.tableau), packs_at(w.times)[1]
-    z, row = points + 5 * n * l, s + l * s
-    for i in range(n):
-        first, second = -w.theta1 * z[i], 0.5 * w.theta2 * z[n + i]
-        for j in range(s):
-            first += tableau[row + j] * points[(5 * j + 3) * n + i]
-            second += tableau[row + s * s + j] * points[(5 * j + 4) * n + i]
-        rest[i] = h * (first + h * second)
+    z, row, theta1, theta2 = points + 5 * n * l, s + l * s, w.theta1, 0.5 * w.theta2
+    for i in range(first, end):
+        slope, curvature = -theta1 * z[i], theta2 * z[n + i]
+        if ALONG_SPACE and is_condensed:
+            slope, curvature = z[n + i] / h, spread(0.0)
+        for j in range(low, high):
+            slope += tableau[row + j] * points[(5 * j + 3) * n + i]
+            curvature += tableau[row + s * s + j] * points[(5 * j + 4) * n + i]
+        out[i] = h * (slope + h * curvature)
 
 
 @jit

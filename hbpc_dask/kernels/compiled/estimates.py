@@ -22,6 +22,7 @@ from hbpc_dask.kernels.compiled.packs import (
     where,
 )
 from hbpc_dask.kernels.compiled.routines import evaluate, factor, right_side, solve_queued, solve_soon
+from hbpc_dask.kernels.compiled.sharing import by_rows
 
 LOOKS = max(8, WIDTH)
 """At the switches, from one stage to the next."""
@@ -34,14 +35,7 @@ def estimate(w: Struct, points: Packs, slot: int) -> int:
     """Write the estimates for one slot to `w.estimates`, 2n packs apart, and return how many there are."""
     n, s, times, stage, out = w.n, w.s, packs_at(w.times), packs_at(w.stage), packs_at(w.estimates)
     h = times[1]
-    for row in range(3):
-        weights, g = floats_at(w.error_weights + 16 * s * row), out + 2 * n * row
-        for i in range(n):
-            first = second = spread(0.0)
-            for j in range(s):
-                first += weights[2 * j] * points[(5 * j + 3) * n + i]
-                second += weights[2 * j + 1] * points[(5 * j + 4) * n + i]
-            g[i], g[n + i] = h * (first + h * second), 0.0
+    _coefficients(w, points)
     samples = abs(slot_of(h, slot)) / w.sampling
     count = 3 + int(samples > s - 1)
     if count > 3:
@@ -58,6 +52,19 @@ def estimate(w: Struct, points: Packs, slot: int) -> int:
         solve_soon(w, out + 2 * n * row)
     solve_queued(w)
     return count
+
+
+@by_rows
+def _coefficients(w: Struct, points: Packs, first: int, end: int) -> None:
+    n, s, h = w.n, w.s, packs_at(w.times)[1]
+    for row in range(3):
+        weights, g = floats_at(w.error_weights + 16 * s * row), packs_at(w.estimates) + 2 * n * row
+        for i in range(first, end):
+            slope = curvature = spread(0.0)
+            for j in range(s):
+                slope += weights[2 * j] * points[(5 * j + 3) * n + i]
+                curvature += weights[2 * j + 1] * points[(5 * j + 4) * n + i]
+            g[i], g[n + i] = h * (slope + h * curvature), 0.0
 
 
 @jit

@@ -99,7 +99,7 @@ class CompiledKernel:
     """The `Kernel` of the compiled backend. Asked for one block, it uses one slot."""
 
     verified = ""
-    along_space = False
+    along_space, threads = False, 1
 
     def __init__(self, trace: Trace, method: HBPC, accuracy: Accuracy) -> None:
         self.n, self.s = accuracy.atol.size, method.order // 2

@@ -346,25 +346,37 @@ def release(builder: Any, address: Any, value: Any) -> None:
     builder.store_atomic(value, builder.inttoptr(address, I64.as_pointer()), "release", 8)
 
 
+def _atomic(operation: str) -> Any:
+    """A function of an address and an integer, which returns what was there before."""
+    return _function(types.int64, types.int64, types.int64)(
+        lambda builder, at, value: builder.atomic_rmw(
+            operation, builder.inttoptr(at, I64.as_pointer()), value, "acq_rel"
+        )
+    )
+
+
+atomic_add, atomic_max = _atomic("add"), _atomic("max")
+
+
 @_function(types.none, types.int64, packs_type, packs_type, packs_type, packs_type)
 def call_routine(builder: Any, address: Any, *arrays: Any) -> None:
     kind = ir.FunctionType(ir.VoidType(), [VECTOR.as_pointer()] * 4)
     builder.call(builder.inttoptr(address, kind.as_pointer()), arrays)
 
 
-@_function(types.none, *[types.int64] * 9)
-def call_loops(builder: Any, address: Any, *arrays: Any) -> None:
-    builder.call(builder.inttoptr(address, ir.FunctionType(ir.VoidType(), [I64] * 8).as_pointer()), arrays)
+def caller(count: int) -> Any:
+    """A function that calls the code at an address with so many integers."""
+    kind = ir.FunctionType(ir.VoidType(), [I64] * count).as_pointer()
+
+    def build(builder: Any, address: Any, *arguments: Any) -> None:
+        builder.call(builder.inttoptr(address, kind), arguments)
+
+    return _function(types.none, *[types.int64] * (count + 1))(build)
 
 
 @_function(types.int64, types.int64, types.int64, types.int64)
 def call_entry(builder: Any, address: Any, struct: Any, task: Any) -> Any:
     return builder.call(builder.inttoptr(address, ir.FunctionType(I64, [I64, I64]).as_pointer()), [struct, task])
-
-
-@_function(types.none, types.int64, types.int64)
-def call_python(builder: Any, address: Any, argument: Any) -> None:
-    builder.call(builder.inttoptr(address, ir.FunctionType(ir.VoidType(), [I64]).as_pointer()), [argument])
 
 
 def struct_reader(dtype: Any) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 
 from hbpc_dask.core.checks import Array
 
-POINT, BLOCK, STAGES, ESTIMATE = range(4)
+POINT, BLOCK, STAGES, ESTIMATE, CONDENSE = range(5)
 """What the kernel's entry can be asked to do."""
 
 NOISE = 1e-12
@@ -79,7 +79,7 @@ _INTEGERS = (
 )
 _FOR_LOOPS = (
     *("next", "sibling", "system", "own_set", "factor_set", "solver", "linear_state"),
-    *("history", "compares", "for_output", "progress", "level", "raised"),
+    *("history", "compares", "for_output", "progress", "level", "raised", "team", "is_condensed"),
 )
 """kernels/looped uses these. A kernel's workspaces are siblings, and `next` is the next one that has a block."""
 WORKSPACE = np.dtype(

@@ -15,6 +15,7 @@ from hbpc_dask.kernels.differences import scattered
 from hbpc_dask.kernels.host.called_matrices import CalledMatrices
 from hbpc_dask.kernels.host.loading import solver_key
 from hbpc_dask.kernels.host.plan import LEAST_SETS, MOST_SETS, SEGMENT, SET_BYTES, Pattern, Plan, Segments
+from hbpc_dask.kernels.host.team import Team
 from hbpc_dask.kernels.looped.memory import (
     BATCH,
     CALLED_BACK,
@@ -55,10 +56,10 @@ def point_to(struct: Any, kept: list[Any], **arrays: Array) -> None:
 class Algebra:
     """Fills in its part of a SYSTEM. Memory that is never written to is never taken, such as unused factors."""
 
-    def __init__(self, system: Any, size: int, n: int, levels: int, *, is_single: bool) -> None:
+    def __init__(self, system: Any, size: int, n: int, levels: int, team: Team, *, is_single: bool) -> None:
         """For rows of n packs. With `levels`, each of them has a set of its own."""
         self._system, self._size, self._n, self._levels, self._is_single = system, size, n, levels, is_single
-        self._kept: list[Any] = []
+        self._team, self._kept = team, list[Any]()
         self.sets, self.name = np.zeros(BATCH, FACTOR_SET), "Krylov iteration"
         self._plan: Plan | None = None
         self._segments: Segments | None = None
@@ -132,7 +133,9 @@ class Algebra:
     def _make_panels(self, plan: Plan, mass: Array | None) -> None:
         panels, count = np.zeros(1, PANELS), len(plan.tables["starts"]) - 1
         items = {"sources": np.zeros(BATCH, np.int64), "targets": np.zeros(BATCH, np.int64), "scales": np.ones(BATCH)}
-        work, diagonals = (aligned_zeros(PACK * k, 2 * PACK) for k in (count + 2, plan.sides * count))
+        work = aligned_zeros(PACK * (count + 2) + len(plan.tables["gathers"]), 2 * PACK)
+        diagonals, self._panels, self._works = aligned_zeros(PACK * plan.sides * count, 2 * PACK), panels, [work]
+        panels["team"], panels["n_phases"] = self._team.address, len(plan.tables["phases"]) - 1
         masses = {} if mass is None else {"mass": mass}
         point_to(panels[0], self._kept, **plan.tables, **items, **masses, work=work, diagonals=diagonals)
         panels["count"], panels["size"], panels["sides"] = count, self._size // plan.copies, plan.sides
@@ -147,6 +150,7 @@ class Algebra:
         matrix: dict[str, Array] = {"starts": pattern.starts, "columns": pattern.columns, "entries": self._present}
         point_to(f[0], self._kept, **segments.tables, **scratch, **matrix)
         f["size"], f["groups"], f["second_row"] = self._size, groups, 8 * PACK * self._n
+        f["team"], f["is_lopsided"] = self._team.address, segments.tables["mirrored"].min() < 0
         f["is_constant"], f["low"] = system["is_linear"], math.inf
         f["share"] = INEXACT_SHARE if system["is_adaptive"] else FIXED_SHARE
         point_to(system, self._kept, segments=f)
@@ -155,6 +159,7 @@ class Algebra:
         system = self._system
         system["is_single"], system["wants_double"], self.sets["used"] = is_single, 0, 0
         if self._plan:
+            self._works[0][:] = 0
             system["panels_entry"] = entry(*solver_key("panels", is_single)).address
         if self._segments:
             system["segments_entry"] = entry(*solver_key("chebyshev", is_single)).address
@@ -164,6 +169,14 @@ class Algebra:
             for each in self.sets if not is_single and self._is_single else ():  # Their zeros lie elsewhere now.
                 point_to(each, self._kept, table=aligned_zeros(self._segments.packs, SEGMENT))
         self.expect_blocks(self._blocks)
+        self.expect_threads()
+
+    def expect_threads(self) -> None:
+        """Each of the team's factorises in a vector of its own."""
+        if self._plan:
+            self._works += [aligned_zeros(*self._works[0].shape) for _ in range(self._team.most - len(self._works))]
+            addresses = np.array([address(work) for work in self._works])
+            point_to(self._panels[0], self._kept, scratches=addresses, taken=np.zeros_like(addresses))
 
     def expect_blocks(self, blocks: int) -> None:
         """So many can share a pass over the factors, against which Chebyshev iteration is weighed."""

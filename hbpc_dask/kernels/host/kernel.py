@@ -14,6 +14,7 @@ from hbpc_dask.core.problem import Problem, brings_linear_algebra
 from hbpc_dask.kernels.compiled.kernel import method_tables, method_values, set_accuracy
 from hbpc_dask.kernels.compiled.workspace import (
     BLOCK,
+    CONDENSE,
     ESTIMATE,
     NOISE,
     POINT,
@@ -30,6 +31,7 @@ from hbpc_dask.kernels.host.callbacks import Callbacks, Handler
 from hbpc_dask.kernels.host.called_matrices import CalledMatrices
 from hbpc_dask.kernels.host.called_terms import CalledTerms
 from hbpc_dask.kernels.host.loading import BLOCKS
+from hbpc_dask.kernels.host.team import Team
 from hbpc_dask.kernels.jacobian import Jacobian
 from hbpc_dask.kernels.looped.memory import (
     ALONG_SPACE,
@@ -107,6 +109,7 @@ class LoopedKernel:
         """What the structs point to."""
         self._history = np.zeros((self._k_max + 2, self.s, 2))
         """Of each level's stages, and of those for output."""
+        self.team = Team()
         self._systems = np.zeros(1, SYSTEM)
         self._system, self._blocks = self._systems[0], 1
         self._workspaces = [Memory(_blueprint(self._size, method)) for _ in range(BATCH)]
@@ -137,6 +140,7 @@ class LoopedKernel:
         for k, memory in enumerate(self._workspaces):
             struct = memory.struct
             set_accuracy(struct, method, accuracy)
+            struct["team"] = self.team.address
             struct["atol"], struct["negligible"] = map(address, limits)
             struct["system"], struct["sibling"] = address(self._systems), self._workspaces[(k + 1) % BATCH].address
 
@@ -173,14 +177,14 @@ class LoopedKernel:
         for row, name in zip(routines, ROUTINES, strict=True):
             if name in code.addresses:
                 result = code.layout.results["explicit" if name.startswith("explicit") else "implicit"]
-                row[:] = code.addresses[name], address(code.indices[name]), result
+                row[:] = code.step_addresses[name], address(code.indices[name]), result
         point_to(system, self._kept, values=values, jacobian_values=values, changes=changes, tables=trace.tables)
         layout = code.layout
         system["time"], system["state"], system["copies_state"] = layout.time, layout.state, layout.mixes_state
 
     def _set_up_algebra(self) -> None:
         levels = (self._k_max + 1) * int(self._system["by_level"])
-        algebra = Algebra(self._system, self._size, self.n, levels, is_single=self._is_single and not levels)
+        algebra = Algebra(self._system, self._size, self.n, levels, self.team, is_single=self._is_single and not levels)
         if self._called_matrices:
             algebra.for_callbacks(self._called_matrices)
         elif self._looped:
@@ -199,12 +203,20 @@ class LoopedKernel:
         """The Jacobians and the factorisations so far."""
         return int(self._system["jacobians"]), int(self._system["factorizations"])
 
+    @property
+    def threads(self) -> int:
+        return self.team.most
+
+    def use_threads(self, count: int) -> None:
+        self.team.enlarge(count)
+        self._algebra.expect_threads()
+
     def work_in_place(self) -> None:
         self._lends_points = self._careful is None  # That one would need the level below.
 
     def expect_blocks(self, count: int) -> None:
         """So many can be computed at once."""
-        self._blocks = min(count, BATCH)
+        self._blocks, self._first.struct["is_condensed"] = min(count, BATCH), 0
         self._algebra.expect_blocks(self._blocks)
 
     def attend(self) -> bool:
@@ -233,6 +245,7 @@ class LoopedKernel:
     def _do(self, task: int) -> tuple[int, bool]:
         """The result, and whether the engine has been changed since."""
         self._first.struct["raised"] = 0
+        self.team.wake()
         with np.errstate(all="ignore"):
             return self.entry.call(self.address, task), self.attend()
 
@@ -259,7 +272,8 @@ class LoopedKernel:
         arrays, struct, points = self._first.arrays, self._first.struct, self._own_points
         arrays["times"].T[:], arrays["base"][-len(base) :, : self._size], arrays["iterations"][:] = step, base, 0
         if below is not None and below is not points:
-            points[-len(below) :] = below
+            points[-len(below) :, : below.shape[1]] = below
+        struct["is_condensed"] = below is not None and below.shape[1] < ROWS
         struct["predictors"], struct["active"], struct["next"] = EVERY_SLOT * (below is None), EVERY_SLOT, 0
         if step != self._last_step and not self._system["by_level"]:
             self._system["first_level"], self._last_step = level, step  # type: ignore[assignment]
@@ -273,6 +287,12 @@ class LoopedKernel:
                 return (self if is_changed else self._careful()).block(level, step, base, below)
             raise error or StageFailure(NOT_FINITE if struct["infinite"] & 1 else NO_CONVERGENCE)
         return points if self._lends_points else points.copy(), int(arrays["iterations"][0, 0])
+
+    def condensed(self, points: Array) -> Array:
+        """The last block's later stages with three rows, which is all that another such kernel needs to correct it."""
+        assert points is self._own_points
+        self._do(CONDENSE)
+        return points[1:, : Y + 1]
 
     def stages(self, equations: StageEquation, guesses: Array) -> Array:
         states = np.empty_like(guesses[:, 0])

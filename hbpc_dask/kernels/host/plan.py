@@ -13,6 +13,7 @@ from hbpc_dask.core import sizes
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.machine import memory
 from hbpc_dask.kernels.host.elimination import PANEL, eliminate, tables
+from hbpc_dask.kernels.host.subtrees import schedule
 
 MOST_PRODUCTS_AN_ENTRY = 30_000
 """Of the Jacobian. Factors that take more cost more than they save, as on a 3-D grid of over about 40³ cells."""
@@ -143,7 +144,8 @@ class Pattern:
         rows, unknowns = len(found.rows), block.shape[0]
         cycles = sides * (found.products / 3 + 150 * unknowns + 10 * block.nnz)
         is_full, one_pass = PANEL * rows > unknowns**2 / 4, 12 * rows + 20 * unknowns
-        return Plan(copies, sides, found.ordering, tables(found, block, size, sides), cycles, one_pass, is_full)
+        arrays = tables(found, block, size, sides) | schedule(found.starts, found.rows)
+        return Plan(copies, sides, found.ordering, arrays, cycles, one_pass, is_full)
 
 
 @functools.lru_cache(maxsize=4)

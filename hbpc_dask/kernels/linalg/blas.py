@@ -19,9 +19,9 @@ _this_thread = threading.local()
 
 
 @contextlib.contextmanager
-def blas_threads(asked: int | None) -> Iterator[None]:
+def blas_threads(asked: int | None, cores: int | None = None) -> Iterator[None]:
     """For computing blocks: at most `asked` threads throughout, or by default one outside `more_blas_threads`."""
-    before, _this_thread.most = getattr(_this_thread, "most", None), asked
+    before, _this_thread.most = getattr(_this_thread, "most", None), asked or cores
     try:
         with _limit(asked or 1):
             yield

@@ -13,6 +13,7 @@ import math
 
 from hbpc_dask.kernels.compiled.packs import (
     WIDTH,
+    Pack,
     Packs,
     Struct,
     address_of,
@@ -28,8 +29,10 @@ from hbpc_dask.kernels.compiled.packs import (
     restore_subnormals,
     spread,
     to_doubles,
+    where,
     without_subnormals,
 )
+from hbpc_dask.kernels.compiled.sharing import largest_shared, shared
 from hbpc_dask.kernels.compiled.structs import segments_at, set_at
 from hbpc_dask.kernels.looped.memory import FACTOR
 
@@ -70,26 +73,33 @@ def _decay(f: Struct, kept: Struct) -> tuple[Number, Number]:
 @inline
 def _enclose(f: Struct) -> None:
     """Bound the eigenvalues' real parts by Gershgorin's theorem, and the imaginary parts by Bendixson's."""
+    most = 0.0
+    if f.is_lopsided:  # An entry that has none across the diagonal also counts in its column's row.
+        columns, skew = indices_at(f.columns), floats_at(f.skew)
+        for i in range(f.size):
+            skew[i] = 0.0
+        for k in range(integers_at(f.starts)[f.size]):
+            skew[columns[k]] += abs(floats_at(f.entries)[k]) if integers_at(f.mirrored)[k] < 0 else 0.0
+            most = max(most, skew[columns[k]])
+    packs_at(f.powers)[0] = _bounds(f, f.size, 4 * f.size)
+    bounds = elements_of(packs_at(f.powers))
+    f.low, f.high, f.imaginary = -bounds[0], bounds[1], 0.5 * (bounds[2] + most)
+
+
+@largest_shared
+def _bounds(f: Struct, first: int, end: int) -> Pack:
     starts, columns, mirrored = integers_at(f.starts), indices_at(f.columns), integers_at(f.mirrored)
-    entries, skew, low, high, most = floats_at(f.entries), floats_at(f.skew), math.inf, -math.inf, 0.0
-    for i in range(f.size):
-        skew[i] = 0.0
-    for i in range(f.size):
-        diagonal = radius = 0.0
+    entries, low, high, most = floats_at(f.entries), math.inf, -math.inf, 0.0
+    for i in range(first, end):
+        diagonal = radius = skew = 0.0
         for k in range(starts[i], starts[i + 1]):
             if columns[k] == i:
                 diagonal = entries[k]
-            elif mirrored[k] < 0:
-                radius += abs(entries[k])
-                skew[i] += abs(entries[k])
-                skew[columns[k]] += abs(entries[k])
             else:
                 radius += abs(entries[k])
-                skew[i] += abs(entries[k] - entries[mirrored[k]])
-        low, high = min(low, diagonal - radius), max(high, diagonal + radius)
-    for i in range(f.size):
-        most = max(most, skew[i])
-    f.low, f.high, f.imaginary = low, high, 0.5 * most
+                skew += abs(entries[k] - (entries[mirrored[k]] if mirrored[k] >= 0 else 0.0))
+        low, high, most = min(low, diagonal - radius), max(high, diagonal + radius), max(most, skew)
+    return where(1, -low, where(2, high, most))
 
 
 @inline
@@ -110,10 +120,17 @@ def _prepare(f: Struct, kept: Struct) -> int:
             return 0
         degree = max(float(int(degree) + 1), 2.0)
         margin = math.tan(0.25 * math.pi / degree) ** 2
-    table, entries, places = elements_of(packs_at(kept.table)), floats_at(f.entries), indices_at(f.places)
-    for k in range(integers_at(f.starts)[f.size]):
-        table[places[k]] = entries[k] / kept.radius
+    count = integers_at(f.starts)[f.size]
+    _fill(f, count, count, kept)
     return int(degree)
+
+
+@shared
+def _fill(f: Struct, kept: Struct, first: int, end: int) -> None:
+    table, entries, places = elements_of(packs_at(kept.table)), floats_at(f.entries), indices_at(f.places)
+    scale = 1 / kept.radius
+    for k in range(first, end):
+        table[places[k]] = scale * entries[k]
 
 
 @jit
@@ -130,15 +147,15 @@ def _solve(f: Struct, kept: Struct) -> None:
         other = 2 * (2 * degree - j)
         a, b = _times(scale, (powers[2 * j] - powers[other], powers[2 * j + 1] - powers[other + 1]), square)
         if j == degree - 1:
-            _begin(f, older, newer, a, b, 0, f.groups)
+            _begin(f, f.groups, f.size, older, newer, a, b)
         else:
             weight = 1.0 if j else 0.5
-            _iterate(f, kept, newer, older, weight * a, weight * b, 2 * weight, 0, f.groups)
+            _iterate(f, f.groups, f.size, kept, newer, older, weight * a, weight * b, 2 * weight)
         newer, older = older, newer
-    _end(f, newer, 0, f.groups)
+    _end(f, f.groups, f.size, newer)
 
 
-@inline
+@shared
 def _begin(f: Struct, out: Packs, before: Packs, a: float, b: float, first: int, end: int) -> None:
     """A vector is a row of the numbers' a and one of their b, with a pack of zeros at either end of each."""
     right, row, source, scale, mode = packs_at(f.work), f.groups + 2, f.source, f.scale, without_subnormals()
@@ -152,7 +169,7 @@ def _begin(f: Struct, out: Packs, before: Packs, a: float, b: float, first: int,
     restore_subnormals(mode)
 
 
-@jit
+@shared
 def _iterate(
     f: Struct, kept: Struct, u: Packs, out: Packs, a: float, b: float, weight: float, first: int, end: int
 ) -> None:
@@ -170,7 +187,7 @@ def _iterate(
     restore_subnormals(mode)
 
 
-@inline
+@shared
 def _end(f: Struct, u: Packs, first: int, end: int) -> None:
     row, target, second, share = f.groups + 2, f.target, f.second_row, spread(f.half / f.sigma)
     scale, change = 1 / f.scale, 1 / (f.scale * f.sigma)

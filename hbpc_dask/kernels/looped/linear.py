@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 
 from hbpc_dask.kernels.compiled.packs import (
+    Pack,
     Packs,
     Struct,
     across,
@@ -22,6 +23,7 @@ from hbpc_dask.kernels.compiled.packs import (
     slot_of,
     spread,
 )
+from hbpc_dask.kernels.compiled.sharing import by_rows, copy_rows, largest_by_rows
 from hbpc_dask.kernels.compiled.structs import set_at, system_at
 from hbpc_dask.kernels.looped.matrices import choose_set, queue_solve, shift, solve_by_chebyshev, solve_queued
 from hbpc_dask.kernels.looped.memory import (
@@ -43,21 +45,41 @@ POWERS, GONE, STUCK = 12, 0.05, 0.8
 """A probe is repeated at most so often, until this much is left of a mode. A rate above the last misleads."""
 
 
-@inline
-def _dot(a: Packs, b: Packs, count: int) -> float:
-    first = second = spread(0.0)
-    for i in range(count):
-        first += a[i] * b[i]
-        second += a[count + i] * b[count + i]
-    return slot_of(across(first + second), 0)
+@by_rows
+def _products(w: Struct, a: Packs, b: Packs, first: int, end: int) -> Pack:
+    n, upper, lower = w.n, spread(0.0), spread(0.0)
+    for i in range(first, end):
+        upper += a[i] * b[i]
+        lower += a[n + i] * b[n + i]
+    return upper + lower
 
 
 @jit
-def largest_of(v: Packs, count: int) -> float:
+def _dot(w: Struct, a: Packs, b: Packs) -> float:
+    return slot_of(across(_products(w, a, b)), 0)
+
+
+@by_rows
+def _combine(
+    w: Struct, out: Packs, a: float, x: Packs, b: float, y: Packs, c: float, z: Packs, first: int, end: int
+) -> None:
+    """Of vectors of two rows."""
+    for row in range(2):
+        for i in range(row * w.n + first, row * w.n + end):
+            out[i] = a * x[i] + b * y[i] + c * z[i]
+
+
+@largest_by_rows
+def _magnitudes(w: Struct, v: Packs, first: int, end: int) -> Pack:
     largest = spread(0.0)
-    for i in range(count):
+    for i in range(first, end):
         largest = larger(largest, abs(v[i]))
-    return slot_of(largest_across(largest), 0)
+    return largest
+
+
+@jit
+def largest_of(w: Struct, v: Packs) -> float:
+    return slot_of(largest_across(_magnitudes(w, v)), 0)
 
 
 @inline
@@ -68,46 +90,52 @@ def stage_shift(w: Struct) -> tuple[float, float, float]:
 @jit
 def _times_shifted(w: Struct, x: Packs, out: Packs) -> None:
     """(1 − ρJ) x, with the a and the b of panels.py as the two rows."""
-    n, t, y, (half, sigma, square) = w.n, slot_of(packs_at(w.stage)[0], 0), packs_at(w.linear_state), stage_shift(w)
+    n, t, y = w.n, slot_of(packs_at(w.stage)[0], 0), packs_at(w.linear_state)
     for row in range(2):
         run(w, IMPLICIT_CHANGES, t, y, 0.0, x + row * n, packs_at(system_at(w.system).scratch), out + row * n)
-    for i in range(n):
+    _shift_products(w, x, out)
+
+
+@by_rows
+def _shift_products(w: Struct, x: Packs, out: Packs, first: int, end: int) -> None:
+    n, (half, sigma, square) = w.n, stage_shift(w)
+    for i in range(first, end):
         a, b = out[i], out[n + i]
         out[i], out[n + i] = x[i] - half * a - sigma * square * b, x[n + i] - half * b - sigma * a
+
+
+@by_rows
+def _mix_rows(w: Struct, out: Packs, x: Packs, scale: float, share: float, second: float, first: int, end: int) -> None:
+    n = w.n
+    for i in range(first, end):
+        out[i], out[n + i] = scale * x[i] + share * x[n + i], second * x[n + i]
 
 
 @jit
 def _bicgstab(w: Struct, x: Packs) -> bool:
     """Van der Vorst's method. It overwrites the right side with the solution, and returns whether it has converged."""
-    system, n, m, scale = system_at(w.system), w.n, 2 * w.n, largest_of(x, 2 * w.n)
-    r = packs_at(system.krylov)
+    system, m, r = system_at(w.system), 2 * w.n, packs_at(system_at(w.system).krylov)
     shadow, p, v, t = r + m, r + 2 * m, r + 3 * m, r + 4 * m
-    if not 0 < scale < math.inf:
-        return scale == 0
-    for i in range(m):
-        r[i] = shadow[i] = p[i] = x[i] / scale
-        x[i] = 0.0
-    rho, is_done = _dot(r, r, n), False
-    for _ in range(system.most_krylov):
+    for vector in range(3):
+        copy_rows(w, r + vector * m, x, 2)
+    _mix_rows(w, x, x, 0.0, 0.0, 0.0)
+    rho = _dot(w, r, r)
+    for _ in range(system.most_krylov if rho else 0):
         _times_shifted(w, p, v)
-        alpha = rho / _dot(shadow, v, n)
-        for i in range(m):
-            r[i] -= alpha * v[i]
+        alpha = rho / _dot(w, shadow, v)
+        _combine(w, r, 1.0, r, -alpha, v, 0.0, v)
         _times_shifted(w, r, t)
-        omega = _dot(t, r, n) / (_dot(t, t, n) + 1e-300)
-        for i in range(m):
-            x[i] += alpha * p[i] + omega * r[i]
-            r[i] -= omega * t[i]
-        is_done = _dot(r, r, n) <= INEXACT_SHARE * INEXACT_SHARE * _dot(x, x, n)
-        if is_done or not abs(alpha) < math.inf:
-            break
-        before, rho = rho, _dot(shadow, r, n)
+        omega = _dot(w, t, r) / (_dot(w, t, t) + 1e-300)
+        _combine(w, x, 1.0, x, alpha, p, omega, r)
+        _combine(w, r, 1.0, r, -omega, t, 0.0, t)
+        if _dot(w, r, r) <= INEXACT_SHARE * INEXACT_SHARE * _dot(w, x, x):
+            return True
+        if not abs(alpha) < math.inf:
+            return False
+        before, rho = rho, _dot(w, shadow, r)
         beta = rho / before * alpha / omega
-        for i in range(m):
-            p[i] = r[i] + beta * (p[i] - omega * v[i])
-    for i in range(m):
-        x[i] *= scale
-    return is_done
+        _combine(w, p, 1.0, r, beta, p, -beta * omega, v)
+    return _dot(w, r, r) == 0
 
 
 @jit
@@ -126,17 +154,15 @@ def solve_later(w: Struct, g: Packs, out: Packs, largest: float) -> None:
     elif w.solver == CALLED_BACK:
         call_back(w, APPLY_INVERSE, 0.0, g, 0.0, packs_at(w.factor_set), out, out + n)
     else:
-        for i in range(n):
-            out[i], out[n + i] = g[i] + half * g[n + i], sigma * g[n + i]
-        inverse = 1 / sigma if w.solver != KRYLOV or _bicgstab(w, out) else math.nan
-        for i in range(n):
-            out[n + i] *= inverse
-            out[i] += half * out[n + i]
+        scale = largest if 1e-290 < largest < 1e290 else 1.0
+        _mix_rows(w, out, g, 1 / scale, half / scale, sigma / scale)
+        scale = scale if w.solver != KRYLOV or _bicgstab(w, out) else math.nan
+        _mix_rows(w, out, out, scale, half * scale / sigma, scale / sigma)
 
 
 @jit
 def solve_soon(w: Struct, v: Packs) -> None:
-    solve_later(w, v, v, largest_of(v, w.n) + stage_shift(w)[1] * largest_of(v + w.n, w.n))
+    solve_later(w, v, v, largest_of(w, v) + stage_shift(w)[1] * largest_of(w, v + w.n))
 
 
 @jit
@@ -157,7 +183,7 @@ def linearise(w: Struct, point: Packs, most_drift: float) -> bool:
     if system.is_single and is_due and not w.for_output:
         system.tried_stiffness = 1.5 * kept.stiffness
         _leave(w, y, y)  # It grows with ρJ, and more if J is far from normal.
-        if largest_of(packs_at(w.iterate), w.n) > MOST_ROUNDING * largest_of(y, w.n):
+        if largest_of(w, packs_at(w.iterate)) > MOST_ROUNDING * largest_of(w, y):
             system.wants_double = system.wants_pause = 1
     return True
 
@@ -186,7 +212,7 @@ def _probe(w: Struct, point: Packs, most_drift: float, is_new: bool) -> bool:
 def _slowest_rate(w: Struct, y: Packs, enough: float) -> float:
     """By power iteration, in units of each component's size. It stops at a rate above `enough`."""
     n, v, scattered = w.n, packs_at(w.iterate), packs_at(system_at(w.system).scattered)
-    least, length, before, rate = 1e-6 * largest_of(y, n) or 1.0, 1.0, 0.0, 0.0
+    least, length, before, rate = 1e-6 * largest_of(w, y) or 1.0, 1.0, 0.0, 0.0
     for i in range(n):
         v[n + i] = larger(abs(y[i]), least)
         v[i] = scattered[i] * v[n + i]

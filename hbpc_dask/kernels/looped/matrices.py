@@ -11,6 +11,7 @@ from __future__ import annotations
 import math
 
 from hbpc_dask.kernels.compiled.packs import (
+    Pack,
     Packs,
     Struct,
     address_of,
@@ -22,7 +23,9 @@ from hbpc_dask.kernels.compiled.packs import (
     jit,
     packs_at,
     slot_of,
+    spread,
 )
+from hbpc_dask.kernels.compiled.sharing import by_rows, copy_rows, largest_shared, shared
 from hbpc_dask.kernels.compiled.structs import panels_at, segments_at, set_at, system_at
 from hbpc_dask.kernels.looped.memory import (
     BATCH,
@@ -34,9 +37,10 @@ from hbpc_dask.kernels.looped.memory import (
     JACOBIAN,
     KRYLOV,
     MAKE_INVERSE,
+    PACK,
     SOLVE,
 )
-from hbpc_dask.kernels.looped.terms import call_back, copy, run
+from hbpc_dask.kernels.looped.terms import call_back, run
 from hbpc_dask.kernels.protocol import EPS
 
 SAME_STEP = 3e-9
@@ -79,11 +83,10 @@ def choose_set(w: Struct, point: Packs, most_drift: float) -> bool:
     w.drift = set_at(best or oldest).drift
     if is_measured:
         _take_jacobian(w, t, y)
-        w.drift = _drift(w, y, set_at(best)) if best and not system.probes else math.inf
+        w.drift = _drift(w, y, best) if best and not system.probes else math.inf
     elif system.probes and not system.is_linear and other_distance < NEARER * nearest - 4 * abs(alpha):
         best, t = 0, set_at(other).t  # A Jacobian that is expensive serves other step sizes too.
-        for k in range(integers_at(system.starts)[system.rows]):
-            floats_at(system.present)[k] = floats_at(set_at(other).entries)[k]
+        _copy_entries(w, system.present, set_at(other).entries)
     if best and set_at(best).solver == CHEBYSHEV and most_drift < math.inf:
         most_drift = min(most_drift, CHEBYSHEV_DRIFT)
     is_new = not best or w.drift > most_drift
@@ -107,30 +110,61 @@ def own_set(w: Struct) -> int:
 
 @inline
 def _take_jacobian(w: Struct, t: float, y: Packs) -> None:
-    """An infinite slope, as that of a root at zero, counts as none."""
     system = system_at(w.system)
+    count = integers_at(system.starts)[system.rows]
     run(w, JACOBIAN, t, y, 0.0, y, packs_at(system.scratch), y)
-    values, entries, present = floats_at(system.jacobian_values), indices_at(system.entries), floats_at(system.present)
-    for k in range(integers_at(system.starts)[system.rows]):
-        value = values[entries[k]]
-        present[k] = value if abs(value) < math.inf else 0.0
+    _collect_entries(w, count, count)
     system.jacobians += 1
 
 
+@shared
+def _collect_entries(w: Struct, first: int, end: int) -> None:
+    """An infinite slope, as that of a root at zero, counts as none."""
+    system = system_at(w.system)
+    values, entries, present = floats_at(system.jacobian_values), indices_at(system.entries), floats_at(system.present)
+    for k in range(first, end):
+        value = values[entries[k]]
+        present[k] = value if abs(value) < math.inf else 0.0
+
+
+@jit
+def _copy_entries(w: Struct, target: int, source: int) -> float:
+    """Returns the largest. The target may be 0."""
+    count = integers_at(system_at(w.system).starts)[system_at(w.system).rows]
+    return slot_of(_copy_some_entries(w, count, count, target, source), 0)
+
+
+@largest_shared
+def _copy_some_entries(w: Struct, target: int, source: int, first: int, end: int) -> Pack:
+    largest = 0.0
+    for k in range(first, end):
+        largest = max(largest, abs(floats_at(source)[k]))
+        if target:
+            floats_at(target)[k] = floats_at(source)[k]
+    return spread(largest)
+
+
 @inline
-def _drift(w: Struct, y: Packs, kept: Struct) -> float:
+def _drift(w: Struct, y: Packs, kept: int) -> float:
     """The largest relative change of a row of the matrix: on errors of the state's own size, and on smooth ones."""
+    rows = system_at(w.system).rows
+    _note_sizes(w, y)
+    return slot_of(_drift_of_rows(w, rows, 4 * rows, kept), 0)
+
+
+@by_rows
+def _note_sizes(w: Struct, y: Packs, first: int, end: int) -> None:
     system, state, atol = system_at(w.system), floats_at(address_of(y)), floats_at(w.negligible)
+    for i in range(PACK * first, min(PACK * end, w.unknowns)):
+        floats_at(system.sizes)[i] = abs(state[i]) + (atol[i] if atol[i] < math.inf else system.floor)
+
+
+@largest_shared
+def _drift_of_rows(w: Struct, address: int, first: int, end: int) -> Pack:
+    system, kept, worst = system_at(w.system), set_at(address), 0.0
     starts, columns, sizes = integers_at(system.starts), indices_at(system.columns), floats_at(system.sizes)
-    old, new, rho, worst = (
-        floats_at(kept.entries),
-        floats_at(system.present),
-        0.5 * shift(kept.alpha, kept.beta)[1],
-        0.0,
-    )
-    for i in range(w.unknowns):
-        sizes[i] = abs(state[i]) + (atol[i] if atol[i] < math.inf else system.floor)
-    for i in range(system.rows):
+    old, new, rho = floats_at(kept.entries), floats_at(system.present), 0.5 * shift(kept.alpha, kept.beta)[1]
+    for i in range(first, end):
         change = size = signed_change = signed_size = 0.0
         for k in range(starts[i], starts[i + 1]):
             weight, difference = sizes[columns[k]], new[k] - old[k]
@@ -142,7 +176,7 @@ def _drift(w: Struct, y: Packs, kept: Struct) -> float:
         change, size = rho * abs(signed_change), 1.0 + rho * abs(signed_size)
         if change > worst * size:
             worst = change / size
-    return worst
+    return spread(worst)
 
 
 @inline
@@ -163,13 +197,9 @@ def _use_segments(system: Struct, address: int) -> Struct:
 @inline
 def _invert(w: Struct, kept: Struct, y: Packs, t: float, alpha: float, beta: float) -> None:
     """By Chebyshev iteration if its degree is low enough to pay, and otherwise by the system's solver."""
-    system, largest = system_at(w.system), 0.0
+    system = system_at(w.system)
     kept.alpha, kept.beta, kept.t, kept.drift, kept.used, kept.degree = alpha, beta, t, 0.0, 1, 0
-    for k in range(integers_at(system.starts)[system.rows]):
-        value = floats_at(system.present)[k]
-        largest = max(largest, abs(value))
-        if not system.is_linear:
-            floats_at(kept.entries)[k] = value
+    largest = _copy_entries(w, 0 if system.is_linear else kept.entries, system.present)
     kept.stiffness = 0.0 if system.solver == CALLED_BACK else shift(alpha, beta)[1] * largest
     if system.segments and math.sqrt(kept.stiffness) < segments_at(system.segments).most_degree:  # About the least
         _use_segments(system, w.factor_set)
@@ -208,7 +238,9 @@ def queue_solve(w: Struct, source: Packs, target: Packs, largest: float) -> None
     system = system_at(w.system)
     panels = panels_at(system.panels)
     if panels.mass:
-        source = _times_mass(w, source, target)
+        _times_mass(w, source, packs_at(system.scratch))
+        copy_rows(w, target, packs_at(system.scratch), 2)
+        source = target
     for block in range(system.copies):
         if panels.items == BATCH or system.queued_set != w.factor_set:
             solve_queued(w)
@@ -219,18 +251,16 @@ def queue_solve(w: Struct, source: Packs, target: Packs, largest: float) -> None
         panels.items += 1
 
 
-@inline
-def _times_mass(w: Struct, source: Packs, target: Packs) -> Packs:
+@by_rows
+def _times_mass(w: Struct, source: Packs, target: Packs, first: int, end: int) -> None:
     system = system_at(w.system)
     starts, columns, mass = integers_at(system.starts), indices_at(system.columns), panels_at(system.panels).mass
     for row in range(2):
-        x, product = floats_at(address_of(source + row * w.n)), floats_at(system.scratch)
-        for i in range(w.unknowns):
+        x, product = floats_at(address_of(source + row * w.n)), floats_at(address_of(target + row * w.n))
+        for i in range(PACK * first, PACK * end):
             product[i] = x[i]
-            for k in range(starts[i], starts[i + 1]):
+            for k in range(starts[i], starts[i + 1]) if i < w.unknowns else range(0):
                 product[i] += floats_at(mass)[k] * x[columns[k]] if columns[k] < w.unknowns else 0.0
-        copy(target + row * w.n, packs_at(system.scratch), w.n)
-    return target
 
 
 @jit

@@ -44,6 +44,20 @@ SYSTEM = _struct(
 )
 """What all blocks share. `routines` has a row of three for each of ROUTINES, and `sets` are of FACTOR_SET."""
 
+MOST_CHUNKS, LINE = 288, 64
+"""Of a shared loop; and the bytes of a cache line, of which each chunk has one for its claim and one for its result."""
+LEAD = 0
+"""The task of `team` that runs a loop. Any other is the number of a thread that is to help."""
+MOST_SPLITS = 16
+
+TEAM = _struct(
+    """entry threads claims results patience clock splits loads
+    ticket function arguments count generation loops in_loops work
+    done padding_1 padding_2 padding_3 padding_4 padding_5 seconds nanoseconds""",
+    "",
+)
+"""A cache line of constants, one that the leader writes, and one that the others do. team.py says what they are."""
+
 REQUEST = _struct("task flags y dy value change", "t dt h")
 """Of a callback. Python answers in `task`: 0, or the number of a failure: -1 if a shorter step may mend it."""
 
@@ -51,7 +65,8 @@ FACTOR_SET = _struct("factors table entries used solver degree", "alpha beta t d
 """The inverse for one step size, the Jacobian's entries that it was made from, and when it was last used."""
 
 PANELS = _struct(
-    """count size sides starts rows places others n_others work diagonals
+    """team phases n_phases task_starts task_panels own_rows gather_starts gathers scratches taken
+    count size sides starts rows places others n_others work diagonals
     update_starts updates entry_starts entry_places entry_sources
     factors entries mass items sources targets scales second_row""",
     "half sigma square",
@@ -59,7 +74,7 @@ PANELS = _struct(
 """panels.py says what these are."""
 
 SEGMENTS = _struct(
-    """size groups starts columns mirrored entries skew is_constant bounds segments places
+    """team size groups starts columns mirrored entries skew is_lopsided is_constant bounds segments places
     kept work powers source target second_row""",
     "half sigma square scale share most_degree low high imaginary",
 )

@@ -12,6 +12,7 @@ import math
 from hbpc_dask.kernels.compiled.newton import finish_stage, is_rounding
 from hbpc_dask.kernels.compiled.packs import (
     EVERY_SLOT,
+    Pack,
     Struct,
     across,
     floats_at,
@@ -23,6 +24,7 @@ from hbpc_dask.kernels.compiled.packs import (
     slot_of,
     spread,
 )
+from hbpc_dask.kernels.compiled.sharing import by_rows, largest_by_rows
 from hbpc_dask.kernels.compiled.structs import set_at, system_at, workspace_at
 from hbpc_dask.kernels.looped.linear import largest_of, linearise, solve_later, stage_shift
 from hbpc_dask.kernels.looped.matrices import own_set, solve_queued
@@ -99,22 +101,28 @@ def _begin(w: Struct) -> None:
 @jit
 def _queue_update(w: Struct, iteration: int) -> None:
     """The terms are evaluated even for a guess that has them, so that no level inherits another's Newton error."""
-    n, point, terms, g, stage = w.n, packs_at(w.point), packs_at(w.evaluated), packs_at(w.residual), packs_at(w.stage)
-    if iteration or w.predictors:
+    n, point, terms = w.n, packs_at(w.point), packs_at(w.evaluated)
+    if iteration or w.predictors or w.is_condensed:
         implicit(w, point, terms)
     else:
         implicit_along(w, point, point + 3 * n, terms)
+    solve_later(w, packs_at(w.residual), packs_at(w.update), slot_of(largest_across(_residuals(w)), 0))
+
+
+@largest_by_rows
+def _residuals(w: Struct, first: int, end: int) -> Pack:
+    n, point, terms, g, stage = w.n, packs_at(w.point), packs_at(w.evaluated), packs_at(w.residual), packs_at(w.stage)
     alpha, beta, base, rest, largest = stage[1], stage[2], packs_at(w.point_base), packs_at(w.rest), spread(0.0)
-    for i in range(n):
-        first = (point[2 * n + i] - base[i]) + (beta * terms[n + i] - alpha * point[i] - rest[i])
-        g[i], g[n + i] = first, point[i] - terms[i]
-        largest = larger(largest, abs(first) + abs(alpha * (point[i] - terms[i])))
-    solve_later(w, g, packs_at(w.update), slot_of(largest_across(largest), 0))
+    for i in range(first, end):
+        of_state = (point[2 * n + i] - base[i]) + (beta * terms[n + i] - alpha * point[i] - rest[i])
+        g[i], g[n + i] = of_state, point[i] - terms[i]
+        largest = larger(largest, abs(of_state) + abs(alpha * (point[i] - terms[i])))
+    return largest
 
 
-@inline
-def _take_update(w: Struct) -> float:
-    """İ gets the value that satisfies the equation. Returns the update's size in tolerances."""
+@by_rows
+def _take_update(w: Struct, low: int, high: int) -> Pack:
+    """İ gets the value that satisfies the equation. Returns the update's squares, in tolerances."""
     n, point, terms, stage = w.n, packs_at(w.point), packs_at(w.evaluated), packs_at(w.stage)
     g, update, base, atol, rtol = (
         packs_at(w.residual),
@@ -125,7 +133,7 @@ def _take_update(w: Struct) -> float:
     )
     alpha, inverse, sigma, floor = stage[1], 1.0 / stage[2], stage_shift(w)[1], w.floor
     total = spread(0.0)
-    for i in range(n):
+    for i in range(low, high):
         first, second = update[i], update[n + i]
         y = point[2 * n + i] - first
         point[i], point[2 * n + i] = point[i] - second, y
@@ -133,14 +141,14 @@ def _take_update(w: Struct) -> float:
         weight = 1.0 / (atol[i] + floor + rtol * larger(abs(y), abs(base[i])))
         first, second = weight * first, weight * (sigma * second)
         total += first * first + second * second
-    return math.sqrt(slot_of(across(total), 0) / w.unknowns)
+    return total
 
 
 @jit
 def _advance(w: Struct, iteration: int) -> None:
     n, point = w.n, packs_at(w.point)
     system, history = system_at(w.system), floats_at(w.history + 16 * w.stage_number)  # A rate, and a first update
-    size = _take_update(w)
+    size = math.sqrt(slot_of(across(_take_update(w)), 0) / w.unknowns)
     ratio = size / w.last_size if iteration else 0.0
     if iteration:
         history[0] = min(ratio if iteration == 1 else max(ratio, history[0]), 1.0) if ratio < math.inf else 1.0
@@ -161,7 +169,7 @@ def _advance(w: Struct, iteration: int) -> None:
         w.progress = CONVERGED
         return
     if ratio > SLOW and is_rounding(w, point + 2 * n):
-        w.progress, w.floor = CONVERGED, 0.0 if system.is_adaptive else max(w.floor, largest_of(packs_at(w.update), n))
+        w.progress, w.floor = CONVERGED, 0.0 if system.is_adaptive else max(w.floor, largest_of(w, packs_at(w.update)))
         return
     most = SLOW if not system.is_adaptive else 0.9 if iteration > DETOURS else WILD
     if not size < math.inf or iteration >= min(w.quick, w.max_iter) or ratio > most:

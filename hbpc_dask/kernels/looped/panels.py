@@ -8,6 +8,8 @@ of its `rows`: the four entries of L in that row, or those of U in that column. 
 hold −D⁻¹. A symmetric matrix has one side only. So one short loop, with eight multiply-adds a pack,
 does nearly all of the work: the four slots are right sides in a solve, and columns in the factorisation.
 
+The panels are grouped in *tasks*, and those in *phases*, as host/subtrees.py describes.
+
 Nothing is pivoted. A poor factor only slows Newton's iteration, whose residuals are exact.
 """
 
@@ -18,6 +20,7 @@ from hbpc_dask.kernels.compiled.packs import (
     Packs,
     Struct,
     address_of,
+    atomic_max,
     elements_of,
     floats_at,
     from_doubles,
@@ -27,6 +30,7 @@ from hbpc_dask.kernels.compiled.packs import (
     jit,
     packs_at,
     prefetch,
+    release,
     restore_subnormals,
     shuffler,
     spread,
@@ -34,9 +38,11 @@ from hbpc_dask.kernels.compiled.packs import (
     where,
     without_subnormals,
 )
+from hbpc_dask.kernels.compiled.sharing import EACH_ALONE, shared
 from hbpc_dask.kernels.compiled.structs import panels_at
 from hbpc_dask.kernels.looped.memory import FACTOR
 
+FACTORISE, FORWARDS, BACKWARDS = range(3)
 FIRST_HALF = 0b1111
 AHEAD = 1024
 """Bytes of the factors that are fetched beforehand."""
@@ -49,13 +55,42 @@ Four = tuple[Pack, Pack, Pack, Pack]
 
 
 def entry(address: int, task: int) -> int:
-    f, mode = panels_at(address), without_subnormals()  # Entries decay quickly when the steps are short.
+    f = panels_at(address)
     if task == FACTOR:
-        _factor(f)
-    else:
-        _solve(f)
-    restore_subnormals(mode)
+        _by_phases(f, FACTORISE)
+        return 0
+    for j in range(f.items, 4):  # Spare slots repeat the last.
+        integers_at(f.sources)[j], floats_at(f.scales)[j] = integers_at(f.sources)[j - 1], floats_at(f.scales)[j - 1]
+    _gather(f, (f.size + 3) // 4, 4 * f.size)
+    _by_phases(f, FORWARDS)
+    _by_phases(f, BACKWARDS)
+    _scatter(f, (f.size + 3) // 4, 4 * f.size)
     return 0
+
+
+@jit
+def _by_phases(f: Struct, job: int) -> None:
+    for k in range(f.n_phases):
+        bounds = integers_at(f.phases + 8 * (f.n_phases - 1 - k if job == BACKWARDS else k))
+        _tasks(f, bounds[1] - bounds[0], EACH_ALONE, job, bounds[0])
+
+
+@shared
+def _tasks(f: Struct, job: int, offset: int, first: int, end: int) -> None:
+    mode = without_subnormals()  # Entries decay quickly when the steps are short.
+    for task in range(offset + first, offset + end):
+        low, high = integers_at(f.task_starts)[task], integers_at(f.task_starts)[task + 1]
+        if job == FORWARDS:
+            _forwards(f, task, low, high)
+        elif job == BACKWARDS:
+            _backwards(f, low, high)
+        else:
+            k = 0
+            while atomic_max(f.taken + 8 * k, 1):
+                k += 1
+            _factor(f, packs_at(integers_at(f.scratches)[k]), low, high)
+            release(f.taken + 8 * k, 0)
+    restore_subnormals(mode)
 
 
 @inline
@@ -84,8 +119,8 @@ def _less(total: Pack, entries: Packs, x: Four, turned: Four) -> Pack:
 
 
 @inline
-def _subtract(f: Struct, work: Packs, side: Packs, first: int, end: int, scales: Packs) -> None:
-    rows, (x, turned) = indices_at(f.rows), _four(f, scales)
+def _subtract(f: Struct, work: Packs, numbering: int, side: Packs, first: int, end: int, scales: Packs) -> None:
+    rows, (x, turned) = indices_at(numbering), _four(f, scales)
     for k in range(first, end):
         row = work + rows[k]
         prefetch(address_of(side + k) + AHEAD)
@@ -93,15 +128,16 @@ def _subtract(f: Struct, work: Packs, side: Packs, first: int, end: int, scales:
 
 
 @jit
-def _factor(f: Struct) -> None:
+def _factor(f: Struct, work: Packs, low: int, high: int) -> None:
     """Each panel gathers what the earlier ones contribute to it."""
-    starts, rows, updates, work = integers_at(f.starts), indices_at(f.rows), integers_at(f.updates), packs_at(f.work)
+    starts, rows, updates = integers_at(f.starts), indices_at(f.rows), integers_at(f.updates)
     spare, length = work + 4 * f.count, starts[f.count]
-    for p in range(f.count):
+    for place in range(low, high):
+        p = integers_at(f.task_panels)[place]
         for s in range(f.sides):
             side, other = packs_at(f.factors) + s * length, packs_at(f.factors) + (f.sides - 1 - s) * length
             diagonals = packs_at(f.diagonals) + 4 * s * f.count
-            _assemble(f, p, s)
+            _assemble(f, work, p, s)
             for u in range(integers_at(f.update_starts)[p], integers_at(f.update_starts)[p + 1]):
                 source, first, end = updates[3 * u], updates[3 * u + 1], updates[3 * u + 2]
                 for c in range(4):
@@ -112,7 +148,7 @@ def _factor(f: Struct) -> None:
                 x, turned = _four(f, spare)
                 for c in range(4):
                     spare[c] = -_less(spread(0.0), diagonals + (4 * source + c), x, turned)
-                _subtract(f, work, side, first, starts[source + 1], spare)
+                _subtract(f, work, f.rows, side, first, starts[source + 1], spare)
             for c in range(4):
                 diagonals[4 * p + c] = work[4 * p + c]
             _negative_inverse(f, work + 4 * p, side + starts[p])
@@ -122,12 +158,12 @@ def _factor(f: Struct) -> None:
 
 
 @inline
-def _assemble(f: Struct, p: int, s: int) -> None:
+def _assemble(f: Struct, work: Packs, p: int, s: int) -> None:
     """Put a panel's columns of the matrix, or of its transpose, into the work.
 
     An auxiliary row is that of 1 − J. `mass`, if there is one, has the entries of M − 1.
     """
-    starts, rows, work, entries = integers_at(f.starts), indices_at(f.rows), packs_at(f.work), floats_at(f.entries)
+    starts, rows, entries = integers_at(f.starts), indices_at(f.rows), floats_at(f.entries)
     x, bounds = elements_of(work), integers_at(f.entry_starts + 8 * (s * f.count + p))
     for k in range(starts[p], starts[p + 1]):
         work[rows[k]] = 0.0
@@ -163,16 +199,23 @@ def _negative_inverse(f: Struct, block: Packs, result: Packs) -> None:
 
 
 @jit
-def _solve(f: Struct) -> None:
-    """From the rows g₁ and g₂ at each of the `sources` to the rows δY and δW at its target, as unrolled.py explains."""
-    starts, rows, x, lower = integers_at(f.starts), indices_at(f.rows), packs_at(f.work), packs_at(f.factors)
-    upper = lower + (f.sides - 1) * starts[f.count]
-    for k in range(f.n_others):
-        x[indices_at(f.others)[k]] = 0.0
-    _gather(f)
-    for p in range(f.count):
-        _subtract(f, x, lower, starts[p] + 4, starts[p + 1], x + 4 * p)
-    for p in range(f.count - 1, -1, -1):
+def _forwards(f: Struct, task: int, low: int, high: int) -> None:
+    """A task takes in what earlier ones left for its rows, and leaves its share of later rows in rows of its own."""
+    starts, x, gathers = integers_at(f.starts), packs_at(f.work), indices_at(f.gathers)
+    for k in range(integers_at(f.gather_starts)[task], integers_at(f.gather_starts)[task + 1]):
+        x[gathers[2 * k + 1]] += x[gathers[2 * k]]
+        x[gathers[2 * k]] = 0.0
+    for place in range(low, high):
+        p = integers_at(f.task_panels)[place]
+        _subtract(f, x, f.own_rows, packs_at(f.factors), starts[p] + 4, starts[p + 1], x + 4 * p)
+
+
+@jit
+def _backwards(f: Struct, low: int, high: int) -> None:
+    starts, rows, x = integers_at(f.starts), indices_at(f.rows), packs_at(f.work)
+    upper = packs_at(f.factors) + (f.sides - 1) * starts[f.count]
+    for place in range(high - 1, low - 1, -1):
+        p = integers_at(f.task_panels)[place]
         a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = spread(0.0)
         for k in range(starts[p + 1] - 1, starts[p] - 1, -1):  # Backwards, so that memory is read in one direction.
             prefetch(address_of(upper + k) - AHEAD)
@@ -181,15 +224,15 @@ def _solve(f: Struct) -> None:
             b0, b1, b2, b3 = b0 - e[4] * known, b1 - e[5] * known, b2 - e[6] * known, b3 - e[7] * known
         x[4 * p], x[4 * p + 1] = a0 + _times_epsilon(f, b0), a1 + _times_epsilon(f, b1)
         x[4 * p + 2], x[4 * p + 3] = a2 + _times_epsilon(f, b2), a3 + _times_epsilon(f, b3)
-    _scatter(f)
 
 
-@inline
-def _gather(f: Struct) -> None:
-    """Each right side is scaled, so that it fits the range of float32. Spare slots repeat the last."""
+@shared
+def _gather(f: Struct, first: int, end: int) -> None:
+    """From the rows g₁ and g₂ at each of the `sources`, scaled so that they fit the range of float32."""
     x, places, sources, scales = packs_at(f.work), indices_at(f.places), integers_at(f.sources), floats_at(f.scales)
-    for j in range(f.items, 4):
-        sources[j], scales[j] = sources[j - 1], scales[j - 1]
+    mode, quads = without_subnormals(), (f.size + 3) // 4
+    for k in range(f.n_others * first // quads, f.n_others * end // quads):
+        x[indices_at(f.others)[k]] = 0.0
     s0, s1, s2, s3, c0, c1, c2, c3 = (
         sources[0],
         sources[1],
@@ -201,7 +244,7 @@ def _gather(f: Struct) -> None:
         scales[3],
     )
     second, sigma, share = f.second_row, f.sigma, where(FIRST_HALF, f.half / f.sigma, 0.0)
-    for quad in range((f.size + 3) // 4):  # Past the end, `places` name a spare row.
+    for quad in range(first, end):  # Past the end, `places` name a spare row.
         i, at = 4 * quad, 32 * quad
         v = _transposed(
             from_doubles(s0 + at, c0, s0 + second + at, c0 * sigma),
@@ -211,15 +254,17 @@ def _gather(f: Struct) -> None:
         )
         x[places[i]], x[places[i + 1]] = v[0] + share * _swapped(v[0], v[0]), v[1] + share * _swapped(v[1], v[1])
         x[places[i + 2]], x[places[i + 3]] = v[2] + share * _swapped(v[2], v[2]), v[3] + share * _swapped(v[3], v[3])
+    restore_subnormals(mode)
 
 
-@inline
-def _scatter(f: Struct) -> None:
+@shared
+def _scatter(f: Struct, first: int, end: int) -> None:
+    """To the rows δY and δW at each of the `targets`, as unrolled.py explains."""
     x, places, targets, scales = packs_at(f.work), indices_at(f.places), integers_at(f.targets), floats_at(f.scales)
     second, inverse, share = f.second_row, 1 / f.sigma, where(FIRST_HALF, f.half / f.sigma, 0.0)
     items, c0, c1, c2, c3 = f.items, 1 / scales[0], 1 / scales[1], 1 / scales[2], 1 / scales[3]
     t0, t1, t2, t3 = targets[0], targets[1], targets[2], targets[3]
-    for quad in range(f.size // 4):
+    for quad in range(first, min(end, f.size // 4)):
         i, at = 4 * quad, 32 * quad
         a, b, c, d = _transposed(x[places[i]], x[places[i + 1]], x[places[i + 2]], x[places[i + 3]])
         to_doubles(a + share * _swapped(a, a), t0 + at, c0, t0 + second + at, c0 * inverse)
@@ -229,7 +274,7 @@ def _scatter(f: Struct) -> None:
             to_doubles(c + share * _swapped(c, c), t2 + at, c2, t2 + second + at, c2 * inverse)
         if items > 3:
             to_doubles(d + share * _swapped(d, d), t3 + at, c3, t3 + second + at, c3 * inverse)
-    for i in range(f.size // 4 * 4, f.size):
+    for i in range(max(f.size // 4, first) * 4, min(f.size, 4 * end)):
         e = elements_of(x + places[i])
         for j in range(items):
             change = e[4 + j] * inverse / scales[j]

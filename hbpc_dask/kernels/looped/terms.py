@@ -12,15 +12,16 @@ from hbpc_dask.kernels.compiled.packs import (
     Packs,
     Struct,
     address_of,
-    call_loops,
-    call_python,
+    caller,
     floats_at,
+    indices_at,
     inline,
     integers_at,
     jit,
     packs_at,
     slot_of,
 )
+from hbpc_dask.kernels.compiled.sharing import by_rows, copy_rows, shared
 from hbpc_dask.kernels.compiled.structs import request_at, system_at
 from hbpc_dask.kernels.looped.memory import (
     EXPLICIT,
@@ -33,12 +34,9 @@ from hbpc_dask.kernels.looped.memory import (
     ROUGHLY,
     VERIFY,
 )
+from hbpc_dask.tracing.code.pieces import PIECES
 
-
-@inline
-def copy(target: Packs, source: Packs, count: int) -> None:
-    for i in range(count):
-        target[i] = source[i]
+call_python, call_step = caller(1), caller(11)
 
 
 @jit
@@ -69,18 +67,39 @@ def run(w: Struct, routine: int, t: float, y: Packs, dt: float, dy: Packs, value
     elif row[0]:
         floats_at(system.values)[system.time], floats_at(system.changes)[system.time] = t, dt
         if system.copies_state or routine == JACOBIAN:
-            count = (w.unknowns + WIDTH - 1) // WIDTH
-            copy(packs_at(system.values + first), y, count)
-            copy(packs_at(system.changes + first), dy, count * has_changes)
-        state, velocity = address_of(y) - first, address_of(dy) - first
-        results = address_of(value) - 8 * row[2], address_of(change) - 8 * row[2]
-        call_loops(
-            row[0], system.values, system.changes, row[1], system.tables, state, velocity, results[0], results[1]
-        )
+            _load_state(w, y, dy, has_changes)
+        index, result = indices_at(row[1]), 8 * row[2]
+        for step in range(index[0]):
+            state, velocity = address_of(y) - first, address_of(dy) - first
+            results = address_of(value) - result, address_of(change) - result
+            _step(w, PIECES, index[2 + 2 * step] + 0, routine, step, state, velocity, results[0], results[1])
     for i in range(w.unknowns if row[0] else 0, WIDTH * w.n):
         floats_at(address_of(value))[i] = 0.0
         if has_changes:
             floats_at(address_of(change))[i] = 0.0
+
+
+@by_rows
+def _load_state(w: Struct, y: Packs, dy: Packs, has_changes: int, first: int, end: int) -> None:
+    system = system_at(w.system)
+    values, changes = packs_at(system.values + 8 * system.state), packs_at(system.changes + 8 * system.state)
+    for i in range(first, min(end, (w.unknowns + WIDTH - 1) // WIDTH)):
+        values[i] = y[i]
+        if has_changes:
+            changes[i] = dy[i]
+
+
+@shared
+def _step(w: Struct, routine: int, step: int, y: int, dy: int, value: int, change: int, first: int, end: int) -> None:
+    system = system_at(w.system)
+    row = integers_at(system.routines + 24 * routine)
+    call_step(row[0], system.values, system.changes, row[1], system.tables, y, dy, value, change, step, first, end)
+
+
+@by_rows
+def _add(w: Struct, target: Packs, source: Packs, first: int, end: int) -> None:
+    for i in range(first, end):
+        target[i] += source[i]
 
 
 @inline
@@ -94,8 +113,7 @@ def _velocity(w: Struct, point: Packs, out: Packs) -> Packs:
     if not integers_at(system_at(w.system).routines)[3 * EXPLICIT]:
         return point
     run(w, EXPLICIT, _time(w), point + 2 * w.n, 0.0, point, out, out)
-    for i in range(w.n):
-        out[i] += point[i]
+    _add(w, out, point)
     return out
 
 
@@ -113,18 +131,17 @@ def implicit(w: Struct, point: Packs, terms: Packs) -> None:
 def explicit(w: Struct, point: Packs) -> None:
     n, f = w.n, point + 3 * w.n
     if address_of(_velocity(w, point, f)) == address_of(point):
-        copy(f, point, 2 * n)
+        copy_rows(w, f, point, 2)
         return
     run(w, EXPLICIT_CHANGES, _time(w), point + 2 * n, 1.0, f, packs_at(system_at(w.system).velocity), f + n)
-    for i in range(n, 2 * n):
-        f[i] += point[i]
+    _add(w, f + n, point + n)
 
 
 @jit
 def right_side(w: Struct, point: Packs) -> None:
     n = w.n
     run(w, IMPLICIT, _time(w), point + 2 * n, 0.0, point, point, point)
-    copy(point + 3 * n, _velocity(w, point, point + 3 * n), n)
+    copy_rows(w, point + 3 * n, _velocity(w, point, point + 3 * n), 1)
 
 
 @jit
@@ -132,5 +149,5 @@ def evaluate(w: Struct, point: Packs) -> None:
     n, terms = w.n, packs_at(system_at(w.system).scratch)
     run(w, IMPLICIT, _time(w), point + 2 * n, 0.0, point, point, point)
     implicit(w, point, terms)
-    copy(point + n, terms + n, n)
+    copy_rows(w, point + n, terms + n, 1)
     explicit(w, point)

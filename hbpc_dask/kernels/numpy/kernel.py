@@ -31,6 +31,8 @@ from hbpc_dask.tracing.program import Trace
 class NumpyKernel:
     """A `Kernel` for any callable of any size."""
 
+    threads = 1
+
     def __init__(
         self,
         problem: Problem,

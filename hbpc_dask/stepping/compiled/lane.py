@@ -11,7 +11,6 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from hbpc_dask.core.checks import Array
-from hbpc_dask.core.machine import cores
 from hbpc_dask.kernels.compiled.comparison import Mismatch
 from hbpc_dask.kernels.compiled.kernel import CompiledKernel
 from hbpc_dask.kernels.compiled.workspace import Blueprint, address
@@ -134,8 +133,8 @@ class CompiledLane:
         self._trails = memory.arrays.get("out_trails")
         self._load(restart)
         self._threads, self._taken_back = None, 0
-        most = 1 if job.adaptive or kernel.along_space else min(job.threads or math.inf, self._arranged.groups)
-        if most > 1 and job.trace and (threads := int(min(most, cores()))) > 1:
+        most = 1 if job.adaptive or kernel.along_space else self._arranged.groups
+        if most > 1 and job.trace and (threads := min(most, job.threads_here())) > 1:
             kernels = [CompiledKernel(job.trace, job.method, job.accuracy) for _ in range(threads)]
             self._threads = ThreadGroup(self._loop, memory, kernels, self.stepper.control)
 
@@ -164,8 +163,10 @@ class CompiledLane:
         ended, (_, _, places, slots, _) = time.time(), self._arranged
         iterations = self._iterations[places, slots].astype(np.int64)
         shares = (ended - started) / max(sum(iterations.tolist()), 1) * iterations
-        steps = range(first, self.progress.n_steps)
-        effort = Effort(range(len(places)), steps, started, ended, 0.0, shares, iterations, _NO_BLOCKS)
+        steps, threads = range(first, self.progress.n_steps), len(self._threads or ()) or self.kernel.threads
+        effort = Effort(
+            range(len(places)), steps, started, ended, 0.0, shares, iterations, _NO_BLOCKS, 0.0, 0.0, threads
+        )
         outcome = LaneOutcome(effort, self._ends[places, ..., slots], self.stepper.copy(), self.progress.copy())
         outcome.chunk = self.recorder.take()
         outcome.tries = (logs[0] if len(logs) == 1 else np.concatenate(logs)) if self.job.adaptive and logs else None

@@ -35,6 +35,7 @@ from hbpc_dask.kernels.compiled.packs import (
     struct_reader,
     where,
 )
+from hbpc_dask.kernels.compiled.sharing import by_rows, copy_rows
 from hbpc_dask.kernels.compiled.structs import system_at, workspace_at
 from hbpc_dask.kernels.compiled.workspace import BLOCK, ESTIMATE
 from hbpc_dask.kernels.looped.memory import BATCH
@@ -183,9 +184,7 @@ def _prepare(v: Struct, w: Struct, phase: int, g: int) -> None:
     n, place, points, (level, _, _, measured) = w.n, phase * v.groups + g, _points(v, w, g), _role(v, phase, g)
     _gather_bases(v, w, phase, g, packs_at(v.ends) + place * 5 * n)
     if measured:
-        before, last = packs_at(w.before), points + 5 * n * (w.s - 1)
-        for i in range(n):
-            before[i] = last[2 * n + i] - points[2 * n + i]
+        _note_rise(w, points, False)
     w.points, w.times = address_of(points), address_of(packs_at(v.times) + g * TIMES)
     w.iterations, w.predictors = address_of(packs_at(v.iterations) + place), blocks_of(place == 0)
     w.level = level
@@ -214,13 +213,12 @@ def _conclude(v: Struct, address: int, phase: int, g: int) -> None:
 
     change = spread(0.0)
     if measured:
-        for i in range(n):
-            before[i] -= last[2 * n + i] - points[2 * n + i]
+        _note_rise(w, points, True)
         change = _mean_square(v, w, before, points, last)
         if v.adaptive and first_level == 1 and slots & 1:
             control.note_indicator(floats_at(v.control), int(slot_of(times[NUMBER], 0)), math.sqrt(slot_of(change, 0)))
     if v.out_trails:
-        _keep_levels(v, n, last, times, first_level, slots)
+        _keep_levels(v, w, last, times, first_level, slots)
     settled = v.settles and phase > 0 and slot_of(change, 0) <= v.settled * v.settled
     if (is_top or settled) and slots >> top & 1:
         if not _test_step(v, address, g, top, points, slot_of(change, top)):
@@ -228,14 +226,26 @@ def _conclude(v: Struct, address: int, phase: int, g: int) -> None:
         v.last_level = first_level + top * v.depth
         if settled:
             integers_at(v.active)[0] = 0
-            _store(packs_at(v.ends) + v.k_max * 5 * n, last, 5 * n, slots)
-    _store(ends, last, 5 * n, slots)
+            _store(w, packs_at(v.ends) + v.k_max * 5 * n, last, slots)
+    _store(w, ends, last, slots)
+
+
+@by_rows
+def _note_rise(w: Struct, points: Packs, is_after: bool, first: int, end: int) -> None:
+    """Leave in `before` the state's rise over the step, and then by how much the block has lessened it."""
+    start, before = points + 2 * w.n, packs_at(w.before)
+    last = start + 5 * w.n * (w.s - 1)
+    for i in range(first, end):
+        before[i] = before[i] - (last[i] - start[i]) if is_after else last[i] - start[i]
 
 
 @inline
-def _store(target: Packs, source: Packs, count: int, slots: Slots) -> None:
-    for i in range(count if slots else 0):
-        target[i] = source[i] if ALONG_SPACE else where(slots, source[i], target[i])
+def _store(w: Struct, target: Packs, source: Packs, slots: Slots) -> None:
+    if ALONG_SPACE:
+        copy_rows(w, target, source, 5 if slots else 0)
+    else:
+        for i in range(5 * w.n if slots else 0):
+            target[i] = where(slots, source[i], target[i])
 
 
 @inline
@@ -254,37 +264,43 @@ def _gather_bases(v: Struct, w: Struct, phase: int, g: int, own: Packs) -> None:
 
 @inline
 def _mean_square(v: Struct, w: Struct, error: Packs, first: Packs, last: Packs) -> Pack:
+    return across(_squares(w, v, error, first, last)) / w.unknowns
+
+
+@by_rows
+def _squares(w: Struct, v: Struct, error: Packs, first: Packs, last: Packs, low: int, high: int) -> Pack:
     n, total = w.n, spread(0.0)
-    for i in range(n):
+    for i in range(low, high):
         size = larger(abs(first[2 * n + i]), abs(last[2 * n + i]))
         scaled = error_test.in_tolerances(error[i], size, v.rtol, packs_at(v.atol)[i])
         total += scaled * scaled
-    return across(total) / w.unknowns
+    return total
 
 
 @jit
-def _keep_levels(v: Struct, n: int, last: Packs, times: Packs, first_level: int, slots: Slots) -> None:
+def _keep_levels(v: Struct, w: Struct, last: Packs, times: Packs, first_level: int, slots: Slots) -> None:
     for slot in range(SLOTS):
         if slots >> slot & 1:
             step = (int(slot_of(times[NUMBER], slot)) - v.first_number) % v.trail_rows
-            _write_out(v.out_trails, step * (v.k_max + 1) + first_level + slot * v.depth, last + 2 * n, n, slot)
+            _write_out(w, v.out_trails, step * (v.k_max + 1) + first_level + slot * v.depth, last + 2 * w.n, 1, slot)
 
 
 @inline
-def _write_out(table: int, row: int, packs: Packs, count: int, slot: int) -> None:
-    """One block's numbers, as a row of the table."""
-    for i in range(count):
-        if ALONG_SPACE:
-            packs_at(table)[row * count + i] = packs[i]
-        else:
-            floats_at(table)[row * count + i] = floats_at(address_of(packs))[i * WIDTH + slot]
+def _write_out(w: Struct, table: int, place: int, packs: Packs, rows: int, slot: int) -> None:
+    """So many rows of one block, at a place of the table."""
+    count = rows * w.n
+    if ALONG_SPACE:
+        copy_rows(w, packs_at(table) + place * count, packs, rows)
+    else:
+        for i in range(count):
+            floats_at(table)[place * count + i] = floats_at(address_of(packs))[i * WIDTH + slot]
 
 
 @jit
 def _test_step(v: Struct, address: int, g: int, slot: int, points: Packs, change: float) -> bool:
     """Accept the top level's block and write it out, or reject it."""
     w = workspace_at(address)
-    n, s, times, row = w.n, w.s, packs_at(v.times) + g * TIMES, v.accepted
+    times, row = packs_at(v.times) + g * TIMES, v.accepted
     if v.adaptive:
         h, w.slot = times[1], slot
         count = call_entry(v.kernel, address, ESTIMATE)
@@ -300,7 +316,7 @@ def _test_step(v: Struct, address: int, g: int, slot: int, points: Packs, change
             return False
         control.accept(floats_at(v.control), int(slot_of(times[NUMBER], slot)), error)
         _log_try(v, slot_of(times[0], slot), slot_of(h, slot), 1.0)
-    _write_out(v.out_points, row, points, 5 * n * s, slot)
+    _write_out(w, v.out_points, row, points, 5 * w.s, slot)
     for i in range(3):
         floats_at(v.out_times)[3 * row + i] = slot_of(times[i], slot)
     v.accepted += 1
@@ -341,7 +357,7 @@ def _restart(v: Struct, w: Struct) -> None:
     v.rejected += 1
     length, top, ends = 5 * w.n, v.k_max // v.depth, packs_at(v.ends)
     accepted = ends + (v.k_max % v.depth * v.groups + top // SLOTS) * length
-    for i in range(length):
-        value = of_block(accepted[i], top % SLOTS)
-        for place in range(v.depth * v.groups):
-            ends[place * length + i] = value
+    for i in range(0 if ALONG_SPACE else length):
+        accepted[i] = of_block(accepted[i], top % SLOTS)
+    for place in range(v.depth * v.groups):
+        copy_rows(w, ends + place * length, accepted, 5)

@@ -80,6 +80,9 @@ class ThreadGroup:
         self._tick_seconds = math.inf
         self._rest, self._resting = 1, 1
 
+    def __len__(self) -> int:
+        return len(self._members)
+
     def call(self, ticks: int, alone: Callable[[], object]) -> None:
         """Have the threads do the leader's call of so many ticks, or else do it `alone`."""
         if self._resting <= 0 and ticks * self._tick_seconds > LEAST_SECONDS:

@@ -15,10 +15,13 @@ import numpy as np
 from hbpc_dask.core.checks import Array
 from hbpc_dask.tracing.code.emit import ATTRIBUTES, Writer
 from hbpc_dask.tracing.code.loops import CHANGES, VALUES, Leaf, Loop, Step, Sums
+from hbpc_dask.tracing.code.pieces import PIECES, cut_runs, cut_sums
 from hbpc_dask.tracing.program import FOLLOWS_STATE, FOLLOWS_TIME, ID
 
 WIDTH = 4
 MAX_STRIDE, SHORTEST_RUN = 4, 6
+SHORTEST_CUT = 4000
+"""A shorter loop is all in its first piece."""
 FIXED, GATHERED = "fixed", "gathered"
 
 _NAMES = (
@@ -40,56 +43,69 @@ class Module:
 
     Their arguments are the two memories, the index and the tables; then the two memories again for reading the state,
     and again for storing the result. Those may be shifted, so that state and result lie anywhere.
+
+    A routine's twin, whose name ends in "_step", also takes the number of one step, and its first and end piece.
+    An index has the number of steps, and for each where its own index is and how many elements or terms it has.
+    A step's index follows the bounds of its pieces.
     """
 
     def __init__(self, routines: dict[str, list[Step]]) -> None:
         self._bodies: dict[str, str] = {}
         self._declarations: set[str] = set()
-        self._runs: dict[int, tuple[list[int | str], Array]] = {}
+        self._runs: dict[int, tuple[list[int | str], Array, Array]] = {}
         self._lines: list[str] = []
         self.indices = {name: self._routine(name, steps) for name, steps in routines.items()}
 
     def text(self) -> str:
         steps = (
-            f"define internal void @{f}({_ARGUMENTS}) {ATTRIBUTES} {{\n{body}\n}}" for body, f in self._bodies.items()
+            f"define internal void @{f}({_ARGUMENTS}, i64 %first, i64 %end) {ATTRIBUTES} {{\n{body}\n}}"
+            for body, f in self._bodies.items()
         )
         return "\n".join([*self._lines, *steps, *sorted(self._declarations)])
 
     def _routine(self, name: str, steps: list[Step]) -> Array:
-        caller, tables = _Writer(1), []
+        tables, sizes, arguments = [], [], ", ".join(f"ptr %{each}" for each in _NAMES)
+        whole = [f"call void @{name}_step({arguments}, i64 {k}, i64 0, i64 {PIECES})" for k in range(len(steps))]
+        self._lines += [f"define void @{name}({_ARGUMENTS}) {{", *whole, "ret void", "}"]
+        w = _Writer(1)
+        own = w.offset("i32", "%index", w.index(w.integer("add", w.integer("mul", "%step", 2), 1)))
+        first, end = (w.index(w.integer("sub", bound, PIECES + 1), own) for bound in ("%first", "%end"))
+        cases = " ".join(f"i64 {k}, label %case{k}" for k in range(len(steps)))
+        w.lines.append(f"switch i64 %step, label %case0 [{cases}]")
         for k, step in enumerate(steps):
             writer = _Writer(WIDTH if step.length > 1 or isinstance(step, Sums) else 1)
             tables.append(self._loop(writer, step) if isinstance(step, Loop) else _sums(writer, step))
+            sizes.append(step.length if isinstance(step, Loop) else step.starts[-1])
             self._declarations |= writer.declarations
             function = self._bodies.setdefault("\n".join(writer.lines), f"step{len(self._bodies)}")
-            own = caller.offset("i32", "%index", caller.index(k))
-            arguments = ", ".join(f"ptr {own}" if name == "index" else f"ptr %{name}" for name in _NAMES)
-            caller.lines.append(f"call void @{function}({arguments})")
-        self._lines += [f"define void @{name}({_ARGUMENTS}) {{", *caller.lines, "ret void", "}"]
-        return np.concatenate([np.cumsum([len(steps), *map(len, tables[:-1])]), *tables]).astype(ID)
+            call = f"call void @{function}({arguments.replace('%index', own)}, i64 {first}, i64 {end})"
+            w.lines += [f"case{k}:", call, "ret void"]
+        self._lines += [f"define void @{name}_step({_ARGUMENTS}, i64 %step, i64 %first, i64 %end) {{", *w.lines, "}"]
+        places = np.cumsum([1 + 2 * len(steps) + PIECES + 1, *map(len, tables[:-1])])
+        return np.concatenate([[len(steps)], np.column_stack([places, sizes]).ravel(), *tables]).astype(ID)
 
     def _loop(self, w: _Writer, loop: Loop) -> Array:
-        """Its index has the number of runs, the addresses of the stores, and the runs with what they gather."""
+        """Its index has the addresses of the stores, and the runs with what they gather."""
         if id(loop.leaves) not in self._runs:
             self._runs[id(loop.leaves)] = _runs(loop)
-        strides, runs = self._runs[id(loop.leaves)]
-        header = 1 + len(loop.stores)
+        strides, runs, bounds = self._runs[id(loop.leaves)]
+        header = len(loop.stores)
         w.lines += ["br label %start", "start:"]
-        count, targets = w.index(0), [w.index(1 + k) for k in range(len(loop.stores))]
+        targets = [w.index(k) for k in range(len(loop.stores))]
         table = w.offset("i32", "%index", header)
         moving = [k for k, stride in enumerate(strides) if stride != FIXED]
         fixed = {k: place for place, k in enumerate(k for k, stride in enumerate(strides) if stride == FIXED)}
 
         @functools.cache
         def invariant(memory: str, k: int) -> str:
-            return w.strided(_memory(loop.leaves[k], memory), w.index(1 + fixed[k], table), 0)
+            return w.strided(_memory(loop.leaves[k], memory), w.index(fixed[k], table), 0)
 
         for node in list(loop.graph.nodes.values()) if loop.length > 1 else ():
             if node.name == "load" and node.operands[1] in fixed:
                 invariant(*node.operands)
 
         def run(number: str) -> None:
-            record = w.offset("i32", table, w.integer("add", w.integer("mul", number, 2 + len(moving)), 1 + len(fixed)))
+            record = w.offset("i32", table, w.integer("add", w.integer("mul", number, 2 + len(moving)), len(fixed)))
             length, position = w.index(0, record), w.index(1, record)
             bases = {k: w.index(2 + place, record) for place, k in enumerate(moving)}
 
@@ -109,13 +125,13 @@ class Module:
 
             w.repeat(0, length, w.width, element)
 
-        w.repeat(0, count, 1, run)
+        w.repeat("%first", "%end", 1, run)
         w.lines.append("ret void")
-        return np.concatenate([runs[:1], [address for _, address, _ in loop.stores], runs])
+        return np.concatenate([bounds, [address for _, address, _ in loop.stores], runs])
 
 
-def _runs(loop: Loop) -> tuple[list[int | str], Array]:
-    """Each leaf's stride; and the number of runs, the fixed addresses, the runs, and the gathered addresses."""
+def _runs(loop: Loop) -> tuple[list[int | str], Array, Array]:
+    """Each leaf's stride; the fixed addresses, the runs and the gathered addresses; and the bounds of the pieces."""
     strides: list[int | str] = []
     is_first = np.zeros(loop.length, bool)
     is_first[0] = True
@@ -129,10 +145,12 @@ def _runs(loop: Loop) -> tuple[list[int | str], Array]:
         is_regular = abs(stride) <= MAX_STRIDE and np.count_nonzero(breaks) * SHORTEST_RUN <= loop.length
         strides.append(stride if is_regular else GATHERED)
         is_first[1:] |= breaks & is_regular
-    firsts = np.flatnonzero(is_first)
+    firsts, bounds = np.flatnonzero(is_first), np.minimum(np.arange(PIECES + 1), 1) * np.count_nonzero(is_first)
+    if loop.length >= SHORTEST_CUT:
+        firsts, bounds = cut_runs(firsts, loop.length, WIDTH)
     fixed = [leaf.places for leaf in loop.leaves if isinstance(leaf.places, int)]
     columns, lists = [np.diff(firsts, append=loop.length), firsts], []
-    end = 1 + len(fixed) + len(firsts) * (2 + len(strides) - len(fixed))
+    end = len(fixed) + len(firsts) * (2 + len(strides) - len(fixed))
     for (places, *_), kind in zip(loop.leaves, strides, strict=True):
         if kind == GATHERED:
             columns.append(end + firsts)
@@ -140,17 +158,17 @@ def _runs(loop: Loop) -> tuple[list[int | str], Array]:
             end += len(lists[-1])
         elif kind != FIXED:
             columns.append(places[firsts])
-    return strides, np.concatenate([[len(firsts), *fixed], np.column_stack(columns).ravel(), *lists])
+    return strides, np.concatenate([np.array(fixed, int), np.column_stack(columns).ravel(), *lists]), bounds
 
 
 def _sums(w: _Writer, sums: Sums) -> Array:
-    """Its index has the number of rows, the result's address, where each factor's addresses are, and the starts."""
+    """Its index has the result's address, where each factor's addresses are, and the starts."""
     kinds, lists = zip(*(_factor(leaf, sums.starts) for leaf in sums.leaves), strict=True)
     moves = [bool(leaf.traits & (FOLLOWS_TIME | FOLLOWS_STATE)) and sums.has_changes for leaf in sums.leaves]
     memories = [VALUES, CHANGES] if any(moves) else [VALUES]
     w.lines += ["br label %start", "start:"]
-    rows, target, tables = w.index(0), w.index(1), [w.offset("i32", "%index", w.index(k)) for k in (2, 3)]
-    starts = w.offset("i32", "%index", 4)
+    target, tables = w.index(0), [w.offset("i32", "%index", w.index(k)) for k in (1, 2)]
+    starts = w.offset("i32", "%index", 3)
 
     def row(i: str) -> None:
         first, end = w.index(i, starts), w.index(w.integer("add", i, 1), starts)
@@ -184,10 +202,11 @@ def _sums(w: _Writer, sums: Sums) -> Array:
         for memory, total in zip(memories, w.repeat(middle, end, 1, term, *totals), strict=True):
             w.store(total, w.offset("double", f"%{memory}", w.integer("add", target, i)))
 
-    w.repeat(0, rows, 1, row)
+    w.repeat("%first", "%end", 1, row)
     w.lines.append("ret void")
-    first = 4 + len(sums.starts)
-    return np.concatenate([[sums.length, sums.address, first, first + len(lists[0])], sums.starts, *lists])
+    first, offsets = 3 + len(sums.starts), (np.asarray(leaf.places) - sums.address for leaf in sums.leaves)
+    bounds = cut_sums(sums.starts, not any(((x >= 0) & (x < sums.length)).any() for x in offsets))  # Or it accumulates.
+    return np.concatenate([bounds, [sums.address, first, first + len(lists[0])], sums.starts, *lists])
 
 
 def _factor(leaf: Leaf, starts: Array) -> tuple[int | str, Array]:

@@ -12,6 +12,8 @@ from distributed import Client
 
 import hbpc_dask as hb
 from hbpc_dask import catalog
+from hbpc_dask.cluster.node.cores import groups, physical_cores
+from hbpc_dask.cluster.node.launch import usable_cores
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="binding to cores needs Linux")
 
@@ -48,6 +50,14 @@ def test_a_node_binds_its_workers_stays_on_loopback_and_leaves_nothing(start, se
     assert start.all_end(children)
     assert list(node.scratch.iterdir()) == []
     assert "Traceback" not in node.text
+
+
+def test_a_worker_gets_a_core_for_each_thread(start):
+    node = start.node("--workers", 1, "--threads", "auto")
+    cpus = {int(cpu) for cpu in node.row("workers").partition("CPUs")[2].split(",")}
+    with Client(node.row("scheduler"), set_as_default=False) as client:
+        assert (list(client.nthreads().values()), list(cpus_of_workers(client).values())) == ([len(cpus)], [cpus])
+    assert len(cpus) == usable_cores()
 
 
 def test_a_node_that_is_killed_takes_its_processes_with_it(start):
@@ -109,3 +119,8 @@ def two_sockets(tmp_path):
 )
 def test_workers_fill_one_socket_first_and_share_a_core_last(two_sockets, allowed, workers, expected):
     assert CORES["bindings"](workers, CORES["physical_cores"](list(allowed), two_sockets)) == expected
+
+
+@pytest.mark.parametrize(("workers", "expected"), [(2, [[0, 2], [1, 3]]), (3, [[0, 2], [4, 1], [3, 5]])])
+def test_a_workers_threads_stay_on_one_socket_where_there_is_room(two_sockets, workers, expected):
+    assert groups(workers, 2, physical_cores(list(range(12)), two_sockets), two_sockets) == expected
