@@ -25,7 +25,7 @@ class Tolerance(NamedTuple):
     def norm(self, error: Array, before: Array, after: Array) -> Any:
         """The weighted root mean square along the last axis, for a step from `before` to `after`."""
         scaled = in_tolerances(error, np.maximum(np.abs(before), np.abs(after)), self.rtol, self.atol)
-        return np.sqrt(np.vecdot(scaled, scaled) / scaled.shape[-1])
+        return np.sqrt(np.add.reduce(scaled * scaled, -1) / scaled.shape[-1])  # BLAS would wake its threads.
 
 
 def in_tolerances(error: Any, size: Any, rtol: float, atol: Any) -> Any:

@@ -82,7 +82,8 @@ class Block:
 @contextlib.contextmanager
 def computing(job: Job) -> Iterator[None]:
     """The settings under which blocks are computed."""
-    with memory_kept, blas_threads(job.threads, job.cores) if job.calls_python else contextlib.nullcontext():
+    asked, uses_blas = job.threads if job.calls_python else None, job.calls_python or job.useful_threads > 1
+    with memory_kept, blas_threads(asked, job.cores) if uses_blas else contextlib.nullcontext():
         yield
 
 

@@ -42,6 +42,33 @@ def test_the_numpy_kernel_takes_adaptive_steps_too(exact):
     np.testing.assert_allclose(plain.solve(front(), rtol=1e-7).y[:, -1], exact, atol=1e-7)
 
 
+@pytest.mark.parametrize("form", [sparse.csr_array, sparse.csr_array.toarray])
+@pytest.mark.parametrize("steps", [{"rtol": 1e-8}, {"n_steps": 200}])
+def test_a_constant_jac_may_be_that_of_the_linear_terms_alone(form, steps, exact):
+    solution = hb.solve(front(jac=form(CHAIN)), backend="numpy", **steps)
+    np.testing.assert_allclose(solution.y[:, -1], exact, atol=1e-7)
+
+
+def fading(t, y):
+    return -1e9 * np.exp(-30 * t) * (y - np.sin(t) - 2) + np.cos(t)
+
+
+@pytest.mark.parametrize("aid", [{"jac": [[-1e9]]}, {"linear_solver": lambda t, y, rho: lambda v: v / (1 + 1e9 * rho)}])
+def test_an_aid_that_slowly_goes_stale_is_given_up(aid):
+    with pytest.warns(RuntimeWarning, match="does not fit implicit"):
+        solution = hb.solve(hb.Problem(implicit=fading, y0=[2], t_span=(0, 2), **aid), backend="numpy")
+    assert solution.y[0, -1] == pytest.approx(np.sin(2) + 2, rel=1e-5) and solution.stats.n_steps < 300
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_exception_in_jac_is_not_taken_for_a_misfit():
+    def jac(t, y):
+        return {True: [[-1e9 * np.exp(-30 * t)]]}[bool(t < 0.3)]
+
+    with pytest.raises(KeyError):
+        hb.solve(hb.Problem(implicit=fading, jac=jac, y0=[2], t_span=(0, 2)), backend="numpy")
+
+
 def test_a_sparse_jacobian_may_gain_entries():
     def coupled(t, y):
         return CHAIN @ y - 1e5 * t * (y - y[::-1])

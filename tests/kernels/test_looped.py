@@ -90,7 +90,9 @@ def test_chebyshev_iteration_leaves_no_more_than_its_share(name, theta, is_singl
     matrix = sign * MATRICES[name][0]
     problem = dataclasses.replace(linear(name)[0], implicit=lambda t, y: matrix @ y)
     error = inverted(problem, matrix, theta, is_single, sign * 0.003)[1]
-    assert 1e-11 < error / (1e5 if is_single else 1) < 3e-7
+    assert (
+        1e-11 < error / (1e5 if is_single else 1) < (2e-6 if theta == (1, 0.5) else 3e-7)
+    )  # A double ρ takes a slope.
 
 
 def test_chebyshev_iteration_is_not_used_on_waves(monkeypatch):

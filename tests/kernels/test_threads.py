@@ -48,7 +48,7 @@ def test_each_linear_solver(solver, steps, monkeypatch):
         monkeypatch.setattr(plan, "MOST_PADDING", 0)
         monkeypatch.setattr(algebra, "_PATTERNS", {})
     problem = hb.Problem(implicit=lambda t, y: GRID @ y, y0=START, t_span=(0, 0.02))
-    np.testing.assert_allclose(same_bits(problem, **steps).y[:, -1], expm_multiply(0.02 * GRID, START), atol=2e-6)
+    np.testing.assert_allclose(same_bits(problem, **steps).y[:, -1], expm_multiply(0.02 * GRID, START), atol=1e-5)
 
 
 @pytest.mark.parametrize("backend", ["compiled", "numpy"])

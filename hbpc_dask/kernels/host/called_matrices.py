@@ -20,8 +20,9 @@ from hbpc_dask.kernels.linalg.newton_matrix import LinearAlgebra, NewtonMatrix, 
 from hbpc_dask.kernels.looped.memory import APPLY_INVERSE, FACTOR_SET, JACOBIAN, MAKE_INVERSE, MISLEADS
 from hbpc_dask.kernels.protocol import StageFailure
 
-DIVERGING = 1.2
-"""A matrix with a worse rate only shortens the steps, so it stays where a dense one would cost more."""
+STUCK, DIVERGING, MOST_POOR_RATES = 0.8, 1.2, 50
+"""A rate between the first two hides errors. Any other poor one only shortens the steps, so its cause is given up only
+where an estimated Jacobian is cheap: at once if it diverges, and otherwise after so many times."""
 LEAST_MASS = 1e-8
 """Of its largest entry. A mass matrix with less on its diagonal needs pivoting."""
 
@@ -44,7 +45,7 @@ class CalledMatrices:
         self.is_stale = False
         """Whether the engine must be set up anew."""
         self._last: Any = None
-        self._scale, self._krylov_failures = 1.0, 0
+        self._scale, self._krylov_failures, self._poor_rates = 1.0, 0, 0
 
     def handlers(self) -> dict[int, Handler]:
         return {JACOBIAN: self._take, MAKE_INVERSE: self._make, APPLY_INVERSE: self._apply, MISLEADS: self._misleads}
@@ -64,7 +65,7 @@ class CalledMatrices:
         if problem.mass is not None and problem.mass.diagonal().real.min() <= LEAST_MASS * abs(problem.mass).max():
             return form
         known = [np.ones((self._size,) * 2) if form == "dense" else self._real(first)]
-        if earlier and jacobian.supplied and form == "sparse":  # It has outgrown that.
+        if earlier and jacobian.supplied and not jacobian.constant and form == "sparse":  # It has outgrown that.
             known += [self._real(self._last), _ones(earlier)]
         self._lay_out(known)
         self.entries = self._entries_of(first) if jacobian.constant else np.zeros(len(self._places[0]))
@@ -136,7 +137,12 @@ class CalledMatrices:
             raise
 
     def _misleads(self, flags: int, y: int, dy: int, value: int, change: int, t: float, rate: float, h: float) -> None:
-        if (aid := aids.first_aid(self.jacobian)) and (rate < DIVERGING or self._size <= sizes.MOST_DENSE):
+        self._poor_rates += self.jacobian.negligible is not None
+        aid, is_small = aids.first_aid(self.jacobian), self._size <= sizes.MOST_DENSE
+        is_cheap = is_small or (aid == "jac" and self.pattern is not None)
+        if aid and (
+            STUCK < rate < DIVERGING or (is_small and rate > STUCK) or (is_cheap and self._poor_rates > MOST_POOR_RATES)
+        ):
             self._do_without(aid, t)
 
     def _do_without(self, aid: str, t: float) -> None:

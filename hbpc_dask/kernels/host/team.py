@@ -40,7 +40,7 @@ class Split(NamedTuple):
 class Team:
     def __init__(self) -> None:
         self._memory = aligned_zeros(2 * MOST_CHUNKS + 4, LINE // 8)
-        self._struct, self.address = self._memory[:3].reshape(-1).view(TEAM)[0], address(self._memory)
+        self._struct, self.address = self._memory.reshape(-1)[: TEAM.itemsize // 8].view(TEAM)[0], address(self._memory)
         self._struct["claims"], self._struct["results"] = (
             self.address + 4 * LINE,
             self.address + (4 + MOST_CHUNKS) * LINE,

@@ -41,8 +41,8 @@ from hbpc_dask.kernels.looped.terms import call_back, run
 
 MOST_ROUNDING = 1e-3
 """Of factors in float32. With more, the steps get shorter than with float64."""
-POWERS, GONE, STUCK = 12, 0.05, 0.8
-"""A probe is repeated at most so often, until this much is left of a mode. A rate above the last misleads."""
+POWERS, GONE, POOR = 12, 0.05, 0.25
+"""A probe is repeated at most so often, until this much is left of a mode. Python hears of a rate above the last."""
 
 
 @by_rows
@@ -169,7 +169,7 @@ def solve_soon(w: Struct, v: Packs) -> None:
 def linearise(w: Struct, point: Packs, most_drift: float) -> bool:
     """Choose the solver for the stage. Unless `most_drift` is infinite, the drift is measured.
 
-    Returns False if something that the user gave misleads it.
+    Returns False if a callback has failed, as it does when something that the user gave misleads the iteration.
     """
     system, y = system_at(w.system), point + 2 * w.n
     w.linear_state, w.drift, w.solver, w.noise = address_of(y), 0.0, system.solver, system.least_noise
@@ -194,18 +194,16 @@ def _probe(w: Struct, point: Packs, most_drift: float, is_new: bool) -> bool:
     is_fresh, rate = system.is_linear or (is_new and set_at(w.factor_set).t == t), 0.0
     while system.has_aid or not is_fresh:
         rate = _slowest_rate(w, y, math.inf if is_fresh else most_drift)
-        if is_fresh or not rate > most_drift:
+        if is_fresh or w.raised or not rate > most_drift:
             break
         is_fresh, rate = choose_set(w, point, 0.0), 0.0
     w.drift = min(rate, 1.0) if rate > 0 else 0.0
     if not w.for_output:
         set_at(w.factor_set).drift = w.drift
-    if rate > STUCK:
+    if rate > POOR and not w.raised:
         scratch = packs_at(system.scratch)
-        scratch[0] = 0.0
         call_back(w, MISLEADS, t, y, rate, y, scratch, scratch)
-        return slot_of(scratch[0], 0) == 0
-    return True
+    return not w.raised
 
 
 @inline

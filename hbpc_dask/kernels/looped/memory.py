@@ -52,11 +52,12 @@ MOST_SPLITS = 16
 
 TEAM = _struct(
     """entry threads claims results patience clock splits loads
-    ticket function arguments count generation loops in_loops work
-    done padding_1 padding_2 padding_3 padding_4 padding_5 seconds nanoseconds""",
+    ticket function arguments count padding_1 padding_2 padding_3 padding_4
+    generation due loops in_loops work seconds nanoseconds padding_5
+    done""",
     "",
 )
-"""A cache line of constants, one that the leader writes, and one that the others do. team.py says what they are."""
+"""Cache lines of constants, of what the leader says, of its own, and of what the others say. See team.py."""
 
 REQUEST = _struct("task flags y dy value change", "t dt h")
 """Of a callback. Python answers in `task`: 0, or the number of a failure: -1 if a shorter step may mend it."""

@@ -27,6 +27,8 @@ from hbpc_dask.kernels.compiled.structs import team_at
 from hbpc_dask.kernels.looped.memory import LEAD, LINE, MOST_CHUNKS, MOST_SPLITS, TEAM
 
 TICKET, DONE, TIME = (TEAM.fields[name][1] for name in ("ticket", "done", "seconds"))  # type: ignore[index]
+COURTESY = 6000
+"""The spins before a thread looks at the chunks of others, which takes their claims out of their caches."""
 MONOTONIC = time.CLOCK_MONOTONIC if hasattr(time, "CLOCK_MONOTONIC") else 0
 
 
@@ -37,43 +39,59 @@ def entry(address: int, task: int) -> int:
     elif team.clock:
         _measure(address)
     else:
-        chunks = team.count & 0xFFFF
-        team.generation += 1
-        ticket = team.generation << 20 | team.threads << 10 | chunks
-        release(address + DONE, 0)
-        release(address + TICKET, ticket)
-        _work(address, ticket, 0)
-        while acquire(address + DONE) < chunks:
-            pass
+        _lead(address)
     return 0
+
+
+@inline
+def _lead(address: int) -> None:
+    """`done` counts the other threads' chunks of all loops, and `due` is what it must reach."""
+    team, waited = team_at(address), 0
+    chunks, team.generation = team.count & 0xFFFF, team.generation + 1
+    ticket = team.generation << 20 | team.threads << 10 | chunks
+    release(address + TICKET, ticket)
+    team.due += chunks - _take_own(team, ticket, 0)
+    while acquire(address + DONE) < team.due:
+        waited += 1
+        if waited == COURTESY:
+            team.due -= _take_the_rest(team, ticket, 0)
 
 
 @inline
 def _help(address: int, number: int) -> None:
     """Until no loop has come for a while, or this thread is no longer wanted."""
-    seen, idle, patience = 0, 0, team_at(address).patience
+    team, seen, idle, patience = team_at(address), 0, 0, team_at(address).patience
     while idle < patience:
-        ticket, idle = acquire(address + TICKET), idle + 1
+        ticket, done, idle = acquire(address + TICKET), 0, idle + 1
+        is_wanted = number < ticket >> 10 & 1023
         if ticket != seen:
-            if seen and number >= ticket >> 10 & 1023:
+            if seen and not is_wanted:
                 return
-            seen, idle = ticket, 0
-            if number < ticket >> 10 & 1023:
-                _work(address, ticket, number)
+            seen, idle, done = ticket, 0, _take_own(team, ticket, number) if is_wanted else 0
+        elif idle == COURTESY and is_wanted:
+            done = _take_the_rest(team, ticket, number)
+        if done:
+            atomic_add(address + DONE, done)
 
 
 @jit
-def _work(address: int, ticket: int, number: int) -> None:
-    team, threads, chunks, done = team_at(address), ticket >> 10 & 1023, ticket & 1023, 0
+def _take_own(team: Struct, ticket: int, number: int) -> int:
+    threads, chunks, done = ticket >> 10 & 1023, ticket & 1023, 0
     for k in range(chunks * number // threads, chunks * (number + 1) // threads):
         done += _attempt(team, ticket, k)
-    for turn in range(1, threads + 1):
-        if done:
-            atomic_add(address + DONE, done)
-        other, done = (number + turn) % threads, 0
+    return done
+
+
+@jit
+def _take_the_rest(team: Struct, ticket: int, number: int) -> int:
+    """From the end of each other thread's range."""
+    threads, chunks, done = ticket >> 10 & 1023, ticket & 1023, 0
+    for turn in range(1, threads):
+        other = (number + turn) % threads
         k = chunks * (other + 1) // threads - 1
-        while turn < threads and k >= chunks * other // threads and _attempt(team, ticket, k):
+        while k >= chunks * other // threads and _attempt(team, ticket, k):
             k, done = k - 1, done + 1
+    return done
 
 
 @inline
