@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
+import mmap
 from typing import Any
 
 import numpy as np
@@ -100,6 +102,8 @@ WORKSPACE = np.dtype(
 )
 
 MOST_IDLE_FLOATS = 1 << 20
+LEAST_MAPPED_FLOATS = 1 << 16
+"""Pages of their own are taken only when they are used, and near the thread that does so."""
 
 
 class Blueprint:
@@ -157,6 +161,11 @@ class Memory:
 
 def aligned_zeros(count: int, width: int) -> Array:
     """`count` packs, none of which straddles two cache lines."""
+    if count * width >= LEAST_MAPPED_FLOATS and hasattr(mmap, "MADV_HUGEPAGE"):
+        mapped = mmap.mmap(-1, 8 * count * width + 64, mmap.MAP_PRIVATE)
+        with contextlib.suppress(OSError):
+            mapped.madvise(mmap.MADV_HUGEPAGE)
+        return np.frombuffer(mapped, float, count * width).reshape(count, width)
     memory = np.zeros(count * width + 8)
     skip = -address(memory) % 64 // 8
     return memory[skip : skip + count * width].reshape(count, width)
