@@ -85,8 +85,8 @@ class _Naps:
 
     def __init__(self, seconds: list[float]) -> None:
         self.seconds = seconds
-        if not hasattr(Job.kernel, "naps"):
-            Job.kernel = _with_naps(Job.kernel)
+        if not hasattr(Job.kernel_without_threads, "naps"):
+            Job.kernel_without_threads = _with_naps(Job.kernel_without_threads)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.seconds,)
