@@ -2,9 +2,11 @@
 
 from hbpc_dask import _forwards, catalog
 from hbpc_dask._version import __version__
+from hbpc_dask.api.ensemble.solve_many import solve_many
 from hbpc_dask.api.graph import BlockGraph, build_graph
 from hbpc_dask.api.listing import generated_code
 from hbpc_dask.api.solve import solve
+from hbpc_dask.core.ensemble import Ensemble
 from hbpc_dask.core.problem import Problem
 from hbpc_dask.core.solution import IntegrationError, Solution
 from hbpc_dask.method.options import HBPC, LimitRK, Newton
@@ -15,6 +17,7 @@ _forwards.install()
 __all__ = [
     "HBPC",
     "BlockGraph",
+    "Ensemble",
     "HBPCSolver",
     "IntegrationError",
     "LimitRK",
@@ -27,6 +30,7 @@ __all__ = [
     "catalog",
     "generated_code",
     "solve",
+    "solve_many",
     "stability",
 ]
 

@@ -21,7 +21,7 @@ def cache_folder(tmp_path_factory):
     base = tmp_path_factory.getbasetemp()
     folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache"
     folder = os.environ.setdefault("HBPC_CACHE_DIR", str(folder))
-    keys = [*loading.LOOPED, *loading.SMALL, loading.TEAM_KEY]
+    keys = [*loading.LOOPED, *loading.SMALL, loading.TEAM_KEY, loading.MEMBERS_KEY]
     keys += [loading.solver_key(name, is_single) for name in ("panels", "chebyshev") for is_single in (True, False)]
     with open(base.parent / "compiling", "w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)

@@ -176,7 +176,7 @@ def _adaptive_control(job: Job, steps: Adaptive, start: Array | None, *, holds: 
     order = job.coupling.level_order(k_max, k_max, job.method.order)
     first = steps.first_step or 0.0
     if not first and (length := span[1] - span[0]):
-        length = math.copysign(min(abs(length), 1e12), length)  # The span may be endless.
+        length = math.copysign(min(abs(length), control.LONGEST_SPAN), length)
         if start is None:
             from hbpc_dask.kernels.numpy.terms import Terms
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import time
 from typing import Any
 
@@ -10,15 +11,23 @@ from hbpc_dask.stepping.watch import Advance, Outline, Watcher
 QUIET_SECONDS = 0.5
 
 
-class ProgressBar(Watcher):
-    """Appears on standard error once a run turns out to be long, and leaves nothing behind."""
+def check_progress(progress: object) -> None:
+    if progress not in (None, True, False):
+        raise TypeError(f"progress must be True, False or None, not {progress!r:.80}")
 
-    def __init__(self, outline: Outline) -> None:
-        self._span = outline.t_span
+
+def wants_bar(progress: bool | None) -> bool:
+    return bool(progress) or (progress is None and sys.stderr is not None and sys.stderr.isatty())
+
+
+class Bar:
+    """Appears on standard error once the work turns out to be long, and leaves nothing behind."""
+
+    def __init__(self) -> None:
         self._started = time.monotonic()
         self._bar: Any = None
 
-    def advanced(self, advance: Advance) -> None:
+    def show(self, share: float, text: str) -> None:
         if self._bar is None:
             if time.monotonic() - self._started < QUIET_SECONDS:
                 return
@@ -28,10 +37,20 @@ class ProgressBar(Watcher):
             self._bar = Progress(console=Console(stderr=True), transient=True, redirect_stdout=False)
             self._task = self._bar.add_task("", total=1.0)
             self._bar.start()
-        start, end = self._span
-        text = f"step {advance.n_steps:,}  t={advance.t:<11.5g}"
-        self._bar.update(self._task, completed=(advance.t - start) / (end - start), description=text)
+        self._bar.update(self._task, completed=share, description=text)
 
-    def ended(self, wall_time: float, failure: str | None) -> None:
+    def close(self) -> None:
         if self._bar is not None:
             self._bar.stop()
+
+
+class ProgressBar(Watcher):
+    def __init__(self, outline: Outline) -> None:
+        self._span, self._bar = outline.t_span, Bar()
+
+    def advanced(self, advance: Advance) -> None:
+        start, end = self._span
+        self._bar.show((advance.t - start) / (end - start or 1), f"step {advance.n_steps:,}  t={advance.t:<11.5g}")
+
+    def ended(self, wall_time: float, failure: str | None) -> None:
+        self._bar.close()

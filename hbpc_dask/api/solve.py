@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import functools
 import os
-import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -18,7 +17,7 @@ from hbpc_dask.api.arguments.where import Where, checked_where, cluster_and_plan
 from hbpc_dask.api.backend import with_fallbacks
 from hbpc_dask.api.outcome import backend_of, describe, raise_failure, solution_of, warn_if_unsettled
 from hbpc_dask.api.prepare import checked_method, checked_problem, prepare
-from hbpc_dask.api.progress import ProgressBar
+from hbpc_dask.api.progress import ProgressBar, check_progress, wants_bar
 from hbpc_dask.api.trust import stop_trusting
 from hbpc_dask.cluster.driver import GaveUp, Plan, drive
 from hbpc_dask.cluster.in_task import current_worker
@@ -137,8 +136,7 @@ def solve(
     request = checked_request(problem, method, steps, times, dense_output, events, keep_levels)
     if threads is not None:
         threads = checks.integer("threads", threads, 1)
-    if progress not in (None, True, False):
-        raise TypeError(f"progress must be True, False or None, not {progress!r:.80}")
+    check_progress(progress)
     for name, path in (("checkpoint", checkpoint), ("report", report)):
         if path is not None:
             check_writable(name, path)
@@ -245,7 +243,7 @@ def _checkpointing(run_state: RunState, path: Any) -> contextlib.AbstractContext
 def watchers_for(outline: Outline, progress: bool | None) -> list[Watcher]:
     """The progress bar, and whoever feeds the live page and the report."""
     watchers: list[Watcher] = []
-    if progress or (progress is None and sys.stderr is not None and sys.stderr.isatty()):
+    if wants_bar(progress):
         watchers.append(ProgressBar(outline))
     if outline.client is not None or outline.report is not None:
         from hbpc_dask.dashboard.watcher import RunWatcher

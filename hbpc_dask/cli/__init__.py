@@ -11,6 +11,7 @@ from hbpc_dask._version import __version__
 from hbpc_dask.cli.node import node, tls
 from hbpc_dask.cli.plan import plan
 from hbpc_dask.cli.run import run
+from hbpc_dask.cli.sweep import sweep
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -22,6 +23,7 @@ def main() -> None:
     Examples:
       hbpc run van_der_pol --steps 200
       hbpc run brusselator --param n=32 --steps 250 --workers 2
+      hbpc sweep van_der_pol --vary eps=1e-5:1e-1:200:log
       hbpc plan brusselator --steps 400
       hbpc node --workers 36
       hbpc run --help
@@ -32,6 +34,7 @@ def main() -> None:
 
 
 main.add_command(run)
+main.add_command(sweep)
 main.add_command(plan)
 main.add_command(node)
 main.add_command(tls)

@@ -8,6 +8,7 @@ from typing import Any
 
 import click
 
+from hbpc_dask.cli.output import check_output
 from hbpc_dask.cli.values import Count, Numbers, Numeric, TwoNumbers
 from hbpc_dask.core import checks
 from hbpc_dask.method.coupling import COUPLINGS
@@ -78,6 +79,31 @@ def chosen_steps(flags: dict[str, Any]) -> dict[str, Any]:
     times = [time for group in flags["breakpoints"] for time in group]
     arguments = {"n_steps": flags["steps"], "breakpoints": times or None}
     return arguments | {name: flags[name] for name in ("dt", "rtol", "atol", "max_step")}
+
+
+cluster_options = _together(
+    click.option("--workers", type=Count(1), metavar="N", help="Start N worker processes for this run."),
+    click.option("--scheduler", metavar="ADDRESS", help="Run on the workers of this Dask scheduler."),
+)
+
+file_options = _together(
+    click.option(
+        "--checkpoint",
+        metavar="PATH",
+        callback=expand_home,
+        help="Save the run here as it goes. The same command resumes it.",
+    ),
+    click.option("--output", metavar="FILE", callback=expand_home, help="Write the solution to .npz or .csv."),
+)
+
+
+def check_flags(flags: dict[str, Any]) -> None:
+    """Refuse what needs no look at the problem, which may be slow to make."""
+    chosen_steps(flags)
+    if flags["workers"] is not None and flags["scheduler"] is not None:
+        raise ValueError("--workers and --scheduler contradict each other: give one of them")
+    if flags["output"] is not None:
+        check_output(flags["output"], flags["checkpoint"])
 
 
 backend_option = click.option(

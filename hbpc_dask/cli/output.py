@@ -10,12 +10,13 @@ import numpy as np
 from hbpc_dask.api.arguments.request import fits_in_memory
 from hbpc_dask.api.arguments.steps import Fixed, checked_steps
 from hbpc_dask.core.checks import Array
+from hbpc_dask.core.ensemble import Ensemble
 from hbpc_dask.core.problem import Problem
 from hbpc_dask.core.solution import Solution
 from hbpc_dask.method.options import HBPC
 from hbpc_dask.output.request import Request
 from hbpc_dask.storage.atomic import check_writable
-from hbpc_dask.storage.table import write_csv
+from hbpc_dask.storage.table import write_csv, write_ensemble_csv
 
 MAX_OUTPUTS = 100_000_000
 _ADAPTIVE_STEPS = 10_000
@@ -50,11 +51,13 @@ def output_times(t_span: tuple[float, float], count: int) -> Array:
     return np.linspace(start, end, (count if start != end else 1) + 1)[1:]
 
 
-def write_output(path: str, solution: Solution) -> None:
+def write_output(path: str, result: Solution | Ensemble) -> None:
     try:
-        if path.lower().endswith(".csv"):
-            write_csv(path, solution.t, solution.y)
+        if not path.lower().endswith(".csv"):
+            result.save(path)
+        elif isinstance(result, Ensemble):
+            write_ensemble_csv(path, result)
         else:
-            solution.save(path)
+            write_csv(path, result.t, result.y)
     except OSError as error:
         raise OSError(f"--output could not be written to {path!r}: {error.strerror}") from None

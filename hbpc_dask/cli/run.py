@@ -14,15 +14,18 @@ from hbpc_dask.cli.messages import naming_options, plain_messages, report_error,
 from hbpc_dask.cli.options import (
     Name,
     backend_option,
+    check_flags,
     chosen_method,
     chosen_steps,
+    cluster_options,
     expand_home,
+    file_options,
     method_options,
     problem_options,
     step_options,
     threads_option,
 )
-from hbpc_dask.cli.output import check_output, keeps_every_step, output_times, write_output
+from hbpc_dask.cli.output import keeps_every_step, output_times, write_output
 from hbpc_dask.cli.problems.loader import loaded_problem
 from hbpc_dask.cli.summary import counted, print_row, print_summary
 from hbpc_dask.cli.values import Count
@@ -53,8 +56,7 @@ Examples:
 @problem_options
 @step_options
 @method_options
-@click.option("--workers", type=Count(1), metavar="N", help="Start N worker processes for this run.")
-@click.option("--scheduler", metavar="ADDRESS", help="Run on the workers of this Dask scheduler.")
+@cluster_options
 @click.option(
     "--grain",
     type=Name("auto", "block", "lane", "fused"),
@@ -63,13 +65,7 @@ Examples:
 )
 @backend_option
 @threads_option
-@click.option(
-    "--checkpoint",
-    metavar="PATH",
-    callback=expand_home,
-    help="Save the run here as it goes. The same command resumes it.",
-)
-@click.option("--output", metavar="FILE", callback=expand_home, help="Write the solution to .npz or .csv.")
+@file_options
 @click.option(
     "--outputs",
     type=Count(1),
@@ -85,7 +81,8 @@ def run(**flags: Any) -> None:
     """
     output = flags["output"]
     with plain_messages():
-        _check(flags)
+        check_flags(flags)
+        _check_report(flags)
         try:
             solution = _solve(flags)
         except (Exception, KeyboardInterrupt, SystemExit) as error:
@@ -124,13 +121,7 @@ def _keep_finished_part(part: Solution, error: BaseException, flags: dict[str, A
         say("To be able to resume a run, give it --checkpoint PATH.")
 
 
-def _check(flags: dict[str, Any]) -> None:
-    """Refuse what needs no look at the problem, which may be slow to make."""
-    chosen_steps(flags)
-    if flags["workers"] is not None and flags["scheduler"] is not None:
-        raise ValueError("--workers and --scheduler contradict each other: give one of them")
-    if flags["output"] is not None:
-        check_output(flags["output"], flags["checkpoint"])
+def _check_report(flags: dict[str, Any]) -> None:
     for other in ("output", "checkpoint", "problem"):
         if flags["report"] and flags[other] and os.path.realpath(flags["report"]) == os.path.realpath(flags[other]):
             raise ValueError(f"--report would overwrite the {other} file: give it another name")

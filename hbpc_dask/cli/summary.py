@@ -7,6 +7,7 @@ import numpy as np
 
 from hbpc_dask.cli.messages import printable
 from hbpc_dask.core.checks import Array
+from hbpc_dask.core.ensemble import Ensemble, EnsembleStats
 from hbpc_dask.core.solution import Solution, Stats
 
 _MOST_SHOWN = 8
@@ -21,13 +22,31 @@ def print_summary(solution: Solution) -> None:
     print_row("solver", stats.linear_solver)
     print_row("backend", _with_reason(stats.backend, stats.backend_reason))
     print_row("grain", _with_reason(stats.grain, stats.grain_reason))
-    workers = set(stats.placement) - {"local"}
+    _print_place(stats.placement, stats)
+    print_row(f"y({solution.t[-1]:.6g})", _state(solution.y[:, -1]))
+
+
+def print_ensemble(ensemble: Ensemble) -> None:
+    stats, failed = ensemble.stats, int(np.sum(~ensemble.success))
+    print_row("problem", f"{stats.problem}, {counted(ensemble.y.shape[1], 'unknown')}")
+    print_row("method", stats.method)
+    resumed = f", {stats.resumed:,} from the checkpoint" * bool(stats.resumed)
+    print_row("members", f"{len(ensemble):,} over {', '.join(ensemble.parameters)}; {failed:,} failed{resumed}")
+    print_row("steps", f"{stats.n_steps.min():,} to {stats.n_steps.max():,} each")
+    print_row("backend", _with_reason(stats.backend, stats.backend_reason))
+    _print_place(stats.workers, stats)
+    if ensemble.success.any():
+        for k, values in enumerate(ensemble.y[ensemble.success, :_MOST_SHOWN, -1].T):
+            print_row(f"y{k}({ensemble.t[-1]:.6g})", _range(values))
+
+
+def _print_place(places: tuple[str, ...], stats: Stats | EnsembleStats) -> None:
+    workers = set(places) - {"local"}
     threads = f", with {stats.threads} threads" * (stats.threads > 1)
     print_row("ran on", (counted(len(workers), "worker") if workers else "this process") + threads)
     for recovery in stats.recoveries:
         print_row("recovery", recovery)
     print_row("time", f"{stats.wall_time:.2f} s")
-    print_row(f"y({solution.t[-1]:.6g})", _state(solution.y[:, -1]))
 
 
 def print_row(label: str, text: str) -> None:
@@ -51,6 +70,10 @@ def _steps(stats: Stats) -> str:
 def _state(y: Array) -> str:
     if y.size <= _MOST_SHOWN:
         return f"[{', '.join(f'{value:.15g}' for value in y)}]"
+    return _range(y)
+
+
+def _range(y: Array) -> str:
     if np.iscomplexobj(y):
-        return f"magnitudes {_state(np.abs(y))}"
+        return f"magnitudes {_range(np.abs(y))}"
     return f"from {y.min():.12g} to {y.max():.12g}, mean {y.mean():.12g}"

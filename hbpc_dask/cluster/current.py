@@ -8,9 +8,14 @@ from typing import Any
 
 from hbpc_dask.cluster.in_task import current_worker
 
+NO_CLIENT = object()
+"""Not even the current one."""
+
 
 def checked_client(client: Any) -> Any:
     """`client`, or the current one if it is None."""
+    if client is NO_CLIENT:
+        return None
     if isinstance(client, str) or (client is None and "distributed" not in sys.modules):
         return client
     from distributed import Client, default_client

@@ -44,6 +44,9 @@ class Heartbeats:
         well = {w: info for w, info in self._workers.items() if w not in self.silent and _takes_tasks(info)}
         return sorted(well, key=lambda address: (well[address]["host"], _natural(well[address]["name"])))
 
+    def threads(self, worker: str) -> int:
+        return self._workers[worker]["nthreads"] if worker in self._workers else 1
+
     def missing(self, workers: Iterable[str]) -> str:
         """What is known to have befallen any of `workers`; empty if nothing has."""
         return ", ".join(

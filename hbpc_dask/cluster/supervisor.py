@@ -89,12 +89,12 @@ class Supervisor:
         finally:
             pending.add_done_callback(_release)
 
-    def wait(self, pending: Collection[Pending]) -> None:
-        """Until one of `pending` is done."""
+    def wait(self, pending: Collection[Pending], until: Callable[[], bool] = lambda: False) -> None:
+        """Until one of `pending` is done, or `until` holds."""
         while True:
             done, _ = concurrent.futures.wait(pending, POLL_SECONDS, concurrent.futures.FIRST_COMPLETED)
             self._look()
-            if done:
+            if done or until():
                 return
 
     def result(self, pending: Pending) -> Any:

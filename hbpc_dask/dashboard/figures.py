@@ -27,6 +27,10 @@ def figures() -> dict[str, Any]:
     }
 
 
+def ensemble_figures() -> dict[str, Any]:
+    return {"loads-plot": _loads(), "band-plot": _band(), "bins-plot": _bins()}
+
+
 def _figure(name: str, x_label: str, y_label: str, *, zoom: bool = False, **options: Any) -> Any:
     plot: Any = figure(
         name=name,
@@ -146,4 +150,32 @@ def _step_sizes() -> Any:
         plot.scatter("x", "h", source=rejected, color=ALARM, size=7, marker="x", name="rejected tries"),
     ]
     _tell(plot, points, "attempt", "from t, size")
+    return plot
+
+
+def _loads() -> Any:
+    plot = _figure("load", "worker", "busy threads", x_range=(0, 1), y_range=(0, 1))
+    _whole_numbers(plot.xaxis[0], 8)
+    source = _source("loads", "worker busy colour")
+    bars = plot.vbar(x="worker", top="busy", width=0.8, source=source, fill_color="colour", line_color=None)
+    _tell(plot, [bars], "load", "worker, members, busy threads", mode="vline")
+    return plot
+
+
+def _band() -> Any:
+    plot = _figure("band", "t", "y", zoom=True)
+    plot.x_range.range_padding = 0
+    plot.axis.formatter = models.CustomJSTickFormatter(code="return hbpc.label(tick, ticks)")
+    source = _source("quantiles", "", x=0, lowest=0, low=0, median=0, high=0, highest=0)
+    for edges in (("lowest", "highest"), ("low", "high")):
+        plot.varea("x", *edges, source=source, fill_color=BLUE, fill_alpha=0.18)
+    plot.line("x", "median", source=source, color=BLUE, line_width=1.8)
+    return plot
+
+
+def _bins() -> Any:
+    plot = _figure("histogram", "y", "share of members")
+    plot.y_range.start, plot.xaxis[0].ticker.desired_num_ticks = 0, 4
+    plot.axis.formatter = models.CustomJSTickFormatter(code="return hbpc.label(tick, ticks)")
+    plot.quad(bottom=0, source=_source("bins", "", left=0, right=1, top=0), fill_color=BLUE, line_color="white")
     return plot

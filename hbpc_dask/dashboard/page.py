@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import importlib.resources
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from bokeh.embed import json_item
 from bokeh.resources import Resources
 
 from hbpc_dask._version import __version__
-from hbpc_dask.dashboard.figures import figures
+from hbpc_dask.dashboard.figures import ensemble_figures, figures
 from hbpc_dask.dashboard.snapshot import Snapshot
 from hbpc_dask.dashboard.view import VERSION, view_of
 
@@ -24,7 +25,8 @@ def live_page(navigation: dict[str, Any], scheduler: str) -> str:
     """Within Dask's own frame, with BokehJS from the scheduler."""
     frames = Path(str(importlib.resources.files("distributed"))) / "http" / "templates"
     template = _templates(_ASSETS, frames).get_template("page.html")
-    return template.render(frame="base.html", figures=_figures(), view=None, scheduler=scheduler, **navigation)
+    plots = {"figures": _items(figures), "ensemble_figures": _items(ensemble_figures)}
+    return template.render(frame="base.html", **plots, view=None, scheduler=scheduler, **navigation)
 
 
 def report_page(run: Snapshot) -> str:
@@ -32,7 +34,7 @@ def report_page(run: Snapshot) -> str:
     template = _templates(_ASSETS).get_template("page.html")
     return template.render(
         frame="report.html",
-        figures=_figures(),
+        figures=_items(figures),
         view=view_of(run, grids=["front", "whole"], components=None),
         bokeh=Resources(mode="inline", components=["bokeh"], log_level="warn").render_js(),
         release=__version__,
@@ -48,5 +50,5 @@ def _templates(*folders: Path) -> jinja2.Environment:
 
 
 @functools.cache
-def _figures() -> list[Any]:
-    return [json_item(plot, ID(place)) for place, plot in figures().items()]
+def _items(make: Callable[[], dict[str, Any]]) -> list[Any]:
+    return [json_item(plot, ID(place)) for place, plot in make().items()]

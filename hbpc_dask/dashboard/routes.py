@@ -13,6 +13,7 @@ from typing import Any
 from tornado import web
 
 from hbpc_dask.cluster import dask_internals
+from hbpc_dask.dashboard.snapshot import Snapshot
 from hbpc_dask.dashboard.store import SnapshotStore
 
 PAGE, HANDLER = "hbpc", "hbpc_snapshot"
@@ -57,6 +58,7 @@ class _View(web.RequestHandler):
         return None
 
     def get(self) -> None:
+        from hbpc_dask.dashboard.ensemble.view import ensemble_view
         from hbpc_dask.dashboard.view import view_of
 
         store, argument = self._store, self.get_query_argument
@@ -70,6 +72,7 @@ class _View(web.RequestHandler):
             if answer["stamp"] != argument("stamp", ""):
                 picked = [int(number) for number in re.findall("[0-9]{1,15}", argument("components", ""))]
                 grid = "whole" if argument("grid", "") == "whole" else "front"
-                answer["view"] = view_of(store.snapshot(entry), grids=[grid], components=picked)
+                run = store.snapshot(entry)
+                answer["view"] = view_of(run, [grid], picked) if isinstance(run, Snapshot) else ensemble_view(run)
         self.set_header("Cache-Control", "no-store")
         self.write(answer)

@@ -18,7 +18,7 @@ from typing import Any
 from hbpc_dask._version import __version__
 from hbpc_dask.cluster import dask_internals
 from hbpc_dask.cluster.versions import version_probe
-from hbpc_dask.dashboard.snapshot import Snapshot
+from hbpc_dask.dashboard.snapshot import AnySnapshot
 
 FIRST_SECONDS, PERIOD_SECONDS, LONGEST_PERIOD_SECONDS = 0.1, 0.5, 3.0
 COST_SHARE = 0.005
@@ -31,7 +31,7 @@ _TOLD: collections.deque[str] = collections.deque(maxlen=64)
 
 
 class Sender:
-    def __init__(self, client: Any, snapshot: Callable[[], Snapshot], *, quiet: bool) -> None:
+    def __init__(self, client: Any, snapshot: Callable[[], AnySnapshot], *, quiet: bool) -> None:
         self._client, self._quiet, self._run = client, quiet, uuid.uuid4().hex
         self._asked, self._over = concurrent.futures.Future[None](), asyncio.Event()
         self._patience = time.monotonic() + INSTALL_SECONDS
@@ -54,7 +54,7 @@ class Sender:
             with contextlib.suppress(RuntimeError):
                 self._work.cancel()
 
-    async def _deliver_until_over(self, snapshot: Callable[[], Snapshot]) -> None:
+    async def _deliver_until_over(self, snapshot: Callable[[], AnySnapshot]) -> None:
         pause, is_last = FIRST_SECONDS, False
         await self._find_page()
         while not is_last and _ADDRESSES.get(self._client, "not known yet") is not None:
@@ -69,7 +69,7 @@ class Sender:
             if await self._find_page():
                 await self._deliver(taken, pickled)
 
-    async def _deliver(self, snapshot: Snapshot, pickled: bytes) -> None:
+    async def _deliver(self, snapshot: AnySnapshot, pickled: bytes) -> None:
         # The scheduler opens the pickled job only if someone looks at this run.
         label = {"problem": _encodable(snapshot.problem), "began": snapshot.began, "state": snapshot.state}
         try:

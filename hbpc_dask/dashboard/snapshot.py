@@ -6,6 +6,7 @@ import dataclasses
 from typing import NamedTuple
 
 from hbpc_dask.core.checks import Array
+from hbpc_dask.dashboard.ensemble.snapshot import EnsembleSnapshot
 
 RUNNING, FINISHED, FAILED, LOST = "running", "finished", "failed", "lost"
 NOBODY = -1
@@ -109,3 +110,6 @@ class Snapshot:
     accepted: Array
     rejected: Array
     """Samples of an adaptive run's tries: rows of start and size."""
+
+
+AnySnapshot = Snapshot | EnsembleSnapshot

@@ -7,7 +7,7 @@ import pickle
 import time
 from collections.abc import Callable, Container
 
-from hbpc_dask.dashboard.snapshot import LOST, RUNNING, Snapshot
+from hbpc_dask.dashboard.snapshot import LOST, RUNNING, AnySnapshot
 
 MAX_RUNS = 12
 SILENT_SECONDS = 20.0
@@ -60,6 +60,6 @@ class SnapshotStore:
         """That run; failing that the newest that is going, or the last that was heard of."""
         return self._entries.get(run) or max(self._entries.values(), key=self._rank, default=None)
 
-    def snapshot(self, entry: Entry) -> Snapshot:
+    def snapshot(self, entry: Entry) -> AnySnapshot:
         # It came from a Dask client, which may run any code here anyway.
         return dataclasses.replace(pickle.loads(entry.pickled), state=self.state(entry))

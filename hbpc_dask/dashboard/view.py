@@ -37,7 +37,7 @@ def view_of(run: Snapshot, grids: Sequence[str], components: Sequence[int] | Non
             "done": share_done(run),
             "words": words_of(run),
             "k_max": run.k_max,
-            "colours": _colours(max((row.number for row in run.rows), default=0) + 1),
+            "colours": colours(max((row.number for row in run.rows), default=0) + 1),
             "grids": {name: _grid(getattr(run, name), run) for name in grids},
             "timeline": _timeline(run),
             **_by_level(run),
@@ -53,7 +53,7 @@ def _packed(values: ArrayLike, dtype: str = "f4") -> dict[str, str]:
 
 
 @functools.lru_cache(maxsize=8)
-def _colours(count: int) -> Sequence[str]:
+def colours(count: int) -> Sequence[str]:
     """Many workers get a ramp from violet to green, with neighbours told apart by lightness."""
     if count <= len(_FEW_COLOURS):
         return _FEW_COLOURS[:count]
@@ -131,10 +131,10 @@ class _Abscissa:
         self.label = "t" if not self._logarithmic else "log₁₀ t" if plain else "log₁₀ |t − t₀|"
 
     def __call__(self, t: Array) -> dict[str, str]:
-        return _finite(np.log10(np.abs(t - self._start)) if self._logarithmic else t)
+        return finite(np.log10(np.abs(t - self._start)) if self._logarithmic else t)
 
 
-def _finite(values: Array) -> dict[str, str]:
+def finite(values: Array) -> dict[str, str]:
     """Bokeh leaves a gap at NaN, but an infinite value would spoil its ranges."""
     return _packed(np.where(np.isfinite(values), values, np.nan), "f8")
 
@@ -152,7 +152,7 @@ def _solution(trajectory: Trajectory, abscissa: _Abscissa, components: Sequence[
         "usual": [column * stride for column in usual],
         "x": abscissa(t),
         "components": {
-            column * stride: [_finite(part(y[:, column])) for part in parts]
+            column * stride: [finite(part(y[:, column])) for part in parts]
             for column in (range(count) if components is None else picked or usual)
         },
     }
@@ -160,6 +160,6 @@ def _solution(trajectory: Trajectory, abscissa: _Abscissa, components: Sequence[
 
 def _tries(run: Snapshot, abscissa: _Abscissa) -> View:
     return {
-        name: {"x": abscissa(rows[:, 0]), "t": _finite(rows[:, 0]), "h": _finite(np.abs(rows[:, 1]))}
+        name: {"x": abscissa(rows[:, 0]), "t": finite(rows[:, 0]), "h": finite(np.abs(rows[:, 1]))}
         for name, rows in (("accepted", run.accepted), ("rejected", run.rejected))
     }

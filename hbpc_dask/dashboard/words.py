@@ -24,9 +24,9 @@ def words_of(run: Snapshot) -> dict[str, str]:
     """The text of each element of the page, by its id."""
     return {
         "problem": run.problem,
-        "state": "driver lost" if run.state == LOST else run.state,
+        "state": state_word(run.state),
         "setup": _setup(run),
-        "failure": _failure(run),
+        "failure": failure_words(run.state, run.failure),
         "recoveries": _recoveries(run),
         **_progress(run),
         **_blocks_at_once(run),
@@ -62,7 +62,7 @@ def levels_of(row: Row) -> str:
     return f"level {first}" if first == last else f"levels {first}–{last}"
 
 
-def _counted(count: int, noun: str) -> str:
+def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
@@ -75,16 +75,20 @@ def _assigned(run: Snapshot) -> list[Row]:
 
 
 def _setup(run: Snapshot) -> str:
-    parts = [run.method, _counted(run.trajectory.size, "unknown"), f"{run.grain} grain", f"{run.backend} backend"]
+    parts = [run.method, counted(run.trajectory.size, "unknown"), f"{run.grain} grain", f"{run.backend} backend"]
     if run.first_step:
         parts.append(f"resumed from step {run.first_step:,}")
     return " · ".join(parts)
 
 
-def _failure(run: Snapshot) -> str:
-    if run.state == LOST:
+def state_word(state: str) -> str:
+    return "driver lost" if state == LOST else state
+
+
+def failure_words(state: str, failure: str | None) -> str:
+    if state == LOST:
         return "The program that drove this run has died, hangs, or lost its connection. This is the last it told."
-    return "Interrupted." if run.failure == "KeyboardInterrupt" else run.failure or ""
+    return "Interrupted." if failure == "KeyboardInterrupt" else failure or ""
 
 
 def _recoveries(run: Snapshot) -> str:
@@ -107,7 +111,7 @@ def _blocks_at_once(run: Snapshot) -> dict[str, str]:
     bound, workers = COUPLINGS[run.coupling].best_speedup(max(steps, 1), run.k_max), len(_assigned(run))
     note = f"bound of {run.coupling}: {bound:.3g}"
     if 0 < workers < bound:
-        note += f", with {_counted(workers, 'worker')}: {workers}"
+        note += f", with {counted(workers, 'worker')}: {workers}"
     return {"at-once": f"{run.blocks_at_once:#.3g}" if run.blocks_at_once > 0 else UNKNOWN, "at-once-detail": note}
 
 

@@ -12,7 +12,7 @@ from hbpc_dask.method.tableau import tableau
 
 
 @functools.cache
-def _series(order: int) -> Array:
+def weight_series(order: int) -> Array:
     """Chebyshev coefficients, on the step mapped to [-1, 1], of what `weights_at` returns."""
     x = 2 * tableau(order).c - 1
     slopes = chebyshev.chebval(x, chebyshev.chebder(np.eye(order), scl=2)).T
@@ -36,4 +36,4 @@ def weights_at(fractions: Array, order: int) -> Array:
     The rows give the Hermite interpolant's integral from 0, its value and its slope, and the interpolant of the
     values alone.
     """
-    return np.tensordot(chebyshev.chebvander(2 * fractions - 1, order), _series(order), axes=1)
+    return np.tensordot(chebyshev.chebvander(2 * fractions - 1, order), weight_series(order), axes=1)

@@ -13,6 +13,8 @@ breakpoints up to it add to a grid of fixed steps.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from hbpc_dask.core.checks import Array
@@ -47,7 +49,11 @@ def adaptive_steps(span: tuple[float, float], first: float, most: float, order: 
     return c
 
 
-def first_step(sizes: list[float], span: float, order: int) -> float:
+LONGEST_SPAN = 1e12
+"""As far as the first step is concerned. A span may be endless."""
+
+
+def first_step(sizes: Sequence[float], span: float, order: float) -> float:
     """A cautious first step, from the sizes of y, y' and y'' in tolerances."""
     state = max(sizes[0], 1.0)
     rate = max(sizes[1] / state, (sizes[2] / state) ** 0.5)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +21,28 @@ from hbpc_dask.stepping.windows import Window
 
 class CannotKeep(Exception):
     """Memory or the disk has no room for more of the run."""
+
+
+class CalledOff(Exception):
+    """The thread that started this one has stopped, as by Ctrl-C."""
+
+
+_THIS_THREAD = threading.local()
+
+
+@contextlib.contextmanager
+def called_off_by(event: threading.Event) -> Iterator[None]:
+    """Once it is set, this thread's runs raise `CalledOff`."""
+    before, _THIS_THREAD.event = getattr(_THIS_THREAD, "event", None), event
+    try:
+        yield
+    finally:
+        _THIS_THREAD.event = before
+
+
+def check_called_off() -> None:
+    if (event := getattr(_THIS_THREAD, "event", None)) and event.is_set():
+        raise CalledOff
 
 
 class Reached(NamedTuple):
@@ -83,6 +107,7 @@ class RunState:
         if window.chunk:
             self.chunks.append(window.chunk)
         self.reached = Reached(window.restart, len(self.chunks), self.reached.iterations + window.iterations)
+        check_called_off()
         if self.save:
             self.save()
         for watcher in self.watchers:

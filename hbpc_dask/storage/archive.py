@@ -1,4 +1,4 @@
-"""A solution's fields as a versioned NumPy archive."""
+"""Versioned NumPy archives, and a solution's fields as one."""
 
 from __future__ import annotations
 
@@ -6,8 +6,8 @@ import json
 import os
 import zipfile
 import zlib
-from collections.abc import Mapping
-from typing import Any, BinaryIO
+from collections.abc import Callable, Mapping
+from typing import Any, BinaryIO, TypeVar
 
 import numpy as np
 
@@ -15,8 +15,8 @@ from hbpc_dask.core.checks import Array
 from hbpc_dask.output.dense import DenseOutput
 from hbpc_dask.storage.atomic import FilePath, atomic_write
 
-FORMAT = "hbpc-dask solution"
-VERSION = 1
+KIND, VERSION = "solution", 1
+T = TypeVar("T")
 
 # What zipfile and NumPy raise depends on which byte is wrong.
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError)
@@ -34,36 +34,47 @@ def write_solution(path: FilePath, fields: Mapping[str, Any]) -> None:
         for i, (times, states) in enumerate(zip(fields["t_events"], fields["y_events"], strict=True)):
             arrays |= {f"t_events_{i}": times, f"y_events_{i}": states}
     for name, array in arrays.items():
-        if not _holds_numbers(np.asarray(array)):  # NumPy would pickle it.
+        if not _holds_numbers(np.asarray(array)):
             raise TypeError(f"{name} must be an array of numbers to be saved")
+    write_archive(path, KIND, VERSION, arrays, {"stats": fields["stats"]})
+
+
+def write_archive(path: FilePath, kind: str, version: int, arrays: dict[str, Any], texts: dict[str, Any]) -> None:
+    """`texts` are stored as JSON."""
     # Required entries go last, so that a table of contents that was cut short cannot pass for a whole one.
-    arrays |= {"format": FORMAT, "version": VERSION, "stats": json.dumps(fields["stats"], default=_to_json)}
+    required = {"format": f"hbpc-dask {kind}", "version": version}
+    required |= {name: json.dumps(value, default=_to_json) for name, value in texts.items()}
     with atomic_write(path) as file:
-        np.savez(file, **arrays)
+        np.savez(file, allow_pickle=False, **arrays | required)
 
 
 def read_solution(path: FilePath) -> dict[str, Any]:
-    """The fields that `write_solution` was given. A file that cannot be trusted is a ValueError."""
+    """The fields that `write_solution` was given."""
+    return read_archive(path, KIND, VERSION, _fields)
+
+
+def read_archive(path: FilePath, kind: str, newest: int, build: Callable[[Mapping[str, Array]], T]) -> T:
+    """A file that cannot be trusted is a ValueError."""
     label = repr(os.fspath(path))
     with open(path, "rb") as file:
         if file.read(2) != b"PK":
-            raise ValueError(f"{label} is not a saved solution: it is no .npz archive")
+            raise ValueError(f"{label} is not a saved {kind}: it is no .npz archive")
         try:
             arrays = _read_arrays(file)
         except _DAMAGE as error:
-            raise ValueError(f"{label} is damaged, or is not a saved solution: {error}") from None
-    if str(arrays.get("format")) != FORMAT:
-        raise ValueError(f"{label} is not a saved solution: it was not written by Solution.save")
+            raise ValueError(f"{label} is damaged, or is not a saved {kind}: {error}") from None
+    if str(arrays.get("format")) != f"hbpc-dask {kind}":
+        raise ValueError(f"{label} is not a saved {kind}: it was not written by {kind.title()}.save")
     try:
         version = int(arrays["version"])
-        if version <= VERSION:
-            return _fields(arrays)
+        if version <= newest:
+            return build(arrays)
     except KeyError as error:
         raise ValueError(f"{label} is damaged: {error} is missing") from None
     except (TypeError, ValueError) as error:
         raise ValueError(f"{label} is damaged: {error}") from None
     raise ValueError(
-        f"{label} has format version {version}, but this release reads only up to {VERSION}. Upgrade hbpc-dask."
+        f"{label} has format version {version}, but this release reads only up to {newest}. Upgrade hbpc-dask."
     )
 
 
@@ -79,7 +90,7 @@ def _read_arrays(file: BinaryIO) -> dict[str, Array]:
         return arrays
 
 
-def _fields(arrays: Mapping[str, Array]) -> dict[str, Any]:
+def taker(arrays: Mapping[str, Array]) -> Callable[..., Array]:
     def take(name: str, *shape: int | None) -> Array:
         array = arrays[name]
         fits = array.ndim == len(shape) and all(a in (None, b) for a, b in zip(shape, array.shape, strict=True))
@@ -87,11 +98,16 @@ def _fields(arrays: Mapping[str, Array]) -> dict[str, Any]:
             raise ValueError(f"{name!r}, of type {array.dtype} and shape {array.shape}, does not fit the rest")
         return array
 
+    return take
+
+
+def _fields(arrays: Mapping[str, Array]) -> dict[str, Any]:
+    take = taker(arrays)
     t = take("t", None)
     y = take("y", None, len(t))
     levels = take("levels", None, len(y))
     stats = json.loads(str(arrays["stats"]))
-    fields = {"t": t, "y": y, "levels": levels, "stats": {name: _from_json(stats[name]) for name in stats}}
+    fields = {"t": t, "y": y, "levels": levels, "stats": {name: from_json(stats[name]) for name in stats}}
     if "y_levels" in arrays:
         fields["y_levels"] = take("y_levels", len(levels), *y.shape)
     if "sol_edges" in arrays:
@@ -116,11 +132,11 @@ def _to_json(value: object) -> Any:
     raise TypeError(f"stats holds {value!r:.80}, which cannot be saved")
 
 
-def _from_json(value: Any) -> Any:
+def from_json(value: Any) -> Any:
     if isinstance(value, list):
-        return tuple(map(_from_json, value))
+        return tuple(map(from_json, value))
     if isinstance(value, dict):
         if value.keys() == {"array", "dtype"}:
             return np.array(value["array"], dtype=value["dtype"])
-        return {name: _from_json(entry) for name, entry in value.items()}
+        return {name: from_json(entry) for name, entry in value.items()}
     return value

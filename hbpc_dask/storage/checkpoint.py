@@ -29,7 +29,7 @@ from hbpc_dask.output.recorder import Chunk, join
 from hbpc_dask.output.request import Progress
 from hbpc_dask.stepping.job import RestartState
 from hbpc_dask.stepping.run_state import CannotKeep, Reached, RunState
-from hbpc_dask.storage.identity import Fingerprints, difference, settings
+from hbpc_dask.storage.identity import Fingerprints, difference, fingerprints_agree, settings
 from hbpc_dask.storage.journal import Journal, Record
 
 SAVE_SECONDS = 2.0
@@ -68,7 +68,7 @@ def holds_every_step(path: str) -> bool | None:
 class Checkpoint:
     def __init__(self, run_state: RunState, journal: Journal) -> None:
         self.run_state, self.journal, self.job = run_state, journal, run_state.job
-        self._fingerprints = Fingerprints(self.job)
+        self._fingerprints = Fingerprints(self.job.problem, self.job.request.events)
         self._records = 0
         self._probe_y = run_state.progress.y
         """The state for fingerprints at times that have no output."""
@@ -89,6 +89,8 @@ class Checkpoint:
     def _resume(self) -> None:
         journal, run_state, start = self.journal, self.run_state, self.run_state.progress
         owner = journal.read(OWNER)
+        if "ensemble" in owner:
+            raise journal.refusal("belongs to an ensemble, not to a single run")
         if name := difference(self.job, json.loads(str(owner["settings"]))):
             raise journal.refusal(f"belongs to a run with another {name}")
         self._check(owner["fingerprint"], start.t, start.y)
@@ -119,7 +121,7 @@ class Checkpoint:
         return record
 
     def _check(self, fingerprint: Array, t: float, y: Array) -> None:
-        if not self._fingerprints.agree(fingerprint, t, y):
+        if not fingerprints_agree(fingerprint, self._fingerprints.take(t, y)):
             raise self.journal.refusal(f"belongs to another problem: its functions give other values at t={t:g}")
 
     def take_back(self) -> None:

@@ -11,11 +11,13 @@ import dataclasses
 import hashlib
 import json
 import numbers
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from hbpc_dask.core.checks import Array
+from hbpc_dask.core.problem import Problem
 from hbpc_dask.kernels.functions import UserFunction
 from hbpc_dask.kernels.protocol import as_real
 from hbpc_dask.method import control
@@ -74,21 +76,20 @@ def _digest(array: Array) -> str:
 class Fingerprints:
     """Mixes of the functions' values at and near a state. The recipe is part of the checkpoint's format."""
 
-    def __init__(self, job: Job) -> None:
-        problem, dtype = job.problem, job.problem.y0.dtype
+    def __init__(self, problem: Problem, events: Sequence[Any] | None = None) -> None:
+        dtype, size = problem.y0.dtype, problem.y0.nbytes // 8
         self._functions: list[Any] = [
             UserFunction(problem, name) if getattr(problem, name) else lambda t, y: 0 * y
             for name in ("implicit", "explicit")
         ]
         self._functions.append(lambda t, y: y if problem.mass is None else as_real(problem.mass @ y.view(dtype)))
         self._functions += [
-            lambda t, y, g=event.function: np.real(g(t, y.copy().view(dtype), *problem.args))
-            for event in job.request.events or ()
+            lambda t, y, g=event.function: np.real(g(t, y.copy().view(dtype), *problem.args)) for event in events or ()
         ]
-        index = np.arange(1, job.size + 1, dtype=np.uint64)  # Whole numbers, so that every machine gets the same.
+        index = np.arange(1, size + 1, dtype=np.uint64)  # Whole numbers, so that every machine gets the same.
         mix = index * index * np.uint64(2654435761) % np.uint64(1 << 32) / (1 << 32) - 0.5
         self._mix = mix + np.copysign(0.5, mix)
-        self._starts = np.unique(np.arange(GROUPS) * job.size // GROUPS)
+        self._starts = np.unique(np.arange(GROUPS) * size // GROUPS)
 
     @np.errstate(all="ignore")
     def take(self, t: float, y: Array) -> Array:
@@ -104,7 +105,9 @@ class Fingerprints:
         sizes = np.nansum(np.abs(values), axis=0, keepdims=True)
         return np.add.reduceat(np.concatenate([values * self._mix, sizes]), self._starts, axis=2)
 
-    def agree(self, saved: Array, t: float, y: Array) -> bool:
-        """Where a function failed then, it may give anything now: the user may have mended it."""
-        now = self.take(t, y)
-        return bool((np.isnan(saved[:2]) | (np.abs(saved[:2] - now[:2]) <= AGREEMENT * (saved[2] + now[2]))).all())
+
+def fingerprints_agree(saved: Array, now: Array) -> bool:
+    """Where a function failed then, it may give anything now: the user may have mended it."""
+    if not saved.size or saved.shape != now.shape:
+        return not saved.size
+    return bool((np.isnan(saved[:2]) | (np.abs(saved[:2] - now[:2]) <= AGREEMENT * (saved[2] + now[2]))).all())

@@ -1,19 +1,49 @@
-"""A trajectory as a CSV table."""
+"""Trajectories as CSV tables. Numbers have the fewest digits that read back to the same bits."""
 
 from __future__ import annotations
+
+from collections.abc import Iterator
 
 import numpy as np
 
 from hbpc_dask.core.checks import Array
+from hbpc_dask.core.ensemble import Ensemble
 from hbpc_dask.storage.atomic import FilePath, atomic_write
 
 
 def write_csv(path: FilePath, t: Array, y: Array) -> None:
-    """Write a header and one row for each time, with the fewest digits that read back to the same bits."""
-    parts = ("_re", "_im") if np.iscomplexobj(y) else ("",)
-    header = ["t", *(f"y{i}{part}" for i in range(len(y)) for part in parts)]
+    """A header, and one row for each time."""
     with atomic_write(path) as file:
-        file.write(f"{','.join(header)}\n".encode())
-        for time, state in zip(t.tolist(), y.T, strict=True):
-            numbers = np.ascontiguousarray(state).view(state.real.dtype).tolist()
-            file.write(f"{','.join(map(repr, [time, *numbers]))}\n".encode())
+        file.write(f"{_header(y)}\n".encode())
+        file.writelines(f"{row}\n".encode() for row in _rows(t, y))
+
+
+def write_ensemble_csv(path: FilePath, ensemble: Ensemble) -> None:
+    """One row for each member and time, between the member's parameters and its message."""
+    own = {"member", "message", *_header(ensemble.y[0]).split(",")}
+    names = [_cell(f"{name} (parameter)" if name in own else name) for name in ensemble.parameters]
+    with atomic_write(path) as file:
+        file.write(f"member,{','.join(names)},{_header(ensemble.y[0])},message\n".encode())
+        for k, (y, message) in enumerate(zip(ensemble.y, map(_cell, ensemble.messages), strict=True)):
+            parameters = ",".join(_cell(column[k].tolist()) for column in ensemble.parameters.values())
+            file.writelines(
+                f"{k},{parameters},{row},{message}\n".encode(errors="replace") for row in _rows(ensemble.t, y)
+            )
+
+
+def _header(y: Array) -> str:
+    parts = ("_re", "_im") if np.iscomplexobj(y) else ("",)
+    return ",".join(["t", *(f"y{i}{part}" for i in range(len(y)) for part in parts)])
+
+
+def _rows(t: Array, y: Array) -> Iterator[str]:
+    for time, state in zip(t.tolist(), y.T, strict=True):
+        yield ",".join(map(repr, [time, *np.ascontiguousarray(state).view(state.real.dtype).tolist()]))
+
+
+def _cell(value: object) -> str:
+    """An apostrophe keeps a spreadsheet from taking text for a formula."""
+    text = str(value)
+    if isinstance(value, str) and text.lstrip().startswith(("=", "+", "-", "@")):
+        text = f"'{text}"
+    return '"' + text.replace('"', '""') + '"' if any(char in text for char in ',;"\t\r\n') else text

@@ -17,10 +17,11 @@ class Values:
 
     @np.errstate(all="ignore")
     def __init__(self, traced: Trace, t: Array, y: Array, wanted: Iterable[int] | None = None) -> None:
-        """Only the `wanted` nodes are computed, if they are given."""
+        """Of the `wanted` nodes only, if they are given. The trace may have a row of numbers for each time."""
         nodes, self.apply = traced.program.nodes, with_numpy(traced.tables)
-        self._all = np.empty((nodes.end + traced.numbers.size - 1, len(t)))
-        self._all[-np.arange(traced.numbers.size)] = traced.numbers[:, None]
+        numbers = np.atleast_2d(traced.numbers).T
+        self._all = np.empty((nodes.end + len(numbers) - 1, len(t)))
+        self._all[-np.arange(len(numbers))] = numbers
         self._all[TIME], self._all[STATE : nodes.first] = t, y.T
         for node in nodes if wanted is None else map(nodes.__getitem__, wanted):
             result = self._all[node.first : node.first + node.length]

@@ -7,6 +7,7 @@ it only rises or falls, and on those bisection finds every change of side, to th
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,10 +40,11 @@ class _TooHard(Exception):
 
 
 @np.errstate(all="ignore")
-def jumps(traced: Trace, span: tuple[float, float]) -> Jumps:
+def jumps(traced: Trace, span: tuple[float, float], switches: Sequence[int] | None = None) -> Jumps:
+    """Of all switches on t, or of these."""
     search = _Search(traced._replace(program=rolled(traced.program)), span)
     was_whole, too_many = True, False
-    for index in search.program.switches[0]:
+    for index in search.program.switches[0] if switches is None else switches:
         try:
             search.found[index] = search.times(search.program.nodes[index])
         except _TooHard:

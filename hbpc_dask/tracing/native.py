@@ -33,13 +33,8 @@ SHARED = "shared-"
 PROBLEM_SOURCES = ("method/point.py", "tracing/*.py", "tracing/code/*.py")
 SHARED_SOURCES = (
     *("method/*.py", "tracing/entry.py", "tracing/native.py", "tracing/code/pieces.py", "kernels/protocol.py"),
-    *(
-        "kernels/compiled/*.py",
-        "kernels/looped/*.py",
-        "stepping/compiled/loop.py",
-        "stepping/compiled/handover.py",
-        "stepping/compiled/state.py",
-    ),
+    *("kernels/compiled/*.py", "kernels/looped/*.py", "stepping/*/loop.py", "stepping/*/state.py"),
+    *("stepping/compiled/handover.py", "stepping/compiled/arithmetic.py"),
 )
 """The files of this package that machine code is made from."""
 

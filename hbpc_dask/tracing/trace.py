@@ -15,6 +15,7 @@ import numpy as np
 
 from hbpc_dask.core import sizes
 from hbpc_dask.core.problem import Problem
+from hbpc_dask.tracing import parameters
 from hbpc_dask.tracing.program import PARTS, STATE, TIME, Operand, Trace, Untraceable, as_operand, interned
 from hbpc_dask.tracing.recording import regions
 from hbpc_dask.tracing.recording.calls import translate
@@ -70,7 +71,8 @@ def _on_tapes(problem: Problem, functions: dict[str, Any], tapes: list[Tape], un
         for tape in tapes:
             CURRENT.tape = tape
             with around() if around and tape is tapes[-1] else contextlib.nullcontext():
-                outputs = [None if f is None else _output(problem, tape, name, f) for name, f in functions.items()]
+                ids = parameters.record(tape, problem.args)
+                outputs = [None if f is None else _output(problem, tape, name, f, ids) for name, f in functions.items()]
             traced = _finished(problem, tape, list(functions), outputs, unrolled)
             tape.close()
         return traced
@@ -83,13 +85,14 @@ def _on_tapes(problem: Problem, functions: dict[str, Any], tapes: list[Tape], un
             gc.enable()
 
 
-def _output(problem: Problem, tape: Tape, name: str, function: Any) -> Traced:
+def _output(problem: Problem, tape: Tape, name: str, function: Any, of_args: list[range | None]) -> Traced:
     size, dtype, ids = problem.y0.size, problem.y0.dtype, range(STATE, STATE + tape.unknowns)
 
     def call() -> Traced:
         y = Traced(tape, ids, (tape.unknowns,))
         tape.stand_ins.clear()
-        result = lift(twin(symbol(tape, TIME), y.view(dtype) if dtype.kind == "c" else y, *problem.args))
+        args = parameters.with_symbols(tape, problem.args, of_args)
+        result = lift(twin(symbol(tape, TIME), y.view(dtype) if dtype.kind == "c" else y, *args))
         if result.tape is not tape:
             raise refuse(*KEEPS_STATE)
         if region.decisions and (tape.unseen_state or any(_differ(*pair) for pair in tape.copies)):

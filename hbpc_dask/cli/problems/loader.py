@@ -6,8 +6,9 @@ import contextlib
 import copy
 import difflib
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 from hbpc_dask import catalog
 from hbpc_dask.cli.problems.modules import running_file
@@ -23,45 +24,67 @@ def loaded_problem(argument: str, params: Sequence[str] = ()) -> Iterator[Proble
     A file's problem can import its neighbours, and be sent to workers, only within the block.
     """
     with contextlib.ExitStack() as stack:
-        yield _load(argument, params, stack)
+        definition = _definition(argument, stack)
+        if isinstance(definition, Problem) and params:
+            raise ValueError(_finished(argument, "--param"))
+        yield made(
+            argument,
+            definition,
+            {} if isinstance(definition, Problem) else keyword_arguments(argument, definition, params),
+        )
 
 
-def _load(argument: str, params: Sequence[str], stack: contextlib.ExitStack) -> Problem:
+@contextlib.contextmanager
+def loaded_function(argument: str) -> Iterator[Callable[..., Any]]:
+    """Likewise, the function that makes it."""
+    with contextlib.ExitStack() as stack:
+        if isinstance(definition := _definition(argument, stack), Problem):
+            raise ValueError(_finished(argument, "parameters"))
+        yield definition
+
+
+def _definition(argument: str, stack: contextlib.ExitStack) -> Problem | Callable[..., Any]:
     if argument in catalog.__all__:
-        return _made(argument, getattr(catalog, argument), params)
+        return getattr(catalog, argument)
     path = Path(os.path.expanduser(argument))
     if not path.is_file():
         raise ValueError(_not_found(argument, path))
-    try:
+    with _refusing_exits(argument):
         names = vars(stack.enter_context(running_file(path)))
-        if "problem" not in names:
-            raise ValueError(_not_defined(argument, names))
-        problem = _made(argument, names["problem"], params)
-    except SystemExit:
-        raise ValueError(
-            f'{argument} exits before it has made a problem. Put its script part under `if __name__ == "__main__":`.'
-        ) from None
-    if problem.name == "problem":
-        problem = copy.copy(problem)
-        vars(problem)["name"] = path.stem
-    return problem
-
-
-def _made(label: str, definition: object, params: Sequence[str]) -> Problem:
-    if isinstance(definition, Problem):
-        if params:
-            raise ValueError(
-                f"{label} takes no --param, because its `problem` is a finished Problem. "
-                "Make it a function, such as `def problem(eps=1e-3): return hb.Problem(...)`."
-            )
-        return definition
-    if not callable(definition):
+    if "problem" not in names:
+        raise ValueError(_not_defined(argument, names))
+    if not isinstance(definition := names["problem"], Problem) and not callable(definition):
         kind = type(definition).__name__
-        raise TypeError(f"`problem` in {label} must be a Problem or a function that returns one, not {kind}")
-    problem = definition(**keyword_arguments(label, definition, params))
+        raise TypeError(f"`problem` in {argument} must be a Problem or a function that returns one, not {kind}")
+    return definition
+
+
+def made(label: str, definition: Problem | Callable[..., Any], arguments: dict[str, Any]) -> Problem:
+    with _refusing_exits(label):
+        problem = definition if isinstance(definition, Problem) else definition(**arguments)
     if not isinstance(problem, Problem):
         raise TypeError(f"`problem` in {label} must return a Problem, not {type(problem).__name__}")
+    if problem.name == "problem":
+        problem = copy.copy(problem)
+        vars(problem)["name"] = Path(label).stem
     return problem
+
+
+@contextlib.contextmanager
+def _refusing_exits(label: str) -> Iterator[None]:
+    try:
+        yield
+    except SystemExit:
+        raise ValueError(
+            f'{label} exits before it has made a problem. Put its script part under `if __name__ == "__main__":`.'
+        ) from None
+
+
+def _finished(label: str, what: str) -> str:
+    return (
+        f"{label} takes no {what}, because its `problem` is a finished Problem. "
+        "Make it a function, such as `def problem(eps=1e-3): return hb.Problem(...)`."
+    )
 
 
 def _not_found(argument: str, path: Path) -> str:

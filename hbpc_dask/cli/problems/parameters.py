@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import numbers
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
 from typing import Any
 
 import numpy as np
@@ -25,33 +25,51 @@ _KINDS: dict[str, Any] = {
 }
 
 
+class Signature:
+    """The parameters of the function that makes the problem `label`."""
+
+    def __init__(self, label: str, function: Callable[..., Any]) -> None:
+        parameters = inspect.signature(function).parameters.values()
+        self.named = {p.name: p for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
+        self._label, self._takes_any = label, any(p.kind is p.VAR_KEYWORD for p in parameters)
+        self._kinds = {name: _kind(parameter) for name, parameter in self.named.items()}
+
+    def value(self, name: str, text: str) -> Any:
+        """As that parameter's type."""
+        return _value(text, self._kinds.get(name))
+
+    def read(self, option: str, params: Iterable[str], read: Callable[[str, str], Any]) -> dict[str, Any]:
+        """Match each NAME=VALUE to a parameter."""
+        arguments = {}
+        for param in params:
+            name, text = _split(option, param)
+            if name in arguments:
+                raise ValueError(f"{option} {name} is given twice")
+            if name not in self.named and not self._takes_any:
+                hint = checks.suggestion(name, self.named) if self.named else "It has none."
+                raise ValueError(f"{self._label} has no parameter {name!r}. {hint}")
+            try:
+                arguments[name] = read(name, text)
+            except ValueError as error:
+                raise ValueError(f"{option} {name}: {error}") from None
+        return arguments
+
+    def check_complete(self, given: Container[str]) -> None:
+        for name, parameter in self.named.items():
+            if parameter.default is parameter.empty and name not in given:
+                raise ValueError(f"{self._label} needs --param {name}=VALUE")
+
+
 def keyword_arguments(label: str, function: Callable[..., Any], params: Iterable[str]) -> dict[str, Any]:
-    """Match each NAME=VALUE to a parameter of `function`, and read the value as that parameter's type."""
-    parameters = inspect.signature(function).parameters.values()
-    named = {p.name: p for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
-    takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters)
-    arguments = {}
-    for param in params:
-        name, text = _split(param)
-        if name in arguments:
-            raise ValueError(f"--param {name} is given twice")
-        if name not in named and not takes_any:
-            hint = checks.suggestion(name, named) if named else "It has none."
-            raise ValueError(f"{label} has no parameter {name!r}. {hint}")
-        try:
-            arguments[name] = _value(text, _kind(named[name]) if name in named else None)
-        except ValueError as error:
-            raise ValueError(f"--param {name}: {error}") from None
-    for name, parameter in named.items():
-        if parameter.default is parameter.empty and name not in arguments:
-            raise ValueError(f"{label} needs --param {name}=VALUE")
+    signature = Signature(label, function)
+    signature.check_complete(arguments := signature.read("--param", params, signature.value))
     return arguments
 
 
-def _split(param: str) -> tuple[str, str]:
+def _split(option: str, param: str) -> tuple[str, str]:
     name, _, text = (part.strip() for part in _unquoted(param.strip()).partition("="))
     if not name or not text:
-        raise ValueError(f"--param takes NAME=VALUE, such as eps=1e-3, not {param!r}")
+        raise ValueError(f"{option} takes NAME=VALUE, such as eps=1e-3, not {param!r}")
     return name, text
 
 

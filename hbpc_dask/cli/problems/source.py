@@ -32,12 +32,19 @@ def decode(data: bytes, path: str) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _encoding(data: bytes, path: str) -> str:
+def unicode_encoding(data: bytes) -> str | None:
+    """That which its first bytes show."""
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
             return encoding
     if data[:2].count(0) == 1:  # Source starts with ASCII, which UTF-16 pads with a zero.
         return "utf-16-le" if data[0] else "utf-16-be"
+    return None
+
+
+def _encoding(data: bytes, path: str) -> str:
+    if encoding := unicode_encoding(data):
+        return encoding
     head = b"\n".join(data.splitlines()[:2]).decode("ascii", "ignore").encode()
     try:
         return tokenize.detect_encoding(io.BytesIO(head).readline)[0]

@@ -12,6 +12,8 @@ function model(name) {
   return models.get(name);
 }
 
+const embed = (id) => Promise.all(JSON.parse(element(id).textContent).map((item) => Bokeh.embed.embed_item(item)));
+
 function parse(json) {
   return JSON.parse(json, (_, value) => {
     if (!value?.dtype) return value;

@@ -10,7 +10,7 @@ window.hbpc = {
   tip: (kind, renderer, index) => tips[kind](shown, renderer, index),
   label: tickLabel,
   workerAt(place) {
-    const row = shown.view?.timeline.rows[place];
+    const row = shown.view?.timeline?.rows[place];
     return row?.threads > 1 ? `${row.number} (${row.threads} threads)` : String(row?.number ?? "");
   },
 };
@@ -36,9 +36,12 @@ function pickedComponents({ size, stride, usual, most }) {
 }
 
 function draw(view) {
-  Object.assign(shown, { view, grid: view.grids[element("grid").value] ?? Object.values(view.grids)[0] });
+  shown.view = view;
   element("run").hidden = false;
+  element("run").classList.toggle("ensemble", "spread" in view);
   drawWords(view);
+  if (view.spread) return drawEnsemble(view);
+  shown.grid = view.grids[element("grid").value] ?? Object.values(view.grids)[0];
   drawWavefront(view, shown.grid);
   drawTimeline(view);
   drawLevels(view);
@@ -73,7 +76,7 @@ async function refresh() {
   const ticket = ++asked, query = new URLSearchParams({
     run: element("runs").value,
     grid: element("grid").value,
-    components: typedComponents(shown.view?.solution.most ?? 1) ?? "",
+    components: typedComponents(shown.view?.solution?.most ?? 1) ?? "",
     stamp: shown.stamp,
   });
   const answer = await fetch(`hbpc/view.json?${query}`, { signal: AbortSignal.timeout(PATIENCE_MS) })
@@ -105,7 +108,7 @@ async function poll() {
 }
 
 async function start() {
-  await Promise.all(JSON.parse(element("figures").textContent).map((item) => Bokeh.embed.embed_item(item)));
+  await embed("figures");
   const report = parse(element("view").textContent);
   element("run").addEventListener("input", () => {
     shown.stamp = "";

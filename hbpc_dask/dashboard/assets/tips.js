@@ -15,6 +15,7 @@ function inputsOf(step, level, source) {
 }
 
 const tips = {
+  load: ({ view: { loads } }, _, i) => [`${i}, ${loads.address[i]}`, grouped(loads.members[i]), loads.busy[i].toFixed(2)],
   block({ view, grid }, renderer, index) {
     const state = renderer.split(" ")[0], data = model(state).data;
     const cell = data.cell[index], from = data.from[index], to = data.to[index], row = cell % grid.levels.length;

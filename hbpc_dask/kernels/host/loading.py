@@ -17,6 +17,7 @@ Key = tuple[str, int, str]
 
 SMALL: tuple[Key, ...] = (BLOCKS, 0, ""), (LOOP, 0, "")
 LOOPED: tuple[Key, ...] = (BLOCKS, *ALONG_SPACE), (LOOP, *ALONG_SPACE)
+MEMBERS_KEY: Key = "hbpc_dask.stepping.ensemble.loop", 0, ""
 TEAM_KEY: Key = "hbpc_dask.kernels.looped.team", *ALONG_SPACE
 
 

@@ -3,9 +3,6 @@
 from __future__ import annotations
 
 import math
-import types
-
-from numba.extending import register_jitable
 
 from hbpc_dask.kernels.compiled.packs import (
     ALONG_SPACE,
@@ -39,7 +36,7 @@ from hbpc_dask.kernels.compiled.sharing import by_rows, copy_rows
 from hbpc_dask.kernels.compiled.structs import system_at, workspace_at
 from hbpc_dask.kernels.compiled.workspace import BLOCK, ESTIMATE
 from hbpc_dask.kernels.looped.memory import BATCH
-from hbpc_dask.method import control, error_test
+from hbpc_dask.stepping.compiled.arithmetic import control, error_test
 from hbpc_dask.stepping.compiled.handover import ACTIVE, await_ticks, read_slot, write_slot
 from hbpc_dask.stepping.compiled.state import DIVERGED, INEXACT, INFINITE, NO_FAILURE, NUMBER, RAISED, TIMES, WAVEFRONT
 
@@ -47,9 +44,6 @@ TOGETHER = BATCH if ALONG_SPACE else 1
 """The groups whose blocks are computed in one call."""
 
 wavefront_at = struct_reader(WAVEFRONT)
-for _function in (vars(control) | vars(error_test)).values():
-    if isinstance(_function, types.FunctionType):
-        register_jitable(error_model="numpy", _nrt=False, forceinline=_function is error_test.in_tolerances)(_function)
 
 
 def entry(address: int, task: int) -> int:

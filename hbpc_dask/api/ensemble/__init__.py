@@ -1,0 +1,1 @@
+"""`solve_many`: its members, their batches, and handing those to threads or workers."""

@@ -1,0 +1,214 @@
+"""An ensemble's members: checking the rows that describe them, and making each one's problem."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import inspect
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
+
+import numpy as np
+
+from hbpc_dask.core.checks import Array
+from hbpc_dask.core.problem import Problem
+from hbpc_dask.tracing.parameters import Parameter, Parameters
+
+
+class Members(Protocol):
+    def __len__(self) -> int: ...
+
+    def some(self, members: Array) -> Members:
+        """Those of one batch, in a form that is cheap to send."""
+
+    def problem(self, common: Problem, k: int, *, as_symbols: bool = False) -> Problem:
+        """Member k's. The tracer may take its numeric arguments `as_symbols`."""
+
+    def are_alike(self) -> bool:
+        """Whether they differ only in their starts and in numeric arguments."""
+
+    def numbers(self, common: Problem) -> tuple[Array, Array]:
+        """If they are alike: for each a row of all its numeric arguments, and its real start."""
+
+    def parameters(self, common: Problem) -> dict[str, Array]: ...
+
+
+class Rows:
+    """Members that differ in `y0` or in `args`. A column of real numbers is an array, and any other a list."""
+
+    def __init__(self, count: int, y0: Array | None, columns: list[Any] | None) -> None:
+        self._count, self._y0, self._columns = count, y0, columns
+
+    def __len__(self) -> int:
+        return self._count
+
+    def some(self, members: Array) -> Rows:
+        columns = [c[members] if isinstance(c, np.ndarray) else [c[k] for k in members] for c in self._columns or ()]
+        return Rows(len(members), None if self._y0 is None else self._y0[members], self._columns and columns)
+
+    def problem(self, common: Problem, k: int, *, as_symbols: bool = False) -> Problem:
+        own = copy.copy(common)
+        if self._y0 is not None:
+            vars(own)["y0"] = self._y0[k].astype(common.y0.dtype).reshape(-1)
+        if self._columns is not None:
+            vars(own)["args"] = tuple(_entry(column, k, as_symbols) for column in self._columns)
+        return own
+
+    def are_alike(self) -> bool:
+        lists = (column for column in self._columns or () if isinstance(column, list))
+        return all(value is column[0] for column in lists for value in column)
+
+    def numbers(self, common: Problem) -> tuple[Array, Array]:
+        arrays = [column.reshape(self._count, -1) for column in self._columns or () if isinstance(column, np.ndarray)]
+        rows = np.broadcast_to(common.y0, (self._count, common.y0.size)) if self._y0 is None else self._y0
+        starts = np.ascontiguousarray(rows, common.y0.dtype).reshape(self._count, -1).view(float)
+        return np.concatenate([np.zeros((self._count, 0)), *arrays], axis=1), starts
+
+    def parameters(self, common: Problem) -> dict[str, Array]:
+        columns = self._columns or []
+        found = dict(zip(argument_names(common, len(columns)), map(as_column, columns), strict=True))
+        return found if self._y0 is None else found | {"y0": self._y0}
+
+
+class Made:
+    """Members whose problems a function makes from keyword arguments."""
+
+    def __init__(
+        self, make: Callable[[dict[str, Any]], Problem], fixed: dict[str, Any], columns: dict[str, Sequence[Any]]
+    ) -> None:
+        self._make, self._fixed, self._columns = make, fixed, columns
+
+    def __len__(self) -> int:
+        return len(next(iter(self._columns.values())))
+
+    def some(self, members: Array) -> Made:
+        columns = {name: [column[k] for k in members] for name, column in self._columns.items()}
+        return Made(self._make, self._fixed, dict(columns))
+
+    def common(self) -> Problem:
+        """The first or the last member's. If both can be made, they must match."""
+        try:
+            first = self._own(0)
+        except Exception:
+            with contextlib.suppress(Exception):
+                return self._own(len(self) - 1)
+            raise
+        last = first
+        with contextlib.suppress(Exception):
+            last = self._own(len(self) - 1)
+        return _matching(first, last)
+
+    def problem(self, common: Problem, k: int, *, as_symbols: bool = False) -> Problem:
+        return _matching(self._own(k), common)
+
+    def _own(self, k: int) -> Problem:
+        return self._make(self._fixed | {name: column[k] for name, column in self._columns.items()})
+
+    def are_alike(self) -> bool:
+        return False
+
+    def numbers(self, common: Problem) -> tuple[Array, Array]:
+        raise TypeError("they are not alike")
+
+    def parameters(self, common: Problem) -> dict[str, Array]:
+        return {name: as_column(column) for name, column in self._columns.items()}
+
+
+def _matching(own: Problem, common: Problem) -> Problem:
+    if (own.t_span, own.y0.shape, own.y0.dtype) != (common.t_span, common.y0.shape, common.y0.dtype):
+        raise ValueError("all members must have the same t_span, and the same shape and type of y0")
+    return own
+
+
+def _entry(column: Any, k: int, as_symbol: bool) -> Any:
+    if not isinstance(column, np.ndarray):
+        return column[k]
+    if column.ndim == 1:
+        return Parameter(column[k]) if as_symbol else column[k].item() if column.dtype.kind != "f" else column[k]
+    return column[k].astype(float).view(Parameters) if as_symbol else column[k].copy()
+
+
+def as_column(values: Any) -> Array:
+    """An array of numbers if they make one, and otherwise of text."""
+    with contextlib.suppress(ValueError, TypeError, OverflowError):
+        if (array := np.asarray(values)).dtype.kind in "biufcU":
+            return array
+    return np.array([getattr(value, "__name__", None) or f"{value!s:.200}" for value in values])
+
+
+def argument_names(problem: Problem, count: int) -> list[str]:
+    """As the function calls its arguments after t and y."""
+    with contextlib.suppress(ValueError, TypeError):
+        given = inspect.signature(problem.implicit or problem.explicit).parameters.values()  # type: ignore[arg-type]
+        names = [p.name for p in given if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)][2 : 2 + count]
+        if len(names) == count and "y0" not in names:
+            return names
+    return [f"arg{k}" for k in range(count)]
+
+
+def checked_rows(problem: Problem, shape: tuple[int, ...], y0: Any, args: Any) -> Rows:
+    """`shape` is that of one member's state."""
+    if y0 is None and args is None:
+        raise TypeError("solve_many needs y0, args or both, with a row for each member")
+    starts = None if y0 is None else _checked_starts(problem, shape, y0)
+    count, columns = (len(starts), None) if args is None and starts is not None else _checked_columns(problem, args)
+    if starts is not None and len(starts) != count:
+        raise ValueError(f"y0 has {len(starts):,} rows and args {count:,}, but each member needs one of both")
+    if not count:
+        raise ValueError("there is no member: y0 or args has no row")
+    return Rows(count, starts, columns)
+
+
+def _checked_starts(problem: Problem, shape: tuple[int, ...], y0: Any) -> Array:
+    try:
+        rows = np.asarray(y0)
+    except ValueError:
+        raise ValueError(f"the rows of y0 differ in length, but each must have the shape {shape}") from None
+    if rows.dtype.kind not in "biufc":
+        raise TypeError(f"y0 must be rows of numbers, not {y0!r:.80}")
+    rows = rows[:, None] if rows.ndim == 1 and shape == (1,) else rows
+    if rows.shape[1:] != shape:
+        raise ValueError(f"y0 needs a row of shape {shape} for each member, but has the shape {rows.shape}")
+    if rows.dtype.kind == "c" and problem.y0.dtype.kind != "c":
+        raise ValueError("y0 is complex, but the problem's is real. Give the problem a complex y0.")
+    if not (is_finite := np.isfinite(rows if rows.strides[0] else rows[:1]).all(axis=tuple(range(1, rows.ndim)))).all():
+        raise ValueError(f"y0 must be finite, but its row {is_finite.argmin()} is not")
+    return rows
+
+
+def _checked_columns(problem: Problem, args: Any) -> tuple[int, list[Any]]:
+    args = args.to_numpy() if hasattr(args, "to_numpy") else args
+    if isinstance(args, np.ndarray) and args.ndim >= 2 and args.dtype.kind in "iuf":
+        count, columns = len(args), list(np.moveaxis(args, 1, 0))
+    else:
+        if isinstance(args, str | dict) or not hasattr(args, "__iter__"):
+            raise TypeError(f"args must have a row for each member, as tuples or a 2-D array, not {args!r:.80}")
+        rows = list(args)
+        for k, row in enumerate(rows):
+            if not isinstance(row, tuple | list) and not (isinstance(row, np.ndarray) and row.ndim):
+                hint = "For one parameter, write [(a,), (b,), ...] or values[:, None]"
+                raise ValueError(f"args needs a row for each member, but its entry {k} is {row!r:.40}. {hint}")
+            if len(row) != len(rows[0]):
+                raise ValueError(f"row {k} of args has {len(row)} values, but row 0 has {len(rows[0])}")
+        count, columns = len(rows), [_numeric(list(column)) for column in zip(*rows, strict=True)]
+    if count and problem.args and len(columns) != len(problem.args):
+        raise ValueError(f"the rows of args have {len(columns)} values, but the problem's args has {len(problem.args)}")
+    for name in ("implicit", "explicit"):
+        try:
+            if count and (function := getattr(problem, name)):
+                inspect.signature(function).bind(0, 0, *columns)
+        except TypeError as error:
+            raise ValueError(f"{name} must take t, y and the {len(columns)} values of a row of args: {error}") from None
+        except ValueError:  # Foreign code has no signature.
+            pass
+    return count, columns
+
+
+def _numeric(values: list[Any]) -> Any:
+    kinds = set(map(type, values))
+    are_numbers = all(issubclass(kind, numbers.Real) and kind is not bool for kind in kinds)
+    are_arrays = kinds == {np.ndarray} and len({(value.shape, value.dtype) for value in values}) == 1
+    if are_numbers or (are_arrays and values[0].ndim and 0 < values[0].size <= 1000):
+        return array if (array := np.array(values)).dtype.kind in "iuf" else values
+    return values

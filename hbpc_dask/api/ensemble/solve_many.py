@@ -1,0 +1,203 @@
+"""`solve_many`: check the arguments, hand out the members, and build the ensemble."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import time
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hbpc_dask.api.arguments.request import checked_request
+from hbpc_dask.api.arguments.steps import checked_steps
+from hbpc_dask.api.arguments.where import checked_where
+from hbpc_dask.api.backend import BACKENDS
+from hbpc_dask.api.ensemble.identity import checkpointing
+from hbpc_dask.api.ensemble.members import Members, checked_rows
+from hbpc_dask.api.ensemble.places import cluster_for, solve_all
+from hbpc_dask.api.ensemble.solver import Solver
+from hbpc_dask.api.outcome import describe
+from hbpc_dask.api.prepare import checked_method, checked_problem
+from hbpc_dask.api.progress import Bar, check_progress, wants_bar
+from hbpc_dask.cluster.driver import GaveUp
+from hbpc_dask.core import checks
+from hbpc_dask.core.ensemble import Ensemble, EnsembleStats
+from hbpc_dask.core.problem import Problem
+from hbpc_dask.method.options import HBPC, LimitRK
+from hbpc_dask.stepping.ensemble.batches import Results
+from hbpc_dask.stepping.run_state import CannotKeep, output_limit
+from hbpc_dask.storage.atomic import check_writable
+
+FIRST_BATCH = 32
+BYTES_A_MEMBER = 48
+"""Beside its states."""
+NOT_REACHED = "The run stopped before this member was solved."
+
+
+def solve_many(
+    problem: Problem,
+    method: HBPC | LimitRK | None = None,
+    *,
+    y0: ArrayLike | None = None,
+    args: Any = None,
+    t_eval: ArrayLike | None = None,
+    n_steps: int | None = None,
+    dt: float | None = None,
+    rtol: float | None = None,
+    atol: ArrayLike | None = None,
+    first_step: float | None = None,
+    max_step: float | None = None,
+    breakpoints: ArrayLike | None = None,
+    client: Any = None,
+    workers: int | None = None,
+    backend: str = "auto",
+    threads: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+    **misspelt: object,
+) -> Ensemble:
+    """Solve a problem for many starts or parameters. Each *member* takes its own steps.
+
+    Parameters
+    ----------
+    problem : Problem
+    y0 : array_like, optional
+        A start for each member, along the first axis.
+    args : sequence of tuples, or 2-D array, optional
+        The problem's `args` for each member.
+    t_eval : array_like, optional
+        The output times. By default the end alone.
+    method, n_steps, dt, rtol, atol, first_step, max_step, breakpoints, backend, threads, checkpoint, progress
+        As for `solve`.
+    client, workers
+        As for `solve`, but the members always go to the workers.
+
+    Returns
+    -------
+    Ensemble
+        A member that fails has its message there, and a warning counts them.
+
+    Raises
+    ------
+    ValueError, TypeError
+        For a bad argument, before any work.
+    RuntimeError
+        If the cluster or the checkpoint's disk gives out. It has the finished members as ``hbpc_ensemble``, as does any
+        other exception that ends the run, such as that of Ctrl-C.
+    """
+    checks.no_other_keywords("solve_many", misspelt, solve_many.__kwdefaults__ or ())
+    problem = checked_problem(problem)
+    options = {"n_steps": n_steps, "dt": dt, "rtol": rtol, "atol": atol, "first_step": first_step, "max_step": max_step}
+    options |= {"method": method, "t_eval": t_eval, "breakpoints": breakpoints, "backend": backend}
+    members = checked_rows(problem, problem.y0.shape, y0, args)
+    return solve_members(problem, members, options, client, workers, threads, checkpoint, progress)
+
+
+def solve_members(
+    problem: Problem,
+    members: Members,
+    options: dict[str, Any],
+    client: Any,
+    workers: int | None,
+    threads: int | None,
+    checkpoint: str | os.PathLike[str] | None,
+    progress: bool | None,
+) -> Ensemble:
+    """`options` are those of `solve` that decide a member's answer."""
+    started, solver = time.perf_counter(), _checked_solver(problem, options)
+    where, times = checked_where(solver.method, client, workers, "auto", None), solver.options["t_eval"]
+    threads = None if threads is None else checks.integer("threads", threads, 1)
+    check_progress(progress)
+    if checkpoint is not None:
+        check_writable("checkpoint", checkpoint)
+    check_memory(len(members), times.size * problem.y0.nbytes)
+    solver.look_at(members)
+    results = Results(
+        len(members), times.size, problem.y0.size, FIRST_BATCH if solver.has_slots else 1, problem.y0.dtype
+    )
+    page: Any = None
+
+    def ensemble() -> Ensemble:
+        return _ensemble(solver, members, results, time.perf_counter() - started, page and page.address)
+
+    try:
+        with checkpointing(checkpoint, solver, members, results), contextlib.ExitStack() as stack:
+            client = stack.enter_context(cluster_for(where, solver, results))
+            if wants_bar(progress):
+                stack.enter_context(_bar(results))
+            if client is not None:
+                from hbpc_dask.dashboard.ensemble.watcher import EnsembleWatcher
+
+                setup = problem.name, describe(solver.method), solver.request.t_eval
+                page = stack.enter_context(EnsembleWatcher(client, *setup, results, quiet=progress is False))
+            solve_all(solver, members, results, client, threads)
+            result = ensemble()
+    except BaseException as error:
+        stop = RuntimeError(str(error)) if isinstance(error, GaveUp | CannotKeep) else error
+        if results.done or stop is not error or not isinstance(error, ValueError | TypeError):
+            stop.add_note(f"The run stopped after {results.done:,} of {len(members):,} members.")
+            with contextlib.suppress(Exception):  # Memory may be what ran out.
+                stop.hbpc_ensemble = ensemble()  # type: ignore[union-attr]
+        if stop is error:
+            raise
+        raise stop from error.__cause__
+    if results.messages:
+        first = min(results.messages)
+        summary = f"{len(results.messages):,} of {len(members):,} members failed, and have NaN from there on."
+        warnings.warn(f"{summary} Member {first}: {results.messages[first]}", RuntimeWarning, stacklevel=3)
+    return result
+
+
+def _checked_solver(problem: Problem, options: dict[str, Any]) -> Solver:
+    adaptive = {name: options.get(name) for name in ("rtol", "atol", "first_step", "max_step")}
+    steps = checked_steps(problem, options["n_steps"], options["dt"], adaptive, options["breakpoints"])
+    method = checked_method(options["method"], problem, steps)
+    times = checks.vector("t_eval", problem.t_span[1] if options["t_eval"] is None else options["t_eval"])
+    checks.choice("backend", options["backend"], BACKENDS)
+    request = checked_request(problem, method, steps, times, False, None, False)
+    backend = "compiled" if options["backend"] == "auto" else options["backend"]
+    return Solver(problem, method, steps, request, options | {"t_eval": times, "backend": backend, "progress": False})
+
+
+def check_memory(count: int, member_bytes: int) -> None:
+    if (needed := count * (member_bytes + BYTES_A_MEMBER)) > max(1 << 24, output_limit()):
+        raise ValueError(
+            f"The output of {count:,} members would take {needed / 1e9:.3g} GB, and at most {output_limit() / 1e9:.3g} "
+            "GB fit in this machine's memory. Take fewer members at a time, or keep fewer times with t_eval."
+        )
+
+
+@contextlib.contextmanager
+def _bar(results: Results) -> Iterator[None]:
+    def show(*_: object) -> None:
+        failed = f", {len(results.messages):,} failed" * bool(results.messages)
+        bar.show(results.done / len(results.y), f"{results.done:,} of {len(results.y):,} members{failed}")
+
+    with contextlib.closing(Bar()) as bar:
+        results.listeners.append(show)
+        yield
+
+
+def _ensemble(solver: Solver, members: Members, results: Results, seconds: float, page: str | None) -> Ensemble:
+    problem, messages, success = solver.common, [""] * len(members), results.is_done.copy()
+    for k, message in [*((k, NOT_REACHED) for k in np.flatnonzero(~success).tolist()), *results.messages.items()]:
+        messages[k], success[k] = message, False
+    stats = EnsembleStats(
+        problem=problem.name,
+        method=describe(solver.method),
+        n_steps=results.counts[:, 0],
+        n_rejected=results.counts[:, 1],
+        wall_time=seconds,
+        backend="compiled" if solver.is_traced and results.is_compiled else "numpy",
+        backend_reason=solver.reason,
+        workers=tuple(filter(None, results.workers)),
+        threads=results.threads,
+        resumed=results.resumed,
+        recoveries=tuple(results.recoveries),
+        dashboard=page,
+    )
+    return Ensemble(solver.options["t_eval"], results.y, success, tuple(messages), stats, members.parameters(problem))

@@ -1,0 +1,235 @@
+"""Solving one batch of an ensemble, wherever it runs.
+
+Members that share an unrolled program run side by side in SIMD slots. Their numbers come from one trace, in which the
+arguments are symbols, or else from a trace of each. Any other member gets a `solve` of its own.
+"""
+
+from __future__ import annotations
+
+import collections
+import contextlib
+import dataclasses
+import threading
+import time
+from typing import Any
+
+import numpy as np
+
+from hbpc_dask.api.arguments.steps import Adaptive, Fixed, with_jumps
+from hbpc_dask.api.ensemble.members import Members
+from hbpc_dask.api.prepare import prepare
+from hbpc_dask.api.solve import solve
+from hbpc_dask.core.checks import Array
+from hbpc_dask.core.problem import Problem, brings_linear_algebra
+from hbpc_dask.core.solution import IntegrationError
+from hbpc_dask.core.thread_warnings import filtered_here
+from hbpc_dask.kernels.compiled.comparison import Mismatch, compare, spread_over
+from hbpc_dask.kernels.compiled.kernel import CompiledKernel
+from hbpc_dask.kernels.protocol import as_real
+from hbpc_dask.method.options import HBPC, CoupledStep
+from hbpc_dask.output.request import Request
+from hbpc_dask.stepping.ensemble.batches import Batch, Order
+from hbpc_dask.stepping.ensemble.slots import Solved, message_of, solve_in_slots
+from hbpc_dask.stepping.ensemble.state import DEFERRED, FINISHED
+from hbpc_dask.stepping.job import Job
+from hbpc_dask.stepping.run_state import CalledOff
+from hbpc_dask.tracing import parameters
+from hbpc_dask.tracing.jumps import Jumps, jumps
+from hbpc_dask.tracing.program import Trace
+from hbpc_dask.tracing.trace import trace
+
+CHECKED_MEMBERS, TEMPLATES = 4, 8
+"""Of a batch, about so many are compared with their functions. So many may stand for an ensemble."""
+LONGEST_SECONDS = 2.0
+"""Members that are solved one by one are handed in after this time, and the rest of their batch is put back."""
+
+_USERS_CODE = threading.RLock()
+"""Threads take turns to call the functions, which may share arrays to work in."""
+
+
+@dataclasses.dataclass(eq=False)
+class Solver:
+    """It travels to each worker once."""
+
+    common: Problem
+    method: HBPC
+    steps: Fixed | Adaptive
+    request: Request
+    options: dict[str, Any]
+    """Of `solve`, for one member."""
+    template: Job | None = None
+    """That of a member whose trace stands for all that differ from it only in numbers."""
+    has_slots: bool = False
+    is_traced: bool = False
+    takes_symbols: bool = True
+    reason: str = ""
+
+    def look_at(self, members: Members) -> None:
+        """Find the quickest way for these. What is wrong with every member that it tries is raised."""
+        error: Exception | None = None
+        for k in np.unique(np.linspace(0, len(members) - 1, TEMPLATES).astype(int)).tolist():
+            for self.takes_symbols in (True, False):
+                try:
+                    job, self.reason = self._prepared(members, k)
+                except Exception as raised:
+                    error = raised
+                    continue
+                self.is_traced = job.trace is not None
+                self.has_slots = job.is_unrolled and self.method.k_max != "auto" and job.n_steps != 0
+                self.has_slots &= self.common.t_span[0] != self.common.t_span[1]
+                if self.is_traced or not self.takes_symbols:
+                    self.template = job if self.has_slots and self.takes_symbols and members.are_alike() else None
+                    return
+        if isinstance(error, TypeError | ValueError) and "not finite" not in str(error) and _is_ours(error):
+            raise error
+
+    def _prepared(self, members: Members, k: int) -> tuple[Job, str]:
+        problem, backend = members.problem(self.common, k, as_symbols=self.takes_symbols), self.options["backend"]
+        if backend == "numpy" or isinstance(self.method, CoupledStep):
+            self.takes_symbols = False
+        with filtered_here("ignore") if self.takes_symbols and problem.args else contextlib.nullcontext():
+            return prepare(problem, self.method, self.steps, self.request, "compiled" if backend == "auto" else backend)
+
+    def __call__(self, order: Order, members: Members, **where: Any) -> Batch:
+        """`members` are those of the order. `where` goes to `solve`."""
+        started = time.perf_counter()
+        if order.is_deferred or not self.has_slots:
+            with _USERS_CODE if self.template else contextlib.nullcontext():
+                parts = self._one_by_one(members, started + LONGEST_SECONDS, where)
+        elif self.template and self.template.trace:
+            (numbers, starts), chosen = members.numbers(self.common), np.arange(len(members))
+            rows = np.tile(self.template.trace.numbers, (len(members), 1))
+            rows[:, parameters.FIRST : parameters.FIRST + numbers.shape[1]] = numbers
+            parts = [self._in_slots(self.template, members, chosen, rows, starts, numbers.shape[1])]
+        else:
+            parts = self._by_program(members)
+        return _joined(parts, order.members, time.perf_counter() - started)
+
+    def _by_program(self, members: Members) -> list[Batch]:
+        groups: dict[Any, list[tuple[int, Array, Array]]] = collections.defaultdict(list)
+        for k in range(len(members)):
+            try:
+                problem = members.problem(self.common, k, as_symbols=self.takes_symbols)
+                traced = trace(problem, unrolled=not brings_linear_algebra(problem))
+            except Exception:
+                groups[None].append((k, np.zeros(0), np.zeros(0)))
+            else:
+                groups[traced.program, traced.tables.tobytes()].append((k, traced.numbers, as_real(problem.y0)))
+        parts = []
+        for key, group in groups.items():
+            chosen, job = np.array([k for k, _, _ in group]), None
+            for k in chosen[:TEMPLATES].tolist() if key else ():
+                with contextlib.suppress(Exception):
+                    job = self._prepared(members, k)[0]
+                    break
+            if job and job.trace and job.is_unrolled and job.trace.program is key[0]:
+                _, numbers, starts = map(np.array, zip(*group, strict=True))
+                parts.append(self._in_slots(job, members, chosen, numbers, starts, None))
+            else:
+                parts.append(self._deferred(chosen))
+        return parts
+
+    def _in_slots(
+        self, job: Job, members: Members, chosen: Array, numbers: Array, starts: Array, varying: int | None
+    ) -> Batch:
+        """The first so many parameters are `varying`; with None, any number may."""
+        assert job.trace is not None
+        breakpoints = self._breakpoints(job, job.trace, numbers, varying)
+        if breakpoints is None:
+            return self._deferred(chosen)
+        first_step = self.steps.first_step if isinstance(self.steps, Adaptive) else None
+        solved = solve_in_slots(job, numbers, starts, breakpoints, first_step or 0.0)
+        status = solved.results["status"]
+        if not self._agrees(job, members, chosen, numbers, starts, solved):
+            return self._deferred(chosen)
+        # A `solve` of its own can tell an exception of the function, or a solution that chatters, from other failures.
+        needs_care = job.trace.may_raise or bool(job.trace.program.switches[1])
+        is_kept = status == FINISHED if needs_care else status != DEFERRED
+        failed = np.flatnonzero(is_kept & (status != FINISHED))
+        messages = {int(chosen[k]): message_of(job, solved.results[k]) for k in failed}
+        counts = np.column_stack([solved.results["steps"], solved.results["rejected"]])
+        kept = slice(None) if is_kept.all() else is_kept
+        return Batch(chosen[kept], solved.y[kept], counts[kept], messages, deferred=chosen[~is_kept])
+
+    def _breakpoints(self, job: Job, traced: Trace, numbers: Array, varying: int | None) -> list[Array] | None:
+        """Each member's, or one array for all; None if some cannot be found."""
+        program, span = traced.program, self.common.t_span
+        moving = program.switches[0] if varying is None else parameters.timed_by_parameters(program, varying)
+        if not moving:
+            return [job.breakpoints]
+        times, others = (
+            parameters.thresholds(traced, moving, numbers),
+            [k for k in program.switches[0] if k not in moving],
+        )
+        if times is not None:
+            fixed = jumps(traced, span, others)
+            found = [Jumps(np.append(fixed.times, own), fixed.are_all) for own in times]
+        else:
+            found = [jumps(traced._replace(numbers=row), span) for row in numbers]
+        if not all(each.are_all for each in found):
+            return None
+        return [with_jumps(self.steps, span, each, adds_steps=True)[0].breakpoints for each in found]
+
+    def _agrees(self, job: Job, members: Members, chosen: Array, numbers: Array, starts: Array, solved: Solved) -> bool:
+        """Whether the machine code is the function's, at the start and the last output of some members."""
+        assert job.trace is not None and self.request.t_eval is not None
+        for k in np.arange(len(chosen))[spread_over(len(chosen), CHECKED_MEMBERS)].tolist():
+            kernel = CompiledKernel(job.trace._replace(numbers=numbers[k]), job.method, job.accuracy)
+            last = slice(max(solved.results["outputs"][k] - 1, 0), solved.results["outputs"][k])
+            t, y = (
+                np.append(self.common.t_span[0], self.request.t_eval[last]),
+                np.vstack([starts[k], solved.y[k, last]]),
+            )
+            try:
+                with _USERS_CODE:
+                    compare(members.problem(self.common, chosen[k]), kernel, t, y, visited=False)
+            except Mismatch:
+                return False
+        return True
+
+    def _deferred(self, chosen: Array) -> Batch:
+        return Batch(chosen[:0], self._no_states(0), np.zeros((0, 2), np.int64), {}, deferred=chosen)
+
+    def _no_states(self, count: int) -> Array:
+        assert self.request.t_eval is not None
+        return np.full((count, self.request.t_eval.size, as_real(self.common.y0).size), np.nan)
+
+    def _one_by_one(self, members: Members, deadline: float, where: dict[str, Any]) -> list[Batch]:
+        parts: list[Batch] = []
+        while len(parts) < len(members) and (not parts or time.perf_counter() < deadline):
+            part, solution = (
+                Batch(np.array([k := len(parts)]), self._no_states(1), np.zeros((1, 2), np.int64), {}),
+                None,
+            )
+            try:
+                solution = solve(members.problem(self.common, k), **self.options | where)
+            except (CalledOff, MemoryError):
+                raise
+            except IntegrationError as error:
+                part.messages[k], solution = str(error), error.solution
+            except Exception as error:
+                part.messages[k], solution = f"{type(error).__name__}: {error}", getattr(error, "hbpc_solution", None)
+            if solution is not None:
+                stats = solution.stats
+                part.y[0, : solution.t.size], part.counts[0] = as_real(solution.y.T), (stats.n_steps, stats.n_rejected)
+                part.is_compiled, part.threads = stats.backend == "compiled" or bool(part.messages), stats.threads
+            parts.append(part)
+        return parts
+
+
+def _is_ours(error: BaseException) -> bool:
+    """Whether it is a refusal of the problem, not something that its functions have raised."""
+    frame = error.__traceback__
+    while frame and frame.tb_next:
+        frame = frame.tb_next
+    return frame is not None and frame.tb_frame.f_globals.get("__name__", "").startswith("hbpc_dask.kernels")
+
+
+def _joined(parts: list[Batch], members: Array, seconds: float) -> Batch:
+    """With the ensemble's numbers for the members in place of the batch's."""
+    own, y, counts, deferred = (
+        np.concatenate([getattr(part, name) for part in parts]) for name in ("members", "y", "counts", "deferred")
+    )
+    messages = {int(members[k]): message for part in parts for k, message in part.messages.items()}
+    is_compiled, threads = all(part.is_compiled for part in parts), max(part.threads for part in parts)
+    return Batch(members[own], y, counts, messages, is_compiled, members[deferred], seconds, threads)

@@ -1,0 +1,1 @@
+"""The members of ``hbpc sweep``, from ranges and tables."""

@@ -1,0 +1,1 @@
+"""An ensemble's batches on Dask workers."""

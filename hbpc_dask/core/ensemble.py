@@ -1,0 +1,97 @@
+"""What `solve_many` returns."""
+
+from __future__ import annotations
+
+import dataclasses
+import os
+
+from hbpc_dask.core.checks import Array
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class EnsembleStats:
+    """How an ensemble went.
+
+    Attributes
+    ----------
+    problem, method : str
+        The problem's name, and the method as it was run.
+    n_steps, n_rejected : ndarray of int
+        By member.
+    wall_time : float
+        Seconds from the call to its return.
+    backend, backend_reason : str
+        "compiled" if every member's functions ran as machine code; and how the members were solved.
+    workers : tuple of str
+        The addresses of those that solved members, or "local" for this process.
+    threads : int
+        The most that computed in one process.
+    resumed : int
+        The members that a checkpoint held.
+    recoveries : tuple of str
+        One line for each time that workers were lost.
+    dashboard : str or None
+        The address of the live page.
+    """
+
+    problem: str
+    method: str
+    n_steps: Array
+    n_rejected: Array
+    wall_time: float
+    backend: str
+    backend_reason: str
+    workers: tuple[str, ...]
+    threads: int
+    resumed: int = 0
+    recoveries: tuple[str, ...] = ()
+    dashboard: str | None = None
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Ensemble:
+    """The result of `solve_many`.
+
+    Attributes
+    ----------
+    t : ndarray, shape (n,)
+        The output times.
+    y : ndarray, shape (members, *y0.shape, n)
+        NaN from a member's failure on.
+    success : ndarray of bool, shape (members,)
+    messages : tuple of str
+        Why each member failed; empty for those that did not.
+    stats : EnsembleStats
+    parameters : dict of ndarray
+        What the members differ in, by name, with a row for each. Values that are not numbers are kept as text.
+    """
+
+    t: Array
+    y: Array
+    success: Array
+    messages: tuple[str, ...]
+    stats: EnsembleStats
+    parameters: dict[str, Array]
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the whole ensemble to `path`, as a versioned NumPy archive without pickle."""
+        from hbpc_dask.storage.ensemble_archive import write_ensemble
+
+        write_ensemble(path, self)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Ensemble:
+        """Read what `save` wrote, in this release or an earlier one."""
+        from hbpc_dask.storage.ensemble_archive import read_ensemble
+
+        return read_ensemble(path)
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def __repr__(self) -> str:
+        failed = len(self) - int(self.success.sum())
+        return (
+            f"Ensemble({self.stats.problem!r:.40}, y.shape={self.y.shape}, "
+            f"{failed:,} of {len(self):,} members failed, {self.stats.wall_time:.3g} s)"
+        )

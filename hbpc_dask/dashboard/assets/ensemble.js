@@ -1,0 +1,29 @@
+// Putting an ensemble's view into its figures, which are made when the first one is shown.
+
+let ensembleFigures = null;
+
+function drawEnsemble(view) {
+  ensembleFigures ??= embed("ensemble-figures");
+  ensembleFigures.then(() => {
+    if (shown.view !== view) return;
+    const { busy } = view.loads, worker = busy.map((_, number) => number);
+    model("loads").data = { worker, busy, colour: worker.map((number) => colourOf(view, number)) };
+    frame("load", [-0.6, Math.max(busy.length, 2) - 0.4], [0, Math.ceil(largest(busy, 1))]);
+    drawSpread(view);
+  });
+}
+
+function drawSpread({ spread, x, t_label }) {
+  const select = element("component"), components = Object.keys(spread);
+  if (select.dataset.options !== String(components)) {
+    select.dataset.options = components;
+    select.replaceChildren(...components.map((component) => new Option(`y[${component}]`, component)));
+  }
+  const { band, bins } = spread[select.value];
+  element("spread").hidden = band.median.length < 2;
+  if (!band.median.length) return void (model("bins").data = { left: [0], right: [1], top: [0] });
+  model("quantiles").data = { x, ...band };
+  model("bins").data = bins;
+  model("band x").axis_label = t_label;
+  model("band y").axis_label = model("histogram x").axis_label = `y[${select.value}]`;
+}

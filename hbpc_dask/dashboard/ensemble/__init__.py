@@ -1,0 +1,1 @@
+"""An ensemble on the live page."""

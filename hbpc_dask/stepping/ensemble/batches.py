@@ -1,0 +1,105 @@
+"""An ensemble's progress: which members are left, the next batch of them, and the results so far."""
+
+from __future__ import annotations
+
+import collections
+import dataclasses
+import threading
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hbpc_dask.core.checks import Array
+
+MOST_BATCH_BYTES, MOST_MEMBERS, MOST_GROWTH = 1 << 23, 1 << 14, 8
+
+
+class Order(NamedTuple):
+    """Some members to solve."""
+
+    members: Array
+    is_deferred: bool = False
+    """Whether the slots have given up on it. It then comes alone."""
+    losses: int = 0
+    """How many workers were lost while they had it."""
+
+
+@dataclasses.dataclass
+class Batch:
+    """The members of an order that were solved, or have failed."""
+
+    members: Array
+    y: Array
+    """Real states by member and time."""
+    counts: Array
+    """By member: its steps, and its rejected ones."""
+    messages: dict[int, str]
+    is_compiled: bool = True
+    deferred: Array = dataclasses.field(default_factory=lambda: np.zeros(0, int))
+    seconds: float = 0.0
+    threads: int = 1
+
+
+class Results:
+    """Threads may share it. Its `listeners` hear of each batch and its worker, one at a time."""
+
+    def __init__(self, count: int, times: int, size: int, first_batch: int, dtype: Any) -> None:
+        self.y = np.full((count, size, times), np.nan, dtype)
+        self.counts, self.is_done = np.zeros((count, 2), np.int64), np.zeros(count, bool)
+        self.messages: dict[int, str] = {}
+        self.done, self.resumed, self.threads, self.is_compiled = 0, 0, 1, True
+        self.workers: dict[str, None] = {}
+        self.recoveries: list[str] = []
+        self.listeners: list[Callable[[Batch, str], None]] = []
+        self.member_seconds = 0.0
+        self._next, self._size, self._lock = 0, first_batch, threading.Lock()
+        self._most = max(min(MOST_BATCH_BYTES // max(self.y[0].nbytes, 1), MOST_MEMBERS), 1)
+        self._least, self._returned = first_batch, collections.deque[Order]()
+        self._deferred = collections.deque[Order]()
+
+    @property
+    def left(self) -> int:
+        return len(self.y) - self.done
+
+    def take(self, seconds: float, takers: int, *, is_idle: bool = True) -> Order | None:
+        """About so many seconds of work. Deferred members come last, and only to a taker that has nothing else."""
+        with self._lock:
+            if self._returned:
+                return self._returned.popleft()
+            fitting = int(seconds / self.member_seconds) if self.member_seconds else self._size
+            share = max((len(self.y) - self._next) // (2 * takers - 1), min(self._least, len(self.y) // takers))
+            size = max(min(fitting, self._size, share, self._most), 1)
+            while self._next < len(self.y) and (is_idle or size > 1):
+                first, self._next = self._next, min(self._next + size, len(self.y))
+                if (members := first + np.flatnonzero(~self.is_done[first : self._next])).size:
+                    return Order(members)
+                size = max(int(self.is_done[first:].argmin()) - size, 1)
+            return self._deferred.popleft() if self._deferred and is_idle else None
+
+    def give_back(self, order: Order) -> None:
+        with self._lock:
+            self._returned.append(order)
+
+    def add(self, order: Order, batch: Batch, worker: str) -> None:
+        with self._lock:
+            self.keep(batch)
+            self.workers[worker], self.threads = None, max(self.threads, batch.threads)
+            self._deferred += (Order(np.array([member]), True) for member in batch.deferred.tolist())
+            if (handled := len(batch.members) + len(batch.deferred)) < len(order.members):
+                self._returned.append(Order(np.setdiff1d(order.members, np.append(batch.members, batch.deferred))))
+            if not order.is_deferred:
+                self.member_seconds, self._size = batch.seconds / max(handled, 1), MOST_GROWTH * max(handled, 1)
+            for listener in self.listeners:
+                listener(batch, worker)
+
+    def keep(self, batch: Batch) -> None:
+        self.y[batch.members] = batch.y.view(self.y.dtype).transpose(0, 2, 1)
+        self.messages |= batch.messages
+        self.counts[batch.members], self.is_done[batch.members] = batch.counts, True
+        self.done, self.is_compiled = self.done + len(batch.members), self.is_compiled and batch.is_compiled
+
+    def failure(self, member: int, message: str) -> Batch:
+        """For a member that gave no result at all."""
+        y = np.full(self.y.shape[:0:-1], np.nan, self.y.dtype).view(float)
+        return Batch(np.array([member]), y[None], np.zeros((1, 2), np.int64), {member: message})
