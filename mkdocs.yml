@@ -38,6 +38,7 @@ nav:
   - How to:
       - how-to/from-scipy.md
       - how-to/large-systems.md
+      - how-to/ensembles.md
       - how-to/choosing.md
       - how-to/planning.md
       - how-to/dask-clusters.md

@@ -44,7 +44,7 @@ def test_the_examples_run(page, tmp_path):
     shutil.copytree(ROOT / "problems", tmp_path / "problems")
     shutil.copy(ROOT / "problems" / "forced.py", tmp_path / "model.py")
     for program, *words in commands(page):
-        if program == "hbpc" and words[0] in ("run", "plan") and "--scheduler" not in words:
+        if program == "hbpc" and words[0] in ("run", "plan", "sweep") and "--scheduler" not in words:
             run(tmp_path, "-m", "hbpc_dask", *words)
         elif program == "hbpc":
             main.get_command(click.Context(main), words[0]).make_context(words[0], words[1:])

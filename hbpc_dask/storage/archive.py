@@ -42,7 +42,7 @@ def write_solution(path: FilePath, fields: Mapping[str, Any]) -> None:
 def write_archive(path: FilePath, kind: str, version: int, arrays: dict[str, Any], texts: dict[str, Any]) -> None:
     """`texts` are stored as JSON."""
     # Required entries go last, so that a table of contents that was cut short cannot pass for a whole one.
-    required = {"format": f"hbpc-dask {kind}", "version": version}
+    required: dict[str, Any] = {"format": f"hbpc-dask {kind}", "version": version}
     required |= {name: json.dumps(value, default=_to_json) for name, value in texts.items()}
     with atomic_write(path) as file:
         np.savez(file, allow_pickle=False, **arrays | required)

@@ -38,5 +38,5 @@ def _ensemble(arrays: Mapping[str, Array]) -> Ensemble:
     for k, message in texts["messages"].items():
         messages[range(count).index(int(k))] = message
     parameters = {name: np.asarray(arrays[f"parameter_{k}"]) for k, name in enumerate(texts["parameters"])}
-    counts = {name: take(name, count) for name in COUNTS}
-    return Ensemble(t, y, success, tuple(messages), EnsembleStats(**stats, **counts), parameters)
+    stats |= {name: take(name, count) for name in COUNTS}
+    return Ensemble(t, y, success, tuple(messages), EnsembleStats(**stats), parameters)

@@ -36,3 +36,9 @@ def test_the_file_runs_and_agrees_with_scipy(path, tmp_path):
     problem = runpy.run_path(str(path))["problem"]
     expected = scipys_end_value(problem() if callable(problem) else problem)
     np.testing.assert_allclose(hb.Solution.load(tmp_path / "result.npz").y[:, -1], expected, rtol=0, atol=1e-6)
+
+
+def test_the_fit_finds_the_rates_of_scipys_data():
+    kinetics, times = runpy.run_path(str(FILES[0].with_name("kinetics.py"))), np.linspace(2, 30, 15)
+    data = solve_ivp(kinetics["rates"], (0, 30), [1, 0.05, 0, 0], "LSODA", times, args=(2e3, 3), rtol=1e-11, atol=1e-14)
+    np.testing.assert_allclose(np.exp(kinetics["fit"](times, data.y[3], 0.01, [1e3, 1])[0]), [2e3, 3], rtol=1e-6)

@@ -76,3 +76,12 @@ def test_a_jobqueue_cluster_serves_a_run(tmp_path, eventually):
         cluster.adapt(minimum=0, maximum=4, **EAGER)
         assert len(set(solve_once_two_workers_are_there(client, grain="lane").stats.placement)) == 2
         eventually(lambda: not client.nthreads())
+
+
+def test_an_ensemble_gets_a_worker_and_gives_it_back(local_cluster, eventually):
+    client, rates = local_cluster(n_workers=0), np.linspace(1, 2, 100)[:, None]
+    client.cluster.adapt(minimum=0, maximum=2, **EAGER)
+    problem = hb.Problem(implicit=lambda t, y, k: -k * y, y0=[1.0], t_span=(0, 1))
+    ensemble = hb.solve_many(problem, args=rates, client=client, progress=False)
+    np.testing.assert_allclose(ensemble.y[:, 0], np.exp(-rates), rtol=1e-5)
+    eventually(lambda: not client.nthreads())

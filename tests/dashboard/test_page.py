@@ -246,3 +246,17 @@ def test_the_address_names_the_interface_that_the_dashboard_listens_on():
         address = quick(client).stats.dashboard
         assert address.startswith("http://127.0.0.1:")
         assert [run["state"] for run in runs_on(address)] == ["finished"]
+
+
+def test_an_ensemble_shows_its_members_loads_and_spread(cluster, open_tab):
+    rates, times = np.append(np.linspace(1, 3, 201), np.nan), np.linspace(0, 1, 11)
+    problem = hb.Problem(implicit=lambda t, y, k: -k * y, y0=[1.0], t_span=(0, 1), name="many")
+    with pytest.warns(RuntimeWarning):
+        ensemble = hb.solve_many(problem, args=rates[:, None], t_eval=times, client=cluster.client)
+    tab = open_tab(ensemble.stats.dashboard)
+    tab.shows("members", "202 of 202")
+    tab.shows("failed-detail", "Member 201")
+    tab.page.wait_for_function("model('quantiles')?.data.x.length > 1")
+    np.testing.assert_allclose(tab.column("quantiles", "median"), np.exp(-2 * times), rtol=1e-5)
+    assert len(tab.column("loads", "busy")) == 2 and sum(tab.column("bins", "top")) == pytest.approx(1)
+    tab.page.screenshot(path="/tmp/x/ens.png")

@@ -91,8 +91,9 @@ def solve_many(
     """
     checks.no_other_keywords("solve_many", misspelt, solve_many.__kwdefaults__ or ())
     problem = checked_problem(problem)
-    options = {"n_steps": n_steps, "dt": dt, "rtol": rtol, "atol": atol, "first_step": first_step, "max_step": max_step}
-    options |= {"method": method, "t_eval": t_eval, "breakpoints": breakpoints, "backend": backend}
+    options: dict[str, Any] = {"method": method, "t_eval": t_eval, "breakpoints": breakpoints, "backend": backend}
+    options |= {"n_steps": n_steps, "dt": dt, "rtol": rtol, "atol": atol}
+    options |= {"first_step": first_step, "max_step": max_step}
     members = checked_rows(problem, problem.y0.shape, y0, args)
     return solve_members(problem, members, options, client, workers, threads, checkpoint, progress)
 
@@ -141,7 +142,7 @@ def solve_members(
         if results.done or stop is not error or not isinstance(error, ValueError | TypeError):
             stop.add_note(f"The run stopped after {results.done:,} of {len(members):,} members.")
             with contextlib.suppress(Exception):  # Memory may be what ran out.
-                stop.hbpc_ensemble = ensemble()  # type: ignore[union-attr]
+                stop.hbpc_ensemble = ensemble()  # type: ignore[attr-defined]
         if stop is error:
             raise
         raise stop from error.__cause__
@@ -159,8 +160,7 @@ def _checked_solver(problem: Problem, options: dict[str, Any]) -> Solver:
     times = checks.vector("t_eval", problem.t_span[1] if options["t_eval"] is None else options["t_eval"])
     checks.choice("backend", options["backend"], BACKENDS)
     request = checked_request(problem, method, steps, times, False, None, False)
-    backend = "compiled" if options["backend"] == "auto" else options["backend"]
-    return Solver(problem, method, steps, request, options | {"t_eval": times, "backend": backend, "progress": False})
+    return Solver(problem, method, steps, request, options | {"t_eval": times, "progress": False})
 
 
 def check_memory(count: int, member_bytes: int) -> None:

@@ -20,11 +20,13 @@ from hbpc_dask.api.ensemble.members import Members
 from hbpc_dask.api.prepare import prepare
 from hbpc_dask.api.solve import solve
 from hbpc_dask.core.checks import Array
+from hbpc_dask.core.errors import CannotCompile
 from hbpc_dask.core.problem import Problem, brings_linear_algebra
 from hbpc_dask.core.solution import IntegrationError
 from hbpc_dask.core.thread_warnings import filtered_here
 from hbpc_dask.kernels.compiled.comparison import Mismatch, compare, spread_over
 from hbpc_dask.kernels.compiled.kernel import CompiledKernel
+from hbpc_dask.kernels.host import loading
 from hbpc_dask.kernels.protocol import as_real
 from hbpc_dask.method.options import HBPC, CoupledStep
 from hbpc_dask.output.request import Request
@@ -76,7 +78,9 @@ class Solver:
                     continue
                 self.is_traced = job.trace is not None
                 self.has_slots = job.is_unrolled and self.method.k_max != "auto" and job.n_steps != 0
-                self.has_slots &= self.common.t_span[0] != self.common.t_span[1]
+                self.has_slots = self.has_slots and self.common.t_span[0] != self.common.t_span[1] and _loop_compiles()
+                if self.is_traced:
+                    self.reason = "members run side by side" if self.has_slots else "members run one by one"
                 if self.is_traced or not self.takes_symbols:
                     self.template = job if self.has_slots and self.takes_symbols and members.are_alike() else None
                     return
@@ -84,11 +88,16 @@ class Solver:
             raise error
 
     def _prepared(self, members: Members, k: int) -> tuple[Job, str]:
-        problem, backend = members.problem(self.common, k, as_symbols=self.takes_symbols), self.options["backend"]
-        if backend == "numpy" or isinstance(self.method, CoupledStep):
+        if self._backend == "numpy" or isinstance(self.method, CoupledStep):
             self.takes_symbols = False
+        problem = members.problem(self.common, k, as_symbols=self.takes_symbols)
         with filtered_here("ignore") if self.takes_symbols and problem.args else contextlib.nullcontext():
-            return prepare(problem, self.method, self.steps, self.request, "compiled" if backend == "auto" else backend)
+            return prepare(problem, self.method, self.steps, self.request, self._backend)
+
+    @property
+    def _backend(self) -> str:
+        """Many short runs are worth compiling for, and no member's bits may depend on when that was decided."""
+        return "numpy" if self.options["backend"] == "numpy" else "compiled"
 
     def __call__(self, order: Order, members: Members, **where: Any) -> Batch:
         """`members` are those of the order. `where` goes to `solve`."""
@@ -202,7 +211,7 @@ class Solver:
                 None,
             )
             try:
-                solution = solve(members.problem(self.common, k), **self.options | where)
+                solution = solve(members.problem(self.common, k), **self.options | where | {"backend": self._backend})
             except (CalledOff, MemoryError):
                 raise
             except IntegrationError as error:
@@ -215,6 +224,13 @@ class Solver:
                 part.is_compiled, part.threads = stats.backend == "compiled" or bool(part.messages), stats.threads
             parts.append(part)
         return parts
+
+
+def _loop_compiles() -> bool:
+    with contextlib.suppress(CannotCompile):
+        loading.load([loading.MEMBERS_KEY])
+        return True
+    return False
 
 
 def _is_ours(error: BaseException) -> bool:

@@ -1,0 +1,95 @@
+import csv
+
+import numpy as np
+import pytest
+
+import hbpc_dask as hb
+
+MODEL = """
+import hbpc_dask as hb
+
+def problem(rate=1.0, start=1.0, label="plain"):
+    if rate < 0:
+        raise ValueError("rate must be positive")
+    return hb.Problem(implicit=lambda t, y: -rate * y, y0=[start], t_span=(0, 1))
+"""
+
+
+@pytest.fixture(autouse=True)
+def model(folder):
+    (folder / "model.py").write_text(MODEL)
+
+
+def check(rates, starts):
+    ensemble = hb.Ensemble.load("out.npz")
+    np.testing.assert_allclose([ensemble.parameters["rate"], ensemble.parameters["start"]], [rates, starts], 1e-14)
+    np.testing.assert_allclose(ensemble.y[:, 0, -1], np.multiply(starts, np.exp(np.negative(rates))), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("values", "rates"), [("1,2.5", [1, 2.5]), ("0:1:3", [0, 0.5, 1]), ("0.01:1:3:log", [0.01, 0.1, 1])]
+)
+def test_lists_and_ranges_make_a_grid(hbpc, values, rates):
+    result = hbpc(f"sweep model.py --vary rate={values} --vary start=1,3 --output out.npz")
+    assert result.exit_code == 0 and f"{2 * len(rates)} over rate, start; 0 failed" in result.stdout
+    check(np.repeat(rates, 2), [1, 3] * len(rates))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        b"rate,start\n0.5,2\n1.25,1000\n",
+        b"\xef\xbb\xbfrate;start\r\n0,5;2\r\n\r\n1,25;1.000,0\r\n;\r\n",
+        "Runs of May, second try\n\nRate\tstart\n0,5\t2\n1,25\t1e3".encode("utf-16"),
+        b'sep=,\r"rate","start"\r"0,5","2"\r"1,25","1000"\r',
+        b",rate,start\n0,0.5,2\n1,1.25,1000\n",
+        b"# a comment\nrate  start\n0.5   2\n1.25  1000\n",
+    ],
+)
+def test_tables_as_people_save_them(hbpc, folder, content):
+    (folder / "table.csv").write_bytes(content)
+    assert hbpc("sweep model.py --table table.csv --output out.npz").exit_code == 0
+    check([0.5, 1.25], [2, 1000])
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        ("rate;start\n1,000;2\n", "ambiguous"),
+        ("rate;start\n0,5;2.5\n", "both decimal points"),
+        ("rate,start\n0,5,2\n", "line 2 has 3 values"),
+        ("rate,strat\n1,2\n", "Did you mean 'start'"),
+        ("rate,start\n1,two\n", "line 2, start"),
+        ("rate,start\n", "no row"),
+        ("1,2\n", "no line names"),
+    ],
+)
+def test_a_doubtful_table_is_refused_with_the_cause(hbpc, folder, content, words):
+    (folder / "table.csv").write_text(content)
+    result = hbpc("sweep model.py --table table.csv")
+    assert result.exit_code == 1 and words in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        ("", "needs --vary"),
+        ("--vary rate=0:1", "no range"),
+        ("--vary rate=0:1:5:log", "not be zero"),
+        ("--vary rat=1,2", "Did you mean 'rate'"),
+        ("--vary rate=1,2 --param rate=3", "more than one"),
+        ("--vary rate=0:1:10000 --vary start=0:1:10000", "at most 10,000,000"),
+    ],
+)
+def test_bad_flags_name_the_cause(hbpc, flags, words):
+    result = hbpc(f"sweep model.py {flags}")
+    assert result.exit_code == 1 and words in result.stderr
+
+
+def test_the_table_of_results_has_parameters_and_messages_as_text(hbpc):
+    result = hbpc("sweep model.py --vary rate=1,-1 --vary label==1+1 --outputs 2 --output out.csv")
+    with open("out.csv", newline="") as file:
+        rows = list(csv.DictReader(file))
+    assert [(row["member"], row["rate"], row["t"]) for row in rows[1:3]] == [("0", "1.0", "1.0"), ("1", "-1.0", "0.5")]
+    assert float(rows[1]["y0"]) == pytest.approx(np.exp(-1)) and rows[0]["label"] == "'=1+1"
+    assert "rate must be positive" in rows[3]["message"] and "1 of 2 members failed" in result.stderr
