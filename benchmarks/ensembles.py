@@ -101,7 +101,7 @@ def compiled_lsoda(model):
         ends = np.empty((len(rows), len(y0)))
         for k in range(len(rows)):
             states, success = lsoda(address, y0, span, data=rows[k], rtol=rtol, atol=atol, mxstep=10**6)
-            ends[k] = states[-1] if success else np.nan
+            ends[k] = states[-1] + (0.0 if success else np.nan)
         return ends
 
     start = np.array(model.y0, float), np.array([0.0, model.end])
@@ -120,7 +120,8 @@ def under_vmap(model):
         problem = term, diffrax.Kvaerno5(), 0.0, model.end, None, jax.numpy.array(model.y0, float), row
         return diffrax.diffeqsolve(*problem, stepsize_controller=control, max_steps=10**5, throw=False).ys[-1]
 
-    return lambda rows, rtol, many=jax.jit(jax.vmap(one, (0, None))): np.asarray(many(rows, rtol))
+    many = jax.jit(jax.vmap(one, (0, None)))
+    return lambda rows, rtol: np.asarray(many(rows, rtol))
 
 
 @functools.cache

@@ -205,13 +205,14 @@ class Solver:
 
     def _one_by_one(self, members: Members, deadline: float, where: dict[str, Any]) -> list[Batch]:
         parts: list[Batch] = []
+        options: dict[str, Any] = self.options | where | {"backend": self._backend}
         while len(parts) < len(members) and (not parts or time.perf_counter() < deadline):
             part, solution = (
                 Batch(np.array([k := len(parts)]), self._no_states(1), np.zeros((1, 2), np.int64), {}),
                 None,
             )
             try:
-                solution = solve(members.problem(self.common, k), **self.options | where | {"backend": self._backend})
+                solution = solve(members.problem(self.common, k), **options)
             except (CalledOff, MemoryError):
                 raise
             except IntegrationError as error:
