@@ -2,23 +2,28 @@
 
 `power_law`, `pareschi_russo`, `van_der_pol` and `arenstorf` are those of Schütz, Seal and Zeifang
 (doi:10.1007/s10915-021-01733-3). `hires`, `robertson` and `van_der_pol_relaxation` are from the Test Set for IVP
-Solvers (University of Bari) and Hairer and Wanner's Solving Ordinary Differential Equations II.
+Solvers (University of Bari) and Hairer and Wanner's Solving Ordinary Differential Equations II. `gray_scott` has the
+equations and diffusivities of Pearson (doi:10.1126/science.261.5118.189).
 """
 
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, ParamSpec
 
 import numpy as np
 
 from hbpc_dask.core import checks
 from hbpc_dask.core.checks import Array
-from hbpc_dask.core.problem import Problem
+from hbpc_dask.core.problem import Problem, noting
 
 __all__ = [
     "arenstorf",
     "brusselator",
+    "gray_scott",
     "hires",
     "pareschi_russo",
     "power_law",
@@ -27,7 +32,20 @@ __all__ = [
     "van_der_pol_relaxation",
 ]
 
+_P = ParamSpec("_P")
 
+
+def _noting_parameters(make: Callable[_P, Problem]) -> Callable[_P, Problem]:
+    defaults = {name: parameter.default for name, parameter in inspect.signature(make).parameters.items()}
+
+    @functools.wraps(make)
+    def made(*args: _P.args, **keywords: _P.kwargs) -> Problem:
+        return noting(make(*args, **keywords), defaults | dict(zip(defaults, args, strict=False)) | keywords)
+
+    return made
+
+
+@_noting_parameters
 def power_law(alpha: float = 0.2) -> Problem:
     """y' = −y^(−5/2), with the share `alpha` explicit. The solution is (1 − 7t/2)^(2/7)."""
     alpha = checks.real("alpha", alpha)
@@ -40,6 +58,7 @@ def power_law(alpha: float = 0.2) -> Problem:
     )
 
 
+@_noting_parameters
 def pareschi_russo(eps: float = 1.0) -> Problem:
     """A rotation whose second component relaxes to the sine of the first, in a time `eps`."""
     eps = checks.positive("eps", eps)
@@ -52,6 +71,7 @@ def pareschi_russo(eps: float = 1.0) -> Problem:
     )
 
 
+@_noting_parameters
 def van_der_pol(eps: float = 1e-3) -> Problem:
     """Van der Pol's oscillator on its slow branch; stiff for small `eps`."""
     eps = checks.positive("eps", eps)
@@ -119,6 +139,7 @@ def arenstorf() -> Problem:
     )
 
 
+@_noting_parameters
 def brusselator(n: int = 64) -> Problem:
     """Two species that react and diffuse on a periodic n×n grid; diffusion is implicit.
 
@@ -127,9 +148,7 @@ def brusselator(n: int = 64) -> Problem:
     """
     from scipy import sparse
 
-    n = checks.integer("n", n, 3)
-    if n > 4096:
-        raise ValueError(f"n must be at most 4096, not {n}")
+    n = _grid_points(n)
     ring = sparse.diags_array([1.0, 1.0, -2.0, 1.0, 1.0], offsets=[1 - n, -1, 0, 1, n - 1], shape=(n, n))
     laplacian = sparse.kronsum(ring, ring) * n**2
     diffusion = sparse.block_diag([0.1 * laplacian] * 2, format="csr")
@@ -149,3 +168,34 @@ def brusselator(n: int = 64) -> Problem:
         y0=np.concatenate([22 * y * (1 - y) ** 1.5, 27 * x * (1 - x) ** 1.5], axis=None),
         t_span=(0, 10),
     )
+
+
+@_noting_parameters
+def gray_scott(n: int = 128, feed: float = 0.04, kill: float = 0.06, end: float = 3000.0) -> Problem:
+    """Two chemicals that grow a maze on a periodic n×n grid, as a state of shape (2, n, n). Diffusion is implicit."""
+    n, feed, kill = _grid_points(n), checks.real("feed", feed), checks.real("kill", kill)
+
+    def diffusion(t: float, state: Array) -> Array:
+        neighbours = sum(np.roll(state, shift, axis) for shift in (-1, 1) for axis in (1, 2))
+        return np.array([2e-5, 1e-5])[:, None, None] * n**2 * (neighbours - 4 * state)
+
+    def reaction(t: float, state: Array) -> list[Array]:
+        u, v = state
+        return [feed * (1 - u) - u * v**2, u * v**2 - (feed + kill) * v]
+
+    x, y = np.meshgrid(np.arange(n) / n, np.arange(n) / n, indexing="ij")
+    seeds = sum(np.exp(-300 * ((x - a) ** 2 + (y - b) ** 2)) for a, b in [(0.4, 0.45), (0.6, 0.57)])
+    return Problem(
+        name="gray_scott",
+        implicit=diffusion,
+        explicit=reaction,
+        y0=np.array([1 - seeds / 2, seeds / 4]),
+        names=["u", "v"],
+        t_span=(0, checks.real("end", end)),
+    )
+
+
+def _grid_points(n: int) -> int:
+    if (n := checks.integer("n", n, 3)) > 4096:
+        raise ValueError(f"n must be at most 4096, not {n}")
+    return n

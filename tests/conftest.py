@@ -2,6 +2,7 @@
 
 import fcntl
 import os
+import signal
 from unittest import mock
 
 import pytest
@@ -13,6 +14,7 @@ from hbpc_dask.kernels.host import loading
 
 settings.register_profile("seeded", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
 settings.load_profile("seeded")
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell starts background jobs with Ctrl-C ignored.
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -15,7 +15,8 @@ from scipy.integrate import solve_ivp
 from hbpc_dask import catalog
 
 ROOT = Path(__file__).parents[1]
-MAIN_JOB = "run brusselator --param n=16 --steps 250 --workers 2 --grain lane"
+MAIN_JOB = "run gray_scott --param n=16 --param end=300 --rtol 1e-8 --grain lane --output result.npz"
+SWEEP = "sweep power_law --vary alpha=0:1:5 --output sweep.npz"
 
 pytestmark = pytest.mark.timeout(600)
 
@@ -56,13 +57,26 @@ def check_main_job(env):
     location = run(env / "bin" / "python", "-c", "import hbpc_dask; print(hbpc_dask.__file__)", cwd=folder)
     assert Path(location.strip()).is_relative_to(env)
 
-    summary = run(env / "bin" / "hbpc", *MAIN_JOB.split(), "--output", "result.npz", cwd=folder)
+    hbpc = env / "bin" / "hbpc"
+    command = [hbpc, "node", "--workers", "2", "--port", "0", "--dashboard", "0"]
+    with subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE, text=True) as node:
+        try:
+            address = next(line for line in node.stdout if line.startswith("scheduler ")).split()[1]
+            summary = run(hbpc, *MAIN_JOB.split(), "--scheduler", address, cwd=folder)
+            run(hbpc, *SWEEP.split(), "--scheduler", address, cwd=folder)
+        finally:
+            node.terminate()
     assert "lane" in summary
     assert "2 workers" in summary
-    p = catalog.brusselator(16)
-    expected = solve_ivp(lambda t, y: p.implicit(t, y) + p.explicit(t, y), p.t_span, p.y0, rtol=1e-9, atol=1e-9)
-    with np.load(folder / "result.npz") as result:
-        np.testing.assert_allclose(result["y"][:, -1], expected.y[:, -1], atol=1e-5)
+    p = catalog.gray_scott(16, end=300)
+
+    def rates(t, y):
+        return np.ravel(p.implicit(t, state := y.reshape(p.y0.shape)) + p.explicit(t, state))
+
+    expected = solve_ivp(rates, p.t_span, p.y0.ravel(), rtol=1e-9, atol=1e-9)
+    with np.load(folder / "result.npz") as result, np.load(folder / "sweep.npz") as sweep:
+        np.testing.assert_allclose(result["y"][..., -1].ravel(), expected.y[:, -1], atol=1e-5)
+        np.testing.assert_allclose(sweep["y"].ravel(), [(1 / 8) ** (2 / 7)] * 5, rtol=1e-4)
 
 
 def test_a_wheel_brings_all_that_the_main_job_needs(source, env):

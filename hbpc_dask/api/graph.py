@@ -137,7 +137,7 @@ class BlockGraph:
 
         Returns the figure, and saves it to `path` if one is given.
         """
-        from hbpc_dask.api.drawing import draw
+        from hbpc_dask.presenting.graph_plot import draw
 
         shown = min(self.n_steps, checks.integer("max_steps", max_steps, 1))
         title = (
@@ -145,6 +145,12 @@ class BlockGraph:
             f"critical path {self.critical_path} blocks, best speed-up {self.best_speedup:.3g}"
         )
         return draw(self.inputs, shown, self._layout, self.placement, title, path)
+
+    def _repr_html_(self) -> str:
+        from hbpc_dask.presenting.notebook import card
+
+        facts = {"critical path": f"{self.critical_path:,} blocks", "best speed-up": f"{self.best_speedup:.3g}"}
+        return card(repr(self), facts, lambda path: self.draw(path, max_steps=8 if self.k_max < 16 else 3))
 
     def __repr__(self) -> str:
         return f"BlockGraph({self.n_steps} steps × {self.k_max + 1} levels, coupling={self._job.method.coupling!r})"

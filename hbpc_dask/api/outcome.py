@@ -2,35 +2,24 @@
 
 from __future__ import annotations
 
-import functools
 import warnings
 from typing import Any
 
 import numpy as np
 
+from hbpc_dask.api.provenance import describe
 from hbpc_dask.api.trust import compare_at_failure
 from hbpc_dask.core import sizes
 from hbpc_dask.core.checks import Array
+from hbpc_dask.core.problem import fields_of
 from hbpc_dask.core.solution import IntegrationError, Solution, Stats
 from hbpc_dask.kernels.compiled.comparison import Mismatch
 from hbpc_dask.method import control
-from hbpc_dask.method.options import HBPC, CoupledStep, Newton
 from hbpc_dask.output.chatter import Chattering, check_switches
 from hbpc_dask.output.dense import DenseOutput
 from hbpc_dask.output.recorder import Chunk, join
 from hbpc_dask.stepping.job import Job
 from hbpc_dask.stepping.run_state import RunState
-
-
-@functools.lru_cache(maxsize=64)
-def describe(method: HBPC) -> str:
-    if isinstance(method, CoupledStep):
-        return f"LimitRK(order={method.order})"
-    newton = "" if method.newton == Newton() else f", newton={method.newton}"
-    predictor = "" if method.predictor == "taylor" else f", predictor={method.predictor!r}"
-    theta = "({:g}, {:g})".format(*method.theta)
-    scheme = f"order={method.order}, k_max={method.k_max!r}, coupling={method.coupling!r}, theta={theta}"
-    return f"HBPC({scheme}{newton}{predictor})"
 
 
 def backend_of(job: Job) -> str:
@@ -44,11 +33,23 @@ def solution_of(run_state: RunState, t_eval: Array | None, **stats: Any) -> Solu
     if job.method.k_max == "auto":
         levels = np.vstack([levels[: progress.last_level or 0], progress.y])
         used = max(len(levels), len(np.trim_zeros(run_state.reached.iterations, "b")))
-    y_levels = output.get("y_levels")
+    y_levels, fields, first = output.get("y_levels"), fields_of(job.problem), 0
+    if run_state.stream and (count := run_state.reached.streamed):
+        first = count - 1
+        output |= {"t": run_state.stream.times(first, count), "y": run_state.stream.states(first, count)}
+    elif "t" not in output:
+        output |= {"t": np.zeros(0), "y": np.zeros((0, job.size))}
+
+    def by_time(rows: Array) -> Array:
+        states = fields.shaped(np.ascontiguousarray(rows).view(dtype))
+        return states.transpose(*range(1, states.ndim), 0)
+
     return Solution(
-        t=output["t"] if t_eval is None else t_eval[: len(output["t"])],
-        y=np.ascontiguousarray(output["y"]).view(dtype).T,
-        levels=levels.view(dtype),
+        t=output["t"] if t_eval is None else t_eval[first : first + len(output["t"])],
+        y=by_time(output["y"]),
+        levels=fields.shaped(levels.view(dtype)),
+        names=fields.names,
+        provenance=job.provenance,
         stats=Stats(
             problem=job.problem.name,
             method=describe(job.method),
@@ -63,26 +64,29 @@ def solution_of(run_state: RunState, t_eval: Array | None, **stats: Any) -> Solu
             threads=run_state.threads,
             **stats,
         ),
-        y_levels=None if y_levels is None else np.moveaxis(np.ascontiguousarray(y_levels).view(dtype), 0, -1),
+        y_levels=None if y_levels is None else by_time(y_levels),
         sol=_dense_output(job, output) if job.request.dense else None,
         **_events(job, output),
     )
 
 
 def _dense_output(job: Job, output: Chunk) -> DenseOutput:
-    t0, y0 = job.problem.t_span[0], job.problem.y0
+    t0, y0, shaped = job.problem.t_span[0], job.problem.y0, fields_of(job.problem).shaped
     if "pieces" not in output:
-        return DenseOutput(np.array([t0, t0]), np.array([[y0, y0]]))
-    return DenseOutput(np.append(t0, output["piece_ends"]), output["pieces"].view(y0.dtype))
+        return DenseOutput(np.array([t0, t0]), shaped(np.array([[y0, y0]])))
+    return DenseOutput(
+        np.append(t0, output["piece_ends"]), shaped(np.ascontiguousarray(output["pieces"]).view(y0.dtype))
+    )
 
 
 def _events(job: Job, output: Chunk) -> dict[str, Any]:
     if job.request.events is None:
         return {}
+    states = fields_of(job.problem).shaped(np.ascontiguousarray(output["event_y"]).view(job.problem.y0.dtype))
     each = [output["event_ids"] == i for i in range(len(job.request.events))]
     return {
         "t_events": [output["event_t"][mine] for mine in each],
-        "y_events": [output["event_y"][mine].view(job.problem.y0.dtype) for mine in each],
+        "y_events": [states[mine] for mine in each],
     }
 
 
@@ -90,7 +94,7 @@ def warn_if_unsettled(job: Job, solution: Solution) -> None:
     """Fixed steps have no error control, but levels that end far apart give a wrong answer away."""
     if job.adaptive or len(solution.levels) < 3:
         return
-    top = solution.levels[-3:]
+    top = solution.levels[-3:].reshape(3, -1)
     if top.shape[1] <= sizes.MOST_UNROLLED:  # NumPy's calls would take a twentieth of a short solve.
         *lower, last = top.tolist()
         apart, size = max(abs(a - b) for row in lower for a, b in zip(row, last, strict=True)), max(map(abs, last))

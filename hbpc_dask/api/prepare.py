@@ -9,10 +9,12 @@ import numpy as np
 
 from hbpc_dask.api.arguments.steps import Adaptive, Fixed, with_jumps
 from hbpc_dask.api.backend import BACKENDS, choose_backend, trace_for, wants_engine
+from hbpc_dask.api.provenance import provenance_of
 from hbpc_dask.api.trust import comparisons, distrust, traced_event
 from hbpc_dask.core import checks
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.problem import Problem
+from hbpc_dask.kernels.flattening import flattened
 from hbpc_dask.kernels.functions import reads_time
 from hbpc_dask.kernels.protocol import SAMPLING, Accuracy, Kernel, as_real
 from hbpc_dask.method import control
@@ -35,7 +37,7 @@ def checked_problem(problem: object) -> Problem:
     if not isinstance(problem, Problem):
         hint = " Call it to get one." if callable(problem) else ""
         raise TypeError(f"problem must be a Problem, not {problem!r:.80}.{hint}")
-    return problem
+    return flattened(problem)
 
 
 def checked_method(method: object, problem: Problem, steps: Fixed | Adaptive) -> HBPC:
@@ -97,6 +99,7 @@ def prepare(
     accuracy = _accuracy(problem, method, tolerance, count is None, traced if found.are_all else None, not for_scipy)
     job = Job(problem, method, accuracy, tolerance, count, state, steps.breakpoints, request, traced)
     job.given_breakpoints, job.unlisted, start = given, unlisted, None
+    job.provenance = provenance_of(problem, method, steps)
     if traced is not None:
         job.wants_engine = wants_engine(method, traced, stages, job.size)
         kernel, job.comparisons = job.kernel_without_threads(), comparisons(problem, traced)

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import sys
 import time
-from typing import Any
 
+from hbpc_dask.presenting.figures import in_notebook
+from hbpc_dask.presenting.notebook import NotebookBar
 from hbpc_dask.stepping.watch import Advance, Outline, Watcher
 
 QUIET_SECONDS = 0.5
@@ -17,31 +18,42 @@ def check_progress(progress: object) -> None:
 
 
 def wants_bar(progress: bool | None) -> bool:
-    return bool(progress) or (progress is None and sys.stderr is not None and sys.stderr.isatty())
+    return bool(progress) or (progress is None and ((sys.stderr is not None and sys.stderr.isatty()) or in_notebook()))
+
+
+class _TerminalBar:
+    def __init__(self) -> None:
+        from rich.console import Console
+        from rich.progress import Progress
+
+        self._bar = Progress(console=Console(stderr=True), transient=True, redirect_stdout=False)
+        self._task = self._bar.add_task("", total=1.0)
+        self._bar.start()
+
+    def update(self, share: float, text: str) -> None:
+        self._bar.update(self._task, completed=share, description=text)
+
+    def close(self) -> None:
+        self._bar.stop()
 
 
 class Bar:
-    """Appears on standard error once the work turns out to be long, and leaves nothing behind."""
+    """Appears on standard error or in the notebook once the work turns out to be long, and leaves nothing behind."""
 
     def __init__(self) -> None:
         self._started = time.monotonic()
-        self._bar: Any = None
+        self._bar: _TerminalBar | NotebookBar | None = None
 
     def show(self, share: float, text: str) -> None:
         if self._bar is None:
             if time.monotonic() - self._started < QUIET_SECONDS:
                 return
-            from rich.console import Console
-            from rich.progress import Progress
-
-            self._bar = Progress(console=Console(stderr=True), transient=True, redirect_stdout=False)
-            self._task = self._bar.add_task("", total=1.0)
-            self._bar.start()
-        self._bar.update(self._task, completed=share, description=text)
+            self._bar = NotebookBar() if in_notebook() else _TerminalBar()
+        self._bar.update(share, text)
 
     def close(self) -> None:
         if self._bar is not None:
-            self._bar.stop()
+            self._bar.close()
 
 
 class ProgressBar(Watcher):

@@ -186,7 +186,9 @@ class HBPCSolver(OdeSolver):
             ends, values = self._in_shorter_steps(steps.points[0, 0])
         self._count()
         edges = np.append(self.t_old, ends)
-        return _StepOutput(self.t_old, self.t, dense.DenseOutput(edges, values.view(self.y.dtype)))
+        return _StepOutput(
+            self.t_old, self.t, dense.DenseOutput(edges, np.ascontiguousarray(values).view(self.y.dtype))
+        )
 
     def _in_shorter_steps(self, base: Array) -> tuple[Array, Array]:
         """The ends and values of pieces for the last step. SciPy has accepted it, so it is integrated once more."""

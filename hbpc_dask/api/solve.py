@@ -6,7 +6,8 @@ import contextlib
 import functools
 import os
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -15,16 +16,18 @@ from hbpc_dask.api.arguments.request import checked_request
 from hbpc_dask.api.arguments.steps import checked_steps
 from hbpc_dask.api.arguments.where import Where, checked_where, cluster_and_plan
 from hbpc_dask.api.backend import with_fallbacks
-from hbpc_dask.api.outcome import backend_of, describe, raise_failure, solution_of, warn_if_unsettled
+from hbpc_dask.api.outcome import backend_of, raise_failure, solution_of, warn_if_unsettled
 from hbpc_dask.api.prepare import checked_method, checked_problem, prepare
 from hbpc_dask.api.progress import ProgressBar, check_progress, wants_bar
+from hbpc_dask.api.provenance import describe
 from hbpc_dask.api.trust import stop_trusting
 from hbpc_dask.cluster.driver import GaveUp, Plan, drive
 from hbpc_dask.cluster.in_task import current_worker
 from hbpc_dask.core import checks
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.errors import CannotCompile
-from hbpc_dask.core.problem import Problem
+from hbpc_dask.core.problem import Problem, fields_of
+from hbpc_dask.core.signals import held_back, terminating_by_exception
 from hbpc_dask.core.solution import IntegrationError, Solution
 from hbpc_dask.kernels.compiled.comparison import Mismatch
 from hbpc_dask.method.options import HBPC, LimitRK
@@ -32,6 +35,8 @@ from hbpc_dask.stepping.job import Job
 from hbpc_dask.stepping.run_state import CannotKeep, RunState
 from hbpc_dask.stepping.watch import Outline, Watcher
 from hbpc_dask.storage.atomic import check_writable
+
+_NOTHING = contextlib.nullcontext()
 
 
 def solve(
@@ -41,7 +46,7 @@ def solve(
     n_steps: int | None = None,
     dt: float | None = None,
     rtol: float | None = None,
-    atol: ArrayLike | None = None,
+    atol: ArrayLike | Mapping[str, float] | None = None,
     first_step: float | None = None,
     max_step: float | None = None,
     breakpoints: ArrayLike | None = None,
@@ -55,6 +60,7 @@ def solve(
     dense_output: bool = False,
     events: Callable[..., float] | Sequence[Callable[..., float]] | None = None,
     keep_levels: bool = False,
+    output: str | os.PathLike[str] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     report: str | os.PathLike[str] | None = None,
@@ -74,7 +80,8 @@ def solve(
         Take steps of this size; the last may be shorter.
     rtol, atol : float, optional
         Choose the steps so that each one's error is below ``atol + rtol * |y|``. `atol` may be given by
-        component. Without `n_steps` or `dt`, `rtol` is 1e-6 by default, and `atol` a thousandth of `rtol`.
+        component, along the first axis, or as a dict by name. Without `n_steps` or `dt`, `rtol` is 1e-6 by default, and
+        `atol` a thousandth of `rtol`.
     first_step, max_step : float, optional
         The size of the first adaptive step, and a bound on all of them.
     breakpoints : array_like, optional
@@ -105,11 +112,13 @@ def solve(
         Find the roots of ``event(t, y, *args)``. The attributes ``terminal`` and ``direction`` work as in SciPy.
     keep_levels : bool
         Also return every level's trajectory.
+    output : path, optional
+        Write the states to this Zarr store as they come, and keep only the last. `xarray.open_zarr` reads it.
     checkpoint : path, optional
-        Save the run there as it goes. The same call then resumes it.
+        Save the run there as it goes. The same call then resumes it, and one with a later end carries it on.
     progress : bool, optional
-        Whether to show a progress bar. By default long runs show one on a terminal. False also keeps the live
-        page's address from being printed.
+        Whether to show a progress bar. By default long runs show one on a terminal or in a notebook. False also
+        keeps the live page's address from being printed.
     report : path, optional
         Write the live page's views of the run there, as one HTML file.
 
@@ -133,17 +142,14 @@ def solve(
     method = checked_method(method, problem, steps)
     where = checked_where(method, client, workers, grain, placement)
     times = None if t_eval is None else checks.vector("t_eval", t_eval)
-    request = checked_request(problem, method, steps, times, dense_output, events, keep_levels)
+    request = checked_request(problem, method, steps, times, dense_output, events, keep_levels, output is not None)
     if threads is not None:
         threads = checks.integer("threads", threads, 1)
     check_progress(progress)
-    for name, path in (("checkpoint", checkpoint), ("report", report)):
-        if path is not None:
-            check_writable(name, path)
-    if checkpoint is not None and report is not None and os.path.realpath(checkpoint) == os.path.realpath(report):
-        raise ValueError("report would overwrite checkpoint: give them different paths")
+    if not (output is checkpoint is report is None):
+        _check_paths(output, checkpoint, report)
     job, backend_reason = prepare(problem, method, steps, request, backend)
-    run = functools.partial(_run, where, threads, times, checkpoint, progress, report, started)
+    run = functools.partial(_run, where, threads, times, output, checkpoint, progress, report, started)
     try:
         result = run(job, backend_reason)
     except (Mismatch, CannotCompile) as mismatch:  # A worker may be the one that cannot compile.
@@ -156,10 +162,25 @@ def solve(
     return result
 
 
+def _check_paths(output: Any, checkpoint: Any, report: Any) -> None:
+    from hbpc_dask.storage.zarr_store import check_store
+
+    if output is not None:
+        check_store("output", output)
+    for name, path in (("checkpoint", checkpoint), ("report", report)):
+        if path is not None:
+            check_writable(name, path)
+            if output is not None and Path(path).resolve().is_relative_to(Path(output).resolve()):
+                raise ValueError(f"{name} must lie outside output: give them different paths")
+    if checkpoint is not None and report is not None and os.path.realpath(checkpoint) == os.path.realpath(report):
+        raise ValueError("report would overwrite checkpoint: give them different paths")
+
+
 def _run(
     where: Where,
     threads: int | None,
     times: Array | None,
+    output: str | os.PathLike[str] | None,
     checkpoint: str | os.PathLike[str] | None,
     progress: bool | None,
     report: str | os.PathLike[str] | None,
@@ -178,7 +199,11 @@ def _run(
         seconds = time.perf_counter() - started
         return solution_of(run_state, times, wall_time=seconds, grain=grain, dashboard=page, **reasons)
 
-    with _checkpointing(run_state, checkpoint), _planning(run_state, where) as (client, plan):
+    with (
+        _NOTHING if output is None else _streaming(run_state, output),
+        _checkpointing(run_state, checkpoint),
+        _planning(run_state, where) as (client, plan),
+    ):
         outline = Outline(
             problem=problem.name,
             method=describe(method),
@@ -193,15 +218,32 @@ def _run(
             client=client,
             report=report,
             quiet=progress is False,
+            fields=fields_of(problem),
         )
         with _watching(run_state, outline, progress, started), _keeping(run_state, solution):
             try:
+                if run_state.stream:
+                    run_state.begin_streaming()
                 drive(job, plan, client, run_state)
+                result = solution()
+                raise_failure(run_state, result)
             except (GaveUp, CannotKeep) as reason:
                 raise IntegrationError(f"{_stopped_at(run_state)} {reason}", solution()) from reason.__cause__
-            result = solution()
-            raise_failure(run_state, result)
     return result
+
+
+@contextlib.contextmanager
+def _streaming(run_state: RunState, path: str | os.PathLike[str]) -> Iterator[None]:
+    from hbpc_dask.storage.zarr_store import ZarrStore
+
+    job = run_state.job
+    run_state.stream = store = ZarrStore(path, fields_of(job.problem), job.problem.y0.dtype, job.provenance)
+    with terminating_by_exception(), contextlib.closing(store):
+        try:
+            yield
+        finally:
+            with held_back(), contextlib.suppress(CannotKeep):  # A run that ends well has committed already.
+                store.commit(run_state.reached.streamed)
 
 
 def _planning(run_state: RunState, where: Where) -> contextlib.AbstractContextManager[tuple[Any, Plan]]:
@@ -234,7 +276,7 @@ def _stopped_at(run_state: RunState) -> str:
 
 def _checkpointing(run_state: RunState, path: Any) -> contextlib.AbstractContextManager[None]:
     if path is None:
-        return contextlib.nullcontext()
+        return _NOTHING
     from hbpc_dask.storage.checkpoint import checkpointing
 
     return checkpointing(run_state, path)

@@ -93,7 +93,12 @@ file_options = _together(
         callback=expand_home,
         help="Save the run here as it goes. The same command resumes it.",
     ),
-    click.option("--output", metavar="FILE", callback=expand_home, help="Write the solution to .npz or .csv."),
+    click.option(
+        "--output",
+        metavar="FILE",
+        callback=expand_home,
+        help="Write the result to .npz, .csv or .nc. A run can also stream it to .zarr.",
+    ),
 )
 
 

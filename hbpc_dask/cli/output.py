@@ -15,7 +15,8 @@ from hbpc_dask.core.problem import Problem
 from hbpc_dask.core.solution import Solution
 from hbpc_dask.method.options import HBPC
 from hbpc_dask.output.request import Request
-from hbpc_dask.storage.atomic import check_writable
+from hbpc_dask.presenting.containers import check_netcdf, netcdf_bytes
+from hbpc_dask.storage.atomic import atomic_write, check_writable
 from hbpc_dask.storage.table import write_csv, write_ensemble_csv
 
 MAX_OUTPUTS = 100_000_000
@@ -23,10 +24,21 @@ _ADAPTIVE_STEPS = 10_000
 """Few adaptive runs take more."""
 
 
+def is_store(path: str) -> bool:
+    return path.rstrip("/" + os.sep).lower().endswith(".zarr")
+
+
 def check_output(path: str, checkpoint: str | None) -> None:
-    check_writable("--output", path)
-    if not path.lower().endswith((".npz", ".csv")):
-        raise ValueError(f"--output must end in .npz or .csv, not {path!r}")
+    if is_store(path):
+        from hbpc_dask.storage.zarr_store import check_store
+
+        check_store("--output", path)
+    else:
+        check_writable("--output", path)
+        if not path.lower().endswith((".npz", ".csv", ".nc")):
+            raise ValueError(f"--output must end in .npz, .csv, .nc or .zarr, not {path!r}")
+        if path.lower().endswith(".nc"):
+            check_netcdf()
     if checkpoint is not None and os.path.realpath(checkpoint) == os.path.realpath(path):
         raise ValueError("--output and --checkpoint must be different files")
 
@@ -51,13 +63,25 @@ def output_times(t_span: tuple[float, float], count: int) -> Array:
     return np.linspace(start, end, (count if start != end else 1) + 1)[1:]
 
 
+def times_written(path: str, solution: Solution) -> int:
+    from hbpc_dask.storage.zarr_store import length_of
+
+    return length_of(path) if is_store(path) else solution.t.size
+
+
 def write_output(path: str, result: Solution | Ensemble) -> None:
+    """A store has been written by the run itself."""
+    if is_store(path):
+        return
     try:
-        if not path.lower().endswith(".csv"):
+        if path.lower().endswith(".npz"):
             result.save(path)
+        elif path.lower().endswith(".nc"):
+            with atomic_write(path) as file:
+                file.write(netcdf_bytes(result))
         elif isinstance(result, Ensemble):
             write_ensemble_csv(path, result)
         else:
-            write_csv(path, result.t, result.y)
+            write_csv(path, result.t, result.y, result.names)
     except OSError as error:
         raise OSError(f"--output could not be written to {path!r}: {error.strerror}") from None

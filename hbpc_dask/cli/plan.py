@@ -8,7 +8,8 @@ from typing import Any
 import click
 
 from hbpc_dask.api.forecast import forecast
-from hbpc_dask.api.outcome import backend_of, describe
+from hbpc_dask.api.outcome import backend_of
+from hbpc_dask.api.provenance import describe
 from hbpc_dask.cli.messages import naming_options, plain_messages
 from hbpc_dask.cli.options import (
     backend_option,
@@ -19,6 +20,7 @@ from hbpc_dask.cli.options import (
     step_options,
     threads_option,
 )
+from hbpc_dask.cli.problems.help import ProblemCommand
 from hbpc_dask.cli.problems.loader import loaded_problem
 from hbpc_dask.cli.summary import counted, print_row
 from hbpc_dask.cli.values import Count, Numeric
@@ -34,7 +36,9 @@ Examples:
 """
 
 
-@click.command(epilog=_EPILOG, short_help="Forecast a run's time and memory for several numbers of workers.")
+@click.command(
+    cls=ProblemCommand, epilog=_EPILOG, short_help="Forecast a run's time and memory for several numbers of workers."
+)
 @problem_options
 @step_options
 @method_options

@@ -25,7 +25,9 @@ from hbpc_dask.cli.options import (
     step_options,
     threads_option,
 )
-from hbpc_dask.cli.output import keeps_every_step, output_times, write_output
+from hbpc_dask.cli.output import is_store, keeps_every_step, output_times, times_written, write_output
+from hbpc_dask.cli.plot import check_plot, kept_for_plot, plot_option, write_plot
+from hbpc_dask.cli.problems.help import ProblemCommand
 from hbpc_dask.cli.problems.loader import loaded_problem
 from hbpc_dask.cli.summary import counted, print_row, print_summary
 from hbpc_dask.cli.values import Count
@@ -47,12 +49,14 @@ The catalog, with each problem's parameters:
 Examples:
   hbpc run van_der_pol --param eps=1e-4 --rtol 1e-9
   hbpc run arenstorf --order 8 --k-max 7 --steps 5000 --output orbit.csv
+  hbpc run gray_scott --param n=64 --plot maze.png --output maze.zarr
   hbpc run brusselator --param n=32 --steps 250 --workers 2
+  hbpc run model.py --help
   hbpc run model.py --scheduler tcp://127.0.0.1:8786 --output run.npz
 """
 
 
-@click.command(epilog=_EPILOG, short_help="Solve a problem from the catalog or a Python file.")
+@click.command(cls=ProblemCommand, epilog=_EPILOG, short_help="Solve a problem from the catalog or a Python file.")
 @problem_options
 @step_options
 @method_options
@@ -72,6 +76,7 @@ Examples:
     metavar="N",
     help="Keep N equally spaced times, of which the last is the end.  [default: every step]",
 )
+@plot_option
 @click.option("--report", metavar="FILE", callback=expand_home, help="Write the live page's views as one HTML file.")
 def run(**flags: Any) -> None:
     """Solve PROBLEM: a name from the catalog below, or a Python file.
@@ -83,6 +88,7 @@ def run(**flags: Any) -> None:
     with plain_messages():
         check_flags(flags)
         _check_report(flags)
+        check_plot(flags)
         try:
             solution = _solve(flags)
         except (Exception, KeyboardInterrupt, SystemExit) as error:
@@ -100,7 +106,10 @@ def run(**flags: Any) -> None:
         finally:
             print_summary(solution)
         if output is not None:
-            print_row("output", f"{output}, {counted(solution.t.size, 'time')}")
+            print_row("output", f"{output}, {counted(times_written(output, solution), 'time')}")
+        if flags["plot"] is not None:
+            write_plot(flags["plot"], solution, output)
+            print_row("plot", flags["plot"])
 
 
 def _keep_finished_part(part: Solution, error: BaseException, flags: dict[str, Any]) -> None:
@@ -109,7 +118,7 @@ def _keep_finished_part(part: Solution, error: BaseException, flags: dict[str, A
         say(error.__notes__[-1])
     if flags["output"] is not None and (has_failed or (steps and part.t.size)):
         write_output(flags["output"], part)
-        say(f"Wrote the finished part, {counted(part.t.size, 'time')}, to {flags['output']}.")
+        say(f"Wrote the finished part, {counted(times_written(flags['output'], part), 'time')}, to {flags['output']}.")
     elif flags["output"] is not None:
         say(f"{flags['output']} was not written, as the run had not reached its first output time.")
     if flags["checkpoint"] is not None:
@@ -132,16 +141,25 @@ def _solve(flags: dict[str, Any]) -> Solution:
         method = chosen_method(**{name: flags[name] for name in ("order", "k_max", "coupling", "theta", "predictor")})
     steps, outputs = chosen_steps(flags), flags["outputs"]
     with loaded_problem(flags["problem"], flags["params"]) as problem, naming_options():
+        kept: dict[str, Any] = {}
         if outputs is None and flags["output"] is None:
-            if flags["checkpoint"] is None:  # Only the summary and the report see the result.
-                outputs = 1 if flags["report"] is None else _REPORTED_TIMES
-            elif not keeps_every_step(flags["checkpoint"], problem, method, steps):
+            if flags["checkpoint"] is not None:
+                outputs = None if keeps_every_step(flags["checkpoint"], problem, method, steps) else 1
+            elif flags["report"] is not None:
+                outputs = _REPORTED_TIMES
+            elif flags["plot"] is not None:
+                kept = kept_for_plot(problem, steps["n_steps"] is steps["dt"] is None)
+            else:  # Only the summary sees the result.
                 outputs = 1
+        if outputs is not None:
+            kept["t_eval"] = output_times(problem.t_span, outputs)
+        if flags["output"] is not None and is_store(flags["output"]):
+            kept["output"] = flags["output"]
         return solve(
             problem,
             method,
             **steps,
             client=flags["scheduler"],
-            t_eval=None if outputs is None else output_times(problem.t_span, outputs),
+            **kept,
             **{name: flags[name] for name in ("workers", "threads", "grain", "backend", "checkpoint", "report")},
         )

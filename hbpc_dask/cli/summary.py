@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import math
+
 import click
 import numpy as np
 
 from hbpc_dask.cli.messages import printable
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.ensemble import Ensemble, EnsembleStats
+from hbpc_dask.core.fields import Fields
 from hbpc_dask.core.solution import Solution, Stats
 
 _MOST_SHOWN = 8
@@ -15,7 +18,7 @@ _MOST_SHOWN = 8
 
 def print_summary(solution: Solution) -> None:
     stats = solution.stats
-    print_row("problem", f"{stats.problem}, {counted(len(solution.y), 'unknown')}")
+    print_row("problem", f"{stats.problem}, {counted(math.prod(solution.y.shape[:-1]), 'unknown')}")
     print_row("method", stats.method)
     print_row("steps", _steps(stats))
     print_row("newton", counted(int(np.sum(stats.newton_iterations)), "iteration"))
@@ -23,12 +26,17 @@ def print_summary(solution: Solution) -> None:
     print_row("backend", _with_reason(stats.backend, stats.backend_reason))
     print_row("grain", _with_reason(stats.grain, stats.grain_reason))
     _print_place(stats.placement, stats)
-    print_row(f"y({solution.t[-1]:.6g})", _state(solution.y[:, -1]))
+    if solution.t.size:
+        last, fields = solution.y[..., -1], Fields(solution.y.shape[:-1], solution.names)
+        names = fields.parts[0] if fields.names or (last.ndim > 1 and fields.parts[1]) else ("y",)
+        for name, values in zip(names, last.reshape(len(names), -1), strict=True):
+            text = f"{values[0]:.15g}" if fields.names and values.size == 1 else _state(values)
+            print_row(f"{name}({solution.t[-1]:.6g})", text)
 
 
 def print_ensemble(ensemble: Ensemble) -> None:
     stats, failed = ensemble.stats, int(np.sum(~ensemble.success))
-    print_row("problem", f"{stats.problem}, {counted(ensemble.y.shape[1], 'unknown')}")
+    print_row("problem", f"{stats.problem}, {counted(math.prod(ensemble.y.shape[1:-1]), 'unknown')}")
     print_row("method", stats.method)
     resumed = f", {stats.resumed:,} from the checkpoint" * bool(stats.resumed)
     print_row("members", f"{len(ensemble):,} over {', '.join(ensemble.parameters)}; {failed:,} failed{resumed}")
@@ -36,8 +44,10 @@ def print_ensemble(ensemble: Ensemble) -> None:
     print_row("backend", _with_reason(stats.backend, stats.backend_reason))
     _print_place(stats.workers, stats)
     if ensemble.success.any():
-        for k, values in enumerate(ensemble.y[ensemble.success, :_MOST_SHOWN, -1].T):
-            print_row(f"y{k}({ensemble.t[-1]:.6g})", _range(values))
+        fields = Fields(ensemble.y.shape[1:-1], ensemble.names)
+        names, last = fields.parts[0], ensemble.y[ensemble.success, ..., -1]
+        for k, name in enumerate(names):
+            print_row(f"{name}({ensemble.t[-1]:.6g})", _range(last.reshape(len(last), len(names), -1)[:, k]))
 
 
 def _print_place(places: tuple[str, ...], stats: Stats | EnsembleStats) -> None:
@@ -50,7 +60,7 @@ def _print_place(places: tuple[str, ...], stats: Stats | EnsembleStats) -> None:
 
 
 def print_row(label: str, text: str) -> None:
-    click.echo(f"{click.style(f'{label:<10}', bold=True)} {printable(text)}")
+    click.echo(f"{click.style(f'{printable(label):<10}', bold=True)} {printable(text)}")
 
 
 def counted(count: int, noun: str) -> str:

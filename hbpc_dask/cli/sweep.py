@@ -12,7 +12,9 @@ from hbpc_dask.api.ensemble.members import Made
 from hbpc_dask.api.ensemble.solve_many import solve_members
 from hbpc_dask.cli import options
 from hbpc_dask.cli.messages import naming_options, plain_messages, report_error, say
-from hbpc_dask.cli.output import output_times, write_output
+from hbpc_dask.cli.output import is_store, output_times, write_output
+from hbpc_dask.cli.plot import check_plot, plot_option, write_plot
+from hbpc_dask.cli.problems.help import ProblemCommand
 from hbpc_dask.cli.problems.loader import loaded_function, made
 from hbpc_dask.cli.problems.parameters import Signature
 from hbpc_dask.cli.summary import counted, print_ensemble, print_row
@@ -20,6 +22,7 @@ from hbpc_dask.cli.sweeps.grid import Columns, grid, varied
 from hbpc_dask.cli.sweeps.table import read_table
 from hbpc_dask.cli.values import Count
 from hbpc_dask.core.ensemble import Ensemble
+from hbpc_dask.core.problem import noting
 
 _EPILOG = """\b
 Examples:
@@ -29,7 +32,7 @@ Examples:
 """
 
 
-@click.command(epilog=_EPILOG, short_help="Solve a problem for many values of its parameters.")
+@click.command(cls=ProblemCommand, epilog=_EPILOG, short_help="Solve a problem for many values of its parameters.")
 @options.problem_options
 @click.option(
     "--vary",
@@ -52,6 +55,7 @@ Examples:
     metavar="N",
     help="Keep N equally spaced times, of which the last is the end.  [default: 1]",
 )
+@plot_option
 def sweep(**flags: Any) -> None:
     """Solve PROBLEM, as for `hbpc run`, once for each combination of the values of --vary and the rows of --table.
 
@@ -59,7 +63,10 @@ def sweep(**flags: Any) -> None:
     """
     output = flags["output"]
     with plain_messages():
+        if output is not None and is_store(output):
+            raise ValueError("a sweep's --output must end in .npz, .csv or .nc")
         options.check_flags(flags)
+        check_plot(flags)
         if not flags["vary"] and flags["table"] is None:
             raise ValueError("a sweep needs --vary NAME=VALUES or --table FILE")
         if output and flags["table"] and os.path.realpath(output) == os.path.realpath(flags["table"]):
@@ -81,6 +88,9 @@ def sweep(**flags: Any) -> None:
             print_row("output", f"{output}, {counted(ensemble.t.size, 'time')} of each member")
         if not ensemble.success.any():
             raise click.exceptions.Exit(1)
+        if flags["plot"] is not None:
+            write_plot(flags["plot"], ensemble, output)
+            print_row("plot", flags["plot"])
 
 
 def _keep_finished_part(part: Ensemble, flags: dict[str, Any]) -> None:
@@ -112,7 +122,7 @@ def _solve(flags: dict[str, Any]) -> Ensemble:
         fixed = signature.read("--param", flags["params"], signature.value)
         members = Made(functools.partial(made, label, function), fixed, _columns(signature, fixed, flags))
         with naming_options():
-            common = members.common()
+            common = noting(members.common(), signature.defaults | fixed)
             given = {"method": method, "t_eval": output_times(common.t_span, flags["outputs"] or 1)}
             given |= options.chosen_steps(flags) | {"backend": flags["backend"]}
             where = (flags[name] for name in ("scheduler", "workers", "threads", "checkpoint"))

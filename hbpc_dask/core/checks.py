@@ -61,20 +61,24 @@ def positive(name: str, value: object, *, zero: bool = False, infinite: bool = F
     return number
 
 
-def vector(name: str, value: object, *, complex_too: bool = False) -> Array:
-    """A new, finite, one-dimensional array of double precision. A single number has length 1."""
+def vector(name: str, value: object) -> Array:
+    if (array := numbers_in(name, value)).ndim != 1:
+        raise ValueError(f"{name} must be one-dimensional, but has shape {array.shape}; flatten it first")
+    return array
+
+
+def numbers_in(name: str, value: object, *, complex_too: bool = False) -> Array:
+    """A new, finite array of double precision, in C order. A single number has length 1."""
     try:
         array = np.asarray(value)
         if array.dtype.kind not in "biufcO" or value is None:
             raise TypeError
-        array = np.array(array, dtype=complex if array.dtype.kind == "c" else float, ndmin=1)
+        array = np.array(array, dtype=complex if array.dtype.kind == "c" else float, ndmin=1, order="C")
     except (TypeError, ValueError):
         raise TypeError(f"{name} must be a number or a sequence of numbers, not {value!r:.80}") from None
     if array.dtype.kind == "c" and not complex_too:
         raise TypeError(f"{name} must be real, not complex")
-    if array.ndim != 1:
-        raise ValueError(f"{name} must be one-dimensional, but has shape {array.shape}; flatten it first")
     if not np.isfinite(array).all():
-        index = int(np.argmin(np.isfinite(array)))
-        raise ValueError(f"{name} must be finite, but {name}[{index}] is {array[index]}")
+        index = np.unravel_index(np.argmin(np.isfinite(array)), array.shape)
+        raise ValueError(f"{name} must be finite, but {name}[{', '.join(map(str, index))}] is {array[index]}")
     return array

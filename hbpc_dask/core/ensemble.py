@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import os
+from typing import Any
 
 from hbpc_dask.core.checks import Array
 
@@ -64,6 +65,8 @@ class Ensemble:
     stats : EnsembleStats
     parameters : dict of ndarray
         What the members differ in, by name, with a row for each. Values that are not numbers are kept as text.
+    names, provenance
+        As in a `Solution`.
     """
 
     t: Array
@@ -72,6 +75,28 @@ class Ensemble:
     messages: tuple[str, ...]
     stats: EnsembleStats
     parameters: dict[str, Array]
+    names: tuple[str, ...] | None = None
+    provenance: dict[str, Any] | None = None
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
+        """Draw the members' spread over time, or their last values against a parameter. Needs Matplotlib.
+
+        Returns the figure, and saves it to `path` if one is given.
+        """
+        from hbpc_dask.presenting.ensemble_plot import plot_ensemble
+
+        return plot_ensemble(self, path)
+
+    def to_xarray(self) -> Any:
+        """As for a `Solution`, with the dimension ``member`` first, and the parameters as its coordinates."""
+        from hbpc_dask.presenting.containers import ensemble_dataset
+
+        return ensemble_dataset(self)
+
+    def _repr_html_(self) -> str:
+        from hbpc_dask.presenting.notebook import ensemble_html
+
+        return ensemble_html(self)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole ensemble to `path`, as a versioned NumPy archive without pickle."""

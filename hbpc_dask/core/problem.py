@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from hbpc_dask.core import checks
 from hbpc_dask.core.checks import Array
+from hbpc_dask.core.fields import Fields, checked_names
 
 Function = Callable[..., Any]
 
@@ -24,13 +26,16 @@ class Problem:
     implicit, explicit : callable ``f(t, y, *args)``, optional
         The stiff and the non-stiff part, written as for SciPy. Either may be left out.
     y0 : array_like
-        The state at the start, real or complex.
+        The state at the start, real or complex, of any shape. The functions get and return that shape. Matrices refer
+        to the flattened state, in C order.
     t_span : pair of floats
         The start and the end. The end may lie before the start.
     args : tuple, optional
         Further arguments for every function of the problem.
     name : str, optional
         Shown in summaries and stored with the solution.
+    names : sequence of str, optional
+        Labels for the first axis of `y0`: the components of a vector, or the fields of a grid.
     jac : array, sparse matrix, LinearOperator or callable ``jac(t, y, *args)``, optional
         The Jacobian of `implicit`. Large systems are much faster with a sparse one.
     jac_sparsity : array or sparse matrix, optional
@@ -59,6 +64,7 @@ class Problem:
     mass: Any
     linear_solver: Function | None
     preconditioner: Function | None
+    names: tuple[str, ...] | None = None
 
     def __init__(
         self,
@@ -69,6 +75,7 @@ class Problem:
         t_span: Sequence[float] | Array | None = None,
         args: Sequence[Any] | None = (),
         name: str | None = None,
+        names: Sequence[str] | None = None,
         jac: Any = None,
         jac_sparsity: Any = None,
         implicit_dot: Function | None = None,
@@ -79,7 +86,7 @@ class Problem:
         **misspelt: object,
     ) -> None:
         checks.no_other_keywords("Problem", misspelt, Problem.__annotations__)
-        start = checks.vector("y0", y0, complex_too=True)
+        start = checks.numbers_in("y0", y0, complex_too=True)
         if start.size == 0:
             raise ValueError("y0 is empty")
         start.flags.writeable = False
@@ -94,6 +101,7 @@ class Problem:
             t_span=_span(t_span),
             args=tuple(args or ()),
             name=name or "problem",
+            names=checked_names(names, start.shape),
             jac=jac if jac is None or is_function(jac) else square_matrix("jac", jac, start, operator=True),
             jac_sparsity=None if jac_sparsity is None else square_matrix("jac_sparsity", jac_sparsity, start),
             implicit_dot=implicit_dot,
@@ -125,6 +133,22 @@ _FUNCTIONS = ("implicit", "explicit", "implicit_dot", "explicit_dot", "linear_so
 _BELONGS_TO = {"explicit_dot": "explicit"} | dict.fromkeys(
     ("implicit_dot", "jac", "jac_sparsity", "linear_solver", "preconditioner"), "implicit"
 )
+
+
+def fields_of(problem: Problem) -> Fields:
+    """As the user gave them, even if the problem has been flattened since."""
+    return vars(problem).get("_fields") or Fields(problem.y0.shape, problem.names)
+
+
+def made_with(problem: Problem) -> dict[str, Any]:
+    """The parameters of the function that made it, if they are known."""
+    return vars(problem).get("_made_with", {})
+
+
+def noting(problem: Problem, parameters: dict[str, Any]) -> Problem:
+    """The same problem, `made_with` these."""
+    vars(twin := copy.copy(problem))["_made_with"] = parameters
+    return twin
 
 
 def _span(t_span: Any) -> tuple[float, float]:

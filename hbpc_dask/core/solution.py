@@ -70,17 +70,22 @@ class Solution:
     ----------
     t : ndarray, shape (n,)
         The output times: every step's, or `t_eval`.
-    y : ndarray, shape (dim, n)
-        The top level's state at those times.
-    levels : ndarray, shape (k_max + 1, dim)
+    y : ndarray, shape (*y0.shape, n)
+        The top level's state at those times. With ``output=``, `t` and `y` have only the last.
+    levels : ndarray, shape (k_max + 1, *y0.shape)
         Every level's end value. If the run stopped early, only the top level has one; the other rows are NaN.
     stats : Stats
-    y_levels : ndarray, shape (k_max + 1, dim, n), or None
+    y_levels : ndarray, shape (k_max + 1, *y0.shape, n), or None
         Every level's trajectory, with ``keep_levels=True``.
     sol : callable or None
         The state at any time, with ``dense_output=True``.
     t_events, y_events : list of ndarray, or None
         For each event function, the times of its roots and the states there.
+    names : tuple of str, or None
+        The problem's.
+    provenance : dict or None
+        The release's ``version``, the ``problem``, its ``t_span`` and ``parameters``, the ``method``, and the steps or
+        tolerances. None in solutions of releases before 0.4.0.
     """
 
     t: Array
@@ -91,6 +96,34 @@ class Solution:
     sol: Callable[[ArrayLike], Array] | None = None
     t_events: list[Array] | None = None
     y_events: list[Array] | None = None
+    names: tuple[str, ...] | None = None
+    provenance: dict[str, Any] | None = None
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
+        """Draw what suits the state: lines, a space–time map, heat maps or slices. Needs Matplotlib.
+
+        Returns the figure, and saves it to `path` if one is given.
+        """
+        from hbpc_dask.presenting.solution_plot import plot_solution
+
+        return plot_solution(self, path)
+
+    def to_xarray(self) -> Any:
+        """An `xarray.Dataset` with a variable for each name, or else ``y``, along ``t`` and the grid's dimensions."""
+        from hbpc_dask.presenting.containers import solution_dataset
+
+        return solution_dataset(self)
+
+    def to_pandas(self) -> Any:
+        """A `pandas.DataFrame` with a column for each name, and a row for each time and point of the grid."""
+        from hbpc_dask.presenting.containers import solution_frame
+
+        return solution_frame(self)
+
+    def _repr_html_(self) -> str:
+        from hbpc_dask.presenting.notebook import solution_html
+
+        return solution_html(self)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole solution to `path`, as a versioned NumPy archive without pickle."""

@@ -24,6 +24,8 @@ def figures() -> dict[str, Any]:
         "correction-plot": _corrections(),
         "solution-plot": _solution(),
         "steps-plot": _step_sizes(),
+        "field-0-plot": _field("field 0"),
+        "field-1-plot": _field("field 1"),
     }
 
 
@@ -135,6 +137,19 @@ def _solution() -> Any:
     plot.axis.formatter = models.CustomJSTickFormatter(code="return hbpc.label(tick, ticks)")
     source = _source("components", "", xs=[0, 1], ys=[0, 1], colour="white", dash="solid")
     plot.multi_line("xs", "ys", source=source, line_color="colour", line_dash="dash", line_width=1.8)
+    return plot
+
+
+def _field(name: str) -> Any:
+    plot = _figure(name, "i", "j", x_range=(0, 1), y_range=(0, 1))
+    plot.ygrid.visible = False
+    labels = models.CustomJSTickFormatter(code="return hbpc.label(tick, ticks)")
+    plot.axis.formatter = labels
+    colours = models.LinearColorMapper(palette="Viridis256", low=0, high=1, name=f"{name} colours")
+    image = plot.image(source=_source(f"{name} image", "image x y dw dh"), color_mapper=colours)
+    text = {"major_label_text_font": FONT, "major_label_text_font_size": "12px", "major_label_text_color": FAINT}
+    plot.add_layout(image.construct_color_bar(width=12, padding=4, formatter=labels, **text), "right")
+    plot.min_border_right = 84  # So the picture keeps its size as the labels change.
     return plot
 
 

@@ -59,6 +59,7 @@ class _View(web.RequestHandler):
 
     def get(self) -> None:
         from hbpc_dask.dashboard.ensemble.view import ensemble_view
+        from hbpc_dask.dashboard.field_view import LAST
         from hbpc_dask.dashboard.view import view_of
 
         store, argument = self._store, self.get_query_argument
@@ -72,7 +73,10 @@ class _View(web.RequestHandler):
             if answer["stamp"] != argument("stamp", ""):
                 picked = [int(number) for number in re.findall("[0-9]{1,15}", argument("components", ""))]
                 grid = "whole" if argument("grid", "") == "whole" else "front"
+                frame = int(text) if re.fullmatch("[0-9]{1,9}", text := argument("frame", "")) else LAST
                 run = store.snapshot(entry)
-                answer["view"] = view_of(run, [grid], picked) if isinstance(run, Snapshot) else ensemble_view(run)
+                answer["view"] = (
+                    view_of(run, [grid], picked, frame) if isinstance(run, Snapshot) else ensemble_view(run)
+                )
         self.set_header("Cache-Control", "no-store")
         self.write(answer)

@@ -67,6 +67,20 @@ class Trajectory(NamedTuple):
     """Every so many components are kept."""
     t: Array
     y: Array
+    labels: tuple[str, ...] | None = None
+    """Of the columns of `y`, if they have names."""
+    are_means: bool = False
+    """Whether each is a whole field's."""
+
+
+class Frames(NamedTuple):
+    names: tuple[str, ...]
+    grid: tuple[int, ...]
+    strides: tuple[int, ...]
+    """Every so many points are kept, along the grid's last one or two axes."""
+    t: Array
+    values: Array
+    """By time, field and point."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,6 +121,7 @@ class Snapshot:
     rows: tuple[Row, ...]
     levels: Levels
     trajectory: Trajectory
+    frames: Frames | None
     accepted: Array
     rejected: Array
     """Samples of an adaptive run's tries: rows of start and size."""

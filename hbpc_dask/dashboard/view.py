@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-import base64
 import colorsys
 import functools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from hbpc_dask.core.checks import Array
+from hbpc_dask.dashboard.field_view import LAST, field_view
+from hbpc_dask.dashboard.packing import finite, packed
 from hbpc_dask.dashboard.snapshot import Grid, Snapshot, Trajectory
 from hbpc_dask.dashboard.words import ROUNDING, levels_of, share_done, words_of
 from hbpc_dask.method.coupling import COUPLINGS
@@ -26,8 +26,8 @@ _FEW_COLOURS = ("#31509b", "#2f8fbd", "#2a9d84", "#7cb04f", "#8460ad", "#b8609a"
 View = dict[str, Any]
 
 
-def view_of(run: Snapshot, grids: Sequence[str], components: Sequence[int] | None) -> View:
-    """With the named grids, and those components of the solution: all for None, and a few for none."""
+def view_of(run: Snapshot, grids: Sequence[str], components: Sequence[int] | None, frame: int = LAST) -> View:
+    """With the named grids and those components, or a few for none. None stands for all, and for all frames too."""
     with np.errstate(all="ignore"):
         abscissa = _Abscissa(run)
         return {
@@ -43,13 +43,9 @@ def view_of(run: Snapshot, grids: Sequence[str], components: Sequence[int] | Non
             **_by_level(run),
             "t_label": abscissa.label,
             "solution": _solution(run.trajectory, abscissa, components),
+            "field": field_view(run.frames, None if components is None else frame),
             "tries": None if run.total_steps is not None else _tries(run, abscissa),
         }
-
-
-def _packed(values: ArrayLike, dtype: str = "f4") -> dict[str, str]:
-    """Far quicker to write than a list of numbers, and it can hold NaN."""
-    return {"dtype": dtype, "bytes": base64.b64encode(np.asarray(values).astype(f"<{dtype}").tobytes()).decode()}
 
 
 @functools.lru_cache(maxsize=8)
@@ -72,10 +68,10 @@ def _grid(grid: Grid, run: Snapshot) -> View:
         "sources": [source(level, run.k_max) for level in grid.levels.tolist()],
         "front": grid.front.tolist(),
         "running": grid.running.tolist(),
-        "workers": _packed(grid.workers, "i4"),
-        "seconds": _packed(grid.seconds),
-        "iterations": _packed(grid.iterations),
-        "timed": _packed(grid.timed, "u1"),
+        "workers": packed(grid.workers, "i4"),
+        "seconds": packed(grid.seconds),
+        "iterations": packed(grid.iterations),
+        "timed": packed(grid.timed, "u1"),
     }
 
 
@@ -88,8 +84,8 @@ def _timeline(run: Snapshot) -> View:
             "threads": row.threads,
             "employed": row.assigned,
             "until": float(row.until),
-            "computing": _packed(row.computing),
-            "waiting": _packed(row.waiting),
+            "computing": packed(row.computing),
+            "waiting": packed(row.waiting),
         }
         for row in sorted(run.rows, key=lambda row: (row.levels.start, row.number))
     ]
@@ -105,17 +101,17 @@ def _by_level(run: Snapshot) -> View:
             workers[row.levels.start : row.levels.stop] = row.number
     blocks = np.maximum(levels.blocks, 1)
     newton = {
-        "level": _packed(shown),
-        "width": _packed(np.full(len(shown), 0.8 * stride)),
-        "worker": _packed(workers[shown], "i4"),
-        "total": _packed(levels.iterations[shown], "f8"),
-        "mean": _packed((levels.iterations / blocks)[shown]),
-        "seconds": _packed((levels.seconds / blocks)[shown]),
+        "level": packed(shown),
+        "width": packed(np.full(len(shown), 0.8 * stride)),
+        "worker": packed(workers[shown], "i4"),
+        "total": packed(levels.iterations[shown], "f8"),
+        "mean": packed((levels.iterations / blocks)[shown]),
+        "seconds": packed((levels.seconds / blocks)[shown]),
     }
     corrections = {
-        "level": _packed(shown[1:]),
-        "latest": _packed(levels.correction[shown[1:]].clip(SMALLEST, 1e30)),
-        "largest": _packed(levels.largest_correction[shown[1:]].clip(SMALLEST, 1e30)),
+        "level": packed(shown[1:]),
+        "latest": packed(levels.correction[shown[1:]].clip(SMALLEST, 1e30)),
+        "largest": packed(levels.largest_correction[shown[1:]].clip(SMALLEST, 1e30)),
     }
     return {"newton": newton, "corrections": corrections, "rounding": [SMALLEST, ROUNDING]}
 
@@ -134,13 +130,8 @@ class _Abscissa:
         return finite(np.log10(np.abs(t - self._start)) if self._logarithmic else t)
 
 
-def finite(values: Array) -> dict[str, str]:
-    """Bokeh leaves a gap at NaN, but an infinite value would spoil its ranges."""
-    return _packed(np.where(np.isfinite(values), values, np.nan), "f8")
-
-
 def _solution(trajectory: Trajectory, abscissa: _Abscissa, components: Sequence[int] | None) -> View:
-    size, stride, t, y = trajectory
+    size, stride, t, y, labels, are_means = trajectory
     count = y.shape[1]
     usual = list(range(count)) if count <= MAX_PICKED else [count * i // 4 for i in range(4)]
     picked = [c // stride for c in (components or ())[:MAX_PICKED] if c < size]
@@ -148,6 +139,8 @@ def _solution(trajectory: Trajectory, abscissa: _Abscissa, components: Sequence[
     return {
         "size": size,
         "stride": stride,
+        "labels": labels,
+        "are_means": are_means,
         "most": MAX_PICKED,
         "usual": [column * stride for column in usual],
         "x": abscissa(t),

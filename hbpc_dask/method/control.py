@@ -105,10 +105,11 @@ def _passed(c: Array, breakpoints: Array, t: float) -> int:
 
 
 def count_from_here(c: Array, breakpoints: Array) -> int:
-    """Let fixed steps go on that were begun with other breakpoints. Returns the number that the run will have taken."""
+    """Let fixed steps go on that had other breakpoints or an earlier end. Returns how many there will have been."""
     passed, on_grid = _passed(c, breakpoints, c[END]), (c[END] - c[T_START]) / c[FIXED_H]
     rounding = smallest_step(max(abs(c[T_START]), abs(c[T_END]))) / abs(c[FIXED_H])
-    c[FIRST] = c[INDEX] - np.floor(on_grid + min(0.1, 1e-7 + rounding)) - (breakpoints[2 * passed] if passed else 0.0)
+    whole_steps = min(np.floor(on_grid + min(0.1, 1e-7 + rounding)), c[N_STEPS] - 1)
+    c[FIRST] = c[INDEX] - whole_steps - (breakpoints[2 * passed] if passed else 0.0)
     return int(c[N_STEPS] + breakpoints[-1] + c[FIRST])
 
 
@@ -123,7 +124,8 @@ def _fixed_step(c: Array, breakpoints: Array, n: int, passed: int) -> tuple[floa
         time, is_added = breakpoints[2 * passed + 1], breakpoints[2 * passed + 2] > added
         if (time - end) / h < (0.0 if is_added else 0.5):  # One that adds no step replaces a time of the grid.
             return time - start, time
-    return end - start if passed and breakpoints[2 * passed - 1] == start else h, end
+    is_off_grid = abs(end - start - h) > 4 * smallest_step(max(abs(c[T_START]), abs(end)))  # As an earlier end may be
+    return end - start if is_off_grid or (passed > 0 and breakpoints[2 * passed - 1] == start) else h, end
 
 
 def note_indicator(c: Array, n: int, indicator: float) -> None:

@@ -42,7 +42,7 @@ def interpolate(starts: Array, ends: Array, values: Array, piece: Array, t: Arra
 
 
 class DenseOutput:
-    """The state at any time: ``sol(t)`` has shape (dim,) for a number, and (dim, len(t)) for an array.
+    """The state at any time: ``sol(t)`` has the state's shape for a number, and one more axis, the last, for an array.
 
     Piece i runs from ``edges[i]`` to ``edges[i + 1]``, and ``values[i]`` holds the state at its Chebyshev
     nodes. Outside the span, the nearest piece is continued.
@@ -62,5 +62,6 @@ class DenseOutput:
             piece = np.searchsorted(edges[1:-1], flat)
         else:
             piece = len(edges) - 2 - np.searchsorted(edges[-2:0:-1], flat)
-        states = interpolate(edges[piece], edges[piece + 1], self.values, piece, flat).T
-        return states if times.ndim else states[:, 0]
+        values = self.values.reshape(*self.values.shape[:2], -1)
+        states = interpolate(edges[piece], edges[piece + 1], values, piece, flat).T
+        return states.reshape(self.values.shape[2:] + times.shape)

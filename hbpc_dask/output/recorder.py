@@ -27,6 +27,8 @@ piece_ends, pieces                 dense output
 event_ids, event_t, event_y        the events' roots
 """
 
+SINK_BYTES = 1 << 20
+
 
 class Accepted(NamedTuple):
     """Consecutive accepted steps, one a row."""
@@ -147,16 +149,21 @@ class Recorder:
         first, last = self._ascending.searchsorted((sign * self.progress.t, sign * ends[-1]), side="right")
         if first == last:
             return {}
-        t = sign * self._ascending[first:last]
-        step = (sign * ends).searchsorted(sign * t)
-        y, between = states[step], t != ends[step]
-        if between.any():
-            if pieces is None:
-                needed = np.unique(step[between])
+        count = last - first if self.job.sink is None else max(1, SINK_BYTES // states[0].nbytes)
+        if pieces is None:
+            passed = self._ascending.searchsorted(sign * steps.times[:, 0], side="right")
+            if (needed := self._ascending.searchsorted(sign * ends) > passed).any():
                 pieces = pieces_of(self.job, kernel, steps.times[needed], steps.points[needed])
-            piece = (sign * pieces.ends).searchsorted(sign * t[between])
-            y[between] = interpolate(pieces.starts[piece], pieces.ends[piece], pieces.values, piece, t[between])
-        return {"t": t, "y": y} | ({} if trails is None else {"y_levels": trails[step]})
+        for start in range(first, last, count):
+            t = sign * self._ascending[start : min(start + count, last)]
+            step = (sign * ends).searchsorted(sign * t)
+            y, between = states[step], t != ends[step]
+            if pieces and between.any():
+                piece = (sign * pieces.ends).searchsorted(sign * t[between])
+                y[between] = interpolate(pieces.starts[piece], pieces.ends[piece], pieces.values, piece, t[between])
+            if self.job.sink:
+                self.job.sink(start, y)
+        return {} if self.job.sink else {"t": t, "y": y} | ({} if trails is None else {"y_levels": trails[step]})
 
 
 def _cut(pieces: Pieces, t: float, y: Array, sign: float) -> Pieces:

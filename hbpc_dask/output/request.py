@@ -29,6 +29,17 @@ class Request(NamedTuple):
     events: tuple[Event, ...] | None = None
     keep_levels: bool = False
 
+    def outputs_up_to(self, t: float, span: tuple[float, float]) -> int:
+        """How many of `t_eval` a run has passed at time t."""
+        assert self.t_eval is not None
+        if span[0] <= span[1]:
+            return int(self.t_eval.searchsorted(t, side="right"))
+        return self.t_eval.size - int(self.t_eval[::-1].searchsorted(t))
+
+
+Sink = Callable[[int, Array], None]
+"""Takes the place in `t_eval` of some real states, and those. It may be given the same place again."""
+
 
 class JobLike(Protocol):
     """What output needs to know of a `stepping.job.Job`, which says what each of these is."""
@@ -40,6 +51,7 @@ class JobLike(Protocol):
     trace: Trace | None
     comparisons: int
     unlisted: Array | None
+    sink: Sink | None
     traced_events: tuple[Callable[[Array, Array], Array] | None, ...]
 
     @property

@@ -12,6 +12,7 @@ import numpy as np
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.machine import thread_times
+from hbpc_dask.core.problem import fields_of
 from hbpc_dask.core.process_settings import memory_kept
 from hbpc_dask.core.solution import IntegrationError
 from hbpc_dask.kernels.failure import Failure
@@ -57,15 +58,17 @@ class Block:
     in_system: float = 0.0
     without_core: float = 0.0
     """Both are parts of `seconds`."""
+    shape: tuple[int, ...] = (-1,)
+    """Of a state."""
     tested: Any = None
     """In the block graph, what the top level made of this block."""
 
     @property
     def stages(self) -> Array:
-        """The stage values, of shape (s, dim)."""
+        """The stage values, of shape (s, *y0.shape)."""
         if self.points is None:
             raise IntegrationError(str(self.failure), None)  # type: ignore[arg-type]  # One block has no steps.
-        return self.points[:, Y].copy().view(self.dtype)
+        return self.points[:, Y].copy().view(self.dtype).reshape(len(self.points), *self.shape)
 
     @property
     def end(self) -> Array | None:
@@ -90,6 +93,7 @@ def computing(job: Job) -> Iterator[None]:
 def compute_block(job: Job, kernel: Kernel, step: Step, level: int, base: Array | None, below: Block | None) -> Block:
     """A block from its two inputs. `base` is a point, or None after a failure."""
     block = Block(step, level, job.problem.y0.dtype, failure=below.failure if below else None)
+    block.shape = fields_of(job.problem).shape
     if step.retry_from is not None:
         base = step.retry_from
     under = None if below is None else below.points

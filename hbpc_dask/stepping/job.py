@@ -18,7 +18,7 @@ from hbpc_dask.method.coupling import COUPLINGS, Coupling
 from hbpc_dask.method.error_test import Tolerance
 from hbpc_dask.method.options import HBPC, CoupledStep, top_level
 from hbpc_dask.method.point import ROWS, Y
-from hbpc_dask.output.request import Progress, Request
+from hbpc_dask.output.request import Progress, Request, Sink
 from hbpc_dask.tracing.program import Trace
 
 
@@ -56,11 +56,14 @@ class Job:
     linear_solver: str = ""
     wants_engine: bool = True
     """False for what only the NumPy kernel can do, and for a short run that is not worth compiling for."""
+    provenance: dict[str, Any] | None = None
+    sink: Sink | None = dataclasses.field(default=None, init=False)
+    """Where the states at `t_eval` go at once, if they are computed in this process and not to be kept."""
     spare: list[Kernel] = dataclasses.field(default_factory=list, init=False)
     """A kernel that has computed no block yet, for the next who asks. It stays in this process."""
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"spare": []}
+        return vars(self) | {"spare": [], "sink": None}
 
     @property
     def adaptive(self) -> bool:

@@ -6,7 +6,7 @@ import contextlib
 import functools
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -51,6 +51,29 @@ class Reached(NamedTuple):
     restart: RestartState
     n_chunks: int
     iterations: Array
+    streamed: int = 0
+    """The states that the stream has."""
+
+
+class Stream(Protocol):
+    """Where states go instead of memory. Writing raises `CannotKeep` if there is no room."""
+
+    path: str
+    run: str
+    """Tells this run's states from another's."""
+
+    def take_up(self, run: str, length: int) -> bool: ...
+
+    def open(self) -> None: ...
+
+    def write(self, first: int, t: Array, y: Array) -> None: ...
+
+    def commit(self, length: int, *, if_due: bool = False, durably: bool = False) -> None:
+        """Let readers see so many states."""
+
+    def times(self, first: int, last: int) -> Array: ...
+
+    def states(self, first: int, last: int) -> Array: ...
 
 
 @functools.cache
@@ -73,6 +96,7 @@ class RunState:
         self.resumed_from, self.threads = 0, 1
         self.watchers: Sequence[Watcher] = ()
         self.save: Callable[[], None] | None = None
+        self.stream: Stream | None = None
         self._bytes = 0
 
     @property
@@ -83,10 +107,38 @@ class RunState:
     def progress(self) -> Progress:
         return self.restart.progress
 
-    def resume(self, restart: RestartState, chunks: Sequence[Chunk], iterations: Array) -> None:
+    def resume(self, restart: RestartState, chunks: Sequence[Chunk], iterations: Array, streamed: int) -> None:
         self.chunks += chunks
         self._bytes += sum(array.nbytes for chunk in chunks for array in chunk.values())
-        self.reached, self.resumed_from = Reached(restart, len(self.chunks), iterations), restart.progress.n_steps
+        self.reached = Reached(restart, len(self.chunks), iterations, streamed)
+        self.resumed_from = restart.progress.n_steps
+
+    def begin_streaming(self) -> None:
+        """Move the states that are in memory to the stream, unless it has them."""
+        stream = self.stream
+        assert stream is not None
+        stream.open()
+        had = count = self.reached.streamed
+        for chunk in self.chunks:
+            t, y = chunk.pop("t", ()), chunk.pop("y", None)
+            if len(t) and not had:
+                stream.write(count, t, y)  # type: ignore[arg-type]
+                count += len(t)
+        self.reached = self.reached._replace(streamed=count)
+        stream.commit(count)
+        if (t_eval := self.job.request.t_eval) is not None:
+            self.job.sink = lambda first, y: stream.write(first, t_eval[first : first + len(y)], y)
+
+    def _streamed(self, stream: Stream, window: Window) -> tuple[Chunk, int]:
+        """What is left of the window's output, and the length of the stream with it."""
+        chunk, request = dict(window.chunk), self.job.request
+        length = self.reached.streamed + len(chunk.get("t", ()))
+        if request.t_eval is not None:
+            length = request.outputs_up_to(window.restart.progress.t, self.job.problem.t_span)
+        if len(t := chunk.pop("t", np.zeros(0))):
+            stream.write(length - len(t), t, chunk["y"])
+        chunk.pop("y", None)
+        return chunk, length
 
     def place(self, placement: tuple[str, ...]) -> None:
         self.placement = placement
@@ -104,17 +156,22 @@ class RunState:
             watcher.recovering(message)
 
     def add(self, window: Window) -> None:
-        if window.chunk:
-            self.chunks.append(window.chunk)
-        self.reached = Reached(window.restart, len(self.chunks), self.reached.iterations + window.iterations)
+        chunk, streamed = self._streamed(self.stream, window) if self.stream else (window.chunk, 0)
+        if chunk:
+            self.chunks.append(chunk)
+        self.reached = Reached(window.restart, len(self.chunks), self.reached.iterations + window.iterations, streamed)
+        if self.stream:
+            self.stream.commit(streamed, if_due=not self.progress.over)
         check_called_off()
         if self.save:
             self.save()
         for watcher in self.watchers:
             watcher.advanced(self._advance(window))
-        self._bytes += sum(array.nbytes for array in window.chunk.values())
+        self._bytes += sum(array.nbytes for array in chunk.values())
         if self._bytes > 1 << 24 and self._bytes > output_limit() and not self.progress.over:
-            raise CannotKeep("The output no longer fits in memory. Keep less of it with t_eval.")
+            raise CannotKeep(
+                "The output no longer fits in memory. Keep less of it with t_eval, or stream it to a Zarr store."
+            )
 
     def _advance(self, window: Window) -> Advance:
         progress, dtype = window.restart.progress, self.job.problem.y0.dtype

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 from hbpc_dask.core.checks import Array
+from hbpc_dask.core.fields import Fields
 
 
 class Outline(NamedTuple):
@@ -28,6 +29,8 @@ class Outline(NamedTuple):
     """The path for an HTML report, or None."""
     quiet: bool
     """Whether to print nothing."""
+    fields: Fields | None = None
+    """None stands for a vector without names. `y0` is flat, like all states here."""
 
 
 class Effort(NamedTuple):

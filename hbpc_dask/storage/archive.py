@@ -12,10 +12,12 @@ from typing import Any, BinaryIO, TypeVar
 import numpy as np
 
 from hbpc_dask.core.checks import Array
+from hbpc_dask.core.fields import checked_names
 from hbpc_dask.output.dense import DenseOutput
 from hbpc_dask.storage.atomic import FilePath, atomic_write
 
-KIND, VERSION = "solution", 1
+KIND, VERSION = "solution", 2
+LABELS = ("names", "provenance")
 T = TypeVar("T")
 
 # What zipfile and NumPy raise depends on which byte is wrong.
@@ -36,7 +38,7 @@ def write_solution(path: FilePath, fields: Mapping[str, Any]) -> None:
     for name, array in arrays.items():
         if not _holds_numbers(np.asarray(array)):
             raise TypeError(f"{name} must be an array of numbers to be saved")
-    write_archive(path, KIND, VERSION, arrays, {"stats": fields["stats"]})
+    write_archive(path, KIND, VERSION, arrays, {name: fields.get(name) for name in (*LABELS, "stats")})
 
 
 def write_archive(path: FilePath, kind: str, version: int, arrays: dict[str, Any], texts: dict[str, Any]) -> None:
@@ -104,20 +106,27 @@ def taker(arrays: Mapping[str, Array]) -> Callable[..., Array]:
 def _fields(arrays: Mapping[str, Array]) -> dict[str, Any]:
     take = taker(arrays)
     t = take("t", None)
-    y = take("y", None, len(t))
-    levels = take("levels", None, len(y))
+    shape = arrays["y"].shape[:-1] or (None,)
+    y, levels = take("y", *shape, len(t)), take("levels", None, *shape)
     stats = json.loads(str(arrays["stats"]))
     fields = {"t": t, "y": y, "levels": levels, "stats": {name: from_json(stats[name]) for name in stats}}
+    if arrays["version"] >= 2:
+        fields |= labels_in(arrays, y.shape)
     if "y_levels" in arrays:
         fields["y_levels"] = take("y_levels", len(levels), *y.shape)
     if "sol_edges" in arrays:
-        values = take("sol_values", None, None, len(y))
+        values = take("sol_values", None, None, *shape)
         fields["sol"] = DenseOutput(take("sol_edges", len(values) + 1), values)
     if "n_events" in arrays:
         events = range(int(take("n_events")))
         fields["t_events"] = [take(f"t_events_{i}", None) for i in events]
         fields["y_events"] = [arrays[f"y_events_{i}"] for i in events]
     return fields
+
+
+def labels_in(arrays: Mapping[str, Array], shape: tuple[int, ...]) -> dict[str, Any]:
+    names, provenance = (json.loads(str(arrays[name])) for name in LABELS)
+    return {"names": checked_names(names, shape), "provenance": provenance}
 
 
 def _holds_numbers(array: Array) -> bool:

@@ -25,7 +25,7 @@ def atomic_write(path: FilePath) -> Iterator[BinaryIO]:
         with contextlib.suppress(OSError):  # There may be no earlier file, or no modes on this file system.
             shutil.copymode(target, draft)
         os.replace(draft, target)
-    _sync_folder(target.parent)
+    sync(target.parent)
 
 
 def check_writable(name: str, path: FilePath) -> None:
@@ -72,10 +72,10 @@ def _target(path: FilePath) -> Path:
     return target
 
 
-def _sync_folder(folder: Path) -> None:
-    """Make the rename outlast a power cut, on the systems that allow it."""
+def sync(path: Path) -> None:
+    """Make a file, or the renames in a folder, outlast a power cut, on the systems that allow it."""
     with contextlib.suppress(OSError):
-        descriptor = os.open(folder, os.O_RDONLY)
+        descriptor = os.open(path, os.O_RDONLY)
         try:
             os.fsync(descriptor)
         finally:

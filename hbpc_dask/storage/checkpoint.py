@@ -29,6 +29,7 @@ from hbpc_dask.output.recorder import Chunk, join
 from hbpc_dask.output.request import Progress
 from hbpc_dask.stepping.job import RestartState
 from hbpc_dask.stepping.run_state import CannotKeep, Reached, RunState
+from hbpc_dask.storage import saved_output
 from hbpc_dask.storage.identity import Fingerprints, difference, fingerprints_agree, settings
 from hbpc_dask.storage.journal import Journal, Record
 
@@ -72,6 +73,8 @@ class Checkpoint:
         self._records = 0
         self._probe_y = run_state.progress.y
         """The state for fingerprints at times that have no output."""
+        self._new_owner: dict[int, Record] = {}
+        """Goes with the next save, if the run has been given a later end."""
         if journal.is_new:
             self._begin()
         else:
@@ -82,33 +85,60 @@ class Checkpoint:
 
     def _begin(self) -> None:
         start = self.run_state.progress
-        owner = {"settings": _text(settings(self.job)), "fingerprint": self._fingerprints.take(start.t, start.y)}
+        owner = self._labels() | {"fingerprint": self._fingerprints.take(start.t, start.y)}
         self._first_record = _restart_record(self.run_state.reached, 0)
         self.journal.write({OWNER: owner, RESTART: self._first_record})
+
+    def _labels(self) -> Record:
+        return {"settings": _text(settings(self.job)), "provenance": _text(self.job.provenance)}
 
     def _resume(self) -> None:
         journal, run_state, start = self.journal, self.run_state, self.run_state.progress
         owner = journal.read(OWNER)
         if "ensemble" in owner:
             raise journal.refusal("belongs to an ensemble, not to a single run")
-        if name := difference(self.job, json.loads(str(owner["settings"]))):
+        saved = json.loads(str(owner["settings"]))
+        if name := difference(self.job, saved):
             raise journal.refusal(f"belongs to a run with another {name}")
+        if saved["problem (t_span)"] != list(self.job.problem.t_span):
+            self._new_owner = {OWNER: owner | self._labels()}
         self._check(owner["fingerprint"], start.t, start.y)
         record = self._first_record = journal.read(RESTART)
         fields = json.loads(str(record["progress"]))
         progress = Progress(**fields | {"y": record["y"], "event_counts": tuple(fields["event_counts"])})
+        progress.finished = progress.at_event or progress.t == self.job.problem.t_span[1]
         if "fingerprint" in record:
             self._check(record["fingerprint"], progress.t, progress.y)
         self._records = int(record["records"])
         chunks = [self._checked_chunk(journal.read(number)) for number in range(1, self._records + 1)]
+        if streamed := int(record.get("streamed", 0)):
+            streamed = self._take_up_stream(str(record["stream"]), streamed, progress.t)
+        elif self.job.request.t_eval is not None:
+            if (wanted := saved_output.at_t_eval(self.job, chunks, progress.t)) is None:
+                raise journal.refusal(f"has not kept all of t_eval up to t={progress.t:g}")
+            chunks = wanted
         state = record["control"].copy()
-        if state.size > control.ORDER:  # An earlier default method may have had another.
-            state[control.ORDER] = self.job.control[control.ORDER]
-        if (
-            not self.job.adaptive and progress.n_steps and not progress.over
-        ):  # Which jumps were found depends on the backend and the release.
+        if state.size > control.ORDER:  # An earlier default method may have had another order.
+            anew = [control.ORDER, control.T_END, control.N_STEPS, control.FIXED_H, control.LAST_H]
+            state[anew] = self.job.control[anew]
+        if not self.job.adaptive and progress.n_steps and not progress.over:
+            # Which jumps were found depends on the backend and the release.
             self.job.n_steps = control.count_from_here(state, self.job.breakpoints)
-        run_state.resume(RestartState(_ends(record), state, progress), chunks, record["iterations"])
+        run_state.resume(RestartState(_ends(record), state, progress), chunks, record["iterations"], streamed)
+
+    def _take_up_stream(self, run: str, length: int, t: float) -> int:
+        """Returns how many of its states stay."""
+        stream, job = self.run_state.stream, self.job
+        if stream is None:
+            raise self.journal.refusal("belongs to a run that wrote its states to a Zarr store: give that as output")
+        if not stream.take_up(run, length):
+            raise self.journal.refusal(f"belongs to a run whose {length:,} states are not in {stream.path!r}")
+        if job.request.t_eval is None:
+            return length
+        passed = len(saved_output.times_up_to(job, t))  # One fewer if the earlier end is now rounded otherwise
+        if passed > length or not saved_output.are_the_same(job, stream.times(0, length), job.request.t_eval[:length]):
+            raise self.journal.refusal(f"belongs to a run with another t_eval up to t={t:g}")
+        return passed
 
     def _checked_chunk(self, record: Record) -> Chunk:
         self._probe_y = record.pop("probe_y", self._probe_y)
@@ -162,12 +192,16 @@ class Checkpoint:
             restart["fingerprint"] = self._fingerprints.take(progress.t, progress.y)
             chunk |= self._probes(chunk, progress, number)
         with held_back():
+            if stream := self.run_state.stream:
+                stream.commit(state.streamed, durably=True)
+                restart |= {"streamed": np.array(state.streamed), "stream": np.array(stream.run)}
             try:
-                self.journal.write({number: chunk, RESTART: restart})
+                self.journal.write({number: chunk, RESTART: restart} | self._new_owner)
             except OSError as error:
                 self._is_full, kept = True, self._saved.restart.progress.n_steps
                 raise CannotKeep(f"The {error}." + f" It still holds the run up to step {kept}." * bool(kept)) from None
             self._records, self._saved, self._saved_at = number, state, time.monotonic()
+            self._new_owner = {}
             self._probe_y = chunk.get("probe_y", self._probe_y)
 
     def _probes(self, chunk: Chunk, progress: Progress, number: int) -> Record:

@@ -9,7 +9,7 @@ import numpy as np
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.ensemble import Ensemble, EnsembleStats
-from hbpc_dask.storage.archive import from_json, read_archive, taker, write_archive
+from hbpc_dask.storage.archive import LABELS, from_json, labels_in, read_archive, taker, write_archive
 from hbpc_dask.storage.atomic import FilePath
 
 KIND, VERSION = "ensemble", 1
@@ -22,6 +22,7 @@ def write_ensemble(path: FilePath, ensemble: Ensemble) -> None:
     arrays |= {f"parameter_{k}": column for k, column in enumerate(ensemble.parameters.values())}
     messages = {k: message for k, message in enumerate(ensemble.messages) if message}
     texts = {"messages": messages, "parameters": list(ensemble.parameters), "stats": stats}
+    texts = {name: getattr(ensemble, name) for name in LABELS} | texts
     write_archive(path, KIND, VERSION, arrays, texts)
 
 
@@ -39,4 +40,6 @@ def _ensemble(arrays: Mapping[str, Array]) -> Ensemble:
         messages[range(count).index(int(k))] = message
     parameters = {name: np.asarray(arrays[f"parameter_{k}"]) for k, name in enumerate(texts["parameters"])}
     stats |= {name: take(name, count) for name in COUNTS}
-    return Ensemble(t, y, success, tuple(messages), EnsembleStats(**stats), parameters)
+    return Ensemble(
+        t, y, success, tuple(messages), EnsembleStats(**stats), parameters, **labels_in(arrays, y.shape[1:])
+    )

@@ -10,6 +10,7 @@ import contextlib
 import dataclasses
 import hashlib
 import json
+import math
 import numbers
 from collections.abc import Sequence
 from typing import Any
@@ -17,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from hbpc_dask.core.checks import Array
-from hbpc_dask.core.problem import Problem
+from hbpc_dask.core.problem import Problem, fields_of
 from hbpc_dask.kernels.functions import UserFunction
 from hbpc_dask.kernels.protocol import as_real
 from hbpc_dask.method import control
@@ -44,6 +45,7 @@ def settings(job: Job) -> dict[str, Any]:
     breakpoints = job.breakpoints if job.given_breakpoints is None else job.given_breakpoints
     return {
         "problem (y0)": [problem.y0.dtype.kind, _digest(problem.y0)],
+        "problem (shape of y0)": list(shape) if len(shape := fields_of(problem).shape) > 1 else None,
         "problem (t_span)": list(problem.t_span),
         "problem (args)": _digest(np.array([a for a in problem.args if isinstance(a, numbers.Complex)], complex)),
         "method": [type(method).__name__, method.order, method.k_max, method.coupling, *method.theta],
@@ -64,9 +66,34 @@ def difference(job: Job, saved: dict[str, Any]) -> str:
     differences = []
     for method in methods:
         now = json.loads(json.dumps(settings(dataclasses.replace(job, method=method))))
+        now |= _before_a_later_end(job, saved)
         differences.append([name for name, value in now.items() if saved.get(name) != value])
     fewest = min(differences, key=len)
     return fewest[0] if fewest else ""
+
+
+def _before_a_later_end(job: Job, saved: dict[str, Any]) -> dict[str, Any]:
+    """If the job ends later than the saved run: those saved settings that it agrees with as far as that run goes."""
+    (start, end), (saved_start, saved_end) = job.problem.t_span, saved["problem (t_span)"]
+    if start != saved_start or not min(start, end) < saved_end < max(start, end):
+        return {}
+    steps = saved["step size or tolerance"]
+    given = job.breakpoints if job.given_breakpoints is None else job.given_breakpoints
+    pairs, way = given[1:].reshape(-1, 2), np.sign(end - start)
+    earlier = pairs[way * pairs[:, 0] < way * saved_end].ravel()
+    layouts = [earlier]
+    if saved_end in pairs[:, 0]:  # It added no step there.
+        layouts.append(np.append(earlier, [saved_end, earlier[-1] if earlier.size else 0]))
+    digests = [_digest(np.append(layout.size // 2, layout)) if layout.size else None for layout in layouts]
+    agrees = {
+        "problem (t_span)": True,
+        "step size or tolerance": not job.adaptive
+        and len(steps) == 2
+        and math.isclose(steps[1], job.control[control.FIXED_H], rel_tol=1e-9),
+        "list of breakpoints": saved.get("list of breakpoints") in digests,
+        "t_eval": (saved["t_eval"] is None) == (job.request.t_eval is None),  # The saved output shows the rest.
+    }
+    return {name: saved.get(name) for name in agrees if agrees[name]}
 
 
 def _digest(array: Array) -> str:

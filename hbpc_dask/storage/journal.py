@@ -19,7 +19,7 @@ import numpy as np
 from hbpc_dask.core.checks import Array
 
 APPLICATION_ID = int.from_bytes(b"HBPC")
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 PART_BYTES = 1 << 26
 
 Record = dict[str, Array]
@@ -55,13 +55,12 @@ class Journal:
         if os.path.getsize(self._file) == 0:
             self.is_new = self._is_blank = True
             execute(f"PRAGMA application_id = {APPLICATION_ID}")
-            execute(f"PRAGMA user_version = {FORMAT_VERSION}")
             execute(
                 "CREATE TABLE parts (record INTEGER, part INTEGER, hash BLOB, data BLOB, PRIMARY KEY (record, part))"
             )
         elif owner != APPLICATION_ID:
             raise self.refusal("is not a checkpoint")
-        elif version != FORMAT_VERSION:
+        elif not 1 <= version <= FORMAT_VERSION:
             raise self.refusal(f"has format version {version}, which needs a later release of hbpc-dask")
         elif execute("PRAGMA integrity_check(1)").fetchone()[0] != "ok":  # The hashes do not cover SQLite's own pages.
             raise self.refusal("is damaged")
@@ -112,6 +111,7 @@ class Journal:
         with self._explained(), self._database:
             if not self._database.in_transaction:
                 self._database.execute("BEGIN")
+            self._database.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
             for number, record in records.items():
                 buffer = io.BytesIO()
                 np.savez(buffer, **record)  # type: ignore[arg-type]  # Its arrays hold no objects.

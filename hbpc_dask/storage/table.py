@@ -8,22 +8,24 @@ import numpy as np
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.ensemble import Ensemble
+from hbpc_dask.core.fields import Fields
 from hbpc_dask.storage.atomic import FilePath, atomic_write
 
 
-def write_csv(path: FilePath, t: Array, y: Array) -> None:
+def write_csv(path: FilePath, t: Array, y: Array, names: tuple[str, ...] | None = None) -> None:
     """A header, and one row for each time."""
     with atomic_write(path) as file:
-        file.write(f"{_header(y)}\n".encode())
+        file.write(f"{_header(y, names)}\n".encode(errors="replace"))
         file.writelines(f"{row}\n".encode() for row in _rows(t, y))
 
 
 def write_ensemble_csv(path: FilePath, ensemble: Ensemble) -> None:
     """One row for each member and time, between the member's parameters and its message."""
-    own = {"member", "message", *_header(ensemble.y[0]).split(",")}
+    header = _header(ensemble.y[0], ensemble.names)
+    own = {"member", "message", *header.split(",")}
     names = [_cell(f"{name} (parameter)" if name in own else name) for name in ensemble.parameters]
     with atomic_write(path) as file:
-        file.write(f"member,{','.join(names)},{_header(ensemble.y[0])},message\n".encode())
+        file.write(f"member,{','.join(names)},{header},message\n".encode(errors="replace"))
         for k, (y, message) in enumerate(zip(ensemble.y, map(_cell, ensemble.messages), strict=True)):
             parameters = ",".join(_cell(column[k].tolist()) for column in ensemble.parameters.values())
             file.writelines(
@@ -31,14 +33,14 @@ def write_ensemble_csv(path: FilePath, ensemble: Ensemble) -> None:
             )
 
 
-def _header(y: Array) -> str:
+def _header(y: Array, names: tuple[str, ...] | None) -> str:
     parts = ("_re", "_im") if np.iscomplexobj(y) else ("",)
-    return ",".join(["t", *(f"y{i}{part}" for i in range(len(y)) for part in parts)])
+    return ",".join(["t", *(_cell(label + part) for label in Fields(y.shape[:-1], names).labels() for part in parts)])
 
 
 def _rows(t: Array, y: Array) -> Iterator[str]:
-    for time, state in zip(t.tolist(), y.T, strict=True):
-        yield ",".join(map(repr, [time, *np.ascontiguousarray(state).view(state.real.dtype).tolist()]))
+    for time, state in zip(t.tolist(), np.moveaxis(y, -1, 0), strict=True):
+        yield ",".join(map(repr, [time, *state.flatten().view(state.real.dtype).tolist()]))
 
 
 def _cell(value: object) -> str:

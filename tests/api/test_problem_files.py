@@ -22,20 +22,23 @@ def scipys_end_value(problem):
         solve_mass = sparse.linalg.factorized(sparse.csc_array(problem.mass, dtype=problem.y0.dtype))
 
     def right_side(t, y):
-        return solve_mass(sum(np.asarray(part(t, y, *problem.args)) for part in parts))
+        return solve_mass(sum(np.ravel(part(t, y.reshape(problem.y0.shape), *problem.args)) for part in parts))
 
-    return solve_ivp(right_side, problem.t_span, problem.y0, method="DOP853", rtol=1e-10, atol=1e-12).y[:, -1]
+    return solve_ivp(right_side, problem.t_span, problem.y0.ravel(), method="DOP853", rtol=1e-10, atol=1e-12).y[:, -1]
 
 
 @pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
 def test_the_file_runs_and_agrees_with_scipy(path, tmp_path):
-    command = [sys.executable, "-m", "hbpc_dask", "run", path, "--steps", "200", "--output", "result.npz"]
+    steps = ["--rtol", "1e-9", "--outputs", "1"] if path.stem in ("kinetics", "gray_scott") else ["--steps", "200"]
+    command = [sys.executable, "-m", "hbpc_dask", "run", path, *steps, "--output", "result.npz"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=200)
     assert (done.returncode, done.stderr) == (0, "")
 
     problem = runpy.run_path(str(path))["problem"]
     expected = scipys_end_value(problem() if callable(problem) else problem)
-    np.testing.assert_allclose(hb.Solution.load(tmp_path / "result.npz").y[:, -1], expected, rtol=0, atol=1e-6)
+    np.testing.assert_allclose(
+        hb.Solution.load(tmp_path / "result.npz").y[..., -1].ravel(), expected, rtol=0, atol=1e-6
+    )
 
 
 def test_the_fit_finds_the_rates_of_scipys_data():

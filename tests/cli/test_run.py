@@ -6,6 +6,7 @@ import time
 
 import numpy as np
 import pytest
+import xarray
 from numpy.testing import assert_allclose, assert_array_equal
 
 import hbpc_dask as hb
@@ -225,3 +226,28 @@ def test_breakpoints_and_step_sizes(hbpc, steps, times):
     assert hbpc(f"run power_law {steps} --breakpoints {times} --output run.npz").exit_code == 0
     t = hb.Solution.load("run.npz").t
     assert {0.01, 1 / 7} < set(t) and 0.015 < np.diff(t).max() <= 0.02 + 1e-15
+
+
+def test_fields_are_summarised_by_name_streamed_and_drawn(hbpc, folder):
+    done = hbpc("run gray_scott --param n=8 --param end=40 --outputs 4 --output run.zarr --plot run.png")
+    data = xarray.open_zarr("run.zarr", chunks=None)
+    assert data.t.values.tolist() == [10, 20, 30, 40] and '"n": 8' in data.parameters and "4 times" in done.stdout
+    for name in "uv":
+        line = next(line for line in done.stdout.splitlines() if line.startswith(f"{name}(40)"))
+        assert float(line.split()[-1]) == pytest.approx(float(data[name][-1].mean()))
+    assert (folder / "run.png").read_bytes().startswith(b"\x89PNG")
+    assert "--plot must end in" in hbpc("run gray_scott --plot run.txt").stderr
+
+
+def test_a_files_parameters_are_in_its_help_and_its_names_stay_text(hbpc, folder):
+    (folder / "model.py").write_text(
+        "import hbpc_dask as hb\n"
+        "def problem(rate=2.5):\n"
+        "    return hb.Problem(implicit=lambda t, y: -rate * y, y0=[1, 2], t_span=(0, 1), names=['=1+1', 'a,b'])"
+    )
+    assert "--param rate=2.5" in hbpc("run model.py --help").stdout
+    hbpc("run model.py --output run.csv")
+    assert (folder / "run.csv").read_text().startswith('t,\'=1+1,"a,b"\n')
+    hbpc("sweep model.py --vary rate=1,2 --output sweep.nc --plot sweep.svg")
+    assert xarray.load_dataset("sweep.nc")["a,b"].values[:, 0] == pytest.approx(2 * np.exp([-1, -2]), rel=1e-5)
+    assert (folder / "sweep.svg").exists()

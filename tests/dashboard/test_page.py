@@ -260,3 +260,33 @@ def test_an_ensemble_shows_its_members_loads_and_spread(cluster, open_tab):
     np.testing.assert_allclose(tab.column("quantiles", "median"), np.exp(-2 * times), rtol=1e-5)
     assert len(tab.column("loads", "busy")) == 2 and sum(tab.column("bins", "top")) == pytest.approx(1)
     tab.page.screenshot(path="/tmp/x/ens.png")
+
+
+def test_a_field_advances_during_the_run_and_agrees_with_the_solution(cluster, open_tab, tmp_path):
+    gate, rates = str(tmp_path / "gate"), np.linspace(1, 3, 2 * 6 * 5).reshape(2, 6, 5)
+
+    def held(t, y):
+        while 0.6 < t < 0.65 and not os.path.exists(gate):
+            time.sleep(0.05)
+        time.sleep(2e-3)
+        return -rates * y
+
+    def shown_time():
+        t, image = tab.page.evaluate("[shown.view.field.t.at(-1), Array.from(model('field 1 image').data.image[0])]")
+        np.testing.assert_allclose(image, np.exp(-t * rates[1]).T.ravel(), rtol=1e-5)
+        return t
+
+    problem = hb.Problem(implicit=held, y0=np.ones((2, 6, 5)), t_span=(0, 1), names=["u", "<b>v"], name="fields")
+    tab, options = open_tab(quick(cluster.client).stats.dashboard), {"client": cluster.client, "grain": "lane"}
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        run = pool.submit(hb.solve, problem, METHOD, n_steps=40, backend="numpy", **options)
+        try:
+            tab.page.wait_for_function("shown.view?.field?.t.at(-1) > 0")
+            assert 0 < shown_time() < 0.65
+        finally:
+            open(gate, "w").close()
+    tab.page.wait_for_function("shown.view.state === 'finished'")
+    assert (shown_time(), tab.text("field-1-name")) == (1, "u<b>v")
+    np.testing.assert_allclose(tab.column("components", "ys"), run.result().y.mean(axis=(1, 2)))
+    tab.page.locator("#frame").fill("20")
+    tab.shows("frame-time", "t = 0.5")

@@ -131,3 +131,13 @@ def test_a_fault_in_watching_does_not_cost_the_solution(monkeypatch, report):
     with pytest.warns(UserWarning, match="miss part of this run"):
         solution = hb.solve(catalog.power_law(), n_steps=50, backend="numpy", report=report)
     assert solution.y[0, -1] == pytest.approx(0.125 ** (2 / 7))
+
+
+@pytest.mark.parametrize("grid", [(30,), (3, 4, 5)])
+def test_a_line_and_a_cube_are_drawn(open_tab, report, grid):
+    y0 = np.arange(1.0, 1 + np.prod(grid)).reshape(1, *grid)
+    hb.solve(hb.Problem(implicit=lambda t, y: -y, y0=y0, t_span=(0, 1), names=["u"]), n_steps=50, report=report)
+    (tab := open_tab(report)).shows("field-0-name", "u")
+    (image,) = tab.column("field 0 image", "image")
+    expected = np.outer(y0, np.exp(-(np.arange(192) + 0.5) / 192)) if len(grid) == 1 else y0[0, 1].T / np.e
+    np.testing.assert_allclose(image, expected.ravel(), rtol=1e-4)

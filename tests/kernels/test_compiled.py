@@ -146,7 +146,7 @@ def test_threads_give_the_same_bits_and_the_same_failure(coupling, monkeypatch):
 
     monkeypatch.setattr(ThreadGroup, "_together", patiently)
     monkeypatch.setattr("hbpc_dask.stepping.compiled.threads.LEAST_SECONDS", 0)
-    monkeypatch.setattr("hbpc_dask.stepping.compiled.lane.cores", lambda: 2)
+    monkeypatch.setattr("hbpc_dask.stepping.job.cores", lambda: 2)
     problem = hb.Problem(implicit=lambda t, y: -y, explicit=lambda t, y: np.log(0.9 - t) * y, y0=1, t_span=(0, 1))
     failures = []
     for threads in (1, 2):

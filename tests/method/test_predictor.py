@@ -42,8 +42,8 @@ def test_the_stability_function_is_that_of_a_real_run():
 
 @pytest.mark.parametrize(("predictor", "expected"), [("taylor", 4), ("chained", 1)])
 def test_it_shares_the_correctors_factors(predictor, expected, monkeypatch):
-    made, factor = [], NewtonMatrix._factored_inverse
-    monkeypatch.setattr(NewtonMatrix, "_factored_inverse", lambda *args: made.append(args) or factor(*args))
+    made, factor = [], NewtonMatrix.new_inverse
+    monkeypatch.setattr(NewtonMatrix, "new_inverse", lambda *args: made.append(args) or factor(*args))
     matrix = -sparse.diags_array(np.arange(1.0, 101))
     problem = hb.Problem(implicit=lambda t, y: matrix @ y, jac=matrix, y0=np.ones(100), t_span=(0, 1))
     hb.solve(problem, hb.HBPC(8, 7, theta=SHARED, predictor=predictor), n_steps=20, backend="numpy")

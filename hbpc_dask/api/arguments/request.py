@@ -10,7 +10,8 @@ from hbpc_dask.api.arguments.breakpoints import on_the_grid
 from hbpc_dask.api.arguments.steps import Adaptive, Fixed
 from hbpc_dask.core import checks
 from hbpc_dask.core.checks import Array
-from hbpc_dask.core.problem import Problem
+from hbpc_dask.core.problem import Problem, fields_of
+from hbpc_dask.kernels.flattening import OfFlatState
 from hbpc_dask.kernels.protocol import EPS
 from hbpc_dask.method.options import HBPC, top_level
 from hbpc_dask.output.request import Event, Request
@@ -25,10 +26,13 @@ def checked_request(
     dense: Any,
     events: Any,
     keep_levels: Any,
+    streams: bool = False,
 ) -> Request:
     for name, flag in (("dense_output", dense), ("keep_levels", keep_levels)):
         if flag not in (True, False):
             raise TypeError(f"{name} must be True or False, not {flag!r:.80}")
+        if flag and streams:
+            raise ValueError(f"output keeps only the last state in memory, which contradicts {name}: give one of them")
     at_steps = True
     if t_eval is not None:
         t_eval, at_steps = _snapped(t_eval, problem.t_span, steps)
@@ -36,8 +40,12 @@ def checked_request(
         raise ValueError("keep_levels keeps the levels at the steps' ends only, so t_eval must consist of those")
     if keep_levels and method.k_max == "auto":
         raise ValueError("keep_levels needs the same levels in every step, which k_max='auto' does not have")
-    request = Request(t_eval, bool(dense), checked_events(events), bool(keep_levels))
-    _check_memory(problem, method, steps.total if isinstance(steps, Fixed) else 0, request)
+    found, shape = checked_events(events), fields_of(problem).shape
+    if found and len(shape) > 1:
+        found = tuple(event._replace(function=OfFlatState(event.function, "event", shape)) for event in found)
+    request = Request(t_eval, bool(dense), found, bool(keep_levels))
+    n_steps = steps.total if isinstance(steps, Fixed) else 0
+    _check_memory(problem, method, *((0, Request()) if streams else (n_steps, request)))
     return request
 
 
@@ -96,7 +104,11 @@ def fits_in_memory(problem: Problem, method: HBPC, n_steps: int, request: Reques
 def _check_memory(problem: Problem, method: HBPC, n_steps: int, request: Request) -> None:
     if not fits_in_memory(problem, method, n_steps, request):
         output, working = _bytes(problem, method, n_steps, request)
-        advice = "Keep less with t_eval, for instance only the end." if output > working else "Lower k_max."
+        advice = (
+            "Keep less with t_eval, for instance only the end, or stream it to a Zarr store."
+            if output > working
+            else "Lower k_max."
+        )
         raise ValueError(
             f"The {'output' if output > working else 'levels'} would take {(output + working) / 1e9:.3g} GB, and at "
             f"most {output_limit() / 1e9:.3g} GB fit in this machine's memory. {advice}"

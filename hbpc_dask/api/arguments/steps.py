@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import warnings
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +13,7 @@ import numpy as np
 from hbpc_dask.api.arguments.breakpoints import NO_BREAKPOINTS, added_steps, checked_breakpoints
 from hbpc_dask.core import checks
 from hbpc_dask.core.checks import Array
-from hbpc_dask.core.problem import Problem
+from hbpc_dask.core.problem import Problem, fields_of
 from hbpc_dask.kernels.protocol import EPS
 from hbpc_dask.method import control
 from hbpc_dask.method.error_test import Tolerance
@@ -40,6 +42,8 @@ class Adaptive(NamedTuple):
     tolerance: Tolerance
     first_step: float | None
     max_step: float
+    atol: Any
+    """As it was given."""
     breakpoints: Array = NO_BREAKPOINTS
 
 
@@ -101,7 +105,7 @@ def _fixed(span: tuple[float, float], n_steps: Any, dt: Any) -> Fixed:
 
 def _adaptive(
     problem: Problem, rtol: Any, atol: Any, first_step: Any, max_step: Any
-) -> tuple[Tolerance, float | None, float]:
+) -> tuple[Tolerance, float | None, float, Any]:
     rtol = DEFAULT_RTOL if rtol is None else checks.positive("rtol", rtol, zero=True)
     if rtol < LEAST_RTOL:
         warnings.warn(f"rtol={rtol:g} is below rounding, so {LEAST_RTOL:.2g} is used", stacklevel=5)
@@ -110,24 +114,33 @@ def _adaptive(
         warnings.warn(
             f"rtol={rtol:g} allows errors as large as the solution. Does its exponent lack a minus?", stacklevel=5
         )
-    floor = _for_each_real(problem, 1e-3 * rtol if atol is None else atol)
+    floor = _for_each_real(problem, atol := 1e-3 * rtol if atol is None else atol)
     length = abs(problem.t_span[1] - problem.t_span[0])
     max_step = math.inf if max_step is None else checks.positive("max_step", max_step, infinite=True)
     if length / max_step > MAX_STEPS:
         raise ValueError(f"max_step={max_step:g} asks for more than {MAX_STEPS:.0e} steps")
     if first_step is not None and (first_step := checks.positive("first_step", first_step)) > length > 0:
         raise ValueError(f"first_step={first_step:g} is longer than t_span")
-    return Tolerance(rtol, floor), first_step, max_step
+    return Tolerance(rtol, floor), first_step, max_step, atol
 
 
 def _for_each_real(problem: Problem, atol: Any) -> Array:
-    """One value, or one for each component, as one above zero for each real unknown."""
+    """One value, or one for each name or component, as one above zero for each real unknown."""
     size = problem.y0.nbytes // 8
     if type(atol) is float and 0 <= atol < math.inf:
         floor = np.empty(size)
         floor.fill(atol + 1e-100)
         return floor
-    floor = checks.vector("atol", atol)
-    if floor.size not in (1, problem.y0.size) or floor.min() < 0:
-        raise ValueError(f"atol must be one number or {problem.y0.size} of them, none negative, not {atol!r:.80}")
-    return floor.repeat(size // floor.size) + 1e-100
+    shape, names = fields_of(problem)
+    if isinstance(atol, Mapping):
+        if set(atol) != set(names or ()) or not names:
+            raise ValueError(f"atol by name needs one for each of the problem's names, {names}, not {list(atol)!r:.80}")
+        atol = [atol[name] for name in names]
+    floor = checks.numbers_in("atol", atol)
+    with contextlib.suppress(ValueError):
+        if floor.shape not in (shape[:1], (problem.y0.size,)):
+            floor = np.broadcast_to(floor, shape)
+        if floor.min() >= 0:
+            return floor.repeat(size // floor.size) + 1e-100
+    grid = f", or an array that broadcasts to {shape}" * (len(shape) > 1)
+    raise ValueError(f"atol must be one number or {shape[0]} of them{grid}, none negative, not {atol!r:.80}")

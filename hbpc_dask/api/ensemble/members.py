@@ -11,8 +11,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from hbpc_dask.api.provenance import argument_names
 from hbpc_dask.core.checks import Array
-from hbpc_dask.core.problem import Problem
+from hbpc_dask.core.problem import Problem, fields_of
+from hbpc_dask.kernels.flattening import flattened
 from hbpc_dask.tracing.parameters import Parameter, Parameters
 
 
@@ -103,7 +105,7 @@ class Made:
         return _matching(self._own(k), common)
 
     def _own(self, k: int) -> Problem:
-        return self._make(self._fixed | {name: column[k] for name, column in self._columns.items()})
+        return flattened(self._make(self._fixed | {name: column[k] for name, column in self._columns.items()}))
 
     def are_alike(self) -> bool:
         return False
@@ -116,8 +118,8 @@ class Made:
 
 
 def _matching(own: Problem, common: Problem) -> Problem:
-    if (own.t_span, own.y0.shape, own.y0.dtype) != (common.t_span, common.y0.shape, common.y0.dtype):
-        raise ValueError("all members must have the same t_span, and the same shape and type of y0")
+    if (own.t_span, fields_of(own), own.y0.dtype) != (common.t_span, fields_of(common), common.y0.dtype):
+        raise ValueError("all members must have the same t_span, and the same names, shape and type of y0")
     return own
 
 
@@ -135,16 +137,6 @@ def as_column(values: Any) -> Array:
         if (array := np.asarray(values)).dtype.kind in "biufcU":
             return array
     return np.array([getattr(value, "__name__", None) or f"{value!s:.200}" for value in values])
-
-
-def argument_names(problem: Problem, count: int) -> list[str]:
-    """As the function calls its arguments after t and y."""
-    with contextlib.suppress(ValueError, TypeError):
-        given = inspect.signature(problem.implicit or problem.explicit).parameters.values()  # type: ignore[arg-type]
-        names = [p.name for p in given if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)][2 : 2 + count]
-        if len(names) == count and "y0" not in names:
-            return names
-    return [f"arg{k}" for k in range(count)]
 
 
 def checked_rows(problem: Problem, shape: tuple[int, ...], y0: Any, args: Any) -> Rows:

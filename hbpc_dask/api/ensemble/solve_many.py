@@ -20,13 +20,13 @@ from hbpc_dask.api.ensemble.identity import checkpointing
 from hbpc_dask.api.ensemble.members import Members, checked_rows
 from hbpc_dask.api.ensemble.places import cluster_for, solve_all
 from hbpc_dask.api.ensemble.solver import Solver
-from hbpc_dask.api.outcome import describe
 from hbpc_dask.api.prepare import checked_method, checked_problem
 from hbpc_dask.api.progress import Bar, check_progress, wants_bar
+from hbpc_dask.api.provenance import describe, provenance_of
 from hbpc_dask.cluster.driver import GaveUp
 from hbpc_dask.core import checks
 from hbpc_dask.core.ensemble import Ensemble, EnsembleStats
-from hbpc_dask.core.problem import Problem
+from hbpc_dask.core.problem import Problem, fields_of
 from hbpc_dask.method.options import HBPC, LimitRK
 from hbpc_dask.stepping.ensemble.batches import Results
 from hbpc_dask.stepping.run_state import CannotKeep, output_limit
@@ -94,7 +94,7 @@ def solve_many(
     options: dict[str, Any] = {"method": method, "t_eval": t_eval, "breakpoints": breakpoints, "backend": backend}
     options |= {"n_steps": n_steps, "dt": dt, "rtol": rtol, "atol": atol}
     options |= {"first_step": first_step, "max_step": max_step}
-    members = checked_rows(problem, problem.y0.shape, y0, args)
+    members = checked_rows(problem, fields_of(problem).shape, y0, args)
     return solve_members(problem, members, options, client, workers, threads, checkpoint, progress)
 
 
@@ -200,4 +200,9 @@ def _ensemble(solver: Solver, members: Members, results: Results, seconds: float
         recoveries=tuple(results.recoveries),
         dashboard=page,
     )
-    return Ensemble(solver.options["t_eval"], results.y, success, tuple(messages), stats, members.parameters(problem))
+    (shape, names), parameters = fields_of(problem), members.parameters(problem)
+    provenance = provenance_of(problem, solver.method, solver.steps)
+    provenance["parameters"] = {name: x for name, x in provenance["parameters"].items() if name not in parameters}
+    t = solver.options["t_eval"]
+    y = results.y.reshape(len(members), *shape, t.size)
+    return Ensemble(t, y, success, tuple(messages), stats, parameters, names, provenance)

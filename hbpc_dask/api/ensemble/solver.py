@@ -221,7 +221,8 @@ class Solver:
                 part.messages[k], solution = f"{type(error).__name__}: {error}", getattr(error, "hbpc_solution", None)
             if solution is not None:
                 stats = solution.stats
-                part.y[0, : solution.t.size], part.counts[0] = as_real(solution.y.T), (stats.n_steps, stats.n_rejected)
+                states = solution.y.reshape(self.common.y0.size, -1).T
+                part.y[0, : solution.t.size], part.counts[0] = as_real(states), (stats.n_steps, stats.n_rejected)
                 part.is_compiled, part.threads = stats.backend == "compiled" or bool(part.messages), stats.threads
             parts.append(part)
         return parts

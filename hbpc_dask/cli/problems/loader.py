@@ -12,9 +12,9 @@ from typing import Any
 
 from hbpc_dask import catalog
 from hbpc_dask.cli.problems.modules import running_file
-from hbpc_dask.cli.problems.parameters import keyword_arguments
+from hbpc_dask.cli.problems.parameters import Signature, keyword_arguments
 from hbpc_dask.core import checks
-from hbpc_dask.core.problem import Problem
+from hbpc_dask.core.problem import Problem, noting
 
 
 @contextlib.contextmanager
@@ -23,24 +23,30 @@ def loaded_problem(argument: str, params: Sequence[str] = ()) -> Iterator[Proble
 
     A file's problem can import its neighbours, and be sent to workers, only within the block.
     """
-    with contextlib.ExitStack() as stack:
-        definition = _definition(argument, stack)
-        if isinstance(definition, Problem) and params:
+    with loaded_definition(argument) as definition:
+        if not isinstance(definition, Problem):
+            arguments = keyword_arguments(argument, definition, params)
+            yield noting(made(argument, definition, arguments), Signature(argument, definition).defaults | arguments)
+        elif params:
             raise ValueError(_finished(argument, "--param"))
-        yield made(
-            argument,
-            definition,
-            {} if isinstance(definition, Problem) else keyword_arguments(argument, definition, params),
-        )
+        else:
+            yield made(argument, definition, {})
 
 
 @contextlib.contextmanager
 def loaded_function(argument: str) -> Iterator[Callable[..., Any]]:
     """Likewise, the function that makes it."""
-    with contextlib.ExitStack() as stack:
-        if isinstance(definition := _definition(argument, stack), Problem):
+    with loaded_definition(argument) as definition:
+        if isinstance(definition, Problem):
             raise ValueError(_finished(argument, "parameters"))
         yield definition
+
+
+@contextlib.contextmanager
+def loaded_definition(argument: str) -> Iterator[Problem | Callable[..., Any]]:
+    """Whichever of the two there is."""
+    with contextlib.ExitStack() as stack:
+        yield _definition(argument, stack)
 
 
 def _definition(argument: str, stack: contextlib.ExitStack) -> Problem | Callable[..., Any]:

@@ -31,6 +31,7 @@ class Signature:
     def __init__(self, label: str, function: Callable[..., Any]) -> None:
         parameters = inspect.signature(function).parameters.values()
         self.named = {p.name: p for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
+        self.defaults = {name: p.default for name, p in self.named.items() if p.default is not p.empty}
         self._label, self._takes_any = label, any(p.kind is p.VAR_KEYWORD for p in parameters)
         self._kinds = {name: _kind(parameter) for name, parameter in self.named.items()}
 

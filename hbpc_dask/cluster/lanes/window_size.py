@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from hbpc_dask.stepping.job import Job
 from hbpc_dask.stepping.windows import LaneOutcome
 
-MAX_OUTPUT_BYTES = 1 << 25
+MAX_OUTPUT_BYTES = 1 << 23
 
 
 class WindowSize:
@@ -32,4 +32,5 @@ class WindowSize:
     def learn(self, tries: int, outcomes: Sequence[LaneOutcome]) -> None:
         busiest = max(outcome.effort.seconds.sum() for outcome in outcomes)
         fitting = int(self.seconds * tries / busiest) if busiest else self.tries
-        self.tries = max(self.least, min(fitting, 8 * tries, self.most))
+        output = sum(array.nbytes for array in outcomes[-1].chunk.values())
+        self.tries = max(self.least, min(fitting, 8 * tries, self.most, MAX_OUTPUT_BYTES * tries // max(output, 1)))

@@ -111,16 +111,17 @@ function drawLevels(view) {
 }
 
 function drawSolution(view, picked) {
-  const { x, components, stride } = view.solution;
+  const { x, components, stride, labels, are_means } = view.solution;
   const table = columns("xs ys colour dash"), key = [];
   picked.filter((component) => component in components).forEach((component, place) => {
     const colour = LINE_COLOURS[place], mark = document.createElement("i");
     components[component].forEach((ys, part) => append(table, { xs: x, ys, colour, dash: part ? "dashed" : "solid" }));
     mark.className = "line";
     mark.style.borderColor = colour;
-    key.push(mark, `y[${component}] `);
+    key.push(mark, `${labels?.[component / stride] ?? `y[${component}]`} `);
   });
   if (table.dash.includes("dashed")) key.push(" · imaginary parts dashed");
+  if (are_means) key.push(" · means over the grid");
   if (stride > 1) key.push(` · one in ${stride} is kept`);
   element("solution-key").replaceChildren(...key);
   model("components").data = table;

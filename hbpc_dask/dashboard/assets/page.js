@@ -46,6 +46,7 @@ function draw(view) {
   drawTimeline(view);
   drawLevels(view);
   drawSolution(view, pickedComponents(view.solution));
+  drawField(view);
   drawTries(view);
 }
 
@@ -77,6 +78,7 @@ async function refresh() {
     run: element("runs").value,
     grid: element("grid").value,
     components: typedComponents(shown.view?.solution?.most ?? 1) ?? "",
+    frame: chosenFrame(),
     stamp: shown.stamp,
   });
   const answer = await fetch(`hbpc/view.json?${query}`, { signal: AbortSignal.timeout(PATIENCE_MS) })

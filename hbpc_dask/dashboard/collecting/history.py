@@ -140,6 +140,7 @@ class History(Watcher):
             rows=self._timeline.rows(over=over),
             levels=Levels(*(column.copy() for column in self._levels)),
             trajectory=self._solution.trajectory(),
+            frames=self._solution.frames(),
             accepted=self._accepted.rows(),
             rejected=self._rejected.rows(),
         )

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from hbpc_dask.core.checks import Array
-from hbpc_dask.dashboard.snapshot import Trajectory
+from hbpc_dask.core.fields import Fields
+from hbpc_dask.dashboard.collecting.frames import FramePoints
+from hbpc_dask.dashboard.snapshot import Frames, Trajectory
 from hbpc_dask.stepping.watch import Advance, Outline
 
 MAX_COMPONENTS = MAX_TIMES = 2048
@@ -35,11 +39,20 @@ class Sample:
 
 class SolutionSample:
     def __init__(self, outline: Outline) -> None:
-        self._size = outline.y0.size
+        fields = outline.fields or Fields(outline.y0.shape)
+        (names, grid), self._is_complex = fields.parts, outline.y0.dtype.kind == "c"
+        self._are_means = len(fields.shape) > 1 and math.prod(grid) > 1
+        self._size = len(names) if self._are_means else outline.y0.size
         self._stride = -(-self._size // MAX_COMPONENTS)
-        kept = outline.y0[:: self._stride]
+        is_labelled = fields.names or len(fields.shape) > 1
+        self._labels = tuple(name[:60] for name in names[:: self._stride]) if is_labelled else None
+        kept = self._lines(outline.y0[None])[0]
         limit = min(MAX_TIMES, MAX_BYTES // kept.nbytes)
         self._times, self._states = Sample(limit, np.zeros(1)), Sample(limit, kept)
+        self._points = FramePoints(fields) if math.prod(grid) > 1 else None
+        if points := self._points:
+            self._frame_times = Sample(points.limit, np.zeros(1))
+            self._frames = Sample(points.limit, points.of(outline.y0[None])[0])
         self._reached: float | None = None
         if not outline.first_step:
             self._add(np.array(outline.t_span[:1], float), outline.y0[None])
@@ -52,8 +65,21 @@ class SolutionSample:
     def _add(self, times: Array, states: Array) -> None:
         if len(times):
             self._times.add(times[:, None])
-            self._states.add(states[:, :: self._stride])
+            self._states.add(self._lines(states))
+            if self._points:
+                self._frame_times.add(times[:, None])
+                self._frames.add(self._points.of(states))
             self._reached = times[-1]
 
+    def _lines(self, states: Array) -> Array:
+        states = states.reshape(len(states), self._size, -1).mean(axis=2) if self._are_means else states
+        return states[:, :: self._stride]
+
     def trajectory(self) -> Trajectory:
-        return Trajectory(self._size, self._stride, self._times.rows()[:, 0], self._states.rows())
+        t, y = self._times.rows()[:, 0], self._states.rows()
+        return Trajectory(self._size, self._stride, t, y, self._labels, self._are_means)
+
+    def frames(self) -> Frames | None:
+        if self._points is None:
+            return None
+        return self._points.frames(self._frame_times.rows()[:, 0], self._frames.rows(), self._is_complex)

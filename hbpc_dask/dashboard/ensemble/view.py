@@ -6,8 +6,9 @@ import numpy as np
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.dashboard.ensemble.snapshot import EnsembleSnapshot
+from hbpc_dask.dashboard.packing import finite
 from hbpc_dask.dashboard.snapshot import RUNNING
-from hbpc_dask.dashboard.view import VERSION, View, colours, finite
+from hbpc_dask.dashboard.view import VERSION, View, colours
 from hbpc_dask.dashboard.words import UNKNOWN, counted, duration, failure_words, state_word
 
 QUANTILES = {"lowest": 0.05, "low": 0.25, "median": 0.5, "high": 0.75, "highest": 0.95}

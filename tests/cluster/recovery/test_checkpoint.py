@@ -157,7 +157,7 @@ OTHER_RUNS = {
         {"problem": rotation(implicit=None, explicit=lambda t, y: 1j * y)},
     ],
     "y0": [{"problem": rotation(y0=[1j])}],
-    "t_span": [{"problem": rotation(t_span=(0, 5))}],
+    "t_span": [{"problem": rotation(t_span=(0, 3))}],
     "args": [{"problem": rotation(implicit=lambda t, y, a: 1j * y, args=(2,))}],
     "method": [{"method": dataclasses.replace(METHOD, coupling="ho")}, {"method": hb.HBPC(6, 3)}],
     "step size or tolerance": [{"n_steps": 25}, {"dt": 0.17}, {"rtol": 1e-6}],
@@ -203,7 +203,7 @@ def test_a_damaged_checkpoint_is_refused_and_kept_or_else_harmless(path, every_s
 @pytest.mark.parametrize(
     ("statement", "reason"),
     [
-        ("PRAGMA user_version = 2", "format version 2"),
+        ("PRAGMA user_version = 3", "format version 3"),
         ("PRAGMA application_id = 0", "is not a checkpoint"),
         ("DELETE FROM parts", "is damaged"),
         ("DELETE FROM parts WHERE record = 1", "is damaged"),

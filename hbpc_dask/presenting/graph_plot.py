@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from hbpc_dask.stepping.layout import Layout
+from hbpc_dask.presenting import figures
 
 MAX_DRAWN_BLOCKS = 5000
 EDGES = {"stages": "#8a8a8a", "base": "#1a1a1a"}
@@ -14,23 +14,19 @@ EDGES = {"stages": "#8a8a8a", "base": "#1a1a1a"}
 def draw(
     inputs: Callable[[int, int], list[tuple[int, int]]],
     steps: int,
-    layout: Layout,
+    layout: Sequence[range],
     placement: Sequence[str] | None,
     title: str,
     path: Any,
 ) -> Any:
-    try:
-        from matplotlib import colormaps
-        from matplotlib.figure import Figure
-        from matplotlib.lines import Line2D
-        from matplotlib.patches import FancyArrowPatch
-    except ImportError:
-        raise ImportError("drawing a graph needs Matplotlib: pip install matplotlib") from None
-
     levels = layout[-1].stop
     if steps * levels > MAX_DRAWN_BLOCKS:
         raise ValueError(f"at most {MAX_DRAWN_BLOCKS} blocks can be drawn, not {steps * levels}: lower max_steps")
-    figure = Figure(figsize=(max(7.5, 3 + 0.7 * steps), min(1.7 + 0.55 * levels, 60)), layout="constrained")
+    figure = figures.new_figure(max(7.5, 3 + 0.7 * steps), min(1.7 + 0.55 * levels, 60), path)
+    from matplotlib import colormaps
+    from matplotlib.lines import Line2D
+    from matplotlib.patches import FancyArrowPatch
+
     axes = figure.subplots()
     for lane, own in enumerate(layout):
         colour = colormaps["Set2"](lane % 8)
@@ -61,7 +57,7 @@ def draw(
     axes.spines[:].set_visible(False)
     handles = [Line2D([], [], color=colour, label=name) for name, colour in EDGES.items()]
     figure.legend(handles=handles, loc="outside lower right", ncols=2, frameon=False)
-    if path is not None:
+    if path not in (None, figures.NO_FILE):
         figure.savefig(path, dpi=130)
     return figure
 

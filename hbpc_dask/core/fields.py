@@ -1,0 +1,65 @@
+"""The shape of a state and the names along its first axis. The solver itself sees only flat states."""
+
+from __future__ import annotations
+
+import collections
+import math
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hbpc_dask.core.checks import Array
+
+MOST_LINES = 12
+"""An unnamed state of more numbers than this is taken for a grid."""
+MOST_UNNAMED_FIELDS = 4
+
+
+class Fields(NamedTuple):
+    shape: tuple[int, ...]
+    names: tuple[str, ...] | None = None
+
+    def shaped(self, rows: Array) -> Array:
+        """Flat states along the last axis, in the state's shape."""
+        return rows if len(self.shape) == 1 else rows.reshape(*rows.shape[:-1], *self.shape)
+
+    @property
+    def variables(self) -> tuple[tuple[str, ...], tuple[int, ...]]:
+        """What a data set calls the equal parts of a state, and the shape of each."""
+        return (self.names, self.shape[1:]) if self.names else (("y",), self.shape)
+
+    @property
+    def parts(self) -> tuple[tuple[str, ...], tuple[int, ...]]:
+        """Likewise for pictures and summaries, which have to guess what an unnamed state holds."""
+        if self.names:
+            return self.variables
+        if math.prod(self.shape) <= MOST_LINES:
+            return tuple(self.labels()), ()
+        if len(self.shape) > 1 and self.shape[0] <= MOST_UNNAMED_FIELDS and self.shape[0] < max(self.shape):
+            return tuple(f"y[{k}]" for k in range(self.shape[0])), self.shape[1:]
+        return self.variables
+
+    def labels(self) -> list[str]:
+        """One for each number, in C order: ``y0`` of a vector, ``u`` of a named one, and ``u[3][4]`` of a grid."""
+        names, grid = self.variables
+        if not self.names and len(grid) == 1:
+            return [f"y{k}" for k in range(grid[0])]
+        return [name + "".join(f"[{k}]" for k in at) for name in names for at in np.ndindex(grid)]
+
+
+def checked_names(names: Any, shape: tuple[int, ...]) -> tuple[str, ...] | None:
+    if names is None:
+        return None
+    is_ordered = isinstance(names, Iterable) and not isinstance(names, str | set | frozenset)
+    given = tuple(names) if is_ordered else ()
+    if not is_ordered or not all(isinstance(name, str) for name in given):
+        raise TypeError(f"names must be a list of strings, such as ['u', 'v'], not {names!r:.80}")
+    if len(given) != shape[0]:
+        hint = " For a single field, give y0 a first axis of length 1, as in y0[None]." * (len(given) == 1)
+        raise ValueError(f"names has {len(given)} entries, but labels the first axis of y0, of shape {shape}.{hint}")
+    if twice := [name for name, count in collections.Counter(given).items() if count > 1]:
+        raise ValueError(f"names has {twice[0]!r} twice")
+    if "t" in given or "" in given:
+        raise ValueError("names must not have an empty string, nor 't', which stands for the time")
+    return tuple(map(str, given))

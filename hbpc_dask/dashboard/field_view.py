@@ -1,0 +1,55 @@
+"""A snapshot's frames as the page takes them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from hbpc_dask.core.checks import Array
+from hbpc_dask.dashboard.packing import packed
+from hbpc_dask.dashboard.snapshot import Frames
+
+MAP_COLUMNS = 192
+LAST = -1
+
+
+def field_view(frames: Frames | None, chosen: int | None) -> dict[str, Any] | None:
+    """Of a 2-D field, the `chosen` frame or for None all. A 1-D field is one picture, with t across."""
+    if frames is None or not len(frames.t):
+        return None
+    names, grid, strides, t, values = frames
+    notes = [f"Every {' × '.join(map(str, strides))} points of {' × '.join(map(str, grid))} are shown by one."] * (
+        max(strides) > 1
+    )
+    notes += [f"The slice at {', '.join(str(length // 2) for length in grid[:-2])} along the first axis."] * (
+        len(grid) > 2
+    )
+    view = {"names": names, "note": " ".join(notes)}
+    if len(grid) == 1:
+        t, values = (t, values) if t[0] <= t[-1] else (t[::-1], values[::-1])
+        box = [t[0], t[-1] if t[-1] > t[0] else t[0] + 1, -0.5, values.shape[2] * strides[0] - 0.5]
+        pictures = {0: _picture(_at_even_times(t, values))}
+        return view | {"t": [], "labels": ["t", "grid point"], "box": [*map(float, box)], "pictures": pictures}
+    shown = range(len(t)) if chosen is None else [chosen if 0 <= chosen < len(t) else len(t) - 1]
+    box = [
+        edge for count, stride in zip(values.shape[2:], strides, strict=True) for edge in (-0.5, count * stride - 0.5)
+    ]
+    pictures = {k: _picture(values[k]) for k in shown}
+    return view | {
+        "t": t.tolist(),
+        "labels": ["i", "j"] if len(grid) == 2 else ["j", "k"],
+        "box": box,
+        "pictures": pictures,
+    }
+
+
+def _at_even_times(t: Array, values: Array) -> Array:
+    place = np.interp(t[0] + (np.arange(MAP_COLUMNS) + 0.5) / MAP_COLUMNS * (t[-1] - t[0]), t, np.arange(len(t)))
+    before, share = place.astype(int), (place % 1)[:, None, None]
+    return np.moveaxis((1 - share) * values[before] + share * values[np.minimum(before + 1, len(t) - 1)], 0, 1)
+
+
+def _picture(fields: Array) -> dict[str, Any]:
+    """Bokeh takes rows from the bottom up."""
+    return {"shape": fields.shape[:0:-1], "fields": [packed(field.T) for field in fields]}

@@ -1,0 +1,1 @@
+"""Results as pictures, in notebooks, and in the containers of other libraries."""

@@ -1,0 +1,103 @@
+"""Results as xarray's and pandas's objects, and as NetCDF."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Container, Sequence
+from typing import Any
+
+import numpy as np
+
+from hbpc_dask.core.checks import Array
+from hbpc_dask.core.ensemble import Ensemble
+from hbpc_dask.core.fields import Fields
+from hbpc_dask.core.solution import Solution
+from hbpc_dask.presenting.extras import needed
+
+LONGEST_NAME = 48
+
+
+def attributes(provenance: dict[str, Any] | None) -> dict[str, Any]:
+    """In the few types that NetCDF has. Collections become JSON."""
+    facts = {"hbpc_dask_version" if name == "version" else name: x for name, x in (provenance or {}).items()}
+    return {name: json.dumps(x) if isinstance(x, dict | list) else x for name, x in facts.items()}
+
+
+def _unused(name: str, taken: Container[str]) -> str:
+    while name in taken:
+        name += "_"
+    return name
+
+
+def grid_dimensions(fields: Fields) -> list[str]:
+    names, grid = fields.variables
+    return [_unused(f"dim_{axis}", names) for axis in range(len(grid))]
+
+
+def names_in_files(names: Sequence[str], *, only_ascii: bool = False) -> list[str]:
+    """Without what a folder or a NetCDF variable cannot be called."""
+    safe = [name.encode("ascii" if only_ascii else "utf-8", "replace").decode()[:LONGEST_NAME] for name in names]
+    safe = [re.sub(r'[\0-\x1f\x7f/\\:*?"<>|]|[ .]$', "_", name) for name in safe]
+    safe = [name if re.match(r"(?!__)\w", name) and name != "zarr.json" else f"y{name}" for name in safe]
+    taken = {name for name, own in zip(names, safe, strict=True) if name == own}
+    for k, name in enumerate(names):
+        if safe[k] != name:
+            safe[k] = _unused(safe[k], taken)
+            taken.add(safe[k])
+    return safe
+
+
+def _variables(y: Array, fields: Fields, leading: list[str]) -> dict[str, Any]:
+    """`y` has the state's axes last."""
+    parts = np.moveaxis(y, len(leading), 0) if fields.names else [y]
+    dimensions = [*leading, *grid_dimensions(fields)]
+    return {name: (dimensions, part) for name, part in zip(fields.variables[0], parts, strict=True)}
+
+
+def solution_dataset(solution: Solution) -> Any:
+    variables = _variables(np.moveaxis(solution.y, -1, 0), Fields(solution.y.shape[:-1], solution.names), ["t"])
+    return needed("xarray", "to_xarray").Dataset(variables, {"t": solution.t}, attributes(solution.provenance))
+
+
+def ensemble_dataset(ensemble: Ensemble) -> Any:
+    fields = Fields(ensemble.y.shape[1:-1], ensemble.names)
+    member = _unused("member", fields.variables[0])
+    variables = _variables(np.moveaxis(ensemble.y, -1, 1), fields, [member, "t"])
+    coordinates: dict[str, Any] = {"t": ensemble.t, member: np.arange(len(ensemble))}
+    for name, values in [*ensemble.parameters.items(), ("success", ensemble.success)]:
+        name = _unused(name, [*variables, *coordinates, *grid_dimensions(fields)])
+        coordinates[name] = [member, *(f"{name}_dim_{axis}" for axis in range(values.ndim - 1))], values
+    return needed("xarray", "to_xarray").Dataset(variables, coordinates, attributes(ensemble.provenance))
+
+
+def solution_frame(solution: Solution) -> Any:
+    pandas, fields = needed("pandas", "to_pandas"), Fields(solution.y.shape[:-1], solution.names)
+    if len(fields.shape) == 1:
+        frame = pandas.DataFrame(solution.y.T, pandas.Index(solution.t, name="t"), fields.labels())
+    else:
+        axes = [solution.t, *map(range, fields.variables[1])]
+        index = pandas.MultiIndex.from_product(axes, names=["t", *grid_dimensions(fields)])
+        variables = _variables(np.moveaxis(solution.y, -1, 0), fields, ["t"])
+        frame = pandas.DataFrame({name: values.reshape(-1) for name, (_, values) in variables.items()}, index)
+    frame.attrs = dict(solution.provenance or {})
+    return frame
+
+
+def check_netcdf() -> None:
+    needed("xarray", "writing NetCDF")
+
+
+def netcdf_bytes(result: Solution | Ensemble) -> Any:
+    """In the classic format, which SciPy writes. It has no complex numbers, so those take two variables."""
+    dataset = result.to_xarray()
+    for name, variable in list(dataset.variables.items()):
+        if variable.dtype.kind == "c":
+            dataset[_unused(f"{name}_re", dataset.variables)] = variable.real
+            dataset[_unused(f"{name}_im", dataset.variables)] = variable.imag
+            dataset = dataset.drop_vars(name)
+    names = list(dataset.variables)
+    for name in dataset.data_vars:
+        dataset[name].attrs["long_name"] = name
+    renamed = zip(names, names_in_files(names, only_ascii=True), strict=True)
+    return dataset.rename(dict(renamed)).to_netcdf(engine="scipy")

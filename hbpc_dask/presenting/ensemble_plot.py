@@ -1,0 +1,78 @@
+"""Drawing an ensemble: a panel for each component, or for each field's mean."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from hbpc_dask.core.checks import Array
+from hbpc_dask.core.ensemble import Ensemble
+from hbpc_dask.core.fields import Fields
+from hbpc_dask.presenting import figures
+from hbpc_dask.presenting.figures import COLOURS, MOST_PANELS, literal
+from hbpc_dask.presenting.solution_plot import time_axis
+
+MOST_MEMBERS, MOST_APART = 20_000, len(COLOURS)
+
+
+def plot_ensemble(ensemble: Ensemble, path: Any) -> Any:
+    members = np.flatnonzero(ensemble.success)
+    if not members.size or not ensemble.t.size:
+        raise ValueError("the ensemble has no finished member to draw")
+    if members.size > MOST_MEMBERS:  # A stride would follow the pattern of a grid of parameters.
+        members = np.sort(np.random.default_rng(0).choice(members, MOST_MEMBERS, replace=False))
+    names, grid = Fields(ensemble.y.shape[1:-1], ensemble.names).parts
+    y, t = ensemble.y.reshape(len(ensemble), len(names), -1, ensemble.t.size), ensemble.t
+    varied = {name: x[members] for name, x in ensemble.parameters.items() if x.ndim == 1 and (x != x[0]).any()}
+    numeric = {name: x for name, x in varied.items() if x.dtype.kind in "iuf"}
+    figure, column = figures.panels(min(len(names), MOST_PANELS), path)
+    for k, (axes, name) in enumerate(zip(column, names, strict=False)):
+        values = y[members, k]
+        values, name = (np.abs(values), f"|{name}|") if np.iscomplexobj(values) else (values, name)
+        values = values.mean(axis=1)
+        axes.set_ylabel(literal(f"mean of {name}" if grid else name))
+        figures.tidy(axes)
+        if t.size == 1:
+            points = _last_values(axes, values[:, 0], members, numeric)
+        elif members.size <= MOST_APART:
+            for row, member, colour in zip(range(members.size), members, COLOURS, strict=False):
+                label = ", ".join(
+                    f"{p} = {x[row]:.4g}" if p in numeric else f"{p} = {x[row]}" for p, x in varied.items()
+                )
+                axes.plot(t, values[row], color=colour, label=literal(label.lstrip("_") or f"member {member}"))
+        else:
+            _band(axes, t, values)
+        if values.min() > 0 and np.median(values) < 1e-2 * values.max():
+            axes.set_yscale("log")
+    if t.size > 1:
+        time_axis(column[-1], t)
+        column[0].legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+    else:
+        column[0].set_title(f"$t$ = {t[0]:.4g}", fontsize=10)
+        column[-1].set_xlabel(literal(next(iter(numeric), "member")))
+        if len(numeric) > 1:
+            figure.colorbar(points, ax=column, label=literal(list(numeric)[1]), pad=0.02, aspect=12 * len(column) + 8)
+    figure.align_ylabels()
+    return figures.finished(figure, ensemble.stats.problem, path)
+
+
+def _band(axes: Any, t: Array, values: Array) -> None:
+    lowest, low, median, high, highest = np.quantile(values, [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
+    axes.plot(t, median, color=COLOURS[0], linewidth=1.5, label="median")
+    axes.fill_between(t, low, high, color=COLOURS[0], alpha=0.3, linewidth=0, label="middle 50 %")
+    axes.fill_between(t, lowest, highest, color=COLOURS[0], alpha=0.15, linewidth=0, label="middle 90 %")
+    axes.margins(x=0)
+
+
+def _is_geometric(x: Array) -> bool:
+    return bool(x.min() > 0 and x.max() >= 50 * x.min() and np.median(x) < 0.2 * x.max())
+
+
+def _last_values(axes: Any, values: Array, members: Array, parameters: dict[str, Array]) -> Any:
+    """Against the first parameter, and coloured by the second."""
+    x, *others = [*parameters.values()] or [members]
+    look = {"c": others[0], "norm": "log" if _is_geometric(others[0]) else None} if others else {"color": COLOURS[0]}
+    if parameters and _is_geometric(x):
+        axes.set_xscale("log")
+    return axes.scatter(x, values, s=14 if len(x) < 300 else 4, linewidths=0, rasterized=len(x) > 2000, **look)

@@ -1,0 +1,233 @@
+"""States written as they come, to a Zarr store of format 2 without compression.
+
+Rows go straight to their places in the chunk files, where no reader looks until a *commit* has raised the arrays'
+length. Readers take that from `.zmetadata`, which one rename replaces. So a store holds whole states at any moment.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import math
+import os
+import secrets
+import shutil
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hbpc_dask.core.checks import Array
+from hbpc_dask.core.fields import Fields
+from hbpc_dask.presenting.containers import attributes, grid_dimensions, names_in_files
+from hbpc_dask.stepping.run_state import CannotKeep
+from hbpc_dask.storage.atomic import FilePath, sync
+
+FORMAT_VERSION = 1
+INDEX, MARK, DRAFT = ".zmetadata", "hbpc_dask", ".draft"
+"""The mark stands beside the metadata, where no copy that xarray makes inherits it."""
+CHUNK_BYTES, MOST_CHUNK_ROWS = 1 << 20, 1 << 14
+COMMIT_SECONDS, COMMIT_SHARE = 0.1, 0.02
+
+
+def check_store(name: str, path: FilePath) -> None:
+    """Raise a ValueError that names the argument `name`, unless `path` is free, an empty folder, or a store of ours."""
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"{name} must be a path, not {path!r:.80}")
+    folder, reason = Path(os.path.realpath(path)), ""
+    if not os.fspath(path) or os.fspath(path).lower().endswith((".npz", ".csv", ".nc")):
+        reason = "it becomes a Zarr store, so give it a name such as run.zarr"
+    elif not folder.parent.is_dir():
+        reason = "its folder does not exist"
+    elif not os.access(folder if folder.is_dir() else folder.parent, os.W_OK | os.X_OK):
+        reason = "it is read-only"
+    elif folder.exists() and not _is_empty(folder):
+        if (mark := _index(folder).get(MARK)) is None:
+            reason = "it exists, and is not a store that hbpc-dask wrote. It is left as it is"
+        elif mark["format"] > FORMAT_VERSION:
+            reason = f"it has format version {mark['format']}, which needs a later release of hbpc-dask"
+    if reason:
+        raise ValueError(f"{name} cannot be written to {os.fspath(path)!r}: {reason}")
+
+
+def _is_empty(folder: Path) -> bool:
+    return folder.is_dir() and all(entry.name == INDEX + DRAFT for entry in folder.iterdir())
+
+
+def _index(folder: Path) -> dict[str, Any]:
+    """Empty unless the store is ours."""
+    with contextlib.suppress(OSError, ValueError, LookupError, TypeError):
+        index = json.loads((folder / INDEX).read_bytes())
+        if isinstance(index[MARK]["format"], int) and (index[MARK]["format"] > FORMAT_VERSION or index["metadata"]):
+            return index
+    return {}
+
+
+class _Variable:
+    """An array that grows along its first axis."""
+
+    def __init__(self, folder: Path, shape: tuple[int, ...], dtype: Any, attrs: dict[str, Any]) -> None:
+        self.folder, self.shape, self.dtype, self.attrs = folder, shape, np.dtype(dtype), attrs
+        self._row_bytes = math.prod(shape) * self.dtype.itemsize
+        self._rows = min(max(CHUNK_BYTES // self._row_bytes, 1), MOST_CHUNK_ROWS)
+
+    def description(self, length: int) -> dict[str, Any]:
+        sizes = {"shape": [length, *self.shape], "chunks": [self._rows, *self.shape], "dtype": self.dtype.str}
+        return sizes | {"zarr_format": 2, "order": "C", "compressor": None, "filters": None, "fill_value": None}
+
+    def chunks(self, first: int, last: int) -> Iterator[tuple[Path, int, slice]]:
+        """The files of these rows, each with its first byte of them, and which of them it holds."""
+        for number in range(first // self._rows, -(-last // self._rows) if first < last else 0):
+            start, stop = max(first, number * self._rows), min(last, (number + 1) * self._rows)
+            file = self.folder / (str(number) + ".0" * len(self.shape))
+            yield file, start % self._rows * self._row_bytes, slice(start - first, stop - first)
+
+    def write(self, first: int, values: Array) -> None:
+        for path, offset, rows in self.chunks(first, first + len(values)):
+            with open(os.open(path, os.O_RDWR | os.O_CREAT, 0o666), "r+b") as file:
+                file.truncate(self._rows * self._row_bytes)
+                file.seek(offset)
+                file.write(np.ascontiguousarray(values[rows], self.dtype).data)
+
+    def read(self, first: int, last: int) -> Array:
+        parts = [
+            np.fromfile(path, self.dtype, (rows.stop - rows.start) * math.prod(self.shape), offset=offset)
+            for path, offset, rows in self.chunks(first, last)
+        ]
+        return np.concatenate([np.zeros(0, self.dtype), *parts]).reshape(last - first, math.prod(self.shape))
+
+    def holds(self, length: int) -> bool:
+        size = self._rows * self._row_bytes
+        return all(path.is_file() and path.stat().st_size == size for path, _, _ in self.chunks(0, length))
+
+
+class ZarrStore:
+    """A `stepping.run_state.Stream`. Nothing on disk changes before `open`."""
+
+    def __init__(self, path: FilePath, fields: Fields, dtype: Any, provenance: dict[str, Any] | None) -> None:
+        self.path, self._folder = os.fspath(path), Path(os.path.realpath(path))
+        (names, grid), self._dtype, self._attrs = fields.variables, dtype, attributes(provenance)
+        dimensions = {"_ARRAY_DIMENSIONS": ["t", *grid_dimensions(fields)]}
+        self._t = _Variable(self._folder / "t", (), float, {"_ARRAY_DIMENSIONS": ["t"]})
+        self._fields = [
+            _Variable(self._folder / in_file, grid, dtype, dimensions | {"long_name": name})
+            for name, in_file in zip(names, names_in_files(names), strict=True)
+        ]
+        self._variables = [self._t, *self._fields]
+        self.run = secrets.token_hex(8)
+        self._lock: int | None = None
+        self._is_open, self._committed, self._synced, self._due = False, 0, 0, 0.0
+
+    def take_up(self, run: str, length: int) -> bool:
+        """Whether the store has so many states of that run. If so, `open` keeps them."""
+        if _index(self._folder).get(MARK, {}).get("run") != run or length_of(self._folder) < length:
+            return False
+        self.run, self._committed, self._synced = run, length, length
+        return all(variable.holds(length) for variable in self._variables)
+
+    def open(self) -> None:
+        with self._explained():
+            self._folder.mkdir(exist_ok=True)
+            self._take_lock()
+            check_store("output", self._folder)
+            before = _index(self._folder).get("metadata", {})
+            self._replace({INDEX: self._new_index(self._committed)})
+            for entry in () if self._committed else list(self._folder.iterdir()):
+                if f"{entry.name}/.zarray" in before:
+                    shutil.rmtree(entry)
+            for variable in self._variables:
+                variable.folder.mkdir(exist_ok=True)
+            if len({variable.folder.stat().st_ino for variable in self._variables}) < len(self._variables):
+                raise ValueError("output's file system ignores case, so t and the names must differ in more")
+            self._replace(self._new_index(self._committed)["metadata"])
+            self._is_open = True
+
+    def _take_lock(self) -> None:
+        with contextlib.suppress(ImportError):
+            import fcntl
+
+            self._lock = os.open(self._folder, os.O_RDONLY)
+            try:
+                fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise ValueError(f"output {self.path!r} is in use by another run") from None
+            except OSError:  # Not every file system has locks.
+                pass
+
+    def close(self) -> None:
+        if self._lock is not None:
+            os.close(self._lock)
+        self._lock, self._is_open = None, False
+
+    def write(self, first: int, t: Array, y: Array) -> None:
+        states = np.ascontiguousarray(y).view(self._dtype).reshape(len(t), len(self._fields), -1)
+        with self._explained():
+            self._t.write(first, t)
+            for k, variable in enumerate(self._fields):
+                variable.write(first, states[:, k])
+
+    def times(self, first: int, last: int) -> Array:
+        return self._t.read(first, last)[:, 0]
+
+    def states(self, first: int, last: int) -> Array:
+        return np.concatenate([variable.read(first, last) for variable in self._fields], axis=1)
+
+    def commit(self, length: int, *, if_due: bool = False, durably: bool = False) -> None:
+        started = time.monotonic()
+        if not self._is_open or (if_due and started < self._due):
+            return
+        with self._explained():
+            if durably:
+                for variable in self._variables:
+                    for path in (*(file for file, _, _ in variable.chunks(self._synced, length)), variable.folder):
+                        sync(path)
+                self._synced = length
+            if length > self._committed:
+                index = self._new_index(length)
+                files = {name: value for name, value in index["metadata"].items() if name.endswith(".zarray")}
+                self._replace(files | {INDEX: index})
+                self._committed = length
+            if durably:
+                sync(self._folder / INDEX)
+                sync(self._folder)
+        self._due = started + max(COMMIT_SECONDS, (time.monotonic() - started) / COMMIT_SHARE * (not durably))
+
+    def _new_index(self, length: int) -> dict[str, Any]:
+        metadata = {".zgroup": {"zarr_format": 2}, ".zattrs": self._attrs}
+        for variable in self._variables:
+            name = variable.folder.name
+            metadata |= {f"{name}/.zarray": variable.description(length), f"{name}/.zattrs": variable.attrs}
+        mark = {"format": FORMAT_VERSION, "run": self.run}
+        return {"zarr_consolidated_format": 1, MARK: mark, "metadata": metadata}
+
+    def _replace(self, files: dict[str, Any]) -> None:
+        """All are written before any is replaced, in case the disk is full."""
+        try:
+            for name, content in files.items():
+                (self._folder / (name + DRAFT)).write_text(json.dumps(content))
+            for name in files:
+                os.replace(self._folder / (name + DRAFT), self._folder / name)
+        except BaseException:
+            for name in files:
+                (self._folder / (name + DRAFT)).unlink(missing_ok=True)
+            raise
+
+    @contextlib.contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise CannotKeep(f"The output {self.path!r} cannot be written: {error.strerror}.") from None
+
+
+def length_of(path: FilePath) -> int:
+    return index["metadata"]["t/.zarray"]["shape"][0] if (index := _index(Path(path))) else 0
+
+
+def sample_of(path: FilePath, fields: Fields, dtype: Any, most: int) -> tuple[Array, Array]:
+    """Times spread evenly over a store's, and a flat state for each."""
+    store, length = ZarrStore(path, fields, dtype, None), length_of(path)
+    rows = np.unique(np.linspace(0, length - 1, min(most, length)).round().astype(int)).tolist()
+    return np.ravel([store.times(k, k + 1) for k in rows]), np.array([store.states(k, k + 1)[0] for k in rows])

@@ -1,0 +1,90 @@
+"""Pictures, containers and notebooks."""
+
+import io
+import sys
+
+import numpy as np
+import pytest
+import xarray
+from jupyter_client.manager import start_new_kernel
+
+import hbpc_dask as hb
+from hbpc_dask.presenting.containers import netcdf_bytes
+
+
+def solved(shape, names=None, factor=1.0):
+    y0 = factor * np.arange(1.0, 1 + np.prod(shape)).reshape(shape)
+    problem = hb.Problem(implicit=lambda t, y: -y, y0=y0, t_span=(0, 1), names=names)
+    return hb.solve(problem, t_eval=np.linspace(0, 1, 7), rtol=1e-9)
+
+
+def test_lines_are_named_and_logarithmic_where_the_scales_call_for_it(tmp_path):
+    (axes,) = solved((3,), ["$a^$", "_b", "c"]).plot(tmp_path / "lines.pdf").axes
+    assert [text.get_text() for text in axes.get_legend().get_texts()] == [r"\$a^\$", "_b", "c"]
+    np.testing.assert_allclose(axes.lines[2].get_ydata(), 3 * np.exp(-np.linspace(0, 1, 7)), rtol=1e-7)
+    assert (axes.get_xscale(), axes.get_yscale()) == ("linear", "linear")
+    (axes,) = hb.solve(hb.catalog.robertson(), atol=1e-14).plot().axes
+    assert (axes.get_xscale(), axes.get_yscale()) == ("log", "log")
+
+
+def test_fields_become_maps_and_slices(tmp_path):
+    line, plane, cube = (solved(shape, ["u", "v"]) for shape in [(2, 20), (2, 5, 6), (2, 3, 4, 5)])
+    np.testing.assert_array_equal(line.plot(tmp_path / "1.png").axes[1].collections[0].get_array(), line.y[1])
+    np.testing.assert_array_equal(plane.plot(tmp_path / "2.svg").axes[7].images[0].get_array(), plane.y[1, ..., -1].T)
+    np.testing.assert_array_equal(cube.plot().axes[1].images[0].get_array(), cube.y[0, :, 2, :, -1].T)
+
+
+def test_containers_have_a_variable_for_each_name():
+    data, frame = (solution := solved((2, 5, 6), ["u", "v"])).to_xarray(), solution.to_pandas()
+    assert data.v.dims == ("t", "dim_0", "dim_1") and list(frame) == ["u", "v"]
+    assert data.v.sel(t=1)[0, 2] == frame.loc[(1, 0, 2), "v"] == pytest.approx(33 / np.e)
+    assert solved((2,)).to_pandas().loc[1, "y1"] == solved((2,)).to_xarray().y[-1, 1] == pytest.approx(2 / np.e)
+
+
+def test_netcdf_takes_complex_values_and_any_name():
+    data = xarray.open_dataset(io.BytesIO(netcdf_bytes(solved((2,), ["a/b", "φ"], 1j))))
+    assert {data[name].long_name: float(data[name][0]) for name in data} == {
+        "a/b_re": 0,
+        "a/b_im": 1,
+        "φ_re": 0,
+        "φ_im": 2,
+    }
+
+
+def test_an_ensemble_has_its_parameters_as_coordinates_and_draws_itself():
+    problem = hb.Problem(implicit=lambda t, y, k: -k * y, y0=[1, 2], t_span=(0, 1), names=["a", "b"])
+    rates = np.linspace(1, 3, 21)
+    many = hb.solve_many(problem, args=rates[:, None], t_eval=[0.5, 1], rtol=1e-9)
+    data = many.to_xarray()
+    xarray.testing.assert_allclose(data.b, 2 * np.exp(-data.k * data.t))
+    np.testing.assert_allclose(many.plot().axes[0].lines[0].get_ydata(), np.exp([-1, -2]), rtol=1e-7)
+    points = hb.solve_many(problem, args=rates[:, None]).plot().axes[0].collections[0].get_offsets()
+    np.testing.assert_allclose(points, np.column_stack([rates, np.exp(-rates)]), rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("method", "module"), [("to_xarray", "xarray"), ("to_pandas", "pandas"), ("plot", "matplotlib.figure")]
+)
+def test_a_missing_library_is_named_with_its_install_command(monkeypatch, method, module):
+    monkeypatch.setitem(sys.modules, module, None)
+    with pytest.raises(ImportError, match=f"pip install {module.partition('.')[0]}"):
+        getattr(solution := solved((2,)), method)()
+    assert "y.shape" in solution._repr_html_()
+
+
+def test_a_real_notebook_kernel_shows_results_and_progress():
+    cell = """
+import time, hbpc_dask as hb
+problem = hb.Problem(implicit=lambda t, y: time.sleep(2e-3) or -y, y0=[1], t_span=(0, 1), names=["<i>"])
+display(hb.solve(problem, n_steps=10, backend="numpy"), hb.build_graph(problem, n_steps=3))
+display(hb.solve_many(problem, y0=[1], n_steps=1, backend="numpy", progress=False))
+"""
+    (manager, client), messages = start_new_kernel(), []
+    try:
+        assert client.execute_interactive(cell, output_hook=messages.append, timeout=100)["content"]["status"] == "ok"
+    finally:
+        client.stop_channels()
+        manager.shutdown_kernel(now=True)
+    pages = [message["content"].get("data", {}).get("text/html", "") for message in messages]
+    assert any("<progress" in page for page in pages) and sum("<img" in page for page in pages) == 3
+    assert "<i>" not in "".join(pages) and "&lt;i&gt;" in "".join(pages)
