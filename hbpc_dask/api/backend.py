@@ -90,7 +90,6 @@ def _pays(stages: int | None) -> bool:
 def _compiled(problem: Problem, method: HBPC, traced: Trace, is_adaptive: bool) -> Trace:
     """A small program whose straight-line code would be too long becomes loops."""
     from hbpc_dask.kernels.compiled.kernel import problem_code
-    from hbpc_dask.tracing.looped import looped_code
 
     if traced.program.is_unrolled:
         with contextlib.suppress(Untraceable):
@@ -98,6 +97,8 @@ def _compiled(problem: Problem, method: HBPC, traced: Trace, is_adaptive: bool) 
             _Machine.compiled = True
             return traced
         traced = trace(problem, unrolled=False)
+    from hbpc_dask.tracing.looped import looped_code
+
     solvers = ("panels", "chebyshev")[: 1 + (traced.program.size >= sizes.LEAST_FOR_CHEBYSHEV)]
     keys = (*loading.LOOPED, *(loading.solver_key(name, is_adaptive) for name in solvers))
     loading.load(() if isinstance(method.newton, PaperNewton) else keys, functools.partial(looped_code, traced.program))

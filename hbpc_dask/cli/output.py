@@ -36,7 +36,7 @@ def check_output(path: str, checkpoint: str | None) -> None:
     else:
         check_writable("--output", path)
         if not path.lower().endswith((".npz", ".csv", ".nc")):
-            raise ValueError(f"--output must end in .npz, .csv, .nc or .zarr, not {path!r}")
+            raise ValueError(f"--output must end in .zarr, .nc, .npz or .csv, not {path!r}")
         if path.lower().endswith(".nc"):
             check_netcdf()
     if checkpoint is not None and os.path.realpath(checkpoint) == os.path.realpath(path):

@@ -19,12 +19,8 @@ def field_view(frames: Frames | None, chosen: int | None) -> dict[str, Any] | No
     if frames is None or not len(frames.t):
         return None
     names, grid, strides, t, values = frames
-    notes = [f"Every {' × '.join(map(str, strides))} points of {' × '.join(map(str, grid))} are shown by one."] * (
-        max(strides) > 1
-    )
-    notes += [f"The slice at {', '.join(str(length // 2) for length in grid[:-2])} along the first axis."] * (
-        len(grid) > 2
-    )
+    notes = [f"Sampled from {' × '.join(map(str, grid))} points."] * (max(strides) > 1)
+    notes += [f"The slice at i = {', '.join(str(length // 2) for length in grid[:-2])}."] * (len(grid) > 2)
     view = {"names": names, "note": " ".join(notes)}
     if len(grid) == 1:
         t, values = (t, values) if t[0] <= t[-1] else (t[::-1], values[::-1])

@@ -87,6 +87,7 @@ class Frames(NamedTuple):
 class Snapshot:
     problem: str
     method: str
+    unknowns: int
     k_max: int
     coupling: str
     t_span: tuple[float, float]

@@ -75,7 +75,7 @@ def _assigned(run: Snapshot) -> list[Row]:
 
 
 def _setup(run: Snapshot) -> str:
-    parts = [run.method, counted(run.trajectory.size, "unknown"), f"{run.grain} grain", f"{run.backend} backend"]
+    parts = [run.method, counted(run.unknowns, "unknown"), f"{run.grain} grain", f"{run.backend} backend"]
     if run.first_step:
         parts.append(f"resumed from step {run.first_step:,}")
     return " · ".join(parts)

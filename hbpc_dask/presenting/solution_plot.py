@@ -76,6 +76,9 @@ def _lines(t: Array, y: Array, labels: list[str], path: Any) -> Any:
         figures.tidy(axes)
         axes.margins(x=0.01)
     time_axis(column[-1], t)
+    if figures.is_crowded(t) and not is_logarithmic and t[0] < t[-1]:  # The first decades may show nothing.
+        moved = (np.abs(y - y[:, :1]) > 2e-3 * sizes[:, None]).any(axis=0)
+        column[-1].set_xlim(left=max(t[moved.argmax()] / 3, t[t > 0][0]))
     figure.align_ylabels()
     return figure
 
@@ -148,7 +151,7 @@ def _heat_maps(t: Array, y: Array, labels: list[str], path: Any) -> Any:
     else:
         times = np.unique(np.abs(t[:, None] - np.linspace(t[0], t[-1], MOST_MAPS)).argmin(axis=0))
     maps = [[_shown(field[..., k]) for k in times] for field in y[: len(labels)]]
-    figure, table = _grid_of_maps(maps, labels, [f"$t$ = {time:.3g}" for time in t[times]], path)
+    figure, table = _grid_of_maps(maps, labels, [f"$t$ = {time:.4g}" for time in t[times]], path)
     for axes in table.flat:
         axes.set(xlabel="$i$", ylabel="$j$")
         axes.label_outer()
@@ -160,7 +163,7 @@ def _slices(t: Array, y: Array, labels: list[str], path: Any) -> Any:
     last = y[(slice(len(labels)), *(length // 2 for length in y.shape[1:-4]), ..., -1)]
     middles = [length // 2 for length in last.shape[1:]]
     maps = [[_shown(field.take(middles[axis], axis)) for axis in range(3)] for field in last]
-    titles = [f"${name}$ = {middle},  $t$ = {t[-1]:.3g}" for name, middle in zip("ijk", middles, strict=True)]
+    titles = [f"${name}$ = {middle},  $t$ = {t[-1]:.4g}" for name, middle in zip("ijk", middles, strict=True)]
     figure, table = _grid_of_maps(maps, labels, titles, path)
     figure.set_size_inches(figure.get_size_inches() + np.array([1.0, 0.3 * (len(labels) - 1)]))
     for row in table:

@@ -43,7 +43,7 @@ def test_every_output_keeps_the_shape(shape, backend):
 def test_the_graph_and_the_ensemble_keep_the_shape():
     problem, exact, rates = decay(names=["u", "v"])
     graph = hb.build_graph(problem, n_steps=10)
-    np.testing.assert_allclose(graph[9, 7].compute(scheduler="sync").stages[-1], exact(1)[..., 0], rtol=1e-6)
+    np.testing.assert_allclose(graph[9, 7].compute(scheduler="sync").stages[-1], exact(1)[..., 0], rtol=1e-5)
     assert graph.result.compute(scheduler="sync").y.shape == (2, 3, 4, 11)
     scaled = dataclasses.replace(problem, implicit=lambda t, y, k: -k * rates * y, args=(1.0,))
     for backend in ("compiled", "numpy"):

@@ -259,7 +259,6 @@ def test_an_ensemble_shows_its_members_loads_and_spread(cluster, open_tab):
     tab.page.wait_for_function("model('quantiles')?.data.x.length > 1")
     np.testing.assert_allclose(tab.column("quantiles", "median"), np.exp(-2 * times), rtol=1e-5)
     assert len(tab.column("loads", "busy")) == 2 and sum(tab.column("bins", "top")) == pytest.approx(1)
-    tab.page.screenshot(path="/tmp/x/ens.png")
 
 
 def test_a_field_advances_during_the_run_and_agrees_with_the_solution(cluster, open_tab, tmp_path):

@@ -1,6 +1,7 @@
 """The chained predictor."""
 
 import numpy as np
+import plain
 import pytest
 from scipy import sparse
 
@@ -46,7 +47,7 @@ def test_it_shares_the_correctors_factors(predictor, expected, monkeypatch):
     monkeypatch.setattr(NewtonMatrix, "new_inverse", lambda *args: made.append(args) or factor(*args))
     matrix = -sparse.diags_array(np.arange(1.0, 101))
     problem = hb.Problem(implicit=lambda t, y: matrix @ y, jac=matrix, y0=np.ones(100), t_span=(0, 1))
-    hb.solve(problem, hb.HBPC(8, 7, theta=SHARED, predictor=predictor), n_steps=20, backend="numpy")
+    plain.solve(problem, hb.HBPC(8, 7, theta=SHARED, predictor=predictor), n_steps=20)
     assert len(made) == expected
 
 

@@ -122,7 +122,11 @@ class _Dispatch:
         for turn in (1, 2):
             for worker, threads in room.items():
                 for _ in range(turn * threads - sum(sent.worker == worker for sent in self._sent.values())):
-                    if not (order := self._results.take(BATCH_SECONDS, sum(room.values()), is_idle=turn == 1)):
+                    has = [sent.order for sent in self._sent.values() if sent.worker == worker]
+                    if any(order.losses for order in has):
+                        break
+                    order = self._results.take(BATCH_SECONDS, sum(room.values()), is_idle=turn == 1, is_alone=not has)
+                    if not order:
                         break
                     work, key = pickle_job((order, self._some(order.members))), f"hbpc-batch-{uuid.uuid4().hex}"
                     arguments = self._solvers[worker], work, self._threads, self._is_concurrent
@@ -141,30 +145,29 @@ class _Dispatch:
             self._asked = wanted
 
     def _recover(self, cause: str) -> None:
-        """Put back what the lost workers had. A batch that may have killed its worker is halved."""
+        """Put back what the lost workers had. A batch that keeps losing its worker is split."""
         supervisor, results = self._supervisor, self._results
         supervisor.assigned = ()
-        well, blamed = set(supervisor.find_workers()), set[str]()
+        well = set(supervisor.find_workers())
         for pending, sent in list(self._sent.items()):
             has_failed = pending.done() and (pending.cancelled() or pending.exception() is not None)
             if has_failed or (sent.worker not in well and not pending.done()):
                 del self._sent[pending]
                 sent.future.release()
                 self._solvers.pop(sent.worker, None)
-                self._put_back(sent.order, is_blamed=sent.worker not in blamed)
-                blamed.add(sent.worker)
+                self._put_back(sent.order)
         self._solvers = {worker: solver for worker, solver in self._solvers.items() if worker in well}
         self._seen = set(self._solvers)
         supervisor.assigned = set(self._solvers)
         results.recoveries.append(f"after {results.done:,} members: {cause}")
 
-    def _put_back(self, order: Order, *, is_blamed: bool) -> None:
-        results, losses = self._results, order.losses + is_blamed
+    def _put_back(self, order: Order) -> None:
+        results, losses = self._results, order.losses + 1
         if losses >= MOST_LOSSES and len(order.members) == 1:
             message = f"{losses} workers were lost while they solved it. Its functions may crash them."
             results.add(order, results.failure(int(order.members[0]), message), "")
             return
-        for members in np.array_split(order.members, min(len(order.members), 1 + 7 * (is_blamed and losses > 1))):
+        for members in np.array_split(order.members, min(len(order.members), 8 if losses > 1 else 1)):
             results.give_back(order._replace(members=members, losses=losses))
 
     def _call_back(self) -> None:

@@ -112,6 +112,7 @@ class History(Watcher):
         return Snapshot(
             problem=_cut(outline.problem, MAX_NAME),
             method=outline.method,
+            unknowns=outline.y0.size,
             k_max=outline.k_max,
             coupling=outline.coupling,
             t_span=outline.t_span,

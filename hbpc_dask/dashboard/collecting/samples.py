@@ -47,7 +47,7 @@ class SolutionSample:
         is_labelled = fields.names or len(fields.shape) > 1
         self._labels = tuple(name[:60] for name in names[:: self._stride]) if is_labelled else None
         kept = self._lines(outline.y0[None])[0]
-        limit = min(MAX_TIMES, MAX_BYTES // kept.nbytes)
+        limit = min(MAX_TIMES, MAX_BYTES // kept.nbytes // (2 if grid else 1))  # Frames get the other half.
         self._times, self._states = Sample(limit, np.zeros(1)), Sample(limit, kept)
         self._points = FramePoints(fields) if math.prod(grid) > 1 else None
         if points := self._points:

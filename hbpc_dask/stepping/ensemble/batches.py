@@ -62,10 +62,13 @@ class Results:
     def left(self) -> int:
         return len(self.y) - self.done
 
-    def take(self, seconds: float, takers: int, *, is_idle: bool = True) -> Order | None:
-        """About so many seconds of work. Deferred members come last, and only to a taker that has nothing else."""
+    def take(self, seconds: float, takers: int, *, is_idle: bool = True, is_alone: bool = True) -> Order | None:
+        """About so many seconds of work. Deferred members come last, and only to a taker that has nothing else.
+
+        Those of a lost worker may have crashed it, so they wait for a taker that `is_alone` in its process.
+        """
         with self._lock:
-            if self._returned:
+            if self._returned and (is_alone or not self._returned[0].losses):
                 return self._returned.popleft()
             fitting = int(seconds / self.member_seconds) if self.member_seconds else self._size
             share = max((len(self.y) - self._next) // (2 * takers - 1), min(self._least, len(self.y) // takers))

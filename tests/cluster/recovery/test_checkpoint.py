@@ -157,7 +157,7 @@ OTHER_RUNS = {
         {"problem": rotation(implicit=None, explicit=lambda t, y: 1j * y)},
     ],
     "y0": [{"problem": rotation(y0=[1j])}],
-    "t_span": [{"problem": rotation(t_span=(0, 3))}],
+    "t_span": [{"problem": rotation(t_span=(-1, 4))}],
     "args": [{"problem": rotation(implicit=lambda t, y, a: 1j * y, args=(2,))}],
     "method": [{"method": dataclasses.replace(METHOD, coupling="ho")}, {"method": hb.HBPC(6, 3)}],
     "step size or tolerance": [{"n_steps": 25}, {"dt": 0.17}, {"rtol": 1e-6}],
