@@ -63,20 +63,24 @@ def _count(w: Struct, slots: Slots) -> None:
 
 @jit
 def solve_stage(w: Struct, point: Packs, base: Packs, rest: Packs, slots: Slots) -> Slots:
-    """Overwrite `point`, the first guess, with the solution. Returns the slots that failed."""
+    """Overwrite `point`, the first guess, with the solution. Returns the slots that failed.
+
+    A slot that is `hurried` had better take a shorter step than keep the others waiting.
+    """
     if w.paper:
         return _as_published(w, point, base, rest, slots)
     n, guess = w.n, packs_at(w.guess)
     for i in range(n):
         guess[i], guess[n + i] = point[i], point[2 * n + i]
     failed = _newton(w, point, base, rest, slots, 0)
-    if failed:
+    again = failed & ~w.hurried
+    if again:
         for i in range(n):
             point[i], point[2 * n + i] = (
-                where(failed, guess[i], point[i]),
-                where(failed, guess[n + i], point[2 * n + i]),
+                where(again, guess[i], point[i]),
+                where(again, guess[n + i], point[2 * n + i]),
             )
-        failed = _newton(w, point, base, rest, failed, 1)
+        failed = failed & w.hurried | _newton(w, point, base, rest, again, 1)
     finish_stage(w, point, slots)
     return failed
 
@@ -126,6 +130,7 @@ def _newton(w: Struct, point: Packs, base: Packs, rest: Packs, slots: Slots, exa
             w.infinite |= lost & ~(0.0 * left == 0.0)
         else:
             lost = slots & ~done & ~(left < size if iteration > DETOURS else left < math.inf)
+            lost |= slots & ~done & w.hurried if iteration >= w.hurried_iterations else 0
             w.infinite |= lost & -exact
         failed |= lost
         slots &= ~done & ~lost

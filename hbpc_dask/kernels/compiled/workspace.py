@@ -64,6 +64,8 @@ _INTEGERS = (
     "gauss_seidel",
     "max_iter",
     "quick",
+    "hurried",
+    "hurried_iterations",
     "paper",
     "tableau",
     "predictions",

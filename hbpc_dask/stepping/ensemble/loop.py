@@ -36,6 +36,8 @@ from hbpc_dask.stepping.ensemble.state import DEFERRED, DIVERGED, FINISHED, INEX
 
 slots_at, result_at = struct_reader(SLOTS), struct_reader(RESULT)
 RESULT_BYTES = RESULT.itemsize
+SETBACK, MOST_SETBACKS = 3, 7
+"""A failure of Newton adds so many to a member's `setbacks`, and any other try takes one off."""
 
 
 def entry(address: int, task: int) -> int:
@@ -159,7 +161,7 @@ def _try_steps(v: Struct, w: Struct) -> None:
     n, points, times, ends, before = w.n, packs_at(v.points), packs_at(v.times), packs_at(v.ends), packs_at(w.before)
     last, alive, infinite = points + 5 * n * (w.s - 1), v.active, 0
     indicator = change = spread(0.0)
-    _propose(v, times)
+    w.hurried = _propose(v, times)
     w.points, w.times = v.points, v.times
     for level in range(v.k_max + 1):
         is_measured = v.adaptive and (level == 1 or level == v.k_max)
@@ -179,6 +181,7 @@ def _try_steps(v: Struct, w: Struct) -> None:
             indicator = change if level == 1 else indicator
         for i in range(5 * n if level < v.k_max else 0):
             ends[5 * n * level + i] = last[i]
+    w.hurried = 0
     errors = _errors(v, w, alive, change) if v.adaptive else spread(0.0)
     accepted = _decide(v, alive, infinite, where(alive, errors, math.inf), indicator)
     top, retried = ends + 5 * n * v.k_max, v.active & ~accepted
@@ -190,7 +193,9 @@ def _try_steps(v: Struct, w: Struct) -> None:
 
 
 @inline
-def _propose(v: Struct, times: Packs) -> None:
+def _propose(v: Struct, times: Packs) -> Slots:
+    """Returns the slots whose steps are to be shortened if Newton is slow. Where that does not help, it gets time."""
+    hurried = 0
     for slot in range(WIDTH):
         if v.active >> slot & 1:
             c, breakpoints = floats_at(_control(v, slot)), floats_at(_breakpoints(v, slot))
@@ -199,6 +204,9 @@ def _propose(v: Struct, times: Packs) -> None:
                 _put(times, i, slot, c[control.START + i])
             _put(times, 3, slot, control.inside(c, breakpoints, c[control.START], c[control.H]))
             _put(times, 4, slot, control.inside(c, breakpoints, c[control.END], -c[control.H]))
+            if v.adaptive and _result(v, slot).setbacks < MOST_SETBACKS:
+                hurried |= 1 << slot
+    return hurried
 
 
 @inline
@@ -239,6 +247,7 @@ def _decide(v: Struct, alive: Slots, infinite: Slots, errors: Pack, indicator: P
         if v.active >> slot & 1:
             c, result, error = floats_at(_control(v, slot)), _result(v, slot), slot_of(errors, slot)
             decision = error_test.decision(error, v.adaptive != 0, c[control.START], c[control.H])
+            result.setbacks = max(result.setbacks - 1, 0) if alive >> slot & 1 else result.setbacks + SETBACK
             if decision == error_test.ACCEPT:
                 if v.adaptive:
                     control.note_indicator(c, result.steps, slot_of(indicator, slot))

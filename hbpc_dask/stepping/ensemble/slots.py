@@ -23,6 +23,8 @@ from hbpc_dask.tracing.entry import entry
 
 MOST_TRIES = 20_000
 """An adaptive member that needs more is deferred. By itself it has all slots, and is watched for chattering."""
+HURRIED_ITERATIONS = 8
+"""All slots wait for the slowest Newton iteration. One that needs more fails, and its step is shortened."""
 UNKNOWNS_A_CALL = 1 << 19
 """In all of its blocks. Python sees Ctrl-C only between calls."""
 
@@ -42,6 +44,7 @@ def solve_in_slots(job: Job, numbers: Array, starts: Array, breakpoints: Sequenc
     """Members of an unrolled `job`, each with a row of `numbers` and of `starts`. They may share one `breakpoints`."""
     assert job.trace is not None and job.request.t_eval is not None
     kernel, times, count = CompiledKernel(job.trace, job.method, job.accuracy), job.request.t_eval, len(starts)
+    kernel.struct["hurried_iterations"] = HURRIED_ITERATIONS
     n, s, width, levels = kernel.n, kernel.s, kernel.width, job.k_max + 1
     y, results = np.full((count, times.size, n), np.nan), np.zeros(count, RESULT)
     at_start = results["outputs"] = np.count_nonzero(times == job.problem.t_span[0])

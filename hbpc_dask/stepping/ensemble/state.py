@@ -8,7 +8,7 @@ WAITING, FINISHED, DIVERGED, INFINITE, INEXACT, DEFERRED = range(6)
 """What has become of a member. One that is deferred needs the care of a `solve` of its own."""
 
 RESULT = np.dtype(
-    [(name, np.int64) for name in ("status", "steps", "rejected", "level", "outputs")] + [("t", np.float64)]
+    [(name, np.int64) for name in ("status", "steps", "rejected", "level", "outputs", "setbacks")] + [("t", np.float64)]
 )
 
 _OF_MEMBERS = ("numbers", "starts", "breakpoints", "results", "outputs")
