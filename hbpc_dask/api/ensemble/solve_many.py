@@ -133,7 +133,7 @@ def solve_members(
             if client is not None:
                 from hbpc_dask.dashboard.ensemble.watcher import EnsembleWatcher
 
-                setup = problem.name, describe(solver.method), solver.request.t_eval
+                setup = problem.name, describe(solver.method), solver.request.t_eval, fields_of(problem)
                 page = stack.enter_context(EnsembleWatcher(client, *setup, results, quiet=progress is False))
             solve_all(solver, members, results, client, threads)
             result = ensemble()

@@ -13,11 +13,11 @@ function drawEnsemble(view) {
   });
 }
 
-function drawSpread({ spread, x, t_label }) {
+function drawSpread({ spread, x, t_label, labels }) {
   const select = element("component"), components = Object.keys(spread);
-  if (select.dataset.options !== String(components)) {
-    select.dataset.options = components;
-    select.replaceChildren(...components.map((component) => new Option(`y[${component}]`, component)));
+  if (select.dataset.options !== String(labels)) {
+    select.dataset.options = labels;
+    select.replaceChildren(...components.map((component, k) => new Option(labels[k], component)));
   }
   const { band, bins } = spread[select.value];
   element("spread").hidden = band.median.length < 2;
@@ -25,5 +25,5 @@ function drawSpread({ spread, x, t_label }) {
   model("quantiles").data = { x, ...band };
   model("bins").data = bins;
   model("band x").axis_label = t_label;
-  model("band y").axis_label = model("histogram x").axis_label = `y[${select.value}]`;
+  model("band y").axis_label = model("histogram x").axis_label = labels[select.selectedIndex];
 }

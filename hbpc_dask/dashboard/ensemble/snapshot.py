@@ -25,5 +25,6 @@ class EnsembleSnapshot:
     """The members that each has solved, and the seconds that its threads took."""
     t: Array
     components: Array
+    labels: tuple[str, ...]
     sample: Array
     """Of finished members, by member, component and time. A complex state has its magnitude here."""

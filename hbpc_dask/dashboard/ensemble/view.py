@@ -32,6 +32,7 @@ def ensemble_view(run: EnsembleSnapshot) -> View:
         },
         "t_label": "log₁₀ t" if is_logarithmic else "t",
         "x": finite(np.log10(run.t) if is_logarithmic else run.t),
+        "labels": run.labels,
         "spread": {int(component): _spread(run.sample[:, k]) for k, component in enumerate(run.components)},
     }
 

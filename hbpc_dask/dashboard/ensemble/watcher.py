@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 import time
 from typing import Any, Self
 
 import numpy as np
 
 from hbpc_dask.core.checks import Array
+from hbpc_dask.core.fields import Fields
 from hbpc_dask.dashboard.ensemble.snapshot import EnsembleSnapshot
 from hbpc_dask.dashboard.sender import Sender
 from hbpc_dask.dashboard.snapshot import FAILED, FINISHED, RUNNING
@@ -17,8 +19,11 @@ MOST_MEMBERS, MOST_COMPONENTS, MOST_TIMES, MOST_RECOVERIES = 400, 8, 64, 5
 
 
 class EnsembleWatcher:
-    def __init__(self, client: Any, problem: str, method: str, t: Any, results: Results, *, quiet: bool) -> None:
+    def __init__(
+        self, client: Any, problem: str, method: str, t: Any, fields: Fields, results: Results, *, quiet: bool
+    ) -> None:
         self._names, self._t, self._results = (problem, method), t, results
+        self._labels = _labels(fields)
         self._began, self._workers = time.time(), dict[str, tuple[int, float]]()
         self._outcome: tuple[str, str | None] = RUNNING, None
         results.listeners.append(self._count)
@@ -61,8 +66,15 @@ class EnsembleWatcher:
             workers=self._workers.copy(),
             t=self._t[times],
             components=components,
+            labels=self._labels,
             sample=np.abs(sample) if np.iscomplexobj(sample) else sample,
         )
+
+
+def _labels(fields: Fields) -> tuple[str, ...]:
+    names, grid = fields.variables
+    places = zip(*np.unravel_index(_evenly(math.prod(fields.shape), MOST_COMPONENTS), (len(names), *grid)), strict=True)
+    return tuple(names[first][:60] + "".join(f"[{k}]" for k in at) for first, *at in places)
 
 
 def _evenly(count: int, most: int) -> Array:

@@ -105,6 +105,7 @@ def _newton(w: Struct, point: Packs, base: Packs, rest: Packs, slots: Slots, exa
     n, g, update, y, sigma = w.n, packs_at(w.residual), packs_at(w.update), point + 2 * w.n, reach(w)
     iterate, direction = (packs_at(w.iterate), packs_at(w.direction)) if exact else (point, update)
     size, damping, better, failed = spread(math.inf), spread(1.0), slots, 0
+    first = spread(0.0)
     factor(w, point, exact)
     for iteration in range((w.max_iter if exact else min(w.max_iter, w.quick)) + 1):
         terms = packs_at(w.evaluated) if iteration or exact else point
@@ -114,12 +115,14 @@ def _newton(w: Struct, point: Packs, base: Packs, rest: Packs, slots: Slots, exa
         solve(w, update, exact)
         left = _size(w, y, base, sigma, iteration != 1 or exact)
         done = slots & (left <= n)
+        if iteration and not exact:
+            done |= slots & w.hurried & (left <= w.slack * first)
         if iteration:
             stalled = slots & ~done & (left > SLOW * size)
             if stalled:
                 done |= stalled & is_rounding(w, y)
         elif not exact:  # A predictor's guess has the terms of another time, so its first update proves nothing.
-            done &= ~w.predictors
+            done, first = done & ~w.predictors, left
         _count(w, slots if iteration else done)
         if done:
             _finish(w, point, terms, done)

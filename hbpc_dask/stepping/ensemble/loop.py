@@ -169,6 +169,7 @@ def _try_steps(v: Struct, w: Struct) -> None:
             before[i] = last[2 * n + i] - points[2 * n + i]
         w.base, w.active = v.ends + 40 * n * WIDTH * integers_at(v.sources)[level], alive
         w.predictors, w.iterations = -1 if level == 0 else 0, v.iterations + 8 * WIDTH * level
+        w.slack = v.slack if level < v.k_max - 1 else 0.0
         failed = call_entry(v.kernel, v.workspace, BLOCK)
         for slot in range(WIDTH if failed else 0):
             if failed >> slot & 1:

@@ -14,6 +14,7 @@ from hbpc_dask.kernels.failure import Failure
 from hbpc_dask.kernels.host.loading import MEMBERS_KEY
 from hbpc_dask.kernels.protocol import NO_CONVERGENCE, NOT_FINITE
 from hbpc_dask.method.continuation import weight_series
+from hbpc_dask.method.options import Newton
 from hbpc_dask.method.point import ROWS
 from hbpc_dask.stepping.ensemble.state import DIVERGED, INEXACT, INFINITE, RESULT, SLOTS
 from hbpc_dask.stepping.job import Job
@@ -25,6 +26,8 @@ MOST_TRIES = 20_000
 """An adaptive member that needs more is deferred. By itself it has all slots, and is watched for chattering."""
 HURRIED_ITERATIONS = 8
 """All slots wait for the slowest Newton iteration. One that needs more fails, and its step is shortened."""
+SLACK = 1e-3
+"""Below the top two levels, an update is the last if it is this share of the first. Later levels correct the rest."""
 UNKNOWNS_A_CALL = 1 << 19
 """In all of its blocks. Python sees Ctrl-C only between calls."""
 
@@ -74,6 +77,7 @@ def solve_in_slots(job: Job, numbers: Array, starts: Array, breakpoints: Sequenc
         "has_implicit": job.problem.implicit is not None,
         "rtol": job.tolerance.rtol,
         "first_step": first_step,
+        "slack": SLACK**2 * (job.method.newton == Newton()),
     }
     struct, loop = np.array([tuple(fields.get(name, 0) for name in SLOTS.names or ())], SLOTS), entry(*MEMBERS_KEY)
     while loop.call(address(struct), 0):

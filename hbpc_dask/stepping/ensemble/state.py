@@ -20,5 +20,5 @@ _FLAGS = ("adaptive", "has_switches", "has_implicit")
 
 SLOTS = np.dtype(
     [(name, np.int64) for name in (*_OF_MEMBERS, *_SHARED, *_OWN, *_COUNTS, *_FLAGS)]
-    + [(name, np.float64) for name in ("rtol", "first_step")]
+    + [(name, np.float64) for name in ("rtol", "first_step", "slack")]
 )
