@@ -38,6 +38,7 @@ nav:
   - How to:
       - how-to/from-scipy.md
       - how-to/large-systems.md
+      - how-to/fields.md
       - how-to/ensembles.md
       - how-to/choosing.md
       - how-to/planning.md
@@ -61,5 +62,6 @@ nav:
       - explanation/architecture.md
   - Benchmarks:
       - benchmarks/odes.md
+      - benchmarks/ensembles.md
       - benchmarks/pdes.md
       - benchmarks/clusters.md

@@ -84,6 +84,24 @@ def fused():
     compare("fused")
 
 
+def streaming():
+    """Ten times the output to a Zarr store: by more steps, by more times between the same steps, and from workers."""
+    program = """
+import sys, numpy as np, psutil, hbpc_dask as hb
+from memory import peak
+count, way = int(sys.argv[1]), sys.argv[2]
+options = {"n_steps": count} if way == "steps" else {"t_eval": np.linspace(0, 500, count)}
+options |= {"workers": 2, "grain": "lane"} if way == "workers" else {}
+hb.solve(hb.catalog.gray_scott(64, end=500), output=sys.argv[3], progress=False, **options)
+print(peak(psutil.Process()))
+"""
+    for way in ("steps", "times", "workers"):
+        with tempfile.TemporaryDirectory() as folder:
+            commands = ([sys.executable, "-c", program, str(count), way, folder] for count in (1000, 1000, 10_000))
+            _, short, long = (float(subprocess.check_output(command, cwd=sys.path[0])) for command in commands)
+        show(f"streaming, {way}", long / short, f"{short:.0f} MB for 66 MB of output, {long:.0f} MB for 655 MB")
+
+
 def solves():
     problem, options = catalog.power_law(), {"n_steps": 3, "backend": "numpy", "progress": False}
     with cluster() as (client, processes):
@@ -101,4 +119,4 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["--one"]:
         one_run(sys.argv[2], int(sys.argv[3]))
     else:
-        main([block, lane, fused, solves], __doc__)
+        main([block, lane, fused, streaming, solves], __doc__)

@@ -1,8 +1,8 @@
 """What the live page and the report cost a run.
 
-    python benchmarks/watching.py [long_run] [short_runs] [report]
+    python benchmarks/watching.py [long_run] [fields] [short_runs] [report]
 
-`long_run` needs Playwright, and Chromium on the PATH.
+The first two need Playwright, and Chromium on the PATH.
 """
 
 import contextlib
@@ -16,7 +16,7 @@ import urllib.parse
 import urllib.request
 from pathlib import Path
 
-from clusters import on_each_cluster
+from clusters import CLUSTERS, on_each_cluster
 from observing import unwatched
 from timing import main, show
 
@@ -88,15 +88,26 @@ def spinning(block_seconds):
 
 @on_each_cluster
 def long_run(start):
+    problem, block = spinning(5e-3)
+    print(f"8 levels on 2 workers, blocks of {block * 1e3:.1f} ms")
+    compare(start, problem, n_steps=160, backend="numpy")
+
+
+def fields():
+    """Every step's fields are sampled."""
+    print("gray_scott on 2 workers")
+    compare(CLUSTERS["own"], catalog.gray_scott(end=2000))
+
+
+def compare(start, problem, **options):
     from playwright.sync_api import sync_playwright
 
-    problem, block = spinning(5e-3)
     with start(2) as client, sync_playwright() as playwright:
 
-        def run(n_steps=160):
-            return hb.solve(problem, n_steps=n_steps, client=client, grain="lane", backend="numpy", progress=False)
+        def run():
+            return hb.solve(problem, client=client, grain="lane", progress=False, **options)
 
-        address = run(10).stats.dashboard
+        address = run().stats.dashboard
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
         page = browser.new_page(viewport={"width": 1400, "height": 900})
         settings = {
@@ -108,7 +119,7 @@ def long_run(start):
         medians, times = median_times(run, settings, repeats=5)
     plain = medians.pop("unwatched")
     spread = f"{min(times['unwatched']):.2f} to {max(times['unwatched']):.2f} s"
-    print(f"8 levels on 2 workers, blocks of {block * 1e3:.1f} ms: {plain:.2f} s unwatched ({spread})")
+    print(f"{plain:.2f} s unwatched ({spread})")
     for name, seconds in medians.items():
         detail = f"{seconds:.2f} s, from {min(times[name]):.2f} to {max(times[name]):.2f} s"
         show(f"Watching, {name}", 100 * (seconds / plain - 1), detail, unit=" %")
@@ -144,4 +155,4 @@ def report():
 
 
 if __name__ == "__main__":
-    main([long_run, short_runs, report], __doc__)
+    main([long_run, fields, short_runs, report], __doc__)

@@ -20,7 +20,8 @@ def rates(t, y, binding, turnover):
 
 
 def problem(binding=3e3, turnover=2.0):
-    return hb.Problem(implicit=rates, y0=[1, 0.05, 0, 0], t_span=(0, 30), args=(binding, turnover))
+    names = ["substrate", "enzyme", "complex", "product"]
+    return hb.Problem(implicit=rates, y0=[1, 0.05, 0, 0], names=names, t_span=(0, 30), args=(binding, turnover))
 
 
 def product(logarithms, times):

@@ -34,13 +34,18 @@ Fingerprint = Callable[[int, Array | None], Array]
 
 @contextlib.contextmanager
 def checkpointing(
-    results: Results, path: str | os.PathLike[str], settings: dict[str, Any], fingerprint: Fingerprint
+    results: Results,
+    path: str | os.PathLike[str],
+    settings: dict[str, Any],
+    provenance: dict[str, Any],
+    fingerprint: Fingerprint,
 ) -> Iterator[None]:
     """Resume `results` from `path` if that holds an ensemble, and save to it until the block ends, however it ends."""
     with terminating_by_exception(), contextlib.closing(Journal(path)) as journal:
         checkpoint = _Checkpoint(journal, fingerprint)
         if journal.is_new:
             owner = {"ensemble": np.array(VERSION), "settings": np.array(json.dumps(settings))}
+            owner["provenance"] = np.array(json.dumps(provenance))
             journal.write({OWNER: owner, COUNT: {"records": np.array(0)}})
         else:
             checkpoint.resume(results, settings)

@@ -29,7 +29,8 @@ def checkpointing(
     from hbpc_dask.storage import ensemble_checkpoint
 
     fingerprint = functools.partial(_fingerprint, solver, members)
-    return ensemble_checkpoint.checkpointing(results, path, _settings(solver, members), fingerprint)
+    provenance = solver.provenance(members.parameters(solver.common))
+    return ensemble_checkpoint.checkpointing(results, path, _settings(solver, members), provenance, fingerprint)
 
 
 def _digest(*arrays: Array) -> str:

@@ -22,7 +22,7 @@ from hbpc_dask.api.ensemble.places import cluster_for, solve_all
 from hbpc_dask.api.ensemble.solver import Solver
 from hbpc_dask.api.prepare import checked_method, checked_problem
 from hbpc_dask.api.progress import Bar, check_progress, wants_bar
-from hbpc_dask.api.provenance import describe, provenance_of
+from hbpc_dask.api.provenance import describe
 from hbpc_dask.cluster.driver import GaveUp
 from hbpc_dask.core import checks
 from hbpc_dask.core.ensemble import Ensemble, EnsembleStats
@@ -201,8 +201,6 @@ def _ensemble(solver: Solver, members: Members, results: Results, seconds: float
         dashboard=page,
     )
     (shape, names), parameters = fields_of(problem), members.parameters(problem)
-    provenance = provenance_of(problem, solver.method, solver.steps)
-    provenance["parameters"] = {name: x for name, x in provenance["parameters"].items() if name not in parameters}
     t = solver.options["t_eval"]
     y = results.y.reshape(len(members), *shape, t.size)
-    return Ensemble(t, y, success, tuple(messages), stats, parameters, names, provenance)
+    return Ensemble(t, y, success, tuple(messages), stats, parameters, names, solver.provenance(parameters))

@@ -11,6 +11,7 @@ import contextlib
 import dataclasses
 import threading
 import time
+from collections.abc import Container
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ import numpy as np
 from hbpc_dask.api.arguments.steps import Adaptive, Fixed, with_jumps
 from hbpc_dask.api.ensemble.members import Members
 from hbpc_dask.api.prepare import prepare
+from hbpc_dask.api.provenance import provenance_of
 from hbpc_dask.api.solve import solve
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.errors import CannotCompile
@@ -86,6 +88,10 @@ class Solver:
                     return
         if isinstance(error, TypeError | ValueError) and "not finite" not in str(error) and _is_ours(error):
             raise error
+
+    def provenance(self, varied: Container[str]) -> dict[str, Any]:
+        facts = provenance_of(self.common, self.method, self.steps)
+        return facts | {"parameters": {name: x for name, x in facts["parameters"].items() if name not in varied}}
 
     def _prepared(self, members: Members, k: int) -> tuple[Job, str]:
         if self._backend == "numpy" or isinstance(self.method, CoupledStep):
