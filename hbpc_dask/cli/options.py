@@ -91,7 +91,7 @@ file_options = _together(
         "--checkpoint",
         metavar="PATH",
         callback=expand_home,
-        help="Save the run here as it goes. The same command resumes it.",
+        help="Save the run here as it goes. The same command resumes it, also with a later end.",
     ),
     click.option(
         "--output",

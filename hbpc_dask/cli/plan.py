@@ -158,9 +158,10 @@ def _advice(result: Forecast) -> str:
         else:
             reason = "starting them and passing blocks would take about as long as they save, or longer"
         return f"Workers will not help: {reason}. Run this without a cluster."
+    each = f" of {counted(best.threads, 'thread')} each" * (job.useful_threads > 1)
     reason = f"{limit} cannot use more" if best.workers == most else "they would mostly wait"
     return (
-        f"With {best.workers} workers on a cluster, expect {_time(best.seconds)} instead of "
+        f"With {best.workers} workers{each} on a cluster, expect {_time(best.seconds)} instead of "
         f"{_time(result.serial_seconds)}. More workers will not help: {reason}."
     )
 

@@ -17,8 +17,8 @@ MOST_MEMBERS, MOST_APART = 20_000, len(COLOURS)
 
 
 def plot_ensemble(ensemble: Ensemble, path: Any) -> Any:
-    members = np.flatnonzero(ensemble.success)
-    if not members.size or not ensemble.t.size:
+    members = np.flatnonzero(ensemble.success) if ensemble.t.size == 1 else np.arange(len(ensemble))
+    if not ensemble.success.any() or not ensemble.t.size:
         raise ValueError("the ensemble has no finished member to draw")
     if members.size > MOST_MEMBERS:  # A stride would follow the pattern of a grid of parameters.
         members = np.sort(np.random.default_rng(0).choice(members, MOST_MEMBERS, replace=False))
@@ -43,7 +43,7 @@ def plot_ensemble(ensemble: Ensemble, path: Any) -> Any:
                 axes.plot(t, values[row], color=colour, label=literal(label.lstrip("_") or f"member {member}"))
         else:
             _band(axes, t, values)
-        if values.min() > 0 and np.median(values) < 1e-2 * values.max():
+        if np.nanmin(values) > 0 and np.nanmedian(values) < 1e-2 * np.nanmax(values):
             axes.set_yscale("log")
     if t.size > 1:
         time_axis(column[-1], t)
@@ -53,12 +53,17 @@ def plot_ensemble(ensemble: Ensemble, path: Any) -> Any:
         column[-1].set_xlabel(literal(next(iter(numeric), "member")))
         if len(numeric) > 1:
             figure.colorbar(points, ax=column, label=literal(list(numeric)[1]), pad=0.02, aspect=12 * len(column) + 8)
+    if failed := int((~ensemble.success).sum()):
+        note = f"{failed:,} of {len(ensemble):,} members failed, and are left out from there on."
+        figure.supxlabel(note, x=0.01, ha="left", fontsize=9)
     figure.align_ylabels()
     return figures.finished(figure, ensemble.stats.problem, path)
 
 
 def _band(axes: Any, t: Array, values: Array) -> None:
-    lowest, low, median, high, highest = np.quantile(values, [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
+    known = np.isfinite(values).any(axis=0)
+    t, values = t[known], values[:, known]
+    lowest, low, median, high, highest = np.nanquantile(values, [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
     axes.plot(t, median, color=COLOURS[0], linewidth=1.5, label="median")
     axes.fill_between(t, low, high, color=COLOURS[0], alpha=0.3, linewidth=0, label="middle 50 %")
     axes.fill_between(t, lowest, highest, color=COLOURS[0], alpha=0.15, linewidth=0, label="middle 90 %")

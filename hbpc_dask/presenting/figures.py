@@ -41,7 +41,7 @@ def new_figure(width: float, height: float, path: Any) -> Any:
 
 
 def png(figure: Any) -> bytes:
-    figure.savefig(file := io.BytesIO(), format="png", dpi=90)
+    figure.savefig(file := io.BytesIO(), format="png", dpi=90, bbox_inches="tight")
     return file.getvalue()
 
 
@@ -49,7 +49,7 @@ def finished(figure: Any, title: str, path: Any) -> Any:
     if title != "problem":
         figure.suptitle(literal(title))
     if path not in (None, NO_FILE):
-        figure.savefig(path, dpi=DOTS_AN_INCH)
+        figure.savefig(path, dpi=DOTS_AN_INCH, bbox_inches="tight")
     return figure
 
 

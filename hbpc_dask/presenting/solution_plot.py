@@ -105,6 +105,8 @@ def _colours(values: Array) -> dict[str, Any]:
     """A field of both signs has white at zero."""
     finite = values[np.isfinite(values)]
     low, high = (finite.min(), finite.max()) if finite.size else (0, 1)
+    if high - low <= 1e-12 * abs(high):  # The colour bar would widen the range of its own panel alone.
+        low, high = low - (0.1 * abs(low) or 1), high + (0.1 * abs(high) or 1)
     if min(-low, high) > 0.1 * max(-low, high):
         return {"cmap": "RdBu_r", "vmin": -max(-low, high), "vmax": max(-low, high)}
     return {"cmap": "viridis", "vmin": low, "vmax": high}
@@ -131,6 +133,7 @@ def _grid_of_maps(maps: list[list[Array]], labels: list[str], titles: list[str],
     """A row for each field. Its first index runs to the right, and its second upwards."""
     ratio, width = np.clip(maps[0][0].shape[1] / maps[0][0].shape[0], 0.3, 1.6), 1.8 if len(titles) > 2 else 3.0
     figure = figures.new_figure(1.5 + width * len(titles), 1.05 + (width * ratio + 0.1) * len(maps), path)
+    figure.set_layout_engine("compressed")
     table = figure.subplots(len(maps), len(titles), squeeze=False)
     for row, fields, label in zip(table, maps, labels, strict=True):
         colours = _colours(np.concatenate(fields, axis=None))

@@ -99,7 +99,10 @@ class Checkpoint:
             raise journal.refusal("belongs to an ensemble, not to a single run")
         saved = json.loads(str(owner["settings"]))
         if name := difference(self.job, saved):
-            raise journal.refusal(f"belongs to a run with another {name}")
+            sizes, hint = saved["step size or tolerance"], ""
+            if name == "step size or tolerance" and len(sizes) == 2:
+                hint = f", and goes on only with dt={abs(sizes[1])!r}"
+            raise journal.refusal(f"belongs to a run with another {name}{hint}")
         if saved["problem (t_span)"] != list(self.job.problem.t_span):
             self._new_owner = {OWNER: owner | self._labels()}
         self._check(owner["fingerprint"], start.t, start.y)
@@ -137,7 +140,8 @@ class Checkpoint:
             return length
         passed = len(saved_output.times_up_to(job, t))  # One fewer if the earlier end is now rounded otherwise
         if passed > length or not saved_output.are_the_same(job, stream.times(0, length), job.request.t_eval[:length]):
-            raise self.journal.refusal(f"belongs to a run with another t_eval up to t={t:g}")
+            need = f"it must begin with the store's {length:,} times up to t={t:g}, so a longer span needs more"
+            raise self.journal.refusal(f"belongs to a run with another t_eval: {need}")
         return passed
 
     def _checked_chunk(self, record: Record) -> Chunk:

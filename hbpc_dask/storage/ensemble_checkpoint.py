@@ -25,6 +25,8 @@ from hbpc_dask.storage.identity import fingerprints_agree
 from hbpc_dask.storage.journal import Journal
 
 COUNT, VERSION = 0, 1
+PROBES = 8
+"""So many members of each record have a fingerprint."""
 QUICK_SAVE_SHARE = 0.02
 """A batch is saved at once, unless saving would take more of the time than this."""
 
@@ -75,9 +77,10 @@ class _Checkpoint:
                 raise journal.refusal(f"belongs to an ensemble with another {name}")
         self._records = int(journal.read(COUNT)["records"])
         for record in map(journal.read, range(1, self._records + 1)):
-            member = int(record["members"][0])
-            if not fingerprints_agree(record["fingerprint"], self._fingerprint(member, record["y"][0])):
-                raise journal.refusal(f"belongs to another problem: the functions of member {member} give other values")
+            for k, row in enumerate(record["probe_rows"]):
+                member = int(record["members"][row])
+                if not fingerprints_agree(record[f"fingerprint_{k}"], self._fingerprint(member, record["y"][row])):
+                    raise journal.refusal(f"belongs to another problem: member {member}'s functions give other values")
             messages = {int(k): text for k, text in json.loads(str(record["messages"])).items()}
             results.keep(Batch(record["members"], record["y"], record["counts"], messages, bool(record["compiled"])))
         results.resumed = results.done
@@ -102,7 +105,9 @@ class _Checkpoint:
         record = {name: np.concatenate([getattr(b, name) for b in batches]) for name in ("members", "y", "counts")}
         record["messages"] = np.array(json.dumps({k: text for b in batches for k, text in b.messages.items()}))
         record["compiled"] = np.array(all(batch.is_compiled for batch in batches))
-        record["fingerprint"] = self._fingerprint(int(record["members"][0]), record["y"][0])
+        rows = record["probe_rows"] = np.unique(np.linspace(0, len(record["y"]) - 1, PROBES).round().astype(int))
+        for k, row in enumerate(rows):
+            record[f"fingerprint_{k}"] = self._fingerprint(int(record["members"][row]), record["y"][row])
         with held_back():
             self._waiting = []
             try:

@@ -26,7 +26,7 @@ Record = dict[str, Array]
 
 
 class Journal:
-    """Records by number. The file is locked from opening to closing."""
+    """Records by number. The file is locked from opening to closing. Threads may take turns with it."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = os.fspath(path)
@@ -36,7 +36,7 @@ class Journal:
         """Whether the file was missing or empty when it was opened."""
         self._is_blank = False
         with self._explained():
-            self._database = sqlite3.connect(self._file, timeout=0, isolation_level=None)
+            self._database = sqlite3.connect(self._file, timeout=0, isolation_level=None, check_same_thread=False)
         try:
             with self._explained():
                 self._open()

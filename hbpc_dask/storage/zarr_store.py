@@ -45,7 +45,9 @@ def check_store(name: str, path: FilePath) -> None:
         reason = "it is read-only"
     elif folder.exists() and not _is_empty(folder):
         if (mark := _index(folder).get(MARK)) is None:
-            reason = "it exists, and is not a store that hbpc-dask wrote. It is left as it is"
+            reason = (
+                "it exists, and is not a store that hbpc-dask wrote, or has been changed since. It is left as it is"
+            )
         elif mark["format"] > FORMAT_VERSION:
             reason = f"it has format version {mark['format']}, which needs a later release of hbpc-dask"
     if reason:

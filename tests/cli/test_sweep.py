@@ -43,6 +43,7 @@ def test_lists_and_ranges_make_a_grid(hbpc, values, rates):
         "Runs of May, second try\n\nRate\tstart\n0,5\t2\n1,25\t1e3".encode("utf-16"),
         b'sep=,\r"rate","start"\r"0,5","2"\r"1,25","1000"\r',
         b",rate,start\n0,0.5,2\n1,1.25,1000\n",
+        b"# rate start\n0.5 2\n1.25 1000\n",
         b"# a comment\nrate  start\n0.5   2\n1.25  1000\n",
     ],
 )
@@ -61,6 +62,8 @@ def test_tables_as_people_save_them(hbpc, folder, content):
         ("rate,strat\n1,2\n", "Did you mean 'start'"),
         ("rate,start\n1,two\n", "line 2, start"),
         ("rate,start\n", "no row"),
+        ("rate,start\n1,2\n#N/A,3\n", "line 3, rate: #N/A"),
+        ("rate,start\n2024-11-15,2\n", "date"),
         ("1,2\n", "no line names"),
     ],
 )

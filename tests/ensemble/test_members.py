@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import pandas
 import pytest
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
@@ -172,3 +173,16 @@ def test_a_long_run_shows_its_progress(capfd, monkeypatch):
     monkeypatch.setenv("TERM", "xterm")
     hb.solve_many(DECAY, args=RATES[:, None], progress=True)
     assert "of 37 members" in capfd.readouterr().err
+
+
+def test_a_data_frames_columns_go_by_name():
+    problem = hb.Problem(implicit=lambda t, y, a, b: b - a * y, y0=[1], t_span=(0, 1))
+    ensemble = hb.solve_many(problem, args=pandas.DataFrame({"b": [0, 0], "a": [1, 2]}))
+    np.testing.assert_allclose(ensemble.y.ravel(), np.exp([-1, -2]), rtol=1e-5)
+    with pytest.raises(ValueError, match="columns"):
+        hb.solve_many(problem, args=pandas.DataFrame({"b": [0], "c": [1]}))
+
+
+def test_an_argument_keeps_its_type_beside_others():
+    problem = hb.Problem(implicit=lambda t, y, n: -y if type(n) is int else -n * y, y0=[1], t_span=(0, 1))
+    np.testing.assert_allclose(hb.solve_many(problem, args=[(3,), (2.5,)]).y.ravel(), np.exp([-1, -2.5]), rtol=1e-5)

@@ -68,3 +68,19 @@ def test_another_ensemble_is_refused_and_leaves_the_checkpoint_alone(tmp_path, c
     with pytest.raises(ValueError, match="another"):
         solved(checkpoint=tmp_path / "run", **change)
     assert (tmp_path / "run").read_bytes() == before
+
+
+def test_threads_share_a_checkpoint(tmp_path):
+    rates = np.linspace(0.5, 3, 5000)[:, None]
+    solved(rates=rates, checkpoint=tmp_path / "run", threads=2)
+    assert solved(rates=rates, checkpoint=tmp_path / "run").stats.resumed == 5000
+
+
+def test_a_change_that_spares_the_first_member_is_noticed(tmp_path):
+    def run(factor):
+        problem = hb.Problem(implicit=lambda t, y, k: -(factor if k > 5 else 1) * y, y0=[1], t_span=(0, 1))
+        return hb.solve_many(problem, args=[(1.0,), (9.0,)], checkpoint=tmp_path / "run")
+
+    run(1.0)
+    with pytest.raises(ValueError, match="member 1"):
+        run(2.0)

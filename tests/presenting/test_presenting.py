@@ -88,3 +88,16 @@ display(hb.solve_many(problem, y0=[1], n_steps=1, backend="numpy", progress=Fals
     pages = [message["content"].get("data", {}).get("text/html", "") for message in messages]
     assert any("<progress" in page for page in pages) and sum("<img" in page for page in pages) == 3
     assert "<i>" not in "".join(pages) and "&lt;i&gt;" in "".join(pages)
+
+
+def test_members_count_in_the_band_until_they_fail():
+    problem, rates = hb.Problem(implicit=lambda t, y, a: a * y * y, y0=[1], t_span=(0, 1)), np.linspace(0.12, 1.92, 19)
+    with pytest.warns(RuntimeWarning):
+        figure = hb.solve_many(problem, args=rates[:, None], t_eval=[0.4, 1]).plot()
+    assert figure.axes[0].lines[0].get_ydata()[0] == pytest.approx(1 / (1 - 0.4 * 1.02), rel=1e-5)
+    assert figure.get_supxlabel().startswith("10 of 19")
+
+
+def test_a_constant_field_has_one_colour_at_all_times():
+    figure = hb.solve(hb.Problem(implicit=lambda t, y: 0 * y, y0=np.ones((6, 9)), t_span=(0, 1)), n_steps=3).plot()
+    assert {axes.images[0].get_clim() for axes in figure.axes[:4]} == {(0.9, 1.1)}

@@ -59,7 +59,7 @@ class Rows:
 
     def are_alike(self) -> bool:
         lists = (column for column in self._columns or () if isinstance(column, list))
-        return all(value is column[0] for column in lists for value in column)
+        return all(x is column[0] and not _is_number(type(x)) for column in lists for x in column)
 
     def numbers(self, common: Problem) -> tuple[Array, Array]:
         arrays = [column.reshape(self._count, -1) for column in self._columns or () if isinstance(column, np.ndarray)]
@@ -125,9 +125,9 @@ def _matching(own: Problem, common: Problem) -> Problem:
 
 def _entry(column: Any, k: int, as_symbol: bool) -> Any:
     if not isinstance(column, np.ndarray):
-        return column[k]
+        return Parameter(column[k]) if as_symbol and _is_number(type(column[k])) else column[k]
     if column.ndim == 1:
-        return Parameter(column[k]) if as_symbol else column[k].item() if column.dtype.kind != "f" else column[k]
+        return Parameter(column[k]) if as_symbol else column[k].item()
     return column[k].astype(float).view(Parameters) if as_symbol else column[k].copy()
 
 
@@ -169,7 +169,19 @@ def _checked_starts(problem: Problem, shape: tuple[int, ...], y0: Any) -> Array:
     return rows
 
 
+def _by_name(problem: Problem, frame: Any) -> Any:
+    """A DataFrame with its columns in the order of the function's arguments, if it uses their names."""
+    given, wanted = list(frame.columns), argument_names(problem, len(frame.columns))
+    if set(given) == set(wanted):
+        return frame[wanted]
+    if any(name in wanted and name != there for name, there in zip(given, wanted, strict=True)):
+        raise ValueError(f"the columns of args are {given}, but the function's arguments are {wanted}")
+    return frame
+
+
 def _checked_columns(problem: Problem, args: Any) -> tuple[int, list[Any]]:
+    if hasattr(args, "columns"):
+        args = _by_name(problem, args)
     args = args.to_numpy() if hasattr(args, "to_numpy") else args
     if isinstance(args, np.ndarray) and args.ndim >= 2 and args.dtype.kind in "iuf":
         count, columns = len(args), list(np.moveaxis(args, 1, 0))
@@ -197,9 +209,14 @@ def _checked_columns(problem: Problem, args: Any) -> tuple[int, list[Any]]:
     return count, columns
 
 
+def _is_number(kind: type) -> bool:
+    return issubclass(kind, float | int | np.floating | np.integer) and kind is not bool
+
+
 def _numeric(values: list[Any]) -> Any:
+    """An array, unless that would change a value's type."""
     kinds = set(map(type, values))
-    are_numbers = all(issubclass(kind, numbers.Real) and kind is not bool for kind in kinds)
+    are_numbers = all(map(_is_number, kinds)) and len({issubclass(kind, numbers.Integral) for kind in kinds}) == 1
     are_arrays = kinds == {np.ndarray} and len({(value.shape, value.dtype) for value in values}) == 1
     if are_numbers or (are_arrays and values[0].ndim and 0 < values[0].size <= 1000):
         return array if (array := np.array(values)).dtype.kind in "iuf" else values

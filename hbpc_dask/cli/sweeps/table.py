@@ -18,6 +18,8 @@ TITLE_LINES = 100
 _Row = tuple[int, list[str]]
 """A line's number and its cells."""
 _SPACES = "' \N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}\N{RIGHT SINGLE QUOTATION MARK}"
+_SHEET_ERROR = re.compile(r"#(N/A|NV|[A-ZÀ-Ý/0]+[!?])")
+_DATE = re.compile(r"\d{1,4}([-/])\d{1,2}\1\d{1,4}")
 _NUMBER = {
     mark: re.compile(rf"[-+−]?(?:\d*|[1-9]\d{{0,2}}(?:[{other}{_SPACES}]\d{{3}})+)(?:[{mark}]\d*)?(?:[eEdD][-+−]?\d+)?")
     for mark, other in (".,", ",.")
@@ -28,13 +30,16 @@ def read_table(path: str, names: Collection[str], read: Callable[[str, str], Any
     """Its header holds some of `names`. `read` gives a parameter's value from its name and text."""
     try:
         text = _text(path)
+        text = _with_header(text, names)
         separator, header, rows = _split(text, names)
         mark = _decimal_mark([(line, cell) for line, cells in rows for cell in cells], separator)
         columns: dict[str, list[Any]] = {name: [] for name in header}
         for line, cells in rows:
             for name, cell in zip(header, cells, strict=True):
                 try:
-                    columns[name].append(read(name, _plain(cell, mark)))
+                    columns[name].append(value := read(name, _plain(cell, mark)))
+                    if not isinstance(value, str) and _DATE.fullmatch(cell):
+                        raise ValueError(f"{cell} looks like a date, which a spreadsheet may have made of a number")
                 except ValueError as error:
                     raise ValueError(f"line {line}, {name}: {error}") from None
     except (ValueError, csv.Error) as error:
@@ -55,13 +60,23 @@ def _text(path: str) -> str:
     return data.decode(unicode_encoding(data) or "utf-8", "replace").rstrip("\x1a\0")
 
 
+def _with_header(text: str, names: Collection[str]) -> str:
+    """`numpy.savetxt` writes the header as a comment, just above the numbers."""
+    found = re.search(r"^#(.*)\n(?=\s*[-+.\d])", text[:10_000], re.MULTILINE)
+    if found and set(re.split(f"[{SEPARATORS}]+", found[1].strip())) <= set(names):
+        above = text[: found.start()].splitlines()
+        if all(line.startswith("#") or not line.strip() for line in above):
+            return text[: found.start()] + text[found.start() + 1 :]
+    return text
+
+
 def _rows(text: str, separator: str) -> Iterator[_Row]:
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
     for row in reader:
         cells = [cell.strip().lstrip("\ufeff") for cell in row]
         while cells and not cells[-1]:
             cells.pop()
-        if cells and not cells[0].startswith("#"):
+        if cells and (not cells[0].startswith("#") or _SHEET_ERROR.fullmatch(cells[0])):
             yield reader.line_num, cells
 
 
@@ -117,6 +132,8 @@ def _decimal_mark(cells: list[tuple[int, str]], separator: str) -> str:
 def _plain(cell: str, mark: str) -> str:
     if "\N{REPLACEMENT CHARACTER}" in cell:
         raise ValueError(f"{cell!r} is not in a known encoding. Save the file as UTF-8.")
+    if _SHEET_ERROR.fullmatch(cell):
+        raise ValueError(f"{cell} is a spreadsheet's error")
     if not _NUMBER[mark].fullmatch(cell):
         return cell
     return re.sub(f"[{',' if mark == '.' else '.'}{_SPACES}]", "", cell).replace(",", ".")

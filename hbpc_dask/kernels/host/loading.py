@@ -5,6 +5,7 @@ from __future__ import annotations
 import concurrent.futures
 import functools
 import os
+import sys
 from collections.abc import Callable, Iterable
 
 from hbpc_dask.core.errors import CannotCompile
@@ -29,10 +30,18 @@ def load(keys: Iterable[Key], meanwhile: Callable[[], object] = lambda: None) ->
     """The slowest should come first. Raises `CannotCompile`."""
     from hbpc_dask.tracing.entry import entry
 
+    keys = list(keys)
+    if sys.stderr is not None and sys.stderr.isatty() and not is_cached(keys):
+        _say_that_it_compiles()
     with concurrent.futures.ThreadPoolExecutor(max(os.cpu_count() or 1, 2)) as pool:
         entries = pool.map(lambda key: entry(*key), keys)
         meanwhile()
         list(entries)
+
+
+@functools.cache
+def _say_that_it_compiles() -> None:
+    print("Compiling the solver, once for this machine. That takes some seconds.", file=sys.stderr)
 
 
 def is_cached(keys: Iterable[Key]) -> bool:
