@@ -67,6 +67,7 @@ FACTOR_SET = _struct("factors table entries used solver degree", "alpha beta t d
 
 PANELS = _struct(
     """team phases n_phases task_starts task_panels own_rows gather_starts gathers scratches taken
+    wide_tasks borders border_sizes own_starts
     count size sides starts rows places others n_others work diagonals
     update_starts updates entry_starts entry_places entry_sources
     factors entries mass items sources targets scales second_row""",

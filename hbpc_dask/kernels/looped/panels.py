@@ -71,8 +71,14 @@ def entry(address: int, task: int) -> int:
 @jit
 def _by_phases(f: Struct, job: int) -> None:
     for k in range(f.n_phases):
-        bounds = integers_at(f.phases + 8 * (f.n_phases - 1 - k if job == BACKWARDS else k))
-        _tasks(f, bounds[1] - bounds[0], EACH_ALONE, job, bounds[0])
+        phase = f.n_phases - 1 - k if job == BACKWARDS else k
+        low, high = integers_at(f.phases)[phase], integers_at(f.phases)[phase + 1]
+        size, places, own = integers_at(f.border_sizes)[phase], integers_at(f.task_starts), integers_at(f.own_starts)
+        if size and job != FORWARDS:
+            _prepare_panels(f, places[high] - places[low], EACH_ALONE if job == FACTORISE else size, job, places[low])
+        _tasks(f, high - low, EACH_ALONE, job, low)
+        if size and job == FORWARDS:
+            _borders_forwards(f, own[high] - own[low], size, low, high)
 
 
 @shared
@@ -83,14 +89,49 @@ def _tasks(f: Struct, job: int, offset: int, first: int, end: int) -> None:
         if job == FORWARDS:
             _forwards(f, task, low, high)
         elif job == BACKWARDS:
-            _backwards(f, low, high)
+            _backwards(f, low, high, 0)
         else:
-            k = 0
-            while atomic_max(f.taken + 8 * k, 1):
-                k += 1
-            _factor(f, packs_at(integers_at(f.scratches)[k]), low, high)
-            release(f.taken + 8 * k, 0)
+            _factor(f, low, high, 0)
     restore_subnormals(mode)
+
+
+@shared
+def _prepare_panels(f: Struct, job: int, offset: int, first: int, end: int) -> None:
+    """Give wide panels what they need of other tasks."""
+    mode = without_subnormals()
+    if job == BACKWARDS:
+        _backwards(f, offset + first, offset + end, 1)
+    else:
+        _factor(f, offset + first, offset + end, 1)
+    restore_subnormals(mode)
+
+
+@shared
+def _borders_forwards(f: Struct, low: int, high: int, first: int, end: int) -> None:
+    """For some of the rows that the tasks from `low` to `high` have of their own."""
+    mode, own, x = without_subnormals(), integers_at(f.own_starts), packs_at(f.work)
+    for task in range(low, high):
+        top, bottom = max(own[task], own[low] + first), min(own[task + 1], own[low] + end)
+        for place in range(integers_at(f.task_starts)[task], integers_at(f.task_starts)[task + 1] * (top < bottom)):
+            p = integers_at(f.task_panels)[place]
+            start, stop = integers_at(f.borders)[p], integers_at(f.starts)[p + 1]
+            if top > own[task]:
+                start = _first_from(f, start, stop, top)
+            if bottom < own[task + 1]:
+                stop = _first_from(f, start, stop, bottom)
+            _subtract(f, x, f.own_rows, packs_at(f.factors), start, stop, x + 4 * p)
+    restore_subnormals(mode)
+
+
+@jit
+def _first_from(f: Struct, low: int, high: int, row: int) -> int:
+    while low < high:
+        middle = (low + high) // 2
+        if indices_at(f.own_rows)[middle] < row:
+            low = middle + 1
+        else:
+            high = middle
+    return low
 
 
 @inline
@@ -128,18 +169,28 @@ def _subtract(f: Struct, work: Packs, numbering: int, side: Packs, first: int, e
 
 
 @jit
-def _factor(f: Struct, work: Packs, low: int, high: int) -> None:
-    """Each panel gathers what the earlier ones contribute to it."""
+def _factor(f: Struct, low: int, high: int, prepares: int) -> None:
+    """Each panel gathers what the earlier ones contribute to it. It is in a vector that no other thread has taken."""
+    vector = 0
+    while atomic_max(f.taken + 8 * vector, 1):
+        vector += 1
+    work, tasks = packs_at(integers_at(f.scratches)[vector]), integers_at(f.wide_tasks)
     starts, rows, updates = integers_at(f.starts), indices_at(f.rows), integers_at(f.updates)
     spare, length = work + 4 * f.count, starts[f.count]
     for place in range(low, high):
         p = integers_at(f.task_panels)[place]
-        for s in range(f.sides):
+        for s in range(0 if prepares and tasks[p] < 0 else f.sides):
             side, other = packs_at(f.factors) + s * length, packs_at(f.factors) + (f.sides - 1 - s) * length
             diagonals = packs_at(f.diagonals) + 4 * s * f.count
-            _assemble(f, work, p, s)
+            if prepares or tasks[p] < 0:
+                _assemble(f, work, p, s)
+            else:
+                for k in range(starts[p], starts[p + 1]):
+                    work[rows[k]] = side[k]
             for u in range(integers_at(f.update_starts)[p], integers_at(f.update_starts)[p + 1]):
                 source, first, end = updates[3 * u], updates[3 * u + 1], updates[3 * u + 2]
+                if tasks[p] >= 0 and (tasks[source] == tasks[p]) == (prepares != 0):
+                    continue
                 for c in range(4):
                     spare[c] = 0.0
                 for k in range(first, end):
@@ -149,12 +200,17 @@ def _factor(f: Struct, work: Packs, low: int, high: int) -> None:
                 for c in range(4):
                     spare[c] = -_less(spread(0.0), diagonals + (4 * source + c), x, turned)
                 _subtract(f, work, f.rows, side, first, starts[source + 1], spare)
+            if prepares:
+                for k in range(starts[p], starts[p + 1]):
+                    side[k] = work[rows[k]]
+                continue
             for c in range(4):
                 diagonals[4 * p + c] = work[4 * p + c]
             _negative_inverse(f, work + 4 * p, side + starts[p])
             x, turned = _four(f, side + starts[p])
             for k in range(starts[p] + 4, starts[p + 1]):
                 side[k] = _less(spread(0.0), work + rows[k], x, turned)
+    release(f.taken + 8 * vector, 0)
 
 
 @inline
@@ -207,23 +263,29 @@ def _forwards(f: Struct, task: int, low: int, high: int) -> None:
         x[gathers[2 * k]] = 0.0
     for place in range(low, high):
         p = integers_at(f.task_panels)[place]
-        _subtract(f, x, f.own_rows, packs_at(f.factors), starts[p] + 4, starts[p + 1], x + 4 * p)
+        _subtract(f, x, f.own_rows, packs_at(f.factors), starts[p] + 4, integers_at(f.borders)[p], x + 4 * p)
 
 
 @jit
-def _backwards(f: Struct, low: int, high: int) -> None:
+def _backwards(f: Struct, low: int, high: int, prepares: int) -> None:
+    """A border's share waits in `diagonals`, which only the factorisation needs."""
     starts, rows, x = integers_at(f.starts), indices_at(f.rows), packs_at(f.work)
     upper = packs_at(f.factors) + (f.sides - 1) * starts[f.count]
     for place in range(high - 1, low - 1, -1):
         p = integers_at(f.task_panels)[place]
+        first, end, share, out = starts[p], integers_at(f.borders)[p], packs_at(f.diagonals) + 4 * p, x + 4 * p
         a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = spread(0.0)
-        for k in range(starts[p + 1] - 1, starts[p] - 1, -1):  # Backwards, so that memory is read in one direction.
+        if prepares:
+            first, end, out = end, starts[p + 1], share
+        elif end < starts[p + 1]:
+            a0, a1, a2, a3 = share[0], share[1], share[2], share[3]
+        for k in range(end - 1, first - 1, -1):  # Backwards, so that memory is read in one direction.
             prefetch(address_of(upper + k) - AHEAD)
             known, e = x[rows[k]], elements_of(upper + k)
             a0, a1, a2, a3 = a0 - e[0] * known, a1 - e[1] * known, a2 - e[2] * known, a3 - e[3] * known
             b0, b1, b2, b3 = b0 - e[4] * known, b1 - e[5] * known, b2 - e[6] * known, b3 - e[7] * known
-        x[4 * p], x[4 * p + 1] = a0 + _times_epsilon(f, b0), a1 + _times_epsilon(f, b1)
-        x[4 * p + 2], x[4 * p + 3] = a2 + _times_epsilon(f, b2), a3 + _times_epsilon(f, b3)
+        out[0], out[1] = a0 + _times_epsilon(f, b0), a1 + _times_epsilon(f, b1)
+        out[2], out[3] = a2 + _times_epsilon(f, b2), a3 + _times_epsilon(f, b3)
 
 
 @shared
