@@ -98,6 +98,9 @@ def node():
         found[name], split = (effort.seconds / effort.seconds.sum() * splits[0].seconds / STEPS, splits[0]), splits[0]
         detail = f"{split.seconds / STEPS:.3g} s a step; for 36 threads {split.paths[36] / split.seconds:.3g}"
         show(f"the critical path for 9 threads, in {name}", split.paths[9] / split.seconds, detail, unit=" of the work")
+        handing_in = best_times({0: functools.partial(lane.run, 0)}, 1)[0]
+        share = (split.paths[9] - handing_in) / (split.seconds - handing_in)
+        show("  of the steps alone", share, f"handing in their window takes {handing_in:.2g} s", unit=" of the work")
         del lane
     messages = message_seconds(job)
     show(
