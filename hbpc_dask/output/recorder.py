@@ -74,6 +74,15 @@ class Recorder:
         chunks, self.chunks = self.chunks, []
         return chunks[0] if len(chunks) == 1 else join(chunks)
 
+    def next_output(self) -> float:
+        """The next time that may need the state inside a step; NaN if there is none."""
+        if self.request.dense or self._find_roots:
+            return self.progress.t
+        if (times := self.request.t_eval) is None:
+            return np.nan
+        passed = self.request.outputs_up_to(self.progress.t, self.job.problem.t_span)
+        return float(times[passed]) if passed < times.size else np.nan
+
     def record(self, steps: Accepted, kernel: Kernel) -> None:
         """Record all of `steps` up to a terminal event, or none of them if this raises."""
         progress, chunk = self.progress, Chunk()

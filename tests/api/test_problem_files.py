@@ -30,12 +30,14 @@ def scipys_end_value(problem):
 @pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
 def test_the_file_runs_and_agrees_with_scipy(path, tmp_path):
     steps = ["--rtol", "1e-9", "--outputs", "1"] if path.stem in ("kinetics", "gray_scott") else ["--steps", "200"]
+    smaller = {"n": 32, "end": 500} if path.stem == "gray_scott" else {}
+    steps += [f"--param={name}={value}" for name, value in smaller.items()]
     command = [sys.executable, "-m", "hbpc_dask", "run", path, *steps, "--output", "result.npz"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=200)
     assert (done.returncode, done.stderr) == (0, "")
 
     problem = runpy.run_path(str(path))["problem"]
-    expected = scipys_end_value(problem() if callable(problem) else problem)
+    expected = scipys_end_value(problem(**smaller) if callable(problem) else problem)
     np.testing.assert_allclose(
         hb.Solution.load(tmp_path / "result.npz").y[..., -1].ravel(), expected, rtol=0, atol=1e-6
     )

@@ -64,7 +64,7 @@ def test_a_constant_jacobian_may_take_any_form(form):
         ({"y0": "12"}, TypeError, "y0"),
         ({"y0": []}, ValueError, "y0 is empty"),
         ({"y0": [1, np.nan]}, ValueError, r"y0\[1\] is nan"),
-        ({"y0": np.eye(2)}, ValueError, "y0 must be one-dimensional"),
+        ({"y0": [[1, 2], [np.inf, 3]]}, ValueError, r"y0\[1, 0\] is inf"),
         ({"t_span": 1}, TypeError, "t_span must be two numbers"),
         ({"t_span": (0, 1, 2)}, ValueError, "t_span must be two numbers"),
         ({"t_span": (0, "1")}, TypeError, r"t_span\[1\]"),

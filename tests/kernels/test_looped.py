@@ -239,3 +239,19 @@ def test_a_problem_without_an_implicit_part():
     np.testing.assert_allclose(
         compiled(problem, solver="none", rtol=1e-10).y[:, -1], problem.y0 * np.exp(2j), atol=1e-8
     )
+
+
+@pytest.mark.parametrize("backend", ["compiled", "numpy"])
+@pytest.mark.parametrize(
+    "output", [{"t_eval": np.linspace(0.2, 12, 25)}, {"dense_output": True}], ids=["times", "dense"]
+)
+def test_no_clock_changes_the_output_inside_steps(backend, output, monkeypatch):
+    start = np.linspace(0.1, 1, 100)
+    problem = hb.Problem(implicit=lambda t, y: 30 * np.diff(np.pad(y * y, 1), 2) + y, y0=start, t_span=(0, 12))
+    results = []
+    for pause, window in [(9, 9), (0, 9), (9, 0)]:
+        monkeypatch.setattr("hbpc_dask.stepping.compiled.looped_lane.PAUSE_SECONDS", pause)
+        monkeypatch.setattr("hbpc_dask.stepping.local.WINDOW_SECONDS", window)
+        solution = hb.solve(problem, backend=backend, **output)
+        results.append(solution.sol(np.linspace(0, 12, 50)) if solution.sol else solution.y)
+    np.testing.assert_array_equal(results[1:], [results[0]] * 2)

@@ -65,6 +65,18 @@ def test_a_nonlinear_stencil_with_sums_and_output(backend):
     assert solution.stats.backend == backend
 
 
+@pytest.mark.parametrize("matrix", [GRID, sparse.csr_array(GRID + GRID.T)], ids=["lopsided", "symmetric"])
+def test_wide_separators_are_shared(matrix, monkeypatch):
+    monkeypatch.setattr(algebra, "CHEBYSHEV_FAVOUR", 0)
+    monkeypatch.setattr(algebra, "_PATTERNS", {})
+    monkeypatch.setattr(subtrees, "WIDE", 16)
+    monkeypatch.setattr(subtrees, "MOST_PANELS", 3)
+    problem = hb.Problem(implicit=lambda t, y: matrix @ y, y0=START, t_span=(0, 0.02))
+    solution = same_bits(problem, n_steps=8)
+    np.testing.assert_allclose(solution.y[:, -1], expm_multiply(0.02 * matrix, START), atol=1e-5)
+    assert solution.stats.newton_iterations.max() <= 2 * 3 * 8  # Only exact factors need so few.
+
+
 def test_no_thread_outlives_a_run(eventually):
     hb.solve(dataclasses.replace(catalog.brusselator(40), t_span=(0, 0.01)), threads=3)
     gc.collect()

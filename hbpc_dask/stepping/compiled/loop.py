@@ -51,9 +51,7 @@ def entry(address: int, task: int) -> int:
     v = wavefront_at(address)
     w = workspace_at(v.workspace)
     while True:
-        if ALONG_SPACE and (
-            v.tick >= v.pause_at or max(v.accepted, v.tested) == v.rows or system_at(w.system).wants_pause
-        ):
+        if ALONG_SPACE and (_should_pause(v) or system_at(w.system).wants_pause):
             return 1
         if v.ticks:  # One of several threads, which all do the same number of ticks.
             if v.failure:
@@ -69,6 +67,14 @@ def entry(address: int, task: int) -> int:
             _restart(v, w)
         else:
             return 0
+
+
+@inline
+def _should_pause(v: Struct) -> bool:
+    """Output inside a step uses the inverses at hand. So that no clock decides which, it is due at once."""
+    last = floats_at(v.out_times + 24 * (v.accepted - 1))
+    has_output = v.accepted > 0 and (last[2] - v.next_output) / last[1] >= 0
+    return has_output or v.tick >= v.pause_at or max(v.accepted, v.tested) == v.rows
 
 
 @inline

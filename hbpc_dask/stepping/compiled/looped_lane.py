@@ -40,6 +40,7 @@ class LoopedLane(CompiledLane):
         with computing(self.job), np.errstate(all="ignore"):
             while is_paused and not self.progress.over:
                 before, struct["pause_at"] = time.time(), struct["tick"] + ticks
+                struct["next_output"] = self.recorder.next_output()
                 self._kernel.team.wake()
                 is_paused = bool(self._loop.call(self._memory.address, 0))
                 now = time.time()

@@ -52,5 +52,5 @@ _MESSAGES = ("from_below", "to_below", "from_above", "to_above")
 
 WAVEFRONT = np.dtype(
     [(name, np.int64) for name in (*_ADDRESSES, *_COUNTS, *_FAILURE, *_THREAD, *_MESSAGES)]
-    + [(name, np.float64) for name in ("rtol", "settled", "failed_start", "failed_h", "error")]
+    + [(name, np.float64) for name in ("rtol", "next_output", "settled", "failed_start", "failed_h", "error")]
 )

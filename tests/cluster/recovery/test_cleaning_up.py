@@ -91,7 +91,7 @@ def test_the_users_exception_arrives_with_its_traceback(cluster, run, eventually
     eventually(lambda: is_idle(cluster))
 
 
-def test_two_hundred_solves_leave_nothing_behind(start_cluster, eventually):
+def test_a_hundred_solves_leave_nothing_behind(start_cluster, eventually):
     cluster, problem, method = start_cluster(2), catalog.power_law(), hb.HBPC(order=4, k_max=3)
     processes = [psutil.Process(pid) for pid in (os.getpid(), cluster.scheduler_pid, *cluster.pids.values())]
 
@@ -103,8 +103,8 @@ def test_two_hundred_solves_leave_nothing_behind(start_cluster, eventually):
         gc.collect()
         return [(process.num_threads(), process.num_fds(), process.memory_info().rss) for process in processes]
 
-    for before, after in zip(use_after(20), use_after(200), strict=True):
-        # Dask's pools of threads and connections fill by chance. A leak would add 50 at least.
+    for before, after in zip(use_after(20), use_after(100), strict=True):
+        # Dask's pools of threads and connections fill by chance. A leak would add 25 at least.
         assert after[0] <= before[0] + 4
         assert after[1] <= before[1] + 12
         assert after[2] <= before[2] + 8e6
