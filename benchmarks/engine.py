@@ -121,7 +121,8 @@ def two_workers():
 
 def memory():
     program = """
-import dataclasses, resource, sys, psutil, hbpc_dask as hb
+import dataclasses, sys, psutil, hbpc_dask as hb
+from memory import peak
 from hbpc_dask.kernels.host import algebra
 algebra.CHEBYSHEV_FAVOUR, made, make = 0, [], algebra.Algebra._make_panels
 algebra.Algebra._make_panels = lambda self, plan, mass: made.append(plan.packs) or make(self, plan, mass)
@@ -129,10 +130,11 @@ problems = [dataclasses.replace(hb.catalog.brusselator(n), jac=None, t_span=(0, 
 hb.solve(problems[0])
 before = psutil.Process().memory_info().rss
 hb.solve(problems[1], t_eval=[0.01])
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 - before, 32 * made[-1])
+print(peak(psutil.Process()) * 2**20 - before, 32 * made[-1])
 """
     small, large = (
-        np.array(subprocess.check_output([sys.executable, "-c", program, n]).split(), float) for n in ("128", "512")
+        np.array(subprocess.check_output([sys.executable, "-c", program, n], cwd=sys.path[0]).split(), float)
+        for n in ("128", "512")
     )
     (peak, factors) = large / small
     show("peak memory from brusselator-128 to -512", peak, f"{large[0] / 1e6:.0f} MB; the factors grow {factors:.3g}×")

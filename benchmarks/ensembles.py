@@ -5,13 +5,14 @@ sample of members, of the largest error at the end relative to atol/rtol + |y|. 
 """
 
 import functools
-import resource
 import subprocess
 import sys
 import time
 from typing import NamedTuple
 
+import memory
 import numpy as np
+import psutil
 import sympy
 from clusters import CLUSTERS
 from scipy.integrate import solve_ivp
@@ -198,11 +199,11 @@ def _grown(count):
     """The seconds, and the MB by which the peak exceeds the rows and the result."""
     rows, problem = MODELS["d4"].rows(count), MODELS["d4"].problem
     hb.solve_many(problem, args=rows[:1000])
-    before, started = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.perf_counter()
+    before, started = psutil.Process().memory_info().rss, time.perf_counter()
     ensemble = hb.solve_many(problem, args=rows, progress=False)
-    seconds, peak = time.perf_counter() - started, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    seconds, peak = time.perf_counter() - started, 2**20 * memory.peak(psutil.Process())
     arrays = ensemble.y, ensemble.success, ensemble.stats.n_steps, ensemble.stats.n_rejected
-    print(seconds, (1024 * (peak - before) - sum(a.nbytes for a in arrays) - sys.getsizeof(ensemble.messages)) / 1e6)
+    print(seconds, (peak - before - sum(a.nbytes for a in arrays) - sys.getsizeof(ensemble.messages)) / 1e6)
 
 
 def million():

@@ -85,17 +85,17 @@ def fused():
 
 
 def streaming():
-    """Ten times the output to a Zarr store: by more steps, by more times between the same steps, and from workers."""
+    """Ten times the output to a Zarr store: by more steps, or by more times between the same steps."""
     program = """
 import sys, numpy as np, psutil, hbpc_dask as hb
 from memory import peak
 count, way = int(sys.argv[1]), sys.argv[2]
-options = {"n_steps": count} if way == "steps" else {"t_eval": np.linspace(0, 500, count)}
-options |= {"workers": 2, "grain": "lane"} if way == "workers" else {}
+options = {"n_steps": count} if way.endswith("steps") else {"t_eval": np.linspace(0, 500, count)}
+options |= {"workers": 2, "grain": "lane"} if way.startswith("workers") else {}
 hb.solve(hb.catalog.gray_scott(64, end=500), output=sys.argv[3], progress=False, **options)
 print(peak(psutil.Process()))
 """
-    for way in ("steps", "times", "workers"):
+    for way in ("steps", "times", "workers and steps", "workers and times"):
         with tempfile.TemporaryDirectory() as folder:
             commands = ([sys.executable, "-c", program, str(count), way, folder] for count in (1000, 1000, 10_000))
             _, short, long = (float(subprocess.check_output(command, cwd=sys.path[0])) for command in commands)

@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -95,10 +96,10 @@ def node():
         (lane := runner(job, restart)).run(4)  # These steps pay for the factors.
         with splitting(job, lane.kernel) as splits:
             effort = lane.run(STEPS).effort
+            handing_in = time.time() - effort.ended
         found[name], split = (effort.seconds / effort.seconds.sum() * splits[0].seconds / STEPS, splits[0]), splits[0]
         detail = f"{split.seconds / STEPS:.3g} s a step; for 36 threads {split.paths[36] / split.seconds:.3g}"
         show(f"the critical path for 9 threads, in {name}", split.paths[9] / split.seconds, detail, unit=" of the work")
-        handing_in = best_times({0: functools.partial(lane.run, 0)}, 1)[0]
         share = (split.paths[9] - handing_in) / (split.seconds - handing_in)
         show("  of the steps alone", share, f"handing in their window takes {handing_in:.2g} s", unit=" of the work")
         del lane
