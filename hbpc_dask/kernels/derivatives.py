@@ -67,18 +67,6 @@ class Part:
         spacing = 3e-3 * (self.precision / EPS) ** (1 / 6) * self._reach(y, velocity)
         return slope(self.f, value, line, spacing, self._smooth_around(t), self.precision).value
 
-    def rough_derivative(self, t: float, y: Array, value: Array, velocity: Array) -> Array | None:
-        """The same by a single difference, good to about six digits; None where that is no gain, or fails."""
-        if self.derivative_method != "differences" or self.dot is not None or self.precision > EPS:
-            return None
-        spacing = math.ldexp(1.0, math.frexp(max(2e-6 * self._reach(y, velocity), 4 * math.ulp(t)))[1])
-        first, last = self._smooth_around(t)
-        spacing = spacing if t + spacing <= last else -spacing
-        if t + spacing < first:
-            return None
-        derivative = (self.f.tentatively(t + spacing, y + spacing * velocity) - value) / spacing
-        return derivative if math.isfinite(derivative.dot(derivative)) else None
-
     def _reach(self, y: Array, velocity: Array) -> float:
         """About the time in which the state changes by its own size, within a step."""
         h, speed, size = abs(self.h), abs(velocity[idamax(velocity)]), abs(y[idamax(y)])

@@ -106,3 +106,12 @@ def test_a_step_whose_output_cannot_be_found_is_rejected(no_output_in_long_steps
 def test_hbpcsolver_finds_such_output_with_shorter_steps(no_output_in_long_steps):
     result = solve_ivp(wave, (0, 6), [0, 1], hb.HBPCSolver, np.linspace(0, 6, 200), rtol=1e-6)
     np.testing.assert_allclose(result.y[0], np.sin(result.t), atol=1e-5)
+
+
+def test_differences_excite_no_oscillation_of_the_beam():
+    case = STANDARD["beam"]()
+    problem = dataclasses.replace(case.problem, t_span=(0, 1.2))
+    steps = hb.solve(problem, rtol=1e-7, atol=1e-7 * case.floor).stats.n_steps
+    assert (
+        steps < 1.5 * solve_ivp(case.function, (0, 1.2), problem.y0, "Radau", rtol=1e-7, atol=1e-7 * case.floor).t.size
+    )

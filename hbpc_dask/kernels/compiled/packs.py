@@ -63,7 +63,8 @@ def _compiler(**options: bool) -> Callable[[Any], Any]:
     return decorate
 
 
-jit, inline = _compiler(), _compiler(forceinline=True)
+# Unless told otherwise, a function inherits `forceinline` from its first caller. Only small systems gain by that.
+jit, inline = _compiler(**{"forceinline": False} if ALONG_SPACE else {}), _compiler(forceinline=True)
 
 
 def _shuffle(builder: Any, first: Any, second: Any, slots: Any) -> Any:

@@ -13,18 +13,14 @@ from hbpc_dask.core.checks import Array
 from hbpc_dask.kernels.derivatives import Part
 from hbpc_dask.kernels.differences import typical_size
 from hbpc_dask.kernels.host.callbacks import Handler, Rows
-from hbpc_dask.kernels.looped.memory import EXPLICIT, IMPLICIT, PREDICTING, ROUGHLY, VERIFY
+from hbpc_dask.kernels.looped.memory import EXPLICIT, IMPLICIT, PREDICTING, VERIFY
 from hbpc_dask.kernels.numpy.terms import Terms
 from hbpc_dask.kernels.protocol import Accuracy, StageFailure
-
-LEAST_ROUGH_RTOL = 1e-12
-"""Of Newton's iteration. Below it, the top levels could not correct the error of rough derivatives."""
 
 
 class CalledTerms:
     def __init__(self, terms: Terms, accuracy: Accuracy, system: Any) -> None:
         self.terms, self._system, self._rows = terms, system, Rows(accuracy.atol.shape)
-        self._rough = ROUGHLY * (accuracy.rtol >= LEAST_ROUGH_RTOL)
         self._is_adaptive, self._h = accuracy.negligible is not None, math.nan
         self._last: dict[Part, tuple[float, bytes, Array]] = {}
         self._verified: collections.deque[tuple[float, int]] = collections.deque(maxlen=8)
@@ -71,9 +67,7 @@ class CalledTerms:
             self._verify_once(t, state, flags & PREDICTING)
         result = self._at(part, t, state)
         if dt:
-            slope = part.rough_derivative(t, state, result, direction) if flags & self._rough else None
-            if slope is None:
-                slope = part.total_derivative(t, state, result, direction, lambda: direction - self._velocity(t, state))
+            slope = part.total_derivative(t, state, result, direction, lambda: direction - self._velocity(t, state))
         elif 0 < (length := np.abs(direction / typical_size(state)).max()) < math.inf:
             slope = length * part.jacobian_product(t, state, result, direction / length)
         else:

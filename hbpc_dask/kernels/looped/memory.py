@@ -16,8 +16,8 @@ IMPLICIT, IMPLICIT_CHANGES, EXPLICIT, EXPLICIT_CHANGES, JACOBIAN, MAKE_INVERSE, 
 """The routines, and what else Python can be called back for."""
 IN_PYTHON = -1
 """In place of a routine's code."""
-ROUGHLY, VERIFY, PREDICTING = 1, 2, 4
-"""A request's flags: a rough derivative will do; it is time to check the derivatives; the level is the predictor."""
+VERIFY, PREDICTING = 1, 2
+"""A request's flags: it is time to check the derivatives; the level is the predictor."""
 
 NO_MATRIX, KRYLOV, FACTORS, CHEBYSHEV, CALLED_BACK = range(5)
 """The linear solvers. From FACTORS on, they keep sets."""

@@ -31,7 +31,6 @@ from hbpc_dask.kernels.looped.memory import (
     IN_PYTHON,
     JACOBIAN,
     PREDICTING,
-    ROUGHLY,
     VERIFY,
 )
 from hbpc_dask.tracing.code.pieces import PIECES
@@ -47,11 +46,7 @@ def call_back(w: Struct, task: int, t: float, y: Packs, dt: float, dy: Packs, va
     request.task, request.y, request.dy = task + 1, address_of(y), address_of(dy)
     request.value, request.change, request.t, request.dt = address_of(value), address_of(change), t, dt
     request.h = 0.0 if w.for_output else slot_of(packs_at(w.times)[1], 0)
-    request.flags = (
-        ROUGHLY * (w.slack > 0 and w.level < system.slack_levels - 1)
-        | VERIFY * (w.stage_number == w.s - 1)
-        | PREDICTING * (w.predictors != 0)
-    )
+    request.flags = VERIFY * (w.stage_number == w.s - 1) | PREDICTING * (w.predictors != 0)
     call_python(system.callback, 0)
     if request.task:
         w.raised, value[0], change[0] = w.raised or request.task, math.nan, math.nan
