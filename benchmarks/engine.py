@@ -19,12 +19,21 @@ from scipy.stats import gmean
 from stiff_problems import DETEST, STANDARD
 from stiff_problems.case import case
 from stiff_problems.varied import banded
+from threadpoolctl import threadpool_limits
 from timing import at_equal_error, best_times, main, show
 
 import hbpc_dask as hb
 from hbpc_dask import catalog
+from hbpc_dask.api.arguments.steps import checked_steps
+from hbpc_dask.api.prepare import prepare
 from hbpc_dask.kernels.host import elimination
+from hbpc_dask.kernels.host.loading import solver_key
 from hbpc_dask.kernels.linalg.factorize import sparse_lu
+from hbpc_dask.kernels.looped.memory import SOLVE
+from hbpc_dask.method.options import ADAPTIVE_METHOD
+from hbpc_dask.output.request import Request
+from hbpc_dask.stepping.lane import whole_lane
+from hbpc_dask.tracing.entry import entry
 
 ERROR = 1e-7
 TOLERANCES = np.geomspace(1e-4, 1e-11, 8)
@@ -163,6 +172,23 @@ def orderings():
         show(f"minimum degree against nested dissection on {sides}", old.products / new.products, detail)
 
 
+def limit():
+    """A stage's solve with the factors of brusselator-128, beside BLAS's product of float32 matrices, on one core."""
+    problem = dataclasses.replace(catalog.brusselator(128), jac=None)
+    steps = checked_steps(problem, None, None, dict.fromkeys(("rtol", "atol", "first_step", "max_step")))
+    job = prepare(problem, ADAPTIVE_METHOD, steps, Request(), "compiled")[0]
+    job.threads, matrix = 1, np.ones((1000, 1000), np.float32)
+    (lane := whole_lane(job, job.start())).run(50)
+    algebra = lane.kernel._algebra
+    algebra._panels["items"], rows = 4, len(algebra._plan.tables["rows"])
+    solve = functools.partial(entry(*solver_key("panels", True)).call, algebra._panels.ctypes.data, SOLVE)
+    with threadpool_limits(1):
+        seconds = best_times({"solve": solve, "product": lambda: matrix @ matrix}, 30)
+    rate, most = 2 * rows * 128 / seconds["solve"] / 1e9, 2 / seconds["product"]
+    detail = f"{rate:.0f} against {most:.0f} billion operations a second; {64 * rows / seconds['solve'] / 1e9:.0f} GB/s"
+    show("a solve for four right sides", rate / most, detail, unit=" of BLAS's rate")
+
+
 def first_solve():
     program = "import hbpc_dask as hb, hbpc_dask.catalog as c; print(hb.solve(c.brusselator(32)).stats.wall_time)"
     with tempfile.TemporaryDirectory() as cache:
@@ -171,4 +197,7 @@ def first_solve():
 
 
 if __name__ == "__main__":
-    main([middle_sizes, grid, callbacks, calls, two_workers, memory, as_scipys_method, orderings, first_solve], __doc__)
+    main(
+        [middle_sizes, grid, callbacks, calls, two_workers, memory, as_scipys_method, orderings, limit, first_solve],
+        __doc__,
+    )

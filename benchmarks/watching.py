@@ -105,9 +105,13 @@ def compare(start, problem, **options):
     with start(2) as client, sync_playwright() as playwright:
 
         def run():
-            return hb.solve(problem, client=client, grain="lane", progress=False, **options)
+            started = time.process_time()
+            stats = hb.solve(problem, client=client, grain="lane", progress=False, **options).stats
+            used.append(time.process_time() - started)
+            return stats
 
-        address = run().stats.dashboard
+        used = []
+        address = run().dashboard
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
         page = browser.new_page(viewport={"width": 1400, "height": 900})
         settings = {
@@ -120,8 +124,10 @@ def compare(start, problem, **options):
     plain = medians.pop("unwatched")
     spread = f"{min(times['unwatched']):.2f} to {max(times['unwatched']):.2f} s"
     print(f"{plain:.2f} s unwatched ({spread})")
-    for name, seconds in medians.items():
+    base, *cpu = (statistics.median(used[1 + k :: len(times)]) for k in range(len(times)))
+    for (name, seconds), own in zip(medians.items(), cpu, strict=True):
         detail = f"{seconds:.2f} s, from {min(times[name]):.2f} to {max(times[name]):.2f} s"
+        detail += f"; the driver's and the scheduler's extra CPU time is {(own - base) / plain:.1%} of the run"
         show(f"Watching, {name}", 100 * (seconds / plain - 1), detail, unit=" %")
 
 
