@@ -37,7 +37,7 @@ COARSE_METHOD, COARSE_RTOL = HBPC(order=4, k_max=2), 1e-3
 NO_OUTPUT = Request(t_eval=np.zeros(0))
 
 MakeJob = Callable[[Problem, HBPC, Request, int | None, dict[str, float]], Job]
-"""A job for the numpy backend, with so many steps or else with these tolerances."""
+"""A job for the same backend, with so many steps or else with these tolerances."""
 
 
 class TrialRun(NamedTuple):
