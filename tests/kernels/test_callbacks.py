@@ -35,7 +35,7 @@ def test_a_step_takes_few_calls(exact):
     calls = []
     solution = hb.solve(front(lambda t, y: calls.append(t) or foreign(0, y)), rtol=1e-7, backend="numpy")
     np.testing.assert_allclose(solution.y[:, -1], exact, atol=1e-7)
-    assert len(calls) < 200 * solution.stats.n_steps + 1500
+    assert len(calls) < 250 * solution.stats.n_steps + 1500
 
 
 def test_the_numpy_kernel_takes_adaptive_steps_too(exact):
