@@ -1,4 +1,10 @@
-"""Every size of system at which the solver changes what it does. Sizes count real unknowns."""
+"""Every size of system at which the solver changes what it does, in real unknowns; and sampling down to a size."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hbpc_dask.core.checks import Array
 
 MOST_UNROLLED = 32
 """The largest system that becomes straight-line code, which LLVM takes ever longer to compile."""
@@ -32,3 +38,8 @@ LEAST_CONDENSED = 2000
 
 LEAST_SURELY_PARALLEL = 20_000
 """From here on a block is long beyond doubt, so ``grain="auto"`` does not time it, which would cost factorisations."""
+
+
+def evenly(count: int, most: int) -> Array:
+    """At most so many of `count` indices, evenly spread from the first to the last."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)

@@ -9,6 +9,7 @@ import numpy as np
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.fields import Fields
+from hbpc_dask.core.sizes import evenly
 from hbpc_dask.core.solution import Solution
 from hbpc_dask.presenting import figures
 from hbpc_dask.presenting.figures import COLOURS, MOST_PANELS, literal
@@ -112,13 +113,9 @@ def _colours(values: Array) -> dict[str, Any]:
     return {"cmap": "viridis", "vmin": low, "vmax": high}
 
 
-def _spread(count: int, most: int) -> Array:
-    return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))
-
-
 def _space_time(t: Array, y: Array, labels: list[str], path: Any) -> Any:
     figure, column = figures.panels(len(labels), path, height=2.0)
-    times, points = _spread(t.size, MOST_IN_A_MAP), _spread(y.shape[1], MOST_IN_A_MAP)
+    times, points = evenly(t.size, MOST_IN_A_MAP), evenly(y.shape[1], MOST_IN_A_MAP)
     times = times[t[times] > 0] if figures.is_crowded(t) else times
     for axes, field, label in zip(column, y, labels, strict=False):
         values = _shown(field[np.ix_(points, times)])
@@ -150,7 +147,7 @@ def _grid_of_maps(maps: list[list[Array]], labels: list[str], titles: list[str],
 
 def _heat_maps(t: Array, y: Array, labels: list[str], path: Any) -> Any:
     if t.size <= MOST_MAPS or figures.is_crowded(t):
-        times = _spread(t.size, MOST_MAPS)
+        times = evenly(t.size, MOST_MAPS)
     else:
         times = np.unique(np.abs(t[:, None] - np.linspace(t[0], t[-1], MOST_MAPS)).argmin(axis=0))
     maps = [[_shown(field[..., k]) for k in times] for field in y[: len(labels)]]

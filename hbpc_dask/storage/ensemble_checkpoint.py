@@ -18,6 +18,7 @@ import numpy as np
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.signals import held_back, terminating_by_exception
+from hbpc_dask.core.sizes import evenly
 from hbpc_dask.stepping.ensemble.batches import Batch, Results
 from hbpc_dask.stepping.run_state import CannotKeep
 from hbpc_dask.storage.checkpoint import OWNER, SAVE_SECONDS
@@ -105,7 +106,7 @@ class _Checkpoint:
         record = {name: np.concatenate([getattr(b, name) for b in batches]) for name in ("members", "y", "counts")}
         record["messages"] = np.array(json.dumps({k: text for b in batches for k, text in b.messages.items()}))
         record["compiled"] = np.array(all(batch.is_compiled for batch in batches))
-        rows = record["probe_rows"] = np.unique(np.linspace(0, len(record["y"]) - 1, PROBES).round().astype(int))
+        rows = record["probe_rows"] = evenly(len(record["y"]), PROBES)
         for k, row in enumerate(rows):
             record[f"fingerprint_{k}"] = self._fingerprint(int(record["members"][row]), record["y"][row])
         with held_back():

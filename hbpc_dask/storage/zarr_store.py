@@ -21,6 +21,7 @@ import numpy as np
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.fields import Fields
+from hbpc_dask.core.sizes import evenly
 from hbpc_dask.presenting.containers import attributes, grid_dimensions, names_in_files
 from hbpc_dask.stepping.run_state import CannotKeep
 from hbpc_dask.storage.atomic import FilePath, sync
@@ -231,5 +232,5 @@ def length_of(path: FilePath) -> int:
 def sample_of(path: FilePath, fields: Fields, dtype: Any, most: int) -> tuple[Array, Array]:
     """Times spread evenly over a store's, and a flat state for each."""
     store, length = ZarrStore(path, fields, dtype, None), length_of(path)
-    rows = np.unique(np.linspace(0, length - 1, min(most, length)).round().astype(int)).tolist()
+    rows = evenly(length, most).tolist()
     return np.ravel([store.times(k, k + 1) for k in rows]), np.array([store.states(k, k + 1)[0] for k in rows])

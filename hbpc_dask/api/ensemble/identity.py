@@ -29,8 +29,9 @@ def checkpointing(
     from hbpc_dask.storage import ensemble_checkpoint
 
     fingerprint = functools.partial(_fingerprint, solver, members)
-    provenance = solver.provenance(members.parameters(solver.common))
-    return ensemble_checkpoint.checkpointing(results, path, _settings(solver, members), provenance, fingerprint)
+    parameters = members.parameters(solver.common)
+    settings, provenance = _settings(solver, len(members), parameters), solver.provenance(parameters)
+    return ensemble_checkpoint.checkpointing(results, path, settings, provenance, fingerprint)
 
 
 def _digest(*arrays: Array) -> str:
@@ -40,14 +41,14 @@ def _digest(*arrays: Array) -> str:
     return digest.hexdigest()
 
 
-def _settings(solver: Solver, members: Members) -> dict[str, Any]:
+def _settings(solver: Solver, count: int, parameters: dict[str, Array]) -> dict[str, Any]:
     problem, steps = solver.common, solver.steps
     if isinstance(steps, Adaptive):
         sizes = [steps.tolerance.rtol, _digest(steps.tolerance.atol), str(steps.max_step)]
     else:
         sizes = [steps.n_steps, steps.h]
     return {
-        "list of members": [len(members), _digest(*members.parameters(problem).values())],
+        "list of members": [count, _digest(*parameters.values())],
         "problem (y0)": _digest(problem.y0),
         "problem (t_span)": list(problem.t_span),
         "method": describe(solver.method),

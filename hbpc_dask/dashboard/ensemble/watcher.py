@@ -8,8 +8,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from hbpc_dask.core.checks import Array
 from hbpc_dask.core.fields import Fields
+from hbpc_dask.core.sizes import evenly
 from hbpc_dask.dashboard.ensemble.snapshot import EnsembleSnapshot
 from hbpc_dask.dashboard.sender import Sender
 from hbpc_dask.dashboard.snapshot import FAILED, FINISHED, RUNNING
@@ -50,7 +50,7 @@ class EnsembleWatcher:
         (count, size, times), done, messages = results.y.shape, np.flatnonzero(results.is_done), results.messages.copy()
         # Even steps would meet the period of a grid.
         members = done if len(done) <= MOST_MEMBERS else np.random.default_rng(0).choice(done, MOST_MEMBERS, False)
-        components, times = _evenly(size, MOST_COMPONENTS), _evenly(times, MOST_TIMES)
+        components, times = evenly(size, MOST_COMPONENTS), evenly(times, MOST_TIMES)
         sample = results.y[np.ix_(members, components, times)]
         return EnsembleSnapshot(
             *self._names,
@@ -73,9 +73,5 @@ class EnsembleWatcher:
 
 def _labels(fields: Fields) -> tuple[str, ...]:
     names, grid = fields.variables
-    places = zip(*np.unravel_index(_evenly(math.prod(fields.shape), MOST_COMPONENTS), (len(names), *grid)), strict=True)
+    places = zip(*np.unravel_index(evenly(math.prod(fields.shape), MOST_COMPONENTS), (len(names), *grid)), strict=True)
     return tuple(names[first][:60] + "".join(f"[{k}]" for k in at) for first, *at in places)
-
-
-def _evenly(count: int, most: int) -> Array:
-    return np.linspace(0, count - 1, min(count, most)).round().astype(int)

@@ -39,8 +39,6 @@ class Solved(NamedTuple):
     """Real states by member and time; NaN where there is none."""
     results: Array
     """Of RESULT."""
-    iterations: Array
-    """Of each level, for all members together."""
 
 
 def solve_in_slots(job: Job, numbers: Array, starts: Array, breakpoints: Sequence[Array], first_step: float) -> Solved:
@@ -82,7 +80,7 @@ def solve_in_slots(job: Job, numbers: Array, starts: Array, breakpoints: Sequenc
     struct, loop = np.array([tuple(fields.get(name, 0) for name in SLOTS.names or ())], SLOTS), entry(*MEMBERS_KEY)
     while loop.call(address(struct), 0):
         check_called_off()
-    return Solved(y, results, arrays["iterations"][:levels].sum(axis=1).astype(np.int64))
+    return Solved(y, results)
 
 
 def message_of(job: Job, result: np.void) -> str:
