@@ -29,7 +29,7 @@ from hbpc_dask.kernels.compiled.workspace import BLOCK, CONDENSE, POINT, STAGES
 from hbpc_dask.kernels.protocol import RUNAWAY
 
 if ALONG_SPACE:
-    from hbpc_dask.kernels.looped.newton import begin_block, solve_stages
+    from hbpc_dask.kernels.looped.newton import begin_block, guess_from_before, solve_stages
 
 
 def entry(address: int, task: int) -> int:
@@ -190,7 +190,10 @@ def _predict(w: Struct, l: int, points: Packs, rest: Packs, slots: Slots, first:
         slope, curvature = known[3 * n + i] - p[4] * known[i], known[4 * n + i] - p[5] * known[n + i]
         rest[i] = where(slots, tau * (slope + 0.5 * tau * curvature), rest[i])
         base[i] = where(slots, known[2 * n + i], points[2 * n + i])
-    for row in range(3 if ALONG_SPACE else 5):
+    if ALONG_SPACE:
+        guess_from_before(w, point, first, end)
+        return
+    for row in range(5):
         for i in range(row * n + first, row * n + end):
             point[i] = where(slots, point[i - 5 * n], point[i])
 

@@ -14,7 +14,7 @@ from hbpc_dask.kernels.compiled.workspace import address, aligned_zeros
 from hbpc_dask.kernels.differences import scattered
 from hbpc_dask.kernels.host.called_matrices import CalledMatrices
 from hbpc_dask.kernels.host.loading import solver_key
-from hbpc_dask.kernels.host.plan import LEAST_SETS, MOST_SETS, SEGMENT, SET_BYTES, Pattern, Plan, Segments
+from hbpc_dask.kernels.host.plan import LEAST_SETS, MOST_SETS, SET_BYTES, Pattern, Plan, Segments
 from hbpc_dask.kernels.host.team import Team
 from hbpc_dask.kernels.looped.memory import (
     BATCH,
@@ -22,11 +22,11 @@ from hbpc_dask.kernels.looped.memory import (
     CHEBYSHEV,
     FACTOR_SET,
     FACTORS,
-    INEXACT_SHARE,
     KRYLOV,
     MOST_DEGREE,
     PACK,
     PANELS,
+    SEGMENT,
     SEGMENTS,
 )
 from hbpc_dask.tracing.entry import entry
@@ -39,8 +39,8 @@ CALLS_AN_ITERATION, CYCLES_AN_UNKNOWN = 3, 40
 SOLVES_A_FACTORISATION, SOLVES_OF_CONSTANT_FACTORS = 30, 200
 CHEBYSHEV_FAVOUR = 1.3
 """It takes no memory for factors, and blocks that do not overlap stay in the cache."""
-FIXED_SHARE = 1e-7
-"""Fixed steps are solved to rounding, so Chebyshev iteration leaves only this much."""
+ADAPTIVE_SHARE, FIXED_SHARE = 0.03, 1e-7
+"""What Chebyshev iteration leaves of an error. Fixed steps are solved to rounding."""
 
 _PATTERNS: weakref.WeakKeyDictionary[LoopedCode, Pattern] = weakref.WeakKeyDictionary()
 
@@ -106,7 +106,7 @@ class Algebra:
         packs = (plan.packs if plan else 0), (segments.packs if segments else 0)
         if plan:
             cost += plan.factor_cycles / (plan.copies * plan.pass_cycles / BATCH + CYCLES_AN_UNKNOWN * self._size)
-        count = min(max(SET_BYTES // (32 * max(packs)), LEAST_SETS), MOST_SETS)
+        count = min(max(SET_BYTES // max(32 * packs[0], 4 * SEGMENT * packs[1]), LEAST_SETS), MOST_SETS)
         self._make_sets(pattern.starts, constant, count, cost)
         point_to(system, self._kept, columns=pattern.columns, sizes=np.ones(len(pattern.starts)))
         for each in self.sets:
@@ -152,7 +152,7 @@ class Algebra:
         f["size"], f["groups"], f["second_row"] = self._size, groups, 8 * PACK * self._n
         f["team"], f["is_lopsided"] = self._team.address, segments.tables["mirrored"].min() < 0
         f["is_constant"], f["low"] = system["is_linear"], math.inf
-        f["share"] = INEXACT_SHARE if system["is_adaptive"] else FIXED_SHARE
+        f["share"] = ADAPTIVE_SHARE if system["is_adaptive"] else FIXED_SHARE
         point_to(system, self._kept, segments=f)
 
     def set_precision(self, is_single: bool) -> None:

@@ -43,6 +43,7 @@ from hbpc_dask.kernels.looped.memory import (
     NO_MATRIX,
     PACK,
     ROUTINES,
+    SEGMENT,
     SYSTEM,
 )
 from hbpc_dask.kernels.numpy.terms import Terms
@@ -64,16 +65,16 @@ from hbpc_dask.tracing.program import Trace
 
 EVERY_SLOT = (1 << PACK) - 1
 KRYLOV_ITERATIONS, ADAPTIVE_KRYLOV_ITERATIONS = 5000, 300
-SLACK, EXACT_LEVELS = 0.5, 2
-"""With the default Newton, the levels below the top few may keep this share of the next one's correction as error."""
+SLACK, EXACT_LEVELS = 2.0, 2
+"""With the default Newton, the levels below the top few may keep as error this many times the next correction."""
 LEAST_ATOL_IN_SINGLE = 1e-16
 """Of the state's size. Smaller components would be lost to the range of float32."""
 
 
 def _packs(unknowns: int) -> int:
-    """An even count, with three numbers to spare. Long rows are kept from starting in the same sets of the cache."""
-    n = 2 * -(-(unknowns + 3) // (2 * PACK))
-    return n + (10 - n) % 32 if n > 256 else n
+    """Whole segments, with three numbers to spare. Long rows are kept from starting in the same sets of the cache."""
+    n = SEGMENT // PACK * -(-(unknowns + 3) // SEGMENT)
+    return n + (12 - n) % 32 if n > 256 else n
 
 
 @functools.lru_cache(maxsize=16)

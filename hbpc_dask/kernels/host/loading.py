@@ -9,7 +9,7 @@ import sys
 from collections.abc import Callable, Iterable
 
 from hbpc_dask.core.errors import CannotCompile
-from hbpc_dask.kernels.looped.memory import ALONG_SPACE, PACK
+from hbpc_dask.kernels.looped.memory import ALONG_SPACE, PACK, SEGMENT
 
 BLOCKS, LOOP = "hbpc_dask.kernels.compiled.blocks", "hbpc_dask.stepping.compiled.loop"
 
@@ -23,7 +23,8 @@ TEAM_KEY: Key = "hbpc_dask.kernels.looped.team", *ALONG_SPACE
 
 
 def solver_key(name: str, is_single: bool) -> Key:
-    return f"hbpc_dask.kernels.looped.{name}", 2 * PACK, "float32" if is_single else "float64"
+    width = SEGMENT if name == "chebyshev" else 2 * PACK
+    return f"hbpc_dask.kernels.looped.{name}", width, "float32" if is_single else "float64"
 
 
 def load(keys: Iterable[Key], meanwhile: Callable[[], object] = lambda: None) -> None:

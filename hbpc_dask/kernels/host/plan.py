@@ -14,6 +14,7 @@ from hbpc_dask.core.checks import Array
 from hbpc_dask.core.machine import memory
 from hbpc_dask.kernels.host.elimination import PANEL, eliminate, tables
 from hbpc_dask.kernels.host.subtrees import schedule
+from hbpc_dask.kernels.looped.memory import SEGMENT
 
 MOST_PRODUCTS_AN_ENTRY = 30_000
 """Of the Jacobian. Factors that take more cost more than they save, as on a 3-D grid of over about 40³ cells."""
@@ -21,7 +22,7 @@ LEAST_SETS, MOST_SETS = 6, 16
 SET_BYTES, MEMORY_SHARE = 1 << 27, 0.4
 """More than the least sets of factors are kept in so many bytes. The least must fit in this share of the memory."""
 MOST_COPIES = 64
-SEGMENT, MOST_PADDING = 8, 3
+MOST_PADDING = 3
 
 
 class Plan(NamedTuple):
@@ -55,7 +56,7 @@ class Segments(NamedTuple):
     @property
     def cycles(self) -> float:
         """Of one iteration."""
-        return 1.2 * len(self.tables["segments"]) + 5 * len(self.tables["bounds"])
+        return 2.2 * len(self.tables["segments"]) + 5 * len(self.tables["bounds"])
 
 
 class Pattern:

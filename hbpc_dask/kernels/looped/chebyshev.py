@@ -4,7 +4,7 @@ J's eigenvalues lie near a real interval, which Z = (J − centre) / radius maps
 Chebyshev polynomials in Z, taken by Clenshaw's recurrence, whose error is a small share of each mode. The degree grows
 with the root of ρJ. There is no inner product, and the result is linear in the right side.
 
-Numbers are a + bε, as in panels.py. The matrix is stored in *segments*: eight neighbouring entries of a diagonal.
+Numbers are a + bε, as in panels.py. The matrix is stored in *segments*: sixteen neighbouring entries of a diagonal.
 """
 
 from __future__ import annotations

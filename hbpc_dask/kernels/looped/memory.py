@@ -6,7 +6,8 @@ import numpy as np
 
 BATCH = 4
 """Blocks that are solved together, right sides that share a pass over the factors, and columns of a panel."""
-PACK = 4
+PACK, SEGMENT = 4, 16
+"""The numbers in a pack of the engine, and in one of Chebyshev iteration."""
 ALONG_SPACE = PACK, "space"
 """The width and the variant for which the engine is compiled."""
 
@@ -25,7 +26,7 @@ KRYLOV_VECTORS = 5
 """Of two rows each."""
 MOST_DEGREE = 1000
 INEXACT_SHARE = 1.5e-2
-"""Of the solution: the error that an iterative solver leaves."""
+"""Of the solution: the error that Krylov iteration leaves."""
 FACTOR, SOLVE = range(2)
 """The tasks of `panels` and `chebyshev`."""
 
@@ -44,8 +45,8 @@ SYSTEM = _struct(
 )
 """What all blocks share. `routines` has a row of three for each of ROUTINES, and `sets` are of FACTOR_SET."""
 
-MOST_CHUNKS, LINE = 288, 64
-"""Of a shared loop; and the bytes of a cache line, of which each chunk has one for its claim and one for its result."""
+MOST_CHUNKS, LINE = 288, 128
+"""Of a shared loop; and the bytes that each chunk has for its claim and for its result: whole cache lines."""
 LEAD = 0
 """The task of `team` that runs a loop. Any other is the number of a thread that is to help."""
 MOST_SPLITS = 16

@@ -13,6 +13,7 @@ from hbpc_dask.kernels.compiled.newton import finish_stage, is_rounding
 from hbpc_dask.kernels.compiled.packs import (
     EVERY_SLOT,
     Pack,
+    Packs,
     Struct,
     across,
     floats_at,
@@ -23,6 +24,7 @@ from hbpc_dask.kernels.compiled.packs import (
     packs_at,
     slot_of,
     spread,
+    where,
 )
 from hbpc_dask.kernels.compiled.sharing import by_rows, largest_by_rows
 from hbpc_dask.kernels.compiled.structs import set_at, system_at, workspace_at
@@ -36,7 +38,9 @@ SLOW, DETOURS, WILD = 0.5, 3, 2.0
 """An adaptive step's first updates may grow a little, as an error passes from Y to W. Its error test guards it."""
 FADING, ADAPTIVE_FADING = 0.8, 0.98
 """A rate that was not measured again is raised to this power. An adaptive step has its error test too."""
-SINGLE_ROUNDING = 1e-7
+SINGLE_ROUNDING = 1e-8
+MOST_EXTRAPOLATED = 0.9
+"""Of a component's size, so that a guess keeps its sign."""
 
 
 @inline
@@ -53,6 +57,21 @@ def begin_block(w: Struct) -> None:
         if system.sets:
             set_at(own_set(w)).used = 0
     history[0] = slot_of(times[2], 0)
+
+
+@inline
+def guess_from_before(w: Struct, point: Packs, first: int, end: int) -> None:
+    """The predictor's first guess: Taylor's step from the stage before, in the components that it changes little.
+
+    Fixed steps may be far too long for that, so they start from that stage itself.
+    """
+    n, before, tau = w.n, point + -5 * w.n, packs_at(w.times)[1] / (w.s - 1)
+    most = MOST_EXTRAPOLATED if system_at(w.system).is_adaptive else 0.0
+    for i in range(first, end):
+        y, slope, bend = before[2 * n + i], tau * before[3 * n + i], 0.5 * tau * tau * before[4 * n + i]
+        is_small = abs(slope) + abs(bend) < most * abs(y)
+        point[i], point[n + i] = where(is_small, before[i] + tau * before[n + i], before[i]), before[n + i]
+        point[2 * n + i] = where(is_small, y + slope + bend, y)
 
 
 @jit
