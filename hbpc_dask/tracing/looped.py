@@ -13,6 +13,7 @@ from hbpc_dask.tracing import native
 from hbpc_dask.tracing.code.emit_loops import Module
 from hbpc_dask.tracing.code.expressions import needed
 from hbpc_dask.tracing.code.jacobian import jacobian
+from hbpc_dask.tracing.code.linear_part import linear_part
 from hbpc_dask.tracing.code.loops import MARGIN, Layout, Loop, with_changes
 from hbpc_dask.tracing.code.rolling import rolled
 from hbpc_dask.tracing.program import Program, Trace, Untraceable
@@ -43,6 +44,10 @@ class LoopedCode:
         self.addresses = {name: self._library.address(name) for name in self.indices}
         self.step_addresses = {name: self._library.address(f"{name}_step") for name in self.indices}
 
+    @functools.cached_property
+    def linear_part(self) -> LoopedCode:
+        return LoopedCode(linear_part(self.layout.program))
+
 
 looped_code = functools.lru_cache(maxsize=4)(LoopedCode)
 
@@ -50,8 +55,9 @@ looped_code = functools.lru_cache(maxsize=4)(LoopedCode)
 class Looped:
     """It has memory of its own, so one thread uses it at a time. States are real."""
 
-    def __init__(self, traced: Trace) -> None:
-        self.code, self._tables = looped_code(traced.program), traced.tables
+    def __init__(self, traced: Trace, code: LoopedCode | None = None) -> None:
+        """The `code` may be that of the trace's linear part."""
+        self.code, self._tables = code or looped_code(traced.program), traced.tables
         layout, self._size = self.code.layout, traced.program.size
         self._values, self._changes = np.zeros((2, layout.size + MARGIN))
         self._values[layout.numbers :][: layout.n_numbers] = traced.numbers[: layout.n_numbers]

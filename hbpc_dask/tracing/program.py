@@ -146,7 +146,7 @@ class Program:
         traits: list[int] = []
         for node in self.nodes:
             traits.append(0)  # A sum may use itself.
-            traits[-1] = _traits(node, [self._traits_of(operand, traits) for operand in node.inputs])
+            traits[-1] = node_traits(node, [self._traits_of(operand, traits) for operand in node.inputs])
         return traits
 
     def traits_of(self, operand: Operand) -> int:
@@ -187,7 +187,8 @@ class Program:
         return kinds
 
 
-def _traits(node: Node, inputs: list[int]) -> int:
+def node_traits(node: Node, inputs: list[int]) -> int:
+    """From those of its inputs."""
     every, name = functools.reduce(int.__or__, inputs), node.name
     if name in OPERATIONS and OPERATIONS[name].derivative is None:
         return every & (ON_TIME | ON_STATE)

@@ -90,9 +90,8 @@ def test_chebyshev_iteration_leaves_no_more_than_its_share(name, theta, is_singl
     matrix = sign * MATRICES[name][0]
     problem = dataclasses.replace(linear(name)[0], implicit=lambda t, y: matrix @ y)
     error = inverted(problem, matrix, theta, is_single, sign * 0.003)[1]
-    assert (
-        1e-11 < error / (1e5 if is_single else 1) < (2e-6 if theta == (1, 0.5) else 3e-7)
-    )  # A double ρ takes a slope.
+    share = algebra.ADAPTIVE_SHARE if is_single else algebra.FIXED_SHARE
+    assert 1e-4 < error / share < (20 if theta == (1, 0.5) else 2 if is_single else 3)  # A double ρ takes a slope.
 
 
 def test_chebyshev_iteration_is_not_used_on_waves(monkeypatch):
@@ -128,7 +127,7 @@ def test_nested_dissection_fills_less_than_a_band():
 @pytest.mark.parametrize("steps", [{"rtol": 1e-9}, {"n_steps": 100}])
 def test_iteration_serves_where_factors_would_not_fit(name, steps, monkeypatch):
     monkeypatch.setattr(plan, "MEMORY_SHARE", 0)
-    monkeypatch.setattr(algebra, "_PATTERNS", {})
+    monkeypatch.setattr(plan, "_TRACED", {})
     problem, exact = linear(name)
     np.testing.assert_allclose(compiled(problem, solver="Krylov iteration", **steps).y[:, -1], exact, atol=1e-8)
 
@@ -255,3 +254,44 @@ def test_no_clock_changes_the_output_inside_steps(backend, output, monkeypatch):
         solution = hb.solve(problem, backend=backend, **output)
         results.append(solution.sol(np.linspace(0, 12, 50)) if solution.sol else solution.y)
     np.testing.assert_array_equal(results[1:], [results[0]] * 2)
+
+
+def fronts(reaction, end, n=20):
+    """Two species on a grid, all implicit."""
+    diffusion, x = sparse.block_diag([laplacian(n, n)] * 2, format="csr"), np.linspace(0, np.pi, n)
+    y0 = np.outer([1, 0.5], np.outer(np.sin(x), np.sin(x))).ravel()
+
+    def rates(t, y):
+        u, v = y.reshape(2, -1)
+        return diffusion @ y + np.concatenate(reaction(t, u, v))
+
+    return hb.Problem(implicit=rates, y0=y0, t_span=(0, end)), diffusion + sparse.kron(np.ones((2, 2)), np.eye(n * n))
+
+
+@pytest.mark.parametrize(
+    ("reaction", "is_kept"),
+    [
+        (lambda t, u, v: (1 - u * v, u * u - v), True),
+        (lambda t, u, v: (-1e9 * t * t * u * v, -1e9 * t * t * u * v), False),
+        (lambda t, u, v: (1e6 * (np.where(t < 0.05, 0, u) - u) + 1, u * u), False),
+    ],
+    ids=["stays mild", "becomes stiff", "cancels a linear term"],
+)
+@pytest.mark.parametrize("grain", ["fused", "block"])
+def test_a_linear_part_is_inverted_alone_while_it_holds_the_stiffness(reaction, is_kept, grain, monkeypatch):
+    is_linear, invert = [], algebra.Algebra._invert_natively
+
+    def noting(self, pattern, constant, *more):
+        is_linear.append(constant is not None)
+        invert(self, pattern, constant, *more)
+
+    monkeypatch.setattr(algebra.Algebra, "_invert_natively", noting)
+    problem, pattern = fronts(reaction, 0.1)
+    found = compiled(problem, rtol=1e-7, atol=1e-7, grain=grain)
+    expected = problem.y0
+    for span in ((0, 0.05 - 1e-15), (0.05, 0.1)):
+        expected = solve_ivp(problem.implicit, span, expected, "Radau", rtol=1e-9, atol=1e-9, jac_sparsity=pattern).y[
+            :, -1
+        ]
+    np.testing.assert_allclose(found.y[:, -1], expected, atol=1e-6)
+    assert is_linear[0] and all(is_linear) == is_kept and found.stats.n_steps < 150

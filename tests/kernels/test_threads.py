@@ -46,7 +46,7 @@ def test_each_linear_solver(solver, steps, monkeypatch):
     if solver == "Krylov":
         monkeypatch.setattr(plan, "MEMORY_SHARE", 0)
         monkeypatch.setattr(plan, "MOST_PADDING", 0)
-        monkeypatch.setattr(algebra, "_PATTERNS", {})
+        monkeypatch.setattr(plan, "_TRACED", {})
     problem = hb.Problem(implicit=lambda t, y: GRID @ y, y0=START, t_span=(0, 0.02))
     np.testing.assert_allclose(same_bits(problem, **steps).y[:, -1], expm_multiply(0.02 * GRID, START), atol=1e-5)
 
@@ -68,7 +68,7 @@ def test_a_nonlinear_stencil_with_sums_and_output(backend):
 @pytest.mark.parametrize("matrix", [GRID, sparse.csr_array(GRID + GRID.T)], ids=["lopsided", "symmetric"])
 def test_wide_separators_are_shared(matrix, monkeypatch):
     monkeypatch.setattr(algebra, "CHEBYSHEV_FAVOUR", 0)
-    monkeypatch.setattr(algebra, "_PATTERNS", {})
+    monkeypatch.setattr(plan, "_TRACED", {})
     monkeypatch.setattr(subtrees, "WIDE", 16)
     monkeypatch.setattr(subtrees, "MOST_PANELS", 3)
     problem = hb.Problem(implicit=lambda t, y: matrix @ y, y0=START, t_span=(0, 0.02))

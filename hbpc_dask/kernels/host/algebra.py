@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import weakref
 from typing import Any
 
 import numpy as np
@@ -13,8 +12,9 @@ from hbpc_dask.kernels import aids
 from hbpc_dask.kernels.compiled.workspace import address, aligned_zeros
 from hbpc_dask.kernels.differences import scattered
 from hbpc_dask.kernels.host.called_matrices import CalledMatrices
+from hbpc_dask.kernels.host.linear_part import LinearPart
 from hbpc_dask.kernels.host.loading import solver_key
-from hbpc_dask.kernels.host.plan import LEAST_SETS, MOST_SETS, SET_BYTES, Pattern, Plan, Segments
+from hbpc_dask.kernels.host.plan import LEAST_SETS, MOST_SETS, SET_BYTES, Pattern, Plan, Segments, traced_pattern
 from hbpc_dask.kernels.host.team import Team
 from hbpc_dask.kernels.looped.memory import (
     BATCH,
@@ -41,8 +41,8 @@ CHEBYSHEV_FAVOUR = 1.3
 """It takes no memory for factors, and blocks that do not overlap stay in the cache."""
 ADAPTIVE_SHARE, FIXED_SHARE = 0.03, 1e-7
 """What Chebyshev iteration leaves of an error. Fixed steps are solved to rounding."""
-
-_PATTERNS: weakref.WeakKeyDictionary[LoopedCode, Pattern] = weakref.WeakKeyDictionary()
+MOST_LEFT_OUT = 0.3
+"""The drift at which a linear part gives way to the whole Jacobian."""
 
 
 def point_to(struct: Any, kept: list[Any], **arrays: Array) -> None:
@@ -66,15 +66,25 @@ class Algebra:
         self._blocks = 1
         for field in ("panels", "segments", "sets", "probes", "has_aid", "overlaps", "may_overlap", "is_single"):
             system[field] = 0
+        system["is_linear_part"] = system["wants_whole"] = system["tried_stiffness"] = 0
         system["solver"], system["most_drift"] = KRYLOV, 1.0
 
     def for_trace(self, code: LoopedCode, constant: Array | None) -> None:
         """A linear part gives its Jacobian's `constant` entries."""
         if code.jacobian is not None:
-            if code not in _PATTERNS:
-                _PATTERNS[code] = Pattern(self._size, code.jacobian.starts, code.jacobian.columns)
-            self._invert_natively(_PATTERNS[code], constant, None, 0.0)
+            self._invert_natively(traced_pattern(code), constant, None, 0.0)
             point_to(self._system, self._kept, entries=code.jacobian.entries)
+
+    def for_linear_part(self, code: LoopedCode, part: LinearPart) -> None:
+        """The sets invert the part, and their drift is measured on the whole Jacobian."""
+        assert code.jacobian is not None
+        self._invert_natively(part.pattern, part.entries, None, 0.0)
+        system, whole = self._system, traced_pattern(code)
+        point_to(system, self._kept, starts=whole.starts, columns=whole.columns, entries=code.jacobian.entries)
+        point_to(system, self._kept, present=part.in_whole.copy())
+        self._kept.append(part)
+        self.sets["entries"] = address(part.in_whole)
+        system["is_linear_part"], system["most_drift"] = 1, MOST_LEFT_OUT
 
     def for_callbacks(self, called: CalledMatrices) -> None:
         form, system, jacobian = called.set_up(), self._system, called.jacobian
@@ -109,8 +119,8 @@ class Algebra:
         count = min(max(SET_BYTES // max(32 * packs[0], 4 * SEGMENT * packs[1]), LEAST_SETS), MOST_SETS)
         self._make_sets(pattern.starts, constant, count, cost)
         point_to(system, self._kept, columns=pattern.columns, sizes=np.ones(len(pattern.starts)))
-        for each in self.sets:
-            point_to(each, self._kept, factors=aligned_zeros(packs[0], 8), table=aligned_zeros(packs[1], SEGMENT))
+        self._give_each_set("factors", 8 * packs[0])
+        self._give_each_set("table", SEGMENT * packs[1])
         system["solver"] = FACTORS if plan else CHEBYSHEV
         if plan:
             self._make_panels(plan, mass)
@@ -123,12 +133,17 @@ class Algebra:
         system, count = self._system, self._levels or count
         self.sets = np.zeros(count + BATCH, FACTOR_SET)
         self._present = np.zeros(starts[-1]) if constant is None else constant.copy()
-        self._entries = [np.zeros(starts[-1] if constant is None else 1) for _ in self.sets]
-        for each, entries in zip(self.sets, self._entries, strict=True):
-            each["entries"] = address(entries)
-        point_to(system, self._kept, starts=starts, present=self._present, sets=self.sets)
+        self._entries = self._give_each_set("entries", starts[-1] if constant is None else 1)
+        point_to(system, self._kept, starts=starts, present=self._present, inverted=self._present, sets=self.sets)
         system["rows"], system["n_sets"], system["is_linear"] = len(starts) - 1, count, constant is not None
         system["most_drift"] = min(max(DRIFT_A_COST * cost, LEAST_DRIFT), MOST_DRIFT)
+
+    def _give_each_set(self, field: str, count: int) -> Array:
+        """So many floats."""
+        rows = aligned_zeros(len(self.sets), count + -count % 8)
+        self._kept.append(rows)
+        self.sets[field] = address(rows) + rows[0].nbytes * np.arange(len(rows))
+        return rows
 
     def _make_panels(self, plan: Plan, mass: Array | None) -> None:
         panels, count = np.zeros(1, PANELS), len(plan.tables["starts"]) - 1
@@ -166,8 +181,8 @@ class Algebra:
             point_to(
                 self._iteration[0], self._kept, work=aligned_zeros(6 * (self._iteration["groups"][0] + 2), SEGMENT)
             )
-            for each in self.sets if not is_single and self._is_single else ():  # Their zeros lie elsewhere now.
-                point_to(each, self._kept, table=aligned_zeros(self._segments.packs, SEGMENT))
+            if self._is_single and not is_single:  # Their zeros lie elsewhere now.
+                self._give_each_set("table", SEGMENT * self._segments.packs)
         self.expect_blocks(self._blocks)
         self.expect_threads()
 

@@ -40,7 +40,7 @@ class CalledMatrices:
         self.mass: Array | None = None
         """The entries of M − 1. Both matrices are scaled so that M's are about 1."""
         self.entries = np.zeros(1)
-        self.present, self.kept_entries = self.entries, list[Array]()
+        self.present, self.kept_entries = self.entries, np.zeros((0, 1))
         """The engine's copy of the entries, and those of its sets."""
         self.is_stale = False
         """Whether the engine must be set up anew."""
@@ -123,7 +123,7 @@ class CalledMatrices:
             self._matrices[0] = NewtonMatrix(self.algebra, t, self._rows[y].copy())
         matrix = self._matrices.get(self.present[0]) or next(reversed(self._matrices.values()))
         self._inverses[kept] = _singular
-        in_use = {entries[0] for entries in self.kept_entries}
+        in_use = set(self.kept_entries[:, 0])
         self._matrices = {number: each for number, each in self._matrices.items() if number in in_use or each is matrix}
         self._inverses[kept] = matrix.new_inverse(*self._shifts[kept + _ALPHA].tolist())
 

@@ -30,6 +30,7 @@ from hbpc_dask.kernels.host.algebra import Algebra, point_to
 from hbpc_dask.kernels.host.callbacks import Callbacks, Handler
 from hbpc_dask.kernels.host.called_matrices import CalledMatrices
 from hbpc_dask.kernels.host.called_terms import CalledTerms
+from hbpc_dask.kernels.host.linear_part import stiff_linear_part
 from hbpc_dask.kernels.host.loading import BLOCKS
 from hbpc_dask.kernels.host.team import Team
 from hbpc_dask.kernels.jacobian import Jacobian
@@ -65,8 +66,8 @@ from hbpc_dask.tracing.program import Trace
 
 EVERY_SLOT = (1 << PACK) - 1
 KRYLOV_ITERATIONS, ADAPTIVE_KRYLOV_ITERATIONS = 5000, 300
-SLACK, EXACT_LEVELS = 2.0, 2
-"""With the default Newton, the levels below the top few may keep as error this many times the next correction."""
+EXACT_LEVELS = 2
+"""With adaptive steps and the default Newton, the levels below so many at the top have slack."""
 LEAST_ATOL_IN_SINGLE = 1e-16
 """Of the state's size. Smaller components would be lost to the range of float32."""
 
@@ -128,9 +129,9 @@ class LoopedKernel:
         self._is_single = negligible is not None and negligible.min() >= LEAST_ATOL_IN_SINGLE * size
         system["by_level"] = accuracy.by_level and is_untraced and self._size <= sizes.MOST_WITH_MATRICES_BY_LEVEL
         system["k_max"], system["settles"] = self._k_max, method.k_max == "auto"
-        system["slack"] = SLACK * (is_adaptive and method.newton == Newton() and method.k_max != "auto")
-        system["slack_levels"], system["least_noise"] = self._k_max + 1 - EXACT_LEVELS, NOISE
-        system["floor"] = 1e-6 * size or 1.0
+        self._has_slack = is_adaptive and method.newton == Newton() and method.k_max != "auto"
+        system["slack_levels"] = (self._k_max + 1 - EXACT_LEVELS) * self._has_slack
+        system["floor"], system["least_noise"] = 1e-6 * size or 1.0, NOISE
         system["most_krylov"] = ADAPTIVE_KRYLOV_ITERATIONS if is_adaptive else KRYLOV_ITERATIONS
         rows = {"velocity": 1, "scratch": 2, "krylov": 2 * KRYLOV_VECTORS}
         point_to(system, self._kept, **{name: aligned_zeros(count * self.n, PACK) for name, count in rows.items()})
@@ -149,7 +150,7 @@ class LoopedKernel:
         """Tell the system where its routines are: in the trace's code, or in Python."""
         system, routines, handlers = self._system, np.zeros((len(ROUTINES), 3), np.int64), dict[int, Handler]()
         self._looped = Looped(trace) if trace is not None and problem.mass is None else None
-        self._called_terms = self._called_matrices = self._callbacks = self._constant = None
+        self._called_terms = self._called_matrices = self._callbacks = self._constant = self._linear_part = None
         if self._looped and trace is not None:
             self._link_code(self._looped, trace, routines)
         if not self._looped or brings_linear_algebra(problem):
@@ -168,6 +169,8 @@ class LoopedKernel:
                 system[name] = value
         elif self._looped.code.is_linear:
             self._constant = self._looped.jacobian_entries(problem.t_span[0], as_real(problem.y0))
+        elif trace is not None and self._has_slack:
+            self._linear_part = stiff_linear_part(self._looped, trace, problem.t_span[0], as_real(problem.y0))
         point_to(system, self._kept, routines=routines, history=self._history)
         self._set_up_algebra()
         if problem.implicit is None:
@@ -188,6 +191,8 @@ class LoopedKernel:
         algebra = Algebra(self._system, self._size, self.n, levels, self.team, is_single=self._is_single and not levels)
         if self._called_matrices:
             algebra.for_callbacks(self._called_matrices)
+        elif self._looped and self._linear_part:
+            algebra.for_linear_part(self._looped.code, self._linear_part)
         elif self._looped:
             algebra.for_trace(self._looped.code, self._constant)
         algebra.expect_blocks(self._blocks)
@@ -227,7 +232,8 @@ class LoopedKernel:
         self._system["wants_pause"] = 0
         if self._callbacks:
             self._callbacks.raise_interruption()
-        if self._called_matrices and self._called_matrices.is_outdated:
+        if self._system["wants_whole"] or (self._called_matrices and self._called_matrices.is_outdated):
+            self._linear_part = None
             self._set_up_algebra()
         elif self._system["wants_double"]:
             self._algebra.set_precision(False)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import weakref
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,9 +13,10 @@ from scipy.sparse.csgraph import connected_components
 from hbpc_dask.core import sizes
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.machine import memory
-from hbpc_dask.kernels.host.elimination import PANEL, eliminate, tables
+from hbpc_dask.kernels.host.elimination import NARROW, PANEL, eliminate, tables
 from hbpc_dask.kernels.host.subtrees import schedule
 from hbpc_dask.kernels.looped.memory import SEGMENT
+from hbpc_dask.tracing.looped import LoopedCode
 
 MOST_PRODUCTS_AN_ENTRY = 30_000
 """Of the Jacobian. Factors that take more cost more than they save, as on a 3-D grid of over about 40³ cells."""
@@ -84,12 +86,21 @@ class Pattern:
         is_inside = not whole.nnz or 0 <= columns.min() <= columns.max() < self.size // count
         return count if is_inside and (columns == columns[0]).all() and (lengths == lengths[0]).all() else 1
 
+    def places(self, rows: Array, columns: Array) -> Array:
+        """The numbers of these entries, or -1."""
+        keys, wanted = self.rows << 32 | self.columns, rows.astype(np.int64) << 32 | columns
+        places = np.searchsorted(keys, wanted)
+        return np.where(keys.take(places, mode="clip") == wanted, places, -1) if keys.size else places - 1
+
     @functools.cached_property
     def _mirrored(self) -> Array:
         """For each entry the one across the diagonal, or -1."""
-        keys, turned = self.rows << 32 | self.columns, self.columns.astype(np.int64) << 32 | self.rows
-        places = np.searchsorted(keys, turned)
-        return np.where(keys.take(places, mode="clip") == turned, places, -1) if keys.size else places
+        return self.places(self.columns, self.rows)
+
+    @functools.cached_property
+    def is_narrow(self) -> bool:
+        """Whether it is a band whose factors cost little, in the order given."""
+        return bool(np.abs(self.rows - self.columns).max(initial=0) <= NARROW)
 
     @functools.cached_property
     def _segments(self) -> Segments | None:
@@ -147,6 +158,17 @@ class Pattern:
         is_full, one_pass = PANEL * rows > unknowns**2 / 4, 12 * rows + 20 * unknowns
         arrays = tables(found, block, size, sides) | schedule(found.starts, found.rows)
         return Plan(copies, sides, found.ordering, arrays, cycles, one_pass, is_full)
+
+
+_TRACED: weakref.WeakKeyDictionary[LoopedCode, Pattern] = weakref.WeakKeyDictionary()
+
+
+def traced_pattern(code: LoopedCode) -> Pattern:
+    """Of code that has a Jacobian. It is remembered as long as the code."""
+    assert code.jacobian is not None
+    if code not in _TRACED:
+        _TRACED[code] = Pattern(code.layout.program.size, code.jacobian.starts, code.jacobian.columns)
+    return _TRACED[code]
 
 
 @functools.lru_cache(maxsize=4)

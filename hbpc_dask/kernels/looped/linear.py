@@ -25,7 +25,14 @@ from hbpc_dask.kernels.compiled.packs import (
 )
 from hbpc_dask.kernels.compiled.sharing import by_rows, copy_rows, largest_by_rows
 from hbpc_dask.kernels.compiled.structs import set_at, system_at
-from hbpc_dask.kernels.looped.matrices import choose_set, queue_solve, shift, solve_by_chebyshev, solve_queued
+from hbpc_dask.kernels.looped.matrices import (
+    choose_set,
+    measure_the_rest,
+    queue_solve,
+    shift,
+    solve_by_chebyshev,
+    solve_queued,
+)
 from hbpc_dask.kernels.looped.memory import (
     APPLY_INVERSE,
     CALLED_BACK,
@@ -41,6 +48,8 @@ from hbpc_dask.kernels.looped.terms import call_back, run
 
 MOST_ROUNDING = 1e-3
 """Of factors in float32. With more, the steps get shorter than with float64."""
+HIDING = 0.8
+"""With a linear part that drifts more, small updates may hide large errors."""
 POWERS, GONE, POOR = 12, 0.05, 0.25
 """A probe is repeated at most so often, until this much is left of a mode. Python hears of a rate above the last."""
 
@@ -169,7 +178,7 @@ def solve_soon(w: Struct, v: Packs) -> None:
 def linearise(w: Struct, point: Packs, most_drift: float) -> bool:
     """Choose the solver for the stage. Unless `most_drift` is infinite, the drift is measured.
 
-    Returns False if a callback has failed, as it does when something that the user gave misleads the iteration.
+    Returns False if the solver would mislead the iteration, or a callback has failed.
     """
     system, y = system_at(w.system), point + 2 * w.n
     w.linear_state, w.drift, w.solver, w.noise = address_of(y), 0.0, system.solver, system.least_noise
@@ -179,6 +188,12 @@ def linearise(w: Struct, point: Packs, most_drift: float) -> bool:
     kept = set_at(w.factor_set)
     if system.probes and (is_new or most_drift < math.inf):
         return _probe(w, point, min(most_drift, system.most_drift), is_new)
+    if system.is_linear_part and most_drift < math.inf:
+        measure_the_rest(w, y)
+        if w.drift > system.most_drift:
+            give_up_linear_part(w)
+        if w.drift > HIDING:
+            return False
     is_due = is_new and w.solver == FACTORS and kept.stiffness > system.tried_stiffness
     if system.is_single and is_due and not w.for_output:
         system.tried_stiffness = 1.5 * kept.stiffness
@@ -186,6 +201,13 @@ def linearise(w: Struct, point: Packs, most_drift: float) -> bool:
         if largest_of(w, packs_at(w.iterate)) > MOST_ROUNDING * largest_of(w, y):
             system.wants_double = system.wants_pause = 1
     return True
+
+
+@inline
+def give_up_linear_part(w: Struct) -> None:
+    system = system_at(w.system)
+    if system.is_linear_part and not w.for_output:
+        system.wants_whole = system.wants_pause = 1
 
 
 @inline

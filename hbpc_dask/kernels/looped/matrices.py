@@ -102,6 +102,15 @@ def choose_set(w: Struct, point: Packs, most_drift: float) -> bool:
     return is_new
 
 
+@jit
+def measure_the_rest(w: Struct, y: Packs) -> None:
+    """The drift of a set that inverts only the linear part."""
+    _take_jacobian(w, slot_of(packs_at(w.stage)[0], 0), y)
+    w.drift = _drift(w, y, w.factor_set)
+    if not w.for_output:
+        set_at(w.factor_set).drift = w.drift
+
+
 @inline
 def own_set(w: Struct) -> int:
     """The level's, where each has one."""
@@ -182,7 +191,7 @@ def _drift_of_rows(w: Struct, address: int, first: int, end: int) -> Pack:
 @inline
 def _use(system: Struct, kept: Struct) -> Struct:
     panels = panels_at(system.panels)
-    panels.factors, panels.entries = kept.factors, system.present
+    panels.factors, panels.entries = kept.factors, system.inverted
     panels.half, panels.sigma, panels.square = shift(kept.alpha, kept.beta)
     return panels
 

@@ -37,13 +37,17 @@ def _struct(integers: str, floats: str) -> np.dtype:
 
 SYSTEM = _struct(
     """values changes tables routines time state copies_state velocity scratch callback request
-    solver is_linear starts columns entries rows present sizes jacobian_values
+    solver is_linear starts columns entries rows present inverted sizes jacobian_values
     panels panels_entry copies segments segments_entry sets n_sets clock is_single queued_set
-    probes has_aid scattered by_level is_adaptive may_overlap overlaps wants_double wants_pause factorizations jacobians
+    probes has_aid scattered by_level is_adaptive may_overlap overlaps factorizations jacobians
+    is_linear_part wants_whole wants_double wants_pause
     krylov most_krylov history first_level k_max settles slack_levels""",
-    "most_drift floor tried_stiffness least_noise slack",
+    "most_drift floor tried_stiffness least_noise",
 )
-"""What all blocks share. `routines` has a row of three for each of ROUTINES, and `sets` are of FACTOR_SET."""
+"""What all blocks share. `routines` has a row of three for each of ROUTINES, and `sets` are of FACTOR_SET.
+
+`present` has the Jacobian's last entries. Those that are `inverted` are the same, unless that `is_linear_part`.
+"""
 
 MOST_CHUNKS, LINE = 288, 128
 """Of a shared loop; and the bytes that each chunk has for its claim and for its result: whole cache lines."""

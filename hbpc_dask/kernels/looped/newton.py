@@ -28,7 +28,7 @@ from hbpc_dask.kernels.compiled.packs import (
 )
 from hbpc_dask.kernels.compiled.sharing import by_rows, largest_by_rows
 from hbpc_dask.kernels.compiled.structs import set_at, system_at, workspace_at
-from hbpc_dask.kernels.looped.linear import largest_of, linearise, solve_later, stage_shift
+from hbpc_dask.kernels.looped.linear import give_up_linear_part, largest_of, linearise, solve_later, stage_shift
 from hbpc_dask.kernels.looped.matrices import own_set, solve_queued
 from hbpc_dask.kernels.looped.memory import INEXACT_SHARE, KRYLOV
 from hbpc_dask.kernels.looped.terms import implicit, implicit_along
@@ -38,6 +38,8 @@ SLOW, DETOURS, WILD = 0.5, 3, 2.0
 """An adaptive step's first updates may grow a little, as an error passes from Y to W. Its error test guards it."""
 FADING, ADAPTIVE_FADING = 0.8, 0.98
 """A rate that was not measured again is raised to this power. An adaptive step has its error test too."""
+SLACK, MODERATE_SLACK = 0.5, 2.0
+"""A low level may keep as error so many times the next one's correction; more while hJ is moderate."""
 SINGLE_ROUNDING = 1e-8
 MOST_EXTRAPOLATED = 0.9
 """Of a component's size, so that a guess keeps its sign."""
@@ -47,7 +49,8 @@ MOST_EXTRAPOLATED = 0.9
 def begin_block(w: Struct) -> None:
     """A level that has its own set begins anew after a rejection, as workers decide how far it ran ahead in vain."""
     system, times = system_at(w.system), packs_at(w.times)
-    w.history, w.slack = system.history + 16 * w.s * w.level, system.slack * (w.level < system.slack_levels)
+    w.history = system.history + 16 * w.s * w.level
+    w.slack = (MODERATE_SLACK if system.is_single else SLACK) * (w.level < system.slack_levels)
     w.compares = w.level <= 1 or w.level == system.first_level or w.level == system.k_max or system.settles != 0
     history = floats_at(w.history)
     w.raised = w.stage_number = w.for_output = 0
@@ -63,10 +66,10 @@ def begin_block(w: Struct) -> None:
 def guess_from_before(w: Struct, point: Packs, first: int, end: int) -> None:
     """The predictor's first guess: Taylor's step from the stage before, in the components that it changes little.
 
-    Fixed steps may be far too long for that, so they start from that stage itself.
+    That needs an adaptive step and a moderate hJ, as float32 does. Otherwise the guess is that stage itself.
     """
     n, before, tau = w.n, point + -5 * w.n, packs_at(w.times)[1] / (w.s - 1)
-    most = MOST_EXTRAPOLATED if system_at(w.system).is_adaptive else 0.0
+    most = MOST_EXTRAPOLATED if system_at(w.system).is_single else 0.0
     for i in range(first, end):
         y, slope, bend = before[2 * n + i], tau * before[3 * n + i], 0.5 * tau * tau * before[4 * n + i]
         is_small = abs(slope) + abs(bend) < most * abs(y)
@@ -103,6 +106,7 @@ def solve_stages(first: int) -> None:
         point = packs_at(w.point)
         if w.progress == STUCK:
             w.failed = EVERY_SLOT
+            give_up_linear_part(w)
         elif w.progress == CONVERGED:
             finish_stage(w, point, EVERY_SLOT)
         address = w.next
@@ -112,7 +116,10 @@ def solve_stages(first: int) -> None:
 def _begin(w: Struct) -> None:
     w.progress = IDLE if w.failed or not w.active else ITERATING
     w.floor *= FADING
-    most_drift = system_at(w.system).most_drift if w.compares else math.inf
+    system = system_at(w.system)
+    # While hJ is moderate, the predictor leaves its Jacobians to the level above.
+    least_level = system.k_max if system.is_linear_part else system.is_single
+    most_drift = system.most_drift if w.compares and w.level >= least_level else math.inf
     if w.progress == ITERATING and not linearise(w, packs_at(w.point), most_drift):
         w.progress = STUCK
 
@@ -179,7 +186,8 @@ def _advance(w: Struct, iteration: int) -> None:
     correction = history[2 * w.s + 1]
     if not correction and w.level > system.first_level:  # It is on another worker.
         correction = history[1] * min(history[1] / (history[1 - 2 * w.s] + 1e-100), 0.3)
-    allowed = max(1.0, w.slack * correction) if w.slack and rate < 0.2 and not system.by_level else 1.0
+    has_slack = w.slack > 0 and rate < (SLOW if system.is_single else 0.2) and not system.by_level
+    allowed = max(1.0, w.slack * correction) if has_slack else 1.0
     w.last_size = size
     packs_at(w.iterations)[0] += 1.0
     # That does not go for the rounding of float32, which lies in stiff modes, and corrections hardly reduce those.
