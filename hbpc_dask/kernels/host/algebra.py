@@ -11,10 +11,11 @@ from hbpc_dask.core.checks import Array
 from hbpc_dask.kernels import aids
 from hbpc_dask.kernels.compiled.workspace import address, aligned_zeros
 from hbpc_dask.kernels.differences import scattered
-from hbpc_dask.kernels.host.called_matrices import CalledMatrices
+from hbpc_dask.kernels.host.called.matrices import CalledMatrices
 from hbpc_dask.kernels.host.linear_part import LinearPart
 from hbpc_dask.kernels.host.loading import solver_key
-from hbpc_dask.kernels.host.plan import LEAST_SETS, MOST_SETS, SET_BYTES, Pattern, Plan, Segments, traced_pattern
+from hbpc_dask.kernels.host.plan import LEAST_SETS, MOST_SETS, SET_BYTES, Pattern, Plan, traced_pattern
+from hbpc_dask.kernels.host.segments import Segments
 from hbpc_dask.kernels.host.team import Team
 from hbpc_dask.kernels.looped.memory import (
     BATCH,
@@ -28,6 +29,7 @@ from hbpc_dask.kernels.looped.memory import (
     PANELS,
     SEGMENT,
     SEGMENTS,
+    TILE,
 )
 from hbpc_dask.tracing.entry import entry
 from hbpc_dask.tracing.looped import LoopedCode
@@ -107,10 +109,8 @@ class Algebra:
 
     def _invert_natively(self, pattern: Pattern, constant: Array | None, mass: Array | None, cost: float) -> None:
         system, self._plan = self._system, pattern.factors(constant, mass)
-        plan, segments = self._plan, pattern.segments(constant) if mass is None else None
-        if plan and plan.ordering == "banded":  # Such factors cost no more than a few iterations.
-            segments = None
-        self._segments = segments
+        is_banded = (plan := self._plan) and plan.ordering == "banded"  # Such factors cost only a few iterations.
+        self._segments = segments = pattern.segments(constant) if mass is None and not is_banded else None
         if not plan and not segments:
             return
         packs = (plan.packs if plan else 0), (segments.packs if segments else 0)
@@ -163,9 +163,11 @@ class Algebra:
         groups, system = len(segments.tables["bounds"]) - 1, self._system
         scratch: dict[str, Array] = {"skew": np.zeros(self._size), "powers": np.zeros(4 * MOST_DEGREE + 8)}
         matrix: dict[str, Array] = {"starts": pattern.starts, "columns": pattern.columns, "entries": self._present}
-        point_to(f[0], self._kept, **segments.tables, **scratch, **matrix)
+        tables = {"values": self._present, "mirrored": pattern.mirrored} | segments.tables
+        point_to(f[0], self._kept, **tables, **scratch, **matrix)
+        f["n_values"] = len(tables["values"])
         f["size"], f["groups"], f["second_row"] = self._size, groups, 8 * PACK * self._n
-        f["team"], f["is_lopsided"] = self._team.address, segments.tables["mirrored"].min() < 0
+        f["team"], f["is_lopsided"] = self._team.address, pattern.mirrored.min() < 0
         f["is_constant"], f["low"] = system["is_linear"], math.inf
         f["share"] = ADAPTIVE_SHARE if system["is_adaptive"] else FIXED_SHARE
         point_to(system, self._kept, segments=f)
@@ -178,9 +180,8 @@ class Algebra:
             system["panels_entry"] = entry(*solver_key("panels", is_single)).address
         if self._segments:
             system["segments_entry"] = entry(*solver_key("chebyshev", is_single)).address
-            point_to(
-                self._iteration[0], self._kept, work=aligned_zeros(6 * (self._iteration["groups"][0] + 2), SEGMENT)
-            )
+            row = self._iteration["groups"][0] + 2 * TILE + 1
+            point_to(self._iteration[0], self._kept, work=aligned_zeros(6 * row, SEGMENT))
             if self._is_single and not is_single:  # Their zeros lie elsewhere now.
                 self._give_each_set("table", SEGMENT * self._segments.packs)
         self.expect_blocks(self._blocks)

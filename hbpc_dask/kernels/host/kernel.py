@@ -27,9 +27,9 @@ from hbpc_dask.kernels.compiled.workspace import (
     pack_counts,
 )
 from hbpc_dask.kernels.host.algebra import Algebra, point_to
-from hbpc_dask.kernels.host.callbacks import Callbacks, Handler
-from hbpc_dask.kernels.host.called_matrices import CalledMatrices
-from hbpc_dask.kernels.host.called_terms import CalledTerms
+from hbpc_dask.kernels.host.called.matrices import CalledMatrices
+from hbpc_dask.kernels.host.called.serving import Callbacks, Handler
+from hbpc_dask.kernels.host.called.terms import CalledTerms
 from hbpc_dask.kernels.host.linear_part import stiff_linear_part
 from hbpc_dask.kernels.host.loading import BLOCKS
 from hbpc_dask.kernels.host.team import Team

@@ -14,8 +14,8 @@ from hbpc_dask.core import sizes
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.machine import memory
 from hbpc_dask.kernels.host.elimination import NARROW, PANEL, eliminate, tables
+from hbpc_dask.kernels.host.segments import Segments, constant_segments, varying_segments
 from hbpc_dask.kernels.host.subtrees import schedule
-from hbpc_dask.kernels.looped.memory import SEGMENT
 from hbpc_dask.tracing.looped import LoopedCode
 
 MOST_PRODUCTS_AN_ENTRY = 30_000
@@ -24,7 +24,6 @@ LEAST_SETS, MOST_SETS = 6, 16
 SET_BYTES, MEMORY_SHARE = 1 << 27, 0.4
 """More than the least sets of factors are kept in so many bytes. The least must fit in this share of the memory."""
 MOST_COPIES = 64
-MOST_PADDING = 3
 
 
 class Plan(NamedTuple):
@@ -47,18 +46,6 @@ class Plan(NamedTuple):
     @property
     def name(self) -> str:
         return "dense LU" if self.is_full else "banded sparse LU" if self.ordering == "banded" else "sparse LU"
-
-
-class Segments(NamedTuple):
-    """The matrix as chebyshev.py reads it."""
-
-    tables: dict[str, Array]
-    packs: int
-
-    @property
-    def cycles(self) -> float:
-        """Of one iteration."""
-        return 2.2 * len(self.tables["segments"]) + 5 * len(self.tables["bounds"])
 
 
 class Pattern:
@@ -93,7 +80,7 @@ class Pattern:
         return np.where(keys.take(places, mode="clip") == wanted, places, -1) if keys.size else places - 1
 
     @functools.cached_property
-    def _mirrored(self) -> Array:
+    def mirrored(self) -> Array:
         """For each entry the one across the diagonal, or -1."""
         return self.places(self.columns, self.rows)
 
@@ -104,33 +91,17 @@ class Pattern:
 
     @functools.cached_property
     def _segments(self) -> Segments | None:
-        """None if most of their entries would be zeros, as on a grid without structure."""
         if self.size < sizes.LEAST_FOR_CHEBYSHEV or len(self.starts) > self.size + 1 or not self.columns.size:
             return None
-        group, slot = np.divmod(self.rows, SEGMENT)
-        keys, numbers = np.unique(group << 32 | self.columns - slot + SEGMENT, return_inverse=True)
-        if SEGMENT * len(keys) > MOST_PADDING * len(numbers):
-            return None
-        tables = {
-            "bounds": np.searchsorted(keys >> 32, np.arange(-(-self.size // SEGMENT) + 1)),
-            "segments": np.column_stack([keys & 0xFFFFFFFF, np.arange(len(keys))]),
-            "places": SEGMENT * numbers + slot,
-        }
-        tables = {name: table.astype(np.uint32) for name, table in tables.items()}
-        return Segments(tables | {"mirrored": self._mirrored}, len(keys))
+        return varying_segments(self.size, self.rows, self.columns)
 
     def segments(self, entries: Array | None) -> Segments | None:
-        """A constant Jacobian gives its `entries`. Its equal segments are stored once."""
-        if (every := self._segments) is None or entries is None:
-            return every
+        """None where they do not pay. A constant Jacobian gives its `entries`."""
+        if (varying := self._segments) is None or entries is None:
+            return varying
         if not (last := self._last) or not np.array_equal(last[0], entries):
-            table, places = np.zeros(SEGMENT * every.packs), every.tables["places"]
-            table[places] = entries
-            _, firsts, numbers = np.unique(table.view(f"V{8 * SEGMENT}"), return_index=True, return_inverse=True)
-            numbers = np.argsort(np.argsort(firsts))[numbers].astype(np.uint32)  # In the order of their use
-            segments = np.column_stack([every.tables["segments"][:, 0], numbers])
-            shared = {"segments": segments, "places": SEGMENT * numbers[places // SEGMENT] + places % SEGMENT}
-            last = self._last = entries.copy(), Segments(every.tables | shared, len(firsts))
+            matrix = sparse.csr_array((entries, self._numbered.indices, self._numbered.indptr), self._numbered.shape)
+            last = self._last = entries.copy(), constant_segments(matrix)
         return last[1]
 
     def factors(self, entries: Array | None, mass: Array | None = None) -> Plan | None:
@@ -140,8 +111,8 @@ class Pattern:
             values = np.array([entries] if mass is None else [entries, mass])
             blocks = values.reshape(len(values), self._copies, -1)
             copies = self._copies if (blocks == blocks[:, :1]).all() else 1
-            is_square = len(self.starts) == self.size + 1 and self._mirrored.min(initial=0) >= 0
-            sides = 1 if is_square and (values == values[:, self._mirrored]).all() else 2
+            is_square = len(self.starts) == self.size + 1 and self.mirrored.min(initial=0) >= 0
+            sides = 1 if is_square and (values == values[:, self.mirrored]).all() else 2
         if (copies, sides) not in self._plans:
             self._plans[copies, sides] = self._new_plan(copies, sides)
         return self._plans[copies, sides]

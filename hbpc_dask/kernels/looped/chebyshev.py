@@ -5,6 +5,8 @@ Chebyshev polynomials in Z, taken by Clenshaw's recurrence, whose error is a sma
 with the root of ρJ. There is no inner product, and the result is linear in the right side.
 
 Numbers are a + bε, as in panels.py. The matrix is stored in *segments*: sixteen neighbouring entries of a diagonal.
+Loading them takes most of the time. So where the rows of a *tile* are mostly alike, their *stencil* stays in registers,
+and the segments hold only what differs from it.
 """
 
 from __future__ import annotations
@@ -34,7 +36,7 @@ from hbpc_dask.kernels.compiled.packs import (
 )
 from hbpc_dask.kernels.compiled.sharing import largest_shared, shared
 from hbpc_dask.kernels.compiled.structs import segments_at, set_at
-from hbpc_dask.kernels.looped.memory import FACTOR
+from hbpc_dask.kernels.looped.memory import FACTOR, STENCIL, TILE
 
 Number = tuple[float, float]
 
@@ -120,14 +122,13 @@ def _prepare(f: Struct, kept: Struct) -> int:
             return 0
         degree = max(float(int(degree) + 1), 2.0)
         margin = math.tan(0.25 * math.pi / degree) ** 2
-    count = integers_at(f.starts)[f.size]
-    _fill(f, count, count, kept)
+    _fill(f, f.n_values, f.n_values, kept)
     return int(degree)
 
 
 @shared
 def _fill(f: Struct, kept: Struct, first: int, end: int) -> None:
-    table, entries, places = elements_of(packs_at(kept.table)), floats_at(f.entries), indices_at(f.places)
+    table, entries, places = elements_of(packs_at(kept.table)), floats_at(f.values), indices_at(f.places)
     scale = 1 / kept.radius
     for k in range(first, end):
         table[places[k]] = scale * entries[k]
@@ -142,7 +143,7 @@ def _solve(f: Struct, kept: Struct) -> None:
         powers[2 * j], powers[2 * j + 1] = power
         power = _times(power, q, square) if abs(power[0]) + abs(power[1]) > 1e-30 else (0.0, 0.0)
     scale = _over((2.0, 0.0), _times(root, (1.0 + powers[4 * degree], powers[4 * degree + 1]), square), square)
-    newer, older = packs_at(f.work) + 2 * (f.groups + 2), packs_at(f.work) + 4 * (f.groups + 2)
+    newer, older = packs_at(f.work) + 2 * _row(f), packs_at(f.work) + 4 * _row(f)
     for j in range(degree - 1, -1, -1):
         other = 2 * (2 * degree - j)
         a, b = _times(scale, (powers[2 * j] - powers[other], powers[2 * j + 1] - powers[other + 1]), square)
@@ -157,11 +158,10 @@ def _solve(f: Struct, kept: Struct) -> None:
 
 @shared
 def _begin(f: Struct, out: Packs, before: Packs, a: float, b: float, first: int, end: int) -> None:
-    """A vector is a row of the numbers' a and one of their b, with a pack of zeros at either end of each."""
-    right, row, source, scale, mode = packs_at(f.work), f.groups + 2, f.source, f.scale, without_subnormals()
+    right, row, source, scale, mode = packs_at(f.work), _row(f), f.source, f.scale, without_subnormals()
     second, sigma, share, turned = f.second_row, f.sigma * scale, f.half / f.sigma, b * f.square
-    for i in range(first + 1, end + 1):
-        at = source + 8 * WIDTH * (i - 1)
+    for i in range(first + TILE, end + TILE):
+        at = source + 8 * WIDTH * (i - TILE)
         y = from_doubles(at + second, sigma, at + second + 4 * WIDTH, sigma)
         x = from_doubles(at, scale, at + 4 * WIDTH, scale) + share * y
         right[i], right[row + i], before[i], before[row + i] = x, y, 0.0, 0.0
@@ -174,24 +174,48 @@ def _iterate(
     f: Struct, kept: Struct, u: Packs, out: Packs, a: float, b: float, weight: float, first: int, end: int
 ) -> None:
     """`out` becomes (a + bε) times the right side, plus `weight` Z u, less what it was."""
-    right, row, bounds, table = packs_at(f.work), f.groups + 2, indices_at(f.bounds), packs_at(kept.table)
-    segments, shift, turned = indices_at(f.segments), -kept.centre / kept.radius, b * f.square
+    right, row, bounds, table = packs_at(f.work), _row(f), integers_at(f.bounds), packs_at(kept.table)
+    segments, shift, turned = integers_at(f.segments), -kept.centre / kept.radius, b * f.square
     first_row, second_row, mode = address_of(u), address_of(u + row), without_subnormals()
-    for i in range(first + 1, end + 1):
-        x, y = shift * u[i], shift * u[row + i]
-        for k in range(bounds[i - 1], bounds[i]):
-            column, entries = segments[2 * k], table[segments[2 * k + 1]]
-            x, y = x + entries * pack_from(first_row, column), y + entries * pack_from(second_row, column)
-        out[i] = weight * x + (a * right[i] + (turned * right[row + i] - out[i]))
-        out[row + i] = weight * y + (b * right[i] + (a * right[row + i] - out[row + i]))
+    for tile in range(first // TILE, (end + TILE - 1) // TILE):
+        e, offsets = elements_of(table + tile), integers_at(f.offsets + 8 * STENCIL * tile)
+        e0, e1, e2, e3, e4, e5, e6 = e[0] + spread(shift), e[1], e[2], e[3], e[4], e[5], e[6]
+        count, o1, o2, o3, o4 = offsets[0], offsets[1], offsets[2], offsets[3], offsets[4]
+        k = integers_at(f.bounds)[max(first, TILE * tile)]
+        for i in range(max(first, TILE * tile) + TILE, min(end, TILE * tile + TILE) + TILE):
+            x, y = e0 * u[i], e0 * u[row + i]
+            upper, lower = address_of(u + i), address_of(u + (row + i))
+            if count:
+                x, y = x + _pair(upper, e1, o1, e2, o2), y + _pair(lower, e1, o1, e2, o2)
+                x, y = x + _pair(upper, e3, o3, e4, o4), y + _pair(lower, e3, o3, e4, o4)
+            if count > 4:
+                o5, o6 = offsets[5], offsets[6]
+                x, y = x + _pair(upper, e5, o5, e6, o6), y + _pair(lower, e5, o5, e6, o6)
+            while k < bounds[i - TILE + 1]:
+                column, entries, k = segments[k] & 0xFFFFFFFF, table[segments[k] >> 32], k + 1
+                x, y = x + entries * pack_from(first_row, column), y + entries * pack_from(second_row, column)
+            real, other = right[i], right[row + i]
+            x = weight * x + (a * real + (turned * other - out[i]))
+            out[i], out[row + i] = x, weight * y + (b * real + (a * other - out[row + i]))
     restore_subnormals(mode)
+
+
+@inline
+def _pair(address: int, first: float, first_offset: int, second: float, second_offset: int) -> Pack:
+    return first * pack_from(address, first_offset) + second * pack_from(address, second_offset)
+
+
+@inline
+def _row(f: Struct) -> int:
+    """A vector is a row of the numbers' a and one of their b, with a tile of zeros at either end of each."""
+    return f.groups + 2 * TILE + 1
 
 
 @shared
 def _end(f: Struct, u: Packs, first: int, end: int) -> None:
-    row, target, second, share = f.groups + 2, f.target, f.second_row, spread(f.half / f.sigma)
+    row, target, second, share = _row(f), f.target, f.second_row, spread(f.half / f.sigma)
     scale, change = 1 / f.scale, 1 / (f.scale * f.sigma)
-    for i in range(first + 1, end + 1):
-        at = target + 8 * WIDTH * (i - 1)
+    for i in range(first + TILE, end + TILE):
+        at = target + 8 * WIDTH * (i - TILE)
         to_doubles(u[i] + share * u[row + i], at, scale, at + 4 * WIDTH, scale)
         to_doubles(u[row + i], at + second, change, at + second + 4 * WIDTH, change)

@@ -8,6 +8,8 @@ BATCH = 4
 """Blocks that are solved together, right sides that share a pass over the factors, and columns of a panel."""
 PACK, SEGMENT = 4, 16
 """The numbers in a pack of the engine, and in one of Chebyshev iteration."""
+TILE, STENCIL = 32, 7
+"""The groups of SEGMENT rows that share a stencil, and its most points."""
 ALONG_SPACE = PACK, "space"
 """The width and the variant for which the engine is compiled."""
 
@@ -81,7 +83,8 @@ PANELS = _struct(
 """panels.py says what these are."""
 
 SEGMENTS = _struct(
-    """team size groups starts columns mirrored entries skew is_lopsided is_constant bounds segments places
+    """team size groups starts columns mirrored entries skew is_lopsided is_constant bounds segments offsets
+    values n_values places
     kept work powers source target second_row""",
     "half sigma square scale share most_degree low high imaginary",
 )

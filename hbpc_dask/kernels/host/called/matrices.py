@@ -11,7 +11,7 @@ from scipy import sparse
 from hbpc_dask.core import sizes
 from hbpc_dask.core.checks import Array
 from hbpc_dask.kernels import aids
-from hbpc_dask.kernels.host.callbacks import Handler, Rows
+from hbpc_dask.kernels.host.called.serving import Handler, Rows
 from hbpc_dask.kernels.host.plan import Pattern, pattern_of
 from hbpc_dask.kernels.jacobian import Jacobian
 from hbpc_dask.kernels.linalg.factorize import Solve

@@ -12,7 +12,7 @@ import numpy as np
 from hbpc_dask.core.checks import Array
 from hbpc_dask.kernels.derivatives import Part
 from hbpc_dask.kernels.differences import typical_size
-from hbpc_dask.kernels.host.callbacks import Handler, Rows
+from hbpc_dask.kernels.host.called.serving import Handler, Rows
 from hbpc_dask.kernels.looped.memory import EXPLICIT, IMPLICIT, PREDICTING, VERIFY
 from hbpc_dask.kernels.numpy.terms import Terms
 from hbpc_dask.kernels.protocol import Accuracy, StageFailure

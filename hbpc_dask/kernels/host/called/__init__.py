@@ -1,0 +1,1 @@
+"""What the engine calls back in Python."""
