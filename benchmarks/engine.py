@@ -5,6 +5,7 @@ Times are at equal achieved error, and warm. We get the right side alone; SciPy'
 
 import dataclasses
 import functools
+import itertools
 import os
 import subprocess
 import sys
@@ -113,6 +114,20 @@ def calls():
         show(name, stats.wall_time / sum(seconds), f"{stats.wall_time:.2g} s, {len(seconds):,} calls")
 
 
+def all_implicit():
+    """A reaction in `implicit` too, against the split problem, at one tolerance."""
+    for problem, tolerance in itertools.product(
+        (catalog.brusselator(64), catalog.gray_scott(96, end=1000)), (1e-6, 1e-9)
+    ):
+        split = dataclasses.replace(problem, jac=None)
+        whole = dataclasses.replace(
+            split, implicit=lambda t, y, p=split: np.add(p.implicit(t, y), p.explicit(t, y)), explicit=None
+        )
+        solve = functools.partial(hb.solve, rtol=tolerance, atol=tolerance, t_eval=[problem.t_span[1]], threads=1)
+        seconds = best_times({"split": functools.partial(solve, split), "whole": functools.partial(solve, whole)})
+        show(f"{problem.name} at {tolerance:g}", seconds["whole"] / seconds["split"], f"split {seconds['split']:.2g} s")
+
+
 def two_workers():
     problem = dataclasses.replace(catalog.brusselator(256), jac=None, t_span=(0, 4))
     solve = functools.partial(hb.solve, rtol=1e-9, atol=1e-9, progress=False, threads=1)
@@ -197,7 +212,5 @@ def first_solve():
 
 
 if __name__ == "__main__":
-    main(
-        [middle_sizes, grid, callbacks, calls, two_workers, memory, as_scipys_method, orderings, limit, first_solve],
-        __doc__,
-    )
+    beside_scipy = [middle_sizes, grid, callbacks, as_scipys_method]
+    main([*beside_scipy, calls, all_implicit, two_workers, memory, orderings, limit, first_solve], __doc__)

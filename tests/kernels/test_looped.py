@@ -94,6 +94,31 @@ def test_chebyshev_iteration_leaves_no_more_than_its_share(name, theta, is_singl
     assert 1e-4 < error / share < (20 if theta == (1, 0.5) else 2 if is_single else 3)  # A double ρ takes a slope.
 
 
+def ring(n):
+    return sparse.diags_array([1.0, 1.0, -2.0, 1.0, 1.0], offsets=[1 - n, -1, 0, 1, n - 1], shape=(n, n)) * n * n
+
+
+STENCILS = {
+    "periodic": sparse.kronsum(ring(32), ring(48)),
+    "rows to spare": laplacian(37, 43),
+    "two species": sparse.block_diag([laplacian(30, 30), 0.3 * laplacian(30, 30)]),
+    "seven points": laplacian(13, 14, 15),
+    "nine points": laplacian(40, 41) + sparse.kron(laplacian(41), laplacian(40)) / 1e4,
+}
+
+
+@pytest.mark.parametrize("name", STENCILS)
+@pytest.mark.parametrize("is_single", [True, False])
+def test_a_stencil_and_its_segments_are_the_matrix(name, is_single, monkeypatch):
+    monkeypatch.setattr(algebra, "CHEBYSHEV_FAVOUR", 1e9)
+    matrix = sparse.csr_array(STENCILS[name])
+    matrix.eliminate_zeros()
+    problem = hb.Problem(implicit=lambda t, y: matrix @ y, y0=np.ones(matrix.shape[0]), t_span=(0, 1))
+    kernel, error = inverted(problem, matrix, (0.2, 0.03), is_single)
+    assert kernel._algebra._segments.tables["offsets"].any()
+    assert 1e-4 < error / (algebra.ADAPTIVE_SHARE if is_single else algebra.FIXED_SHARE) < 5
+
+
 def test_chebyshev_iteration_is_not_used_on_waves(monkeypatch):
     monkeypatch.setattr(algebra, "CHEBYSHEV_FAVOUR", 1e9)
     matrix = sparse.diags_array([-1e4, 1e4], offsets=[-1, 1], shape=(300, 300), format="csr")
