@@ -197,3 +197,13 @@ def test_an_event_that_does_not_repeat_its_values_is_refused():
     rng, problem = np.random.default_rng(0), hb.Problem(implicit=lambda t, y: -y, y0=1, t_span=(0, 9))
     with pytest.raises(ValueError, match="event 0 does not repeat"):
         hb.solve(problem, events=lambda t, y: y[0] - 0.5 + 0.01 * rng.normal())
+
+
+@pytest.mark.parametrize(("size", "rate"), [(3, 1e8), (400, 1e6), (400, 1e8)])
+def test_rounding_in_terms_that_always_cancel_is_no_difference(size, rate):
+    def floored(t, u):
+        return size * (np.roll(u, 1) - u) - rate * u + rate * np.maximum(u, 0.1) - u * u
+
+    solution = hb.solve(hb.Problem(implicit=floored, y0=np.ones(size), t_span=(0, 8)))
+    assert solution.stats.backend == "compiled", solution.stats.backend_reason
+    np.testing.assert_allclose(solution.y[:, -1], 1 / 9, rtol=1e-5)

@@ -11,12 +11,15 @@ import numpy as np
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.problem import Problem
 from hbpc_dask.kernels.differences import scattered
+from hbpc_dask.kernels.protocol import EPS
 from hbpc_dask.method.point import F_DOT, I_DOT, F, I
 from hbpc_dask.tracing.recording.tape import defined_at
 
 AGREEMENT, ROUNDING = 1e-9, 1e-13
 """Two values agree within the first share of themselves, and the second of the terms that cancel in them."""
 NEARBY = 1e-2
+MOST_NOISE = 1e-6
+"""Of the largest value. More is taken for a jump."""
 ROWS = {"implicit": I, "explicit": F, "implicit_dot": I_DOT, "explicit_dot": F_DOT}
 """The row of a point that holds each function's value; for the explicit ones, added to the row three above."""
 
@@ -47,7 +50,16 @@ def compare(problem: Problem, kernel: Any, t: Array, y: Array, *, visited: bool 
         nearby_points = _points(problem, kernel, t, nearby(y)) if nearby_points is None else nearby_points
         beside = np.abs(points[:, row - 3]) if row >= F else 0.0
         if (differing := differences(real, traced, _share(nearby_points, row), beside, visited)).any():
+            differing &= ~(np.abs(traced - real) <= _noise(problem, kernel, t, y, row, traced))
+        if differing.any():
             raise Mismatch.at(name, function, float(t[differing.any(axis=1).argmax()]))
+
+
+def _noise(problem: Problem, kernel: Any, t: Array, y: Array, row: int, values: Array) -> Array:
+    """The rounding of terms that cancel at nearby states too. It shows when the last bits of the state change."""
+    shifted = (_share(_points(problem, kernel, t, y * (1 + k * EPS)), row) for k in (-3, 5, -7, 11))
+    noise = 4 * np.max([np.abs(each - values).max(axis=1, keepdims=True) for each in shifted], axis=0)
+    return np.where(noise <= MOST_NOISE * np.abs(values).max(axis=1, keepdims=True), noise, 0.0)
 
 
 def _points(problem: Problem, kernel: Any, t: Array, y: Array) -> Array:
