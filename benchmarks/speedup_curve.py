@@ -26,11 +26,11 @@ from hbpc_dask.planning.grain import Division
 REFERENCE_RTOL = 1e-12
 
 
-@click.command(help=__doc__, context_settings={"show_default": True})
+@click.command(help=__doc__, context_settings={"show_default": True, "help_option_names": ["-h", "--help"]})
 @click.argument("problem", default="brusselator")
 @click.option("--param", "params", multiple=True, metavar="NAME=VALUE", help="As for `hbpc run`.")
 @click.option(
-    "--workers", "--cores", "cores", type=click.IntRange(1), help="The most cores. By default all physical ones."
+    "--cores", "--workers", "cores", type=click.IntRange(1), help="The most cores. By default all physical ones."
 )
 @click.option("--k-max", type=click.IntRange(1), help="By default that of the default method.")
 @click.option("--order", type=click.IntRange(4), default=8)

@@ -36,7 +36,8 @@ def at_equal_error(target, rivals, error, tolerances, repeats=3):
             name: lambda name=name, tol=tolerance, ends=ends: ends.update({name: rivals[name](tol)}) for name in waiting
         }
         best = best_times(runs, 1)
-        best |= best_times({name: run for name, run in runs.items() if best[name] < LONG_SECONDS}, repeats)
+        again = best_times({name: run for name, run in runs.items() if best[name] < LONG_SECONDS}, repeats)
+        best |= {name: min(seconds, best[name]) for name, seconds in again.items()}
         errors = {name: max(error(end), 1e-16) for name, end in ends.items()}
         for name, seconds in best.items():
             rows[name].append((errors[name], seconds))

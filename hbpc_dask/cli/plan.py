@@ -25,7 +25,7 @@ from hbpc_dask.cli.problems.loader import loaded_problem
 from hbpc_dask.cli.summary import counted, print_row
 from hbpc_dask.cli.values import Count, Numeric
 from hbpc_dask.core.machine import cores
-from hbpc_dask.planning.forecast import TRIAL_RUN_SECONDS, WORTHWHILE, Forecast, Outlook
+from hbpc_dask.planning.forecast import TIGHT_RTOL, TRIAL_RUN_SECONDS, WORTHWHILE, Forecast, Outlook
 
 _DISTURBED = 0.2
 
@@ -71,7 +71,7 @@ def plan(**flags: Any) -> None:
         _print_basis(result)
         _print_table(result)
         _print_node(result, flags["cores"] or cores())
-        for paragraph in filter(None, (_disturbance(result), _doubt(result), _advice(result), _comparison(result))):
+        for paragraph in filter(None, (say(result) for say in (_disturbance, _doubt, _advice, _comparison, _adaptive))):
             click.echo(f"\n{textwrap.fill(paragraph, 100, break_on_hyphens=False)}")
 
 
@@ -89,7 +89,8 @@ def _print_basis(result: Forecast) -> None:
 
 
 def _speeds(result: Forecast, seconds: float) -> str:
-    return f"{_time(seconds):>9}{result.best_serial_seconds / seconds:>9.1f}x{result.serial_seconds / seconds:>7.1f}x"
+    best, same = result.best_serial_seconds / seconds, result.serial_seconds / seconds
+    return f"{_time(seconds):>9}{best:>9{'.1f' if best > 0.1 else '.1g'}}x{same:>7.1f}x"
 
 
 _SPEEDS = f"{'time':>9}{'speed-up':>10}{'same k':>8}"
@@ -104,7 +105,9 @@ def _print_table(result: Forecast) -> None:
     click.secho(f"\n{'':<10}{'--scheduler, a core for each thread':<52}{here}\nworkers   {heads}   {heads}", bold=True)
     for on_cluster, embedded in zip(result.on_cluster, result.embedded, strict=True):
         click.echo(f"{on_cluster.workers:>7}   {cells(on_cluster)}   {cells(embedded)}")
-    click.echo("The speed-up is against the best serial run of the same order; 'same k' against one of this k_max.")
+    click.echo(
+        "The speed-up is against the best serial run that is about as exact; 'same k' against this run, serially."
+    )
 
 
 def _print_node(result: Forecast, count: int) -> None:
@@ -115,8 +118,8 @@ def _print_node(result: Forecast, count: int) -> None:
     for way, seconds in ways.items():
         click.echo(f"{way.workers:>7}{way.threads:>9}{_speeds(result, seconds)}")
     workers, threads = min(ways, key=ways.__getitem__)
-    how = f"hbpc node --workers {workers} --threads {threads}" if workers > 1 else "hbpc run, with no cluster"
-    click.echo(f"The quickest is {how}.")
+    how = f"`hbpc node --workers {workers} --threads {threads}`" if workers > 1 else "`hbpc run`, with no cluster"
+    click.echo(f"For this run, the quickest is {how}.")
 
 
 def _disturbance(result: Forecast) -> str:
@@ -177,6 +180,12 @@ def _comparison(result: Forecast) -> str:
         gain = f"are {ratio:.1f}x as fast as that" if ratio >= WORTHWHILE else "gain nothing over that"
         text += f": the {best.workers} workers {gain}"
     return f"{text}. Further corrections pay only if they lower your error, as they can on stiff problems."
+
+
+def _adaptive(result: Forecast) -> str:
+    if result.adaptive_seconds > result.best_serial_seconds:
+        return ""
+    return f"The default adaptive method at --rtol {TIGHT_RTOL:g} takes {_time(result.adaptive_seconds)} serially."
 
 
 def _time(seconds: float) -> str:

@@ -115,7 +115,7 @@ class Count(Numeric):
     def read(self, text: str) -> int:
         if re.fullmatch(r"\s*[1-9]\d{0,2}\.000\s*", text):
             raise ValueError(f"the point in {text!r} is ambiguous. Write a thousand as 1000 or 1e3")
-        value = integer_if_whole(parse(text))
+        value = None if text.strip().isalpha() else integer_if_whole(parse(text))
         if type(value) is not int or value < self.least:
             raise ValueError(f"{text!r} is not a whole number from {self.least} up")
         return value

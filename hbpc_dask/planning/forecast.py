@@ -2,19 +2,28 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
 import math
+import sys
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
 from hbpc_dask.core.machine import cores
+from hbpc_dask.core.thread_warnings import filtered_here
+from hbpc_dask.method.options import ADAPTIVE_METHOD
 from hbpc_dask.planning.costs import Costs, Stopwatch, Work, fused_seconds, lane_seconds, quick_timing, serial_seconds
 from hbpc_dask.planning.grain import Division, automatic_plan, divisions, seconds_of, within_limits
-from hbpc_dask.planning.trial_run import MakeJob, TrialRun, trial_run
+from hbpc_dask.planning.trial_run import NO_OUTPUT, MakeJob, TrialRun, trial_run
 from hbpc_dask.stepping.job import Job
+from hbpc_dask.stepping.lane import whole_lane
 
 TRIAL_RUN_SECONDS = 10.0
+TIGHT_RTOL = 1e-12
+"""The error of fixed steps is not known beforehand. Few are more exact than adaptive ones at this."""
 DASK_BYTES = 40e6
 """What a worker holds beyond a plain Python process."""
 WORTHWHILE = 1.1
@@ -51,6 +60,8 @@ class Forecast:
     embedded: list[Outlook]
     """With workers that the run starts on this machine."""
     cheaper: Cheaper | None
+    adaptive_seconds: float = math.inf
+    """In place of fixed steps: the default adaptive method on one core at `TIGHT_RTOL`, if it finished in the time."""
 
     @property
     def serial_seconds(self) -> float:
@@ -58,8 +69,8 @@ class Forecast:
 
     @property
     def best_serial_seconds(self) -> float:
-        """On one core, with the k_max that is quickest for the same order."""
-        return min(self.serial_seconds, self.cheaper.seconds if self.cheaper else math.inf)
+        """On one core, of the runs that should be about as exact."""
+        return min(self.serial_seconds, self.cheaper.seconds if self.cheaper else math.inf, self.adaptive_seconds)
 
     def on_cores(self, count: int) -> dict[Division, float]:
         """The seconds for each way of using a node of so many cores."""
@@ -94,6 +105,7 @@ def forecast_job(job: Job, backend_reason: str, seconds: float, make_job: MakeJo
         [outlook(count, embedded=False) for count in counts],
         [outlook(count, embedded=True) for count in counts],
         _cheaper(job, timed.costs, seconds / 4),
+        _adaptive_seconds(job, min(seconds / 2, 2 * serial_seconds(timed.costs)), make_job),
     )
 
 
@@ -126,6 +138,18 @@ def _outlook(
     threads = within_limits(job, Division(lanes, max(cores() // lanes, 1) if embedded else job.threads or 1)).threads
     seconds = choosing + lane_seconds(job, timed.costs, lanes, embedded=embedded, threads=threads)
     return Outlook(workers, plan.grain, seconds, (lanes + 1) * (timed.memory + DASK_BYTES), threads)
+
+
+def _adaptive_seconds(job: Job, seconds: float, make_job: MakeJob) -> float:
+    if job.adaptive:
+        return math.inf
+    tolerances = {"rtol": TIGHT_RTOL, "atol": TIGHT_RTOL * (np.abs(job.problem.y0).max() or 1.0)}
+    with filtered_here("ignore"), contextlib.suppress(Exception):  # A run that fails is no rival.
+        rival = make_job(job.problem, ADAPTIVE_METHOD, NO_OUTPUT, None, tolerances)
+        rival.threads, watch = 1, Stopwatch()
+        progress = whole_lane(rival, rival.start()).run(sys.maxsize, seconds).progress
+        return watch.seconds() if progress and progress.finished else math.inf
+    return math.inf
 
 
 def _cheaper(job: Job, costs: Costs, seconds: float) -> Cheaper | None:

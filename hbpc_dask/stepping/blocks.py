@@ -18,7 +18,7 @@ from hbpc_dask.core.solution import IntegrationError
 from hbpc_dask.kernels.failure import Failure
 from hbpc_dask.kernels.linalg.blas import blas_threads
 from hbpc_dask.kernels.protocol import Interval, Kernel, is_bare
-from hbpc_dask.method.point import Y
+from hbpc_dask.method.point import ROWS, Y
 from hbpc_dask.stepping.job import Job
 
 SETTLED = 0.1
@@ -105,7 +105,8 @@ def compute_block(job: Job, kernel: Kernel, step: Step, level: int, base: Array 
             base = kernel.point(step.interval.first, base[Y], step.interval.h)
         kernel.verified = below.verified if below else ""
         is_measured = job.method.k_max == "auto" or (job.adaptive and level in (1, job.k_max))
-        before = under[[0, -1], Y] if under is not None and is_measured else None  # The kernel may overwrite it.
+        # The kernel may overwrite it. A condensed block lacks its last rows.
+        before = under[[0, -1], Y % ROWS] if under is not None and is_measured else None
         points, block.iterations = kernel.block(level, step.interval, base, under)
     except Exception as error:
         block.failure = Failure.caught(error, step.interval.start, step.number, level)

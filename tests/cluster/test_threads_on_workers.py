@@ -26,3 +26,11 @@ def test_lanes_use_nthreads_and_give_the_bits_of_one_thread(client, tmp_path):
     whole = lambda t, y: PROBLEM.implicit(t, y) + PROBLEM.explicit(t, y)  # noqa: E731
     exact = solve_ivp(whole, PROBLEM.t_span, PROBLEM.y0, "DOP853", rtol=1e-11, atol=1e-11).y[:, -1]
     np.testing.assert_allclose(solution.y[:, -1], exact, atol=1e-7)
+
+
+@pytest.mark.parametrize("first", [2, 6, 7])
+def test_any_level_can_be_the_one_that_gets_a_condensed_block(client, first):
+    solution = hb.solve(PROBLEM, client=client, placement=[0] * first + [1] * (8 - first), **OPTIONS)
+    alone = hb.solve(PROBLEM, **OPTIONS)
+    np.testing.assert_allclose(solution.y, alone.y, atol=1e-7)
+    assert solution.stats.n_steps < 1.2 * alone.stats.n_steps

@@ -89,3 +89,9 @@ def test_the_grain_named_is_the_grain_used(client, implicit, n_steps, backend, g
     solution = hb.solve(problem, client=client, **options)
     assert outlook.grain == solution.stats.grain == grain
     np.testing.assert_allclose(solution.y[0, -1], np.exp(-1), rtol=1e-3)
+
+
+def test_needlessly_many_fixed_steps_are_set_against_adaptive_ones():
+    result = forecast(catalog.van_der_pol(), n_steps=10**9, backend="compiled", seconds=2)
+    assert result.best_serial_seconds == result.adaptive_seconds < result.cheaper.seconds
+    assert forecast(catalog.van_der_pol(), rtol=1e-6, seconds=0.2).adaptive_seconds == np.inf
