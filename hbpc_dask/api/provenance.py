@@ -61,7 +61,12 @@ def plain(value: Any, depth: int = 3) -> Any:
 
 
 def argument_names(problem: Problem, count: int) -> list[str]:
-    """As the function calls its arguments after t and y."""
+    names = known_argument_names(problem, count)
+    return names if names and "y0" not in names else [f"arg{k}" for k in range(count)]
+
+
+def known_argument_names(problem: Problem, count: int) -> list[str] | None:
+    """As the function calls so many arguments after t and y, if it names them all."""
     function: Any = problem.implicit or problem.explicit
     names: list[str] = []
     if inspect.isfunction(function) and not vars(function):  # Far quicker than its signature
@@ -71,4 +76,4 @@ def argument_names(problem: Problem, count: int) -> list[str]:
             given = inspect.signature(function).parameters.values()
             names = [p.name for p in given if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
     names = names[2 : 2 + count]
-    return names if len(names) == count and "y0" not in names else [f"arg{k}" for k in range(count)]
+    return names if len(names) == count else None

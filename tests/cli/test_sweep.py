@@ -64,6 +64,8 @@ def test_tables_as_people_save_them(hbpc, folder, content):
         ("rate,start\n", "no row"),
         ("rate,start\n1,2\n#N/A,3\n", "line 3, rate: #N/A"),
         ("rate,start\n2024-11-15,2\n", "date"),
+        ("rate,start\n1,(3.75)\n", "may be negative"),
+        ("rate,start\n,2\n", "line 2 has no value for rate"),
         ("1,2\n", "no line names"),
     ],
 )
@@ -87,6 +89,12 @@ def test_a_doubtful_table_is_refused_with_the_cause(hbpc, folder, content, words
 def test_bad_flags_name_the_cause(hbpc, flags, words):
     result = hbpc(f"sweep model.py {flags}")
     assert result.exit_code == 1 and words in result.stderr
+
+
+def test_text_in_a_table_stays_as_it_is(hbpc, folder):
+    (folder / "table.csv").write_text("rate;label\n0,5;1,5\n")
+    assert hbpc("sweep model.py --table table.csv --output out.npz").exit_code == 0
+    assert hb.Ensemble.load("out.npz").parameters["label"].tolist() == ["1,5"]
 
 
 def test_the_table_of_results_has_parameters_and_messages_as_text(hbpc):

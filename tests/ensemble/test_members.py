@@ -147,7 +147,7 @@ def test_a_far_harder_member_comes_last_and_is_right(monkeypatch):
     [
         ({}, "needs y0, args or both"),
         ({"y0": np.ones((3, 1)), "args": np.ones((4, 1))}, "3 rows and args 4"),
-        ({"y0": np.ones((3, 2))}, r"row of shape \(1,\)"),
+        ({"y0": np.ones((3, 2))}, r"members × \(1,\)"),
         ({"y0": [[1], [np.nan]]}, "row 1"),
         ({"args": [(1,), (1, 2)]}, "row 1 of args has 2 values"),
         ({"args": [(1, 2)]}, "have 2 values"),
@@ -181,6 +181,27 @@ def test_a_data_frames_columns_go_by_name():
     np.testing.assert_allclose(ensemble.y.ravel(), np.exp([-1, -2]), rtol=1e-5)
     with pytest.raises(ValueError, match="columns"):
         hb.solve_many(problem, args=pandas.DataFrame({"b": [0], "c": [1]}))
+
+
+@pytest.mark.parametrize("names", [["b"], ["a", "c"], ["B", "A"]], ids="".join)
+def test_a_column_never_goes_to_an_argument_of_another_name(names):
+    problem = hb.Problem(implicit=lambda t, y, a=2, b=0, c=0: b + c - a * y, y0=[1], t_span=(0, 1))
+    with pytest.raises(ValueError, match="columns of args"):
+        hb.solve_many(problem, args=pandas.DataFrame(np.ones((2, len(names))), columns=names))
+
+
+def test_a_data_frame_keeps_its_types_and_names_its_starts():
+    problem = hb.Problem(implicit=lambda t, y, a, n: -a * y * len(range(n)), y0=[0, 0], names=["u", "v"], t_span=(0, 1))
+    y0, args = pandas.DataFrame({"v": [5, 6], "u": [1, 2]}), pandas.DataFrame({"a": [0.5, 1.5], "n": [1, 2]})
+    expected = [[1, 5], [2, 6]] * np.exp([[-0.5], [-3]])
+    np.testing.assert_allclose(hb.solve_many(problem, y0=y0, args=args).y[..., 0], expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["y0", "args"])
+def test_masked_entries_are_refused(name):
+    problem = hb.Problem(implicit=lambda t, y, a=1: -a * y, y0=[1], t_span=(0, 1))
+    with pytest.raises(ValueError, match=f"{name} has masked"):
+        hb.solve_many(problem, **{name: np.ma.array([[1.0], [2.0]], mask=[[0], [1]])})
 
 
 def test_an_argument_keeps_its_type_beside_others():

@@ -11,7 +11,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from hbpc_dask.api.provenance import argument_names
+from hbpc_dask.api.provenance import argument_names, known_argument_names
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.problem import Problem, fields_of
 from hbpc_dask.kernels.flattening import flattened
@@ -143,6 +143,13 @@ def checked_rows(problem: Problem, shape: tuple[int, ...], y0: Any, args: Any) -
     """`shape` is that of one member's state."""
     if y0 is None and args is None:
         raise TypeError("solve_many needs y0, args or both, with a row for each member")
+    for name, rows in (("y0", y0), ("args", args)):
+        if isinstance(rows, np.ma.MaskedArray) and np.ma.is_masked(rows):
+            raise ValueError(f"{name} has masked entries. Fill them, or leave out their rows.")
+    if hasattr(y0, "columns"):
+        y0 = _by_name("y0", y0, fields_of(problem).names)
+    if not hasattr(args, "columns") and hasattr(args, "to_numpy"):
+        args = args.to_numpy()
     starts = None if y0 is None else _checked_starts(problem, shape, y0)
     count, columns = (len(starts), None) if args is None and starts is not None else _checked_columns(problem, args)
     if starts is not None and len(starts) != count:
@@ -161,7 +168,7 @@ def _checked_starts(problem: Problem, shape: tuple[int, ...], y0: Any) -> Array:
         raise TypeError(f"y0 must be rows of numbers, not {y0!r:.80}")
     rows = rows[:, None] if rows.ndim == 1 and shape == (1,) else rows
     if rows.shape[1:] != shape:
-        raise ValueError(f"y0 needs a row of shape {shape} for each member, but has the shape {rows.shape}")
+        raise ValueError(f"y0 needs a row for each member, so its shape must be members × {shape}, not {rows.shape}")
     if rows.dtype.kind == "c" and problem.y0.dtype.kind != "c":
         raise ValueError("y0 is complex, but the problem's is real. Give the problem a complex y0.")
     if not (is_finite := np.isfinite(rows if rows.strides[0] else rows[:1]).all(axis=tuple(range(1, rows.ndim)))).all():
@@ -169,22 +176,25 @@ def _checked_starts(problem: Problem, shape: tuple[int, ...], y0: Any) -> Array:
     return rows
 
 
-def _by_name(problem: Problem, frame: Any) -> Any:
-    """A DataFrame with its columns in the order of the function's arguments, if it uses their names."""
-    given, wanted = list(frame.columns), argument_names(problem, len(frame.columns))
-    if set(given) == set(wanted):
-        return frame[wanted]
-    if any(name in wanted and name != there for name, there in zip(given, wanted, strict=True)):
-        raise ValueError(f"the columns of args are {given}, but the function's arguments are {wanted}")
-    return frame
+def _by_name(what: str, frame: Any, wanted: Sequence[str] | None) -> Any:
+    """A DataFrame with its columns in the order `wanted`. They go by position if either side has no names."""
+    given = list(frame.columns)
+    if not wanted or not any(isinstance(name, str) for name in given):
+        return frame
+    if len(given) != len(wanted) or set(given) != set(wanted):
+        raise ValueError(
+            f"the columns of {what} are {given}, but should be {list(wanted)}. "
+            f"Rename them, or pass {what}.to_numpy() to match them by position."
+        )
+    return frame[list(wanted)]
 
 
 def _checked_columns(problem: Problem, args: Any) -> tuple[int, list[Any]]:
     if hasattr(args, "columns"):
-        args = _by_name(problem, args)
-    args = args.to_numpy() if hasattr(args, "to_numpy") else args
-    if isinstance(args, np.ndarray) and args.ndim >= 2 and args.dtype.kind in "iuf":
-        count, columns = len(args), list(np.moveaxis(args, 1, 0))
+        frame = _by_name("args", args, known_argument_names(problem, len(args.columns)))
+        count, columns = len(frame), [_numeric(frame[name].to_numpy().tolist()) for name in frame.columns]
+    elif isinstance(args, np.ndarray) and args.ndim >= 2 and args.dtype.kind in "iuf":
+        count, columns = len(args), list(np.moveaxis(np.asarray(args), 1, 0))
     else:
         if isinstance(args, str | dict) or not hasattr(args, "__iter__"):
             raise TypeError(f"args must have a row for each member, as tuples or a 2-D array, not {args!r:.80}")

@@ -68,7 +68,7 @@ def solve_many(
     y0 : array_like, optional
         A start for each member, along the first axis.
     args : sequence of tuples, or 2-D array, optional
-        The problem's `args` for each member.
+        The problem's `args` for each member. A DataFrame's columns go by the names of the function's arguments.
     t_eval : array_like, optional
         The output times. By default the end alone.
     method, n_steps, dt, rtol, atol, first_step, max_step, breakpoints, backend, threads, checkpoint, progress

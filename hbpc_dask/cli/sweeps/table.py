@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import csv
+import functools
 import io
+import itertools
 import re
 from collections.abc import Callable, Collection, Iterator
 from typing import Any
@@ -37,14 +39,22 @@ def read_table(path: str, names: Collection[str], read: Callable[[str, str], Any
         for line, cells in rows:
             for name, cell in zip(header, cells, strict=True):
                 try:
-                    columns[name].append(value := read(name, _plain(cell, mark)))
-                    if not isinstance(value, str) and _DATE.fullmatch(cell):
-                        raise ValueError(f"{cell} looks like a date, which a spreadsheet may have made of a number")
+                    columns[name].append(_value(functools.partial(read, name), cell, mark))
                 except ValueError as error:
                     raise ValueError(f"line {line}, {name}: {error}") from None
     except (ValueError, csv.Error) as error:
         raise ValueError(f"{path}: {error}") from None
     return columns
+
+
+def _value(read: Callable[[str], Any], cell: str, mark: str) -> Any:
+    if isinstance(value := read(_plain(cell, mark)), str):
+        return read(cell)
+    if _DATE.fullmatch(cell):
+        raise ValueError(f"{cell} looks like a date, which a spreadsheet may have made of a number")
+    if cell[0] + cell[-1] == "()" and _NUMBER[mark].fullmatch(cell[1:-1].strip()):
+        raise ValueError(f"{cell} may be negative, as accounts write it. Write it with a sign, or without brackets")
+    return value
 
 
 def _text(path: str) -> str:
@@ -102,10 +112,11 @@ def _split(text: str, names: Collection[str]) -> tuple[str, list[str], list[_Row
             raise ValueError(f"line {first}: {name} has two columns")
     rows = [(line, cells[skip:]) for line, cells in _rows(text, separator) if line > first and cells[skip:] != header]
     for line, cells in rows:
-        if len(cells) != len(header) or not all(cells):
-            hint = " Decimal commas need another separator, such as a semicolon." * (len(cells) > len(header))
-            count = sum(map(bool, cells))
-            raise ValueError(f"line {line} has {count} values, but the header has {len(header)} names.{hint}")
+        if len(cells) > len(header):
+            hint = "Decimal commas need another separator, such as a semicolon."
+            raise ValueError(f"line {line} has {len(cells)} values, but the header names {len(header)}. {hint}")
+        if empty := [name for name, cell in itertools.zip_longest(header, cells) if not cell]:
+            raise ValueError(f"line {line} has no value for {empty[0]}")
     if not rows:
         raise ValueError("it has no row below its header")
     return separator, header, rows
