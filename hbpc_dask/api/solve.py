@@ -222,6 +222,7 @@ def _run(
         )
         with _watching(run_state, outline, progress, started), _keeping(run_state, solution):
             try:
+                run_state.show_finished_run()
                 if run_state.stream:
                     run_state.begin_streaming()
                 drive(job, plan, client, run_state)

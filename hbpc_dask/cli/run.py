@@ -142,13 +142,16 @@ def _solve(flags: dict[str, Any]) -> Solution:
     steps, outputs = chosen_steps(flags), flags["outputs"]
     with loaded_problem(flags["problem"], flags["params"]) as problem, naming_options():
         kept: dict[str, Any] = {}
-        if outputs is None and flags["output"] is None:
+        for_plot = {} if flags["plot"] is None else kept_for_plot(problem, steps["n_steps"] is steps["dt"] is None)
+        if outputs is flags["checkpoint"] is None and flags["output"] is not None and not is_store(flags["output"]):
+            kept["dense_output"] = for_plot.get("dense_output", False)
+        elif outputs is None and flags["output"] is None:
             if flags["checkpoint"] is not None:
                 outputs = None if keeps_every_step(flags["checkpoint"], problem, method, steps) else 1
             elif flags["report"] is not None:
                 outputs = _REPORTED_TIMES
             elif flags["plot"] is not None:
-                kept = kept_for_plot(problem, steps["n_steps"] is steps["dt"] is None)
+                kept = for_plot
             else:  # Only the summary sees the result.
                 outputs = 1
         if outputs is not None:

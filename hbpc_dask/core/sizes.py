@@ -43,3 +43,9 @@ LEAST_SURELY_PARALLEL = 20_000
 def evenly(count: int, most: int) -> Array:
     """At most so many of `count` indices, evenly spread from the first to the last."""
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)
+
+
+def between(values: Array, places: Array) -> Array:
+    """Linear interpolation along the last axis, at fractional indices."""
+    before, share = places.astype(int), places % 1
+    return (1 - share) * values[..., before] + share * values[..., np.minimum(before + 1, values.shape[-1] - 1)]

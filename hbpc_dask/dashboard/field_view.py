@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from hbpc_dask.core.checks import Array
+from hbpc_dask.core.sizes import between
 from hbpc_dask.dashboard.packing import packed
 from hbpc_dask.dashboard.snapshot import Frames
 
@@ -42,8 +43,7 @@ def field_view(frames: Frames | None, chosen: int | None) -> dict[str, Any] | No
 
 def _at_even_times(t: Array, values: Array) -> Array:
     place = np.interp(t[0] + (np.arange(MAP_COLUMNS) + 0.5) / MAP_COLUMNS * (t[-1] - t[0]), t, np.arange(len(t)))
-    before, share = place.astype(int), (place % 1)[:, None, None]
-    return np.moveaxis((1 - share) * values[before] + share * values[np.minimum(before + 1, len(t) - 1)], 0, 1)
+    return between(np.moveaxis(values, 0, -1), place).swapaxes(1, 2)
 
 
 def _picture(fields: Array) -> dict[str, Any]:

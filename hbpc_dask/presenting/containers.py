@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import re
+import unicodedata
 from collections.abc import Container, Sequence
 from typing import Any
 
@@ -37,7 +38,8 @@ def grid_dimensions(fields: Fields) -> list[str]:
 
 def names_in_files(names: Sequence[str], *, only_ascii: bool = False) -> list[str]:
     """Without what a folder or a NetCDF variable cannot be called."""
-    safe = [name.encode("ascii" if only_ascii else "utf-8", "replace").decode()[:LONGEST_NAME] for name in names]
+    safe = ["".join(map(_spelt_out, name)) if only_ascii else name for name in names]
+    safe = [name.encode("ascii" if only_ascii else "utf-8", "replace").decode()[:LONGEST_NAME] for name in safe]
     safe = [re.sub(r'[\0-\x1f\x7f/\\:*?"<>|]|[ .]$', "_", name) for name in safe]
     safe = [name if re.match(r"(?!__)\w", name) and name != "zarr.json" else f"y{name}" for name in safe]
     taken = {name for name, own in zip(names, safe, strict=True) if name == own}
@@ -46,6 +48,15 @@ def names_in_files(names: Sequence[str], *, only_ascii: bool = False) -> list[st
             safe[k] = _unused(safe[k], taken)
             taken.add(safe[k])
     return safe
+
+
+def _spelt_out(character: str) -> str:
+    """α as alpha, é as e, ₂ as 2."""
+    plain = unicodedata.normalize("NFKD", character)[0]
+    if not (name := unicodedata.name(plain, "")).startswith("GREEK"):
+        return plain
+    word = name.split()[-1].replace("LAMDA", "LAMBDA")
+    return word.lower() if plain.islower() else word.title()
 
 
 def _variables(y: Array, fields: Fields, leading: list[str]) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from hbpc_dask.core.ensemble import Ensemble
 from hbpc_dask.core.fields import Fields
 from hbpc_dask.presenting import figures
 from hbpc_dask.presenting.figures import COLOURS, MOST_PANELS, literal
-from hbpc_dask.presenting.solution_plot import time_axis
+from hbpc_dask.presenting.solution_plot import MOST_MARKED, time_axis
 
 MOST_MEMBERS, MOST_APART = 20_000, len(COLOURS)
 
@@ -51,11 +51,12 @@ def plot_ensemble(ensemble: Ensemble, path: Any) -> Any:
     else:
         column[0].set_title(f"$t$ = {t[0]:.4g}", fontsize=10)
         column[-1].set_xlabel(literal(next(iter(numeric), "member")))
-        if len(numeric) > 1:
+        if points is None:
+            column[0].legend(title=literal(list(numeric)[1]), frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+        elif len(numeric) > 1:
             figure.colorbar(points, ax=column, label=literal(list(numeric)[1]), pad=0.02, aspect=12 * len(column) + 8)
     if failed := int((~ensemble.success).sum()):
-        note = f"{failed:,} of {len(ensemble):,} members failed, and are left out from there on."
-        figure.supxlabel(note, x=0.01, ha="left", fontsize=9)
+        figures.footnote(figure, f"{failed:,} of {len(ensemble):,} members failed, and are left out from there on.")
     figure.align_ylabels()
     return figures.finished(figure, ensemble.stats.problem, path)
 
@@ -75,9 +76,15 @@ def _is_geometric(x: Array) -> bool:
 
 
 def _last_values(axes: Any, values: Array, members: Array, parameters: dict[str, Array]) -> Any:
-    """Against the first parameter, and coloured by the second."""
+    """Against the first parameter, and coloured by the second. A small grid of two gets lines, and returns None."""
     x, *others = [*parameters.values()] or [members]
     look = {"c": others[0], "norm": "log" if _is_geometric(others[0]) else None} if others else {"color": COLOURS[0]}
     if parameters and _is_geometric(x):
         axes.set_xscale("log")
+    if len(others) == 1 and len(levels := np.unique(others[0])) <= min(MOST_APART, len(x) / 2):
+        for level, colour in zip(levels, COLOURS, strict=False):
+            rows = (mine := np.flatnonzero(others[0] == level))[np.argsort(x[mine])]
+            marker = "o" if len(rows) <= MOST_MARKED else None
+            axes.plot(x[rows], values[rows], color=colour, marker=marker, markersize=3, label=f"{level:.4g}")
+        return None
     return axes.scatter(x, values, s=14 if len(x) < 300 else 4, linewidths=0, rasterized=len(x) > 2000, **look)

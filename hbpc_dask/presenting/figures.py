@@ -53,6 +53,10 @@ def finished(figure: Any, title: str, path: Any) -> Any:
     return figure
 
 
+def footnote(figure: Any, text: str) -> None:
+    figure.supxlabel(text, x=0.01, ha="left", fontsize=9)
+
+
 def literal(text: str) -> str:
     """Matplotlib would take what stands between dollars for TeX."""
     text = text.encode(errors="replace").decode()

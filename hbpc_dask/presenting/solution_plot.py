@@ -9,7 +9,7 @@ import numpy as np
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.fields import Fields
-from hbpc_dask.core.sizes import evenly
+from hbpc_dask.core.sizes import between, evenly
 from hbpc_dask.core.solution import Solution
 from hbpc_dask.presenting import figures
 from hbpc_dask.presenting.figures import COLOURS, MOST_PANELS, literal
@@ -28,7 +28,10 @@ def plot_solution(solution: Solution, path: Any) -> Any:
         t = np.interp(np.linspace(0, t.size - 1, (t.size - 1) * (SMOOTH_POINTS // t.size) + 1), np.arange(t.size), t)
         y = solution.sol(t)
     y = y.reshape(len(labels), *grid, t.size)
-    return figures.finished(draw(t, y, labels, path), solution.stats.problem, path)
+    figure = draw(t, y, labels, path)
+    if grid and len(labels) > MOST_PANELS:
+        figures.footnote(figure, f"The first {MOST_PANELS} of {len(labels):,} fields.")
+    return figures.finished(figure, solution.stats.problem, path)
 
 
 def draw(t: Array, y: Array, labels: Sequence[str], path: Any) -> Any:
@@ -113,33 +116,48 @@ def _colours(values: Array) -> dict[str, Any]:
     return {"cmap": "viridis", "vmin": low, "vmax": high}
 
 
+def _name(bar: Any, label: str) -> None:
+    """Upright if it is short, since a letter on its side reads as another."""
+    bar.set_label(label, **({"rotation": 0, "ha": "left", "va": "center", "size": 12} if len(label) <= 3 else {}))
+
+
 def _space_time(t: Array, y: Array, labels: list[str], path: Any) -> Any:
+    """The values are interpolated, not their colours."""
     figure, column = figures.panels(len(labels), path, height=2.0)
-    times, points = evenly(t.size, MOST_IN_A_MAP), evenly(y.shape[1], MOST_IN_A_MAP)
-    times = times[t[times] > 0] if figures.is_crowded(t) else times
+    order, points = np.argsort(t), evenly(y.shape[1], MOST_IN_A_MAP)
+    spacing, first = (np.geomspace, t[t > 0].min()) if figures.is_crowded(t) else (np.linspace, t.min())
+    times, rows = spacing(first, t.max(), MOST_IN_A_MAP), np.linspace(0, points.size - 1, max(points.size, 400))
     for axes, field, label in zip(column, y, labels, strict=False):
-        values = _shown(field[np.ix_(points, times)])
-        shading = {"shading": "gouraud", "rasterized": True} | _colours(values)
-        figure.colorbar(axes.pcolormesh(t[times], points, values, **shading), label=label, pad=0.02, aspect=14)
+        values = between(_shown(field[points]), np.interp(times, t[order], order))
+        look = {"shading": "nearest", "rasterized": True} | _colours(values)
+        mesh = axes.pcolormesh(times, between(points, rows), between(values.T, rows).T, **look)
+        _name(figure.colorbar(mesh, pad=0.02, aspect=14), label)
         axes.set_ylabel("grid point")
     time_axis(column[-1], t)
     return figure
 
 
+def _ratio(values: Array) -> float:
+    """Of height to width. Cells are square, unless that makes a thin strip."""
+    return min(max(values.shape[1] / values.shape[0], 0.3), 1.6)
+
+
 def _grid_of_maps(maps: list[list[Array]], labels: list[str], titles: list[str], path: Any) -> tuple[Any, Array]:
     """A row for each field. Its first index runs to the right, and its second upwards."""
-    ratio, width = np.clip(maps[0][0].shape[1] / maps[0][0].shape[0], 0.3, 1.6), 1.8 if len(titles) > 2 else 3.0
+    ratios, width = np.array([_ratio(values) for values in maps[0]]), 1.8 if len(titles) > 2 else 3.0
+    ratio = 1 / np.mean(1 / ratios)
     figure = figures.new_figure(1.5 + width * len(titles), 1.05 + (width * ratio + 0.1) * len(maps), path)
     figure.set_layout_engine("compressed")
-    table = figure.subplots(len(maps), len(titles), squeeze=False)
+    table = figure.subplots(len(maps), len(titles), squeeze=False, width_ratios=1 / ratios)
     for row, fields, label in zip(table, maps, labels, strict=True):
         colours = _colours(np.concatenate(fields, axis=None))
         for axes, values in zip(row, fields, strict=True):
             image = axes.imshow(values.T, origin="lower", aspect="auto", **colours)
-            axes.set_box_aspect(ratio)
+            axes.set_box_aspect(_ratio(values))
             axes.tick_params(labelsize=8, length=2)
             axes.locator_params(nbins=4, integer=True)
-        figure.colorbar(image, cax=row[-1].inset_axes((1.06, 0, 0.06, 1)), label=label).ax.tick_params(labelsize=8)
+        _name(bar := figure.colorbar(image, cax=row[-1].inset_axes((1.06, 0, 0.06, 1))), label)
+        bar.ax.tick_params(labelsize=8)
     for axes, title in zip(table[0], titles, strict=True):
         axes.set_title(title, fontsize=10)
     return figure, table

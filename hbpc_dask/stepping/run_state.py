@@ -12,7 +12,7 @@ import numpy as np
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.machine import memory
-from hbpc_dask.output.recorder import Chunk, first_chunk
+from hbpc_dask.output.recorder import Chunk, first_chunk, join
 from hbpc_dask.output.request import Progress
 from hbpc_dask.stepping.job import Job, RestartState
 from hbpc_dask.stepping.watch import Advance, Effort, Watcher
@@ -166,20 +166,20 @@ class RunState:
         if self.save:
             self.save()
         for watcher in self.watchers:
-            watcher.advanced(self._advance(window))
+            watcher.advanced(self._advance(window.chunk, window.tries))
         self._bytes += sum(array.nbytes for array in chunk.values())
         if self._bytes > 1 << 24 and self._bytes > output_limit() and not self.progress.over:
             raise CannotKeep(
                 "The output no longer fits in memory. Keep less of it with t_eval, or stream it to a Zarr store."
             )
 
-    def _advance(self, window: Window) -> Advance:
-        progress, dtype = window.restart.progress, self.job.problem.y0.dtype
-        times, states = (
-            window.chunk.get("t", np.zeros(0)),
-            window.chunk.get("y", np.zeros((0, self.job.size))),
-        )
-        levels = window.restart.levels.view(dtype)
-        return Advance(
-            progress.n_steps, progress.n_rejected, progress.t, levels, times, states.view(dtype), window.tries
-        )
+    def show_finished_run(self) -> None:
+        """If the checkpoint held all of it, the watchers hear of it as one window."""
+        for watcher in self.watchers if self.resumed_from and self.progress.over else ():
+            watcher.advanced(self._advance(join(self.chunks), None))
+
+    def _advance(self, chunk: Chunk, tries: Array | None) -> Advance:
+        progress, dtype = self.progress, self.job.problem.y0.dtype
+        times, states = chunk.get("t", np.zeros(0)), chunk.get("y", np.zeros((0, self.job.size)))
+        levels = self.restart.levels.view(dtype)
+        return Advance(progress.n_steps, progress.n_rejected, progress.t, levels, times, states.view(dtype), tries)

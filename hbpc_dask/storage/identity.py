@@ -46,6 +46,7 @@ def settings(job: Job) -> dict[str, Any]:
     return {
         "problem (y0)": [problem.y0.dtype.kind, _digest(problem.y0)],
         "problem (shape of y0)": list(shape) if len(shape := fields_of(problem).shape) > 1 else None,
+        "list of names": fields_of(problem).names,
         "problem (t_span)": list(problem.t_span),
         "problem (args)": _digest(np.array([a for a in problem.args if isinstance(a, numbers.Complex)], complex)),
         "method": [type(method).__name__, method.order, method.k_max, method.coupling, *method.theta],

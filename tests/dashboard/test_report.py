@@ -141,3 +141,12 @@ def test_a_line_and_a_cube_are_drawn(open_tab, report, grid):
     (image,) = tab.column("field 0 image", "image")
     expected = np.outer(y0, np.exp(-(np.arange(192) + 0.5) / 192)) if len(grid) == 1 else y0[0, 1].T / np.e
     np.testing.assert_allclose(image, expected.ravel(), rtol=1e-4)
+
+
+@pytest.mark.filterwarnings("error:The live page")
+def test_a_run_that_its_checkpoint_holds_whole_is_reported_as_it_ended(open_tab, report, tmp_path):
+    for _ in range(2):
+        solution = hb.solve(decay(), n_steps=12, checkpoint=tmp_path / "run", report=report)
+    tab = open_tab(report)
+    tab.shows("steps", "12 of 12")
+    assert tab.column("components", "ys") == solution.y.tolist()

@@ -29,7 +29,9 @@ def test_lines_are_named_and_logarithmic_where_the_scales_call_for_it(tmp_path):
 
 def test_fields_become_maps_and_slices(tmp_path):
     line, plane, cube = (solved(shape, ["u", "v"]) for shape in [(2, 20), (2, 5, 6), (2, 3, 4, 5)])
-    np.testing.assert_array_equal(line.plot(tmp_path / "1.png").axes[1].collections[0].get_array(), line.y[1])
+    shown = line.plot(tmp_path / "1.png").axes[1].collections[0].get_array()
+    exact = np.outer(np.linspace(21, 40, shown.shape[0]), np.exp(-np.linspace(0, 1, shown.shape[1])))
+    np.testing.assert_allclose(shown, exact, rtol=4e-3)  # The error of lines between seven times
     np.testing.assert_array_equal(plane.plot(tmp_path / "2.svg").axes[7].images[0].get_array(), plane.y[1, ..., -1].T)
     np.testing.assert_array_equal(cube.plot().axes[1].images[0].get_array(), cube.y[0, :, 2, :, -1].T)
 
@@ -49,6 +51,7 @@ def test_netcdf_takes_complex_values_and_any_name():
         "φ_re": 0,
         "φ_im": 2,
     }
+    assert "phi_re" in data
 
 
 def test_an_ensemble_has_its_parameters_as_coordinates_and_draws_itself():
@@ -60,6 +63,13 @@ def test_an_ensemble_has_its_parameters_as_coordinates_and_draws_itself():
     np.testing.assert_allclose(many.plot().axes[0].lines[0].get_ydata(), np.exp([-1, -2]), rtol=1e-7)
     points = hb.solve_many(problem, args=rates[:, None]).plot().axes[0].collections[0].get_offsets()
     np.testing.assert_allclose(points, np.column_stack([rates, np.exp(-rates)]), rtol=1e-4)
+
+
+def test_a_grid_of_two_parameters_has_a_line_for_each_value_of_the_second():
+    problem = hb.Problem(implicit=lambda t, y, a, b: -a * b * y, y0=[1], t_span=(0, 1))
+    (axes,) = hb.solve_many(problem, args=[(a, b) for a in (3.0, 1.0, 2.0) for b in (0.5, 1.0)]).plot().axes
+    assert [text.get_text() for text in axes.get_legend().get_texts()] == ["0.5", "1"]
+    np.testing.assert_allclose(axes.lines[0].get_ydata(), np.exp([-0.5, -1, -1.5]), rtol=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -45,3 +45,13 @@ def test_fixed_steps_must_keep_their_size(tmp_path):
     with pytest.raises(ValueError, match="step size"):
         solved(tmp_path, 2, n_steps=20)
     assert solved(tmp_path, 2, n_steps=40).stats.resumed_from == 20
+
+
+def test_names_in_another_order_are_refused(tmp_path):
+    def run(names, end):
+        problem = hb.Problem(implicit=lambda t, y: -y, y0=[1, 100], names=names, t_span=(0, end))
+        hb.solve(problem, checkpoint=tmp_path / "run", output=tmp_path / "run.zarr")
+
+    run(["u", "v"], 1)
+    with pytest.raises(ValueError, match="another list of names"):
+        run(["v", "u"], 2)
