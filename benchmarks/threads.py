@@ -3,6 +3,7 @@
 import concurrent.futures
 import dataclasses
 import functools
+import math
 import subprocess
 import sys
 import time
@@ -21,6 +22,7 @@ from hbpc_dask.planning.grain import divisions, seconds_of
 from hbpc_dask.planning.threads import splitting
 from hbpc_dask.planning.trial_run import NO_OUTPUT
 from hbpc_dask.stepping.lane import Lane, NoNeighbours, whole_lane
+from hbpc_dask.stepping.local import HANDING_IN_SHARE, MOST_WINDOW_SECONDS
 from hbpc_dask.stepping.windows import close_window
 
 sys.path.append(str(Path(__file__).with_name("pde")))
@@ -97,11 +99,11 @@ def node():
         with splitting(job, lane.kernel) as splits:
             effort = lane.run(STEPS).effort
             handing_in = time.time() - effort.ended
-        found[name], split = (effort.seconds / effort.seconds.sum() * splits[0].seconds / STEPS, splits[0]), splits[0]
+        split = splits[0].without(handing_in)
+        found[name] = effort.seconds / effort.seconds.sum() * split.seconds / STEPS, split, handing_in
         detail = f"{split.seconds / STEPS:.3g} s a step; for 36 threads {split.paths[36] / split.seconds:.3g}"
         show(f"the critical path for 9 threads, in {name}", split.paths[9] / split.seconds, detail, unit=" of the work")
-        share = (split.paths[9] - handing_in) / (split.seconds - handing_in)
-        show("  of the steps alone", share, f"handing in their window takes {handing_in:.2g} s", unit=" of the work")
+        show("  handing in a window", handing_in, "on one thread", unit=" s")
         del lane
     messages = message_seconds(job)
     show(
@@ -111,11 +113,16 @@ def node():
         unit=" s",
     )
     costs.BYTES_A_SECOND *= 2 * costs._message_seconds(job) / messages
-    best = min(levels.sum() for levels, _ in found.values())
+    best = min(levels.sum() for levels, *_ in found.values())
     for way in divisions(36, 4):
-        levels, split = found["one process" if way.workers == 1 else "a worker"]
+        levels, split, handing_in = found["one process" if way.workers == 1 else "a worker"]
         timed = costs.Costs(costs.Work(levels), costs.Work(levels), RUN_STEPS, RUN_REJECTIONS, 1.0, np.nan, 1.0, split)
-        gain = RUN_STEPS * best / seconds_of(job, timed, way, embedded=False)
+        seconds = seconds_of(job, timed, way, embedded=False)
+        if way.workers == 1:
+            windows = 1 + math.ceil(seconds / min(handing_in / HANDING_IN_SHARE, MOST_WINDOW_SECONDS))
+        else:
+            windows = RUN_STEPS / STEPS / way.workers  # Each lane hands in its own levels.
+        gain = RUN_STEPS * best / (seconds + windows * handing_in)
         show(f"forecast for {way.workers} × {way.threads} threads", gain, "against the best run on one core")
 
 

@@ -162,8 +162,9 @@ class _Run:
             return []
         lane.kernel = getattr(lane.kernel, "_upper", lane.kernel)
         with splitting(self._job, lane.kernel) as found:
-            lane.run(1)
-        return found
+            ended = lane.run(1).effort.ended
+            handing_in = time.time() - ended  # A run does that only once in many steps.
+        return [split.without(handing_in) for split in found]
 
     def timed(self, start: float, tries: int, seconds: float = np.inf) -> _Stretch:
         watch, before = Stopwatch(), self.progress

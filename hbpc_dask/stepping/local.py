@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+import time
 
 from hbpc_dask.stepping.job import Job
 from hbpc_dask.stepping.lane import Runner, whole_lane
@@ -11,16 +12,22 @@ from hbpc_dask.stepping.windows import close_window
 
 HERE = "local"
 """In place of a worker's address."""
-WINDOW_SECONDS = 0.2
+WINDOW_SECONDS, MOST_WINDOW_SECONDS = 0.2, 10.0
+HANDING_IN_SHARE = 0.02
+"""One thread copies every level's state after a window. So a large system's windows last until that is this share."""
 
 
 def run_here(job: Job, run_state: RunState) -> None:
-    runner = whole_lane(job, run_state.restart)
+    runner, seconds = whole_lane(job, run_state.restart), 0.0
     while not run_state.progress.over:
-        window_here(runner, run_state, sys.maxsize)
+        handing_in = window_here(runner, run_state, sys.maxsize, seconds)
+        seconds = min(handing_in / HANDING_IN_SHARE, MOST_WINDOW_SECONDS) if job.useful_threads > 1 else 0.0
 
 
-def window_here(runner: Runner, run_state: RunState, tries: int) -> None:
-    outcome = runner.run(tries, WINDOW_SECONDS)
+def window_here(runner: Runner, run_state: RunState, tries: int, least_seconds: float = 0.0) -> float:
+    """Returns the seconds that handing it in took."""
+    outcome = runner.run(tries, max(WINDOW_SECONDS, least_seconds))
+    handing_in = time.time() - outcome.effort.ended
     run_state.worked(outcome.effort)
     run_state.add(close_window([outcome]))
+    return handing_in

@@ -36,6 +36,10 @@ class Split(NamedTuple):
     paths: dict[int, float]
     """The seconds on the critical path, for some numbers of threads."""
 
+    def without(self, alone: float) -> Split:
+        """So many seconds that no threads share."""
+        return Split(self.seconds - alone, self.loops, {count: path - alone for count, path in self.paths.items()})
+
 
 class Team:
     def __init__(self) -> None:
