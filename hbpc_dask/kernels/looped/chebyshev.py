@@ -26,6 +26,7 @@ from hbpc_dask.kernels.compiled.packs import (
     inline,
     integers_at,
     jit,
+    larger,
     pack_from,
     packs_at,
     restore_subnormals,
@@ -74,7 +75,7 @@ def _decay(f: Struct, kept: Struct) -> tuple[Number, Number]:
 
 @inline
 def _enclose(f: Struct) -> None:
-    """Bound the eigenvalues' real parts by Gershgorin's theorem, and the imaginary parts by Bendixson's."""
+    """Bound the eigenvalues by Gershgorin's theorem: of J itself and, after Bendixson, of its two parts."""
     most = 0.0
     if f.is_lopsided:  # An entry that has none across the diagonal also counts in its column's row.
         columns, skew = indices_at(f.columns), floats_at(f.skew)
@@ -85,23 +86,28 @@ def _enclose(f: Struct) -> None:
             most = max(most, skew[columns[k]])
     packs_at(f.powers)[0] = _bounds(f, f.size, 4 * f.size)
     bounds = elements_of(packs_at(f.powers))
-    f.low, f.high, f.imaginary = -bounds[0], bounds[1], 0.5 * (bounds[2] + most)
+    f.low, f.high = -min(bounds[0], bounds[2] + 0.5 * most), min(bounds[1], bounds[3] + 0.5 * most)
+    f.imaginary = 0.5 * (bounds[4] + most)
 
 
 @largest_shared
 def _bounds(f: Struct, first: int, end: int) -> Pack:
+    """How far the discs reach left and right, for J and for its symmetric part; and twice the skew part's radius."""
     starts, columns, mirrored = integers_at(f.starts), indices_at(f.columns), integers_at(f.mirrored)
-    entries, low, high, most = floats_at(f.entries), math.inf, -math.inf, 0.0
+    entries, most = floats_at(f.entries), spread(-math.inf)
     for i in range(first, end):
-        diagonal = radius = skew = 0.0
+        diagonal = radius = symmetric = skew = 0.0
         for k in range(starts[i], starts[i + 1]):
             if columns[k] == i:
                 diagonal = entries[k]
             else:
-                radius += abs(entries[k])
-                skew += abs(entries[k] - (entries[mirrored[k]] if mirrored[k] >= 0 else 0.0))
-        low, high, most = min(low, diagonal - radius), max(high, diagonal + radius), max(most, skew)
-    return where(1, -low, where(2, high, most))
+                across = entries[mirrored[k]] if mirrored[k] >= 0 else 0.0
+                radius, skew = radius + abs(entries[k]), skew + abs(entries[k] - across)
+                symmetric += 0.5 * abs(entries[k] + across)
+        of_rows = where(1, radius - diagonal, radius + diagonal)
+        of_symmetric = where(4, symmetric - diagonal, symmetric + diagonal)
+        most = larger(most, where(3, of_rows, where(12, of_symmetric, skew)))
+    return most
 
 
 @inline
