@@ -11,6 +11,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from unittest import mock
 
 import numpy as np
 from clusters import CLUSTERS
@@ -27,6 +28,7 @@ import hbpc_dask as hb
 from hbpc_dask import catalog
 from hbpc_dask.api.arguments.steps import checked_steps
 from hbpc_dask.api.prepare import prepare
+from hbpc_dask.kernels.host import algebra as host_algebra
 from hbpc_dask.kernels.host import elimination
 from hbpc_dask.kernels.host.loading import solver_key
 from hbpc_dask.kernels.linalg.factorize import sparse_lu
@@ -193,7 +195,8 @@ def limit():
     steps = checked_steps(problem, None, None, dict.fromkeys(("rtol", "atol", "first_step", "max_step")))
     job = prepare(problem, ADAPTIVE_METHOD, steps, Request(), "compiled")[0]
     job.threads, matrix = 1, np.ones((1000, 1000), np.float32)
-    (lane := whole_lane(job, job.start())).run(50)
+    with mock.patch.object(host_algebra, "CHEBYSHEV_FAVOUR", 0):
+        (lane := whole_lane(job, job.start())).run(50)
     algebra = lane.kernel._algebra
     algebra._panels["items"], rows = 4, len(algebra._plan.tables["rows"])
     solve = functools.partial(entry(*solver_key("panels", True)).call, algebra._panels.ctypes.data, SOLVE)

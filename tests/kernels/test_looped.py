@@ -320,3 +320,17 @@ def test_a_linear_part_is_inverted_alone_while_it_holds_the_stiffness(reaction, 
         ]
     np.testing.assert_allclose(found.y[:, -1], expected, atol=1e-6)
     assert is_linear[0] and all(is_linear) == is_kept and found.stats.n_steps < 150
+
+
+@pytest.mark.parametrize("rtol", [1e-2, 1e-4, 1e-6])
+def test_nonlinear_diffusion_keeps_its_tolerance_in_few_tries(rtol):
+    """Its Jacobian drifts within every step. Below zero it would run backwards."""
+    x, y = np.meshgrid(*[np.linspace(0, 1, 24)] * 2)
+    diffusion, u0 = laplacian(24, 24) / 50, np.exp(-40 * ((x - 0.5) ** 2 + (y - 0.3) ** 2)).ravel()
+    problem = hb.Problem(
+        implicit=lambda t, u: diffusion @ (u + 8 * u * u), explicit=lambda t, u: 4 * u * (1 - u), y0=u0, t_span=(0, 1)
+    )
+    rates = lambda t, u: problem.implicit(t, u) + problem.explicit(t, u)  # noqa: E731
+    expected, found = solve_ivp(rates, (0, 1), u0, "DOP853", rtol=1e-10, atol=1e-10), compiled(problem, rtol=rtol)
+    np.testing.assert_allclose(found.y[:, -1], expected.y[:, -1], atol=rtol)
+    assert found.stats.n_steps + found.stats.n_rejected < 50

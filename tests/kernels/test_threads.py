@@ -14,7 +14,7 @@ from scipy.sparse.linalg import expm_multiply
 import hbpc_dask as hb
 from hbpc_dask import catalog
 from hbpc_dask.core import sizes
-from hbpc_dask.kernels.host import algebra, elimination, plan, subtrees, team
+from hbpc_dask.kernels.host import algebra, elimination, plan, segments, subtrees, team
 from hbpc_dask.tracing.code.pieces import PIECES, cut_runs
 
 N = 75
@@ -45,7 +45,7 @@ def test_each_linear_solver(solver, steps, monkeypatch):
     monkeypatch.setattr(algebra, "CHEBYSHEV_FAVOUR", 1e9 if solver == "Chebyshev" else 0)
     if solver == "Krylov":
         monkeypatch.setattr(plan, "MEMORY_SHARE", 0)
-        monkeypatch.setattr(plan, "MOST_PADDING", 0)
+        monkeypatch.setattr(segments, "MOST_PADDING", 0)
         monkeypatch.setattr(plan, "_TRACED", {})
     problem = hb.Problem(implicit=lambda t, y: GRID @ y, y0=START, t_span=(0, 0.02))
     np.testing.assert_allclose(same_bits(problem, **steps).y[:, -1], expm_multiply(0.02 * GRID, START), atol=1e-5)

@@ -38,11 +38,17 @@ SLOW, DETOURS, WILD = 0.5, 3, 2.0
 """An adaptive step's first updates may grow a little, as an error passes from Y to W. Its error test guards it."""
 FADING, ADAPTIVE_FADING = 0.8, 0.98
 """A rate that was not measured again is raised to this power. An adaptive step has its error test too."""
-SLACK, MODERATE_SLACK = 0.5, 2.0
-"""A low level may keep as error so many times the next one's correction; more while hJ is moderate."""
+SLACK, EASY_SLACK = 0.5, 2.0
+"""A low level may keep as error so many times the next one's correction."""
 SINGLE_ROUNDING = 1e-8
 MOST_EXTRAPOLATED = 0.9
 """Of a component's size, so that a guess keeps its sign."""
+
+
+@inline
+def _is_easy(system: Struct) -> bool:
+    """Whether the matrix is constant, and hJ moderate enough for float32. Elsewhere more slack costs steps."""
+    return system.is_single != 0 and system.is_linear != 0
 
 
 @inline
@@ -50,7 +56,7 @@ def begin_block(w: Struct) -> None:
     """A level that has its own set begins anew after a rejection, as workers decide how far it ran ahead in vain."""
     system, times = system_at(w.system), packs_at(w.times)
     w.history = system.history + 16 * w.s * w.level
-    w.slack = (MODERATE_SLACK if system.is_single else SLACK) * (w.level < system.slack_levels)
+    w.slack = (EASY_SLACK if _is_easy(system) else SLACK) * (w.level < system.slack_levels)
     w.compares = w.level <= 1 or w.level == system.first_level or w.level == system.k_max or system.settles != 0
     history = floats_at(w.history)
     w.raised = w.stage_number = w.for_output = 0
@@ -117,9 +123,8 @@ def _begin(w: Struct) -> None:
     w.progress = IDLE if w.failed or not w.active else ITERATING
     w.floor *= FADING
     system = system_at(w.system)
-    # While hJ is moderate, the predictor leaves its Jacobians to the level above.
-    least_level = system.k_max if system.is_linear_part else system.is_single
-    most_drift = system.most_drift if w.compares and w.level >= least_level else math.inf
+    compares = w.level == system.k_max if system.is_linear_part else w.compares != 0
+    most_drift = system.most_drift if compares else math.inf
     if w.progress == ITERATING and not linearise(w, packs_at(w.point), most_drift):
         w.progress = STUCK
 
@@ -186,7 +191,7 @@ def _advance(w: Struct, iteration: int) -> None:
     correction = history[2 * w.s + 1]
     if not correction and w.level > system.first_level:  # It is on another worker.
         correction = history[1] * min(history[1] / (history[1 - 2 * w.s] + 1e-100), 0.3)
-    has_slack = w.slack > 0 and rate < (SLOW if system.is_single else 0.2) and not system.by_level
+    has_slack = w.slack > 0 and rate < (SLOW if _is_easy(system) else 0.2) and not system.by_level
     allowed = max(1.0, w.slack * correction) if has_slack else 1.0
     w.last_size = size
     packs_at(w.iterations)[0] += 1.0
