@@ -9,7 +9,7 @@ import xarray
 from waiting import eventually
 
 import hbpc_dask as hb
-from hbpc_dask.storage.zarr_store import length_of
+from hbpc_dask.storage.zarr_store import ZarrStore, length_of
 
 RATES = np.linspace(0.5, 3, 60).reshape(2, 5, 6)
 
@@ -103,3 +103,13 @@ def test_a_full_disk_stops_the_run_clearly_and_spoils_nothing(tmp_path, t_eval):
     with pytest.raises(hb.IntegrationError, match=r"run\.zarr' cannot be written") as caught:
         hb.solve(full, hb.HBPC(order=4), n_steps=5000, t_eval=t_eval, output=path, backend="numpy")
     assert checked(path).t[-1] == caught.value.solution.t[-1] < 1
+
+
+def test_windows_stay_short_while_they_hold_states_for_the_store(tmp_path, monkeypatch):
+    monkeypatch.setattr("hbpc_dask.stepping.local.WINDOW_SECONDS", 0)
+    monkeypatch.setattr("hbpc_dask.stepping.local.HANDING_IN_SHARE", 1e-9)
+    held, write = [], ZarrStore.write
+    monkeypatch.setattr(ZarrStore, "write", lambda store, k, t, y: held.append(len(t)) or write(store, k, t, y))
+    problem = hb.Problem(implicit=lambda t, y: -y, y0=np.ones(10_000), t_span=(0, 1))
+    hb.solve(problem, max_step=1 / 200, output=tmp_path / "run.zarr")
+    assert sum(held) > 200 and max(held) <= 70
