@@ -41,6 +41,8 @@ CALLS_AN_ITERATION, CYCLES_AN_UNKNOWN = 3, 40
 SOLVES_A_FACTORISATION, SOLVES_OF_CONSTANT_FACTORS = 30, 200
 CHEBYSHEV_FAVOUR = 1.3
 """It takes no memory for factors, and blocks that do not overlap stay in the cache."""
+CHEBYSHEV_IN_DOUBLE = 3
+"""So many times as much does float64 cost it, compared with a pass over the factors."""
 ADAPTIVE_SHARE, FIXED_SHARE = 0.03, 1e-7
 """What Chebyshev iteration leaves of an error. Fixed steps are solved to rounding."""
 MOST_LEFT_OUT = 0.3
@@ -204,4 +206,5 @@ class Algebra:
                 uses = SOLVES_OF_CONSTANT_FACTORS if system["is_linear"] else SOLVES_A_FACTORISATION
                 passes = math.ceil(blocks * plan.copies / BATCH) / blocks * (1 if blocks == 1 else 1.3)
                 degree = (passes * plan.pass_cycles + plan.factor_cycles / uses) / self._segments.cycles
+                degree /= 1 if system["is_single"] else CHEBYSHEV_IN_DOUBLE
             self._iteration["most_degree"] = min(degree * CHEBYSHEV_FAVOUR, MOST_DEGREE)
