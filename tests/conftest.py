@@ -1,8 +1,10 @@
-"""Fixtures for all tests: a cache of their own, and a cluster of real worker processes."""
+"""What all tests share: one copy of the package, a cache of their own, and a cluster of real worker processes."""
 
+import compileall
 import fcntl
 import os
 import signal
+from pathlib import Path
 from unittest import mock
 
 import pytest
@@ -12,21 +14,29 @@ from hypothesis import HealthCheck, settings
 from hbpc_dask.cluster.clients import embedded
 from hbpc_dask.kernels.host import loading
 
+ROOT = Path(__file__).parents[1]
+
 settings.register_profile("seeded", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
 settings.load_profile("seeded")
 signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell starts background jobs with Ctrl-C ignored.
 
 
+def pytest_configure():
+    """The processes that tests start import the working tree's package, as pytest does, whatever is installed."""
+    others = [path for path in os.environ.get("PYTHONPATH", "").split(os.pathsep) if path not in ("", str(ROOT))]
+    os.environ["PYTHONPATH"] = os.pathsep.join([str(ROOT), *others])
+
+
 @pytest.fixture(scope="session", autouse=True)
-def cache_folder(tmp_path_factory):
-    """One folder for all of pytest's processes. It is filled at once, so that no test waits for Numba."""
-    base = tmp_path_factory.getbasetemp()
-    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache"
-    folder = os.environ.setdefault("HBPC_CACHE_DIR", str(folder))
+def cache_folder():
+    """One folder serves all of pytest's processes and runs. It is filled at once, so that no test waits for Numba."""
+    folder = os.environ.setdefault("HBPC_CACHE_DIR", str(ROOT / ".hbpc_cache"))
     keys = [*loading.LOOPED, *loading.SMALL, loading.TEAM_KEY, loading.MEMBERS_KEY]
     keys += [loading.solver_key(name, is_single) for name in ("panels", "chebyshev") for is_single in (True, False)]
-    with open(base.parent / "compiling", "w") as lock:
+    with open(__file__) as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
+        # The tests start hundreds of processes, which may be told to write no bytecode.
+        compileall.compile_dir(ROOT / "hbpc_dask", quiet=2)
         loading.load(keys)
     return folder
 

@@ -25,7 +25,8 @@ print(json.dumps([solution.y[0, -1], solution.stats.backend, solution.stats.back
 
 def run_with(tmp_path, name, text, size):
     (tmp_path / name).write_text(text)
-    environment = os.environ | {"PYTHONPATH": str(tmp_path), "HBPC_CACHE_DIR": str(tmp_path / "cache")}
+    path = os.pathsep.join([str(tmp_path), os.environ["PYTHONPATH"]])
+    environment = os.environ | {"PYTHONPATH": path, "HBPC_CACHE_DIR": str(tmp_path / "cache")}
     done = subprocess.run([sys.executable, "-c", RUN, str(size)], env=environment, capture_output=True, check=True)
     end, backend, reason = json.loads(done.stdout.splitlines()[-1])
     assert end == pytest.approx(np.exp(-1), rel=1e-8)
