@@ -19,6 +19,7 @@ from hbpc_dask._version import __version__
 from hbpc_dask.cluster.dask_internals import SCATTERED, describe_workers, event_loop, set_demand
 from hbpc_dask.cluster.heartbeats import Heartbeats
 from hbpc_dask.cluster.versions import check_version, version_probe
+from hbpc_dask.core.signals import check_called_off
 
 Pending = concurrent.futures.Future[Any]
 
@@ -196,6 +197,7 @@ class Supervisor:
 
     def _look(self, *, again: bool = True) -> None:
         self.while_waiting()
+        check_called_off()
         now = time.monotonic()
         self._clock += min(now - self._looked, 1.0)  # Time in which this process stood still does not count.
         self._looked = now

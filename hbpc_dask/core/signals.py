@@ -1,4 +1,4 @@
-"""Making Ctrl-C and SIGTERM arrive where a run can clean up after them."""
+"""Making Ctrl-C and SIGTERM arrive where a run can clean up after them, in whichever thread it runs."""
 
 from __future__ import annotations
 
@@ -7,6 +7,42 @@ import signal
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any
+
+
+class CalledOff(Exception):
+    """The thread that started this one has stopped, as by Ctrl-C."""
+
+
+class _ThisThread(threading.local):
+    event: threading.Event | None = None
+    """It is set when the thread's work is called off."""
+    deliveries: tuple[Callable[[], None], ...] = ()
+    """Each `held_back` block that the thread is in has one, the innermost first."""
+
+
+_THIS_THREAD = _ThisThread()
+
+
+@contextlib.contextmanager
+def called_off_by(event: threading.Event) -> Iterator[None]:
+    """Once it is set, this thread's runs raise `CalledOff`."""
+    before, _THIS_THREAD.event = _THIS_THREAD.event, event
+    try:
+        yield
+    finally:
+        _THIS_THREAD.event = before
+
+
+def check_called_off() -> None:
+    if _THIS_THREAD.event and _THIS_THREAD.event.is_set():
+        raise CalledOff
+
+
+def stop_if_asked() -> None:
+    """End a long wait if a signal has been held back, or this thread has been called off."""
+    for deliver in _THIS_THREAD.deliveries:
+        deliver()
+    check_called_off()
 
 
 @contextlib.contextmanager
@@ -30,11 +66,14 @@ def held_back() -> Iterator[Callable[[], None]]:
         else:
             arrived.append(number)
 
+    outer = _THIS_THREAD.deliveries
     try:
+        _THIS_THREAD.deliveries = (deliver, *outer)
         for number in handlers:
             signal.signal(number, hold)
         yield deliver
     finally:
+        _THIS_THREAD.deliveries = outer
         for number, handler in handlers.items():
             signal.signal(number, handler)
         deliver()

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
-import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.machine import memory
+from hbpc_dask.core.signals import check_called_off
 from hbpc_dask.output.recorder import Chunk, first_chunk, join
 from hbpc_dask.output.request import Progress
 from hbpc_dask.stepping.job import Job, RestartState
@@ -21,28 +20,6 @@ from hbpc_dask.stepping.windows import Window
 
 class CannotKeep(Exception):
     """Memory or the disk has no room for more of the run."""
-
-
-class CalledOff(Exception):
-    """The thread that started this one has stopped, as by Ctrl-C."""
-
-
-_THIS_THREAD = threading.local()
-
-
-@contextlib.contextmanager
-def called_off_by(event: threading.Event) -> Iterator[None]:
-    """Once it is set, this thread's runs raise `CalledOff`."""
-    before, _THIS_THREAD.event = getattr(_THIS_THREAD, "event", None), event
-    try:
-        yield
-    finally:
-        _THIS_THREAD.event = before
-
-
-def check_called_off() -> None:
-    if (event := getattr(_THIS_THREAD, "event", None)) and event.is_set():
-        raise CalledOff
 
 
 class Reached(NamedTuple):

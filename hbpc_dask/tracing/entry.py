@@ -1,28 +1,29 @@
 """Compiling a module's ``entry(struct, task)`` with Numba, once for all problems.
 
 Numba runs in a process of its own. There it can leave optimising to one pass over the whole module, which takes
-a third of the time, and its settings and our types stay out of the user's process.
+a third of the time, its settings and our types stay out of the user's process, and Ctrl-C can end it at once.
 """
 
 from __future__ import annotations
 
+import collections
+import contextlib
 import ctypes
 import functools
-import gc
 import importlib
 import math
 import os
-import subprocess
-import sys
-import tempfile
-from collections.abc import Callable
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable, Generator, Sequence
+from typing import Any, NoReturn
 
 import llvmlite.binding as llvm
 
 from hbpc_dask.core.errors import CannotCompile
 from hbpc_dask.tracing import native
+from hbpc_dask.tracing.code.compiler import Compiler
+
+Key = tuple[str, int, str]
+"""A module, the width of its packs and its variant."""
 
 NEEDLESS_PASSES = {
     *("nopython_rewrites", "generic_rewrites", "inline_closure_likes", "inline_overloads", "inline_inlinables"),
@@ -38,45 +39,95 @@ def name_of(module: str, width: int, variant: str) -> str:
 class Entry:
     """A compiled entry. Calling it releases the GIL."""
 
-    def __init__(self, module: str, width: int, variant: str) -> None:
-        """Packs have `width` slots; 0 is as many as suits the CPU. kernels/compiled/packs.py knows the variants."""
-        make_llvm = functools.partial(_llvm_from_another_process, module, width or native.vector_width(), variant)
-        self._library = native.Library(name_of(module, width, variant), make_llvm, is_shared=True)
+    def __init__(self, module: str, width: int, variant: str, code: bytes = b"") -> None:
+        """Packs have `width` slots; 0 is as many as suits the CPU. kernels/compiled/packs.py knows the variants.
+
+        Unless its machine `code` is given or in the cache, it is compiled now.
+        """
+        key = module, width, variant
+        self._library = native.Library(name_of(*key), lambda: code or dict(_compiled([key]))[key], is_shared=True)
         self.address = self._library.address("entry")
         self.call = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, ctypes.c_int64)(self.address)
 
 
-entry = functools.cache(Entry)
+_ENTRIES: dict[Key, Entry] = {}
 
 FAILURES: dict[str, str] = {}
 """Why a module could not be compiled. A process tries each only once."""
 
 
-def _llvm_from_another_process(module: str, width: int, variant: str) -> str:
-    if module in FAILURES:
-        raise CannotCompile(FAILURES[module])
-    environment = {name: value for name, value in os.environ.items() if not name.startswith("NUMBA_")}
-    ours, path = str(Path(__file__).parents[2]), list(filter(os.path.isabs, sys.path))
-    environment |= {
-        "NUMBA_OPT": "0",
-        "HBPC_VECTOR_WIDTH": str(width),
-        "HBPC_VARIANT": variant,
-        "PYTHONPATH": os.pathsep.join(path if ours in path else [ours, *path]),
-    }
-    try:
-        with tempfile.TemporaryDirectory(prefix="hbpc-") as folder:
-            file = Path(folder) / "module.ll"  # Anything may print to standard output while Python starts.
-            for way in ("quickly", "plainly"):  # The first reaches into Numba, and another version may not have it.
-                command = [sys.executable, "-P", "-m", __name__, module, str(file), way]
-                result = subprocess.run(command, env=environment, capture_output=True, stdin=subprocess.DEVNULL)
-                if not result.returncode:
-                    return file.read_text("utf-8")
-        said = result.stderr.decode(errors="replace").strip().splitlines()
-        cause = said[-1][:200] if said else f"exit status {result.returncode}"
-    except OSError as error:
-        cause = str(error)
-    FAILURES[module] = f"the process that runs Numba failed ({cause})"
-    raise CannotCompile(FAILURES[module])
+def entry(module: str, width: int, variant: str) -> Entry:
+    """The entry stays loaded for as long as this process lives."""
+    key = module, width, variant
+    return _ENTRIES.get(key) or _ENTRIES.setdefault(key, Entry(*key))
+
+
+def load_entries(keys: Sequence[Key], meanwhile: Callable[[], object]) -> None:
+    """Call `meanwhile` while the entries that are missing compile side by side."""
+    missing = [key for key in keys if key not in _ENTRIES and not native.is_cached(name_of(*key))]
+    with contextlib.closing(_compiled(missing, meanwhile)) as results:
+        for key, code in results:
+            _ENTRIES.setdefault(key, Entry(*key, code))
+    for key in keys:
+        entry(*key)
+
+
+def _compiled(keys: Sequence[Key], meanwhile: Callable[[], object] = lambda: None) -> Generator[tuple[Key, bytes]]:
+    """Yield each key with its machine code as it gets ready. However this ends, no compiler is left running."""
+    for module, _, _ in keys:
+        if module in FAILURES:
+            raise CannotCompile(FAILURES[module])
+    waiting, running = collections.deque(keys), list[_Compilation]()
+    with contextlib.ExitStack() as stack:
+
+        def use_free_cores() -> None:
+            while waiting and len(running) < max(os.cpu_count() or 1, 2):
+                running.append(_Compilation(waiting.popleft(), stack))
+
+        use_free_cores()
+        meanwhile()
+        while running:
+            for compilation in list(running):
+                if code := compilation.poll():
+                    running.remove(compilation)
+                    use_free_cores()
+                    yield compilation.key, code
+
+
+class _Compilation:
+    """It tries the quick way first. That reaches into Numba, and another version may only have the plain one."""
+
+    def __init__(self, key: Key, stack: contextlib.ExitStack) -> None:
+        """Closing the `stack` ends its compilers."""
+        self.key, self._stack = key, stack
+        self._start(is_quick=True)
+
+    def _start(self, *, is_quick: bool) -> None:
+        module, width, variant = self.key
+        variables = {"HBPC_VECTOR_WIDTH": str(width or native.vector_width()), "HBPC_VARIANT": variant}
+        try:
+            self._compiler = Compiler(_machine_code, module, is_quick, NUMBA_OPT="0", **variables)
+        except CannotCompile as cause:
+            self._give_up(cause)
+        self._stack.callback(self._compiler.close)
+        self._is_quick = is_quick
+
+    def poll(self) -> bytes | None:
+        try:
+            return self._compiler.poll()
+        except CannotCompile as cause:
+            if not self._is_quick:
+                self._give_up(cause)
+        self._start(is_quick=False)
+        return None
+
+    def _give_up(self, cause: CannotCompile) -> NoReturn:
+        reason = FAILURES[self.key[0]] = f"the process that runs Numba failed ({cause})"
+        raise CannotCompile(reason) from None
+
+
+def _machine_code(module_name: str, is_quick: bool) -> bytes:
+    return native.machine_code(standalone_llvm(module_name, is_quick))
 
 
 def standalone_llvm(module_name: str, is_quick: bool) -> str:
@@ -131,8 +182,3 @@ def _leave_out_what_arrays_need() -> None:
     add_pass, registry = PassManager.add_pass, npydecl.registry
     PassManager.add_pass = lambda manager, step, *more: step._name in NEEDLESS_PASSES or add_pass(manager, step, *more)
     registry.globals[:] = [pair for pair in registry.globals if getattr(pair[0], "__module__", "") != "_operator"]
-
-
-if __name__ == "__main__":
-    gc.disable()  # The process is short, and collecting takes a sixth of it.
-    Path(sys.argv[2]).write_text(standalone_llvm(sys.argv[1], sys.argv[3] == "quickly"), "utf-8")

@@ -24,12 +24,16 @@ import llvmlite
 import llvmlite.binding as llvm
 import platformdirs
 
+from hbpc_dask.core.errors import CannotCompile
+from hbpc_dask.tracing.code.compiler import Compiler
 from hbpc_dask.tracing.operations import SPECIAL
 
 HEADER = b"hbpc-dask machine code, format 1\n"
 MAX_PROBLEM_FILES, MAX_SHARED_FILES = 500, 100
 """The code that all problems share takes seconds to compile, so it has a quota of its own. The least lately used go."""
 SHARED = "shared-"
+LONGEST_TEXT_HERE = 300_000
+"""LLVM takes under a second for so many characters. It took 12 s for four times as many, of a dense 32 × 32 system."""
 PROBLEM_SOURCES = ("method/point.py", "tracing/*.py", "tracing/code/*.py")
 SHARED_SOURCES = (
     *("method/*.py", "tracing/entry.py", "tracing/native.py", "tracing/code/pieces.py", "kernels/protocol.py"),
@@ -148,11 +152,13 @@ def _link_special_functions() -> None:
 class Library:
     """Loaded machine code. It lives as long as this object does."""
 
-    def __init__(self, key: str, make_llvm: Callable[[], str], *, is_shared: bool = False) -> None:
+    def __init__(self, key: str, make: Callable[[], str | bytes], *, is_shared: bool = False) -> None:
+        """Unless the cache has the code, `make` returns it: as LLVM's text, or as machine code."""
         path = _path(key, is_shared)
         code = _read(path)
         if code is None:
-            code = target_machine().emit_object(parse(make_llvm()))
+            made = make()
+            code = _interruptibly(made) if isinstance(made, str) else made
             _write(path, code)
         with _LOCK:
             if SPECIAL.encode() in code:
@@ -164,6 +170,20 @@ class Library:
     def address(self, name: str) -> int:
         """Where a function starts, or 0 if there is none of that name."""
         return self._engine.get_function_address(name)
+
+
+def machine_code(text: str) -> bytes:
+    return target_machine().emit_object(parse(text))
+
+
+def _interruptibly(text: str) -> bytes:
+    """The `machine_code`. LLVM does not hear Ctrl-C, so a long text goes to another process if one can be had."""
+    if len(text) > LONGEST_TEXT_HERE:
+        with contextlib.suppress(CannotCompile), contextlib.closing(Compiler(machine_code, text)) as compiler:
+            while (code := compiler.poll()) is None:
+                pass
+            return code
+    return machine_code(text)
 
 
 def parse(text: str) -> Any:

@@ -24,6 +24,7 @@ from hbpc_dask.api.solve import solve
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.errors import CannotCompile
 from hbpc_dask.core.problem import Problem, brings_linear_algebra
+from hbpc_dask.core.signals import CalledOff
 from hbpc_dask.core.solution import IntegrationError
 from hbpc_dask.core.thread_warnings import filtered_here
 from hbpc_dask.kernels.compiled.comparison import Mismatch, compare, spread_over
@@ -36,7 +37,6 @@ from hbpc_dask.stepping.ensemble.batches import Batch, Order
 from hbpc_dask.stepping.ensemble.slots import Solved, message_of, solve_in_slots
 from hbpc_dask.stepping.ensemble.state import DEFERRED, FINISHED
 from hbpc_dask.stepping.job import Job
-from hbpc_dask.stepping.run_state import CalledOff
 from hbpc_dask.tracing import parameters
 from hbpc_dask.tracing.jumps import Jumps, jumps
 from hbpc_dask.tracing.program import Trace

@@ -9,9 +9,9 @@ from typing import Any
 
 from hbpc_dask.api.ensemble.members import Members
 from hbpc_dask.api.ensemble.solver import Solver
+from hbpc_dask.core.signals import called_off_by
 from hbpc_dask.stepping.ensemble.batches import Results
 from hbpc_dask.stepping.local import HERE
-from hbpc_dask.stepping.run_state import called_off_by
 
 BATCH_SECONDS = 0.1
 

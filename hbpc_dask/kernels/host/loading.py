@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-import concurrent.futures
 import functools
-import os
 import sys
 from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING
 
 from hbpc_dask.core.errors import CannotCompile
 from hbpc_dask.kernels.looped.memory import ALONG_SPACE, PACK, SEGMENT
 
-BLOCKS, LOOP = "hbpc_dask.kernels.compiled.blocks", "hbpc_dask.stepping.compiled.loop"
+if TYPE_CHECKING:
+    from hbpc_dask.tracing.entry import Key
 
-Key = tuple[str, int, str]
-"""A module, the width of its packs and its variant."""
+BLOCKS, LOOP = "hbpc_dask.kernels.compiled.blocks", "hbpc_dask.stepping.compiled.loop"
 
 SMALL: tuple[Key, ...] = (BLOCKS, 0, ""), (LOOP, 0, "")
 LOOPED: tuple[Key, ...] = (BLOCKS, *ALONG_SPACE), (LOOP, *ALONG_SPACE)
@@ -29,15 +28,12 @@ def solver_key(name: str, is_single: bool) -> Key:
 
 def load(keys: Iterable[Key], meanwhile: Callable[[], object] = lambda: None) -> None:
     """The slowest should come first. Raises `CannotCompile`."""
-    from hbpc_dask.tracing.entry import entry
+    from hbpc_dask.tracing.entry import load_entries
 
     keys = list(keys)
     if sys.stderr is not None and sys.stderr.isatty() and not is_cached(keys):
         _say_that_it_compiles()
-    with concurrent.futures.ThreadPoolExecutor(max(os.cpu_count() or 1, 2)) as pool:
-        entries = pool.map(lambda key: entry(*key), keys)
-        meanwhile()
-        list(entries)
+    load_entries(keys, meanwhile)
 
 
 @functools.cache

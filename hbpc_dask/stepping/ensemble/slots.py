@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hbpc_dask.core.checks import Array
+from hbpc_dask.core.signals import check_called_off
 from hbpc_dask.kernels.compiled.kernel import CompiledKernel
 from hbpc_dask.kernels.compiled.workspace import address, aligned_zeros
 from hbpc_dask.kernels.failure import Failure
@@ -18,7 +19,6 @@ from hbpc_dask.method.options import Newton
 from hbpc_dask.method.point import ROWS
 from hbpc_dask.stepping.ensemble.state import DIVERGED, INEXACT, INFINITE, RESULT, SLOTS
 from hbpc_dask.stepping.job import Job
-from hbpc_dask.stepping.run_state import check_called_off
 from hbpc_dask.stepping.stepper import TOO_INEXACT
 from hbpc_dask.tracing.entry import entry
 
