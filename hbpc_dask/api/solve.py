@@ -169,7 +169,7 @@ def _check_paths(output: Any, checkpoint: Any, report: Any) -> None:
         check_store("output", output)
     for name, path in (("checkpoint", checkpoint), ("report", report)):
         if path is not None:
-            check_writable(name, path)
+            check_writable(name, path, needs_room=name == "report")
             if output is not None and Path(path).resolve().is_relative_to(Path(output).resolve()):
                 raise ValueError(f"{name} must lie outside output: give them different paths")
     if checkpoint is not None and report is not None and os.path.realpath(checkpoint) == os.path.realpath(report):

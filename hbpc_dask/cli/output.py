@@ -34,7 +34,7 @@ def check_output(path: str, checkpoint: str | None) -> None:
 
         check_store("--output", path)
     else:
-        check_writable("--output", path)
+        check_writable("--output", path, needs_room=True)
         if not path.lower().endswith((".npz", ".csv", ".nc")):
             raise ValueError(f"--output must end in .zarr, .nc, .npz or .csv, not {path!r}")
         if path.lower().endswith(".nc"):

@@ -28,7 +28,7 @@ plot_option = click.option(
 
 def check_plot(flags: dict[str, Any]) -> None:
     if (path := flags["plot"]) is not None:
-        check_writable("--plot", path)
+        check_writable("--plot", path, needs_room=True)
         check_format("--plot", path)
         for other in ("checkpoint", "report"):
             if flags.get(other) and os.path.realpath(flags[other]) == os.path.realpath(path):

@@ -116,10 +116,11 @@ def _keep_finished_part(part: Solution, error: BaseException, flags: dict[str, A
     steps, has_failed = part.stats.n_steps, isinstance(error, IntegrationError)
     if isinstance(error, KeyboardInterrupt | SystemExit):  # Other errors have shown their notes.
         say(error.__notes__[-1])
-    if flags["output"] is not None and (has_failed or (steps and part.t.size)):
+    is_unbegun_store = not steps and is_store(flags["output"] or "")  # It may not even have been opened.
+    if flags["output"] is not None and (has_failed or (steps and part.t.size)) and not is_unbegun_store:
         write_output(flags["output"], part)
         say(f"Wrote the finished part, {counted(times_written(flags['output'], part), 'time')}, to {flags['output']}.")
-    elif flags["output"] is not None:
+    elif flags["output"] is not None and not has_failed:
         say(f"{flags['output']} was not written, as the run had not reached its first output time.")
     if flags["checkpoint"] is not None:
         if os.path.exists(flags["checkpoint"]):

@@ -23,6 +23,7 @@ from hbpc_dask.cluster.node.cores import groups, physical_cores
 from hbpc_dask.cluster.tls import protocol, worker_options
 from hbpc_dask.core.process_settings import MALLOC_THRESHOLDS
 from hbpc_dask.core.signals import held_back
+from hbpc_dask.storage.atomic import BLOCK_BYTES
 
 CONNECT_SECONDS = 5
 START_SECONDS = 120
@@ -89,7 +90,7 @@ def embedded(count: int, threads: int = 1) -> Iterator[Client]:
 
 def _start(count: int, threads: int, stack: contextlib.ExitStack, while_waiting: Callable[[], None]) -> Client:
     scheme = protocol(("scheduler", "worker", "client"))
-    folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="hbpc-", ignore_cleanup_errors=True)))
+    folder = _temporary_folder(stack)
     stack.enter_context(_quiet())
     workers = _Workers(folder, count, threads, worker_options() if scheme == "tls" else [])
     stack.callback(workers.stop)
@@ -112,6 +113,16 @@ def _start(count: int, threads: int, stack: contextlib.ExitStack, while_waiting:
         time.sleep(0.02)
     workers.keep_alive()
     return client
+
+
+def _temporary_folder(stack: contextlib.ExitStack) -> Path:
+    try:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="hbpc-", ignore_cleanup_errors=True)))
+        (folder / "room").write_bytes(bytes(BLOCK_BYTES))
+        (folder / "room").unlink()
+    except OSError as error:
+        raise ValueError(f"workers need a temporary folder: {error.strerror}. Make room, or set TMPDIR.") from None
+    return folder
 
 
 @contextlib.contextmanager

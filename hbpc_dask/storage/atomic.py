@@ -13,6 +13,9 @@ from typing import BinaryIO
 
 FilePath = str | os.PathLike[str]
 
+BLOCK_BYTES = 4096
+"""The usual block of a file system. A full disk still takes an empty file, and some keep a short one in its inode."""
+
 
 @contextlib.contextmanager
 def atomic_write(path: FilePath) -> Iterator[BinaryIO]:
@@ -28,13 +31,17 @@ def atomic_write(path: FilePath) -> Iterator[BinaryIO]:
     sync(target.parent)
 
 
-def check_writable(name: str, path: FilePath) -> None:
-    """Raise a ValueError that names the argument `name`, unless `atomic_write` can write `path`."""
+def check_writable(name: str, path: FilePath, *, needs_room: bool = False) -> None:
+    """Raise a ValueError that names the argument `name`, unless `atomic_write` can write `path`.
+
+    A file that is sure to be written `needs_room`. A checkpoint that holds a whole run is only read.
+    """
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"{name} must be a path, not {path!r:.80}")
     try:
-        with _draft(path):
-            pass
+        with _draft(path) as (draft, _):
+            if needs_room:
+                draft.write_bytes(bytes(BLOCK_BYTES))
     except OSError as error:
         raise ValueError(f"{name} cannot be written to {os.fspath(path)!r}: {error.strerror}") from None
 

@@ -31,7 +31,7 @@ from hbpc_dask.stepping.job import RestartState
 from hbpc_dask.stepping.run_state import CannotKeep, Reached, RunState
 from hbpc_dask.storage import saved_output
 from hbpc_dask.storage.identity import Fingerprints, difference, fingerprints_agree, settings
-from hbpc_dask.storage.journal import Journal, Record
+from hbpc_dask.storage.journal import CannotWrite, Journal, Record
 
 SAVE_SECONDS = 2.0
 OWNER, RESTART = -1, 0
@@ -201,7 +201,7 @@ class Checkpoint:
                 restart |= {"streamed": np.array(state.streamed), "stream": np.array(stream.run)}
             try:
                 self.journal.write({number: chunk, RESTART: restart} | self._new_owner)
-            except OSError as error:
+            except CannotWrite as error:
                 self._is_full, kept = True, self._saved.restart.progress.n_steps
                 raise CannotKeep(f"The {error}." + f" It still holds the run up to step {kept}." * bool(kept)) from None
             self._records, self._saved, self._saved_at = number, state, time.monotonic()

@@ -23,7 +23,7 @@ from hbpc_dask.stepping.ensemble.batches import Batch, Results
 from hbpc_dask.stepping.run_state import CannotKeep
 from hbpc_dask.storage.checkpoint import OWNER, SAVE_SECONDS
 from hbpc_dask.storage.identity import fingerprints_agree
-from hbpc_dask.storage.journal import Journal
+from hbpc_dask.storage.journal import CannotWrite, Journal
 
 COUNT, VERSION = 0, 1
 PROBES = 8
@@ -113,7 +113,7 @@ class _Checkpoint:
             self._waiting = []
             try:
                 self._journal.write({number: record, COUNT: {"records": np.array(number)}})
-            except OSError as error:
+            except CannotWrite as error:
                 raise CannotKeep(f"The {error}. It still holds the earlier members.") from None
             self._records, now = number, time.monotonic()
         self._due = now + min((now - started) / QUICK_SAVE_SHARE, SAVE_SECONDS)

@@ -25,6 +25,10 @@ PART_BYTES = 1 << 26
 Record = dict[str, Array]
 
 
+class CannotWrite(ValueError):
+    """The disk is full, or refuses the file. That refuses a run that has not begun."""
+
+
 class Journal:
     """Records by number. The file is locked from opening to closing. Threads may take turns with it."""
 
@@ -40,7 +44,8 @@ class Journal:
         try:
             with self._explained():
                 self._open()
-        except BaseException:
+        except BaseException as error:
+            self._is_blank |= isinstance(error, CannotWrite) and not self._existed  # Connecting has made the file.
             self.close()
             raise
 
@@ -93,7 +98,7 @@ class Journal:
             if code == sqlite3.SQLITE_BUSY:
                 raise self.refusal("is in use by another run") from None
             if code in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR, sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_READONLY):
-                raise OSError(f"checkpoint {self.path!r} cannot be written: {error}") from None
+                raise CannotWrite(f"checkpoint {self.path!r} cannot be written: {error}") from None
             raise self.refusal(f"is damaged, or is not a checkpoint ({error})") from None
 
     def read(self, number: int) -> Record:

@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import random
-import resource
 import shutil
 import signal
 import sqlite3
@@ -14,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
+from full_disk import space_for
 from observing import observed_by
 
 import hbpc_dask as hb
@@ -234,22 +234,11 @@ def test_a_path_that_cannot_be_written_is_found_before_the_run(tmp_path):
             solve(rotation(implicit=lambda t, y: pytest.fail("it ran")), checkpoint=path)
 
 
-@contextlib.contextmanager
-def space_for(size):
-    """Writes beyond it fail, as on a full disk."""
-    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
-    try:
-        yield
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
-
-
 WIDE = rotation(y0=np.ones(300, complex), jac=1j * np.eye(300))
 
 
 def test_a_full_disk_loses_neither_the_checkpoint_nor_the_run(path, every_step):
-    with space_for(1000), pytest.raises(OSError, match="cannot be written"):
+    with space_for(1000), pytest.raises(ValueError, match="cannot be written"):
         solve(WIDE, checkpoint=path)
     assert list(path.parent.iterdir()) == []
     with space_for(150_000), pytest.raises(hb.IntegrationError, match="still holds the run up to step") as raised:
