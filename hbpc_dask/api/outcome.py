@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from hbpc_dask.api.provenance import describe
+from hbpc_dask.api.thin_layer import explained
 from hbpc_dask.api.trust import compare_at_failure
 from hbpc_dask.core import sizes
 from hbpc_dask.core.checks import Array
@@ -120,6 +121,6 @@ def raise_failure(run_state: RunState, solution: Solution) -> None:
         if failure.error is None:
             if job.trace is not None:
                 compare_at_failure(job.problem, job.trace, job.kernel(), progress.t, progress.y)
-            raise IntegrationError(str(failure), solution)
+            raise IntegrationError(str(explained(failure, job, progress.y)), solution)
         failure.error.add_note(f"Raised in step {failure.step}, level {failure.level}, from t={failure.t:.15g}.")
         raise failure.error

@@ -17,6 +17,7 @@ from scipy.integrate import DenseOutput, OdeSolver
 from hbpc_dask.api.arguments.breakpoints import NO_BREAKPOINTS, checked_breakpoints
 from hbpc_dask.api.arguments.steps import checked_steps
 from hbpc_dask.api.prepare import checked_method, prepare
+from hbpc_dask.api.thin_layer import explained
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.problem import Problem, is_function
 from hbpc_dask.kernels.compiled.comparison import Mismatch, compare
@@ -144,7 +145,7 @@ class HBPCSolver(OdeSolver):
         if failure:
             if failure.error and not isinstance(failure.error, Chattering):
                 raise failure.error
-            return False, str(failure.error or failure)
+            return False, str(failure.error or explained(failure, job, progress.y))
         self._last = self._ahead.popleft()
         self.t, self.y = float(self._last.times[0, 2]), self._last.points[0, -1, Y].copy().view(job.problem.y0.dtype)
         return (False, "No event ended the endless span.") if abs(self.t) == FAR else (True, None)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 import pickle
 from typing import Any
 
@@ -19,6 +20,8 @@ class Failure:
     """What the user's own code raised."""
     hopeless: bool = False
     """Whether smaller steps have been tried already."""
+    at_thin_layer: bool = False
+    """Whether the solution goes on, but changes too fast for any step that floats allow at t."""
 
     @classmethod
     def caught(cls, error: Exception, t: float, step: int, level: int) -> Failure:
@@ -26,6 +29,13 @@ class Failure:
 
     def __str__(self) -> str:
         place = f"t={self.t:.15g} (step {self.step}, level {self.level})"
+        if self.at_thin_layer:
+            return (
+                f"The step size shrank to nothing at {place}: the solution changes within less than the spacing of "
+                f"floats at t, {math.ulp(self.t):.1g}, by more than the tolerance. Shift the time origin so that this "
+                "happens near t=0, or treat the fastest components as algebraic and solve for them in the right side. "
+                "If the right side jumps there, give that time in breakpoints."
+            )
         if self.hopeless:
             return (
                 f"The step size shrank to nothing at {place}: {self.reason}. The solution may blow up or leave "

@@ -21,6 +21,7 @@ from hbpc_dask.api.ensemble.members import Members
 from hbpc_dask.api.prepare import prepare
 from hbpc_dask.api.provenance import provenance_of
 from hbpc_dask.api.solve import solve
+from hbpc_dask.api.thin_layer import explained
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.errors import CannotCompile
 from hbpc_dask.core.problem import Problem, brings_linear_algebra
@@ -34,7 +35,7 @@ from hbpc_dask.kernels.protocol import as_real
 from hbpc_dask.method.options import HBPC, CoupledStep
 from hbpc_dask.output.request import Request
 from hbpc_dask.stepping.ensemble.batches import Batch, Order
-from hbpc_dask.stepping.ensemble.slots import Solved, message_of, solve_in_slots
+from hbpc_dask.stepping.ensemble.slots import Solved, failure_of, solve_in_slots
 from hbpc_dask.stepping.ensemble.state import DEFERRED, FINISHED
 from hbpc_dask.stepping.job import Job
 from hbpc_dask.tracing import parameters
@@ -161,10 +162,21 @@ class Solver:
         needs_care = job.trace.may_raise or bool(job.trace.program.switches[1])
         is_kept = status == FINISHED if needs_care else status != DEFERRED
         failed = np.flatnonzero(is_kept & (status != FINISHED))
-        messages = {int(chosen[k]): message_of(job, solved.results[k]) for k in failed}
+        messages = {int(chosen[k]): self._message(job, members, chosen, numbers, solved, k) for k in failed.tolist()}
         counts = np.column_stack([solved.results["steps"], solved.results["rejected"]])
         kept = slice(None) if is_kept.all() else is_kept
         return Batch(chosen[kept], solved.y[kept], counts[kept], messages, deferred=chosen[~is_kept])
+
+    def _message(self, job: Job, members: Members, chosen: Array, numbers: Array, solved: Solved, k: int) -> str:
+        """What `solve` would say of the failure of the batch's member k."""
+        assert job.trace is not None
+        failure = failure_of(job, solved.results[k])
+        if not failure.hopeless:
+            return str(failure)
+        with _USERS_CODE:
+            problem = members.problem(self.common, chosen[k])
+            own_job = dataclasses.replace(job, problem=problem, trace=job.trace._replace(numbers=numbers[k]))
+            return str(explained(failure, own_job, solved.last_states[k]))
 
     def _breakpoints(self, job: Job, traced: Trace, numbers: Array, varying: int | None) -> list[Array] | None:
         """Each member's, or one array for all; None if some cannot be found."""

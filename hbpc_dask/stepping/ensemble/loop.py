@@ -184,13 +184,22 @@ def _try_steps(v: Struct, w: Struct) -> None:
             ends[5 * n * level + i] = last[i]
     w.hurried = 0
     errors = _errors(v, w, alive, change) if v.adaptive else spread(0.0)
+    tried = v.active
     accepted = _decide(v, alive, infinite, where(alive, errors, math.inf), indicator)
     top, retried = ends + 5 * n * v.k_max, v.active & ~accepted
     for i in range(5 * n):
         top[i] = where(accepted, last[i], top[i])
         for level in range(v.k_max if retried else 0):
             ends[5 * n * level + i] = where(retried, top[i], ends[5 * n * level + i])
+    _keep_last_states(v, n, top + 2 * n, tried & ~v.active)
     _record(v, w, accepted)
+
+
+@inline
+def _keep_last_states(v: Struct, n: int, states: Packs, stopped: Slots) -> None:
+    for slot in range(WIDTH if stopped else 0):
+        for i in range(n if stopped >> slot & 1 else 0):
+            floats_at(v.last_states)[integers_at(v.members)[slot] * n + i] = slot_of(states[i], slot)
 
 
 @inline

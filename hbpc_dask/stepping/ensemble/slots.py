@@ -39,6 +39,8 @@ class Solved(NamedTuple):
     """Real states by member and time; NaN where there is none."""
     results: Array
     """Of RESULT."""
+    last_states: Array
+    """The real state from which each failed member could not go on."""
 
 
 def solve_in_slots(job: Job, numbers: Array, starts: Array, breakpoints: Sequence[Array], first_step: float) -> Solved:
@@ -56,6 +58,7 @@ def solve_in_slots(job: Job, numbers: Array, starts: Array, breakpoints: Sequenc
     arrays["atol"].T[:] = job.tolerance.atol
     arrays |= {"members": np.zeros(width, np.int64), "results": results, "outputs": y, "t_eval": times}
     arrays |= {"numbers": numbers, "starts": starts, "first_control": job.control}
+    arrays["last_states"] = np.empty((count, n))
     arrays["breakpoints"] = np.resize(np.array([address(each) for each in breakpoints]), count)
     arrays["series"] = weight_series(job.method.order)
     arrays["sources"] = np.array([job.source(level) for level in range(levels)])
@@ -80,9 +83,9 @@ def solve_in_slots(job: Job, numbers: Array, starts: Array, breakpoints: Sequenc
     struct, loop = np.array([tuple(fields.get(name, 0) for name in SLOTS.names or ())], SLOTS), entry(*MEMBERS_KEY)
     while loop.call(address(struct), 0):
         check_called_off()
-    return Solved(y, results)
+    return Solved(y, results, arrays["last_states"])
 
 
-def message_of(job: Job, result: np.void) -> str:
+def failure_of(job: Job, result: np.void) -> Failure:
     place = float(result["t"]), int(result["steps"]), int(result["level"])
-    return str(Failure(_REASONS[int(result["status"])], *place, hopeless=job.adaptive))
+    return Failure(_REASONS[int(result["status"])], *place, hopeless=job.adaptive)

@@ -11,7 +11,7 @@ RESULT = np.dtype(
     [(name, np.int64) for name in ("status", "steps", "rejected", "level", "outputs", "setbacks")] + [("t", np.float64)]
 )
 
-_OF_MEMBERS = ("numbers", "starts", "breakpoints", "results", "outputs")
+_OF_MEMBERS = ("numbers", "starts", "breakpoints", "results", "outputs", "last_states")
 """Arrays with a row for each. `breakpoints` are the addresses of theirs."""
 _SHARED = ("workspace", "kernel", "sources", "first_control", "t_eval", "series")
 _OWN = ("members", "controls", "ends", "times", "points", "atol", "one_member", "equation", "iterations", "weights")
