@@ -8,6 +8,7 @@ from pathlib import Path
 from unittest import mock
 
 import pytest
+import tiers
 import waiting
 from hypothesis import HealthCheck, settings
 
@@ -25,6 +26,13 @@ def pytest_configure():
     """The processes that tests start import the working tree's package, as pytest does, whatever is installed."""
     others = [path for path in os.environ.get("PYTHONPATH", "").split(os.pathsep) if path not in ("", str(ROOT))]
     os.environ["PYTHONPATH"] = os.pathsep.join([str(ROOT), *others])
+
+
+@pytest.hookimpl(tryfirst=True)  # The marks must be there when -m selects.
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if tiers.is_slow(item.nodeid):
+            item.add_marker("slow")
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -7,6 +7,7 @@ import tomllib
 from pathlib import Path
 
 import pytest
+import tiers
 
 ROOT = Path(__file__).parents[1]
 
@@ -28,3 +29,10 @@ def test_importing_loads_no_heavy_library(module):
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True, timeout=60).split()
     assert module in loaded
     assert {"distributed", "bokeh", "sympy", "numba"}.isdisjoint(loaded)
+
+
+@pytest.mark.parametrize("beginning", tiers.SLOW)
+def test_the_list_of_slow_tests_names_tests_that_exist(beginning):
+    path, _, test = beginning.partition("::")
+    assert (ROOT / "tests" / path).exists()
+    assert not test or f"def {test.partition('[')[0]}" in (ROOT / "tests" / path).read_text()

@@ -89,9 +89,10 @@ def test_a_later_end_goes_on_in_the_same_store(tmp_path):
             hb.solve(decay(2), t_eval=t, **files | {"output": output})
 
 
-@pytest.mark.parametrize("t_eval", [None, np.linspace(0, 1, 5000)])
-def test_a_full_disk_stops_the_run_clearly_and_spoils_nothing(tmp_path, t_eval):
-    """The second chunk of v leads to the device that is always full."""
+@pytest.mark.parametrize("t_eval", [None, np.linspace(0, 1, 625)])
+def test_a_full_disk_stops_the_run_clearly_and_spoils_nothing(tmp_path, monkeypatch, t_eval):
+    """The second chunk of v, from state 546 on, leads to the device that is always full."""
+    monkeypatch.setattr("hbpc_dask.storage.zarr_store.CHUNK_BYTES", 1 << 17)
     path, problem = tmp_path / "run.zarr", decay()
 
     def filling(t, y):
@@ -101,7 +102,7 @@ def test_a_full_disk_stops_the_run_clearly_and_spoils_nothing(tmp_path, t_eval):
 
     full = hb.Problem(implicit=filling, y0=problem.y0, t_span=(0, 1), names=["u", "v"])
     with pytest.raises(hb.IntegrationError, match=r"run\.zarr' cannot be written") as caught:
-        hb.solve(full, hb.HBPC(order=4), n_steps=5000, t_eval=t_eval, output=path, backend="numpy")
+        hb.solve(full, hb.HBPC(order=4), n_steps=625, t_eval=t_eval, output=path, backend="numpy")
     assert checked(path).t[-1] == caught.value.solution.t[-1] < 1
 
 
