@@ -41,7 +41,7 @@ MATRICES = {
     "cube": (laplacian(7, 8, 9) + 20 * sparse.eye_array(504, k=7), "sparse LU"),
     "diagonal": (sparse.diags_array(-np.geomspace(1, 1e3, 70), format="csr"), "banded sparse LU"),
     "scattered": (
-        sparse.random_array((300, 300), density=0.008, rng=RNG) * 50 - 99 * sparse.eye_array(300),
+        sparse.random_array((300, 300), density=0.008, random_state=RNG) * 50 - 99 * sparse.eye_array(300),
         "sparse LU",
     ),
     "full": (sparse.csr_array(RNG.normal(size=(70, 70)) * 9 - 99 * np.eye(70)), "dense LU"),

@@ -18,7 +18,7 @@ from hbpc_dask.tracing.trace import trace
 N = 12
 RNG = np.random.default_rng(1)
 X, MATRIX, ORDER = RNG.normal(size=N), RNG.normal(size=(N, N)), RNG.permutation(N)
-SPARSE = sparse.random_array((N, N), density=0.3, rng=RNG, format="csr")
+SPARSE = sparse.random_array((N, N), density=0.3, random_state=RNG, format="csr")
 KNOTS = np.sort(RNG.uniform(-3, 4, N))
 KERNEL = RNG.normal(size=(2, 3))
 
