@@ -19,6 +19,7 @@ from hbpc_dask.method import control
 from hbpc_dask.output.chatter import Chattering, check_switches
 from hbpc_dask.output.dense import DenseOutput
 from hbpc_dask.output.recorder import Chunk, join
+from hbpc_dask.output.request import Progress
 from hbpc_dask.stepping.job import Job
 from hbpc_dask.stepping.run_state import RunState
 
@@ -89,6 +90,15 @@ def _events(job: Job, output: Chunk) -> dict[str, Any]:
         "t_events": [output["event_t"][mine] for mine in each],
         "y_events": [states[mine] for mine in each],
     }
+
+
+def warn_if_damped(progress: Progress) -> None:
+    if progress.damped_by is not None:
+        message = (
+            f"By t={progress.damped_by:g} the steps are too long for a mode that grows, and damp it. The solution may "
+            "have stayed on an unstable branch, or jumped to one. Take more steps or give rtol."
+        )
+        warnings.warn(message, RuntimeWarning, stacklevel=4)
 
 
 def warn_if_unsettled(job: Job, solution: Solution) -> None:

@@ -16,7 +16,7 @@ from hbpc_dask.api.arguments.request import checked_request
 from hbpc_dask.api.arguments.steps import checked_steps
 from hbpc_dask.api.arguments.where import Where, checked_where, cluster_and_plan
 from hbpc_dask.api.backend import with_fallbacks
-from hbpc_dask.api.outcome import backend_of, raise_failure, solution_of, warn_if_unsettled
+from hbpc_dask.api.outcome import backend_of, raise_failure, solution_of, warn_if_damped, warn_if_unsettled
 from hbpc_dask.api.prepare import checked_method, checked_problem, prepare
 from hbpc_dask.api.progress import ProgressBar, check_progress, wants_bar
 from hbpc_dask.api.provenance import describe
@@ -230,6 +230,7 @@ def _run(
                 raise_failure(run_state, result)
             except (GaveUp, CannotKeep) as reason:
                 raise IntegrationError(f"{_stopped_at(run_state)} {reason}", solution()) from reason.__cause__
+    warn_if_damped(run_state.progress)
     return result
 
 

@@ -17,6 +17,9 @@ MOST_CHECKED_ONE_BY_ONE = 32
 """Up to here each component's derivative must agree with its difference quotient by itself. Among more, some are near
 zero by chance, so they may also be off by what is typical of the others."""
 
+MOST_WITH_ALL_EIGENVALUES = 100
+"""Up to here a Jacobian that may have a growing mode gets all its eigenvalues. Beyond, Arnoldi's method is quicker."""
+
 MOST_DENSE = 1000
 """Past this, a Jacobian of which nothing is known is not stored, and Krylov iteration takes the place of factors. Its
 differences would cost a call for each unknown, and its factors grow with the cube."""

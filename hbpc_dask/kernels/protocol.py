@@ -111,6 +111,12 @@ class Kernel(Protocol):
         All have passed through the inverse of the correctors' Newton matrix, so that stiff modes do not inflate them.
         """
 
+    def damps_growth(self, step: Interval, points: Array) -> bool:
+        """Whether the top level's block damps a mode that grows, as kernels/branch/growth.py defines it.
+
+        With adaptive steps that is the block computed last. With fixed ones, an earlier block may count too.
+        """
+
 
 def bare_point(y: Array) -> Array:
     """A point whose terms are yet to be evaluated."""

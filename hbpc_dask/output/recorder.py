@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import collections
+import math
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
@@ -10,7 +11,8 @@ import numpy as np
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.kernels.compiled.comparison import compare, spread_over
-from hbpc_dask.kernels.protocol import Kernel, as_real, repeated
+from hbpc_dask.kernels.protocol import Interval, Kernel, as_real, repeated
+from hbpc_dask.method.control import smallest_step
 from hbpc_dask.method.point import Y
 from hbpc_dask.output.chatter import check_progress
 from hbpc_dask.output.dense import chebyshev_nodes, interpolate, interpolation_weights
@@ -28,6 +30,8 @@ event_ids, event_t, event_y        the events' roots
 """
 
 SINK_BYTES = 1 << 20
+GROWTH_SAMPLES, GROWTH_EVERY = 3, 32
+"""Of fixed steps that come together, about so many are tested for damped growth; of single ones, one in so many."""
 
 
 class Accepted(NamedTuple):
@@ -92,6 +96,8 @@ class Recorder:
             compare(self.job.problem, kernel, ends[some], states[some])
             if rolled(self.job.trace.program).switches[1]:
                 check_progress(self.job, kernel, progress, steps.times[:, 1])
+        if not self.job.adaptive and progress.damped_by is None:
+            progress.damped_by = self._damped_by(steps, kernel)
         pieces = None
         if self.request.dense or self._find_roots:
             pieces = pieces_of(self.job, kernel, steps.times, steps.points)
@@ -125,6 +131,18 @@ class Recorder:
         progress.finished = progress.at_event or progress.t == self.job.problem.t_span[1]
         if self.listener:
             self.listener(steps)
+
+    def _damped_by(self, steps: Accepted, kernel: Kernel) -> float | None:
+        """The end of a fixed step that damps a growing mode, among a sample of these and of the whole run's."""
+        count, before, span = len(steps.times), self.progress.n_steps, self.job.problem.t_span
+        is_due = (before + count).bit_length() > before.bit_length() or steps.times[-1, 2] == span[1]
+        if is_due or (before + count) // GROWTH_EVERY > before // GROWTH_EVERY:
+            for row in range(count - 1, -1, -max(count // GROWTH_SAMPLES, 1)):
+                start, h, end = steps.times[row].tolist()
+                inside = end - math.copysign(min(smallest_step(end), 0.25 * abs(h)), h)  # It may be a breakpoint.
+                if kernel.damps_growth(Interval(start, h, end, start, inside), steps.points[row]):
+                    return end
+        return None
 
     def _is_check_due(self, count: int) -> bool:
         """A large system's steps come one or two at a time, and a comparison costs a tenth of one."""

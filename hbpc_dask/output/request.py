@@ -76,6 +76,8 @@ class Progress:
     """At the end of the span, or at a terminal event."""
     at_event: bool = False
     failure: Failure | None = None
+    damped_by: float | None = None
+    """A time by which fixed steps were seen to damp a growing mode. A checkpoint does not keep it."""
 
     def copy(self) -> Progress:
         return Progress(*vars(self).values())

@@ -13,6 +13,7 @@ from hbpc_dask.kernels.failure import Failure
 from hbpc_dask.kernels.protocol import Interval, Kernel, StageFailure
 from hbpc_dask.method import control
 from hbpc_dask.method.error_test import ACCEPT, RETRY, decision, step_error
+from hbpc_dask.kernels.branch.growth import DAMPING_ERROR
 from hbpc_dask.method.point import Y
 from hbpc_dask.output.recorder import Accepted, Recorder
 from hbpc_dask.output.request import Progress
@@ -122,7 +123,8 @@ class ErrorTest:
         points = block.points
         assert points is not None
         sizes = self.job.tolerance.norm(kernel.estimates(interval, points), points[0, Y], points[-1, Y]).tolist()
-        return step_error(float(block.change), *[*sizes, 0.0][:4])
+        error = step_error(float(block.change), *[*sizes, 0.0][:4])
+        return DAMPING_ERROR if error <= 1 and kernel.damps_growth(interval, points) else error
 
     def _accept(self, block: Block, interval: Interval, error: float, kernel: Kernel) -> StepResult:
         assert block.points is not None

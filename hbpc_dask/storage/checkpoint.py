@@ -230,7 +230,7 @@ def _restart_record(state: Reached, records: int) -> Record:
     fields = {
         f.name: getattr(restart.progress, f.name)
         for f in dataclasses.fields(Progress)
-        if f.name not in ("y", "failure")
+        if f.name not in ("y", "failure", "damped_by")
     }
     arrays = {
         "levels": restart.levels,

@@ -38,7 +38,7 @@ PROBLEM_SOURCES = ("method/point.py", "tracing/*.py", "tracing/code/*.py")
 SHARED_SOURCES = (
     *("method/*.py", "tracing/entry.py", "tracing/native.py", "tracing/code/pieces.py", "kernels/protocol.py"),
     *("kernels/compiled/*.py", "kernels/looped/*.py", "stepping/*/loop.py", "stepping/*/state.py"),
-    *("stepping/compiled/handover.py", "stepping/compiled/arithmetic.py"),
+    *("stepping/compiled/handover.py", "stepping/compiled/arithmetic.py", "kernels/branch/*.py"),
 )
 """The files of this package that machine code is made from."""
 
@@ -134,18 +134,24 @@ def _write(path: Path, code: bytes) -> None:
             old.unlink()
 
 
+def exported_function(capsule: Any) -> tuple[bytes, int]:
+    """The C signature and the address of a function that a Cython module exports."""
+
+    def from_python(name: str, result: Any, *arguments: Any) -> Any:
+        return ctypes.PYFUNCTYPE(result, ctypes.py_object, *arguments)((name, ctypes.pythonapi))
+
+    signature = from_python("PyCapsule_GetName", ctypes.c_char_p)(capsule)
+    return signature, from_python("PyCapsule_GetPointer", ctypes.c_void_p, ctypes.c_char_p)(capsule, signature)
+
+
 @functools.cache
 def _link_special_functions() -> None:
     """Those of SciPy's that take doubles. A function for several types has one export for each."""
     from scipy.special import cython_special
 
-    def from_python(name: str, result: Any, *arguments: Any) -> Any:
-        return ctypes.PYFUNCTYPE(result, ctypes.py_object, *arguments)((name, ctypes.pythonapi))
-
     for export, capsule in cython_special.__pyx_capi__.items():
-        signature = from_python("PyCapsule_GetName", ctypes.c_char_p)(capsule)
+        signature, address = exported_function(capsule)
         if re.fullmatch(rb"double \((double, )+int[^,]*\)", signature):
-            address = from_python("PyCapsule_GetPointer", ctypes.c_void_p, ctypes.c_char_p)(capsule, signature)
             llvm.add_symbol(SPECIAL + re.sub(r"^__pyx_fuse_[\d_]+", "", export), address)
 
 

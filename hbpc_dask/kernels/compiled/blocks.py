@@ -24,16 +24,21 @@ from hbpc_dask.kernels.compiled.packs import (
 )
 from hbpc_dask.kernels.compiled.routines import evaluate, factor, implicit, solve
 from hbpc_dask.kernels.compiled.sharing import by_rows, copy_rows
-from hbpc_dask.kernels.compiled.structs import workspace_at
-from hbpc_dask.kernels.compiled.workspace import BLOCK, CONDENSE, POINT, STAGES
+from hbpc_dask.kernels.compiled.structs import system_at, workspace_at
+from hbpc_dask.kernels.compiled.workspace import BLOCK, CONDENSE, GROWTH_IN_BLOCKS, GROWTH_IN_SLOT, POINT, STAGES
 from hbpc_dask.kernels.protocol import RUNAWAY
 
 if ALONG_SPACE:
     from hbpc_dask.kernels.looped.newton import begin_block, guess_from_before, solve_stages
+else:
+    from hbpc_dask.kernels.compiled.growth import damping_blocks, damps_in_slot
 
 
 def entry(address: int, task: int) -> int:
-    """Do `task` in the workspace at `address`. Returns the slots that failed, or the number of estimates."""
+    """Do `task` in the workspace at `address`.
+
+    Returns the slots that failed or that damp a growing mode, or the number of estimates.
+    """
     w = workspace_at(address)
     points = packs_at(w.points)
     if task == BLOCK:
@@ -48,6 +53,10 @@ def entry(address: int, task: int) -> int:
         for l in range(1, w.s):
             _weigh_stages(w, l, l, w.s, points, points + (5 * l + 1) * w.n, False)
         return 0
+    if task >= GROWTH_IN_SLOT:
+        if ALONG_SPACE:  # It has watched the stages while it solved them.
+            return system_at(w.system).damps_growth
+        return damping_blocks(w, points, w.active) if task == GROWTH_IN_BLOCKS else damps_in_slot(w, points, w.slot)
     if task == POINT:
         evaluate(w, points)
         return 0

@@ -11,6 +11,7 @@ from hbpc_dask.core.checks import Array
 from hbpc_dask.kernels.compiled.workspace import (
     BLOCK,
     ESTIMATE,
+    GROWTH_IN_SLOT,
     NOISE,
     POINT,
     ROUTINES,
@@ -22,8 +23,10 @@ from hbpc_dask.kernels.compiled.workspace import (
     pack_counts,
 )
 from hbpc_dask.kernels.host.loading import SMALL
+from hbpc_dask.kernels.linalg.lapack import DGEEV
 from hbpc_dask.kernels.protocol import EPS, NO_CONVERGENCE, NOT_FINITE, Accuracy, Interval, StageEquation, StageFailure
 from hbpc_dask.method.coupling import COUPLINGS
+from hbpc_dask.kernels.branch.growth import followed_up_to
 from hbpc_dask.method.options import HBPC, PaperNewton
 from hbpc_dask.method.point import ROWS, Y
 from hbpc_dask.method.predictor import predictions
@@ -33,7 +36,7 @@ from hbpc_dask.tracing.entry import entry
 from hbpc_dask.tracing.program import Program, Trace
 
 QUICK_ITERATIONS, QUICK_ADAPTIVE_ITERATIONS = 50, 12
-"""The most undamped iterations, before the damped ones with the exact matrix."""
+"""The most iterations from one guess."""
 
 
 @functools.lru_cache(maxsize=64)
@@ -76,6 +79,8 @@ def set_accuracy(struct: Any, method: HBPC, accuracy: Accuracy) -> None:
     struct["rtol"], struct["sampling"] = max(accuracy.rtol, 2 * EPS), accuracy.sampling
     struct["noise"], struct["damps_ends"] = NOISE, accuracy.negligible is not None and method.theta[1] > 0
     struct["quick"] = QUICK_ITERATIONS if accuracy.negligible is None else QUICK_ADAPTIVE_ITERATIONS
+    struct["is_fixed"] = accuracy.negligible is None
+    struct["followed"] = followed_up_to(method.theta, accuracy.negligible is not None)
 
 
 @functools.lru_cache(maxsize=64)
@@ -85,6 +90,7 @@ def _blueprint(program: Program, n: int, n_numbers: int, method: HBPC) -> tuple[
     values = {
         "n": n,
         "unknowns": n,
+        "lapack": address(DGEEV),
         **method_values(method),
         **dict(zip(ROUTINES, routines, strict=True)),
     }
@@ -177,9 +183,16 @@ class CompiledKernel:
         struct["paper"] = paper
         return batch[:, -2 * self.n : -self.n].transpose(0, 2, 1).reshape(-1, self.n)[:count]
 
-    def estimates(self, step: Interval, points: Array) -> Array:
+    def _take_block(self, step: Interval, points: Array) -> None:
         self._packs["times"].T[:] = step
         self._points[:] = points[..., None]
         self.struct["slot"] = 0
+
+    def damps_growth(self, step: Interval, points: Array) -> bool:
+        self._take_block(step, points)
+        return bool(self._do(GROWTH_IN_SLOT))
+
+    def estimates(self, step: Interval, points: Array) -> Array:
+        self._take_block(step, points)
         count = self._do(ESTIMATE)
         return self._packs["estimates"][:, 0].reshape(4, -1)[:count, : self.n].copy()

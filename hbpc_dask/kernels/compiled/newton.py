@@ -22,15 +22,22 @@ from hbpc_dask.kernels.compiled.packs import (
     largest_across,
     packs_at,
     spread,
+    slot_of,
+    SLOTS,
     where,
 )
 from hbpc_dask.kernels.compiled.routines import evaluate, explicit, factor, implicit, solve
+from hbpc_dask.kernels.branch import roots
+from hbpc_dask.kernels.compiled.growth import damping_points
 
 # Sizes are sums of squares throughout, which spares the roots.
 DETOURS = 5
 """The first steps need not shrink the update. An error often passes from Y to W before it falls."""
 SLOW = 0.5**2
-LEAST_DAMPING = 2.0**-12
+SLOW_RATIO = 1.05
+"""A continuation whose shares lie this close goes over to the exact matrix. Chosen."""
+
+next_share, is_stuck = inline(roots.next_share), inline(roots.is_stuck)
 
 
 @inline
@@ -65,22 +72,13 @@ def _count(w: Struct, slots: Slots) -> None:
 def solve_stage(w: Struct, point: Packs, base: Packs, rest: Packs, slots: Slots) -> Slots:
     """Overwrite `point`, the first guess, with the solution. Returns the slots that failed.
 
-    A slot that is `hurried` had better take a shorter step than keep the others waiting.
+    An adaptive step that fails here is shortened. A fixed one goes on by continuation.
     """
     if w.paper:
         return _as_published(w, point, base, rest, slots)
-    n, guess = w.n, packs_at(w.guess)
-    for i in range(n):
-        guess[i], guess[n + i] = point[i], point[2 * n + i]
-    failed = _newton(w, point, base, rest, slots, 0)
-    again = failed & ~w.hurried
-    if again:
-        for i in range(n):
-            point[i], point[2 * n + i] = (
-                where(again, guess[i], point[i]),
-                where(again, guess[n + i], point[2 * n + i]),
-            )
-        failed = failed & w.hurried | _newton(w, point, base, rest, again, 1)
+    failed = _newton(w, point, base, rest, slots, 0, 1)
+    if failed and w.is_fixed:
+        failed = _by_continuation(w, point, base, rest, failed)
     finish_stage(w, point, slots)
     return failed
 
@@ -96,66 +94,147 @@ def finish_stage(w: Struct, point: Packs, slots: Slots) -> None:
 
 
 @inline
-def _newton(w: Struct, point: Packs, base: Packs, rest: Packs, slots: Slots, exact: int) -> Slots:
-    """Newton's iteration. Returns the slots that failed.
+def _newton(w: Struct, point: Packs, base: Packs, rest: Packs, slots: Slots, exact: int, guarded: int) -> Slots:
+    """Newton's iteration, whose first step takes the terms that the guess brings along. Returns the slots that failed.
 
-    With the `exact` matrix it is damped, so that each step shrinks the next update. With the other it takes its first
-    step from the terms that the guess brings along, and gives up as soon as it stops converging.
+    If it is `guarded`, it gives up as soon as it wanders or stops converging. A slot that is `hurried` had also better
+    take a shorter step than keep the others waiting.
     """
     n, g, update, y, sigma = w.n, packs_at(w.residual), packs_at(w.update), point + 2 * w.n, reach(w)
-    iterate, direction = (packs_at(w.iterate), packs_at(w.direction)) if exact else (point, update)
-    size, damping, better, failed = spread(math.inf), spread(1.0), slots, 0
-    first = spread(0.0)
+    taken, simplified = packs_at(w.direction), packs_at(w.direction) + n
+    size, first, failed = spread(math.inf), spread(0.0), 0
     factor(w, point, exact)
-    for iteration in range((w.max_iter if exact else min(w.max_iter, w.quick)) + 1):
-        terms = packs_at(w.evaluated) if iteration or exact else point
-        if iteration or exact:
+    for iteration in range(min(w.max_iter, w.quick) + 1):
+        terms = packs_at(w.evaluated) if iteration else point
+        if iteration:
             implicit(w, point, terms)
         _residual(w, point, terms, base, rest)
         solve(w, update, exact)
-        left = _size(w, y, base, sigma, iteration != 1 or exact)
+        left = _size(w, y, base, sigma, iteration != 1)
         done = slots & (left <= n)
-        if iteration and not exact:
-            done |= slots & w.hurried & (left <= w.slack * first)
         if iteration:
+            done |= slots & w.hurried & (left <= w.slack * first)
             stalled = slots & ~done & (left > SLOW * size)
             if stalled:
                 done |= stalled & is_rounding(w, y)
-        elif not exact:  # A predictor's guess has the terms of another time, so its first update proves nothing.
+        else:  # A predictor's guess has the terms of another time, so its first update proves nothing.
             done, first = done & ~w.predictors, left
         _count(w, slots if iteration else done)
         if done:
             _finish(w, point, terms, done)
-        if exact and iteration:
-            better = left < (1.0 - 0.2 * damping) * size
-            damping = where(better, where(damping < 0.25, 4.0 * damping, 1.0), 0.5 * damping)
-            lost = slots & ~done & (damping < LEAST_DAMPING)
-            w.infinite |= lost & ~(0.0 * left == 0.0)
-        else:
-            lost = slots & ~done & ~(left < size if iteration > DETOURS else left < math.inf)
-            lost |= slots & ~done & w.hurried if iteration >= w.hurried_iterations else 0
-            w.infinite |= lost & -exact
-        failed |= lost
-        slots &= ~done & ~lost
+        slots &= ~done
         if not slots:
             break
-        if exact:
-            for i in range(3 * n):
-                iterate[i] = where(better, point[i], iterate[i])
+        lost = slots & ~(left < size if iteration > DETOURS and guarded else left < math.inf)
+        lost |= slots & w.hurried if iteration >= w.hurried_iterations else 0
+        w.infinite |= lost & ~(left < math.inf) & -w.is_fixed
+        for i in range(n if iteration else 0):
+            simplified[i] = update[i]
         if iteration > 1 - exact:
-            factor(w, iterate, exact)
+            factor(w, point, exact)
             for i in range(2 * n):
                 update[i] = g[i]
             solve(w, update, exact)
             left = _size(w, y, base, sigma, 1)
-        size = where(better, left, size)
-        if exact:
-            for i in range(2 * n):
-                direction[i] = where(better, update[i], direction[i])
+        compared = slots & ~w.predictors if iteration == 1 else slots
+        if iteration and guarded and compared:
+            lost |= compared & _wanders(w, y, base, taken, simplified)
+        failed |= lost
+        slots &= ~lost
+        if not slots:
+            break
+        size = left
         for i in range(n):
-            y[i] = where(slots, iterate[2 * n + i] - damping * direction[i], y[i])
-            point[i] = where(slots, iterate[i] - damping * direction[n + i], point[i])
+            taken[i] = update[i]
+            y[i] = where(slots, y[i] - update[i], y[i])
+            point[i] = where(slots, point[i] - update[n + i], point[i])
     return failed | slots
+
+
+@inline
+def _wanders(w: Struct, y: Packs, base: Packs, taken: Packs, simplified: Packs) -> Slots:
+    """Whether the update of Y that was `taken` has led to where its matrix no longer holds.
+
+    That matrix gives the `simplified` update. It must be the shorter one, and point the way that `w.update` does.
+    """
+    n, update, negligible = w.n, packs_at(w.update), packs_at(w.negligible)
+    largest = before = now = agreement = spread(0.0)
+    for i in range(n if w.is_fixed else 0):
+        largest = larger(largest, larger(abs(y[i]), abs(base[i])))
+    for i in range(n):
+        least = roots.LEAST_SIZE * largest + 1e-150 if w.is_fixed else negligible[i]
+        weight = 1.0 / (larger(abs(y[i]), abs(base[i])) + least)
+        before += (weight * taken[i]) * (weight * taken[i])
+        now += (weight * simplified[i]) * (weight * simplified[i])
+        agreement += (weight * simplified[i]) * (weight * update[i])
+    least_move = roots.LEAST_MOVE * roots.LEAST_MOVE
+    return (now > larger(before, least_move)) | (before > least_move) & (agreement < 0.0)
+
+
+@jit
+def _by_continuation(w: Struct, point: Packs, base: Packs, rest: Packs, slots: Slots) -> Slots:
+    """Follow the curve of roots of kernels/branch/roots.py. Returns the slots that failed.
+
+    The matrix that leaves out the change of J repels the iteration from the roots at which J vanishes, so it goes
+    first. The exact one goes on from where that converges too slowly.
+    """
+    n, last_root, reached, share = w.n, packs_at(w.iterate), spread(0.0), spread(roots.FIRST_SHARE)
+    for i in range(n):
+        point[2 * n + i] = where(slots, base[i], point[2 * n + i])
+    implicit(w, point, last_root)
+    for i in range(n):
+        last_root[n + i] = base[i]
+    for exact in range(2):
+        going = slots & (reached < 1.0)
+        for _ in range(roots.MOST_TRIES):
+            if not going:
+                break
+            solved = _try_share(w, point, base, rest, going, share, exact, 1)
+            for slot in range(SLOTS):
+                if going >> slot & 1:
+                    known, tried, is_solved = slot_of(reached, slot), slot_of(share, slot), solved >> slot & 1 != 0
+                    following = next_share(known, tried, is_solved)
+                    share = where(1 << slot, following, share)
+                    if not is_solved and is_stuck(known, following, roots.LEAST_RATIO if exact else SLOW_RATIO):
+                        going &= ~(1 << slot)
+                    reached = where(solved & 1 << slot, tried, reached)
+            going &= reached < 1.0
+    return _across_a_fold(w, point, base, rest, slots & (reached < 1.0))
+
+
+@inline
+def _across_a_fold(w: Struct, point: Packs, base: Packs, rest: Packs, slots: Slots) -> Slots:
+    """The curve may turn back, as at a kink. Let the iteration wander then, and take a root that damps no growth."""
+    for exact in range(2):
+        if slots:
+            solved = _try_share(w, point, base, rest, slots, spread(1.0), exact, 0)
+            explicit(w, point)
+            slots &= ~solved | damping_points(w, point, base, packs_at(w.stage)[1], solved)
+    return slots
+
+
+@jit
+def _try_share(
+    w: Struct, point: Packs, base: Packs, rest: Packs, slots: Slots, share: Pack, exact: int, guarded: int
+) -> Slots:
+    """Iterate from the last root, whose W and Y are in `w.iterate`. Returns the slots that have found the next."""
+    n, stage, last_root, terms = w.n, packs_at(w.stage), packs_at(w.iterate), packs_at(w.evaluated)
+    alpha, beta, its_rest = stage[1], stage[2], last_root + 2 * n
+    for i in range(n):
+        its_rest[i] = share * share * rest[i]
+        point[i] = where(slots, last_root[i], point[i])
+        point[2 * n + i] = where(slots, last_root[n + i], point[2 * n + i])
+    implicit(w, point, terms)
+    for i in range(n, 2 * n):
+        point[i] = where(slots, terms[i], point[i])
+    w.infinite &= ~slots
+    stage[1], stage[2] = share * alpha, share * share * beta
+    solved = slots & ~_newton(w, point, base, its_rest, slots, exact, guarded)
+    stage[1], stage[2] = alpha, beta
+    for i in range(n if guarded else 0):
+        last_root[i] = where(solved, point[i], last_root[i])
+        last_root[n + i] = where(solved, point[2 * n + i], last_root[n + i])
+    return solved
 
 
 @inline

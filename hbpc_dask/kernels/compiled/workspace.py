@@ -11,7 +11,7 @@ import numpy as np
 
 from hbpc_dask.core.checks import Array
 
-POINT, BLOCK, STAGES, ESTIMATE, CONDENSE = range(5)
+POINT, BLOCK, STAGES, ESTIMATE, CONDENSE, GROWTH_IN_SLOT, GROWTH_IN_BLOCKS = range(7)
 """What the kernel's entry can be asked to do."""
 
 NOISE = 1e-12
@@ -55,6 +55,7 @@ def matrix_counts(n: int) -> dict[str, int]:
         "matrix": 4 * n * n,
         "long_vector": 2 * n,
         "swaps": 4 * n * n,
+        "eigenproblem": 2 * n * n + 6 * n + 4,  # as floats: LAPACK's flags, values, vectors, matrix and work
     }
 
 
@@ -65,6 +66,7 @@ _INTEGERS = (
     "max_iter",
     "quick",
     "hurried",
+    "is_fixed",
     "hurried_iterations",
     "paper",
     "tableau",
@@ -79,6 +81,7 @@ _INTEGERS = (
     "infinite",
     "unknowns",
     "failed",
+    "lapack",
     *("point", "point_base", "rest", "stage_number"),  # the stage at hand
 )
 _FOR_LOOPS = (
@@ -99,7 +102,7 @@ WORKSPACE = np.dtype(
             "batch_size",
         )
     ]
-    + [(name, np.float64) for name in ("theta1", "theta2", "rtol", "sampling", "noise")]
+    + [(name, np.float64) for name in ("theta1", "theta2", "rtol", "sampling", "noise", "followed")]
     + [(name, np.float64) for name in ("drift", "last_size", "slack", "floor")]
 )
 

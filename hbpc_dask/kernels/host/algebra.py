@@ -45,6 +45,8 @@ CHEBYSHEV_IN_DOUBLE = 3
 """So many times as much does float64 cost it, compared with a pass over the factors."""
 ADAPTIVE_SHARE, FIXED_SHARE = 0.03, 1e-7
 """What Chebyshev iteration leaves of an error. Fixed steps are solved to rounding."""
+CHEAP_FACTORS = 5000
+"""Factors of so many cycles an unknown cost about a step. They may screen a set that is itself inverted by iteration."""
 MOST_LEFT_OUT = 0.3
 """The drift at which a linear part gives way to the whole Jacobian."""
 
@@ -85,6 +87,7 @@ class Algebra:
         self._invert_natively(part.pattern, part.entries, None, 0.0)
         system, whole = self._system, traced_pattern(code)
         point_to(system, self._kept, starts=whole.starts, columns=whole.columns, entries=code.jacobian.entries)
+        point_to(system, self._kept, mirrored=whole.mirrored)
         point_to(system, self._kept, present=part.in_whole.copy())
         self._kept.append(part)
         self.sets["entries"] = address(part.in_whole)
@@ -121,6 +124,8 @@ class Algebra:
         count = min(max(SET_BYTES // max(32 * packs[0], 4 * SEGMENT * packs[1]), LEAST_SETS), MOST_SETS)
         self._make_sets(pattern.starts, constant, count, cost)
         point_to(system, self._kept, columns=pattern.columns, sizes=np.ones(len(pattern.starts)))
+        point_to(system, self._kept, mirrored=pattern.mirrored, row_figures=np.zeros(2 * len(pattern.starts)))
+        system["has_cheap_factors"] = plan is not None and plan.factor_cycles < CHEAP_FACTORS * self._size
         self._give_each_set("factors", 8 * packs[0])
         self._give_each_set("table", SEGMENT * packs[1])
         system["solver"] = FACTORS if plan else CHEBYSHEV
@@ -155,6 +160,7 @@ class Algebra:
         panels["team"], panels["n_phases"] = self._team.address, len(plan.tables["phases"]) - 1
         masses = {} if mass is None else {"mass": mass}
         point_to(panels[0], self._kept, **plan.tables, **items, **masses, work=work, diagonals=diagonals)
+        point_to(panels[0], self._kept, pivots=np.zeros(PACK * count))
         panels["count"], panels["size"], panels["sides"] = count, self._size // plan.copies, plan.sides
         panels["n_others"], panels["second_row"] = len(plan.tables["others"]), 8 * PACK * self._n
         point_to(self._system, self._kept, panels=panels)

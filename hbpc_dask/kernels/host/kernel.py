@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -27,6 +28,7 @@ from hbpc_dask.kernels.compiled.workspace import (
     pack_counts,
 )
 from hbpc_dask.kernels.host.algebra import Algebra, point_to
+from hbpc_dask.kernels.host.called.growth import CalledGrowth
 from hbpc_dask.kernels.host.called.matrices import CalledMatrices
 from hbpc_dask.kernels.host.called.serving import Callbacks, Handler
 from hbpc_dask.kernels.host.called.terms import CalledTerms
@@ -34,6 +36,7 @@ from hbpc_dask.kernels.host.linear_part import stiff_linear_part
 from hbpc_dask.kernels.host.loading import BLOCKS
 from hbpc_dask.kernels.host.team import Team
 from hbpc_dask.kernels.jacobian import Jacobian
+from hbpc_dask.kernels.linalg.newton_matrix import LinearAlgebra
 from hbpc_dask.kernels.looped.memory import (
     ALONG_SPACE,
     BATCH,
@@ -47,6 +50,7 @@ from hbpc_dask.kernels.looped.memory import (
     SEGMENT,
     SYSTEM,
 )
+from hbpc_dask.kernels.numpy.growth import Growth
 from hbpc_dask.kernels.numpy.terms import Terms
 from hbpc_dask.kernels.protocol import (
     NO_CONVERGENCE,
@@ -86,6 +90,16 @@ def _blueprint(unknowns: int, method: HBPC) -> Blueprint:
         for name, count in pack_counts(n, s, 0).items()
     }
     return Blueprint(WORKSPACE, shapes, {"n": n, "unknowns": unknowns, **method_values(method)}, method_tables(method))
+
+
+def _growth_of_trace(problem: Problem, accuracy: Accuracy, breakpoints: Array, trace: Trace | None) -> Growth:
+    """Like the engine, it has no use for a `jac` of the user's."""
+    problem = copy.copy(problem)
+    vars(problem).update(jac=None)
+    terms = Terms(problem, breakpoints, trace)
+    assert terms.implicit is not None
+    algebra = LinearAlgebra(problem, Jacobian(problem, terms.implicit, accuracy.negligible))
+    return Growth(terms, lambda: algebra, accuracy.rtol)
 
 
 class LoopedKernel:
@@ -150,7 +164,8 @@ class LoopedKernel:
         """Tell the system where its routines are: in the trace's code, or in Python."""
         system, routines, handlers = self._system, np.zeros((len(ROUTINES), 3), np.int64), dict[int, Handler]()
         self._looped = Looped(trace) if trace is not None and problem.mass is None else None
-        self._called_terms = self._called_matrices = self._callbacks = self._constant = self._linear_part = None
+        self._called_terms = self._called_matrices = self._constant = self._linear_part = None
+        make_growth = functools.partial(_growth_of_trace, problem, accuracy, breakpoints, trace)
         if self._looped and trace is not None:
             self._link_code(self._looped, trace, routines)
         if not self._looped or brings_linear_algebra(problem):
@@ -161,16 +176,18 @@ class LoopedKernel:
                 handlers |= self._called_terms.handlers()
             if terms.implicit:
                 jacobian = Jacobian(problem, terms.implicit, accuracy.negligible)
-                self._called_matrices = CalledMatrices(jacobian, 8 * PACK * self.n, system)
-                handlers |= self._called_matrices.handlers()
+                self._called_matrices = called = CalledMatrices(jacobian, 8 * PACK * self.n, system)
+                handlers |= called.handlers()
+                make_growth = functools.partial(Growth, terms, lambda: called.algebra, accuracy.rtol)
             routines[[task for task in handlers if task <= JACOBIAN], 0] = IN_PYTHON
-            self._callbacks = Callbacks(handlers, self._systems["wants_pause"])
-            for name, value in self._callbacks.fields.items():
-                system[name] = value
         elif self._looped.code.is_linear:
             self._constant = self._looped.jacobian_entries(problem.t_span[0], as_real(problem.y0))
         elif trace is not None and self._has_slack:
             self._linear_part = stiff_linear_part(self._looped, trace, problem.t_span[0], as_real(problem.y0))
+        handlers |= CalledGrowth(make_growth, self._size, 8 * PACK * self.n, system).handlers()
+        self._callbacks = Callbacks(handlers, self._systems["wants_pause"])
+        for name, value in self._callbacks.fields.items():
+            system[name] = value
         point_to(system, self._kept, routines=routines, history=self._history)
         self._set_up_algebra()
         if problem.implicit is None:
@@ -230,8 +247,7 @@ class LoopedKernel:
         if not self._system["wants_pause"]:
             return False
         self._system["wants_pause"] = 0
-        if self._callbacks:
-            self._callbacks.raise_interruption()
+        self._callbacks.raise_interruption()
         if self._system["wants_whole"] or (self._called_matrices and self._called_matrices.is_outdated):
             self._linear_part = None
             self._set_up_algebra()
@@ -241,7 +257,7 @@ class LoopedKernel:
 
     def raised(self, number: int) -> BaseException | None:
         """What a callback has raised, by the number that the engine noted."""
-        return self._callbacks.failures.errors.get(number) if self._callbacks else None
+        return self._callbacks.failures.errors.get(number)
 
     def use_own_memory(self) -> None:
         """Take the kernel back from a compiled loop, which points it at its own blocks."""
@@ -328,6 +344,12 @@ class LoopedKernel:
         if self._careful and (lost := np.isnan(states[:, 0])).any():
             states[lost] = self._careful().stages(StageEquation(*(column[lost] for column in equations)), guesses[lost])
         return states
+
+    def damps_growth(self, step: Interval, points: Array) -> bool:
+        """The engine has watched the stages that it solved. The careful kernel may have solved others."""
+        if self._system["damps_growth"]:
+            return True
+        return bool(self._careful and self._careful.cache_info().currsize and self._careful().damps_growth(step, points))
 
     def estimates(self, step: Interval, points: Array) -> Array:
         arrays = self._first.arrays

@@ -208,6 +208,7 @@ def _invert(w: Struct, kept: Struct, y: Packs, t: float, alpha: float, beta: flo
     """By Chebyshev iteration if its degree is low enough to pay, and otherwise by the system's solver."""
     system = system_at(w.system)
     kept.alpha, kept.beta, kept.t, kept.drift, kept.used, kept.degree = alpha, beta, t, 0.0, 1, 0
+    kept.screened_for = 0.0
     largest = _copy_entries(w, 0 if system.is_linear else kept.entries, system.present)
     kept.stiffness = 0.0 if system.solver == CALLED_BACK else shift(alpha, beta)[1] * largest
     if system.segments and math.sqrt(kept.stiffness) < segments_at(system.segments).most_degree:  # About the least

@@ -15,7 +15,7 @@ ALONG_SPACE = PACK, "space"
 
 ROUTINES = ("implicit", "implicit_changes", "explicit", "explicit_changes", "jacobian")
 """Each has its code and its index. A part and its changes also have the address of their result in the values."""
-IMPLICIT, IMPLICIT_CHANGES, EXPLICIT, EXPLICIT_CHANGES, JACOBIAN, MAKE_INVERSE, APPLY_INVERSE, MISLEADS = range(8)
+IMPLICIT, IMPLICIT_CHANGES, EXPLICIT, EXPLICIT_CHANGES, JACOBIAN, MAKE_INVERSE, APPLY_INVERSE, MISLEADS, EXAMINE = range(9)
 """The routines, and what else Python can be called back for."""
 IN_PYTHON = -1
 """In place of a routine's code."""
@@ -29,6 +29,8 @@ KRYLOV_VECTORS = 5
 MOST_DEGREE = 1000
 INEXACT_SHARE = 1.5e-2
 """Of the solution: the error that Krylov iteration leaves."""
+UNSCREENED = -1
+"""In place of the number of suspects, where the engine cannot screen a stage for growing modes."""
 FACTOR, SOLVE = range(2)
 """The tasks of `panels` and `chebyshev`."""
 
@@ -42,6 +44,7 @@ SYSTEM = _struct(
     solver is_linear starts columns entries rows present inverted sizes jacobian_values
     panels panels_entry copies segments segments_entry sets n_sets clock is_single queued_set
     probes has_aid scattered by_level is_adaptive may_overlap overlaps factorizations jacobians
+    mirrored row_figures has_cheap_factors suspects damps_growth
     is_linear_part wants_whole wants_double wants_pause
     krylov most_krylov history first_level k_max settles slack_levels""",
     "most_drift floor tried_stiffness least_noise",
@@ -69,13 +72,13 @@ TEAM = _struct(
 REQUEST = _struct("task flags y dy value change", "t dt h")
 """Of a callback. Python answers in `task`: 0, or the number of a failure: -1 if a shorter step may mend it."""
 
-FACTOR_SET = _struct("factors table entries used solver degree", "alpha beta t drift stiffness centre radius")
+FACTOR_SET = _struct("factors table entries used solver degree suspects", "alpha beta t drift stiffness centre radius screened_for")
 """The inverse for one step size, the Jacobian's entries that it was made from, and when it was last used."""
 
 PANELS = _struct(
     """team phases n_phases task_starts task_panels own_rows gather_starts gathers scratches taken
     wide_tasks borders border_sizes own_starts
-    count size sides starts rows places others n_others work diagonals
+    count size sides starts rows places others n_others work diagonals pivots
     update_starts updates entry_starts entry_places entry_sources
     factors entries mass items sources targets scales second_row""",
     "half sigma square",

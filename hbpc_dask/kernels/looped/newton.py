@@ -28,6 +28,7 @@ from hbpc_dask.kernels.compiled.packs import (
 )
 from hbpc_dask.kernels.compiled.sharing import by_rows, largest_by_rows
 from hbpc_dask.kernels.compiled.structs import set_at, system_at, workspace_at
+from hbpc_dask.kernels.looped.growth import watch_growth
 from hbpc_dask.kernels.looped.linear import give_up_linear_part, largest_of, linearise, solve_later, stage_shift
 from hbpc_dask.kernels.looped.matrices import own_set, solve_queued
 from hbpc_dask.kernels.looped.memory import INEXACT_SHARE, KRYLOV
@@ -52,14 +53,21 @@ def _is_easy(system: Struct) -> bool:
 
 
 @inline
+def _may_be_top(w: Struct) -> bool:
+    return w.level == system_at(w.system).k_max or system_at(w.system).settles != 0
+
+
+@inline
 def begin_block(w: Struct) -> None:
     """A level that has its own set begins anew after a rejection, as workers decide how far it ran ahead in vain."""
     system, times = system_at(w.system), packs_at(w.times)
     w.history = system.history + 16 * w.s * w.level
     w.slack = (EASY_SLACK if _is_easy(system) else SLACK) * (w.level < system.slack_levels)
-    w.compares = w.level <= 1 or w.level == system.first_level or w.level == system.k_max or system.settles != 0
+    w.compares = w.level <= 1 or w.level == system.first_level or _may_be_top(w)
     history = floats_at(w.history)
     w.raised = w.stage_number = w.for_output = 0
+    if system.is_adaptive and _may_be_top(w):
+        system.damps_growth = 0
     if system.by_level and history[0] != slot_of(times[0], 0):
         for i in range(2 * w.s):
             history[i] = 0.0
@@ -115,6 +123,8 @@ def solve_stages(first: int) -> None:
             give_up_linear_part(w)
         elif w.progress == CONVERGED:
             finish_stage(w, point, EVERY_SLOT)
+            if _may_be_top(w) and not w.for_output:
+                watch_growth(w)
         address = w.next
 
 

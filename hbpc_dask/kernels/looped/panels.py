@@ -15,6 +15,8 @@ Nothing is pivoted. A poor factor only slows Newton's iteration, whose residuals
 
 from __future__ import annotations
 
+from typing import Any
+
 from hbpc_dask.kernels.compiled.packs import (
     Pack,
     Packs,
@@ -206,7 +208,7 @@ def _factor(f: Struct, low: int, high: int, prepares: int) -> None:
                 continue
             for c in range(4):
                 diagonals[4 * p + c] = work[4 * p + c]
-            _negative_inverse(f, work + 4 * p, side + starts[p])
+            _negative_inverse(f, work + 4 * p, side + starts[p], floats_at(f.pivots + 32 * p))
             x, turned = _four(f, side + starts[p])
             for k in range(starts[p] + 4, starts[p + 1]):
                 side[k] = _less(spread(0.0), work + rows[k], x, turned)
@@ -235,12 +237,13 @@ def _assemble(f: Struct, work: Packs, p: int, s: int) -> None:
 
 
 @inline
-def _negative_inverse(f: Struct, block: Packs, result: Packs) -> None:
-    """By Gauss and Jordan, on rows."""
+def _negative_inverse(f: Struct, block: Packs, result: Packs, pivots: Any) -> None:
+    """By Gauss and Jordan, on rows. The `pivots` get the a of each."""
     for k in range(4):
         result[k] = where(1 << k, -1.0, 0.0)
     for k in range(4):
         a, b = elements_of(block + k)[k], elements_of(block + k)[4 + k]
+        pivots[k] = a
         scale = 1.0 / (spread(a) * a - spread(b) * b * f.square)
         row, inverse = block[k], result[k]
         row, inverse = (

@@ -12,7 +12,9 @@ import numpy as np
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.problem import Problem
+from hbpc_dask.kernels.numpy.continuation import solve_on_branch
 from hbpc_dask.kernels.numpy.estimates import error_residuals
+from hbpc_dask.kernels.numpy.growth import Growth
 from hbpc_dask.kernels.numpy.matrices import Matrices
 from hbpc_dask.kernels.numpy.newton import Solver
 from hbpc_dask.kernels.numpy.paper_newton import solve_as_published
@@ -20,6 +22,7 @@ from hbpc_dask.kernels.numpy.stage import solve_stage
 from hbpc_dask.kernels.numpy.terms import Terms
 from hbpc_dask.kernels.protocol import NOT_FINITE, RUNAWAY, Accuracy, Interval, StageEquation, StageFailure
 from hbpc_dask.method.coupling import COUPLINGS
+from hbpc_dask.kernels.branch.growth import followed_up_to
 from hbpc_dask.method.options import HBPC
 from hbpc_dask.method.point import F_DOT, I_DOT, ROWS, F, I, Y
 from hbpc_dask.method.predictor import predictions
@@ -47,8 +50,9 @@ class NumpyKernel:
         self.gauss_seidel = COUPLINGS[method.coupling].gauss_seidel
         self._predictions = predictions(method.order, method.predictor, method.theta)
         self.terms = Terms(problem, breakpoints, trace)
-        self.matrices = Matrices(problem, self.terms, accuracy.negligible, len(self.c) - 1)
+        self.matrices = matrices = Matrices(problem, self.terms, accuracy.negligible, len(self.c) - 1)
         self.solver = Solver(self.terms, self.matrices, accuracy)
+        self._growth = self.terms.implicit and Growth(self.terms, lambda: matrices.algebra, accuracy.rtol)
         self._last_step: Interval | None = None
         self.verified = ""
 
@@ -107,8 +111,15 @@ class NumpyKernel:
             if self.solver.accuracy.paper:
                 solve_as_published(self.solver, equation, points[l])
             else:
-                solve_stage(self.solver, equation, guess, points[l], (level, l))
+                self._solve(equation, guess, points[l], (level, l))
         return points
+
+    def _solve(self, equation: StageEquation, guess: Array, out: Array, kind: object) -> None:
+        """An adaptive step that fails here is shortened. A fixed one goes on by continuation."""
+        if self._growth and self.solver.accuracy.negligible is None:
+            solve_on_branch(self.solver, self._growth.is_damped, equation, guess, out, kind)
+        else:
+            solve_stage(self.solver, equation, guess, out, kind)
 
     def _damp_end(self, step: Interval, points: Array) -> None:
         """In stiff modes, replace a last Ḟ that has run away by the curvature of the stages."""
@@ -152,6 +163,12 @@ class NumpyKernel:
                 solve_stage(solver, StageEquation(*(column[i] for column in equations)), guess, point, None)
                 states[i] = point[Y]
         return states
+
+    def damps_growth(self, step: Interval, points: Array) -> bool:
+        tau = step.h / followed_up_to(self.method.theta, self.solver.accuracy.negligible is not None)
+        stages = zip(self.c[1:].tolist(), points[1:], strict=True)
+        growth = self._growth
+        return growth is not None and any(growth.is_damped(step.time(c), point, points[0, Y], tau) for c, point in stages)
 
     @np.errstate(all="ignore")
     def estimates(self, step: Interval, points: Array) -> Array:

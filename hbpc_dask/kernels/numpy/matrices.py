@@ -61,6 +61,12 @@ class Matrices:
             return self._kept[0]
         return min(self._kept, key=lambda matrix: abs(matrix.t - t)) if self._kept else self._add(t, y)
 
+    def forget(self) -> None:
+        """The next equation is unlike the last. A constant Jacobian stays."""
+        self._kept = self._kept[: self.algebra.is_constant]
+        for matrix in self._kept:
+            matrix.drop_factors()
+
     def fork(self) -> Matrices:
         """A copy that keeps any new matrices to itself."""
         twin = copy.copy(self)

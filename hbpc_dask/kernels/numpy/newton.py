@@ -52,6 +52,8 @@ class Solver:
     def __init__(self, terms: Terms, matrices: Matrices, accuracy: Accuracy) -> None:
         self.terms, self.matrices, self.accuracy = terms, matrices, accuracy
         self.iterations = 0
+        self.took_detour = False
+        """Whether an update of the last solve shrank slowly, or not at all."""
         adaptive = accuracy.negligible is not None
         self._most = min(accuracy.max_iter, ADAPTIVE_ITERATIONS) if adaptive else accuracy.max_iter
         self._least_damping = ADAPTIVE_DAMPING if adaptive else LEAST_DAMPING
@@ -74,6 +76,7 @@ class Solver:
         best = last = _Iterate(x, x, x, math.inf)
         secants, measured, inverse_tolerances = _Secants(), False, None
         damping, detours, renewals, unrefined = 1.0, 0, 0, math.inf
+        self.took_detour = False
         for _ in range(self._most + 1):
             self.iterations += 1
             g = equations.residual(x)
@@ -96,6 +99,7 @@ class Solver:
                 best, last, x = now, now, x - update
                 continue
 
+            self.took_detour |= ratio > SLOW
             if last.size < math.inf and ratio < math.inf:
                 secants.add(last, now, inverse_tolerances)
             if converged or best.size == math.inf or now.size < (1 - damping / 10) * best.size:

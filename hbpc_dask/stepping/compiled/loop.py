@@ -34,8 +34,9 @@ from hbpc_dask.kernels.compiled.packs import (
 )
 from hbpc_dask.kernels.compiled.sharing import by_rows, copy_rows
 from hbpc_dask.kernels.compiled.structs import system_at, workspace_at
-from hbpc_dask.kernels.compiled.workspace import BLOCK, ESTIMATE
+from hbpc_dask.kernels.compiled.workspace import BLOCK, ESTIMATE, GROWTH_IN_SLOT
 from hbpc_dask.kernels.looped.memory import BATCH
+from hbpc_dask.kernels.branch.growth import DAMPING_ERROR
 from hbpc_dask.stepping.compiled.arithmetic import control, error_test
 from hbpc_dask.stepping.compiled.handover import ACTIVE, await_ticks, read_slot, write_slot
 from hbpc_dask.stepping.compiled.state import DIVERGED, INEXACT, INFINITE, NO_FAILURE, NUMBER, RAISED, TIMES, WAVEFRONT
@@ -311,6 +312,8 @@ def _test_step(v: Struct, address: int, g: int, slot: int, points: Packs, change
             _estimate(v, w, points, slot, 2),
             _estimate(v, w, points, slot, 3) if count > 3 else 0.0,
         )
+        if error <= 1 and call_entry(v.kernel, address, GROWTH_IN_SLOT):
+            error = DAMPING_ERROR
         if error_test.decision(error, True, slot_of(times[0], slot), slot_of(h, slot)) != error_test.ACCEPT:
             _abandon(v, g, slot, v.k_max, INEXACT, error)
             return False

@@ -30,7 +30,8 @@ from hbpc_dask.kernels.compiled.packs import (
     where,
 )
 from hbpc_dask.kernels.compiled.structs import workspace_at
-from hbpc_dask.kernels.compiled.workspace import BLOCK, ESTIMATE, POINT, STAGES
+from hbpc_dask.kernels.compiled.workspace import BLOCK, ESTIMATE, GROWTH_IN_BLOCKS, POINT, STAGES
+from hbpc_dask.kernels.branch.growth import DAMPING_ERROR
 from hbpc_dask.stepping.compiled.arithmetic import control, error_test
 from hbpc_dask.stepping.ensemble.state import DEFERRED, DIVERGED, FINISHED, INEXACT, INFINITE, RESULT, SLOTS
 
@@ -184,6 +185,14 @@ def _try_steps(v: Struct, w: Struct) -> None:
             ends[5 * n * level + i] = last[i]
     w.hurried = 0
     errors = _errors(v, w, alive, change) if v.adaptive else spread(0.0)
+    w.active = alive & (errors <= 1.0)
+    damping = call_entry(v.kernel, v.workspace, GROWTH_IN_BLOCKS)
+    if v.adaptive:
+        errors = where(damping, DAMPING_ERROR, errors)
+    else:  # A `solve` of its own gives the warning.
+        for slot in range(WIDTH if damping else 0):
+            if damping >> slot & 1:
+                _end(v, slot, DEFERRED)
     tried = v.active
     accepted = _decide(v, alive, infinite, where(alive, errors, math.inf), indicator)
     top, retried = ends + 5 * n * v.k_max, v.active & ~accepted
