@@ -30,6 +30,7 @@ from hbpc_dask.kernels.protocol import RUNAWAY
 
 if ALONG_SPACE:
     from hbpc_dask.kernels.looped.newton import begin_block, guess_from_before, solve_stages
+    from hbpc_dask.kernels.looped.totals import keep_totals
 else:
     from hbpc_dask.kernels.compiled.growth import damping_blocks, damps_in_slot
 
@@ -156,6 +157,8 @@ def _damp_end(w: Struct, points: Packs, slots: Slots) -> None:
     stage[1], stage[2] = w.theta1 * h, 0.5 * w.theta2 * h * h
     factor(w, last, 0)
     solve(w, packs_at(w.update), 0)
+    if ALONG_SPACE:
+        keep_totals(w, packs_at(w.residual), packs_at(w.update))
     _take_off_excess(w, last, slots)
 
 
@@ -169,7 +172,7 @@ def _excess_curvature(w: Struct, points: Packs, last: Packs, first: int, end: in
             states += weights[2 * j] * points[(5 * j + 2) * n + i]
             slopes += weights[2 * j + 1] * points[(5 * j + 3) * n + i]
         update[i] = excess[i] = last[4 * n + i] - (states / h + slopes) / h
-        update[n + i] = 0.0
+        update[n + i] = excess[n + i] = 0.0
 
 
 @by_rows

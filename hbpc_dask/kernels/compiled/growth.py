@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 
+from hbpc_dask.kernels.branch import growth
 from hbpc_dask.kernels.compiled.packs import (
     EVERY_SLOT,
     WIDTH,
@@ -28,7 +29,6 @@ from hbpc_dask.kernels.compiled.packs import (
     spread,
     where,
 )
-from hbpc_dask.kernels.branch import growth
 
 outgrows, motion_noise = inline(growth.outgrows), inline(growth.motion_noise)
 call_loader, call_dgeev = caller(1), caller(14)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from hbpc_dask.core.checks import Array
+from hbpc_dask.kernels.branch.growth import followed_up_to
 from hbpc_dask.kernels.compiled.workspace import (
     BLOCK,
     ESTIMATE,
@@ -26,7 +27,6 @@ from hbpc_dask.kernels.host.loading import SMALL
 from hbpc_dask.kernels.linalg.lapack import DGEEV
 from hbpc_dask.kernels.protocol import EPS, NO_CONVERGENCE, NOT_FINITE, Accuracy, Interval, StageEquation, StageFailure
 from hbpc_dask.method.coupling import COUPLINGS
-from hbpc_dask.kernels.branch.growth import followed_up_to
 from hbpc_dask.method.options import HBPC, PaperNewton
 from hbpc_dask.method.point import ROWS, Y
 from hbpc_dask.method.predictor import predictions

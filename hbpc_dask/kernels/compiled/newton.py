@@ -9,8 +9,11 @@ from __future__ import annotations
 
 import math
 
+from hbpc_dask.kernels.branch import roots
+from hbpc_dask.kernels.compiled.growth import damping_points
 from hbpc_dask.kernels.compiled.linear import reach
 from hbpc_dask.kernels.compiled.packs import (
+    SLOTS,
     Pack,
     Packs,
     Slots,
@@ -21,14 +24,11 @@ from hbpc_dask.kernels.compiled.packs import (
     larger,
     largest_across,
     packs_at,
-    spread,
     slot_of,
-    SLOTS,
+    spread,
     where,
 )
 from hbpc_dask.kernels.compiled.routines import evaluate, explicit, factor, implicit, solve
-from hbpc_dask.kernels.branch import roots
-from hbpc_dask.kernels.compiled.growth import damping_points
 
 # Sizes are sums of squares throughout, which spares the roots.
 DETOURS = 5

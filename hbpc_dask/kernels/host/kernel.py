@@ -349,7 +349,9 @@ class LoopedKernel:
         """The engine has watched the stages that it solved. The careful kernel may have solved others."""
         if self._system["damps_growth"]:
             return True
-        return bool(self._careful and self._careful.cache_info().currsize and self._careful().damps_growth(step, points))
+        return bool(
+            self._careful and self._careful.cache_info().currsize and self._careful().damps_growth(step, points)
+        )
 
     def estimates(self, step: Interval, points: Array) -> Array:
         arrays = self._first.arrays

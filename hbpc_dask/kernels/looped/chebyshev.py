@@ -140,6 +140,13 @@ def _fill(f: Struct, kept: Struct, first: int, end: int) -> None:
         table[places[k]] = scale * entries[k]
 
 
+@inline
+def _polynomial_at_zero(kept: Struct) -> float:
+    """Chebyshev's polynomial of the set's degree at λ = 0; or 0 if that is no eigenvalue."""
+    z = -kept.centre / kept.radius
+    return math.cos(kept.degree * math.acos(z)) if abs(z) <= 1 else 0.0
+
+
 @jit
 def _solve(f: Struct, kept: Struct) -> None:
     """From the rows g₁ and g₂ at the source to the rows δY and δW at the target."""
@@ -148,7 +155,12 @@ def _solve(f: Struct, kept: Struct) -> None:
     for j in range(2 * degree + 1):
         powers[2 * j], powers[2 * j + 1] = power
         power = _times(power, q, square) if abs(power[0]) + abs(power[1]) > 1e-30 else (0.0, 0.0)
-    scale = _over((2.0, 0.0), _times(root, (1.0 + powers[4 * degree], powers[4 * degree + 1]), square), square)
+    at_zero = 2 * _polynomial_at_zero(kept)  # The sum is scaled to be exact for λ = 0, and so to keep totals.
+    norm = (
+        1.0 + powers[4 * degree] - at_zero * powers[2 * degree],
+        powers[4 * degree + 1] - at_zero * powers[2 * degree + 1],
+    )
+    scale = _over((2.0, 0.0), _times(root, norm, square), square)
     newer, older = packs_at(f.work) + 2 * _row(f), packs_at(f.work) + 4 * _row(f)
     for j in range(degree - 1, -1, -1):
         other = 2 * (2 * degree - j)

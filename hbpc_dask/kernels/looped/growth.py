@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 
+from hbpc_dask.kernels.branch.growth import LEAST_GROWTH
 from hbpc_dask.kernels.compiled.packs import (
     EVERY_SLOT,
     Packs,
@@ -24,6 +25,7 @@ from hbpc_dask.kernels.compiled.packs import (
     slot_of,
 )
 from hbpc_dask.kernels.compiled.structs import panels_at, set_at, system_at
+from hbpc_dask.kernels.looped.matrices import entries_of
 from hbpc_dask.kernels.looped.memory import (
     CHEBYSHEV,
     EXAMINE,
@@ -34,7 +36,6 @@ from hbpc_dask.kernels.looped.memory import (
     UNSCREENED,
 )
 from hbpc_dask.kernels.looped.terms import call_back
-from hbpc_dask.kernels.branch.growth import LEAST_GROWTH
 
 MOST_GAIN = 1.0
 """Negative feedback cannot make a mode grow until its loop's gain exceeds this, by the small-gain theorem."""
@@ -64,12 +65,6 @@ def watch_growth(w: Struct) -> None:
 
 
 @inline
-def _entries(system: Struct, kept: Struct) -> int:
-    """The address of the set's Jacobian, in the system's pattern."""
-    return system.present if system.is_linear and not system.is_linear_part else kept.entries
-
-
-@inline
 def _mass(system: Struct) -> int:
     return panels_at(system.panels).mass if system.panels else 0
 
@@ -84,7 +79,12 @@ def _entry(entries: int, mass: int, tau: float, k: int) -> float:
 def _is_dominant(w: Struct, kept: Struct, tau: float, only_moving: bool) -> bool:
     """Whether A's diagonal dominates its rows or its columns. Components that are exactly at rest may be left out."""
     system, y, base = system_at(w.system), packs_at(w.point) + 2 * w.n, packs_at(w.points) + 2 * w.n
-    starts, columns, entries, mass = integers_at(system.starts), indices_at(system.columns), _entries(system, kept), _mass(system)
+    starts, columns, entries, mass = (
+        integers_at(system.starts),
+        indices_at(system.columns),
+        entries_of(system, kept),
+        _mass(system),
+    )
     of_column, by_rows = floats_at(system.row_figures), True
     for i in range(system.rows):
         of_column[i] = 1.0
@@ -136,7 +136,7 @@ def _note_rows(w: Struct, kept: Struct, tau: float) -> None:
     """Leave in `row_figures` A's diagonal, and then each row's own rate: J's diagonal with what diffusion took off."""
     system = system_at(w.system)
     starts, columns, mirrored = integers_at(system.starts), indices_at(system.columns), integers_at(system.mirrored)
-    entries, figures = _entries(system, kept), floats_at(system.row_figures)
+    entries, figures = entries_of(system, kept), floats_at(system.row_figures)
     for i in range(system.rows):
         diagonal, rate, scale = 1.0, 0.0, tau if i < w.unknowns else 1.0
         for k in range(starts[i], starts[i + 1]):
@@ -158,11 +158,13 @@ def _may_oscillate(w: Struct, kept: Struct, tau: float, i: int, pivot: float) ->
     """
     system = system_at(w.system)
     starts, columns, mirrored = integers_at(system.starts), indices_at(system.columns), integers_at(system.mirrored)
-    entries, figures = floats_at(_entries(system, kept)), floats_at(system.row_figures)
+    entries, figures = floats_at(entries_of(system, kept)), floats_at(system.row_figures)
     expected = figures[i]
     for k in range(starts[i], starts[i + 1]):
         j = columns[k] + 0
-        square = -tau * (tau if j < w.unknowns else 1.0) * entries[k] * entries[mirrored[k]] if mirrored[k] >= 0 else 0.0
+        square = (
+            -tau * (tau if j < w.unknowns else 1.0) * entries[k] * entries[mirrored[k]] if mirrored[k] >= 0 else 0.0
+        )
         if square > 0:  # It is that of the pair's frequency.
             rate = 0.5 * (figures[system.rows + i] + figures[system.rows + j])
             if square + rate * rate > 1 and rate > LEAST_GROWTH * math.sqrt(square):

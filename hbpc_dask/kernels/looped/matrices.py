@@ -118,6 +118,12 @@ def own_set(w: Struct) -> int:
 
 
 @inline
+def entries_of(system: Struct, kept: Struct) -> int:
+    """The address of the set's Jacobian, in the system's pattern."""
+    return system.present if system.is_linear and not system.is_linear_part else kept.entries
+
+
+@inline
 def _take_jacobian(w: Struct, t: float, y: Packs) -> None:
     system = system_at(w.system)
     count = integers_at(system.starts)[system.rows]

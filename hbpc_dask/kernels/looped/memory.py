@@ -15,7 +15,9 @@ ALONG_SPACE = PACK, "space"
 
 ROUTINES = ("implicit", "implicit_changes", "explicit", "explicit_changes", "jacobian")
 """Each has its code and its index. A part and its changes also have the address of their result in the values."""
-IMPLICIT, IMPLICIT_CHANGES, EXPLICIT, EXPLICIT_CHANGES, JACOBIAN, MAKE_INVERSE, APPLY_INVERSE, MISLEADS, EXAMINE = range(9)
+IMPLICIT, IMPLICIT_CHANGES, EXPLICIT, EXPLICIT_CHANGES, JACOBIAN, MAKE_INVERSE, APPLY_INVERSE, MISLEADS, EXAMINE = (
+    range(9)
+)
 """The routines, and what else Python can be called back for."""
 IN_PYTHON = -1
 """In place of a routine's code."""
@@ -72,7 +74,9 @@ TEAM = _struct(
 REQUEST = _struct("task flags y dy value change", "t dt h")
 """Of a callback. Python answers in `task`: 0, or the number of a failure: -1 if a shorter step may mend it."""
 
-FACTOR_SET = _struct("factors table entries used solver degree suspects", "alpha beta t drift stiffness centre radius screened_for")
+FACTOR_SET = _struct(
+    "factors table entries used solver degree suspects", "alpha beta t drift stiffness centre radius screened_for"
+)
 """The inverse for one step size, the Jacobian's entries that it was made from, and when it was last used."""
 
 PANELS = _struct(

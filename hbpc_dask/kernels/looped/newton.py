@@ -26,13 +26,14 @@ from hbpc_dask.kernels.compiled.packs import (
     spread,
     where,
 )
-from hbpc_dask.kernels.compiled.sharing import by_rows, largest_by_rows
+from hbpc_dask.kernels.compiled.sharing import by_rows, copy_rows, largest_by_rows
 from hbpc_dask.kernels.compiled.structs import set_at, system_at, workspace_at
 from hbpc_dask.kernels.looped.growth import watch_growth
 from hbpc_dask.kernels.looped.linear import give_up_linear_part, largest_of, linearise, solve_later, stage_shift
 from hbpc_dask.kernels.looped.matrices import own_set, solve_queued
-from hbpc_dask.kernels.looped.memory import INEXACT_SHARE, KRYLOV
+from hbpc_dask.kernels.looped.memory import FACTORS, INEXACT_SHARE, KRYLOV
 from hbpc_dask.kernels.looped.terms import implicit, implicit_along
+from hbpc_dask.kernels.looped.totals import keep_totals
 
 IDLE, ITERATING, CONVERGED, STUCK = range(4)
 SLOW, DETOURS, WILD = 0.5, 3, 2.0
@@ -42,6 +43,8 @@ FADING, ADAPTIVE_FADING = 0.8, 0.98
 SLACK, EASY_SLACK = 0.5, 2.0
 """A low level may keep as error so many times the next one's correction."""
 SINGLE_ROUNDING = 1e-8
+MOST_LAST_UPDATE = 1e-5
+"""Of the state. Output has no later level to mend what an iterative solver in float32 misses of a total. Measured."""
 MOST_EXTRAPOLATED = 0.9
 """Of a component's size, so that a guess keeps its sign."""
 
@@ -137,6 +140,9 @@ def _begin(w: Struct) -> None:
     most_drift = system.most_drift if compares else math.inf
     if w.progress == ITERATING and not linearise(w, packs_at(w.point), most_drift):
         w.progress = STUCK
+    if w.solver == KRYLOV and system.is_single and w.predictors and not w.for_output:
+        # Taylor's step in only some components has changed the totals, and this solver would not restore them.
+        copy_rows(w, packs_at(w.point), packs_at(w.point) + -5 * w.n, 3)
 
 
 @jit
@@ -189,6 +195,7 @@ def _take_update(w: Struct, low: int, high: int) -> Pack:
 def _advance(w: Struct, iteration: int) -> None:
     n, point = w.n, packs_at(w.point)
     system, history = system_at(w.system), floats_at(w.history + 16 * w.stage_number)  # A rate, and a first update
+    keep_totals(w, packs_at(w.residual), packs_at(w.update))
     size = math.sqrt(slot_of(across(_take_update(w)), 0) / w.unknowns)
     ratio = size / w.last_size if iteration else 0.0
     if iteration:
@@ -207,6 +214,8 @@ def _advance(w: Struct, iteration: int) -> None:
     packs_at(w.iterations)[0] += 1.0
     # That does not go for the rounding of float32, which lies in stiff modes, and corrections hardly reduce those.
     is_clean = not system.is_single or size * SINGLE_ROUNDING <= 1
+    if system.is_single and w.for_output and w.solver != FACTORS:
+        is_clean &= size * w.rtol <= MOST_LAST_UPDATE
     if is_clean and size * min(rate / (1.01 - rate), 1.0) <= allowed:
         w.progress = CONVERGED
         return

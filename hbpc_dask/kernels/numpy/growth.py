@@ -15,13 +15,13 @@ from scipy.sparse.linalg import LinearOperator
 
 from hbpc_dask.core import sizes
 from hbpc_dask.core.checks import Array
+from hbpc_dask.kernels.branch.growth import LEAST_SHARE, ROUNDING, motion_noise, outgrows
 from hbpc_dask.kernels.differences import typical_size
 from hbpc_dask.kernels.linalg.factorize import Solve
 from hbpc_dask.kernels.linalg.krylov import krylov_solver
 from hbpc_dask.kernels.linalg.newton_matrix import LinearAlgebra, NewtonMatrix
 from hbpc_dask.kernels.numpy.terms import Terms
 from hbpc_dask.kernels.protocol import StageFailure
-from hbpc_dask.kernels.branch.growth import LEAST_SHARE, ROUNDING, motion_noise, outgrows
 from hbpc_dask.method.point import F, Y
 
 CLEARED_SHARE = 1 / 32

@@ -12,6 +12,7 @@ import numpy as np
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.problem import Problem
+from hbpc_dask.kernels.branch.growth import followed_up_to
 from hbpc_dask.kernels.numpy.continuation import solve_on_branch
 from hbpc_dask.kernels.numpy.estimates import error_residuals
 from hbpc_dask.kernels.numpy.growth import Growth
@@ -22,7 +23,6 @@ from hbpc_dask.kernels.numpy.stage import solve_stage
 from hbpc_dask.kernels.numpy.terms import Terms
 from hbpc_dask.kernels.protocol import NOT_FINITE, RUNAWAY, Accuracy, Interval, StageEquation, StageFailure
 from hbpc_dask.method.coupling import COUPLINGS
-from hbpc_dask.kernels.branch.growth import followed_up_to
 from hbpc_dask.method.options import HBPC
 from hbpc_dask.method.point import F_DOT, I_DOT, ROWS, F, I, Y
 from hbpc_dask.method.predictor import predictions
@@ -168,7 +168,9 @@ class NumpyKernel:
         tau = step.h / followed_up_to(self.method.theta, self.solver.accuracy.negligible is not None)
         stages = zip(self.c[1:].tolist(), points[1:], strict=True)
         growth = self._growth
-        return growth is not None and any(growth.is_damped(step.time(c), point, points[0, Y], tau) for c, point in stages)
+        return growth is not None and any(
+            growth.is_damped(step.time(c), point, points[0, Y], tau) for c, point in stages
+        )
 
     @np.errstate(all="ignore")
     def estimates(self, step: Interval, points: Array) -> Array:

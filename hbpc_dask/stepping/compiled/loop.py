@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+from hbpc_dask.kernels.branch.growth import DAMPING_ERROR
 from hbpc_dask.kernels.compiled.packs import (
     ALONG_SPACE,
     SLOTS,
@@ -36,7 +37,6 @@ from hbpc_dask.kernels.compiled.sharing import by_rows, copy_rows
 from hbpc_dask.kernels.compiled.structs import system_at, workspace_at
 from hbpc_dask.kernels.compiled.workspace import BLOCK, ESTIMATE, GROWTH_IN_SLOT
 from hbpc_dask.kernels.looped.memory import BATCH
-from hbpc_dask.kernels.branch.growth import DAMPING_ERROR
 from hbpc_dask.stepping.compiled.arithmetic import control, error_test
 from hbpc_dask.stepping.compiled.handover import ACTIVE, await_ticks, read_slot, write_slot
 from hbpc_dask.stepping.compiled.state import DIVERGED, INEXACT, INFINITE, NO_FAILURE, NUMBER, RAISED, TIMES, WAVEFRONT

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 
+from hbpc_dask.kernels.branch.growth import DAMPING_ERROR
 from hbpc_dask.kernels.compiled.packs import (
     WIDTH,
     Pack,
@@ -31,7 +32,6 @@ from hbpc_dask.kernels.compiled.packs import (
 )
 from hbpc_dask.kernels.compiled.structs import workspace_at
 from hbpc_dask.kernels.compiled.workspace import BLOCK, ESTIMATE, GROWTH_IN_BLOCKS, POINT, STAGES
-from hbpc_dask.kernels.branch.growth import DAMPING_ERROR
 from hbpc_dask.stepping.compiled.arithmetic import control, error_test
 from hbpc_dask.stepping.ensemble.state import DEFERRED, DIVERGED, FINISHED, INEXACT, INFINITE, RESULT, SLOTS
 

@@ -23,7 +23,9 @@ class CalledGrowth:
     def handlers(self) -> dict[int, Handler]:
         return {EXAMINE: self._examine}
 
-    def _examine(self, flags: int, point: int, base: int, value: int, change: int, t: float, tau: float, h: float) -> None:
+    def _examine(
+        self, flags: int, point: int, base: int, value: int, change: int, t: float, tau: float, h: float
+    ) -> None:
         count = int(self._system["suspects"])
         suspects = None if count == UNSCREENED else count
         if self._growth().is_damped(t, self._points[point], self._states[base], tau, suspects):
