@@ -111,8 +111,8 @@ def main():
     parser.add_argument("--rounds", type=int, default=3)
     options = parser.parse_args()
     archive = subprocess.check_output(["git", "archive", options.revision, "hbpc_dask"], cwd=ROOT)
-    with tempfile.TemporaryDirectory() as folder:
-        tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder, filter="data")
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
         with server(ROOT) as ours, server(folder) as theirs:
             for group in options.groups:
                 print(f"\n{group:18}", *(f"{error:7.0e}" for error in ERRORS[group]), "  equal tolerance")

@@ -14,7 +14,7 @@ import time
 
 import numpy as np
 from clusters import CLUSTERS
-from stiff_problems import DETEST, STANDARD
+from stiff_problems import BIFURCATIONS, DETEST, STANDARD
 
 import hbpc_dask as hb
 
@@ -65,7 +65,7 @@ def faults(results, rtol):
 
 
 def main():
-    everything = STANDARD | DETEST
+    everything = STANDARD | DETEST | BIFURCATIONS
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(everything)}")
     parser.add_argument("--rtol", type=float, nargs="+", default=[1e-4, 1e-7, 1e-10])

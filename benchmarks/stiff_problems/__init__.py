@@ -3,7 +3,7 @@
 The step control's constants are tuned on `TUNING` alone, and figures are reported on the others.
 """
 
-from . import classics, detest, varied
+from . import bifurcations, classics, detest, varied
 
 
 def _named(module, names):
@@ -18,3 +18,7 @@ STANDARD |= _named(varied, "robertson_floats robertson_70 hodgkin_huxley hh_puls
 STANDARD |= _named(varied, "beam ks allen_cahn_2d gri30")
 
 DETEST = _named(detest, "a2 a3 b1 b5 c1 c5 d2 d4 d6 e1 e3 e5 f1 f3")
+
+BIFURCATIONS = _named(
+    bifurcations, "pitchfork epidemic laser ignition switch hidden_mode hot_spot turing absent_species"
+)

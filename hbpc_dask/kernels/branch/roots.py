@@ -5,8 +5,8 @@ vanishes. The right one is the end of the curve of roots of
 
     Y − s α I(Y) + s² β İ(Y) = base + s² rest
 
-that starts at Y = base for the *share* s = 0, and ends at s = 1. An iteration whose updates shrink stays near its guess.
-One that *wanders* may end at any root. A fixed step then follows the curve, which is called continuation.
+that starts at Y = base for the *share* s = 0, and ends at s = 1. An iteration whose updates shrink stays near its
+guess. One that *wanders* may end at any root. A fixed step then follows the curve, which is called continuation.
 
 The functions use nothing but arithmetic, so Python and compiled code both run them. All constants are chosen.
 """

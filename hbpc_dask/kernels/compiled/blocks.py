@@ -54,7 +54,7 @@ def entry(address: int, task: int) -> int:
         for l in range(1, w.s):
             _weigh_stages(w, l, l, w.s, points, points + (5 * l + 1) * w.n, False)
         return 0
-    if task >= GROWTH_IN_SLOT:
+    if task == GROWTH_IN_SLOT or task == GROWTH_IN_BLOCKS:  # noqa: SIM109  Numba's `in` needs Python.
         if ALONG_SPACE:  # It has watched the stages while it solved them.
             return system_at(w.system).damps_growth
         return damping_blocks(w, points, w.active) if task == GROWTH_IN_BLOCKS else damps_in_slot(w, points, w.slot)

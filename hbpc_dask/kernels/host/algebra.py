@@ -46,7 +46,7 @@ CHEBYSHEV_IN_DOUBLE = 3
 ADAPTIVE_SHARE, FIXED_SHARE = 0.03, 1e-7
 """What Chebyshev iteration leaves of an error. Fixed steps are solved to rounding."""
 CHEAP_FACTORS = 5000
-"""Factors of so many cycles an unknown cost about a step. They may screen a set that is itself inverted by iteration."""
+"""Factors of so many cycles an unknown cost about a step. They may screen a set that is inverted by iteration."""
 MOST_LEFT_OUT = 0.3
 """The drift at which a linear part gives way to the whole Jacobian."""
 

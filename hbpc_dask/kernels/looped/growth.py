@@ -1,8 +1,9 @@
 """Screening a large system's Jacobian for a growing mode that the step would damp. Python examines a suspect one.
 
-The matrix in question is A = M − τJ, with the τ of kernels/branch/growth.py and the Jacobian of the set that Newton's iteration
-has converged with. So each set is screened once. Diagonal dominance clears most. Otherwise A is factorised: its pivots
-turn negative where positive feedback makes a mode grow, and large where negative feedback around a long loop does.
+The matrix in question is A = M − τJ, with the τ of kernels/branch/growth.py and the Jacobian of the set that Newton's
+iteration has converged with. So each set is screened once. Diagonal dominance clears most. Otherwise A is factorised:
+its pivots turn negative where positive feedback makes a mode grow, and large where negative feedback around a long loop
+does.
 """
 
 from __future__ import annotations
@@ -12,7 +13,6 @@ import math
 from hbpc_dask.kernels.branch.growth import LEAST_GROWTH
 from hbpc_dask.kernels.compiled.packs import (
     EVERY_SLOT,
-    Packs,
     Struct,
     address_of,
     call_entry,
@@ -78,37 +78,34 @@ def _entry(entries: int, mass: int, tau: float, k: int) -> float:
 @jit
 def _is_dominant(w: Struct, kept: Struct, tau: float, only_moving: bool) -> bool:
     """Whether A's diagonal dominates its rows or its columns. Components that are exactly at rest may be left out."""
-    system, y, base = system_at(w.system), packs_at(w.point) + 2 * w.n, packs_at(w.points) + 2 * w.n
-    starts, columns, entries, mass = (
-        integers_at(system.starts),
-        indices_at(system.columns),
-        entries_of(system, kept),
-        _mass(system),
-    )
+    system = system_at(w.system)
+    starts, columns = integers_at(system.starts), indices_at(system.columns)
+    entries, mass = entries_of(system, kept), _mass(system)
     of_column, by_rows = floats_at(system.row_figures), True
     for i in range(system.rows):
         of_column[i] = 1.0
     for i in range(system.rows):
-        if only_moving and i < w.unknowns and _number(y, i) == _number(base, i) and _number(y + w.n, i) == 0:
+        if only_moving and _is_at_rest(w, i):
             continue
         margin, scale = 1.0, tau if i < w.unknowns else 1.0  # An auxiliary row is that of 1 − J.
         for k in range(starts[i], starts[i + 1]):
-            entry = _entry(entries, mass, scale, k)
+            entry = 0.0 if only_moving and _is_at_rest(w, columns[k]) else _entry(entries, mass, scale, k)
             gain = entry if columns[k] == i else -abs(entry)
             margin += gain
             of_column[columns[k]] += gain
         by_rows &= margin > 0
-    if by_rows:
-        return True
-    for i in range(system.rows):
-        if not of_column[i] > 0:
-            return False
-    return True
+    by_columns = True
+    for i in range(0 if by_rows else system.rows):
+        by_columns &= of_column[i] > 0
+    return by_rows or by_columns
 
 
 @inline
-def _number(row: Packs, i: int) -> float:
-    return floats_at(address_of(row))[i]
+def _is_at_rest(w: Struct, i: int) -> bool:
+    """Whether unknown i is where the step began, and has no slope."""
+    y, base = floats_at(address_of(packs_at(w.point) + 2 * w.n)), floats_at(address_of(packs_at(w.points) + 2 * w.n))
+    slope = floats_at(address_of(packs_at(w.point) + 3 * w.n))
+    return i < w.unknowns and y[i] == base[i] and slope[i] == 0
 
 
 @jit

@@ -211,6 +211,14 @@ def give_up_linear_part(w: Struct) -> None:
 
 
 @inline
+def give_up_set(w: Struct) -> None:
+    """The drift of the rows can miss that of a slow mode, as near a bifurcation. So a failed set is renewed."""
+    system = system_at(w.system)
+    if system.solver >= FACTORS and not system.is_linear and not w.for_output:
+        set_at(w.factor_set).has_failed = 1
+
+
+@inline
 def _probe(w: Struct, point: Packs, most_drift: float, is_new: bool) -> bool:
     system, y, t = system_at(w.system), point + 2 * w.n, slot_of(packs_at(w.stage)[0], 0)
     is_fresh, rate = system.is_linear or (is_new and set_at(w.factor_set).t == t), 0.0

@@ -73,7 +73,7 @@ def choose_set(w: Struct, point: Packs, most_drift: float) -> bool:
         address = first + k * SET_BYTES if k < count else w.own_set
         each = set_at(address)
         fits = abs(each.alpha - alpha) <= SAME_STEP * abs(alpha) and abs(each.beta - beta) <= SAME_STEP * beta
-        if each.used and fits and abs(each.t - t) < NEARER * nearest:
+        if each.used and fits and not each.has_failed and abs(each.t - t) < NEARER * nearest:
             best, nearest = address, abs(each.t - t)
         if each.used and abs(each.t - t) < NEARER * other_distance:
             other, other_distance = address, abs(each.t - t)
@@ -214,7 +214,7 @@ def _invert(w: Struct, kept: Struct, y: Packs, t: float, alpha: float, beta: flo
     """By Chebyshev iteration if its degree is low enough to pay, and otherwise by the system's solver."""
     system = system_at(w.system)
     kept.alpha, kept.beta, kept.t, kept.drift, kept.used, kept.degree = alpha, beta, t, 0.0, 1, 0
-    kept.screened_for = 0.0
+    kept.screened_for, kept.has_failed = 0.0, 0
     largest = _copy_entries(w, 0 if system.is_linear else kept.entries, system.present)
     kept.stiffness = 0.0 if system.solver == CALLED_BACK else shift(alpha, beta)[1] * largest
     if system.segments and math.sqrt(kept.stiffness) < segments_at(system.segments).most_degree:  # About the least

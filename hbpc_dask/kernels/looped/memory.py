@@ -75,7 +75,8 @@ REQUEST = _struct("task flags y dy value change", "t dt h")
 """Of a callback. Python answers in `task`: 0, or the number of a failure: -1 if a shorter step may mend it."""
 
 FACTOR_SET = _struct(
-    "factors table entries used solver degree suspects", "alpha beta t drift stiffness centre radius screened_for"
+    "factors table entries used solver degree suspects has_failed",
+    "alpha beta t drift stiffness centre radius screened_for",
 )
 """The inverse for one step size, the Jacobian's entries that it was made from, and when it was last used."""
 

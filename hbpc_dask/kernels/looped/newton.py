@@ -29,7 +29,14 @@ from hbpc_dask.kernels.compiled.packs import (
 from hbpc_dask.kernels.compiled.sharing import by_rows, copy_rows, largest_by_rows
 from hbpc_dask.kernels.compiled.structs import set_at, system_at, workspace_at
 from hbpc_dask.kernels.looped.growth import watch_growth
-from hbpc_dask.kernels.looped.linear import give_up_linear_part, largest_of, linearise, solve_later, stage_shift
+from hbpc_dask.kernels.looped.linear import (
+    give_up_linear_part,
+    give_up_set,
+    largest_of,
+    linearise,
+    solve_later,
+    stage_shift,
+)
 from hbpc_dask.kernels.looped.matrices import own_set, solve_queued
 from hbpc_dask.kernels.looped.memory import FACTORS, INEXACT_SHARE, KRYLOV
 from hbpc_dask.kernels.looped.terms import implicit, implicit_along
@@ -124,6 +131,7 @@ def solve_stages(first: int) -> None:
         if w.progress == STUCK:
             w.failed = EVERY_SLOT
             give_up_linear_part(w)
+            give_up_set(w)
         elif w.progress == CONVERGED:
             finish_stage(w, point, EVERY_SLOT)
             if _may_be_top(w) and not w.for_output:
@@ -226,5 +234,6 @@ def _advance(w: Struct, iteration: int) -> None:
     if not size < math.inf or iteration >= min(w.quick, w.max_iter) or ratio > most:
         w.progress, w.infinite = STUCK, EVERY_SLOT * (not size < math.inf)
     elif ratio > system.most_drift and not system.is_linear:
-        is_sound = linearise(w, point, (0.5 if system.probes else 0.1) * min(ratio, 1.0))
+        most_drift = (0.5 if system.probes else 0.1) * min(ratio, 1.0)
+        is_sound = linearise(w, point, 0.0 if ratio > SLOW and iteration > 1 and not system.probes else most_drift)
         w.progress = ITERATING if is_sound else STUCK

@@ -106,7 +106,7 @@ class Growth:
 
 
 def _suspects(rates: Solve, motion: Array) -> int:
-    """A screen that needs only products: the rows in which a uniform change outgrows the step, and the motion itself."""
+    """A screen by products alone: the rows in which a uniform change outgrows the step, and the motion itself."""
     direction = motion / np.abs(motion).max()
     grows_along = direction @ rates(direction) > direction @ direction
     return int(np.count_nonzero(rates(np.ones(motion.size)) > 1) + grows_along)

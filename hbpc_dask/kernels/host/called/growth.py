@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from hbpc_dask.kernels.host.called.serving import Handler, Rows
+from hbpc_dask.kernels.linalg.blas import blas_threads
 from hbpc_dask.kernels.looped.memory import EXAMINE, UNSCREENED
 from hbpc_dask.method.point import ROWS
 
@@ -28,5 +29,7 @@ class CalledGrowth:
     ) -> None:
         count = int(self._system["suspects"])
         suspects = None if count == UNSCREENED else count
-        if self._growth().is_damped(t, self._points[point], self._states[base], tau, suspects):
-            self._system["damps_growth"] = 1
+        with blas_threads(1):  # The matrices are small.
+            self._system["damps_growth"] |= self._growth().is_damped(
+                t, self._points[point], self._states[base], tau, suspects
+            )
