@@ -10,7 +10,7 @@ import numpy as np
 from hbpc_dask.api.arguments.steps import Adaptive, Fixed, with_jumps
 from hbpc_dask.api.backend import BACKENDS, choose_backend, trace_for, wants_engine
 from hbpc_dask.api.provenance import provenance_of
-from hbpc_dask.api.trust import comparisons, distrust, traced_event
+from hbpc_dask.api.trust import comparisons, distrust, traced_event, with_slopes_ahead
 from hbpc_dask.core import checks
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.problem import Problem
@@ -28,6 +28,7 @@ from hbpc_dask.stepping.job import Job
 from hbpc_dask.tracing.code.rolling import rolled
 from hbpc_dask.tracing.jumps import NO_JUMPS, Jumps, jumps
 from hbpc_dask.tracing.program import ON_TIME, WILD_IN_TIME, Trace
+from hbpc_dask.tracing.switches import corners
 
 NEWTON_SHARE, NEWTON_ATOL_SHARE = 0.01, 1e-4
 """The shares of `rtol` and `atol` that Newton may leave in a stage. Components far below `atol` still steer others."""
@@ -112,6 +113,9 @@ def prepare(
                 job.first_point = _off_the_switches(job, kernel, start)
             elif job.in_engine:
                 job.first_point = start
+            if count and corners(rolled(traced.program)):
+                point = start if job.first_point is None else job.first_point
+                job.first_point = with_slopes_ahead(job, kernel, _first_time(job), point)
             job.traced_events = tuple([traced_event(problem, event.function) for event in request.events or ()])
             job.spare.append(kernel)
     if job.trace is None:

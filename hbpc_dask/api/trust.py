@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 import weakref
 from collections.abc import Callable
 from typing import Any
@@ -16,8 +17,9 @@ from hbpc_dask.kernels.compiled.comparison import Mismatch, compare, spread_over
 from hbpc_dask.kernels.differences import scattered
 from hbpc_dask.kernels.functions import reads_time
 from hbpc_dask.kernels.inspection import inspect
-from hbpc_dask.kernels.protocol import SAMPLING, Kernel, as_real
-from hbpc_dask.method.point import F
+from hbpc_dask.kernels.protocol import EPS, SAMPLING, Kernel, as_real
+from hbpc_dask.method.point import F_DOT, I_DOT, F, I, Y
+from hbpc_dask.stepping.job import Job
 from hbpc_dask.tracing.evaluate import scalar_output
 from hbpc_dask.tracing.paths import check_paths
 from hbpc_dask.tracing.program import PARTS, Program, Trace, Untraceable
@@ -26,9 +28,13 @@ from hbpc_dask.tracing.trace import trace
 
 FIRST_COMPARISONS, LATER_COMPARISONS = 64, 2
 """Steps of a window at which a trace is compared with its functions: when it is new, and when it has passed before."""
+AHEAD = 1e-7
+"""The share of a step at which a slope beside the start is taken. About √eps balances its rounding and its offset."""
+CORNER = 100
+"""At a corner, that slope is so many times nearer to the difference quotient than to the start's."""
 
 _TRUSTED: weakref.WeakKeyDictionary[Program, set[object]] = weakref.WeakKeyDictionary()
-"""For a program, the user's code that has given it before: then nothing is left to differ but numbers."""
+"""For a program, the code and the types of data that have given it before. Nothing is left to differ but numbers."""
 
 
 def _can_be_trusted(problem: Problem) -> bool:
@@ -36,7 +42,7 @@ def _can_be_trusted(problem: Problem) -> bool:
 
 
 def is_trusted(problem: Problem, traced: Trace) -> bool:
-    return _can_be_trusted(problem) and traced.codes in _TRUSTED.get(traced.program, ())
+    return _can_be_trusted(problem) and (traced.codes, traced.forms) in _TRUSTED.get(traced.program, ())
 
 
 def comparisons(problem: Problem, traced: Trace) -> int:
@@ -49,7 +55,7 @@ def stop_trusting(problem: Problem, traced: Trace) -> None:
 
 def _trust(problem: Problem, traced: Trace) -> None:
     if _can_be_trusted(problem):
-        _TRUSTED.setdefault(traced.program, set()).add(traced.codes)
+        _TRUSTED.setdefault(traced.program, set()).add((traced.codes, traced.forms))
 
 
 def _probes(y0: Array) -> Array:
@@ -80,6 +86,22 @@ def distrust(problem: Problem, traced: Trace, kernel: Kernel, start: Array, jump
     if all(plain):  # Other code may treat symbols differently with other data, or at other times.
         _trust(problem, traced)
     return ""
+
+
+@np.errstate(all="ignore")
+def with_slopes_ahead(job: Job, kernel: Kernel, t: float, start: Array) -> Array:
+    """The point `start` of a job with fixed steps. If it lies on a corner, it gets the slopes just after it.
+
+    The trace's slope of ``abs(t)`` or of a norm is zero at zero, which would leave the steps with order 2.
+    Within a run, the steps on either side of a corner err in opposite ways, and adaptive steps see the error.
+    """
+    h = (job.problem.t_span[1] - job.problem.t_span[0]) / (job.n_steps or 1)
+    shift = (t + math.copysign(max(AHEAD * abs(h), math.ulp(t)), h)) - t
+    near, result = kernel.point(t + shift, start[Y] + shift * start[F], 0.0), start.copy()
+    for term, slope in ((I, I_DOT), (F, F_DOT)):
+        doubt = np.abs((near[term] - start[term]) / shift - near[slope]) + EPS * np.abs(start[term] / shift)
+        np.copyto(result[slope], near[slope], where=np.abs(near[slope] - start[slope]) > CORNER * doubt)
+    return result
 
 
 def _compare_in_turn(problem: Problem, kernel: Kernel, times: Array, states: Callable[[Array], Array]) -> None:

@@ -83,7 +83,11 @@ class _Search:
             elements, t = self._everywhere(node, grid)
         sides = self._side(node, elements, t)
         turns = np.flatnonzero((elements[1:] == elements[:-1]) & _differ(sides[:-1], sides[1:]))
-        return self._bisected(node, elements[turns], t[turns], t[turns + 1])
+        found = self._bisected(node, elements[turns], t[turns], t[turns + 1])
+        if node.name == "absolute":  # Its slope at zero is that of neither side, even at an end of the span.
+            elements, t = self._everywhere(node, np.array(self._span))
+            found = np.append(found, np.unique(t[self._level(node, elements, t) == 0]))
+        return found
 
     def _everywhere(self, node: Node, grid: Array) -> tuple[Array, Array]:
         if node.length * len(grid) > 4 * MAX_SAMPLES:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import decimal
 import math
+import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -35,6 +36,12 @@ SPECIAL = "scipy_"
 """Starts the name of a C function of `scipy.special.cython_special`."""
 ON_TABLES = ("search", "take")
 """Their values have the trace's tables as a first argument."""
+ASYMPTOTIC_FROM = 50.0
+"""From here on, six terms of an asymptotic series in 1/2x² are exact to rounding."""
+PSI_SERIES_FROM = 1e5
+"""There the series and the difference of two values both err by about 1e-10 of the result."""
+SQUARES_OVERFLOW, RESCALING = 2.0**500, 2.0**600
+"""Beyond the first or its inverse, a square may leave the range of floats. The second brings a number back."""
 
 
 def _special(name: str) -> Callable[..., Any]:
@@ -67,7 +74,7 @@ def _step(name: str, value: Any, code: Any, level: Callable[..., Any]) -> Operat
 
 def _comparison(name: str, predicate: str) -> Operation:
     def code(w: Any, a: str, b: str) -> str:
-        return w.select(w.compare(predicate, a, b), w.constant(1), w.constant(0))
+        return _truth_code(w, w.compare(predicate, a, b))
 
     return _step(name, lambda a, b: getattr(np, name)(a, b) * 1.0, code, np.subtract)
 
@@ -91,7 +98,52 @@ def _rounding(name: str) -> Operation:
 def _remainder_code(w: Any, a: str, b: str) -> str:
     rest = w.library("fmod", a, b)
     is_opposite = w.compare("olt", w.arithmetic("fmul", rest, w.intrinsic("copysign", w.constant(1), b)), w.constant(0))
-    return w.select(is_opposite, w.arithmetic("fadd", rest, b), rest)
+    return w.intrinsic("copysign", w.select(is_opposite, w.arithmetic("fadd", rest, b), rest), b)
+
+
+def _truth_code(w: Any, condition: str) -> str:
+    return w.select(condition, w.constant(1), w.constant(0))
+
+
+def _signbit_code(w: Any, x: str) -> str:
+    return _truth_code(w, w.compare("olt", w.intrinsic("copysign", w.constant(1), x), w.constant(0)))
+
+
+def _dominates_code(w: Any, a: str, b: str) -> str:
+    return _truth_code(w, w.compare("oge", w.intrinsic("fabs", a), w.intrinsic("fabs", b)))
+
+
+def _hypot_code(w: Any, a: str, b: str) -> str:
+    """The root of the scaled squares. The C library's function takes one slot at a time."""
+    a, b = w.intrinsic("fabs", a), w.intrinsic("fabs", b)
+    size = w.arithmetic("fadd", a, b)
+    is_large = w.compare("ogt", size, w.constant(SQUARES_OVERFLOW))
+    is_small = w.compare("olt", size, w.constant(1 / SQUARES_OVERFLOW))
+
+    def scaled(x: str, factor: float) -> str:
+        otherwise = w.select(is_small, w.constant(factor), w.constant(1))
+        return w.arithmetic("fmul", x, w.select(is_large, w.constant(1 / factor), otherwise))
+
+    squares = [w.arithmetic("fmul", x, x) for x in (scaled(a, RESCALING), scaled(b, RESCALING))]
+    result = scaled(w.intrinsic("sqrt", w.arithmetic("fadd", *squares)), 1 / RESCALING)
+    for x in (a, b):  # An infinity counts even beside NaN.
+        result = w.select(w.compare("oeq", x, w.constant(math.inf)), x, result)
+    return result
+
+
+def _inverse_length(f: Any, length: Any) -> Any:
+    """It is finite at zero, so that a vector at rest has no direction and no change."""
+    return 1 / f("maximum", length, sys.float_info.min)
+
+
+def _hypot_derivative(f: Any, r: Any, a: Any, b: Any, da: Any, db: Any) -> Any:
+    inverse = _inverse_length(f, r)
+    return a * inverse * da + b * inverse * db
+
+
+def _arctan2_derivative(f: Any, r: Any, a: Any, b: Any, da: Any, db: Any) -> Any:
+    inverse = _inverse_length(f, f("hypot", a, b))
+    return (b * inverse * da - a * inverse * db) * inverse
 
 
 def _exp_code(w: Any, x: str) -> str:
@@ -128,13 +180,13 @@ def _remainder(name: str, code: Any) -> Operation:
 
 
 def _search(tables: Any, x: Any, start: Any, count: Any) -> Any:
-    """How many of the `count` ascending entries from `start` on are at most x."""
+    """How many of the `count` ascending entries from `start` on are at most x. NaN comes after all, as in NumPy."""
     x, start, count = np.broadcast_arrays(x, start, count)
     found = np.zeros(x.shape)
     for first in np.unique(start).tolist():
         mine = start == first
         found[mine] = tables[int(first) : int(first + count[mine][0])].searchsorted(x[mine], "right")
-    return np.where(np.isnan(x), 0.0, found)
+    return found
 
 
 def _take(tables: Any, place: Any) -> Any:
@@ -163,6 +215,35 @@ def _exprel_slope(f: Any, r: Any, x: Any) -> Any:
     return f("where", f("less", f("absolute", x), 0.1), series, (f("exp", x) - r) / x)
 
 
+def _asymptotic_slope(f: Any, x: Any, nearer: Any, sign: float, factor: float) -> Any:
+    """The slope of erfcx or of Dawson's integral. The terms of its formula, `nearer`, cancel for a large x.
+
+    The series is that of Abramowitz and Stegun, 7.1.23. Dawson's integral has it without the changes of sign.
+    """
+    u, series = sign * 0.5 * (1 / x) ** 2, 0.0
+    for odd in range(11, 0, -2):
+        series = odd * u * (1 + series)
+    return f("where", f("less", ASYMPTOTIC_FROM, x), factor * series, nearer)
+
+
+def _gamma_density(f: Any, r: Any, a: Any, x: Any) -> Any:
+    """The slope of gammainc. Past 1 the power may overflow, and at 0 its logarithm has no derivative."""
+    exponent = -x - f("gammaln", a)
+    below_one = f("pow", x, a - 1) * f("exp", exponent)
+    return f("where", f("less", x, 1), below_one, f("exp", exponent + (a - 1) * f("log", x)))
+
+
+def _beta_derivative(f: Any, r: Any, a: Any, b: Any, da: Any, db: Any) -> Any:
+    def psi_difference(x: Any, step: Any) -> Any:
+        """ψ(x) − ψ(x + step). Far out the two cancel, and two terms of Abramowitz and Stegun's 6.3.18 serve."""
+        ratio = f("divide", step, x)
+        far = -f("log1p", ratio) - 0.5 * ratio / (x + step)
+        is_far = f("less", PSI_SERIES_FROM, f("minimum", x, x + step))
+        return f("where", is_far, far, f("psi", x) - f("psi", x + step))
+
+    return r * (da * psi_difference(a, b) + db * psi_difference(b, a))
+
+
 def _bessel(name: str, lower: float, upper: float) -> Operation:
     return _from_scipy(name, lambda f, r, v, x: lower * f(name, v - 1, x) + upper * f(name, v + 1, x))
 
@@ -189,6 +270,10 @@ OPERATIONS: dict[str, Operation] = {
         lambda f, r, a, b, da, db: da * b + a * db,
         lambda w, a, b: w.select(w.compare("oeq", a, w.constant(0)), w.constant(0), w.arithmetic("fmul", a, b)),
     ),
+    # A zero with its operand's sign, or NaN if that is not finite. Unlike a product, it adds nothing to a Jacobian.
+    "times_zero": Operation(lambda x: x * 0.0, None, lambda w, x: w.arithmetic("fmul", x, w.constant(0))),
+    # The nearest float32
+    "single": Operation(lambda x: np.float64(np.float32(x)), lambda f, r, x, dx: dx, lambda w, x: w.single(x)),
     "where": Operation(
         np.where,
         lambda f, r, c, a, b, dc, da, db: f("where", c, da, db),
@@ -197,6 +282,9 @@ OPERATIONS: dict[str, Operation] = {
     "less": _comparison("less", "olt"),
     "less_equal": _comparison("less_equal", "ole"),
     "equal": _comparison("equal", "oeq")._replace(side=None, level=None),  # It lasts no time.
+    "signbit": _step("signbit", lambda x: np.signbit(x) * 1.0, _signbit_code, np.positive),
+    # |a| ≥ |b|. It chooses between formulas for one smooth function, so it is no switch.
+    "dominates": Operation(lambda a, b: (np.abs(a) >= np.abs(b)) * 1.0, None, _dominates_code),
     "floor": _rounding("floor"),
     "trunc": _rounding("trunc"),
     "rint": _rounding("rint"),
@@ -226,32 +314,46 @@ OPERATIONS: dict[str, Operation] = {
     "sin": _smooth(np.sin, "sin", lambda f, r, x: f("cos", x)),
     "cos": _smooth(np.cos, "cos", lambda f, r, x: -f("sin", x)),
     "tan": _smooth(np.tan, "tan", lambda f, r, x: 1 + r * r),
-    "arcsin": _smooth(np.arcsin, "asin", lambda f, r, x: (1 - x * x) ** -0.5),
-    "arccos": _smooth(np.arccos, "acos", lambda f, r, x: -((1 - x * x) ** -0.5)),
+    "arcsin": _smooth(np.arcsin, "asin", lambda f, r, x: ((1 - x) * (1 + x)) ** -0.5),
+    "arccos": _smooth(np.arccos, "acos", lambda f, r, x: -(((1 - x) * (1 + x)) ** -0.5)),
     "arctan": _smooth(np.arctan, "atan", lambda f, r, x: 1 / (1 + x * x)),
-    "arctan2": Operation(np.arctan2, lambda f, r, a, b, da, db: (b * da - a * db) / (a * a + b * b), "atan2"),
-    "hypot": Operation(np.hypot, lambda f, r, a, b, da, db: f("guarded", a * da + b * db, 1 / r), "hypot"),
+    "arctan2": Operation(np.arctan2, _arctan2_derivative, "atan2"),
+    "hypot": Operation(np.hypot, _hypot_derivative, _hypot_code),
     "sinh": _smooth(np.sinh, "sinh", lambda f, r, x: f("cosh", x)),
     "cosh": _smooth(np.cosh, "cosh", lambda f, r, x: f("sinh", x)),
     "tanh": _smooth(np.tanh, "tanh", lambda f, r, x: 1 - r * r),
-    "arcsinh": _smooth(np.arcsinh, "asinh", lambda f, r, x: (x * x + 1) ** -0.5),
-    "arccosh": _smooth(np.arccosh, "acosh", lambda f, r, x: (x * x - 1) ** -0.5),
-    "arctanh": _smooth(np.arctanh, "atanh", lambda f, r, x: 1 / (1 - x * x)),
+    "arcsinh": _smooth(np.arcsinh, "asinh", lambda f, r, x: 1 / f("hypot", x, 1)),
+    "arccosh": _smooth(np.arccosh, "acosh", lambda f, r, x: (x - 1) ** -0.5 * (x + 1) ** -0.5),
+    "arctanh": _smooth(np.arctanh, "atanh", lambda f, r, x: 1 / ((1 - x) * (1 + x))),
     "erf": _smooth(_special("erf"), "erf", lambda f, r, x: _ERF * f("exp", -(x * x))),
     "erfc": _smooth(_special("erfc"), "erfc", lambda f, r, x: -_ERF * f("exp", -(x * x))),
-    "gamma": _smooth(_special("gamma"), "tgamma", lambda f, r, x: r * f("psi", x)),
-    "gammaln": _smooth(_special("gammaln"), "lgamma", lambda f, r, x: f("psi", x)),
+    "gamma": _from_scipy("gamma", lambda f, r, x: r * f("psi", x)),
+    "gammaln": _from_scipy("gammaln", lambda f, r, x: f("psi", x)),
     "psi": _from_scipy("psi", _trigamma),
-    "erfcx": _from_scipy("erfcx", lambda f, r, x: 2 * x * r - _ERF),
+    "erfcx": _from_scipy("erfcx", lambda f, r, x: _asymptotic_slope(f, x, 2 * x * r - _ERF, -1, _ERF)),
     "erfinv": _from_scipy("erfinv", lambda f, r, x: f("exp", r * r) / _ERF),
-    "dawsn": _from_scipy("dawsn", lambda f, r, x: 1 - 2 * x * r),
+    "erfcinv": _from_scipy("erfcinv", lambda f, r, x: -f("exp", r * r) / _ERF),
+    "dawsn": _from_scipy("dawsn", lambda f, r, x: _asymptotic_slope(f, f("absolute", x), 1 - 2 * x * r, 1, -1)),
     "expi": _from_scipy("expi", lambda f, r, x: f("exp", x) / x),
     "exp1": _from_scipy("exp1", lambda f, r, x: -f("exp", -x) / x),
     "expit": _from_scipy("expit", lambda f, r, x: r * f("expit", -x)),
+    "logit": _from_scipy("logit", lambda f, r, x: 1 / (x * (1 - x))),
+    "log_expit": _from_scipy("log_expit", lambda f, r, x: f("expit", -x)),
     "exprel": _from_scipy("exprel", _exprel_slope),
-    "gammainc": _from_scipy("gammainc", lambda f, r, a, x: f("pow", x, a - 1) * f("exp", -x - f("gammaln", a))),
+    "gammainc": _from_scipy("gammainc", _gamma_density),
+    "gammaincc": _from_scipy("gammaincc", lambda *x: -_gamma_density(*x)),
+    "beta": Operation(_special("beta"), _beta_derivative, SPECIAL + "beta"),
+    "j0": _from_scipy("j0", lambda f, r, x: -f("j1", x)),
+    "y0": _from_scipy("y0", lambda f, r, x: -f("y1", x)),
+    "i0": _from_scipy("i0", lambda f, r, x: f("i1", x)),
+    "k0": _from_scipy("k0", lambda f, r, x: -f("k1", x)),
+    "j1": _from_scipy("j1", lambda f, r, x: 0.5 * (f("j0", x) - f("jv", 2, x))),
+    "y1": _from_scipy("y1", lambda f, r, x: f("y0", x) - r / x),
+    "i1": _from_scipy("i1", lambda f, r, x: 0.5 * (f("i0", x) + f("iv", 2, x))),
+    "k1": _from_scipy("k1", lambda f, r, x: -f("k0", x) - r / x),
     "jv": _bessel("jv", 0.5, -0.5),
     "yv": _bessel("yv", 0.5, -0.5),
+    "yn": _bessel("yn", 0.5, -0.5),
     "iv": _bessel("iv", 0.5, 0.5),
     "kv": _bessel("kv", -0.5, -0.5),
 }

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Container, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,40 +11,44 @@ from hbpc_dask.core.checks import Array
 from hbpc_dask.tracing.evaluate import Values
 from hbpc_dask.tracing.operations import OPERATIONS
 from hbpc_dask.tracing.program import ON_STATE, ON_TIME, ONE, TIME, Program, Trace, as_ids
-from hbpc_dask.tracing.recording.symbols import Traced, symbol
+from hbpc_dask.tracing.recording.symbols import Traced, symbol, types_of
 from hbpc_dask.tracing.recording.tape import Tape
 
 FIRST = 3
 """The place of the first parameter among a trace's numbers. Their operations come first too."""
 
 
-class Parameter(np.float64):
-    """A number to all but the tracer."""
+class MemberArgs(tuple[Any, ...]):
+    """The `args` of an ensemble's member. The tracer takes those in the places `varied` as symbols."""
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Parameter, (float(self),)
-
-
-class Parameters(np.ndarray):
-    """An array to all but the tracer."""
+    varied: Container[int] = ()
 
 
-def is_parameter(value: object) -> bool:
-    return type(value) is Parameter or type(value) is Parameters
+def member_args(args: Iterable[Any], varied: Container[int] = ()) -> MemberArgs:
+    result = MemberArgs(args)
+    result.varied = varied
+    return result
 
 
 def record(tape: Tape, args: Sequence[Any]) -> list[range | None]:
-    """The ids of each argument that is one. A number itself would be computed with at once, and so be lost."""
-    values = [np.ravel(value).tolist() if is_parameter(value) else None for value in args]
+    """The ids of each argument that is varied. A number itself would be computed with at once, and so be lost."""
+    if not isinstance(args, MemberArgs):
+        return []
+    values = [np.ravel(value).tolist() if k in args.varied else None for k, value in enumerate(args)]
     ids = [each and [tape.record("multiply", 1, tape.number(x), ONE) for x in each] for each in values]
     return [range(each[0], each[-1] + 1) if each else None for each in ids]
 
 
-def with_symbols(tape: Tape, args: Sequence[Any], ids: list[range | None]) -> list[Any]:
-    return [
-        value if span is None else Traced(tape, span, value.shape) if value.shape else symbol(tape, span[0])
-        for value, span in zip(args, ids, strict=True)
-    ]
+def with_symbols(tape: Tape, args: Sequence[Any], ids: list[range | None]) -> Sequence[Any]:
+    if not ids:
+        return args
+    return [value if span is None else _stand_in(tape, value, span) for value, span in zip(args, ids, strict=True)]
+
+
+def _stand_in(tape: Tape, value: Any, span: range) -> Any:
+    if isinstance(value, np.ndarray):
+        return Traced(tape, span, value.shape, types_of(value))
+    return symbol(tape, span[0], types_of(value))
 
 
 def timed_by_parameters(program: Program, count: int) -> list[int]:

@@ -11,19 +11,25 @@ import dis
 import functools
 import sys
 import types
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
 from hbpc_dask.core.problem import Problem
+from hbpc_dask.tracing.hazards import catches
+from hbpc_dask.tracing.parameters import MemberArgs
 from hbpc_dask.tracing.program import Untraceable
-from hbpc_dask.tracing.recording.tape import in_words, is_library
+from hbpc_dask.tracing.recording.calls import is_rewritten
+from hbpc_dask.tracing.recording.tape import in_words, is_installed, is_library
 from hbpc_dask.tracing.trace import trace
 
 IGNORE_SYMBOLS = frozenset({"nan_to_num", "real_if_close", "isreal", "iscomplex"})
 """NumPy's functions that give a fixed answer for an array of objects."""
-TYPE_TESTS = frozenset({"isinstance", "type", "hasattr", "isscalar", "dtype", "__class__"})
+CLASS_TESTS = frozenset({"__class__"})
+"""Like a pattern in `match`, this has no stand-in."""
+CALLED_TESTS = CLASS_TESTS | {"isinstance", "type", "hasattr", "isscalar"}
+TYPE_TESTS = CALLED_TESTS | {"dtype"}
 
 Events = dict[tuple[str, int, str], str]
 """For a file, a line and the kind of thing that happened there, if it was not just run: what to say of it."""
@@ -33,11 +39,12 @@ def check_paths(problem: Problem, name: str, function: Callable[..., Any]) -> bo
     """Raise `Untraceable` if the paths differ. Returns whether their code neither catches nor asks for a type."""
     real: Events = {}
     symbolic: Events = {}
+    as_written: set[types.CodeType] = set()
     with contextlib.suppress(Exception), np.errstate(all="ignore"):
         function(np.float64(problem.t_span[0]), problem.y0.copy(), *problem.args)  # The first call may set things up.
-        with _following(real):
+        with _following(real, set()):
             function(np.float64(problem.t_span[0]), problem.y0.copy(), *problem.args)
-    traced = trace(problem, {name: function}, around=functools.partial(_following, symbolic))
+    traced = trace(problem, {name: function}, around=functools.partial(_following, symbolic, as_written))
     for event, words in symbolic.items():
         if words and event not in real:
             raise Untraceable(f"{name} {words} ({in_words(event[:2])}). Write that step with NumPy alone")
@@ -48,7 +55,14 @@ def check_paths(problem: Problem, name: str, function: Callable[..., Any]) -> bo
             raise Untraceable(
                 f"{name} tests the type of its arguments, or keeps state ({in_words(event[:2])}). {advice}"
             )
-    return all(map(_is_plain, traced.codes))
+    if isinstance(problem.args, MemberArgs) and problem.args.varied and _sees_symbols(traced.codes, as_written):
+        raise Untraceable(f"{name} may tell a symbol from a member's number")
+    return is_plain(traced.codes | as_written)
+
+
+def _sees_symbols(codes: Iterable[types.CodeType], as_written: Iterable[types.CodeType]) -> bool:
+    """Whether a test of type may get a symbol's own class. Code that ran `as_written` had no stand-ins."""
+    return any(_asks(code, CLASS_TESTS) for code in codes) or any(_asks(code, CALLED_TESTS) for code in as_written)
 
 
 def _has_run(event: tuple[str, int, str], codes: frozenset[types.CodeType]) -> bool:
@@ -67,14 +81,35 @@ def _lines(code: types.CodeType) -> frozenset[int | None]:
     return frozenset(lines).union(*(_lines(x) for x in code.co_consts if isinstance(x, types.CodeType)))
 
 
-def _is_plain(code: types.CodeType) -> bool:
-    catches = any(step.opname in ("CHECK_EXC_MATCH", "POP_EXCEPT") for step in dis.get_instructions(code))
+def is_plain(codes: Iterable[types.CodeType]) -> bool:
+    """Whether this code neither catches an exception nor asks for a type."""
+    return not any(catches(code) or _asks(code, TYPE_TESTS) for code in codes)
+
+
+def may_turn_on_numbers(codes: Iterable[types.CodeType]) -> bool:
+    """Whether this code has an `except` or calls a test of type, so that each member may take its own way."""
+    return any(_has_except(code) or _asks(code, CALLED_TESTS) for code in codes)
+
+
+@functools.lru_cache(maxsize=256)
+def _has_except(code: types.CodeType) -> bool:
+    """A `with` has a handler too, but only that of `contextlib.suppress` is meant to catch."""
+    steps = [step.opname for step in dis.get_instructions(code)]
+    has_own = steps.count("PUSH_EXC_INFO") > steps.count("WITH_EXCEPT_START") or "suppress" in code.co_names
+    return has_own or any(_has_except(x) for x in code.co_consts if isinstance(x, types.CodeType))
+
+
+@functools.lru_cache(maxsize=256)
+def _asks(code: types.CodeType, tests: frozenset[str]) -> bool:
+    """Whether it names one of these tests, or matches a class."""
+    matches_class = any(step.opname == "MATCH_CLASS" for step in dis.get_instructions(code))
     inner = (x for x in code.co_consts if isinstance(x, types.CodeType))
-    return not catches and TYPE_TESTS.isdisjoint(code.co_names) and all(map(_is_plain, inner))
+    return matches_class or not tests.isdisjoint(code.co_names) or any(_asks(x, tests) for x in inner)
 
 
 @contextlib.contextmanager
-def _following(events: Events) -> Iterator[None]:
+def _following(events: Events, as_written: set[types.CodeType]) -> Iterator[None]:
+    """Note what happens in the user's code, and which of it runs without being rewritten, as a constructor does."""
     raised: list[BaseException] = []
 
     def inside(frame: types.FrameType, event: str, argument: Any) -> Any:
@@ -92,7 +127,11 @@ def _following(events: Events) -> Iterator[None]:
     def entering(frame: types.FrameType, event: str, argument: Any) -> Any:
         code = frame.f_code
         if not is_library(frame.f_globals, code):
+            if not is_rewritten(code) and not is_installed(code):
+                as_written.add(code)
             return inside
+        if code.co_qualname.startswith("singledispatch"):
+            as_written.add(code)
         if code.co_name in IGNORE_SYMBOLS and frame.f_back:
             first = frame.f_locals[code.co_varnames[0]]
             if isinstance(first, list | np.ndarray) and np.asarray(first).dtype == object:

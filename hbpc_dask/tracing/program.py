@@ -231,7 +231,9 @@ class Trace(NamedTuple):
     codes: frozenset[types.CodeType] = frozenset()
     """The user's functions that ran. They stay in this process."""
     may_raise: bool = False
-    """Whether some branch raises an exception. The program gives NaN there."""
+    """Whether the program gives NaN at some t or y where the function raises an exception, or has a value."""
+    forms: frozenset[Any] = frozenset()
+    """The types of the arguments, arrays and tables. They stay in this process."""
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Trace, tuple(self._replace(codes=frozenset()))
+        return Trace, tuple(self._replace(codes=frozenset(), forms=frozenset()))

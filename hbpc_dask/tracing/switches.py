@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,11 +11,13 @@ import numpy as np
 from hbpc_dask.core.checks import Array
 from hbpc_dask.tracing.evaluate import Values
 from hbpc_dask.tracing.operations import OPERATIONS
-from hbpc_dask.tracing.program import Trace
+from hbpc_dask.tracing.program import Node, Program, Trace
 from hbpc_dask.tracing.recording.tape import in_words
 
 MAX_VALUES = 1 << 24
 """Those that are computed at once."""
+WITH_CORNERS = frozenset({"absolute", "hypot", "sqrt", "power", "pow", "equal"})
+"""The operations whose slope at a single point need not be the slope beside it: at zero, or between equal operands."""
 
 
 def sides(traced: Trace, t: Array, y: Array, indices: list[int]) -> Array:
@@ -31,6 +34,26 @@ def sides(traced: Trace, t: Array, y: Array, indices: list[int]) -> Array:
             rows.append(np.broadcast_to(row, (node.length, len(t[some]))))
         columns.append(np.concatenate(rows))
     return np.concatenate(columns, axis=1)
+
+
+@functools.lru_cache(maxsize=4)
+def corners(program: Program) -> list[Node]:
+    """The operations that may have a corner. A whole power has none."""
+    nodes = (node for node in program.nodes if node.name in WITH_CORNERS)
+    return [node for node in nodes if node.name != "power" or node.operands[1] % 1]
+
+
+def is_on_a_corner(traced: Trace, t: float, y: Array) -> Array:
+    """For each row of `y`, and of the trace's numbers, whether an operation is at a corner, or has NaN for one."""
+    found = np.zeros(len(y), bool)
+    if nodes := corners(traced.program):
+        values = Values(traced, np.full(len(y), t), y)
+        for node in nodes:
+            first, *others = (values[x] for x in node.inputs)
+            with np.errstate(all="ignore"):
+                distance = first - others[0] if node.name == "equal" else first
+            found |= ~(np.abs(distance) > 0).all(axis=0)
+    return found
 
 
 def chattering(

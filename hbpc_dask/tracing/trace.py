@@ -6,7 +6,6 @@ Every solve traces anew, so compiled code cannot be stale.
 from __future__ import annotations
 
 import contextlib
-import functools
 import gc
 from collections.abc import Callable
 from typing import Any
@@ -15,12 +14,23 @@ import numpy as np
 
 from hbpc_dask.core import sizes
 from hbpc_dask.core.problem import Problem
-from hbpc_dask.tracing import parameters
-from hbpc_dask.tracing.program import PARTS, STATE, TIME, Operand, Trace, Untraceable, as_operand, interned
+from hbpc_dask.tracing import hazards, parameters
+from hbpc_dask.tracing.program import (
+    ON_STATE,
+    ON_TIME,
+    PARTS,
+    STATE,
+    TIME,
+    Operand,
+    Trace,
+    Untraceable,
+    as_operand,
+    interned,
+)
 from hbpc_dask.tracing.recording import regions
 from hbpc_dask.tracing.recording.calls import translate
-from hbpc_dask.tracing.recording.formulas import where
-from hbpc_dask.tracing.recording.symbols import Traced, is_complex, lift, symbol
+from hbpc_dask.tracing.recording.dtypes import as_double
+from hbpc_dask.tracing.recording.symbols import DOUBLE, Traced, is_complex, lift, symbol
 from hbpc_dask.tracing.recording.tape import CURRENT, KEEPS_STATE, Tape, refuse
 
 MAX_UNROLLED_VALUES = 5000
@@ -102,14 +112,14 @@ def _output(problem: Problem, tape: Tape, name: str, function: Any, of_args: lis
         return result if result.ndim == 1 else result.reshape(1)
 
     try:
-        twin, region, known = translate(function), regions.Region(tape, is_whole=True), len(tape.raising)
+        twin, region, first = translate(function), regions.Region(tape, is_whole=True), tape.size
         result = regions.run(region, call)
-        if tape.raising and (conditions := [x for x in tape.raising[known:] if x is not False]):
-            result = where(functools.reduce(np.logical_or, conditions), np.nan, result)
+        result = result if result.types is DOUBLE else as_double(result)
         if is_complex(result) and dtype.kind != "c":
             if not result.imag.is_constant or result.imag.numbers().any():
                 raise Untraceable("has an imaginary part")
             result = result.real
+        result = hazards.marked(tape, result, first, isinstance(problem.args, parameters.MemberArgs))
     except Exception as error:
         tape.refusal = tape.refusal or (error if isinstance(error, Untraceable) else regions.refuse_for(error))
     if tape.refusal:
@@ -136,7 +146,12 @@ def _finished(problem: Problem, tape: Tape, names: list[str], outputs: list[Trac
     program = interned(tape.unknowns, tuple(tape.operations), tuple(operands), tuple(tape.aliases), unrolled)
     tape.tables[0] = len(tape.tables) - 1
     numbers, tables = np.frombuffer(tape.numbers.tobytes()), np.frombuffer(tape.tables.tobytes())
-    return Trace(program, numbers, tables, tape.places, frozenset(tape.codes), bool(tape.raising))
+    may_raise = tape.may_raise
+    for mark in tape.marks:
+        may_raise = may_raise or bool(program.traits_of(mark) & (ON_TIME | ON_STATE))
+    for place, value in enumerate(problem.args):
+        tape.forms.add((place, type(value), value.dtype.str if type(value) is np.ndarray else ""))
+    return Trace(program, numbers, tables, tape.places, frozenset(tape.codes), may_raise, frozenset(tape.forms))
 
 
 def _real_ids(output: Traced, dtype: Any) -> Operand:

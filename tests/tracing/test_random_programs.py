@@ -11,14 +11,14 @@ from hbpc_dask.tracing.operations import ON_TABLES, OPERATIONS, with_numpy
 from hbpc_dask.tracing.recording.symbols import holds_symbols, record
 from hbpc_dask.tracing.trace import trace
 
-ARITY = dict.fromkeys(OPERATIONS.keys() - set(ON_TABLES), 1) | {"where": 3}
+ARITY = dict.fromkeys(OPERATIONS.keys() - {*ON_TABLES, "single"}, 1) | {"where": 3}
 ARITY |= dict.fromkeys(("add", "subtract", "multiply", "divide", "guarded", "less", "less_equal", "equal", "pow"), 2)
-ARITY |= dict.fromkeys(("fmod", "remainder", "maximum", "minimum", "arctan2", "hypot"), 2)
-WITH_ORDER = ("gammainc", "jv", "yv", "iv", "kv")
+ARITY |= dict.fromkeys(("fmod", "remainder", "maximum", "minimum", "arctan2", "hypot", "beta", "dominates"), 2)
+WITH_ORDER = ("gammainc", "gammaincc", "jv", "yv", "yn", "iv", "kv")
 
 
 def apply(name, *x):
-    x = (1.5, *x) if name in WITH_ORDER else x
+    x = (2.0, *x) if name in WITH_ORDER else x
     return record(name, *x) * 1.0 if holds_symbols(x) else with_numpy(None)(name, *x)
 
 

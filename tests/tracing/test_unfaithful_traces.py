@@ -7,11 +7,13 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 from scipy.interpolate import interp1d
+from scipy.special import expi
 
 import hbpc_dask as hb
 from hbpc_dask.api import trust
 from hbpc_dask.cluster import driver
 from hbpc_dask.storage import checkpoint
+from hbpc_dask.tracing.trace import trace
 
 
 def table_or_zero(table, t):
@@ -207,3 +209,39 @@ def test_rounding_in_terms_that_always_cancel_is_no_difference(size, rate):
     solution = hb.solve(hb.Problem(implicit=floored, y0=np.ones(size), t_span=(0, 8)))
     assert solution.stats.backend == "compiled", solution.stats.backend_reason
     np.testing.assert_allclose(solution.y[:, -1], 1 / 9, rtol=1e-5)
+
+
+def test_a_trace_is_trusted_only_for_the_types_and_tables_that_it_was_checked_with():
+    def problem(gain, table):
+        return hb.Problem(implicit=lambda t, y, k, f: k * f(t) - y, y0=1, t_span=(0, 1), args=(gain, table))
+
+    def is_trusted(*args):
+        return trust.is_trusted(problem(*args), trace(problem(*args)))
+
+    hb.solve(problem(2.0, interp1d([0, 1], [1.0, 2.0], "previous")))
+    assert is_trusted(3.0, interp1d([0, 2], [5.0, 4.0], "previous"))
+    assert not is_trusted(3, interp1d([0, 1], [1.0, 2.0], "previous"))
+    assert not is_trusted(2.0, interp1d([0, 1], [1.0, 2.0], "nearest-up"))
+
+
+CORNERS = {
+    "abs": (lambda t, x: abs(t), 0.5),
+    "abs at the end": (lambda t, x: abs(1 - t), 0.5),
+    "norm": (lambda t, x: np.linalg.norm([3 * x, 4 * t]), 2.5),
+    "root": (lambda t, x: np.sqrt(x * x), 0.5),
+    "limit": (lambda t, x: np.expm1(t) / t if t else 1.0, expi(1) - np.euler_gamma),
+}
+"""Integrands in t and in x = t that have a corner at an end, and their integrals from 0 to 1."""
+
+
+@pytest.mark.parametrize("size", [2, 40])
+@pytest.mark.parametrize("name", CORNERS)
+def test_fixed_steps_keep_their_order_with_a_corner_at_an_end(name, size):
+    integrand, integral = CORNERS[name]
+    problem = hb.Problem(implicit=lambda t, y: [integrand(t, y[1]), 1, *-y[2:]], y0=np.zeros(size), t_span=(0, 1))
+    solution, ensemble = (
+        hb.solve(problem, n_steps=10, backend="compiled"),
+        hb.solve_many(problem, y0=[problem.y0], n_steps=10),
+    )
+    assert solution.stats.backend == "compiled"
+    np.testing.assert_allclose([solution.y[0, -1], ensemble.y[0, 0, 0]], integral, rtol=1e-9)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import copy
 import inspect
-import numbers
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
@@ -15,7 +14,11 @@ from hbpc_dask.api.provenance import argument_names, known_argument_names
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.problem import Problem, fields_of
 from hbpc_dask.kernels.flattening import flattened
-from hbpc_dask.tracing.parameters import Parameter, Parameters
+from hbpc_dask.tracing.parameters import member_args
+from hbpc_dask.tracing.recording.dtypes import EXACT_BITS
+
+_TRACED_TYPES = frozenset({float, int, *(np.dtype(code).type for code in np.typecodes["AllInteger"] + "fd")})
+"""The numbers for which a symbol can stand."""
 
 
 class Members(Protocol):
@@ -36,8 +39,12 @@ class Members(Protocol):
     def parameters(self, common: Problem) -> dict[str, Array]: ...
 
 
+class _NumpyScalars(np.ndarray):
+    """A column whose entries were given as NumPy's scalars. Those of any other array become Python's numbers."""
+
+
 class Rows:
-    """Members that differ in `y0` or in `args`. A column of real numbers is an array, and any other a list."""
+    """Members that differ in `y0` or in `args`. A column of real numbers of one type is an array, any other a list."""
 
     def __init__(self, count: int, y0: Array | None, columns: list[Any] | None) -> None:
         self._count, self._y0, self._columns = count, y0, columns
@@ -53,13 +60,14 @@ class Rows:
         own = copy.copy(common)
         if self._y0 is not None:
             vars(own)["y0"] = self._y0[k].astype(common.y0.dtype).reshape(-1)
-        if self._columns is not None:
-            vars(own)["args"] = tuple(_entry(column, k, as_symbols) for column in self._columns)
+        args = common.args if self._columns is None else [_entry(column, k) for column in self._columns]
+        columns = enumerate(self._columns or ()) if as_symbols else ()
+        vars(own)["args"] = member_args(args, [i for i, column in columns if _is_varied(column, args[i])])
         return own
 
     def are_alike(self) -> bool:
         lists = (column for column in self._columns or () if isinstance(column, list))
-        return all(x is column[0] and not _is_number(type(x)) for column in lists for x in column)
+        return all(x is column[0] and not _is_number(x) for column in lists for x in column)
 
     def numbers(self, common: Problem) -> tuple[Array, Array]:
         arrays = [column.reshape(self._count, -1) for column in self._columns or () if isinstance(column, np.ndarray)]
@@ -102,7 +110,9 @@ class Made:
         return _matching(first, last)
 
     def problem(self, common: Problem, k: int, *, as_symbols: bool = False) -> Problem:
-        return _matching(self._own(k), common)
+        own = copy.copy(_matching(self._own(k), common))
+        vars(own)["args"] = member_args(own.args)
+        return own
 
     def _own(self, k: int) -> Problem:
         return flattened(self._make(self._fixed | {name: column[k] for name, column in self._columns.items()}))
@@ -123,12 +133,14 @@ def _matching(own: Problem, common: Problem) -> Problem:
     return own
 
 
-def _entry(column: Any, k: int, as_symbol: bool) -> Any:
-    if not isinstance(column, np.ndarray):
-        return Parameter(column[k]) if as_symbol and _is_number(type(column[k])) else column[k]
-    if column.ndim == 1:
-        return Parameter(column[k]) if as_symbol else column[k].item()
-    return column[k].astype(float).view(Parameters) if as_symbol else column[k].copy()
+def _entry(column: Any, k: int) -> Any:
+    if type(column) is not np.ndarray:
+        return column[k]
+    return column[k].item() if column.ndim == 1 else column[k].copy()
+
+
+def _is_varied(column: Any, entry: Any) -> bool:
+    return isinstance(column, np.ndarray) or _is_number(entry)
 
 
 def as_column(values: Any) -> Array:
@@ -194,7 +206,7 @@ def _checked_columns(problem: Problem, args: Any) -> tuple[int, list[Any]]:
         frame = _by_name("args", args, known_argument_names(problem, len(args.columns)))
         count, columns = len(frame), [_numeric(frame[name].to_numpy().tolist()) for name in frame.columns]
     elif isinstance(args, np.ndarray) and args.ndim >= 2 and args.dtype.kind in "iuf":
-        count, columns = len(args), list(np.moveaxis(np.asarray(args), 1, 0))
+        count, columns = len(args), list(map(_from_array, np.moveaxis(np.asarray(args), 1, 0)))
     else:
         if isinstance(args, str | dict) or not hasattr(args, "__iter__"):
             raise TypeError(f"args must have a row for each member, as tuples or a 2-D array, not {args!r:.80}")
@@ -205,6 +217,7 @@ def _checked_columns(problem: Problem, args: Any) -> tuple[int, list[Any]]:
                 raise ValueError(f"args needs a row for each member, but its entry {k} is {row!r:.40}. {hint}")
             if len(row) != len(rows[0]):
                 raise ValueError(f"row {k} of args has {len(row)} values, but row 0 has {len(rows[0])}")
+        rows = [row.tolist() if type(row) is np.ndarray and row.ndim == 1 else row for row in rows]
         count, columns = len(rows), [_numeric(list(column)) for column in zip(*rows, strict=True)]
     if count and problem.args and len(columns) != len(problem.args):
         raise ValueError(f"the rows of args have {len(columns)} values, but the problem's args has {len(problem.args)}")
@@ -219,15 +232,28 @@ def _checked_columns(problem: Problem, args: Any) -> tuple[int, list[Any]]:
     return count, columns
 
 
-def _is_number(kind: type) -> bool:
-    return issubclass(kind, float | int | np.floating | np.integer) and kind is not bool
+def _is_number(value: Any) -> bool:
+    """Whether a symbol can stand for it."""
+    return type(value) in _TRACED_TYPES and (isinstance(value, float | np.floating) or abs(int(value)) < 2**EXACT_BITS)
+
+
+def _holds_numbers(array: Array) -> bool:
+    """Whether symbols can stand for all its elements."""
+    extremes = (array.min(initial=0), array.max(initial=0)) if array.dtype.kind in "iu" else ()
+    return array.dtype.type in _TRACED_TYPES and all(map(_is_number, extremes))
+
+
+def _from_array(column: Array) -> Any:
+    return column if _holds_numbers(column) else [_entry(column, k) for k in range(len(column))]
 
 
 def _numeric(values: list[Any]) -> Any:
-    """An array, unless that would change a value's type."""
-    kinds = set(map(type, values))
-    are_numbers = all(map(_is_number, kinds)) and len({issubclass(kind, numbers.Integral) for kind in kinds}) == 1
-    are_arrays = kinds == {np.ndarray} and len({(value.shape, value.dtype) for value in values}) == 1
-    if are_numbers or (are_arrays and values[0].ndim and 0 < values[0].size <= 1000):
-        return array if (array := np.array(values)).dtype.kind in "iuf" else values
-    return values
+    """An array, unless that would change a value or its type."""
+    kind, *others = set(map(type, values)) or [None]
+    are_arrays = kind is np.ndarray and not others and len({(value.shape, value.dtype) for value in values}) == 1
+    if others or not (kind in _TRACED_TYPES or (are_arrays and values[0].ndim and 0 < values[0].size <= 1000)):
+        return values
+    array = np.array(values)
+    if not _holds_numbers(array) or (kind is int and array.dtype.kind == "f"):
+        return values
+    return array if kind in (float, int, np.ndarray) else array.view(_NumpyScalars)

@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from hbpc_dask.api.arguments.steps import Adaptive, Fixed, with_jumps
+from hbpc_dask.api.ensemble import slot_checks
 from hbpc_dask.api.ensemble.members import Members
 from hbpc_dask.api.prepare import prepare
 from hbpc_dask.api.provenance import provenance_of
@@ -28,19 +29,19 @@ from hbpc_dask.core.problem import Problem, brings_linear_algebra
 from hbpc_dask.core.signals import CalledOff
 from hbpc_dask.core.solution import IntegrationError
 from hbpc_dask.core.thread_warnings import filtered_here
-from hbpc_dask.kernels.compiled.comparison import Mismatch, compare, spread_over
-from hbpc_dask.kernels.compiled.kernel import CompiledKernel
+from hbpc_dask.kernels.compiled.comparison import spread_over
 from hbpc_dask.kernels.host import loading
 from hbpc_dask.kernels.protocol import as_real
 from hbpc_dask.method.options import HBPC, CoupledStep
 from hbpc_dask.output.request import Request
 from hbpc_dask.stepping.ensemble.batches import Batch, Order
 from hbpc_dask.stepping.ensemble.slots import Solved, failure_of, solve_in_slots
-from hbpc_dask.stepping.ensemble.state import DEFERRED, FINISHED
+from hbpc_dask.stepping.ensemble.state import FINISHED
 from hbpc_dask.stepping.job import Job
 from hbpc_dask.tracing import parameters
 from hbpc_dask.tracing.jumps import Jumps, jumps
-from hbpc_dask.tracing.program import Trace
+from hbpc_dask.tracing.paths import check_paths, is_plain, may_turn_on_numbers
+from hbpc_dask.tracing.program import PARTS, Trace
 from hbpc_dask.tracing.trace import trace
 
 CHECKED_MEMBERS, TEMPLATES = 4, 8
@@ -67,6 +68,8 @@ class Solver:
     has_slots: bool = False
     is_traced: bool = False
     takes_symbols: bool = True
+    checks_all: bool = False
+    """Whether every member is compared with its functions. A worker cannot tell from the template."""
     reason: str = ""
 
     def look_at(self, members: Members) -> None:
@@ -80,6 +83,7 @@ class Solver:
                     error = raised
                     continue
                 self.is_traced = job.trace is not None
+                self.checks_all = job.trace is not None and may_turn_on_numbers(job.trace.codes)
                 self.has_slots = job.is_unrolled and self.method.k_max != "auto" and job.n_steps != 0
                 self.has_slots = self.has_slots and self.common.t_span[0] != self.common.t_span[1] and _loop_compiles()
                 if self.is_traced:
@@ -126,11 +130,12 @@ class Solver:
         for k in range(len(members)):
             try:
                 problem = members.problem(self.common, k, as_symbols=self.takes_symbols)
-                traced = trace(problem, unrolled=not brings_linear_algebra(problem))
+                traced = _checked_trace(problem)
             except Exception:
                 groups[None].append((k, np.zeros(0), np.zeros(0)))
             else:
-                groups[traced.program, traced.tables.tobytes()].append((k, traced.numbers, as_real(problem.y0)))
+                key = traced.program, traced.tables.tobytes(), traced.codes, traced.forms
+                groups[key].append((k, traced.numbers, as_real(problem.y0)))
         parts = []
         for key, group in groups.items():
             chosen, job = np.array([k for k, _, _ in group]), None
@@ -155,12 +160,7 @@ class Solver:
             return self._deferred(chosen)
         first_step = self.steps.first_step if isinstance(self.steps, Adaptive) else None
         solved = solve_in_slots(job, numbers, starts, breakpoints, first_step or 0.0)
-        status = solved.results["status"]
-        if not self._agrees(job, members, chosen, numbers, starts, solved):
-            return self._deferred(chosen)
-        # A `solve` of its own can tell an exception of the function, or a solution that chatters, from other failures.
-        needs_care = job.trace.may_raise or bool(job.trace.program.switches[1])
-        is_kept = status == FINISHED if needs_care else status != DEFERRED
+        status, is_kept = solved.results["status"], self._is_kept(job, members, chosen, numbers, starts, solved)
         failed = np.flatnonzero(is_kept & (status != FINISHED))
         messages = {int(chosen[k]): self._message(job, members, chosen, numbers, solved, k) for k in failed.tolist()}
         counts = np.column_stack([solved.results["steps"], solved.results["rejected"]])
@@ -197,22 +197,27 @@ class Solver:
             return None
         return [with_jumps(self.steps, span, each, adds_steps=True)[0].breakpoints for each in found]
 
-    def _agrees(self, job: Job, members: Members, chosen: Array, numbers: Array, starts: Array, solved: Solved) -> bool:
-        """Whether the machine code is the function's, at the start and the last output of some members."""
-        assert job.trace is not None and self.request.t_eval is not None
-        for k in np.arange(len(chosen))[spread_over(len(chosen), CHECKED_MEMBERS)].tolist():
-            kernel = CompiledKernel(job.trace._replace(numbers=numbers[k]), job.method, job.accuracy)
-            last = slice(max(solved.results["outputs"][k] - 1, 0), solved.results["outputs"][k])
-            t, y = (
-                np.append(self.common.t_span[0], self.request.t_eval[last]),
-                np.vstack([starts[k], solved.y[k, last]]),
-            )
-            try:
-                with _USERS_CODE:
-                    compare(members.problem(self.common, chosen[k]), kernel, t, y, visited=False)
-            except Mismatch:
-                return False
-        return True
+    def _is_kept(
+        self, job: Job, members: Members, chosen: Array, numbers: Array, starts: Array, solved: Solved
+    ) -> Array:
+        """For each member, whether its slot's result stands. The others get a `solve` of their own."""
+        assert job.trace is not None
+
+        def agrees(k: int) -> bool:
+            outputs = solved.y[k, : solved.results["outputs"][k]]
+            return slot_checks.agrees(job, members.problem(self.common, chosen[k]), numbers[k], starts[k], outputs)
+
+        is_kept = slot_checks.is_final(job.trace, solved)
+        if not job.adaptive:
+            is_kept[slot_checks.starting_on_corners(job, numbers, starts)] = False
+        with _USERS_CODE:
+            if not all(map(agrees, np.arange(len(chosen))[spread_over(len(chosen), CHECKED_MEMBERS)])):
+                return np.zeros(len(chosen), bool)
+            if self.checks_all or may_turn_on_numbers(job.trace.codes):
+                problems = (members.problem(self.common, k) for k in chosen.tolist())
+                for k in slot_checks.differing_at_start(job, problems, numbers, starts):
+                    is_kept[k] = is_kept[k] and agrees(k)
+        return is_kept
 
     def _deferred(self, chosen: Array) -> Batch:
         return Batch(chosen[:0], self._no_states(0), np.zeros((0, 2), np.int64), {}, deferred=chosen)
@@ -230,7 +235,7 @@ class Solver:
                 None,
             )
             try:
-                solution = solve(members.problem(self.common, k), **options)
+                solution = solve(_alone(members.problem(self.common, k)), **options)
             except (CalledOff, MemoryError):
                 raise
             except IntegrationError as error:
@@ -244,6 +249,21 @@ class Solver:
                 part.is_compiled, part.threads = stats.backend == "compiled" or bool(part.messages), stats.threads
             parts.append(part)
         return parts
+
+
+def _alone(problem: Problem) -> Problem:
+    """A member's problem, as it would be given to `solve`."""
+    vars(problem)["args"] = tuple(problem.args)
+    return problem
+
+
+def _checked_trace(problem: Problem) -> Trace:
+    """Code that catches, or asks for a type, may treat symbols otherwise with each member's data."""
+    traced = trace(problem, unrolled=not brings_linear_algebra(problem))
+    if not is_plain(traced.codes):
+        for name in (name for name in PARTS if getattr(problem, name)):
+            check_paths(problem, name, getattr(problem, name))
+    return traced
 
 
 def _loop_compiles() -> bool:

@@ -45,7 +45,7 @@ halve:
   %middle = lshr i64 %sum, 1
   %address = getelementptr double, ptr %knots, i64 %middle
   %knot = load double, ptr %address
-  %is_passed = fcmp ole double %knot, %x
+  %is_passed = fcmp ule double %knot, %x
   %above = add i64 %middle, 1
   %next_low = select i1 %is_passed, i64 %above, i64 %low
   %next_high = select i1 %is_passed, i64 %high, i64 %middle
@@ -148,6 +148,12 @@ class Writer:
         bits = self.assign(f"bitcast {self.pack} {biased} to {integers}")
         shifted = self.assign(f"shl {integers} {bits}, <{', '.join(['i64 52'] * self.width)}>")
         return self.assign(f"bitcast {integers} {shifted} to {self.pack}")
+
+    def single(self, x: str) -> str:
+        """Rounded to float32."""
+        singles = f"<{self.width} x float>"
+        rounded = self.assign(f"fptrunc {self.pack} {x} to {singles}")
+        return self.assign(f"fpext {singles} {rounded} to {self.pack}")
 
     def packed(self, scalars: Iterable[str]) -> str:
         result = "poison"

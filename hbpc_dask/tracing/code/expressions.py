@@ -35,6 +35,8 @@ class Graph:
         if name not in ON_TABLES and not any(type(operand) is Expression for operand in x):
             with np.errstate(all="ignore"):
                 return float(OPERATIONS["pow" if name == "power" else name].value(*map(np.float64, x)))
+        if name in _ARITHMETIC and 0 in x:
+            return self._with_zero(name, *x)
         if name in _ARITHMETIC:
             method = _ARITHMETIC[name]
             return getattr(x[0], method)(x[1]) if type(x[0]) is Expression else getattr(x[1], f"__r{method[2:]}")(x[0])
@@ -47,6 +49,14 @@ class Graph:
         if name == "where" and (type(x[0]) is not Expression or x[1] == x[2]):
             return x[1] if x[0] else x[2]
         return self.node(name, *x)
+
+    def _with_zero(self, name: str, a: Value, b: Value) -> Value:
+        """A program's own zero is kept, since it decides the sign of a zero result, and makes NaN of an infinity."""
+        if name != "multiply":
+            return self.node(name, a, b)
+        zero, other = (a, b) if a == 0 else (b, a)
+        product = self.node("times_zero", other)
+        return -product if np.signbit(zero) else product
 
 
 class Expression:

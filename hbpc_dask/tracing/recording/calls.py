@@ -13,17 +13,34 @@ import dis
 import functools
 import math
 import operator
-import os
 import types
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from hbpc_dask.tracing.recording import dispatch, formulas, regions, stores, sums, tables
+from hbpc_dask.tracing.recording import dispatch, dtypes, formulas, regions, stores, sums, tables
 from hbpc_dask.tracing.recording.rewrite import rewritten
-from hbpc_dask.tracing.recording.symbols import HANDLERS, Symbol, Traced, Value, holds_symbols, lift, record
-from hbpc_dask.tracing.recording.tape import CURRENT, is_library, refuse
+from hbpc_dask.tracing.recording.symbols import (
+    BOOL,
+    DOUBLE,
+    FLOAT,
+    HANDLERS,
+    INT,
+    TRUTH,
+    Symbol,
+    Traced,
+    Types,
+    Value,
+    as_python,
+    holds_symbols,
+    is_complex,
+    lift,
+    record,
+    retyped,
+    types_of,
+)
+from hbpc_dask.tracing.recording.tape import CURRENT, is_installed, is_library, may_raise, refuse, unknown_where
 
 _PURE = frozenset({"numpy", "scipy", "math", "cmath", "builtins", "_operator", "functools", "_functools", "itertools"})
 _IMPURE = frozenset({"next", "open", "input", "exec", "setattr", "delattr", "save", "savez", "savetxt", "tofile"})
@@ -38,8 +55,18 @@ def _scalar(x: Any) -> Any:
     return x.item() if type(x) is Traced else x
 
 
-def _on_scalars(function: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda *args, **keywords: function(*map(_scalar, args), **keywords)
+def _giving(types: Types, formula: Callable[..., Any], raises: bool = False) -> Callable[..., Any]:
+    """A function of Python's, from a formula in doubles. One that `raises` does so in place of an infinity or NaN."""
+
+    def function(*args: Any, **keywords: Any) -> Any:
+        results = formula(*[x if type(x) is Symbol else dtypes.as_double(_scalar(x)) for x in args], **keywords)
+        if type(results) is tuple:
+            return tuple(retyped(result, types) for result in results)
+        if raises:
+            may_raise(results)
+        return retyped(results + 0.0 if types is INT else results, types)  # No integer is −0.
+
+    return function
 
 
 def _extreme(plain: Callable[..., Any], beats: Callable[..., Any]) -> Callable[..., Any]:
@@ -47,56 +74,74 @@ def _extreme(plain: Callable[..., Any], beats: Callable[..., Any]) -> Callable[.
 
     def extreme(*args: Any, **keywords: Any) -> Any:
         if len(args) == 1 and type(args[0]) is Traced and args[0].ndim == 1 and len(args[0]) > 8 and not keywords:
-            return sums.reduce(np.maximum if plain is max else np.minimum, args[0])
+            numbers = dtypes.where(np.isnan(args[0]), args[0][0], args[0])
+            return sums.reduce(np.maximum if plain is max else np.minimum, numbers)
         values = list(args[0]) if len(args) == 1 else args
         if keywords or not holds_symbols(values) or any(np.size(x) != 1 for x in values):
             return plain(values, **keywords)
-        return functools.reduce(lambda best, x: formulas.where(beats(x, best), x, best), values)
+        return functools.reduce(lambda best, x: dtypes.either(beats(x, best), x, best), values)
 
     return extreme
 
 
 def _logical(plain: Callable[..., Any], decisive: bool) -> Callable[..., Any]:
+    """`any` or `all`. It takes all items without a branch, unless it matters where Python stops taking them."""
+
     def logical(values: Any) -> Any:
         if isinstance(values, Value):
-            return getattr(np, plain.__name__)(values)
-        undecided = []
+            return retyped(getattr(np, plain.__name__)(values), BOOL)
+        if isinstance(values, types.GeneratorType) and _facts(values.gi_code).sets_variables:
+            return plain(values)
+        undecided, before = list[Symbol](), stores.count()
         for value in values:
-            if isinstance(value, Symbol):
+            has_stored = stores.count() != before
+            if has_stored and undecided:
+                raise refuse(f"changes something within {plain.__name__}()", "Write it as a loop")
+            if isinstance(value, Symbol) and not has_stored:
                 undecided.append(value)
             elif bool(value) is decisive:
                 return decisive
-        return getattr(np, plain.__name__)(lift(undecided)) if undecided else not decisive
+        return logical(lift(undecided)) if undecided else not decisive
 
     return logical
 
 
 def _sum(values: Any, start: Any = 0) -> Any:
+    """Python adds small integers in their own type, where NumPy would widen them."""
+    if isinstance(values, Value):
+        is_counted = values.types is TRUTH and type(start) in (int, float)
+        return start + dispatch.FUNCTIONS[np.sum](values, 0, None if is_counted else np.result_type(values, start))
     return values.sum(0) + start if holds_symbols(values) and hasattr(values, "sum") else sum(values, start)
 
 
-def _example(x: Any) -> Any:
-    """A value of the type that `x` stands for."""
-    if type(x) is regions.Unknown:
-        x.refuse()
-    if not isinstance(x, Value):
-        return x
-    if type(x) is Traced and not x.is_scalar:
-        return np.empty(0, x.dtype)
-    return np.zeros((), x.dtype)[()]
-
-
 def _by_type(function: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda x, *args: function(_example(x), *args)
+    """A test of type, which gets a value of the type that a symbol stands for."""
+
+    def test(x: Any, *args: Any) -> Any:
+        if type(x) is regions.Unknown:
+            x.refuse()
+        if not isinstance(x, Value):
+            return function(x, *args)
+        answer, *others = {function(example, *args) for example in dtypes.examples(x)}
+        if others:
+            raise refuse("asks for the type of a value to which its branches give several", "Apply float to it")
+        return answer
+
+    return test
+
+
+def _is_true_or_false(x: Any) -> Any:
+    """The left side of ``is True`` or ``is False``. A truth value of NumPy's is neither."""
+    return bool(x) if isinstance(x, Symbol) and _by_type(isinstance)(x, bool) else x
 
 
 def _array(plain: Callable[..., Any], copies: bool) -> Callable[..., Any]:
     def array(x: Any, dtype: Any = None, *args: Any, **keywords: Any) -> Any:
         if not holds_symbols(x):
             return plain(x, dtype, *args, **keywords)
-        result = lift(x) if dtype is None else lift(formulas.cast(lift(x), dtype, False))
+        result = lift(x) if dtype is None else lift(dtypes.cast(lift(x), dtype, False))
         if result.is_scalar or (result is x and keywords.get("copy", copies)):
-            result = Traced(result.tape, result.ids.copy(), result.shape, result.is_truth)
+            result = Traced(result.tape, result.ids.copy(), result.shape, dispatch.as_numpy(result).types)
         elif plain is np.ascontiguousarray and result.span is None:
             result = result.like(plain(result.ids))
         missing = keywords.get("ndmin", 0) - result.ndim
@@ -110,8 +155,56 @@ def _each(function: Callable[..., Any], *args: Any) -> Any:
     return lift([function(*x) for x in zip(*(a.ravel() for a in arrays), strict=True)]).reshape(arrays[0].shape)
 
 
+def _vectorized(vectorize: Any, *args: Any) -> Any:
+    """The function gets Python's numbers. Without `otypes`, one more call on NumPy's gives the type of all results."""
+    if vectorize.signature or vectorize.excluded:
+        raise refuse("calls np.vectorize with a signature, or with excluded arguments", "Write it as a loop")
+    function, arrays = translate(vectorize.pyfunc), np.broadcast_arrays(*map(lift, args))
+    results = [function(*map(as_python, x)) for x in zip(*(a.ravel() for a in arrays), strict=True)]
+    array = lift(results).reshape(arrays[0].shape)
+    if vectorize.otypes:
+        return dtypes.cast(array, vectorize.otypes[0], False)
+    if is_complex(first := function(*(a.ravel()[0] for a in arrays))):
+        return array
+    kinds = set(map(np.dtype, types_of(first)))
+    if len(kinds) == 1:
+        return dtypes.cast(array, kinds.pop(), False)
+    for kind in kinds - {np.dtype(float)}:  # The first result's type depends on its branch.
+        is_kept = np.equal(dtypes.cast(array, kind), array).ravel()
+        unknown_where(is_kept[0] & ~np.all(is_kept))
+    return array
+
+
 def _print(*_: Any, **__: Any) -> None:
     raise refuse("prints, which machine code would not", "Leave that out; solve has progress=True")
+
+
+def _log_to_base(x: Any, base: Any) -> Any:
+    may_raise(divisor := np.log(base))
+    return np.log(x) / divisor
+
+
+def _isclose(a: Any, b: Any, rel_tol: float = 1e-9, abs_tol: float = 0.0) -> Any:
+    allowed = np.maximum(rel_tol * np.maximum(abs(a), abs(b)), abs_tol)
+    return (abs(a - b) <= allowed) & np.isfinite(a - b) | (a == b)
+
+
+def _complex(a: Any, b: Any = None) -> Any:
+    if b is None:
+        return formulas.as_complex(a)
+    return a + 1j * b if is_complex(a) or is_complex(b) else formulas.joined(a, b)
+
+
+def _on_complex(function: Any) -> Callable[..., Any]:
+    return lambda z: function(formulas.as_complex(z))
+
+
+def _polyval(x: Any, c: Any) -> Any:
+    """Each column of `c` is a polynomial, and each is evaluated at all of `x`."""
+    x, c = dispatch.as_input(x), lift(c)
+    c = dtypes.as_double(c) if c.dtype.kind in "biu" else c
+    c = c.reshape(c.shape + (1,) * np.ndim(x)) if c.ndim > 1 else c
+    return functools.reduce(lambda total, coefficient: coefficient + total * x, c[-2::-1], c[-1] + x * 0)
 
 
 _RENAMED = {f"a{name}": f"arc{name}" for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")}
@@ -120,27 +213,32 @@ _SAME = """sin cos tan sinh cosh tanh exp exp2 expm1 log2 log10 log1p sqrt cbrt 
 _MATH: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, _RENAMED.get(name, name)) for name in (*_SAME.split(), *_RENAMED)},
     **{name: functools.partial(record, name) for name in ("erf", "erfc", "gamma", "pow")},
-    "lgamma": functools.partial(record, "gammaln"),
-    "log": lambda x, base=None: np.log(x) if base is None else np.log(x) / np.log(base),
+    "lgamma": lambda x: formulas.where(x == -math.inf, math.inf, record("gammaln", x)),
+    "log": lambda x, base=None: np.log(x) if base is None else _log_to_base(x, base),
     "hypot": lambda *x: functools.reduce(np.hypot, x, 0.0),
-    "isclose": lambda a, b, rel_tol=1e-9, abs_tol=0.0: (
-        abs(a - b) <= np.maximum(rel_tol * np.maximum(abs(a), abs(b)), abs_tol)
-    ),
+    "isclose": _isclose,
 }
+_MATH_TYPES = dict.fromkeys(("floor", "ceil", "trunc"), INT)
+_MATH_TYPES |= dict.fromkeys(("isnan", "isinf", "isfinite", "isclose"), BOOL)
+_NEVER_RAISE = {"isnan", "isinf", "isfinite", "isclose", "atan", "atan2", "tanh", "asinh", "erf", "erfc", "cbrt"}
+_NEVER_RAISE |= {"fabs", "copysign", "degrees", "radians", "hypot"}
+_CMATH = (cmath.exp, cmath.log, cmath.sqrt, cmath.sin, cmath.cos, cmath.tan, cmath.sinh, cmath.cosh, cmath.tanh)
 
 STAND_INS: dict[Any, Callable[..., Any]] = {
-    **{getattr(math, name): _if_traced(getattr(math, name), _on_scalars(f)) for name, f in _MATH.items()},
     **{
-        f: _if_traced(f, lambda z, name=f.__name__: getattr(np, name)(z + 0j))
-        for f in (cmath.exp, cmath.log, cmath.sqrt, cmath.sin, cmath.cos, cmath.tan, cmath.sinh, cmath.cosh, cmath.tanh)
+        getattr(math, name): _if_traced(
+            getattr(math, name), _giving(_MATH_TYPES.get(name, FLOAT), formula, name not in _NEVER_RAISE)
+        )
+        for name, formula in _MATH.items()
     },
-    cmath.phase: _if_traced(cmath.phase, lambda z: np.arctan2(z.imag, z.real)),
-    math.fsum: lambda values: _if_traced(math.fsum, sum)(list(values)),
-    float: _if_traced(float, lambda x: formulas.cast(_scalar(x), float, False)),
-    np.float64: _if_traced(np.float64, lambda x: formulas.cast(dispatch.as_input(x), float)),
-    int: _if_traced(int, _on_scalars(np.trunc)),
-    bool: _if_traced(bool, _on_scalars(formulas.truth)),
-    complex: _if_traced(complex, _on_scalars(lambda a, b=None: a + 0j if b is None else a + 1j * b)),
+    **{f: _if_traced(f, _giving(FLOAT, _on_complex(getattr(np, f.__name__)), True)) for f in _CMATH},
+    cmath.phase: _if_traced(cmath.phase, _giving(FLOAT, lambda z: np.arctan2(z.imag, z.real))),
+    math.fsum: lambda values: _if_traced(math.fsum, lambda x: _giving(FLOAT, lambda *x: sum(x))(*x))(list(values)),
+    float: _if_traced(float, _giving(FLOAT, lambda x: x.real)),
+    np.float64: _if_traced(np.float64, lambda x: dispatch.cast(dispatch.as_input(x), float)),
+    int: _if_traced(int, _giving(INT, np.trunc, True)),
+    bool: _if_traced(bool, lambda x: retyped(formulas.truth(_scalar(x)), BOOL)),
+    complex: _if_traced(complex, _giving(FLOAT, _complex)),
     min: _extreme(min, operator.lt),
     max: _extreme(max, operator.gt),
     any: _logical(any, True),
@@ -157,10 +255,8 @@ STAND_INS: dict[Any, Callable[..., Any]] = {
     np.full: dispatch.filled,
     np.fromiter: lambda values, dtype, count=-1: STAND_INS[np.array](list(values), dtype),
     np.vectorize: lambda f, *args, **keywords: translate(np.vectorize(f, *args, **keywords)),
-    np.correlate: _if_traced(np.correlate, lambda a, v, mode="valid": np.convolve(a, np.conj(v)[::-1], mode)),
-    np.polynomial.polynomial.polyval: _if_traced(
-        np.polynomial.polynomial.polyval, lambda x, c: np.polyval(lift(c)[::-1], x)
-    ),
+    np.correlate: _if_traced(np.correlate, sums.correlate),
+    np.polynomial.polynomial.polyval: _if_traced(np.polynomial.polynomial.polyval, _polyval),
 }
 
 
@@ -186,7 +282,20 @@ def _filter(function: Any, x: Any, weights: Any, *args: Any, **keywords: Any) ->
     def shift(ids: Any, unit: Any, beyond: float) -> Any:
         return function(ids, unit, **keywords, **{outside_name: float(beyond)})
 
-    return dispatch.stored(sums.filtered(shift, dispatch.as_input(x), weights, outside), output)
+    x = lift(x)
+    if function.__name__.startswith("correlate") and np.iscomplexobj(weights):
+        weights = np.conj(weights)
+    result = sums.filtered(shift, dtypes.as_double(x), weights, outside)
+    if is_signal:
+        return dtypes.of_products(result, x, weights)
+    if output is None and x.types is not DOUBLE:  # Whole numbers would be truncated after a sum in SciPy's order.
+        is_exact = (
+            x.dtype.kind == "i" and not isinstance(weights, Value) and not (np.append(weights, outside) % 1).any()
+        )
+        if not is_exact:
+            raise refuse(f"filters an array of {x.dtype}", "Convert it with astype(float)")
+        result = dtypes.cast(result, x.dtype)
+    return dispatch.stored(result, output)
 
 
 def _laplace(x: Any, output: Any = None, mode: Any = "reflect", cval: Any = 0.0, *, axes: Any = None) -> Any:
@@ -202,12 +311,23 @@ def _laplace(x: Any, output: Any = None, mode: Any = "reflect", cval: Any = 0.0,
 
 
 def _square(t: Any, duty: Any = 0.5) -> Any:
-    return np.where(t % (2 * math.pi) < 2 * math.pi * duty, 1.0, -1.0)
+    return _if_share(duty, np.where(np.remainder(t, 2 * math.pi) < 2 * math.pi * duty, 1.0, -1.0))
 
 
 def _sawtooth(t: Any, width: float = 1.0) -> Any:
-    turns = t % (2 * math.pi) / math.pi
-    return np.where(turns < 2 * width, turns / width - 1, (width + 1 - turns) / (1 - width))
+    turns = np.remainder(t, 2 * math.pi) / math.pi
+    return _if_share(width, np.where(turns < 2 * width, turns / width - 1, (width + 1 - turns) / (1 - width)))
+
+
+def _if_share(share: Any, wave: Any) -> Any:
+    return formulas.where(np.less(share, 0) | np.greater(share, 1), math.nan, wave)
+
+
+def _scipy_transform(
+    transform: Any, x: Any, n: Any = None, axis: int = -1, norm: Any = None, *_: Any, **__: Any
+) -> Any:
+    """SciPy's other arguments only say how it may use memory and threads."""
+    return sums.transformed(transform, x, n, axis, norm)
 
 
 _WAVES: dict[str, Callable[..., Any]] = {"square": _square, "sawtooth": _sawtooth}
@@ -227,7 +347,7 @@ def _from_scipy(function: Any, module: str) -> Callable[..., Any] | None:
     if name in ("solve", "inv", "norm") and module.startswith("scipy.linalg"):
         return _if_traced(function, _for_lists(getattr(np.linalg, name)))
     if name in ("fft", "ifft", "rfft", "irfft") and module.startswith("scipy.fft."):
-        return _if_traced(function, getattr(np.fft, name))
+        return _if_traced(function, functools.partial(_scipy_transform, getattr(np.fft, name)))
     return None
 
 
@@ -250,7 +370,7 @@ def translate(function: Any) -> Any:
     if kind is functools.partial:
         return functools.partial(translate(function.func), *function.args, **function.keywords)
     if kind is np.vectorize:
-        return _if_traced(function, functools.partial(_each, translate(function.pyfunc)))
+        return _if_traced(function, functools.partial(_vectorized, function))
     if kind is np.poly1d:
         return functools.partial(np.polyval, function.coeffs)
     if kind.__module__.startswith("numba."):
@@ -297,29 +417,49 @@ def _is_users(function: types.FunctionType) -> bool:
         return function.__qualname__.startswith("solve_ivp.<locals>.")  # It hands `args` to the user's.
     tape, package = CURRENT.tape, str(function.__globals__.get("__name__")).partition(".")[0]
     tape.package = tape.package or package
-    return package == tape.package or f"-packages{os.sep}" not in function.__code__.co_filename
+    return package == tape.package or not is_installed(function.__code__)
+
+
+class _Facts(NamedTuple):
+    """What a function's code does, with that of the comprehensions and functions within it."""
+
+    set_globals: frozenset[str]
+    set_cells: frozenset[str]
+    """Those of its closure that it sets."""
+    sets_attributes: bool
+    read_globals: frozenset[str]
+
+    @property
+    def sets_variables(self) -> bool:
+        return bool(self.set_globals or self.set_cells)
 
 
 @functools.lru_cache(maxsize=1024)
-def _facts(code: types.CodeType) -> tuple[tuple[str, ...], tuple[int, ...], bool, frozenset[str]]:
-    """The globals and the cells that it sets, whether it sets attributes, and all global names in it."""
+def _facts(code: types.CodeType) -> _Facts:
     steps = list(dis.get_instructions(code))
     inner = [_facts(x) for x in code.co_consts if isinstance(x, types.CodeType)]
-    cells = {step.argval for step in steps if step.opname == "STORE_DEREF"}
-    return (
-        tuple({step.argval for step in steps if step.opname == "STORE_GLOBAL"}),
-        tuple(i for i, name in enumerate(code.co_freevars) if name in cells),
-        any(step.opname == "STORE_ATTR" for step in steps) or any(facts[2] for facts in inner),
-        frozenset({step.argval for step in steps if step.opname == "LOAD_GLOBAL"}).union(*(f[3] for f in inner)),
+
+    def names(instruction: str) -> frozenset[str]:
+        return frozenset(step.argval for step in steps if step.opname == instruction)
+
+    return _Facts(
+        names("STORE_GLOBAL").union(*(facts.set_globals for facts in inner)),
+        names("STORE_DEREF").union(*(facts.set_cells for facts in inner)).intersection(code.co_freevars),
+        bool(names("STORE_ATTR")) or any(facts.sets_attributes for facts in inner),
+        names("LOAD_GLOBAL").union(*(facts.read_globals for facts in inner)),
     )
 
 
 _REWRITTEN: dict[tuple[types.CodeType, str, bool], types.CodeType | None] = {}
 
 
+def is_rewritten(code: types.CodeType) -> bool:
+    return HOOKS in code.co_consts[-1:]
+
+
 def _users(function: types.FunctionType) -> Callable[..., Any]:
     tape, code = CURRENT.tape, function.__code__
-    if HOOKS in code.co_consts[-1:]:
+    if is_rewritten(code):
         twin = function
     elif id(function) in tape.kept:
         twin = tape.kept[id(function)][0]
@@ -336,15 +476,15 @@ def _users(function: types.FunctionType) -> Callable[..., Any]:
         tape.kept[id(function)] = twin, function
     if twin.__globals__ is not function.__globals__:  # It has no source.
         return twin
-    names, indices, _, _ = _facts(code)
-    if not names and not indices:
+    if not (facts := _facts(code)).sets_variables:
         return twin if tape.region is None else functools.partial(regions.merged, twin)
 
     def noting(*args: Any, **keywords: Any) -> Any:
-        for name in names:
+        for name in sorted(facts.set_globals):
             stores.note(function.__globals__, name)
-        for i in indices:
-            stores.note(stores.Slots(function.__closure__[i]), "cell_contents")  # type: ignore[index]
+        for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
+            if name in facts.set_cells:
+                stores.note(stores.Slots(cell), "cell_contents")
         return twin(*args, **keywords)
 
     return noting if tape.region is None else functools.partial(regions.merged, noting)
@@ -362,11 +502,10 @@ def by_names(function: types.FunctionType) -> types.FunctionType:
     names, cells = dict(function.__globals__), tuple(types.CellType() for _ in code.co_freevars)
     twin = _twin(function, code, names, cells)
     tape.kept[id(function)] = twin, function
-    sets_globals, sets_cells, sets_attributes, used = _facts(code)
-    is_users = not is_library(names, code)
+    facts, is_users = _facts(code), not is_library(names, code)
     tape.has_no_source |= is_users
-    tape.unseen_state |= is_users and bool(sets_globals or sets_cells or sets_attributes)
-    for name in used:
+    tape.unseen_state |= is_users and (facts.sets_variables or facts.sets_attributes)
+    for name in facts.read_globals:
         if name in names or hasattr(builtins, name):
             names[name] = _named(names[name] if name in names else getattr(builtins, name), is_users)
     for cell, old in zip(cells, function.__closure__ or (), strict=True):
@@ -424,6 +563,6 @@ vars(HOOKS).update(
     merged=regions.merged,
     Statement=regions.Statement,
     locals=locals,
-    decided=lambda x: bool(x) if isinstance(x, Symbol) and x.is_truth else x,
+    decided=_is_true_or_false,
 )
 HANDLERS.update({"translate": translate, "by names": by_names})

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from hbpc_dask.tracing.program import STATE, Nodes, Operand, as_ids
+from hbpc_dask.tracing.recording.dtypes import as_double, cast
 from hbpc_dask.tracing.recording.formulas import joined, where
-from hbpc_dask.tracing.recording.symbols import Traced, Value, is_complex, lift, operand_of, record
-from hbpc_dask.tracing.recording.tape import CURRENT, refuse
+from hbpc_dask.tracing.recording.symbols import DOUBLE, Traced, Value, is_complex, lift, operand_of, record, retyped
+from hbpc_dask.tracing.recording.tape import CURRENT, may_raise, refuse
 
 MAX_CHOICES = 64
 """Among so many values that depend on t or y, an index that does too may choose."""
@@ -28,16 +29,14 @@ class Selection(Value):
     def __init__(self, values: Any, mask: Traced) -> None:
         self.tape, self.values, self.mask = mask.tape, values, mask
 
-    is_truth = property(lambda self: self.values.is_truth)
+    is_scalar = False
+    types = property(lambda self: self.values.types)
+    dtype = property(lambda self: self.values.dtype)
     shape = property(unshaped)
     __len__ = __bool__ = __array__ = __getitem__ = unshaped
 
     def copy(self) -> Selection:
         return Selection(self.values.copy(), self.mask)
-
-    def filled(self, value: Any) -> Any:
-        """All values, with this one where they are not selected."""
-        return where(self.mask, self.values, value)
 
 
 class Positions(Selection):
@@ -52,10 +51,10 @@ class Positions(Selection):
 def elementwise(function: Callable[..., Any], *inputs: Any) -> Selection:
     """`function` of selections by one mask, and of scalars."""
     mask = next(x.mask for x in inputs if isinstance(x, Selection))
-    return Selection(function(*(_unselected(x, mask) for x in inputs)), mask)
+    return Selection(function(*(unselected(x, mask) for x in inputs)), mask)
 
 
-def _unselected(x: Any, mask: Traced) -> Any:
+def unselected(x: Any, mask: Traced) -> Any:
     if not isinstance(x, Selection):
         return x if np.ndim(x) == 0 else unshaped()
     if x.mask is not mask and not (x.mask.shape == mask.shape and _are_same(x.mask, mask)):
@@ -115,20 +114,21 @@ def get(array: Traced, index: Any) -> Any:
     if isinstance(index[-1], slice):
         return get(array[(slice(None),) * (len(index) - 1) + index[-1:]], index[:-1])
     flat, is_inside = 0.0, True
-    for k, length in zip(index, array.shape, strict=False):
+    for k, length in zip(map(as_double, index), array.shape, strict=False):
         flat, is_inside = flat * length + where(k < 0, k + length, k), is_inside & (k >= -length) & (k < length)
+    may_raise(np.logical_not(is_inside))
     rest = array.shape[len(index) :]
     if rest:
         flat, is_inside = (lift(x).reshape(*np.shape(x), *[1] * len(rest)) for x in (flat, is_inside))
         flat = flat * int(np.prod(rest)) + np.arange(np.prod(rest)).reshape(rest)
-    return where(is_inside, _element_at(array.ravel(), flat), np.nan)
+    return retyped(where(is_inside, _element_at(as_double(array.ravel()), flat), np.nan), array.types)
 
 
 def _element_at(array: Traced, index: Any) -> Any:
     if is_complex(array):
         return joined(_element_at(array.real, index), _element_at(array.imag, index))
     if array.is_constant:
-        return record("take", CURRENT.tape.table(array.numbers()) + index, truth=array.is_truth)
+        return record("take", CURRENT.tape.table(array.numbers()) + index)
     if array.size > MAX_CHOICES:
         raise refuse("indexes the state with a value that depends on t or y", "Weigh all its elements instead")
     result = array[0]
@@ -143,9 +143,17 @@ def put(array: Traced, index: Any, value: Any) -> None:
         array[index] = value
     elif found := _mask_in(array, index):
         view, mask = found
-        view[...] = where(mask, _unselected(value, mask), view)
+        view[...] = overwritten(view, mask, unselected(value, mask))
     elif len(index) == array.ndim == 1 and np.ndim(index[0]) == 0:
-        k = where(index[0] < 0, index[0] + len(array), index[0])
-        array[...] = where(np.arange(len(array)) == k, value, array)
+        k = as_double(index[0])
+        is_chosen = np.arange(len(array)) == where(k < 0, k + len(array), k)
+        may_raise(np.logical_not(np.any(is_chosen)))
+        array[...] = overwritten(array, is_chosen, value)
     else:
         unshaped()
+
+
+def overwritten(array: Traced, mask: Any, value: Any) -> Any:
+    """A copy of the array, with `value` stored where the mask is true."""
+    value = value if array.types is DOUBLE else cast(value, array.dtype, False)
+    return retyped(where(mask, value, array), array.types)

@@ -7,17 +7,18 @@ What a run overwrites is kept in the tape's journal, so that it can be undone be
 
 from __future__ import annotations
 
+import contextlib
 import dis
-import functools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hbpc_dask.tracing.program import Untraceable
-from hbpc_dask.tracing.recording.formulas import where
-from hbpc_dask.tracing.recording.symbols import Symbol, Traced, Truth, lift, memory_of, wrap
-from hbpc_dask.tracing.recording.tape import CURRENT, KEEPS_STATE, Tape, is_library, refuse, users_place
+from hbpc_dask.tracing.recording.dtypes import either, have_one_arithmetic
+from hbpc_dask.tracing.recording.symbols import Symbol, Traced, lift, memory_of, wrap
+from hbpc_dask.tracing.recording.tape import CURRENT, KEEPS_STATE, Hazard, Tape, is_library, refuse, users_place
 
 MAX_PATHS = 256
 MAX_REPEATED_OPERATIONS = 50_000
@@ -47,7 +48,7 @@ _FAILED = Unknown(("raises an exception in every branch", "Check its arguments")
 
 
 class Decision(NamedTuple):
-    condition: Truth
+    condition: Symbol
     outcome: bool
     place: tuple[str, int]
 
@@ -85,8 +86,7 @@ class Region:
         tape = self.tape
         self._has_failed = error is not None and bool(self.decisions) and _is_users_own(error, traceback)
         if self._has_failed:
-            taken = (d.condition if d.outcome else ~d.condition for region in self.open() for d in region.decisions)
-            tape.raising.append(functools.reduce(np.logical_and, taken))
+            tape.gaps.append(Hazard(True, [decision for region in self.open() for decision in region.decisions]))
         elif error is not None and self.decisions:
             refuse_for(error)
         tape.region = self.parent
@@ -100,7 +100,12 @@ class Region:
     def is_in_branch(self) -> bool:
         return bool(self.decisions) or (self.parent is not None and self.parent.is_in_branch)
 
-    def decide(self, condition: Truth) -> bool:
+    @property
+    def is_first_of_several(self) -> bool:
+        """Whether it has run once, and has met a branch."""
+        return bool(self.decisions) and not self.paths
+
+    def decide(self, condition: Symbol) -> bool:
         tape, place, depth = self.tape, users_place(), len(self.decisions)
         for region in self.open():
             for decision in region.decisions:
@@ -158,10 +163,10 @@ class Region:
         pairs = list(zip(last, first, strict=False))[: self._prefix]
         if self.is_whole:
             for a, b in zip(last[self._prefix :][::-1], first[self._prefix :][::-1], strict=False):
-                if numbers[a] != numbers[b]:
+                if not _are_same(numbers[a], numbers[b]):
                     break
                 pairs.append((a, b))
-        self.tape.aliases += [(a, b) for a, b in pairs if numbers[a] == numbers[b]]
+        self.tape.aliases += [(a, b) for a, b in pairs if _are_same(numbers[a], numbers[b])]
 
     def _merge(self) -> None:
         tape, self._merged = self.tape, dict[tuple[int, int, int], Any]()
@@ -193,7 +198,7 @@ class Region:
     def _write(self, holder: Any, key: Any, values: tuple[Any, ...]) -> None:
         live = [value for value in values if value is not _FAILED]
         if type(holder) is Traced:
-            chosen = self._choice([x if x is _FAILED else wrap(self.tape, x, holder.is_truth) for x in values], True)
+            chosen = self._choice([x if x is _FAILED else wrap(self.tape, x, holder.types) for x in values], True)
             if chosen is not _FAILED:
                 holder[key] = chosen
         elif self.is_whole and live:
@@ -207,7 +212,7 @@ class Region:
 
     def _choice(self, values: Any, are_copies: bool = False) -> Any:
         """One value for those of all paths. The paths are the leaves of a tree, in order."""
-        waiting: list[tuple[int, Any, Truth]] = []
+        waiting: list[tuple[int, Any, Symbol]] = []
         for path, value in zip(self.paths, values, strict=True):
             depth = len(path.decisions)
             while waiting and waiting[-1][0] == depth:
@@ -216,7 +221,7 @@ class Region:
             waiting.append((depth, value, path.decisions[depth - 1].condition))
         return waiting[0][1]
 
-    def _either(self, condition: Truth, a: Any, b: Any, are_copies: bool = False) -> Any:
+    def _either(self, condition: Symbol, a: Any, b: Any, are_copies: bool = False) -> Any:
         if a is _FAILED or b is _FAILED:
             return b if a is _FAILED else a
         if a is UNSET or b is UNSET:
@@ -224,23 +229,25 @@ class Region:
         if a is b and type(a) is not float:
             return a
         if isinstance(a, _NUMBERS) and isinstance(b, _NUMBERS):
-            return where(condition, a, b)
+            return either(condition, a, b)
         if (key := (condition.id, id(a), id(b))) not in self._merged:
             self._merged[key] = self._either_object(condition, a, b, are_copies), a, b
         return self._merged[key][0]
 
-    def _either_object(self, condition: Truth, a: Any, b: Any, are_copies: bool) -> Any:
+    def _either_object(self, condition: Symbol, a: Any, b: Any, are_copies: bool) -> Any:
         if a is None or b is None:  # `is None` would not notice an Unknown.
             raise refuse(*_DIFFER)
         kinds = (Traced, np.ndarray, *_NUMBERS)
         if isinstance(a, kinds) and isinstance(b, kinds) and np.shape(a) == np.shape(b):
-            result = lift(where(condition, lift(a), lift(b)))
+            if np.ndim(a) and not self.is_whole and not have_one_arithmetic(a, b):
+                return Unknown(("has branches that leave arrays of different types behind", "Apply astype(float)"))
+            result = lift(either(condition, lift(a), lift(b)))
             is_new = all(type(x) is Traced and x.span is not None and x.span.start >= self._first for x in (a, b))
             if result.shape and not (is_new or are_copies or self.is_whole):
                 # The result is a copy, where the function has another name for the same array.
                 arrays: list[Any] = [x.ids if type(x) is Traced else x for x in (a, b, result)]
                 self.tape.frozen |= {id(memory): memory for memory in map(memory_of, arrays)}
-            return result if result.shape else result.item()
+            return result if result.shape else result[()]
         if type(a) is type(b) and isinstance(a, list | tuple) and len(a) == len(b):
             items = [self._either(condition, x, y) for x, y in zip(a, b, strict=True)]
             if type(a) is list:
@@ -252,16 +259,35 @@ class Region:
 class Statement(Region):
     """A region whose result is the local variables that it sets."""
 
-    def __init__(self, names: tuple[str, ...]) -> None:
+    def __init__(self, names: tuple[str, ...], read: tuple[str, ...]) -> None:
+        """It sets the variables `names`, and only reads those in `read`."""
         super().__init__(CURRENT.tape)
-        self._names = names
+        self._names, self._read = names, read
 
     def again(self, result: Any) -> bool:
         """`result` is ``locals()``."""
         values = tuple([result.get(name, UNSET) for name in self._names])
         if not self._has_run:
             self.before = values
+        elif self.is_first_of_several:
+            _refuse_iterators([*self.before, *map(result.get, self._read)])
         return super().again(values)
+
+
+def _are_same(a: float, b: float) -> bool:
+    return a == b and (a != 0 or math.copysign(1, a) == math.copysign(1, b))
+
+
+def _refuse_iterators(inputs: Iterable[Any]) -> None:
+    """A region's second run would find them used up. They can serve if the whole function is run again instead."""
+    if any(issubclass(type(x), Iterator) for x in inputs):
+        raise refuse("uses an iterator or a generator in a branch on t or y", "Make a list of it first")
+
+
+def _enclosed(function: Any) -> Iterator[Any]:
+    for cell in getattr(function, "__closure__", None) or ():
+        with contextlib.suppress(ValueError):  # It is empty.
+            yield cell.cell_contents
 
 
 def merged(function: Callable[..., Any], /, *args: Any, **keywords: Any) -> Any:
@@ -274,6 +300,8 @@ def run(region: Region, function: Callable[..., Any], /, *args: Any, **keywords:
     while region.again(result):
         with region:
             result = function(*args, **keywords)
+        if not region.is_whole and region.is_first_of_several:
+            _refuse_iterators([*args, *keywords.values(), *_enclosed(function)])
     return region.result
 
 

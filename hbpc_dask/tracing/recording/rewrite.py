@@ -23,8 +23,9 @@ _COMPREHENSIONS = (ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
 _NOT_REPEATED = (ast.Yield, ast.YieldFrom, ast.Await, ast.NamedExpr, ast.Return, ast.Import, ast.ImportFrom, ast.Delete)
 _NOT_REPEATED_EITHER = (ast.FunctionDef, ast.ClassDef, ast.Try, ast.Match, ast.Global, ast.Nonlocal)
 _NEED_THE_FRAME = ("super", "locals", "vars", "eval", "exec")
+_JOINED_BY_INDEX = ("r_", "c_")
 _STATEMENT = """
-{region} = HOOKS.Statement({names!r})
+{region} = HOOKS.Statement({names!r}, {read!r})
 while {region}.again(HOOKS.locals()):
     with {region}:
         if {region}.paths:
@@ -96,11 +97,14 @@ def _with_hooks(code: types.CodeType, hooks: Any) -> types.CodeType:
 
 
 def _in_scope(nodes: Iterable[ast.AST], others: tuple[type, ...] = _SCOPES) -> Iterator[ast.AST]:
-    """These nodes and all within them, but not what is within `others`."""
+    """These nodes and all within them, but not what is within `others`. A function's defaults lie outside it."""
     waiting = list(nodes)
     while waiting:
         yield (node := waiting.pop())
-        waiting.extend(() if isinstance(node, others) else ast.iter_child_nodes(node))
+        if not isinstance(node, others):
+            waiting.extend(ast.iter_child_nodes(node))
+        elif isinstance(node, ast.FunctionDef | ast.Lambda):
+            waiting.append(node.args)
 
 
 def _leaves(body: list[ast.stmt], kind: Any) -> bool:
@@ -153,7 +157,7 @@ class _Rewriter(ast.NodeTransformer):
         self.generic_visit(node)
         if not isinstance(node.ctx, ast.Load):
             node.value = _hook("items", node.value)
-        elif self._watches_arrays:
+        elif self._watches_arrays or getattr(node.value, "attr", getattr(node.value, "id", "")) in _JOINED_BY_INDEX:
             node.value = _hook("Indexed", node.value)
         return node
 
@@ -212,7 +216,9 @@ class _Rewriter(ast.NodeTransformer):
     def _variables(self, body: list[Any]) -> tuple[str, ...] | None:
         """Those that the statements set; None if they cannot be run twice."""
         nodes = list(_in_scope(body, (*_SCOPES, *_COMPREHENSIONS)))
-        names = sorted({x.id for x in nodes if isinstance(x, ast.Name) and isinstance(x.ctx, ast.Store)})
+        targets = {x.id for x in nodes if isinstance(x, ast.Name) and isinstance(x.ctx, ast.Store)}
+        # A comprehension's variables are its own, except that of a walrus.
+        names = sorted(targets | {x.target.id for x in _in_scope(body) if isinstance(x, ast.NamedExpr)})
         is_odd = any(name in self._outer_names or name.startswith("__") for name in names)
         return None if is_odd or any(isinstance(x, _NOT_REPEATED + _NOT_REPEATED_EITHER) for x in nodes) else (*names,)
 
@@ -220,7 +226,9 @@ class _Rewriter(ast.NodeTransformer):
         if names is None:
             return body
         self._regions += 1
-        text = _STATEMENT.format(region=f"_hbpc_region_{self._regions}", names=names, variables=", ".join(names))
+        read = {node.id for statement in body for node in ast.walk(statement) if isinstance(node, ast.Name)}
+        region, others = f"_hbpc_region_{self._regions}", tuple(sorted(read.difference(names)))
+        text = _STATEMENT.format(region=region, names=names, read=others, variables=", ".join(names))
         statements: list[Any] = ast.parse(text.replace("HOOKS", repr(HOOKS))).body
         for statement in statements:
             for node in ast.walk(statement):

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from hbpc_dask.tracing.recording import regions
+from hbpc_dask.tracing.recording.dtypes import promoted
 from hbpc_dask.tracing.recording.symbols import (
     Traced,
     Value,
@@ -17,6 +18,8 @@ from hbpc_dask.tracing.recording.symbols import (
     is_traced_index,
     lift,
     memory_of,
+    retyped,
+    types_of,
     wrap,
 )
 from hbpc_dask.tracing.recording.tape import CURRENT, refuse
@@ -28,6 +31,11 @@ def effect() -> None:
     if tape.region.is_in_branch:
         raise refuse(*regions.EFFECT)
     tape.effects += 1
+
+
+def count() -> int:
+    """It grows with each store and each effect."""
+    return len(CURRENT.tape.journal) + CURRENT.tape.effects
 
 
 def note(holder: Any, key: Any) -> None:
@@ -139,6 +147,14 @@ class Attributes:
         delattr(self._hbpc_owner, name)
 
 
+def _joined(holder: Any, parts: tuple[Any, ...]) -> Any:
+    """``np.r_[parts]`` or ``np.c_[parts]``, which would make an array of objects, and so lose the type."""
+    values = [np.r_[x] if type(x) is slice else x for x in parts if type(x) is not str]
+    directives = [x for x in parts if type(x) is str]
+    ids = holder[(*directives, *(lift(x).ids for x in values))]
+    return wrap(CURRENT.tape, ids, promoted(*(lift(x) if isinstance(x, list | tuple) else x for x in values)))
+
+
 class Indexed:
     """The x of ``x[key]``, where the key may depend on t or y."""
 
@@ -147,7 +163,10 @@ class Indexed:
 
     def __getitem__(self, key: Any) -> Any:
         holder = self._holder
-        if holder is np.r_ and holds_symbols(key):
-            return np.hstack([np.r_[x] if type(x) is slice else x for x in key])
-        is_chosen = is_traced_index(key) and isinstance(holder, np.ndarray | list | tuple)
-        return lift(holder)[key] if is_chosen else current(holder[key])
+        if (holder is np.r_ or holder is np.c_) and holds_symbols(key):
+            return _joined(holder, key if type(key) is tuple else (key,))
+        if not is_traced_index(key) or not isinstance(holder, np.ndarray | list | tuple):
+            return current(holder[key])
+        chosen = lift(holder)[key]
+        is_number = not isinstance(holder, np.ndarray) and getattr(chosen, "is_scalar", False)
+        return retyped(chosen, types_of(holder)) if is_number else chosen  # A list's numbers keep their types.

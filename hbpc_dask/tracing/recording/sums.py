@@ -13,9 +13,23 @@ from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.tracing.program import ID, ONE, ZERO, as_operand
-from hbpc_dask.tracing.recording.formulas import joined
-from hbpc_dask.tracing.recording.symbols import Traced, Value, ids_of, is_complex, lift, record, wrap
-from hbpc_dask.tracing.recording.tape import CURRENT, refuse
+from hbpc_dask.tracing.recording import dtypes
+from hbpc_dask.tracing.recording.formulas import joined, where
+from hbpc_dask.tracing.recording.symbols import (
+    DOUBLE,
+    Traced,
+    Types,
+    Value,
+    ids_of,
+    is_complex,
+    is_truth,
+    lift,
+    record,
+    retyped,
+    types_of,
+    wrap,
+)
+from hbpc_dask.tracing.recording.tape import CURRENT, may_raise, refuse
 
 LONGEST_WRITTEN_OUT, LEAST_ROWS = 32, 64
 """Many short sums of about one length become products and sums of whole arrays, which fuse with their neighbours."""
@@ -72,7 +86,29 @@ def _last_axes(x: Any, axis: Any) -> tuple[Traced, tuple[int, ...]]:
     return x.transpose([*others, *axes]).reshape(shape), tuple(1 if i in axes else n for i, n in enumerate(x.shape))
 
 
-def reduce(ufunc: Any, x: Any, axis: Any = 0, keepdims: bool = False) -> Any:
+def _operand(ufunc: Any, x: Any, dtype: Any) -> tuple[Any, Types]:
+    """`x` as an array of doubles, and the type in which NumPy reduces it. Sums and products widen small integers."""
+    x = lift(x if dtype is None else dtypes.cast(lift(x), dtype, False))
+    if x.types is DOUBLE and ufunc not in (np.logical_and, np.logical_or):
+        return x, DOUBLE
+    return dtypes.as_double(x), types_of(ufunc.reduce(np.ones(1, x.dtype), dtype=dtype))
+
+
+def _name(ufunc: Any) -> str:
+    return "sum" if ufunc in (np.add, np.multiply) else ufunc.__name__
+
+
+def reduce(
+    ufunc: Any, x: Any, axis: Any = 0, keepdims: bool = False, dtype: Any = None, only: tuple[Any, Any] | None = None
+) -> Any:
+    """`only` is a mask of the elements that count, and the neutral value that stands for the others."""
+    counts = dtype is None and ufunc is np.add and is_truth(x)
+    x, types = _operand(ufunc, x, dtype)
+    result = _reduced(ufunc, x if only is None else where(only[0], x, float(only[1])), axis, keepdims)
+    return retyped(result, types) if counts else dtypes.narrowed(result, types, _name(ufunc))
+
+
+def _reduced(ufunc: Any, x: Any, axis: Any, keepdims: bool) -> Any:
     x, kept = _last_axes(x, axis)
     shape = kept if keepdims else x.shape[:-1]
     if ufunc is np.add:
@@ -83,7 +119,9 @@ def reduce(ufunc: Any, x: Any, axis: Any = 0, keepdims: bool = False) -> Any:
         return ufunc.reduce(np.zeros(x.shape), axis=-1).reshape(shape)[()]
     if ufunc in (np.logical_and, np.logical_or):
         x = x.astype(bool)
-    elif ufunc not in (np.multiply, np.maximum, np.minimum, np.fmax, np.fmin, np.hypot, np.logaddexp):
+    elif ufunc is np.hypot:
+        x = abs(x) if x.shape[-1] == 1 else x
+    elif ufunc not in (np.multiply, np.maximum, np.minimum, np.fmax, np.fmin, np.logaddexp):
         raise refuse(f"reduces with np.{ufunc.__name__}", "Write it as a loop")
     while (length := x.shape[-1]) > 1:
         half = length // 2
@@ -91,12 +129,17 @@ def reduce(ufunc: Any, x: Any, axis: Any = 0, keepdims: bool = False) -> Any:
     return _scalar_if_empty(x.flatten(), shape)
 
 
-def accumulate(ufunc: Any, x: Any, axis: Any = 0) -> Any:
+def accumulate(ufunc: Any, x: Any, axis: Any = 0, dtype: Any = None) -> Any:
+    x, types = _operand(ufunc, x, dtype)
+    return dtypes.narrowed(_accumulated(ufunc, x, axis), types, _name(ufunc))
+
+
+def _accumulated(ufunc: Any, x: Any, axis: Any) -> Any:
     """Each element is computed from the one before it."""
     x = lift(x).ravel() if axis is None else lift(x)
     axis = normalize_axis_index(axis or 0, x.ndim)
     if ufunc is np.add and is_complex(x):
-        return joined(accumulate(ufunc, x.real, axis), accumulate(ufunc, x.imag, axis))
+        return joined(_accumulated(ufunc, x.real, axis), _accumulated(ufunc, x.imag, axis))
     if ufunc not in (np.add, np.multiply) or is_complex(x) or not x.size:
         results = list(np.moveaxis(x, axis, 0))
         for i in range(1, len(results)):
@@ -119,7 +162,8 @@ def gathered(places: Array, values: Any, length: int) -> Traced:
     CURRENT.tape.make_room(terms=places.size)
     ids = np.broadcast_to(lift(values).ids, places.shape).ravel()
     order = np.argsort(places.ravel(), kind="stable")
-    return _sums(ONE, ids[order], np.append(0, np.cumsum(np.bincount(places.ravel(), minlength=length))))
+    starts = np.append(0, np.cumsum(np.bincount(places.ravel(), minlength=length)))
+    return _sums(ONE, ids[order], starts)
 
 
 def _constant(x: Any) -> Any:
@@ -164,6 +208,10 @@ def _as_sparse(x: Any) -> Any:
 
 
 def matmul(a: Any, b: Any) -> Any:
+    return dtypes.of_products(_matrix_product(a, b), a, b)
+
+
+def _matrix_product(a: Any, b: Any) -> Any:
     if isinstance(a, np.matrix) or isinstance(b, np.matrix):
         raise refuse("multiplies with an np.matrix", "Use np.array and @")
     if (matrix := _as_sparse(a)) is not None and np.ndim(b) in (1, 2):
@@ -217,7 +265,7 @@ def einsum(subscripts: str, *operands: Any, optimize: Any = False) -> Any:
         CURRENT.tape.make_room(pair[0].size)
         shape = *pair[0].shape[: len(kept)], math.prod(pair[0].shape[len(kept) :])
         term, ids = kept, lift(_contracted(pair[0].reshape(shape), pair[1].reshape(shape))).ids
-    return wrap(CURRENT.tape, np.einsum(f"{term}->{wanted}", ids)[()])
+    return dtypes.of_products(wrap(CURRENT.tape, np.einsum(f"{term}->{wanted}", ids)[()]), *operands)
 
 
 def _along(ids: Array, term: str, order: str) -> Array:
@@ -227,9 +275,11 @@ def _along(ids: Array, term: str, order: str) -> Array:
 
 def solve(a: Any, b: Any) -> Any:
     """By Givens rotations, which are stable without a choice of pivots."""
-    if not isinstance(a := _constant(lift(a)), Value):
-        return matmul(np.linalg.inv(a), b)
     a, b = lift(a), lift(b)
+    dtypes.refuse_single(a, b)
+    a, b = dtypes.as_double(a), dtypes.as_double(b)
+    if a.is_constant:
+        return matmul(np.linalg.inv(a.numbers()), b)
     if a.ndim != 2 or (n := len(a)) > MOST_SOLVED or is_complex(a):
         advice = f"Only real systems of up to {MOST_SOLVED} equations are compiled. Give a constant one as mass"
         raise refuse("calls numpy.linalg.solve", advice)
@@ -244,7 +294,8 @@ def solve(a: Any, b: Any) -> Any:
     results: list[Any] = []
     for k in reversed(range(n)):
         results.insert(0, (rows[k][n:] - sum(rows[k][k + 1 + j] * x for j, x in enumerate(results))) / rows[k][k])
-    return np.stack(results).reshape(b.shape)
+    may_raise(solution := np.stack(results).reshape(b.shape))
+    return solution
 
 
 def convolve(a: Any, v: Any, mode: str = "full") -> Any:
@@ -256,7 +307,18 @@ def convolve(a: Any, v: Any, mode: str = "full") -> Any:
         "same": ((len(short) - 1) // 2, len(long)),
         "valid": (len(edge), len(long) - len(edge)),
     }[mode]
-    return _contracted(short[::-1], windows[first : first + count])
+    return dtypes.of_products(_contracted(short[::-1], windows[first : first + count]), a, v)
+
+
+def conjugated(x: Traced) -> Any:
+    """Unlike ``np.conj``, it leaves truth values as they are."""
+    return np.conj(x) if is_complex(x) else x
+
+
+def correlate(a: Any, v: Any, mode: str = "valid") -> Any:
+    """NumPy puts the longer array first, and then reverses the result. That moves the middle for mode "same"."""
+    a, v = lift(a), conjugated(lift(v))
+    return convolve(a, v[::-1], mode) if len(a) >= len(v) else convolve(v, a[::-1], mode)[::-1]
 
 
 def filtered(shift: Callable[[Array, Array, float], Array], x: Any, weights: Any, outside: Any) -> Any:
@@ -278,9 +340,10 @@ def filtered(shift: Callable[[Array, Array, float], Array], x: Any, weights: Any
     return _contracted(lift(weights.ravel()[taps if taps.size else [0]]).ids, moved)
 
 
-def transformed(transform: Any, x: Any, n: int | None = None, axis: int = -1, norm: Any = None, **_: Any) -> Any:
+def transformed(transform: Any, x: Any, n: int | None, axis: int, norm: Any) -> Any:
     """A Fourier transform along one axis, as a product with its matrices for the real and the imaginary parts."""
-    x = lift(x).like(np.moveaxis(lift(x).ids, axis, -1))
+    dtypes.refuse_single(x := lift(x))
+    x = wrap(x.tape, np.moveaxis(x.ids, axis, -1))
     CURRENT.tape.make_room(x.size * x.shape[-1] * 4)
     unit = np.eye(x.shape[-1])
     result = x.real @ transform(unit, n=n, norm=norm)

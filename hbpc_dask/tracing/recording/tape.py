@@ -9,7 +9,7 @@ import sys
 import threading
 import types
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -46,6 +46,10 @@ def is_library(names: dict[str, Any], code: types.CodeType) -> bool:
     return _is_library(str(names.get("__name__")), code.co_filename)
 
 
+def is_installed(code: types.CodeType) -> bool:
+    return f"-packages{os.sep}" in code.co_filename
+
+
 def users_place() -> tuple[str, int]:
     """The file and line of the user's code that is running."""
     frame: Any = sys._getframe(1)
@@ -64,12 +68,31 @@ def defined_at(function: Any) -> str:
     return f" ({in_words((code.co_filename, code.co_firstlineno))})" if code else ""
 
 
+def may_raise(sign: Any) -> None:
+    """Note that the real operation raises an exception where `sign` is true, or not finite."""
+    CURRENT.tape.note(CURRENT.tape.errors, sign)
+
+
+def unknown_where(sign: Any) -> None:
+    """Note that the program differs from the function where `sign` is true, or not finite."""
+    CURRENT.tape.note(CURRENT.tape.gaps, sign)
+
+
 def refuse(reason: str, advice: str, place: tuple[str, int] | None = None, *, is_final: bool = False) -> Untraceable:
     """The exception to raise. The tape keeps it, in case the function catches it."""
     refusal, tape = Untraceable(f"{reason} ({in_words(place or users_place())}). {advice}"), CURRENT.tape
     if tape is not None and tape.refusal is None:
         tape.refusal, tape.is_hopeless = refusal, is_final
     return refusal
+
+
+class Hazard(NamedTuple):
+    """A place where the function may do what machine code does not, such as raise an exception."""
+
+    sign: Any
+    """The hazard comes true where this is true, or if it is no truth value, where it is not finite."""
+    decisions: list[Any]
+    """The branches that lead there."""
 
 
 class Tape:
@@ -86,6 +109,8 @@ class Tape:
     unseen_state = False
     """Whether code without source has run that may change what outlasts it."""
     has_no_source = False
+    may_raise = False
+    """Whether a table may refuse its argument."""
     package = ""
     """That of the first function."""
     terms = 0
@@ -104,8 +129,14 @@ class Tape:
         self.codes: set[types.CodeType] = set()
         self.journal: list[Any] = []
         """What the function has overwritten."""
-        self.raising: list[Any] = []
-        """The conditions under which it raises an exception."""
+        self.gaps: list[Hazard] = []
+        """Where the program does not know the function's value, as behind a `raise`. It gives NaN there."""
+        self.errors: list[Hazard] = []
+        """Where Python or a library raises an exception, and the program goes on with an infinity or NaN."""
+        self.marks: list[int] = []
+        """The ids of the values that are NaN where a hazard has come true, and zero elsewhere."""
+        self.forms: set[Any] = set()
+        """The types of the function's arrays and tables."""
         self.kept: dict[Any, Any] = {}
         """What has been made of the user's objects, by their identity."""
         self.stand_ins: dict[int, tuple[Array, Array]] = {}
@@ -122,6 +153,16 @@ class Tape:
         self.operations.append((name, count, *operands))
         self.size += count
         return self.size - count
+
+    def note(self, hazards: list[Hazard], sign: Any) -> None:
+        """Add a hazard of the branch that is running."""
+        if sign is np.False_:
+            return
+        decisions, region = [], self.region
+        while region is not None:
+            decisions += region.decisions
+            region = region.parent
+        hazards.append(Hazard(sign, decisions))
 
     def overflow(self) -> Untraceable:
         if not self.limit:
@@ -151,6 +192,7 @@ class Tape:
         if values.size > 1000 or len(self.numbers) > 100_000:
             self.make_room(values.size)
         first = len(self.numbers)
+        self.forms.add(values.dtype)
         self.numbers.frombytes(values.astype(float, copy=False).tobytes())
         return range(-first, -len(self.numbers), -1)
 

@@ -1,0 +1,76 @@
+"""Finding the members whose slot need not have given what a `solve` of their own would."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from hbpc_dask.api.trust import with_slopes_ahead
+from hbpc_dask.core.checks import Array
+from hbpc_dask.core.problem import Problem
+from hbpc_dask.kernels.compiled.comparison import AGREEMENT, Mismatch, compare, real_values
+from hbpc_dask.kernels.compiled.kernel import CompiledKernel
+from hbpc_dask.stepping.ensemble.slots import Solved
+from hbpc_dask.stepping.ensemble.state import DIVERGED, FINISHED, INEXACT
+from hbpc_dask.stepping.job import Job
+from hbpc_dask.tracing.evaluate import Values
+from hbpc_dask.tracing.program import PARTS, Trace
+from hbpc_dask.tracing.switches import is_on_a_corner
+
+
+def is_final(traced: Trace, solved: Solved) -> Array:
+    """For each member, whether a `solve` would end as its slot did.
+
+    That can tell an exception of the function, or a solution that chatters, from other failures. It can also go on
+    without machine code, where only that is not finite.
+    """
+    status = solved.results["status"]
+    if traced.may_raise or traced.program.switches[1]:
+        return status == FINISHED
+    has_failed_later = ((status == DIVERGED) | (status == INEXACT)) & (solved.results["steps"] > 0)
+    return (status == FINISHED) | has_failed_later
+
+
+def agrees(job: Job, problem: Problem, numbers: Array, start: Array, outputs: Array) -> bool:
+    """Whether a member's machine code is its function, at its start and at the last of the `outputs` it reached."""
+    assert job.request.t_eval is not None
+    t = np.append(problem.t_span[0], job.request.t_eval[: len(outputs)][-1:])
+    try:
+        compare(problem, _kernel(job, numbers), t, np.vstack([start, outputs[-1:]]), visited=False)
+    except Mismatch:
+        return False
+    return True
+
+
+@np.errstate(all="ignore")
+def differing_at_start(job: Job, problems: Iterable[Problem], numbers: Array, starts: Array) -> list[int]:
+    """The members whose functions start with other values than the trace, if only by rounding."""
+    assert job.trace is not None
+    y0, t = job.problem.y0, np.full(len(starts), job.problem.t_span[0])
+    values = Values(job.trace._replace(numbers=numbers), t, starts)
+    outputs = zip(PARTS, job.trace.program.outputs, strict=True)
+    traced = {name: values[output].T for name, output in outputs if output is not None}
+    real = {name: np.empty(starts.shape).view(y0.dtype) for name in traced}
+    for k, problem in enumerate(problems):
+        for name, rows in real.items():
+            rows[k] = real_values(problem, getattr(problem, name), t[:1], starts[k, None], y0.size, y0.dtype)
+    is_same = [np.isclose(traced[name], rows.view(float), AGREEMENT, 0).all(axis=1) for name, rows in real.items()]
+    return np.flatnonzero(~np.all(is_same, axis=0)).tolist()
+
+
+def starting_on_corners(job: Job, numbers: Array, starts: Array) -> list[int]:
+    """The members to which a `solve` with fixed steps gives other first slopes than a slot does."""
+    assert job.trace is not None
+    t, found = job.problem.t_span[0], []
+    for k in np.flatnonzero(is_on_a_corner(job.trace._replace(numbers=numbers), t, starts)).tolist():
+        kernel = _kernel(job, numbers[k])
+        start = kernel.point(t, starts[k], 0.0)
+        if not np.array_equal(with_slopes_ahead(job, kernel, t, start), start):
+            found.append(k)
+    return found
+
+
+def _kernel(job: Job, numbers: Array) -> CompiledKernel:
+    assert job.trace is not None
+    return CompiledKernel(job.trace._replace(numbers=numbers), job.method, job.accuracy)
