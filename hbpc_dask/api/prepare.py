@@ -16,7 +16,7 @@ from hbpc_dask.core.checks import Array
 from hbpc_dask.core.problem import Problem
 from hbpc_dask.kernels.flattening import flattened
 from hbpc_dask.kernels.functions import reads_time
-from hbpc_dask.kernels.protocol import SAMPLING, Accuracy, Kernel, as_real
+from hbpc_dask.kernels.protocol import SAMPLING, SPACING, Accuracy, Kernel, as_real
 from hbpc_dask.method import control
 from hbpc_dask.method.controller import CONTROLLER
 from hbpc_dask.method.error_test import Tolerance
@@ -175,6 +175,7 @@ def _accuracy(
         tolerance.atol if adaptive else None,
         sampling,
         by_level=adaptive and may_share,
+        spacing=SPACING * abs(problem.t_span[1] - problem.t_span[0]) if adaptive else math.inf,
     )
 
 

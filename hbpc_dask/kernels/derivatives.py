@@ -25,6 +25,8 @@ from hbpc_dask.kernels.protocol import EPS
 from hbpc_dask.method.control import smallest_step
 
 COMPLEX_STEP = 2.0**-100
+BEYOND_DOUBT = 1e3
+"""A difference quotient that is so many times what noise could explain is a true slope."""
 
 DerivativeMethod = Literal["product", "complex step", "differences", "traced"]
 
@@ -175,11 +177,14 @@ class Part:
         if self._plainly_agrees(line, value, exact, 2.0**-17 * reach):
             return True
         wrong = np.ones(value.shape, dtype=bool)
-        for spacing in (1e-3 * reach, 3e-2 * reach, 3e-5 * reach):  # Noise must not be taken for a fault.
+        for spacing in (3e-5 * reach, 1e-3 * reach, 3e-2 * reach):  # Noise must not be taken for a fault.
             estimate = slope(self.f, value, line, spacing, self._smooth_around(line.t))
             doubt = estimate.doubt + (np.median(estimate.doubt) if value.size > sizes.MOST_CHECKED_ONE_BY_ONE else 0)
             allowed = 1e-9 * np.abs(exact) + 10 * doubt + 100 * EPS * np.abs(value) / spacing
-            wrong &= np.abs(exact - estimate.value) > allowed
+            gap = np.abs(exact - estimate.value)
+            if (wrong & (np.minimum(gap, np.abs(estimate.value)) > BEYOND_DOUBT * allowed)).any():
+                return False  # A wider spacing could reach across a narrow hat of abs, and see no slope either.
+            wrong &= gap > allowed
             if not wrong.any():
                 return True
         return False

@@ -20,6 +20,15 @@ EPS = float(np.finfo(float).eps)
 
 SAMPLING = 0.8e-3
 """Of the span: the most time between two looks at the right side, so that none misses a feature of a thousandth."""
+SPACING = 2.4e-3
+"""Of the span: the same along the solution's path, for switches. None is missed that lasts a four-hundredth."""
+LEAST_PARTS = 3
+"""Samples of the path cut the time from one stage to the next into at least so many parts."""
+STANDS_OUT = 30.0
+"""A smooth right side's departures from its polynomial are within this factor of each other, from stage to stage.
+
+Their shape accounts for a factor of three. With this margin, the problems of benchmarks/standard.py keep their steps.
+"""
 RUNAWAY = 1e1
 """An h² İ of so many times a component's size is not the solution's, but a stiff mode's departure from it."""
 
@@ -70,6 +79,8 @@ class Accuracy(NamedTuple):
     """The right side is looked at this often in time, also between the stages."""
     by_level: bool = False
     """Whether the blocks should be the same however the levels are shared among workers."""
+    spacing: float = math.inf
+    """The solution's path is looked at this often in time, if the right side may have switches."""
 
 
 class Kernel(Protocol):
@@ -107,7 +118,7 @@ class Kernel(Protocol):
     def estimates(self, step: Interval, points: Array) -> Array:
         """Rows that estimate the error of the block computed last.
 
-        The first three are those of `error_weights`. A fourth is the effect of forcing that the stages do not see.
+        The first three are those of `error_weights`. A fourth is the effect of what the stages do not see.
         All have passed through the inverse of the correctors' Newton matrix, so that stiff modes do not inflate them.
         """
 

@@ -69,6 +69,16 @@ def sampling_nodes(order: int) -> Array:
     return (1 - np.cos((np.arange(order) + 0.5) * np.pi / order)) / 2
 
 
+@functools.cache
+def hermite_basis(order: int) -> Array:
+    """For each stage j, the a and b of the polynomial through values and slopes at x = 0, 1, …, s − 1.
+
+    With L = a ∏ (x − m)² over the other stages m, its value has the weight (1 − b (x − j)) L and its slope (x − j) L.
+    """
+    distances = [[j - m for m in range(order // 2) if m != j] for j in range(order // 2)]
+    return np.array([(1 / math.prod(some) ** 2, sum(Fraction(2, d) for d in some)) for some in distances], dtype=float)
+
+
 def integral_moments(end: Fraction, count: int) -> list[Fraction]:
     """The integrals of 1, x, x², … from 0 to `end`."""
     return [end ** (p + 1) / (p + 1) for p in range(count)]

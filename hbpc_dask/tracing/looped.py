@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import functools
+import itertools
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,15 @@ from hbpc_dask.tracing.code.emit_loops import Module
 from hbpc_dask.tracing.code.expressions import needed
 from hbpc_dask.tracing.code.jacobian import jacobian
 from hbpc_dask.tracing.code.linear_part import linear_part
-from hbpc_dask.tracing.code.loops import MARGIN, Layout, Loop, with_changes
+from hbpc_dask.tracing.code.loops import MARGIN, SIDE_OF, Layout, Loop, Step, with_changes
 from hbpc_dask.tracing.code.rolling import rolled
-from hbpc_dask.tracing.program import Program, Trace, Untraceable
+from hbpc_dask.tracing.program import ID, ONE, Operand, Program, Trace, Untraceable, as_ids, as_operand
+from hbpc_dask.tracing.switches import watched
 
 MAX_EXPRESSIONS = 20_000
 """In all loops together. LLVM takes some seconds for so many, with their derivatives."""
+TERMS_A_ROW = 4096
+"""A long sum of sides is cut into rows, which threads can share."""
 
 _ROUTINE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 8)
 
@@ -38,7 +42,10 @@ class LoopedCode:
         routines = layout.steps | {f"{name}_changes": list(map(with_changes, x)) for name, x in layout.steps.items()}
         self.jacobian = jacobian(layout) if "implicit" in layout.steps else None
         self.is_linear = self.jacobian is not None and program.is_linear
-        module = Module(routines | ({"jacobian": self.jacobian.steps} if self.jacobian else {}))
+        self._compile(routines | ({"jacobian": self.jacobian.steps} if self.jacobian else {}))
+
+    def _compile(self, routines: dict[str, list[Step]]) -> None:
+        module = Module(routines)
         text, self.indices = module.text(), module.indices
         self._library = native.Library(text, lambda: text)
         self.addresses = {name: self._library.address(name) for name in self.indices}
@@ -102,3 +109,41 @@ class Looped:
         assert self.code.jacobian is not None
         _, starts, columns, _ = self.code.jacobian
         return sparse.csr_array((self.jacobian_entries(t, y), columns.copy(), starts.copy()), (len(starts) - 1,) * 2)
+
+
+class _SidesCode(LoopedCode):
+    """Its implicit part is one number, which changes whenever a switch on the state does: a weighted sum of the sides.
+
+    The `weights` are to follow the program's own numbers.
+    """
+
+    def __init__(self, program: Program, n_numbers: int) -> None:
+        operations, first, numbers = list(program.operations), program.nodes.end, itertools.count(-n_numbers, -1)
+
+        def record(name: str, count: int, *operands: Operand) -> Operand:
+            nonlocal first
+            operations.append((name, count, *operands))
+            first += count
+            return first - 1 if count == 1 else range(first - count, first)
+
+        totals: dict[int, Operand] = {}  # Those of one length are added in their loop, so that few are stored.
+        for name, _, count, operands in watched(program):
+            side = record("multiply", count, next(numbers), record(SIDE_OF + name, count, *operands))
+            totals[count] = record("add", count, totals[count], side) if count in totals else side
+        terms = np.concatenate([as_ids(total) for total in totals.values()])
+        starts = np.union1d(np.arange(0, terms.size, TERMS_A_ROW), np.cumsum(list(totals))).astype(ID)
+        weights, rows = next(numbers) - np.arange(terms.size), len(starts) - 1
+        sums = record("sum", rows, as_operand(weights), as_operand(terms), starts.tobytes())
+        result = record("sum", 1, ONE, sums, np.array([0, rows], ID).tobytes())
+        self.layout = Layout(Program(program.size, tuple(operations), (result, None, None, None), (), False))
+        self.weights = np.random.default_rng(0).uniform(1, 2, self.layout.n_numbers - n_numbers)
+        self._compile(self.layout.steps)
+
+
+_sides_code = functools.lru_cache(maxsize=4)(_SidesCode)
+
+
+def looped_sides(traced: Trace) -> Looped:
+    """For a program that has switches on the state."""
+    code = _sides_code(rolled(traced.program), traced.numbers.size)
+    return Looped(traced._replace(numbers=np.append(traced.numbers, code.weights)), code)

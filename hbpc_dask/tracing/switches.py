@@ -11,13 +11,43 @@ import numpy as np
 from hbpc_dask.core.checks import Array
 from hbpc_dask.tracing.evaluate import Values
 from hbpc_dask.tracing.operations import OPERATIONS
-from hbpc_dask.tracing.program import Node, Program, Trace
+from hbpc_dask.tracing.program import FOLLOWS_STATE, NONLINEAR, Node, Program, Trace, node_traits
 from hbpc_dask.tracing.recording.tape import in_words
 
 MAX_VALUES = 1 << 24
 """Those that are computed at once."""
 WITH_CORNERS = frozenset({"absolute", "hypot", "sqrt", "power", "pow", "equal"})
 """The operations whose slope at a single point need not be the slope beside it: at zero, or between equal operands."""
+
+
+def _curves(program: Program) -> list[Node]:
+    """The smooth operations that are not linear in the state, and from which a switch on the state is computed."""
+    nodes = program.nodes
+    before = nodes.needed([x for index in program.switches[1] for x in nodes[index].inputs])
+    return [
+        node
+        for node in map(nodes.__getitem__, before)
+        if node.name not in ("where", "maximum", "minimum", "absolute")
+        and node_traits(node, [program.traits_of(x) & ~NONLINEAR for x in node.inputs]) & NONLINEAR
+    ]
+
+
+def may_turn_back(program: Program) -> bool:
+    """Whether a switch may turn twice while the state moves in a straight line, as ``np.sin(y) > 0.99`` does."""
+    return bool(_curves(program))
+
+
+def watched(program: Program) -> list[Node]:
+    """The nodes whose sides the error test looks at: the switches on the state, and the signs of factors in them.
+
+    ``(y - c) ** 2 < w`` is the same on both sides of its window, but the sign of y − c is not.
+    """
+    found = [program.nodes[index] for index in program.switches[1]]
+    for node in _curves(program):
+        if node.name in ("multiply", "power", "hypot"):
+            factors = [x for x in dict.fromkeys(node.inputs) if program.traits_of(x) & FOLLOWS_STATE]
+            found += [Node("absolute", node.first, node.length, (x,)) for x in factors]
+    return found
 
 
 def sides(traced: Trace, t: Array, y: Array, indices: list[int]) -> Array:

@@ -13,6 +13,9 @@ from hbpc_dask.kernels.compiled.workspace import (
     BLOCK,
     ESTIMATE,
     GROWTH_IN_SLOT,
+    JUMPS,
+    KINKS,
+    NO_SWITCHES,
     NOISE,
     POINT,
     ROUTINES,
@@ -30,10 +33,12 @@ from hbpc_dask.method.coupling import COUPLINGS
 from hbpc_dask.method.options import HBPC, PaperNewton
 from hbpc_dask.method.point import ROWS, Y
 from hbpc_dask.method.predictor import predictions
-from hbpc_dask.method.tableau import curvature_weights, error_weights, sampling_nodes, tableau
+from hbpc_dask.method.tableau import curvature_weights, error_weights, hermite_basis, sampling_nodes, tableau
 from hbpc_dask.tracing import native
 from hbpc_dask.tracing.entry import entry
+from hbpc_dask.tracing.operations import OPERATIONS
 from hbpc_dask.tracing.program import Program, Trace
+from hbpc_dask.tracing.switches import may_turn_back
 
 QUICK_ITERATIONS, QUICK_ADAPTIVE_ITERATIONS = 50, 12
 """The most iterations from one guess."""
@@ -51,6 +56,14 @@ def problem_code(program: Program) -> tuple[native.Library, tuple[int, ...]]:
 
     library = native.Library(repr(program), make_llvm)
     return library, tuple(library.address(name) for name in ROUTINES)
+
+
+@functools.lru_cache(maxsize=4)
+def switch_values(program: Program) -> dict[str, Any]:
+    """A table counts among the jumps, since its data are no part of the program."""
+    names = {program.nodes[index].name for index in program.switches[1]}
+    jumps = any(OPERATIONS[name].jumps or name == "search" for name in names)
+    return {"switches": JUMPS if jumps else KINKS if names else NO_SWITCHES, "may_turn_back": may_turn_back(program)}
 
 
 def method_values(method: HBPC) -> dict[str, Any]:
@@ -72,11 +85,13 @@ def method_tables(method: HBPC) -> dict[str, Array]:
         "error_weights": error_weights(method.order),
         "curvature_weights": curvature_weights(method.order),
         "nodes": sampling_nodes(method.order),
+        "hermite_basis": hermite_basis(method.order),
     }
 
 
 def set_accuracy(struct: Any, method: HBPC, accuracy: Accuracy) -> None:
     struct["rtol"], struct["sampling"] = max(accuracy.rtol, 2 * EPS), accuracy.sampling
+    struct["spacing"] = accuracy.spacing
     struct["noise"], struct["damps_ends"] = NOISE, accuracy.negligible is not None and method.theta[1] > 0
     struct["quick"] = QUICK_ITERATIONS if accuracy.negligible is None else QUICK_ADAPTIVE_ITERATIONS
     struct["is_fixed"] = accuracy.negligible is None
@@ -91,6 +106,7 @@ def _blueprint(program: Program, n: int, n_numbers: int, method: HBPC) -> tuple[
         "n": n,
         "unknowns": n,
         "lapack": address(DGEEV),
+        **switch_values(program),
         **method_values(method),
         **dict(zip(ROUTINES, routines, strict=True)),
     }

@@ -4,20 +4,21 @@ evaluate(w, point)             the terms of the point's state
 right_side(w, point)           its F, and maybe no other
 implicit(w, point, terms)      I(Y) and İ(Y, W), with W in the point's row I
 explicit(w, point)             F and Ḟ, from the point's other rows
+sides(w, point)                a number that changes whenever a switch on the state does
 factor(w, point, exact)        and solve(w, v, exact), as linear.py describes them
 solve_soon(w, v)               a solve that may be done only at solve_queued(w)
 """
 
 from __future__ import annotations
 
-from hbpc_dask.kernels.compiled.packs import ALONG_SPACE, Packs, Struct, call_routine, inline, packs_at
+from hbpc_dask.kernels.compiled.packs import ALONG_SPACE, Pack, Packs, Struct, call_routine, inline, packs_at
 
-__all__ = ["evaluate", "explicit", "factor", "implicit", "right_side", "solve", "solve_queued", "solve_soon"]
+__all__ = ["evaluate", "explicit", "factor", "implicit", "right_side", "sides", "solve", "solve_queued", "solve_soon"]
 
 if ALONG_SPACE:
     from hbpc_dask.kernels.looped.linear import factor, solve, solve_soon
     from hbpc_dask.kernels.looped.matrices import solve_queued
-    from hbpc_dask.kernels.looped.terms import evaluate, explicit, implicit, right_side
+    from hbpc_dask.kernels.looped.terms import evaluate, explicit, implicit, right_side, sides
 else:
     from hbpc_dask.kernels.compiled.linear import factor, solve
 
@@ -34,6 +35,11 @@ else:
     @inline
     def explicit(w: Struct, point: Packs) -> None:
         call_routine(w.explicit, point, packs_at(w.stage), packs_at(w.numbers), point)
+
+    @inline
+    def sides(w: Struct, point: Packs) -> Pack:
+        call_routine(w.sides, point, packs_at(w.stage), packs_at(w.numbers), packs_at(w.evaluated))
+        return packs_at(w.evaluated)[0]
 
     @inline
     def solve_soon(w: Struct, v: Packs) -> None:

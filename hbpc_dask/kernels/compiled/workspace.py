@@ -19,6 +19,11 @@ NOISE = 1e-12
 
 ROUTINES = ("terms", "implicit", "explicit", "jacobians", "factor", "solve", "sides")
 
+NO_SWITCHES, UNKNOWN_SWITCHES, KINKS, JUMPS = range(4)
+"""What is known of the switches on the state. With the last two, `sides` tells when one of them turns."""
+ALL_MEMBERS = -1
+"""In place of a slot, where each holds a member of an ensemble."""
+
 
 def pack_counts(n: int, s: int, n_numbers: int) -> dict[str, int]:
     """The length of each array of packs, for n unknowns and s stages."""
@@ -75,6 +80,10 @@ _INTEGERS = (
     "curvature_weights",
     "damps_ends",
     "nodes",
+    "hermite_basis",
+    "switches",
+    "may_turn_back",
+    "crossing",
     "slot",
     "predictors",
     "active",
@@ -102,7 +111,7 @@ WORKSPACE = np.dtype(
             "batch_size",
         )
     ]
-    + [(name, np.float64) for name in ("theta1", "theta2", "rtol", "sampling", "noise", "followed")]
+    + [(name, np.float64) for name in ("theta1", "theta2", "rtol", "sampling", "noise", "followed", "spacing")]
     + [(name, np.float64) for name in ("drift", "last_size", "slack", "floor")]
 )
 

@@ -34,6 +34,7 @@ from hbpc_dask.kernels.host.called.serving import Callbacks, Handler
 from hbpc_dask.kernels.host.called.terms import CalledTerms
 from hbpc_dask.kernels.host.linear_part import stiff_linear_part
 from hbpc_dask.kernels.host.loading import BLOCKS
+from hbpc_dask.kernels.host.switches import link_switches
 from hbpc_dask.kernels.host.team import Team
 from hbpc_dask.kernels.jacobian import Jacobian
 from hbpc_dask.kernels.linalg.newton_matrix import LinearAlgebra
@@ -136,6 +137,8 @@ class LoopedKernel:
         )
         self._set_options(problem, method, accuracy, trace is None)
         self._link(problem, accuracy, breakpoints, trace)
+        if accuracy.negligible is not None:
+            link_switches(self._workspaces, trace, self._kept)
 
     def _set_options(self, problem: Problem, method: HBPC, accuracy: Accuracy, is_untraced: bool) -> None:
         system, negligible, size = self._system, accuracy.negligible, np.abs(as_real(problem.y0)).max()

@@ -9,6 +9,7 @@ import math
 
 from hbpc_dask.kernels.compiled.packs import (
     WIDTH,
+    Pack,
     Packs,
     Struct,
     address_of,
@@ -20,6 +21,7 @@ from hbpc_dask.kernels.compiled.packs import (
     jit,
     packs_at,
     slot_of,
+    spread,
 )
 from hbpc_dask.kernels.compiled.sharing import by_rows, copy_rows, shared
 from hbpc_dask.kernels.compiled.structs import request_at, system_at
@@ -146,3 +148,12 @@ def evaluate(w: Struct, point: Packs) -> None:
     implicit(w, point, terms)
     copy_rows(w, point + n, terms + n, 1)
     explicit(w, point)
+
+
+@jit
+def sides(w: Struct, point: Packs) -> Pack:
+    """`w.sides` is a second system, whose implicit part they are."""
+    out, w.system, w.sides = packs_at(w.evaluated), w.sides, w.system
+    run(w, IMPLICIT, _time(w), point + 2 * w.n, 0.0, point, out, out)
+    w.system, w.sides = w.sides, w.system
+    return spread(slot_of(out[0], 0))

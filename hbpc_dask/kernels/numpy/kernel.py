@@ -176,5 +176,5 @@ class NumpyKernel:
     def estimates(self, step: Interval, points: Array) -> Array:
         matrix = self.solver.matrices.nearest(step.last, points[-1, Y])
         inverse = matrix.inverse(*corrector_coefficients(self.method.theta, step.h))
-        residuals = error_residuals(self.terms, step, points, self.solver.accuracy.sampling)
+        residuals = error_residuals(self.terms, step, points, self.solver.accuracy)
         return np.array([inverse(g)[0] for g in residuals])

@@ -14,6 +14,7 @@ from hbpc_dask.kernels.linalg.factorize import mass_solver
 from hbpc_dask.kernels.protocol import EPS
 from hbpc_dask.kernels.traced import TracedPart
 from hbpc_dask.method.point import F_DOT, I_DOT, ROWS, F, I, Y
+from hbpc_dask.tracing.code.rolling import rolled
 from hbpc_dask.tracing.looped import Looped
 from hbpc_dask.tracing.program import Trace
 
@@ -26,6 +27,7 @@ class Terms:
         self.implicit: Part | None = make(problem, "implicit", breakpoints) if problem.implicit else None
         self.explicit: Part | None = make(problem, "explicit", breakpoints) if problem.explicit else None
         self.parts = [part for part in (self.implicit, self.explicit) if part]
+        self.may_switch = trace is None or bool(rolled(trace.program).switches[1])
         self.is_verified = False
         self.unmass = mass_solver(problem)
 

@@ -31,7 +31,7 @@ from hbpc_dask.kernels.compiled.packs import (
     where,
 )
 from hbpc_dask.kernels.compiled.structs import workspace_at
-from hbpc_dask.kernels.compiled.workspace import BLOCK, ESTIMATE, GROWTH_IN_BLOCKS, POINT, STAGES
+from hbpc_dask.kernels.compiled.workspace import ALL_MEMBERS, BLOCK, ESTIMATE, GROWTH_IN_BLOCKS, POINT, STAGES
 from hbpc_dask.stepping.compiled.arithmetic import control, error_test
 from hbpc_dask.stepping.ensemble.state import DEFERRED, DIVERGED, FINISHED, INEXACT, INFINITE, RESULT, SLOTS
 
@@ -230,23 +230,28 @@ def _propose(v: Struct, times: Packs) -> Slots:
 
 @inline
 def _errors(v: Struct, w: Struct, slots: Slots, change: Pack) -> Pack:
-    """To look for forcing or switches, the estimate needs all slots for one member, so members then take turns."""
+    """One estimate serves all members. To look for forcing, or at a switch that it crosses, each needs all slots."""
     n, points, rows, numbers = w.n, packs_at(v.points), packs_at(w.estimates), w.numbers
-    last, is_in_turn, errors = points + 5 * n * (w.s - 1), w.sides != 0 or w.sampling < math.inf, spread(0.0)
+    last, errors, in_turn = points + 5 * n * (w.s - 1), spread(0.0), slots
     top = second = fourth = forcing = spread(0.0)
-    is_due = True
-    for slot in range(WIDTH):
-        if slots >> slot & 1:
-            if is_in_turn:
+    for slot in range(ALL_MEMBERS if w.sampling == math.inf else 0, WIDTH):
+        if slot == ALL_MEMBERS or in_turn >> slot & 1:
+            if slot != ALL_MEMBERS:
                 for i in range(v.n_numbers):
                     packs_at(v.one_member)[i] = of_block(packs_at(numbers)[i], slot)
                 w.numbers = v.one_member
-            if is_due:
-                w.slot, is_due = slot, is_in_turn
-                count = call_entry(v.kernel, v.workspace, ESTIMATE)
-                top, second = _norm(v, n, rows, points, last), _norm(v, n, rows + 2 * n, points, last)
-                fourth = _norm(v, n, rows + 4 * n, points, last)
-                forcing = _norm(v, n, rows + 6 * n, points, last) if count > 3 else spread(0.0)
+            w.slot = slot
+            count = call_entry(v.kernel, v.workspace, ESTIMATE)
+            if slot == ALL_MEMBERS:
+                in_turn &= w.crossing
+            own = slots if slot == ALL_MEMBERS else 1 << slot
+            top = where(own, _norm(v, n, rows, points, last), top)
+            second = where(own, _norm(v, n, rows + 2 * n, points, last), second)
+            fourth = where(own, _norm(v, n, rows + 4 * n, points, last), fourth)
+            if count > 3:
+                forcing = where(own, _norm(v, n, rows + 6 * n, points, last), forcing)
+    for slot in range(WIDTH):
+        if slots >> slot & 1:
             error = error_test.step_error(
                 slot_of(change, slot),
                 slot_of(top, slot),

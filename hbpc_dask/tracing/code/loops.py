@@ -13,6 +13,7 @@ import numpy as np
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.tracing.code.expressions import Graph, Value, derivatives
+from hbpc_dask.tracing.operations import OPERATIONS
 from hbpc_dask.tracing.program import (
     FOLLOWS_STATE,
     FOLLOWS_TIME,
@@ -35,6 +36,8 @@ LONGEST_BODY, LONGEST_LINE = 300, 40
 """The most operations in a loop, and in a piece of straight-line code. LLVM's time grows faster than their number."""
 VALUES, CHANGES = "values", "changes"
 """The memory, and a second one of the same layout for derivatives in one direction."""
+SIDE_OF = "side of "
+"""Starts the name of a node that gives not an operation's value, but its side."""
 
 
 class Leaf(NamedTuple):
@@ -170,7 +173,11 @@ class Layout:
 
         for index, node in group.items():
             x = list(map(value, node.inputs, aligned[index]))
-            values[index] = x[0] if node.name == "copy" else graph(node.name, *x, *node.operands[len(x) :])
+            if node.name.startswith(SIDE_OF):
+                side: Any = OPERATIONS[node.name.removeprefix(SIDE_OF)].side
+                values[index] = side(graph, *x)
+            else:
+                values[index] = x[0] if node.name == "copy" else graph(node.name, *x, *node.operands[len(x) :])
         stores = [(VALUES, addresses[index], values[index]) for index in group if index in addresses]
         return Loop(
             node.length,

@@ -6,12 +6,14 @@ its point's row I is the unknown W of `newton`.
 
 from __future__ import annotations
 
+import itertools
 from typing import Any, NamedTuple
 
 from hbpc_dask.method.point import F_DOT, I_DOT, ROWS, F, I, Y
 from hbpc_dask.tracing.code.expressions import Expression, Graph, Value, derivatives, needed
 from hbpc_dask.tracing.operations import OPERATIONS
 from hbpc_dask.tracing.program import MINUS_ONE, ONE, STATE, TIME, ZERO, Operand, Program, Untraceable, as_ids
+from hbpc_dask.tracing.switches import watched
 
 Routine = dict[tuple[str, int], Value]
 """What is stored where: an array and an index for each value."""
@@ -70,16 +72,14 @@ class _Unrolled:
 
 
 def _sides(program: Program, unrolled: _Unrolled, graph: Graph) -> dict[str, Routine]:
-    """A routine for one number that changes whenever a switch on the state does, if any of them may cause a jump."""
-    nodes, total = [program.nodes[index] for index in program.switches[1]], 0
-    if not any(OPERATIONS[node.name].jumps or node.name == "search" for node in nodes):
-        return {}
-    for name, first, count, operands in nodes:
+    """A routine for one number that changes whenever a switch on the state does."""
+    total, weights = 0, (1 + k**1.1 % 1 for k in itertools.count(2))
+    for name, _, count, operands in (nodes := watched(program)):
         side = OPERATIONS[name].side
         assert side is not None
-        for i, x in enumerate(zip(*(unrolled.values(operand, count) for operand in operands), strict=True)):
-            total = total + (1 + (first + i) ** 1.1 % 1) * side(graph, *x)
-    return {"sides": {("target", 0): total}}
+        for x in zip(*(unrolled.values(operand, count) for operand in operands), strict=True):
+            total = total + next(weights) * side(graph, *x)
+    return {"sides": {("target", 0): total}} if nodes else {}
 
 
 def routines(program: Program) -> dict[str, Routine]:
