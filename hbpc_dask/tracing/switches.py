@@ -111,6 +111,8 @@ def chattering(
             break
     beyond, back = y + high * velocity, np.array([1e-3, 1e-2]) * length
     states = beyond + np.outer(back, sign * right_side(t + sign * high, beyond))
+    if not np.isfinite(states).all():  # The function raises there, or leaves its domain.
+        return ""
     later = sides(traced, t + sign * (high + back), states, indices)
     if not (returning := (before != after) & (later == before[:, None]).all(axis=1)).any():
         return ""

@@ -52,7 +52,7 @@ class NumpyKernel:
         self.terms = Terms(problem, breakpoints, trace)
         self.matrices = matrices = Matrices(problem, self.terms, accuracy.negligible, len(self.c) - 1)
         self.solver = Solver(self.terms, self.matrices, accuracy)
-        self._growth = self.terms.implicit and Growth(self.terms, lambda: matrices.algebra, accuracy.rtol)
+        self._growth = Growth(self.terms, lambda: matrices.algebra, accuracy.rtol) if self.terms.implicit else None
         self._last_step: Interval | None = None
         self.verified = ""
 
@@ -111,10 +111,10 @@ class NumpyKernel:
             if self.solver.accuracy.paper:
                 solve_as_published(self.solver, equation, points[l])
             else:
-                self._solve(equation, guess, points[l], (level, l))
+                self._solve_stage(equation, guess, points[l], (level, l))
         return points
 
-    def _solve(self, equation: StageEquation, guess: Array, out: Array, kind: object) -> None:
+    def _solve_stage(self, equation: StageEquation, guess: Array, out: Array, kind: object) -> None:
         """An adaptive step that fails here is shortened. A fixed one goes on by continuation."""
         if self._growth and self.solver.accuracy.negligible is None:
             solve_on_branch(self.solver, self._growth.is_damped, equation, guess, out, kind)
