@@ -123,7 +123,7 @@ class Kernel(Protocol):
         """
 
     def damps_growth(self, step: Interval, points: Array) -> bool:
-        """Whether the top level's block damps a mode that grows, as kernels/branch/growth.py defines it.
+        """Whether the top level's block damps a mode that grows, or may have changed its root. See kernels/branch/.
 
         With adaptive steps that is the block computed last. With fixed ones, an earlier block may count too.
         """

@@ -90,6 +90,59 @@ def test_no_member_stays_on_the_unstable_branch_or_jumps_to_the_lower_one(rtol):
     np.testing.assert_allclose(ends, [upper_branch(*row[1:]) for row in rows], rtol=1e-3)
 
 
+def moving_pitchfork(t, y, threshold=5.0):
+    """About y = t. Its states are straight lines up to the threshold, so the steps get very long."""
+    return pitchfork(t, y - t, 1e5, 1e-3, threshold) + 1
+
+
+@pytest.mark.parametrize(("size", "backend"), ROUTES.values(), ids=ROUTES)
+def test_no_step_passes_a_whole_bifurcation_and_lands_on_the_other_stable_branch(size, backend):
+    end = hb.solve(passage(size, implicit=moving_pitchfork, y0=np.zeros(size)), backend=backend).y[:, -1]
+    np.testing.assert_allclose(end, 10 + upper_branch(), rtol=1e-5)
+
+
+def test_no_member_lands_there():
+    thresholds = np.linspace(3, 8, 40)
+    problem = passage(1, implicit=moving_pitchfork, y0=[0.0], args=(5.0,))
+    ends = hb.solve_many(problem, args=thresholds[:, None]).y[:, 0, -1]
+    np.testing.assert_allclose(ends, [10 + upper_branch(threshold=each) for each in thresholds], rtol=1e-5)
+
+
+@pytest.mark.parametrize("size", [1, 40])
+def test_a_brief_outbreak_is_not_stepped_over(size):
+    """R₀ exceeds 1 for a twentieth of the span. The cases are then about the area under the parabola."""
+
+    def rates(t, y):
+        return np.array([1e6 * ((0.25**2 - (t - 4.3) ** 2 - y[0]) * y[0] + 1e-10), y[0]])
+
+    cases = hb.solve(hb.Problem(implicit=rates, y0=np.zeros((2, size)), t_span=(0, 10))).y[1, :, -1]
+    np.testing.assert_allclose(cases, 4 / 3 * 0.25**3, rtol=0.01)
+
+
+@pytest.mark.parametrize("patches", [1, 50, 120])
+def test_one_patch_among_many_loses_its_stability(patches):
+    """Two species compete, and only in the first patch so hard that the one with a faint inflow wins."""
+    strength = np.append(0.2, np.linspace(0.06, 0, patches)[1:])
+
+    def rates(t, y):
+        return 1e4 * (y * (1 + t / 10 - y - strength * t * y[::-1]) + np.array([[1e-8], [0]]))
+
+    end = hb.solve(hb.Problem(implicit=rates, y0=np.ones((2, patches)), t_span=(0, 10))).y[:, 0, -1]
+    np.testing.assert_allclose(end, [2, 0], atol=1e-4)
+
+
+@pytest.mark.slow
+def test_products_alone_show_a_mode_that_no_uniform_change_excites():
+    """The difference of two genes that repress each other grows. At the end they are the roots of x² − 4x + 1."""
+
+    def rates(t, y):
+        return 1e5 * ((1 + 0.3 * t) / (1 + y[::-1] ** 2) - y + np.array([[1e-8], [0]]))
+
+    problem = hb.Problem(implicit=rates, y0=np.full((2, 130), 0.68), t_span=(0, 10))
+    end = hb.solve(problem, rtol=1e-4, backend="numpy").y[:, 0, -1]
+    np.testing.assert_allclose(end, [2 + np.sqrt(3), 2 - np.sqrt(3)], rtol=1e-3)
+
+
 @pytest.mark.parametrize("size", [1, 60])
 def test_an_oscillation_that_begins_to_grow_reaches_its_cycle(size):
     """The normal form of a Hopf bifurcation, whose cycle has the radius √gain. A kink in the forcing is the seed."""

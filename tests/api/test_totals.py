@@ -49,6 +49,16 @@ def test_a_total_is_kept(rates, y0, weights, t_eval):
         np.testing.assert_allclose(totals, np.sum(weights * y0), rtol=1e-11)
 
 
+def test_a_method_with_few_levels_keeps_the_total_of_two_species():
+    def rates(t, y):
+        made = 5 * y[0] ** 2 - y[1]
+        return np.array([1e3 * laplacian(y[0]) - made, 3e2 * laplacian(y[1]) + made])
+
+    y0 = np.random.default_rng(0).random((40, 40)) * np.reshape([1, 0], (2, 1, 1))
+    solution = hb.solve(hb.Problem(implicit=rates, y0=y0, t_span=(0, 10)), hb.HBPC(4, 3), rtol=1e-3)
+    np.testing.assert_allclose(solution.y.sum(axis=(0, 1, 2)), y0.sum(), rtol=1e-11)
+
+
 def test_workers_keep_it(client):
     solution = hb.solve(hb.Problem(implicit=advection, y0=STEP, t_span=(0, 1)), rtol=1e-2, client=client, grain="lane")
     np.testing.assert_allclose(solution.y.sum(axis=0), STEP.sum(), rtol=1e-11)

@@ -1,5 +1,6 @@
 """The compiled backend: what it traces, what it caches, and its vector lanes."""
 
+import contextlib
 import os
 import re
 import subprocess
@@ -85,7 +86,8 @@ def test_the_cache_serves_new_processes_and_survives_races_damage_and_no_room(ca
 
     compiled(catalog.power_law())
     for path in Path(cache_folder).glob("*.code"):
-        (tmp_path / path.name).write_bytes(path.read_bytes())
+        with contextlib.suppress(FileNotFoundError):  # Another test's process may just have made room.
+            (tmp_path / path.name).write_bytes(path.read_bytes())
     before = set(tmp_path.iterdir())
     assert [code for _, code in run(2)] == [0, 0]
     [new] = set(tmp_path.iterdir()) - before

@@ -29,7 +29,7 @@ DAMPING_ERROR = 1e3
 
 LEAST_MOTION = 1e-12
 """A state that changes by less than this share of itself moves by rounding alone."""
-LEAST_SHARE = 1e-7
+LEAST_SHARE = 1e-10
 """A smaller share of a step's motion may be what Newton's iteration and float32 leave of a symmetry."""
 
 

@@ -8,12 +8,17 @@ vanishes. The right one is the end of the curve of roots of
 that starts at Y = base for the *share* s = 0, and ends at s = 1. An iteration whose updates shrink stays near its
 guess. One that *wanders* may end at any root. A fixed step then follows the curve, which is called continuation.
 
+Between two stages, an adaptive step can also pass a bifurcation whole, and find a stable root of another branch. The
+filtered error estimate is blind to that. But the stages' values and slopes then fit no smooth curve: the *defect*,
+which is the top coefficient of their polynomial, makes some components *rough*. And the stiffness of those varies.
+
 The functions use nothing but arithmetic, so Python and compiled code both run them. All constants are chosen.
 """
 
 from __future__ import annotations
 
 import math
+from typing import Any
 
 LEAST_MOVE = 1e-3
 """An iteration that changes the state by a smaller share of itself does not wander."""
@@ -38,3 +43,25 @@ def next_share(reached: float, share: float, is_solved: bool) -> float:
 def is_stuck(reached: float, share: float, least_ratio: float) -> bool:
     """Whether a share that follows a failure is no longer worth trying."""
     return share < max(reached * least_ratio, LEAST_SHARE)
+
+
+ROUGH_SHARE, ROUGH_TOLERANCES = 1e-3, 300.0
+"""A component is rough if its defect exceeds this share of its motion, and so many of Newton's tolerances."""
+MOST_RATE_RATIO = 3.0
+"""Across a pitchfork, the stages' rates differ by a factor of 4 or more."""
+LEAST_RATE, HIDING_RATE, LARGE_DEFECT = 10.0, 500.0, 50.0
+"""The error test sees a defect below the first rate. Up to the second it misses so little that only a defect of so many
+limits counts, in the root mean square. Fronts of nonlinear diffusion have smaller ones."""
+
+
+def roughness_limit(motion: Any, size: Any, newton_rtol: float, newton_atol: Any) -> Any:
+    """The largest defect of a smooth component with this `size`, which has this `motion` within the step."""
+    return ROUGH_SHARE * motion + ROUGH_TOLERANCES * (newton_rtol * size + newton_atol)
+
+
+def may_have_changed_branch(size: Any, least: Any, most: Any) -> Any:
+    """From three squares: of the rough defects v in limits, and of the extreme rates h ‖J v‖ / ‖v‖ at the stages."""
+    is_hidden = (most > HIDING_RATE * HIDING_RATE) | (most > LEAST_RATE * LEAST_RATE) & (
+        size > LARGE_DEFECT * LARGE_DEFECT
+    )
+    return is_hidden & (most > MOST_RATE_RATIO * MOST_RATE_RATIO * least)

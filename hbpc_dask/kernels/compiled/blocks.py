@@ -6,6 +6,7 @@ A point is n packs each of I, İ, Y, F and Ḟ, in that order.
 from __future__ import annotations
 
 from hbpc_dask.kernels.compiled.estimates import estimate
+from hbpc_dask.kernels.compiled.growth import changing_branch
 from hbpc_dask.kernels.compiled.newton import solve_stage
 from hbpc_dask.kernels.compiled.packs import (
     ALONG_SPACE,
@@ -55,9 +56,11 @@ def entry(address: int, task: int) -> int:
             _weigh_stages(w, l, l, w.s, points, points + (5 * l + 1) * w.n, False)
         return 0
     if task == GROWTH_IN_SLOT or task == GROWTH_IN_BLOCKS:  # noqa: SIM109  Numba's `in` needs Python.
-        if ALONG_SPACE:  # It has watched the stages while it solved them.
-            return system_at(w.system).damps_growth
-        return damping_blocks(w, points, w.active) if task == GROWTH_IN_BLOCKS else damps_in_slot(w, points, w.slot)
+        if ALONG_SPACE:  # It has watched the stages for growth while it solved them.
+            return system_at(w.system).damps_growth or changing_branch(w, points, 1)
+        if task == GROWTH_IN_BLOCKS:
+            return damping_blocks(w, points, w.active) | changing_branch(w, points, w.active)
+        return int(damps_in_slot(w, points, w.slot)) or changing_branch(w, points, 1 << w.slot)
     if task == POINT:
         evaluate(w, points)
         return 0

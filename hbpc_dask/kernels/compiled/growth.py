@@ -1,14 +1,15 @@
-"""Finding whether a small system's step damps a growing mode in which the solution has a share.
+"""Finding whether a step has left the solution's branch: by a change of root, or by damping a mode that grows.
 
-Eigenvalues cost more than a whole step. So a stage's Jacobian is screened first, and only a suspect one goes to LAPACK.
-A component that is exactly at rest, such as an absent species, is left out of both.
+The first serves all sizes, and the rest small systems. Eigenvalues cost more than a whole step. So a stage's Jacobian
+is screened first, and only a suspect one goes to LAPACK. A component that is exactly at rest, such as an absent
+species, is left out of both.
 """
 
 from __future__ import annotations
 
 import math
 
-from hbpc_dask.kernels.branch import growth
+from hbpc_dask.kernels.branch import growth, roots
 from hbpc_dask.kernels.compiled.packs import (
     EVERY_SLOT,
     WIDTH,
@@ -16,6 +17,7 @@ from hbpc_dask.kernels.compiled.packs import (
     Packs,
     Slots,
     Struct,
+    across,
     address_of,
     call_routine,
     caller,
@@ -24,18 +26,68 @@ from hbpc_dask.kernels.compiled.packs import (
     inline,
     integers_at,
     jit,
+    larger,
     packs_at,
     slot_of,
     spread,
     where,
 )
+from hbpc_dask.kernels.compiled.routines import times_jacobian
+from hbpc_dask.kernels.compiled.sharing import by_rows, copy_rows
 
 outgrows, motion_noise = inline(growth.outgrows), inline(growth.motion_noise)
+roughness_limit, may_have_changed_branch = inline(roots.roughness_limit), inline(roots.may_have_changed_branch)
 call_loader, call_dgeev = caller(1), caller(14)
 
 NO_VECTORS, VECTORS = ord("N"), ord("V")
 ARGUMENT_BYTES = 32
 """LAPACK takes its flags and sizes by address. They lie at the start of `w.eigenproblem`."""
+
+
+@jit
+def changing_branch(w: Struct, points: Packs, slots: Slots) -> Slots:
+    """Those of the `slots` whose adaptive steps may have gone over to another stable branch."""
+    if w.is_fixed:
+        return 0
+    length = across(_rough_defects(w, points))
+    if not slots & (length > 0.0):
+        return 0
+    n, times, probe, raised = w.n, packs_at(w.times), packs_at(w.probe), w.raised
+    least, most = spread(math.inf), spread(0.0)
+    for l in range(w.s):
+        packs_at(w.stage)[0] = times[3] + floats_at(w.tableau)[l] * (times[4] - times[3])
+        copy_rows(w, probe, points + 5 * n * l, 3)
+        times_jacobian(w, probe, packs_at(w.update), packs_at(w.residual))
+        rate = across(_weighted_squares(w, packs_at(w.residual))) / length
+        least, most = where(rate < least, rate, least), where(rate > most, rate, most)
+    w.raised = raised
+    return slots & may_have_changed_branch(length / w.unknowns, least, most)
+
+
+@by_rows
+def _rough_defects(w: Struct, points: Packs, first: int, end: int) -> Pack:
+    """Put the rough defects over h into `w.update`, and their weights after them. Returns their weighted squares."""
+    n, basis, h, total = w.n, floats_at(w.hermite_basis), packs_at(w.times)[1], spread(0.0)
+    v, scale = packs_at(w.update), -1.0 / (basis[0] * basis[1])  # A jump after the base has its own size as its defect.
+    for i in range(first, end):
+        start, defect, motion = points[2 * n + i], spread(0.0), spread(0.0)
+        for j in range(w.s):
+            change, slope = points[(5 * j + 2) * n + i] - start, points[(5 * j + 3) * n + i]
+            defect += (scale * basis[2 * j]) * (h / (w.s - 1) * slope - basis[2 * j + 1] * change)
+            motion = larger(motion, abs(change))
+        limit = roughness_limit(motion, abs(start), w.rtol, packs_at(w.atol)[i])
+        rough = where(abs(defect) > limit, defect, 0.0)
+        v[i], v[n + i] = rough / h, h * h / limit
+        total += (rough / limit) * (rough / limit)
+    return total
+
+
+@by_rows
+def _weighted_squares(w: Struct, product: Packs, first: int, end: int) -> Pack:
+    weights, total = packs_at(w.update) + w.n, spread(0.0)
+    for i in range(first, end):
+        total += (weights[i] * product[i]) * (weights[i] * product[i])
+    return total
 
 
 @jit

@@ -4,6 +4,7 @@ evaluate(w, point)             the terms of the point's state
 right_side(w, point)           its F, and maybe no other
 implicit(w, point, terms)      I(Y) and İ(Y, W), with W in the point's row I
 explicit(w, point)             F and Ḟ, from the point's other rows
+times_jacobian(w, point, v, z) J v, in the first of z's two rows; it may overwrite the point's row I
 sides(w, point)                a number that changes whenever a switch on the state does
 factor(w, point, exact)        and solve(w, v, exact), as linear.py describes them
 solve_soon(w, v)               a solve that may be done only at solve_queued(w)
@@ -13,12 +14,23 @@ from __future__ import annotations
 
 from hbpc_dask.kernels.compiled.packs import ALONG_SPACE, Pack, Packs, Struct, call_routine, inline, packs_at
 
-__all__ = ["evaluate", "explicit", "factor", "implicit", "right_side", "sides", "solve", "solve_queued", "solve_soon"]
+__all__ = [
+    "evaluate",
+    "explicit",
+    "factor",
+    "implicit",
+    "right_side",
+    "sides",
+    "solve",
+    "solve_queued",
+    "solve_soon",
+    "times_jacobian",
+]
 
 if ALONG_SPACE:
     from hbpc_dask.kernels.looped.linear import factor, solve, solve_soon
     from hbpc_dask.kernels.looped.matrices import solve_queued
-    from hbpc_dask.kernels.looped.terms import evaluate, explicit, implicit, right_side, sides
+    from hbpc_dask.kernels.looped.terms import evaluate, explicit, implicit, right_side, sides, times_jacobian
 else:
     from hbpc_dask.kernels.compiled.linear import factor, solve
 
@@ -35,6 +47,17 @@ else:
     @inline
     def explicit(w: Struct, point: Packs) -> None:
         call_routine(w.explicit, point, packs_at(w.stage), packs_at(w.numbers), point)
+
+    @inline
+    def times_jacobian(w: Struct, point: Packs, v: Packs, out: Packs) -> None:
+        """İ is linear in W."""
+        terms = packs_at(w.evaluated)
+        implicit(w, point, out)
+        for i in range(w.n):
+            point[i] += v[i]
+        implicit(w, point, terms)
+        for i in range(w.n):
+            out[i] = terms[w.n + i] - out[w.n + i]
 
     @inline
     def sides(w: Struct, point: Packs) -> Pack:

@@ -72,7 +72,7 @@ class Algebra:
         self._blocks = 1
         for field in ("panels", "segments", "sets", "probes", "has_aid", "overlaps", "may_overlap", "is_single"):
             system[field] = 0
-        system["is_linear_part"] = system["wants_whole"] = system["tried_stiffness"] = 0
+        system["is_linear_part"] = system["wants_whole"] = system["tried_stiffness"] = system["cleared_up_to"] = 0
         system["solver"], system["most_drift"] = KRYLOV, 1.0
 
     def for_trace(self, code: LoopedCode, constant: Array | None) -> None:

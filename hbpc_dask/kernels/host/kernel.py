@@ -17,6 +17,7 @@ from hbpc_dask.kernels.compiled.workspace import (
     BLOCK,
     CONDENSE,
     ESTIMATE,
+    GROWTH_IN_SLOT,
     NOISE,
     POINT,
     STAGES,
@@ -350,7 +351,7 @@ class LoopedKernel:
 
     def damps_growth(self, step: Interval, points: Array) -> bool:
         """The engine has watched the stages that it solved. The careful kernel may have solved others."""
-        if self._system["damps_growth"]:
+        if self._do(GROWTH_IN_SLOT)[0]:
             return True
         return bool(
             self._careful and self._careful.cache_info().currsize and self._careful().damps_growth(step, points)

@@ -39,6 +39,8 @@ from hbpc_dask.kernels.looped.terms import call_back
 
 MOST_GAIN = 1.0
 """Negative feedback cannot make a mode grow until its loop's gain exceeds this, by the small-gain theorem."""
+AHEAD = 100.0
+"""A constant Jacobian is screened for a step so many times as long as the one at hand. Chosen."""
 
 
 @jit
@@ -52,7 +54,7 @@ def watch_growth(w: Struct) -> None:
         kept = set_at(w.factor_set)
         if not abs(kept.screened_for - tau) <= 1e-6 * abs(tau):
             kept.screened_for = tau
-            kept.suspects = 0 if _is_dominant(w, kept, tau, False) else _suspects(w, kept, tau)
+            kept.suspects = 0 if _is_constant_and_clear(w, kept, tau) else _screen(w, kept, tau)
         suspects = kept.suspects
         if not suspects or _is_dominant(w, kept, tau, True):
             return
@@ -62,6 +64,20 @@ def watch_growth(w: Struct) -> None:
     call_back(w, EXAMINE, slot_of(packs_at(w.stage)[0], 0), point, tau, packs_at(w.points) + 2 * w.n, scratch, scratch)
     if w.raised:
         w.failed = EVERY_SLOT
+
+
+@inline
+def _is_constant_and_clear(w: Struct, kept: Struct, tau: float) -> bool:
+    """A constant Jacobian is screened for a far longer step, which clears all shorter ones, until that fails."""
+    system = system_at(w.system)
+    if system.is_linear and 0 <= system.cleared_up_to < abs(tau):
+        system.cleared_up_to = -1.0 if _screen(w, kept, AHEAD * tau) else AHEAD * abs(tau)
+    return abs(tau) <= system.cleared_up_to
+
+
+@jit
+def _screen(w: Struct, kept: Struct, tau: float) -> int:
+    return 0 if _is_dominant(w, kept, tau, False) else _suspects(w, kept, tau)
 
 
 @inline

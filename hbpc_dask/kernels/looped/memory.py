@@ -49,7 +49,7 @@ SYSTEM = _struct(
     mirrored row_figures has_cheap_factors suspects damps_growth
     is_linear_part wants_whole wants_double wants_pause
     krylov most_krylov history first_level k_max settles slack_levels""",
-    "most_drift floor tried_stiffness least_noise",
+    "most_drift floor tried_stiffness least_noise cleared_up_to",
 )
 """What all blocks share. `routines` has a row of three for each of ROUTINES, and `sets` are of FACTOR_SET.
 

@@ -38,9 +38,9 @@ from hbpc_dask.kernels.looped.linear import (
     stage_shift,
 )
 from hbpc_dask.kernels.looped.matrices import own_set, solve_queued
-from hbpc_dask.kernels.looped.memory import FACTORS, INEXACT_SHARE, KRYLOV
+from hbpc_dask.kernels.looped.memory import INEXACT_SHARE, KRYLOV
 from hbpc_dask.kernels.looped.terms import implicit, implicit_along
-from hbpc_dask.kernels.looped.totals import keep_totals
+from hbpc_dask.kernels.looped.totals import keep_totals, may_miss_totals
 
 IDLE, ITERATING, CONVERGED, STUCK = range(4)
 SLOW, DETOURS, WILD = 0.5, 3, 2.0
@@ -50,8 +50,6 @@ FADING, ADAPTIVE_FADING = 0.8, 0.98
 SLACK, EASY_SLACK = 0.5, 2.0
 """A low level may keep as error so many times the next one's correction."""
 SINGLE_ROUNDING = 1e-8
-MOST_LAST_UPDATE = 1e-5
-"""Of the state. Output has no later level to mend what an iterative solver in float32 misses of a total. Measured."""
 MOST_EXTRAPOLATED = 0.9
 """Of a component's size, so that a guess keeps its sign."""
 
@@ -222,8 +220,7 @@ def _advance(w: Struct, iteration: int) -> None:
     packs_at(w.iterations)[0] += 1.0
     # That does not go for the rounding of float32, which lies in stiff modes, and corrections hardly reduce those.
     is_clean = not system.is_single or size * SINGLE_ROUNDING <= 1
-    if system.is_single and w.for_output and w.solver != FACTORS:
-        is_clean &= size * w.rtol <= MOST_LAST_UPDATE
+    is_clean &= not may_miss_totals(w, size * w.rtol)
     if is_clean and size * min(rate / (1.01 - rate), 1.0) <= allowed:
         w.progress = CONVERGED
         return

@@ -119,6 +119,11 @@ def implicit_along(w: Struct, point: Packs, velocity: Packs, terms: Packs) -> No
     run(w, IMPLICIT_CHANGES, _time(w), point + 2 * w.n, 1.0, velocity, terms, terms + w.n)
 
 
+@inline
+def times_jacobian(w: Struct, point: Packs, v: Packs, out: Packs) -> None:
+    run(w, IMPLICIT_CHANGES, _time(w), point + 2 * w.n, 0.0, v, out + w.n, out)
+
+
 @jit
 def implicit(w: Struct, point: Packs, terms: Packs) -> None:
     implicit_along(w, point, _velocity(w, point, packs_at(system_at(w.system).velocity)), terms)

@@ -1,4 +1,4 @@
-"""Keeping linear invariants, such as a total mass, through a solve with factors in float32.
+"""Keeping linear invariants, such as a total mass, through solves in float32.
 
 If cᵀI = 0, then cᵀJ = 0, and an exact update leaves cᵀg₁ = cᵀg₂ = 0. Factors in float32 miss that by up to 1e-3 of the
 update. So the update is put once more, in float64, through the equations that it solves:
@@ -6,7 +6,8 @@ update. So the update is put once more, in float64, through the equations that i
     δW ← g₂ + J δY        δY ← g₁ + α δW − β J δW
 
 Now both are right in every such total, whatever c is. Their other errors grow by at most ρJ, which stays far below the
-update wherever float32 is used.
+update wherever float32 is used. Those of an iterative solver are too large for that, so Newton's iteration goes on
+until its last update is small.
 """
 
 from __future__ import annotations
@@ -26,15 +27,35 @@ from hbpc_dask.kernels.compiled.packs import (
 from hbpc_dask.kernels.compiled.sharing import shared
 from hbpc_dask.kernels.compiled.structs import set_at, system_at
 from hbpc_dask.kernels.looped.matrices import entries_of
-from hbpc_dask.kernels.looped.memory import FACTORS
+from hbpc_dask.kernels.looped.memory import CHEBYSHEV, FACTORS
+
+MOST_LAST_UPDATE = 1e-5
+"""Of the state, for output, whose guess is far off. Measured, like the next."""
+MOST_STIFF_UPDATE = 1e-3
+"""Of the state, and times ρJ, with which the rounding of Chebyshev iteration's stencil grows."""
+
+
+@inline
+def _is_at_risk(w: Struct) -> bool:
+    """The top level's totals are made of its own terms and those of the level below."""
+    system = system_at(w.system)
+    return system.is_single != 0 and (w.level >= system.k_max - 1 or system.settles != 0)
+
+
+@inline
+def may_miss_totals(w: Struct, update: float) -> bool:
+    """Whether an iterative solver's `update`, as a share of the state, is too large to be the last."""
+    if w.solver == FACTORS or not _is_at_risk(w):
+        return False
+    stiffness = set_at(w.factor_set).stiffness if w.solver == CHEBYSHEV else 0.0
+    return update * stiffness > MOST_STIFF_UPDATE or (w.for_output != 0 and update > MOST_LAST_UPDATE)
 
 
 @jit
 def keep_totals(w: Struct, g: Packs, update: Packs) -> None:
     """Mend the `update` that was solved for from the residuals g."""
     system = system_at(w.system)
-    reaches_top = w.level >= system.k_max - 1 or system.settles != 0  # The terms of lower levels do not enter it.
-    if system.is_single and w.solver == FACTORS and reaches_top:
+    if w.solver == FACTORS and _is_at_risk(w):
         _copy_pairs(w, w.unknowns, w.unknowns, update)
         pairs = floats_at(system.row_figures)
         for i in range(w.unknowns, system.rows):  # An auxiliary unknown depends only on earlier ones.

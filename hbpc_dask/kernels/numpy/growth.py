@@ -15,14 +15,16 @@ from scipy.sparse.linalg import LinearOperator
 
 from hbpc_dask.core import sizes
 from hbpc_dask.core.checks import Array
+from hbpc_dask.kernels.branch import roots
 from hbpc_dask.kernels.branch.growth import LEAST_SHARE, ROUNDING, motion_noise, outgrows
-from hbpc_dask.kernels.differences import typical_size
+from hbpc_dask.kernels.differences import scattered, typical_size
 from hbpc_dask.kernels.linalg.factorize import Solve
 from hbpc_dask.kernels.linalg.krylov import krylov_solver
 from hbpc_dask.kernels.linalg.newton_matrix import LinearAlgebra, NewtonMatrix
 from hbpc_dask.kernels.numpy.terms import Terms
-from hbpc_dask.kernels.protocol import StageFailure
+from hbpc_dask.kernels.protocol import Accuracy, Interval, StageFailure
 from hbpc_dask.method.point import F, Y
+from hbpc_dask.method.tableau import hermite_basis
 
 CLEARED_SHARE = 1 / 32
 """Of the span: how long a large system that was found stable is taken to stay so, while nothing new is suspect."""
@@ -77,15 +79,8 @@ class Growth:
 
     def _rates(self, t: float, y: Array, tau: float, moves: Array) -> Solve:
         """v ↦ τ M⁻¹ J v, without the rows of the components that are at rest."""
-        size = typical_size(y)
-        value = self._part.f(t, y) if self._part.derivative_method == "differences" else None
-
-        def times(v: Array) -> Array:
-            length = np.abs(v / size).max() or 1.0
-            product = self._terms.unmass(self._part.jacobian_product(t, y, value, v / length))
-            return np.where(moves & np.isfinite(product), tau * length * product, 0.0)
-
-        return times
+        times = _product(self._terms, t, y)
+        return lambda v: tau * moves * times(v)
 
     def _inverses(
         self, t: float, y: Array, tau: float, rates: Solve, has_factors: bool
@@ -105,11 +100,45 @@ class Growth:
         return inverse, not (problem.linear_solver or problem.preconditioner)
 
 
+@np.errstate(all="ignore")
+def changes_branch(terms: Terms, step: Interval, points: Array, accuracy: Accuracy) -> bool:
+    """Whether an adaptive step may have gone over to another stable branch, as kernels/branch/roots.py explains."""
+    (a, b), changes, part = hermite_basis(2 * len(points)).T, points[:, Y] - points[0, Y], terms.implicit
+    defects = (a @ points[:, F] * step.h / (len(points) - 1) - (a * b) @ changes) / -(a[0] * b[0])
+    limits = roots.roughness_limit(np.abs(changes).max(axis=0), np.abs(points[0, Y]), accuracy.rtol, accuracy.atol)
+    rough = np.where(np.abs(defects) > limits, defects, 0.0)
+    if part is None or not rough.any():
+        return False
+    rates = []
+    for t, y in zip(np.linspace(step.first, step.last, len(points)).tolist(), points[:, Y], strict=True):
+        product = _product(terms, t, y.copy())(rough)
+        rates.append(np.sum((step.h * product / limits) ** 2) / np.sum((rough / limits) ** 2))
+    return bool(roots.may_have_changed_branch(np.mean((rough / limits) ** 2), min(rates), max(rates)))
+
+
+def _product(terms: Terms, t: float, y: Array) -> Solve:
+    """v ↦ M⁻¹ J v."""
+    part, size = terms.implicit, typical_size(y)
+    assert part is not None
+    value = part.f(t, y) if part.derivative_method == "differences" else None
+
+    def times(v: Array) -> Array:
+        length = np.abs(v / size).max() or 1.0
+        product = length * terms.unmass(part.jacobian_product(t, y, value, v / length))
+        return np.where(np.isfinite(product), product, 0.0)
+
+    return times
+
+
 def _suspects(rates: Solve, motion: Array) -> int:
-    """A screen by products alone: the rows in which a uniform change outgrows the step, and the motion itself."""
+    """A screen by products alone: the rows in which a uniform change outgrows the step, and the motion itself.
+
+    Changes of scattered signs find some of the rows whose diagonal does not dominate, if there are many.
+    """
     direction = motion / np.abs(motion).max()
     grows_along = direction @ rates(direction) > direction @ direction
-    return int(np.count_nonzero(rates(np.ones(motion.size)) > 1) + grows_along)
+    signs = np.sign(scattered(motion.size))
+    return int(np.count_nonzero(rates(np.ones(motion.size)) > 1) + grows_along + (signs * rates(signs) > 1).any())
 
 
 def _has_growing_eigenvalue(rates: Solve, size: Array, motion: Array, noise: Array, rounding: float) -> bool:
@@ -131,7 +160,7 @@ def _has_growing_ritz_value(inverse: Callable[[float], Solve], start: Array, mov
             sizes_, errors = np.abs(values), RESIDUAL_SAFETY * residuals + inexact * np.abs(values)
             rates = (1 - 1 / values) / shift
             doubts = np.where(errors < sizes_, errors / (sizes_ * (sizes_ - errors)) / shift, np.inf)
-            if (outgrows(rates.real, np.abs(rates), doubts) & (shares > LEAST_SHARE)).any():
+            if (outgrows(rates.real, np.abs(rates), doubts) & (shares > LEAST_SHARE / math.sqrt(start.size))).any():
                 return True
             if (np.abs(values - 1) < 0.5).all():
                 break
@@ -150,7 +179,7 @@ def _arnoldi(apply: Solve, start: Array, moves: Array) -> tuple[Array, Array, Ar
             hessenberg[:count, count - 1] += projection
             v -= projection @ basis[:count]
         left = hessenberg[count, count - 1] = np.linalg.norm(v)
-        if not left > LEAST_SHARE * length:
+        if not left > LEAST_SHARE / math.sqrt(start.size) * length:
             break
         basis[count] = v / left
     values, vectors = np.linalg.eig(hessenberg[:count, :count])

@@ -15,7 +15,7 @@ from hbpc_dask.core.problem import Problem
 from hbpc_dask.kernels.branch.growth import followed_up_to
 from hbpc_dask.kernels.numpy.continuation import solve_on_branch
 from hbpc_dask.kernels.numpy.estimates import error_residuals
-from hbpc_dask.kernels.numpy.growth import Growth
+from hbpc_dask.kernels.numpy.growth import Growth, changes_branch
 from hbpc_dask.kernels.numpy.matrices import Matrices
 from hbpc_dask.kernels.numpy.newton import Solver
 from hbpc_dask.kernels.numpy.paper_newton import solve_as_published
@@ -165,7 +165,10 @@ class NumpyKernel:
         return states
 
     def damps_growth(self, step: Interval, points: Array) -> bool:
-        tau = step.h / followed_up_to(self.method.theta, self.solver.accuracy.negligible is not None)
+        is_adaptive = self.solver.accuracy.negligible is not None
+        if is_adaptive and changes_branch(self.terms, step, points, self.solver.accuracy):
+            return True
+        tau = step.h / followed_up_to(self.method.theta, is_adaptive)
         stages = zip(self.c[1:].tolist(), points[1:], strict=True)
         growth = self._growth
         return growth is not None and any(
