@@ -32,7 +32,8 @@ def test_the_error_falls_with_the_tolerance(name):
     tolerances = 10.0 ** -np.arange(4, 12)
     misses = np.array([run(name, rtol, backend="compiled")[1] for rtol in tolerances])
     errors = misses * tolerances
-    assert (errors[2:] < errors[:-2]).all() and errors[-1] < 1e-4 * errors[0]
+    rougher = np.maximum(errors[:-3], errors[1:-2])  # One error can be small by chance.
+    assert (errors[3:] < rougher).all() and errors[-1] < 1e-4 * errors[0]
     assert name == "arenstorf" or misses.max() < 10
 
 

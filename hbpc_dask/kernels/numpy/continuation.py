@@ -8,6 +8,7 @@ import numpy as np
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.kernels.branch import roots
+from hbpc_dask.kernels.linalg.krylov import KrylovFailure
 from hbpc_dask.kernels.numpy.newton import Solver
 from hbpc_dask.kernels.numpy.stage import solve_stage
 from hbpc_dask.kernels.protocol import StageEquation, StageFailure
@@ -30,6 +31,8 @@ def solve_on_branch(
 
     try:
         solve_stage(solver, equation, guess, out, kind)
+    except KrylovFailure:  # Each try would take as long to fail.
+        raise
     except StageFailure:
         if not _by_continuation(solver, is_spurious, equation, out):
             raise
