@@ -28,19 +28,39 @@ SLOW = (
     "test_docs.py::test_the_examples_run",
     "test_install.py",
     # They are long cases of what quicker tests also check.
+    "api/test_adaptive.py::test_the_work_is_bounded",
+    "api/test_ordinary_input.py::test_functions_that_mislead_tracing",
     "api/test_reference_levels.py::test_every_level_matches_the_reference[arenstorf",
     "api/test_reference_levels.py::test_every_level_matches_the_reference[pareschi_russo",
+    "api/test_scipy_suite.py",
+    "api/test_solve.py::test_an_embedded_cluster",
     "api/test_standard_problems.py::test_differences_excite_no_oscillation_of_the_beam",
-    "api/test_standard_problems.py::test_it_ends_at_its_reference_in_few_steps[allen_cahn_2d]",
-    "api/test_standard_problems.py::test_it_ends_at_its_reference_in_few_steps[beam]",
+    "api/test_standard_problems.py::test_it_ends_at_its_reference_in_few_steps",
+    "api/test_thin_layers.py::test_a_singularity_is_not_called_a_thin_layer[overflow",
     "kernels/test_callbacks.py::test_a_constant_jac_may_be_that_of_the_linear_terms_alone[steps1",
+    "kernels/test_callbacks.py::test_an_exception_comes_through",
+    "kernels/test_compiled.py::test_a_full_matrix_is_solved",
+    "kernels/test_compiled.py::test_the_cache_serves_new_processes",
+    "kernels/test_linear_algebra.py::test_each_way_agrees_on_workers",
+    "kernels/test_linear_algebra.py::test_krylov_iteration_that_cannot_converge",
+    "kernels/test_looped.py::test_a_linear_part_is_inverted_alone",
+    "kernels/test_looped.py::test_fixed_steps_give_the_levels_of_the_numpy_kernel",
+    "kernels/test_looped.py::test_no_clock_changes_the_output",
+    "kernels/test_newton.py::test_wrong_linear_algebra_does_not_change_the_answer",
+    "storage/test_streaming.py::test_a_full_disk_stops_the_run",
+    "tracing/recording/test_functions.py::test_functions_of_arrays",
+    "tracing/test_cache.py::test_without_numba",
+    "tracing/test_operations.py::test_real_operations_in_loops",
     "tracing/test_random_programs.py::test_random_programs",
     "tracing/test_unfaithful_traces.py::test_a_difference_along_the_run_has_it_made_again",
     "tracing/test_ways_of_writing.py::test_a_branch_in_each_of_many_cells",
     "tracing/test_ways_of_writing.py::test_expressions",
+    "tracing/test_ways_of_writing.py::test_statements",
 )
 """Each is the beginning of some tests' ids, below tests/."""
 
 
 def is_slow(test_id):
-    return test_id.removeprefix("tests/").startswith(SLOW)
+    """A case at the block grain is too, as Dask takes long for each task. The test of every route keeps its own."""
+    name, _, case = test_id.partition("[")
+    return test_id.removeprefix("tests/").startswith(SLOW) or ("block" in case and "test_every_route" not in name)

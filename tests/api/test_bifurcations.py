@@ -48,9 +48,7 @@ def test_each_kernel_leaves_the_unstable_branch(size, backend, rtol):
     np.testing.assert_allclose(end, upper_branch(), rtol=1e-5)
 
 
-@pytest.mark.parametrize(
-    ("size", "grain"), [(1, "lane"), (40, "lane"), pytest.param(40, "block", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize(("size", "grain"), [(1, "lane"), (40, "lane"), (40, "block")])
 def test_workers_leave_it(size, grain, client):
     end = hb.solve(passage(size), rtol=1e-3, client=client, grain=grain).y[:, -1]
     np.testing.assert_allclose(end, upper_branch(), rtol=1e-5)
