@@ -19,6 +19,7 @@ from typing import Any, NoReturn
 import llvmlite.binding as llvm
 
 from hbpc_dask.core.errors import CannotCompile
+from hbpc_dask.core.signals import held_back
 from hbpc_dask.tracing import native
 from hbpc_dask.tracing.code.compiler import Compiler
 
@@ -105,11 +106,12 @@ class _Compilation:
     def _start(self, *, is_quick: bool) -> None:
         module, width, variant = self.key
         variables = {"HBPC_VECTOR_WIDTH": str(width or native.vector_width()), "HBPC_VARIANT": variant}
-        try:
-            self._compiler = Compiler(_machine_code, module, is_quick, NUMBA_OPT="0", **variables)
-        except CannotCompile as cause:
-            self._give_up(cause)
-        self._stack.callback(self._compiler.close)
+        with held_back():  # Until the stack knows of the process
+            try:
+                self._compiler = Compiler(_machine_code, module, is_quick, NUMBA_OPT="0", **variables)
+            except CannotCompile as cause:
+                self._give_up(cause)
+            self._stack.callback(self._compiler.close)
         self._is_quick = is_quick
 
     def poll(self) -> bytes | None:

@@ -25,6 +25,7 @@ import llvmlite.binding as llvm
 import platformdirs
 
 from hbpc_dask.core.errors import CannotCompile
+from hbpc_dask.core.signals import held_back
 from hbpc_dask.tracing.code.compiler import Compiler
 from hbpc_dask.tracing.operations import SPECIAL
 
@@ -185,7 +186,9 @@ def machine_code(text: str) -> bytes:
 def _interruptibly(text: str) -> bytes:
     """The `machine_code`. LLVM does not hear Ctrl-C, so a long text goes to another process if one can be had."""
     if len(text) > LONGEST_TEXT_HERE:
-        with contextlib.suppress(CannotCompile), contextlib.closing(Compiler(machine_code, text)) as compiler:
+        with contextlib.suppress(CannotCompile), contextlib.ExitStack() as stack:
+            with held_back():  # Until the stack knows of the process
+                compiler = stack.enter_context(contextlib.closing(Compiler(machine_code, text)))
             while (code := compiler.poll()) is None:
                 pass
             return code
