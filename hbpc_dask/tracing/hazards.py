@@ -20,19 +20,24 @@ from hbpc_dask.tracing.recording.tape import Hazard, Tape
 SIGNS_OF_STRICT_NUMPY = frozenset({"raise", "error", "FloatingPointError", "RuntimeWarning"})
 
 
+def inner_codes(code: types.CodeType) -> list[types.CodeType]:
+    """Those of the functions and comprehensions that it defines."""
+    return [x for x in code.co_consts if isinstance(x, types.CodeType)]
+
+
 @functools.lru_cache(maxsize=1024)
 def catches(code: types.CodeType) -> bool:
     """Whether it has a `try` or a `with`."""
-    inner = (x for x in code.co_consts if isinstance(x, types.CodeType))
-    return any(step.opname == "POP_EXCEPT" for step in dis.get_instructions(code)) or any(map(catches, inner))
+    return any(step.opname == "POP_EXCEPT" for step in dis.get_instructions(code)) or any(
+        map(catches, inner_codes(code))
+    )
 
 
 @functools.lru_cache(maxsize=1024)
 def _has_numpy_raise(code: types.CodeType) -> bool:
     """Whether it may have NumPy raise too, under ``np.errstate(all="raise")`` or with warnings as errors."""
-    inner = (x for x in code.co_consts if isinstance(x, types.CodeType))
     words = {*code.co_names, *(x for x in code.co_consts if type(x) is str)}
-    return not words.isdisjoint(SIGNS_OF_STRICT_NUMPY) or any(map(_has_numpy_raise, inner))
+    return not words.isdisjoint(SIGNS_OF_STRICT_NUMPY) or any(map(_has_numpy_raise, inner_codes(code)))
 
 
 def marked(tape: Tape, result: Traced, first: int, is_member: bool) -> Traced:

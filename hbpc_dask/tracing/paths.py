@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from hbpc_dask.core.problem import Problem
-from hbpc_dask.tracing.hazards import catches
+from hbpc_dask.tracing.hazards import catches, inner_codes
 from hbpc_dask.tracing.parameters import MemberArgs
 from hbpc_dask.tracing.program import Untraceable
 from hbpc_dask.tracing.recording.calls import is_rewritten
@@ -96,15 +96,14 @@ def _has_except(code: types.CodeType) -> bool:
     """A `with` has a handler too, but only that of `contextlib.suppress` is meant to catch."""
     steps = [step.opname for step in dis.get_instructions(code)]
     has_own = steps.count("PUSH_EXC_INFO") > steps.count("WITH_EXCEPT_START") or "suppress" in code.co_names
-    return has_own or any(_has_except(x) for x in code.co_consts if isinstance(x, types.CodeType))
+    return has_own or any(map(_has_except, inner_codes(code)))
 
 
 @functools.lru_cache(maxsize=256)
 def _asks(code: types.CodeType, tests: frozenset[str]) -> bool:
     """Whether it names one of these tests, or matches a class."""
     matches_class = any(step.opname == "MATCH_CLASS" for step in dis.get_instructions(code))
-    inner = (x for x in code.co_consts if isinstance(x, types.CodeType))
-    return matches_class or not tests.isdisjoint(code.co_names) or any(_asks(x, tests) for x in inner)
+    return matches_class or not tests.isdisjoint(code.co_names) or any(_asks(x, tests) for x in inner_codes(code))
 
 
 @contextlib.contextmanager

@@ -103,11 +103,11 @@ class Growth:
 @np.errstate(all="ignore")
 def changes_branch(terms: Terms, step: Interval, points: Array, accuracy: Accuracy) -> bool:
     """Whether an adaptive step may have gone over to another stable branch, as kernels/branch/roots.py explains."""
-    (a, b), changes, part = hermite_basis(2 * len(points)).T, points[:, Y] - points[0, Y], terms.implicit
+    (a, b), changes = hermite_basis(2 * len(points)).T, points[:, Y] - points[0, Y]
     defects = (a @ points[:, F] * step.h / (len(points) - 1) - (a * b) @ changes) / -(a[0] * b[0])
     limits = roots.roughness_limit(np.abs(changes).max(axis=0), np.abs(points[0, Y]), accuracy.rtol, accuracy.atol)
     rough = np.where(np.abs(defects) > limits, defects, 0.0)
-    if part is None or not rough.any():
+    if not rough.any():
         return False
     rates = []
     for t, y in zip(np.linspace(step.first, step.last, len(points)).tolist(), points[:, Y], strict=True):

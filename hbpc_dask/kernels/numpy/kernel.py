@@ -165,15 +165,14 @@ class NumpyKernel:
         return states
 
     def damps_growth(self, step: Interval, points: Array) -> bool:
+        if self._growth is None:  # Without an implicit part, nothing is damped and a stage has one root.
+            return False
         is_adaptive = self.solver.accuracy.negligible is not None
         if is_adaptive and changes_branch(self.terms, step, points, self.solver.accuracy):
             return True
         tau = step.h / followed_up_to(self.method.theta, is_adaptive)
         stages = zip(self.c[1:].tolist(), points[1:], strict=True)
-        growth = self._growth
-        return growth is not None and any(
-            growth.is_damped(step.time(c), point, points[0, Y], tau) for c, point in stages
-        )
+        return any(self._growth.is_damped(step.time(c), point, points[0, Y], tau) for c, point in stages)
 
     @np.errstate(all="ignore")
     def estimates(self, step: Interval, points: Array) -> Array:
