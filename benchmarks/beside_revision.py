@@ -77,6 +77,15 @@ def serve():
         print(json.dumps([max(float(error(end)), 1e-16), min(times)]), flush=True)
 
 
+@contextlib.contextmanager
+def unpacked(revision):
+    """A folder that holds the revision's package."""
+    archive = subprocess.check_output(["git", "archive", revision, "hbpc_dask"], cwd=ROOT)
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+        yield folder
+
+
 def server(folder):
     variables = {"PYTHONPATH": str(folder), "OPENBLAS_NUM_THREADS": "1"}
     command = [sys.executable, "-c", "import beside_revision; beside_revision.serve()"]
@@ -110,17 +119,14 @@ def main():
     parser.add_argument("--groups", nargs="+", choices=names, default=list(names))
     parser.add_argument("--rounds", type=int, default=3)
     options = parser.parse_args()
-    archive = subprocess.check_output(["git", "archive", options.revision, "hbpc_dask"], cwd=ROOT)
-    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(folder, filter="data")
-        with server(ROOT) as ours, server(folder) as theirs:
-            for group in options.groups:
-                print(f"\n{group:18}", *(f"{error:7.0e}" for error in ERRORS[group]), "  equal tolerance")
-                rows = []
-                for name in names[group]:
-                    rows.append(ratios((ours, theirs), group, name, options.rounds))
-                    print(f"  {name:16}", *(f"{ratio:7.2f}" for ratio in rows[-1]), flush=True)
-                print("  geometric mean  ", *(f"{ratio:7.2f}" for ratio in np.exp(np.nanmean(np.log(rows), axis=0))))
+    with unpacked(options.revision) as folder, server(ROOT) as ours, server(folder) as theirs:
+        for group in options.groups:
+            print(f"\n{group:18}", *(f"{error:7.0e}" for error in ERRORS[group]), "  equal tolerance")
+            rows = []
+            for name in names[group]:
+                rows.append(ratios((ours, theirs), group, name, options.rounds))
+                print(f"  {name:16}", *(f"{ratio:7.2f}" for ratio in rows[-1]), flush=True)
+            print("  geometric mean  ", *(f"{ratio:7.2f}" for ratio in np.exp(np.nanmean(np.log(rows), axis=0))))
 
 
 if __name__ == "__main__":

@@ -44,6 +44,38 @@ def test_what_the_first_release_pickled_loads():
         assert end == pytest.approx(np.exp(0.5), rel=1e-5)
 
 
+@pytest.fixture(scope="module")
+def pickled():
+    """What release 0.4.0 made of y' = −y from (1, 2), and of the other functions of pickled_functions.py."""
+    return pickle.loads((DATA / "objects_0.4.0.pickle").read_bytes())
+
+
+def test_the_pickled_results_of_a_later_release_load(pickled):
+    np.testing.assert_allclose(pickled["solution"].sol(0.3), np.exp(-0.3) * np.array([1, 2]), rtol=1e-7)
+    np.testing.assert_allclose(pickled["shaped"]["v"][:, -1], np.exp(-1), rtol=1e-7)
+    np.testing.assert_allclose(pickled["ensemble"].y[..., -1], np.exp(-1) * np.array([[1, 2], [3, 4]]), rtol=1e-7)
+    np.testing.assert_allclose(pickled["error"].solution.y[0], [-2], rtol=1e-2)  # y' = −y² from −1, at t = 1/2
+    np.testing.assert_allclose(pickled["block"].stages[-1], np.exp(-1) * np.array([1, 2]), rtol=1e-4)
+    for method in pickled["methods"]:
+        assert hb.solve(pickled["problem"], method, n_steps=10).y[0, -1] == pytest.approx(np.exp(-1), rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "backend", "end"),
+    [
+        ("reference", "numpy", np.exp(-1)),
+        ("limit", "numpy", np.exp(-1)),
+        ("shaped", "numpy", np.exp(-1)),
+        ("unrolled", "compiled", np.exp(-1)),
+        ("loops", "compiled", 1 / (1 + 4 / np.e)),  # y' = y − y² from 1/5
+    ],
+)
+def test_its_pickled_graphs_compute(pickled, name, backend, end):
+    solution = pickled["graphs"][name].result.compute(scheduler="sync")
+    assert solution.stats.backend == backend
+    assert solution.y[..., -1].flat[0] == pytest.approx(end, rel=1e-4)
+
+
 @pytest.mark.parametrize(
     "statement",
     [
