@@ -28,15 +28,15 @@ import hbpc_dask as hb
 from hbpc_dask import catalog
 from hbpc_dask.api.arguments.steps import checked_steps
 from hbpc_dask.api.prepare import prepare
-from hbpc_dask.kernels.host import algebra as host_algebra
-from hbpc_dask.kernels.host import elimination
-from hbpc_dask.kernels.host.loading import solver_key
-from hbpc_dask.kernels.linalg.factorize import sparse_lu
-from hbpc_dask.kernels.looped.memory import SOLVE
+from hbpc_dask.core.factors.lu import sparse_lu
+from hbpc_dask.engine.units import solver_key
+from hbpc_dask.jit.entry import entry
+from hbpc_dask.linalg import select as host_algebra
+from hbpc_dask.linalg.direct import elimination
+from hbpc_dask.linalg.interface import SOLVE
 from hbpc_dask.method.options import ADAPTIVE_METHOD
 from hbpc_dask.output.request import Request
 from hbpc_dask.stepping.lane import whole_lane
-from hbpc_dask.tracing.entry import entry
 
 ERROR = 1e-7
 TOLERANCES = np.geomspace(1e-4, 1e-11, 8)
@@ -149,7 +149,7 @@ def memory():
     program = """
 import dataclasses, sys, psutil, hbpc_dask as hb
 from memory import peak
-from hbpc_dask.kernels.host import algebra
+from hbpc_dask.linalg import select as algebra
 algebra.CHEBYSHEV_FAVOUR, made, make = 0, [], algebra.Algebra._make_panels
 algebra.Algebra._make_panels = lambda self, plan, mass: made.append(plan.packs) or make(self, plan, mass)
 problems = [dataclasses.replace(hb.catalog.brusselator(n), jac=None, t_span=(0, 0.01)) for n in (16, int(sys.argv[1]))]

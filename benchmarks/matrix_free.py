@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_limits
 from timing import show
 
 import hbpc_dask as hb
-from hbpc_dask.kernels.linalg.krylov import krylov_solver
+from hbpc_dask.linalg.in_python.krylov import krylov_solver
 
 make_problem = runpy.run_path(str(Path(__file__).parents[1] / "problems" / "matrix_free.py"))["problem"]
 METHOD, STEPS, END = hb.HBPC(order=4, k_max=2, newton=hb.Newton(rtol=1e-8, atol=1e-8)), 2, 0.002

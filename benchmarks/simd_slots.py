@@ -12,7 +12,7 @@ from timing import best_times, main, show
 
 import hbpc_dask as hb
 from hbpc_dask import catalog
-from hbpc_dask.tracing.native import vector_width
+from hbpc_dask.jit.native import vector_width
 
 LONG_RUN = """
 import hbpc_dask as hb

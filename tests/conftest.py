@@ -13,7 +13,7 @@ import waiting
 from hypothesis import HealthCheck, settings
 
 from hbpc_dask.cluster.clients import embedded
-from hbpc_dask.kernels.host import loading
+from hbpc_dask.engine import units as loading
 
 ROOT = Path(__file__).parents[1]
 

@@ -52,7 +52,7 @@ def pickled():
 
 def test_the_pickled_results_of_a_later_release_load(pickled):
     np.testing.assert_allclose(pickled["solution"].sol(0.3), np.exp(-0.3) * np.array([1, 2]), rtol=1e-7)
-    np.testing.assert_allclose(pickled["shaped"]["v"][:, -1], np.exp(-1), rtol=1e-7)
+    np.testing.assert_allclose(pickled["shaped"].y[..., -1], np.full((2, 3), np.exp(-1)), rtol=1e-7)
     np.testing.assert_allclose(pickled["ensemble"].y[..., -1], np.exp(-1) * np.array([[1, 2], [3, 4]]), rtol=1e-7)
     np.testing.assert_allclose(pickled["error"].solution.y[0], [-2], rtol=1e-2)  # y' = −y² from −1, at t = 1/2
     np.testing.assert_allclose(pickled["block"].stages[-1], np.exp(-1) * np.array([1, 2]), rtol=1e-4)

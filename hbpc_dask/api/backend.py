@@ -9,8 +9,8 @@ from hbpc_dask.api.trust import is_trusted
 from hbpc_dask.core import sizes
 from hbpc_dask.core.errors import CannotCompile
 from hbpc_dask.core.problem import Problem, brings_linear_algebra
-from hbpc_dask.kernels.host import loading
-from hbpc_dask.kernels.inspection import inspect
+from hbpc_dask.engine import units as loading
+from hbpc_dask.functions.inspection import inspect
 from hbpc_dask.method.options import HBPC, CoupledStep, PaperNewton
 from hbpc_dask.stepping.job import Job
 from hbpc_dask.tracing.program import Trace, Untraceable
@@ -36,7 +36,7 @@ def trace_for(problem: Problem, backend: str) -> tuple[Trace | None, str]:
     if backend == "numpy":
         return None, "asked for"
     if problem.mass is not None and problem.y0.size <= sizes.MOST_UNROLLED:
-        from hbpc_dask.kernels.linalg.factorize import check_invertible
+        from hbpc_dask.core.factors.lu import check_invertible
 
         check_invertible(problem.mass)
     try:
@@ -89,7 +89,7 @@ def _pays(stages: int | None) -> bool:
 
 def _compiled(problem: Problem, method: HBPC, traced: Trace, is_adaptive: bool) -> Trace:
     """A small program whose straight-line code would be too long becomes loops."""
-    from hbpc_dask.kernels.compiled.kernel import problem_code
+    from hbpc_dask.engine.slots.kernel import problem_code
 
     if traced.program.is_unrolled:
         with contextlib.suppress(Untraceable):

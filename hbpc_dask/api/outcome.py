@@ -14,7 +14,7 @@ from hbpc_dask.core import sizes
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.problem import fields_of
 from hbpc_dask.core.solution import IntegrationError, Solution, Stats
-from hbpc_dask.kernels.compiled.comparison import Mismatch
+from hbpc_dask.functions.comparison import Mismatch
 from hbpc_dask.method import control
 from hbpc_dask.output.chatter import Chattering, check_switches
 from hbpc_dask.output.dense import DenseOutput

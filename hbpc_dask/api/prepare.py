@@ -14,15 +14,15 @@ from hbpc_dask.api.trust import comparisons, distrust, traced_event, with_slopes
 from hbpc_dask.core import checks
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.problem import Problem
-from hbpc_dask.kernels.flattening import flattened
-from hbpc_dask.kernels.functions import reads_time
-from hbpc_dask.kernels.protocol import SAMPLING, SPACING, Accuracy, Kernel, as_real
+from hbpc_dask.functions.calls import reads_time
+from hbpc_dask.functions.flattening import flattened
 from hbpc_dask.method import control
 from hbpc_dask.method.controller import CONTROLLER
 from hbpc_dask.method.error_test import Tolerance
 from hbpc_dask.method.options import ADAPTIVE_METHOD, FIXED_METHOD, HBPC, CoupledStep, LimitRK, PaperNewton, top_level
 from hbpc_dask.method.point import F, Y
 from hbpc_dask.method.stability import has_stable_sector
+from hbpc_dask.method.stages.protocol import SAMPLING, SPACING, Accuracy, Kernel, as_real
 from hbpc_dask.output.request import Request
 from hbpc_dask.stepping.job import Job
 from hbpc_dask.tracing.code.rolling import rolled
@@ -186,7 +186,7 @@ def _adaptive_control(job: Job, steps: Adaptive, start: Array | None, *, holds: 
     if not first and (length := span[1] - span[0]):
         length = math.copysign(min(abs(length), control.LONGEST_SPAN), length)
         if start is None:
-            from hbpc_dask.kernels.numpy.terms import Terms
+            from hbpc_dask.functions.terms import Terms
 
             start = Terms(job.problem, job.breakpoints[1::2]).at_start(_first_time(job), y0, 1e-3 * length)
         sizes = [min(1e300, size) for size in job.tolerance.norm(start[Y:], y0, y0).tolist()]

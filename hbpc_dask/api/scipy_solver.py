@@ -20,12 +20,12 @@ from hbpc_dask.api.prepare import checked_method, prepare
 from hbpc_dask.api.thin_layer import explained
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.problem import Problem, is_function
-from hbpc_dask.kernels.compiled.comparison import Mismatch, compare
-from hbpc_dask.kernels.functions import CountedFunction
-from hbpc_dask.kernels.protocol import StageFailure, as_real, repeated
+from hbpc_dask.functions.calls import CountedFunction
+from hbpc_dask.functions.comparison import Mismatch, compare
 from hbpc_dask.method import control
 from hbpc_dask.method.options import HBPC
 from hbpc_dask.method.point import Y
+from hbpc_dask.method.stages.protocol import StageFailure, as_real, repeated
 from hbpc_dask.output import dense
 from hbpc_dask.output.chatter import Chattering
 from hbpc_dask.output.pieces import pieces_of

@@ -29,7 +29,7 @@ from hbpc_dask.core.errors import CannotCompile
 from hbpc_dask.core.problem import Problem, fields_of
 from hbpc_dask.core.signals import held_back, terminating_by_exception
 from hbpc_dask.core.solution import IntegrationError, Solution
-from hbpc_dask.kernels.compiled.comparison import Mismatch
+from hbpc_dask.functions.comparison import Mismatch
 from hbpc_dask.method.options import HBPC, LimitRK
 from hbpc_dask.stepping.job import Job
 from hbpc_dask.stepping.run_state import CannotKeep, RunState

@@ -19,11 +19,11 @@ from hbpc_dask.core.checks import Array
 from hbpc_dask.core.problem import Problem, is_function
 from hbpc_dask.core.signals import CalledOff, stop_if_asked
 from hbpc_dask.core.thread_warnings import filtered_here
-from hbpc_dask.kernels.failure import Failure
 from hbpc_dask.method.control import smallest_step
 from hbpc_dask.method.error_test import Tolerance
 from hbpc_dask.method.options import ADAPTIVE_METHOD
 from hbpc_dask.method.point import F
+from hbpc_dask.method.stages.failure import Failure
 from hbpc_dask.output.request import Progress, Request
 from hbpc_dask.stepping.job import Job
 from hbpc_dask.stepping.lane import Runner, whole_lane

@@ -13,12 +13,12 @@ import numpy as np
 from hbpc_dask.core import sizes
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.problem import Problem
-from hbpc_dask.kernels.compiled.comparison import Mismatch, compare, spread_over
-from hbpc_dask.kernels.differences import scattered
-from hbpc_dask.kernels.functions import reads_time
-from hbpc_dask.kernels.inspection import inspect
-from hbpc_dask.kernels.protocol import EPS, SAMPLING, Kernel, as_real
+from hbpc_dask.functions.calls import reads_time
+from hbpc_dask.functions.comparison import Mismatch, compare, spread_over
+from hbpc_dask.functions.differences import scattered
+from hbpc_dask.functions.inspection import inspect
 from hbpc_dask.method.point import F_DOT, I_DOT, F, I, Y
+from hbpc_dask.method.stages.protocol import EPS, SAMPLING, Kernel, as_real
 from hbpc_dask.stepping.job import Job
 from hbpc_dask.tracing.evaluate import scalar_output
 from hbpc_dask.tracing.paths import check_paths

@@ -7,8 +7,8 @@ import math
 import numpy as np
 
 from hbpc_dask.core.checks import Array
-from hbpc_dask.kernels.protocol import Kernel
 from hbpc_dask.method.point import F
+from hbpc_dask.method.stages.protocol import Kernel
 from hbpc_dask.output.request import JobLike, Progress
 from hbpc_dask.tracing.switches import chattering
 

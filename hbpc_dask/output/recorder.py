@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from hbpc_dask.core.checks import Array
-from hbpc_dask.kernels.compiled.comparison import compare, spread_over
-from hbpc_dask.kernels.protocol import Interval, Kernel, as_real, repeated
+from hbpc_dask.functions.comparison import compare, spread_over
 from hbpc_dask.method.control import smallest_step
 from hbpc_dask.method.point import Y
+from hbpc_dask.method.stages.protocol import Interval, Kernel, as_real, repeated
 from hbpc_dask.output.chatter import check_progress
 from hbpc_dask.output.dense import chebyshev_nodes, interpolate, interpolation_weights
 from hbpc_dask.output.pieces import Pieces, pieces_of

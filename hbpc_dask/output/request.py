@@ -8,9 +8,9 @@ from typing import Any, NamedTuple, Protocol
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.problem import Problem
-from hbpc_dask.kernels.failure import Failure
 from hbpc_dask.method.error_test import Tolerance
 from hbpc_dask.method.options import HBPC
+from hbpc_dask.method.stages.failure import Failure
 from hbpc_dask.tracing.program import Trace
 
 

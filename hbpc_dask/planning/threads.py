@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from hbpc_dask.kernels.host.team import Split
+from hbpc_dask.jit.threads.team import Split
 from hbpc_dask.stepping.job import Job
 
 COUNTS = (1, 2, 3, 4, 6, 9, 12, 18, 36, 72)

@@ -11,14 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hbpc_dask.core.checks import Array
+from hbpc_dask.core.factors.blas import blas_threads
 from hbpc_dask.core.machine import thread_times
 from hbpc_dask.core.problem import fields_of
 from hbpc_dask.core.process_settings import memory_kept
 from hbpc_dask.core.solution import IntegrationError
-from hbpc_dask.kernels.failure import Failure
-from hbpc_dask.kernels.linalg.blas import blas_threads
-from hbpc_dask.kernels.protocol import Interval, Kernel, is_bare
 from hbpc_dask.method.point import ROWS, Y
+from hbpc_dask.method.stages.failure import Failure
+from hbpc_dask.method.stages.protocol import Interval, Kernel, is_bare
 from hbpc_dask.stepping.job import Job
 
 SETTLED = 0.1

@@ -12,12 +12,12 @@ from hbpc_dask.core import sizes
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.machine import cores
 from hbpc_dask.core.problem import Problem, brings_linear_algebra
-from hbpc_dask.kernels.host.loading import why_no_engine
-from hbpc_dask.kernels.protocol import Accuracy, Kernel, as_real, bare_point, repeated
+from hbpc_dask.engine.units import why_no_engine
 from hbpc_dask.method.coupling import COUPLINGS, Coupling
 from hbpc_dask.method.error_test import Tolerance
 from hbpc_dask.method.options import HBPC, CoupledStep, top_level
 from hbpc_dask.method.point import ROWS, Y
+from hbpc_dask.method.stages.protocol import Accuracy, Kernel, as_real, bare_point, repeated
 from hbpc_dask.output.request import Progress, Request, Sink
 from hbpc_dask.tracing.program import Trace
 
@@ -136,11 +136,11 @@ class Job:
             with contextlib.suppress(IndexError):  # Another thread may be quicker.
                 return self.spare.pop()
         if self.trace is not None and self.is_unrolled:
-            from hbpc_dask.kernels.compiled.kernel import CompiledKernel
+            from hbpc_dask.engine.slots.kernel import CompiledKernel
 
             return CompiledKernel(self.trace, self.method, self.accuracy)
         if self.in_engine:
-            from hbpc_dask.kernels.host.kernel import LoopedKernel
+            from hbpc_dask.engine.rows.kernel import LoopedKernel
 
             careful = None if self.adaptive else self._numpy_kernel
             return LoopedKernel(self.problem, self.method, self.accuracy, self.breakpoints[1::2], self.trace, careful)
@@ -148,10 +148,10 @@ class Job:
 
     def _numpy_kernel(self) -> Kernel:
         if isinstance(self.method, CoupledStep):
-            from hbpc_dask.kernels.numpy.limit import LimitKernel
+            from hbpc_dask.reference.limit import LimitKernel
 
             return LimitKernel(self.problem, self.method, self.accuracy, self.breakpoints[1::2])
-        from hbpc_dask.kernels.numpy.kernel import NumpyKernel
+        from hbpc_dask.reference.kernel import NumpyKernel
 
         return NumpyKernel(self.problem, self.method, self.accuracy, self.breakpoints[1::2], self.trace)
 

@@ -156,11 +156,11 @@ def _for_the_next_lane(job: Job, block: Block, kernel: Any) -> Block:
 def whole_lane(job: Job, restart: RestartState) -> Runner:
     """The quickest way to compute all levels in this process."""
     if job.is_unrolled:
-        from hbpc_dask.stepping.compiled.lane import CompiledLane
+        from hbpc_dask.stepping.wavefront import CompiledLane
 
         return CompiledLane(job, restart)
     if job.in_engine:
-        from hbpc_dask.stepping.compiled.looped_lane import LoopedLane
+        from hbpc_dask.stepping.looped_lane import LoopedLane
 
         return LoopedLane(job, restart) if job.adaptive else _FixedSteps(job, restart, LoopedLane)
     return Lane(job, restart, range(job.k_max + 1), NoNeighbours())

@@ -20,10 +20,10 @@ import numpy as np
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.signals import held_back, terminating_by_exception
-from hbpc_dask.kernels.compiled.comparison import Mismatch
-from hbpc_dask.kernels.protocol import bare_point, is_bare
+from hbpc_dask.functions.comparison import Mismatch
 from hbpc_dask.method import control
 from hbpc_dask.method.point import F_DOT, I_DOT, F, I
+from hbpc_dask.method.stages.protocol import bare_point, is_bare
 from hbpc_dask.output.dense import chebyshev_nodes, interpolation_weights
 from hbpc_dask.output.recorder import Chunk, join
 from hbpc_dask.output.request import Progress

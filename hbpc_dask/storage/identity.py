@@ -19,10 +19,10 @@ import numpy as np
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.problem import Problem, fields_of
-from hbpc_dask.kernels.functions import UserFunction
-from hbpc_dask.kernels.protocol import as_real
+from hbpc_dask.functions.calls import UserFunction
 from hbpc_dask.method import control
 from hbpc_dask.method.options import ADAPTIVE_METHOD, HBPC
+from hbpc_dask.method.stages.protocol import as_real
 from hbpc_dask.stepping.job import Job
 
 GROUPS = 16

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from hbpc_dask.core.checks import Array
-from hbpc_dask.tracing import native
+from hbpc_dask.jit import native
 from hbpc_dask.tracing.code.emit_loops import Module
 from hbpc_dask.tracing.code.expressions import needed
 from hbpc_dask.tracing.code.jacobian import jacobian

@@ -8,7 +8,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import hbpc_dask as hb
-from hbpc_dask.kernels.functions import reads_time
+from hbpc_dask.functions.calls import reads_time
 
 ONSETS = np.random.default_rng(0).uniform(5, 95, 12)
 WIDTH = 0.1

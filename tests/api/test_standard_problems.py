@@ -9,8 +9,8 @@ from stiff_problems import DETEST, STANDARD, TUNING
 
 import hbpc_dask as hb
 from hbpc_dask import catalog
-from hbpc_dask.kernels.compiled.kernel import CompiledKernel
-from hbpc_dask.kernels.host.kernel import LoopedKernel
+from hbpc_dask.engine.rows.kernel import LoopedKernel
+from hbpc_dask.engine.slots.kernel import CompiledKernel
 from hbpc_dask.method.stability import SURELY_STABLE_ORDER
 
 RTOL = 1e-4

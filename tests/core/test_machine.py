@@ -9,8 +9,8 @@ from threadpoolctl import threadpool_info
 
 import hbpc_dask as hb
 from hbpc_dask.core import machine, sizes
+from hbpc_dask.core.factors import lu as factorize
 from hbpc_dask.core.thread_warnings import filtered_here
-from hbpc_dask.kernels.linalg import factorize
 
 
 @pytest.mark.parametrize(

@@ -14,8 +14,8 @@ from scipy.linalg import expm
 
 import hbpc_dask as hb
 from hbpc_dask import catalog
-from hbpc_dask.stepping.compiled.threads import ThreadGroup
-from hbpc_dask.tracing import native
+from hbpc_dask.engine.wavefront.threads import ThreadGroup
+from hbpc_dask.jit import native
 from hbpc_dask.tracing.code.emit import llvm_module
 from hbpc_dask.tracing.code.unrolled import routines
 from hbpc_dask.tracing.trace import trace
@@ -147,7 +147,7 @@ def test_threads_give_the_same_bits_and_the_same_failure(coupling, monkeypatch):
         return shared[-1]
 
     monkeypatch.setattr(ThreadGroup, "_together", patiently)
-    monkeypatch.setattr("hbpc_dask.stepping.compiled.threads.LEAST_SECONDS", 0)
+    monkeypatch.setattr("hbpc_dask.engine.wavefront.threads.LEAST_SECONDS", 0)
     monkeypatch.setattr("hbpc_dask.stepping.job.cores", lambda: 2)
     problem = hb.Problem(implicit=lambda t, y: -y, explicit=lambda t, y: np.log(0.9 - t) * y, y0=1, t_span=(0, 1))
     failures = []

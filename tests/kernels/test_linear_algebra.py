@@ -11,11 +11,11 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import hbpc_dask as hb
 from hbpc_dask.core import sizes
-from hbpc_dask.kernels import jacobian
-from hbpc_dask.kernels.derivatives import Part
-from hbpc_dask.kernels.linalg import krylov
-from hbpc_dask.kernels.linalg.newton_matrix import LinearAlgebra, NewtonMatrix
-from hbpc_dask.tracing import native
+from hbpc_dask.functions import jacobian
+from hbpc_dask.functions.derivatives import Part
+from hbpc_dask.jit import native
+from hbpc_dask.linalg.in_python import krylov
+from hbpc_dask.linalg.in_python.newton_matrix import LinearAlgebra, NewtonMatrix
 
 N = 12
 FIXED = {"method": hb.HBPC(order=6, k_max=3), "n_steps": 10, "backend": "numpy"}

@@ -11,10 +11,12 @@ from scipy.sparse.linalg import expm_multiply, splu
 
 import hbpc_dask as hb
 from hbpc_dask import catalog
-from hbpc_dask.kernels.host import algebra, elimination, plan
-from hbpc_dask.kernels.host.kernel import LoopedKernel
-from hbpc_dask.kernels.protocol import Accuracy, Interval
+from hbpc_dask.engine.rows.kernel import LoopedKernel
+from hbpc_dask.linalg import pattern as plan
+from hbpc_dask.linalg import select as algebra
+from hbpc_dask.linalg.direct import elimination
 from hbpc_dask.method.point import F
+from hbpc_dask.method.stages.protocol import Accuracy, Interval
 from hbpc_dask.method.tableau import error_weights
 from hbpc_dask.tracing.trace import trace
 
@@ -274,7 +276,7 @@ def test_no_clock_changes_the_output_inside_steps(backend, output, monkeypatch):
     problem = hb.Problem(implicit=lambda t, y: 30 * np.diff(np.pad(y * y, 1), 2) + y, y0=start, t_span=(0, 12))
     results = []
     for pause, window in [(9, 9), (0, 9), (9, 0)]:
-        monkeypatch.setattr("hbpc_dask.stepping.compiled.looped_lane.PAUSE_SECONDS", pause)
+        monkeypatch.setattr("hbpc_dask.stepping.looped_lane.PAUSE_SECONDS", pause)
         monkeypatch.setattr("hbpc_dask.stepping.local.WINDOW_SECONDS", window)
         solution = hb.solve(problem, backend=backend, **output)
         results.append(solution.sol(np.linspace(0, 12, 50)) if solution.sol else solution.y)

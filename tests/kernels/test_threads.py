@@ -14,7 +14,11 @@ from scipy.sparse.linalg import expm_multiply
 import hbpc_dask as hb
 from hbpc_dask import catalog
 from hbpc_dask.core import sizes
-from hbpc_dask.kernels.host import algebra, elimination, plan, segments, subtrees, team
+from hbpc_dask.jit.threads import team
+from hbpc_dask.linalg import pattern as plan
+from hbpc_dask.linalg import select as algebra
+from hbpc_dask.linalg.chebyshev import segments
+from hbpc_dask.linalg.direct import elimination, subtrees
 from hbpc_dask.tracing.code.pieces import PIECES, cut_runs
 
 N = 75

@@ -7,7 +7,7 @@ from scipy import sparse
 
 import hbpc_dask as hb
 from hbpc_dask import catalog
-from hbpc_dask.kernels.linalg.newton_matrix import NewtonMatrix
+from hbpc_dask.linalg.in_python.newton_matrix import NewtonMatrix
 
 SHARED, OWN = (0.3, 0.06), (0.395, 0.0375)
 

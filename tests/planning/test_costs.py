@@ -8,7 +8,7 @@ from hbpc_dask import catalog
 from hbpc_dask.api.arguments.steps import checked_steps
 from hbpc_dask.api.prepare import prepare
 from hbpc_dask.cluster.balance import better_layout
-from hbpc_dask.kernels.host.team import Split
+from hbpc_dask.jit.threads.team import Split
 from hbpc_dask.output.request import Request
 from hbpc_dask.planning import costs
 from hbpc_dask.planning.costs import Costs, Work, lane_seconds, serial_seconds

@@ -9,7 +9,7 @@ import pytest
 import hbpc_dask as hb
 from hbpc_dask import catalog
 from hbpc_dask.api.forecast import forecast
-from hbpc_dask.kernels.host.kernel import LoopedKernel
+from hbpc_dask.engine.rows.kernel import LoopedKernel
 
 DECAY = hb.Problem(implicit=lambda t, y: -y, y0=[1.0], t_span=(0, 1))
 

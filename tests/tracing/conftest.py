@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import hbpc_dask as hb
-from hbpc_dask.kernels.compiled.kernel import CompiledKernel
-from hbpc_dask.kernels.protocol import Accuracy
+from hbpc_dask.engine.slots.kernel import CompiledKernel
 from hbpc_dask.method.point import F_DOT, F
+from hbpc_dask.method.stages.protocol import Accuracy
 from hbpc_dask.tracing.evaluate import Values
 from hbpc_dask.tracing.looped import Looped
 from hbpc_dask.tracing.paths import check_paths

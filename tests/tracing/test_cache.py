@@ -8,8 +8,8 @@ import sys
 import numpy as np
 import pytest
 
-from hbpc_dask.tracing import native
-from hbpc_dask.tracing.entry import Entry
+from hbpc_dask.jit import native
+from hbpc_dask.jit.entry import Entry
 
 RUN = """
 import json, sys, numpy as np, hbpc_dask as hb

@@ -13,9 +13,9 @@ from full_disk import space_for
 from waiting import eventually
 
 from hbpc_dask.core.signals import CalledOff, called_off_by, held_back
-from hbpc_dask.tracing import native
-from hbpc_dask.tracing.code.compiler import PROGRAM
-from hbpc_dask.tracing.entry import Entry
+from hbpc_dask.jit import native
+from hbpc_dask.jit.entry import Entry
+from hbpc_dask.jit.process import PROGRAM
 
 PATIENCE = 30
 """The seconds that a process gets to end. The compilers here would never end by themselves."""

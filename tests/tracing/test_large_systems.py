@@ -6,7 +6,7 @@ from scipy import sparse
 from scipy.linalg import expm
 
 import hbpc_dask as hb
-from hbpc_dask.tracing import native
+from hbpc_dask.jit import native
 from hbpc_dask.tracing.looped import looped_code
 from hbpc_dask.tracing.trace import trace
 

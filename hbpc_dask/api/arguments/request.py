@@ -11,9 +11,9 @@ from hbpc_dask.api.arguments.steps import Adaptive, Fixed
 from hbpc_dask.core import checks
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.problem import Problem, fields_of
-from hbpc_dask.kernels.flattening import OfFlatState
-from hbpc_dask.kernels.protocol import EPS
+from hbpc_dask.functions.flattening import OfFlatState
 from hbpc_dask.method.options import HBPC, top_level
+from hbpc_dask.method.stages.protocol import EPS
 from hbpc_dask.output.request import Event, Request
 from hbpc_dask.stepping.run_state import output_limit
 

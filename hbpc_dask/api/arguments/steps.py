@@ -14,9 +14,9 @@ from hbpc_dask.api.arguments.breakpoints import NO_BREAKPOINTS, added_steps, che
 from hbpc_dask.core import checks
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.problem import Problem, fields_of
-from hbpc_dask.kernels.protocol import EPS
 from hbpc_dask.method import control
 from hbpc_dask.method.error_test import Tolerance
+from hbpc_dask.method.stages.protocol import EPS
 from hbpc_dask.tracing.jumps import MAX_JUMPS, Jumps
 
 DEFAULT_RTOL = 1e-6

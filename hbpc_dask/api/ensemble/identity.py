@@ -14,7 +14,7 @@ from hbpc_dask.api.ensemble.members import Members
 from hbpc_dask.api.ensemble.solver import Solver
 from hbpc_dask.api.provenance import describe
 from hbpc_dask.core.checks import Array
-from hbpc_dask.kernels.protocol import as_real
+from hbpc_dask.method.stages.protocol import as_real
 from hbpc_dask.stepping.ensemble.batches import Results
 
 TIMES = 8

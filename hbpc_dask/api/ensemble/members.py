@@ -13,7 +13,7 @@ import numpy as np
 from hbpc_dask.api.provenance import argument_names, known_argument_names
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.problem import Problem, fields_of
-from hbpc_dask.kernels.flattening import flattened
+from hbpc_dask.functions.flattening import flattened
 from hbpc_dask.tracing.parameters import member_args
 from hbpc_dask.tracing.recording.dtypes import EXACT_BITS
 

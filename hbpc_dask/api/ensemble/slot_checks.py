@@ -9,10 +9,10 @@ import numpy as np
 from hbpc_dask.api.trust import with_slopes_ahead
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.problem import Problem
-from hbpc_dask.kernels.compiled.comparison import AGREEMENT, Mismatch, compare, real_values
-from hbpc_dask.kernels.compiled.kernel import CompiledKernel
+from hbpc_dask.engine.members.state import DIVERGED, FINISHED, INEXACT
+from hbpc_dask.engine.slots.kernel import CompiledKernel
+from hbpc_dask.functions.comparison import AGREEMENT, Mismatch, compare, real_values
 from hbpc_dask.stepping.ensemble.slots import Solved
-from hbpc_dask.stepping.ensemble.state import DIVERGED, FINISHED, INEXACT
 from hbpc_dask.stepping.job import Job
 from hbpc_dask.tracing.evaluate import Values
 from hbpc_dask.tracing.program import PARTS, Trace

@@ -29,14 +29,14 @@ from hbpc_dask.core.problem import Problem, brings_linear_algebra
 from hbpc_dask.core.signals import CalledOff
 from hbpc_dask.core.solution import IntegrationError
 from hbpc_dask.core.thread_warnings import filtered_here
-from hbpc_dask.kernels.compiled.comparison import spread_over
-from hbpc_dask.kernels.host import loading
-from hbpc_dask.kernels.protocol import as_real
+from hbpc_dask.engine import units as loading
+from hbpc_dask.engine.members.state import FINISHED
+from hbpc_dask.functions.comparison import spread_over
 from hbpc_dask.method.options import HBPC, CoupledStep
+from hbpc_dask.method.stages.protocol import as_real
 from hbpc_dask.output.request import Request
 from hbpc_dask.stepping.ensemble.batches import Batch, Order
 from hbpc_dask.stepping.ensemble.slots import Solved, failure_of, solve_in_slots
-from hbpc_dask.stepping.ensemble.state import FINISHED
 from hbpc_dask.stepping.job import Job
 from hbpc_dask.tracing import parameters
 from hbpc_dask.tracing.jumps import Jumps, jumps
@@ -278,7 +278,7 @@ def _is_ours(error: BaseException) -> bool:
     frame = error.__traceback__
     while frame and frame.tb_next:
         frame = frame.tb_next
-    return frame is not None and frame.tb_frame.f_globals.get("__name__", "").startswith("hbpc_dask.kernels")
+    return frame is not None and frame.tb_frame.f_globals.get("__name__", "").startswith("hbpc_dask.functions")
 
 
 def _joined(parts: list[Batch], members: Array, seconds: float) -> Batch:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from hbpc_dask.cluster.dask_internals import to_be_pickled, unpickled
-from hbpc_dask.kernels.protocol import Interval
+from hbpc_dask.method.stages.protocol import Interval
 from hbpc_dask.stepping.blocks import Block, Step
 
 SMALL_BYTES = 40 * 1024

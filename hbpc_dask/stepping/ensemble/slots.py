@@ -9,18 +9,18 @@ import numpy as np
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.signals import check_called_off
-from hbpc_dask.kernels.compiled.kernel import CompiledKernel
-from hbpc_dask.kernels.compiled.workspace import address, aligned_zeros
-from hbpc_dask.kernels.failure import Failure
-from hbpc_dask.kernels.host.loading import MEMBERS_KEY
-from hbpc_dask.kernels.protocol import NO_CONVERGENCE, NOT_FINITE
+from hbpc_dask.engine.members.state import DIVERGED, INEXACT, INFINITE, RESULT, SLOTS
+from hbpc_dask.engine.slots.kernel import CompiledKernel
+from hbpc_dask.engine.state import address, aligned_zeros
+from hbpc_dask.engine.units import MEMBERS_KEY
+from hbpc_dask.jit.entry import entry
 from hbpc_dask.method.continuation import weight_series
 from hbpc_dask.method.options import Newton
 from hbpc_dask.method.point import ROWS
-from hbpc_dask.stepping.ensemble.state import DIVERGED, INEXACT, INFINITE, RESULT, SLOTS
+from hbpc_dask.method.stages.failure import Failure
+from hbpc_dask.method.stages.protocol import NO_CONVERGENCE, NOT_FINITE
 from hbpc_dask.stepping.job import Job
 from hbpc_dask.stepping.stepper import TOO_INEXACT
-from hbpc_dask.tracing.entry import entry
 
 MOST_TRIES = 20_000
 """An adaptive member that needs more is deferred. By itself it has all slots, and is watched for chattering."""

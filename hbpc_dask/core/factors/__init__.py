@@ -1,0 +1,1 @@
+"""SciPy's LU factorisations, and the BLAS threads that they may use."""

@@ -1,0 +1,72 @@
+"""LU factorisations of dense and sparse matrices, as functions that solve."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg.lapack import dgetrf, dgetrs, zgetrf, zgetrs
+from scipy.sparse.linalg import LinearOperator, onenormest, splu
+
+from hbpc_dask.core import sizes
+from hbpc_dask.core.checks import Array
+from hbpc_dask.core.factors.blas import more_blas_threads
+from hbpc_dask.core.problem import Problem
+from hbpc_dask.method.stages.protocol import EPS, StageFailure
+
+Solve = Callable[[Array], Array]
+
+SINGULAR = "the Newton matrix is singular"
+
+
+def factorize(matrix: Any) -> Solve:
+    return sparse_lu(matrix).solve if sparse.issparse(matrix) else _dense_lu(matrix)
+
+
+def _dense_lu(matrix: Array) -> Solve:
+    getrf, getrs = (zgetrf, zgetrs) if matrix.dtype.kind == "c" else (dgetrf, dgetrs)
+    with more_blas_threads() if len(matrix) >= sizes.LEAST_FOR_BLAS_THREADS else contextlib.nullcontext():
+        lu, pivots, info = getrf(matrix)
+    if info:
+        raise StageFailure(SINGULAR)
+    return lambda v: getrs(lu, pivots, v)[0]
+
+
+def sparse_lu(matrix: Any, *, has_full_rows: bool = False) -> Any:
+    try:
+        # Matrices from PDEs have a nearly symmetric pattern and a heavy diagonal, which these options exploit.
+        options = {"SymmetricMode": True}
+        # Minimum degree takes quadratic time over a full row, and a pivot from one fills the factors.
+        ordering, threshold = ("COLAMD", 0.0) if has_full_rows else ("MMD_AT_PLUS_A", 0.01)
+        return splu(sparse.csc_array(matrix), ordering, diag_pivot_thresh=threshold, options=options)
+    except RuntimeError:
+        raise StageFailure(SINGULAR) from None
+
+
+def mass_solver(problem: Problem) -> Solve:
+    """v ↦ M⁻¹ v on real views."""
+    if problem.mass is None:
+        return lambda v: v
+    dtype = problem.y0.dtype
+    solve = factorize(problem.mass.astype(dtype))
+    return lambda v: solve(v.view(dtype)).view(float)
+
+
+def check_invertible(mass: Any) -> None:
+    """Refuse a mass matrix that is singular to working precision, whatever the scale of its rows."""
+    mass = sparse.csr_array(mass)
+    scale = abs(mass).sum(axis=1)
+    try:
+        lu = sparse_lu(sparse.diags_array(1 / np.where(scale, scale, 1)) @ mass)
+        inverse = LinearOperator(mass.shape, lu.solve, lambda v: lu.solve(v, "H"), dtype=mass.dtype)
+        invertible = onenormest(inverse, t=1) < 0.01 / EPS
+    except StageFailure:
+        invertible = False
+    if not invertible:
+        raise ValueError(
+            "mass is singular, which makes the problem differential-algebraic. The method differentiates "
+            "along M⁻¹F, so it needs an invertible mass matrix: eliminate the constraints first."
+        )

@@ -1,0 +1,1 @@
+"""The error test: what a step's error is made of."""

@@ -1,0 +1,1 @@
+"""Newton's iteration for a stage equation."""

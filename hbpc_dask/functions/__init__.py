@@ -1,0 +1,1 @@
+"""The problem's functions as the method needs them: values, time derivatives and Jacobians, checked."""

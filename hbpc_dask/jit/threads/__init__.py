@@ -1,0 +1,1 @@
+"""The threads that share the loops of one block."""

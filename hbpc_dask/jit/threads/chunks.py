@@ -1,0 +1,142 @@
+"""The threads of one kernel, which share the chunks of its loops without locks and without the GIL.
+
+The *leader* runs the engine. For each loop it publishes a *ticket*: the loop's generation, the threads and the chunks.
+Each thread claims its own range of chunks, so that it meets the same rows again, and then whatever the others have not
+begun. So nobody waits for a thread that is late or asleep.
+
+With a `clock`, the leader does all chunks itself, and notes how long so many threads as in `splits` would take.
+"""
+
+from __future__ import annotations
+
+import time
+
+from hbpc_dask.jit.language.packs import (
+    Struct,
+    acquire,
+    atomic_add,
+    atomic_max,
+    call_entry,
+    inline,
+    integers_at,
+    jit,
+    release,
+)
+from hbpc_dask.jit.language.records import team_at
+from hbpc_dask.jit.threads.loops import call_chunk
+from hbpc_dask.linalg.interface import LEAD, LINE, MOST_CHUNKS, MOST_SPLITS, TEAM
+
+TICKET, DONE, TIME = (TEAM.fields[name][1] for name in ("ticket", "done", "seconds"))  # type: ignore[index]
+COURTESY = 6000
+"""The spins before a thread looks at the chunks of others, which takes their claims out of their caches."""
+MONOTONIC = time.CLOCK_MONOTONIC if hasattr(time, "CLOCK_MONOTONIC") else 0
+
+
+def entry(address: int, task: int) -> int:
+    team = team_at(address)
+    if task != LEAD:
+        _help(address, task)
+    elif team.clock:
+        _measure(address)
+    else:
+        _lead(address)
+    return 0
+
+
+@inline
+def _lead(address: int) -> None:
+    """`done` counts the other threads' chunks of all loops, and `due` is what it must reach."""
+    team, waited = team_at(address), 0
+    chunks, team.generation = team.count & 0xFFFF, team.generation + 1
+    ticket = team.generation << 20 | team.threads << 10 | chunks
+    release(address + TICKET, ticket)
+    team.due += chunks - _take_own(team, ticket, 0)
+    while acquire(address + DONE) < team.due:
+        waited += 1
+        if waited == COURTESY:
+            team.due -= _take_the_rest(team, ticket, 0)
+
+
+@inline
+def _help(address: int, number: int) -> None:
+    """Until no loop has come for a while, or this thread is no longer wanted."""
+    team, seen, idle, patience = team_at(address), 0, 0, team_at(address).patience
+    while idle < patience:
+        ticket, done, idle = acquire(address + TICKET), 0, idle + 1
+        is_wanted = number < ticket >> 10 & 1023
+        if ticket != seen:
+            if seen and not is_wanted:
+                return
+            seen, idle, done = ticket, 0, _take_own(team, ticket, number) if is_wanted else 0
+        elif idle == COURTESY and is_wanted:
+            done = _take_the_rest(team, ticket, number)
+        if done:
+            atomic_add(address + DONE, done)
+
+
+@jit
+def _take_own(team: Struct, ticket: int, number: int) -> int:
+    threads, chunks, done = ticket >> 10 & 1023, ticket & 1023, 0
+    for k in range(chunks * number // threads, chunks * (number + 1) // threads):
+        done += _attempt(team, ticket, k)
+    return done
+
+
+@jit
+def _take_the_rest(team: Struct, ticket: int, number: int) -> int:
+    """From the end of each other thread's range."""
+    threads, chunks, done = ticket >> 10 & 1023, ticket & 1023, 0
+    for turn in range(1, threads):
+        other = (number + turn) % threads
+        k = chunks * (other + 1) // threads - 1
+        while k >= chunks * other // threads and _attempt(team, ticket, k):
+            k, done = k - 1, done + 1
+    return done
+
+
+@inline
+def _attempt(team: Struct, ticket: int, k: int) -> int:
+    """A claim holds the last generation in which its chunk was taken. The loop lasts until the chunk is done."""
+    claim, generation = team.claims + LINE * k, ticket >> 20
+    if acquire(claim) >= generation or atomic_max(claim, generation) >= generation:
+        return 0
+    _do(team, k)
+    return 1
+
+
+@inline
+def _do(team: Struct, k: int) -> None:
+    count, chunks = team.count >> 16, team.count & 0xFFFF
+    call_chunk(team.function, team.arguments, count * k // chunks, count * (k + 1) // chunks, team.results + LINE * k)
+
+
+@inline
+def _now(address: int) -> int:
+    team = team_at(address)
+    call_entry(team.clock, MONOTONIC, address + TIME)
+    return acquire(address + TIME) * 1_000_000_000 + acquire(address + TIME + 8)
+
+
+@inline
+def _measure(address: int) -> None:
+    """`splits` are pairs of a number of threads and their nanoseconds. A chunk goes to the first that is free."""
+    team, began = team_at(address), _now(address)
+    chunks, splits, loads, before = team.count & 0xFFFF, integers_at(team.splits), integers_at(team.loads), began
+    for k in range(chunks):
+        _do(team, k)
+        now = _now(address)
+        loads[MOST_CHUNKS + k], before = now - before, now
+    for split in range(MOST_SPLITS):
+        threads, longest = min(splits[2 * split], chunks), 0
+        for k in range(chunks if threads else 0):
+            free = min(k, threads - 1)
+            for thread in range(threads if k >= threads else 0):
+                free = thread if loads[thread] < loads[free] else free
+            loads[free] = loads[MOST_CHUNKS + k] + (loads[free] if k >= threads else 0)
+            longest = max(longest, loads[free])
+        splits[2 * split + 1] += longest
+    team.loops, team.work, team.in_loops = (
+        team.loops + 1,
+        team.work + before - began,
+        team.in_loops + _now(address) - began,
+    )

@@ -1,1 +1,0 @@
-"""What the engine calls back in Python."""

@@ -1,1 +1,0 @@
-"""The linear algebra of a stage: factors, Krylov iteration and BLAS threads."""

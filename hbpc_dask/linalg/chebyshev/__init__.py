@@ -1,0 +1,1 @@
+"""Chebyshev iteration, for a Jacobian whose eigenvalues lie near the real axis."""

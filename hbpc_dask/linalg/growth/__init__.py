@@ -1,0 +1,1 @@
+"""Finding whether a Jacobian has a mode that grows faster than a step can follow."""

@@ -1,0 +1,1 @@
+"""Jacobians and solvers that stay in Python: SciPy's, and the user's own."""

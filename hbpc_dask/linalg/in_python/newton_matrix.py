@@ -1,0 +1,208 @@
+"""The Newton matrix of a stage, inverted through the factors 1 − ρJ, so that J² is never formed.
+
+With ρ₁ + ρ₂ = α and ρ₁ρ₂ = β, the updates δY and δW that answer the residuals g₁ and g₂ satisfy
+
+    (1 − ρ₁J) (δY − ρ₂ δW) = g₁ + ρ₁ g₂
+
+and the same with the two ρ exchanged.
+"""
+
+from __future__ import annotations
+
+import cmath
+import collections
+import copy
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from hbpc_dask.core.checks import Array
+from hbpc_dask.core.factors.lu import Solve, factorize, sparse_lu
+from hbpc_dask.core.problem import Problem
+from hbpc_dask.functions.differences import scattered, typical_size
+from hbpc_dask.functions.jacobian import Jacobian
+from hbpc_dask.linalg.in_python.krylov import check_solver, krylov_solver, on_real_views
+
+SAME_STEP = 1e-9
+"""Step sizes this close differ by rounding, and share their factors."""
+
+
+def shifts(alpha: float, beta: float) -> tuple[complex, complex]:
+    """ρ₁ and ρ₂, with sum α and product β: a conjugate pair, or two floats."""
+    alpha, root = float(alpha), cmath.sqrt(alpha**2 / 4 - beta)
+    if abs(root.imag) > 1e-4 * abs(alpha):
+        return alpha / 2 + root, alpha / 2 - root
+    return alpha / 2 + root.real, alpha / 2 - root.real
+
+
+def _near(keys: Iterable[tuple[float, float]], alpha: float, beta: float) -> tuple[float, float] | None:
+    for a, b in tuple(keys):
+        if math.isclose(a, alpha, rel_tol=3 * SAME_STEP) and math.isclose(b, beta, rel_tol=3 * SAME_STEP):
+            return a, b
+    return None
+
+
+class LinearAlgebra:
+    """What all Newton matrices of a problem share."""
+
+    def __init__(self, problem: Problem, jacobian: Jacobian | None, counts: Any = None) -> None:
+        self.problem, self.jacobian = problem, jacobian
+        self.counts = collections.Counter[str]() if counts is None else counts
+        self.is_constant = jacobian is None or (jacobian.constant and not problem.linear_solver)
+        # Only an estimated Jacobian can be right for a complex function that is not analytic.
+        estimated = jacobian is not None and not jacobian.supplied and not problem.linear_solver
+        self.dtype = np.dtype(float) if estimated else problem.y0.dtype
+        self.checked: set[type] = set()
+        """The kinds of ρ, real or complex, on which the user's solver has been tried."""
+        self.successor: LinearAlgebra | None = None
+        """What has taken its place, without something of the user's that proved wrong."""
+        self.mass = problem.mass
+        if self.mass is not None and self.dtype != problem.y0.dtype:
+            self.mass = on_reals(self.mass)
+
+    def name(self) -> str:
+        """Of the solver."""
+        if self.jacobian is None:
+            return "none"
+        if self.problem.linear_solver or self.problem.preconditioner:
+            return "the problem's own" if self.problem.linear_solver else "preconditioned Krylov iteration"
+        return "Krylov iteration" if (form := self.jacobian.form()[0]) == "operator" else f"{form} LU"
+
+
+def on_reals(matrix: Any) -> Any:
+    """What a complex matrix does to the real views of vectors."""
+    turn = np.array([[0.0, -1.0], [1.0, 0.0]])
+    return sparse.csr_array(sparse.kron(matrix.real, np.eye(2)) + sparse.kron(matrix.imag, turn))
+
+
+class NewtonMatrix:
+    """The Jacobian at (t, y), and its factors for each (α, β) that was asked for."""
+
+    def __init__(self, algebra: LinearAlgebra, t: float, y: Array) -> None:
+        self.algebra, self.problem, self.t, self.y = algebra, algebra.problem, t, y.copy()
+        self.jacobian: Any = None
+        if algebra.jacobian and not self.problem.linear_solver:
+            self.jacobian = algebra.jacobian(t, y)
+            algebra.counts["jacobians"] += not algebra.is_constant
+        self.is_renewed = False
+        """Whether it is known to be the best that can be had at (t, y)."""
+        self.tried: set[float] = set()
+        """The times at which it was found to hide no error."""
+        self._solvers: dict[tuple[float, float], Solve] = {}
+
+    @property
+    def _auxiliary(self) -> int:
+        """How many rows a traced Jacobian has beyond the state's."""
+        return max(self.jacobian.shape[0] - self.y.size, 0)
+
+    def fork(self) -> NewtonMatrix:
+        twin = copy.copy(self)
+        twin.tried, twin._solvers = set(self.tried), dict(self._solvers)
+        return twin
+
+    def is_at(self, t: float, y: Array) -> bool:
+        return t == self.t and np.array_equal(y, self.y)
+
+    def drop_factors(self) -> None:
+        self._solvers.clear()
+
+    def inverse(self, alpha: float, beta: float, make: Callable[[], Solve] | None = None) -> Solve:
+        """From the rows g₁ and g₂ to the rows δY and δW. `make` builds another inverse to keep in its place."""
+        if (alpha, beta) not in self._solvers:
+            if key := _near(self._solvers, alpha, beta):
+                return self._solvers[key]
+            self._solvers[alpha, beta] = make() if make else self.new_inverse(alpha, beta)
+        return self._solvers[alpha, beta]
+
+    def new_inverse(self, alpha: float, beta: float) -> Solve:
+        algebra, dtype, (rho, other) = self.algebra, self.algebra.dtype, shifts(alpha, beta)
+        if algebra.jacobian is None or not (alpha or beta):
+            return lambda g: np.array([g[0] + alpha * g[1], g[1]])
+        if isinstance(rho, complex) and dtype.kind != "c":
+            return _conjugate_pair(self.shifted_inverse(rho), rho)
+        rho, other = sorted((rho, other), key=abs)
+        second = self.shifted_inverse(other)
+        first = second if rho == other else self.shifted_inverse(rho) if rho else np.copy
+
+        def in_turn(rows: Array) -> Array:
+            g = rows.view(dtype)
+            u = first(g[0] + rho * g[1])
+            change = second(u + other * g[1])
+            return np.array([change, (change - u) / other]).view(float)
+
+        return in_turn
+
+    def shifted_inverse(self, rho: complex) -> Solve:
+        """v ↦ (M − ρJ)⁻¹ M v."""
+        solve, mass = self._shifted_solver(rho), self.algebra.mass
+        return solve if mass is None else lambda v: solve(mass @ v)
+
+    def _shifted_solver(self, rho: complex) -> Solve:
+        self.algebra.counts["factorizations"] += 1
+        jacobian, mass = self.jacobian, self.algebra.mass
+        dtype = np.result_type(self.algebra.dtype, rho)
+        if self.problem.linear_solver:
+            return self._checked_solver(rho, dtype)
+        if hasattr(jacobian, "matvec") or self.problem.preconditioner:
+            return krylov_solver(jacobian, mass, rho, dtype, self._preconditioner(rho, dtype))
+        if self._auxiliary:
+            return _bordered(jacobian, sparse.eye_array(self.y.size) if mass is None else mass, rho)
+        if sparse.issparse(jacobian):
+            mass = sparse.eye_array(jacobian.shape[0]) if mass is None else sparse.csr_array(mass)
+        else:
+            mass = np.eye(len(jacobian)) if mass is None else mass.toarray() if sparse.issparse(mass) else mass
+        return factorize((mass - rho * jacobian).astype(dtype, copy=False))
+
+    def _preconditioner(self, rho: complex, dtype: Any) -> Solve | None:
+        if not self.problem.preconditioner:
+            return None
+        if self.algebra.dtype == self.problem.y0.dtype:
+            return self._users_solver("preconditioner", rho, dtype)
+        return on_real_views(lambda shift: self._users_solver("preconditioner", shift, self.problem.y0.dtype), rho)
+
+    def _checked_solver(self, rho: complex, dtype: Any) -> Solve:
+        solve = self._users_solver("linear_solver", rho, dtype)
+        algebra = self.algebra
+        if type(rho) not in algebra.checked:
+            x = (scattered(self.y.size) * typical_size(self.y).max()).view(algebra.dtype)
+            check_solver(solve, self._times_jacobian, algebra.mass, rho, x)
+            algebra.checked.add(type(rho))
+        return solve
+
+    def _times_jacobian(self, v: Array) -> Array:
+        """J v from the implicit part alone."""
+        assert self.algebra.jacobian is not None
+        if v.dtype != self.algebra.dtype:
+            return self._times_jacobian(v.real.copy()) + 1j * self._times_jacobian(v.imag.copy())
+        return self.algebra.jacobian.part.jacobian_product(self.t, self.y, None, v.view(float)).view(v.dtype)
+
+    def _users_solver(self, name: str, rho: complex, dtype: Any) -> Solve:
+        problem, t, y = self.problem, self.t, self.y
+        solve = getattr(problem, name)(t, y.copy().view(problem.y0.dtype), rho, *problem.args)
+        if not callable(solve):
+            raise TypeError(f"{name}(t, y, rho) must return a function of v, but returned {solve!r:.80}")
+
+        def checked(v: Array) -> Array:
+            x = np.asarray(solve(v.astype(dtype)))
+            if x.shape != v.shape:
+                raise ValueError(f"{name} returned shape {x.shape} for a vector of shape {v.shape}")
+            return np.array(x if dtype.kind == "c" else x.real, dtype=dtype)
+
+        return checked
+
+
+def _bordered(jacobian: Any, mass: Any, rho: complex) -> Solve:
+    """The equations of the auxiliary unknowns are algebraic."""
+    n, extra = mass.shape[0], jacobian.shape[0] - mass.shape[0]
+    matrix = sparse.block_diag([mass, rho * sparse.eye_array(extra)]) - rho * jacobian
+    solve = sparse_lu(matrix, has_full_rows=True).solve
+    return lambda v: solve(np.append(v, np.zeros(extra)))[:n]
+
+
+def _conjugate_pair(solve: Solve, rho: complex) -> Solve:
+    """For real data the second equation is the conjugate of the first."""
+    unmix = np.array([[1, rho.real / rho.imag], [0, 1 / rho.imag]])
+    return lambda g: unmix @ solve(g[0] + rho * g[1]).view(float).reshape(-1, 2).T

@@ -1,0 +1,1 @@
+"""The LU factors of a small system, one in each SIMD slot."""

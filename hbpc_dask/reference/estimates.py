@@ -1,0 +1,80 @@
+"""What a block's error is estimated from: its quadrature, and the forcing and switches between its stages."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from hbpc_dask.core.checks import Array
+from hbpc_dask.functions.terms import Terms
+from hbpc_dask.method.point import F, Y
+from hbpc_dask.method.stages.protocol import LEAST_PARTS, STANDS_OUT, Accuracy, Interval
+from hbpc_dask.method.tableau import error_weights, hermite_basis, sampling_nodes
+
+
+def error_residuals(terms: Terms, step: Interval, points: Array, accuracy: Accuracy) -> list[Array]:
+    """For each estimate, the residuals g₁ and g₂ of a stage equation whose update it is."""
+    h, order, intervals = step.h, 2 * len(points), len(points) - 1
+    coefficients = np.einsum("rjm,jmn->rn", error_weights(order) * (h, h * h), points[:, F:])
+    residuals = [np.array([row, np.zeros_like(row)]) for row in coefficients]
+    unseen = np.zeros_like(residuals[0])
+    if (samples := abs(h) / accuracy.sampling) > intervals:
+        departure = _unseen_forcing(terms, step, points[len(points) // 2, Y], order, math.ceil(samples))
+        unseen[:] = h * departure, departure  # It moves a slow mode by about h times its size, a stiff one by 1/λ.
+    if terms.may_switch and (parts := abs(h) / (accuracy.spacing * intervals)) > 1:
+        departure = _unseen_switches(terms, step, points, max(math.ceil(parts), LEAST_PARTS))
+        _enlarge(unseen[0], abs(h) / intervals * departure)
+    return [*residuals, unseen] if unseen.any() else residuals
+
+
+def _enlarge(largest: Array, other: Array) -> None:
+    size = np.abs(other)
+    np.copyto(largest, other, where=(size > np.abs(largest)) & (size < math.inf))
+
+
+def _path_weights(stages: int, places: Array) -> Array:
+    """For each of the places, which count stages and lie between them, the weights of each stage's value and slope."""
+    (a, b), offsets = hermite_basis(2 * stages).T, places[:, None] - np.arange(stages)
+    squares = a * (offsets.prod(axis=1, keepdims=True) / offsets) ** 2
+    return np.stack([(1 - b * offsets) * squares, offsets * squares], axis=-1)
+
+
+def _unseen_switches(terms: Terms, step: Interval, points: Array, parts: int) -> Array:
+    """Each component's largest departure of F on the *path* from its polynomial through the stages, if that stands out.
+
+    The path is the polynomial through the stages' Y and F. Stiffness magnifies its error, but does so between any two
+    stages alike. A window of the state that the stages miss lies between two of them.
+    """
+    intervals, changes = len(points) - 1, points[:, Y:].copy()
+    largest, sizes = np.zeros_like(points[0, Y]), np.zeros((intervals, points.shape[-1]))
+    changes[:, 0] -= points[0, Y]  # So a constant stays exact.
+    for l in range(intervals):
+        places = l + np.arange(1, parts) / parts
+        basis = _path_weights(len(points), places) * (1, step.h / intervals)
+        for place, weights in zip(places.tolist(), basis, strict=True):
+            t = step.first + place * (step.last - step.first) / intervals
+            y = points[0, Y] + np.einsum("jm,jmn->n", weights, changes[:, :2])
+            right_side = terms.unmass(np.sum([part.f.tentatively(t, y) for part in terms.parts], axis=0))
+            departure = right_side - np.einsum("jm,jmn->n", weights, points[:, F:])
+            _enlarge(largest, departure)
+            _enlarge(sizes[l], np.abs(departure))
+    return np.where(np.abs(largest) > STANDS_OUT * sizes.min(axis=0) * (intervals > 1), largest, 0.0)
+
+
+def _unseen_forcing(terms: Terms, step: Interval, y: Array, order: int, samples: int) -> Array:
+    """Each component's largest departure of F from a polynomial in time, at the fixed state y."""
+    parts, nodes = [part for part in terms.parts if part.f.reads_time], sampling_nodes(order)
+
+    def right_side(fraction: float) -> Array:
+        t = step.start + fraction * step.h
+        return sum((part.f.tentatively(t, y) for part in parts), np.zeros_like(y))
+
+    table = np.array([right_side(node) for node in nodes.tolist()])
+    for k in range(1, order):  # Divided differences
+        table[k:] = (table[k:] - table[k - 1 : -1]) / (nodes[k:] - nodes[:-k])[:, None]
+    largest, fractions = np.zeros_like(y), (np.arange(samples) + 0.5) / samples
+    basis = np.cumprod(np.column_stack([np.ones(samples), fractions[:, None] - nodes[:-1]]), axis=1)
+    for fraction, row in zip(fractions.tolist(), basis, strict=True):
+        _enlarge(largest, right_side(fraction) - row @ table)
+    return terms.unmass(largest)

@@ -1,0 +1,89 @@
+"""The limit method's step: Y_l = b + Q_l(Y) for all stages at once.
+
+Each stage's velocity V_l is an unknown too, with the equation V_l = F(Y_l), and Ḟ is taken along it, for the reason
+that stage.py gives.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hbpc_dask.core.checks import Array
+from hbpc_dask.core.factors.lu import Solve
+from hbpc_dask.functions.terms import Terms
+from hbpc_dask.linalg.in_python.newton_matrix import NewtonMatrix
+from hbpc_dask.method.point import F_DOT, F, Y
+from hbpc_dask.method.stages.protocol import NO_CONVERGENCE, Interval, StageFailure
+from hbpc_dask.method.tableau import tableau
+from hbpc_dask.reference.kernel import NumpyKernel
+from hbpc_dask.reference.limit_matrix import REACH, coupled_inverse
+
+MAX_TRIES = 40
+
+
+class CoupledStages:
+    """The `Equations` of a step from the point `b`. The rows are the stages after the first, then their velocities."""
+
+    def __init__(self, terms: Terms, order: int, step: Interval, b: Array) -> None:
+        c, B1, B2 = tableau(order)
+        self.terms, self.order, self.h, self.base = terms, order, step.h, b[Y]
+        self.B1, self.B2 = step.h * B1[1:, 1:], step.h**2 * B2[1:, 1:]
+        self.rest = np.outer(step.h * B1[1:, 0], b[F]) + np.outer(step.h**2 * B2[1:, 0], b[F_DOT])
+        self.times = [step.time(fraction) for fraction in c[1:]]
+        self.row = (len(self.times) - 1) // 2
+        self.t, self.scale = self.times[self.row], np.ones((order - 2, 1))
+
+    def residual(self, x: Array) -> Array:
+        stages, ahead = np.split(x, 2)
+        velocities = (ahead - self.base) / (REACH * self.h)
+        f, f_dot = map(np.array, zip(*map(self._right_side, self.times, stages, velocities), strict=True))
+        return (x - self.base) - np.concatenate([self.rest + self.B1 @ f + self.B2 @ f_dot, REACH * self.h * f])
+
+    def _right_side(self, t: float, y: Array, velocity: Array) -> tuple[Array, Array]:
+        """F, and its derivative along `velocity`."""
+        parts, unmass = self.terms.parts, self.terms.unmass
+        values = [part.f(t, y) for part in parts]
+        f = unmass(np.sum(values, axis=0))
+        dots = [p.total_derivative(t, y, v, velocity, lambda: velocity - f) for p, v in zip(parts, values, strict=True)]
+        return f, unmass(np.sum(dots, axis=0))
+
+    def inverse(self, matrix: NewtonMatrix) -> Solve:
+        return matrix.inverse(self.h, -1.0, lambda: coupled_inverse(matrix, self.order, self.h))  # No stage has β < 0.
+
+    def image(self, v: Array, product: Array) -> Array:
+        stages = v - np.outer(self.B1.sum(axis=1), product)
+        return np.concatenate([stages, np.broadcast_to(-REACH * self.h * product, stages.shape)])
+
+
+class LimitKernel(NumpyKernel):
+    """The `Kernel` of `LimitRK`. It has one level, whose block is the coupled step."""
+
+    def _sweep(self, level: int, step: Interval, base: Array, below: Array | None) -> Array:
+        try:
+            unknowns = self._solve(step, base, None)
+        except StageFailure:
+            unknowns = self._solve_by_growing(step, base)
+        return np.array([base, *(self.terms(step.time(c), y) for c, y in zip(self.c[1:], unknowns, strict=False))])
+
+    def _solve(self, step: Interval, base: Array, guess: Array | None) -> Array:
+        self.matrices.begin(step)
+        equations = CoupledStages(self.terms, self.method.order, step, base)
+        guess = np.tile(base[Y], (self.method.order - 2, 1)) if guess is None else guess
+        x, _, update = self.solver.solve(equations, guess, "step")
+        return x - update
+
+    def _solve_by_growing(self, step: Interval, base: Array) -> Array:
+        """Follow the solution from a short step up to the whole one, where the base is too poor a guess."""
+        reached, share, unknowns, reason = 0.0, 0.25, None, StageFailure(NO_CONVERGENCE)
+        for _ in range(MAX_TRIES):
+            end = step.time(share)
+            part = step if share == 1 else step._replace(h=share * step.h, end=end, last=end)
+            try:
+                unknowns = self._solve(part, base, unknowns)
+            except StageFailure as failure:
+                reason, share = failure, reached + (share - reached) / 4
+                continue
+            if share == 1:
+                return unknowns
+            reached, share = share, min(share + 2 * (share - reached), 1.0)
+        raise reason
