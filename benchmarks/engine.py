@@ -193,7 +193,7 @@ def limit():
     """A stage's solve with the factors of brusselator-128, beside BLAS's product of float32 matrices, on one core."""
     problem = dataclasses.replace(catalog.brusselator(128), jac=None)
     steps = checked_steps(problem, None, None, dict.fromkeys(("rtol", "atol", "first_step", "max_step")))
-    job = prepare(problem, ADAPTIVE_METHOD, steps, Request(), "compiled")[0]
+    job = prepare(problem, ADAPTIVE_METHOD, steps, Request(), "compiled")
     job.threads, matrix = 1, np.ones((1000, 1000), np.float32)
     with mock.patch.object(host_algebra, "CHEBYSHEV_FAVOUR", 0):
         (lane := whole_lane(job, job.start())).run(50)

@@ -86,7 +86,7 @@ def node():
     """The steps of brusselator-512 from t = 1 on, where they have their usual size, as a worker computes them."""
     problem = warm("brusselator-512", 10)
     steps = checked_steps(problem, None, None, {"first_step": None, "max_step": None, **TOLERANCE})
-    job = prepare(problem, ADAPTIVE_METHOD, steps, NO_OUTPUT, "compiled")[0]
+    job = prepare(problem, ADAPTIVE_METHOD, steps, NO_OUTPUT, "compiled")
     runner = whole_lane(job, restart := job.start())
     while restart.progress.t < 1:
         restart = close_window([runner.run(4)]).restart

@@ -40,7 +40,7 @@ def work(case, rtol, hold):
     options = {"rtol": rtol, "atol": rtol * case.floor, "first_step": None, "max_step": None}
     steps = checked_steps(case.problem, None, None, options)
     method = prepare.checked_method(None, case.problem, steps)
-    job, _ = prepare.prepare(case.problem, method, steps, Request(t_eval=np.zeros(0)), "compiled")
+    job = prepare.prepare(case.problem, method, steps, Request(t_eval=np.zeros(0)), "compiled")
     job.control[control.HOLD] = hold
     # A lane runs the step control in Python, where its constants can change.
     end = Lane(job, job.start(), range(job.k_max + 1), NoNeighbours()).run(sys.maxsize).progress

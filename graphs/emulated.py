@@ -100,7 +100,7 @@ def _with_naps(make_kernel: Any) -> Any:
             raise ValueError("compiled blocks cannot sleep: give backend='numpy'")
         if not naps:
             return make_kernel(job)
-        job.wants_engine, job.spare = False, []  # Its loop would not come back to Python for each block.
+        job.route, job.spare = job.route.degraded(job.route.reason), []  # The engine has no Python between blocks.
         return _SleepingKernel(make_kernel(job), naps.seconds)
 
     kernel.naps = True

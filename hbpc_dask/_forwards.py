@@ -16,7 +16,7 @@ FORWARDS = {
     "_listing": ("api.listing", "generated_code"),
     "_scipy": ("api.scipy_solver", "HBPCSolver _StepOutput"),
     "kernels": ("functions", ""),
-    "kernels.protocol": ("method.stages.protocol", "Accuracy Interval StageFailure Y"),
+    "kernels.protocol": ("method.stages.protocol", "Accuracy Interval Y"),
     "kernels.failure": ("method.stages.failure", "Failure _unpickled"),
     "kernels.flattening": ("functions.flattening", "OfFlatState _RightSide _Solver"),
     "pipeline": ("cluster", ""),

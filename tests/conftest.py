@@ -52,7 +52,7 @@ def cache_folder():
 @pytest.fixture(scope="session", autouse=True)
 def engine_for_short_runs():
     """Most tests are short. Those of the NumPy kernel ask for it, through plain.py."""
-    with mock.patch("hbpc_dask.api.backend.FEW_STAGES", 0):
+    with mock.patch("hbpc_dask.api.route.FEW_STAGES", 0):
         yield
 
 

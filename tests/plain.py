@@ -3,8 +3,9 @@
 from unittest import mock
 
 import hbpc_dask as hb
+from hbpc_dask.stepping.route import KernelKind
 
 
 def solve(*arguments, **options):
-    with mock.patch("hbpc_dask.api.prepare.wants_engine", lambda *_: False):
+    with mock.patch("hbpc_dask.api.route.kernel_for", lambda *_: KernelKind.REFERENCE):
         return hb.solve(*arguments, **options | {"backend": "numpy"})

@@ -6,7 +6,6 @@ import functools
 from typing import Any
 
 from hbpc_dask.api.arguments.steps import checked_steps
-from hbpc_dask.api.outcome import backend_of
 from hbpc_dask.api.prepare import checked_method, checked_problem, prepare
 from hbpc_dask.core import checks
 from hbpc_dask.core.problem import Problem
@@ -37,13 +36,13 @@ def forecast(
     steps = checked_steps(problem, n_steps, dt, adaptive, breakpoints)
     if problem.t_span[0] == problem.t_span[1]:
         raise ValueError("t_span is empty, so there is nothing to forecast")
-    job, backend_reason = prepare(problem, checked_method(method, problem, steps), steps, NO_OUTPUT, backend)
+    job = prepare(problem, checked_method(method, problem, steps), steps, NO_OUTPUT, backend)
     job.threads = threads
-    return forecast_job(job, backend_reason, seconds, functools.partial(_job, backend_of(job)))
+    return forecast_job(job, seconds, functools.partial(_job, job.route.backend))
 
 
 def _job(
     backend: str, problem: Problem, method: HBPC, request: Request, n_steps: int | None, tolerances: dict[str, float]
 ) -> Job:
     steps = checked_steps(problem, n_steps, None, {"first_step": None, "max_step": None, **tolerances})
-    return prepare(problem, method, steps, request, backend)[0]
+    return prepare(problem, method, steps, request, backend)

@@ -62,8 +62,8 @@ def build_graph(
             f"n_steps and k_max make {blocks:,} blocks, and one graph holds at most {MAX_BLOCKS:,}. "
             "solve(..., grain='block') runs any number, a window at a time."
         )
-    job, reason = prepare(problem, method, steps, Request(), backend, adds_steps=False)
-    return BlockGraph(job, reason, None if client is None else _workers_of(checked_client(client)))
+    job = prepare(problem, method, steps, Request(), backend, adds_steps=False)
+    return BlockGraph(job, job.route.reason, None if client is None else _workers_of(checked_client(client)))
 
 
 def _workers_of(client: Any) -> list[str]:

@@ -24,10 +24,6 @@ from hbpc_dask.stepping.job import Job
 from hbpc_dask.stepping.run_state import RunState
 
 
-def backend_of(job: Job) -> str:
-    return "numpy" if job.trace is None else "compiled"
-
-
 def solution_of(run_state: RunState, t_eval: Array | None, **stats: Any) -> Solution:
     """`stats` are the fields of `Stats` that the run state does not know."""
     job, progress, output = run_state.job, run_state.progress, join(run_state.chunks[: run_state.reached.n_chunks])
@@ -58,11 +54,11 @@ def solution_of(run_state: RunState, t_eval: Array | None, **stats: Any) -> Solu
             n_steps=progress.n_steps,
             n_rejected=progress.n_rejected,
             newton_iterations=run_state.reached.iterations[:used],
-            backend=backend_of(job),
+            backend=job.route.backend,
             placement=run_state.placement[:used],
             resumed_from=run_state.resumed_from,
             recoveries=tuple(run_state.recoveries),
-            linear_solver=job.linear_solver,
+            linear_solver=job.route.linear_solver,
             threads=run_state.threads,
             **stats,
         ),

@@ -8,8 +8,8 @@ import warnings
 import numpy as np
 
 from hbpc_dask.api.arguments.steps import Adaptive, Fixed, with_jumps
-from hbpc_dask.api.backend import BACKENDS, choose_backend, trace_for, wants_engine
 from hbpc_dask.api.provenance import provenance_of
+from hbpc_dask.api.route import BACKENDS, choose_route, trace_for
 from hbpc_dask.api.trust import comparisons, distrust, traced_event, with_slopes_ahead
 from hbpc_dask.core import checks
 from hbpc_dask.core.checks import Array
@@ -19,12 +19,13 @@ from hbpc_dask.functions.flattening import flattened
 from hbpc_dask.method import control
 from hbpc_dask.method.controller import CONTROLLER
 from hbpc_dask.method.error_test import Tolerance
-from hbpc_dask.method.options import ADAPTIVE_METHOD, FIXED_METHOD, HBPC, CoupledStep, LimitRK, PaperNewton, top_level
+from hbpc_dask.method.options import ADAPTIVE_METHOD, FIXED_METHOD, HBPC, CoupledStep, LimitRK, PaperNewton
 from hbpc_dask.method.point import F, Y
 from hbpc_dask.method.stability import has_stable_sector
 from hbpc_dask.method.stages.protocol import SAMPLING, SPACING, Accuracy, Kernel, as_real
 from hbpc_dask.output.request import Request
 from hbpc_dask.stepping.job import Job
+from hbpc_dask.stepping.route import KernelKind
 from hbpc_dask.tracing.code.rolling import rolled
 from hbpc_dask.tracing.jumps import NO_JUMPS, Jumps, jumps
 from hbpc_dask.tracing.program import ON_TIME, WILD_IN_TIME, Trace
@@ -72,18 +73,18 @@ def prepare(
     backend: str,
     *,
     like: Job | None = None,
+    why_numpy: str = "asked for",
     adds_steps: bool = True,
     for_scipy: bool = False,
-) -> tuple[Job, str]:
-    """The job, and the reason for its backend.
+) -> Job:
+    """The job, with its route.
 
     It has the breakpoints that the trace shows, or those of the job that it is `like`. Unless it `adds_steps`, only
     those count that fixed steps end on anyway. A job `for_scipy` stays in this process, and holds its step sizes on
     either backend, as it may change from one to the other.
     """
     checks.choice("backend", backend, BACKENDS)
-    is_limit = isinstance(method, CoupledStep)
-    traced, reason = (None, "LimitRK has no compiled form") if is_limit else trace_for(problem, backend)
+    traced, reason = trace_for(problem, method, backend, why_numpy)
     given, unlisted, found = steps.breakpoints, None, NO_JUMPS
     if like or (traced and rolled(traced.program).switches[0]):
         found = Jumps(like.breakpoints[1::2], False) if like else jumps(traced, problem.t_span)  # type: ignore[arg-type]
@@ -93,38 +94,42 @@ def prepare(
         state = control.fixed_steps(problem.t_span, *steps[:3])
     else:
         count, tolerance, state = None, steps.tolerance, np.zeros(0)
-    stages = None if count is None else count * (top_level(method) + 1) * (method.order // 2 - 1)
-    traced, reason = choose_backend(
-        problem, method, traced, reason, stages if backend == "auto" else None, count is None
-    )
-    accuracy = _accuracy(problem, method, tolerance, count is None, traced if found.are_all else None, not for_scipy)
-    job = Job(problem, method, accuracy, tolerance, count, state, steps.breakpoints, request, traced)
-    job.given_breakpoints, job.unlisted, start = given, unlisted, None
-    job.provenance = provenance_of(problem, method, steps)
-    if traced is not None:
-        job.wants_engine = wants_engine(method, traced, stages, job.size)
-        kernel, job.comparisons = job.kernel_without_threads(), comparisons(problem, traced)
-        start = kernel.point(_first_time(job), as_real(problem.y0), 0.0)
-        if doubt := distrust(problem, traced, kernel, start, found.times):
-            job.trace, reason, start = None, f"cannot be compiled: {doubt}", None
-            job.accuracy = _accuracy(problem, method, tolerance, count is None, None, not for_scipy)
-        else:
-            if rolled(traced.program).switches[1]:
-                job.first_point = _off_the_switches(job, kernel, start)
-            elif job.in_engine:
-                job.first_point = start
-            if count and corners(rolled(traced.program)):
-                point = start if job.first_point is None else job.first_point
-                job.first_point = with_slopes_ahead(job, kernel, _first_time(job), point)
-            job.traced_events = tuple([traced_event(problem, event.function) for event in request.events or ()])
-            job.spare.append(kernel)
-    if job.trace is None:
-        job.wants_engine = wants_engine(method, None, stages, job.size)
+
+    def job_for(traced: Trace | None, reason: str) -> Job:
+        route, traced = choose_route(problem, method, count, backend, traced, reason)
+        known = traced if found.are_all else None
+        accuracy = _accuracy(problem, method, tolerance, count is None, known, not for_scipy)
+        job = Job(problem, method, accuracy, tolerance, count, state, steps.breakpoints, request, traced, route)
         job.spare.append(job.kernel_without_threads())
-    job.linear_solver = "none" if problem.implicit is None else job.spare[-1].linear_solver
+        return job
+
+    job, start = job_for(traced, reason), None
+    if (traced := job.trace) is not None:
+        job.comparisons = comparisons(problem, traced)
+        start = job.spare[0].point(_first_time(job), as_real(problem.y0), 0.0)
+        if doubt := distrust(problem, traced, job.spare[0], start, found.times):
+            job, start = job_for(None, f"cannot be compiled: {doubt}"), None
+        else:
+            job.first_point = _first_point(job, traced, job.spare[0], start)
+            job.traced_events = tuple([traced_event(problem, event.function) for event in request.events or ()])
+    job.route = job.route.with_solver_of(job.spare[0])
+    job.given_breakpoints, job.unlisted = given, unlisted
+    job.provenance = provenance_of(problem, method, steps)
     if isinstance(steps, Adaptive):
         job.control = _adaptive_control(job, steps, start, holds=for_scipy or not job.is_unrolled)
-    return job, reason
+    return job
+
+
+def _first_point(job: Job, traced: Trace, kernel: Kernel, start: Array) -> Array | None:
+    """The start with the terms that the first step should see; None if the reference is to evaluate them itself."""
+    program, point = rolled(traced.program), None
+    if program.switches[1]:
+        point = _off_the_switches(job, kernel, start)
+    elif job.route.kernel is not KernelKind.REFERENCE:
+        point = start
+    if job.n_steps and corners(program):
+        return with_slopes_ahead(job, kernel, _first_time(job), start if point is None else point)
+    return point
 
 
 def _first_time(job: Job) -> float:

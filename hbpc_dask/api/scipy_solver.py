@@ -9,7 +9,7 @@ import math
 import sys
 import warnings
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from scipy.integrate import DenseOutput, OdeSolver
@@ -19,13 +19,14 @@ from hbpc_dask.api.arguments.steps import checked_steps
 from hbpc_dask.api.prepare import checked_method, prepare
 from hbpc_dask.api.thin_layer import explained
 from hbpc_dask.core.checks import Array
+from hbpc_dask.core.errors import StageFailure
 from hbpc_dask.core.problem import Problem, is_function
 from hbpc_dask.functions.calls import CountedFunction
 from hbpc_dask.functions.comparison import Mismatch, compare
 from hbpc_dask.method import control
 from hbpc_dask.method.options import HBPC
 from hbpc_dask.method.point import Y
-from hbpc_dask.method.stages.protocol import StageFailure, as_real, repeated
+from hbpc_dask.method.stages.protocol import as_real, repeated
 from hbpc_dask.output import dense
 from hbpc_dask.output.chatter import Chattering
 from hbpc_dask.output.pieces import pieces_of
@@ -115,12 +116,12 @@ class HBPCSolver(OdeSolver):
         self._begin(problem, "auto")
 
     def _begin(self, problem: Problem, backend: str, like: Job | None = None) -> None:
-        job, _ = prepare(
+        job = prepare(
             problem, self._method, self._steps, Request(t_eval=np.zeros(0)), backend, like=like, for_scipy=True
         )
         self._job = job
-        self._lane = lane = cast(Any, whole_lane(job, job.start()))
-        self._recorder = lane.recorder if job.in_engine else lane.error_test.recorder
+        self._lane = whole_lane(job, job.start())
+        self._recorder = self._lane.recorder
         self._recorder.listener = self._note
         self._is_linear = job.trace is not None and rolled(job.trace.program).is_linear
         if job.trace is not None and not self._agrees(np.array([self.t]), as_real(self.y)[None]):
@@ -162,17 +163,14 @@ class HBPCSolver(OdeSolver):
         return True
 
     def _go_on_with_numpy(self) -> None:
-        self._counted += self._kernels_counts()
+        self._counted += self._lane.kernel.counts
         self._ahead.clear()
         problem = dataclasses.replace(self._job.problem, y0=self.y, t_span=(self.t, self._job.problem.t_span[1]))
         self._steps = self._steps._replace(breakpoints=NO_BREAKPOINTS, first_step=self.step_size)  # type: ignore[call-arg]
         self._begin(problem, "numpy", self._job)
 
-    def _kernels_counts(self) -> tuple[int, int]:
-        return (0, 0) if self._job.is_unrolled else self._lane.kernel.counts
-
     def _count(self) -> None:
-        jacobians, self.nlu = (self._counted + self._kernels_counts()).tolist()
+        jacobians, self.nlu = (self._counted + self._lane.kernel.counts).tolist()
         if self._is_linear:
             jacobians = 1
         self.nfev = self._function.calls

@@ -15,8 +15,7 @@ from numpy.typing import ArrayLike
 from hbpc_dask.api.arguments.request import checked_request
 from hbpc_dask.api.arguments.steps import checked_steps
 from hbpc_dask.api.arguments.where import Where, checked_where, cluster_and_plan
-from hbpc_dask.api.backend import with_fallbacks
-from hbpc_dask.api.outcome import backend_of, raise_failure, solution_of, warn_if_damped, warn_if_unsettled
+from hbpc_dask.api.outcome import raise_failure, solution_of, warn_if_damped, warn_if_unsettled
 from hbpc_dask.api.prepare import checked_method, checked_problem, prepare
 from hbpc_dask.api.progress import ProgressBar, check_progress, wants_bar
 from hbpc_dask.api.provenance import describe
@@ -148,16 +147,16 @@ def solve(
     check_progress(progress)
     if not (output is checkpoint is report is None):
         _check_paths(output, checkpoint, report)
-    job, backend_reason = prepare(problem, method, steps, request, backend)
+    job = prepare(problem, method, steps, request, backend)
     run = functools.partial(_run, where, threads, times, output, checkpoint, progress, report, started)
     try:
-        result = run(job, backend_reason)
+        result = run(job)
     except (Mismatch, CannotCompile) as mismatch:  # A worker may be the one that cannot compile.
         assert job.trace is not None
         stop_trusting(problem, job.trace)
-        result, backend_reason = None, f"cannot be compiled: {mismatch}"
+        result, reason = None, f"cannot be compiled: {mismatch}"
     if result is None:  # Outside the handler, so that an error of this run is not chained to the mismatch.
-        result = run(prepare(problem, method, steps, request, "numpy", like=job)[0], backend_reason)
+        result = run(prepare(problem, method, steps, request, "numpy", like=job, why_numpy=reason))
     warn_if_unsettled(job, result)
     return result
 
@@ -186,7 +185,6 @@ def _run(
     report: str | os.PathLike[str] | None,
     started: float,
     job: Job,
-    backend_reason: str,
 ) -> Solution:
     """Raises `Mismatch` if the job's machine code turns out not to be the user's functions."""
     problem, method, run_state, job.threads = job.problem, job.method, RunState(job), threads
@@ -194,7 +192,7 @@ def _run(
 
     def solution() -> Solution:
         grain, grain_reason = ("fused", run_state.left_cluster) if run_state.left_cluster else (plan.grain, plan.reason)
-        reasons = {"grain_reason": grain_reason, "backend_reason": with_fallbacks(job, backend_reason)}
+        reasons = {"grain_reason": grain_reason, "backend_reason": job.route.reason}
         page = next(filter(None, (watcher.address for watcher in run_state.watchers)), None)
         seconds = time.perf_counter() - started
         return solution_of(run_state, times, wall_time=seconds, grain=grain, dashboard=page, **reasons)
@@ -213,7 +211,7 @@ def _run(
             y0=problem.y0,
             n_steps=job.n_steps,
             grain=plan.grain,
-            backend=backend_of(job),
+            backend=job.route.backend,
             first_step=run_state.resumed_from,
             client=client,
             report=report,

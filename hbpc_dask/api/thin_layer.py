@@ -86,7 +86,7 @@ def _continued(job: Job, t: float, y: Array, length: float) -> Array | None:
     tolerance = Tolerance(rtol, np.clip(ATOL_SHARE_OF_STATE * np.abs(y), LEAST_ATOL_SHARE * atol, atol))
     steps = Adaptive(tolerance, first_step=None, max_step=math.inf, atol=tolerance.atol)
     problem, backend = _held(job.problem, t, y, length), "numpy" if job.trace is None else "auto"
-    held_job, _ = prepare(problem, ADAPTIVE_METHOD, steps, Request(t_eval=np.zeros(0)), backend)
+    held_job = prepare(problem, ADAPTIVE_METHOD, steps, Request(t_eval=np.zeros(0)), backend)
     held_job.threads = 1
     restart = held_job.start()
     lane = whole_lane(held_job, restart)

@@ -8,7 +8,6 @@ from typing import Any
 import click
 
 from hbpc_dask.api.forecast import forecast
-from hbpc_dask.api.outcome import backend_of
 from hbpc_dask.api.provenance import describe
 from hbpc_dask.cli.messages import naming_options, plain_messages
 from hbpc_dask.cli.options import (
@@ -80,7 +79,7 @@ def _print_basis(result: Forecast) -> None:
     levels, steps = trial_run.costs.later.levels, trial_run.costs.steps
     print_row("problem", f"{job.problem.name}, {counted(job.problem.y0.size, 'unknown')}")
     print_row("method", describe(job.method))
-    print_row("backend", f"{backend_of(job)} ({result.backend_reason})")
+    print_row("backend", f"{job.route.backend} ({job.route.reason})")
     print_row("timed", f"{counted(trial_run.timed_steps, 'step')}, up to t={trial_run.reached:.4g}")
     if not job.is_unrolled and job.k_max and job.method.k_max != "auto":
         print_row("blocks", f"{_time(levels[0])} at level 0, {_time(levels[1:].mean())} on average above it")

@@ -69,3 +69,17 @@ def seconds_queued(thread: int | None = None) -> float:
         )
     except (OSError, ValueError, IndexError):
         return 0.0
+
+
+class Split(NamedTuple):
+    """How some work would divide among threads, as one thread has measured it."""
+
+    seconds: float
+    loops: int
+    """The shared ones. The threads meet after each."""
+    paths: dict[int, float]
+    """The seconds on the critical path, for some numbers of threads."""
+
+    def without(self, alone: float) -> Split:
+        """So many seconds that no threads share."""
+        return Split(self.seconds - alone, self.loops, {count: path - alone for count, path in self.paths.items()})

@@ -12,7 +12,7 @@ from hbpc_dask.core.checks import Array
 from hbpc_dask.core.problem import Problem
 from hbpc_dask.functions.differences import scattered
 from hbpc_dask.method.point import F_DOT, I_DOT, F, I
-from hbpc_dask.method.stages.protocol import EPS
+from hbpc_dask.method.stages.protocol import EPS, Kernel
 from hbpc_dask.tracing.recording.tape import defined_at
 
 AGREEMENT, ROUNDING = 1e-9, 1e-13
@@ -34,7 +34,7 @@ class Mismatch(RuntimeError):
 
 
 @np.errstate(all="ignore")
-def compare(problem: Problem, kernel: Any, t: Array, y: Array, *, visited: bool = True) -> None:
+def compare(problem: Problem, kernel: Kernel, t: Array, y: Array, *, visited: bool = True) -> None:
     """Raise `Mismatch` unless the compiled `kernel` agrees with the functions at these times and states.
 
     At a state that the solution has not `visited`, a function need have no value.
@@ -55,14 +55,14 @@ def compare(problem: Problem, kernel: Any, t: Array, y: Array, *, visited: bool 
             raise Mismatch.at(name, function, float(t[differing.any(axis=1).argmax()]))
 
 
-def _noise(problem: Problem, kernel: Any, t: Array, y: Array, row: int, values: Array) -> Array:
+def _noise(problem: Problem, kernel: Kernel, t: Array, y: Array, row: int, values: Array) -> Array:
     """The rounding of terms that cancel at nearby states too. It shows when the last bits of the state change."""
     shifted = (_share(_points(problem, kernel, t, y * (1 + k * EPS)), row) for k in (-3, 5, -7, 11))
     noise = 4 * np.max([np.abs(each - values).max(axis=1, keepdims=True) for each in shifted], axis=0)
     return np.where(noise <= MOST_NOISE * np.abs(values).max(axis=1, keepdims=True), noise, 0.0)
 
 
-def _points(problem: Problem, kernel: Any, t: Array, y: Array) -> Array:
+def _points(problem: Problem, kernel: Kernel, t: Array, y: Array) -> Array:
     """With the mass matrix multiplied back."""
     points = kernel.points(t, y)
     if problem.mass is None:

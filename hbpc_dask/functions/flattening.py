@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from hbpc_dask.core.checks import Array
+from hbpc_dask.core.errors import UnusableValueError
 from hbpc_dask.core.problem import Problem, fields_of, is_function
 from hbpc_dask.tracing.recording.symbols import lift
 
@@ -64,7 +65,7 @@ class _RightSide(OfFlatState):
         return value.reshape(-1)
 
     def _misfit(self, what: str) -> ValueError:
-        return ValueError(f"{self.name} returned {what}, but y0 has shape {self.shape}")
+        return UnusableValueError(f"{self.name} returned {what}, but y0 has shape {self.shape}")
 
 
 class _Solver(OfFlatState):

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from hbpc_dask.core.checks import Array
+from hbpc_dask.core.errors import UnusableTypeError
 from hbpc_dask.core.problem import Problem, is_function, square_matrix
 from hbpc_dask.functions.calls import UserFunction
 from hbpc_dask.functions.differences import Line, Slope, scattered, slope
@@ -30,7 +31,7 @@ def inspect(problem: Problem) -> None:
                 raise ValueError(f"{name} is not finite at the start: it returns {values[name].view(problem.y0.dtype)}")
             check_repeats(UserFunction(problem, name), t, y, values[name])
     if problem.mass is not None:
-        from hbpc_dask.core.factors.lu import check_invertible
+        from hbpc_dask.functions.mass import check_invertible
 
         check_invertible(problem.mass)
     if problem.jac is not None:
@@ -46,7 +47,9 @@ def _first_call(f: UserFunction, t: float, y: Array) -> Array:
         try:
             signature(f.function).bind(t, y, *f.args)
         except TypeError:
-            raise TypeError(f"{f.name} must take t, y and the {len(f.args)} values in args, but {error}") from None
+            raise UnusableTypeError(
+                f"{f.name} must take t, y and the {len(f.args)} values in args, but {error}"
+            ) from None
         except ValueError:  # Foreign code has no signature.
             pass
         raise
@@ -68,7 +71,7 @@ def _inspect_jacobian(problem: Problem, value: Array) -> None:
 
 
 def _inspect_total_derivatives(problem: Problem, values: dict[str, Array]) -> None:
-    from hbpc_dask.core.factors.lu import mass_solver
+    from hbpc_dask.functions.mass import mass_solver
 
     (t, end), y = problem.t_span, as_real(problem.y0)
     velocity = mass_solver(problem)(np.sum([values[name] for name in PARTS if name in values], axis=0))
@@ -86,5 +89,5 @@ def _compare(name: str, part: str, supplied: Array, estimate: Slope, quotient: A
     if (np.abs(supplied - estimate.value) > allowed).any():
         warnings.warn(
             f"{name} disagrees with a difference quotient of {part} at the start. {consequence}.",
-            stacklevel=8,
+            stacklevel=9,
         )

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from hbpc_dask.core.checks import Array
-from hbpc_dask.core.factors.lu import mass_solver
 from hbpc_dask.core.problem import Problem
 from hbpc_dask.functions.derivatives import Part
+from hbpc_dask.functions.mass import mass_solver
 from hbpc_dask.functions.traced import TracedPart
 from hbpc_dask.method.point import F_DOT, I_DOT, ROWS, F, I, Y
 from hbpc_dask.method.stages.protocol import EPS

@@ -9,9 +9,9 @@ from collections.abc import Callable, Generator
 import numpy as np
 
 from hbpc_dask.core.checks import Array
+from hbpc_dask.core.errors import StageFailure
 from hbpc_dask.engine.state import address
 from hbpc_dask.linalg.interface import REQUEST
-from hbpc_dask.method.stages.protocol import StageFailure
 
 MENDABLE = -1
 KEPT_ERRORS = 64

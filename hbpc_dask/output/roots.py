@@ -10,9 +10,10 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from hbpc_dask.core.checks import Array
+from hbpc_dask.core.errors import StageFailure
 from hbpc_dask.functions.comparison import Mismatch, differences, nearby, real_values, spread_over
 from hbpc_dask.functions.noise import REPEATS
-from hbpc_dask.method.stages.protocol import EPS, StageFailure
+from hbpc_dask.method.stages.protocol import EPS
 from hbpc_dask.output.dense import chebyshev_nodes, chebyshev_transform, interpolation_weights
 from hbpc_dask.output.pieces import Pieces
 from hbpc_dask.output.request import Event, JobLike

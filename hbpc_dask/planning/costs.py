@@ -10,8 +10,7 @@ import numpy as np
 
 from hbpc_dask.cluster.balance import FIRST_LOOK_SECONDS, better_layout
 from hbpc_dask.core.checks import Array
-from hbpc_dask.core.machine import cores, seconds_queued
-from hbpc_dask.jit.threads.team import Split
+from hbpc_dask.core.machine import Split, cores, seconds_queued
 from hbpc_dask.planning.threads import splitting, thread_speed
 from hbpc_dask.stepping.blocks import compute_block, computing
 from hbpc_dask.stepping.job import Job

@@ -53,7 +53,6 @@ class Cheaper(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Forecast:
     job: Job
-    backend_reason: str
     trial_run: TrialRun
     on_cluster: list[Outlook]
     """With a running cluster that has a core for each worker."""
@@ -92,7 +91,7 @@ class Forecast:
         return next(o for o in self.on_cluster if o.grain == "lane" and o.seconds < WORTHWHILE * shortest)
 
 
-def forecast_job(job: Job, backend_reason: str, seconds: float, make_job: MakeJob) -> Forecast:
+def forecast_job(job: Job, seconds: float, make_job: MakeJob) -> Forecast:
     """Time parts of `job` for about `seconds`, and forecast the whole."""
     quick_timing(job)  # This loads and compiles what only a process's first run pays for.
     timed = trial_run(job, seconds if not job.is_unrolled else seconds / 4, make_job)
@@ -100,7 +99,6 @@ def forecast_job(job: Job, backend_reason: str, seconds: float, make_job: MakeJo
     counts = _worker_counts(job.coupling.useful_workers(job.k_max))
     return Forecast(
         job,
-        backend_reason,
         timed,
         [outlook(count, embedded=False) for count in counts],
         [outlook(count, embedded=True) for count in counts],

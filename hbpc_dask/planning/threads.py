@@ -6,11 +6,11 @@ import contextlib
 import math
 import sys
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
-from hbpc_dask.jit.threads.team import Split
+from hbpc_dask.core.machine import Split
+from hbpc_dask.method.stages.protocol import Kernel
 from hbpc_dask.stepping.job import Job
 
 COUNTS = (1, 2, 3, 4, 6, 9, 12, 18, 36, 72)
@@ -33,14 +33,14 @@ def thread_speed(job: Job, split: Split | None, threads: int) -> float:
 
 
 def _usual_split(job: Job) -> Split:
-    alone = SERIAL_SHARE_WITH_CALLBACKS if job.calls_python else USUAL_SERIAL_SHARE
+    alone = SERIAL_SHARE_WITH_CALLBACKS if job.route.calls_python else USUAL_SERIAL_SHARE
     loops = round((1 - alone) / (LOOP_SECONDS_AN_UNKNOWN * job.size))
     return Split(1.0, loops, {count: alone + (1 - alone) / count for count in COUNTS})
 
 
 @contextlib.contextmanager
-def splitting(job: Job, kernel: Any) -> Iterator[list[Split]]:
+def splitting(job: Job, kernel: Kernel) -> Iterator[list[Split]]:
     """Yields a list that gets the `Split` of what the kernel does in this block, if threads can share that."""
     can_measure = job.useful_threads > 1 and sys.platform != "win32"
-    with kernel.team.measuring(COUNTS) if can_measure else contextlib.nullcontext([]) as found:
+    with kernel.measuring(COUNTS) if can_measure else contextlib.nullcontext([]) as found:
         yield found

@@ -15,9 +15,9 @@ import numpy as np
 import psutil
 
 from hbpc_dask.core.checks import Array
+from hbpc_dask.core.machine import Split
 from hbpc_dask.core.problem import Problem
 from hbpc_dask.core.thread_warnings import filtered_here
-from hbpc_dask.jit.threads.team import Split
 from hbpc_dask.method.options import HBPC
 from hbpc_dask.output.request import Request
 from hbpc_dask.planning.costs import ADAPTIVE_STEPS, Costs, Stopwatch, Work

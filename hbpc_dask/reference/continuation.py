@@ -7,10 +7,11 @@ from collections.abc import Callable
 import numpy as np
 
 from hbpc_dask.core.checks import Array
+from hbpc_dask.core.errors import StageFailure
 from hbpc_dask.linalg.in_python.krylov import KrylovFailure
 from hbpc_dask.method.point import I, Y
 from hbpc_dask.method.stages import roots
-from hbpc_dask.method.stages.protocol import StageEquation, StageFailure
+from hbpc_dask.method.stages.protocol import StageEquation
 from hbpc_dask.reference.newton import Solver
 from hbpc_dask.reference.stage import solve_stage
 

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from hbpc_dask.core.checks import Array
+from hbpc_dask.core.errors import StageFailure
 from hbpc_dask.core.problem import Problem
 from hbpc_dask.functions.terms import Terms
 from hbpc_dask.linalg.growth.spectrum import Growth, changes_branch
@@ -19,7 +20,7 @@ from hbpc_dask.method.options import HBPC
 from hbpc_dask.method.point import F_DOT, I_DOT, ROWS, F, I, Y
 from hbpc_dask.method.predictor import predictions
 from hbpc_dask.method.stages.growth import followed_up_to
-from hbpc_dask.method.stages.protocol import NOT_FINITE, RUNAWAY, Accuracy, Interval, StageEquation, StageFailure
+from hbpc_dask.method.stages.protocol import NOT_FINITE, RUNAWAY, Accuracy, Interval, Kernel, StageEquation
 from hbpc_dask.method.tableau import curvature_weights, tableau
 from hbpc_dask.method.weights import corrector_coefficients
 from hbpc_dask.reference.continuation import solve_on_branch
@@ -31,10 +32,8 @@ from hbpc_dask.reference.stage import solve_stage
 from hbpc_dask.tracing.program import Trace
 
 
-class NumpyKernel:
+class ReferenceKernel(Kernel):
     """A `Kernel` for any callable of any size."""
-
-    threads = 1
 
     def __init__(
         self,
@@ -54,16 +53,12 @@ class NumpyKernel:
         self.solver = Solver(self.terms, self.matrices, accuracy)
         self._growth = Growth(self.terms, lambda: matrices.algebra, accuracy.rtol) if self.terms.implicit else None
         self._last_step: Interval | None = None
-        self.verified = ""
 
     def point(self, t: float, y: Array, h: float) -> Array:
         return self.terms.at_start(t, y, h)
 
     def points(self, t: Array, y: Array) -> Array:
         return np.array([self.terms(*pair) for pair in zip(t.tolist(), y, strict=True)])
-
-    def work_in_place(self) -> None:
-        pass
 
     @property
     def linear_solver(self) -> str:

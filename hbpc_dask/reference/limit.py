@@ -9,13 +9,14 @@ from __future__ import annotations
 import numpy as np
 
 from hbpc_dask.core.checks import Array
+from hbpc_dask.core.errors import StageFailure
 from hbpc_dask.core.factors.lu import Solve
 from hbpc_dask.functions.terms import Terms
 from hbpc_dask.linalg.in_python.newton_matrix import NewtonMatrix
 from hbpc_dask.method.point import F_DOT, F, Y
-from hbpc_dask.method.stages.protocol import NO_CONVERGENCE, Interval, StageFailure
+from hbpc_dask.method.stages.protocol import NO_CONVERGENCE, Interval
 from hbpc_dask.method.tableau import tableau
-from hbpc_dask.reference.kernel import NumpyKernel
+from hbpc_dask.reference.kernel import ReferenceKernel
 from hbpc_dask.reference.limit_matrix import REACH, coupled_inverse
 
 MAX_TRIES = 40
@@ -55,7 +56,7 @@ class CoupledStages:
         return np.concatenate([stages, np.broadcast_to(-REACH * self.h * product, stages.shape)])
 
 
-class LimitKernel(NumpyKernel):
+class LimitKernel(ReferenceKernel):
     """The `Kernel` of `LimitRK`. It has one level, whose block is the coupled step."""
 
     def _sweep(self, level: int, step: Interval, base: Array, below: Array | None) -> Array:

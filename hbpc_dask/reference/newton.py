@@ -8,10 +8,11 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from hbpc_dask.core.checks import Array
+from hbpc_dask.core.errors import StageFailure
 from hbpc_dask.core.factors.lu import Solve
 from hbpc_dask.functions.terms import Terms
 from hbpc_dask.linalg.in_python.newton_matrix import NewtonMatrix
-from hbpc_dask.method.stages.protocol import EPS, NO_CONVERGENCE, NOT_FINITE, Accuracy, StageFailure
+from hbpc_dask.method.stages.protocol import EPS, NO_CONVERGENCE, NOT_FINITE, Accuracy
 from hbpc_dask.reference.matrices import Matrices
 
 ADAPTIVE_ITERATIONS, ADAPTIVE_DAMPING = 25, 2.0**-3

@@ -8,9 +8,10 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from hbpc_dask.core.checks import Array
+from hbpc_dask.core.errors import StageFailure
 from hbpc_dask.functions.differences import typical_size
 from hbpc_dask.method.point import I_DOT, I, Y
-from hbpc_dask.method.stages.protocol import NO_CONVERGENCE, NOT_FINITE, StageEquation, StageFailure
+from hbpc_dask.method.stages.protocol import NO_CONVERGENCE, NOT_FINITE, StageEquation
 from hbpc_dask.reference.newton import Solver
 from hbpc_dask.reference.stage import Stage
 

@@ -85,7 +85,7 @@ class Block:
 @contextlib.contextmanager
 def computing(job: Job) -> Iterator[None]:
     """The settings under which blocks are computed."""
-    asked, uses_blas = job.threads if job.calls_python else None, job.calls_python or job.useful_threads > 1
+    asked, uses_blas = job.threads if job.route.calls_python else None, job.route.calls_python or job.useful_threads > 1
     with memory_kept, blas_threads(asked, job.cores) if uses_blas else contextlib.nullcontext():
         yield
 

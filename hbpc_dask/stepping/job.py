@@ -11,15 +11,18 @@ from typing import Any
 from hbpc_dask.core import sizes
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.machine import cores
-from hbpc_dask.core.problem import Problem, brings_linear_algebra
-from hbpc_dask.engine.units import why_no_engine
+from hbpc_dask.core.problem import Problem
 from hbpc_dask.method.coupling import COUPLINGS, Coupling
 from hbpc_dask.method.error_test import Tolerance
 from hbpc_dask.method.options import HBPC, CoupledStep, top_level
 from hbpc_dask.method.point import ROWS, Y
 from hbpc_dask.method.stages.protocol import Accuracy, Kernel, as_real, bare_point, repeated
 from hbpc_dask.output.request import Progress, Request, Sink
+from hbpc_dask.stepping.route import Functions, KernelKind, Route
 from hbpc_dask.tracing.program import Trace
+
+SHARE_WITH_SHARED_SOLVES = 0.55
+"""It was measured on PDEs."""
 
 
 @dataclasses.dataclass(eq=False)
@@ -39,6 +42,7 @@ class Job:
     request: Request
     trace: Trace | None
     """None for the numpy backend."""
+    route: Route
     threads: int | None = None
     """The most that one process may use; by default as many as pay."""
     cores: int | None = None
@@ -53,9 +57,6 @@ class Job:
     """The times at which the trace's breakpoints cut fixed steps. The output leaves them out."""
     first_point: Array | None = None
     """The start with its terms, if they are known. A switch can make them differ from those of its state."""
-    linear_solver: str = ""
-    wants_engine: bool = True
-    """False for what only the NumPy kernel can do, and for a short run that is not worth compiling for."""
     provenance: dict[str, Any] | None = None
     sink: Sink | None = dataclasses.field(default=None, init=False)
     """Where the states at `t_eval` go at once, if they are computed in this process and not to be kept."""
@@ -65,41 +66,40 @@ class Job:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"spare": [], "sink": None}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "route" not in state:  # Users' pickled graphs hold jobs from before there were routes.
+            state["route"] = _route_of_old_job(state)
+        vars(self).update(state)
+
     @property
     def adaptive(self) -> bool:
         return self.n_steps is None
 
     @property
     def is_unrolled(self) -> bool:
-        return self.trace is not None and self.trace.program.is_unrolled
+        return self.route.is_unrolled
 
-    @property
-    def in_engine(self) -> bool:
-        """Whether the steps run in machine code. Functions that are not traced do not depend on that."""
-        return self.is_unrolled or (self.wants_engine and (self.trace is not None or not why_no_engine()))
+    def _do_without_the_engine(self, wanted: bool) -> None:
+        self.route = self.route if wanted else self.route.degraded(self.route.reason)
 
-    @property
-    def calls_python(self) -> bool:
-        """Whether blocks call the user's functions, or SciPy's solvers."""
-        has_aids = self.problem.mass is not None or brings_linear_algebra(self.problem)
-        return not self.is_unrolled and (self.trace is None or has_aids or not self.wants_engine)
+    wants_engine = property(fset=_do_without_the_engine, doc="Users' copies of graphs/emulated.py of 0.4.0 set it.")
 
     @property
     def share_in_one_process(self) -> float:
-        """The time of a wavefront's blocks together, over that of the same blocks one by one. Measured on PDEs."""
-        share_solves = self.in_engine and self.linear_solver.endswith("LU") and self.size > sizes.MOST_UNROLLED
-        return 0.55 if share_solves and self.trace and self.coupling.useful_workers(self.k_max) > 1 else 1.0
+        """The time of a wavefront's blocks together, over that of the same blocks one by one."""
+        overlaps = self.route.shares_solves and self.size > sizes.MOST_UNROLLED
+        return SHARE_WITH_SHARED_SOLVES if overlaps and self.coupling.useful_workers(self.k_max) > 1 else 1.0
 
     @property
     def condenses(self) -> bool:
-        """Whether lanes send condensed blocks. Only the engine can use those, and with no NumPy kernel to help it."""
-        is_looped = self.trace is not None and self.wants_engine and not self.is_unrolled
-        return is_looped and self.adaptive and self.coupling.gauss_seidel and self.size >= sizes.LEAST_CONDENSED
+        """Whether lanes send condensed blocks. Only the engine can use those, and with no reference to help it."""
+        has_engine = self.route.functions is Functions.LOOPS and self.route.kernel is KernelKind.ROWS
+        return has_engine and self.adaptive and self.coupling.gauss_seidel and self.size >= sizes.LEAST_CONDENSED
 
     @property
     def useful_threads(self) -> int:
         """The most that can share a block."""
-        return max(self.size // sizes.LEAST_FOR_A_THREAD, 1) if self.in_engine and not self.is_unrolled else 1
+        return max(self.size // sizes.LEAST_FOR_A_THREAD, 1) if self.route.kernel is KernelKind.ROWS else 1
 
     def threads_here(self) -> int:
         """The most that this process is to use."""
@@ -126,7 +126,7 @@ class Job:
         return self.coupling.source(level, self.k_max)
 
     def kernel(self) -> Kernel:
-        kernel: Any = self.kernel_without_threads()
+        kernel = self.kernel_without_threads()
         if self.useful_threads > 1:
             kernel.use_threads(min(self.useful_threads, self.threads_here()))
         return kernel
@@ -135,31 +135,40 @@ class Job:
         if self.spare:
             with contextlib.suppress(IndexError):  # Another thread may be quicker.
                 return self.spare.pop()
-        if self.trace is not None and self.is_unrolled:
-            from hbpc_dask.engine.slots.kernel import CompiledKernel
+        self.route = self.route.here()
+        if self.route.kernel is KernelKind.SLOTS:
+            from hbpc_dask.engine.slots.kernel import SlotKernel
 
-            return CompiledKernel(self.trace, self.method, self.accuracy)
-        if self.in_engine:
-            from hbpc_dask.engine.rows.kernel import LoopedKernel
+            assert self.trace is not None
+            return SlotKernel(self.trace, self.method, self.accuracy)
+        if self.route.kernel is KernelKind.ROWS:
+            from hbpc_dask.engine.rows.kernel import RowKernel
 
-            careful = None if self.adaptive else self._numpy_kernel
-            return LoopedKernel(self.problem, self.method, self.accuracy, self.breakpoints[1::2], self.trace, careful)
-        return self._numpy_kernel()
+            rescue = None if self.adaptive else self._reference_kernel
+            return RowKernel(self.problem, self.method, self.accuracy, self.breakpoints[1::2], self.trace, rescue)
+        return self._reference_kernel()
 
-    def _numpy_kernel(self) -> Kernel:
-        if isinstance(self.method, CoupledStep):
-            from hbpc_dask.reference.limit import LimitKernel
+    def _reference_kernel(self) -> Kernel:
+        from hbpc_dask.reference.kernel import ReferenceKernel
+        from hbpc_dask.reference.limit import LimitKernel
 
-            return LimitKernel(self.problem, self.method, self.accuracy, self.breakpoints[1::2])
-        from hbpc_dask.reference.kernel import NumpyKernel
-
-        return NumpyKernel(self.problem, self.method, self.accuracy, self.breakpoints[1::2], self.trace)
+        kind = LimitKernel if self.route.kernel is KernelKind.LIMIT else ReferenceKernel
+        return kind(self.problem, self.method, self.accuracy, self.breakpoints[1::2], self.trace)
 
     def start(self) -> RestartState:
         y0, (t0, t_end) = as_real(self.problem.y0), self.problem.t_span
         progress = Progress(t0, y0, event_counts=(0,) * len(self.request.events or ()), finished=t0 == t_end)
         point = bare_point(y0) if self.first_point is None else self.first_point
         return RestartState(repeated(point, self.k_max + 1), self.control, progress)
+
+
+def _route_of_old_job(state: dict[str, Any]) -> Route:
+    traced, kernel = state["trace"], KernelKind.ROWS if state.pop("wants_engine") else KernelKind.REFERENCE
+    if isinstance(state["method"], CoupledStep):
+        kernel = KernelKind.LIMIT
+    elif traced is not None and traced.program.is_unrolled:
+        kernel = KernelKind.SLOTS
+    return dataclasses.replace(Route.of(state["problem"], traced, kernel, ""), linear_solver=state.pop("linear_solver"))
 
 
 @dataclasses.dataclass

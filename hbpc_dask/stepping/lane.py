@@ -14,8 +14,11 @@ import numpy as np
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.method.point import ROWS, Y
+from hbpc_dask.method.stages.protocol import Kernel
+from hbpc_dask.output.recorder import Recorder
 from hbpc_dask.stepping.blocks import SETTLED, Block, Step, compute_block, computing
 from hbpc_dask.stepping.job import Job, RestartState
+from hbpc_dask.stepping.route import KernelKind
 from hbpc_dask.stepping.stepper import ErrorTest, Stepper, StepResult
 from hbpc_dask.stepping.windows import EffortSum, LaneOutcome, close_window
 
@@ -35,6 +38,15 @@ class Links(Protocol):
 
 
 class Runner(Protocol):
+    """It computes some levels of a job, window by window."""
+
+    @property
+    def kernel(self) -> Kernel: ...
+
+    @property
+    def recorder(self) -> Recorder:
+        """That of the accepted steps. Only a runner that has the top level has one."""
+
     def run(self, tries: int, seconds: float = math.inf) -> LaneOutcome:
         """Do a window of so many tries. Only a lane without neighbours may be cut short after `seconds`."""
 
@@ -78,6 +90,11 @@ class Lane:
         self.bases: dict[int, Array | None] = dict(enumerate(restart.ends, levels.start))
         self.step_results: collections.deque[tuple[int, StepResult]] = collections.deque(maxlen=self.lag)
         self.done, self.over = 0, False
+
+    @property
+    def recorder(self) -> Recorder:
+        assert self.error_test is not None
+        return self.error_test.recorder
 
     def run(self, tries: int, seconds: float = math.inf) -> LaneOutcome:
         started, waited = time.time(), self.links.waited
@@ -145,7 +162,7 @@ class Lane:
         return None if self.stepper.over else self.stepper.propose(self.job.breakpoints), None
 
 
-def _for_the_next_lane(job: Job, block: Block, kernel: Any) -> Block:
+def _for_the_next_lane(job: Job, block: Block, kernel: Kernel) -> Block:
     """With points of its own, as it travels while the kernel goes on. A Gauss–Seidel sweep needs no first stage."""
     if block.points is None:
         return block
@@ -159,7 +176,7 @@ def whole_lane(job: Job, restart: RestartState) -> Runner:
         from hbpc_dask.stepping.wavefront import CompiledLane
 
         return CompiledLane(job, restart)
-    if job.in_engine:
+    if job.route.here().kernel is KernelKind.ROWS:
         from hbpc_dask.stepping.looped_lane import LoopedLane
 
         return LoopedLane(job, restart) if job.adaptive else _FixedSteps(job, restart, LoopedLane)
@@ -169,12 +186,21 @@ def whole_lane(job: Job, restart: RestartState) -> Runner:
 class _FixedSteps:
     """A window in which the compiled loop gives up is done again block by block, where the kernel can get help."""
 
-    def __init__(self, job: Job, restart: RestartState, compiled: Callable[[Job, RestartState], Any]) -> None:
+    def __init__(self, job: Job, restart: RestartState, compiled: Callable[[Job, RestartState], Runner]) -> None:
         self._job, self._restart, self._compiled = job, restart, compiled
         self._runner = compiled(job, restart)
 
+    @property
+    def kernel(self) -> Kernel:
+        return self._runner.kernel
+
+    @property
+    def recorder(self) -> Recorder:
+        return self._runner.recorder
+
     def run(self, tries: int, seconds: float = math.inf) -> LaneOutcome:
         job, outcome = self._job, self._runner.run(tries, seconds)
+        assert outcome.progress is not None
         if (failure := outcome.progress.failure) and failure.error is None:
             job.spare.append(self._runner.kernel)
             lane = Lane(job, self._restart, range(job.k_max + 1), NoNeighbours())

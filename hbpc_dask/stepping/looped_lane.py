@@ -9,9 +9,9 @@ from typing import cast
 import numpy as np
 
 from hbpc_dask.core.checks import Array
-from hbpc_dask.engine.rows.kernel import LoopedKernel
+from hbpc_dask.core.errors import StageFailure
+from hbpc_dask.engine.rows.kernel import RowKernel
 from hbpc_dask.method.stages.failure import Failure
-from hbpc_dask.method.stages.protocol import StageFailure
 from hbpc_dask.stepping.blocks import computing
 from hbpc_dask.stepping.job import Job, RestartState
 from hbpc_dask.stepping.wavefront import CompiledLane
@@ -26,8 +26,8 @@ class LoopedLane(CompiledLane):
     def __init__(self, job: Job, restart: RestartState) -> None:
         with computing(job):
             super().__init__(job, restart)
-        self._kernel = cast(LoopedKernel, self.kernel)
-        self._kernel.expect_blocks(1 if job.calls_python else self._arranged.groups)
+        self._kernel = cast(RowKernel, self.kernel)
+        self._kernel.expect_blocks(1 if job.route.calls_python else self._arranged.groups)
         self._struct["drains_every"] = min(max(STEPS_TIMES_SIZE // job.size, LEAST_STEPS), MOST_STEPS)
 
     def _by_slot(self, packs: Array) -> Array:

@@ -9,12 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from hbpc_dask.core.checks import Array
+from hbpc_dask.core.errors import StageFailure
 from hbpc_dask.method import control
 from hbpc_dask.method.error_test import ACCEPT, RETRY, decision, step_error
 from hbpc_dask.method.point import Y
 from hbpc_dask.method.stages.failure import Failure
 from hbpc_dask.method.stages.growth import DAMPING_ERROR
-from hbpc_dask.method.stages.protocol import Interval, Kernel, StageFailure
+from hbpc_dask.method.stages.protocol import Interval, Kernel
 from hbpc_dask.output.recorder import Accepted, Recorder
 from hbpc_dask.output.request import Progress
 from hbpc_dask.output.roots import EventFailure

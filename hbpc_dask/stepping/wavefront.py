@@ -11,7 +11,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from hbpc_dask.core.checks import Array
-from hbpc_dask.engine.slots.kernel import CompiledKernel
+from hbpc_dask.engine.slots.kernel import SlotKernel
 from hbpc_dask.engine.state import Blueprint, address
 from hbpc_dask.engine.units import LOOPED, SMALL
 from hbpc_dask.engine.wavefront.state import DIVERGED, INEXACT, INFINITE, NO_FAILURE, TIMES, WAVEFRONT
@@ -115,7 +115,7 @@ class CompiledLane:
         self.job, self.stepper = job, Stepper(restart.control)
         self.progress = restart.progress.copy()
         self.recorder = Recorder(job, self.progress)
-        self.kernel = kernel = cast(CompiledKernel, job.kernel())
+        self.kernel = kernel = cast(SlotKernel, job.kernel())
         self._loop = entry(*(LOOPED if kernel.along_space else SMALL)[1])
         self._blueprint, self._arranged = _blueprint(
             job.method, kernel.n, kernel.width, kernel.along_space, job.adaptive, job.request.keep_levels
@@ -135,7 +135,7 @@ class CompiledLane:
         self._threads, self._taken_back = None, 0
         most = 1 if job.adaptive or kernel.along_space else self._arranged.groups
         if most > 1 and job.trace and (threads := min(most, job.threads_here())) > 1:
-            kernels = [CompiledKernel(job.trace, job.method, job.accuracy) for _ in range(threads)]
+            kernels = [SlotKernel(job.trace, job.method, job.accuracy) for _ in range(threads)]
             self._threads = ThreadGroup(self._loop, memory, kernels, self.stepper.control)
 
     def __del__(self) -> None:

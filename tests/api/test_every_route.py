@@ -1,11 +1,13 @@
 """Each kernel reaches an exact solution at each grain and in an ensemble. These keep every route in the quick tier."""
 
+import contextlib
 from unittest import mock
 
 import numpy as np
 import pytest
 
 import hbpc_dask as hb
+from hbpc_dask.stepping.route import KernelKind
 
 KERNELS = {
     "small, traced": (2, "compiled"),
@@ -37,7 +39,8 @@ def exact_end(y0):
 def kernel(request):
     """A problem and the backend that bring this kernel into use."""
     size, backend = KERNELS[request.param]
-    with mock.patch("hbpc_dask.api.prepare.wants_engine", lambda *_: request.param != "NumPy"):
+    reference = mock.patch("hbpc_dask.api.route.kernel_for", lambda *_: KernelKind.REFERENCE)
+    with reference if request.param == "NumPy" else contextlib.nullcontext():
         yield logistic(size, with_mass="mass" in request.param), backend
 
 

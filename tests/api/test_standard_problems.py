@@ -9,8 +9,8 @@ from stiff_problems import DETEST, STANDARD, TUNING
 
 import hbpc_dask as hb
 from hbpc_dask import catalog
-from hbpc_dask.engine.rows.kernel import LoopedKernel
-from hbpc_dask.engine.slots.kernel import CompiledKernel
+from hbpc_dask.engine.rows.kernel import RowKernel
+from hbpc_dask.engine.slots.kernel import SlotKernel
 from hbpc_dask.method.stability import SURELY_STABLE_ORDER
 
 RTOL = 1e-4
@@ -82,7 +82,7 @@ def test_a_solution_does_not_jitter_in_its_parameters(route):
 
 @pytest.fixture
 def no_output_in_long_steps(monkeypatch):
-    for kernel in (LoopedKernel, CompiledKernel):
+    for kernel in (RowKernel, SlotKernel):
 
         def stages(self, equations, guesses, real=kernel.stages):
             is_long = (np.abs(equations.alpha) > 0.206 * 0.4) & (equations.t > 2)

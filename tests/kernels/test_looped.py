@@ -11,7 +11,7 @@ from scipy.sparse.linalg import expm_multiply, splu
 
 import hbpc_dask as hb
 from hbpc_dask import catalog
-from hbpc_dask.engine.rows.kernel import LoopedKernel
+from hbpc_dask.engine.rows.kernel import RowKernel
 from hbpc_dask.linalg import pattern as plan
 from hbpc_dask.linalg import select as algebra
 from hbpc_dask.linalg.direct import elimination
@@ -65,7 +65,7 @@ def inverted(problem, jacobian, theta, is_single, h=0.003, is_traced=True):
     """An estimate is a residual that has passed through the inverse. Newton would hide a wrong one."""
     n = problem.y0.size
     accuracy = Accuracy(1e-9, np.full(n, 1e-9), 9, False, np.full(n, 1e-6) if is_single else None)
-    kernel = LoopedKernel(problem, hb.HBPC(8, 3, theta=theta), accuracy, (), trace(problem) if is_traced else None)
+    kernel = RowKernel(problem, hb.HBPC(8, 3, theta=theta), accuracy, (), trace(problem) if is_traced else None)
     points = np.random.default_rng(1).normal(size=(4, 5, n))
     residuals = np.einsum("rjm,jmn->rn", error_weights(8) * (h, h * h), points[:, F:])
     matrix = sparse.eye_array(n) - theta[0] * h * jacobian + theta[1] * h * h / 2 * (jacobian @ jacobian)

@@ -8,7 +8,7 @@ from hbpc_dask import catalog
 from hbpc_dask.api.arguments.steps import checked_steps
 from hbpc_dask.api.prepare import prepare
 from hbpc_dask.cluster.balance import better_layout
-from hbpc_dask.jit.threads.team import Split
+from hbpc_dask.core.machine import Split
 from hbpc_dask.output.request import Request
 from hbpc_dask.planning import costs
 from hbpc_dask.planning.costs import Costs, Work, lane_seconds, serial_seconds
@@ -21,7 +21,7 @@ STEPS = 400
 
 def job_of(**method):
     problem = catalog.van_der_pol()
-    return prepare(problem, hb.HBPC(**method), checked_steps(problem, STEPS, None, {}), Request(), "numpy")[0]
+    return prepare(problem, hb.HBPC(**method), checked_steps(problem, STEPS, None, {}), Request(), "numpy")
 
 
 def steady(seconds, busy=0.0):
@@ -61,7 +61,7 @@ def test_busy_lanes_slow_each_other_and_a_single_one_nobody():
 
 def test_threads_follow_amdahls_law_less_their_meetings():
     problem = catalog.brusselator(200)
-    job = prepare(problem, hb.HBPC(), checked_steps(problem, STEPS, None, {}), Request(), "numpy")[0]
+    job = prepare(problem, hb.HBPC(), checked_steps(problem, STEPS, None, {}), Request(), "numpy")
     paths = {count: 0.2 + 0.8 / count for count in (1, 4, 16)}
     assert thread_speed(job, Split(1.0, 0, paths), 8) == pytest.approx(1 / 0.3, rel=0.15)
     assert thread_speed(job, Split(1.0, 10**7, paths), 8) < 1 == thread_speed(job_of(), None, 8)

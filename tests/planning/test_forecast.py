@@ -9,7 +9,7 @@ import pytest
 import hbpc_dask as hb
 from hbpc_dask import catalog
 from hbpc_dask.api.forecast import forecast
-from hbpc_dask.engine.rows.kernel import LoopedKernel
+from hbpc_dask.engine.rows.kernel import RowKernel
 
 DECAY = hb.Problem(implicit=lambda t, y: -y, y0=[1.0], t_span=(0, 1))
 
@@ -19,15 +19,14 @@ def priced(monkeypatch):
     """Call it with the seconds of a block, from its level and t, and of each kernel's first block."""
 
     def install(price, factorising=0.0):
-        now, block = [0.0], LoopedKernel.block
+        now, block = [0.0], RowKernel.block
 
         def charged(kernel, level, step, *inputs):
             now[0] += price(level, step.start) + vars(kernel).get("owes", factorising)
             kernel.owes = 0.0
             return block(kernel, level, step, *inputs)
 
-        monkeypatch.setattr("hbpc_dask.api.prepare.wants_engine", lambda *_: True)
-        monkeypatch.setattr(LoopedKernel, "block", charged)
+        monkeypatch.setattr(RowKernel, "block", charged)
         monkeypatch.setattr("hbpc_dask.planning.costs.DRAG", 0.0)
         clock = types.SimpleNamespace(**dict.fromkeys(("time", "perf_counter", "process_time"), lambda: now[0]))
         for module in ("planning.costs", "stepping.blocks", "stepping.lane"):

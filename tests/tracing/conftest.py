@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import hbpc_dask as hb
-from hbpc_dask.engine.slots.kernel import CompiledKernel
+from hbpc_dask.engine.slots.kernel import SlotKernel
 from hbpc_dask.method.point import F_DOT, F
 from hbpc_dask.method.stages.protocol import Accuracy
 from hbpc_dask.tracing.evaluate import Values
@@ -30,7 +30,7 @@ def _check(function, y0, args=(), times=(0.3, 1.7, 2.9), unrolled=True):
     code, small = Looped(traced), trace(problem)
     kernel = None
     if unrolled and small.program.is_unrolled:
-        kernel = CompiledKernel(small, hb.HBPC(), Accuracy(1e-9, np.zeros(n), 9, False))
+        kernel = SlotKernel(small, hb.HBPC(), Accuracy(1e-9, np.zeros(n), 9, False))
 
     @np.errstate(all="ignore")
     def real(t, y):

@@ -8,7 +8,7 @@ import pytest
 from scipy import special
 
 import hbpc_dask as hb
-from hbpc_dask.engine.slots.kernel import CompiledKernel
+from hbpc_dask.engine.slots.kernel import SlotKernel
 from hbpc_dask.method.point import F_DOT, F
 from hbpc_dask.method.stages.protocol import Accuracy
 from hbpc_dask.tracing.evaluate import Values
@@ -185,7 +185,7 @@ def test_real_operations_unrolled(names):
 
     size = 3 + len(names)
     traced = trace(hb.Problem(explicit=function, y0=np.zeros(size), t_span=(0, 1)))
-    kernel = CompiledKernel(traced, hb.HBPC(), Accuracy(1e-9, np.zeros(size), 9, False))
+    kernel = SlotKernel(traced, hb.HBPC(), Accuracy(1e-9, np.zeros(size), 9, False))
     for k, (name, (count, f)) in enumerate(zip(names, cases, strict=True)):
         points = real_points(count)
         states = np.ones((points.shape[1], size))

@@ -10,7 +10,7 @@ from hbpc_dask.api.trust import with_slopes_ahead
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.problem import Problem
 from hbpc_dask.engine.members.state import DIVERGED, FINISHED, INEXACT
-from hbpc_dask.engine.slots.kernel import CompiledKernel
+from hbpc_dask.engine.slots.kernel import SlotKernel
 from hbpc_dask.functions.comparison import AGREEMENT, Mismatch, compare, real_values
 from hbpc_dask.stepping.ensemble.slots import Solved
 from hbpc_dask.stepping.job import Job
@@ -71,6 +71,6 @@ def starting_on_corners(job: Job, numbers: Array, starts: Array) -> list[int]:
     return found
 
 
-def _kernel(job: Job, numbers: Array) -> CompiledKernel:
+def _kernel(job: Job, numbers: Array) -> SlotKernel:
     assert job.trace is not None
-    return CompiledKernel(job.trace._replace(numbers=numbers), job.method, job.accuracy)
+    return SlotKernel(job.trace._replace(numbers=numbers), job.method, job.accuracy)

@@ -15,7 +15,6 @@ from numpy.typing import ArrayLike
 from hbpc_dask.api.arguments.request import checked_request
 from hbpc_dask.api.arguments.steps import checked_steps
 from hbpc_dask.api.arguments.where import checked_where
-from hbpc_dask.api.backend import BACKENDS
 from hbpc_dask.api.ensemble.identity import checkpointing
 from hbpc_dask.api.ensemble.members import Members, checked_rows
 from hbpc_dask.api.ensemble.places import cluster_for, solve_all
@@ -23,6 +22,7 @@ from hbpc_dask.api.ensemble.solver import Solver
 from hbpc_dask.api.prepare import checked_method, checked_problem
 from hbpc_dask.api.progress import Bar, check_progress, wants_bar
 from hbpc_dask.api.provenance import describe
+from hbpc_dask.api.route import BACKENDS
 from hbpc_dask.cluster.driver import GaveUp
 from hbpc_dask.core import checks
 from hbpc_dask.core.ensemble import Ensemble, EnsembleStats

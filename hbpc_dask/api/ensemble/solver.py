@@ -24,7 +24,7 @@ from hbpc_dask.api.provenance import provenance_of
 from hbpc_dask.api.solve import solve
 from hbpc_dask.api.thin_layer import explained
 from hbpc_dask.core.checks import Array
-from hbpc_dask.core.errors import CannotCompile
+from hbpc_dask.core.errors import CannotCompile, Refusal
 from hbpc_dask.core.problem import Problem, brings_linear_algebra
 from hbpc_dask.core.signals import CalledOff
 from hbpc_dask.core.solution import IntegrationError
@@ -78,10 +78,11 @@ class Solver:
         for k in np.unique(np.linspace(0, len(members) - 1, TEMPLATES).astype(int)).tolist():
             for self.takes_symbols in (True, False):
                 try:
-                    job, self.reason = self._prepared(members, k)
+                    job = self._prepared(members, k)
                 except Exception as raised:
                     error = raised
                     continue
+                self.reason = job.route.reason
                 self.is_traced = job.trace is not None
                 self.checks_all = job.trace is not None and may_turn_on_numbers(job.trace.codes)
                 self.has_slots = job.is_unrolled and self.method.k_max != "auto" and job.n_steps != 0
@@ -91,14 +92,14 @@ class Solver:
                 if self.is_traced or not self.takes_symbols:
                     self.template = job if self.has_slots and self.takes_symbols and members.are_alike() else None
                     return
-        if isinstance(error, TypeError | ValueError) and "not finite" not in str(error) and _is_ours(error):
+        if isinstance(error, Refusal):
             raise error
 
     def provenance(self, varied: Container[str]) -> dict[str, Any]:
         facts = provenance_of(self.common, self.method, self.steps)
         return facts | {"parameters": {name: x for name, x in facts["parameters"].items() if name not in varied}}
 
-    def _prepared(self, members: Members, k: int) -> tuple[Job, str]:
+    def _prepared(self, members: Members, k: int) -> Job:
         if self._backend == "numpy" or isinstance(self.method, CoupledStep):
             self.takes_symbols = False
         problem = members.problem(self.common, k, as_symbols=self.takes_symbols)
@@ -141,7 +142,7 @@ class Solver:
             chosen, job = np.array([k for k, _, _ in group]), None
             for k in chosen[:TEMPLATES].tolist() if key else ():
                 with contextlib.suppress(Exception):
-                    job = self._prepared(members, k)[0]
+                    job = self._prepared(members, k)
                     break
             if job and job.trace and job.is_unrolled and job.trace.program is key[0]:
                 _, numbers, starts = map(np.array, zip(*group, strict=True))
@@ -271,14 +272,6 @@ def _loop_compiles() -> bool:
         loading.load([loading.MEMBERS_KEY])
         return True
     return False
-
-
-def _is_ours(error: BaseException) -> bool:
-    """Whether it is a refusal of the problem, not something that its functions have raised."""
-    frame = error.__traceback__
-    while frame and frame.tb_next:
-        frame = frame.tb_next
-    return frame is not None and frame.tb_frame.f_globals.get("__name__", "").startswith("hbpc_dask.functions")
 
 
 def _joined(parts: list[Batch], members: Array, seconds: float) -> Batch:

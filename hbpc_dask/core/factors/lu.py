@@ -6,16 +6,14 @@ import contextlib
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from scipy import sparse
 from scipy.linalg.lapack import dgetrf, dgetrs, zgetrf, zgetrs
-from scipy.sparse.linalg import LinearOperator, onenormest, splu
+from scipy.sparse.linalg import splu
 
 from hbpc_dask.core import sizes
 from hbpc_dask.core.checks import Array
+from hbpc_dask.core.errors import StageFailure
 from hbpc_dask.core.factors.blas import more_blas_threads
-from hbpc_dask.core.problem import Problem
-from hbpc_dask.method.stages.protocol import EPS, StageFailure
 
 Solve = Callable[[Array], Array]
 
@@ -44,29 +42,3 @@ def sparse_lu(matrix: Any, *, has_full_rows: bool = False) -> Any:
         return splu(sparse.csc_array(matrix), ordering, diag_pivot_thresh=threshold, options=options)
     except RuntimeError:
         raise StageFailure(SINGULAR) from None
-
-
-def mass_solver(problem: Problem) -> Solve:
-    """v ↦ M⁻¹ v on real views."""
-    if problem.mass is None:
-        return lambda v: v
-    dtype = problem.y0.dtype
-    solve = factorize(problem.mass.astype(dtype))
-    return lambda v: solve(v.view(dtype)).view(float)
-
-
-def check_invertible(mass: Any) -> None:
-    """Refuse a mass matrix that is singular to working precision, whatever the scale of its rows."""
-    mass = sparse.csr_array(mass)
-    scale = abs(mass).sum(axis=1)
-    try:
-        lu = sparse_lu(sparse.diags_array(1 / np.where(scale, scale, 1)) @ mass)
-        inverse = LinearOperator(mass.shape, lu.solve, lambda v: lu.solve(v, "H"), dtype=mass.dtype)
-        invertible = onenormest(inverse, t=1) < 0.01 / EPS
-    except StageFailure:
-        invertible = False
-    if not invertible:
-        raise ValueError(
-            "mass is singular, which makes the problem differential-algebraic. The method differentiates "
-            "along M⁻¹F, so it needs an invertible mass matrix: eliminate the constraints first."
-        )

@@ -11,6 +11,7 @@ import numpy as np
 
 from hbpc_dask.core import sizes
 from hbpc_dask.core.checks import Array
+from hbpc_dask.core.errors import StageFailure
 from hbpc_dask.core.problem import Problem, brings_linear_algebra
 from hbpc_dask.engine.slots.kernel import method_tables, method_values, set_accuracy
 from hbpc_dask.engine.state import (
@@ -64,7 +65,6 @@ from hbpc_dask.method.stages.protocol import (
     Interval,
     Kernel,
     StageEquation,
-    StageFailure,
     as_real,
 )
 from hbpc_dask.tracing.looped import Looped
@@ -104,7 +104,7 @@ def _growth_of_trace(problem: Problem, accuracy: Accuracy, breakpoints: Array, t
     return Growth(terms, lambda: algebra, accuracy.rtol)
 
 
-class LoopedKernel:
+class RowKernel(Kernel):
     """The `Kernel` for loops and for callbacks. The compiled loop gives it a batch of blocks, and Python one."""
 
     verified = ""
@@ -237,6 +237,13 @@ class LoopedKernel:
     def use_threads(self, count: int) -> None:
         self.team.enlarge(count)
         self._algebra.expect_threads()
+
+    def measuring(self, counts: Any) -> Any:
+        return self.team.measuring(counts)
+
+    @property
+    def shares_solves(self) -> bool:
+        return self._algebra._plan is not None and self._algebra._segments is None
 
     def work_in_place(self) -> None:
         self._lends_points = self._careful is None  # That one would need the level below.

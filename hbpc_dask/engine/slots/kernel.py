@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from hbpc_dask.core.checks import Array
+from hbpc_dask.core.errors import StageFailure
 from hbpc_dask.engine.state import (
     BLOCK,
     ESTIMATE,
@@ -34,15 +35,7 @@ from hbpc_dask.method.options import HBPC, PaperNewton
 from hbpc_dask.method.point import ROWS, Y
 from hbpc_dask.method.predictor import predictions
 from hbpc_dask.method.stages.growth import followed_up_to
-from hbpc_dask.method.stages.protocol import (
-    EPS,
-    NO_CONVERGENCE,
-    NOT_FINITE,
-    Accuracy,
-    Interval,
-    StageEquation,
-    StageFailure,
-)
+from hbpc_dask.method.stages.protocol import EPS, NO_CONVERGENCE, NOT_FINITE, Accuracy, Interval, Kernel, StageEquation
 from hbpc_dask.method.tableau import curvature_weights, error_weights, hermite_basis, sampling_nodes, tableau
 from hbpc_dask.tracing.operations import OPERATIONS
 from hbpc_dask.tracing.program import Program, Trace
@@ -125,11 +118,10 @@ def _blueprint(program: Program, n: int, n_numbers: int, method: HBPC) -> tuple[
     return Blueprint(WORKSPACE, shapes, values, method_tables(method)), code
 
 
-class CompiledKernel:
+class SlotKernel(Kernel):
     """The `Kernel` of the compiled backend. Asked for one block, it uses one slot."""
 
-    verified = ""
-    along_space, threads = False, 1
+    along_space, counts = False, (0, 0)
 
     def __init__(self, trace: Trace, method: HBPC, accuracy: Accuracy) -> None:
         self.n, self.s = accuracy.atol.size, method.order // 2

@@ -14,7 +14,7 @@ from collections.abc import Callable
 import numpy as np
 
 from hbpc_dask.core.checks import Array
-from hbpc_dask.engine.slots.kernel import CompiledKernel
+from hbpc_dask.engine.slots.kernel import SlotKernel
 from hbpc_dask.engine.state import Memory, address, aligned_zeros
 from hbpc_dask.engine.wavefront.state import MESSAGE_HEADER, TIMES
 from hbpc_dask.jit.entry import Entry
@@ -39,7 +39,7 @@ def _apart(shape: tuple[int, ...]) -> Array:
 class _Member:
     """One thread's groups, in its own copy of the wavefront."""
 
-    def __init__(self, leader: Memory, kernel: CompiledKernel, groups: range) -> None:
+    def __init__(self, leader: Memory, kernel: SlotKernel, groups: range) -> None:
         self.kernel, self.groups = kernel, groups
         self.arrays = {name: _apart(leader.arrays[name].shape) for name in OWN}
         every, depth = int(leader.struct["groups"]), int(leader.struct["depth"])
@@ -69,7 +69,7 @@ class _Member:
 
 
 class ThreadGroup:
-    def __init__(self, loop: Entry, leader: Memory, kernels: list[CompiledKernel], control: Array) -> None:
+    def __init__(self, loop: Entry, leader: Memory, kernels: list[SlotKernel], control: Array) -> None:
         """`leader` is the memory with which one thread does it all."""
         self._loop, self._leader, self._control = loop, leader, control
         self._pool = concurrent.futures.ThreadPoolExecutor(len(kernels) - 1, "hbpc-vector")

@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 
 from hbpc_dask.core.checks import Array
+from hbpc_dask.core.errors import StageFailure
 from hbpc_dask.functions.derivatives import Part
 from hbpc_dask.functions.differences import typical_size
 from hbpc_dask.functions.terms import Terms
 from hbpc_dask.jit.callbacks import Handler, Rows
 from hbpc_dask.linalg.interface import EXPLICIT, IMPLICIT, PREDICTING, VERIFY
-from hbpc_dask.method.stages.protocol import Accuracy, StageFailure
+from hbpc_dask.method.stages.protocol import Accuracy
 
 
 class CalledTerms:

@@ -9,12 +9,11 @@ import math
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from hbpc_dask.core.checks import Array
-from hbpc_dask.core.machine import seconds_queued
+from hbpc_dask.core.machine import Split, seconds_queued
 from hbpc_dask.engine.state import address, aligned_zeros
 from hbpc_dask.engine.units import TEAM_KEY
 from hbpc_dask.jit.entry import entry
@@ -25,20 +24,6 @@ PATIENCE = 1 << 23
 LOOK_SECONDS, MOST_QUEUED = 0.05, 0.3
 """So often it is seen for how long the threads had no core. If that makes more cores than this, some of them rest."""
 LEAST_REST, MOST_REST = 0.5, 8.0
-
-
-class Split(NamedTuple):
-    """Of some work, as one thread has measured it."""
-
-    seconds: float
-    loops: int
-    """The shared ones. The threads meet after each."""
-    paths: dict[int, float]
-    """The seconds on the critical path, for some numbers of threads."""
-
-    def without(self, alone: float) -> Split:
-        """So many seconds that no threads share."""
-        return Split(self.seconds - alone, self.loops, {count: path - alone for count, path in self.paths.items()})
 
 
 class Team:

@@ -15,6 +15,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from hbpc_dask.core import sizes
 from hbpc_dask.core.checks import Array
+from hbpc_dask.core.errors import StageFailure
 from hbpc_dask.core.factors.lu import Solve
 from hbpc_dask.functions.differences import scattered, typical_size
 from hbpc_dask.functions.terms import Terms
@@ -23,7 +24,7 @@ from hbpc_dask.linalg.in_python.newton_matrix import LinearAlgebra, NewtonMatrix
 from hbpc_dask.method.point import F, Y
 from hbpc_dask.method.stages import roots
 from hbpc_dask.method.stages.growth import LEAST_SHARE, ROUNDING, motion_noise, outgrows
-from hbpc_dask.method.stages.protocol import Accuracy, Interval, StageFailure
+from hbpc_dask.method.stages.protocol import Accuracy, Interval
 from hbpc_dask.method.tableau import hermite_basis
 
 CLEARED_SHARE = 1 / 32

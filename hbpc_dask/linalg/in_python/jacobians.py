@@ -10,6 +10,7 @@ from scipy import sparse
 
 from hbpc_dask.core import sizes
 from hbpc_dask.core.checks import Array
+from hbpc_dask.core.errors import StageFailure
 from hbpc_dask.core.factors.lu import Solve
 from hbpc_dask.functions import supplied as aids
 from hbpc_dask.functions.jacobian import Jacobian
@@ -18,7 +19,6 @@ from hbpc_dask.linalg.in_python.krylov import KrylovFailure
 from hbpc_dask.linalg.in_python.newton_matrix import LinearAlgebra, NewtonMatrix, on_reals
 from hbpc_dask.linalg.interface import APPLY_INVERSE, FACTOR_SET, JACOBIAN, MAKE_INVERSE, MISLEADS
 from hbpc_dask.linalg.pattern import Pattern, pattern_of
-from hbpc_dask.method.stages.protocol import StageFailure
 
 STUCK, DIVERGING, MOST_POOR_RATES = 0.8, 1.2, 50
 """A rate between the first two hides errors. Any other poor one only shortens the steps, so its cause is given up only

@@ -10,8 +10,9 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, bicgstab, gmres
 
 from hbpc_dask.core.checks import Array
+from hbpc_dask.core.errors import StageFailure, UnusableValueError
 from hbpc_dask.core.factors.lu import Solve
-from hbpc_dask.method.stages.protocol import NOT_FINITE, StageFailure
+from hbpc_dask.method.stages.protocol import NOT_FINITE
 
 RTOL = 1e-7
 """Tight, as a residual is mostly stiff modes, (hJ)² times their share of the error that it stands for."""
@@ -91,7 +92,7 @@ def check_solver(solve: Solve, times_jacobian: Solve, mass: Any, rho: complex, x
     miss = solve(v) - x
     # On a very stiff problem, an error in the product with J alone could cause the first of these.
     if norm(miss) > 0.5 * norm(x) and norm(shifted(miss)) > 0.5 * norm(v):
-        raise ValueError(
+        raise UnusableValueError(
             f"linear_solver does not solve (M - rho J) x = v for rho={rho:.3g}. Mind the sign, and that rho and v "
             "can be complex. Give a solver that is only approximate as preconditioner."
         )

@@ -7,7 +7,7 @@ import math
 import pickle
 from typing import Any
 
-from hbpc_dask.method.stages.protocol import StageFailure
+from hbpc_dask.core.errors import StageFailure
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""What the pipeline asks of a backend.
+"""What the time loop asks of a kernel.
 
 Kernels see real vectors only: a complex state is viewed as its real and imaginary parts, interleaved.
 
@@ -8,12 +8,16 @@ rounding left in a stiff mode by (hλ)², so points are handed on whole.
 
 from __future__ import annotations
 
+import abc
+import contextlib
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from hbpc_dask.core.checks import Array
+from hbpc_dask.core.machine import Split
 from hbpc_dask.method.point import ROWS, F, Y
 
 EPS = float(np.finfo(float).eps)
@@ -34,10 +38,6 @@ RUNAWAY = 1e1
 
 NOT_FINITE = "the state or its right side is no longer finite"
 NO_CONVERGENCE = "Newton's iteration did not converge"
-
-
-class StageFailure(Exception):
-    """A stage equation could not be solved. The message says why."""
 
 
 class Interval(NamedTuple):
@@ -82,24 +82,44 @@ class Accuracy(NamedTuple):
     spacing: float = math.inf
     """The solution's path is looked at this often in time, if the right side may have switches."""
 
+    @property
+    def is_adaptive(self) -> bool:
+        return self.negligible is not None
+
 
 class Kernel(Protocol):
-    """Computes blocks. One thread uses it at a time. Every method may raise `StageFailure`."""
+    """It computes blocks. One thread uses it at a time. Every method may raise `StageFailure`.
 
-    verified: str
+    Kernels inherit from it. The defaults suit one that has no threads.
+    """
+
+    verified: str = ""
     """The ways of differentiating that were found right for the step at hand. Each block hands it to the one above."""
 
     @property
-    def threads(self) -> int:
-        """The most that share a block."""
+    @abc.abstractmethod
+    def linear_solver(self) -> str:
+        """Its name, for display."""
 
     @property
-    def linear_solver(self) -> str:
-        """In words."""
+    def shares_solves(self) -> bool:
+        """Whether blocks that are computed at once share each pass over the factors."""
+        return False
 
+    @property
+    @abc.abstractmethod
+    def counts(self) -> tuple[int, int]:
+        """The Jacobians and the factorisations so far."""
+
+    @abc.abstractmethod
     def point(self, t: float, y: Array, h: float) -> Array:
         """The state `y` with its terms, to start steps of about size h from."""
 
+    def points(self, t: Array, y: Array) -> Array:
+        """The point of each time and state."""
+        return np.array([self.point(time, state, 0.0) for time, state in zip(t, y, strict=True)])
+
+    @abc.abstractmethod
     def block(self, level: int, step: Interval, base: Array, below: Array | None) -> tuple[Array, int]:
         """The points of one block, and the Newton iterations that they took.
 
@@ -108,13 +128,20 @@ class Kernel(Protocol):
 
     def work_in_place(self) -> None:
         """Let it overwrite each block's points with the next block's, if that is quicker."""
+        return
 
+    def condensed(self, points: Array) -> Array:
+        """The least of the last block that a kernel of the same kind needs for a Gauss–Seidel sweep."""
+        return points[1:]
+
+    @abc.abstractmethod
     def stages(self, equations: StageEquation, guesses: Array) -> Array:
         """The states that solve a batch of stage equations, one a row; NaN where that fails.
 
         Each of `guesses` is a state and its I.
         """
 
+    @abc.abstractmethod
     def estimates(self, step: Interval, points: Array) -> Array:
         """Rows that estimate the error of the block computed last.
 
@@ -122,11 +149,26 @@ class Kernel(Protocol):
         All have passed through the inverse of the correctors' Newton matrix, so that stiff modes do not inflate them.
         """
 
+    @abc.abstractmethod
     def damps_growth(self, step: Interval, points: Array) -> bool:
-        """Whether the top level's block damps a mode that grows, or may have changed its root. See kernels/branch/.
+        """Whether the top level's block damps a mode that grows, or may have changed its root.
 
-        With adaptive steps that is the block computed last. With fixed ones, an earlier block may count too.
+        growth.py and roots.py say what that means. With adaptive steps the block is the one computed last. With fixed
+        ones, an earlier block may count too.
         """
+
+    @property
+    def threads(self) -> int:
+        """The most that share a block."""
+        return 1
+
+    def use_threads(self, count: int) -> None:
+        """Let up to so many share each block."""
+        return
+
+    def measuring(self, counts: Sequence[int]) -> contextlib.AbstractContextManager[list[Split]]:
+        """A context whose list gets the `Split` of the kernel's work within it, if threads could share that."""
+        return contextlib.nullcontext([])
 
 
 def bare_point(y: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.signals import check_called_off
 from hbpc_dask.engine.members.state import DIVERGED, INEXACT, INFINITE, RESULT, SLOTS
-from hbpc_dask.engine.slots.kernel import CompiledKernel
+from hbpc_dask.engine.slots.kernel import SlotKernel
 from hbpc_dask.engine.state import address, aligned_zeros
 from hbpc_dask.engine.units import MEMBERS_KEY
 from hbpc_dask.jit.entry import entry
@@ -46,7 +46,7 @@ class Solved(NamedTuple):
 def solve_in_slots(job: Job, numbers: Array, starts: Array, breakpoints: Sequence[Array], first_step: float) -> Solved:
     """Members of an unrolled `job`, each with a row of `numbers` and of `starts`. They may share one `breakpoints`."""
     assert job.trace is not None and job.request.t_eval is not None
-    kernel, times, count = CompiledKernel(job.trace, job.method, job.accuracy), job.request.t_eval, len(starts)
+    kernel, times, count = SlotKernel(job.trace, job.method, job.accuracy), job.request.t_eval, len(starts)
     kernel.struct["hurried_iterations"] = HURRIED_ITERATIONS
     n, s, width, levels = kernel.n, kernel.s, kernel.width, job.k_max + 1
     y, results = np.full((count, times.size, n), np.nan), np.zeros(count, RESULT)

@@ -1,4 +1,4 @@
-"""Choosing the backend, and compiling what it needs."""
+"""Choosing a run's route, and compiling what it needs."""
 
 from __future__ import annotations
 
@@ -11,8 +11,8 @@ from hbpc_dask.core.errors import CannotCompile
 from hbpc_dask.core.problem import Problem, brings_linear_algebra
 from hbpc_dask.engine import units as loading
 from hbpc_dask.functions.inspection import inspect
-from hbpc_dask.method.options import HBPC, CoupledStep, PaperNewton
-from hbpc_dask.stepping.job import Job
+from hbpc_dask.method.options import HBPC, CoupledStep, PaperNewton, top_level
+from hbpc_dask.stepping.route import KernelKind, Route
 from hbpc_dask.tracing.program import Trace, Untraceable
 from hbpc_dask.tracing.trace import trace
 
@@ -22,6 +22,8 @@ NUMPY_STAGE_SECONDS = 2e-4
 FIRST_COMPILATION_SECONDS = 6.0
 FEW_STAGES = 2000
 """So short a run on callbacks never waits for the engine to compile. The cache has no say, so the bits repeat."""
+UNKNOWNS_A_STAGE = 1000
+"""A stage counts once more for every so many unknowns."""
 
 
 class _Machine:
@@ -31,12 +33,14 @@ class _Machine:
     seconds_without = 0.0
 
 
-def trace_for(problem: Problem, backend: str) -> tuple[Trace | None, str]:
+def trace_for(problem: Problem, method: HBPC, backend: str, why_numpy: str) -> tuple[Trace | None, str]:
     """The problem's trace if there is to be one, and why."""
+    if isinstance(method, CoupledStep):
+        return None, "LimitRK has no compiled form"
     if backend == "numpy":
-        return None, "asked for"
+        return None, why_numpy
     if problem.mass is not None and problem.y0.size <= sizes.MOST_UNROLLED:
-        from hbpc_dask.core.factors.lu import check_invertible
+        from hbpc_dask.functions.mass import check_invertible
 
         check_invertible(problem.mass)
     try:
@@ -46,38 +50,34 @@ def trace_for(problem: Problem, backend: str) -> tuple[Trace | None, str]:
     return traced, "asked for" if backend == "compiled" else "the functions can be traced"
 
 
-def choose_backend(
-    problem: Problem, method: HBPC, traced: Trace | None, reason: str, stages: int | None, is_adaptive: bool
-) -> tuple[Trace | None, str]:
-    """A trace for the compiled backend or None for numpy, and why. `stages` is the run's number, if that may decide.
+def choose_route(
+    problem: Problem, method: HBPC, n_steps: int | None, backend: str, traced: Trace | None, reason: str
+) -> tuple[Route, Trace | None]:
+    """The route for what `trace_for` gave, and the trace that it runs on. Its machine code is then loaded.
 
     It also inspects the functions, unless a compiled run has done so before.
     """
-    if traced is not None and is_trusted(problem, traced):
-        return traced, reason
-    inspect(problem)
-    if traced is None:
-        return None, reason
-    if traced.program.is_unrolled and not _pays(stages):
-        return None, "the run is shorter than compiling would be"
-    try:
-        return _compiled(problem, method, traced, is_adaptive), reason
-    except (Untraceable, CannotCompile) as refusal:
-        return None, f"cannot be compiled: {refusal}"
+    stages = None if n_steps is None else n_steps * (top_level(method) + 1) * (method.order // 2 - 1)
+    if traced is None or not is_trusted(problem, traced):
+        inspect(problem)
+        if traced and traced.program.is_unrolled and backend == "auto" and not _pays(stages):
+            traced, reason = None, "the run is shorter than compiling would be"
+        try:
+            traced = traced and _compiled(problem, method, traced, n_steps is None)
+        except (Untraceable, CannotCompile) as refusal:
+            traced, reason = None, f"cannot be compiled: {refusal}"
+    kernel = kernel_for(method, traced, stages, problem.y0.nbytes // 8)
+    return Route.of(problem, traced, kernel, reason).here(), traced
 
 
-def wants_engine(method: HBPC, traced: Trace | None, stages: int | None, size: int) -> bool:
-    """For a problem that is not unrolled. `stages` is the number of a run with fixed steps."""
-    if isinstance(method, CoupledStep) or isinstance(method.newton, PaperNewton):
-        return False
-    return traced is not None or stages is None or stages * (1 + size // 1000) > FEW_STAGES
-
-
-def with_fallbacks(job: Job, reason: str) -> str:
-    """The reason for the job's backend, and what this process has had to do without."""
-    if job.wants_engine and not job.in_engine and loading.why_no_engine() not in reason:
-        return f"{reason}; the steps run in NumPy, because {loading.why_no_engine()}"
-    return reason
+def kernel_for(method: HBPC, traced: Trace | None, stages: int | None, size: int) -> KernelKind:
+    """`stages` is the number in a whole run with fixed steps."""
+    if isinstance(method, CoupledStep):
+        return KernelKind.LIMIT
+    if traced is not None and traced.program.is_unrolled:
+        return KernelKind.SLOTS
+    is_short = traced is None and stages is not None and stages * (1 + size // UNKNOWNS_A_STAGE) <= FEW_STAGES
+    return KernelKind.REFERENCE if is_short or isinstance(method.newton, PaperNewton) else KernelKind.ROWS
 
 
 def _pays(stages: int | None) -> bool:
