@@ -19,6 +19,7 @@ from hbpc_dask.functions.flattening import flattened
 from hbpc_dask.method import control
 from hbpc_dask.method.controller import CONTROLLER
 from hbpc_dask.method.error_test import Tolerance
+from hbpc_dask.method.newton_tuning import ATOL_SHARE, RTOL_SHARE
 from hbpc_dask.method.options import ADAPTIVE_METHOD, FIXED_METHOD, HBPC, CoupledStep, LimitRK, PaperNewton
 from hbpc_dask.method.point import F, Y
 from hbpc_dask.method.stability import has_stable_sector
@@ -30,9 +31,6 @@ from hbpc_dask.tracing.code.rolling import rolled
 from hbpc_dask.tracing.jumps import NO_JUMPS, Jumps, jumps
 from hbpc_dask.tracing.program import ON_TIME, WILD_IN_TIME, Trace
 from hbpc_dask.tracing.switches import corners
-
-NEWTON_SHARE, NEWTON_ATOL_SHARE = 0.01, 1e-4
-"""The shares of `rtol` and `atol` that Newton may leave in a stage. Components far below `atol` still steer others."""
 
 
 def checked_problem(problem: object) -> Problem:
@@ -167,7 +165,7 @@ def _accuracy(
 ) -> Accuracy:
     newton, size, sampling = method.newton, tolerance.atol.size, math.inf
     if adaptive:
-        rtol, atol = max(NEWTON_SHARE * tolerance.rtol, 1e-15), NEWTON_ATOL_SHARE * tolerance.atol
+        rtol, atol = max(RTOL_SHARE * tolerance.rtol, 1e-15), ATOL_SHARE * tolerance.atol
         if _may_hide_forcing(problem, traced):
             sampling = SAMPLING * abs(problem.t_span[1] - problem.t_span[0])
     else:
@@ -181,6 +179,7 @@ def _accuracy(
         sampling,
         by_level=adaptive and may_share,
         spacing=SPACING * abs(problem.t_span[1] - problem.t_span[0]) if adaptive else math.inf,
+        tolerance=tolerance,
     )
 
 

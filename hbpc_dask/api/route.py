@@ -9,8 +9,9 @@ from hbpc_dask.api.trust import is_trusted
 from hbpc_dask.core import sizes
 from hbpc_dask.core.errors import CannotCompile
 from hbpc_dask.core.problem import Problem, brings_linear_algebra
-from hbpc_dask.engine import units as loading
+from hbpc_dask.engine import units
 from hbpc_dask.functions.inspection import inspect
+from hbpc_dask.linalg import chebyshev, direct
 from hbpc_dask.method.options import HBPC, CoupledStep, PaperNewton, top_level
 from hbpc_dask.stepping.route import KernelKind, Route
 from hbpc_dask.tracing.program import Trace, Untraceable
@@ -81,7 +82,9 @@ def kernel_for(method: HBPC, traced: Trace | None, stages: int | None, size: int
 
 
 def _pays(stages: int | None) -> bool:
-    if stages is None or _Machine.compiled or loading.is_cached(loading.SMALL):
+    from hbpc_dask.jit.entry import is_cached
+
+    if stages is None or _Machine.compiled or all(map(is_cached, units.IN_SLOTS)):
         return True
     _Machine.seconds_without += stages * NUMPY_STAGE_SECONDS  # Many short runs add up to a long one.
     return _Machine.seconds_without > FIRST_COMPILATION_SECONDS
@@ -89,17 +92,18 @@ def _pays(stages: int | None) -> bool:
 
 def _compiled(problem: Problem, method: HBPC, traced: Trace, is_adaptive: bool) -> Trace:
     """A small program whose straight-line code would be too long becomes loops."""
-    from hbpc_dask.engine.slots.kernel import problem_code
+    from hbpc_dask.functions.compiled.linking import unrolled_code
+    from hbpc_dask.jit.entry import load
 
     if traced.program.is_unrolled:
         with contextlib.suppress(Untraceable):
-            loading.load(loading.SMALL, functools.partial(problem_code, traced.program))
+            load(units.IN_SLOTS, functools.partial(unrolled_code, traced.program))
             _Machine.compiled = True
             return traced
         traced = trace(problem, unrolled=False)
     from hbpc_dask.tracing.looped import looped_code
 
-    solvers = ("panels", "chebyshev")[: 1 + (traced.program.size >= sizes.LEAST_FOR_CHEBYSHEV)]
-    keys = (*loading.LOOPED, *(loading.solver_key(name, is_adaptive) for name in solvers))
-    loading.load(() if isinstance(method.newton, PaperNewton) else keys, functools.partial(looped_code, traced.program))
+    solvers = (direct, chebyshev)[: 1 + (traced.program.size >= sizes.LEAST_FOR_CHEBYSHEV)]
+    needed = (*units.ALONG_ROWS, *(solver.unit(is_single=is_adaptive) for solver in solvers))
+    load(() if isinstance(method.newton, PaperNewton) else needed, functools.partial(looped_code, traced.program))
     return traced

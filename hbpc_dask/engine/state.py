@@ -1,189 +1,150 @@
-"""The memory that Python and compiled code share: a struct of sizes, options and addresses."""
+"""The workspace of a block, which both layouts extend, and the codes that pass in and out of the engine."""
 
 from __future__ import annotations
 
-import contextlib
-import math
-import mmap
-from typing import Any
+from typing import Self
 
-import numpy as np
+from hbpc_dask.functions.compiled.state import Pair, Point, Stage
+from hbpc_dask.jit.structs import Floats, Pack, Packs, Rows, Slots, Struct
+from hbpc_dask.method.point import ROWS
+from hbpc_dask.method.stages.protocol import NO_CONVERGENCE, NOT_FINITE, TOO_INEXACT
 
-from hbpc_dask.core.checks import Array
+POINT, BLOCK, EQUATIONS, ERROR, GROWTH, CONDENSE = range(6)
+"""The tasks of block.py's entry."""
 
-POINT, BLOCK, STAGES, ESTIMATE, CONDENSE, GROWTH_IN_SLOT, GROWTH_IN_BLOCKS = range(7)
-"""What the kernel's entry can be asked to do."""
-
-NOISE = 1e-12
-"""About the relative size of an update that rounding alone can cause."""
-
-ROUTINES = ("terms", "implicit", "explicit", "jacobians", "factor", "solve", "sides")
+UNDER_WAY, FINISHED, DEFERRED, DIVERGED, INFINITE, INEXACT, RAISED = range(7)
+"""What has become of a run, or of a member. One that is deferred needs the care of a `solve` of its own."""
+REASONS = {DIVERGED: NO_CONVERGENCE, INFINITE: NOT_FINITE, INEXACT: TOO_INEXACT}
 
 NO_SWITCHES, UNKNOWN_SWITCHES, KINKS, JUMPS = range(4)
 """What is known of the switches on the state. With the last two, `sides` tells when one of them turns."""
 ALL_MEMBERS = -1
-"""In place of a slot, where each holds a member of an ensemble."""
+"""It stands for a slot where each holds a member of an ensemble."""
 
 
-def pack_counts(n: int, s: int, n_numbers: int) -> dict[str, int]:
-    """The length of each array of packs, for n unknowns and s stages."""
-    return {
-        "numbers": n_numbers,
-        "atol": n,
-        "negligible": n,
-        "stage": 3,  # t, α, β
-        "times": 5,  # an Interval
-        "iterations": 1,
-        "evaluated": 2 * n,
-        "residual": 2 * n,
-        "update": 2 * n,
-        "direction": 2 * n,
-        "weights": n,
-        "guess": 2 * n,
-        "iterate": 3 * n,
-        "probe": 5 * n,
-        "table": 2 * s * n,
-        "estimates": 8 * n,
-        "stage_base": n,
-        "rests": s * n,
-        "base": 5 * n,
-        "points": 5 * s * n,
-        "before": n,
-    }
+class Step(Rows):
+    """The first five are those of an `Interval`."""
+
+    start: Pack  # The step begins here.
+    h: Pack  # Its size.
+    end: Pack  # The next one begins here.
+    first: Pack  # The first stage is evaluated at this time.
+    last: Pack  # The last stage is evaluated at this time.
+    number: Pack  # So many steps went before it.
 
 
-def matrix_counts(n: int) -> dict[str, int]:
-    """The same for the matrices of a small system."""
-    return {
-        "factors": 3 * n * n,
-        "derivatives": 2 * n * n,
-        "matrix": 4 * n * n,
-        "long_vector": 2 * n,
-        "swaps": 4 * n * n,
-        "eigenproblem": 2 * n * n + 6 * n + 4,  # as floats: LAPACK's flags, values, vectors, matrix and work
-    }
+class Slopes(Rows):
+    F: Packs  # The right side.
+    F_dot: Packs  # Its total time derivative.
 
 
-_INTEGERS = (
-    "n",
-    "s",
-    "gauss_seidel",
-    "max_iter",
-    "quick",
-    "hurried",
-    "is_fixed",
-    "hurried_iterations",
-    "paper",
-    "tableau",
-    "predictions",
-    "error_weights",
-    "curvature_weights",
-    "damps_ends",
-    "nodes",
-    "hermite_basis",
-    "switches",
-    "may_turn_back",
-    "crossing",
-    "slot",
-    "predictors",
-    "active",
-    "infinite",
-    "unknowns",
-    "failed",
-    "lapack",
-    *("point", "point_base", "rest", "stage_number"),  # the stage at hand
-)
-_FOR_LOOPS = (
-    *("next", "sibling", "system", "own_set", "factor_set", "solver", "linear_state"),
-    *("history", "compares", "for_output", "progress", "level", "raised", "team", "is_condensed"),
-)
-"""kernels/looped uses these. A kernel's workspaces are siblings, and `next` is the next one that has a block."""
-WORKSPACE = np.dtype(
-    [
-        (name, np.int64)
-        for name in (
-            *pack_counts(0, 0, 0),
-            *matrix_counts(0),
-            *ROUTINES,
-            *_INTEGERS,
-            *_FOR_LOOPS,
-            "batch",
-            "batch_size",
-        )
-    ]
-    + [(name, np.float64) for name in ("theta1", "theta2", "rtol", "sampling", "noise", "followed", "spacing")]
-    + [(name, np.float64) for name in ("drift", "last_size", "slack", "floor")]
-)
+class Departures(Rows):
+    """How far F on the path is from its polynomial, for each component."""
 
-MOST_IDLE_FLOATS = 1 << 20
-LEAST_MAPPED_FLOATS = 1 << 16
-"""Pages of their own are taken only when they are used, and near the thread that does so."""
+    largest: Packs  # The largest so far.
+    recent: Packs  # The size of the largest since the last stage.
+    least: Packs  # The least such size between any two stages.
 
 
-class Blueprint:
-    """Where a struct and the arrays that it points to lie in one piece of memory, so that a new one is quickly made."""
+class Prediction(Struct):
+    """It is that of method/predictor.py, for a step size of 1."""
 
-    def __init__(
-        self, dtype: Any, shapes: dict[str, tuple[int, ...]], values: dict[str, Any], tables: dict[str, Array]
-    ) -> None:
-        """`shapes` are of arrays of floats, which start as zeros unless their names start with "out_". Those come last.
-
-        All structs share the `tables`. `values` are those of the other fields.
-        """
-        self.tables, values = tables, values | {name: address(table) for name, table in tables.items()}
-        self.dtype, self.places, self.length = dtype, {}, len(dtype.names)
-        for name, shape in shapes.items():
-            start = self.length + -self.length % 8
-            self.length = start + math.prod(shape)
-            self.places[name] = slice(start, self.length), shape
-        fields = {name: 8 * place.start for name, (place, _) in self.places.items()} | values
-        self.template = np.array([tuple(fields.get(name, 0) for name in dtype.names)], dtype).view(np.int64)
-        self.is_offset = np.array([name in shapes for name in dtype.names], dtype=np.int64)
-        self._idle: list[Memory] = []
-
-    def take(self) -> Memory:
-        """Memory as if it were new. Laying it out takes longer than a short solve, so it is used again."""
-        try:
-            memory = self._idle.pop()
-        except IndexError:
-            return Memory(self)
-        memory.clear()
-        return memory
-
-    def give_back(self, memory: Memory) -> None:
-        if not self._idle and self.length < MOST_IDLE_FLOATS:
-            self._idle.append(memory)
+    origin: float  # The stage P from which the prediction is made.
+    tau: float  # Its distance from there.
+    alpha: float  # The equation's α.
+    beta: float  # The equation's β.
+    first: float  # The share of I(P) that is taken off F(P).
+    second: float  # The share of İ(P) that is taken off Ḟ(P).
 
 
-class Memory:
-    def __init__(self, blueprint: Blueprint) -> None:
-        floats = aligned_zeros(blueprint.length, 1).reshape(-1)
-        self.address, count = address(floats), len(blueprint.template)
-        outputs = [place.start for name, (place, _) in blueprint.places.items() if name.startswith("out_")]
-        self._header, self._body = floats[:count].view(np.int64), floats[count : min(outputs, default=None)]
-        self._first_header = blueprint.template + blueprint.is_offset * self.address
-        self.structs = self._header.view(blueprint.dtype)
-        self.struct = self.structs[0]
-        self.arrays = {name: floats[place].reshape(shape) for name, (place, shape) in blueprint.places.items()}
-        self.addresses = {name: self.address + 8 * place.start for name, (place, _) in blueprint.places.items()}
-        self._header[:] = self._first_header
-
-    def clear(self) -> None:
-        self._header[:] = self._first_header
-        self._body.fill(0.0)
+class Weights(Struct):
+    of_value: float  # A stage's value is multiplied by this.
+    of_slope: float  # Its slope is multiplied by this.
 
 
-def aligned_zeros(count: int, width: int) -> Array:
-    """`count` packs, none of which straddles two cache lines."""
-    if count * width >= LEAST_MAPPED_FLOATS and hasattr(mmap, "MADV_HUGEPAGE"):
-        mapped = mmap.mmap(-1, 8 * count * width + 64, mmap.MAP_PRIVATE)
-        with contextlib.suppress(OSError):
-            mapped.madvise(mmap.MADV_HUGEPAGE)
-        return np.frombuffer(mapped, float, count * width).reshape(count, width)
-    memory = np.zeros(count * width + 8)
-    skip = -address(memory) % 64 // 8
-    return memory[skip : skip + count * width].reshape(count, width)
+class Hermite(Struct):
+    """A stage's two polynomials of Hermite's basis are (1 − slope x) and x, times scale and a square."""
+
+    scale: float  # It makes the first 1 at the stage.
+    slope: float  # It makes the first level there.
 
 
-def address(array: Array) -> int:
-    return array.ctypes.data
+class Workspace(Struct):
+    n: int  # The packs in a row.
+    unknowns: int  # The real unknowns of one block.
+
+    s: int  # The stages.
+    c: Floats  # Their places in the step.
+    B1: Floats  # The quadrature's weights of F, by rows.
+    B2: Floats  # Those of Ḟ.
+    theta1: float  # The corrector's θ₁.
+    theta2: float  # Its θ₂.
+    gauss_seidel: bool  # Whether the quadrature takes the stages of this level that are known.
+    predictions: Prediction  # There is one for each stage after the base.
+    error_weights: Weights  # Each of the three estimates has one for each stage.
+    curvature_weights: Weights  # They give the curvature at the step's end.
+    hermite: Hermite  # There is one for each stage.
+    sampling_nodes: Floats  # The forcing is interpolated at these fractions of a step.
+
+    is_adaptive: bool  # Whether the steps are.
+    rtol: float  # Newton's relative tolerance.
+    atol: Packs  # Its absolute one.
+    most_iterations: int  # It takes no more from one guess.
+    error_rtol: float  # The relative tolerance of the steps, or of k_max="auto".
+    error_atol: Packs  # Their absolute one.
+    negligible: Packs  # The same with adaptive steps, and otherwise infinite.
+    damps_ends: bool  # Whether a last Ḟ that has run away is replaced.
+    followed: float  # A step follows a growing mode up to this |hλ|.
+    sampling: float  # The right side is looked at this often in time.
+    spacing: float  # The path is looked at this often for switches.
+    switches: int  # NO_SWITCHES, or one of the codes that follow it.
+    may_turn_back: bool  # Whether one may turn twice while the state moves in a straight line.
+
+    next: Self  # The next workspace whose block is computed in the same call, or null.
+    sibling: Self  # The kernel's next workspace, if it has several.
+    level: int  # That of the first slot's block.
+    step: Step  # The blocks' times.
+    base: Point  # They start from this.
+    points: Point  # They are the level below, and become this level.
+    is_condensed: bool  # Whether the level below is condensed, as block.py describes.
+    needs_base_terms: bool  # Whether the base's I and İ are to be copied into the first point.
+    active: Slots  # These have a block.
+    predictors: Slots  # These have one of level 0.
+    failed: Slots  # These have failed.
+    infinite: Slots  # These have failed by a number that is not finite.
+    iterations: Packs  # Newton's are added to this pack.
+    measures_change: bool  # Whether to measure by how much the block changes the step's result.
+    rise: Packs  # The state's rise over the step, and then that change.
+    change: Packs  # This pack gets the change's mean square, in tolerances.
+
+    stage_number: int  # The stage at hand.
+    stage: Stage  # Its t, α and β.
+    point: Point  # It is the first guess, and becomes the solution.
+    point_base: Packs  # The equation's base.
+    rest: Packs  # Its other known terms.
+    solved: Slots  # These have been solved, and still lack F and Ḟ.
+    rests: Packs  # There is room for each stage's `rest` here.
+    predicted_base: Packs  # There is room for a predictor's `point_base` here.
+    residual: Pair  # Newton's last.
+    update: Pair  # The answer to it.
+
+    slot: int  # The error test is of this one's block, or of ALL_MEMBERS.
+    errors: Packs  # This pack gets the errors, in tolerances.
+    crossing: Slots  # After ALL_MEMBERS, these have crossed a switch, and need a test of their own.
+    estimates: Pair  # The four that the error is made of.
+    sample: Point  # The functions are looked at here, between the stages.
+    compared: Slopes  # What a sample is compared with.
+    departures: Departures  # What the samples have shown.
+    table: Packs  # The weights of the path, or the divided differences of the forcing.
+
+
+def row_counts(s: int) -> dict[str, int]:
+    """The rows of each of a workspace's arrays, and of its functions' results, for s stages."""
+    counts = dict.fromkeys(("atol", "error_atol", "negligible", "rise", "predicted_base"), 1)
+    counts |= dict.fromkeys(("evaluated", "residual", "update", "compared"), 2)
+    counts |= {"rests": s, "base": ROWS, "points": ROWS * s}
+    return counts | {"estimates": 8, "sample": ROWS, "departures": 3, "table": 2 * s}
+
+
+SINGLE_PACKS = {"stage": len(Stage.kinds), "step": len(Step.kinds), "iterations": 1, "change": 1, "errors": 1}
+"""The packs of its other arrays."""

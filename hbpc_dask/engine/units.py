@@ -1,61 +1,30 @@
-"""Loading the engine's machine code, whose parts compile side by side the first time."""
+"""The engine's units of compilation. Each linear solver has one of its own."""
 
 from __future__ import annotations
 
 import functools
-import sys
-from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING
 
 from hbpc_dask.core.errors import CannotCompile
-from hbpc_dask.linalg.interface import ALONG_SPACE, PACK, SEGMENT
+from hbpc_dask.functions.compiled.state import PACK
+from hbpc_dask.jit.unit import Unit
+from hbpc_dask.linalg import direct
 
-if TYPE_CHECKING:
-    from hbpc_dask.jit.entry import Key
+BLOCK_IN_SLOTS = Unit(f"{__package__}.block")
+WAVEFRONT_IN_SLOTS = Unit(f"{__package__}.wavefront.loop")
+MEMBERS = Unit(f"{__package__}.members.loop")
+BLOCK_ALONG_ROWS = BLOCK_IN_SLOTS._replace(width=PACK, along_rows=True)
+WAVEFRONT_ALONG_ROWS = WAVEFRONT_IN_SLOTS._replace(width=PACK, along_rows=True)
 
-BLOCKS, LOOP = "hbpc_dask.engine.block", "hbpc_dask.engine.wavefront.loop"
-
-SMALL: tuple[Key, ...] = (BLOCKS, 0, ""), (LOOP, 0, "")
-LOOPED: tuple[Key, ...] = (BLOCKS, *ALONG_SPACE), (LOOP, *ALONG_SPACE)
-MEMBERS_KEY: Key = "hbpc_dask.engine.members.loop", 0, ""
-TEAM_KEY: Key = "hbpc_dask.jit.threads.chunks", *ALONG_SPACE
-
-
-def solver_key(name: str, is_single: bool) -> Key:
-    width = SEGMENT if name == "chebyshev" else 2 * PACK
-    return (
-        f"hbpc_dask.linalg.{'direct.panels' if name == 'panels' else 'chebyshev.iteration'}",
-        width,
-        "float32" if is_single else "float64",
-    )
-
-
-def load(keys: Iterable[Key], meanwhile: Callable[[], object] = lambda: None) -> None:
-    """The slowest should come first. Raises `CannotCompile`."""
-    from hbpc_dask.jit.entry import load_entries
-
-    keys = list(keys)
-    if sys.stderr is not None and sys.stderr.isatty() and not is_cached(keys):
-        _say_that_it_compiles()
-    load_entries(keys, meanwhile)
-
-
-@functools.cache
-def _say_that_it_compiles() -> None:
-    print("Compiling the solver, once for this machine. That takes some seconds.", file=sys.stderr)
-
-
-def is_cached(keys: Iterable[Key]) -> bool:
-    from hbpc_dask.jit import entry, native
-
-    return all(native.is_cached(entry.name_of(*key)) for key in keys)
+IN_SLOTS, ALONG_ROWS = (BLOCK_IN_SLOTS, WAVEFRONT_IN_SLOTS), (BLOCK_ALONG_ROWS, WAVEFRONT_ALONG_ROWS)
 
 
 @functools.cache
 def why_no_engine() -> str:
-    """For callbacks, in this process; empty once it is loaded."""
+    """Why this process cannot compile what callbacks need; empty once that is loaded."""
+    from hbpc_dask.jit.entry import load
+
     try:
-        load([*LOOPED, solver_key("panels", False)])
+        load([*ALONG_ROWS, direct.unit(is_single=False)])
     except CannotCompile as failure:
         return str(failure)
     return ""

@@ -1,29 +1,26 @@
-"""Serving the engine's requests for what only Python can compute."""
+"""Letting compiled code call Python, and keeping what Python raises until that code has returned."""
 
 from __future__ import annotations
 
 import ctypes
-import struct
 from collections.abc import Callable, Generator
+from typing import Any
 
 import numpy as np
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.errors import StageFailure
-from hbpc_dask.engine.state import address
-from hbpc_dask.linalg.interface import REQUEST
+from hbpc_dask.jit.structs import Struct
 
 MENDABLE = -1
+"""The number of any failure that a shorter step may mend. Those of all others are lower."""
 KEPT_ERRORS = 64
 
-Handler = Callable[[int, int, int, int, int, float, float, float], None]
-"""It takes the fields of a REQUEST that follow the task."""
-
-_unpack = struct.Struct("6q3d").unpack_from
+_Function = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)
 
 
-class Rows(dict[int, Array]):
-    """The array at an address."""
+class Views(dict[int, Array]):
+    """The array of this shape at each address."""
 
     def __init__(self, shape: tuple[int, ...], strides: tuple[int, ...] | None = None) -> None:
         self._shape, self._strides = shape, strides
@@ -35,13 +32,14 @@ class Rows(dict[int, Array]):
 
 
 class Failures:
-    """What the handlers have raised."""
+    """What the handlers of one kernel have raised."""
 
-    def __init__(self) -> None:
+    def __init__(self, on_interruption: Callable[[], None]) -> None:
         self.errors: dict[int, BaseException] = {}
-        """By the number that the engine was told."""
-        self.interruption: BaseException | None = None
-        self._count = MENDABLE
+        """They are kept by the number that compiled code was told."""
+        self.interruption = 0
+        """The number of one like Ctrl-C. No handler runs until it has been raised."""
+        self._count, self._on_interruption = MENDABLE, on_interruption
 
     def note(self, error: BaseException) -> int:
         self._count -= 1
@@ -49,37 +47,34 @@ class Failures:
         self.errors[number] = error
         self.errors.pop(self._count + KEPT_ERRORS, None)
         if not isinstance(error, Exception):
-            self.interruption = error
+            self.interruption = number
+            self._on_interruption()
         return number
 
-
-class Callbacks:
-    def __init__(self, handlers: dict[int, Handler], pause: Array) -> None:
-        """`pause` is the flag that has the engine return soon."""
-        self.request, self.failures = np.zeros(1, REQUEST), Failures()
-        server = _serve(self.request.view(np.int64).data, handlers, self.failures, pause)
-        next(server)
-        self._function = ctypes.CFUNCTYPE(None, ctypes.c_int64)(server.send)
-        self.fields = {"callback": ctypes.cast(self._function, ctypes.c_void_p).value, "request": address(self.request)}
-
     def raise_interruption(self) -> None:
-        error, self.failures.interruption = self.failures.interruption, None
-        if error is not None:
-            raise error
+        number, self.interruption = self.interruption, 0
+        if number:
+            raise self.errors[number]
 
 
-def _serve(request: memoryview, handlers: dict[int, Handler], failures: Failures, pause: Array) -> Generator[None, int]:
+def callback(kind: type[Struct], handler: Callable[[Any], None], failures: Failures) -> Any:
+    """Code that hands the struct at an address to `handler`. It returns 0, or the number of a failure."""
+    server = _serve(kind.from_address, handler, failures)
+    next(server)
+    return _Function(server.send)
+
+
+def _serve(read: Callable[[int], Any], handler: Callable[[Any], None], failures: Failures) -> Generator[int, int]:
     """A generator, since it resumes inside its `try`. Ctrl-C would strike a function before that, and be lost."""
+    result = 0
     while True:
         try:
             while True:
-                yield
-                if failures.interruption is None:
-                    task, *fields = _unpack(request)
-                    handlers[task - 1](*fields)
-                    request[0] = 0
+                place = yield result
+                result = failures.interruption
+                if not result:
+                    handler(read(place))
         except GeneratorExit:
             return
         except BaseException as error:
-            request[0] = failures.note(error)
-            pause |= failures.interruption is not None
+            result = failures.note(error)

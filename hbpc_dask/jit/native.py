@@ -1,9 +1,4 @@
-"""Machine code for this CPU: made from LLVM code, kept on disk, and loaded without importing Numba.
-
-A cache file is named by a hash of all that it was made from, and starts with a hash of its contents. It is written
-whole and then renamed. So a file that is stale, damaged or half written is never run, and one that cannot be
-written only costs time.
-"""
+"""Machine code for this CPU: made from LLVM code, and loaded without importing Numba."""
 
 from __future__ import annotations
 
@@ -14,7 +9,6 @@ import hashlib
 import importlib.metadata
 import os
 import re
-import tempfile
 import threading
 from collections.abc import Callable
 from pathlib import Path
@@ -22,22 +16,18 @@ from typing import Any
 
 import llvmlite
 import llvmlite.binding as llvm
-import platformdirs
 
 from hbpc_dask.core.errors import CannotCompile
 from hbpc_dask.core.signals import held_back
+from hbpc_dask.jit import cache
 from hbpc_dask.jit.process import Compiler
-from hbpc_dask.tracing.operations import SPECIAL
+from hbpc_dask.jit.sources import sources_of
+from hbpc_dask.jit.unit import SPECIAL
 
-HEADER = b"hbpc-dask machine code, format 1\n"
-MAX_PROBLEM_FILES, MAX_SHARED_FILES = 500, 100
-"""The code that all problems share takes seconds to compile, so it has a quota of its own. The least lately used go."""
-SHARED = "shared-"
 LONGEST_TEXT_HERE = 300_000
 """LLVM takes under a second for so many characters. It took 12 s for four times as many, of a dense 32 × 32 system."""
-PROBLEM_SOURCES = ("method/point.py", "tracing/*.py", "tracing/code/*.py")
-SHARED_SOURCES = ("method/**/*.py", "jit/**/*.py", "functions/compiled/*.py", "linalg/**/*.py", "engine/**/*.py")
-"""The files of this package that machine code is made from."""
+COMPILER = f"{__package__}.with_numba"
+"""Its source, with all that it imports, decides how any code is compiled."""
 
 _LOCK = threading.RLock()
 
@@ -70,19 +60,16 @@ def target_machine() -> Any:
 
 
 @functools.cache
-def _toolchain(is_shared: bool = True) -> bytes:
-    package, patterns = Path(__file__).parents[1], SHARED_SOURCES if is_shared else PROBLEM_SOURCES
-    found = [list(package.glob(pattern)) for pattern in patterns]
-    if not all(found):  # Stale machine code would load.
-        raise RuntimeError(f"hbpc-dask is installed without some of its source files: {patterns}")
-    sources = [path for paths in found for path in paths]
+def _toolchain(module: str) -> bytes:
+    """A hash of all but the problem that goes into the code which `module` makes, or is compiled to."""
     target = llvm.get_process_triple(), _host(), vector_width()
     digest = hashlib.sha256(repr((target, llvmlite.__version__, _numba_version())).encode())
-    for path in sorted(sources):
-        digest.update(path.read_bytes())
+    for source in (*sources_of(module), *sources_of(COMPILER)):
+        digest.update(source)
     return digest.digest()
 
 
+@functools.cache
 def _numba_version() -> str:
     try:
         return importlib.metadata.version("numba")
@@ -90,45 +77,8 @@ def _numba_version() -> str:
         return ""
 
 
-def _path(key: str, is_shared: bool) -> Path:
-    folder = os.environ.get("HBPC_CACHE_DIR") or platformdirs.user_cache_dir("hbpc-dask")
-    return (
-        Path(folder)
-        / f"{SHARED * is_shared}{hashlib.sha256(_toolchain(is_shared) + key.encode()).hexdigest()[:40]}.code"
-    )
-
-
-def is_cached(key: str) -> bool:
-    """Whether the shared code of that name is."""
-    return os.path.exists(_path(key, is_shared=True))
-
-
-def _seal(path: Path, code: bytes) -> bytes:
-    return HEADER + hashlib.sha256(path.name.encode() + code).digest()
-
-
-def _read(path: Path) -> bytes | None:
-    with contextlib.suppress(OSError):
-        content = path.read_bytes()
-        code = content[len(HEADER) + 32 :]
-        if content.startswith(_seal(path, code)):
-            with contextlib.suppress(OSError):  # The folder may be read-only.
-                os.utime(path)
-            return code
-    return None
-
-
-def _write(path: Path, code: bytes) -> None:
-    with contextlib.suppress(OSError):
-        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=path.parent) as folder:
-            draft = Path(folder) / "draft"
-            draft.write_bytes(_seal(path, code) + code)
-            draft.replace(path)
-        is_shared = path.name.startswith(SHARED)
-        alike = [file for file in path.parent.glob("*.code") if file.name.startswith(SHARED) == is_shared]
-        for old in sorted(alike, key=os.path.getmtime)[: -(MAX_SHARED_FILES if is_shared else MAX_PROBLEM_FILES)]:
-            old.unlink()
+def cache_path(module: str, key: str, is_shared: bool) -> Path:
+    return cache.path_of(_toolchain(module) + key.encode(), is_shared)
 
 
 def exported_function(capsule: Any) -> tuple[bytes, int]:
@@ -155,14 +105,17 @@ def _link_special_functions() -> None:
 class Library:
     """Loaded machine code. It lives as long as this object does."""
 
-    def __init__(self, key: str, make: Callable[[], str | bytes], *, is_shared: bool = False) -> None:
-        """Unless the cache has the code, `make` returns it: as LLVM's text, or as machine code."""
-        path = _path(key, is_shared)
-        code = _read(path)
+    def __init__(self, module: str, key: str, make: Callable[[], str | bytes], *, is_shared: bool = False) -> None:
+        """Unless the cache has the code, `make` returns it: as LLVM's text, or as machine code.
+
+        It must follow from the `key`, and from the source of `module` with all that it imports.
+        """
+        path = cache_path(module, key, is_shared)
+        code = cache.read(path)
         if code is None:
             made = make()
             code = _interruptibly(made) if isinstance(made, str) else made
-            _write(path, code)
+            cache.write(path, code)
         with _LOCK:
             if SPECIAL.encode() in code:
                 _link_special_functions()

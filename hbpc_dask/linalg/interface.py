@@ -1,99 +1,193 @@
-"""The structs that the engine keeps for a large system, beside a workspace for each block of a batch."""
+"""What Newton's iteration and every linear solver know of each other.
+
+The Newton matrix of a stage is inverted through 1 − ρJ, where the two values of ρ have the sum α and the product β.
+A *solver* makes *inverses* of it, which are kept for as long as reuse.py allows. As in SUNDIALS, it is an entry with
+opaque content, and does a few tasks. To add one, give it a folder with a `Solver` and a compiled entry, and name it in
+`SOLVERS` of select.py.
+"""
 
 from __future__ import annotations
 
-import numpy as np
+import math
+from typing import TYPE_CHECKING, NamedTuple, Self
+
+from hbpc_dask.core.checks import Array
+from hbpc_dask.functions.compiled.state import Calls, Pair, Point, Stage
+from hbpc_dask.jit.structs import Address, Code, Floats, Indices, Integers, Packs, Struct
+from hbpc_dask.jit.threads.state import Crew
+
+if TYPE_CHECKING:
+    from hbpc_dask.jit.threads.team import Team
+    from hbpc_dask.linalg.in_python.jacobians import CalledJacobian
+    from hbpc_dask.linalg.pattern import Pattern
+
+SETUP, QUEUE, FLUSH, PIVOTS = range(4)
+"""A solver's tasks. It may return the negative number of a failure from each.
+
+SETUP makes `matrix.inverse` from the `entries`, or returns DECLINED to leave that to the `fallback`.
+QUEUE solves with it from `source` to `target`, at once or, if it counts that as `pending`, at the next FLUSH.
+PIVOTS is for direct solvers. It factorises M − τJ in `matrix.spare`, and returns how many pivots are not positive.
+"""
+DECLINED = 1
+
+UNSCREENED = -1
+"""It stands for the number of signs of growth where a stage cannot be screened for them."""
 
 BATCH = 4
-"""Blocks that are solved together, right sides that share a pass over the factors, and columns of a panel."""
-PACK, SEGMENT = 4, 16
-"""The numbers in a pack of the engine, and in one of Chebyshev iteration."""
-TILE, STENCIL = 32, 7
-"""The groups of SEGMENT rows that share a stencil, and its most points."""
-ALONG_SPACE = PACK, "space"
-"""The width and the variant for which the engine is compiled."""
-
-ROUTINES = ("implicit", "implicit_changes", "explicit", "explicit_changes", "jacobian")
-"""Each has its code and its index. A part and its changes also have the address of their result in the values."""
-IMPLICIT, IMPLICIT_CHANGES, EXPLICIT, EXPLICIT_CHANGES, JACOBIAN, MAKE_INVERSE, APPLY_INVERSE, MISLEADS, EXAMINE = (
-    range(9)
-)
-"""The routines, and what else Python can be called back for."""
-IN_PYTHON = -1
-"""In place of a routine's code."""
-VERIFY, PREDICTING = 1, 2
-"""A request's flags: it is time to check the derivatives; the level is the predictor."""
-
-NO_MATRIX, KRYLOV, FACTORS, CHEBYSHEV, CALLED_BACK = range(5)
-"""The linear solvers. From FACTORS on, they keep sets."""
-KRYLOV_VECTORS = 5
-"""Of two rows each."""
-MOST_DEGREE = 1000
-INEXACT_SHARE = 1.5e-2
-"""Of the solution: the error that Krylov iteration leaves."""
-UNSCREENED = -1
-"""In place of the number of suspects, where the engine cannot screen a stage for growing modes."""
-FACTOR, SOLVE = range(2)
-"""The tasks of `panels` and `chebyshev`."""
+"""So many blocks are computed at once, and can share a solver's work."""
 
 
-def _struct(integers: str, floats: str) -> np.dtype:
-    return np.dtype([(name, np.int64) for name in integers.split()] + [(name, np.float64) for name in floats.split()])
+class Inverse(Struct):
+    """The inverse of the Newton matrix for one α and β. Its solver keeps the numbers, by `number`."""
+
+    number: int  # Its place among all inverses.
+    solver: LinearSolver  # The one that made it.
+    alpha: float  # The stage's α.
+    beta: float  # The stage's β.
+    t: float  # The Jacobian was taken at this time.
+    entries: Floats  # Those of that Jacobian.
+    stiffness: float  # About the largest entry of ρJ.
+    drift: float  # It was last measured to be this.
+    used: int  # When it last served, by the algebra's `clock`; 0 if it is empty.
+    has_failed: bool  # Whether an iteration with it has given up.
+    screened_for: float  # Its Jacobian was last screened for growing modes with this τ.
+    suspects: int  # That found so many signs of growth.
 
 
-SYSTEM = _struct(
-    """values changes tables routines time state copies_state velocity scratch callback request
-    solver is_linear starts columns entries rows present inverted sizes jacobian_values
-    panels panels_entry copies segments segments_entry sets n_sets clock is_single queued_set
-    probes has_aid scattered by_level is_adaptive may_overlap overlaps factorizations jacobians
-    mirrored row_figures has_cheap_factors suspects damps_growth
-    is_linear_part wants_whole wants_double wants_pause
-    krylov most_krylov history first_level k_max settles slack_levels""",
-    "most_drift floor tried_stiffness least_noise cleared_up_to",
-)
-"""What all blocks share. `routines` has a row of three for each of ROUTINES, and `sets` are of FACTOR_SET.
+class LinearSolver(Struct):
+    entry: Code  # It is called with this struct.
+    content: Address  # The solver's own memory.
+    fallback: Self  # It gets the inverses that this one declines.
+    is_direct: bool  # Whether it factorises, and so is exact but for rounding.
+    keeps_totals: bool  # Whether a solve restores the linear invariants that a guess has changed.
+    rounding_grows: bool  # Whether what it loses of those to rounding grows with the stiffness.
+    least_rate: float  # Its solves leave this share of an error, unseen by the drift.
+    most_drift: float  # Its inverses are to be renewed at this drift, at the latest.
+    is_cheap: bool  # Whether PIVOTS costs little enough to screen another solver's inverses.
+    pivots: Floats  # PIVOTS leaves that of each unknown here.
+    n_pivots: int  # It leaves so many, since equal diagonal blocks share theirs.
+    pending: int  # So many solves wait for FLUSH.
+    task: int  # What it is asked to do.
+    matrix: Matrix  # The block that asks.
+    entries: Floats  # The Jacobian to invert.
+    tau: float  # The τ of PIVOTS.
+    source: Address  # The rows g₁ and g₂.
+    target: Address  # The rows for δY and δW, which may be the same.
+    largest: float  # About the largest number in g₁ and σ g₂.
 
-`present` has the Jacobian's last entries. Those that are `inverted` are the same, unless that `is_linear_part`.
-"""
 
-MOST_CHUNKS, LINE = 288, 128
-"""Of a shared loop; and the bytes that each chunk has for its claim and for its result: whole cache lines."""
-LEAD = 0
-"""The task of `team` that runs a loop. Any other is the number of a thread that is to help."""
-MOST_SPLITS = 16
+class Algebra(Struct):
+    """What all blocks of a kernel share: the solvers, the kept inverses and the Jacobian."""
 
-TEAM = _struct(
-    """entry threads claims results patience clock splits loads
-    ticket function arguments count padding_1 padding_2 padding_3 padding_4
-    generation due loops in_loops work seconds nanoseconds padding_5
-    done""",
-    "",
-)
-"""Cache lines of constants, of what the leader says, of its own, and of what the others say. See team.py."""
+    solver: LinearSolver  # The first to be asked; null if there is no implicit part.
+    direct: LinearSolver  # The one that factorises, if any does.
+    inverses: Inverse  # Those that are kept; null for a solver that needs none.
+    n_inverses: int  # There are so many.
+    by_level: bool  # Whether each level has one of its own.
+    clock: int  # It counts their uses.
+    most_drift: float  # An inverse is renewed at this drift.
+    is_constant: bool  # Whether the matrix that is inverted never changes.
+    is_linear_part: bool  # Whether it is only the Jacobian of the linear terms.
+    probes: bool  # Whether the drift must be measured by a probe, since entries are costly or doubtful.
+    has_supplied: bool  # Whether the user gave a Jacobian, a pattern or a solver, which may be wrong.
+    misleads: Code  # Python hears that a new inverse has left the matrix's `expected_rate` poor.
+    is_single: bool  # Whether solves are in float32. That holds only while ρJ is moderate.
+    tried_stiffness: float  # Factors in float32 are known to be good up to this.
+    may_overlap: bool  # Whether the kernel could compute several blocks at once.
+    overlaps: bool  # Whether that pays with the last inverse.
+    has_entries: bool  # Whether the entries are the Jacobian's, and not just a number by which Python knows it.
+    rows: int  # The Jacobian's rows, with the auxiliary ones.
+    starts: Integers  # Each row's first entry.
+    columns: Indices  # Each entry's column.
+    mirrored: Integers  # For each entry the one across the diagonal, or -1.
+    mass: Floats  # The entries of M − 1; null without a mass matrix.
+    values: Floats  # The Jacobian's routine leaves its results here.
+    places: Indices  # Each entry's place among them.
+    present: Floats  # The entries as they were last taken.
+    inverted: Floats  # The same, or those of the linear part in its own pattern.
+    sizes: Floats  # Each unknown's size, by which the drift is weighed.
+    floor: float  # With fixed steps, an unknown counts as at least this large.
+    row_figures: Floats  # Two numbers of scratch for each row.
+    scattered: Packs  # The error from which a probe starts.
+    cleared_up_to: float  # A constant Jacobian has no growing mode up to this τ; -1 if one was suspected.
+    jacobians: int  # So many were taken.
+    factorizations: int  # So many inverses were made.
 
-REQUEST = _struct("task flags y dy value change", "t dt h")
-"""Of a callback. Python answers in `task`: 0, or the number of a failure: -1 if a shorter step may mend it."""
 
-FACTOR_SET = _struct(
-    "factors table entries used solver degree suspects has_failed",
-    "alpha beta t drift stiffness centre radius screened_for",
-)
-"""The inverse for one step size, the Jacobian's entries that it was made from, and when it was last used."""
+class Matrix(Struct):
+    """The Newton matrix of one block's stage. The engine sets the fields up to `for_output`, and reads three more."""
 
-PANELS = _struct(
-    """team phases n_phases task_starts task_panels own_rows gather_starts gathers scratches taken
-    wide_tasks borders border_sizes own_starts
-    count size sides starts rows places others n_others work diagonals pivots
-    update_starts updates entry_starts entry_places entry_sources
-    factors entries mass items sources targets scales second_row""",
-    "half sigma square",
-)
-"""panels.py says what these are."""
+    n: int  # The packs in a row.
+    unknowns: int  # The numbers of a row that are in use.
+    team: Crew  # The threads that share the rows.
+    algebra: Algebra  # What the blocks share.
+    calls: Calls  # They give J and products with it.
+    stage: Stage  # It has t, α and β.
+    negligible: Packs  # The steps' `atol`; infinite with fixed steps.
+    level: int  # The block's.
+    is_top: bool  # Whether that is k_max.
+    is_checked: bool  # Whether the drift is to be measured at each stage.
+    makes_totals: bool  # Whether the solution's linear invariants are made of this block's terms.
+    for_output: bool  # Whether the stage is no step's. It must then change nothing that steps depend on.
+    expected_rate: float  # The first iteration converges no faster than this.
+    least_rate: float  # No iteration does.
+    noise: float  # Rounding alone can cause an update of about this share of the state.
+    point: Point  # The matrix stands for this point's.
+    solver: LinearSolver  # The one that serves the stage.
+    inverse: Inverse  # The one that serves the stage.
+    spare: Inverse  # One of the block's own, for output and for screening.
+    probe: Pair  # The residuals of a probe.
+    leftover: Pair  # What the iteration leaves of a probe's error, and its unit for each unknown.
 
-SEGMENTS = _struct(
-    """team size groups starts columns mirrored entries skew is_lopsided is_constant bounds segments offsets
-    values n_values places
-    kept work powers source target second_row""",
-    "half sigma square scale share most_degree low high imaginary",
-)
-"""chebyshev.py says what these are."""
+
+class LinearSystem(NamedTuple):
+    """What a solver is told when it is chosen."""
+
+    size: int
+    n: int
+    """The packs in a row."""
+    team: Team
+    is_adaptive: bool
+    pattern: Pattern | None = None
+    """None if the Jacobian's entries are not at hand."""
+    constant: Array | None = None
+    """The entries, if they never change."""
+    mass: Array | None = None
+    """The entries of M − 1."""
+    called: CalledJacobian | None = None
+    """It is there if Python has the Jacobian and can invert the matrix."""
+
+
+class Solver:
+    """Python's side of a linear solver. It keeps the solver's memory alive."""
+
+    name: str
+    fallback: Solver | None = None
+    keeps_inverses = True
+    inverse_bytes = 0.0
+    renewal_cost = 0.0
+    """In Newton iterations."""
+    has_single = False
+    """Whether it can solve in float32."""
+
+    def __init__(self, system: LinearSystem, **traits: object) -> None:
+        self.system, self.struct = system, LinearSolver(most_drift=math.inf, keeps_totals=True).set(**traits)
+
+    @classmethod
+    def offer(cls, system: LinearSystem, best: Solver | None) -> Solver | None:
+        """A solver that should go before the `best` one so far, or None."""
+        raise NotImplementedError
+
+    def allocate(self, count: int, entries: Array) -> None:
+        """Make room for so many inverses. `entries` are those that SETUP will be given."""
+
+    def load(self, is_single: bool) -> None:
+        """Set the struct's entry for this precision. No inverse from before is used again."""
+        raise NotImplementedError
+
+    def expect(self, blocks: int) -> None:
+        """From now on so many blocks are computed at once, by all threads that the team has."""
+
+    def cycles(self, blocks: int) -> float:
+        """What a solve costs, with its share of a SETUP. Timing it would make results depend on the machine."""
+        return math.inf

@@ -1,61 +1,39 @@
-"""Choosing the linear algebra from the Jacobian's pattern."""
+"""The pattern of a Jacobian, which remembers what the solvers have worked out from it."""
 
 from __future__ import annotations
 
 import functools
 import weakref
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from hbpc_dask.core import sizes
 from hbpc_dask.core.checks import Array
-from hbpc_dask.core.machine import memory
-from hbpc_dask.linalg.chebyshev.segments import Segments, constant_segments, varying_segments
-from hbpc_dask.linalg.direct.elimination import NARROW, PANEL, eliminate, tables
-from hbpc_dask.linalg.direct.subtrees import schedule
 from hbpc_dask.tracing.looped import LoopedCode
 
-MOST_PRODUCTS_AN_ENTRY = 30_000
-"""Of the Jacobian. Factors that take more cost more than they save, as on a 3-D grid of over about 40³ cells."""
-LEAST_SETS, MOST_SETS = 6, 16
-SET_BYTES, MEMORY_SHARE = 1 << 27, 0.4
-"""More than the least sets of factors are kept in so many bytes. The least must fit in this share of the memory."""
 MOST_COPIES = 64
+NARROW = 12
+"""A band of no more entries a row than this needs no better order."""
 
-
-class Plan(NamedTuple):
-    """Of the factors."""
-
-    copies: int
-    """Species that diffuse alike make equal diagonal blocks, which share their factors."""
-    sides: int
-    ordering: str
-    tables: dict[str, Array]
-    factor_cycles: float
-    pass_cycles: float
-    """Of a factorisation, and of a pass over the factors. Timing them would make results depend on the machine."""
-    is_full: bool
-
-    @property
-    def packs(self) -> int:
-        return self.sides * len(self.tables["rows"])
-
-    @property
-    def name(self) -> str:
-        return "dense LU" if self.is_full else "banded sparse LU" if self.ordering == "banded" else "sparse LU"
+Result = TypeVar("Result")
 
 
 class Pattern:
-    """Of a sparse matrix by rows, with auxiliary rows from `size` on."""
+    """That of a sparse matrix by rows, with auxiliary rows from `size` on."""
 
     def __init__(self, size: int, starts: Array, columns: Array) -> None:
         self.size, self.starts, self.columns = size, starts.astype(np.int64), columns.astype(np.uint32)
-        self._numbered = sparse.csr_array((np.arange(1.0, len(columns) + 1), columns, starts), (len(starts) - 1,) * 2)
-        self._plans: dict[tuple[int, int], Plan | None] = {}
-        self._last: tuple[Array, Segments] | None = None
+        self.numbered = sparse.csr_array((np.arange(1.0, len(columns) + 1), columns, starts), (len(starts) - 1,) * 2)
+        self._remembered: dict[Any, Any] = {}
+
+    def remembered(self, function: Callable[..., Result], *arguments: Any) -> Result:
+        """``function(self, *arguments)``, which is called only the first time."""
+        if (key := (function, *arguments)) not in self._remembered:
+            self._remembered[key] = function(self, *arguments)
+        return self._remembered[key]
 
     @functools.cached_property
     def rows(self) -> Array:
@@ -64,7 +42,7 @@ class Pattern:
     @functools.cached_property
     def _copies(self) -> int:
         """How many diagonal blocks of one pattern there are."""
-        whole = self._numbered
+        whole = self.numbered
         count = connected_components(whole, directed=False)[0]
         if whole.shape[0] > self.size or count > MOST_COPIES or self.size % count or whole.nnz % count:
             return 1
@@ -89,53 +67,25 @@ class Pattern:
         """Whether it is a band whose factors cost little, in the order given."""
         return bool(np.abs(self.rows - self.columns).max(initial=0) <= NARROW)
 
-    @functools.cached_property
-    def _segments(self) -> Segments | None:
-        if self.size < sizes.LEAST_FOR_CHEBYSHEV or len(self.starts) > self.size + 1 or not self.columns.size:
-            return None
-        return varying_segments(self.size, self.rows, self.columns)
+    def symmetries(self, entries: Array | None, mass: Array | None) -> tuple[int, int]:
+        """How many equal diagonal blocks constant `entries` make, as species do that diffuse alike; and the sides.
 
-    def segments(self, entries: Array | None) -> Segments | None:
-        """None where they do not pay. A constant Jacobian gives its `entries`."""
-        if (varying := self._segments) is None or entries is None:
-            return varying
-        if not (last := self._last) or not np.array_equal(last[0], entries):
-            matrix = sparse.csr_array((entries, self._numbered.indices, self._numbered.indptr), self._numbered.shape)
-            last = self._last = entries.copy(), constant_segments(matrix)
-        return last[1]
-
-    def factors(self, entries: Array | None, mass: Array | None = None) -> Plan | None:
-        """None if they would cost too much. A constant Jacobian gives its `entries`."""
-        copies, sides = 1, 2
-        if entries is not None:
-            values = np.array([entries] if mass is None else [entries, mass])
-            blocks = values.reshape(len(values), self._copies, -1)
-            copies = self._copies if (blocks == blocks[:, :1]).all() else 1
-            is_square = len(self.starts) == self.size + 1 and self.mirrored.min(initial=0) >= 0
-            sides = 1 if is_square and (values == values[:, self.mirrored]).all() else 2
-        if (copies, sides) not in self._plans:
-            self._plans[copies, sides] = self._new_plan(copies, sides)
-        return self._plans[copies, sides]
-
-    def _new_plan(self, copies: int, sides: int) -> Plan | None:
-        size = self.size // copies
-        block: Any = self._numbered[:size][:, :size] if copies > 1 else self._numbered
-        most_rows = MEMORY_SHARE * memory() / (LEAST_SETS * sides * 64)
-        found = eliminate(block, most_rows, MOST_PRODUCTS_AN_ENTRY * max(self._numbered.nnz, self.size) / sides)
-        if found is None:
-            return None
-        rows, unknowns = len(found.rows), block.shape[0]
-        cycles = sides * (found.products / 3 + 150 * unknowns + 10 * block.nnz)
-        is_full, one_pass = PANEL * rows > unknowns**2 / 4, 12 * rows + 20 * unknowns
-        arrays = tables(found, block, size, sides) | schedule(found.starts, found.rows)
-        return Plan(copies, sides, found.ordering, arrays, cycles, one_pass, is_full)
+        A symmetric matrix has one side, and any other two.
+        """
+        if entries is None:
+            return 1, 2
+        values = np.array([entries] if mass is None else [entries, mass])
+        blocks = values.reshape(len(values), self._copies, -1)
+        is_square = len(self.starts) == self.size + 1 and self.mirrored.min(initial=0) >= 0
+        is_symmetric = is_square and (values == values[:, self.mirrored]).all()
+        return self._copies if (blocks == blocks[:, :1]).all() else 1, 1 if is_symmetric else 2
 
 
 _TRACED: weakref.WeakKeyDictionary[LoopedCode, Pattern] = weakref.WeakKeyDictionary()
 
 
 def traced_pattern(code: LoopedCode) -> Pattern:
-    """Of code that has a Jacobian. It is remembered as long as the code."""
+    """That of code that has a Jacobian. It is remembered as long as the code."""
     assert code.jacobian is not None
     if code not in _TRACED:
         _TRACED[code] = Pattern(code.layout.program.size, code.jacobian.starts, code.jacobian.columns)
@@ -148,5 +98,5 @@ def _known_pattern(size: int, starts: bytes, columns: bytes) -> Pattern:
 
 
 def pattern_of(size: int, matrix: Any) -> Pattern:
-    """Of a matrix in canonical CSR form. The last few are remembered, with their plans."""
+    """That of a matrix in canonical CSR form. The last few are remembered."""
     return _known_pattern(size, matrix.indptr.astype(np.int64).tobytes(), matrix.indices.astype(np.int64).tobytes())

@@ -19,9 +19,9 @@ from numpy.polynomial import chebyshev
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.errors import StageFailure
-from hbpc_dask.method.continuation import weights_at
 from hbpc_dask.method.point import F_DOT, I_DOT, F, I, Y
 from hbpc_dask.method.stages.protocol import Kernel, StageEquation
+from hbpc_dask.method.tableau import weights_at
 from hbpc_dask.method.weights import corrector_coefficients
 from hbpc_dask.output.dense import chebyshev_nodes, chebyshev_transform
 from hbpc_dask.output.request import JobLike

@@ -105,7 +105,7 @@ class Matrices:
         while True:
             matrix = self._kept[0] if self._kept and self.algebra.is_constant else self._add(equations.t, y)
             matrix.t, matrix.y, matrix.is_renewed = equations.t, y.copy(), True
-            aid = aids.first_aid(self.algebra.jacobian) if self.algebra.jacobian else None
+            aid = aids.first_suspect(self.algebra.jacobian) if self.algebra.jacobian else None
             if aid is None or self._is_exact() or not self._misleads(matrix, equations, y):
                 return matrix
             self._do_without(aid, matrix.t, matrix.jacobian)

@@ -25,6 +25,9 @@ SETTLED = 0.1
 """With k_max="auto", a correction of fewer tolerances than this is the last."""
 
 
+_NO_SETTINGS = contextlib.nullcontext()
+
+
 class Step(NamedTuple):
     """One try at a step. It travels up the levels with its blocks."""
 
@@ -82,11 +85,15 @@ class Block:
         return f"Block(step={self.step.number}, level={self.level})"
 
 
+def computing(job: Job) -> contextlib.AbstractContextManager[None]:
+    """The settings under which blocks are computed. A small system's need none."""
+    return _NO_SETTINGS if job.is_unrolled else _settings(job)
+
+
 @contextlib.contextmanager
-def computing(job: Job) -> Iterator[None]:
-    """The settings under which blocks are computed."""
+def _settings(job: Job) -> Iterator[None]:
     asked, uses_blas = job.threads if job.route.calls_python else None, job.route.calls_python or job.useful_threads > 1
-    with memory_kept, blas_threads(asked, job.cores) if uses_blas else contextlib.nullcontext():
+    with memory_kept, blas_threads(asked, job.cores) if uses_blas else _NO_SETTINGS:
         yield
 
 

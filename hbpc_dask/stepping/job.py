@@ -69,6 +69,7 @@ class Job:
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "route" not in state:  # Users' pickled graphs hold jobs from before there were routes.
             state["route"] = _route_of_old_job(state)
+            state["accuracy"] = state["accuracy"]._replace(tolerance=state["tolerance"])
         vars(self).update(state)
 
     @property

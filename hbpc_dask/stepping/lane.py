@@ -172,14 +172,12 @@ def _for_the_next_lane(job: Job, block: Block, kernel: Kernel) -> Block:
 
 def whole_lane(job: Job, restart: RestartState) -> Runner:
     """The quickest way to compute all levels in this process."""
-    if job.is_unrolled:
-        from hbpc_dask.stepping.wavefront import CompiledLane
+    kernel = job.route.here().kernel
+    if kernel is KernelKind.SLOTS or kernel is KernelKind.ROWS:
+        from hbpc_dask.stepping.wavefront import WavefrontRunner
 
-        return CompiledLane(job, restart)
-    if job.route.here().kernel is KernelKind.ROWS:
-        from hbpc_dask.stepping.looped_lane import LoopedLane
-
-        return LoopedLane(job, restart) if job.adaptive else _FixedSteps(job, restart, LoopedLane)
+        is_rescued = kernel is KernelKind.ROWS and not job.adaptive
+        return _FixedSteps(job, restart, WavefrontRunner) if is_rescued else WavefrontRunner(job, restart)
     return Lane(job, restart, range(job.k_max + 1), NoNeighbours())
 
 

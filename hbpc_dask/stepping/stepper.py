@@ -15,14 +15,12 @@ from hbpc_dask.method.error_test import ACCEPT, RETRY, decision, step_error
 from hbpc_dask.method.point import Y
 from hbpc_dask.method.stages.failure import Failure
 from hbpc_dask.method.stages.growth import DAMPING_ERROR
-from hbpc_dask.method.stages.protocol import Interval, Kernel
+from hbpc_dask.method.stages.protocol import TOO_INEXACT, Interval, Kernel
 from hbpc_dask.output.recorder import Accepted, Recorder
 from hbpc_dask.output.request import Progress
 from hbpc_dask.output.roots import EventFailure
 from hbpc_dask.stepping.blocks import Block, Step
 from hbpc_dask.stepping.job import Job
-
-TOO_INEXACT = "the error stayed above the tolerance"
 
 
 def shorter_step_may_mend(error: Exception) -> bool:

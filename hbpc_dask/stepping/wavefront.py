@@ -1,4 +1,4 @@
-"""Python's side of the compiled wavefront: it lays out the levels, runs windows and records their steps."""
+"""The `Runner` of the compiled wavefront: it runs windows of all levels, and records their steps."""
 
 from __future__ import annotations
 
@@ -6,145 +6,77 @@ import dataclasses
 import functools
 import math
 import time
-from typing import NamedTuple, cast
 
 import numpy as np
 
 from hbpc_dask.core.checks import Array
+from hbpc_dask.core.errors import StageFailure
+from hbpc_dask.engine.kernel import EngineKernel
 from hbpc_dask.engine.slots.kernel import SlotKernel
-from hbpc_dask.engine.state import Blueprint, address
-from hbpc_dask.engine.units import LOOPED, SMALL
-from hbpc_dask.engine.wavefront.state import DIVERGED, INEXACT, INFINITE, NO_FAILURE, TIMES, WAVEFRONT
+from hbpc_dask.engine.state import REASONS, UNDER_WAY
+from hbpc_dask.engine.wavefront.state import Wavefront, blueprint
 from hbpc_dask.engine.wavefront.threads import ThreadGroup
 from hbpc_dask.functions.comparison import Mismatch
 from hbpc_dask.jit.entry import entry
+from hbpc_dask.jit.structs import address
 from hbpc_dask.method import control
-from hbpc_dask.method.coupling import COUPLINGS, Coupling
 from hbpc_dask.method.error_test import RETRY, decision
-from hbpc_dask.method.options import HBPC, top_level
-from hbpc_dask.method.point import ROWS, Y
+from hbpc_dask.method.point import Y
 from hbpc_dask.method.stages.failure import Failure
-from hbpc_dask.method.stages.protocol import NO_CONVERGENCE, NOT_FINITE, is_bare
+from hbpc_dask.method.stages.protocol import is_bare
 from hbpc_dask.output.recorder import Accepted, Recorder
-from hbpc_dask.stepping.blocks import SETTLED
+from hbpc_dask.stepping.blocks import SETTLED, computing
 from hbpc_dask.stepping.job import Job, RestartState
-from hbpc_dask.stepping.stepper import TOO_INEXACT, Stepper, shorter_step_may_mend
+from hbpc_dask.stepping.stepper import Stepper, shorter_step_may_mend
 from hbpc_dask.stepping.watch import Effort
 from hbpc_dask.stepping.windows import LaneOutcome
 
-BUFFER_BYTES = 1 << 22
-MAX_BLOCKS_A_CALL = 1 << 18
+PAUSE_SECONDS = 0.05
 """Python sees Ctrl-C only between calls."""
-
+STEPS_TIMES_SIZE, LEAST_STEPS, MOST_STEPS = 1 << 21, 16, 64
+"""A window can end only where no steps overlap. That costs about two steps, and is made to happen every so many."""
 CRAWLING_REJECTIONS = 100
 CRAWLS = "its trace or the exact derivatives keep failing at t={:g}"
 
-_REASONS = {DIVERGED: NO_CONVERGENCE, INFINITE: NOT_FINITE, INEXACT: TOO_INEXACT}
 _NO_BLOCKS, _NO_TRIES = np.zeros((0, 5)), np.zeros((0, 3))
 
 
-class Arrangement(NamedTuple):
-    """Which level is in which phase and slot, and where it finds its base."""
-
-    depth: int
-    groups: int
-    places: Array
-    slots: Array
-    """Both for each level. A place is a phase of a group."""
-    tables: dict[str, Array]
-
-
-def arrange(coupling: Coupling, k_max: int, width: int) -> Arrangement:
-    depth = max(coupling.levels_per_worker(k_max), min(2, k_max + 1))
-    groups = k_max // depth // width + 1
-    slot, phase = np.divmod(np.arange(k_max + 1), depth)
-    places = phase * groups + slot // width
-    tables = {
-        name: np.zeros(depth * groups, np.int64) for name in ("present", "own_base", "source_phase", "source_above")
-    }
-    for level in range(k_max + 1):
-        source, bit = coupling.source(level, k_max), 1 << slot[level] % width
-        tables["present"][places[level]] |= bit
-        if source == level:
-            tables["own_base"][places[level]] |= bit
-        else:
-            tables["source_phase"][phase[level]] = phase[source]
-            tables["source_above"][phase[level]] = slot[source] > slot[level]
-    return Arrangement(depth, groups, places, slot % width, tables)
-
-
-@functools.lru_cache(maxsize=16)
-def _blueprint(
-    method: HBPC, n: int, width: int, along_space: bool, adaptive: bool, keep_levels: bool
-) -> tuple[Blueprint, Arrangement]:
-    """For rows of n packs."""
-    k_max, s, length = top_level(method), method.order // 2, n * width if along_space else n
-    arranged = depth, groups, _, _, tables = arrange(COUPLINGS[method.coupling], k_max, 1 if along_space else width)
-    shapes: dict[str, tuple[int, ...]] = {
-        "points": (groups, s, ROWS, n, width),
-        "times": (groups, TIMES, width),
-        "ends": (depth * groups + 1, ROWS, n, width),
-        "iterations": (depth * groups, width),
-        "active": (groups,),
-        "atol": (n, width),
-    }
-    output = {"out_times": (3,), "out_tries": (3,), "out_points": (s, ROWS, length)}
-    trails = (k_max + 1, length) if keep_levels else (0,)
-    rows = BUFFER_BYTES // (8 * sum(map(math.prod, [*output.values(), trails])))
-    rows = max(1, min(rows, MAX_BLOCKS_A_CALL // (k_max + 1)))
-    shapes |= {name: (rows, *shape) for name, shape in output.items()}
-    shapes |= {"out_trails": (rows + groups, *trails)} if keep_levels else {}  # Also for the steps under way
-    values = {
-        "rows": rows,
-        "trail_rows": rows + groups,
-        "groups": groups,
-        "last_group": groups,
-        "depth": depth,
-        "k_max": k_max,
-        "adaptive": adaptive,
-        "settles": method.k_max == "auto",
-        "settled": SETTLED,
-    }
-    return Blueprint(WAVEFRONT, shapes, values, tables), arranged
-
-
-class CompiledLane:
-    """A `Runner` for all levels."""
-
+class WavefrontRunner:
     def __init__(self, job: Job, restart: RestartState) -> None:
         self.job, self.stepper = job, Stepper(restart.control)
         self.progress = restart.progress.copy()
         self.recorder = Recorder(job, self.progress)
-        self.kernel = kernel = cast(SlotKernel, job.kernel())
-        self._loop = entry(*(LOOPED if kernel.along_space else SMALL)[1])
-        self._blueprint, self._arranged = _blueprint(
-            job.method, kernel.n, kernel.width, kernel.along_space, job.adaptive, job.request.keep_levels
-        )
-        self._memory = memory = self._blueprint.take()
-        self._struct = struct = memory.struct
-        self._ends, self._iterations = self._by_slot(memory.arrays["ends"]), memory.arrays["iterations"]
-        if kernel.along_space:  # A row has numbers to spare.
-            memory.arrays["atol"].fill(1.0)
-        self._by_slot(memory.arrays["atol"])[:], struct["rtol"] = job.tolerance.atol[:, None], job.tolerance.rtol
-        struct["kernel"], struct["workspace"] = kernel.entry.address, kernel.address
-        struct["control"] = address(self.stepper.control)
-        struct["breakpoints"] = address(job.breakpoints)
-        self._times, self._tries, self._points = (memory.arrays[f"out_{name}"] for name in ("times", "tries", "points"))
-        self._trails = memory.arrays.get("out_trails")
-        self._load(restart)
+        with computing(job):
+            kernel = job.kernel()
+            assert isinstance(kernel, EngineKernel)
+            self.kernel = kernel
+            self._lay_out()
+            self._load(restart)
         self._threads, self._taken_back = None, 0
-        most = 1 if job.adaptive or kernel.along_space else self._arranged.groups
+        most = self._arranged.groups if job.is_unrolled and not job.adaptive else 1
         if most > 1 and job.trace and (threads := min(most, job.threads_here())) > 1:
             kernels = [SlotKernel(job.trace, job.method, job.accuracy) for _ in range(threads)]
-            self._threads = ThreadGroup(self._loop, memory, kernels, self.stepper.control)
+            self._threads = ThreadGroup(self._loop, self._memory, kernels, self.stepper.control)
 
     def __del__(self) -> None:
         if hasattr(self, "_memory"):
             self._blueprint.give_back(self._memory)
 
-    def _by_slot(self, packs: Array) -> Array:
-        """A view with the unknowns along the last axis but one, and the blocks of a pack along the last."""
-        return packs
+    def _lay_out(self) -> None:
+        job, kernel = self.job, self.kernel
+        shape = kernel.s, kernel.n, kernel.width, kernel.slots
+        self._blueprint, self._arranged = blueprint(job.method.coupling, job.k_max, shape, job.request.keep_levels)
+        self._memory, self._loop = self._blueprint.take(), entry(kernel.wavefront_unit)
+        self._struct: Wavefront = self._memory.structs[0]
+        struct, arrays = self._struct, self._memory.arrays
+        self._ends, self._iterations = kernel.by_unknown(arrays["ends"]), arrays["iterations"]
+        self._times, self._tries, self._points = arrays["out_times"], arrays["out_tries"], arrays["out_points"]
+        self._trails = arrays.get("out_trails")
+        struct.kernel, struct.workspace = kernel.entry.address, kernel.address
+        struct.control, struct.breakpoints = address(self.stepper.control), address(job.breakpoints)
+        struct.settled = SETTLED if job.method.k_max == "auto" else 0.0
+        struct.drains_every = min(max(STEPS_TIMES_SIZE // job.size, LEAST_STEPS), MOST_STEPS)
+        kernel.expect_blocks(1 if job.route.calls_python else self._arranged.groups)
 
     def _load(self, restart: RestartState) -> None:
         if not restart.progress.n_steps and not is_bare(restart.ends[0]):
@@ -159,7 +91,8 @@ class CompiledLane:
     def run(self, tries: int, seconds: float = math.inf) -> LaneOutcome:
         started, first = time.time(), self.progress.n_steps
         self._iterations.fill(0.0)
-        logs = self._window(tries, started + seconds)
+        with computing(self.job):
+            logs = self._window(tries, started + seconds)
         ended, (_, _, places, slots, _) = time.time(), self._arranged
         iterations = self._iterations[places, slots].astype(np.int64)
         shares = (ended - started) / max(sum(iterations.tolist()), 1) * iterations
@@ -173,53 +106,70 @@ class CompiledLane:
         return outcome
 
     def _window(self, tries: int, deadline: float) -> list[Array]:
-        """Returns the tries of each call. The pipeline is empty after every call."""
+        """Returns the steps that were tested, in several tables."""
         logs: list[Array] = []
         while tries and not self.progress.over and (not logs or time.time() <= deadline):
-            # Start with short calls if steps may be wasted, as past a terminal event, or threads are yet to be tried.
-            growing = max(32, 4 * self.job.k_max, self.progress.n_steps - self._taken_back)
-            short = self.job.request.events or self._threads or self._taken_back
-            batch = min(tries, len(self._times), growing if short else tries)
-            self._begin(batch)
-            alone = functools.partial(self._loop.call, self._memory.address, 0)
-            if self._threads and self.job.n_steps:
-                self._threads.call(min(batch, self.job.n_steps - self.progress.n_steps) + self.job.k_max // 2, alone)
-            else:
-                alone()
-            logs.append(self._collect(is_empty=True))
-            self._check_for_crawling(logs[-1])
+            batch = tries if self.kernel.pauses else self._batch(tries)
+            new = self._drive(batch, deadline)
+            self._check_for_crawling(new[0] if len(new) == 1 else np.concatenate(new))
+            logs += new
             tries -= batch
         return logs
 
-    def _begin(self, tries: int) -> None:
-        self._struct["tries_left"] = tries
-        self._struct["first_number"] = self._first_number = self.progress.n_steps
+    def _batch(self, tries: int) -> int:
+        """The tries of a call that cannot pause. They start few if steps may be wasted, or threads are yet untried."""
+        if self.job.request.events or self._threads or self._taken_back:
+            tries = min(tries, max(32, 4 * self.job.k_max, self.progress.n_steps - self._taken_back))
+        return min(tries, len(self._times))
+
+    def _drive(self, tries: int, deadline: float) -> list[Array]:
+        """Call the loop, and record its steps whenever it pauses, until the pipeline is empty."""
+        struct, logs, is_paused, ticks = self._struct, [], True, 1
+        struct.tries_left, struct.first_number, struct.is_due = tries, self.progress.n_steps, False
+        while is_paused and not self.progress.over:
+            before, struct.pause_at = time.time(), struct.tick + ticks
+            struct.next_output = self.recorder.next_output() if self.kernel.pauses else math.nan
+            if is_paused := self._call(tries):
+                now = time.time()
+                is_short = now - before < PAUSE_SECONDS and struct.tick == struct.pause_at
+                ticks, struct.is_due = 2 * ticks if is_short else max(ticks // 2, 1), now > deadline
+            logs.append(self._collect(is_empty=not is_paused))
+        return logs
+
+    def _call(self, tries: int) -> bool:
+        """Returns whether the loop has only paused."""
+        alone = functools.partial(self.kernel.call, self._loop, self._memory.address, 0)
+        if not (self._threads and self.job.n_steps):
+            return bool(alone())
+        self._threads.call(min(tries, self.job.n_steps - self.progress.n_steps) + self.job.k_max // 2, alone)
+        return False
 
     def _collect(self, *, is_empty: bool) -> Array:
         """Record the steps of a call, and return its tries. A failure counts once the steps before it are through."""
         struct, progress = self._struct, self.progress
         self.kernel.use_own_memory()
-        progress.last_level, log = (
-            int(struct["last_level"]),
-            self._tries[: struct["tested"]].copy() if self.job.adaptive else _NO_TRIES,
-        )
-        first = progress.n_steps
-        if unkept := self._keep(0, int(struct["accepted"])):
+        progress.last_level, first = struct.last_level, progress.n_steps
+        log = self._tries[: struct.tested].copy() if self.job.adaptive else _NO_TRIES
+        if unkept := self._keep(0, struct.accepted):
             log = self._take_back(progress.n_steps - first, unkept, log)
-        elif is_empty and struct["failure"] and not progress.over:
-            place = float(struct["failed_start"]), int(struct["failed_number"]), int(struct["failed_level"])
-            progress.failure = self._failure(*place)
-        progress.n_rejected += int(struct["rejected"])
-        struct["accepted"] = struct["tested"] = struct["rejected"] = 0
+        elif is_empty and struct.failure and not progress.over:
+            progress.failure = self._failure()
+        progress.n_rejected += struct.rejected
+        struct.accepted = struct.tested = struct.rejected = 0
         return log
 
-    def _failure(self, t: float, step: int, level: int) -> Failure:
-        return Failure(_REASONS[self._struct["failure"]], t, step, level, hopeless=self.job.adaptive)
+    def _failure(self) -> Failure:
+        struct, error = self._struct, self.kernel.raised(self._struct.raised)
+        place = struct.failed_start, struct.failed_number, struct.failed_level
+        if not isinstance(error, Exception):
+            return Failure(REASONS[struct.failure], *place, hopeless=self.job.adaptive)
+        is_hopeless = self.job.adaptive and isinstance(error, StageFailure)
+        return dataclasses.replace(Failure.caught(error, *place), hopeless=is_hopeless)
 
     def _check_for_crawling(self, log: Array) -> None:
         """End the run if steps keep failing outright and get nowhere, as where an exact derivative is infinite."""
         progress = self.progress
-        if len(log) < CRAWLING_REJECTIONS or progress.over or self._struct["error"] < math.inf or not self.job.trace:
+        if len(log) < CRAWLING_REJECTIONS or progress.over or self._struct.error < math.inf or not self.job.trace:
             return
         is_stuck = abs(progress.t - log[0, 0]) < 1e-3 * abs(self.job.problem.t_span[1] - progress.t)
         if is_stuck and len(log) - log[:, 2].sum() >= max(CRAWLING_REJECTIONS, 0.1 * len(log)):
@@ -231,7 +181,7 @@ class CompiledLane:
             return None
         size, trails = self.job.size, None
         if self._trails is not None:
-            numbers = self.progress.n_steps - self._first_number + np.arange(last - first)
+            numbers = self.progress.n_steps - self._struct.first_number + np.arange(last - first)
             trails = self._trails[numbers % len(self._trails), :, :size]
         try:
             self.recorder.record(
@@ -252,11 +202,11 @@ class CompiledLane:
             return log
         log = log[: np.flatnonzero(log[:, 2])[row] + 1]
         log[-1, 2] = 0
-        self._struct["failure"], self._struct["rejected"] = NO_FAILURE, len(log) - row
+        self._struct.failure, self._struct.rejected = UNDER_WAY, len(log) - row
         if decision(math.inf, True, start, h) != RETRY:
             progress.failure = dataclasses.replace(failure, hopeless=True)
         control.reject(self.stepper.control, progress.n_steps, start, h, math.inf)
         self._ends[:], self._taken_back = self._points[row, 0, :, : self.job.size, None], progress.n_steps + 1
-        self._memory.arrays["active"][:], self._first_number = 0, progress.n_steps
-        self._struct["first_number"] = progress.n_steps
+        self._memory.arrays["active"][:] = 0
+        self._struct.first_number = progress.n_steps
         return log

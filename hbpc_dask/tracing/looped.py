@@ -47,7 +47,7 @@ class LoopedCode:
     def _compile(self, routines: dict[str, list[Step]]) -> None:
         module = Module(routines)
         text, self.indices = module.text(), module.indices
-        self._library = native.Library(text, lambda: text)
+        self._library = native.Library(native.COMPILER, text, lambda: text)
         self.addresses = {name: self._library.address(name) for name in self.indices}
         self.step_addresses = {name: self._library.address(f"{name}_step") for name in self.indices}
 

@@ -14,6 +14,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hbpc_dask.jit.unit import SPECIAL
+
 Formula = Callable[..., Any]
 """Its first argument is f, and ``f("cos", x)`` applies an operation, to numbers or to expressions."""
 
@@ -32,8 +34,6 @@ class Operation(NamedTuple):
     jumps: bool = False
 
 
-SPECIAL = "scipy_"
-"""Starts the name of a C function of `scipy.special.cython_special`."""
 ON_TABLES = ("search", "take")
 """Their values have the trace's tables as a first argument."""
 ASYMPTOTIC_FROM = 50.0

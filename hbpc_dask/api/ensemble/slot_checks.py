@@ -9,8 +9,8 @@ import numpy as np
 from hbpc_dask.api.trust import with_slopes_ahead
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.problem import Problem
-from hbpc_dask.engine.members.state import DIVERGED, FINISHED, INEXACT
 from hbpc_dask.engine.slots.kernel import SlotKernel
+from hbpc_dask.engine.state import DIVERGED, FINISHED, INEXACT
 from hbpc_dask.functions.comparison import AGREEMENT, Mismatch, compare, real_values
 from hbpc_dask.stepping.ensemble.slots import Solved
 from hbpc_dask.stepping.job import Job

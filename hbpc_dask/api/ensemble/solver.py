@@ -29,9 +29,10 @@ from hbpc_dask.core.problem import Problem, brings_linear_algebra
 from hbpc_dask.core.signals import CalledOff
 from hbpc_dask.core.solution import IntegrationError
 from hbpc_dask.core.thread_warnings import filtered_here
-from hbpc_dask.engine import units as loading
-from hbpc_dask.engine.members.state import FINISHED
+from hbpc_dask.engine.state import FINISHED
+from hbpc_dask.engine.units import MEMBERS
 from hbpc_dask.functions.comparison import spread_over
+from hbpc_dask.jit.entry import load
 from hbpc_dask.method.options import HBPC, CoupledStep
 from hbpc_dask.method.stages.protocol import as_real
 from hbpc_dask.output.request import Request
@@ -269,7 +270,7 @@ def _checked_trace(problem: Problem) -> Trace:
 
 def _loop_compiles() -> bool:
     with contextlib.suppress(CannotCompile):
-        loading.load([loading.MEMBERS_KEY])
+        load([MEMBERS])
         return True
     return False
 

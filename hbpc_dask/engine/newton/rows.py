@@ -1,236 +1,188 @@
-"""Newton's iteration on kept factors, for one stage of each block of a batch. They iterate in step, to solve together.
+"""Simplified Newton iteration on kept inverses, for one stage of each block of a chain.
 
-Each kind of stage remembers its rate of convergence, so most take one iteration. It gives up as soon as it does not
-contract, since from there it may reach another root. An adaptive step is then shortened, and a fixed one is left to the
-NumPy kernel's damped iteration.
+The blocks iterate in step, so that a solver can serve them together. Each stage remembers its rate, so most take one
+iteration. It gives up as soon as it does not contract, since from there it may reach another root. An adaptive step is
+then shortened, and a fixed one is left to the reference's rescue. linalg/reuse.py decides on the matrix.
 """
 
 from __future__ import annotations
 
 import math
 
-from hbpc_dask.engine.newton.slots import finish_stage, is_rounding
+from hbpc_dask.engine.newton import stage
+from hbpc_dask.engine.rows.state import RowWorkspace
 from hbpc_dask.functions.compiled.loops import implicit, implicit_along
-from hbpc_dask.jit.language.packs import (
-    EVERY_SLOT,
-    Pack,
-    Packs,
-    Struct,
-    across,
-    floats_at,
-    inline,
-    jit,
-    larger,
-    largest_across,
-    packs_at,
-    slot_of,
-    spread,
-    where,
-)
-from hbpc_dask.jit.language.records import set_at, system_at, workspace_at
+from hbpc_dask.jit.language.basics import inline, jit
+from hbpc_dask.jit.language.packs import EVERY_SLOT, larger, largest_of_slots, slot_of, spread, sum_of_slots, where
+from hbpc_dask.jit.structs import Pack, Slots
 from hbpc_dask.jit.threads.loops import by_rows, copy_rows, largest_by_rows
-from hbpc_dask.linalg.growth.sparse import watch_growth
-from hbpc_dask.linalg.interface import INEXACT_SHARE, KRYLOV
-from hbpc_dask.linalg.reuse import own_set, solve_queued
-from hbpc_dask.linalg.solving import (
-    give_up_linear_part,
-    give_up_set,
-    largest_of,
-    linearise,
-    solve_later,
-    stage_shift,
-)
-from hbpc_dask.linalg.totals import keep_totals, may_miss_totals
+from hbpc_dask.linalg import reuse, single, solving
+from hbpc_dask.linalg.shifts import stage_shift
+from hbpc_dask.method import newton_tuning as tuning
 
 IDLE, ITERATING, CONVERGED, STUCK = range(4)
-SLOW, DETOURS, WILD = 0.5, 3, 2.0
-"""An adaptive step's first updates may grow a little, as an error passes from Y to W. Its error test guards it."""
-FADING, ADAPTIVE_FADING = 0.8, 0.98
-"""A rate that was not measured again is raised to this power. An adaptive step has its error test too."""
-SLACK, EASY_SLACK = 0.5, 2.0
-"""A low level may keep as error so many times the next one's correction."""
-SINGLE_ROUNDING = 1e-8
-MOST_EXTRAPOLATED = 0.9
-"""Of a component's size, so that a guess keeps its sign."""
+
+error_share = inline(tuning.error_share)
 
 
 @inline
-def _is_easy(system: Struct) -> bool:
-    """Whether the matrix is constant, and hJ moderate enough for float32. Elsewhere more slack costs steps."""
-    return system.is_single != 0 and system.is_linear != 0
+def recall_level(w: RowWorkspace) -> None:
+    """A level that keeps to itself begins anew after a rejection, as workers decide how far it ran ahead in vain."""
+    history = w.history = w.histories[w.s * w.level]
+    if w.by_level and history.step_end != slot_of(w.step.start, 0):
+        for l in range(w.s):
+            history[l].rate = history[l].first_update = 0.0
+        reuse.forget_own(w.matrix)
+    history.step_end = slot_of(w.step.end, 0)
 
 
 @inline
-def _may_be_top(w: Struct) -> bool:
-    return w.level == system_at(w.system).k_max or system_at(w.system).settles != 0
-
-
-@inline
-def begin_block(w: Struct) -> None:
-    """A level that has its own set begins anew after a rejection, as workers decide how far it ran ahead in vain."""
-    system, times = system_at(w.system), packs_at(w.times)
-    w.history = system.history + 16 * w.s * w.level
-    w.slack = (EASY_SLACK if _is_easy(system) else SLACK) * (w.level < system.slack_levels)
-    w.compares = w.level <= 1 or w.level == system.first_level or _may_be_top(w)
-    history = floats_at(w.history)
-    w.raised = w.stage_number = w.for_output = 0
-    if system.is_adaptive and _may_be_top(w):
-        system.damps_growth = 0
-    if system.by_level and history[0] != slot_of(times[0], 0):
-        for i in range(2 * w.s):
-            history[i] = 0.0
-        if system.sets:
-            set_at(own_set(w)).used = 0
-    history[0] = slot_of(times[2], 0)
-
-
-@inline
-def guess_from_before(w: Struct, point: Packs, first: int, end: int) -> None:
-    """The predictor's first guess: Taylor's step from the stage before, in the components that it changes little.
-
-    That needs an adaptive step and a moderate hJ, as float32 does. Otherwise the guess is that stage itself.
-    """
-    n, before, tau = w.n, point + -5 * w.n, packs_at(w.times)[1] / (w.s - 1)
-    most = MOST_EXTRAPOLATED if system_at(w.system).is_single else 0.0
+def guess(w: RowWorkspace, first: int, end: int) -> None:
+    """Taylor's step from the stage before, in the components that it changes little, if the stiffness is mild."""
+    point, before, tau = w.point, w.point[-1], w.step.h / (w.s - 1)
+    most = tuning.MOST_EXTRAPOLATED if single.is_mild(w.matrix) else 0.0
     for i in range(first, end):
-        y, slope, bend = before[2 * n + i], tau * before[3 * n + i], 0.5 * tau * tau * before[4 * n + i]
+        y, slope, bend = before.Y[i], tau * before.F[i], 0.5 * tau * tau * before.F_dot[i]
         is_small = abs(slope) + abs(bend) < most * abs(y)
-        point[i], point[n + i] = where(is_small, before[i] + tau * before[n + i], before[i]), before[n + i]
-        point[2 * n + i] = where(is_small, y + slope + bend, y)
+        point.I[i] = where(is_small, before.I[i] + tau * before.I_dot[i], before.I[i])
+        point.I_dot[i] = before.I_dot[i]
+        point.Y[i] = where(is_small, y + slope + bend, y)
 
 
 @jit
-def solve_stages(first: int) -> None:
+def solve_stages(first: RowWorkspace) -> Slots:
     """For each workspace of the chain, overwrite its `point`, the first guess, with the solution."""
-    address, is_busy, iteration = first, True, 0
-    while address:
-        w = workspace_at(address)
+    w, is_busy, iteration = first, True, 0
+    while w:
         _begin(w)
-        address = w.next
+        w = w.next
     while is_busy:
-        address, is_busy = first, False
-        while address:
-            w = workspace_at(address)
+        w = first
+        while w:
             if w.progress == ITERATING:
                 _queue_update(w, iteration)
-            address = w.next
-        solve_queued(workspace_at(first))
-        address = first
-        while address:
-            w = workspace_at(address)
+            w = w.next
+        solving.flush(first.matrix)
+        w, is_busy = first, False
+        while w:
             if w.progress == ITERATING:
-                _advance(w, iteration)
-            is_busy, address = is_busy or w.progress == ITERATING, w.next
+                w.progress = _advance(w, iteration)
+            is_busy |= w.progress == ITERATING
+            w = w.next
         iteration += 1
-    address = first
-    while address:
-        w = workspace_at(address)
-        point = packs_at(w.point)
+    w = first
+    while w:
+        w.solved = EVERY_SLOT if w.progress == CONVERGED else 0
         if w.progress == STUCK:
             w.failed = EVERY_SLOT
-            give_up_linear_part(w)
-            give_up_set(w)
-        elif w.progress == CONVERGED:
-            finish_stage(w, point, EVERY_SLOT)
-            if _may_be_top(w) and not w.for_output:
-                watch_growth(w)
-        address = w.next
+            reuse.give_up(w.matrix)
+        w = w.next
+    return first.failed
 
 
 @inline
-def _begin(w: Struct) -> None:
-    w.progress = IDLE if w.failed or not w.active else ITERATING
-    w.floor *= FADING
-    system = system_at(w.system)
-    compares = w.level == system.k_max if system.is_linear_part else w.compares != 0
-    most_drift = system.most_drift if compares else math.inf
-    if w.progress == ITERATING and not linearise(w, packs_at(w.point), most_drift):
-        w.progress = STUCK
-    if w.solver == KRYLOV and system.is_single and w.predictors and not w.for_output:
-        # Taylor's step in only some components has changed the totals, and this solver would not restore them.
-        copy_rows(w, packs_at(w.point), packs_at(w.point) + -5 * w.n, 3)
+def _begin(w: RowWorkspace) -> None:
+    matrix = w.matrix
+    w.calls.is_last_stage = w.stage_number == w.s - 1
+    w.floor *= tuning.FADING
+    if w.failed or not w.active:
+        w.progress = IDLE
+        return
+    w.progress = ITERATING if reuse.begin_stage(matrix, w.point) else STUCK
+    if w.predictors and not matrix.for_output and single.is_mild(matrix) and not single.restores_totals(matrix):
+        copy_rows(w, w.point.packs, w.point[-1].packs, 3)  # Taylor's step in only some components has changed them.
 
 
 @jit
-def _queue_update(w: Struct, iteration: int) -> None:
+def _queue_update(w: RowWorkspace, iteration: int) -> None:
     """The terms are evaluated even for a guess that has them, so that no level inherits another's Newton error."""
-    n, point, terms = w.n, packs_at(w.point), packs_at(w.evaluated)
     if iteration or w.predictors or w.is_condensed:
-        implicit(w, point, terms)
+        implicit(w.calls, w.point)
     else:
-        implicit_along(w, point, point + 3 * n, terms)
-    solve_later(w, packs_at(w.residual), packs_at(w.update), slot_of(largest_across(_residuals(w)), 0))
+        implicit_along(w.calls, w.point, w.point.F)
+    solving.queue(w.matrix, w.residual, w.update, slot_of(largest_of_slots(_residuals(w)), 0))
 
 
 @largest_by_rows
-def _residuals(w: Struct, first: int, end: int) -> Pack:
-    n, point, terms, g, stage = w.n, packs_at(w.point), packs_at(w.evaluated), packs_at(w.residual), packs_at(w.stage)
-    alpha, beta, base, rest, largest = stage[1], stage[2], packs_at(w.point_base), packs_at(w.rest), spread(0.0)
+def _residuals(w: RowWorkspace, first: int, end: int) -> Pack:
+    point, terms, base, rest, g = w.point, w.calls.evaluated, w.point_base, w.rest, w.residual
+    alpha, beta, largest = w.stage.alpha, w.stage.beta, spread(0.0)
     for i in range(first, end):
-        of_state = (point[2 * n + i] - base[i]) + (beta * terms[n + i] - alpha * point[i] - rest[i])
-        g[i], g[n + i] = of_state, point[i] - terms[i]
-        largest = larger(largest, abs(of_state) + abs(alpha * (point[i] - terms[i])))
+        of_state, of_term = stage.residual(point, terms, base, rest, alpha, beta, i)
+        g.Y[i], g.W[i] = of_state, of_term
+        largest = larger(largest, abs(of_state) + abs(alpha * of_term))
     return largest
 
 
 @by_rows
-def _take_update(w: Struct, low: int, high: int) -> Pack:
-    """İ gets the value that satisfies the equation. Returns the update's squares, in tolerances."""
-    n, point, terms, stage = w.n, packs_at(w.point), packs_at(w.evaluated), packs_at(w.stage)
-    g, update, base, atol, rtol = (
-        packs_at(w.residual),
-        packs_at(w.update),
-        packs_at(w.point_base),
-        packs_at(w.atol),
-        w.rtol,
-    )
-    alpha, inverse, sigma, floor = stage[1], 1.0 / stage[2], stage_shift(w)[1], w.floor
-    total = spread(0.0)
-    for i in range(low, high):
-        first, second = update[i], update[n + i]
-        y = point[2 * n + i] - first
-        point[i], point[2 * n + i] = point[i] - second, y
-        point[n + i] = terms[n + i] - (g[i] - first + alpha * second) * inverse
-        weight = 1.0 / (atol[i] + floor + rtol * larger(abs(y), abs(base[i])))
-        first, second = weight * first, weight * (sigma * second)
-        total += first * first + second * second
+def _take_update(w: RowWorkspace, first: int, end: int) -> Pack:
+    """Returns the update's squares, in tolerances."""
+    point, terms, base, g, update = w.point, w.calls.evaluated, w.point_base, w.residual, w.update
+    alpha, inverse_beta, sigma = w.stage.alpha, 1.0 / w.stage.beta, spread(stage_shift(w.stage)[1])
+    rtol, atol, floor, total = w.rtol, w.atol, w.floor, spread(0.0)
+    for i in range(first, end):
+        of_state, of_term = update.Y[i], update.W[i]
+        weight = stage.weight(point.Y[i] - of_state, base[i], rtol, atol[i] + floor)
+        total += stage.weighted_square(of_state, of_term, weight, sigma)
+        stage.apply_update(point, terms, g, update, alpha, inverse_beta, EVERY_SLOT, i)
     return total
 
 
 @jit
-def _advance(w: Struct, iteration: int) -> None:
-    n, point = w.n, packs_at(w.point)
-    system, history = system_at(w.system), floats_at(w.history + 16 * w.stage_number)  # A rate, and a first update
-    keep_totals(w, packs_at(w.residual), packs_at(w.update))
-    size = math.sqrt(slot_of(across(_take_update(w)), 0) / w.unknowns)
+def _advance(w: RowWorkspace, iteration: int) -> int:
+    """Take the update, and return the iteration's progress."""
+    matrix = w.matrix
+    single.keep_totals(matrix, w.residual, w.update)
+    size = math.sqrt(slot_of(sum_of_slots(_take_update(w)), 0) / w.unknowns)
     ratio = size / w.last_size if iteration else 0.0
-    if iteration:
-        history[0] = min(ratio if iteration == 1 else max(ratio, history[0]), 1.0) if ratio < math.inf else 1.0
-    else:
-        fading = ADAPTIVE_FADING if system.is_adaptive else FADING
-        history[0], history[1] = max(history[0] or 1.0, 1e-8) ** fading, size if size < math.inf else 0.0
-    rate = max(history[0], 0.0 if iteration else w.drift, INEXACT_SHARE if w.solver == KRYLOV else 0.0)
-    # A level need be no more exact than the correction that the next will make to it.
-    correction = history[2 * w.s + 1]
-    if not correction and w.level > system.first_level:  # It is on another worker.
-        correction = history[1] * min(history[1] / (history[1 - 2 * w.s] + 1e-100), 0.3)
-    has_slack = w.slack > 0 and rate < (SLOW if _is_easy(system) else 0.2) and not system.by_level
-    allowed = max(1.0, w.slack * correction) if has_slack else 1.0
     w.last_size = size
-    packs_at(w.iterations)[0] += 1.0
-    # That does not go for the rounding of float32, which lies in stiff modes, and corrections hardly reduce those.
-    is_clean = not system.is_single or size * SINGLE_ROUNDING <= 1
-    is_clean &= not may_miss_totals(w, size * w.rtol)
-    if is_clean and size * min(rate / (1.01 - rate), 1.0) <= allowed:
-        w.progress = CONVERGED
-        return
-    if ratio > SLOW and is_rounding(w, point + 2 * n):
-        w.progress, w.floor = CONVERGED, 0.0 if system.is_adaptive else max(w.floor, largest_of(w, packs_at(w.update)))
-        return
-    most = SLOW if not system.is_adaptive else 0.9 if iteration > DETOURS else WILD
-    if not size < math.inf or iteration >= min(w.quick, w.max_iter) or ratio > most:
-        w.progress, w.infinite = STUCK, EVERY_SLOT * (not size < math.inf)
-    elif ratio > system.most_drift and not system.is_linear:
-        most_drift = (0.5 if system.probes else 0.1) * min(ratio, 1.0)
-        is_sound = linearise(w, point, 0.0 if ratio > SLOW and iteration > 1 and not system.probes else most_drift)
-        w.progress = ITERATING if is_sound else STUCK
+    w.iterations[0] += 1.0
+    rate = max(_rate(w, iteration, size, ratio), 0.0 if iteration else matrix.expected_rate, matrix.least_rate)
+    if size * error_share(rate) <= _allowed_error(w, rate) and single.may_be_last(matrix, size, w.rtol):
+        return CONVERGED
+    if (
+        ratio > tuning.SLOW
+        and stage.is_rounding(w, largest_of_slots(stage.largest_state(w)), matrix.noise) == EVERY_SLOT
+    ):
+        w.floor = 0.0 if w.is_adaptive else max(w.floor, solving.largest_of(matrix, w.update.Y))
+        return CONVERGED
+    if not size < math.inf or iteration >= w.most_iterations or ratio > _most_ratio(w, iteration):
+        w.infinite = 0 if size < math.inf else EVERY_SLOT
+        return STUCK
+    return ITERATING if reuse.reconsider(matrix, w.point, ratio, iteration) else STUCK
+
+
+@inline
+def _rate(w: RowWorkspace, iteration: int, size: float, ratio: float) -> float:
+    """The worst ratio of two updates so far. Before there is one, the last step's serves, with fading trust."""
+    history = w.history[w.stage_number]
+    if not iteration:
+        fading = tuning.ADAPTIVE_FADING if w.is_adaptive else tuning.FADING
+        history.rate = max(history.rate or 1.0, tuning.LEAST_RATE) ** fading
+        history.first_update = size if size < math.inf else 0.0
+    elif ratio < math.inf:
+        history.rate = min(ratio if iteration == 1 else max(ratio, history.rate), 1.0)
+    else:
+        history.rate = 1.0
+    return history.rate
+
+
+@inline
+def _allowed_error(w: RowWorkspace, rate: float) -> float:
+    """In tolerances. A low level need be no more exact than the correction that the next will make to it."""
+    is_easy, own = single.is_easy(w.matrix), w.history[w.stage_number]
+    if w.level >= w.slack_levels or not rate < (tuning.SLOW if is_easy else tuning.MOST_RATE_WITH_SLACK):
+        return 1.0
+    correction = own[w.s].first_update
+    if not correction and w.level > w.first_level:  # The next level is on another worker.
+        decay = own.first_update / (own[-w.s].first_update + 1e-100)
+        correction = own.first_update * min(decay, tuning.MOST_NEXT_CORRECTION)
+    return max(1.0, (tuning.EASY_SLACK if is_easy else tuning.SLACK) * correction)
+
+
+@inline
+def _most_ratio(w: RowWorkspace, iteration: int) -> float:
+    """An adaptive step's updates may shrink more slowly, since its error test guards it."""
+    if not w.is_adaptive:
+        return tuning.SLOW
+    return tuning.MOST_ADAPTIVE_RATE if iteration > tuning.DETOURS_ON_KEPT_MATRIX else tuning.MOST_DETOUR_RATE

@@ -6,8 +6,10 @@ Every cache line that crosses between cores costs as much as a block, so threads
 
 from __future__ import annotations
 
-from hbpc_dask.engine.wavefront.state import MESSAGE_HEADER
-from hbpc_dask.jit.language.packs import WIDTH, Packs, Struct, acquire, address_of, floats_at, inline, jit, release
+from hbpc_dask.engine.wavefront.state import MESSAGE_HEADER, Wavefront
+from hbpc_dask.jit.language.basics import WIDTH, inline, jit
+from hbpc_dask.jit.language.machine import acquire, elements_of, floats_at, release
+from hbpc_dask.jit.structs import Packs
 
 ACTIVE = 8
 """Where a message says whether its slot has a step."""
@@ -15,7 +17,7 @@ ACTIVE = 8
 
 @inline
 def write_slot(message: int, place: int, packs: Packs, count: int, slot: int) -> None:
-    source, target = floats_at(address_of(packs)), floats_at(message + MESSAGE_HEADER)
+    source, target = elements_of(packs), floats_at(message + MESSAGE_HEADER)
     for i in range(count):
         target[place + i] = source[i * WIDTH + slot]
 
@@ -29,7 +31,7 @@ def read_slot(message: int, place: int, packs: Packs, count: int) -> None:
 
 
 @jit
-def await_ticks(v: Struct, counter: int, ticks: int) -> None:
+def await_ticks(v: Wavefront, counter: int, ticks: int) -> None:
     """Spin until the counter has reached `ticks`. If the other thread seems to have no core, call all of them off."""
     spins = 0
     while acquire(counter) < ticks and not acquire(v.called_off):

@@ -1,56 +1,155 @@
 """The memory of a compiled wavefront, shared between Python and the loop.
 
-SIMD slot j holds `depth` neighbouring levels, and is j steps behind slot 0. In each tick every slot computes its
-levels in turn, one in each *phase*, and then hands its block up. Slots come in *groups* of one pack's width.
+Slot j holds `depth` neighbouring levels, and is j steps behind slot 0. In each *tick* every slot computes its levels
+in turn, one in each *phase*, and then hands its block up. The slots of one pack are a *group*, and a phase of a group
+is a *place*.
 """
 
 from __future__ import annotations
 
+import functools
+import math
+from typing import NamedTuple
+
 import numpy as np
 
-NUMBER, TIMES = 5, 6
-"""Each slot's step is an `Interval`, and then its number."""
+from hbpc_dask.core.checks import Array
+from hbpc_dask.engine.state import Step
+from hbpc_dask.functions.compiled.state import Point
+from hbpc_dask.jit.memory import Blueprint
+from hbpc_dask.jit.structs import Address, Code, Floats, Integers, Packs, Struct
+from hbpc_dask.method.coupling import COUPLINGS, Coupling
+from hbpc_dask.method.point import ROWS
 
 MESSAGE_HEADER = 16
-"""Bytes, before the numbers that one thread passes to another."""
+"""So many bytes come before the numbers that one thread passes to another."""
+BUFFER_BYTES = 1 << 22
+"""The accepted steps of one call take at most so many."""
+MOST_BLOCKS_A_CALL = 1 << 18
+"""Python sees Ctrl-C only between calls."""
 
-NO_FAILURE, DIVERGED, INFINITE, INEXACT, RAISED = range(5)
 
-_ADDRESSES = (
-    *(
-        "workspace",
-        "kernel",
-        "control",
-        "breakpoints",
-        "atol",
-    ),
-    *(
-        "points",
-        "times",
-        "ends",
-        "iterations",
-    ),  # packs, for each group; ends and iterations for each phase too
-    *("active", "present", "own_base"),  # sets of slots
-    *("source_phase", "source_above"),  # for each phase: where the base is, unless it is the level's own
-    *("out_times", "out_points", "out_trails", "out_tries"),
-)
-_COUNTS = (
-    "groups",
-    "depth",
-    "k_max",
-    "adaptive",
-    "settles",
-    "tries_left",
-    "first_number",
-    "accepted",
-    "tested",
-    *("rotation", "rows", "trail_rows", "pause_at", "drains_every", "is_due"),
-)
-_FAILURE = ("rejected", "last_level", "failure", "failed_level", "failed_number", "raised")
-_THREAD = ("first_group", "last_group", "tick", "ticks", "called_off", "patience")
-_MESSAGES = ("from_below", "to_below", "from_above", "to_above")
+class Times(Struct):
+    start: float  # An accepted step began here.
+    h: float  # Its size.
+    end: float  # The next one begins here.
 
-WAVEFRONT = np.dtype(
-    [(name, np.int64) for name in (*_ADDRESSES, *_COUNTS, *_FAILURE, *_THREAD, *_MESSAGES)]
-    + [(name, np.float64) for name in ("rtol", "next_output", "settled", "failed_start", "failed_h", "error")]
-)
+
+class Try(Struct):
+    start: float  # A step that was tested began here.
+    h: float  # Its size.
+    accepted: float  # 1 or 0.
+
+
+class Wavefront(Struct):
+    n: int  # The packs in a row.
+    workspace: Address  # The kernel's first.
+    kernel: Code  # The entry of block.py.
+    control: Floats  # The state of method/control.py.
+    breakpoints: Floats  # As that reads them.
+    k_max: int  # The top level.
+    settled: float  # With k_max="auto", a change of fewer tolerances than this is the last; otherwise 0.
+    groups: int  # There are so many.
+    depth: int  # There are so many phases.
+    present: Integers  # For each place, the slots that have a level.
+    own_base: Integers  # For each place, those whose level starts from its own end.
+    source_phase: Integers  # For each phase, that of the level from which the others start.
+    source_above: Integers  # For each phase, whether that level is in the next slot.
+
+    active: Integers  # For each group, the slots that have a step.
+    steps: Step  # Each group's.
+    points: Point  # Each group's blocks.
+    ends: Point  # Each place's last points.
+    iterations: Packs  # Each place's Newton iterations.
+    tick: int  # So many are done.
+    tries_left: int  # So many more steps may be proposed.
+
+    pause_at: int  # The loop returns to Python at this tick.
+    next_output: float  # It also does once a step has passed this time.
+    drains_every: int  # The pipeline is left to empty after so many steps.
+    is_due: bool  # Whether the window is to end when it next is empty.
+
+    rows: int  # The output has room for so many steps.
+    accepted: int  # It holds so many.
+    out_times: Times  # Their times.
+    out_points: Address  # Their blocks at the top level, by unknown.
+    out_trails: Address  # Every level's last state of the steps, in a ring; 0 if those are not kept.
+    trail_rows: int  # The ring has room for so many steps.
+    first_number: int  # The step at the ring's start.
+    out_tries: Try  # The steps that were tested.
+    tested: int  # There are so many.
+    rejected: int  # So many of them were rejected.
+    last_level: int  # The last accepted step ended at this level.
+
+    failure: int  # Why the earliest step that was given up has been, or UNDER_WAY.
+    failed_level: int  # It failed at this level.
+    failed_number: int  # Its number.
+    failed_start: float  # Its start.
+    failed_h: float  # Its size.
+    error: float  # Its error in tolerances; infinite if a block failed.
+    raised: int  # The number of what Python raised in it.
+
+    first_group: int  # This thread computes the groups from this one on.
+    last_group: int  # It stops before this one.
+    ticks: int  # Each of several threads does so many; 0 for a thread that is alone.
+    called_off: Address  # An integer that any of them may set, to stop all.
+    patience: int  # This one may spin so often yet.
+    from_below: Address  # The message with the block of the thread below, or 0.
+    to_above: Address  # That with this thread's highest block.
+    from_above: Address  # That with the base from the thread above.
+    to_below: Address  # That with the base for the thread below.
+
+
+class Arrangement(NamedTuple):
+    """Which level is in which phase and slot, and where it finds its base."""
+
+    depth: int
+    groups: int
+    places: Array
+    slots: Array
+    """Both have an entry for each level."""
+    tables: dict[str, Array]
+
+
+def arrange(coupling: Coupling, k_max: int, width: int) -> Arrangement:
+    depth = max(coupling.levels_per_worker(k_max), min(2, k_max + 1))
+    groups = k_max // depth // width + 1
+    slot, phase = np.divmod(np.arange(k_max + 1), depth)
+    places = phase * groups + slot // width
+    tables = {
+        name: np.zeros(depth * groups, np.int64) for name in ("present", "own_base", "source_phase", "source_above")
+    }
+    for level in range(k_max + 1):
+        source, bit = coupling.source(level, k_max), 1 << slot[level] % width
+        tables["present"][places[level]] |= bit
+        if source == level:
+            tables["own_base"][places[level]] |= bit
+        else:
+            tables["source_phase"][phase[level]] = phase[source]
+            tables["source_above"][phase[level]] = slot[source] > slot[level]
+    return Arrangement(depth, groups, places, slot % width, tables)
+
+
+@functools.lru_cache(maxsize=16)
+def blueprint(coupling: str, k_max: int, shape: tuple[int, ...], keeps_levels: bool) -> tuple[Blueprint, Arrangement]:
+    """The `shape` is that of a kernel: its stages, the packs in a row, their width, and the blocks in a pack."""
+    s, n, width, slots = shape
+    arranged, length = arrange(COUPLINGS[coupling], k_max, slots), n * width // slots
+    depth, groups = arranged.depth, arranged.groups
+    shapes: dict[str, tuple[int, ...]] = {
+        "points": (groups, s, ROWS, n, width),
+        "steps": (groups, len(Step.kinds), width),
+        "ends": (depth * groups + 1, ROWS, n, width),
+        "iterations": (depth * groups, width),
+        "active": (groups,),
+    }
+    output = {"out_times": (len(Times.kinds),), "out_tries": (len(Try.kinds),), "out_points": (s, ROWS, length)}
+    trails = (k_max + 1, length) if keeps_levels else (0,)
+    rows = BUFFER_BYTES // (8 * sum(map(math.prod, [*output.values(), trails])))
+    rows = max(1, min(rows, MOST_BLOCKS_A_CALL // (k_max + 1)))
+    shapes |= {name: (rows, *each) for name, each in output.items()}
+    shapes |= {"out_trails": (rows + groups, *trails)} if keeps_levels else {}  # Also for the steps under way
+    values = {"n": n, "k_max": k_max, "depth": depth, "groups": groups, "last_group": groups}
+    return Blueprint(
+        (Wavefront,), shapes, values | {"rows": rows, "trail_rows": rows + groups} | arranged.tables
+    ), arranged

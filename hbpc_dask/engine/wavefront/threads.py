@@ -15,9 +15,11 @@ import numpy as np
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.engine.slots.kernel import SlotKernel
-from hbpc_dask.engine.state import Memory, address, aligned_zeros
-from hbpc_dask.engine.wavefront.state import MESSAGE_HEADER, TIMES
+from hbpc_dask.engine.state import Step
+from hbpc_dask.engine.wavefront.state import MESSAGE_HEADER, Wavefront
 from hbpc_dask.jit.entry import Entry
+from hbpc_dask.jit.memory import Memory, aligned_zeros
+from hbpc_dask.jit.structs import address
 from hbpc_dask.method.point import ROWS
 
 LEAST_SECONDS = 1e-3
@@ -25,8 +27,8 @@ LEAST_SECONDS = 1e-3
 SPINS_A_SECOND = 1e9
 LONGEST_REST = 64
 PAGE = 512
-"""Numbers. A core prefetches within a page, and would take lines from under another thread."""
-OWN = ("points", "times", "ends", "iterations", "active")
+"""A page holds so many numbers. A core prefetches within a page, and would take lines from under another thread."""
+OWN = ("points", "steps", "ends", "iterations", "active")
 CARRIED = ("ends", "iterations")
 """What lasts from call to call, between which the pipeline is empty."""
 
@@ -42,25 +44,27 @@ class _Member:
     def __init__(self, leader: Memory, kernel: SlotKernel, groups: range) -> None:
         self.kernel, self.groups = kernel, groups
         self.arrays = {name: _apart(leader.arrays[name].shape) for name in OWN}
-        every, depth = int(leader.struct["groups"]), int(leader.struct["depth"])
+        every, depth = leader.structs[0].groups, leader.structs[0].depth
         self.places = [phase * every + group for phase in range(depth) for group in groups]
-        self.structs = _apart((leader.structs.nbytes // 8,)).view(leader.structs.dtype)
-        self.up, self.down = (_apart((MESSAGE_HEADER // 8 + TIMES + ROWS * kernel.s * kernel.n,)) for _ in range(2))
+        self._header = _apart(leader.header.shape).view(np.int64)
+        self.struct = Wavefront.from_buffer(self._header)
+        self.up, self.down = (
+            _apart((MESSAGE_HEADER // 8 + len(Step.kinds) + ROWS * kernel.s * kernel.n,)) for _ in range(2)
+        )
 
-    def begin(self, leader: Memory, below: _Member | None, above: _Member | None) -> np.void:
-        self.structs[:] = leader.structs
-        struct = self.structs[0]
+    def begin(self, leader: Memory, below: _Member | None, above: _Member | None) -> Wavefront:
+        self._header[:], struct = leader.header, self.struct
         for name, array in self.arrays.items():
-            struct[name] = address(array)
+            setattr(struct, name, address(array))
         for name in CARRIED:
             self.arrays[name][self.places] = leader.arrays[name][self.places]
-        struct["workspace"], struct["tick"] = self.kernel.address, 0
-        struct["first_group"], struct["last_group"] = self.groups.start, self.groups.stop
+        struct.workspace, struct.tick = self.kernel.address, 0
+        struct.first_group, struct.last_group = self.groups.start, self.groups.stop
         self.up[:] = self.down[:] = self.arrays["active"][:] = 0
         if below:
-            struct["from_below"], struct["to_below"], struct["tries_left"] = address(below.up), address(self.down), 0
+            struct.from_below, struct.to_below, struct.tries_left = address(below.up), address(self.down), 0
         if above:
-            struct["from_above"], struct["to_above"] = address(above.down), address(self.up)
+            struct.from_above, struct.to_above = address(above.down), address(self.up)
         return struct
 
     def hand_in(self, leader: Memory) -> None:
@@ -73,7 +77,7 @@ class ThreadGroup:
         """`leader` is the memory with which one thread does it all."""
         self._loop, self._leader, self._control = loop, leader, control
         self._pool = concurrent.futures.ThreadPoolExecutor(len(kernels) - 1, "hbpc-vector")
-        bounds = [int(leader.struct["groups"]) * i // len(kernels) for i in range(len(kernels) + 1)]
+        bounds = [leader.structs[0].groups * i // len(kernels) for i in range(len(kernels) + 1)]
         shares = itertools.starmap(range, itertools.pairwise(bounds))
         self._members = [_Member(leader, kernel, groups) for kernel, groups in zip(kernels, shares, strict=True)]
         self._called_off = _apart((1,))
@@ -105,9 +109,9 @@ class ThreadGroup:
         members = self._members
         for member, below, above in zip(members, [None, *members], [*members[1:], None], strict=False):
             struct = member.begin(self._leader, below, above)
-            struct["ticks"], struct["called_off"] = ticks, address(self._called_off)
-            struct["patience"] = SPINS_A_SECOND * (LEAST_SECONDS + ticks * self._tick_seconds)
-        structs = [member.structs for member in members]
+            struct.ticks, struct.called_off = ticks, address(self._called_off)
+            struct.patience = int(SPINS_A_SECOND * (LEAST_SECONDS + ticks * self._tick_seconds))
+        structs = [member.struct for member in members]
         others = [self._pool.submit(self._loop.call, address(struct), 0) for struct in structs[1:]]
         try:
             self._loop.call(address(structs[0]), 0)
@@ -116,8 +120,7 @@ class ThreadGroup:
                 other.result()
         if self._called_off.view(np.int64).any():
             return False
-        for name in ("accepted", "last_level"):
-            self._leader.struct[name] = structs[-1][0][name]
+        self._leader.structs[0].set(accepted=structs[-1].accepted, last_level=structs[-1].last_level)
         for member in members:
             member.hand_in(self._leader)
         return True

@@ -5,33 +5,34 @@ from __future__ import annotations
 import collections
 import functools
 import math
-from typing import Any
 
 import numpy as np
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.errors import StageFailure
+from hbpc_dask.functions.compiled.state import PAUSE, Calls, Routine, Routines
 from hbpc_dask.functions.derivatives import Part
 from hbpc_dask.functions.differences import typical_size
 from hbpc_dask.functions.terms import Terms
-from hbpc_dask.jit.callbacks import Handler, Rows
-from hbpc_dask.linalg.interface import EXPLICIT, IMPLICIT, PREDICTING, VERIFY
+from hbpc_dask.jit.callbacks import Failures, Views, callback
+from hbpc_dask.jit.structs import address
 from hbpc_dask.method.stages.protocol import Accuracy
 
 
 class CalledTerms:
-    def __init__(self, terms: Terms, accuracy: Accuracy, system: Any) -> None:
-        self.terms, self._system, self._rows = terms, system, Rows(accuracy.atol.shape)
-        self._is_adaptive, self._h = accuracy.negligible is not None, math.nan
+    def __init__(self, terms: Terms, accuracy: Accuracy, routines: Routines) -> None:
+        """It does not keep the `routines` alive, since they keep it."""
+        self.terms, self._routines = terms, Routines.from_address(address(routines))
+        self._rows, self._is_adaptive, self._h = Views(accuracy.atol.shape), accuracy.is_adaptive, math.nan
         self._last: dict[Part, tuple[float, bytes, Array]] = {}
-        self._verified: collections.deque[tuple[float, int]] = collections.deque(maxlen=8)
+        self._verified: collections.deque[tuple[float, bool]] = collections.deque(maxlen=8)
 
-    def handlers(self) -> dict[int, Handler]:
-        found: dict[int, Handler] = {}
-        for task, part in ((IMPLICIT, self.terms.implicit), (EXPLICIT, self.terms.explicit)):
-            if part:
-                found[task], found[task + 1] = (functools.partial(f, part) for f in (self._value, self._changes))
-        return found
+    def routine(self, name: str, failures: Failures) -> Routine:
+        """The one for that field of `Routines`."""
+        routine = Routine(has_changes=name.endswith("_changes"))
+        part = getattr(self.terms, name.removesuffix("_changes"))
+        handler = functools.partial(self._changes if routine.has_changes else self._value, part)
+        return routine.set(callback=part and callback(Calls, handler, failures))
 
     def expect_steps(self, h: float) -> None:
         if h:
@@ -41,8 +42,9 @@ class CalledTerms:
     def verify(self, t: float, y: Array) -> bool:
         """Whether the derivatives were right. If not, they are from now on."""
         were_right = self.terms.verify(t, y)
-        self._system["least_noise"] = self.terms.noise
-        self._system["wants_pause"] |= not were_right
+        self._routines.noise = self.terms.noise
+        if not were_right:
+            self._routines.ask_for(PAUSE)
         return were_right
 
     def _at(self, part: Part, t: float, y: Array) -> Array:
@@ -52,20 +54,18 @@ class CalledTerms:
             last = self._last[part] = t, key, part.f(t, y)
         return last[2]
 
-    def _value(self, part: Part, flags: int, y: int, dy: int, value: int, change: int, t: float, *_: float) -> None:
-        self._rows[value][:] = self.terms.unmass(self._at(part, t, self._rows[y]))
+    def _value(self, part: Part, calls: Calls) -> None:
+        self._rows[calls.value][:] = self.terms.unmass(self._at(part, calls.t, self._rows[calls.y]))
 
-    def _changes(
-        self, part: Part, flags: int, y: int, dy: int, value: int, change: int, t: float, dt: float, h: float
-    ) -> None:
+    def _changes(self, part: Part, calls: Calls) -> None:
         rows, unmass = self._rows, self.terms.unmass
-        state, direction = rows[y], rows[dy]
+        t, dt, h, state, direction = calls.t, calls.dt, calls.h, rows[calls.y], rows[calls.dy]
         if h != self._h:
             self.expect_steps(h)
         if not self.terms.is_verified:
             self.verify(t, state.copy())
-        elif dt and flags & VERIFY:
-            self._verify_once(t, state, flags & PREDICTING)
+        elif dt and calls.is_last_stage:
+            self._verify_once(t, state, calls.is_predicting)
         result = self._at(part, t, state)
         if dt:
             slope = part.total_derivative(t, state, result, direction, lambda: direction - self._velocity(t, state))
@@ -73,13 +73,13 @@ class CalledTerms:
             slope = length * part.jacobian_product(t, state, result, direction / length)
         else:
             slope = direction
-        rows[change][:] = unmass(slope)
-        rows[value][:] = unmass(result) if dt else 0.0
+        rows[calls.change][:] = unmass(slope)
+        rows[calls.value][:] = unmass(result) if dt else 0.0
 
     def _velocity(self, t: float, y: Array) -> Array:
         return self.terms.unmass(np.sum([self._at(part, t, y) for part in self.terms.parts], axis=0))
 
-    def _verify_once(self, t: float, y: Array, is_guess: int) -> None:
+    def _verify_once(self, t: float, y: Array, is_guess: bool) -> None:
         """At the end of each step. A predictor has only a guess of the state there."""
         if (t, is_guess) not in self._verified and not (is_guess and self._is_adaptive):
             self._verified.append((t, is_guess))

@@ -1,31 +1,38 @@
-"""Telling the engine of the switches on the state, for a large system or for callbacks."""
+"""Loading a traced problem's machine code, and telling compiled code where it is."""
 
 from __future__ import annotations
 
-from typing import Any
+import functools
 
-import numpy as np
+from hbpc_dask.functions.compiled.state import Routine, Unrolled
+from hbpc_dask.jit import native
+from hbpc_dask.tracing.looped import Looped
+from hbpc_dask.tracing.program import Program, Trace
 
-from hbpc_dask.engine.slots.kernel import switch_values
-from hbpc_dask.engine.state import NO_SWITCHES, UNKNOWN_SWITCHES, Memory, address
-from hbpc_dask.linalg.interface import SYSTEM
-from hbpc_dask.linalg.select import point_to
-from hbpc_dask.tracing.code.rolling import rolled
-from hbpc_dask.tracing.looped import looped_sides
-from hbpc_dask.tracing.program import Trace
+UNROLLED_ROUTINES = [name for name, kind in Unrolled.kinds.items() if kind == "Code"]
 
 
-def link_switches(workspaces: list[Memory], trace: Trace | None, kept: list[Any]) -> None:
-    """The sides are the implicit part of a system of their own, which lives as long as `kept`."""
-    fields = {"switches": UNKNOWN_SWITCHES} if trace is None else switch_values(rolled(trace.program))
-    if trace is not None and fields["switches"] != NO_SWITCHES:
-        sides, system = looped_sides(trace), (systems := np.zeros(1, SYSTEM))[0]
-        code, layout, (values, changes) = sides.code, sides.code.layout, sides.memories
-        routine = code.step_addresses["implicit"], address(code.indices["implicit"]), layout.results["implicit"]
-        point_to(system, kept, routines=np.array(routine), values=values, changes=changes, tables=trace.tables)
-        system["time"], system["state"], system["copies_state"] = layout.time, layout.state, layout.mixes_state
-        kept += sides, systems
-        fields = fields | {"sides": address(systems)}
-    for memory in workspaces:
-        for name, value in fields.items():
-            memory.struct[name] = value
+@functools.lru_cache(maxsize=64)
+def unrolled_code(program: Program) -> tuple[native.Library, dict[str, int]]:
+    """The machine code of a small program, and where each of its routines starts. Raises `Untraceable`."""
+
+    def make_llvm() -> str:
+        from hbpc_dask.tracing.code.emit import llvm_module
+        from hbpc_dask.tracing.code.unrolled import routines
+
+        return llvm_module(routines(program), native.vector_width())
+
+    library = native.Library(__name__, repr(program), make_llvm)
+    return library, {name: library.address(name) for name in UNROLLED_ROUTINES}
+
+
+def looped_routine(looped: Looped, trace: Trace, name: str) -> Routine:
+    """The routine of that name, or one that gives zeros. It is valid as long as `looped` lives."""
+    routine, code = Routine(has_changes=name.endswith("_changes")), looped.code
+    if name not in code.addresses:
+        return routine
+    layout, (values, changes) = code.layout, looped.memories
+    routine.set(code=code.step_addresses[name], index=code.indices[name], values=values, changes=changes)
+    routine.set(tables=trace.tables, time=layout.time, state=layout.state)
+    result = layout.results["explicit" if name.startswith("explicit") else "implicit"]
+    return routine.set(result=result, copies_state=layout.mixes_state or name == "jacobian")

@@ -11,43 +11,34 @@ from __future__ import annotations
 
 import time
 
-from hbpc_dask.jit.language.packs import (
-    Struct,
-    acquire,
-    atomic_add,
-    atomic_max,
-    call_entry,
-    inline,
-    integers_at,
-    jit,
-    release,
-)
-from hbpc_dask.jit.language.records import team_at
+from hbpc_dask.jit.language.basics import inline, jit
+from hbpc_dask.jit.language.machine import acquire, address_of, atomic_add, atomic_max, call_entry, release
+from hbpc_dask.jit.language.records import struct_reader
 from hbpc_dask.jit.threads.loops import call_chunk
-from hbpc_dask.linalg.interface import LEAD, LINE, MOST_CHUNKS, MOST_SPLITS, TEAM
+from hbpc_dask.jit.threads.state import LEAD, LINE, MOST_CHUNKS, MOST_SPLITS, Crew
 
-TICKET, DONE, TIME = (TEAM.fields[name][1] for name in ("ticket", "done", "seconds"))  # type: ignore[index]
+crew_at = struct_reader(Crew)
+TICKET, DONE, TIME = (getattr(Crew, name).offset for name in ("ticket", "done", "seconds"))
 COURTESY = 6000
 """The spins before a thread looks at the chunks of others, which takes their claims out of their caches."""
 MONOTONIC = time.CLOCK_MONOTONIC if hasattr(time, "CLOCK_MONOTONIC") else 0
 
 
 def entry(address: int, task: int) -> int:
-    team = team_at(address)
+    team = crew_at(address)
     if task != LEAD:
-        _help(address, task)
+        _help(team, task)
     elif team.clock:
-        _measure(address)
+        _measure(team)
     else:
-        _lead(address)
+        _lead(team)
     return 0
 
 
 @inline
-def _lead(address: int) -> None:
-    """`done` counts the other threads' chunks of all loops, and `due` is what it must reach."""
-    team, waited = team_at(address), 0
-    chunks, team.generation = team.count & 0xFFFF, team.generation + 1
+def _lead(team: Crew) -> None:
+    address, chunks, waited = address_of(team), team.count & 0xFFFF, 0
+    team.generation += 1
     ticket = team.generation << 20 | team.threads << 10 | chunks
     release(address + TICKET, ticket)
     team.due += chunks - _take_own(team, ticket, 0)
@@ -58,9 +49,9 @@ def _lead(address: int) -> None:
 
 
 @inline
-def _help(address: int, number: int) -> None:
+def _help(team: Crew, number: int) -> None:
     """Until no loop has come for a while, or this thread is no longer wanted."""
-    team, seen, idle, patience = team_at(address), 0, 0, team_at(address).patience
+    address, seen, idle, patience = address_of(team), 0, 0, team.patience
     while idle < patience:
         ticket, done, idle = acquire(address + TICKET), 0, idle + 1
         is_wanted = number < ticket >> 10 & 1023
@@ -75,7 +66,7 @@ def _help(address: int, number: int) -> None:
 
 
 @jit
-def _take_own(team: Struct, ticket: int, number: int) -> int:
+def _take_own(team: Crew, ticket: int, number: int) -> int:
     threads, chunks, done = ticket >> 10 & 1023, ticket & 1023, 0
     for k in range(chunks * number // threads, chunks * (number + 1) // threads):
         done += _attempt(team, ticket, k)
@@ -83,7 +74,7 @@ def _take_own(team: Struct, ticket: int, number: int) -> int:
 
 
 @jit
-def _take_the_rest(team: Struct, ticket: int, number: int) -> int:
+def _take_the_rest(team: Crew, ticket: int, number: int) -> int:
     """From the end of each other thread's range."""
     threads, chunks, done = ticket >> 10 & 1023, ticket & 1023, 0
     for turn in range(1, threads):
@@ -95,7 +86,7 @@ def _take_the_rest(team: Struct, ticket: int, number: int) -> int:
 
 
 @inline
-def _attempt(team: Struct, ticket: int, k: int) -> int:
+def _attempt(team: Crew, ticket: int, k: int) -> int:
     """A claim holds the last generation in which its chunk was taken. The loop lasts until the chunk is done."""
     claim, generation = team.claims + LINE * k, ticket >> 20
     if acquire(claim) >= generation or atomic_max(claim, generation) >= generation:
@@ -105,26 +96,26 @@ def _attempt(team: Struct, ticket: int, k: int) -> int:
 
 
 @inline
-def _do(team: Struct, k: int) -> None:
+def _do(team: Crew, k: int) -> None:
     count, chunks = team.count >> 16, team.count & 0xFFFF
     call_chunk(team.function, team.arguments, count * k // chunks, count * (k + 1) // chunks, team.results + LINE * k)
 
 
 @inline
-def _now(address: int) -> int:
-    team = team_at(address)
+def _now(team: Crew) -> int:
+    address = address_of(team)
     call_entry(team.clock, MONOTONIC, address + TIME)
     return acquire(address + TIME) * 1_000_000_000 + acquire(address + TIME + 8)
 
 
 @inline
-def _measure(address: int) -> None:
-    """`splits` are pairs of a number of threads and their nanoseconds. A chunk goes to the first that is free."""
-    team, began = team_at(address), _now(address)
-    chunks, splits, loads, before = team.count & 0xFFFF, integers_at(team.splits), integers_at(team.loads), began
+def _measure(team: Crew) -> None:
+    """A chunk goes to the first thread that is free."""
+    began = _now(team)
+    chunks, splits, loads, before = team.count & 0xFFFF, team.splits, team.loads, began
     for k in range(chunks):
         _do(team, k)
-        now = _now(address)
+        now = _now(team)
         loads[MOST_CHUNKS + k], before = now - before, now
     for split in range(MOST_SPLITS):
         threads, longest = min(splits[2 * split], chunks), 0
@@ -135,8 +126,6 @@ def _measure(address: int) -> None:
             loads[free] = loads[MOST_CHUNKS + k] + (loads[free] if k >= threads else 0)
             longest = max(longest, loads[free])
         splits[2 * split + 1] += longest
-    team.loops, team.work, team.in_loops = (
-        team.loops + 1,
-        team.work + before - began,
-        team.in_loops + _now(address) - began,
-    )
+    team.loops += 1
+    team.work += before - began
+    team.in_loops += _now(team) - began

@@ -14,11 +14,13 @@ import numpy as np
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.machine import Split, seconds_queued
-from hbpc_dask.engine.state import address, aligned_zeros
-from hbpc_dask.engine.units import TEAM_KEY
 from hbpc_dask.jit.entry import entry
-from hbpc_dask.linalg.interface import LINE, MOST_CHUNKS, MOST_SPLITS, TEAM
+from hbpc_dask.jit.memory import aligned_zeros
+from hbpc_dask.jit.structs import address
+from hbpc_dask.jit.threads.state import LINE, MOST_CHUNKS, MOST_SPLITS, Crew
+from hbpc_dask.jit.unit import Unit
 
+CHUNKS = Unit(f"{__package__}.chunks", 4, along_rows=True)
 PATIENCE = 1 << 23
 """The spins after which an idle thread goes to sleep: a few milliseconds."""
 LOOK_SECONDS, MOST_QUEUED = 0.05, 0.3
@@ -29,12 +31,9 @@ LEAST_REST, MOST_REST = 0.5, 8.0
 class Team:
     def __init__(self) -> None:
         self._memory = aligned_zeros(2 * MOST_CHUNKS + 4, LINE // 8)
-        self._struct, self.address = self._memory.reshape(-1)[: TEAM.itemsize // 8].view(TEAM)[0], address(self._memory)
-        self._struct["claims"], self._struct["results"] = (
-            self.address + 4 * LINE,
-            self.address + (4 + MOST_CHUNKS) * LINE,
-        )
-        self._struct["patience"], self._struct["threads"] = PATIENCE, 1
+        self.address, self._struct = address(self._memory), Crew.from_buffer(self._memory)
+        claims = self.address + 4 * LINE
+        self._struct.set(claims=claims, results=claims + MOST_CHUNKS * LINE, patience=PATIENCE, threads=1)
         self.most = self._awake = 1
         self._helpers: dict[int, concurrent.futures.Future[int]] = {}
         self._ids: set[int] = set()
@@ -43,17 +42,17 @@ class Team:
 
     def enlarge(self, threads: int) -> None:
         if threads > 1:
-            self._entry, self.most = entry(*TEAM_KEY), min(threads, MOST_CHUNKS)
+            self._entry, self.most = entry(CHUNKS), min(threads, MOST_CHUNKS)
             self._pool = concurrent.futures.ThreadPoolExecutor(self.most - 1, "hbpc-team")
             self._use(self.most)
 
     def _use(self, threads: int) -> None:
-        self._awake = self._struct["threads"] = threads
-        self._struct["entry"] = self._entry.address * (threads > 1)
+        self._awake = self._struct.threads = threads
+        self._struct.entry = self._entry.address * (threads > 1)
 
     def wake(self) -> None:
         """Before each call of the engine."""
-        if self.most > 1 and not self._struct["clock"]:
+        if self.most > 1 and not self._struct.clock:
             if (now := time.perf_counter()) > self._looked + LOOK_SECONDS:
                 self._look(now)
             for number in range(1, self._awake):
@@ -75,20 +74,19 @@ class Team:
     @contextlib.contextmanager
     def measuring(self, counts: Sequence[int]) -> Iterator[list[Split]]:
         """Yields a list that gets the `Split` of the engine's work in this block, for so many threads."""
-        struct, found, before = self._struct, list[Split](), self._struct["entry"]
+        struct, found, before = self._struct, list[Split](), self._struct.entry
         splits, loads = np.zeros((MOST_SPLITS, 2), np.int64), np.zeros(2 * MOST_CHUNKS, np.int64)
         splits[: len(counts), 0] = counts
-        struct["splits"], struct["loads"], struct["entry"] = address(splits), address(loads), entry(*TEAM_KEY).address
-        struct["clock"] = ctypes.cast(ctypes.CDLL(None).clock_gettime, ctypes.c_void_p).value
-        struct["loops"] = struct["work"] = struct["in_loops"] = 0
+        struct.set(splits=splits, loads=loads, entry=entry(CHUNKS).address, clock=ctypes.CDLL(None).clock_gettime)
+        struct.loops = struct.work = struct.in_loops = 0
         started = time.perf_counter()
         try:
             yield found
         finally:
-            struct["clock"], struct["entry"] = 0, before
-        alone = time.perf_counter() - started - struct["in_loops"] / 1e9
+            struct.clock, struct.entry = 0, before
+        alone = time.perf_counter() - started - struct.in_loops / 1e9
         paths = {count: float(alone + span / 1e9) for count, span in splits[: len(counts)].tolist()}
-        found.append(Split(float(alone + struct["work"] / 1e9), int(struct["loops"]), paths))
+        found.append(Split(float(alone + struct.work / 1e9), int(struct.loops), paths))
 
 
 def _help(call: Callable[[int, int], int], memory: Array, number: int, ids: set[int]) -> int:

@@ -4,7 +4,7 @@ J's eigenvalues lie near a real interval, which Z = (J − centre) / radius maps
 Chebyshev polynomials in Z, taken by Clenshaw's recurrence, whose error is a small share of each mode. The degree grows
 with the root of ρJ. There is no inner product, and the result is linear in the right side.
 
-Numbers are a + bε, as in panels.py. The matrix is stored in *segments*: sixteen neighbouring entries of a diagonal.
+Numbers are a + bε, as in shifts.py. The matrix is stored in *segments*: sixteen neighbouring entries of a diagonal.
 Loading them takes most of the time. So where the rows of a *tile* are mostly alike, their *stencil* stays in registers,
 and the segments hold only what differs from it.
 """
@@ -13,41 +13,40 @@ from __future__ import annotations
 
 import math
 
-from hbpc_dask.jit.language.packs import (
-    WIDTH,
-    Pack,
-    Packs,
-    Struct,
+from hbpc_dask.jit.language.basics import WIDTH, inline, jit
+from hbpc_dask.jit.language.machine import (
     address_of,
     elements_of,
-    floats_at,
-    from_doubles,
-    indices_at,
-    inline,
-    integers_at,
-    jit,
-    larger,
-    pack_from,
+    offset,
     packs_at,
     restore_subnormals,
-    spread,
-    to_doubles,
-    where,
     without_subnormals,
 )
-from hbpc_dask.jit.language.records import segments_at, set_at
+from hbpc_dask.jit.language.packs import from_doubles, larger, pack_from, spread, to_doubles, where
+from hbpc_dask.jit.language.records import struct_reader
+from hbpc_dask.jit.structs import Pack, Packs
 from hbpc_dask.jit.threads.loops import largest_shared, shared
-from hbpc_dask.linalg.interface import FACTOR, STENCIL, TILE
+from hbpc_dask.linalg.chebyshev.state import STENCIL, TILE, Polynomial, Segments
+from hbpc_dask.linalg.interface import DECLINED, SETUP, LinearSolver
+from hbpc_dask.linalg.shifts import shift, unit_of
 
 Number = tuple[float, float]
 
+solver_at, segments_at = struct_reader(LinearSolver), struct_reader(Segments)
+
 
 def entry(address: int, task: int) -> int:
-    """FACTOR returns the degree, and prepares the set; or 0 if no degree up to the most will do."""
-    f = segments_at(address)
-    if task == FACTOR:
-        return _prepare(f, set_at(f.kept))
-    _solve(f, set_at(f.kept))
+    """SETUP declines if no degree up to the most will do. The root of the stiffness is about the least degree."""
+    solver = solver_at(address)
+    f, inverse = segments_at(solver.content), solver.matrix.inverse
+    kept = f.polynomials[inverse.number]
+    f.half, f.sigma, f.square = shift(inverse.alpha, inverse.beta)
+    if task == SETUP:
+        kept.degree = _prepare(f, kept) if math.sqrt(inverse.stiffness) < f.most_degree else 0
+        return 0 if kept.degree else DECLINED
+    f.source, f.target = solver.source, solver.target
+    f.scale = 1 / unit_of(solver.largest) if solver.matrix.algebra.is_single else 1.0
+    _solve(f, kept)
     return 0
 
 
@@ -63,7 +62,7 @@ def _over(x: Number, y: Number, square: float) -> Number:
 
 
 @jit
-def _decay(f: Struct, kept: Struct) -> tuple[Number, Number]:
+def _decay(f: Segments, kept: Polynomial) -> tuple[Number, Number]:
     """q, by which the coefficients fall, and the root of (1 − ρ centre)² − (ρ radius)²."""
     square, reach = f.square, (f.half * kept.radius, f.sigma * kept.radius)
     middle = 1.0 - f.half * kept.centre, -f.sigma * kept.centre
@@ -74,27 +73,27 @@ def _decay(f: Struct, kept: Struct) -> tuple[Number, Number]:
 
 
 @inline
-def _enclose(f: Struct) -> None:
+def _enclose(f: Segments) -> None:
     """Bound the eigenvalues by Gershgorin's theorem: of J itself and, after Bendixson, of its two parts."""
     most = 0.0
     if f.is_lopsided:  # An entry that has none across the diagonal also counts in its column's row.
-        columns, skew = indices_at(f.columns), floats_at(f.skew)
+        columns, skew = f.columns, f.skew
         for i in range(f.size):
             skew[i] = 0.0
-        for k in range(integers_at(f.starts)[f.size]):
-            skew[columns[k]] += abs(floats_at(f.entries)[k]) if integers_at(f.mirrored)[k] < 0 else 0.0
+        for k in range(f.starts[f.size]):
+            skew[columns[k]] += abs(f.entries[k]) if f.mirrored[k] < 0 else 0.0
             most = max(most, skew[columns[k]])
-    packs_at(f.powers)[0] = _bounds(f, f.size, 4 * f.size)
-    bounds = elements_of(packs_at(f.powers))
+    packs_at(address_of(f.powers))[0] = _bounds(f, f.size, 4 * f.size)
+    bounds = elements_of(packs_at(address_of(f.powers)))
     f.low, f.high = -min(bounds[0], bounds[2] + 0.5 * most), min(bounds[1], bounds[3] + 0.5 * most)
     f.imaginary = 0.5 * (bounds[4] + most)
 
 
 @largest_shared
-def _bounds(f: Struct, first: int, end: int) -> Pack:
+def _bounds(f: Segments, first: int, end: int) -> Pack:
     """How far the discs reach left and right, for J and for its symmetric part; and twice the skew part's radius."""
-    starts, columns, mirrored = integers_at(f.starts), indices_at(f.columns), integers_at(f.mirrored)
-    entries, most = floats_at(f.entries), spread(-math.inf)
+    starts, columns, mirrored = f.starts, f.columns, f.mirrored
+    entries, most = f.entries, spread(-math.inf)
     for i in range(first, end):
         diagonal = radius = symmetric = skew = 0.0
         for k in range(starts[i], starts[i + 1]):
@@ -111,7 +110,7 @@ def _bounds(f: Struct, first: int, end: int) -> Pack:
 
 
 @inline
-def _prepare(f: Struct, kept: Struct) -> int:
+def _prepare(f: Segments, kept: Polynomial) -> int:
     if not (f.is_constant and f.low <= f.high):
         _enclose(f)
     span, margin, degree = max(f.high - f.low, 2 * f.imaginary, 1e-6 / f.sigma), 0.0, 0.0
@@ -127,30 +126,31 @@ def _prepare(f: Struct, kept: Struct) -> int:
         if not (rate < 1 and degree < f.most_degree):
             return 0
         degree = max(float(int(degree) + 1), 2.0)
-        margin = math.tan(0.25 * math.pi / degree) ** 2
+        margin = math.tan(0.25 * math.pi / degree)
+        margin *= margin
     _fill(f, f.n_values, f.n_values, kept)
     return int(degree)
 
 
 @shared
-def _fill(f: Struct, kept: Struct, first: int, end: int) -> None:
-    table, entries, places = elements_of(packs_at(kept.table)), floats_at(f.values), indices_at(f.places)
+def _fill(f: Segments, kept: Polynomial, first: int, end: int) -> None:
+    table, entries, places = elements_of(kept.table), f.values, f.places
     scale = 1 / kept.radius
     for k in range(first, end):
         table[places[k]] = scale * entries[k]
 
 
 @inline
-def _polynomial_at_zero(kept: Struct) -> float:
-    """Chebyshev's polynomial of the set's degree at λ = 0; or 0 if that is no eigenvalue."""
+def _polynomial_at_zero(kept: Polynomial) -> float:
+    """Chebyshev's polynomial of its degree at λ = 0; or 0 if that is no eigenvalue."""
     z = -kept.centre / kept.radius
     return math.cos(kept.degree * math.acos(z)) if abs(z) <= 1 else 0.0
 
 
 @jit
-def _solve(f: Struct, kept: Struct) -> None:
+def _solve(f: Segments, kept: Polynomial) -> None:
     """From the rows g₁ and g₂ at the source to the rows δY and δW at the target."""
-    (q, root), powers, degree, square = _decay(f, kept), floats_at(f.powers), kept.degree, f.square
+    (q, root), powers, degree, square = _decay(f, kept), f.powers, kept.degree, f.square
     power = 1.0, 0.0
     for j in range(2 * degree + 1):
         powers[2 * j], powers[2 * j + 1] = power
@@ -161,7 +161,7 @@ def _solve(f: Struct, kept: Struct) -> None:
         powers[4 * degree + 1] - at_zero * powers[2 * degree + 1],
     )
     scale = _over((2.0, 0.0), _times(root, norm, square), square)
-    newer, older = packs_at(f.work) + 2 * _row(f), packs_at(f.work) + 4 * _row(f)
+    newer, older = f.work + 2 * _row(f), f.work + 4 * _row(f)
     for j in range(degree - 1, -1, -1):
         other = 2 * (2 * degree - j)
         a, b = _times(scale, (powers[2 * j] - powers[other], powers[2 * j + 1] - powers[other + 1]), square)
@@ -175,8 +175,8 @@ def _solve(f: Struct, kept: Struct) -> None:
 
 
 @shared
-def _begin(f: Struct, out: Packs, before: Packs, a: float, b: float, first: int, end: int) -> None:
-    right, row, source, scale, mode = packs_at(f.work), _row(f), f.source, f.scale, without_subnormals()
+def _begin(f: Segments, out: Packs, before: Packs, a: float, b: float, first: int, end: int) -> None:
+    right, row, source, scale, mode = f.work, _row(f), f.source, f.scale, without_subnormals()
     second, sigma, share, turned = f.second_row, f.sigma * scale, f.half / f.sigma, b * f.square
     for i in range(first + TILE, end + TILE):
         at = source + 8 * WIDTH * (i - TILE)
@@ -189,17 +189,17 @@ def _begin(f: Struct, out: Packs, before: Packs, a: float, b: float, first: int,
 
 @shared
 def _iterate(
-    f: Struct, kept: Struct, u: Packs, out: Packs, a: float, b: float, weight: float, first: int, end: int
+    f: Segments, kept: Polynomial, u: Packs, out: Packs, a: float, b: float, weight: float, first: int, end: int
 ) -> None:
     """`out` becomes (a + bε) times the right side, plus `weight` Z u, less what it was."""
-    right, row, bounds, table = packs_at(f.work), _row(f), integers_at(f.bounds), packs_at(kept.table)
-    segments, shift, turned = integers_at(f.segments), -kept.centre / kept.radius, b * f.square
+    right, row, bounds, table = f.work, _row(f), f.bounds, kept.table
+    segments, centre, turned = f.segments, -kept.centre / kept.radius, b * f.square
     first_row, second_row, mode = address_of(u), address_of(u + row), without_subnormals()
     for tile in range(first // TILE, (end + TILE - 1) // TILE):
-        e, offsets = elements_of(table + tile), integers_at(f.offsets + 8 * STENCIL * tile)
-        e0, e1, e2, e3, e4, e5, e6 = e[0] + spread(shift), e[1], e[2], e[3], e[4], e[5], e[6]
+        e, offsets = elements_of(table + tile), offset(f.offsets, STENCIL * tile)
+        e0, e1, e2, e3, e4, e5, e6 = e[0] + spread(centre), e[1], e[2], e[3], e[4], e[5], e[6]
         count, o1, o2, o3, o4 = offsets[0], offsets[1], offsets[2], offsets[3], offsets[4]
-        k = integers_at(f.bounds)[max(first, TILE * tile)]
+        k = f.bounds[max(first, TILE * tile)]
         for i in range(max(first, TILE * tile) + TILE, min(end, TILE * tile + TILE) + TILE):
             x, y = e0 * u[i], e0 * u[row + i]
             upper, lower = address_of(u + i), address_of(u + (row + i))
@@ -224,13 +224,13 @@ def _pair(address: int, first: float, first_offset: int, second: float, second_o
 
 
 @inline
-def _row(f: Struct) -> int:
+def _row(f: Segments) -> int:
     """A vector is a row of the numbers' a and one of their b, with a tile of zeros at either end of each."""
     return f.groups + 2 * TILE + 1
 
 
 @shared
-def _end(f: Struct, u: Packs, first: int, end: int) -> None:
+def _end(f: Segments, u: Packs, first: int, end: int) -> None:
     row, target, second, share = _row(f), f.target, f.second_row, spread(f.half / f.sigma)
     scale, change = 1 / f.scale, 1 / (f.scale * f.sigma)
     for i in range(first + TILE, end + TILE):

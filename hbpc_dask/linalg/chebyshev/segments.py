@@ -1,43 +1,64 @@
-"""A sparse matrix as chebyshev.py reads it: a stencil for each tile of rows, and segments of diagonals for the rest."""
+"""A sparse matrix as iteration.py reads it: a stencil for each tile of rows, and segments of diagonals for the rest."""
 
 from __future__ import annotations
 
+import weakref
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from hbpc_dask.core import sizes
 from hbpc_dask.core.checks import Array
 from hbpc_dask.functions.differences import scattered
-from hbpc_dask.linalg.interface import SEGMENT, STENCIL, TILE
+from hbpc_dask.linalg.chebyshev import SEGMENT
+from hbpc_dask.linalg.chebyshev.state import STENCIL, TILE
+from hbpc_dask.linalg.pattern import Pattern
 
 TILE_ROWS = TILE * SEGMENT
 MOST_PADDING = 3
 
 
-class Segments(NamedTuple):
+class Cut(NamedTuple):
     tables: dict[str, Array]
-    """The arrays of the struct SEGMENTS. Only a constant matrix has `values`."""
+    """The arrays of `Segments`. Only a constant matrix has `values`."""
     packs: int
 
     @property
     def cycles(self) -> float:
-        """Of one iteration."""
+        """Those of one iteration."""
         in_stencils = TILE * self.tables["offsets"][:, 0].sum()
         return 2.0 * len(self.tables["segments"]) + 0.8 * in_stencils + 5 * len(self.tables["bounds"])
 
 
-def varying_segments(size: int, rows: Array, columns: Array) -> Segments | None:
-    """None if most of their entries would be zeros, as on a grid without structure."""
-    keys, places = _cut(rows, columns)
+_LAST: weakref.WeakKeyDictionary[Pattern, tuple[Array, Cut]] = weakref.WeakKeyDictionary()
+
+
+def cut_into_segments(pattern: Pattern, constant: Array | None) -> Cut | None:
+    """None where they do not pay. The cut of the last `constant` entries is remembered."""
+    if (varying := pattern.remembered(_varying_segments)) is None or constant is None:
+        return varying
+    last = _LAST.get(pattern)
+    if last is None or not np.array_equal(last[0], constant):
+        matrix = sparse.csr_array((constant, pattern.numbered.indices, pattern.numbered.indptr), pattern.numbered.shape)
+        last = _LAST[pattern] = constant.copy(), _constant_segments(matrix)
+    return last[1]
+
+
+def _varying_segments(pattern: Pattern) -> Cut | None:
+    """None also if most of their entries would be zeros, as on a grid without structure."""
+    size = pattern.size
+    if size < sizes.LEAST_FOR_CHEBYSHEV or len(pattern.starts) > size + 1 or not pattern.columns.size:
+        return None
+    keys, places = _cut(pattern.rows, pattern.columns)
     if SEGMENT * len(keys) > MOST_PADDING * len(places):
         return None
     offsets = np.zeros((-(-size // TILE_ROWS), STENCIL), np.int64)
     tables = _tables(size, keys, np.arange(len(keys)), offsets)
-    return Segments(tables | {"places": (SEGMENT * len(offsets) + places).astype(np.uint32)}, len(offsets) + len(keys))
+    return Cut(tables | {"places": (SEGMENT * len(offsets) + places).astype(np.uint32)}, len(offsets) + len(keys))
 
 
-def constant_segments(matrix: Any) -> Segments:
+def _constant_segments(matrix: Any) -> Cut:
     """Equal segments are stored once."""
     size, (offsets, weights) = matrix.shape[0], _stencils(matrix)
     rows = np.arange(size)
@@ -53,7 +74,7 @@ def constant_segments(matrix: Any) -> Segments:
     numbers = np.argsort(np.argsort(firsts))[numbers]  # In the order of their use
     values = np.append(weights, table.reshape(-1, SEGMENT)[np.sort(firsts)])
     tables = _tables(size, keys, numbers, offsets) | {"values": values}
-    return Segments(tables | {"places": np.arange(values.size, dtype=np.uint32)}, values.size // SEGMENT)
+    return Cut(tables | {"places": np.arange(values.size, dtype=np.uint32)}, values.size // SEGMENT)
 
 
 def _cut(rows: Array, columns: Array) -> tuple[Array, Array]:

@@ -11,14 +11,12 @@ from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from hbpc_dask.core.checks import Array
-
-PANEL = 4
-NARROW = 12
-"""A band of no more entries a row than this needs no better order."""
+from hbpc_dask.linalg.direct.state import PANEL
+from hbpc_dask.linalg.pattern import NARROW
 
 
 class Elimination(NamedTuple):
-    ordering: str
+    is_banded: bool
     places: Array
     """The row of each unknown. Panels that are not full have rows of the identity."""
     starts: Array
@@ -55,9 +53,9 @@ def eliminate(
     n, ones = pattern.shape[0], sparse.csr_array((np.ones(pattern.nnz), pattern.indices, pattern.indptr), pattern.shape)
     below = sparse.tril(ones + ones.T, -1)
     links = sparse.csr_array(below + below.T)
-    order, name = (ordering or banded)(links), (ordering or banded).__name__
+    order, is_banded = (ordering or banded)(links), ordering in (None, banded)
     if ordering is None and _envelope(links, order) > max(NARROW * n, links.nnz):
-        order, name = nested_dissection(links), nested_dissection.__name__
+        order, is_banded = nested_dissection(links), False
     lower = sparse.csc_array(sparse.tril(links[order][:, order], -1))
     columns, parts, total, products = list[int](), list[Array](), 0, 0
     for members, rows in _panels(lower.indptr.tolist(), lower.indices.tolist()):
@@ -72,7 +70,7 @@ def eliminate(
     keys = np.append(np.repeat(np.arange(count), lengths) << 32 | new[np.concatenate(parts)], own // PANEL << 32 | own)
     keys.sort()
     starts = np.append(0, np.cumsum(lengths + PANEL))
-    return Elimination(name.replace("_", " "), new[np.argsort(order)], starts, keys.astype(np.uint32), products)
+    return Elimination(is_banded, new[np.argsort(order)], starts, keys.astype(np.uint32), products)
 
 
 def _panels(starts: list[int], indices: list[int]) -> Iterator[tuple[list[int], set[int]]]:
@@ -109,7 +107,7 @@ def _panels(starts: list[int], indices: list[int]) -> Iterator[tuple[list[int], 
 
 
 def tables(elimination: Elimination, pattern: Any, size: int, sides: int) -> dict[str, Array]:
-    """The arrays of the struct PANELS. `pattern` has auxiliary rows from `size` on."""
+    """The arrays of `Panels`. `pattern` has auxiliary rows from `size` on."""
     _, places, starts, rows, _ = elimination
     count = len(starts) - 1
     sources, targets = np.repeat(np.arange(count), np.diff(starts)), (rows // PANEL).astype(np.int64)

@@ -8,46 +8,35 @@ of its `rows`: the four entries of L in that row, or those of U in that column. 
 hold −D⁻¹. A symmetric matrix has one side only. So one short loop, with eight multiply-adds a pack,
 does nearly all of the work: the four slots are right sides in a solve, and columns in the factorisation.
 
-The panels are grouped in *tasks*, and those in *phases*, as host/subtrees.py describes.
+The panels are grouped in *tasks*, and those in *phases*, as subtrees.py describes.
 
 Nothing is pivoted. A poor factor only slows Newton's iteration, whose residuals are exact.
 """
 
 from __future__ import annotations
 
-from typing import Any
-
-from hbpc_dask.jit.language.packs import (
-    Pack,
-    Packs,
-    Struct,
+from hbpc_dask.jit.language.basics import inline, jit
+from hbpc_dask.jit.language.machine import (
     address_of,
     atomic_max,
     elements_of,
     floats_at,
-    from_doubles,
-    indices_at,
-    inline,
-    integers_at,
-    jit,
+    offset,
     packs_at,
     prefetch,
     release,
     restore_subnormals,
-    shuffler,
-    spread,
-    to_doubles,
-    where,
     without_subnormals,
 )
-from hbpc_dask.jit.language.records import panels_at
+from hbpc_dask.jit.language.packs import from_doubles, shuffler, spread, to_doubles, where
+from hbpc_dask.jit.structs import Floats, Indices, Pack, Packs
 from hbpc_dask.jit.threads.loops import EACH_ALONE, shared
-from hbpc_dask.linalg.interface import FACTOR
+from hbpc_dask.linalg.direct.state import Panels
 
 FACTORISE, FORWARDS, BACKWARDS = range(3)
 FIRST_HALF = 0b1111
 AHEAD = 1024
-"""Bytes of the factors that are fetched beforehand."""
+"""So many bytes of the factors are fetched beforehand."""
 
 _swapped = shuffler(4, 5, 6, 7, 0, 1, 2, 3)
 _low, _high = shuffler(0, 8, 1, 9, 4, 12, 5, 13), shuffler(2, 10, 3, 11, 6, 14, 7, 15)
@@ -56,26 +45,28 @@ _low_pairs, _high_pairs = shuffler(0, 1, 8, 9, 4, 5, 12, 13), shuffler(2, 3, 10,
 Four = tuple[Pack, Pack, Pack, Pack]
 
 
-def entry(address: int, task: int) -> int:
-    f = panels_at(address)
-    if task == FACTOR:
-        _by_phases(f, FACTORISE)
-        return 0
+@inline
+def factorise(f: Panels) -> None:
+    _by_phases(f, FACTORISE)
+
+
+@inline
+def solve(f: Panels) -> None:
+    """Do the solves that wait."""
     for j in range(f.items, 4):  # Spare slots repeat the last.
-        integers_at(f.sources)[j], floats_at(f.scales)[j] = integers_at(f.sources)[j - 1], floats_at(f.scales)[j - 1]
+        f.sources[j], f.scales[j] = f.sources[j - 1], f.scales[j - 1]
     _gather(f, (f.size + 3) // 4, 4 * f.size)
     _by_phases(f, FORWARDS)
     _by_phases(f, BACKWARDS)
     _scatter(f, (f.size + 3) // 4, 4 * f.size)
-    return 0
 
 
 @jit
-def _by_phases(f: Struct, job: int) -> None:
+def _by_phases(f: Panels, job: int) -> None:
     for k in range(f.n_phases):
         phase = f.n_phases - 1 - k if job == BACKWARDS else k
-        low, high = integers_at(f.phases)[phase], integers_at(f.phases)[phase + 1]
-        size, places, own = integers_at(f.border_sizes)[phase], integers_at(f.task_starts), integers_at(f.own_starts)
+        low, high = f.phases[phase], f.phases[phase + 1]
+        size, places, own = f.border_sizes[phase], f.task_starts, f.own_starts
         if size and job != FORWARDS:
             _prepare_panels(f, places[high] - places[low], EACH_ALONE if job == FACTORISE else size, job, places[low])
         _tasks(f, high - low, EACH_ALONE, job, low)
@@ -84,10 +75,10 @@ def _by_phases(f: Struct, job: int) -> None:
 
 
 @shared
-def _tasks(f: Struct, job: int, offset: int, first: int, end: int) -> None:
+def _tasks(f: Panels, job: int, offset: int, first: int, end: int) -> None:
     mode = without_subnormals()  # Entries decay quickly when the steps are short.
     for task in range(offset + first, offset + end):
-        low, high = integers_at(f.task_starts)[task], integers_at(f.task_starts)[task + 1]
+        low, high = f.task_starts[task], f.task_starts[task + 1]
         if job == FORWARDS:
             _forwards(f, task, low, high)
         elif job == BACKWARDS:
@@ -98,7 +89,7 @@ def _tasks(f: Struct, job: int, offset: int, first: int, end: int) -> None:
 
 
 @shared
-def _prepare_panels(f: Struct, job: int, offset: int, first: int, end: int) -> None:
+def _prepare_panels(f: Panels, job: int, offset: int, first: int, end: int) -> None:
     """Give wide panels what they need of other tasks."""
     mode = without_subnormals()
     if job == BACKWARDS:
@@ -109,27 +100,27 @@ def _prepare_panels(f: Struct, job: int, offset: int, first: int, end: int) -> N
 
 
 @shared
-def _borders_forwards(f: Struct, low: int, high: int, first: int, end: int) -> None:
+def _borders_forwards(f: Panels, low: int, high: int, first: int, end: int) -> None:
     """For some of the rows that the tasks from `low` to `high` have of their own."""
-    mode, own, x = without_subnormals(), integers_at(f.own_starts), packs_at(f.work)
+    mode, own, x = without_subnormals(), f.own_starts, f.work
     for task in range(low, high):
         top, bottom = max(own[task], own[low] + first), min(own[task + 1], own[low] + end)
-        for place in range(integers_at(f.task_starts)[task], integers_at(f.task_starts)[task + 1] * (top < bottom)):
-            p = integers_at(f.task_panels)[place]
-            start, stop = integers_at(f.borders)[p], integers_at(f.starts)[p + 1]
+        for place in range(f.task_starts[task], f.task_starts[task + 1] * (top < bottom)):
+            p = f.task_panels[place]
+            start, stop = f.borders[p], f.starts[p + 1]
             if top > own[task]:
                 start = _first_from(f, start, stop, top)
             if bottom < own[task + 1]:
                 stop = _first_from(f, start, stop, bottom)
-            _subtract(f, x, f.own_rows, packs_at(f.factors), start, stop, x + 4 * p)
+            _subtract(f, x, f.own_rows, f.factors, start, stop, x + 4 * p)
     restore_subnormals(mode)
 
 
 @jit
-def _first_from(f: Struct, low: int, high: int, row: int) -> int:
+def _first_from(f: Panels, low: int, high: int, row: int) -> int:
     while low < high:
         middle = (low + high) // 2
-        if indices_at(f.own_rows)[middle] < row:
+        if f.own_rows[middle] < row:
             low = middle + 1
         else:
             high = middle
@@ -143,12 +134,12 @@ def _transposed(v0: Pack, v1: Pack, v2: Pack, v3: Pack) -> Four:
 
 
 @inline
-def _times_epsilon(f: Struct, x: Pack) -> Pack:
+def _times_epsilon(f: Panels, x: Pack) -> Pack:
     return _swapped(x, x) * where(FIRST_HALF, f.square, 1.0)
 
 
 @inline
-def _four(f: Struct, x: Packs) -> tuple[Four, Four]:
+def _four(f: Panels, x: Packs) -> tuple[Four, Four]:
     a, b, c, d = x[0], x[1], x[2], x[3]
     return (a, b, c, d), (_times_epsilon(f, a), _times_epsilon(f, b), _times_epsilon(f, c), _times_epsilon(f, d))
 
@@ -162,8 +153,8 @@ def _less(total: Pack, entries: Packs, x: Four, turned: Four) -> Pack:
 
 
 @inline
-def _subtract(f: Struct, work: Packs, numbering: int, side: Packs, first: int, end: int, scales: Packs) -> None:
-    rows, (x, turned) = indices_at(numbering), _four(f, scales)
+def _subtract(f: Panels, work: Packs, rows: Indices, side: Packs, first: int, end: int, scales: Packs) -> None:
+    x, turned = _four(f, scales)
     for k in range(first, end):
         row = work + rows[k]
         prefetch(address_of(side + k) + AHEAD)
@@ -171,25 +162,25 @@ def _subtract(f: Struct, work: Packs, numbering: int, side: Packs, first: int, e
 
 
 @jit
-def _factor(f: Struct, low: int, high: int, prepares: int) -> None:
+def _factor(f: Panels, low: int, high: int, prepares: int) -> None:
     """Each panel gathers what the earlier ones contribute to it. It is in a vector that no other thread has taken."""
     vector = 0
     while atomic_max(f.taken + 8 * vector, 1):
         vector += 1
-    work, tasks = packs_at(integers_at(f.scratches)[vector]), integers_at(f.wide_tasks)
-    starts, rows, updates = integers_at(f.starts), indices_at(f.rows), integers_at(f.updates)
+    work, tasks = packs_at(f.scratches[vector]), f.wide_tasks
+    starts, rows, updates = f.starts, f.rows, f.updates
     spare, length = work + 4 * f.count, starts[f.count]
     for place in range(low, high):
-        p = integers_at(f.task_panels)[place]
+        p = f.task_panels[place]
         for s in range(0 if prepares and tasks[p] < 0 else f.sides):
-            side, other = packs_at(f.factors) + s * length, packs_at(f.factors) + (f.sides - 1 - s) * length
-            diagonals = packs_at(f.diagonals) + 4 * s * f.count
+            side, other = f.factors + s * length, f.factors + (f.sides - 1 - s) * length
+            diagonals = f.diagonals + 4 * s * f.count
             if prepares or tasks[p] < 0:
                 _assemble(f, work, p, s)
             else:
                 for k in range(starts[p], starts[p + 1]):
                     work[rows[k]] = side[k]
-            for u in range(integers_at(f.update_starts)[p], integers_at(f.update_starts)[p + 1]):
+            for u in range(f.update_starts[p], f.update_starts[p + 1]):
                 source, first, end = updates[3 * u], updates[3 * u + 1], updates[3 * u + 2]
                 if tasks[p] >= 0 and (tasks[source] == tasks[p]) == (prepares != 0):
                     continue
@@ -208,7 +199,7 @@ def _factor(f: Struct, low: int, high: int, prepares: int) -> None:
                 continue
             for c in range(4):
                 diagonals[4 * p + c] = work[4 * p + c]
-            _negative_inverse(f, work + 4 * p, side + starts[p], floats_at(f.pivots + 32 * p))
+            _negative_inverse(f, work + 4 * p, side + starts[p], offset(f.pivots, 4 * p))
             x, turned = _four(f, side + starts[p])
             for k in range(starts[p] + 4, starts[p + 1]):
                 side[k] = _less(spread(0.0), work + rows[k], x, turned)
@@ -216,28 +207,28 @@ def _factor(f: Struct, low: int, high: int, prepares: int) -> None:
 
 
 @inline
-def _assemble(f: Struct, work: Packs, p: int, s: int) -> None:
+def _assemble(f: Panels, work: Packs, p: int, s: int) -> None:
     """Put a panel's columns of the matrix, or of its transpose, into the work.
 
     An auxiliary row is that of 1 − J. `mass`, if there is one, has the entries of M − 1.
     """
-    starts, rows, entries = integers_at(f.starts), indices_at(f.rows), floats_at(f.entries)
-    x, bounds = elements_of(work), integers_at(f.entry_starts + 8 * (s * f.count + p))
+    starts, rows, entries = f.starts, f.rows, f.entries
+    x, bounds = elements_of(work), offset(f.entry_starts, s * f.count + p)
     for k in range(starts[p], starts[p + 1]):
         work[rows[k]] = 0.0
     for c in range(4):
         x[8 * (4 * p + c) + c] = 1.0
     for k in range(bounds[0], bounds[1]):
-        place, source = integers_at(f.entry_places)[k], integers_at(f.entry_sources)[k]
+        place, source = f.entry_places[k], f.entry_sources[k]
         if source >= 0:
-            x[place] -= f.half * entries[source] - (floats_at(f.mass)[source] if f.mass else 0.0)
+            x[place] -= f.half * entries[source] - (f.mass[source] if f.mass else 0.0)
             x[place + 4] -= f.sigma * entries[source]
         else:
             x[place] -= entries[~source]
 
 
 @inline
-def _negative_inverse(f: Struct, block: Packs, result: Packs, pivots: Any) -> None:
+def _negative_inverse(f: Panels, block: Packs, result: Packs, pivots: Floats) -> None:
     """By Gauss and Jordan, on rows. The `pivots` get the a of each."""
     for k in range(4):
         result[k] = where(1 << k, -1.0, 0.0)
@@ -258,25 +249,25 @@ def _negative_inverse(f: Struct, block: Packs, result: Packs, pivots: Any) -> No
 
 
 @jit
-def _forwards(f: Struct, task: int, low: int, high: int) -> None:
+def _forwards(f: Panels, task: int, low: int, high: int) -> None:
     """A task takes in what earlier ones left for its rows, and leaves its share of later rows in rows of its own."""
-    starts, x, gathers = integers_at(f.starts), packs_at(f.work), indices_at(f.gathers)
-    for k in range(integers_at(f.gather_starts)[task], integers_at(f.gather_starts)[task + 1]):
+    starts, x, gathers = f.starts, f.work, f.gathers
+    for k in range(f.gather_starts[task], f.gather_starts[task + 1]):
         x[gathers[2 * k + 1]] += x[gathers[2 * k]]
         x[gathers[2 * k]] = 0.0
     for place in range(low, high):
-        p = integers_at(f.task_panels)[place]
-        _subtract(f, x, f.own_rows, packs_at(f.factors), starts[p] + 4, integers_at(f.borders)[p], x + 4 * p)
+        p = f.task_panels[place]
+        _subtract(f, x, f.own_rows, f.factors, starts[p] + 4, f.borders[p], x + 4 * p)
 
 
 @jit
-def _backwards(f: Struct, low: int, high: int, prepares: int) -> None:
+def _backwards(f: Panels, low: int, high: int, prepares: int) -> None:
     """A border's share waits in `diagonals`, which only the factorisation needs."""
-    starts, rows, x = integers_at(f.starts), indices_at(f.rows), packs_at(f.work)
-    upper = packs_at(f.factors) + (f.sides - 1) * starts[f.count]
+    starts, rows, x = f.starts, f.rows, f.work
+    upper = f.factors + (f.sides - 1) * starts[f.count]
     for place in range(high - 1, low - 1, -1):
-        p = integers_at(f.task_panels)[place]
-        first, end, share, out = starts[p], integers_at(f.borders)[p], packs_at(f.diagonals) + 4 * p, x + 4 * p
+        p = f.task_panels[place]
+        first, end, share, out = starts[p], f.borders[p], f.diagonals + 4 * p, x + 4 * p
         a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = spread(0.0)
         if prepares:
             first, end, out = end, starts[p + 1], share
@@ -292,22 +283,14 @@ def _backwards(f: Struct, low: int, high: int, prepares: int) -> None:
 
 
 @shared
-def _gather(f: Struct, first: int, end: int) -> None:
+def _gather(f: Panels, first: int, end: int) -> None:
     """From the rows g₁ and g₂ at each of the `sources`, scaled so that they fit the range of float32."""
-    x, places, sources, scales = packs_at(f.work), indices_at(f.places), integers_at(f.sources), floats_at(f.scales)
+    x, places, sources, scales = f.work, f.places, f.sources, f.scales
     mode, quads = without_subnormals(), (f.size + 3) // 4
     for k in range(f.n_others * first // quads, f.n_others * end // quads):
-        x[indices_at(f.others)[k]] = 0.0
-    s0, s1, s2, s3, c0, c1, c2, c3 = (
-        sources[0],
-        sources[1],
-        sources[2],
-        sources[3],
-        scales[0],
-        scales[1],
-        scales[2],
-        scales[3],
-    )
+        x[f.others[k]] = 0.0
+    s0, s1, s2, s3 = sources[0], sources[1], sources[2], sources[3]
+    c0, c1, c2, c3 = scales[0], scales[1], scales[2], scales[3]
     second, sigma, share = f.second_row, f.sigma, where(FIRST_HALF, f.half / f.sigma, 0.0)
     for quad in range(first, end):  # Past the end, `places` name a spare row.
         i, at = 4 * quad, 32 * quad
@@ -323,9 +306,9 @@ def _gather(f: Struct, first: int, end: int) -> None:
 
 
 @shared
-def _scatter(f: Struct, first: int, end: int) -> None:
-    """To the rows δY and δW at each of the `targets`, as unrolled.py explains."""
-    x, places, targets, scales = packs_at(f.work), indices_at(f.places), integers_at(f.targets), floats_at(f.scales)
+def _scatter(f: Panels, first: int, end: int) -> None:
+    """To the rows δY and δW at each of the `targets`, as shifts.py explains."""
+    x, places, targets, scales = f.work, f.places, f.targets, f.scales
     second, inverse, share = f.second_row, 1 / f.sigma, where(FIRST_HALF, f.half / f.sigma, 0.0)
     items, c0, c1, c2, c3 = f.items, 1 / scales[0], 1 / scales[1], 1 / scales[2], 1 / scales[3]
     t0, t1, t2, t3 = targets[0], targets[1], targets[2], targets[3]

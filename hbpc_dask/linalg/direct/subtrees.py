@@ -14,7 +14,7 @@ import collections
 import numpy as np
 
 from hbpc_dask.core.checks import Array
-from hbpc_dask.linalg.direct.elimination import PANEL
+from hbpc_dask.linalg.direct.state import PANEL
 
 MOST_SUBTREES, LEAST_ROWS = 64, 3000
 """A subtree has at most one in so many of the factors' rows, unless that makes it smaller than this."""
@@ -57,7 +57,7 @@ def tasks_of(starts: Array, rows: Array) -> tuple[Array, Array]:
 
 
 def schedule(starts: Array, rows: Array) -> dict[str, Array]:
-    """The arrays of the struct PANELS that say who does what. A task's rows of its own follow those of the work."""
+    """The arrays of `Panels` that say who does what. A task's rows of its own follow those of the work."""
     tasks, phases = tasks_of(starts, rows)
     in_task, first_own = np.repeat(tasks, np.diff(starts)), PANEL * (len(tasks) + 2)
     is_foreign = tasks[rows // PANEL] != in_task

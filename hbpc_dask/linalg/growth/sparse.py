@@ -1,40 +1,22 @@
-"""Screening a large system's Jacobian for a growing mode that the step would damp. Python examines a suspect one.
+"""Screening a large system's Jacobian for a growing mode that the step would damp. spectrum.py examines a suspect.
 
-The matrix in question is A = M − τJ, with the τ of kernels/branch/growth.py and the Jacobian of the set that Newton's
-iteration has converged with. So each set is screened once. Diagonal dominance clears most. Otherwise A is factorised:
-its pivots turn negative where positive feedback makes a mode grow, and large where negative feedback around a long loop
-does.
+The matrix in question is A = M − τJ, with the τ of method/stages/growth.py and the Jacobian of the inverse that
+Newton's iteration has converged with. So each inverse is screened once. Diagonal dominance clears most. Otherwise A is
+factorised: its pivots turn negative where positive feedback makes a mode grow, and large where negative feedback around
+a long loop does.
 """
 
 from __future__ import annotations
 
 import math
 
-from hbpc_dask.functions.compiled.loops import call_back
-from hbpc_dask.jit.language.packs import (
-    EVERY_SLOT,
-    Struct,
-    address_of,
-    call_entry,
-    floats_at,
-    indices_at,
-    inline,
-    integers_at,
-    jit,
-    packs_at,
-    slot_of,
-)
-from hbpc_dask.jit.language.records import panels_at, set_at, system_at
-from hbpc_dask.linalg.interface import (
-    CHEBYSHEV,
-    EXAMINE,
-    FACTOR,
-    FACTORS,
-    NO_MATRIX,
-    PACK,
-    UNSCREENED,
-)
-from hbpc_dask.linalg.reuse import entries_of
+from hbpc_dask.functions.compiled.state import USE_WHOLE_JACOBIAN
+from hbpc_dask.jit.language.basics import inline, jit
+from hbpc_dask.jit.language.machine import elements_of
+from hbpc_dask.jit.structs import Floats, Packs
+from hbpc_dask.linalg.drift import entries_of
+from hbpc_dask.linalg.interface import PIVOTS, UNSCREENED, Matrix
+from hbpc_dask.linalg.solving import ask
 from hbpc_dask.method.stages.growth import LEAST_GROWTH
 
 MOST_GAIN = 1.0
@@ -43,143 +25,122 @@ AHEAD = 100.0
 """A constant Jacobian is screened for a step so many times as long as the one at hand. Chosen."""
 
 
-@jit
-def watch_growth(w: Struct) -> None:
-    """Set the system's `damps_growth` if the stage that was solved last damps a growing mode."""
-    system, point = system_at(w.system), packs_at(w.point)
-    tau, suspects = slot_of(packs_at(w.times)[1], 0) / w.followed, UNSCREENED
-    if system.solver == NO_MATRIX or system.damps_growth:
-        return
-    if (system.solver == FACTORS or system.solver == CHEBYSHEV) and not (system.is_linear_part and system.wants_whole):
-        kept = set_at(w.factor_set)
-        if not abs(kept.screened_for - tau) <= 1e-6 * abs(tau):
-            kept.screened_for = tau
-            kept.suspects = 0 if _is_constant_and_clear(w, kept, tau) else _screen(w, kept, tau)
-        suspects = kept.suspects
-        if not suspects or _is_dominant(w, kept, tau, True):
-            return
-    if suspects == UNSCREENED and w.stage_number < w.s - 1:  # Python's own screen costs more.
-        return
-    system.suspects, scratch = suspects, packs_at(system.scratch)
-    call_back(w, EXAMINE, slot_of(packs_at(w.stage)[0], 0), point, tau, packs_at(w.points) + 2 * w.n, scratch, scratch)
-    if w.raised:
-        w.failed = EVERY_SLOT
+@inline
+def suspects(m: Matrix, base: Packs, tau: float) -> int:
+    """How many signs of growth the stage shows that was solved last, in a step from the state `base`."""
+    algebra = m.algebra
+    if not algebra.solver:
+        return 0
+    if not algebra.has_entries or m.calls.routines.request == USE_WHOLE_JACOBIAN:
+        return UNSCREENED
+    inverse = m.inverse
+    if not abs(inverse.screened_for - tau) <= 1e-6 * abs(tau):
+        inverse.screened_for = tau
+        inverse.suspects = 0 if _is_constant_and_clear(m, base, tau) else _screen(m, base, tau)
+    return 0 if not inverse.suspects or _is_dominant(m, base, tau, True) else inverse.suspects
 
 
 @inline
-def _is_constant_and_clear(w: Struct, kept: Struct, tau: float) -> bool:
+def _is_constant_and_clear(m: Matrix, base: Packs, tau: float) -> bool:
     """A constant Jacobian is screened for a far longer step, which clears all shorter ones, until that fails."""
-    system = system_at(w.system)
-    if system.is_linear and 0 <= system.cleared_up_to < abs(tau):
-        system.cleared_up_to = -1.0 if _screen(w, kept, AHEAD * tau) else AHEAD * abs(tau)
-    return abs(tau) <= system.cleared_up_to
+    algebra = m.algebra
+    if algebra.is_constant and 0 <= algebra.cleared_up_to < abs(tau):
+        algebra.cleared_up_to = -1.0 if _screen(m, base, AHEAD * tau) else AHEAD * abs(tau)
+    return abs(tau) <= algebra.cleared_up_to
 
 
 @jit
-def _screen(w: Struct, kept: Struct, tau: float) -> int:
-    return 0 if _is_dominant(w, kept, tau, False) else _suspects(w, kept, tau)
+def _screen(m: Matrix, base: Packs, tau: float) -> int:
+    return 0 if _is_dominant(m, base, tau, False) else _by_factors(m, tau)
 
 
 @inline
-def _mass(system: Struct) -> int:
-    return panels_at(system.panels).mass if system.panels else 0
-
-
-@inline
-def _entry(entries: int, mass: int, tau: float, k: int) -> float:
+def _entry(entries: Floats, mass: Floats, tau: float, k: int) -> float:
     """Entry k of A − 1."""
-    return (floats_at(mass)[k] if mass else 0.0) - tau * floats_at(entries)[k]
+    return (mass[k] if mass else 0.0) - tau * entries[k]
 
 
 @jit
-def _is_dominant(w: Struct, kept: Struct, tau: float, only_moving: bool) -> bool:
+def _is_dominant(m: Matrix, base: Packs, tau: float, only_moving: bool) -> bool:
     """Whether A's diagonal dominates its rows or its columns. Components that are exactly at rest may be left out."""
-    system = system_at(w.system)
-    starts, columns = integers_at(system.starts), indices_at(system.columns)
-    entries, mass = entries_of(system, kept), _mass(system)
-    of_column, by_rows = floats_at(system.row_figures), True
-    for i in range(system.rows):
+    algebra = m.algebra
+    starts, columns, entries, mass = algebra.starts, algebra.columns, entries_of(algebra, m.inverse), algebra.mass
+    of_column, by_rows = algebra.row_figures, True
+    for i in range(algebra.rows):
         of_column[i] = 1.0
-    for i in range(system.rows):
-        if only_moving and _is_at_rest(w, i):
+    for i in range(algebra.rows):
+        if only_moving and _is_at_rest(m, base, i):
             continue
-        margin, scale = 1.0, tau if i < w.unknowns else 1.0  # An auxiliary row is that of 1 − J.
+        margin, scale = 1.0, tau if i < m.unknowns else 1.0  # An auxiliary row is that of 1 − J.
         for k in range(starts[i], starts[i + 1]):
-            entry = 0.0 if only_moving and _is_at_rest(w, columns[k]) else _entry(entries, mass, scale, k)
+            entry = 0.0 if only_moving and _is_at_rest(m, base, columns[k]) else _entry(entries, mass, scale, k)
             gain = entry if columns[k] == i else -abs(entry)
             margin += gain
             of_column[columns[k]] += gain
         by_rows &= margin > 0
     by_columns = True
-    for i in range(0 if by_rows else system.rows):
+    for i in range(0 if by_rows else algebra.rows):
         by_columns &= of_column[i] > 0
     return by_rows or by_columns
 
 
 @inline
-def _is_at_rest(w: Struct, i: int) -> bool:
+def _is_at_rest(m: Matrix, base: Packs, i: int) -> bool:
     """Whether unknown i is where the step began, and has no slope."""
-    y, base = floats_at(address_of(packs_at(w.point) + 2 * w.n)), floats_at(address_of(packs_at(w.points) + 2 * w.n))
-    slope = floats_at(address_of(packs_at(w.point) + 3 * w.n))
-    return i < w.unknowns and y[i] == base[i] and slope[i] == 0
+    return i < m.unknowns and elements_of(m.point.Y)[i] == elements_of(base)[i] and elements_of(m.point.F)[i] == 0
 
 
 @jit
-def _suspects(w: Struct, kept: Struct, tau: float) -> int:
+def _by_factors(m: Matrix, tau: float) -> int:
     """How many signs of growth the factors of A show; UNSCREENED if they would cost too much."""
-    system = system_at(w.system)
-    if not (kept.solver == FACTORS or system.has_cheap_factors):
+    algebra, solver = m.algebra, m.algebra.direct
+    if not solver or not (m.solver.is_direct or solver.is_cheap):
         return UNSCREENED
-    panels, spare = panels_at(system.panels), set_at(w.own_set)
-    spare.used = 0
-    panels.factors, panels.entries = spare.factors, system.inverted if system.is_linear else kept.entries
-    panels.half, panels.sigma, panels.square = tau, 0.0, 0.0
-    call_entry(system.panels_entry, system.panels, FACTOR)
-    count = 0
-    for place in range(PACK * panels.count):
-        count += not floats_at(panels.pivots)[place] > 0
-    _note_rows(w, kept, tau)
-    for i in range(panels.size):
-        count += _may_oscillate(w, kept, tau, i, floats_at(panels.pivots)[indices_at(panels.places)[i]])
+    m.spare.used = 0
+    solver.entries, solver.tau = algebra.inverted if algebra.is_constant else m.inverse.entries, tau
+    count = ask(m, solver, PIVOTS)
+    _note_rows(m, tau)
+    for i in range(solver.n_pivots):
+        count += _may_oscillate(m, tau, i, solver.pivots[i])
     return count
 
 
 @inline
-def _note_rows(w: Struct, kept: Struct, tau: float) -> None:
+def _note_rows(m: Matrix, tau: float) -> None:
     """Leave in `row_figures` A's diagonal, and then each row's own rate: J's diagonal with what diffusion took off."""
-    system = system_at(w.system)
-    starts, columns, mirrored = integers_at(system.starts), indices_at(system.columns), integers_at(system.mirrored)
-    entries, figures = entries_of(system, kept), floats_at(system.row_figures)
-    for i in range(system.rows):
-        diagonal, rate, scale = 1.0, 0.0, tau if i < w.unknowns else 1.0
+    algebra = m.algebra
+    starts, columns, mirrored = algebra.starts, algebra.columns, algebra.mirrored
+    entries, figures = entries_of(algebra, m.inverse), algebra.row_figures
+    for i in range(algebra.rows):
+        diagonal, rate, scale = 1.0, 0.0, tau if i < m.unknowns else 1.0
         for k in range(starts[i], starts[i + 1]):
-            entry = scale * floats_at(entries)[k]
+            entry = scale * entries[k]
             if columns[k] == i:
-                diagonal += _entry(entries, _mass(system), scale, k)
+                diagonal += _entry(entries, algebra.mass, scale, k)
                 rate += entry
             elif mirrored[k] >= 0:
-                rate += max(min(entry, scale * floats_at(entries)[mirrored[k]]), 0.0)
-        figures[i], figures[system.rows + i] = diagonal, rate
+                rate += max(min(entry, scale * entries[mirrored[k]]), 0.0)
+        figures[i], figures[algebra.rows + i] = diagonal, rate
 
 
 @inline
-def _may_oscillate(w: Struct, kept: Struct, tau: float, i: int, pivot: float) -> bool:
+def _may_oscillate(m: Matrix, tau: float, i: int, pivot: float) -> bool:
     """Whether unknown i may be part of a growing oscillation.
 
     Two unknowns with negative feedback between them, such as a position and its velocity, oscillate at any gain. That
     grows only if their own rates add up to growth. So only what longer loops add to the pivot counts as their gain.
     """
-    system = system_at(w.system)
-    starts, columns, mirrored = integers_at(system.starts), indices_at(system.columns), integers_at(system.mirrored)
-    entries, figures = floats_at(entries_of(system, kept)), floats_at(system.row_figures)
+    algebra = m.algebra
+    starts, columns, mirrored = algebra.starts, algebra.columns, algebra.mirrored
+    entries, figures = entries_of(algebra, m.inverse), algebra.row_figures
     expected = figures[i]
     for k in range(starts[i], starts[i + 1]):
         j = columns[k] + 0
         square = (
-            -tau * (tau if j < w.unknowns else 1.0) * entries[k] * entries[mirrored[k]] if mirrored[k] >= 0 else 0.0
+            -tau * (tau if j < m.unknowns else 1.0) * entries[k] * entries[mirrored[k]] if mirrored[k] >= 0 else 0.0
         )
         if square > 0:  # It is that of the pair's frequency.
-            rate = 0.5 * (figures[system.rows + i] + figures[system.rows + j])
+            rate = 0.5 * (figures[algebra.rows + i] + figures[algebra.rows + j])
             if square + rate * rate > 1 and rate > LEAST_GROWTH * math.sqrt(square):
                 return True
             expected += square / figures[j]

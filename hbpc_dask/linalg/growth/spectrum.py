@@ -1,6 +1,6 @@
 """Finding whether a stage of any size damps a growing mode in which the solution has a share.
 
-The engine asks only about a stage that its screen suspects. kernels/branch/growth.py says which modes count.
+The engine asks only about a stage that its screen suspects. method/stages/growth.py says which modes count.
 """
 
 from __future__ import annotations
@@ -103,7 +103,7 @@ class Growth:
 
 @np.errstate(all="ignore")
 def changes_branch(terms: Terms, step: Interval, points: Array, accuracy: Accuracy) -> bool:
-    """Whether an adaptive step may have gone over to another stable branch, as kernels/branch/roots.py explains."""
+    """Whether an adaptive step may have gone over to another stable branch, as method/stages/roots.py explains."""
     (a, b), changes = hermite_basis(2 * len(points)).T, points[:, Y] - points[0, Y]
     defects = (a @ points[:, F] * step.h / (len(points) - 1) - (a * b) @ changes) / -(a[0] * b[0])
     limits = roots.roughness_limit(np.abs(changes).max(axis=0), np.abs(points[0, Y]), accuracy.rtol, accuracy.atol)

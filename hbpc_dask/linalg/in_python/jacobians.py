@@ -1,8 +1,9 @@
-"""Jacobians and linear solvers that the engine calls back."""
+"""A Jacobian that the engine gets from Python, and giving up what the user supplied for it once that proves wrong."""
 
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable, Container
 from typing import Any
 
 import numpy as np
@@ -11,69 +12,65 @@ from scipy import sparse
 from hbpc_dask.core import sizes
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.errors import StageFailure
-from hbpc_dask.core.factors.lu import Solve
-from hbpc_dask.functions import supplied as aids
+from hbpc_dask.functions import supplied
+from hbpc_dask.functions.compiled.state import PACK, Calls, Routine
 from hbpc_dask.functions.jacobian import Jacobian
-from hbpc_dask.jit.callbacks import Handler, Rows
-from hbpc_dask.linalg.in_python.krylov import KrylovFailure
+from hbpc_dask.jit.callbacks import Failures, Views, callback
 from hbpc_dask.linalg.in_python.newton_matrix import LinearAlgebra, NewtonMatrix, on_reals
-from hbpc_dask.linalg.interface import APPLY_INVERSE, FACTOR_SET, JACOBIAN, MAKE_INVERSE, MISLEADS
+from hbpc_dask.linalg.interface import Matrix
 from hbpc_dask.linalg.pattern import Pattern, pattern_of
+from hbpc_dask.method.newton_tuning import DIVERGING_RATE, HIDING_RATE, MOST_POOR_RATES
+from hbpc_dask.method.point import ROWS, Y
 
-STUCK, DIVERGING, MOST_POOR_RATES = 0.8, 1.2, 50
-"""A rate between the first two hides errors. Any other poor one only shortens the steps, so its cause is given up only
-where an estimated Jacobian is cheap: at once if it diverges, and otherwise after so many times."""
 LEAST_MASS = 1e-8
-"""Of its largest entry. A mass matrix with less on its diagonal needs pivoting."""
-
-_ALPHA = FACTOR_SET.fields["alpha"][1]  # type: ignore[index]
+"""A mass matrix needs pivoting if its diagonal has less than this share of its largest entry."""
 
 
-class CalledMatrices:
-    """The engine gets a Jacobian's entries if it can invert the matrix itself, and otherwise a number for it."""
+class CalledJacobian:
+    """The engine gets the entries if it can invert the matrix itself, and otherwise a number for them."""
 
-    def __init__(self, jacobian: Jacobian, row_bytes: int, system: Any) -> None:
-        self.jacobian, self._system, self._size = jacobian, system, jacobian.problem.y0.nbytes // 8
-        self._rows, self._pairs = Rows((self._size,)), Rows((2, self._size), (row_bytes, 8))
-        self._shifts = Rows((2,))
+    def __init__(self, jacobian: Jacobian, n: int, failures: Failures, pause: Callable[[], None]) -> None:
+        """Rows have n packs. After `pause` is called, the engine returns soon."""
+        self.jacobian, self.failures, self._pause = jacobian, failures, pause
+        self._size = jacobian.problem.y0.nbytes // 8
+        self._rows, self._points = Views((self._size,)), Views((ROWS, self._size), (8 * PACK * n, 8))
         self.pattern: Pattern | None = None
         self.mass: Array | None = None
         """The entries of M − 1. Both matrices are scaled so that M's are about 1."""
-        self.entries = np.zeros(1)
-        self.present, self.kept_entries = self.entries, np.zeros((0, 1))
-        """The engine's copy of the entries, and those of its sets."""
-        self.is_stale = False
-        """Whether the engine must be set up anew."""
         self._last: Any = None
         self._scale, self._krylov_failures, self._poor_rates = 1.0, 0, 0
 
-    def handlers(self) -> dict[int, Handler]:
-        return {JACOBIAN: self._take, MAKE_INVERSE: self._make, APPLY_INVERSE: self._apply, MISLEADS: self._misleads}
+    def routine(self) -> Routine:
+        return Routine(callback=callback(Calls, self._take, self.failures))
 
-    def set_up(self) -> str:
-        """Look at the Jacobian, and return its form."""
+    def complaint(self) -> Any:
+        """The code for `Algebra.misleads`."""
+        return callback(Matrix, self._misleads, self.failures)
+
+    def set_up(self) -> bool:
+        """Look at the Jacobian, and return whether it is only an operator."""
         jacobian, problem = self.jacobian, self.jacobian.problem
-        self.algebra, self.is_stale, self._is_exact = LinearAlgebra(problem, jacobian), False, jacobian.is_exact
+        self.algebra, self._is_stale, self._is_exact = LinearAlgebra(problem, jacobian), False, jacobian.is_exact
         self._matrices: dict[float, NewtonMatrix] = {}
-        self._inverses: dict[int, Solve] = {}
         earlier, self.pattern, self.entries = self.pattern, None, np.zeros(1)
         if problem.linear_solver or problem.preconditioner:
-            return "operator"
+            return True
         form, first = jacobian.form()
         if form == "operator" or (form == "dense" and self._size > sizes.MOST_DENSE_IN_PANELS):
-            return form
+            return form == "operator"
         if problem.mass is not None and problem.mass.diagonal().real.min() <= LEAST_MASS * abs(problem.mass).max():
-            return form
+            return False
         known = [np.ones((self._size,) * 2) if form == "dense" else self._real(first)]
         if earlier and jacobian.supplied and not jacobian.constant and form == "sparse":  # It has outgrown that.
-            known += [self._real(self._last), _ones(earlier)]
+            known += [self._real(self._last), earlier.numbered]
         self._lay_out(known)
         self.entries = self._entries_of(first) if jacobian.constant else np.zeros(len(self._places[0]))
-        return form
+        return False
 
     @property
     def is_outdated(self) -> bool:
-        return self.is_stale or self._is_exact != self.jacobian.is_exact
+        """Whether the engine's linear algebra must be set up anew."""
+        return self._is_stale or self._is_exact != self.jacobian.is_exact
 
     def _lay_out(self, known: list[Any]) -> None:
         mass, rows = self.jacobian.problem.mass, known[0].shape[0]
@@ -106,58 +103,51 @@ class CalledMatrices:
             entries.real if self.mass is None else np.where(self._places[0] < self._size, self._scale, 1) * entries.real
         )
 
-    def _take(self, flags: int, y: int, dy: int, value: int, change: int, t: float, *_: float) -> None:
-        state = self._rows[y].copy()
+    def _take(self, calls: Calls) -> None:
+        t, state = calls.t, self._rows[calls.y].copy()
         if self.pattern is None:
             matrix = self._matrices[self.entries[0] + 1] = NewtonMatrix(self.algebra, t, state)
-            self.entries[0], self._last = self.entries[0] + 1, matrix.jacobian
+            self.entries[0] += 1
+            self._last = matrix.jacobian
         else:
             self._last = self.jacobian(t, state)
             self.entries[:] = self._entries_of(self._last)
-        if aids.is_spoilt(self.jacobian, self._last, t, state):
+        if supplied.is_spoilt(self.jacobian, self._last, t, state):
             self._do_without("jac", t)
 
-    def _make(self, flags: int, y: int, kept: int, value: int, change: int, t: float, *_: float) -> None:
-        """For the set at `kept`. A constant Jacobian has no number."""
+    def newton_matrix(self, number: float, in_use: Container[float], matrix: Matrix, t: float) -> NewtonMatrix:
+        """That of this number. Those that are not `in_use` are dropped. A constant one is taken on first need."""
         if not self._matrices:
-            self._matrices[0] = NewtonMatrix(self.algebra, t, self._rows[y].copy())
-        matrix = self._matrices.get(self.present[0]) or next(reversed(self._matrices.values()))
-        self._inverses[kept] = _singular
-        in_use = set(self.kept_entries[:, 0])
-        self._matrices = {number: each for number, each in self._matrices.items() if number in in_use or each is matrix}
-        self._inverses[kept] = matrix.new_inverse(*self._shifts[kept + _ALPHA].tolist())
+            self._matrices[0] = NewtonMatrix(self.algebra, t, self._points[matrix.point][Y].copy())  # type: ignore[index]
+        found = self._matrices.get(number) or next(reversed(self._matrices.values()))
+        self._matrices = {key: each for key, each in self._matrices.items() if key in in_use or each is found}
+        return found
 
-    def _apply(self, flags: int, source: int, kept: int, target: int, *_: float) -> None:
-        try:
-            self._pairs[target][:] = self._inverses[kept](self._pairs[source].copy())
-        except KrylovFailure:
-            self._krylov_failures += 1
-            if aids.is_preconditioner_hopeless(self.jacobian, self._krylov_failures):
-                self._do_without("preconditioner", next(reversed(self._matrices.values())).t)
-            raise
+    def note_krylov_failure(self) -> None:
+        self._krylov_failures += 1
+        if supplied.is_preconditioner_hopeless(self.jacobian, self._krylov_failures):
+            self._do_without("preconditioner", next(reversed(self._matrices.values())).t)
 
-    def _misleads(self, flags: int, y: int, dy: int, value: int, change: int, t: float, rate: float, h: float) -> None:
+    def _misleads(self, matrix: Matrix) -> None:
+        """A poor rate that hides no error only shortens the steps. Its cause goes only where estimating is cheap."""
         self._poor_rates += self.jacobian.negligible is not None
-        aid, is_small = aids.first_aid(self.jacobian), self._size <= sizes.MOST_DENSE
-        is_cheap = is_small or (aid == "jac" and self.pattern is not None)
-        if aid and (
-            STUCK < rate < DIVERGING or (is_small and rate > STUCK) or (is_cheap and self._poor_rates > MOST_POOR_RATES)
-        ):
-            self._do_without(aid, t)
+        rate, suspect = matrix.expected_rate, supplied.first_suspect(self.jacobian)
+        is_small = self._size <= sizes.MOST_DENSE
+        is_cheap = is_small or (suspect == "jac" and self.pattern is not None)
+        is_wrong = rate > HIDING_RATE and (is_small or rate < DIVERGING_RATE)
+        if suspect and (is_wrong or (is_cheap and self._poor_rates > MOST_POOR_RATES)):
+            self._do_without(suspect, self._rows[matrix.stage][0])  # type: ignore[index]
 
-    def _do_without(self, aid: str, t: float) -> None:
+    def _do_without(self, name: str, t: float) -> None:
         if self.algebra.jacobian is self.jacobian:
             matrix = self.jacobian.problem.jac if self.jacobian.constant else self._last
-            self.jacobian = aids.without(self.jacobian, aid, t, matrix)
+            self.jacobian = supplied.without(self.jacobian, name, t, matrix)
             self._outdate()
-        raise StageFailure(f"{aid} does not fit implicit")
+        raise StageFailure(f"{name} does not fit implicit")
 
     def _outdate(self) -> None:
-        self.is_stale, self._system["wants_pause"] = True, 1
-
-
-def _singular(g: Array) -> Array:
-    raise StageFailure("the Newton matrix is singular")
+        self._is_stale = True
+        self._pause()
 
 
 def _links(matrix: Any) -> Any:
@@ -165,10 +155,6 @@ def _links(matrix: Any) -> Any:
     links = sparse.csr_array(matrix, copy=True)
     links.sum_duplicates()
     return sparse.csr_array((np.ones(links.nnz), links.indices, links.indptr), links.shape)
-
-
-def _ones(pattern: Pattern) -> Any:
-    return sparse.csr_array((np.ones(len(pattern.columns)), pattern.columns, pattern.starts), (pattern.size,) * 2)
 
 
 def _at(matrix: Any, rows: Array, columns: Array) -> Array:

@@ -1,63 +1,52 @@
-"""Solving with the Newton matrix on packs: by the problem's unrolled LU, or by a pivoted one.
+"""Solving with a small system's Newton matrix: by the problem's unrolled LU, or by a pivoted one.
 
-A solve overwrites 2n packs, the residuals g₁ and g₂, with the updates of Y and W.
+The factors are made anew for nearly every solve, so this solver is bound when the engine is compiled.
 """
 
 from __future__ import annotations
 
-from hbpc_dask.jit.language.packs import (
-    EVERY_SLOT,
-    Pack,
-    Packs,
-    Struct,
-    call_routine,
-    inline,
-    integers_at,
-    jit,
-    packs_at,
-    sqrt,
-    where,
-)
+from hbpc_dask.functions.compiled.state import Pair, Point
+from hbpc_dask.functions.compiled.unrolled import run
+from hbpc_dask.jit.language.basics import inline, jit
+from hbpc_dask.jit.language.packs import EVERY_SLOT, where
+from hbpc_dask.linalg.shifts import reach
+from hbpc_dask.linalg.small.state import SmallMatrix
 
 
 @inline
-def reach(w: Struct) -> Pack:
-    """A time σ of the step's order, which gives σW the units of a state."""
-    stage = packs_at(w.stage)
-    return abs(stage[1]) + sqrt(stage[2]) + 1e-150
-
-
-@inline
-def factor(w: Struct, point: Packs, exact: int) -> None:
-    if w.factor and not exact:
-        call_routine(w.factor, point, packs_at(w.stage), packs_at(w.numbers), packs_at(w.factors))
+def factor(matrix: SmallMatrix, point: Point, is_exact: bool) -> None:
+    calls = matrix.calls
+    if calls.factor and not is_exact:
+        run(calls, calls.factor, point.packs, matrix.factors)
     else:
-        _factor_with_pivots(w, point, exact)
+        _factor_with_pivots(matrix, point, is_exact)
 
 
 @inline
-def solve(w: Struct, v: Packs, exact: int) -> None:
-    if w.factor and not exact:
-        call_routine(w.solve, v, packs_at(w.stage), packs_at(w.numbers), packs_at(w.factors))
+def solve(matrix: SmallMatrix, v: Pair, is_exact: bool) -> None:
+    """Overwrite the residuals with the updates."""
+    calls = matrix.calls
+    if calls.factor and not is_exact:
+        run(calls, calls.solve, v.packs, matrix.factors)
     else:
-        _solve_with_pivots(w, v)
+        _solve_with_pivots(matrix, v)
 
 
 @jit
-def _factor_with_pivots(w: Struct, point: Packs, exact: int) -> None:
-    """Factor the matrix for Y and σW. Only the `exact` one has C = ∂İ/∂Y, at a fixed W.
+def _factor_with_pivots(matrix: SmallMatrix, point: Point, is_exact: bool) -> None:
+    """Factor the matrix for Y and σW. Only the exact one has C = ∂İ/∂Y, at a fixed W.
 
     | 1 + βC   (βJ − α) / σ |
     |  −σJ          1       |
     """
-    n, stage, J, a = w.n, packs_at(w.stage), packs_at(w.derivatives), packs_at(w.matrix)
-    m, swaps, sigma = 2 * n, integers_at(w.swaps), reach(w)
-    alpha, beta = stage[1] / sigma, stage[2] / sigma
-    call_routine(w.jacobians, point, stage, packs_at(w.numbers), J)
+    n, stage, J, a = matrix.n, matrix.stage, matrix.jacobians_at_point, matrix.lu
+    m, swaps, sigma, with_c = 2 * n, matrix.swaps, reach(stage), EVERY_SLOT if is_exact else 0
+    alpha, beta = stage.alpha / sigma, stage.beta / sigma
+    run(matrix.calls, matrix.calls.jacobians, point.packs, J)
     for i in range(n):
         for j in range(n):
             slope, one = J[i * n + j], 1.0 if i == j else 0.0
-            a[i * m + j] = one + where(-exact, stage[2] * J[(n + i) * n + j], 0.0)
+            a[i * m + j] = one + where(with_c, stage.beta * J[(n + i) * n + j], 0.0)
             a[i * m + n + j] = beta * slope - alpha * one
             a[(n + i) * m + j] = -sigma * slope
             a[(n + i) * m + n + j] = one
@@ -81,12 +70,12 @@ def _factor_with_pivots(w: Struct, point: Packs, exact: int) -> None:
 
 
 @jit
-def _solve_with_pivots(w: Struct, v: Packs) -> None:
-    n, a, x, swaps = w.n, packs_at(w.matrix), packs_at(w.long_vector), integers_at(w.swaps)
-    m, sigma = 2 * n, reach(w)
+def _solve_with_pivots(matrix: SmallMatrix, v: Pair) -> None:
+    n, a, x, swaps = matrix.n, matrix.lu, matrix.long_vector, matrix.swaps
+    m, sigma = 2 * n, reach(matrix.stage)
     for i in range(n):
-        x[i] = v[i]
-        x[n + i] = sigma * v[n + i]
+        x[i] = v.Y[i]
+        x[n + i] = sigma * v.W[i]
     for k in range(m):
         for i in range(k + 1, m):
             slots = swaps[k * m + i]
@@ -102,5 +91,16 @@ def _solve_with_pivots(w: Struct, v: Packs) -> None:
             total -= a[k * m + j] * x[j]
         x[k] = total * a[k * m + k]
     for i in range(n):
-        v[i] = x[i]
-        v[n + i] = x[n + i] / sigma
+        v.Y[i] = x[i]
+        v.W[i] = x[n + i] / sigma
+
+
+@inline
+def solve_soon(matrix: SmallMatrix, v: Pair) -> None:
+    """This and the next are those of solving.py. Here no solve waits."""
+    solve(matrix, v, False)
+
+
+@inline
+def flush(matrix: SmallMatrix) -> None:
+    pass

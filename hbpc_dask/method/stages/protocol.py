@@ -18,6 +18,7 @@ import numpy as np
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.machine import Split
+from hbpc_dask.method.error_test import Tolerance
 from hbpc_dask.method.point import ROWS, F, Y
 
 EPS = float(np.finfo(float).eps)
@@ -38,6 +39,7 @@ RUNAWAY = 1e1
 
 NOT_FINITE = "the state or its right side is no longer finite"
 NO_CONVERGENCE = "Newton's iteration did not converge"
+TOO_INEXACT = "the error stayed above the tolerance"
 
 
 class Interval(NamedTuple):
@@ -81,6 +83,8 @@ class Accuracy(NamedTuple):
     """Whether the blocks should be the same however the levels are shared among workers."""
     spacing: float = math.inf
     """The solution's path is looked at this often in time, if the right side may have switches."""
+    tolerance: Tolerance | None = None
+    """The job's."""
 
     @property
     def is_adaptive(self) -> bool:

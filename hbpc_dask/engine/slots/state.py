@@ -1,0 +1,37 @@
+"""The workspace of a small system."""
+
+from __future__ import annotations
+
+from hbpc_dask.engine.state import Workspace
+from hbpc_dask.functions.compiled.state import Pair, Stage, Unrolled
+from hbpc_dask.jit.structs import Packs, Rows, Slots
+from hbpc_dask.linalg.small.state import SmallMatrix
+
+
+class Equation(Rows):
+    """The known terms of a stage equation that belongs to no block, with a guess."""
+
+    base: Packs  # The equation's base.
+    rest: Packs  # Its other known terms.
+    Y: Packs  # A guess of the state, which the solution replaces.
+    I: Packs  # A guess of its I.
+
+
+class SlotWorkspace(Workspace):
+    calls: Unrolled  # The problem's routines.
+    matrix: SmallMatrix  # The Newton matrices.
+    is_published: bool  # Whether to iterate as the paper does.
+    most_published_iterations: int  # That iteration takes no more.
+    hurried: Slots  # These had better shorten their steps than keep the others waiting.
+    last_share: float  # They may stop at an update whose square is this share of their first one's.
+    weights: Packs  # The inverses of Newton's tolerances.
+    taken: Packs  # The last update of Y.
+    simplified: Packs  # The next one, as the matrix of the last would give it.
+    last_root: Pair  # A continuation's last solution.
+    scaled_rest: Packs  # Its `rest` for the share at hand.
+    equations: Equation  # The task EQUATIONS solves these.
+    their_stages: Stage  # They have these t, α and β.
+    n_equations: int  # There are so many packs of them.
+
+
+ROW_COUNTS = {"weights": 1, "taken": 1, "simplified": 1, "last_root": 2, "scaled_rest": 1}

@@ -1,0 +1,109 @@
+"""The memory through which compiled code reaches the problem's functions."""
+
+from __future__ import annotations
+
+from hbpc_dask.jit.structs import Address, Code, Floats, Indices, Pack, Packs, Rows, Struct
+from hbpc_dask.jit.threads.state import Crew
+
+PACK = 4
+"""A pack holds so many unknowns of a large system."""
+
+NO_REQUEST, PAUSE, USE_DOUBLE, USE_WHOLE_JACOBIAN = range(4)
+"""What Python is to do between two calls of the engine. Each request makes the lower ones needless."""
+
+
+class Point(Rows):
+    """The rows are those of method/point.py. A block is s points."""
+
+    I: Packs  # The implicit part. While the point's stage is solved, this is the unknown W.
+    I_dot: Packs  # Its total time derivative.
+    Y: Packs  # The state.
+    F: Packs  # The whole right side.
+    F_dot: Packs  # Its total time derivative.
+
+
+class Pair(Rows):
+    """The residuals g₁ and g₂ of a stage equation, or the updates that answer them."""
+
+    Y: Packs  # This belongs to the state.
+    W: Packs  # This belongs to the value of I.
+
+
+class Stage(Rows):
+    """The equation at hand is Y − α I(t, Y) + β İ(t, Y) = base + rest."""
+
+    t: Pack  # The functions are evaluated at this time.
+    alpha: Pack  # It is of the order of h.
+    beta: Pack  # It is of the order of h².
+
+
+class Unrolled(Struct):
+    """The straight-line routines of a small problem, as tracing/code/unrolled.py makes them."""
+
+    n: int  # The unknowns.
+    stage: Stage  # Every routine reads it.
+    numbers: Packs  # The program's numbers. The first holds the address of its tables.
+    evaluated: Point  # Results go here that are not to change a point.
+    raised: int  # It stays 0, since no Python is called.
+    terms: Code  # It fills in a point from its state.
+    implicit: Code  # It gives I(Y) and İ(Y, W).
+    explicit: Code  # It fills in F and Ḟ from a point's other rows.
+    jacobians: Code  # It gives J, and then ∂İ/∂Y at a fixed W.
+    factor: Code  # It gives the factors of the Newton matrix; 0 if they are too full to be unrolled.
+    solve: Code  # It solves with them.
+    sides: Code  # It gives a number that changes whenever a switch on the state does.
+
+
+class Routine(Struct):
+    """One function of a large problem. With neither `code` nor `callback`, it is zero."""
+
+    has_changes: bool  # Whether it also gives the derivative in a direction.
+    callback: Code  # Python computes it, from the `Calls` that it is given.
+    code: Code  # This does some pieces of one of the trace's steps.
+    index: Indices  # The steps and their addresses, as tracing/code/emit_loops.py describes them.
+    values: Floats  # The program's memory.
+    changes: Floats  # The same for the derivatives.
+    tables: Floats  # The program looks data up in them.
+    time: int  # The place of t in the memory.
+    state: int  # The place of the state.
+    result: int  # The place of the result.
+    copies_state: bool  # Whether the state must be copied to its place.
+
+
+class Routines(Struct):
+    """What all blocks of a large problem share."""
+
+    implicit: Routine  # I.
+    implicit_changes: Routine  # I with its derivative.
+    explicit: Routine  # E.
+    explicit_changes: Routine  # E with its derivative.
+    jacobian: Routine  # It leaves J's entries where the linear algebra has been told.
+    sides: Routine  # Its first number changes whenever a switch on the state does.
+    velocity: Packs  # A row for W + E.
+    scratch: Packs  # A row for results that are not needed.
+    noise: float  # Rounding alone can cause an update of about this share of the state.
+    request: int  # NO_REQUEST, or one of the codes that follow it.
+
+    def ask_for(self, request: int) -> None:
+        self.request = max(self.request, request)
+
+
+class Calls(Struct):
+    """One block's calls of a large problem's routines."""
+
+    n: int  # The packs in a row.
+    unknowns: int  # The numbers of a row that are in use. At least three follow, and are kept at zero.
+    team: Crew  # The threads that share the rows.
+    routines: Routines  # What is called.
+    stage: Stage  # It has the time.
+    evaluated: Point  # Results go here that are not to change a point.
+    raised: int  # The number of the first failure in Python, or 0.
+    h: float  # The step size, from which differences take their spacing; 0 leaves that as it is.
+    is_last_stage: bool  # Whether it is time to check the derivatives.
+    is_predicting: bool  # Whether the level is the predictor.
+    t: float  # A callback's time.
+    dt: float  # The time's share in its direction.
+    y: Address  # Its state.
+    dy: Address  # The state's share in its direction.
+    value: Address  # The row for its value.
+    change: Address  # The row for its derivative.

@@ -1,0 +1,1 @@
+"""BiCGSTAB, which needs nothing but products with J."""

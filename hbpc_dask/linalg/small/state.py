@@ -1,0 +1,26 @@
+"""The memory of a small system's Newton matrices, one in each slot."""
+
+from __future__ import annotations
+
+from hbpc_dask.functions.compiled.state import Stage, Unrolled
+from hbpc_dask.jit.structs import Address, Integers, Packs, Struct
+
+
+class SmallMatrix(Struct):
+    n: int  # The unknowns.
+    calls: Unrolled  # They give the Jacobians, and the unrolled factors.
+    stage: Stage  # It has α and β.
+    factors: Packs  # Those of the unrolled LU.
+    jacobians_at_point: Packs  # J, and then ∂İ/∂Y at a fixed W, by rows.
+    lu: Packs  # The pivoted factors, by rows.
+    swaps: Integers  # For each pair of their rows, the slots in which those were exchanged.
+    long_vector: Packs  # Y and σW, while they are solved for.
+    eigenproblem: Address  # LAPACK's flags, values, vectors, matrix and work.
+    lapack: Integers  # `DGEEV` of growth/lapack.py.
+
+
+def pack_counts(n: int) -> dict[str, int]:
+    """The length of each array."""
+    squares = {"factors": 3, "jacobians_at_point": 2, "lu": 4, "swaps": 4}
+    counts = {name: count * n * n for name, count in squares.items()}
+    return counts | {"long_vector": 2 * n, "eigenproblem": 2 * n * n + 6 * n + 4}
