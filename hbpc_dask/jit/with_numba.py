@@ -32,7 +32,7 @@ def standalone_llvm(target: unit.Unit, is_quick: bool) -> str:
     """Optimised LLVM code that calls nothing of Numba's or Python's."""
     import numba
 
-    sys.setrecursionlimit(10_000)  # Numba compiles a function from within the typing of its caller.
+    sys.setrecursionlimit(3000)  # Numba compiles a function from within the typing of its caller.
     unit.compiling = target
     function = importlib.import_module(target.module).entry
     compile_entry = functools.partial(numba.cfunc("int64(int64, int64)", error_model="numpy", _nrt=False), function)

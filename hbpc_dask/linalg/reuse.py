@@ -132,15 +132,14 @@ def _choose(m: Matrix, most_drift: float) -> bool:
     algebra, t, alpha = m.algebra, time_of(m.calls), slot_of(m.stage.alpha, 0)
     fitting, nearest, oldest = _candidates(m, t)
     distance = abs(fitting.t - t) if fitting else math.inf
-    may_borrow = algebra.probes and bool(nearest)
+    may_borrow = algebra.probes and not algebra.is_constant and bool(nearest)
     m.expected_rate = (fitting or oldest).drift
     if not algebra.is_constant and (most_drift < math.inf or not (bool(fitting) or may_borrow)):
         drift.take_jacobian(m)
         m.expected_rate = drift.of_entries(m, fitting) if bool(fitting) and not algebra.probes else math.inf
-    elif not algebra.is_constant and may_borrow:
-        if abs(nearest.t - t) < NEARER * distance - NEARER_BY_STEPS * abs(alpha):
-            fitting, t = null_like(fitting), nearest.t
-            drift.copy_entries(m, algebra.present, nearest.entries)
+    elif may_borrow and abs(nearest.t - t) < NEARER * distance - NEARER_BY_STEPS * abs(alpha):
+        fitting, t = null_like(fitting), nearest.t
+        drift.copy_entries(m, algebra.present, nearest.entries)
     if bool(fitting) and most_drift < math.inf:
         most_drift = min(most_drift, fitting.solver.most_drift)
     is_new = not fitting or m.expected_rate > most_drift

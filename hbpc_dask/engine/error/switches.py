@@ -101,7 +101,7 @@ def crossing_members(w: Workspace) -> Slots:
 
 @jit
 def unseen_switches(w: Workspace, slot: int, out: Pair, is_new: bool) -> bool:
-    """Enlarge `out`, from zero if it `is_new`, to what switches between the stages may cause. Returns whether it has."""
+    """Enlarge `out`, from zero if it `is_new`, to what switches may cause there. Returns whether it has."""
     parts = _parts(w, slot)
     if w.switches == UNKNOWN_SWITCHES:
         if parts == 1:

@@ -137,7 +137,8 @@ def _prepare(v: Wavefront, w: Workspace, phase: int, g: int) -> None:
     w.level, w.predictors = g * SLOTS * v.depth + phase, layout.blocks_of(int(place == 0))
     w.step, w.points = v.steps[g], v.points[w.s * layout.memory_of(g, v.tick, v.groups)]
     w.iterations = v.iterations + place
-    w.measures_change = v.settled > 0 or attempt.measures_change(w, w.level, _top_slot(v, phase, g)[1])
+    _, is_top = _top_slot(v, phase, g)
+    w.measures_change = v.settled > 0 or attempt.measures_change(w, w.level, is_top)
 
 
 @inline
