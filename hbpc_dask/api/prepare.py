@@ -27,10 +27,10 @@ from hbpc_dask.method.stages.protocol import SAMPLING, SPACING, Accuracy, Kernel
 from hbpc_dask.output.request import Request
 from hbpc_dask.stepping.job import Job
 from hbpc_dask.stepping.route import KernelKind
-from hbpc_dask.tracing.code.rolling import rolled
 from hbpc_dask.tracing.jumps import NO_JUMPS, Jumps, jumps
 from hbpc_dask.tracing.program import ON_TIME, WILD_IN_TIME, Trace
 from hbpc_dask.tracing.switches import corners
+from hbpc_dask.tracing.transforms.rolling import rolled
 
 
 def checked_problem(problem: object) -> Problem:

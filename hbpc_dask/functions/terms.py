@@ -14,9 +14,9 @@ from hbpc_dask.functions.mass import mass_solver
 from hbpc_dask.functions.traced import TracedPart
 from hbpc_dask.method.point import F_DOT, I_DOT, ROWS, F, I, Y
 from hbpc_dask.method.stages.protocol import EPS
-from hbpc_dask.tracing.code.rolling import rolled
 from hbpc_dask.tracing.looped import Looped
 from hbpc_dask.tracing.program import Trace
+from hbpc_dask.tracing.transforms.rolling import rolled
 
 
 class Terms:

@@ -19,7 +19,7 @@ from hbpc_dask.output.dense import chebyshev_nodes, interpolate, interpolation_w
 from hbpc_dask.output.pieces import Pieces, pieces_of
 from hbpc_dask.output.request import JobLike, Progress
 from hbpc_dask.output.roots import RootFinder
-from hbpc_dask.tracing.code.rolling import rolled
+from hbpc_dask.tracing.transforms.rolling import rolled
 
 Chunk = dict[str, Array]
 """Some steps' output. Chunks join along the first axis of each array:

@@ -14,9 +14,9 @@ import numpy as np
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.method.control import smallest_step
-from hbpc_dask.tracing.code.rolling import rolled
 from hbpc_dask.tracing.operations import OPERATIONS, with_numpy
 from hbpc_dask.tracing.program import CURVED_IN_TIME, TIME, Node, Operand, Trace, as_ids
+from hbpc_dask.tracing.transforms.rolling import rolled
 
 MAX_JUMPS = 100_000
 """Of one switch. Later ones are left to the step control."""

@@ -14,11 +14,11 @@ from hbpc_dask.jit import native
 from hbpc_dask.tracing.code.emit_loops import Module
 from hbpc_dask.tracing.code.expressions import needed
 from hbpc_dask.tracing.code.jacobian import jacobian
-from hbpc_dask.tracing.code.linear_part import linear_part
 from hbpc_dask.tracing.code.loops import MARGIN, SIDE_OF, Layout, Loop, Step, with_changes
-from hbpc_dask.tracing.code.rolling import rolled
 from hbpc_dask.tracing.program import ID, ONE, Operand, Program, Trace, Untraceable, as_ids, as_operand
 from hbpc_dask.tracing.switches import watched
+from hbpc_dask.tracing.transforms.linear_part import linear_part
+from hbpc_dask.tracing.transforms.rolling import rolled
 
 MAX_EXPRESSIONS = 20_000
 """In all loops together. LLVM takes some seconds for so many, with their derivatives."""

@@ -32,8 +32,8 @@ from hbpc_dask.method.options import HBPC, Newton, top_level
 from hbpc_dask.method.point import ROWS, I, Y
 from hbpc_dask.method.stages.protocol import Accuracy, Interval, Kernel, StageEquation, as_real
 from hbpc_dask.method.stages.roots import LEAST_SIZE
-from hbpc_dask.tracing.code.rolling import rolled
 from hbpc_dask.tracing.program import Trace
+from hbpc_dask.tracing.transforms.rolling import rolled
 
 EVERY_SLOT = (1 << PACK) - 1
 SHARED_ROWS = ("atol", "negligible", "error_atol")

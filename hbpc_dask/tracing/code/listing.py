@@ -9,9 +9,9 @@ import numpy as np
 
 from hbpc_dask.tracing.code.expressions import Expression, Value, needed
 from hbpc_dask.tracing.code.loops import CHANGES, VALUES, Layout, Loop, Step, with_changes
-from hbpc_dask.tracing.code.rolling import rolled
 from hbpc_dask.tracing.code.unrolled import routines
 from hbpc_dask.tracing.program import Trace
+from hbpc_dask.tracing.transforms.rolling import rolled
 
 _INFIX = {"add": "+", "subtract": "-", "multiply": "*", "divide": "/"}
 _PRELUDE = """import numpy as np
