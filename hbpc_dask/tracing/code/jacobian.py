@@ -62,7 +62,7 @@ def _partials(layout: Layout, loop: Loop) -> tuple[Loop, Edges]:
     each, edges, places = np.arange(loop.length, dtype=ID), Edges(), {1: np.full(loop.length, layout.one, ID)}
     stores = list(loop.stores)
     for (_, address, _), by_leaf in zip(loop.stores, found, strict=True):
-        for load, slope in by_leaf.items():
+        for load, slope in sorted(by_leaf.items(), key=lambda item: item[0].serial):
             if slope not in places:
                 stores.append((VALUES, layout.reserve(loop.length), slope))
                 places[slope] = stores[-1][1] + each
