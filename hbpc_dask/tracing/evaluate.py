@@ -27,6 +27,8 @@ class Values:
             result = self._all[node.first : node.first + node.length]
             if node.name == "sum":
                 self._sum(node, result)
+            elif node.name == "constant":
+                result[:] = node.operands[0]
             elif node.name == "power":
                 result[:] = self[node.operands[0]] ** node.operands[1]
             else:

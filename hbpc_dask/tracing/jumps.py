@@ -169,6 +169,8 @@ class _Search:
         return values
 
     def _result(self, node: Node, elements: Any, t: Array, known: dict[Any, Any]) -> Any:
+        if node.name == "constant":
+            return node.operands[0]
         if node.name != "sum":
             x = self._operands(node, elements, t, known)
             return x[0] ** node.operands[1] if node.name == "power" else self._apply(node.name, *x)

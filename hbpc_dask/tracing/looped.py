@@ -12,11 +12,12 @@ import numpy as np
 from hbpc_dask.core.checks import Array
 from hbpc_dask.jit import native
 from hbpc_dask.tracing.code.emit_loops import Module
-from hbpc_dask.tracing.code.expressions import needed
 from hbpc_dask.tracing.code.jacobian import jacobian
-from hbpc_dask.tracing.code.loops import MARGIN, SIDE_OF, Layout, Loop, Step, with_changes
-from hbpc_dask.tracing.program import ID, ONE, Operand, Program, Trace, Untraceable, as_ids, as_operand
+from hbpc_dask.tracing.code.loops import MARGIN, Layout, Loop, Step, with_changes
+from hbpc_dask.tracing.operations import OPERATIONS
+from hbpc_dask.tracing.program import ID, ONE, Program, Trace, Untraceable, as_ids, as_operand
 from hbpc_dask.tracing.switches import watched
+from hbpc_dask.tracing.transforms.builder import Builder, Value
 from hbpc_dask.tracing.transforms.linear_part import linear_part
 from hbpc_dask.tracing.transforms.rolling import rolled
 
@@ -34,7 +35,7 @@ class LoopedCode:
     def __init__(self, program: Program) -> None:
         self.layout = layout = Layout(program := rolled(program))
         loops = [step for steps in layout.steps.values() for step in steps if isinstance(step, Loop)]
-        if sum(10 + len(needed(value for _, _, value in loop.stores)) for loop in loops) > MAX_EXPRESSIONS:
+        if sum(10 + len(loop.body.live) for loop in loops) > MAX_EXPRESSIONS:
             raise Untraceable(
                 f"it takes more than {MAX_EXPRESSIONS:,} operations that are unlike, or wait for each other. "
                 "Work on whole arrays, with np.cumsum for a running total"
@@ -118,24 +119,18 @@ class _SidesCode(LoopedCode):
     """
 
     def __init__(self, program: Program, n_numbers: int) -> None:
-        operations, first, numbers = list(program.operations), program.nodes.end, itertools.count(-n_numbers, -1)
-
-        def record(name: str, count: int, *operands: Operand) -> Operand:
-            nonlocal first
-            operations.append((name, count, *operands))
-            first += count
-            return first - 1 if count == 1 else range(first - count, first)
-
-        totals: dict[int, Operand] = {}  # Those of one length are added in their loop, so that few are stored.
+        builder, numbers = Builder(program), itertools.count(-n_numbers, -1)
+        totals: dict[int, Value] = {}  # Those of one length are added in their loop, so that few are stored.
         for name, _, count, operands in watched(program):
-            side = record("multiply", count, next(numbers), record(SIDE_OF + name, count, *operands))
-            totals[count] = record("add", count, totals[count], side) if count in totals else side
-        terms = np.concatenate([as_ids(total) for total in totals.values()])
+            formula: Any = OPERATIONS[name].side
+            side = builder.operand(formula(builder, *map(builder.value, operands)))
+            totals[count] = totals.get(count, 0) + builder.once("multiply", count, next(numbers), side)
+        terms = np.concatenate([as_ids(total.operand) for total in totals.values()])
         starts = np.union1d(np.arange(0, terms.size, TERMS_A_ROW), np.cumsum(list(totals))).astype(ID)
         weights, rows = next(numbers) - np.arange(terms.size), len(starts) - 1
-        sums = record("sum", rows, as_operand(weights), as_operand(terms), starts.tobytes())
-        result = record("sum", 1, ONE, sums, np.array([0, rows], ID).tobytes())
-        self.layout = Layout(Program(program.size, tuple(operations), (result, None, None, None), (), False))
+        sums = builder.record(("sum", rows, as_operand(weights), as_operand(terms), starts.tobytes()))
+        result = builder.record(("sum", 1, ONE, sums, np.array([0, rows], ID).tobytes()))
+        self.layout = Layout(builder.program((result, None, None, None)))
         self.weights = np.random.default_rng(0).uniform(1, 2, self.layout.n_numbers - n_numbers)
         self._compile(self.layout.steps)
 

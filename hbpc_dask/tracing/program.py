@@ -5,11 +5,13 @@ results. Id −k is number k, and the first three numbers are 0, 1 and −1. So 
 it is, and compiles nothing.
 
 An operation is ``(name, count, *operands)``. An operand is one id for all `count` elements, a range of ids, or the
-bytes of an array of them. Beside those of `OPERATIONS` there are two:
+bytes of an array of them. Beside those of `OPERATIONS` there are these:
 
     ("power", count, base, exponent)     The exponent is a float, whole or half.
     ("sum", count, a, b, starts)         Element i is the sum of a[k] b[k] over starts[i] <= k < starts[i + 1].
                                          It may use the elements before it.
+    ("constant", count, value)           The value is a float that a pass has brought in, such as the ln 2 of a rule.
+    ("load", 1, (array, index))          What generated code reads. Only the code generators' own programs have it.
 """
 
 from __future__ import annotations
@@ -27,6 +29,7 @@ from hbpc_dask.core.checks import Array
 from hbpc_dask.tracing.operations import OPERATIONS
 
 ZERO, TIME, STATE, ONE, MINUS_ONE = 0, 1, 2, -1, -2
+FIRST_NUMBERS = {ZERO: 0, ONE: 1, MINUS_ONE: -1}
 ID = np.dtype(np.int32)
 PARTS = ("implicit", "explicit", "implicit_dot", "explicit_dot")
 
@@ -52,7 +55,10 @@ class Node(NamedTuple):
     @property
     def inputs(self) -> tuple[Operand, ...]:
         """The operands that are ids."""
-        return self.operands[:-1] if self.name in ("power", "sum") else self.operands
+        return self.operands[:-1] if self.name in {"power", "sum", "constant", "load"} else self.operands
+
+
+_node = functools.partial(tuple.__new__, Node)  # It takes half the time of Node's own constructor.
 
 
 def as_ids(operand: Operand, count: int = 1) -> Array:
@@ -78,16 +84,21 @@ def as_operand(ids: Array) -> Operand:
     return ids.astype(ID).tobytes()
 
 
+def span(first: int, count: int) -> Operand:
+    return first if count == 1 else range(first, first + count)
+
+
 class Nodes(list[Node]):
     """Operations in order, and which of them gave an id."""
 
     def __init__(self, operations: Iterable[tuple[Any, ...]], first: int) -> None:
         self.first = first
-        for name, count, *operands in operations:
-            self.append(Node(name, first, count, tuple(operands)))
-            first += count
+        self._firsts: list[int] = []
+        for operation in operations:
+            self.append(_node((operation[0], first, operation[1], operation[2:])))
+            self._firsts.append(first)
+            first += operation[1]
         self.end = first
-        self._firsts = [node.first for node in self]
         self.firsts = np.array(self._firsts, dtype=ID)
 
     def owner(self, value: int) -> int:
@@ -97,7 +108,7 @@ class Nodes(list[Node]):
     def owners(self, operand: Operand) -> Iterable[int]:
         """The nodes that give any of these ids."""
         if isinstance(operand, int):
-            return (self.owner(operand),) if operand >= self.first else ()
+            return (bisect.bisect(self._firsts, operand) - 1,) if operand >= self.first else ()
         if not len(operand):
             return ()
         ids = np.array([operand[0], operand[-1]]) if isinstance(operand, range) else as_ids(operand)
@@ -110,13 +121,16 @@ class Nodes(list[Node]):
     def needed(self, operands: Iterable[Operand]) -> list[int]:
         """The nodes that these are computed from, in order."""
         found: set[int] = set()
-        waiting = [index for operand in operands for index in self.owners(operand)]
+        waiting = list(operands)
         while waiting:
-            if (index := waiting.pop()) not in found:
-                found.add(index)
-                for operand in self[index].inputs:
-                    waiting.extend(self.owners(operand))
+            for index in self.owners(waiting.pop()):
+                if index not in found:
+                    found.add(index)
+                    waiting += self[index].inputs
         return sorted(found)
+
+    def live(self, operands: Iterable[Operand]) -> list[Node]:
+        return [self[index] for index in self.needed(operands)]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -139,6 +153,11 @@ class Program:
     @functools.cached_property
     def nodes(self) -> Nodes:
         return Nodes(self.operations, STATE + self.size)
+
+    @functools.cached_property
+    def live(self) -> list[Node]:
+        """The nodes that the outputs are computed from, in order."""
+        return self.nodes.live(x for x in self.outputs if x is not None)
 
     @functools.cached_property
     def traits(self) -> list[int]:
@@ -189,7 +208,7 @@ class Program:
 
 def node_traits(node: Node, inputs: list[int]) -> int:
     """From those of its inputs."""
-    every, name = functools.reduce(int.__or__, inputs), node.name
+    every, name = functools.reduce(int.__or__, inputs, 0), node.name
     if name in OPERATIONS and OPERATIONS[name].derivative is None:
         return every & (ON_TIME | ON_STATE)
     if name in ("add", "subtract", "negative"):

@@ -1,1 +1,1 @@
-"""From a program to routines with exact derivatives, and from those to LLVM code."""
+"""From a program to routines, and from those to LLVM code."""

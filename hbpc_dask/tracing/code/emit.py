@@ -1,4 +1,4 @@
-"""Writing expressions out as LLVM code on vectors.
+"""Writing programs of single numbers out as LLVM code on vectors.
 
 They need no type inference, so they go to Numba's LLVM directly, which is many times faster than going through
 Python source. No name or text of the user's enters the code.
@@ -9,12 +9,13 @@ from __future__ import annotations
 import struct
 from collections.abc import Callable, Iterable
 
-from hbpc_dask.tracing.code.expressions import Expression, Value, needed
 from hbpc_dask.tracing.code.unrolled import Routine
 from hbpc_dask.tracing.operations import OPERATIONS, SPECIAL
+from hbpc_dask.tracing.program import FIRST_NUMBERS, Node, Operand
 
 ATTRIBUTES = '"min-legal-vector-width"="512"'
 
+_JUMPS = {name for name, operation in OPERATIONS.items() if operation.side and operation.jumps}
 _ON_TABLES = {
     "take": """
 define internal double @take(ptr %tables, double %place) {
@@ -61,10 +62,10 @@ def llvm_module(routines: dict[str, Routine], width: int) -> str:
     """Straight-line routines on packs. The first of their numbers holds the address of the tables."""
     writer = Writer(width)
     arguments = ", ".join(f"ptr noalias %{array}" for array in ("source", "stage", "numbers", "target"))
-    for name, routine in routines.items():
+    for name, (nodes, stores) in routines.items():
         writer.lines += [f"define void @{name}({arguments}) {ATTRIBUTES} {{", "%tables = load ptr, ptr %numbers"]
-        results = writer.compute(routine.values(), lambda array, index: writer.load(writer.pack_at(array, index)))
-        for (array, index), result in zip(routine, results, strict=True):  # Every load comes before any store.
+        results = writer.compute(nodes, stores.values(), lambda *place: writer.load(writer.pack_at(*place)))
+        for (array, index), result in zip(stores, results, strict=True):  # Every load comes before any store.
             writer.store(result, writer.pack_at(array, index))
         writer.lines += ["ret void", "}"]
     return writer.text()
@@ -86,32 +87,48 @@ class Writer:
     def text(self) -> str:
         return "\n".join([*self.lines, *sorted(self.declarations)])
 
-    def compute(self, values: Iterable[Value], load: Callable[[str, int], str]) -> list[str]:
+    def compute(self, nodes: list[Node], outputs: Iterable[Operand], load: Callable[[str, int], str]) -> list[str]:
         """What a switch is computed from is rounded as NumPy rounds it, so that it turns at the same point."""
-        values, registers = list(values), dict[Expression, str]()
-        nodes = needed(values)
-        exact = set(
-            needed(x for x in nodes if x.name != "load" and OPERATIONS[x.name].side and OPERATIONS[x.name].jumps)
-        )
+        exact = {node.first for node in nodes if node.name in _JUMPS}
+        for node in reversed(nodes) if exact else ():
+            exact.update(node.inputs if node.first in exact else ())
+        places = {node.first: node.operands[0] for node in nodes if node.name == "load"}
+        registers = {x: self.constant(value) for x, value in FIRST_NUMBERS.items()}
 
-        def operand(value: Value) -> str:
-            if not isinstance(value, Expression):
-                return self.constant(value)
-            if value not in registers:
-                registers[value] = load(*value.operands)
-            return registers[value]
+        def register(x: int) -> str:
+            return registers.get(x) or registers.setdefault(x, load(*places[x]))  # A load waits for its first use.
 
         for node in nodes:
             if node.name != "load":
-                x, code = [operand(value) for value in node.operands], OPERATIONS[node.name].code
-                self._may_fuse = node not in exact
-                registers[node] = self.library(code, *x) if isinstance(code, str) else code(self, *x)
+                self._may_fuse = node.first not in exact
+                registers[node.first] = self._operation(node, [*map(register, node.inputs)])
         self._may_fuse = True
-        return [operand(value) for value in values]
+        return [register(x) for x in outputs]
+
+    def _operation(self, node: Node, x: list[str]) -> str:
+        if node.name == "constant":
+            return self.constant(node.operands[0])
+        if node.name == "power":
+            return self._power(node.operands[1], {1: x[0]})
+        code = OPERATIONS[node.name].code
+        return self.library(code, *x) if isinstance(code, str) else code(self, *x)
+
+    def _power(self, exponent: float, known: dict[float, str]) -> str:
+        """Whole and half powers become products and a square root, which vector units have."""
+        if exponent in known:
+            return known[exponent]
+        if exponent == 0.5:
+            return self.intrinsic("sqrt", known[1])
+        if exponent == -1:
+            return self.arithmetic("fdiv", self.constant(1), known[1])
+        part = exponent - 0.5 if exponent % 1 else int(exponent / 2)
+        known[exponent] = self.arithmetic("fmul", self._power(part, known), self._power(exponent - part, known))
+        return known[exponent]
 
     def assign(self, instruction: str) -> str:
-        self.lines.append(f"%r{len(self.lines)} = {instruction}")
-        return f"%r{len(self.lines) - 1}"
+        register = f"%r{len(self.lines)}"
+        self.lines.append(f"{register} = {instruction}")
+        return register
 
     def pack_at(self, array: str, index: int) -> str:
         return self.assign(f"getelementptr {self.pack}, ptr %{array}, i64 {index}")

@@ -100,9 +100,9 @@ class Module:
         def invariant(memory: str, k: int) -> str:
             return w.strided(_memory(loop.leaves[k], memory), w.index(fixed[k], table), 0)
 
-        for node in list(loop.graph.nodes.values()) if loop.length > 1 else ():
-            if node.name == "load" and node.operands[1] in fixed:
-                invariant(*node.operands)
+        for node in loop.body.live if loop.length > 1 else ():
+            if node.name == "load" and node.operands[0][1] in fixed:
+                invariant(*node.operands[0])
 
         def run(number: str) -> None:
             record = w.offset("i32", table, w.integer("add", w.integer("mul", number, 2 + len(moving)), len(fixed)))
@@ -118,8 +118,8 @@ class Module:
                         return w.gathered(memory, w.offset("i32", table, w.integer("add", bases[k], i)))
                     return w.strided(memory, w.integer("add", bases[k], w.integer("mul", i, stride)), int(stride))
 
-                results, place = w.compute([value for _, _, value in loop.stores], load), w.integer("add", position, i)
-                for (memory, address, _), target, result in zip(loop.stores, targets, results, strict=True):
+                results, place = w.compute(loop.body.live, loop.body.outputs, load), w.integer("add", position, i)
+                for (memory, address), target, result in zip(loop.stores, targets, results, strict=True):
                     memory = f"result_{memory}" if address == loop.result else memory
                     w.store(result, w.offset("double", f"%{memory}", w.integer("add", target, place)))
 
@@ -127,7 +127,7 @@ class Module:
 
         w.repeat("%first", "%end", 1, run)
         w.lines.append("ret void")
-        return np.concatenate([bounds, [address for _, address, _ in loop.stores], runs])
+        return np.concatenate([bounds, [address for _, address in loop.stores], runs])
 
 
 def _runs(loop: Loop) -> tuple[list[int | str], Array, Array]:

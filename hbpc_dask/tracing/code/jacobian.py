@@ -9,14 +9,15 @@ A value that depends on many unknowns and is used by many, such as ``y.mean()``,
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from hbpc_dask.core.checks import Array
-from hbpc_dask.tracing.code.expressions import gradients
-from hbpc_dask.tracing.code.loops import VALUES, Layout, Leaf, Loop, Step, Sums
-from hbpc_dask.tracing.program import FOLLOWS_STATE, ID
+from hbpc_dask.tracing.code.loops import VALUES, Layout, Leaf, Loop, Step, Sums, loads
+from hbpc_dask.tracing.program import FOLLOWS_STATE, ID, ONE, ZERO, Operand
+from hbpc_dask.tracing.transforms.jvp import jvp
 
 FILL = 16
 """A value becomes an unknown if its uses times its entries are more than so many times their sum."""
@@ -55,19 +56,24 @@ def jacobian(layout: Layout) -> Jacobian | None:
 
 
 def _partials(layout: Layout, loop: Loop) -> tuple[Loop, Edges]:
-    leaves = {loop.graph.load(VALUES, k): leaf for k, leaf in enumerate(loop.leaves) if leaf.traits & FOLLOWS_STATE}
-    found = gradients([value for _, _, value in loop.stores], leaves, MAX_EXPRESSIONS)
-    if found is None:
+    ids = loads(loop.body)
+    leaves = {ids[VALUES, k]: leaf for k, leaf in enumerate(loop.leaves) if leaf.traits & FOLLOWS_STATE}
+    derived = jvp(loop.body, *({x: ONE} for x in leaves))
+    if len(derived.operations) > MAX_EXPRESSIONS:
         raise _TooFull
-    each, edges, places = np.arange(loop.length, dtype=ID), Edges(), {1: np.full(loop.length, layout.one, ID)}
-    stores = list(loop.stores)
-    for (_, address, _), by_leaf in zip(loop.stores, found, strict=True):
-        for load, slope in sorted(by_leaf.items(), key=lambda item: item[0].serial):
+    each, edges = np.arange(loop.length, dtype=ID), Edges()
+    places: dict[Operand, Array] = {ONE: np.full(loop.length, layout.one, ID)}
+    stores, outputs = list(loop.stores), list(loop.body.outputs)
+    for k, (_, address) in enumerate(loop.stores):
+        for leaf, slope in zip(leaves.values(), derived.outputs[k :: len(loop.stores)], strict=True):
+            if slope == ZERO:
+                continue
             if slope not in places:
-                stores.append((VALUES, layout.reserve(loop.length), slope))
+                stores.append((VALUES, layout.reserve(loop.length)))
+                outputs.append(slope)
                 places[slope] = stores[-1][1] + each
-            edges.append((address + each, places[slope], np.full(loop.length, leaves[load].places, ID)))
-    return loop._replace(stores=stores), edges
+            edges.append((address + each, places[slope], np.full(loop.length, leaf.places, ID)))
+    return loop._replace(body=replace(derived, outputs=tuple(outputs)), stores=stores), edges
 
 
 def _factors(rows: _Rows, sums: Sums) -> Edges:

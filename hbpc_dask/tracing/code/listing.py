@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from hbpc_dask.tracing.code.expressions import Expression, Value, needed
 from hbpc_dask.tracing.code.loops import CHANGES, VALUES, Layout, Loop, Step, with_changes
 from hbpc_dask.tracing.code.unrolled import routines
-from hbpc_dask.tracing.program import Trace
+from hbpc_dask.tracing.program import FIRST_NUMBERS, Node, Operand, Trace
 from hbpc_dask.tracing.transforms.rolling import rolled
 
 _INFIX = {"add": "+", "subtract": "-", "multiply": "*", "divide": "/"}
@@ -26,8 +25,8 @@ f = with_numpy(np.array({tables}))
 def listing(traced: Trace) -> str:
     lines = [_PRELUDE.format(numbers=traced.numbers.tolist(), tables=traced.tables.tolist())]
     if traced.program.is_unrolled:
-        for name, routine in routines(traced.program).items():
-            body = _body({f"{array}[{index}]": x for (array, index), x in routine.items()}, "{}[{}]".format)
+        for name, (nodes, stores) in routines(traced.program).items():
+            body = _body(nodes, {f"{array}[{index}]": x for (array, index), x in stores.items()}, "{}[{}]".format)
             lines += _function(f"{name}(source, stage, numbers, target)", body)
         return "\n".join(lines)
     layout, size = Layout(rolled(traced.program)), traced.program.size
@@ -63,8 +62,8 @@ def _places(places: Any) -> str:
 def _step(step: Step) -> list[str]:
     lines = ["", *(f"at{k} = {_places(leaf.places)}" for k, leaf in enumerate(step.leaves))]
     if isinstance(step, Loop):
-        stores = {f"{memory}[{_span(address, step.length)}]": value for memory, address, value in step.stores}
-        return lines + _body(stores, "{}[at{}]".format)
+        targets = [f"{memory}[{_span(address, step.length)}]" for memory, address in step.stores]
+        return lines + _body(step.body.live, dict(zip(targets, step.body.outputs, strict=True)), "{}[at{}]".format)
     return [
         *lines,
         f"starts = {_places(step.starts)}",
@@ -75,17 +74,20 @@ def _step(step: Step) -> list[str]:
     ]
 
 
-def _body(stores: dict[str, Value], load: Callable[..., str]) -> list[str]:
-    def show(value: Value) -> str:
-        if not isinstance(value, Expression):
-            return repr(value)
-        return load(*value.operands) if value.name == "load" else f"v{value.serial}"
+def _body(nodes: list[Node], stores: dict[str, Operand], load: Callable[..., str]) -> list[str]:
+    shown, lines = {x: str(value) for x, value in FIRST_NUMBERS.items()}, []
+    for node in nodes:
+        if node.inputs:
+            shown[node.first] = f"v{node.first}"
+            lines.append(f"v{node.first} = {_formula(node, [shown[x] for x in node.inputs])}")
+        else:
+            shown[node.first] = load(*node.operands[0]) if node.name == "load" else repr(node.operands[0])
+    return lines + [f"{target} = {shown[x]}" for target, x in stores.items()]
 
-    def formula(node: Expression) -> str:
-        operands = [show(operand) for operand in node.operands]
-        if node.name in _INFIX:
-            return f" {_INFIX[node.name]} ".join(operands)
-        return f"-{operands[0]}" if node.name == "negative" else f"f({node.name!r}, {', '.join(operands)})"
 
-    lines = [f"{show(node)} = {formula(node)}" for node in needed(stores.values()) if node.name != "load"]
-    return lines + [f"{target} = {show(value)}" for target, value in stores.items()]
+def _formula(node: Node, x: list[str]) -> str:
+    if node.name in _INFIX:
+        return f" {_INFIX[node.name]} ".join(x)
+    if node.name == "power":
+        return f"np.power({x[0]}, {node.operands[1]})"
+    return f"-{x[0]}" if node.name == "negative" else f"f({node.name!r}, {', '.join(x)})"

@@ -7,14 +7,14 @@ stay in registers. Only what is read at other places, or by another loop, is sto
 from __future__ import annotations
 
 import collections
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hbpc_dask.core.checks import Array
-from hbpc_dask.tracing.code.expressions import Graph, Value, derivatives
-from hbpc_dask.tracing.operations import OPERATIONS
 from hbpc_dask.tracing.program import (
+    FIRST_NUMBERS,
     FOLLOWS_STATE,
     FOLLOWS_TIME,
     ID,
@@ -29,6 +29,8 @@ from hbpc_dask.tracing.program import (
     Program,
     as_ids,
 )
+from hbpc_dask.tracing.transforms.builder import Builder, Value
+from hbpc_dask.tracing.transforms.jvp import jvp
 
 MARGIN = 16
 """A vector may reach past the end of what it reads or writes, so arrays in the memory are followed by a gap."""
@@ -36,8 +38,6 @@ LONGEST_BODY, LONGEST_LINE = 300, 40
 """The most operations in a loop, and in a piece of straight-line code. LLVM's time grows faster than their number."""
 VALUES, CHANGES = "values", "changes"
 """The memory, and a second one of the same layout for derivatives in one direction."""
-SIDE_OF = "side of "
-"""Starts the name of a node that gives not an operation's value, but its side."""
 
 
 class Leaf(NamedTuple):
@@ -53,10 +53,10 @@ class Leaf(NamedTuple):
 class Loop(NamedTuple):
     length: int
     leaves: list[Leaf]
-    """The expressions load leaf k as element k of `VALUES` or of `CHANGES`."""
-    graph: Graph
-    stores: list[tuple[str, int, Value]]
-    """In which memory, from which address on, and what."""
+    body: Program
+    """What is computed for one element. It loads leaf k as element k of `VALUES` or of `CHANGES`."""
+    stores: list[tuple[str, int]]
+    """For each output of the body, in which memory it is stored, and from which address on."""
     result: int = -1
     """The address of the part's result, if this loop stores it."""
 
@@ -80,8 +80,11 @@ class Layout:
 
     def __init__(self, program: Program) -> None:
         self.program, self.size = program, MARGIN
-        ids = (as_ids(x) if isinstance(x, bytes) else x[-1] if isinstance(x, range) else x for x in self._operands())
-        self.n_numbers = 1 - min(MINUS_ONE, *(int(np.min(x, initial=0)) for x in ids))
+        operands = [x for x in program.outputs if x is not None] + [x for node in program.nodes for x in node.inputs]
+        lowest = (
+            x if isinstance(x, int) else x[-1] if isinstance(x, range) else as_ids(x).min(initial=0) for x in operands
+        )
+        self.n_numbers = 1 - int(min(MINUS_ONE, *lowest))
         self._addresses = np.zeros(program.nodes.end + self.n_numbers - 1, ID)
         self.numbers, self.time, self.state = (self.reserve(k, True) for k in (self.n_numbers, 1, program.size))
         self._addresses[-np.arange(self.n_numbers)] = self.numbers + np.arange(self.n_numbers)
@@ -96,21 +99,19 @@ class Layout:
             name: self._steps(name, x) for name, x in zip(PARTS, program.outputs, strict=True) if x is not None
         }
 
-    def _operands(self) -> list[Operand]:
-        outputs = [x for x in self.program.outputs if x is not None]
-        return outputs + [operand for node in self.program.nodes for operand in node.inputs]
-
     def reserve(self, count: int, has_margin: bool = False) -> int:
         address, self.size = self.size, self.size + count + (MARGIN - count % 4 if count > 1 or has_margin else 0)
         return address
 
     def _leaf(self, operand: Operand, in_order: bool) -> Leaf:
         traits = self.program.traits_of(operand)
-        places: Any = int(self._addresses[operand]) if isinstance(operand, int) else self._addresses[as_ids(operand)]
-        is_state = np.logical_and(places >= self.state, places < self.state + self.program.size)
-        self.mixes_state |= bool(is_state.any() and not is_state.all())
-        if isinstance(operand, int) or is_state.all():
-            return Leaf(places, traits, bool(is_state.all()))
+        if isinstance(operand, int):
+            return Leaf(int(self._addresses[operand]), traits, STATE <= operand < STATE + self.program.size)
+        places = self._addresses[as_ids(operand)]
+        is_state = (places >= self.state) & (places < self.state + self.program.size)
+        if is_state.all():
+            return Leaf(places, traits, True)
+        self.mixes_state |= bool(is_state.any())
         if in_order and places.max() < self.time and np.count_nonzero(np.diff(places) >> 1) > len(places) / 8:
             self.copies.append((self.reserve(len(places)), places))
             places = self.copies[-1][0] + np.arange(len(places), dtype=ID)
@@ -148,7 +149,8 @@ class Layout:
         nodes = self.program.nodes
         if node.name == "sum" or (isinstance(operand, int) and node.length > 1):
             return None
-        first = int(as_ids(operand[0] if isinstance(operand, range) else operand)[0])
+        single = operand[0] if isinstance(operand, range) else operand
+        first = single if isinstance(single, int) else as_ids(single).item(0)
         if first < nodes.first:
             return None
         source = nodes[index := nodes.owner(first)]
@@ -162,38 +164,40 @@ class Layout:
         if node.name == "sum":
             factors = [self._leaf(operand, False) for operand in node.inputs]
             return Sums(node.length, factors, as_ids(node.operands[2]), addresses[index])
-        graph, leaves, values = Graph(), dict[Operand, int](), dict[int | None, Value]()
+        builder, leaves, values = Builder(), dict[Operand, int](), dict[int | None, Value]()
 
         def value(operand: Operand, source: int | None) -> Value:
             if source in values:
                 return values[source]
-            if isinstance(operand, int) and operand in (ZERO, ONE, MINUS_ONE):
-                return (0, 1, -1)[-operand]
-            return graph.load(VALUES, leaves.setdefault(operand, len(leaves)))
+            if operand in FIRST_NUMBERS:
+                return FIRST_NUMBERS[operand]
+            return builder.load(VALUES, leaves.setdefault(operand, len(leaves)))
 
         for index, node in group.items():
             x = list(map(value, node.inputs, aligned[index]))
-            if node.name.startswith(SIDE_OF):
-                side: Any = OPERATIONS[node.name.removeprefix(SIDE_OF)].side
-                values[index] = side(graph, *x)
-            else:
-                values[index] = x[0] if node.name == "copy" else graph(node.name, *x, *node.operands[len(x) :])
-        stores = [(VALUES, addresses[index], values[index]) for index in group if index in addresses]
-        return Loop(
-            node.length,
-            [self._leaf(operand, True) for operand in leaves],
-            graph,
-            stores,
-            addresses[-1] if -1 in group else -1,
-        )
+            x += node.operands[len(x) :]
+            values[index] = x[0] if node.name in ("copy", "constant") else builder(node.name, *x)
+        for k in leaves.values():
+            builder.load(CHANGES, k)
+        stored = [index for index in group if index in addresses]
+        body = builder.program(builder.operand(values[index]) for index in stored)
+        stores = [(VALUES, addresses[index]) for index in stored]
+        result = addresses[-1] if -1 in group else -1
+        return Loop(node.length, [self._leaf(operand, True) for operand in leaves], body, stores, result)
+
+
+def loads(body: Program) -> dict[tuple[str, int], int]:
+    """The id of each leaf's value and change, by the memory and the leaf's number."""
+    return {node.operands[0]: node.first for node in body.nodes if node.name == "load"}
 
 
 def with_changes(step: Step) -> Step:
     """The step that also carries the derivatives along."""
     if isinstance(step, Sums):
         return step._replace(has_changes=True)
+    ids, values = loads(step.body), step.body.outputs
     moving = (k for k, leaf in enumerate(step.leaves) if leaf.traits & (FOLLOWS_TIME | FOLLOWS_STATE))
-    seeds = {step.graph.load(VALUES, k): step.graph.load(CHANGES, k) for k in moving}
-    changes = derivatives([value for _, _, value in step.stores], seeds)
-    more = [(CHANGES, address, change) for (_, address, _), change in zip(step.stores, changes, strict=True)]
-    return step._replace(stores=step.stores + [store for store in more if store[2] != 0 or store[1] == step.result])
+    derived = jvp(step.body, {ids[VALUES, k]: ids[CHANGES, k] for k in moving})
+    changes = zip(step.stores, derived.outputs, strict=True)
+    more = {(CHANGES, address): x for (_, address), x in changes if x != ZERO or address == step.result}
+    return step._replace(body=replace(derived, outputs=(*values, *more.values())), stores=[*step.stores, *more])

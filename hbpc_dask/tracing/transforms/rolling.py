@@ -107,7 +107,7 @@ def _groups(nodes: Nodes, live: dict[int, Node]) -> list[list[Node]]:
 
 
 def _kind(node: Node) -> Any:
-    return (node.name, node.operands[1]) if node.name == "power" else node.name
+    return (node.name, node.operands[-1]) if node.name in ("power", "constant") else node.name
 
 
 def _joined(group: list[Node], renamed: Any) -> tuple[Any, ...]:
