@@ -13,7 +13,7 @@ from hbpc_dask.core.checks import Array
 from hbpc_dask.jit import native
 from hbpc_dask.tracing.code.emit_loops import Module
 from hbpc_dask.tracing.code.jacobian import jacobian
-from hbpc_dask.tracing.code.loops import MARGIN, Layout, Loop, Step, with_changes
+from hbpc_dask.tracing.code.loops import MARGIN, Layout, Step, with_changes
 from hbpc_dask.tracing.operations import OPERATIONS
 from hbpc_dask.tracing.program import ID, ONE, Program, Trace, Untraceable, as_ids, as_operand
 from hbpc_dask.tracing.switches import watched
@@ -34,7 +34,7 @@ class LoopedCode:
 
     def __init__(self, program: Program) -> None:
         self.layout = layout = Layout(program := rolled(program))
-        loops = [step for steps in layout.steps.values() for step in steps if isinstance(step, Loop)]
+        loops = [step for steps in layout.steps.values() for step in steps if step.starts is None]
         if sum(10 + len(loop.body.live) for loop in loops) > MAX_EXPRESSIONS:
             raise Untraceable(
                 f"it takes more than {MAX_EXPRESSIONS:,} operations that are unlike, or wait for each other. "

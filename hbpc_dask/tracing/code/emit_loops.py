@@ -14,9 +14,9 @@ import numpy as np
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.tracing.code.emit import ATTRIBUTES, Writer
-from hbpc_dask.tracing.code.loops import CHANGES, VALUES, Leaf, Loop, Step, Sums
+from hbpc_dask.tracing.code.loops import CHANGES, VALUES, Leaf, Step
 from hbpc_dask.tracing.code.pieces import PIECES, cut_runs, cut_sums
-from hbpc_dask.tracing.program import FOLLOWS_STATE, FOLLOWS_TIME, ID
+from hbpc_dask.tracing.program import ID
 
 WIDTH = 4
 MAX_STRIDE, SHORTEST_RUN = 4, 6
@@ -73,9 +73,9 @@ class Module:
         cases = " ".join(f"i64 {k}, label %case{k}" for k in range(len(steps)))
         w.lines.append(f"switch i64 %step, label %case0 [{cases}]")
         for k, step in enumerate(steps):
-            writer = _Writer(WIDTH if step.length > 1 or isinstance(step, Sums) else 1)
-            tables.append(self._loop(writer, step) if isinstance(step, Loop) else _sums(writer, step))
-            sizes.append(step.length if isinstance(step, Loop) else step.starts[-1])
+            writer = _Writer(WIDTH if step.length > 1 or step.starts is not None else 1)
+            tables.append(self._loop(writer, step) if step.starts is None else _sums(writer, step, step.starts))
+            sizes.append(step.length if step.starts is None else step.starts[-1])
             self._declarations |= writer.declarations
             function = self._bodies.setdefault("\n".join(writer.lines), f"step{len(self._bodies)}")
             call = f"call void @{function}({arguments.replace('%index', own)}, i64 {first}, i64 {end})"
@@ -84,7 +84,7 @@ class Module:
         places = np.cumsum([1 + 2 * len(steps) + PIECES + 1, *map(len, tables[:-1])])
         return np.concatenate([[len(steps)], np.column_stack([places, sizes]).ravel(), *tables]).astype(ID)
 
-    def _loop(self, w: _Writer, loop: Loop) -> Array:
+    def _loop(self, w: _Writer, loop: Step) -> Array:
         """Its index has the addresses of the stores, and the runs with what they gather."""
         if id(loop.leaves) not in self._runs:
             self._runs[id(loop.leaves)] = _runs(loop)
@@ -130,7 +130,7 @@ class Module:
         return np.concatenate([bounds, [address for _, address in loop.stores], runs])
 
 
-def _runs(loop: Loop) -> tuple[list[int | str], Array, Array]:
+def _runs(loop: Step) -> tuple[list[int | str], Array, Array]:
     """Each leaf's stride; the fixed addresses, the runs and the gathered addresses; and the bounds of the pieces."""
     strides: list[int | str] = []
     is_first = np.zeros(loop.length, bool)
@@ -161,17 +161,16 @@ def _runs(loop: Loop) -> tuple[list[int | str], Array, Array]:
     return strides, np.concatenate([np.array(fixed, int), np.column_stack(columns).ravel(), *lists]), bounds
 
 
-def _sums(w: _Writer, sums: Sums) -> Array:
+def _sums(w: _Writer, sums: Step, starts: Array) -> Array:
     """Its index has the result's address, where each factor's addresses are, and the starts."""
-    kinds, lists = zip(*(_factor(leaf, sums.starts) for leaf in sums.leaves), strict=True)
-    moves = [bool(leaf.traits & (FOLLOWS_TIME | FOLLOWS_STATE)) and sums.has_changes for leaf in sums.leaves]
-    memories = [VALUES, CHANGES] if any(moves) else [VALUES]
+    kinds, lists = zip(*(_factor(leaf, starts) for leaf in sums.leaves), strict=True)
+    address = sums.stores[0][1]
     w.lines += ["br label %start", "start:"]
     target, tables = w.index(0), [w.offset("i32", "%index", w.index(k)) for k in (1, 2)]
-    starts = w.offset("i32", "%index", 3)
+    firsts = w.offset("i32", "%index", 3)
 
     def row(i: str) -> None:
-        first, end = w.index(i, starts), w.index(w.integer("add", i, 1), starts)
+        first, end = w.index(i, firsts), w.index(w.integer("add", i, 1), firsts)
         bases = [w.index(i if kind == 1 else 0, table) for kind, table in zip(kinds, tables, strict=True)]
 
         def term(k: str, *totals: str) -> list[str]:
@@ -183,30 +182,24 @@ def _sums(w: _Writer, sums: Sums) -> Array:
                     return w.strided(memory, bases[side], 0)
                 return w.strided(memory, w.integer("add", bases[side], k), 1)
 
-            x = [load(VALUES, 0), load(VALUES, 1)]
-            product = w.arithmetic("fmul", *x)
-            for factor in x if sums.is_guarded else ():
-                product = w.select(w.compare("oeq", factor, w.constant(0)), w.constant(0), product)
-            results = [w.arithmetic("fadd", totals[0], product), *totals[1:]]
-            for side in (side for side in (0, 1) if moves[side]):
-                results[1] = w.arithmetic("fadd", results[1], w.arithmetic("fmul", load(CHANGES, side), x[1 - side]))
-            return results
+            terms = w.compute(sums.body.live, sums.body.outputs, load)
+            return [w.arithmetic("fadd", *pair) for pair in zip(totals, terms, strict=True)]
 
         w.width, middle = WIDTH, w.integer("sub", end, w.integer("and", w.integer("sub", end, first), WIDTH - 1))
-        totals = w.repeat(first, middle, WIDTH, term, *[w.constant(0)] * len(memories))
+        totals = w.repeat(first, middle, WIDTH, term, *[w.constant(0)] * len(sums.stores))
         slots = [[w.scalar(total, slot) for slot in range(WIDTH)] for total in totals]
         w.width = 1
         totals = [
             functools.reduce(functools.partial(w.arithmetic, "fadd"), [w.packed([x]) for x in xs]) for xs in slots
         ]
-        for memory, total in zip(memories, w.repeat(middle, end, 1, term, *totals), strict=True):
+        for (memory, _), total in zip(sums.stores, w.repeat(middle, end, 1, term, *totals), strict=True):
             w.store(total, w.offset("double", f"%{memory}", w.integer("add", target, i)))
 
     w.repeat("%first", "%end", 1, row)
     w.lines.append("ret void")
-    first, offsets = 3 + len(sums.starts), (np.asarray(leaf.places) - sums.address for leaf in sums.leaves)
-    bounds = cut_sums(sums.starts, not any(((x >= 0) & (x < sums.length)).any() for x in offsets))  # Or it accumulates.
-    return np.concatenate([bounds, [sums.address, first, first + len(lists[0])], sums.starts, *lists])
+    first, offsets = 3 + len(starts), (np.asarray(leaf.places) - address for leaf in sums.leaves)
+    bounds = cut_sums(starts, not any(((x >= 0) & (x < sums.length)).any() for x in offsets))  # Or it accumulates.
+    return np.concatenate([bounds, [address, first, first + len(lists[0])], starts, *lists])
 
 
 def _factor(leaf: Leaf, starts: Array) -> tuple[int | str, Array]:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hbpc_dask.core.checks import Array
-from hbpc_dask.tracing.code.loops import VALUES, Layout, Leaf, Loop, Step, Sums, loads
+from hbpc_dask.tracing.code.loops import VALUES, Layout, Leaf, Step, loads, sums
 from hbpc_dask.tracing.program import FOLLOWS_STATE, ID, ONE, ZERO, Operand
 from hbpc_dask.tracing.transforms.jvp import jvp
 
@@ -47,7 +47,7 @@ def jacobian(layout: Layout) -> Jacobian | None:
     rows, steps, size = _Rows(layout), list[Step](), layout.size
     try:
         for step in layout.steps["implicit"]:
-            step, edges = _partials(layout, step) if isinstance(step, Loop) else (step, _factors(rows, step))
+            step, edges = _partials(layout, step) if step.starts is None else (step, _factors(rows, step, step.starts))
             steps += [step, *rows.add(edges)]
     except _TooFull:
         layout.size = size
@@ -55,7 +55,7 @@ def jacobian(layout: Layout) -> Jacobian | None:
     return Jacobian(steps, *rows.matrix(layout.results["implicit"] + np.arange(layout.program.size)))
 
 
-def _partials(layout: Layout, loop: Loop) -> tuple[Loop, Edges]:
+def _partials(layout: Layout, loop: Step) -> tuple[Step, Edges]:
     ids = loads(loop.body)
     leaves = {ids[VALUES, k]: leaf for k, leaf in enumerate(loop.leaves) if leaf.traits & FOLLOWS_STATE}
     derived = jvp(loop.body, *({x: ONE} for x in leaves))
@@ -76,13 +76,16 @@ def _partials(layout: Layout, loop: Loop) -> tuple[Loop, Edges]:
     return loop._replace(body=replace(derived, outputs=tuple(outputs)), stores=stores), edges
 
 
-def _factors(rows: _Rows, sums: Sums) -> Edges:
-    own = sums.address + np.arange(sums.length, dtype=ID)
-    results = np.repeat(own, np.diff(sums.starts))
-    a, b = (np.full(len(results), leaf.places, ID) for leaf in sums.leaves)
-    if any(((x >= own[0]) & (x <= own[-1])).any() for x in (a, b)):  # It uses itself, as a cumulative sum does.
+def _factors(rows: _Rows, step: Step, starts: Array) -> Edges:
+    """A term's derivative by one factor is the other, which is in the memory already."""
+    own, ids = step.stores[0][1] + np.arange(step.length, dtype=ID), loads(step.body)
+    results = np.repeat(own, np.diff(starts))
+    factors = [np.full(len(results), leaf.places, ID) for leaf in step.leaves]
+    places: dict[Operand, Array] = {ids[VALUES, k]: factor for k, factor in enumerate(factors)}
+    if any(((x >= own[0]) & (x <= own[-1])).any() for x in factors):  # It uses itself, as a cumulative sum does.
         rows.recurring = own
-    return [(results, b, a), (results, a, b)]
+    slopes = jvp(step.body, *({x: ONE} for x in places)).outputs
+    return [(results, places[slope], places[x]) for x, slope in zip(places, slopes, strict=True)]
 
 
 class _Rows:
@@ -149,7 +152,7 @@ class _Rows:
             terms, address = np.repeat(is_new, lengths), self._layout.reserve(count)
             entries[is_new] = address + np.arange(count)
             bounds = np.append(0, np.cumsum(lengths[is_new])).astype(ID)
-            steps.append(Sums(count, [Leaf(a[terms], 0), Leaf(b[terms], 0)], bounds, address, is_guarded=True))
+            steps.append(sums([Leaf(a[terms], 0), Leaf(b[terms], 0)], bounds, address, is_guarded=True))
         rows = keys[starts] >> 32
         firsts = np.flatnonzero(np.append(True, rows[1:] != rows[:-1]))
         self._first[rows[firsts]] = self._keep(keys[starts] & 0xFFFFFFFF, entries) + firsts

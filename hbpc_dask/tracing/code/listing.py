@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from hbpc_dask.tracing.code.loops import CHANGES, VALUES, Layout, Loop, Step, with_changes
+from hbpc_dask.tracing.code.loops import CHANGES, VALUES, Layout, Step, with_changes
 from hbpc_dask.tracing.code.unrolled import routines
 from hbpc_dask.tracing.program import FIRST_NUMBERS, Node, Operand, Trace
 from hbpc_dask.tracing.transforms.rolling import rolled
@@ -26,7 +26,7 @@ def listing(traced: Trace) -> str:
     lines = [_PRELUDE.format(numbers=traced.numbers.tolist(), tables=traced.tables.tolist())]
     if traced.program.is_unrolled:
         for name, (nodes, stores) in routines(traced.program).items():
-            body = _body(nodes, {f"{array}[{index}]": x for (array, index), x in stores.items()}, "{}[{}]".format)
+            body = _body(nodes, ((f"{array}[{index}] = {{}}", x) for (array, index), x in stores.items()), "{}[{}]")
             lines += _function(f"{name}(source, stage, numbers, target)", body)
         return "\n".join(lines)
     layout, size = Layout(rolled(traced.program)), traced.program.size
@@ -61,28 +61,30 @@ def _places(places: Any) -> str:
 
 def _step(step: Step) -> list[str]:
     lines = ["", *(f"at{k} = {_places(leaf.places)}" for k, leaf in enumerate(step.leaves))]
-    if isinstance(step, Loop):
-        targets = [f"{memory}[{_span(address, step.length)}]" for memory, address in step.stores]
-        return lines + _body(step.body.live, dict(zip(targets, step.body.outputs, strict=True)), "{}[at{}]".format)
+    if step.starts is None:
+        targets = [f"{memory}[{_span(address, step.length)}] = {{}}" for memory, address in step.stores]
+        return lines + _body(step.body.live, zip(targets, step.body.outputs, strict=True), "{}[at{}]")
+    targets = [f"{memory}[{address} + i] = np.sum({{}})" for memory, address in step.stores]
+    body = _body(step.body.live, zip(targets, step.body.outputs, strict=True), "{}[terms[{}]]")
     return [
         *lines,
         f"starts = {_places(step.starts)}",
         f"for i in range({step.length}):",
-        "    a, b = (np.broadcast_to(at, starts[-1])[starts[i] : starts[i + 1]] for at in (at0, at1))",
-        f"    {VALUES}[{step.address} + i] = {VALUES}[a] @ {VALUES}[b]",
-        f"    {CHANGES}[{step.address} + i] = {CHANGES}[a] @ {VALUES}[b] + {VALUES}[a] @ {CHANGES}[b]",
+        "    terms = [np.broadcast_to(at, starts[-1])[starts[i] : starts[i + 1]] for at in (at0, at1)]",
+        *(f"    {line}" for line in body),
     ]
 
 
-def _body(nodes: list[Node], stores: dict[str, Operand], load: Callable[..., str]) -> list[str]:
+def _body(nodes: list[Node], stores: Iterable[tuple[str, Operand]], load: str) -> list[str]:
+    """The `load`, and the line that stores each output, are templates."""
     shown, lines = {x: str(value) for x, value in FIRST_NUMBERS.items()}, []
     for node in nodes:
         if node.inputs:
             shown[node.first] = f"v{node.first}"
             lines.append(f"v{node.first} = {_formula(node, [shown[x] for x in node.inputs])}")
         else:
-            shown[node.first] = load(*node.operands[0]) if node.name == "load" else repr(node.operands[0])
-    return lines + [f"{target} = {shown[x]}" for target, x in stores.items()]
+            shown[node.first] = load.format(*node.operands[0]) if node.name == "load" else repr(node.operands[0])
+    return lines + [line.format(shown[x]) for line, x in stores]
 
 
 def _formula(node: Node, x: list[str]) -> str:

@@ -50,29 +50,33 @@ class Leaf(NamedTuple):
     """Whether all of them are the state's, which can then be read where it lies."""
 
 
-class Loop(NamedTuple):
+class Step(NamedTuple):
+    """A loop that computes its body for each element, or one that adds it up over the terms of each element."""
+
     length: int
     leaves: list[Leaf]
     body: Program
-    """What is computed for one element. It loads leaf k as element k of `VALUES` or of `CHANGES`."""
+    """It loads leaf k as element k of `VALUES` or of `CHANGES`."""
     stores: list[tuple[str, int]]
     """For each output of the body, in which memory it is stored, and from which address on."""
     result: int = -1
-    """The address of the part's result, if this loop stores it."""
+    """The address of the part's result, if this step stores it."""
+    starts: Array | None = None
+    """The first term of each element, if the elements are sums."""
 
 
-class Sums(NamedTuple):
-    length: int
-    leaves: list[Leaf]
-    """The two factors of each term."""
-    starts: Array
-    address: int
-    has_changes: bool = False
-    is_guarded: bool = False
-    """Whether a factor of zero hides one that is not finite."""
+def sums(factors: list[Leaf], starts: Array, address: int, is_guarded: bool = False) -> Step:
+    """The step for sums of products. If it `is_guarded`, a factor of zero hides one that is not finite."""
+    builder = Builder()
+    a, b = builder.load(VALUES, 0), builder.load(VALUES, 1)
+    term = builder("where", b, builder("guarded", a, b), 0) if is_guarded else a * b
+    return Step(len(starts) - 1, factors, _body(builder, [term], 2), [(VALUES, address)], starts=starts)
 
 
-Step = Loop | Sums
+def _body(builder: Builder, outputs: list[Value], n_leaves: int) -> Program:
+    for k in range(n_leaves):
+        builder.load(CHANGES, k)
+    return builder.program(map(builder.operand, outputs))
 
 
 class Layout:
@@ -163,7 +167,7 @@ class Layout:
         index, node = next(iter(group.items()))
         if node.name == "sum":
             factors = [self._leaf(operand, False) for operand in node.inputs]
-            return Sums(node.length, factors, as_ids(node.operands[2]), addresses[index])
+            return sums(factors, as_ids(node.operands[2]), addresses[index])
         builder, leaves, values = Builder(), dict[Operand, int](), dict[int | None, Value]()
 
         def value(operand: Operand, source: int | None) -> Value:
@@ -177,13 +181,11 @@ class Layout:
             x = list(map(value, node.inputs, aligned[index]))
             x += node.operands[len(x) :]
             values[index] = x[0] if node.name in ("copy", "constant") else builder(node.name, *x)
-        for k in leaves.values():
-            builder.load(CHANGES, k)
         stored = [index for index in group if index in addresses]
-        body = builder.program(builder.operand(values[index]) for index in stored)
+        body = _body(builder, [values[index] for index in stored], len(leaves))
         stores = [(VALUES, addresses[index]) for index in stored]
         result = addresses[-1] if -1 in group else -1
-        return Loop(node.length, [self._leaf(operand, True) for operand in leaves], body, stores, result)
+        return Step(node.length, [self._leaf(operand, True) for operand in leaves], body, stores, result)
 
 
 def loads(body: Program) -> dict[tuple[str, int], int]:
@@ -193,8 +195,6 @@ def loads(body: Program) -> dict[tuple[str, int], int]:
 
 def with_changes(step: Step) -> Step:
     """The step that also carries the derivatives along."""
-    if isinstance(step, Sums):
-        return step._replace(has_changes=True)
     ids, values = loads(step.body), step.body.outputs
     moving = (k for k, leaf in enumerate(step.leaves) if leaf.traits & (FOLLOWS_TIME | FOLLOWS_STATE))
     derived = jvp(step.body, {ids[VALUES, k]: ids[CHANGES, k] for k in moving})
