@@ -118,8 +118,8 @@ class Nodes(list[Node]):
         found = np.flatnonzero(np.bincount(self.firsts.searchsorted(ids, "right") - (low + 1))) + low
         return found[found >= 0].tolist()
 
-    def needed(self, operands: Iterable[Operand]) -> list[int]:
-        """The nodes that these are computed from, in order."""
+    def needed(self, operands: Iterable[Operand]) -> dict[int, Node]:
+        """The nodes that these are computed from, in order and by their indices."""
         found: set[int] = set()
         waiting = list(operands)
         while waiting:
@@ -127,10 +127,7 @@ class Nodes(list[Node]):
                 if index not in found:
                     found.add(index)
                     waiting += self[index].inputs
-        return sorted(found)
-
-    def live(self, operands: Iterable[Operand]) -> list[Node]:
-        return [self[index] for index in self.needed(operands)]
+        return {index: self[index] for index in sorted(found)}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -157,7 +154,7 @@ class Program:
     @functools.cached_property
     def live(self) -> list[Node]:
         """The nodes that the outputs are computed from, in order."""
-        return self.nodes.live(x for x in self.outputs if x is not None)
+        return list(self.nodes.needed(x for x in self.outputs if x is not None).values())
 
     @functools.cached_property
     def traits(self) -> list[int]:
@@ -197,8 +194,7 @@ class Program:
         """The nodes at which the right side may jump or have a kink: those of t alone, and those of the state."""
         kinds: tuple[list[int], list[int]] = [], []
         if any(name in OPERATIONS and OPERATIONS[name].side for name, *_ in self.operations):
-            for index in self.nodes.needed(x for x in self.outputs[:2] if x is not None):
-                node = self.nodes[index]
+            for index, node in self.nodes.needed(x for x in self.outputs[:2] if x is not None).items():
                 if node.name in OPERATIONS and OPERATIONS[node.name].side:
                     traits = functools.reduce(int.__or__, map(self.traits_of, node.inputs))
                     if traits & (FOLLOWS_TIME | FOLLOWS_STATE):

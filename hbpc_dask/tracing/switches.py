@@ -26,7 +26,7 @@ def _curves(program: Program) -> list[Node]:
     before = nodes.needed([x for index in program.switches[1] for x in nodes[index].inputs])
     return [
         node
-        for node in map(nodes.__getitem__, before)
+        for node in before.values()
         if node.name not in ("where", "maximum", "minimum", "absolute")
         and node_traits(node, [program.traits_of(x) & ~NONLINEAR for x in node.inputs]) & NONLINEAR
     ]

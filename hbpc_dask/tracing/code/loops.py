@@ -84,11 +84,8 @@ class Layout:
 
     def __init__(self, program: Program) -> None:
         self.program, self.size = program, MARGIN
-        operands = [x for x in program.outputs if x is not None] + [x for node in program.nodes for x in node.inputs]
-        lowest = (
-            x if isinstance(x, int) else x[-1] if isinstance(x, range) else as_ids(x).min(initial=0) for x in operands
-        )
-        self.n_numbers = 1 - int(min(MINUS_ONE, *lowest))
+        ids = (x[-1] if isinstance(x, range) else x for x in self._operands())
+        self.n_numbers = 1 - min(MINUS_ONE, *(x if isinstance(x, int) else int(as_ids(x).min(initial=0)) for x in ids))
         self._addresses = np.zeros(program.nodes.end + self.n_numbers - 1, ID)
         self.numbers, self.time, self.state = (self.reserve(k, True) for k in (self.n_numbers, 1, program.size))
         self._addresses[-np.arange(self.n_numbers)] = self.numbers + np.arange(self.n_numbers)
@@ -102,6 +99,10 @@ class Layout:
         self.steps = {
             name: self._steps(name, x) for name, x in zip(PARTS, program.outputs, strict=True) if x is not None
         }
+
+    def _operands(self) -> list[Operand]:
+        outputs = [x for x in self.program.outputs if x is not None]
+        return outputs + [operand for node in self.program.nodes for operand in node.inputs]
 
     def reserve(self, count: int, has_margin: bool = False) -> int:
         address, self.size = self.size, self.size + count + (MARGIN - count % 4 if count > 1 or has_margin else 0)
@@ -123,7 +124,7 @@ class Layout:
 
     def _steps(self, name: str, output: Operand) -> list[Step]:
         nodes, result = self.program.nodes, -1
-        live = {index: nodes[index] for index in nodes.needed([output])}
+        live = nodes.needed([output])
         live[result] = Node("copy", nodes.end, self.program.size, (output,))
         aligned = {index: [self._aligned(node, x) for x in node.inputs] for index, node in live.items()}
         # Each node is computed as late as it can be, so that it joins the loop that uses it.

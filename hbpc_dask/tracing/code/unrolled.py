@@ -140,7 +140,7 @@ def routines(program: Program) -> dict[str, Routine]:
     }
     ids = {name: {place: builder.operand(x) for place, x in stores.items()} for name, stores in result.items()}
     nodes = builder.program(()).nodes
-    found = {name: Routine(nodes.live(stores.values()), stores) for name, stores in ids.items()}
+    found = {name: Routine([*nodes.needed(stores.values()).values()], stores) for name, stores in ids.items()}
     if max(len(routine.nodes) for routine in found.values()) > MAX_ROUTINE:
         raise Untraceable(f"its derivatives take more than {MAX_ROUTINE} operations")
     return found

@@ -29,7 +29,7 @@ def rolled(program: Program) -> Program:
 @functools.lru_cache(maxsize=4)
 def _rolled(program: Program) -> Program:
     nodes, outputs = program.nodes, [x for x in program.outputs if x is not None]
-    live = _with_sums(nodes, {index: nodes[index] for index in nodes.needed(outputs)}, outputs)
+    live = _with_sums(nodes, nodes.needed(outputs), outputs)
     groups = _groups(nodes, live)
     new_ids, first = np.arange(nodes.end, dtype=ID), nodes.first
     for group in groups:
