@@ -124,7 +124,7 @@ class _SidesCode(LoopedCode):
         for name, _, count, operands in watched(program):
             formula: Any = OPERATIONS[name].side
             side = builder.operand(formula(builder, *map(builder.value, operands)))
-            totals[count] = totals.get(count, 0) + builder.once("multiply", count, next(numbers), side)
+            totals[count] = totals.get(count, 0) + builder.once(("multiply", count, next(numbers), side))
         terms = np.concatenate([as_ids(total.operand) for total in totals.values()])
         starts = np.union1d(np.arange(0, terms.size, TERMS_A_ROW), np.cumsum(list(totals))).astype(ID)
         weights, rows = next(numbers) - np.arange(terms.size), len(starts) - 1

@@ -95,15 +95,16 @@ class Writer:
         places = {node.first: node.operands[0] for node in nodes if node.name == "load"}
         registers = {x: self.constant(value) for x, value in FIRST_NUMBERS.items()}
 
-        def register(x: int) -> str:
-            return registers.get(x) or registers.setdefault(x, load(*places[x]))  # A load waits for its first use.
+        def loaded(x: int) -> str:
+            """A load waits for its first use."""
+            return registers.setdefault(x, load(*places[x]))
 
         for node in nodes:
             if node.name != "load":
                 self._may_fuse = node.first not in exact
-                registers[node.first] = self._operation(node, [*map(register, node.inputs)])
+                registers[node.first] = self._operation(node, [registers.get(x) or loaded(x) for x in node.inputs])
         self._may_fuse = True
-        return [register(x) for x in outputs]
+        return [registers.get(x) or loaded(x) for x in outputs]
 
     def _operation(self, node: Node, x: list[str]) -> str:
         if node.name == "constant":

@@ -7,6 +7,7 @@ stay in registers. Only what is read at other places, or by another loop, is sto
 from __future__ import annotations
 
 import collections
+import functools
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -67,13 +68,18 @@ class Step(NamedTuple):
 
 def sums(factors: list[Leaf], starts: Array, address: int, is_guarded: bool = False) -> Step:
     """The step for sums of products. If it `is_guarded`, a factor of zero hides one that is not finite."""
+    return Step(len(starts) - 1, factors, _term(is_guarded), [(VALUES, address)], starts=starts)
+
+
+@functools.cache
+def _term(is_guarded: bool) -> Program:
     builder = Builder()
     a, b = builder.load(VALUES, 0), builder.load(VALUES, 1)
-    term = builder("where", b, builder("guarded", a, b), 0) if is_guarded else a * b
-    return Step(len(starts) - 1, factors, _body(builder, [term], 2), [(VALUES, address)], starts=starts)
+    return _body(builder, [builder("where", b, builder("guarded", a, b), 0) if is_guarded else a * b], 2)
 
 
 def _body(builder: Builder, outputs: list[Value], n_leaves: int) -> Program:
+    """It also loads the leaves' changes, so that a direction can name them."""
     for k in range(n_leaves):
         builder.load(CHANGES, k)
     return builder.program(map(builder.operand, outputs))

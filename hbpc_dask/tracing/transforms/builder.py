@@ -44,17 +44,18 @@ class Builder:
 
     def record(self, operation: tuple[Any, ...]) -> Operand:
         """Append an operation as it stands. Returns its ids."""
-        name, count, first = operation[:3]
+        name, count = operation[0], operation[1]
         result = self._results[operation] = span(self.end, count)
         self._operations.append(operation)
         self.end += count
         if name == "constant":
-            self._constants[result] = first
+            self._constants[result] = operation[2]
         elif name == "negative" and count == 1:
-            self.negated[result] = first
+            self.negated[result] = operation[2]
         return result
 
-    def once(self, *operation: Any) -> Expression:
+    def once(self, operation: tuple[Any, ...]) -> Expression:
+        """An operation's result. It is appended unless the program has it already."""
         return Expression(self, self._results.get(operation) or self.record(operation))
 
     def node(self, name: str, *x: Value) -> Expression:
@@ -63,10 +64,10 @@ class Builder:
             operation.append(operand := value.operand if type(value) is Expression else self.operand(value))
             if type(operand) is not int:
                 operation[1] = _length(operand)
-        return self.once(*operation)
+        return self.once(tuple(operation))
 
     def load(self, array: str, index: int) -> Expression:
-        return self.once("load", 1, (array, index))
+        return self.once(("load", 1, (array, index)))
 
     def value(self, operand: Operand) -> Value:
         return self._constants[operand] if operand in self._constants else Expression(self, operand)
@@ -76,7 +77,7 @@ class Builder:
             return value.operand
         if value in (1, -1):
             return ONE if value == 1 else MINUS_ONE
-        return ZERO if value == 0 and math.copysign(1, value) > 0 else self.once("constant", 1, float(value)).operand
+        return ZERO if value == 0 and math.copysign(1, value) > 0 else self.once(("constant", 1, float(value))).operand
 
     def __call__(self, name: str, *x: Value) -> Value:
         """An operation of a program, left out where its operands allow."""
@@ -143,7 +144,7 @@ class Expression:
             return self.builder.node("pow", self, exponent)
         if exponent in (0, 1):
             return self if exponent else 1
-        return self.builder.once("power", _length(self.operand), self.operand, float(exponent))
+        return self.builder.once(("power", _length(self.operand), self.operand, float(exponent)))
 
 
 def _length(operand: Operand) -> int:

@@ -40,7 +40,7 @@ def _rolled(program: Program) -> Program:
         first += total
 
     def renamed(ids: Array) -> Operand:
-        return as_operand(np.where(ids > 0, new_ids[np.maximum(ids, 0)], ids))
+        return as_operand(np.where(ids > 0, new_ids.take(ids, mode="clip"), ids))
 
     operations = tuple(_joined(group, renamed) for group in groups)
     results = tuple(None if x is None else renamed(as_ids(x)) for x in program.outputs)
