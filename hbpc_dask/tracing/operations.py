@@ -359,6 +359,21 @@ OPERATIONS: dict[str, Operation] = {
 }
 
 
+def as_products(f: Any, one: Any, base: Any, exponent: float) -> Any:
+    """A whole or half power other than 0, by products and a square root, which vector units have."""
+    known = {1.0: base}
+
+    def power(k: float) -> Any:
+        if k in (0.5, -1):
+            return f("sqrt", base) if k == 0.5 else f("divide", one, base)
+        if k not in known:
+            part = k - 0.5 if k % 1 else int(k / 2)
+            known[k] = f("multiply", power(part), power(k - part))
+        return known[k]
+
+    return power(exponent)
+
+
 def with_numpy(tables: Any) -> Callable[..., Any]:
     """The f of a `Formula`, for numbers."""
 

@@ -10,7 +10,7 @@ import struct
 from collections.abc import Callable, Iterable
 
 from hbpc_dask.tracing.code.unrolled import Routine
-from hbpc_dask.tracing.operations import OPERATIONS, SPECIAL
+from hbpc_dask.tracing.operations import OPERATIONS, SPECIAL, as_products
 from hbpc_dask.tracing.program import FIRST_NUMBERS, Node, Operand
 
 ATTRIBUTES = '"min-legal-vector-width"="512"'
@@ -110,21 +110,12 @@ class Writer:
         if node.name == "constant":
             return self.constant(node.operands[0])
         if node.name == "power":
-            return self._power(node.operands[1], {1: x[0]})
-        code = OPERATIONS[node.name].code
-        return self.library(code, *x) if isinstance(code, str) else code(self, *x)
+            return as_products(self._apply, self.constant(1), x[0], node.operands[1])
+        return self._apply(node.name, *x)
 
-    def _power(self, exponent: float, known: dict[float, str]) -> str:
-        """Whole and half powers become products and a square root, which vector units have."""
-        if exponent in known:
-            return known[exponent]
-        if exponent == 0.5:
-            return self.intrinsic("sqrt", known[1])
-        if exponent == -1:
-            return self.arithmetic("fdiv", self.constant(1), known[1])
-        part = exponent - 0.5 if exponent % 1 else int(exponent / 2)
-        known[exponent] = self.arithmetic("fmul", self._power(part, known), self._power(exponent - part, known))
-        return known[exponent]
+    def _apply(self, name: str, *x: str) -> str:
+        code = OPERATIONS[name].code
+        return self.library(code, *x) if isinstance(code, str) else code(self, *x)
 
     def assign(self, instruction: str) -> str:
         register = f"%r{len(self.lines)}"

@@ -9,6 +9,7 @@ import numpy as np
 
 from hbpc_dask.tracing.code.loops import CHANGES, VALUES, Layout, Step, with_changes
 from hbpc_dask.tracing.code.unrolled import routines
+from hbpc_dask.tracing.operations import as_products
 from hbpc_dask.tracing.program import FIRST_NUMBERS, Node, Operand, Trace
 from hbpc_dask.tracing.transforms.rolling import rolled
 
@@ -81,15 +82,16 @@ def _body(nodes: list[Node], stores: Iterable[tuple[str, Operand]], load: str) -
     for node in nodes:
         if node.inputs:
             shown[node.first] = f"v{node.first}"
-            lines.append(f"v{node.first} = {_formula(node, [shown[x] for x in node.inputs])}")
+            x = [shown[operand] for operand in node.inputs]
+            lines.append(f"v{node.first} = {_formula(node.name, *x, *node.operands[len(x) :])}")
         else:
             shown[node.first] = load.format(*node.operands[0]) if node.name == "load" else repr(node.operands[0])
     return lines + [line.format(shown[x]) for line, x in stores]
 
 
-def _formula(node: Node, x: list[str]) -> str:
-    if node.name in _INFIX:
-        return f" {_INFIX[node.name]} ".join(x)
-    if node.name == "power":
-        return f"np.power({x[0]}, {node.operands[1]})"
-    return f"-{x[0]}" if node.name == "negative" else f"f({node.name!r}, {', '.join(x)})"
+def _formula(name: str, *x: Any) -> str:
+    if name == "power":
+        return as_products(lambda *operation: f"({_formula(*operation)})", "1", *x)[1:-1]
+    if name in _INFIX:
+        return f" {_INFIX[name]} ".join(x)
+    return f"-{x[0]}" if name == "negative" else f"f({name!r}, {', '.join(x)})"
