@@ -1,4 +1,4 @@
-"""What a block's error is estimated from: its quadrature, and the forcing and switches between its stages."""
+"""What a block's error is estimated from: its quadrature, what lies between its stages, and a change of branch."""
 
 from __future__ import annotations
 
@@ -8,7 +8,9 @@ import numpy as np
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.functions.terms import Terms
+from hbpc_dask.linalg.growth.spectrum import jacobian_times
 from hbpc_dask.method.point import F, Y
+from hbpc_dask.method.stages import roots
 from hbpc_dask.method.stages.protocol import LEAST_PARTS, STANDS_OUT, Accuracy, Interval
 from hbpc_dask.method.tableau import error_weights, hermite_basis, sampling_nodes
 
@@ -26,6 +28,22 @@ def error_residuals(terms: Terms, step: Interval, points: Array, accuracy: Accur
         departure = _unseen_switches(terms, step, points, max(math.ceil(parts), LEAST_PARTS))
         _enlarge(unseen[0], abs(h) / intervals * departure)
     return [*residuals, unseen] if unseen.any() else residuals
+
+
+@np.errstate(all="ignore")
+def changes_branch(terms: Terms, step: Interval, points: Array, accuracy: Accuracy) -> bool:
+    """Return whether an adaptive step may have gone over to another stable branch. See method/stages/roots.py."""
+    (a, b), changes = hermite_basis(2 * len(points)).T, points[:, Y] - points[0, Y]
+    defects = (a @ points[:, F] * step.h / (len(points) - 1) - (a * b) @ changes) / -(a[0] * b[0])
+    limits = roots.roughness_limit(np.abs(changes).max(axis=0), np.abs(points[0, Y]), accuracy.rtol, accuracy.atol)
+    rough = np.where(np.abs(defects) > limits, defects, 0.0)
+    if not rough.any():
+        return False
+    rates = []
+    for t, y in zip(np.linspace(step.first, step.last, len(points)).tolist(), points[:, Y], strict=True):
+        product = jacobian_times(terms, t, y.copy())(rough)
+        rates.append(np.sum((step.h * product / limits) ** 2) / np.sum((rough / limits) ** 2))
+    return bool(roots.may_have_changed_branch(np.mean((rough / limits) ** 2), min(rates), max(rates)))
 
 
 def _enlarge(largest: Array, other: Array) -> None:

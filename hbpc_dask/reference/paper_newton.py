@@ -10,29 +10,33 @@ from scipy.sparse.linalg import LinearOperator, gmres
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.errors import StageFailure
 from hbpc_dask.functions.differences import typical_size
+from hbpc_dask.method.newton_tuning import PUBLISHED_STALL
 from hbpc_dask.method.point import I_DOT, I, Y
 from hbpc_dask.method.stages.protocol import NO_CONVERGENCE, NOT_FINITE, StageEquation
-from hbpc_dask.reference.newton import Solver
+from hbpc_dask.reference.newton import SimplifiedNewton
 from hbpc_dask.reference.stage import Stage
 
+DIFFERENCE, GMRES_RTOL, GMRES_STEPS = 1e-7, 1e-8, 30
+"""Products with the exact Jacobian are differences over this share of the state. GMRES stops at the others. Chosen."""
 
-def solve_as_published(solver: Solver, equation: StageEquation, out: Array) -> None:
+
+def solve_as_published(newton: SimplifiedNewton, equation: StageEquation, out: Array) -> None:
     """Write the solution and its terms to the point `out`."""
-    rtol, atol, max_iter = solver.accuracy[:3]
+    terms, accuracy = newton.matrices.terms, newton.accuracy
     y, damping = equation.base, 1.0
-    g = _residual(equation, solver.terms(equation.t, y, out))
+    g = _residual(equation, terms(equation.t, y, out))
     size = float(np.linalg.norm(g))
-    goal = max(rtol * size, atol.max())
-    for _ in range(max_iter):
+    goal = max(accuracy.rtol * size, accuracy.atol.max())
+    for _ in range(accuracy.max_iter):
         if size <= goal or not math.isfinite(size):
             break
-        solver.iterations += 1
-        update = _exact_update(solver, equation, y, g)
+        newton.iterations += 1
+        update = _exact_update(newton, equation, y, g)
         y = y - damping * update
-        g = _residual(equation, solver.terms(equation.t, y, out))
+        g = _residual(equation, terms(equation.t, y, out))
         size, before = float(np.linalg.norm(g)), size
-        if size > 0.9 * before:
-            if np.abs(update).max() <= solver.terms.noise * np.abs(y).max():
+        if size > PUBLISHED_STALL * before:
+            if np.abs(update).max() <= terms.noise * np.abs(y).max():
                 return
             damping /= 2
     if not size <= goal:
@@ -43,21 +47,21 @@ def _residual(equation: StageEquation, point: Array) -> Array:
     return (point[Y] - equation.base) + (equation.beta * point[I_DOT] - equation.alpha * point[I] - equation.rest)
 
 
-def _exact_update(solver: Solver, equation: StageEquation, y: Array, g: Array) -> Array:
-    """Newton's update with the whole Jacobian of the residual: GMRES, preconditioned by new factors."""
-    stage = Stage(equation, solver.terms)
-    factors, scale = stage.inverse(solver.matrices.renew(stage, y)), typical_size(y)
+def _exact_update(newton: SimplifiedNewton, equation: StageEquation, y: Array, g: Array) -> Array:
+    """Return the update with the residual's whole Jacobian. It comes from GMRES, preconditioned by new factors."""
+    stage = Stage(equation, newton.matrices.terms)
+    factors, scale = stage.inverse(newton.matrices.renew(stage, y)), typical_size(y)
 
     def inverse(v: Array) -> Array:
         return factors(np.array([v, np.zeros_like(v)]))[0]
 
     def matvec(v: Array) -> Array:
-        shift = 1e-7 / (np.abs(v).max() or 1.0)
-        moved = _residual(equation, solver.terms(equation.t, y + shift * scale * v))
+        shift = DIFFERENCE / (np.abs(v).max() or 1.0)
+        moved = _residual(equation, stage.terms(equation.t, y + shift * scale * v))
         return inverse(moved - g) / (shift * scale) if np.isfinite(moved).all() else v
 
     if not np.isfinite(simple := inverse(g)).all():
         raise StageFailure(NOT_FINITE)
     operator = LinearOperator((y.size, y.size), matvec, dtype=float)
-    update = scale * gmres(operator, simple / scale, rtol=1e-8, restart=min(y.size, 30), maxiter=1)[0]
+    update = scale * gmres(operator, simple / scale, rtol=GMRES_RTOL, restart=min(y.size, GMRES_STEPS), maxiter=1)[0]
     return update if np.isfinite(update).all() and update.any() else simple

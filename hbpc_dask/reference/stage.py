@@ -1,4 +1,4 @@
-"""One stage equation as Newton's iteration sees it.
+"""The stage equation G(Y) = Y − α I(Y) + β İ(Y) − r = 0, as Newton's iteration sees it.
 
 Beside Y, the value W of I is an unknown too, and İ is taken along W + E:
 
@@ -11,42 +11,59 @@ the Jacobian at that very iterate would damp it.
 from __future__ import annotations
 
 import math
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.factors.lu import Solve
 from hbpc_dask.functions.terms import Terms
-from hbpc_dask.linalg.in_python.krylov import KrylovFailure
 from hbpc_dask.linalg.in_python.newton_matrix import NewtonMatrix
 from hbpc_dask.method.point import I_DOT, I, Y
 from hbpc_dask.method.stages.protocol import StageEquation
-from hbpc_dask.reference.newton import Solver
 
 
-class Stage:
-    """The `Equations` of a stage."""
+class Iterate(NamedTuple):
+    x: Array
+    residual: Array
+    update: Array
+    size: float
+    """The update has this norm, in tolerances."""
 
-    row = 0
-    velocity: Array | None = None
-    """W + E at the next iterate, if that is known."""
 
-    def __init__(self, equation: StageEquation, terms: Terms) -> None:
+class Equations(Protocol):
+    """Equations whose unknowns are rows of the state's length: those of a stage, or of the limit method's step."""
+
+    t: float
+    row: int
+    """The Jacobian is taken at time `t`, and at this row of the unknowns."""
+    base: Array
+    scale: Array
+    """This column of factors gives each row the units of a state."""
+
+    def residual(self, x: Array) -> Array: ...
+
+    def inverse(self, matrix: NewtonMatrix) -> Solve:
+        """Return the map from a residual to Newton's update."""
+
+    def image(self, v: Array, product: Array) -> Array:
+        """Return how the residual changes if the states alone move by v, and J v is `product`."""
+
+
+class Stage(Equations):
+    """The unknowns are Y and W. `velocity` is W + E at the first iterate, if that is known."""
+
+    def __init__(self, equation: StageEquation, terms: Terms, velocity: Array | None = None) -> None:
         self.t, self.alpha, self.beta, self.base, self.rest = equation
-        self.terms = terms
+        self.terms, self.velocity = terms, velocity
+        self.row = 0
         self.scale = np.array([[1.0], [abs(self.alpha) + math.sqrt(self.beta)]])
 
     def residual(self, x: Array) -> Array:
         y, w = x
         value, self.dot = self.terms.implicit_terms(self.t, y, w, self.velocity)
         self.velocity = None
-        g = np.empty_like(x)
-        np.subtract(y, self.base, out=g[0])
-        g[0] -= self.rest
-        g[0] -= np.multiply(self.alpha, w, out=g[1])
-        g[0] += np.multiply(self.beta, self.dot, out=g[1])
-        np.subtract(w, value, out=g[1])
-        return g
+        return np.array([y - self.base - self.rest - self.alpha * w + self.beta * self.dot, w - value])
 
     def inverse(self, matrix: NewtonMatrix) -> Solve:
         return matrix.inverse(self.alpha, self.beta)
@@ -54,25 +71,12 @@ class Stage:
     def image(self, v: Array, product: Array) -> Array:
         return np.array([v, -product])
 
-
-def solve_stage(solver: Solver, equation: StageEquation, guess: Array, out: Array, kind: object) -> None:
-    """Write the solution and its terms to the point `out`. `guess` holds a state, its I, and its F if that is known."""
-    stage, terms = Stage(equation, solver.terms), solver.terms
-    if terms.explicit and len(guess) > 2:
-        stage.velocity = guess[2]
-    if terms.implicit is None:
-        solver.iterations += 1
-        terms(stage.t, stage.base + stage.rest, out)
-        return
-    try:
-        x, g, update = solver.solve(stage, guess[:2], kind)
-    except KrylovFailure:
-        solver.matrices.note_krylov_failure(stage.t)
-        raise
-    np.subtract(x[0], update[0], out=out[Y])
-    if not stage.beta:  # İ is not in the equation.
-        terms(stage.t, out[Y].copy(), out)
-        return
-    np.subtract(x[1], update[1], out=out[I])
-    np.subtract(stage.dot, (g[0] - update[0] + stage.alpha * update[1]) / stage.beta, out=out[I_DOT])
-    terms.add_explicit(stage.t, out)
+    def write(self, last: Iterate, out: Array) -> None:
+        """Write the point of the last iterate after its update. Its İ is the one that satisfies the equation."""
+        x, g, update, _ = last
+        if not self.beta:
+            self.terms(self.t, x[0] - update[0], out)
+            return
+        out[Y], out[I] = x - update
+        out[I_DOT] = self.dot - (g[0] - update[0] + self.alpha * update[1]) / self.beta
+        self.terms.add_explicit(self.t, out)

@@ -151,7 +151,7 @@ class Job:
 
     def _reference_kernel(self) -> Kernel:
         from hbpc_dask.reference.kernel import ReferenceKernel
-        from hbpc_dask.reference.limit import LimitKernel
+        from hbpc_dask.reference.limit.kernel import LimitKernel
 
         kind = LimitKernel if self.route.kernel is KernelKind.LIMIT else ReferenceKernel
         return kind(self.problem, self.method, self.accuracy, self.breakpoints[1::2], self.trace)

@@ -22,10 +22,7 @@ from hbpc_dask.functions.terms import Terms
 from hbpc_dask.linalg.in_python.krylov import krylov_solver
 from hbpc_dask.linalg.in_python.newton_matrix import LinearAlgebra, NewtonMatrix
 from hbpc_dask.method.point import F, Y
-from hbpc_dask.method.stages import roots
 from hbpc_dask.method.stages.growth import LEAST_SHARE, ROUNDING, motion_noise, outgrows
-from hbpc_dask.method.stages.protocol import Accuracy, Interval
-from hbpc_dask.method.tableau import hermite_basis
 
 CLEARED_SHARE = 1 / 32
 """Of the span: how long a large system that was found stable is taken to stay so, while nothing new is suspect."""
@@ -80,7 +77,7 @@ class Growth:
 
     def _rates(self, t: float, y: Array, tau: float, moves: Array) -> Solve:
         """v ↦ τ M⁻¹ J v, without the rows of the components that are at rest."""
-        times = _product(self._terms, t, y)
+        times = jacobian_times(self._terms, t, y)
         return lambda v: tau * moves * times(v)
 
     def _inverses(
@@ -101,23 +98,7 @@ class Growth:
         return inverse, not (problem.linear_solver or problem.preconditioner)
 
 
-@np.errstate(all="ignore")
-def changes_branch(terms: Terms, step: Interval, points: Array, accuracy: Accuracy) -> bool:
-    """Whether an adaptive step may have gone over to another stable branch, as method/stages/roots.py explains."""
-    (a, b), changes = hermite_basis(2 * len(points)).T, points[:, Y] - points[0, Y]
-    defects = (a @ points[:, F] * step.h / (len(points) - 1) - (a * b) @ changes) / -(a[0] * b[0])
-    limits = roots.roughness_limit(np.abs(changes).max(axis=0), np.abs(points[0, Y]), accuracy.rtol, accuracy.atol)
-    rough = np.where(np.abs(defects) > limits, defects, 0.0)
-    if not rough.any():
-        return False
-    rates = []
-    for t, y in zip(np.linspace(step.first, step.last, len(points)).tolist(), points[:, Y], strict=True):
-        product = _product(terms, t, y.copy())(rough)
-        rates.append(np.sum((step.h * product / limits) ** 2) / np.sum((rough / limits) ** 2))
-    return bool(roots.may_have_changed_branch(np.mean((rough / limits) ** 2), min(rates), max(rates)))
-
-
-def _product(terms: Terms, t: float, y: Array) -> Solve:
+def jacobian_times(terms: Terms, t: float, y: Array) -> Solve:
     """v ↦ M⁻¹ J v."""
     part, size = terms.implicit, typical_size(y)
     assert part is not None

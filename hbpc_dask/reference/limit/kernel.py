@@ -17,9 +17,11 @@ from hbpc_dask.method.point import F_DOT, F, Y
 from hbpc_dask.method.stages.protocol import NO_CONVERGENCE, Interval
 from hbpc_dask.method.tableau import tableau
 from hbpc_dask.reference.kernel import ReferenceKernel
-from hbpc_dask.reference.limit_matrix import REACH, coupled_inverse
+from hbpc_dask.reference.limit.matrix import REACH, coupled_inverse
 
-MAX_TRIES = 40
+MOST_PARTS, FIRST_PART, SHRINKING, GROWING = 40, 0.25, 4, 2
+"""A step that fails is approached through so many shorter ones at most, beginning with this share of it. What the next
+one adds shrinks by the third after a failure, and grows by the fourth after a success. Chosen."""
 
 
 class CoupledStages:
@@ -70,21 +72,21 @@ class LimitKernel(ReferenceKernel):
         self.matrices.begin(step)
         equations = CoupledStages(self.terms, self.method.order, step, base)
         guess = np.tile(base[Y], (self.method.order - 2, 1)) if guess is None else guess
-        x, _, update = self.solver.solve(equations, guess, "step")
-        return x - update
+        found = self.newton.solve(equations, guess, "step")
+        return found.x - found.update
 
     def _solve_by_growing(self, step: Interval, base: Array) -> Array:
         """Follow the solution from a short step up to the whole one, where the base is too poor a guess."""
-        reached, share, unknowns, reason = 0.0, 0.25, None, StageFailure(NO_CONVERGENCE)
-        for _ in range(MAX_TRIES):
+        reached, share, unknowns, reason = 0.0, FIRST_PART, None, StageFailure(NO_CONVERGENCE)
+        for _ in range(MOST_PARTS):
             end = step.time(share)
             part = step if share == 1 else step._replace(h=share * step.h, end=end, last=end)
             try:
                 unknowns = self._solve(part, base, unknowns)
             except StageFailure as failure:
-                reason, share = failure, reached + (share - reached) / 4
+                reason, share = failure, reached + (share - reached) / SHRINKING
                 continue
             if share == 1:
                 return unknowns
-            reached, share = share, min(share + 2 * (share - reached), 1.0)
+            reached, share = share, min(share + GROWING * (share - reached), 1.0)
         raise reason

@@ -17,7 +17,9 @@ from hbpc_dask.linalg.in_python.newton_matrix import NewtonMatrix
 from hbpc_dask.method.tableau import tableau
 
 REACH = 0.05
-"""A velocity V is held as the state b + REACH h V, so that a tolerance on states suits it too."""
+"""A velocity V is held as the state b + REACH h V, so that a tolerance on states suits it too. Chosen."""
+SAME_SHIFT = 1e-12
+"""Two shifts are conjugate if they miss that by less than this share, which rounding explains. Chosen."""
 
 
 @functools.cache
@@ -52,7 +54,7 @@ def coupled_inverse(matrix: NewtonMatrix, order: int, h: float) -> Solve:
 def _factors(matrix: NewtonMatrix, shifts: Array) -> list[Solve]:
     factors: list[Solve] = []
     for i, rho in enumerate(shifts):
-        if i and matrix.algebra.dtype.kind != "c" and abs(rho - shifts[i - 1].conjugate()) < 1e-12 * abs(rho):
+        if i and matrix.algebra.dtype.kind != "c" and abs(rho - shifts[i - 1].conjugate()) < SAME_SHIFT * abs(rho):
             factors.append(_conjugate(factors[-1]))
         else:
             factors.append(matrix.shifted_inverse(complex(rho)))

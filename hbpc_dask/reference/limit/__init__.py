@@ -1,0 +1,1 @@
+"""The limit method, which the corrections converge to."""
