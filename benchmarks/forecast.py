@@ -1,4 +1,4 @@
-"""The forecasts of `hbpc plan` beside the runs that they forecast: real ones on two workers, and emulations on 36.
+"""The forecasts of `hbpc plan` beside their runs: in one process, on two workers, and emulated on 36.
 
 Each forecast is made before its run, and the run is left to choose its grain. The status is 1 if a grain is not the
 one forecast, or if a time with fixed steps is off by more than 20 %.
@@ -25,16 +25,24 @@ from emulated import sleeping  # noqa: E402
 GOAL = 0.2
 TRIAL_RUN_SECONDS = 5.0
 """Half the default, or the trial run would time nearly all of these short runs."""
+SHORT_TRIAL_SECONDS = 1.0
 NUMPY = {"backend": "numpy"}
 
 
 def compare(
-    label: str, problem: hb.Problem, method: Any, options: dict[str, Any], count: int, client: Any, repeats: int = 3
+    label: str,
+    problem: hb.Problem,
+    method: Any,
+    options: dict[str, Any],
+    count: int,
+    client: Any,
+    repeats: int = 3,
+    seconds: float = TRIAL_RUN_SECONDS,
 ) -> bool:
     """Forecasts and runs take turns, and their medians are compared. Without `client`, a run starts its workers."""
     where, foreseen, taken, grains = {"client": client} if client else {"workers": count}, [], [], set()
     for _ in range(repeats):
-        outlooks = forecast(problem, method, seconds=TRIAL_RUN_SECONDS, **options)
+        outlooks = forecast(problem, method, seconds=seconds, **options)
         outlook = next(o for o in (outlooks.on_cluster if client else outlooks.embedded) if o.workers == count)
         stats = hb.solve(problem, method, t_eval=[problem.t_span[1]], progress=False, **where, **options).stats
         foreseen.append(outlook.seconds)
@@ -49,10 +57,9 @@ def compare(
     return len(grains) == 1 and (abs(error) <= GOAL or "n_steps" not in options)
 
 
-@on_each_cluster
-def real(cluster: Any) -> list[bool]:
+def real_cases() -> dict[str, tuple[hb.Problem, Any, dict[str, Any]]]:
     front = click.get_current_context().with_resource(loaded_problem(str(ROOT / "problems" / "fisher_front.py")))
-    cases = {
+    return {
         "arenstorf, numpy, 3000 steps": (catalog.arenstorf(), None, {"n_steps": 3000, **NUMPY}),
         "van_der_pol, compiled, 2e6 steps": (
             catalog.van_der_pol(),
@@ -64,6 +71,22 @@ def real(cluster: Any) -> list[bool]:
         "brusselator(64), 400 steps": (catalog.brusselator(64), None, {"n_steps": 400}),
         "brusselator(32), rtol 1e-9": (catalog.brusselator(32), None, {"rtol": 1e-9}),
     }
+
+
+def alone() -> list[list[bool]]:
+    """Only the first steps are timed, as they are of a long run. A shorter run on callbacks stands in for the orbit."""
+    held, cases = [], real_cases()
+    del cases["arenstorf, numpy, 3000 steps"]
+    cases["van_der_pol, numpy, 1500 steps"] = catalog.van_der_pol(), None, {"n_steps": 1500, **NUMPY}
+    for label, (problem, method, options) in cases.items():
+        hb.solve(problem, method, t_eval=[], progress=False, **options)  # This compiles.
+        held.append(compare(label, problem, method, options, 1, None, seconds=SHORT_TRIAL_SECONDS))
+    return [held]
+
+
+@on_each_cluster
+def real(cluster: Any) -> list[bool]:
+    cases = real_cases()
     with cluster(2) as client:
         warm_up(client, catalog.brusselator(32), hb.HBPC(), 100)
         held = [compare(label, *case, 2, client) for label, case in cases.items()]
@@ -93,10 +116,11 @@ def warm_up(client: Any, problem: hb.Problem, method: hb.HBPC, steps: int) -> No
 
 
 @click.command(help=__doc__)
-@click.argument("part", type=click.Choice(["real", "emulated"]), required=False)
+@click.argument("part", type=click.Choice(["alone", "real", "emulated"]), required=False)
 def main(part: str | None) -> None:
     print(f"{'forecast / run':<52}{'grain':<15}{'wall time':>14} {'error':>6}   memory")
-    held = [verdict for run in (real, emulated) if part in (None, run.__name__) for kind in run() for verdict in kind]
+    runs = [run for run in (alone, real, emulated) if part in (None, run.__name__)]
+    held = [verdict for run in runs for kind in run() for verdict in kind]
     if not all(held):
         sys.exit(f"{held.count(False)} of {len(held)} forecasts missed.")
 

@@ -9,7 +9,6 @@ import sys
 import time
 from pathlib import Path
 
-import numpy as np
 from clusters import CLUSTERS
 from timing import best_times, main, show
 
@@ -19,7 +18,6 @@ from hbpc_dask.api.prepare import prepare
 from hbpc_dask.method.options import ADAPTIVE_METHOD
 from hbpc_dask.planning import costs
 from hbpc_dask.planning.grain import divisions, seconds_of
-from hbpc_dask.planning.threads import splitting
 from hbpc_dask.planning.trial_run import NO_OUTPUT
 from hbpc_dask.stepping.lane import Lane, NoNeighbours, whole_lane
 from hbpc_dask.stepping.local import HANDING_IN_SHARE, MOST_WINDOW_SECONDS
@@ -96,7 +94,7 @@ def node():
         ("a worker", lambda *given: Lane(*given, range(8), NoNeighbours())),
     ):
         (lane := runner(job, restart)).run(4)  # These steps pay for the factors.
-        with splitting(job, lane.kernel) as splits:
+        with costs.splitting(job, lane.kernel) as splits:
             effort = lane.run(STEPS).effort
             handing_in = time.time() - effort.ended
         split = splits[0].without(handing_in)
@@ -116,7 +114,7 @@ def node():
     best = min(levels.sum() for levels, *_ in found.values())
     for way in divisions(36, 4):
         levels, split, handing_in = found["one process" if way.workers == 1 else "a worker"]
-        timed = costs.Costs(costs.Work(levels), costs.Work(levels), RUN_STEPS, RUN_REJECTIONS, 1.0, np.nan, 1.0, split)
+        timed = costs.Costs(RUN_STEPS * levels.sum(), levels, levels, RUN_STEPS, RUN_REJECTIONS, 1.0, split=split)
         seconds = seconds_of(job, timed, way, embedded=False)
         if way.workers == 1:
             windows = 1 + math.ceil(seconds / min(handing_in / HANDING_IN_SHARE, MOST_WINDOW_SECONDS))

@@ -76,7 +76,7 @@ def plan(**flags: Any) -> None:
 
 def _print_basis(result: Forecast) -> None:
     job, trial_run = result.job, result.trial_run
-    levels, steps = trial_run.costs.later.levels, trial_run.costs.steps
+    levels, steps = trial_run.costs.later, trial_run.costs.steps
     print_row("problem", f"{job.problem.name}, {counted(job.problem.y0.size, 'unknown')}")
     print_row("method", describe(job.method))
     print_row("backend", f"{job.route.backend} ({job.route.reason})")

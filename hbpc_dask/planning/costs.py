@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
+import sys
 import time
 from typing import NamedTuple
 
@@ -11,7 +13,7 @@ import numpy as np
 from hbpc_dask.cluster.balance import FIRST_LOOK_SECONDS, better_layout
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.machine import Split, cores, seconds_queued
-from hbpc_dask.planning.threads import splitting, thread_speed
+from hbpc_dask.method.stages.protocol import Kernel
 from hbpc_dask.stepping.blocks import compute_block, computing
 from hbpc_dask.stepping.job import Job
 from hbpc_dask.stepping.layout import Layout, even_layout
@@ -26,68 +28,70 @@ DRAG = 0.2
 ADAPTIVE_STEPS = 150
 """A guess, for a run that does not know its steps."""
 QUICK_TIMING_SECONDS = 0.5
-BLOCK_SECONDS_AN_UNKNOWN = 1.5e-7
-"""Of a usual PDE."""
 USUAL_ITERATIONS = 1.5
-"""For each stage, in a run that is under way."""
-
-
-class Work(NamedTuple):
-    """The seconds of one step."""
-
-    levels: Array
-    """Of each level's block, when one process computes them all."""
-    repeated: float = 0.0
-    """What every further lane does again for itself, such as factorising."""
+"""A stage takes so many, in a run that is under way."""
+THREAD_COUNTS = (1, 2, 3, 4, 6, 9, 12, 18, 36, 72)
+MEETING_SECONDS = 0.8e-6
+"""What two threads lose on a shared loop, as measured. It is taken to grow with the logarithm of their number."""
+THREAD_DRAG = 0.1
+"""Threads slow each other through the caches and the memory. Measured on two cores, and assumed for any more."""
+USUAL_SERIAL_SHARE, SERIAL_SHARE_WITH_CALLBACKS, LOOP_SECONDS_AN_UNKNOWN = 0.03, 0.6, 1.2e-9
 
 
 class Costs(NamedTuple):
-    first: Work
-    later: Work
-    """The mean of the other steps."""
+    """The times are those of one thread."""
+
+    serial: float
+    """The whole run takes so many seconds in one process."""
+    first: Array
+    later: Array
+    """Each level's block takes so many seconds in a worker's lane: in the first step, and on average in the others."""
     steps: int
-    """With the rejected ones."""
+    """They include the rejected ones."""
     rejected: int
     busy: float
     """The share of the time for which blocks need a core. Some mostly wait, for a device or a service."""
     iteration: float = math.nan
     """The seconds of one Newton iteration, with its share of the rest."""
-    serial_share: float = 1.0
-    """`Job.share_in_one_process`"""
     split: Split | None = None
-    """The other times are those of one thread."""
 
 
-def serial_seconds(costs: Costs) -> float:
-    """On one core."""
-    return float(costs.first.levels.sum() + costs.serial_share * (costs.steps - 1) * costs.later.levels.sum())
+def even_costs(job: Job, block_seconds: float, busy: float = 1.0) -> Costs:
+    """Return the costs if all blocks take equally long, and one process saves its usual share of that."""
+    levels, steps = np.full(job.k_max + 1, block_seconds), job.n_steps or ADAPTIVE_STEPS
+    return Costs(float(levels.sum()) * (1 + job.share_in_one_process * (steps - 1)), levels, levels, steps, 0, busy)
 
 
-def fused_seconds(job: Job, costs: Costs, threads: int) -> float:
-    return serial_seconds(costs) / thread_speed(job, costs.split, threads)
-
-
-def usual_costs(job: Job) -> Costs:
-    """For a job that is too large to time."""
-    work = Work(np.full(job.k_max + 1, BLOCK_SECONDS_AN_UNKNOWN * job.size))
-    return Costs(work, work, job.n_steps or ADAPTIVE_STEPS, 0, 1.0, serial_share=job.share_in_one_process)
+def thread_speed(job: Job, split: Split | None, threads: int) -> float:
+    """Return the speed-up over one thread. Without a measured `split`, that of a usual PDE of this size is taken."""
+    threads = min(threads, job.useful_threads)
+    if threads == 1:
+        return 1.0
+    if split is None:
+        alone = SERIAL_SHARE_WITH_CALLBACKS if job.route.calls_python else USUAL_SERIAL_SHARE
+        loops = round((1 - alone) / (LOOP_SECONDS_AN_UNKNOWN * job.size))
+        split = Split(1.0, loops, {count: alone + (1 - alone) / count for count in THREAD_COUNTS})
+    counts = sorted(split.paths, reverse=True)
+    path = np.interp(1 / threads, [1 / count for count in counts], [split.paths[count] for count in counts])
+    return float(split.seconds / ((1 + THREAD_DRAG) * path + split.loops * MEETING_SECONDS * math.log2(threads)))
 
 
 def lane_seconds(job: Job, costs: Costs, workers: int, *, embedded: bool, threads: int = 1) -> float:
     """The wall time in lanes. A given cluster has a core for each thread; an embedded one shares this machine's."""
     speed = thread_speed(job, costs.split, threads)
-    first, later = (Work(work.levels / speed, work.repeated / speed) for work in (costs.first, costs.later))
-    costs = costs._replace(first=first, later=later)
+    costs = costs._replace(first=costs.first / speed, later=costs.later / speed)
     layout = even_layout(job.coupling, job.k_max, workers)
     lanes, (period, all_lanes) = len(layout), _step_seconds(job, costs, layout, embedded)
-    # The first step passes through the lanes one after another, and so does the step after a rejection.
-    filling = costs.first.levels.sum() + (lanes - 1) * (costs.first.repeated + _message_seconds(job))
+    # The first step passes through the lanes one after another, and so does the step after a rejection. Each lane
+    # factorises for itself, which is what makes a block of the first step dearer than later ones.
+    factorising = max((costs.first - costs.later).max(), 0.0)
+    filling = costs.first.sum() + (lanes - 1) * (factorising + _message_seconds(job))
     refilling = costs.rejected * max(all_lanes - period, 0.0)
     opening = OPENING_SECONDS + OPENING_SECONDS_A_LANE * lanes
     start = EMBEDDED_START_SECONDS * max(1, lanes / cores()) if embedded else 0.0
     running = (costs.steps - 1) * period
     unmoved = 2 * FIRST_LOOK_SECONDS
-    if running > unmoved and (better := better_layout(job.coupling, layout, costs.later.levels)):
+    if running > unmoved and (better := better_layout(job.coupling, layout, costs.later)):
         share = _step_seconds(job, costs, better, embedded)[0] / period
         running = unmoved + opening + filling + share * (running - unmoved)
     return float(start + opening + filling + refilling + running)
@@ -102,11 +106,10 @@ def _message_seconds(job: Job) -> float:
 def _step_seconds(job: Job, costs: Costs, layout: Layout, embedded: bool) -> tuple[float, float]:
     """The time from one step to the next in a full pipeline, and that of one step through all lanes."""
     starts, several = [levels.start for levels in layout], len(layout) > 1
-    drag, message = 1 + DRAG * costs.busy * several, _message_seconds(job) * several
-    levels, repeated = drag * costs.later.levels, drag * costs.later.repeated
-    loads = np.add.reduceat(levels, starts) + repeated * np.sign(starts) + message
+    levels, message = (1 + DRAG * costs.busy * several) * costs.later, _message_seconds(job) * several
+    loads = np.add.reduceat(levels, starts) + message
     # Two levels on either side of a boundary take turns, and wait for a message each way.
-    turns = [levels[k - 1 : k + 1].sum() + repeated + 2 * message for k in starts[1:] if job.source(k - 1) == k]
+    turns = [levels[k - 1 : k + 1].sum() + 2 * message for k in starts[1:] if job.source(k - 1) == k]
     return max(loads.max(), *turns, costs.busy * loads.sum() / cores() if embedded else 0.0), loads.sum()
 
 
@@ -125,6 +128,12 @@ class Stopwatch:
         """The share in which it had a core or wanted one. A large share counts as all: the rest may be hidden waits."""
         share = (time.process_time() - self._cpu) / self.seconds() + self.queued()
         return share if share < 0.4 else 1.0
+
+
+def splitting(job: Job, kernel: Kernel) -> contextlib.AbstractContextManager[list[Split]]:
+    """Return a context whose list gets the `Split` of what the kernel does in it, if threads can share that."""
+    can_measure = job.useful_threads > 1 and sys.platform != "win32"
+    return kernel.measuring(THREAD_COUNTS) if can_measure else contextlib.nullcontext([])
 
 
 def quick_timing(job: Job) -> Costs:
@@ -148,5 +157,5 @@ def quick_timing(job: Job) -> Costs:
             if level >= 2 and watch.seconds() > QUICK_TIMING_SECONDS:
                 break
     usual = iteration * USUAL_ITERATIONS * (job.method.order // 2 - 1)
-    work, share = Work(np.full(job.k_max + 1, min(quickest, usual, watch.seconds()))), job.share_in_one_process
-    return Costs(work, work, job.n_steps or ADAPTIVE_STEPS, 0, watch.busy(), share * iteration, share, *splits)
+    costs = even_costs(job, min(quickest, usual, watch.seconds()), watch.busy())
+    return costs._replace(iteration=job.share_in_one_process * iteration, split=splits[0] if splits else None)

@@ -6,20 +6,15 @@ import contextlib
 import dataclasses
 import functools
 import math
-import sys
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
-
 from hbpc_dask.core.machine import cores
 from hbpc_dask.core.thread_warnings import filtered_here
-from hbpc_dask.method.options import ADAPTIVE_METHOD
-from hbpc_dask.planning.costs import Costs, Stopwatch, Work, fused_seconds, lane_seconds, quick_timing, serial_seconds
+from hbpc_dask.planning.costs import Costs, Stopwatch, lane_seconds, quick_timing
 from hbpc_dask.planning.grain import Division, automatic_plan, divisions, seconds_of, within_limits
-from hbpc_dask.planning.trial_run import NO_OUTPUT, MakeJob, TrialRun, trial_run
+from hbpc_dask.planning.trial_run import TrialRun, timed, trial_run
 from hbpc_dask.stepping.job import Job
-from hbpc_dask.stepping.lane import whole_lane
 
 TRIAL_RUN_SECONDS = 10.0
 TIGHT_RTOL = 1e-12
@@ -64,7 +59,7 @@ class Forecast:
 
     @property
     def serial_seconds(self) -> float:
-        return serial_seconds(self.trial_run.costs)
+        return self.trial_run.costs.serial
 
     @property
     def best_serial_seconds(self) -> float:
@@ -91,25 +86,21 @@ class Forecast:
         return next(o for o in self.on_cluster if o.grain == "lane" and o.seconds < WORTHWHILE * shortest)
 
 
-def forecast_job(job: Job, seconds: float, make_job: MakeJob) -> Forecast:
-    """Time parts of `job` for about `seconds`, and forecast the whole."""
+def forecast_job(job: Job, seconds: float, make_adaptive: Callable[[], Job]) -> Forecast:
+    """Time the start of `job` for about `seconds`, and forecast the whole. `make_adaptive` gives its rival."""
     quick_timing(job)  # This loads and compiles what only a process's first run pays for.
-    timed = trial_run(job, seconds if not job.is_unrolled else seconds / 4, make_job)
-    outlook = functools.partial(_outlook, job, timed, functools.cache(lambda: _time_to_choose(job)))
-    counts = _worker_counts(job.coupling.useful_workers(job.k_max))
+    trial = trial_run(job, seconds if not job.is_unrolled else seconds / 4)
+    useful = job.coupling.useful_workers(job.k_max)
+    counts = sorted({math.ceil(useful / 2**halvings) for halvings in range(useful.bit_length() + 1)})
+    outlook = functools.partial(_outlook, job, trial, functools.cache(_time_to_choose))
     return Forecast(
         job,
-        timed,
+        trial,
         [outlook(count, embedded=False) for count in counts],
         [outlook(count, embedded=True) for count in counts],
-        _cheaper(job, timed.costs, seconds / 4),
-        _adaptive_seconds(job, min(seconds / 2, 2 * serial_seconds(timed.costs)), make_job),
+        _cheaper(job, trial.costs, seconds / 4),
+        math.inf if job.adaptive else _adaptive_seconds(make_adaptive, min(seconds / 2, 2 * trial.costs.serial)),
     )
-
-
-def _worker_counts(useful: int) -> list[int]:
-    """From all that can be used down to one, with lanes twice as long each time."""
-    return sorted({math.ceil(useful / 2**halvings) for halvings in range(useful.bit_length() + 1)})
 
 
 def _time_to_choose(job: Job) -> tuple[Costs, float]:
@@ -118,50 +109,37 @@ def _time_to_choose(job: Job) -> tuple[Costs, float]:
 
 
 def _outlook(
-    job: Job, timed: TrialRun, quickly_timed: Callable[[], tuple[Costs, float]], workers: int, *, embedded: bool
+    job: Job, trial: TrialRun, look: Callable[[Job], tuple[Costs, float]], workers: int, *, embedded: bool
 ) -> Outlook:
-    choosing = 0.0
-
-    def costs(job: Job) -> Costs:
-        nonlocal choosing
-        seen, choosing = quickly_timed()
-        return seen
-
     # The grain comes from solve's own rule and its own short look, even where the trial run knows better.
-    plan = automatic_plan(job, workers, embedded=embedded, time_blocks=costs)
+    plan = automatic_plan(job, workers, embedded=embedded, time_blocks=lambda job: look(job)[0])
+    choosing = look(job)[1] if math.isfinite(plan.serial_iteration or math.nan) else 0.0
     if not plan.on_cluster:
-        threads = min(job.threads_here(), job.useful_threads)
-        return Outlook(workers, plan.grain, choosing + fused_seconds(job, timed.costs, threads), timed.memory, threads)
+        way = within_limits(job, Division(1, job.threads_here()))
+        seconds = seconds_of(job, trial.costs, way, embedded=embedded)
+        return Outlook(workers, plan.grain, choosing + seconds, trial.memory, way.threads)
     lanes = plan.workers or workers if plan.grain == "lane" else 1
-    threads = within_limits(job, Division(lanes, max(cores() // lanes, 1) if embedded else job.threads or 1)).threads
-    seconds = choosing + lane_seconds(job, timed.costs, lanes, embedded=embedded, threads=threads)
-    return Outlook(workers, plan.grain, seconds, (lanes + 1) * (timed.memory + DASK_BYTES), threads)
+    way = within_limits(job, Division(lanes, max(cores() // lanes, 1) if embedded else job.threads or 1))
+    seconds = seconds_of(job, trial.costs, way, embedded=embedded)
+    return Outlook(workers, plan.grain, choosing + seconds, (lanes + 1) * (trial.memory + DASK_BYTES), way.threads)
 
 
-def _adaptive_seconds(job: Job, seconds: float, make_job: MakeJob) -> float:
-    if job.adaptive:
-        return math.inf
-    tolerances = {"rtol": TIGHT_RTOL, "atol": TIGHT_RTOL * (np.abs(job.problem.y0).max() or 1.0)}
+def _adaptive_seconds(make_adaptive: Callable[[], Job], seconds: float) -> float:
     with filtered_here("ignore"), contextlib.suppress(Exception):  # A run that fails is no rival.
-        rival = make_job(job.problem, ADAPTIVE_METHOD, NO_OUTPUT, None, tolerances)
-        rival.threads, watch = 1, Stopwatch()
-        progress = whole_lane(rival, rival.start()).run(sys.maxsize, seconds).progress
-        return watch.seconds() if progress and progress.finished else math.inf
+        rival = timed(make_adaptive(), seconds)
+        return rival.costs.serial if rival.finished else math.inf
     return math.inf
 
 
 def _cheaper(job: Job, costs: Costs, seconds: float) -> Cheaper | None:
-    def order(k_max: int) -> int:
-        return job.coupling.level_order(k_max, k_max, job.method.order)
-
-    k_max = next((k for k in range(job.adaptive, job.k_max) if order(k) == order(job.k_max)), None)
-    if k_max is None or job.method.k_max == "auto":
+    orders = [job.coupling.level_order(k, k, job.method.order) for k in range(job.k_max + 1)]
+    k_max = orders.index(orders[-1], job.adaptive)
+    if k_max == job.k_max or job.method.k_max == "auto":
         return None
     if not job.is_unrolled:
-        first, later = (Work(work.levels[: k_max + 1]) for work in (costs.first, costs.later))
-        return Cheaper(k_max, order(k_max), serial_seconds(costs._replace(first=first, later=later)))
-    try:  # Compiled levels run side by side in one vector, so their times do not add up.
-        fewer = trial_run(dataclasses.replace(job, method=dataclasses.replace(job.method, k_max=k_max)), seconds)
-    except Exception:  # A method that fails is no rival.
-        return None
-    return Cheaper(k_max, order(k_max), serial_seconds(fewer.costs))
+        levels = costs.first + (costs.steps - 1) * costs.later
+        return Cheaper(k_max, orders[-1], costs.serial * levels[: k_max + 1].sum() / levels.sum())
+    with contextlib.suppress(Exception):  # Compiled levels run side by side, so their times do not add up.
+        fewer = dataclasses.replace(job, method=dataclasses.replace(job.method, k_max=k_max))
+        return Cheaper(k_max, orders[-1], timed(fewer, seconds).costs.serial)
+    return None  # A method that fails is no rival.

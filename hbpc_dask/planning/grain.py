@@ -11,13 +11,15 @@ from hbpc_dask.cluster.driver import Plan
 from hbpc_dask.core import sizes
 from hbpc_dask.core.machine import cores
 from hbpc_dask.core.pickling import pickle_job
-from hbpc_dask.planning.costs import DRAG, Costs, fused_seconds, lane_seconds, quick_timing, usual_costs
-from hbpc_dask.planning.threads import thread_speed
+from hbpc_dask.planning.costs import DRAG, Costs, even_costs, lane_seconds, quick_timing, thread_speed
 from hbpc_dask.stepping.job import Job
+
+BLOCK_SECONDS_AN_UNKNOWN = 1.5e-7
+"""A block of a usual PDE takes so long."""
 
 
 class Division(NamedTuple):
-    """Of some cores."""
+    """A way to divide some cores."""
 
     workers: int
     threads: int
@@ -31,7 +33,7 @@ def divisions(count: int, most_workers: int) -> list[Division]:
 
 def seconds_of(job: Job, costs: Costs, division: Division, *, embedded: bool) -> float:
     if division.workers == 1:
-        return fused_seconds(job, costs, division.threads)
+        return costs.serial / thread_speed(job, costs.split, division.threads)
     return lane_seconds(job, costs, division.workers, embedded=embedded, threads=division.threads)
 
 
@@ -55,15 +57,16 @@ def automatic_plan(
             return Plan("fused", f"one process shares its solves, which gains more than {lanes} lanes", True)
         reason = f"blocks of {job.size} unknowns are long"
         return Plan("lane" if lanes > 1 else "fused", reason, True, serial_iteration=math.nan)
-    costs, here = usual_costs(job) if is_large else time_blocks(job), min(job.threads_here(), job.useful_threads)
+    costs = even_costs(job, BLOCK_SECONDS_AN_UNKNOWN * job.size) if is_large else time_blocks(job)
+    here = min(job.threads_here(), job.useful_threads)
     ways = divisions(cores(), lanes)[1:] if embedded else [Division(lanes, job.threads or threads)]
     times = {
         way: lane_seconds(job, costs, way.workers, embedded=embedded, threads=way.threads)
         for way in (within_limits(job, way) for way in ways)
     }
-    best, alone = min(times, key=times.__getitem__), fused_seconds(job, costs, here)
+    best, alone = min(times, key=times.__getitem__), seconds_of(job, costs, Division(1, here), embedded=False)
     figures = (
-        f"a block {'of this size takes about' if is_large else 'takes'} {costs.later.levels.mean() * 1e3:.2g} ms, "
+        f"a block {'of this size takes about' if is_large else 'takes'} {costs.later.mean() * 1e3:.2g} ms, "
         f"so about {alone:.2g} s {f'on {here} threads' if here > 1 else 'alone'} "
         f"and {times[best]:.2g} s in {best.workers} lanes"
     )

@@ -59,7 +59,7 @@ class SimplifiedNewton:
         self.equations = equations
         self.matrix = self.matrices.nearest(equations.t, x[equations.row])
         self.last = Iterate(x, x, x, math.inf)
-        self.is_measured = False
+        self.is_measured: bool = False
         """Whether θ is the largest ratio of two updates on this matrix, or only expected."""
 
     def _following(self, now: Iterate, has_converged: bool, ratio: float, theta: float) -> Array | None:

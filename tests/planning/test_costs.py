@@ -11,9 +11,8 @@ from hbpc_dask.cluster.balance import better_layout
 from hbpc_dask.core.machine import Split
 from hbpc_dask.output.request import Request
 from hbpc_dask.planning import costs
-from hbpc_dask.planning.costs import Costs, Work, lane_seconds, serial_seconds
+from hbpc_dask.planning.costs import Costs, lane_seconds, thread_speed
 from hbpc_dask.planning.grain import automatic_plan, divisions
-from hbpc_dask.planning.threads import thread_speed
 from hbpc_dask.stepping.layout import even_layout
 
 STEPS = 400
@@ -25,8 +24,8 @@ def job_of(**method):
 
 
 def steady(seconds, busy=0.0):
-    work = Work(np.array(seconds, dtype=float))
-    return Costs(work, work, STEPS, 0, busy)
+    levels = np.array(seconds, dtype=float)
+    return Costs(STEPS * levels.sum(), levels, levels, STEPS, 0, busy)
 
 
 def played_out(job, seconds, workers):
@@ -50,13 +49,13 @@ def test_the_time_in_lanes_is_that_of_the_graph(coupling, workers, seconds):
     assert lane_seconds(job, steady(seconds), workers, embedded=False) == pytest.approx(expected, rel=0.005)
 
 
-def test_busy_lanes_slow_each_other_and_a_single_one_nobody():
-    def slowing(workers):
-        busy, waiting = (lane_seconds(job_of(), steady([10] * 8, share), workers, embedded=False) for share in (1, 0))
-        return busy / waiting
-
-    assert slowing(1) == 1
-    assert 2 / 1.9 < slowing(2) < 2 / 1.5  # benchmarks/grains.py finds that two cores do 1.5 to 1.9 times one's work.
+@pytest.mark.parametrize("workers", [1, 2, 4])
+@pytest.mark.parametrize("busy", [0.25, 1.0])
+def test_busy_lanes_take_as_long_as_the_graph_of_slower_blocks(monkeypatch, workers, busy):
+    monkeypatch.setattr(costs, "DRAG", 0.6)
+    slowing = 1 if workers == 1 else 1 + 0.6 * busy  # A single lane has nobody to slow it.
+    expected = played_out(job_of(), [10 * slowing] * 8, workers)
+    assert lane_seconds(job_of(), steady([10] * 8, busy), workers, embedded=False) == pytest.approx(expected, rel=0.005)
 
 
 def test_threads_follow_amdahls_law_less_their_meetings():
@@ -73,17 +72,16 @@ def test_cores_are_divided_so_that_each_further_worker_shortens_the_lanes():
 
 def test_every_lane_pays_for_its_own_factorisation():
     job, plain = job_of(), steady([1] * 8)
-    timed = plain._replace(first=Work(plain.first.levels, repeated=100))
-    assert serial_seconds(timed) == 8 * STEPS
+    timed = plain._replace(first=plain.first + 100 * np.eye(8)[1])
     extra = lane_seconds(job, timed, 4, embedded=False) - lane_seconds(job, plain, 4, embedded=False)
-    assert extra == pytest.approx(300)
+    assert extra == pytest.approx(400)
 
 
 @pytest.mark.parametrize(("busy", "least", "most"), [(1.0, 1.5, 2), (0.01, 3.8, 4)])
 def test_embedded_workers_share_the_cores_unless_blocks_only_wait(monkeypatch, busy, least, most):
     monkeypatch.setattr(costs, "cores", lambda: 2)
     timed = steady([10] * 8, busy)
-    assert least < serial_seconds(timed) / lane_seconds(job_of(), timed, 4, embedded=True) < most
+    assert least < timed.serial / lane_seconds(job_of(), timed, 4, embedded=True) < most
 
 
 @pytest.mark.parametrize(

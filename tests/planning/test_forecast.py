@@ -8,31 +8,69 @@ import pytest
 
 import hbpc_dask as hb
 from hbpc_dask import catalog
+from hbpc_dask.api.arguments.steps import checked_steps
 from hbpc_dask.api.forecast import forecast
-from hbpc_dask.engine.rows.kernel import RowKernel
+from hbpc_dask.api.prepare import prepare
+from hbpc_dask.planning import trial_run
+from hbpc_dask.reference.kernel import ReferenceKernel
+from hbpc_dask.stepping.lane import whole_lane
+from hbpc_dask.stepping.route import KernelKind
 
 DECAY = hb.Problem(implicit=lambda t, y: -y, y0=[1.0], t_span=(0, 1))
 
 
 @pytest.fixture
-def priced(monkeypatch):
-    """Call it with the seconds of a block, from its level and t, and of each kernel's first block."""
+def priced(clock, monkeypatch):
+    """Call it with the seconds of a block, from its level and t, and of each kernel's first block.
+
+    The reference computes all blocks one by one, so each can be charged.
+    """
 
     def install(price, factorising=0.0):
-        now, block = [0.0], RowKernel.block
+        block = ReferenceKernel.block
 
         def charged(kernel, level, step, *inputs):
-            now[0] += price(level, step.start) + vars(kernel).get("owes", factorising)
+            clock.now += price(level, step.start) + vars(kernel).get("owes", factorising)
             kernel.owes = 0.0
             return block(kernel, level, step, *inputs)
 
-        monkeypatch.setattr(RowKernel, "block", charged)
-        monkeypatch.setattr("hbpc_dask.planning.costs.DRAG", 0.0)
-        clock = types.SimpleNamespace(**dict.fromkeys(("time", "perf_counter", "process_time"), lambda: now[0]))
-        for module in ("planning.costs", "stepping.blocks", "stepping.lane"):
-            monkeypatch.setattr(f"hbpc_dask.{module}.time", clock)
+        monkeypatch.setattr(ReferenceKernel, "block", charged)
+        monkeypatch.setattr("hbpc_dask.api.route.FEW_STAGES", np.inf)
 
     return install
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    clock = types.SimpleNamespace(now=0.0)
+    clock.time = clock.perf_counter = clock.process_time = lambda: clock.now
+    monkeypatch.setattr("hbpc_dask.planning.costs.DRAG", 0.0)
+    for module in ("planning.costs", "stepping.blocks", "stepping.lane"):
+        monkeypatch.setattr(f"hbpc_dask.{module}.time", clock)
+    return clock
+
+
+def test_one_process_is_timed_with_its_own_runner_and_lanes_with_theirs(clock, monkeypatch):
+    """Here a step takes 3 s in the runner of one process, and 8 s block by block."""
+    job = prepare(DECAY, hb.HBPC(), checked_steps(DECAY, 1000, None, {}), trial_run.NO_OUTPUT, "numpy")
+    assert job.route.kernel is KernelKind.ROWS
+    kind, runner = type(job.kernel()), type(whole_lane(job, job.start()))
+    block, run = kind.block, runner.run
+
+    def charged_block(*given):
+        clock.now += 1
+        return block(*given)
+
+    def charged_run(self, tries, seconds):
+        clock.now += 3 * tries
+        return run(self, tries)
+
+    monkeypatch.setattr(kind, "block", charged_block)
+    monkeypatch.setattr(runner, "run", charged_run)
+    trial = trial_run.trial_run(job, 1000)
+    assert trial.timed_steps < 500
+    assert trial.costs.serial == pytest.approx(3 * 1000)
+    np.testing.assert_allclose(trial.costs.later, np.ones(8))
 
 
 def test_an_expensive_predictor_limits_the_speed_up(priced):
@@ -59,11 +97,11 @@ def test_factorisations_count_once_for_each_lane_and_not_for_each_step(priced):
     assert result.on_cluster[-1].seconds == pytest.approx(5 * 500 + 2 * 1000, rel=0.01)
 
 
-def test_an_expensive_start_is_not_taken_for_the_whole_run(priced):
-    priced(lambda level, t: 5.0 if t < 0.03 else 1.0)
+def test_an_expensive_start_that_the_trial_run_gets_past_is_not_taken_for_the_whole_run(priced):
+    priced(lambda level, t: 5.0 if t < 0.003 else 1.0)
     result = forecast(DECAY, n_steps=2000, backend="numpy", seconds=1000)
     assert result.trial_run.timed_steps < 100
-    assert result.serial_seconds == pytest.approx(8 * 2000 * (0.03 * 5 + 0.97), rel=0.1)
+    assert result.serial_seconds == pytest.approx(8 * 2000 * (0.003 * 5 + 0.997), rel=0.01)
 
 
 def test_an_adaptive_run_that_fits_the_time_has_its_steps_counted():
