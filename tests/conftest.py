@@ -5,7 +5,6 @@ import fcntl
 import os
 import signal
 from pathlib import Path
-from unittest import mock
 
 import pytest
 import tiers
@@ -49,11 +48,10 @@ def cache_folder():
     return folder
 
 
-@pytest.fixture(scope="session", autouse=True)
-def engine_for_short_runs():
-    """Most tests are short. Those of the NumPy kernel ask for it, through plain.py."""
-    with mock.patch("hbpc_dask.api.route.FEW_STAGES", 0):
-        yield
+@pytest.fixture
+def engine_for_short_runs(monkeypatch):
+    """A short run with fixed steps on callbacks takes the reference. A test of the engine on those asks for this."""
+    monkeypatch.setattr("hbpc_dask.api.route.FEW_STAGES", 0)
 
 
 @pytest.fixture(scope="session")

@@ -103,6 +103,7 @@ def test_a_step_that_shrinks_to_nothing_says_where(client, grain, backend):
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.usefixtures("engine_for_short_runs")
 def test_k_max_auto_corrects_until_it_stops_mattering(backend):
     problem = catalog.pareschi_russo()
     auto = hb.solve(problem, hb.HBPC(6, "auto"), n_steps=20, backend=backend)

@@ -71,6 +71,7 @@ def test_a_bad_function_is_named(parts, message, backend):
         hb.solve(hb.Problem(y0=[1, 2], t_span=(0, 1), **parts), n_steps=5, backend=backend)
 
 
+@pytest.mark.usefixtures("engine_for_short_runs")
 def test_a_wrong_jacobian_gets_a_warning_but_not_a_wrong_answer():
     problem = hb.Problem(implicit=lambda t, y: -2 * y, jac=[[-1.5]], y0=1, t_span=(0, 1))
     with pytest.warns(UserWarning, match="jac disagrees") as caught:

@@ -171,6 +171,7 @@ def test_a_growing_mode_without_a_share_costs_no_steps(reason, size, backend):
 
 
 @pytest.mark.parametrize(("size", "backend"), ROUTES.values(), ids=ROUTES)
+@pytest.mark.usefixtures("engine_for_short_runs")
 def test_fixed_steps_that_damp_the_growth_get_a_warning(size, backend):
     problem = passage(size, y0=np.full(size, 2e-7), args=(1e6, 1e-6))
     with pytest.warns(RuntimeWarning, match="too long for a mode that grows"):

@@ -4,19 +4,22 @@ import contextlib
 from unittest import mock
 
 import numpy as np
+import plain
 import pytest
 
 import hbpc_dask as hb
 from hbpc_dask.stepping.route import KernelKind
 
+pytestmark = pytest.mark.usefixtures("engine_for_short_runs")
+
 KERNELS = {
-    "small, traced": (2, "compiled"),
-    "large, traced": (40, "compiled"),
-    "large, traced, with a mass": (40, "compiled"),
-    "callbacks": (40, "numpy"),
-    "NumPy": (2, "numpy"),
+    "small, traced": (2, "compiled", KernelKind.SLOTS),
+    "large, traced": (40, "compiled", KernelKind.ROWS),
+    "large, traced, with a mass": (40, "compiled", KernelKind.ROWS),
+    "callbacks": (40, "numpy", KernelKind.ROWS),
+    "NumPy": (2, "numpy", KernelKind.REFERENCE),
 }
-"""Each has its number of unknowns and its backend."""
+"""Each has its number of unknowns, its backend and its kind."""
 
 
 def logistic(size, with_mass=False):
@@ -38,9 +41,9 @@ def exact_end(y0):
 @pytest.fixture(params=KERNELS)
 def kernel(request):
     """A problem and the backend that bring this kernel into use."""
-    size, backend = KERNELS[request.param]
+    size, backend, kind = KERNELS[request.param]
     reference = mock.patch("hbpc_dask.api.route.kernel_for", lambda *_: KernelKind.REFERENCE)
-    with reference if request.param == "NumPy" else contextlib.nullcontext():
+    with reference if request.param == "NumPy" else contextlib.nullcontext(), plain.only(kind):
         yield logistic(size, with_mass="mass" in request.param), backend
 
 

@@ -95,6 +95,7 @@ def test_steps_end_on_breakpoints_and_go_on_from_the_far_side(steps, grain, clie
 @pytest.mark.parametrize("backend", ["numpy", "compiled"])
 @pytest.mark.parametrize("span", [(0, 1), (1, 0), (0.3, 1), (0, 0.3)])
 @pytest.mark.parametrize("steps", [{"rtol": 1e-6}, {"n_steps": 10}, {"n_steps": 7}], ids=str)
+@pytest.mark.usefixtures("engine_for_short_runs")
 def test_a_jump_on_a_breakpoint_costs_no_accuracy(steps, span, backend):
     """At the jump itself, the function has the value of neither side."""
     problem = hb.Problem(implicit=lambda t, y: (t - 0.3) / (abs(t - 0.3) + 1e-300), y0=0, t_span=span)

@@ -8,7 +8,10 @@ from scipy.integrate import solve_ivp
 
 import hbpc_dask as hb
 
-pytestmark = pytest.mark.parametrize("backend", ["numpy", "compiled"])
+pytestmark = [
+    pytest.mark.parametrize("backend", ["numpy", "compiled"]),
+    pytest.mark.usefixtures("engine_for_short_runs"),
+]
 
 
 def decay(backend, y0=1.0, t_span=(0, 1), function=lambda t, y: -y, **options):

@@ -9,6 +9,8 @@ import pytest
 import hbpc_dask as hb
 from hbpc_dask import catalog
 
+pytestmark = pytest.mark.usefixtures("engine_for_short_runs")
+
 CASES = json.loads((Path(__file__).parents[1] / "data" / "reference_levels.json").read_text())
 
 

@@ -10,6 +10,9 @@ import hbpc_dask as hb
 from hbpc_dask.cluster.blocks import grain as block_grain
 from hbpc_dask.cluster.lanes import window_size
 from hbpc_dask.stepping import local
+from hbpc_dask.stepping.route import KernelKind
+
+pytestmark = pytest.mark.usefixtures("engine_for_short_runs")
 
 
 def random_problem(seed, size, backwards):
@@ -50,9 +53,10 @@ def test_all_routes_agree(client, problem, method, n_steps, window, split, backe
         patch.setattr(block_grain, "BLOCKS_A_GRAPH", 1)
         patch.setattr(window_size.WindowSize, "learn", lambda self, *_: setattr(self, "tries", window))
         serial = plain.solve(problem, method, **options)
-        parallel = hb.solve(
-            problem, method, backend=backend, grain=grain, client=client, placement=placement, **options
-        )
+        with plain.only(KernelKind.ROWS if backend == "numpy" else KernelKind.SLOTS):
+            parallel = hb.solve(
+                problem, method, backend=backend, grain=grain, client=client, placement=placement, **options
+            )
     assert [run.stats.backend for run in (compiled, serial, parallel)] == ["compiled", "numpy", backend]
     assert parallel.stats.grain == grain
     assert len(set(parallel.stats.placement)) == len(set(placement))

@@ -68,6 +68,7 @@ def test_auto_uses_lanes_for_long_blocks(client):
 
 
 @pytest.mark.parametrize("grain", GRAINS)
+@pytest.mark.usefixtures("engine_for_short_runs")
 def test_the_same_plan_gives_the_same_bits(client, grain):
     runs = [hb.solve(PROBLEM, hb.HBPC(4, 3), n_steps=20, client=client, grain=grain, backend="numpy") for _ in range(2)]
     np.testing.assert_array_equal(runs[0].y, runs[1].y)
@@ -89,6 +90,7 @@ def test_t_eval_and_keep_levels_pick_from_the_steps(client, grain, backend):
 @pytest.mark.parametrize("backend", ["numpy", "compiled"])
 @pytest.mark.parametrize("grain", GRAINS)
 @pytest.mark.parametrize("coupling", ["star", "lo"])
+@pytest.mark.usefixtures("engine_for_short_runs")
 def test_a_state_that_is_not_finite_keeps_the_finished_steps(client, grain, backend, coupling):
     problem = hb.Problem(
         implicit=lambda t, y: -y,
@@ -105,6 +107,7 @@ def test_a_state_that_is_not_finite_keeps_the_finished_steps(client, grain, back
 
 @pytest.mark.parametrize("backend", ["numpy", "compiled"])
 @pytest.mark.parametrize("grain", GRAINS)
+@pytest.mark.usefixtures("engine_for_short_runs")
 def test_newton_that_does_not_converge_is_an_error(client, grain, backend):
     method = hb.HBPC(newton=hb.Newton(max_iter=1))
     with pytest.raises(hb.IntegrationError, match="did not converge") as caught:
@@ -113,6 +116,7 @@ def test_newton_that_does_not_converge_is_an_error(client, grain, backend):
 
 
 @pytest.mark.parametrize("grain", GRAINS)
+@pytest.mark.usefixtures("engine_for_short_runs")
 def test_the_users_exception_arrives_with_its_traceback(client, grain):
     def fragile(t, y):
         if t > 0.5:

@@ -41,6 +41,7 @@ def exact(rates, end):
 
 @pytest.mark.parametrize(("copies", "backend"), ROUTES.values(), ids=ROUTES)
 @pytest.mark.parametrize(("rates", "end", "n_steps"), RUNS)
+@pytest.mark.usefixtures("engine_for_short_runs")
 def test_each_kernel_finds_the_right_root(rates, end, n_steps, copies, backend):
     problem = hb.Problem(implicit=rates, y0=np.outer(STARTS[rates], np.ones(copies)), t_span=(0, end))
     found = hb.solve(problem, n_steps=n_steps, backend=backend).y[:, -1, -1]

@@ -49,6 +49,7 @@ def test_a_filter_in_one_thread_is_not_seen_by_another_and_outlives_nothing():
 
 
 @pytest.mark.parametrize("threads", [None, 1, 2])
+@pytest.mark.usefixtures("engine_for_short_runs")
 def test_blas_has_one_thread_but_for_large_factorisations_or_by_request(monkeypatch, threads):
     def blas():
         return max(library["num_threads"] for library in threadpool_info())

@@ -107,11 +107,13 @@ def replaced(problem, **changes):
 
 @pytest.mark.parametrize(("kind", "mass"), [("real", None), ("complex", "sparse")])
 @pytest.mark.parametrize("way", WAYS)
+@pytest.mark.usefixtures("engine_for_short_runs")
 def test_each_way_agrees_with_the_dense_one_and_with_scipy(way, kind, mass):
     assert_right(hb.solve(stated(way, kind, mass), **FIXED), way, kind, mass)
 
 
 @pytest.mark.parametrize("way", WAYS)
+@pytest.mark.usefixtures("engine_for_short_runs")
 def test_each_way_agrees_on_workers(way, client):
     solution = hb.solve(stated(way, "real", "sparse"), **FIXED, client=client, grain="lane")
     assert len(set(solution.stats.placement)) == 2
@@ -173,6 +175,7 @@ def test_a_large_sparse_problem_with_a_mass_matrix_decays_as_its_eigenvalue_says
 
 
 @pytest.mark.parametrize("turn", [1.0, 1j])
+@pytest.mark.usefixtures("engine_for_short_runs")
 def test_a_large_problem_with_no_jacobian_never_builds_a_dense_matrix(turn):
     n = 3 * sizes.MOST_DENSE
     problem = replaced(linear(turn * band(n, 1.0, -2.0, 1.0), turn * np.sin(np.arange(n))), t_span=(0, 0.1))
@@ -193,10 +196,12 @@ def test_coloured_differences_take_one_evaluation_a_colour_and_keep_symmetry():
 
 
 @pytest.mark.parametrize("pattern", [np.eye(N), np.zeros((N, N))], ids=["diagonal", "empty"])
+@pytest.mark.usefixtures("engine_for_short_runs")
 def test_a_pattern_that_misses_entries_does_not_change_the_answer(pattern):
     assert_right(hb.solve(replaced(stated("nothing"), jac_sparsity=pattern), **FIXED), "nothing", "real", None)
 
 
+@pytest.mark.usefixtures("engine_for_short_runs")
 def test_a_real_operator_is_never_given_a_complex_vector():
     matrix = ingredients("real", None)[0]
     operator = LinearOperator((N, N), lambda v: matrix @ v.astype(float, casting="safe"), dtype=float)
@@ -215,12 +220,14 @@ def test_an_exact_preconditioner_leaves_one_iteration(way, kind, beta, monkeypat
 
 
 @pytest.mark.parametrize("junk", [0.0, np.nan])
+@pytest.mark.usefixtures("engine_for_short_runs")
 def test_krylov_iteration_that_cannot_converge_raises(junk):
     problem = replaced(stated("nothing"), preconditioner=lambda t, y, rho: lambda v: junk * v)
     with pytest.raises(hb.IntegrationError, match=r"Krylov iteration did not converge.*preconditioner"):
         hb.solve(problem, **FIXED)
 
 
+@pytest.mark.usefixtures("engine_for_short_runs")
 def test_krylov_iteration_that_runs_out_raises_or_shortens_the_step(monkeypatch):
     monkeypatch.setattr(krylov, "MAX_ITERATIONS", 4)
     monkeypatch.setattr(krylov, "RESTART", 4)
@@ -234,6 +241,7 @@ def test_krylov_iteration_that_runs_out_raises_or_shortens_the_step(monkeypatch)
 
 @pytest.mark.parametrize("kind", ["real", "complex"])
 @pytest.mark.parametrize("factor", [0.0, 1e-14, -1.0, N])
+@pytest.mark.usefixtures("engine_for_short_runs")
 def test_a_linear_solver_that_is_plainly_wrong_is_refused(factor, kind):
     right = stated("solver", kind)
     problem = replaced(right, linear_solver=lambda *at: lambda v: factor * right.linear_solver(*at)(v))
@@ -249,6 +257,7 @@ def test_a_linear_solver_that_is_plainly_wrong_is_refused(factor, kind):
         (lambda t, y, rho: lambda v: v * np.nan, hb.IntegrationError, "finite"),
     ],
 )
+@pytest.mark.usefixtures("engine_for_short_runs")
 def test_a_linear_solver_that_returns_nonsense_is_reported(solver, error, message):
     with pytest.raises(error, match=message):
         hb.solve(replaced(stated("nothing"), linear_solver=solver), **FIXED)
@@ -264,6 +273,7 @@ def test_a_singular_mass_matrix_is_refused_with_the_reason(mass, form):
 @pytest.mark.parametrize("form", [np.array, sparse.csr_array])
 @pytest.mark.parametrize("mass", [[[1e-20, 0], [0, 1]], [[0, 1], [1, 0]]], ids=["badly scaled", "no diagonal"])
 @pytest.mark.parametrize("steps", [{"n_steps": 20}, {"rtol": 1e-11}])
+@pytest.mark.usefixtures("engine_for_short_runs")
 def test_an_awkward_but_invertible_mass_matrix_is_taken(mass, form, steps):
     solution = hb.solve(linear(-np.array(mass), mass=form(np.array(mass))), **steps, backend="numpy")
     np.testing.assert_allclose(solution.y[:, -1], np.exp(-1) * np.array([1, 2]), rtol=1e-10)

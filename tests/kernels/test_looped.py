@@ -18,6 +18,7 @@ from hbpc_dask.linalg.direct import elimination
 from hbpc_dask.method.point import F
 from hbpc_dask.method.stages.protocol import Accuracy, Interval
 from hbpc_dask.method.tableau import error_weights
+from hbpc_dask.stepping.route import KernelKind
 from hbpc_dask.tracing.trace import trace
 
 
@@ -177,21 +178,31 @@ def waves(n=45):
         hb.HBPC(4, 11, predictor="chained"),
         hb.HBPC(4, 0),
         hb.HBPC(6, "auto", "original"),
-        hb.HBPC(4, 2, newton=hb.Newton.paper()),
     ],
 )
 @pytest.mark.parametrize(("grain", "backend"), [("fused", "compiled"), ("block", "compiled"), ("fused", "numpy")])
+@pytest.mark.usefixtures("engine_for_short_runs")
 def test_fixed_steps_give_the_levels_of_the_numpy_kernel(method, grain, backend):
     grain = "fused" if method.k_max == "auto" else grain
     options = {"n_steps": 12, "keep_levels": method.k_max != "auto"}
-    expected, found = (
-        plain.solve(waves(), method, **options),
-        hb.solve(waves(), method, grain=grain, backend=backend, **options),
-    )
-    exactness = 1e-11 if method.newton == hb.Newton() else 1e-6
-    np.testing.assert_allclose(found.y, expected.y, atol=exactness)
+    expected = plain.solve(waves(), method, **options)
+    with plain.only(KernelKind.ROWS):
+        found = hb.solve(waves(), method, grain=grain, backend=backend, **options)
+    assert found.stats.backend == backend
+    np.testing.assert_allclose(found.y, expected.y, atol=1e-11)
     if options["keep_levels"]:
-        np.testing.assert_allclose(found.y_levels, expected.y_levels, atol=exactness)
+        np.testing.assert_allclose(found.y_levels, expected.y_levels, atol=1e-11)
+
+
+@pytest.mark.parametrize(("grain", "backend"), [("block", "compiled"), ("fused", "numpy")])
+def test_the_published_newton_runs_in_the_reference_and_gives_the_engines_levels(grain, backend):
+    options, published = {"n_steps": 12, "keep_levels": True}, hb.HBPC(4, 2, newton=hb.Newton.paper())
+    with plain.only(KernelKind.ROWS):
+        expected = compiled(waves(), hb.HBPC(4, 2), **options)
+    with plain.only(KernelKind.REFERENCE):
+        found = hb.solve(waves(), published, grain=grain, backend=backend, **options)
+    assert found.stats.backend == backend
+    np.testing.assert_allclose(found.y_levels, expected.y_levels, atol=1e-6)
 
 
 def test_output_is_accurate_and_does_not_change_the_steps():

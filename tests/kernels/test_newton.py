@@ -50,6 +50,7 @@ AIDS = {
 @WRONG
 @STEPS
 @pytest.mark.parametrize("name", AIDS)
+@pytest.mark.usefixtures("engine_for_short_runs")
 def test_wrong_linear_algebra_does_not_change_the_answer(name, steps):
     problem = ring(**AIDS[name])
     try:
@@ -133,6 +134,7 @@ NOISY = {
 
 @pytest.mark.filterwarnings("ignore::numpy.exceptions.ComplexWarning")
 @pytest.mark.parametrize("name", NOISY)
+@pytest.mark.usefixtures("engine_for_short_runs")
 def test_differences_suit_the_noise_of_a_function(name):
     for rtol in (1e-3, 1e-6):
         result = solve_ivp(NOISY[name], (0, 1), [1.0], hb.HBPCSolver, rtol=rtol, atol=1e-9)

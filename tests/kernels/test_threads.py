@@ -81,10 +81,13 @@ def test_wide_separators_are_shared(matrix, monkeypatch):
     assert solution.stats.newton_iterations.max() <= 2 * 3 * 8  # Only exact factors need so few.
 
 
-def test_no_thread_outlives_a_run(eventually):
+def test_no_thread_outlives_a_run(eventually, monkeypatch):
+    helpers, work = set(), team._help
+    monkeypatch.setattr(team, "_help", lambda *given: helpers.add(threading.current_thread()) or work(*given))
     hb.solve(dataclasses.replace(catalog.brusselator(40), t_span=(0, 0.01)), threads=3)
     gc.collect()
-    eventually(lambda: not any(thread.name.startswith("hbpc-team") for thread in threading.enumerate()))
+    assert helpers and threading.current_thread() not in helpers
+    eventually(lambda: not any(thread.is_alive() for thread in helpers))
 
 
 def test_threads_without_a_core_are_sent_to_rest(monkeypatch):

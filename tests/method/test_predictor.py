@@ -14,6 +14,7 @@ SHARED, OWN = (0.3, 0.06), (0.395, 0.0375)
 
 @pytest.mark.parametrize("backend", ["compiled", "numpy"])
 @pytest.mark.parametrize(("theta", "alpha", "beta"), [(SHARED, 0.3, 0.03), (OWN, 1 / 3, 1 / 18)])
+@pytest.mark.usefixtures("engine_for_short_runs")
 def test_one_step_of_a_linear_problem_is_the_formula_three_times(theta, alpha, beta, backend):
     a, b, tau = -7.0, 0.4, 1 / 3
     rate = a + b

@@ -7,6 +7,8 @@ from scipy.integrate import solve_ivp
 import hbpc_dask as hb
 from hbpc_dask import catalog
 
+pytestmark = pytest.mark.usefixtures("engine_for_short_runs")
+
 ROUTES = [("fused", "compiled"), ("fused", "numpy"), ("lane", "numpy"), ("block", "compiled")]
 
 

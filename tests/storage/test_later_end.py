@@ -18,6 +18,7 @@ def solved(path, end, **options):
 @pytest.mark.parametrize(
     "steps", [{"rtol": 1e-10}, {"dt": 0.05}, {"dt": 0.07}, {"dt": 0.07, "breakpoints": [-1, 1, 1.5]}]
 )
+@pytest.mark.usefixtures("engine_for_short_runs")
 def test_the_steps_go_on_from_the_earlier_end(tmp_path, steps, sign, backend):
     before = solved(tmp_path, sign * 1.0, dense_output=True, backend=backend, **steps)
     for end in (1.01, 2.0, 2.0 + 1e-9):
