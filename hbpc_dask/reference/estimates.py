@@ -16,7 +16,7 @@ from hbpc_dask.method.tableau import error_weights, hermite_basis, sampling_node
 
 
 def error_residuals(terms: Terms, step: Interval, points: Array, accuracy: Accuracy) -> list[Array]:
-    """For each estimate, the residuals g₁ and g₂ of a stage equation whose update it is."""
+    """Return for each estimate the residuals g₁ and g₂ of a stage equation whose update it is."""
     h, order, intervals = step.h, 2 * len(points), len(points) - 1
     coefficients = np.einsum("rjm,jmn->rn", error_weights(order) * (h, h * h), points[:, F:])
     residuals = [np.array([row, np.zeros_like(row)]) for row in coefficients]
@@ -52,14 +52,14 @@ def _enlarge(largest: Array, other: Array) -> None:
 
 
 def _path_weights(stages: int, places: Array) -> Array:
-    """For each of the places, which count stages and lie between them, the weights of each stage's value and slope."""
+    """Return the weights of each stage's value and slope at the places, which count stages and lie between them."""
     (a, b), offsets = hermite_basis(2 * stages).T, places[:, None] - np.arange(stages)
     squares = a * (offsets.prod(axis=1, keepdims=True) / offsets) ** 2
     return np.stack([(1 - b * offsets) * squares, offsets * squares], axis=-1)
 
 
 def _unseen_switches(terms: Terms, step: Interval, points: Array, parts: int) -> Array:
-    """Each component's largest departure of F on the *path* from its polynomial through the stages, if that stands out.
+    """Return each component's largest departure of F on the *path* from F's polynomial, if that stands out.
 
     The path is the polynomial through the stages' Y and F. Stiffness magnifies its error, but does so between any two
     stages alike. A window of the state that the stages miss lies between two of them.
@@ -81,7 +81,7 @@ def _unseen_switches(terms: Terms, step: Interval, points: Array, parts: int) ->
 
 
 def _unseen_forcing(terms: Terms, step: Interval, y: Array, order: int, samples: int) -> Array:
-    """Each component's largest departure of F from a polynomial in time, at the fixed state y."""
+    """Return each component's largest departure of F from a polynomial in time, at the fixed state y."""
     parts, nodes = [part for part in terms.parts if part.f.reads_time], sampling_nodes(order)
 
     def right_side(fraction: float) -> Array:

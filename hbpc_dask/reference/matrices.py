@@ -93,11 +93,11 @@ class Matrices:
             self._do_without("preconditioner", t, None)
 
     def _is_final(self, matrix: NewtonMatrix, t: float, y: Array) -> bool:
-        """Whether a new matrix at (t, y) could be no better."""
+        """Return whether a new matrix at (t, y) could be no better."""
         return self._is_exact() or (matrix.is_renewed and matrix.is_at(t, y))
 
     def _is_exact(self) -> bool:
-        """Whether we factorise a constant Jacobian that is known to be the function's own."""
+        """Return whether the factors are those of a constant Jacobian that is known to be the function's own."""
         jacobian, problem = self.algebra.jacobian, self.algebra.problem
         return jacobian is None or (jacobian.is_exact and not problem.linear_solver and not problem.preconditioner)
 
@@ -105,7 +105,8 @@ class Matrices:
         """Return a new matrix at the state y. What the user supplied for it is given up if it proves wrong."""
         while True:
             matrix = self._kept[0] if self._kept and self.algebra.is_constant else self._add(equations.t, y)
-            matrix.t, matrix.y, matrix.is_renewed = equations.t, y.copy(), True
+            matrix.t, matrix.y = equations.t, y.copy()
+            matrix.is_renewed = True
             aid = supplied.first_suspect(self.algebra.jacobian) if self.algebra.jacobian else None
             if aid is None or self._is_exact() or not self._misleads(matrix, equations, y):
                 self._wasted = 0.0
@@ -129,7 +130,7 @@ class Matrices:
             self.algebra, self._kept = self.algebra.successor, []
 
     def hides_error(self, matrix: NewtonMatrix, equations: Equations, y: Array) -> bool:
-        """Whether a small update at the state y could go with a large error."""
+        """Return whether a small update at the state y could go with a large error."""
         if equations.t in matrix.tried or self._is_final(matrix, equations.t, y):
             return False
         is_stuck = self._worst_mode(matrix, equations, y)[1]
@@ -153,19 +154,16 @@ class Matrices:
         ahead = math.log(max(last.size, 1.0)) / -math.log(ratio) if ratio < tuning.SLOW else math.inf
         if self._wasted + ahead < cost and ahead < SHARE_OF_ITERATIONS * limit:
             return False
-        v = last.update[equations.row]
-        if ratio == math.inf or self._drift(matrix, equations, y, v) > tuning.SHARE_OF_SLOW_RATE * theta:
+        size = typical_size(y)
+        v = last.update[equations.row] / size
+        if ratio == math.inf or not 0 < np.abs(v).max() < math.inf:
+            return True
+        v /= np.abs(v).max()
+        drift = np.linalg.norm(self._iteration(matrix, equations, y, size)(v)) / np.linalg.norm(v)
+        if drift > tuning.SHARE_OF_SLOW_RATE * theta:
             return True
         self._wasted = -cost  # It is the terms that the matrix leaves out.
         return False
-
-    def _drift(self, matrix: NewtonMatrix, equations: Equations, y: Array, v: Array) -> float:
-        """Return the share of an error `v` that an iteration leaves because the matrix is not the Jacobian's at y."""
-        size = typical_size(y)
-        if not 0 < (length := np.abs(v / size).max()) < math.inf:
-            return math.inf
-        v = v / size / length
-        return float(np.linalg.norm(self._iteration(matrix, equations, y, size)(v)) / np.linalg.norm(v))
 
     def _worst_mode(self, matrix: NewtonMatrix, equations: Equations, y: Array) -> tuple[float, bool]:
         """Probe by power iteration. Return the rate of the slowest error, and whether that barely moves."""

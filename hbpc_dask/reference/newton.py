@@ -23,6 +23,9 @@ for it, which rounding leaves in the others. Chosen."""
 
 
 class SimplifiedNewton:
+    is_measured: bool
+    """Whether θ is the largest ratio of two updates on this matrix, or only expected."""
+
     def __init__(self, matrices: Matrices, accuracy: Accuracy) -> None:
         self.matrices, self.accuracy = matrices, accuracy
         self.iterations = 0
@@ -59,8 +62,7 @@ class SimplifiedNewton:
         self.equations = equations
         self.matrix = self.matrices.nearest(equations.t, x[equations.row])
         self.last = Iterate(x, x, x, math.inf)
-        self.is_measured: bool = False
-        """Whether θ is the largest ratio of two updates on this matrix, or only expected."""
+        self.is_measured = False
 
     def _following(self, now: Iterate, has_converged: bool, ratio: float, theta: float) -> Array | None:
         """Return the next iterate, or None to stop. rescue/iteration.py overrides it, and gives up later."""

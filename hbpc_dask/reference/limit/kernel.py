@@ -19,9 +19,8 @@ from hbpc_dask.method.tableau import tableau
 from hbpc_dask.reference.kernel import ReferenceKernel
 from hbpc_dask.reference.limit.matrix import REACH, coupled_inverse
 
-MOST_PARTS, FIRST_PART, SHRINKING, GROWING = 40, 0.25, 4, 2
-"""A step that fails is approached through so many shorter ones at most, beginning with this share of it. What the next
-one adds shrinks by the third after a failure, and grows by the fourth after a success. Chosen."""
+MOST_PARTS, SHRINKING, GROWING = 41, 4, 2
+"""So many parts of a step are tried. What the next adds shrinks after a failure, and grows after a success. Chosen."""
 
 
 class CoupledStages:
@@ -43,7 +42,7 @@ class CoupledStages:
         return (x - self.base) - np.concatenate([self.rest + self.B1 @ f + self.B2 @ f_dot, REACH * self.h * f])
 
     def _right_side(self, t: float, y: Array, velocity: Array) -> tuple[Array, Array]:
-        """F, and its derivative along `velocity`."""
+        """Return F, and its derivative along `velocity`."""
         parts, unmass = self.terms.parts, self.terms.unmass
         values = [part.f(t, y) for part in parts]
         f = unmass(np.sum(values, axis=0))
@@ -62,31 +61,21 @@ class LimitKernel(ReferenceKernel):
     """The `Kernel` of `LimitRK`. It has one level, whose block is the coupled step."""
 
     def _sweep(self, level: int, step: Interval, base: Array, below: Array | None) -> Array:
-        try:
-            unknowns = self._solve(step, base, None)
-        except StageFailure:
-            unknowns = self._solve_by_growing(step, base)
-        return np.array([base, *(self.terms(step.time(c), y) for c, y in zip(self.c[1:], unknowns, strict=False))])
-
-    def _solve(self, step: Interval, base: Array, guess: Array | None) -> Array:
-        self.matrices.begin(step)
-        equations = CoupledStages(self.terms, self.method.order, step, base)
-        guess = np.tile(base[Y], (self.method.order - 2, 1)) if guess is None else guess
-        found = self.newton.solve(equations, guess, "step")
-        return found.x - found.update
-
-    def _solve_by_growing(self, step: Interval, base: Array) -> Array:
-        """Follow the solution from a short step up to the whole one, where the base is too poor a guess."""
-        reached, share, unknowns, reason = 0.0, FIRST_PART, None, StageFailure(NO_CONVERGENCE)
+        """Where the base is too poor a guess, follow the solution from a shorter step up to the whole one."""
+        reached, share = 0.0, 1.0
+        x, reason = np.tile(base[Y], (self.method.order - 2, 1)), StageFailure(NO_CONVERGENCE)
         for _ in range(MOST_PARTS):
             end = step.time(share)
             part = step if share == 1 else step._replace(h=share * step.h, end=end, last=end)
+            self.matrices.begin(part)
             try:
-                unknowns = self._solve(part, base, unknowns)
+                found = self.newton.solve(CoupledStages(self.terms, self.method.order, part, base), x, "step")
             except StageFailure as failure:
-                reason, share = failure, reached + (share - reached) / SHRINKING
+                reason = failure
+                share = reached + (share - reached) / SHRINKING
                 continue
+            x = found.x - found.update
             if share == 1:
-                return unknowns
+                return np.array([base, *(self.terms(step.time(c), y) for c, y in zip(self.c[1:], x, strict=False))])
             reached, share = share, min(share + GROWING * (share - reached), 1.0)
         raise reason

@@ -24,14 +24,14 @@ SAME_SHIFT = 1e-12
 
 @functools.cache
 def _schur_form(order: int) -> tuple[Array, Array]:
-    """T and U in K = U T Uᴴ. Eigenvectors would be ill-conditioned at high order."""
+    """Return T and U in K = U T Uᴴ. Eigenvectors would be ill-conditioned at high order."""
     _, B1, B2 = tableau(order)
     unit = np.eye(len(B1) - 1)
     return rsf2csf(*schur(np.block([[B1[1:, 1:], B2[1:, 1:] / REACH], [REACH * unit, 0 * unit]])))
 
 
 def coupled_inverse(matrix: NewtonMatrix, order: int, h: float) -> Solve:
-    """From the residual's rows to the update's: the stages, and then the velocities."""
+    """Return the map from the residual's rows to the update's: the stages, and then the velocities."""
     if matrix.algebra.jacobian is None:
         return np.copy
     T, U = _schur_form(order)
@@ -52,12 +52,11 @@ def coupled_inverse(matrix: NewtonMatrix, order: int, h: float) -> Solve:
 
 
 def _factors(matrix: NewtonMatrix, shifts: Array) -> list[Solve]:
+    """With a real Jacobian, conjugate shifts share their factors."""
     factors: list[Solve] = []
     for i, rho in enumerate(shifts):
-        if i and matrix.algebra.dtype.kind != "c" and abs(rho - shifts[i - 1].conjugate()) < SAME_SHIFT * abs(rho):
-            factors.append(_conjugate(factors[-1]))
-        else:
-            factors.append(matrix.shifted_inverse(complex(rho)))
+        is_twin = i and matrix.algebra.dtype.kind != "c" and abs(rho - shifts[i - 1].conj()) < SAME_SHIFT * abs(rho)
+        factors.append(_conjugate(factors[-1]) if is_twin else matrix.shifted_inverse(complex(rho)))
     return factors
 
 
