@@ -25,24 +25,16 @@ from emulated import sleeping  # noqa: E402
 GOAL = 0.2
 TRIAL_RUN_SECONDS = 5.0
 """Half the default, or the trial run would time nearly all of these short runs."""
-SHORT_TRIAL_SECONDS = 1.0
 NUMPY = {"backend": "numpy"}
 
 
 def compare(
-    label: str,
-    problem: hb.Problem,
-    method: Any,
-    options: dict[str, Any],
-    count: int,
-    client: Any,
-    repeats: int = 3,
-    seconds: float = TRIAL_RUN_SECONDS,
+    label: str, problem: hb.Problem, method: Any, options: dict[str, Any], count: int, client: Any, repeats: int = 3
 ) -> bool:
     """Forecasts and runs take turns, and their medians are compared. Without `client`, a run starts its workers."""
     where, foreseen, taken, grains = {"client": client} if client else {"workers": count}, [], [], set()
     for _ in range(repeats):
-        outlooks = forecast(problem, method, seconds=seconds, **options)
+        outlooks = forecast(problem, method, seconds=TRIAL_RUN_SECONDS, **options)
         outlook = next(o for o in (outlooks.on_cluster if client else outlooks.embedded) if o.workers == count)
         stats = hb.solve(problem, method, t_eval=[problem.t_span[1]], progress=False, **where, **options).stats
         foreseen.append(outlook.seconds)
@@ -74,13 +66,13 @@ def real_cases() -> dict[str, tuple[hb.Problem, Any, dict[str, Any]]]:
 
 
 def alone() -> list[list[bool]]:
-    """Only the first steps are timed, as they are of a long run. A shorter run on callbacks stands in for the orbit."""
+    """In one process. A shorter run on callbacks stands in for the orbit."""
     held, cases = [], real_cases()
     del cases["arenstorf, numpy, 3000 steps"]
     cases["van_der_pol, numpy, 1500 steps"] = catalog.van_der_pol(), None, {"n_steps": 1500, **NUMPY}
     for label, (problem, method, options) in cases.items():
         hb.solve(problem, method, t_eval=[], progress=False, **options)  # This compiles.
-        held.append(compare(label, problem, method, options, 1, None, seconds=SHORT_TRIAL_SECONDS))
+        held.append(compare(label, problem, method, options, 1, None, repeats=2))
     return [held]
 
 

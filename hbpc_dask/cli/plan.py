@@ -75,15 +75,15 @@ def plan(**flags: Any) -> None:
 
 
 def _print_basis(result: Forecast) -> None:
-    job, trial_run = result.job, result.trial_run
-    levels, steps = trial_run.costs.later, trial_run.costs.steps
+    job, timing = result.job, result.trial_run.alone
+    levels, steps = result.trial_run.costs.later, timing.steps
     print_row("problem", f"{job.problem.name}, {counted(job.problem.y0.size, 'unknown')}")
     print_row("method", describe(job.method))
     print_row("backend", f"{job.route.backend} ({job.route.reason})")
-    print_row("timed", f"{counted(trial_run.timed_steps, 'step')}, up to t={trial_run.reached:.4g}")
+    print_row("timed", f"{counted(timing.tries, 'step')}, up to t={timing.progress.t:.4g}")
     if not job.is_unrolled and job.k_max and job.method.k_max != "auto":
         print_row("blocks", f"{_time(levels[0])} at level 0, {_time(levels[1:].mean())} on average above it")
-    print_row("serial", f"{_time(result.serial_seconds)} for {counted(steps, 'step')}, in {_size(trial_run.memory)}")
+    print_row("serial", f"{_time(result.serial_seconds)} for {counted(steps, 'step')}, in {_size(timing.memory)}")
     print_row("output", f"{_size(2 * (steps + 1) * (job.problem.y0.nbytes + 8))} more if every step is kept")
 
 
@@ -131,14 +131,14 @@ def _disturbance(result: Forecast) -> str:
 
 
 def _doubt(result: Forecast) -> str:
-    trial_run, (start, end) = result.trial_run, result.job.problem.t_span
-    if result.job.adaptive and not trial_run.finished:
+    timing, (start, end) = result.trial_run.alone, result.job.problem.t_span
+    if result.job.adaptive and not timing.progress.finished:
         return (
-            f"The number of adaptive steps is not known: timing stopped at t={trial_run.reached:.4g} of {end:.4g}. The "
-            f"times are for {trial_run.costs.steps:,} steps, which is a guess. Raise --seconds, or give --steps."
+            f"The number of adaptive steps is not known: timing stopped at t={timing.progress.t:.4g} of {end:.4g}. "
+            f"The times are for {timing.steps:,} steps, which is a guess. Raise --seconds, or give --steps."
         )
-    if (trial_run.reached - start) / (end - start) < 0.5:
-        return "Only steps in the first half of the span were timed. If later ones differ, raise --seconds."
+    if (timing.progress.t - start) / (end - start) < 0.5:
+        return "Only steps in the first half of the span were timed. Later ones often cost less: raise --seconds."
     return ""
 
 

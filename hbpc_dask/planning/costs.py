@@ -54,6 +54,8 @@ class Costs(NamedTuple):
     iteration: float = math.nan
     """The seconds of one Newton iteration, with its share of the rest."""
     split: Split | None = None
+    timing: float = 0.0
+    """A run that times its blocks loses so many seconds by it."""
 
 
 def even_costs(job: Job, block_seconds: float, busy: float = 1.0) -> Costs:
@@ -142,6 +144,7 @@ def quick_timing(job: Job) -> Costs:
     These blocks pay for factorisations and for poor guesses. So later ones are taken to need few Newton iterations, as
     quick as the quickest here: too low a guess errs towards doing without the cluster.
     """
+    started = time.perf_counter()
     kernel, step = job.kernel_without_threads(), Stepper(job.control).propose(job.breakpoints)
     base, block = job.start().ends[0], None
     quickest, iteration = math.inf, math.inf
@@ -158,4 +161,5 @@ def quick_timing(job: Job) -> Costs:
                 break
     usual = iteration * USUAL_ITERATIONS * (job.method.order // 2 - 1)
     costs = even_costs(job, min(quickest, usual, watch.seconds()), watch.busy())
-    return costs._replace(iteration=job.share_in_one_process * iteration, split=splits[0] if splits else None)
+    split, timing = splits[0] if splits else None, time.perf_counter() - started
+    return costs._replace(iteration=job.share_in_one_process * iteration, split=split, timing=timing)

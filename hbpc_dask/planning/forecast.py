@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 from hbpc_dask.core.machine import cores
 from hbpc_dask.core.thread_warnings import filtered_here
-from hbpc_dask.planning.costs import Costs, Stopwatch, lane_seconds, quick_timing
+from hbpc_dask.planning.costs import Costs, lane_seconds, quick_timing
 from hbpc_dask.planning.grain import Division, automatic_plan, divisions, seconds_of, within_limits
-from hbpc_dask.planning.trial_run import TrialRun, timed, trial_run
+from hbpc_dask.planning.trial_run import Timing, TrialRun, trial_run
 from hbpc_dask.stepping.job import Job
 
 TRIAL_RUN_SECONDS = 10.0
@@ -33,8 +33,8 @@ class Outlook(NamedTuple):
     seconds: float
     memory: float
     """The bytes of all processes, without the output."""
-    threads: int = 1
-    """Of each process that computes."""
+    threads: int
+    """Each process that computes has so many."""
 
 
 class Cheaper(NamedTuple):
@@ -92,7 +92,7 @@ def forecast_job(job: Job, seconds: float, make_adaptive: Callable[[], Job]) -> 
     trial = trial_run(job, seconds if not job.is_unrolled else seconds / 4)
     useful = job.coupling.useful_workers(job.k_max)
     counts = sorted({math.ceil(useful / 2**halvings) for halvings in range(useful.bit_length() + 1)})
-    outlook = functools.partial(_outlook, job, trial, functools.cache(_time_to_choose))
+    outlook = functools.partial(_outlook, job, trial, functools.cache(quick_timing))
     return Forecast(
         job,
         trial,
@@ -103,31 +103,22 @@ def forecast_job(job: Job, seconds: float, make_adaptive: Callable[[], Job]) -> 
     )
 
 
-def _time_to_choose(job: Job) -> tuple[Costs, float]:
-    watch = Stopwatch()
-    return quick_timing(job), watch.seconds()
-
-
-def _outlook(
-    job: Job, trial: TrialRun, look: Callable[[Job], tuple[Costs, float]], workers: int, *, embedded: bool
-) -> Outlook:
+def _outlook(job: Job, trial: TrialRun, look: Callable[[Job], Costs], workers: int, *, embedded: bool) -> Outlook:
     # The grain comes from solve's own rule and its own short look, even where the trial run knows better.
-    plan = automatic_plan(job, workers, embedded=embedded, time_blocks=lambda job: look(job)[0])
-    choosing = look(job)[1] if math.isfinite(plan.serial_iteration or math.nan) else 0.0
-    if not plan.on_cluster:
-        way = within_limits(job, Division(1, job.threads_here()))
-        seconds = seconds_of(job, trial.costs, way, embedded=embedded)
-        return Outlook(workers, plan.grain, choosing + seconds, trial.memory, way.threads)
+    plan = automatic_plan(job, workers, embedded=embedded, time_blocks=look)
+    choosing = look(job).timing if math.isfinite(plan.serial_iteration or math.nan) else 0.0
     lanes = plan.workers or workers if plan.grain == "lane" else 1
-    way = within_limits(job, Division(lanes, max(cores() // lanes, 1) if embedded else job.threads or 1))
-    seconds = seconds_of(job, trial.costs, way, embedded=embedded)
-    return Outlook(workers, plan.grain, choosing + seconds, (lanes + 1) * (trial.memory + DASK_BYTES), way.threads)
+    threads = max(cores() // lanes, 1) if embedded else job.threads or 1
+    way = within_limits(job, Division(lanes, threads if plan.on_cluster else job.threads_here()))
+    seconds = choosing + seconds_of(job, trial.costs, way, embedded=embedded)
+    memory = (lanes + 1) * (trial.alone.memory + DASK_BYTES) if plan.on_cluster else trial.alone.memory
+    return Outlook(workers, plan.grain, seconds, memory, way.threads)
 
 
 def _adaptive_seconds(make_adaptive: Callable[[], Job], seconds: float) -> float:
     with filtered_here("ignore"), contextlib.suppress(Exception):  # A run that fails is no rival.
-        rival = timed(make_adaptive(), seconds)
-        return rival.costs.serial if rival.finished else math.inf
+        rival = Timing(make_adaptive(), seconds)
+        return rival.seconds if rival.progress.finished else math.inf
     return math.inf
 
 
@@ -141,5 +132,5 @@ def _cheaper(job: Job, costs: Costs, seconds: float) -> Cheaper | None:
         return Cheaper(k_max, orders[-1], costs.serial * levels[: k_max + 1].sum() / levels.sum())
     with contextlib.suppress(Exception):  # Compiled levels run side by side, so their times do not add up.
         fewer = dataclasses.replace(job, method=dataclasses.replace(job.method, k_max=k_max))
-        return Cheaper(k_max, orders[-1], timed(fewer, seconds).costs.serial)
+        return Cheaper(k_max, orders[-1], Timing(fewer, seconds).seconds)
     return None  # A method that fails is no rival.

@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import dataclasses
 import time
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import psutil
 
 from hbpc_dask.core.checks import Array
+from hbpc_dask.core.machine import Split
 from hbpc_dask.output.request import Request
 from hbpc_dask.planning.costs import ADAPTIVE_STEPS, Costs, Stopwatch, splitting
 from hbpc_dask.stepping.job import Job, RestartState
 from hbpc_dask.stepping.lane import Lane, NoNeighbours, Runner, whole_lane
 from hbpc_dask.stepping.route import KernelKind
+from hbpc_dask.stepping.windows import close_window
 
 NO_OUTPUT = Request(t_eval=np.zeros(0))
 LEAST_LOAD_SECONDS = 0.2
@@ -24,55 +25,61 @@ LEAST_LOAD_SECONDS = 0.2
 
 class TrialRun(NamedTuple):
     costs: Costs
-    timed_steps: int
-    reached: float
-    """The latest t at which a step was timed."""
-    finished: bool
-    memory: int
-    """The bytes that this process held while it computed."""
+    alone: Timing
+    """It is that of one process."""
     disturbance: float
     """The share of the time in which it waited for a core, or of the machine that others used, if that is more."""
 
 
+class Timing:
+    """It times windows, each twice as long as the last, for at least two windows and half of `seconds`."""
+
+    def __init__(self, job: Job, seconds: float, lane_from: RestartState | None = None) -> None:
+        """The runner is that of one process, or a worker's `Lane` that starts at `lane_from`."""
+        job, at = dataclasses.replace(job, cores=1, threads=None), lane_from or job.start()
+        watch = Stopwatch()
+        runner = Lane(job, at, range(job.k_max + 1), NoNeighbours()) if lane_from else whole_lane(job, at)
+        self.tries = longest = 0
+        self.windows: list[Array] = []
+        """Each holds the seconds of each level, with an even share of the time between blocks."""
+        while not at.progress.over and (len(self.windows) < 2 or np.sum(self.windows[1:]) < seconds / 2):
+            outcome = runner.run(self.tries + 1, seconds)
+            end, blocks = close_window([outcome]).restart, outcome.effort.seconds
+            if failure := end.progress.failure:
+                raise failure.error or RuntimeError(f"This run would fail. {failure}")
+            self.windows.append(blocks + (watch.seconds() - np.sum(self.windows) - blocks.sum()) / blocks.size)
+            tries = end.progress.n_steps + end.progress.n_rejected - at.progress.n_steps - at.progress.n_rejected
+            if tries >= longest:  # The longest window stands for the steps that are not timed.
+                longest, self.start = tries, at
+                self.per_step = self.windows[-1] / max(tries, 1)
+            self.tries += tries
+            at = end
+        self.progress, self.memory = at.progress, psutil.Process().memory_info().rss
+        self.steps = self.tries if at.progress.over else job.n_steps or max(ADAPTIVE_STEPS, 2 * self.tries)
+        self.seconds = float(np.sum(self.windows) + (self.steps - self.tries) * self.per_step.sum())
+        """The whole run would take so long."""
+        self.split = None if at.progress.over or job.useful_threads == 1 else _split(job, runner)
+
+
+def _split(job: Job, runner: Runner) -> Split | None:
+    with splitting(job, runner.kernel) as splits:
+        ended = runner.run(1).effort.ended
+        handing_in = time.time() - ended  # A run does that only once in many steps.
+    return splits[0].without(handing_in) if splits else None
+
+
 def trial_run(job: Job, seconds: float) -> TrialRun:
-    """Time `job` in one process and in a worker's lane, on one core and for about `seconds` in all."""
-    if job.route.kernel is not KernelKind.ROWS:  # The reference has one runner, and small systems take no lanes.
-        return timed(job, seconds)
-    alone = timed(job, seconds / 2)
-    lane = timed(job, seconds / 2, lambda job, start: Lane(job, start, range(job.k_max + 1), NoNeighbours())).costs
-    return alone._replace(costs=alone.costs._replace(first=lane.first, later=lane.later))
-
-
-def timed(job: Job, seconds: float, make_runner: Callable[[Job, RestartState], Runner] = whole_lane) -> TrialRun:
-    """Run two windows at least, each longer than all before it. The steps left are taken to cost what the last did."""
-    job, process = dataclasses.replace(job, cores=1, threads=None), psutil.Process()
+    """Time `job` in one process, and then some of the same steps in a worker's lane, for about `seconds` in all."""
+    watch, process = Stopwatch(), psutil.Process()
     psutil.cpu_percent()  # The next calls give the load since these.
     process.cpu_percent()
-    watch, runner = Stopwatch(), make_runner(job, job.start())
-    done, spent = 0, 0.0
-    windows: list[Array] = []
-    while len(windows) < 2 or spent - windows[0].sum() < seconds / 2:
-        outcome = runner.run(done + 1, seconds)
-        assert outcome.progress is not None
-        progress, blocks = outcome.progress, outcome.effort.seconds
-        if failure := progress.failure:
-            raise failure.error or RuntimeError(f"This run would fail. {failure}")
-        windows.append(blocks + max(watch.seconds() - spent - blocks.sum(), 0.0) / blocks.size)
-        spent += windows[-1].sum()
-        before, done = done, max(progress.n_steps + progress.n_rejected, done + 1)
-        if progress.over:
-            break
-    steps = done if progress.over else job.n_steps or max(ADAPTIVE_STEPS, 2 * done)
-    later = sum(windows[1:]) + windows[-1] * (steps - done) / (done - before)
-    alone = float(windows[0].sum() + later.sum())
-    costs = Costs(
-        alone, windows[0], later / max(steps - 1, 1), steps, progress.n_rejected * steps // done, watch.busy()
-    )
+    lane = alone = Timing(job, seconds)
+    if job.route.kernel is KernelKind.ROWS:  # The reference has one runner, and small systems take no lanes.
+        lane = Timing(job, seconds / 4, lane_from=alone.start)
+    mean = (alone.seconds - alone.windows[0].sum()) / max(alone.steps - 1, 1)
+    later = mean * lane.per_step / alone.per_step.sum()
+    rejected = alone.progress.n_rejected * alone.steps // alone.tries
+    costs = Costs(alone.seconds, lane.windows[0], later, alone.steps, rejected, watch.busy(), split=alone.split)
     others = (psutil.cpu_percent() - process.cpu_percent() / (psutil.cpu_count() or 1)) / 100
-    disturbance = max(watch.queued(), others if spent > LEAST_LOAD_SECONDS else 0.0)
-    if job.useful_threads > 1 and not progress.over:
-        with splitting(job, runner.kernel) as splits:
-            ended = runner.run(1).effort.ended
-            handing_in = time.time() - ended  # A run does that only once in many steps.
-        costs = costs._replace(split=splits[0].without(handing_in) if splits else None)
-    return TrialRun(costs, done, progress.t, progress.finished, process.memory_info().rss, disturbance)
+    disturbance = max(watch.queued(), others if watch.seconds() > LEAST_LOAD_SECONDS else 0.0)
+    return TrialRun(costs, alone, disturbance)

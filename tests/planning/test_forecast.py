@@ -68,7 +68,7 @@ def test_one_process_is_timed_with_its_own_runner_and_lanes_with_theirs(clock, m
     monkeypatch.setattr(kind, "block", charged_block)
     monkeypatch.setattr(runner, "run", charged_run)
     trial = trial_run.trial_run(job, 1000)
-    assert trial.timed_steps < 500
+    assert trial.alone.tries < 500
     assert trial.costs.serial == pytest.approx(3 * 1000)
     np.testing.assert_allclose(trial.costs.later, np.ones(8))
 
@@ -76,7 +76,7 @@ def test_one_process_is_timed_with_its_own_runner_and_lanes_with_theirs(clock, m
 def test_an_expensive_predictor_limits_the_speed_up(priced):
     priced(lambda level, t: 2.0 if level == 0 else 1.0)
     result = forecast(DECAY, hb.HBPC(4, k_max=71), n_steps=100_000, backend="numpy", seconds=500)
-    assert result.trial_run.timed_steps < 50
+    assert result.trial_run.alone.tries < 50
     assert result.serial_seconds == pytest.approx(73 * 100_000)
     assert [outlook.workers for outlook in result.on_cluster] == [1, 2, 3, 5, 9, 18, 36]
     assert result.serial_seconds / result.on_cluster[-1].seconds == pytest.approx(73 / 3, rel=0.002)
@@ -100,14 +100,14 @@ def test_factorisations_count_once_for_each_lane_and_not_for_each_step(priced):
 def test_an_expensive_start_that_the_trial_run_gets_past_is_not_taken_for_the_whole_run(priced):
     priced(lambda level, t: 5.0 if t < 0.003 else 1.0)
     result = forecast(DECAY, n_steps=2000, backend="numpy", seconds=1000)
-    assert result.trial_run.timed_steps < 100
+    assert result.trial_run.alone.tries < 100
     assert result.serial_seconds == pytest.approx(8 * 2000 * (0.003 * 5 + 0.997), rel=0.01)
 
 
 def test_an_adaptive_run_that_fits_the_time_has_its_steps_counted():
     result = forecast(catalog.van_der_pol(), rtol=1e-6, backend="numpy", seconds=100)
     stats = hb.solve(catalog.van_der_pol(), rtol=1e-6, backend="numpy").stats
-    assert result.trial_run.finished
+    assert result.trial_run.alone.progress.finished
     assert result.trial_run.costs.steps == stats.n_steps + stats.n_rejected
 
 
