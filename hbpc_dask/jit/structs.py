@@ -52,7 +52,11 @@ class _Declaring(type(ctypes.Structure)):  # type: ignore[misc]
         return DECLARED[name]
 
 
-class Struct(ctypes.Structure, metaclass=_Declaring):
+_METACLASS: Any = _Declaring
+"""mypy cannot follow one that extends that of ctypes."""
+
+
+class Struct(ctypes.Structure, metaclass=_METACLASS):
     """A C struct. A field whose kind is a struct points to one, and `p[k]` is the k-th of an array of them."""
 
     __slots__ = ("_kept",)

@@ -17,9 +17,10 @@ from hbpc_dask.linalg.chebyshev.solver import Chebyshev
 from hbpc_dask.linalg.direct.solver import LEAST_INVERSES, Factors
 from hbpc_dask.linalg.in_python.jacobians import CalledJacobian
 from hbpc_dask.linalg.in_python.solver import InPython
-from hbpc_dask.linalg.interface import BATCH, Algebra, Inverse, LinearSystem, Solver
+from hbpc_dask.linalg.interface import BATCH, Algebra, Inverse
 from hbpc_dask.linalg.linear_part import LinearPart
 from hbpc_dask.linalg.pattern import Pattern, traced_pattern
+from hbpc_dask.linalg.solver import LinearSystem, Solver
 from hbpc_dask.method import newton_tuning as tuning
 from hbpc_dask.tracing.looped import Looped
 

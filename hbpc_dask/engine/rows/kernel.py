@@ -25,8 +25,9 @@ from hbpc_dask.jit.memory import Blueprint, Memory
 from hbpc_dask.jit.structs import address
 from hbpc_dask.jit.threads.team import Team
 from hbpc_dask.linalg.chebyshev import SEGMENT
-from hbpc_dask.linalg.interface import BATCH, LinearSystem, Matrix
+from hbpc_dask.linalg.interface import BATCH, Matrix
 from hbpc_dask.linalg.select import Selection
+from hbpc_dask.linalg.solver import LinearSystem
 from hbpc_dask.method.newton_tuning import EXACT_LEVELS, LEAST_ATOL_IN_SINGLE
 from hbpc_dask.method.options import HBPC, Newton, top_level
 from hbpc_dask.method.point import ROWS, I, Y

@@ -47,7 +47,7 @@ class _Member:
         every, depth = leader.structs[0].groups, leader.structs[0].depth
         self.places = [phase * every + group for phase in range(depth) for group in groups]
         self._header = _apart(leader.header.shape).view(np.int64)
-        self.struct = Wavefront.from_buffer(self._header)
+        self.struct = Wavefront.from_buffer(self._header.data)
         self.up, self.down = (
             _apart((MESSAGE_HEADER // 8 + len(Step.kinds) + ROWS * kernel.s * kernel.n,)) for _ in range(2)
         )

@@ -31,7 +31,7 @@ LEAST_REST, MOST_REST = 0.5, 8.0
 class Team:
     def __init__(self) -> None:
         self._memory = aligned_zeros(2 * MOST_CHUNKS + 4, LINE // 8)
-        self.address, self._struct = address(self._memory), Crew.from_buffer(self._memory)
+        self.address, self._struct = address(self._memory), Crew.from_buffer(self._memory.data)
         claims = self.address + 4 * LINE
         self._struct.set(claims=claims, results=claims + MOST_CHUNKS * LINE, patience=PATIENCE, threads=1)
         self.most = self._awake = 1

@@ -7,7 +7,7 @@ from hbpc_dask.jit.entry import entry
 from hbpc_dask.jit.memory import aligned_zeros
 from hbpc_dask.jit.structs import Struct
 from hbpc_dask.jit.unit import Unit
-from hbpc_dask.linalg.interface import LinearSystem, Solver
+from hbpc_dask.linalg.solver import LinearSystem, Solver
 
 UNIT = Unit(f"{__package__}.iteration", PACK, along_rows=True)
 SHARE = 1.5e-2

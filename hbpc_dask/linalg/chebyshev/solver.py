@@ -14,7 +14,7 @@ from hbpc_dask.jit.structs import address
 from hbpc_dask.linalg.chebyshev import SEGMENT, unit
 from hbpc_dask.linalg.chebyshev.segments import Cut, cut_into_segments
 from hbpc_dask.linalg.chebyshev.state import MOST_DEGREE, TILE, Polynomial, Segments
-from hbpc_dask.linalg.interface import LinearSystem, Solver
+from hbpc_dask.linalg.solver import LinearSystem, Solver
 from hbpc_dask.method.newton_tuning import CHEBYSHEV_DRIFT
 
 ADAPTIVE_SHARE, FIXED_SHARE = 0.03, 1e-7

@@ -17,8 +17,8 @@ from hbpc_dask.linalg.direct import unit
 from hbpc_dask.linalg.direct.elimination import eliminate, tables
 from hbpc_dask.linalg.direct.state import PANEL, Panels
 from hbpc_dask.linalg.direct.subtrees import schedule
-from hbpc_dask.linalg.interface import LinearSystem, Solver
 from hbpc_dask.linalg.pattern import Pattern
+from hbpc_dask.linalg.solver import LinearSystem, Solver
 
 MOST_PRODUCTS_AN_ENTRY = 30_000
 """Factors that take more for each entry of the Jacobian cost more than they save, as on over about 40³ cells."""

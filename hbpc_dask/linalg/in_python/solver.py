@@ -12,7 +12,8 @@ from hbpc_dask.functions.compiled.state import PACK
 from hbpc_dask.jit.callbacks import Views, callback
 from hbpc_dask.linalg.in_python.jacobians import CalledJacobian
 from hbpc_dask.linalg.in_python.krylov import KrylovFailure
-from hbpc_dask.linalg.interface import SETUP, Inverse, LinearSolver, LinearSystem, Matrix, Solver
+from hbpc_dask.linalg.interface import SETUP, Inverse, LinearSolver, Matrix
+from hbpc_dask.linalg.solver import LinearSystem, Solver
 
 
 class InPython(Solver):
