@@ -1,11 +1,11 @@
-"""The predictor and the corrector: one block in each slot, stage after stage. reference/kernel.py says the same."""
+"""The predictor and the corrector: one block in each slot, stage after stage. reference/scheme.py says the same."""
 
 from __future__ import annotations
 
 import math
 
 from hbpc_dask.engine.attempt import mean_square
-from hbpc_dask.engine.error.test import find_errors, leaving_branch
+from hbpc_dask.engine.error.test import find_errors
 from hbpc_dask.engine.layout import CONDENSES, functions, layout, linear
 from hbpc_dask.engine.state import BLOCK, CONDENSE, EQUATIONS, ERROR, GROWTH, Workspace
 from hbpc_dask.jit.language.basics import inline, jit
@@ -17,7 +17,7 @@ from hbpc_dask.method.stages.protocol import RUNAWAY
 
 
 def entry(address: int, task: int) -> int:
-    """Do `task` in the workspace at `address`. Returns the slots that failed, or that leave their branch."""
+    """Do `task` in the workspace at `address`. Returns the slots that failed, or that damp a growing mode."""
     w = layout.workspace_at(address)
     if task == BLOCK:
         _blocks(w)
@@ -25,7 +25,7 @@ def entry(address: int, task: int) -> int:
     if task == EQUATIONS:
         return layout.solve_equations(w)
     if task == GROWTH:
-        return leaving_branch(w, w.active)
+        return layout.damping(w, w.active)
     if task == ERROR:
         find_errors(w)
     elif CONDENSES and task == CONDENSE:

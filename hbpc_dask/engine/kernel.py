@@ -134,9 +134,8 @@ class EngineKernel(Kernel):
         self._look_at(step, points)
         return bool(self._do(GROWTH))
 
-    def estimates(self, step: Interval, points: Array) -> Array:
+    def step_error(self, step: Interval, points: Array, change: float) -> float:
         self._look_at(step, points)
-        self._arrays["change"][:] = np.inf
-        self._arrays["estimates"][6:] = 0
+        self._arrays["change"][:] = change * change
         self._do(ERROR)
-        return self.by_unknown(self._arrays["estimates"])[::2, :, 0].copy()
+        return float(self._arrays["errors"][0, 0])

@@ -33,16 +33,16 @@ def in_tolerances(error: Any, size: Any, rtol: float, atol: Any) -> Any:
     return error / (atol + rtol * size)
 
 
-def step_error(change: float, top: float, second: float, fourth: float, forcing: float) -> float:
-    """A step's error from the sizes of its last correction and of `Kernel.estimates`, all in tolerances.
+def step_error(change: float, top: float, second: float, fourth: float, unseen: float = 0.0) -> float:
+    """A step's error from the sizes of its last correction and of the estimates from its block, all in tolerances.
 
     The top coefficient of F's interpolant may vanish by chance. So the first one that the interpolant lacks is
     estimated too, from the decay of those two and four places below it.
     """
-    if not change + top + second + fourth + forcing < np.inf:
+    if not change + top + second + fourth + unseen < np.inf:
         return np.inf
     missing = second * min(CONTROLLER.decay * second / max(fourth, 1e-100), 1.0)
-    return max(max(change, forcing), max(top, missing))
+    return max(max(change, unseen), max(top, missing))
 
 
 def decision(error: float, may_shorten: bool, start: float, h: float) -> int:

@@ -11,10 +11,8 @@ import numpy as np
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.errors import StageFailure
 from hbpc_dask.method import control
-from hbpc_dask.method.error_test import ACCEPT, RETRY, decision, step_error
-from hbpc_dask.method.point import Y
+from hbpc_dask.method.error_test import ACCEPT, RETRY, decision
 from hbpc_dask.method.stages.failure import Failure
-from hbpc_dask.method.stages.growth import DAMPING_ERROR
 from hbpc_dask.method.stages.protocol import TOO_INEXACT, Interval, Kernel
 from hbpc_dask.output.recorder import Accepted, Recorder
 from hbpc_dask.output.request import Progress
@@ -102,7 +100,7 @@ class ErrorTest:
         may_shorten = self.job.adaptive and not (failure and failure.error)
         try:
             if block.points is not None:
-                error = self._error(block, step.interval, kernel) if self.job.adaptive else 0.0
+                error = kernel.step_error(step.interval, block.points, block.change) if self.job.adaptive else 0.0
             if decision(error, may_shorten, start, h) == ACCEPT:
                 return self._accept(block, step.interval, error, kernel)
         except Exception as raised:
@@ -116,14 +114,6 @@ class ErrorTest:
         failure = failure or Failure(TOO_INEXACT, start, step.number, block.level)
         progress.failure = dataclasses.replace(failure, hopeless=may_shorten)
         return StepResult(True)
-
-    def _error(self, block: Block, interval: Interval, kernel: Kernel) -> float:
-        """In tolerances."""
-        points = block.points
-        assert points is not None
-        sizes = self.job.tolerance.norm(kernel.estimates(interval, points), points[0, Y], points[-1, Y]).tolist()
-        error = step_error(float(block.change), *[*sizes, 0.0][:4])
-        return DAMPING_ERROR if error <= 1 and kernel.damps_growth(interval, points) else error
 
     def _accept(self, block: Block, interval: Interval, error: float, kernel: Kernel) -> StepResult:
         assert block.points is not None

@@ -41,14 +41,14 @@ def find_errors(w: Workspace) -> None:
             sizes = slot_of(change, k), slot_of(top, k), slot_of(second, k), slot_of(fourth, k), slot_of(unseen, k)
             errors = where(1 << k, error_test.step_error(sizes[0], sizes[1], sizes[2], sizes[3], sizes[4]), errors)
     passing = errors <= 1.0
-    w.errors[0] = where(leaving_branch(w, passing) if passing else 0, DAMPING_ERROR, errors)
+    w.errors[0] = where(_leaving_branch(w, passing) if passing else 0, DAMPING_ERROR, errors)
 
 
 @jit
-def leaving_branch(w: Workspace, slots: Slots) -> Slots:
+def _leaving_branch(w: Workspace, slots: Slots) -> Slots:
     """Those of the `slots` whose blocks damp a growing mode, or may have changed their root."""
     found = layout.damping(w, slots)
-    return found | changing_branch(w, slots & ~found) if w.is_adaptive and slots & ~found else found
+    return found | changing_branch(w, slots & ~found) if slots & ~found else found
 
 
 @by_rows

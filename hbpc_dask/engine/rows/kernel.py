@@ -257,6 +257,6 @@ class RowKernel(EngineKernel):
 
     def damps_growth(self, step: Interval, points: Array) -> bool:
         """The engine has watched the stages that it solved. The rescue may have solved others."""
-        if self._linked.watch.is_damped or (self.workspace.is_adaptive and super().damps_growth(step, points)):
+        if self._linked.watch.is_damped:
             return True
         return bool(self._rescue and self._rescue.cache_info().currsize and self._rescue().damps_growth(step, points))

@@ -84,7 +84,7 @@ class Accuracy(NamedTuple):
     spacing: float = math.inf
     """The solution's path is looked at this often in time, if the right side may have switches."""
     tolerance: Tolerance | None = None
-    """The job's."""
+    """Errors of steps, and the corrections of k_max="auto", are measured against it."""
 
     @property
     def is_adaptive(self) -> bool:
@@ -146,20 +146,15 @@ class Kernel(Protocol):
         """
 
     @abc.abstractmethod
-    def estimates(self, step: Interval, points: Array) -> Array:
-        """Rows that estimate the error of the block computed last.
+    def step_error(self, step: Interval, points: Array, change: float) -> float:
+        """The error of an adaptive step in tolerances, by all terms of the test.
 
-        The first three are those of `error_weights`. A fourth is the effect of what the stages do not see.
-        All have passed through the inverse of the correctors' Newton matrix, so that stiff modes do not inflate them.
+        The `points` are the top level's block, which was computed last. Its correction had the size `change`.
         """
 
     @abc.abstractmethod
     def damps_growth(self, step: Interval, points: Array) -> bool:
-        """Whether the top level's block damps a mode that grows, or may have changed its root.
-
-        growth.py and roots.py say what that means. With adaptive steps the block is the one computed last. With fixed
-        ones, an earlier block may count too.
-        """
+        """Whether this block of a fixed step, or an earlier one, damps a mode that grows. See growth.py."""
 
     @property
     def threads(self) -> int:
