@@ -1,4 +1,4 @@
-"""Every size of system at which the solver changes what it does, in real unknowns; and sampling down to a size."""
+"""Sizes of system at which the solver changes its method, in real unknowns; and sampling down to a size."""
 
 from __future__ import annotations
 

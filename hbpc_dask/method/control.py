@@ -27,7 +27,7 @@ MAX_STEP, ORDER, LAG, HOLD = range(9, 13)
 FIRST, ANCHOR_H, ANCHOR_INDICATOR = range(13, 16)
 """The first step since the last restart, and the size and indicator to aim at until its error is known.
 
-With fixed steps, FIRST is how many more were taken before a checkpoint than today's breakpoints would add.
+With fixed steps, FIRST is how many more were taken before a checkpoint than this release's breakpoints would add.
 """
 RING = 16
 """From here on, the size, indicator and error of the last LAG + 1 steps."""

@@ -35,7 +35,7 @@ FORMER_DEFAULTS = [
     HBPC(order=6, k_max=7, theta=(0.32, 0.09), predictor="chained"),
     HBPC(order=8, k_max=7, theta=(0.3, 0.06), predictor="chained"),
 ]
-"""An adaptive run that an earlier release began with its default goes on with today's, which has the same levels."""
+"""An adaptive run that an earlier release began with its default goes on with this one's, which has the same levels."""
 
 
 def settings(job: Job) -> dict[str, Any]:
