@@ -23,7 +23,7 @@ from hbpc_dask.method.newton_tuning import ATOL_SHARE, RTOL_SHARE
 from hbpc_dask.method.options import ADAPTIVE_METHOD, FIXED_METHOD, HBPC, CoupledStep, LimitRK, PaperNewton
 from hbpc_dask.method.point import F, Y
 from hbpc_dask.method.stability import has_stable_sector
-from hbpc_dask.method.stages.protocol import SAMPLING, SPACING, Accuracy, Kernel, as_real
+from hbpc_dask.method.stages.protocol import FURTHER, SAMPLING, SPACING, STEADY, Accuracy, Kernel, as_real
 from hbpc_dask.output.request import Request
 from hbpc_dask.stepping.job import Job
 from hbpc_dask.stepping.route import KernelKind
@@ -145,9 +145,9 @@ def _off_the_switches(job: Job, kernel: Kernel, start: Array) -> Array:
     """A start that lies on a switch, as 0 does in ``max(y, 0)``, has the terms of the side that it moves to."""
     (t, end), y = job.problem.t_span, start[Y]
     shift = np.sign(start[F]) * np.sign(end - t) * np.maximum(np.abs(np.spacing(y)), 1e-100)
-    near, further = (kernel.point(_first_time(job), y + k * shift, 0.0) for k in (1, 4))
+    near, further = (kernel.point(_first_time(job), y + k * shift, 0.0) for k in (1, FURTHER))
     near[Y] = further[Y] = y
-    rounding = 1e-6 * np.abs(near).max(axis=1, keepdims=True)
+    rounding = STEADY * np.abs(near).max(axis=1, keepdims=True)
     return near if (np.abs(near - further) <= rounding).all() and (np.abs(near - start) > rounding).any() else start
 
 

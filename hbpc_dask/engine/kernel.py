@@ -20,7 +20,7 @@ from hbpc_dask.method.options import HBPC
 from hbpc_dask.method.point import ROWS
 from hbpc_dask.method.predictor import predictions
 from hbpc_dask.method.stages.growth import followed_up_to
-from hbpc_dask.method.stages.protocol import EPS, NO_CONVERGENCE, NOT_FINITE, Accuracy, Interval, Kernel
+from hbpc_dask.method.stages.protocol import NO_CONVERGENCE, NOT_FINITE, Accuracy, Interval, Kernel
 from hbpc_dask.method.tableau import curvature_weights, error_weights, hermite_basis, sampling_nodes, tableau
 from hbpc_dask.tracing.operations import OPERATIONS
 from hbpc_dask.tracing.program import Program
@@ -79,12 +79,13 @@ class EngineKernel(Kernel):
         self.s, _, self.n, self.width = self._arrays["points"].shape
         self._points = self.by_unknown(self._arrays["points"])
         tolerance = accuracy.tolerance
-        self._fill("atol", accuracy.atol + 1e-100)
+        self._fill("atol", accuracy.atol + tuning.FINEST_ATOL)
         self._fill("negligible", np.inf if accuracy.negligible is None else accuracy.negligible)
         self._fill("error_atol", tolerance.atol if tolerance else 1.0)
         for memory in memories:
             workspace = memory.structs[0]
-            workspace.rtol, workspace.error_rtol = max(accuracy.rtol, 2 * EPS), tolerance.rtol if tolerance else 0.0
+            workspace.rtol = max(accuracy.rtol, tuning.FINEST_RTOL)
+            workspace.error_rtol = tolerance.rtol if tolerance else 0.0
             workspace.sampling, workspace.spacing = accuracy.sampling, accuracy.spacing
 
     @abc.abstractmethod

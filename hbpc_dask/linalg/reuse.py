@@ -27,11 +27,6 @@ from hbpc_dask.linalg.solving import ask
 from hbpc_dask.method import newton_tuning as tuning
 from hbpc_dask.method.stages.protocol import EPS
 
-NEARER = 0.999
-"""Two inverses are often equally far from a time, and rounding should not choose between them."""
-NEARER_BY_STEPS = 4
-"""A costly Jacobian is borrowed from another step size if it is nearer in time by so many times α. Chosen."""
-
 
 @inline
 def is_due_in_slots(iteration: int, is_exact: bool) -> bool:
@@ -137,7 +132,7 @@ def _choose(m: Matrix, most_drift: float) -> bool:
     if not algebra.is_constant and (most_drift < math.inf or not (bool(fitting) or may_borrow)):
         drift.take_jacobian(m)
         m.expected_rate = drift.of_entries(m, fitting) if bool(fitting) and not algebra.probes else math.inf
-    elif may_borrow and abs(nearest.t - t) < NEARER * distance - NEARER_BY_STEPS * abs(alpha):
+    elif may_borrow and abs(nearest.t - t) < tuning.NEARER * distance - tuning.NEARER_BY_STEPS * abs(alpha):
         fitting, t = null_like(fitting), nearest.t
         drift.copy_entries(m, algebra.present, nearest.entries)
     if bool(fitting) and most_drift < math.inf:
@@ -167,9 +162,9 @@ def _candidates(m: Matrix, t: float) -> tuple[Inverse, Inverse, Inverse]:
         distance = abs(each.t - t) if each.used else math.inf
         fits = abs(each.alpha - alpha) <= tuning.SAME_STEP * abs(alpha)
         fits &= abs(each.beta - beta) <= tuning.SAME_STEP * beta
-        if fits and not each.has_failed and distance < NEARER * of_fitting:
+        if fits and not each.has_failed and distance < tuning.NEARER * of_fitting:
             fitting, of_fitting = each, distance
-        if distance < NEARER * of_nearest:
+        if distance < tuning.NEARER * of_nearest:
             nearest, of_nearest = each, distance
         if each.used < oldest.used or k == count:
             oldest = each

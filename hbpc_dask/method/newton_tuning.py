@@ -7,11 +7,15 @@ the *rate* θ is the ratio of an update to the one before, and η = θ / (1 − 
 
 from __future__ import annotations
 
+from hbpc_dask.method.stages.protocol import EPS
+
 # When the iteration has converged
 
 RTOL_SHARE, ATOL_SHARE = 0.01, 1e-4
 """These shares of `rtol` and `atol` may be left in a stage. The first is HW's κ. The second is chosen smaller, since
 components far below `atol` still steer others."""
+FINEST_RTOL, FINEST_ATOL = 2 * EPS, 1e-100
+"""No finer tolerances than these are asked of it. Chosen."""
 FADING, ADAPTIVE_FADING = 0.8, 0.98
 """A rate that was not measured again is raised to this power. The first is HW's. The second is tuned, and serves the
 engine where the error test guards the step."""
@@ -69,6 +73,10 @@ ITERATIONS_ON_FIRST_FACTORS = 2
 """A small system's factors cost no more than its terms, so every later iteration renews them. Tuned."""
 SAME_STEP = 3e-9
 """Coefficients α and β that are this close differ by rounding, and share their factors. Chosen."""
+NEARER = 0.999
+"""An inverse is nearer in time than another if its distance is below this share, so that rounding does not choose."""
+NEARER_BY_STEPS = 4
+"""A costly Jacobian is borrowed from another step size if it is nearer in time by so many times α. Chosen."""
 DRIFT_A_COST, LEAST_DRIFT, MOST_DRIFT = 0.01, 0.02, 0.25
 """The drift that is allowed grows by the first with each iteration that a renewal costs, within the other two. It
 takes the place of HW's THET, which is 0.001 to 0.1. Tuned."""
@@ -83,6 +91,8 @@ HIDING_RATE = 0.8
 """With a higher rate, a small update may hide a large error. Chosen."""
 CALLS_AN_ITERATION = 3
 """A Newton iteration costs about so many calls of the function. Counted."""
+FACTORING_COST = 1 / 3
+"""A factorisation in Python takes about so many iterations, times the root of the number of unknowns. Chosen."""
 PROBE_POWERS = 12
 """A probe applies the iteration to an error at most so often. Chosen."""
 PROBE_REMAINDER = 0.05

@@ -30,8 +30,6 @@ SAME_SIZE = tuning.SAME_STEP / 3
 """Step sizes this close keep their factors, since β, which goes with h², is then within `SAME_STEP`."""
 FAST, SHARE_OF_ITERATIONS = 1e-3, 1 / 3
 """A new matrix would hardly better this rate. It is due anyway if the old one needs this share of the limit. Chosen."""
-FACTORING_COST = 1 / 3
-"""A factorisation takes about so many iterations, times the root of the number of unknowns. Chosen."""
 NEGLIGIBLE_MODE = 0.01
 """The probe ends once this share is left of each mode. Chosen."""
 
@@ -150,7 +148,7 @@ class Matrices:
         if not jacobian or ratio == 0 or (theta <= FAST and ratio < 1) or self._is_final(matrix, equations.t, y):
             return False
         # The cost is in iterations. Timing it would make results depend on the machine.
-        cost = jacobian.calls / tuning.CALLS_AN_ITERATION + 1 + FACTORING_COST * math.sqrt(y.size)
+        cost = jacobian.calls / tuning.CALLS_AN_ITERATION + 1 + tuning.FACTORING_COST * math.sqrt(y.size)
         ahead = math.log(max(last.size, 1.0)) / -math.log(ratio) if ratio < tuning.SLOW else math.inf
         if self._wasted + ahead < cost and ahead < SHARE_OF_ITERATIONS * limit:
             return False

@@ -12,14 +12,13 @@ import numpy as np
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.errors import StageFailure
-from hbpc_dask.method.newton_tuning import FADING, LEAST_RATE, error_share
+from hbpc_dask.method.newton_tuning import FADING, FINEST_ATOL, FINEST_RTOL, LEAST_RATE, error_share
 from hbpc_dask.method.stages.protocol import EPS, NO_CONVERGENCE, NOT_FINITE, Accuracy
 from hbpc_dask.reference.matrices import Matrices
 from hbpc_dask.reference.stage import Equations, Iterate
 
-LEAST_RTOL, LEAST_ATOL, FIXED_FLOOR = 2 * EPS, 1e-100, 4 * EPS
-"""No tolerance is below the first two. Fixed steps have no `atol`, and take the third share of the largest component
-for it, which rounding leaves in the others. Chosen."""
+FIXED_FLOOR = 4 * EPS
+"""Fixed steps have no `atol`. They take this share of the largest component, which rounding leaves in all. Chosen."""
 
 
 class SimplifiedNewton:
@@ -31,7 +30,7 @@ class SimplifiedNewton:
         self.iterations = 0
         self.most_iterations = accuracy.max_iter
         self.floor = 0.0 if accuracy.is_adaptive else FIXED_FLOOR
-        self._atol = accuracy.atol + LEAST_ATOL
+        self._atol = accuracy.atol + FINEST_ATOL
         self._rates: dict[object, float] = {}
 
     def solve(self, equations: Equations, x: Array, kind: object) -> Iterate:
@@ -75,7 +74,7 @@ class SimplifiedNewton:
         """Return the inverse of the error that each unknown may keep."""
         size = np.fmax(np.abs(x[self.equations.row]), np.abs(self.equations.base))
         atol = self._atol + floor * size.max() if floor else self._atol
-        return self.equations.scale / (max(self.accuracy.rtol, LEAST_RTOL) * size + atol)
+        return self.equations.scale / (max(self.accuracy.rtol, FINEST_RTOL) * size + atol)
 
 
 def norm(rows: Array) -> float:

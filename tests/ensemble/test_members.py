@@ -134,7 +134,7 @@ def test_a_member_whose_function_raises_fails_alone(backend):
 
 
 def test_a_far_harder_member_comes_last_and_is_right(monkeypatch):
-    monkeypatch.setattr("hbpc_dask.stepping.ensemble.slots.MOST_TRIES", 100)
+    monkeypatch.setattr("hbpc_dask.stepping.ensemble.slots.MOST_MEMBER_TRIES", 100)
     problem = hb.Problem(explicit=lambda t, y, w: [w * y[1], -w * y[0]], y0=[0, 1], t_span=(0, 1))
     rates = np.array([1, 2000, 2, 3, 4, 5])
     ensemble = hb.solve_many(problem, args=rates[:, None], rtol=1e-10)

@@ -23,8 +23,11 @@ from hbpc_dask.jit.language.records import struct_reader
 from hbpc_dask.jit.structs import Floats, Pack, Packs, Slots
 from hbpc_dask.method.newton_tuning import EXACT_LEVELS, MEMBER_SLACK
 from hbpc_dask.method.point import ROWS, Y
+from hbpc_dask.method.stages.protocol import FURTHER, STEADY
 
 members_at = struct_reader(Members)
+A_ROUNDING, NEAR_ZERO, NO_CHANGE = 2.3e-16, 1e-84, 1e-80
+"""A state leaves a switch by the first share of its size, plus the second. The third is below any real change."""
 SETBACK, MOST_SETBACKS = 3, 7
 """A failure of Newton adds so many to a member's `setbacks`, and any other try takes one off."""
 
@@ -121,18 +124,18 @@ def _begin(v: Members, w: SlotWorkspace, new: Slots) -> None:
 def _leave_the_switches(v: Members, w: SlotWorkspace, point: Point) -> None:
     """A start that lies on a switch has the terms of the side that it moves to, if those are steady there."""
     n, c, near, further, steady = w.n, v.first_control, point[1], w.sample, -1
-    reach = 2.3e-16 if c[control.T_END] > c[control.T_START] else -2.3e-16
+    reach = A_ROUNDING if c[control.T_END] > c[control.T_START] else -A_ROUNDING
     for i in range(n):
-        shift = where(point.F[i] == 0.0, 0.0, reach * (abs(point.Y[i]) + 1e-84))
+        shift = where(point.F[i] == 0.0, 0.0, reach * (abs(point.Y[i]) + NEAR_ZERO))
         shift = where(point.F[i] < 0.0, -shift, shift)
-        near.Y[i], further.Y[i] = point.Y[i] + shift, point.Y[i] + 4.0 * shift
+        near.Y[i], further.Y[i] = point.Y[i] + shift, point.Y[i] + FURTHER * shift
     evaluate(w.calls, near)
     evaluate(w.calls, further)
     for row in range(ROWS):
         size = change = spread(0.0)
         for i in range(row * n, row * n + n):
             size, change = size + abs(near.packs[i]), change + abs(near.packs[i] - further.packs[i])
-        steady &= -1 if row == ROWS + Y else change <= 1e-6 * size + 1e-80
+        steady &= -1 if row == ROWS + Y else change <= STEADY * size + NO_CHANGE
     for i in range(n):
         near.Y[i] = point.Y[i]
     store(w, point, near, steady)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from hbpc_dask.engine.slots.state import Equation
 from hbpc_dask.functions.compiled.state import Point, Stage
 from hbpc_dask.jit.structs import Address, Code, Floats, Integers, Packs, Slots, Struct
@@ -20,9 +18,6 @@ class Result(Struct):
     level: int  # Its last try that failed did so at this level.
     failure: int  # That try failed for this reason.
     setbacks: int  # This grows while Newton's iteration keeps failing.
-
-
-RESULT = np.dtype(Result)
 
 
 class Members(Struct):

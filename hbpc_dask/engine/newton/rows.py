@@ -17,7 +17,7 @@ from hbpc_dask.jit.language.packs import EVERY_SLOT, larger, largest_of_slots, s
 from hbpc_dask.jit.structs import Pack, Slots
 from hbpc_dask.jit.threads.loops import by_rows, copy_rows, largest_by_rows
 from hbpc_dask.linalg import reuse, single, solving
-from hbpc_dask.linalg.shifts import stage_shift
+from hbpc_dask.linalg.shifts import TINY, stage_shift
 from hbpc_dask.method import newton_tuning as tuning
 
 IDLE, ITERATING, CONVERGED, STUCK = range(4)
@@ -175,7 +175,7 @@ def _allowed_error(w: RowWorkspace, rate: float) -> float:
         return 1.0
     correction = own[w.s].first_update
     if not correction and w.level > w.first_level:  # The next level is on another worker.
-        decay = own.first_update / (own[-w.s].first_update + 1e-100)
+        decay = own.first_update / (own[-w.s].first_update + TINY)
         correction = own.first_update * min(decay, tuning.MOST_NEXT_CORRECTION)
     return max(1.0, (tuning.EASY_SLACK if is_easy else tuning.SLACK) * correction)
 

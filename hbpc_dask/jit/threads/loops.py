@@ -22,7 +22,7 @@ from hbpc_dask.jit.structs import Pack, Packs
 from hbpc_dask.jit.threads.state import LEAD, LINE, MOST_CHUNKS, Crew
 
 NO_RESULT, SUM, LARGEST = range(3)
-LEAST_SIZE = 768
+LEAST_CHUNK = 768
 """A chunk has at least so many unknowns. A smaller one is done before another thread has heard of it."""
 EACH_ALONE = -1
 """As a loop's size, this makes each item a chunk."""
@@ -32,7 +32,7 @@ call_chunk = caller(4)
 
 @jit
 def _run(team: Crew, function: int, arguments: int, count: int, size: int, result: int) -> Pack:
-    most = size // LEAST_SIZE
+    most = size // LEAST_CHUNK
     chunks = 72 if most >= 72 else 36 if most >= 36 else 18 if most >= 18 else 6 if most >= 6 else 1 + (most >= 2)
     if size == EACH_ALONE:
         chunks = MOST_CHUNKS

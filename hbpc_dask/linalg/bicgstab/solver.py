@@ -12,8 +12,8 @@ from hbpc_dask.linalg.solver import LinearSystem, Solver
 UNIT = Unit(f"{__package__}.iteration", PACK, along_rows=True)
 SHARE = 1.5e-2
 """The iteration leaves this share of the solution as its error. Tuned."""
-MOST_ITERATIONS, MOST_ADAPTIVE_ITERATIONS = 5000, 300
-"""An adaptive step that needs more is better made shorter. Chosen."""
+FIXED_LIMIT, ADAPTIVE_LIMIT = 5000, 300
+"""A solve takes at most so many iterations. An adaptive step that needs more is better made shorter. Chosen."""
 VECTORS = 5
 
 
@@ -31,6 +31,6 @@ class Bicgstab(Solver):
         return cls(system, least_rate=SHARE, keeps_totals=False)
 
     def load(self, is_single: bool) -> None:
-        n, most = self.system.n, MOST_ADAPTIVE_ITERATIONS if self.system.is_adaptive else MOST_ITERATIONS
+        n, most = self.system.n, ADAPTIVE_LIMIT if self.system.is_adaptive else FIXED_LIMIT
         content = Krylov(n=n, vectors=aligned_zeros(2 * VECTORS * n, PACK), most_iterations=most)
         self.struct.set(entry=entry(UNIT).address, content=content)

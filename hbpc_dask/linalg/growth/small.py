@@ -82,7 +82,7 @@ def _has_growing_mode(m: SmallMatrix, point: Point, base: Packs, tau: float, rto
             largest = max(largest, abs(real[k]) + abs(imaginary[k]))
         for k in range(n):
             modulus = math.sqrt(real[k] * real[k] + imaginary[k] * imaginary[k])
-            if outgrows(real[k], modulus, growth.ROUNDING * largest):
+            if outgrows(real[k], modulus, growth.RATE_ROUNDING * largest):
                 is_needed = True
                 share = noise = 0.0
                 for i in range(n if job else 0):  # A complex pair's two vectors are the real and the imaginary part.

@@ -21,7 +21,7 @@ from hbpc_dask.method.stages.growth import LEAST_GROWTH
 
 MOST_GAIN = 1.0
 """Negative feedback cannot make a mode grow until its loop's gain exceeds this, by the small-gain theorem."""
-AHEAD = 100.0
+LONGER_STEP = 100.0
 """A constant Jacobian is screened for a step so many times as long as the one at hand. Chosen."""
 
 
@@ -45,7 +45,7 @@ def _is_constant_and_clear(m: Matrix, base: Packs, tau: float) -> bool:
     """A constant Jacobian is screened for a far longer step, which clears all shorter ones, until that fails."""
     algebra = m.algebra
     if algebra.is_constant and 0 <= algebra.cleared_up_to < abs(tau):
-        algebra.cleared_up_to = -1.0 if _screen(m, base, AHEAD * tau) else AHEAD * abs(tau)
+        algebra.cleared_up_to = -1.0 if _screen(m, base, LONGER_STEP * tau) else LONGER_STEP * abs(tau)
     return abs(tau) <= algebra.cleared_up_to
 
 

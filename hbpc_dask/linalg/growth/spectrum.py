@@ -22,7 +22,7 @@ from hbpc_dask.functions.terms import Terms
 from hbpc_dask.linalg.in_python.krylov import krylov_solver
 from hbpc_dask.linalg.in_python.newton_matrix import LinearAlgebra, NewtonMatrix
 from hbpc_dask.method.point import F, Y
-from hbpc_dask.method.stages.growth import LEAST_SHARE, ROUNDING, motion_noise, outgrows
+from hbpc_dask.method.stages.growth import LEAST_SHARE, RATE_ROUNDING, motion_noise, outgrows
 
 CLEARED_SHARE = 1 / 32
 """Of the span: how long a large system that was found stable is taken to stay so, while nothing new is suspect."""
@@ -73,7 +73,7 @@ class Growth:
     @property
     def _rounding(self) -> float:
         """How far off a rate may be, as a share of the largest."""
-        return self._part.precision**0.5 if self._part.derivative_method == "differences" else ROUNDING
+        return self._part.precision**0.5 if self._part.derivative_method == "differences" else RATE_ROUNDING
 
     def _rates(self, t: float, y: Array, tau: float, moves: Array) -> Solve:
         """v ↦ τ M⁻¹ J v, without the rows of the components that are at rest."""

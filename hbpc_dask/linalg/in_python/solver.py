@@ -14,6 +14,7 @@ from hbpc_dask.linalg.in_python.jacobians import CalledJacobian
 from hbpc_dask.linalg.in_python.krylov import KrylovFailure
 from hbpc_dask.linalg.interface import SETUP, Inverse, LinearSolver, Matrix
 from hbpc_dask.linalg.solver import LinearSystem, Solver
+from hbpc_dask.method.newton_tuning import FACTORING_COST
 
 
 class InPython(Solver):
@@ -26,7 +27,7 @@ class InPython(Solver):
     def __init__(self, system: LinearSystem, called: CalledJacobian) -> None:
         super().__init__(system)
         self.name, self._called = called.algebra.name(), called
-        self.renewal_cost = math.sqrt(system.size) / 3
+        self.renewal_cost = FACTORING_COST * math.sqrt(system.size)
 
     def allocate(self, count: int, entries: Array) -> None:
         pairs = Views((2, self.system.size), (8 * PACK * self.system.n, 8))

@@ -22,7 +22,7 @@ LEAST_WITH_FIXED_STEPS = 4.0
 LEAST_GROWTH = 1e-3
 """An oscillation grows if Re λ is this share of |λ|. A Jacobian that changes has such real parts even where nothing
 grows, and following them would take a step for each period. Chosen."""
-ROUNDING = 1e-14
+RATE_ROUNDING = 1e-14
 """Each computed rate may be off by this share of the largest."""
 DAMPING_ERROR = 1e3
 """The error, in tolerances, that stands for a step which damps a growing mode. The next try is a quarter as long."""

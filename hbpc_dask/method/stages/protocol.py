@@ -34,6 +34,8 @@ STANDS_OUT = 30.0
 
 Their shape accounts for a factor of three. With this margin, the problems of benchmarks/standard.py keep their steps.
 """
+FURTHER, STEADY = 4.0, 1e-6
+"""A start on a switch is looked at one rounding away, and so many. Its terms are steady if they agree to this share."""
 RUNAWAY = 1e1
 """An h² İ of so many times a component's size is not the solution's, but a stiff mode's departure from it."""
 

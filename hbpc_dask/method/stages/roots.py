@@ -25,7 +25,7 @@ LEAST_MOVE = 1e-3
 LEAST_SIZE = 1e-6
 """Fixed steps have no `atol`. There a component counts as at least this share of the largest."""
 
-FIRST_SHARE, LEAST_SHARE = 1 / 64, 1e-30
+FIRST_SHARE, SMALLEST_SHARE = 1 / 64, 1e-30
 """The first share is tried, then its square, and so on, until one is solved."""
 MOST_RATIO, LEAST_RATIO = 16.0, 1.001
 """Of a share to the last one that was solved."""
@@ -42,14 +42,14 @@ def next_share(reached: float, share: float, is_solved: bool) -> float:
 
 def is_stuck(reached: float, share: float, least_ratio: float) -> bool:
     """Whether a share that follows a failure is no longer worth trying."""
-    return share < max(reached * least_ratio, LEAST_SHARE)
+    return share < max(reached * least_ratio, SMALLEST_SHARE)
 
 
 ROUGH_SHARE, ROUGH_TOLERANCES = 1e-3, 300.0
 """A component is rough if its defect exceeds this share of its motion, and so many of Newton's tolerances."""
 MOST_RATE_RATIO = 3.0
 """Across a pitchfork, the stages' rates differ by a factor of 4 or more."""
-LEAST_RATE, HIDING_RATE, LARGE_DEFECT = 10.0, 500.0, 50.0
+SEEN_STIFFNESS, HIDING_STIFFNESS, LARGE_DEFECT = 10.0, 500.0, 50.0
 """The error test sees a defect below the first rate. Up to the second it misses so little that only a defect of so many
 limits counts, in the root mean square. Fronts of nonlinear diffusion have smaller ones."""
 
@@ -61,7 +61,6 @@ def roughness_limit(motion: Any, size: Any, newton_rtol: float, newton_atol: Any
 
 def may_have_changed_branch(size: Any, least: Any, most: Any) -> Any:
     """From three squares: of the rough defects v in limits, and of the extreme rates h ‖J v‖ / ‖v‖ at the stages."""
-    is_hidden = (most > HIDING_RATE * HIDING_RATE) | (most > LEAST_RATE * LEAST_RATE) & (
-        size > LARGE_DEFECT * LARGE_DEFECT
-    )
+    is_large = size > LARGE_DEFECT * LARGE_DEFECT
+    is_hidden = (most > HIDING_STIFFNESS * HIDING_STIFFNESS) | (most > SEEN_STIFFNESS * SEEN_STIFFNESS) & is_large
     return is_hidden & (most > MOST_RATE_RATIO * MOST_RATE_RATIO * least)

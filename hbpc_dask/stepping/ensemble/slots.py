@@ -9,7 +9,7 @@ import numpy as np
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.signals import check_called_off
-from hbpc_dask.engine.members.state import RESULT, Members
+from hbpc_dask.engine.members.state import Members, Result
 from hbpc_dask.engine.slots.kernel import SlotKernel
 from hbpc_dask.engine.state import REASONS
 from hbpc_dask.engine.units import MEMBERS
@@ -22,7 +22,7 @@ from hbpc_dask.method.stages.failure import Failure
 from hbpc_dask.method.tableau import weight_series
 from hbpc_dask.stepping.job import Job
 
-MOST_TRIES = 20_000
+MOST_MEMBER_TRIES = 20_000
 """An adaptive member that needs more is deferred. By itself it has all slots, and is watched for chattering."""
 UNKNOWNS_A_CALL = 1 << 19
 """One call computes so many in all of its blocks. Python sees Ctrl-C only between calls."""
@@ -42,7 +42,7 @@ def solve_in_slots(job: Job, numbers: Array, starts: Array, breakpoints: Sequenc
     assert job.trace is not None and job.request.t_eval is not None
     kernel, times, count = SlotKernel(job.trace, job.method, job.accuracy), job.request.t_eval, len(starts)
     n, width, levels = kernel.n, kernel.width, job.k_max + 1
-    solved = Solved(np.full((count, times.size, n), np.nan), np.zeros(count, RESULT), np.empty((count, n)))
+    solved = Solved(np.full((count, times.size, n), np.nan), np.zeros(count, np.dtype(Result)), np.empty((count, n)))
     at_start = solved.results["outputs"] = np.count_nonzero(times == job.problem.t_span[0])
     solved.y[:, :at_start] = starts[:, None]
     packs = {"ends": levels * ROWS * n, "one_member": numbers.shape[1], "controls": job.control.size}
@@ -51,7 +51,7 @@ def solve_in_slots(job: Job, numbers: Array, starts: Array, breakpoints: Sequenc
     v.set(n=n, workspace=kernel.address, kernel=kernel.entry.address, members=np.zeros(width, np.int64))
     v.set(k_max=job.k_max, sources=np.array([job.source(level) for level in range(levels)]))
     v.set(has_switches=bool(job.trace.program.switches[1]), has_implicit=job.problem.implicit is not None)
-    v.set(has_slack=job.method.newton == Newton(), most_tries=MOST_TRIES if job.adaptive else 1 << 62)
+    v.set(has_slack=job.method.newton == Newton(), most_tries=MOST_MEMBER_TRIES if job.adaptive else 1 << 62)
     v.set(first_control=job.control, control_size=job.control.size, first_step=first_step)
     v.set(t_eval=times, n_times=times.size, series=weight_series(job.method.order))
     v.set(count=count, numbers=numbers, n_numbers=numbers.shape[1], starts=starts)
