@@ -94,12 +94,16 @@ def solved(route, name, grain="fused", client=None):
 
 
 def estimated_errors(job, step, points):
-    """Return the sizes, in tolerances, of the kernel's estimates for this block."""
+    """Return the block's error in tolerances, and then the sizes of the four estimates that it is made of."""
     kernel = job.kernel()
     base = kernel.point(step.first, points[0, Y], step.h)
     kernel.block(1, step, base, points)  # The estimates use the matrix of the last block.
-    sizes = job.tolerance.norm(kernel.estimates(step, points), points[0, Y], points[-1, Y])
-    return np.append(sizes, 0.0)[:4]
+    error = kernel.step_error(step, points, 0.0)
+    if job.route.kernel is KernelKind.REFERENCE:
+        estimates = kernel.estimates(step, points)
+    else:
+        estimates = kernel.by_unknown(kernel._arrays["estimates"])[::2, :, 0]
+    return np.array([error, *job.tolerance.norm(estimates, points[0, Y], points[-1, Y]), 0.0][:5])
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
