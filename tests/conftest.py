@@ -6,13 +6,13 @@ import os
 import signal
 from pathlib import Path
 
+import all_units
 import pytest
 import tiers
 import waiting
 from hypothesis import HealthCheck, settings
 
 from hbpc_dask.cluster.clients import embedded
-from hbpc_dask.engine import units as loading
 
 ROOT = Path(__file__).parents[1]
 
@@ -38,13 +38,11 @@ def pytest_collection_modifyitems(items):
 def cache_folder():
     """One folder serves all of pytest's processes and runs. It is filled at once, so that no test waits for Numba."""
     folder = os.environ.setdefault("HBPC_CACHE_DIR", str(ROOT / ".hbpc_cache"))
-    keys = [*loading.LOOPED, *loading.SMALL, loading.TEAM_KEY, loading.MEMBERS_KEY]
-    keys += [loading.solver_key(name, is_single) for name in ("panels", "chebyshev") for is_single in (True, False)]
     with open(__file__) as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         # The tests start hundreds of processes, which may be told to write no bytecode.
         compileall.compile_dir(ROOT / "hbpc_dask", quiet=2)
-        loading.load(keys)
+        all_units.load_the_quick_way(all_units.UNITS)
     return folder
 
 
