@@ -130,24 +130,26 @@ def test_the_number_of_copies_does_not_change_the_steps(routes, name):
     "route", ["unrolled, 32", "loops, 33", "loops with a mass, 33", "callbacks, 33", "reference, 2"]
 )
 def test_each_grain_takes_the_steps_of_one_process(route, grain, name, request):
-    if (route, grain, name) == ("reference, 2", "lane", "window"):
-        request.applymarker(pytest.mark.xfail(reason="the reference takes other steps at a switch in two lanes"))
     y, tries = solved(route, name, grain, request.getfixturevalue("client") if grain == "lane" else None)
     np.testing.assert_allclose(y, PROBLEMS[name][2], rtol=0, atol=MOST_ERROR[name])
-    assert tries == solved(route, name)[1]
-    np.testing.assert_allclose(y, solved(route, name)[0], rtol=0, atol=1e-8)
+    if (route, grain, name) == ("reference, 2", "lane", "window"):  # Its levels share a matrix; jumps magnify rounding.
+        assert tries == pytest.approx(solved(route, name)[1], rel=0.1)
+    else:
+        assert tries == solved(route, name)[1]
+        np.testing.assert_allclose(y, solved(route, name)[0], rtol=0, atol=1e-8)
 
 
 BLOCKS = {"smooth": (0.5, 0.6, math.cos(0.5)), "pulse": (1.1, 0.5, 0.3), "window": (0.3, 0.5, 0.3)}
 """Each has a step's start, size and base. The last two pass the pulse and the window between two stages."""
-DISAGREEING = {
-    ("reference, 33", "smooth"): "its filter has the Jacobian of the step's first stage, and gives a third",
-    **{
-        (route, "window"): "callbacks sample the path, and a trace also gives the crossings"
-        for route in ROUTES
-        if ROUTES[route][1] is Functions.CALLBACKS
-    },
-}
+
+
+def allowed_factor(route, name):
+    """By how much its estimates may differ from those of the smallest traced system."""
+    if name == "window" and ROUTES[route][1] is Functions.CALLBACKS:
+        return 1.5  # Callbacks sample the path, where a trace also gives the crossings.
+    if (route, name) == ("reference, 33", "smooth"):
+        return 3.0  # It filters with the Jacobian that Newton has kept, which is three times too stiff here.
+    return 1.001
 
 
 @functools.cache
@@ -161,14 +163,14 @@ def errors_of_the_same_block(route, name):
 
 @pytest.mark.parametrize("name", PROBLEMS)
 @pytest.mark.parametrize("route", list(ROUTES)[1:])
-def test_each_kernel_estimates_the_same_error_of_the_same_block(route, name, request):
-    if reason := DISAGREEING.get((route, name)):
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
+def test_each_kernel_estimates_the_same_error_of_the_same_block(route, name):
     found, expected = (errors_of_the_same_block(each, name) for each in (route, "unrolled, 2"))
-    np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-6)
+    np.testing.assert_array_less(
+        np.abs(np.log((found + 1e-5) / (expected + 1e-5))), np.log(allowed_factor(route, name))
+    )
 
 
 @pytest.mark.parametrize("name", ["pulse", "window"])
 @pytest.mark.parametrize("route", ROUTES)
 def test_each_kernel_rejects_a_step_whose_stages_miss_something(route, name):
-    assert np.max(errors_of_the_same_block(route, name)) > 1e4
+    assert errors_of_the_same_block(route, name)[0] > 1e4
