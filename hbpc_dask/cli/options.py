@@ -8,6 +8,7 @@ from typing import Any
 
 import click
 
+from hbpc_dask.cli.messages import naming_options
 from hbpc_dask.cli.output import check_output
 from hbpc_dask.cli.values import Count, Numbers, Numeric, TwoNumbers
 from hbpc_dask.core import checks
@@ -102,6 +103,11 @@ file_options = _together(
 )
 
 
+def outputs_option(default: str) -> Decorator:
+    text = f"Keep N equally spaced times, of which the last is the end.  [default: {default}]"
+    return click.option("--outputs", type=Count(1), metavar="N", help=text)
+
+
 def check_flags(flags: dict[str, Any]) -> None:
     """Refuse what needs no look at the problem, which may be slow to make."""
     chosen_steps(flags)
@@ -109,6 +115,13 @@ def check_flags(flags: dict[str, Any]) -> None:
         raise ValueError("--workers and --scheduler contradict each other: give one of them")
     if flags["output"] is not None:
         check_output(flags["output"], flags["checkpoint"])
+
+
+def check_distinct(flags: dict[str, Any], name: str, others: tuple[str, ...]) -> None:
+    """Refuse to write the file of the option `name` over that of one of the `others`."""
+    for other in others:
+        if flags[name] and flags.get(other) and os.path.realpath(flags[name]) == os.path.realpath(flags[other]):
+            raise ValueError(f"--{name} would overwrite the {other} file: give it another name")
 
 
 backend_option = click.option(
@@ -141,7 +154,9 @@ method_options = _together(
 )
 
 
-def chosen_method(**flags: Any) -> HBPC | None:
+def chosen_method(flags: dict[str, Any]) -> HBPC | None:
     """The method that `method_options` describe, or None to leave the choice to the solver."""
-    given = {name: value for name, value in flags.items() if value is not None}
-    return HBPC(**given) if given else None
+    names = ("order", "k_max", "coupling", "theta", "predictor")
+    given = {name: flags[name] for name in names if flags[name] is not None}
+    with naming_options():
+        return HBPC(**given) if given else None

@@ -9,16 +9,8 @@ import click
 
 from hbpc_dask.api.forecast import forecast
 from hbpc_dask.api.provenance import describe
+from hbpc_dask.cli import options
 from hbpc_dask.cli.messages import naming_options, plain_messages
-from hbpc_dask.cli.options import (
-    backend_option,
-    chosen_method,
-    chosen_steps,
-    method_options,
-    problem_options,
-    step_options,
-    threads_option,
-)
 from hbpc_dask.cli.problems.help import ProblemCommand
 from hbpc_dask.cli.problems.loader import loaded_problem
 from hbpc_dask.cli.summary import counted, print_row
@@ -38,11 +30,11 @@ Examples:
 @click.command(
     cls=ProblemCommand, epilog=_EPILOG, short_help="Forecast a run's time and memory for several numbers of workers."
 )
-@problem_options
-@step_options
-@method_options
-@backend_option
-@threads_option
+@options.problem_options
+@options.step_options
+@options.method_options
+@options.backend_option
+@options.threads_option
 @click.option("--cores", type=Count(1), metavar="N", help="Also plan for a node of N cores.  [default: this machine's]")
 @click.option(
     "--seconds",
@@ -58,15 +50,11 @@ def plan(**flags: Any) -> None:
     this on the kind of machine that the workers will have.
     """
     with plain_messages():
-        steps = chosen_steps(flags)
-        with naming_options():
-            method = chosen_method(
-                **{name: flags[name] for name in ("order", "k_max", "coupling", "theta", "predictor")}
-            )
+        steps = options.chosen_steps(flags)
+        method = options.chosen_method(flags)
+        others = {name: flags[name] for name in ("backend", "threads", "seconds")}
         with loaded_problem(flags["problem"], flags["params"]) as problem, naming_options():
-            result = forecast(
-                problem, method, **steps, **{name: flags[name] for name in ("backend", "threads", "seconds")}
-            )
+            result = forecast(problem, method, **steps, **others)
         _print_basis(result)
         _print_table(result)
         _print_node(result, flags["cores"] or cores())

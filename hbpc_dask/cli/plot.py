@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import dataclasses
-import os
 from typing import Any
 
 import click
 import numpy as np
 
-from hbpc_dask.cli.options import expand_home
+from hbpc_dask.cli.options import check_distinct, expand_home
 from hbpc_dask.cli.output import is_store
 from hbpc_dask.core.ensemble import Ensemble
 from hbpc_dask.core.fields import Fields
@@ -30,9 +29,7 @@ def check_plot(flags: dict[str, Any]) -> None:
     if (path := flags["plot"]) is not None:
         check_writable("--plot", path, needs_room=True)
         check_format("--plot", path)
-        for other in ("checkpoint", "report"):
-            if flags.get(other) and os.path.realpath(flags[other]) == os.path.realpath(path):
-                raise ValueError(f"--plot would overwrite the {other} file: give it another name")
+        check_distinct(flags, "plot", ("checkpoint", "report"))
 
 
 def _times(fields: Fields) -> int:

@@ -10,27 +10,13 @@ import click
 
 from hbpc_dask import catalog
 from hbpc_dask.api.solve import solve
+from hbpc_dask.cli import options
 from hbpc_dask.cli.messages import naming_options, plain_messages, report_error, say
-from hbpc_dask.cli.options import (
-    Name,
-    backend_option,
-    check_flags,
-    chosen_method,
-    chosen_steps,
-    cluster_options,
-    expand_home,
-    file_options,
-    method_options,
-    problem_options,
-    step_options,
-    threads_option,
-)
 from hbpc_dask.cli.output import is_store, keeps_every_step, output_times, times_written, write_output
 from hbpc_dask.cli.plot import check_plot, kept_for_plot, plot_option, write_plot
 from hbpc_dask.cli.problems.help import ProblemCommand
 from hbpc_dask.cli.problems.loader import loaded_problem
 from hbpc_dask.cli.summary import counted, print_row, print_summary
-from hbpc_dask.cli.values import Count
 from hbpc_dask.core.solution import IntegrationError, Solution
 
 _REPORTED_TIMES = 400
@@ -57,27 +43,24 @@ Examples:
 
 
 @click.command(cls=ProblemCommand, epilog=_EPILOG, short_help="Solve a problem from the catalog or a Python file.")
-@problem_options
-@step_options
-@method_options
-@cluster_options
+@options.problem_options
+@options.step_options
+@options.method_options
+@options.cluster_options
 @click.option(
     "--grain",
-    type=Name("auto", "block", "lane", "fused"),
+    type=options.Name("auto", "block", "lane", "fused"),
     default="auto",
     help="How much work goes into one Dask task.  [default: auto]",
 )
-@backend_option
-@threads_option
-@file_options
-@click.option(
-    "--outputs",
-    type=Count(1),
-    metavar="N",
-    help="Keep N equally spaced times, of which the last is the end.  [default: every step]",
-)
+@options.backend_option
+@options.threads_option
+@options.file_options
+@options.outputs_option("every step")
 @plot_option
-@click.option("--report", metavar="FILE", callback=expand_home, help="Write the live page's views as one HTML file.")
+@click.option(
+    "--report", metavar="FILE", callback=options.expand_home, help="Write the live page's views as one HTML file."
+)
 def run(**flags: Any) -> None:
     """Solve PROBLEM: a name from the catalog below, or a Python file.
 
@@ -86,15 +69,14 @@ def run(**flags: Any) -> None:
     """
     output = flags["output"]
     with plain_messages():
-        check_flags(flags)
-        _check_report(flags)
+        options.check_flags(flags)
+        options.check_distinct(flags, "report", ("output", "checkpoint", "problem"))
         check_plot(flags)
         try:
             solution = _solve(flags)
         except (Exception, KeyboardInterrupt, SystemExit) as error:
-            if (
-                part := getattr(error, "solution" if type(error) is IntegrationError else "hbpc_solution", None)
-            ) is None:
+            part = getattr(error, "solution" if type(error) is IntegrationError else "hbpc_solution", None)
+            if part is None:
                 raise
             status = report_error(error)
             _keep_finished_part(part, error, flags)
@@ -131,16 +113,9 @@ def _keep_finished_part(part: Solution, error: BaseException, flags: dict[str, A
         say("To be able to resume a run, give it --checkpoint PATH.")
 
 
-def _check_report(flags: dict[str, Any]) -> None:
-    for other in ("output", "checkpoint", "problem"):
-        if flags["report"] and flags[other] and os.path.realpath(flags["report"]) == os.path.realpath(flags[other]):
-            raise ValueError(f"--report would overwrite the {other} file: give it another name")
-
-
 def _solve(flags: dict[str, Any]) -> Solution:
-    with naming_options():
-        method = chosen_method(**{name: flags[name] for name in ("order", "k_max", "coupling", "theta", "predictor")})
-    steps, outputs = chosen_steps(flags), flags["outputs"]
+    method = options.chosen_method(flags)
+    steps, outputs = options.chosen_steps(flags), flags["outputs"]
     with loaded_problem(flags["problem"], flags["params"]) as problem, naming_options():
         kept: dict[str, Any] = {}
         for_plot = {} if flags["plot"] is None else kept_for_plot(problem, steps["n_steps"] is steps["dt"] is None)
@@ -159,11 +134,5 @@ def _solve(flags: dict[str, Any]) -> Solution:
             kept["t_eval"] = output_times(problem.t_span, outputs)
         if flags["output"] is not None and is_store(flags["output"]):
             kept["output"] = flags["output"]
-        return solve(
-            problem,
-            method,
-            **steps,
-            client=flags["scheduler"],
-            **kept,
-            **{name: flags[name] for name in ("workers", "threads", "grain", "backend", "checkpoint", "report")},
-        )
+        others = {name: flags[name] for name in ("workers", "threads", "grain", "backend", "checkpoint", "report")}
+        return solve(problem, method, **steps, client=flags["scheduler"], **kept, **others)

@@ -20,7 +20,6 @@ from hbpc_dask.cli.problems.parameters import Signature
 from hbpc_dask.cli.summary import counted, print_ensemble, print_row
 from hbpc_dask.cli.sweeps.grid import Columns, grid, varied
 from hbpc_dask.cli.sweeps.table import read_table
-from hbpc_dask.cli.values import Count
 from hbpc_dask.core.ensemble import Ensemble
 from hbpc_dask.core.problem import noting
 
@@ -49,12 +48,7 @@ Examples:
 @options.backend_option
 @options.threads_option
 @options.file_options
-@click.option(
-    "--outputs",
-    type=Count(1),
-    metavar="N",
-    help="Keep N equally spaced times, of which the last is the end.  [default: 1]",
-)
+@options.outputs_option("1")
 @plot_option
 def sweep(**flags: Any) -> None:
     """Solve PROBLEM, as for `hbpc run`, once for each combination of the values of --vary and the rows of --table.
@@ -115,8 +109,7 @@ def _columns(signature: Signature, fixed: dict[str, Any], flags: dict[str, Any])
 
 
 def _solve(flags: dict[str, Any]) -> Ensemble:
-    with naming_options():
-        method = options.chosen_method(**{n: flags[n] for n in ("order", "k_max", "coupling", "theta", "predictor")})
+    method = options.chosen_method(flags)
     with loaded_function(label := flags["problem"]) as function:
         signature = Signature(label, function)
         fixed = signature.read("--param", flags["params"], signature.value)
