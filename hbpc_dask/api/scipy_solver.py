@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import collections
-import copy
 import dataclasses
 import math
 import sys
@@ -20,7 +19,7 @@ from hbpc_dask.api.prepare import checked_method, prepare
 from hbpc_dask.api.thin_layer import explained
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.errors import StageFailure
-from hbpc_dask.core.problem import Problem, is_function
+from hbpc_dask.core.problem import Problem, altered, is_function
 from hbpc_dask.functions.calls import CountedFunction
 from hbpc_dask.functions.comparison import Mismatch, compare
 from hbpc_dask.method import control
@@ -192,8 +191,7 @@ class HBPCSolver(OdeSolver):
     def _in_shorter_steps(self, base: Array) -> tuple[Array, Array]:
         """The ends and values of pieces for the last step. SciPy has accepted it, so it is integrated once more."""
         job, length = self._job, abs(self.t - self.t_old)
-        problem = copy.copy(job.problem)
-        vars(problem).update(t_span=(self.t_old, self.t))
+        problem = altered(job.problem, t_span=(self.t_old, self.t))
         order, lag, hold = job.control[[control.ORDER, control.LAG, control.HOLD]]
         state = control.adaptive_steps(problem.t_span, length / 4, length, int(order), int(lag), hold)
         breakpoints = checked_breakpoints(job.breakpoints[1::2], problem.t_span, None)

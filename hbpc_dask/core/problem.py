@@ -147,7 +147,13 @@ def made_with(problem: Problem) -> dict[str, Any]:
 
 def noting(problem: Problem, parameters: dict[str, Any]) -> Problem:
     """The same problem, `made_with` these."""
-    vars(twin := copy.copy(problem))["_made_with"] = parameters
+    return altered(problem, _made_with=parameters)
+
+
+def altered(problem: Problem, **fields: Any) -> Problem:
+    """A copy with other `fields`. Unlike `dataclasses.replace`, it checks nothing, and keeps what was noted on it."""
+    twin = copy.copy(problem)
+    vars(twin).update(fields)
     return twin
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.errors import UnusableValueError
-from hbpc_dask.core.problem import Problem, fields_of, is_function
+from hbpc_dask.core.problem import Problem, altered, fields_of, is_function
 from hbpc_dask.tracing.recording.symbols import lift
 
 
@@ -18,12 +17,9 @@ def flattened(problem: Problem) -> Problem:
     """`fields_of` still tells its shape."""
     if problem.y0.ndim == 1:
         return problem
-    flat, shape = copy.copy(problem), problem.y0.shape
-    vars(flat).update(y0=problem.y0.reshape(-1), _fields=fields_of(problem))
-    for name, kind in _KINDS.items():
-        if is_function(function := getattr(problem, name)):
-            vars(flat)[name] = kind(function, name, shape)
-    return flat
+    given = {name: function for name in _KINDS if is_function(function := getattr(problem, name))}
+    wrapped = {name: _KINDS[name](function, name, problem.y0.shape) for name, function in given.items()}
+    return altered(problem, y0=problem.y0.reshape(-1), _fields=fields_of(problem), **wrapped)
 
 
 class OfFlatState:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import warnings
 from typing import Any
 
@@ -11,7 +10,7 @@ from scipy import sparse
 
 from hbpc_dask.core import sizes
 from hbpc_dask.core.checks import Array
-from hbpc_dask.core.problem import Problem
+from hbpc_dask.core.problem import altered
 from hbpc_dask.functions.jacobian import Jacobian
 from hbpc_dask.method.newton_tuning import MOST_KRYLOV_FAILURES
 
@@ -39,8 +38,7 @@ def without(jacobian: Jacobian, name: str, t: float, matrix: Any) -> Jacobian:
     """Warn, and estimate the Jacobian without what has that name. The pattern of a sparse `matrix` is still used."""
     message = f"{name} does not fit implicit at t={t:g}. The run goes on without it, which may be much slower."
     warnings.warn(message, RuntimeWarning, stacklevel=1)
-    problem: Problem = copy.copy(jacobian.problem)
-    vars(problem)[name] = None
+    problem = altered(jacobian.problem, **{name: None})
     if name == "jac" and sparse.issparse(matrix) and problem.jac_sparsity is None:
-        vars(problem)["jac_sparsity"] = (matrix != 0) + sparse.eye_array(problem.y0.size)
+        problem = altered(problem, jac_sparsity=(matrix != 0) + sparse.eye_array(problem.y0.size))
     return Jacobian(problem, jacobian.part, jacobian.negligible)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import copy
 import inspect
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
@@ -12,7 +11,7 @@ import numpy as np
 
 from hbpc_dask.api.provenance import argument_names, known_argument_names
 from hbpc_dask.core.checks import Array
-from hbpc_dask.core.problem import Problem, fields_of
+from hbpc_dask.core.problem import Problem, altered, fields_of
 from hbpc_dask.functions.flattening import flattened
 from hbpc_dask.tracing.parameters import member_args
 from hbpc_dask.tracing.recording.dtypes import EXACT_BITS
@@ -57,13 +56,11 @@ class Rows:
         return Rows(len(members), None if self._y0 is None else self._y0[members], self._columns and columns)
 
     def problem(self, common: Problem, k: int, *, as_symbols: bool = False) -> Problem:
-        own = copy.copy(common)
-        if self._y0 is not None:
-            vars(own)["y0"] = self._y0[k].astype(common.y0.dtype).reshape(-1)
+        y0 = common.y0 if self._y0 is None else self._y0[k].astype(common.y0.dtype).reshape(-1)
         args = common.args if self._columns is None else [_entry(column, k) for column in self._columns]
         columns = enumerate(self._columns or ()) if as_symbols else ()
-        vars(own)["args"] = member_args(args, [i for i, column in columns if _is_varied(column, args[i])])
-        return own
+        varied = [i for i, column in columns if isinstance(column, np.ndarray) or _is_number(args[i])]
+        return altered(common, y0=y0, args=member_args(args, varied))
 
     def are_alike(self) -> bool:
         lists = (column for column in self._columns or () if isinstance(column, list))
@@ -110,9 +107,8 @@ class Made:
         return _matching(first, last)
 
     def problem(self, common: Problem, k: int, *, as_symbols: bool = False) -> Problem:
-        own = copy.copy(_matching(self._own(k), common))
-        vars(own)["args"] = member_args(own.args)
-        return own
+        own = _matching(self._own(k), common)
+        return altered(own, args=member_args(own.args))
 
     def _own(self, k: int) -> Problem:
         return flattened(self._make(self._fixed | {name: column[k] for name, column in self._columns.items()}))
@@ -137,10 +133,6 @@ def _entry(column: Any, k: int) -> Any:
     if type(column) is not np.ndarray:
         return column[k]
     return column[k].item() if column.ndim == 1 else column[k].copy()
-
-
-def _is_varied(column: Any, entry: Any) -> bool:
-    return isinstance(column, np.ndarray) or _is_number(entry)
 
 
 def as_column(values: Any) -> Array:

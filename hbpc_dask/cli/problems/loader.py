@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import copy
 import difflib
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -14,7 +13,7 @@ from hbpc_dask import catalog
 from hbpc_dask.cli.problems.modules import running_file
 from hbpc_dask.cli.problems.parameters import Signature, keyword_arguments
 from hbpc_dask.core import checks
-from hbpc_dask.core.problem import Problem, noting
+from hbpc_dask.core.problem import Problem, altered, noting
 
 
 @contextlib.contextmanager
@@ -45,24 +44,21 @@ def loaded_function(argument: str) -> Iterator[Callable[..., Any]]:
 @contextlib.contextmanager
 def loaded_definition(argument: str) -> Iterator[Problem | Callable[..., Any]]:
     """Whichever of the two there is."""
-    with contextlib.ExitStack() as stack:
-        yield _definition(argument, stack)
-
-
-def _definition(argument: str, stack: contextlib.ExitStack) -> Problem | Callable[..., Any]:
     if argument in catalog.__all__:
-        return getattr(catalog, argument)
+        yield getattr(catalog, argument)
+        return
     path = Path(os.path.expanduser(argument))
     if not path.is_file():
         raise ValueError(_not_found(argument, path))
-    with _refusing_exits(argument):
-        names = vars(stack.enter_context(running_file(path)))
-    if "problem" not in names:
-        raise ValueError(_not_defined(argument, names))
-    if not isinstance(definition := names["problem"], Problem) and not callable(definition):
-        kind = type(definition).__name__
-        raise TypeError(f"`problem` in {argument} must be a Problem or a function that returns one, not {kind}")
-    return definition
+    with contextlib.ExitStack() as stack:
+        with _refusing_exits(argument):
+            names = vars(stack.enter_context(running_file(path)))
+        if "problem" not in names:
+            raise ValueError(_not_defined(argument, names))
+        if not isinstance(definition := names["problem"], Problem) and not callable(definition):
+            kind = type(definition).__name__
+            raise TypeError(f"`problem` in {argument} must be a Problem or a function that returns one, not {kind}")
+        yield definition
 
 
 def made(label: str, definition: Problem | Callable[..., Any], arguments: dict[str, Any]) -> Problem:
@@ -70,10 +66,7 @@ def made(label: str, definition: Problem | Callable[..., Any], arguments: dict[s
         problem = definition if isinstance(definition, Problem) else definition(**arguments)
     if not isinstance(problem, Problem):
         raise TypeError(f"`problem` in {label} must return a Problem, not {type(problem).__name__}")
-    if problem.name == "problem":
-        problem = copy.copy(problem)
-        vars(problem)["name"] = Path(label).stem
-    return problem
+    return altered(problem, name=Path(label).stem) if problem.name == "problem" else problem
 
 
 @contextlib.contextmanager
