@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import collections
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from hbpc_dask.cluster.balance import Balance
+from hbpc_dask.cluster.in_task import seceded
 from hbpc_dask.cluster.serial_trial import Speeds, serial_trial
 from hbpc_dask.core.signals import held_back
 from hbpc_dask.stepping.job import Job
@@ -41,7 +42,8 @@ class GaveUp(Exception):
 def drive(job: Job, plan: Plan, client: Any, run_state: RunState) -> None:
     """Fill `run_state` until the run is over."""
     if plan.on_cluster and not run_state.progress.over:
-        _drive_cluster(job, plan, client, run_state)
+        with supervising(client, wanted_workers(job, plan)) as supervisor:
+            _supervise(job, plan, supervisor, run_state)
         if not run_state.left_cluster:
             return
     else:
@@ -59,16 +61,17 @@ def _drive_blocks_here(job: Job, run_state: RunState) -> None:
             run_state.add(next(windows))
 
 
-def _drive_cluster(job: Job, plan: Plan, client: Any, run_state: RunState) -> None:
-    from hbpc_dask.cluster.in_task import seceded
+@contextlib.contextmanager
+def supervising(client: Any, workers: int) -> Iterator[Supervisor]:
+    """Ask a cluster for so many workers. A loss that the block does not recover from raises `GaveUp`."""
     from hbpc_dask.cluster.supervisor import ClusterLost, Supervisor, WorkersLost
 
     with seceded(), held_back() as deliver_signals:
         supervisor = Supervisor(client, deliver_signals)
         try:
             supervisor.check_scheduler()
-            with supervisor.asking_for(wanted_workers(job, plan)):
-                _supervise(job, plan, supervisor, run_state)
+            with supervisor.asking_for(workers):
+                yield supervisor
         except (ClusterLost, WorkersLost) as loss:
             raise GaveUp(str(loss)) from loss
 

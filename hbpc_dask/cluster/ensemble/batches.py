@@ -13,11 +13,10 @@ from typing import Any
 import numpy as np
 
 from hbpc_dask.cluster.dask_internals import adaptive_maximum
-from hbpc_dask.cluster.driver import GaveUp
-from hbpc_dask.cluster.in_task import seceded, workers_threads, workers_turn
-from hbpc_dask.cluster.supervisor import ClusterLost, Pending, Supervisor, WorkersLost
+from hbpc_dask.cluster.driver import supervising
+from hbpc_dask.cluster.in_task import workers_threads, workers_turn
+from hbpc_dask.cluster.supervisor import Pending, Supervisor, WorkersLost
 from hbpc_dask.core.pickling import pickle_job, unpickle_job
-from hbpc_dask.core.signals import held_back
 from hbpc_dask.stepping.ensemble.batches import Batch, Order, Results
 
 BATCH_SECONDS = 0.4
@@ -59,14 +58,8 @@ def on_workers(
     client: Any, solver: Any, some: Callable[[Any], Any], results: Results, threads: int | None, *, is_concurrent: bool
 ) -> None:
     """`some` gives the members of a batch. If they are `is_concurrent`, each of a worker's threads takes batches."""
-    with seceded(), held_back() as deliver_signals, contextlib.ExitStack() as stack:
-        supervisor = Supervisor(client, deliver_signals)
-        try:
-            supervisor.check_scheduler()
-            stack.enter_context(supervisor.asking_for(1))
-            _Dispatch(supervisor, stack, solver, some, results, threads, is_concurrent).run()
-        except (ClusterLost, WorkersLost) as loss:
-            raise GaveUp(str(loss)) from loss
+    with supervising(client, 1) as supervisor, contextlib.ExitStack() as stack:
+        _Dispatch(supervisor, stack, solver, some, results, threads, is_concurrent).run()
 
 
 class _Dispatch:
