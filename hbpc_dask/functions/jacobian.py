@@ -53,9 +53,9 @@ class Jacobian:
         if self.supplied or self._traced:
             first = self(self.problem.t_span[0], as_real(self.problem.y0))
             return "operator" if hasattr(first, "matvec") else "sparse" if sparse.issparse(first) else "dense", first
-        return (
-            ("sparse", self.pattern) if self.pattern is not None else ("dense" if self.is_dense else "operator", None)
-        )
+        if self.pattern is not None:
+            return "sparse", self.pattern
+        return "dense" if self.is_dense else "operator", None
 
     def __call__(self, t: float, y: Array) -> Any:
         problem = self.problem
@@ -76,12 +76,11 @@ class Jacobian:
             return self._estimate(t, y, value, rows, columns).reshape(y.size, -1).T
         y, size = y.copy(), np.linalg.norm(typical_size(y))
 
-        def times(v: Array) -> Array:
-            return self.part.jacobian_product(t, y, value, v)
-
         def matvec(v: Array) -> Array:
             length = np.linalg.norm(v) / size
-            return times(v.reshape(-1) / length) * length if length else np.zeros_like(y)
+            if not length:
+                return np.zeros_like(y)
+            return self.part.jacobian_product(t, y, value, v.reshape(-1) / length) * length
 
         return LinearOperator((y.size, y.size), matvec, dtype=float)
 

@@ -92,7 +92,7 @@ class Matrices:
 
     def _is_final(self, matrix: NewtonMatrix, t: float, y: Array) -> bool:
         """Return whether a new matrix at (t, y) could be no better."""
-        return self._is_exact() or (matrix.is_renewed and matrix.is_at(t, y))
+        return self._is_exact() or (matrix.is_renewed and matrix.t == t and np.array_equal(matrix.y, y))
 
     def _is_exact(self) -> bool:
         """Return whether the factors are those of a constant Jacobian that is known to be the function's own."""

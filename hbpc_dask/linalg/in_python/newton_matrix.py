@@ -13,7 +13,7 @@ import cmath
 import collections
 import copy
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -26,9 +26,7 @@ from hbpc_dask.core.problem import Problem
 from hbpc_dask.functions.differences import scattered, typical_size
 from hbpc_dask.functions.jacobian import Jacobian
 from hbpc_dask.linalg.in_python.krylov import check_solver, krylov_solver, on_real_views
-
-SAME_STEP = 1e-9
-"""Step sizes this close differ by rounding, and share their factors."""
+from hbpc_dask.method.newton_tuning import SAME_STEP
 
 
 def shifts(alpha: float, beta: float) -> tuple[complex, complex]:
@@ -37,13 +35,6 @@ def shifts(alpha: float, beta: float) -> tuple[complex, complex]:
     if abs(root.imag) > 1e-4 * abs(alpha):
         return alpha / 2 + root, alpha / 2 - root
     return alpha / 2 + root.real, alpha / 2 - root.real
-
-
-def _near(keys: Iterable[tuple[float, float]], alpha: float, beta: float) -> tuple[float, float] | None:
-    for a, b in tuple(keys):
-        if math.isclose(a, alpha, rel_tol=3 * SAME_STEP) and math.isclose(b, beta, rel_tol=3 * SAME_STEP):
-            return a, b
-    return None
 
 
 class LinearAlgebra:
@@ -94,18 +85,10 @@ class NewtonMatrix:
         """The times at which it was found to hide no error."""
         self._solvers: dict[tuple[float, float], Solve] = {}
 
-    @property
-    def _auxiliary(self) -> int:
-        """How many rows a traced Jacobian has beyond the state's."""
-        return max(self.jacobian.shape[0] - self.y.size, 0)
-
     def fork(self) -> NewtonMatrix:
         twin = copy.copy(self)
         twin.tried, twin._solvers = set(self.tried), dict(self._solvers)
         return twin
-
-    def is_at(self, t: float, y: Array) -> bool:
-        return t == self.t and np.array_equal(y, self.y)
 
     def drop_factors(self) -> None:
         self._solvers.clear()
@@ -113,8 +96,9 @@ class NewtonMatrix:
     def inverse(self, alpha: float, beta: float, make: Callable[[], Solve] | None = None) -> Solve:
         """From the rows g₁ and g₂ to the rows δY and δW. `make` builds another inverse to keep in its place."""
         if (alpha, beta) not in self._solvers:
-            if key := _near(self._solvers, alpha, beta):
-                return self._solvers[key]
+            for a, b in tuple(self._solvers):
+                if math.isclose(a, alpha, rel_tol=SAME_STEP) and math.isclose(b, beta, rel_tol=SAME_STEP):
+                    return self._solvers[a, b]
             self._solvers[alpha, beta] = make() if make else self.new_inverse(alpha, beta)
         return self._solvers[alpha, beta]
 
@@ -149,7 +133,7 @@ class NewtonMatrix:
             return self._checked_solver(rho, dtype)
         if hasattr(jacobian, "matvec") or self.problem.preconditioner:
             return krylov_solver(jacobian, mass, rho, dtype, self._preconditioner(rho, dtype))
-        if self._auxiliary:
+        if jacobian.shape[0] > self.y.size:  # A traced one may have auxiliary rows.
             return _bordered(jacobian, sparse.eye_array(self.y.size) if mass is None else mass, rho)
         if sparse.issparse(jacobian):
             mass = sparse.eye_array(jacobian.shape[0]) if mass is None else sparse.csr_array(mass)
