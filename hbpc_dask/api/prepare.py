@@ -133,11 +133,9 @@ def _first_point(job: Job, traced: Trace, kernel: Kernel, start: Array) -> Array
 def _first_time(job: Job) -> float:
     """Where the first stage is evaluated."""
     t, end = job.problem.t_span
-    return (
-        float(control.inside(control.fixed_steps((t, end), 1, 0, 0), job.breakpoints, t, end - t))
-        if job.breakpoints[0]
-        else t
-    )
+    if not job.breakpoints[0]:
+        return t
+    return float(control.inside(control.fixed_steps((t, end), 1, 0, 0), job.breakpoints, t, end - t))
 
 
 @np.errstate(all="ignore")

@@ -40,14 +40,12 @@ COMPUTING = {
     **{name: str(value) for name, value in MALLOC_THRESHOLDS.items()},
     "MALLOC_ARENA_MAX": "1",
 }
-_WORKER_SETTINGS = (
-    LESS_SELF_WATCHING
-    | COMPUTING
-    | {
-        "PYTHONUNBUFFERED": "1",  # They are killed in the end, which would lose what the user's functions printed.
-        "DASK_LOGGING__DISTRIBUTED": "critical",
-    }
-)
+_WORKER_SETTINGS = {
+    **LESS_SELF_WATCHING,
+    **COMPUTING,
+    "PYTHONUNBUFFERED": "1",  # They are killed in the end, which would lose what the user's functions printed.
+    "DASK_LOGGING__DISTRIBUTED": "critical",
+}
 
 
 @contextlib.contextmanager

@@ -253,12 +253,9 @@ def forget_finished_runs(scheduler: Any = None) -> None:
 
 def _drop_spans_of_scattered_data(records: Any, alive: Any) -> None:
     """Data cannot be annotated, so it opens a span of its own. No task runs in that, and only `alive` refers to it."""
-    for span in list(records.spans_search_by_name["default",]):
+    by_name = records.spans_search_by_name["default",]
+    for span in list(by_name):
         if span.groups and all(group.name == SCATTERED and group is not alive for group in span.groups):
             del records.spans[span.id]
-            for index in (
-                records.root_spans,
-                records.spans_search_by_name["default",],
-                records.spans_search_by_tag["default"],
-            ):
+            for index in (records.root_spans, by_name, records.spans_search_by_tag["default"]):
                 index.remove(span)

@@ -63,10 +63,9 @@ def thread_times() -> ThreadTimes:
 
 def seconds_queued(thread: int | None = None) -> float:
     """For which a thread, by default the calling one, was ready to run but had no core. Only Linux tells."""
+    file = Path(f"/proc/self/task/{thread or threading.get_native_id()}/schedstat")
     try:
-        return (
-            int(Path(f"/proc/self/task/{thread or threading.get_native_id()}/schedstat").read_text().split()[1]) / 1e9
-        )
+        return int(file.read_text().split()[1]) / 1e9
     except (OSError, ValueError, IndexError):
         return 0.0
 

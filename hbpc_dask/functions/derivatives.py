@@ -132,11 +132,8 @@ class Part:
 
     def _verify_exact_method(self, t: float, y: Array, value: Array) -> bool:
         derivative_method, h = self.derivative_method, self.h
-        if (
-            self.derivative_method == "product"
-            and self._offset is not None
-            and self._drift(y, value) <= self._offset_rounding
-        ):
+        has_offset = self.derivative_method == "product" and self._offset is not None
+        if has_offset and self._drift(y, value) <= self._offset_rounding:
             return True
         direction = self._scattered * np.where(y != 0, np.abs(y), 1e-3 * np.abs(y).max() or 1e-3)
         if self.derivative_method == "product" and not self._is_affine(t, y, value, direction, h):

@@ -57,10 +57,8 @@ def _first_call(f: UserFunction, t: float, y: Array) -> Array:
 
 def _inspect_jacobian(problem: Problem, value: Array) -> None:
     t, y, jacobian = problem.t_span[0], as_real(problem.y0), problem.jac
-    f, direction = (
-        UserFunction(problem, "implicit"),
-        scattered(y.size) * (np.abs(y) + (1e-3 * np.abs(y).max() or 1.0)),
-    )
+    f = UserFunction(problem, "implicit")
+    direction = scattered(y.size) * (np.abs(y) + (1e-3 * np.abs(y).max() or 1.0))
     if is_function(jacobian):
         jacobian = square_matrix("jac", jacobian(t, problem.y0.copy(), *problem.args), problem.y0, operator=True)
     product = np.asarray(jacobian @ direction.view(f.dtype), dtype=f.dtype).view(float)

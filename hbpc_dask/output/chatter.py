@@ -23,11 +23,8 @@ class Chattering(Exception):
 def check_progress(job: JobLike, kernel: Kernel, progress: Progress, sizes: Array) -> None:
     """Raise `Chattering` if that is why the steps that follow `progress` have these `sizes`."""
     is_due = (progress.n_steps + len(sizes)) // EVERY > progress.n_steps // EVERY
-    if (
-        job.adaptive
-        and is_due
-        and abs(job.problem.t_span[1] - progress.t) > MOST_STEPS_LEFT * abs(sizes[:EVERY].mean())
-    ):
+    left = abs(job.problem.t_span[1] - progress.t)
+    if job.adaptive and is_due and left > MOST_STEPS_LEFT * abs(sizes[:EVERY].mean()):
         check_switches(job, kernel, progress, 0.0)
 
 
@@ -40,9 +37,8 @@ def check_switches(job: JobLike, kernel: Kernel, progress: Progress, h: float) -
     def right_side(t: float, y: Array) -> Array:
         return kernel.point(t, y, 0.0)[F]
 
-    reach = 10 * math.sqrt(y.size) * (job.tolerance.atol + job.tolerance.rtol * np.abs(y)) + np.abs(
-        h * right_side(t, y)
-    )
+    allowed = job.tolerance.atol + job.tolerance.rtol * np.abs(y)
+    reach = 10 * math.sqrt(y.size) * allowed + np.abs(h * right_side(t, y))
     if place := chattering(job.trace, right_side, t, y, reach, math.copysign(1, end - start)):
         raise Chattering(
             f"The solution chatters at t={t:.15g} about the switch in {place}: the right side points towards it from "

@@ -187,10 +187,8 @@ class Checkpoint:
         if state.restart.progress.n_steps == self._saved.restart.progress.n_steps:
             return
         progress, number = state.restart.progress, self._records + 1
-        chunk, restart = (
-            join(self.run_state.chunks[self._saved.n_chunks : state.n_chunks]),
-            _restart_record(state, number),
-        )
+        chunk = join(self.run_state.chunks[self._saved.n_chunks : state.n_chunks])
+        restart = _restart_record(state, number)
         # What ended the run may strike again in the user's functions. The steps matter more than their fingerprints.
         with contextlib.suppress(BaseException) if at_end else contextlib.nullcontext():
             restart["fingerprint"] = self._fingerprints.take(progress.t, progress.y)

@@ -28,9 +28,8 @@ def inner_codes(code: types.CodeType) -> list[types.CodeType]:
 @functools.lru_cache(maxsize=1024)
 def catches(code: types.CodeType) -> bool:
     """Whether it has a `try` or a `with`."""
-    return any(step.opname == "POP_EXCEPT" for step in dis.get_instructions(code)) or any(
-        map(catches, inner_codes(code))
-    )
+    has_own = any(step.opname == "POP_EXCEPT" for step in dis.get_instructions(code))
+    return has_own or any(map(catches, inner_codes(code)))
 
 
 @functools.lru_cache(maxsize=1024)

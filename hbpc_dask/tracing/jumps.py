@@ -58,11 +58,9 @@ def jumps(traced: Trace, span: tuple[float, float], switches: Sequence[int] | No
 class _Search:
     def __init__(self, traced: Trace, span: tuple[float, float]) -> None:
         self.program, self._numbers, self._tables = traced.program, traced.numbers, traced.tables
-        self._apply, self._span, self._is_forwards = (
-            with_numpy(traced.tables),
-            (min(span), max(span)),
-            span[0] < span[1],
-        )
+        self._apply = with_numpy(traced.tables)
+        self._span = min(span), max(span)
+        self._is_forwards = span[0] < span[1]
         self.found: dict[int, Array] = {}
         self.are_all = True
 
@@ -163,9 +161,8 @@ class _Search:
         owners = nodes.firsts.searchsorted(ids, "right") - 1
         for index in np.unique(owners[owners >= 0]).tolist():
             mine = owners == index
-            values[mine] = self._result(
-                nodes[index], ids[mine] - nodes[index].first, t[mine], known if mine.all() else {}
-            )
+            shared = known if mine.all() else {}
+            values[mine] = self._result(nodes[index], ids[mine] - nodes[index].first, t[mine], shared)
         return values
 
     def _result(self, node: Node, elements: Any, t: Array, known: dict[Any, Any]) -> Any:

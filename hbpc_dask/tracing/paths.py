@@ -51,10 +51,8 @@ def check_paths(problem: Problem, name: str, function: Callable[..., Any]) -> bo
     files = {code.co_filename for code in traced.codes}
     for event in real:
         if event not in symbolic and event[0] in files and not event[2] and _has_run(event, traced.codes):
-            advice = "Let it treat all numbers alike"
-            raise Untraceable(
-                f"{name} tests the type of its arguments, or keeps state ({in_words(event[:2])}). {advice}"
-            )
+            place, advice = in_words(event[:2]), "Let it treat all numbers alike"
+            raise Untraceable(f"{name} tests the type of its arguments, or keeps state ({place}). {advice}")
     if isinstance(problem.args, MemberArgs) and problem.args.varied and _sees_symbols(traced.codes, as_written):
         raise Untraceable(f"{name} may tell a symbol from a member's number")
     return is_plain(traced.codes | as_written)
@@ -73,12 +71,8 @@ def _has_run(event: tuple[str, int, str], codes: frozenset[types.CodeType]) -> b
 @functools.lru_cache(maxsize=256)
 def _lines(code: types.CodeType) -> frozenset[int | None]:
     """Without those that only jump, which rewritten code may lack."""
-    lines = {
-        step.positions.lineno
-        for step in dis.get_instructions(code)
-        if step.positions and step.opname.startswith("LOAD")
-    }
-    return frozenset(lines).union(*(_lines(x) for x in code.co_consts if isinstance(x, types.CodeType)))
+    loads = (step for step in dis.get_instructions(code) if step.opname.startswith("LOAD"))
+    return frozenset(step.positions.lineno for step in loads if step.positions).union(*map(_lines, inner_codes(code)))
 
 
 def is_plain(codes: Iterable[types.CodeType]) -> bool:

@@ -186,12 +186,9 @@ class Solver:
         moving = program.switches[0] if varying is None else parameters.timed_by_parameters(program, varying)
         if not moving:
             return [job.breakpoints]
-        times, others = (
-            parameters.thresholds(traced, moving, numbers),
-            [k for k in program.switches[0] if k not in moving],
-        )
+        times = parameters.thresholds(traced, moving, numbers)
         if times is not None:
-            fixed = jumps(traced, span, others)
+            fixed = jumps(traced, span, [k for k in program.switches[0] if k not in moving])
             found = [Jumps(np.append(fixed.times, own), fixed.are_all) for own in times]
         else:
             found = [jumps(traced._replace(numbers=row), span) for row in numbers]
@@ -231,11 +228,8 @@ class Solver:
     def _one_by_one(self, members: Members, deadline: float, where: dict[str, Any]) -> list[Batch]:
         parts: list[Batch] = []
         options: dict[str, Any] = self.options | where | {"backend": self._backend}
-        while len(parts) < len(members) and (not parts or time.perf_counter() < deadline):
-            part, solution = (
-                Batch(np.array([k := len(parts)]), self._no_states(1), np.zeros((1, 2), np.int64), {}),
-                None,
-            )
+        for k in range(len(members)):
+            part = Batch(np.array([k]), self._no_states(1), np.zeros((1, 2), np.int64), {})
             try:
                 solution = solve(_alone(members.problem(self.common, k)), **options)
             except (CalledOff, MemoryError):
@@ -250,6 +244,8 @@ class Solver:
                 part.y[0, : solution.t.size], part.counts[0] = as_real(states), (stats.n_steps, stats.n_rejected)
                 part.is_compiled, part.threads = stats.backend == "compiled" or bool(part.messages), stats.threads
             parts.append(part)
+            if time.perf_counter() >= deadline:
+                break
         return parts
 
 

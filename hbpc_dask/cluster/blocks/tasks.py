@@ -114,14 +114,8 @@ def block(worker_job: WorkerJob, level: int, source: Block | RestartState, below
             else:
                 error_test = ErrorTest(job, source.tested.progress, source.tested.last, source.tested.epoch)
             step_result = error_test(result, kernel)
-            result.tested = Tested(
-                error_test.progress,
-                error_test.last,
-                error_test.epoch,
-                step_result,
-                error_test.recorder.take(),
-                error_test.take_tries(),
-            )
+            chunk, tries = error_test.recorder.take(), error_test.take_tries()
+            result.tested = Tested(error_test.progress, error_test.last, error_test.epoch, step_result, chunk, tries)
     if result.failure and result.failure.error and not worker_job.lenient:
         raise result.failure.error
     return result
@@ -158,11 +152,8 @@ def lane_outcome(summaries: Sequence[Summary], size: int) -> LaneOutcome:
         ends = ends if summary.ends is None else summary.ends
     started = min((b.started for b in computed), default=0.0)
     ended = max((b.started + b.seconds for b in computed), default=0.0)
-    outcome = LaneOutcome(
-        effort_sum.effort(started, ended, max(0.0, ended - started - sum(effort_sum.seconds))),
-        ends,
-        summaries[-1].stepper,
-    )
+    waited = max(0.0, ended - started - sum(effort_sum.seconds))
+    outcome = LaneOutcome(effort_sum.effort(started, ended, waited), ends, summaries[-1].stepper)
     if tested := [summary.blocks[-1].tested for summary in summaries if summary.blocks[-1].tested]:
         outcome.progress, outcome.chunk = tested[-1].progress, join(j.chunk for j in tested)
         outcome.step_results = list(enumerate(j.step_result for j in tested))

@@ -90,15 +90,9 @@ class _Lanes:
                 for levels, worker in zip(self.layout, self.workers, strict=False)
             ]
             hosts = [get_address_host(worker) for worker in self.workers]
-            inputs = [
-                (
-                    count,
-                    (hosts[:lane].count(host), hosts.count(host)),
-                    self.layout[lane],
-                    *supervisor.result(scatters[lane]),
-                )
-                for lane, host in enumerate(hosts)
-            ]
+            places = [(hosts[:lane].count(host), hosts.count(host)) for lane, host in enumerate(hosts)]
+            lanes = zip(places, self.layout, scatters, strict=True)
+            inputs = [(count, place, levels, *supervisor.result(scatter)) for place, levels, scatter in lanes]
             self._held = self._on_each("open", open_lane, inputs)
             addresses = supervisor.result(supervisor.fetch(self._held))
         for lane in range(count):
@@ -115,9 +109,8 @@ class _Lanes:
         lanes, oldest = range(len(self.layout)), self.in_flight[0]
         while len(oldest.outcomes) < len(lanes):
             for lane in lanes:
-                if lane not in self._fetches and (
-                    window := next((w for w in self.in_flight if lane not in w.outcomes), None)
-                ):
+                window = next((w for w in self.in_flight if lane not in w.outcomes), None)
+                if window and lane not in self._fetches:
                     self._fetches[lane] = window, self.supervisor.fetch(window.futures[lane])
             self.supervisor.wait([pending for _, pending in self._fetches.values()])
             for lane, (window, pending) in list(self._fetches.items()):

@@ -71,9 +71,8 @@ class DaskLinks:
         """Say which address each topic is sent to."""
         self._wait_for(self._connect(receivers))
         hosts = {get_address_host(address) for address in (self.address, *receivers.values())}
-        self._worth_borrowing = bool(receivers) and self._block_bytes <= (
-            LOCAL_BYTES if len(hosts) == 1 else SMALL_BYTES
-        )
+        most_bytes = LOCAL_BYTES if len(hosts) == 1 else SMALL_BYTES
+        self._worth_borrowing = bool(receivers) and self._block_bytes <= most_bytes
 
     def send(self, topic: str, message: Any) -> None:
         self.check()

@@ -150,10 +150,8 @@ class Writer:
 
     def power_of_two(self, exponent: str) -> str:
         """Adding 2⁵² leaves a whole number in the last bits, from where it is shifted into the exponent's."""
-        integers, biased = (
-            f"<{self.width} x i64>",
-            self.assign(f"fadd {self.pack} {exponent}, {self.constant(2**52 + 1023)}"),
-        )
+        integers = f"<{self.width} x i64>"
+        biased = self.assign(f"fadd {self.pack} {exponent}, {self.constant(2**52 + 1023)}")
         bits = self.assign(f"bitcast {self.pack} {biased} to {integers}")
         shifted = self.assign(f"shl {integers} {bits}, <{', '.join(['i64 52'] * self.width)}>")
         return self.assign(f"bitcast {integers} {shifted} to {self.pack}")

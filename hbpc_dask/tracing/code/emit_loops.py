@@ -234,9 +234,8 @@ class _Writer(Writer):
             return self.load(self.offset("double", f"%{memory}", address))
         if stride == 0:
             return self.packed([self._scalar_at(memory, address)] * self.width)
-        return self.packed(
-            [self._scalar_at(memory, self.integer("add", address, k * stride)) for k in range(self.width)]
-        )
+        addresses = (self.integer("add", address, k * stride) for k in range(self.width))
+        return self.packed([self._scalar_at(memory, each) for each in addresses])
 
     def gathered(self, memory: str, addresses: str) -> str:
         return self.packed([self._scalar_at(memory, self.index(k, addresses)) for k in range(self.width)])

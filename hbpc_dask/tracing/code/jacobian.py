@@ -160,9 +160,8 @@ class _Rows:
         return steps
 
     def matrix(self, outputs: Array) -> tuple[Array, Array, Array]:
-        first, counts = map(
-            np.concatenate, zip((self._first[outputs], self._count[outputs]), *self._auxiliary, strict=True)
-        )
+        parts = [(self._first[outputs], self._count[outputs]), *self._auxiliary]
+        first, counts = map(np.concatenate, zip(*parts, strict=True))
         columns, entries = self._pool.take(_spans(first, counts), axis=1)
         return np.append(0, np.cumsum(counts)), columns, entries
 

@@ -204,15 +204,10 @@ def _eliminate(matrix: dict[tuple[int, int], Binomial], n: int) -> list[int] | N
     order: list[int] = []
     left, updates = list(range(n)), 0
     while left:
-        crossing = {
-            k: (
-                [i for i in left if i != k and (i, k) in matrix],
-                [j for j in left if j != k and (k, j) in matrix],
-            )
-            for k in left
-        }
-        k = min(left, key=lambda k: len(crossing[k][0]) * len(crossing[k][1]))
-        rows, columns = crossing[k]
+        rows_of = {k: [i for i in left if i != k and (i, k) in matrix] for k in left}
+        columns_of = {k: [j for j in left if j != k and (k, j) in matrix] for k in left}
+        k = min(left, key=lambda k: len(rows_of[k]) * len(columns_of[k]))
+        rows, columns = rows_of[k], columns_of[k]
         updates += len(rows) * len(columns)
         if updates > MAX_UNROLLED_UPDATES:
             return None

@@ -45,6 +45,7 @@ from hbpc_dask.tracing.recording.tape import CURRENT, is_installed, is_library, 
 _PURE = frozenset({"numpy", "scipy", "math", "cmath", "builtins", "_operator", "functools", "_functools", "itertools"})
 _IMPURE = frozenset({"next", "open", "input", "exec", "setattr", "delattr", "save", "savez", "savetxt", "tofile"})
 _CHANGING = frozenset({"append", "extend", "insert", "pop", "remove", "clear", "sort", "reverse"})
+_READING = frozenset({"get", "items", "keys", "values", "copy"})
 
 
 def _if_traced(plain: Callable[..., Any], traced: Callable[..., Any]) -> Callable[..., Any]:
@@ -303,10 +304,8 @@ def _laplace(x: Any, output: Any = None, mode: Any = "reflect", cval: Any = 0.0,
 
     axes = range(np.ndim(x)) if axes is None else np.atleast_1d(axes).tolist()
     modes = [mode] * len(axes) if isinstance(mode, str) else mode
-    terms = (
-        _filter(correlate1d, x, [1.0, -2.0, 1.0], *pair[:1], None, pair[1], cval)
-        for pair in zip(axes, modes, strict=True)
-    )
+    along = zip(axes, modes, strict=True)
+    terms = (_filter(correlate1d, x, [1.0, -2.0, 1.0], axis, None, edge, cval) for axis, edge in along)
     return dispatch.stored(functools.reduce(np.add, terms), output)
 
 
@@ -393,13 +392,7 @@ def _foreign(function: Any) -> Any:
     module = str((type(owner) if is_method else function).__module__ if hasattr(function, "__module__") else "numpy")
     if stand_in := module.startswith("scipy.") and not is_method and _from_scipy(function, module):
         return stand_in
-    changes = isinstance(owner, dict | set | collections.deque) and name not in (
-        "get",
-        "items",
-        "keys",
-        "values",
-        "copy",
-    )
+    changes = isinstance(owner, dict | set | collections.deque) and name not in _READING
     is_pure = module.partition(".")[0] in _PURE and "random" not in module and name not in _IMPURE and not changes
     if is_pure or module.startswith("hbpc_dask") or isinstance(function, type) or not callable(function):
         return function

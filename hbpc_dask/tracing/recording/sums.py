@@ -328,11 +328,9 @@ def filtered(shift: Callable[[Array, Array, float], Array], x: Any, weights: Any
     """
     if is_complex(x):
         return filtered(shift, x.real, weights, outside.real) + 1j * filtered(shift, x.imag, weights, outside.imag)
-    ids, weights, beyond = (
-        lift(x).ids,
-        lift(weights) if isinstance(weights, Value) else np.asarray(weights),
-        ids_of(outside),
-    )
+    ids = lift(x).ids
+    weights = lift(weights) if isinstance(weights, Value) else np.asarray(weights)
+    beyond = ids_of(outside)
     taps = np.flatnonzero(weights.ids if type(weights) is Traced else weights)
     CURRENT.tape.make_room(terms=ids.size * len(taps))
     units = [(np.arange(weights.size) == tap).reshape(weights.shape) * 1.0 for tap in taps.tolist() or [0]]
