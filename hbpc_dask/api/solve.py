@@ -153,7 +153,7 @@ def solve(
         result = run(job)
     except (Mismatch, CannotCompile) as mismatch:  # A worker may be the one that cannot compile.
         assert job.trace is not None
-        stop_trusting(problem, job.trace)
+        stop_trusting(job.trace)
         result, reason = None, f"cannot be compiled: {mismatch}"
     if result is None:  # Outside the handler, so that an error of this run is not chained to the mismatch.
         result = run(prepare(problem, method, steps, request, "numpy", like=job, why_numpy=reason))

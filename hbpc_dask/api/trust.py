@@ -49,13 +49,8 @@ def comparisons(problem: Problem, traced: Trace) -> int:
     return LATER_COMPARISONS if is_trusted(problem, traced) else FIRST_COMPARISONS
 
 
-def stop_trusting(problem: Problem, traced: Trace) -> None:
+def stop_trusting(traced: Trace) -> None:
     _TRUSTED.pop(traced.program, None)
-
-
-def _trust(problem: Problem, traced: Trace) -> None:
-    if _can_be_trusted(problem):
-        _TRUSTED.setdefault(traced.program, set()).add((traced.codes, traced.forms))
 
 
 def _probes(y0: Array) -> Array:
@@ -83,8 +78,8 @@ def distrust(problem: Problem, traced: Trace, kernel: Kernel, start: Array, jump
         _compare_in_turn(problem, kernel, np.array(middles), lambda some: np.tile(states[1], (len(some), 1)))
     except (Untraceable, Mismatch) as doubt:
         return str(doubt)
-    if all(plain):  # Other code may treat symbols differently with other data, or at other times.
-        _trust(problem, traced)
+    if all(plain) and _can_be_trusted(problem):  # Other code may treat symbols differently with other data or times.
+        _TRUSTED.setdefault(traced.program, set()).add((traced.codes, traced.forms))
     return ""
 
 

@@ -18,7 +18,7 @@ import numpy as np
 from hbpc_dask.tracing.program import Untraceable
 from hbpc_dask.tracing.recording.dtypes import either, have_one_arithmetic
 from hbpc_dask.tracing.recording.symbols import Symbol, Traced, lift, memory_of, wrap
-from hbpc_dask.tracing.recording.tape import CURRENT, KEEPS_STATE, Hazard, Tape, is_library, refuse, users_place
+from hbpc_dask.tracing.recording.tape import CURRENT, KEEPS_STATE, Tape, is_library, refuse, users_place
 
 MAX_PATHS = 256
 MAX_REPEATED_OPERATIONS = 50_000
@@ -84,9 +84,9 @@ class Region:
 
     def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> bool:
         tape = self.tape
-        self._has_failed = error is not None and bool(self.decisions) and _is_users_own(error, traceback)
+        self._has_failed = error is not None and bool(self.decisions) and _is_users_own(traceback)
         if self._has_failed:
-            tape.gaps.append(Hazard(True, [decision for region in self.open() for decision in region.decisions]))
+            tape.note(tape.gaps, True)
         elif error is not None and self.decisions:
             refuse_for(error)
         tape.region = self.parent
@@ -333,15 +333,12 @@ def undo(tape: Tape, mark: int) -> list[tuple[Any, Any, Any]]:
     return writes[::-1]
 
 
-def _last(traceback: Any) -> Any:
-    return _last(traceback.tb_next) if traceback.tb_next else traceback
-
-
-def _is_users_own(error: BaseException, traceback: Any) -> bool:
-    """Whether a `raise` or an `assert` of the user's is where it came from."""
-    last = _last(traceback)
-    frame = last.tb_frame
-    is_raise = frame.f_code.co_code[last.tb_lasti] == dis.opmap["RAISE_VARARGS"]
+def _is_users_own(traceback: Any) -> bool:
+    """Whether a `raise` or an `assert` of the user's is where an exception came from."""
+    while traceback.tb_next:
+        traceback = traceback.tb_next
+    frame = traceback.tb_frame
+    is_raise = frame.f_code.co_code[traceback.tb_lasti] == dis.opmap["RAISE_VARARGS"]
     return is_raise and CURRENT.tape.refusal is None and not is_library(frame.f_globals, frame.f_code)
 
 

@@ -158,11 +158,10 @@ class Value:
             return "?"
         raise refuse("makes text of a value that depends on t or y", "Leave that out; solve has progress=True")
 
-    def __deepcopy__(self, memo: Any) -> Any:
+    def __copy__(self, memo: Any = None) -> Any:
         return np.copy(self)  # type: ignore[call-overload]
 
-    def __copy__(self) -> Any:
-        return np.copy(self)  # type: ignore[call-overload]
+    __deepcopy__ = __copy__
 
     @property
     def ndim(self) -> int:
