@@ -7,7 +7,6 @@ the one before, and the functions' fingerprints at some times of that stretch.
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 import json
 import math
 import os
@@ -225,11 +224,7 @@ class Checkpoint:
 
 def _restart_record(state: Reached, records: int) -> Record:
     restart = state.restart
-    fields = {
-        f.name: getattr(restart.progress, f.name)
-        for f in dataclasses.fields(Progress)
-        if f.name not in ("y", "failure", "damped_by")
-    }
+    fields = {name: x for name, x in vars(restart.progress).items() if name not in ("y", "failure", "damped_by")}
     arrays = {
         "levels": restart.levels,
         "control": restart.control,

@@ -25,9 +25,9 @@ from hbpc_dask.api.solve import solve
 from hbpc_dask.api.thin_layer import explained
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.errors import CannotCompile, Refusal
-from hbpc_dask.core.problem import Problem, brings_linear_algebra
+from hbpc_dask.core.problem import Problem, altered, brings_linear_algebra
 from hbpc_dask.core.signals import CalledOff
-from hbpc_dask.core.solution import IntegrationError
+from hbpc_dask.core.solution import IntegrationError, Solution
 from hbpc_dask.core.thread_warnings import filtered_here
 from hbpc_dask.engine.state import FINISHED
 from hbpc_dask.engine.units import MEMBERS
@@ -231,7 +231,8 @@ class Solver:
         for k in range(len(members)):
             part = Batch(np.array([k]), self._no_states(1), np.zeros((1, 2), np.int64), {})
             try:
-                solution = solve(_alone(members.problem(self.common, k)), **options)
+                problem = members.problem(self.common, k)
+                solution: Solution | None = solve(altered(problem, args=tuple(problem.args)), **options)
             except (CalledOff, MemoryError):
                 raise
             except IntegrationError as error:
@@ -247,12 +248,6 @@ class Solver:
             if time.perf_counter() >= deadline:
                 break
         return parts
-
-
-def _alone(problem: Problem) -> Problem:
-    """A member's problem, as it would be given to `solve`."""
-    vars(problem)["args"] = tuple(problem.args)
-    return problem
 
 
 def _checked_trace(problem: Problem) -> Trace:

@@ -161,8 +161,7 @@ def _vectorized(vectorize: Any, *args: Any) -> Any:
     if vectorize.signature or vectorize.excluded:
         raise refuse("calls np.vectorize with a signature, or with excluded arguments", "Write it as a loop")
     function, arrays = translate(vectorize.pyfunc), np.broadcast_arrays(*map(lift, args))
-    results = [function(*map(as_python, x)) for x in zip(*(a.ravel() for a in arrays), strict=True)]
-    array = lift(results).reshape(arrays[0].shape)
+    array = _each(lambda *x: function(*map(as_python, x)), *arrays)
     if vectorize.otypes:
         return dtypes.cast(array, vectorize.otypes[0], False)
     if is_complex(first := function(*(a.ravel()[0] for a in arrays))):
