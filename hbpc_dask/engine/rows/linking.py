@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import copy
 import functools
 from collections.abc import Callable
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.factors.blas import blas_threads
-from hbpc_dask.core.problem import Problem, brings_linear_algebra
+from hbpc_dask.core.problem import Problem, altered, brings_linear_algebra
 from hbpc_dask.engine.rows.state import GrowthWatch
 from hbpc_dask.functions.compiled.called import CalledTerms
 from hbpc_dask.functions.compiled.linking import looped_routine
@@ -86,8 +85,7 @@ class Linked:
 
 def _growth_of_trace(problem: Problem, accuracy: Accuracy, breakpoints: Array, trace: Trace | None) -> Growth:
     """Like the engine, it has no use for a `jac` of the user's."""
-    problem = copy.copy(problem)
-    vars(problem).update(jac=None)
+    problem = altered(problem, jac=None)
     terms = Terms(problem, breakpoints, trace)
     assert terms.implicit is not None
     algebra = LinearAlgebra(problem, Jacobian(problem, terms.implicit, accuracy.negligible))
