@@ -41,7 +41,7 @@ def test_only_few_fixed_stages_on_callbacks_run_in_the_reference(size, n_steps, 
 @pytest.fixture
 def nothing_compiled(monkeypatch):
     monkeypatch.setattr(route, "is_trusted", lambda *_: False)
-    monkeypatch.setattr(route.loading, "is_cached", lambda keys: False)
+    monkeypatch.setattr("hbpc_dask.jit.entry.is_cached", lambda unit: False)
     monkeypatch.setattr(route._Machine, "compiled", False)
     monkeypatch.setattr(route._Machine, "seconds_without", 0.0)
 
@@ -64,5 +64,5 @@ def test_short_runs_add_up_until_it_pays_and_then_all_are_compiled(nothing_compi
 
 
 def test_it_pays_at_once_if_the_cache_has_the_engine(nothing_compiled, monkeypatch):
-    monkeypatch.setattr(route.loading, "is_cached", lambda keys: True)
+    monkeypatch.setattr("hbpc_dask.jit.entry.is_cached", lambda unit: True)
     assert route_of(2, 1, "auto").is_unrolled

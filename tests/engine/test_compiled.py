@@ -1,11 +1,7 @@
-"""The compiled backend: what it traces, what it caches, and its vector lanes."""
+"""The compiled backend: what it traces, and its vector lanes."""
 
-import contextlib
 import os
 import re
-import subprocess
-import sys
-from pathlib import Path
 
 import numpy as np
 import plain
@@ -64,41 +60,6 @@ def test_other_numbers_in_args_compile_nothing(monkeypatch):
     assert end(1.0, 1.0) == pytest.approx(np.exp(-1))
     monkeypatch.setattr(native, "Library", None)
     assert [end(0.0, 2.0), end(3, 2), end(np.float64(1.5), 3.0)] == pytest.approx([1, 1 / 4, 1 / 2])
-
-
-PROGRAM = """
-import sys, hbpc_dask as hb
-problem = hb.Problem(implicit=lambda t, y: -y * y * y * (1 + 0 * t**7), y0=1, t_span=(0, 1.5))
-solution = hb.solve(problem, n_steps=100, backend="compiled")
-assert solution.stats.backend == "compiled" and abs(solution.y[0, -1] - 0.5) < 1e-10
-print("hbpc_dask.tracing.code.emit" in sys.modules)
-"""
-
-
-def test_the_cache_serves_new_processes_and_survives_races_damage_and_no_room(cache_folder, tmp_path):
-    def run(count=1):
-        environment = os.environ | {"HBPC_CACHE_DIR": str(tmp_path)}
-        processes = [
-            subprocess.Popen([sys.executable, "-c", PROGRAM], env=environment, stdout=subprocess.PIPE)
-            for _ in range(count)
-        ]
-        return [(process.communicate()[0].strip(), process.returncode) for process in processes]
-
-    compiled(catalog.power_law())
-    for path in Path(cache_folder).glob("*.code"):
-        with contextlib.suppress(FileNotFoundError):  # Another test's process may just have made room.
-            (tmp_path / path.name).write_bytes(path.read_bytes())
-    before = set(tmp_path.iterdir())
-    assert [code for _, code in run(2)] == [0, 0]
-    [new] = set(tmp_path.iterdir()) - before
-    assert run() == [(b"False", 0)]
-    content = bytearray(new.read_bytes())
-    content[len(content) // 3] ^= 0xFF
-    new.write_bytes(content)
-    assert run() == [(b"True", 0)]
-    new.unlink()
-    new.mkdir()  # Not even root can write a file there.
-    assert run() == [(b"True", 0)]
 
 
 def test_the_printed_code_computes_the_right_side_and_its_time_derivative():

@@ -12,9 +12,11 @@ from scipy.sparse.linalg import expm_multiply, splu
 import hbpc_dask as hb
 from hbpc_dask import catalog
 from hbpc_dask.engine.rows.kernel import RowKernel
-from hbpc_dask.linalg import pattern as plan
-from hbpc_dask.linalg import select as algebra
+from hbpc_dask.engine.state import ERROR
+from hbpc_dask.linalg.chebyshev import solver as chebyshev
 from hbpc_dask.linalg.direct import elimination
+from hbpc_dask.linalg.direct import solver as direct
+from hbpc_dask.linalg.select import Selection
 from hbpc_dask.method.point import F
 from hbpc_dask.method.stages.protocol import Accuracy, Interval
 from hbpc_dask.method.tableau import error_weights
@@ -71,7 +73,9 @@ def inverted(problem, jacobian, theta, is_single, h=0.003, is_traced=True):
     residuals = np.einsum("rjm,jmn->rn", error_weights(8) * (h, h * h), points[:, F:])
     matrix = sparse.eye_array(n) - theta[0] * h * jacobian + theta[1] * h * h / 2 * (jacobian @ jacobian)
     expected = splu(sparse.csc_array(matrix)).solve(residuals.T).T
-    found = kernel.estimates(Interval(0, h, h, 0, h), points)
+    kernel._look_at(Interval(0, h, h, 0, h), points)
+    kernel._do(ERROR)
+    found = kernel.by_unknown(kernel._arrays["estimates"])[: 2 * len(expected) : 2, :, 0]
     return kernel, np.linalg.norm(found - expected) / np.linalg.norm(expected)
 
 
@@ -79,7 +83,7 @@ def inverted(problem, jacobian, theta, is_single, h=0.003, is_traced=True):
 @pytest.mark.parametrize("name", MATRICES)
 @pytest.mark.parametrize("is_single", [True, False])
 def test_the_factors_invert_the_newton_matrix(name, theta, is_single, monkeypatch):
-    monkeypatch.setattr(algebra, "CHEBYSHEV_FAVOUR", 0)
+    monkeypatch.setattr(chebyshev, "FAVOUR", 0)
     kernel, error = inverted(linear(name)[0], MATRICES[name][0], theta, is_single)
     assert kernel.linear_solver.startswith(MATRICES[name][1]) and error < (1e-4 if is_single else 1e-12)
 
@@ -89,11 +93,11 @@ def test_the_factors_invert_the_newton_matrix(name, theta, is_single, monkeypatc
 @pytest.mark.parametrize("is_single", [True, False])
 @pytest.mark.parametrize("sign", [1, -1])
 def test_chebyshev_iteration_leaves_no_more_than_its_share(name, theta, is_single, sign, monkeypatch):
-    monkeypatch.setattr(algebra, "CHEBYSHEV_FAVOUR", 1e9)
+    monkeypatch.setattr(chebyshev, "FAVOUR", 1e9)
     matrix = sign * MATRICES[name][0]
     problem = dataclasses.replace(linear(name)[0], implicit=lambda t, y: matrix @ y)
     error = inverted(problem, matrix, theta, is_single, sign * 0.003)[1]
-    share = algebra.ADAPTIVE_SHARE if is_single else algebra.FIXED_SHARE
+    share = chebyshev.ADAPTIVE_SHARE if is_single else chebyshev.FIXED_SHARE
     assert 1e-4 < error / share < (20 if theta == (1, 0.5) else 2 if is_single else 3)  # A double ρ takes a slope.
 
 
@@ -113,17 +117,17 @@ STENCILS = {
 @pytest.mark.parametrize("name", STENCILS)
 @pytest.mark.parametrize("is_single", [True, False])
 def test_a_stencil_and_its_segments_are_the_matrix(name, is_single, monkeypatch):
-    monkeypatch.setattr(algebra, "CHEBYSHEV_FAVOUR", 1e9)
+    monkeypatch.setattr(chebyshev, "FAVOUR", 1e9)
     matrix = sparse.csr_array(STENCILS[name])
     matrix.eliminate_zeros()
     problem = hb.Problem(implicit=lambda t, y: matrix @ y, y0=np.ones(matrix.shape[0]), t_span=(0, 1))
     kernel, error = inverted(problem, matrix, (0.2, 0.03), is_single)
-    assert kernel._algebra._segments.tables["offsets"].any()
-    assert 1e-4 < error / (algebra.ADAPTIVE_SHARE if is_single else algebra.FIXED_SHARE) < 5
+    assert kernel._selection.solvers[0].cut.tables["offsets"].any()
+    assert 1e-4 < error / (chebyshev.ADAPTIVE_SHARE if is_single else chebyshev.FIXED_SHARE) < 5
 
 
 def test_chebyshev_iteration_is_not_used_on_waves(monkeypatch):
-    monkeypatch.setattr(algebra, "CHEBYSHEV_FAVOUR", 1e9)
+    monkeypatch.setattr(chebyshev, "FAVOUR", 1e9)
     matrix = sparse.diags_array([-1e4, 1e4], offsets=[-1, 1], shape=(300, 300), format="csr")
     problem = hb.Problem(implicit=lambda t, y: matrix @ y, y0=np.ones(300), t_span=(0, 1))
     assert inverted(problem, matrix, (0.2, 0.03), False)[1] < 1e-12
@@ -148,14 +152,14 @@ def test_the_factors_take_a_given_jacobian_and_a_mass_matrix(is_constant, weight
 def test_nested_dissection_fills_less_than_a_band():
     grid = laplacian(40, 40)
     ours, band = (elimination.eliminate(grid, np.inf, np.inf, way) for way in (None, elimination.banded))
-    assert ours.ordering == "nested dissection" and len(ours.rows) < 0.8 * len(band.rows)
+    assert band.is_banded and not ours.is_banded and len(ours.rows) < 0.8 * len(band.rows)
 
 
 @pytest.mark.parametrize("name", ["cube", "scattered"])
 @pytest.mark.parametrize("steps", [{"rtol": 1e-9}, {"n_steps": 100}])
 def test_iteration_serves_where_factors_would_not_fit(name, steps, monkeypatch):
-    monkeypatch.setattr(plan, "MEMORY_SHARE", 0)
-    monkeypatch.setattr(plan, "_TRACED", {})
+    monkeypatch.setattr(direct, "MEMORY_SHARE", 0)
+    monkeypatch.setattr("hbpc_dask.linalg.pattern._TRACED", {})
     problem, exact = linear(name)
     np.testing.assert_allclose(compiled(problem, solver="Krylov iteration", **steps).y[:, -1], exact, atol=1e-8)
 
@@ -287,7 +291,7 @@ def test_no_clock_changes_the_output_inside_steps(backend, output, monkeypatch):
     problem = hb.Problem(implicit=lambda t, y: 30 * np.diff(np.pad(y * y, 1), 2) + y, y0=start, t_span=(0, 12))
     results = []
     for pause, window in [(9, 9), (0, 9), (9, 0)]:
-        monkeypatch.setattr("hbpc_dask.stepping.looped_lane.PAUSE_SECONDS", pause)
+        monkeypatch.setattr("hbpc_dask.stepping.wavefront.PAUSE_SECONDS", pause)
         monkeypatch.setattr("hbpc_dask.stepping.local.WINDOW_SECONDS", window)
         solution = hb.solve(problem, backend=backend, **output)
         results.append(solution.sol(np.linspace(0, 12, 50)) if solution.sol else solution.y)
@@ -317,13 +321,13 @@ def fronts(reaction, end, n=20):
 )
 @pytest.mark.parametrize("grain", ["fused", "block"])
 def test_a_linear_part_is_inverted_alone_while_it_holds_the_stiffness(reaction, is_kept, grain, monkeypatch):
-    is_linear, invert = [], algebra.Algebra._invert_natively
+    is_linear, choose = [], Selection._choose
 
-    def noting(self, pattern, constant, *more):
-        is_linear.append(constant is not None)
-        invert(self, pattern, constant, *more)
+    def noting(self, system, *more):
+        is_linear.append(system.constant is not None)
+        choose(self, system, *more)
 
-    monkeypatch.setattr(algebra.Algebra, "_invert_natively", noting)
+    monkeypatch.setattr(Selection, "_choose", noting)
     problem, pattern = fronts(reaction, 0.1)
     found = compiled(problem, rtol=1e-7, atol=1e-7, grain=grain)
     expected = problem.y0

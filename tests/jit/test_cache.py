@@ -1,15 +1,18 @@
 """The process that compiles, and the folder that keeps its work."""
 
+import contextlib
 import json
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 
-from hbpc_dask.jit import native
+from hbpc_dask.jit import cache, native
 from hbpc_dask.jit.entry import Entry
+from hbpc_dask.jit.unit import Unit
 
 RUN = """
 import json, sys, numpy as np, hbpc_dask as hb
@@ -46,23 +49,23 @@ def test_printing_at_pythons_start_does_not_stop_compiling(tmp_path, monkeypatch
     (tmp_path / "tiny.py").write_text("def entry(address, task):\n    return address + 2 * task")
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setenv("HBPC_CACHE_DIR", str(tmp_path / "cache"))
-    assert Entry("tiny", 4, "").call(1, 20) == 41
+    assert Entry(Unit("tiny", 4)).call(1, 20) == 41
 
 
 @pytest.mark.parametrize(("owner", "name"), [(native, "_numba_version"), (native.llvm, "get_process_triple")])
 def test_the_key_covers_numbas_version_and_the_target(monkeypatch, owner, name):
-    before = native._toolchain.__wrapped__()
+    before = native._toolchain.__wrapped__(native.COMPILER)
     monkeypatch.setattr(owner, name, lambda: "another")
-    assert native._toolchain.__wrapped__() != before
+    assert native._toolchain.__wrapped__(native.COMPILER) != before
 
 
 def test_problems_evict_neither_shared_code_nor_what_is_in_use(tmp_path, monkeypatch):
     monkeypatch.setenv("HBPC_CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr(native, "MAX_PROBLEM_FILES", 3)
+    monkeypatch.setattr(cache, "MAX_PROBLEM_FILES", 3)
     made = []
 
     def load(key, **options):
-        native.Library(key, lambda: made.append(key) or "", **options)
+        native.Library(native.COMPILER, key, lambda: made.append(key) or "", **options)
         for file in tmp_path.glob("*.code"):  # A second passes.
             os.utime(file, (0, file.stat().st_mtime - 1))
 
@@ -73,3 +76,37 @@ def test_problems_evict_neither_shared_code_nor_what_is_in_use(tmp_path, monkeyp
     load("shared", is_shared=True)
     load("0")
     assert made == ["shared", "favourite", *"012345", "0"]
+
+
+PROGRAM = """
+import sys, hbpc_dask as hb
+problem = hb.Problem(implicit=lambda t, y: -y * y * y * (1 + 0 * t**7), y0=1, t_span=(0, 1.5))
+solution = hb.solve(problem, n_steps=100, backend="compiled")
+assert solution.stats.backend == "compiled" and abs(solution.y[0, -1] - 0.5) < 1e-10
+print("hbpc_dask.tracing.code.emit" in sys.modules)
+"""
+
+
+def test_the_cache_serves_new_processes_and_survives_races_damage_and_no_room(cache_folder, tmp_path):
+    def run(count=1):
+        environment = os.environ | {"HBPC_CACHE_DIR": str(tmp_path)}
+        processes = [
+            subprocess.Popen([sys.executable, "-c", PROGRAM], env=environment, stdout=subprocess.PIPE)
+            for _ in range(count)
+        ]
+        return [(process.communicate()[0].strip(), process.returncode) for process in processes]
+
+    for path in Path(cache_folder).glob("*.code"):
+        with contextlib.suppress(FileNotFoundError):  # Another test's process may just have made room.
+            (tmp_path / path.name).write_bytes(path.read_bytes())
+    before = set(tmp_path.iterdir())
+    assert [code for _, code in run(2)] == [0, 0]
+    [new] = set(tmp_path.iterdir()) - before
+    assert run() == [(b"False", 0)]
+    content = bytearray(new.read_bytes())
+    content[len(content) // 3] ^= 0xFF
+    new.write_bytes(content)
+    assert run() == [(b"True", 0)]
+    new.unlink()
+    new.mkdir()  # Not even root can write a file there.
+    assert run() == [(b"True", 0)]

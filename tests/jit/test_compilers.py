@@ -16,6 +16,7 @@ from hbpc_dask.core.signals import CalledOff, called_off_by, held_back
 from hbpc_dask.jit import native
 from hbpc_dask.jit.entry import Entry
 from hbpc_dask.jit.process import PROGRAM
+from hbpc_dask.jit.unit import Unit
 
 PATIENCE = 30
 """The seconds that a process gets to end. The compilers here would never end by themselves."""
@@ -105,22 +106,22 @@ def press_ctrl_c():
 @pytest.mark.timeout(PATIENCE)
 def test_signals_that_are_held_back_still_end_a_compilation(module):
     with once_it_compiles(press_ctrl_c), pytest.raises(KeyboardInterrupt), held_back(), held_back():
-        Entry("doubling", 4, "")
+        Entry(Unit("doubling", 4))
 
 
 @pytest.mark.timeout(PATIENCE)
 def test_a_thread_that_is_called_off_stops_compiling(module):
     stop = threading.Event()
     with once_it_compiles(stop.set), pytest.raises(CalledOff), called_off_by(stop):
-        Entry("doubling", 4, "")
+        Entry(Unit("doubling", 4))
 
 
 def test_after_an_interrupt_the_next_call_compiles_even_on_a_full_disk(module):
     with once_it_compiles(press_ctrl_c), pytest.raises(KeyboardInterrupt):
-        Entry("doubling", 4, "")
+        Entry(Unit("doubling", 4))
     module.write_text("def entry(address, task):\n    return 2 * task")
     with space_for(0):
-        doubling = Entry("doubling", 4, "")
+        doubling = Entry(Unit("doubling", 4))
     assert doubling.call(0, 21) == 42
 
 
@@ -131,7 +132,7 @@ def test_a_problems_long_code_can_be_interrupted_too(tmp_path, monkeypatch):
         patch.syspath_prepend(tmp_path)
         (tmp_path / "llvmlite.py").write_text(ENDLESS_IMPORT)
         with once_it_compiles(press_ctrl_c), pytest.raises(KeyboardInterrupt):
-            native.Library("long", lambda: text)
+            native.Library(native.COMPILER, "long", lambda: text)
     monkeypatch.setattr(native.llvm.TargetMachine, "emit_object", None)  # Only another process can compile now.
-    library = native.Library("long", lambda: text)
+    library = native.Library(native.COMPILER, "long", lambda: text)
     assert ctypes.CFUNCTYPE(ctypes.c_int64)(library.address("answer"))() == 42

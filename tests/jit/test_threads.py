@@ -15,10 +15,10 @@ import hbpc_dask as hb
 from hbpc_dask import catalog
 from hbpc_dask.core import sizes
 from hbpc_dask.jit.threads import team
-from hbpc_dask.linalg import pattern as plan
-from hbpc_dask.linalg import select as algebra
 from hbpc_dask.linalg.chebyshev import segments
+from hbpc_dask.linalg.chebyshev import solver as chebyshev
 from hbpc_dask.linalg.direct import elimination, subtrees
+from hbpc_dask.linalg.direct import solver as direct
 from hbpc_dask.tracing.code.pieces import PIECES, cut_runs
 
 N = 75
@@ -46,11 +46,11 @@ def same_bits(problem, **options):
 @pytest.mark.parametrize("solver", ["factors", "Chebyshev", "Krylov"])
 @pytest.mark.parametrize("steps", [{"rtol": 1e-8}, {"n_steps": 6}], ids=str)
 def test_each_linear_solver(solver, steps, monkeypatch):
-    monkeypatch.setattr(algebra, "CHEBYSHEV_FAVOUR", 1e9 if solver == "Chebyshev" else 0)
+    monkeypatch.setattr(chebyshev, "FAVOUR", 1e9 if solver == "Chebyshev" else 0)
     if solver == "Krylov":
-        monkeypatch.setattr(plan, "MEMORY_SHARE", 0)
+        monkeypatch.setattr(direct, "MEMORY_SHARE", 0)
         monkeypatch.setattr(segments, "MOST_PADDING", 0)
-        monkeypatch.setattr(plan, "_TRACED", {})
+        monkeypatch.setattr("hbpc_dask.linalg.pattern._TRACED", {})
     problem = hb.Problem(implicit=lambda t, y: GRID @ y, y0=START, t_span=(0, 0.02))
     np.testing.assert_allclose(same_bits(problem, **steps).y[:, -1], expm_multiply(0.02 * GRID, START), atol=1e-5)
 
@@ -71,8 +71,8 @@ def test_a_nonlinear_stencil_with_sums_and_output(backend):
 
 @pytest.mark.parametrize("matrix", [GRID, sparse.csr_array(GRID + GRID.T)], ids=["lopsided", "symmetric"])
 def test_wide_separators_are_shared(matrix, monkeypatch):
-    monkeypatch.setattr(algebra, "CHEBYSHEV_FAVOUR", 0)
-    monkeypatch.setattr(plan, "_TRACED", {})
+    monkeypatch.setattr(chebyshev, "FAVOUR", 0)
+    monkeypatch.setattr("hbpc_dask.linalg.pattern._TRACED", {})
     monkeypatch.setattr(subtrees, "WIDE", 16)
     monkeypatch.setattr(subtrees, "MOST_PANELS", 3)
     problem = hb.Problem(implicit=lambda t, y: matrix @ y, y0=START, t_span=(0, 0.02))

@@ -13,7 +13,8 @@ import hbpc_dask as hb
 from hbpc_dask.core import sizes
 from hbpc_dask.functions import jacobian
 from hbpc_dask.functions.derivatives import Part
-from hbpc_dask.jit import native
+from hbpc_dask.jit import entry
+from hbpc_dask.linalg import direct
 from hbpc_dask.linalg.in_python import krylov
 from hbpc_dask.linalg.in_python.newton_matrix import LinearAlgebra, NewtonMatrix
 
@@ -279,10 +280,11 @@ def test_an_awkward_but_invertible_mass_matrix_is_taken(mass, form, steps):
     np.testing.assert_allclose(solution.y[:, -1], np.exp(-1) * np.array([1, 2]), rtol=1e-10)
 
 
-def test_the_cache_does_not_choose_the_factorisation(monkeypatch):
+def test_the_cache_does_not_choose_the_factorisation(cache_folder, tmp_path, monkeypatch):
     problem = hb.catalog.brusselator(12)
     ends = []
-    for is_cached in (False, True):
-        monkeypatch.setattr(native, "is_cached", lambda key, answer=is_cached: answer)
+    for folder, is_cached in ((tmp_path, False), (cache_folder, True)):
+        monkeypatch.setenv("HBPC_CACHE_DIR", str(folder))
+        assert entry.is_cached(direct.unit(is_single=True)) == is_cached
         ends.append(hb.solve(problem, rtol=1e-3).y[:, -1])
     np.testing.assert_array_equal(*ends)

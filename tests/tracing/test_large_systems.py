@@ -6,7 +6,7 @@ from scipy import sparse
 from scipy.linalg import expm
 
 import hbpc_dask as hb
-from hbpc_dask.jit import native
+from hbpc_dask.jit import cache
 from hbpc_dask.tracing.looped import looped_code
 from hbpc_dask.tracing.trace import trace
 
@@ -56,7 +56,7 @@ def test_other_numbers_and_a_finer_grid_compile_nothing(monkeypatch):
         assert hb.solve(problem, n_steps=1).stats.backend == "compiled"
 
     solve(100, 1.0)
-    monkeypatch.setattr(native, "_write", None)
+    monkeypatch.setattr(cache, "write", None)
     solve(100, 0.0)
     solve(333, 2.0)
 
