@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import functools
+from typing import TYPE_CHECKING
 
 from hbpc_dask.functions.compiled.state import Routine, Unrolled
 from hbpc_dask.jit import native
-from hbpc_dask.tracing.looped import Looped
 from hbpc_dask.tracing.program import Program, Trace
+
+if TYPE_CHECKING:
+    from hbpc_dask.tracing.looped import Looped
 
 UNROLLED_ROUTINES = [name for name, kind in Unrolled.kinds.items() if kind == "Code"]
 
