@@ -1,6 +1,7 @@
 """The compiled engine on large systems, against the NumPy kernel, exact solutions and SciPy."""
 
 import dataclasses
+import functools
 
 import numpy as np
 import plain
@@ -126,11 +127,14 @@ def test_a_stencil_and_its_segments_are_the_matrix(name, is_single, monkeypatch)
     assert 1e-4 < error / (chebyshev.ADAPTIVE_SHARE if is_single else chebyshev.FIXED_SHARE) < 5
 
 
-def test_chebyshev_iteration_is_not_used_on_waves(monkeypatch):
+@pytest.mark.parametrize(("sides", "is_offered"), [([300], False), ([23, 21], True)], ids=["band", "grid"])
+def test_chebyshev_iteration_is_not_used_on_waves(sides, is_offered, monkeypatch):
     monkeypatch.setattr(chebyshev, "FAVOUR", 1e9)
-    matrix = sparse.diags_array([-1e4, 1e4], offsets=[-1, 1], shape=(300, 300), format="csr")
-    problem = hb.Problem(implicit=lambda t, y: matrix @ y, y0=np.ones(300), t_span=(0, 1))
-    assert inverted(problem, matrix, (0.2, 0.03), False)[1] < 1e-12
+    lines = [sparse.diags_array([-1e4, 1e4], offsets=[-1, 1], shape=(n, n)) for n in sides]
+    matrix = sparse.csr_array(functools.reduce(sparse.kronsum, lines))
+    problem = hb.Problem(implicit=lambda t, y: matrix @ y, y0=np.ones(matrix.shape[0]), t_span=(0, 1))
+    kernel, error = inverted(problem, matrix, (0.2, 0.03), False)
+    assert ("Chebyshev" in kernel.linear_solver) == is_offered and error < 1e-12
 
 
 @THETAS

@@ -52,7 +52,11 @@ def test_each_linear_solver(solver, steps, monkeypatch):
         monkeypatch.setattr(segments, "MOST_PADDING", 0)
         monkeypatch.setattr("hbpc_dask.linalg.pattern._TRACED", {})
     problem = hb.Problem(implicit=lambda t, y: GRID @ y, y0=START, t_span=(0, 0.02))
-    np.testing.assert_allclose(same_bits(problem, **steps).y[:, -1], expm_multiply(0.02 * GRID, START), atol=1e-5)
+    solution = same_bits(problem, **steps)
+    np.testing.assert_allclose(solution.y[:, -1], expm_multiply(0.02 * GRID, START), atol=1e-5)
+    assert solution.stats.linear_solver == (
+        "Krylov iteration" if solver == "Krylov" else "sparse LU or Chebyshev iteration"
+    )
 
 
 @pytest.mark.parametrize("backend", ["compiled", "numpy"])
