@@ -37,7 +37,9 @@ def _source(module: str) -> bytes | None:
 
 
 def _imports(module: str) -> Iterator[str]:
-    """A name that is imported from a package may be a module too."""
+    """Python imports a module's package first. A name that is imported from a package may be a module too."""
+    if (package := module.rpartition(".")[0]) != _PACKAGE:  # That one only gathers the public names, from everywhere.
+        yield package
     for origin, names in _IMPORT.findall((_source(module) or b"").decode()):
         yield origin
         if _ROOT.joinpath(*origin.split(".")).is_dir():
