@@ -29,11 +29,12 @@ from hbpc_dask import catalog
 from hbpc_dask.api.arguments.steps import checked_steps
 from hbpc_dask.api.prepare import prepare
 from hbpc_dask.core.factors.lu import sparse_lu
-from hbpc_dask.engine.units import solver_key
 from hbpc_dask.jit.entry import entry
-from hbpc_dask.linalg import select as host_algebra
+from hbpc_dask.jit.structs import address
+from hbpc_dask.linalg import direct
+from hbpc_dask.linalg.chebyshev import solver as chebyshev
 from hbpc_dask.linalg.direct import elimination
-from hbpc_dask.linalg.interface import SOLVE
+from hbpc_dask.linalg.interface import FLUSH
 from hbpc_dask.method.options import ADAPTIVE_METHOD
 from hbpc_dask.output.request import Request
 from hbpc_dask.stepping.lane import whole_lane
@@ -149,14 +150,15 @@ def memory():
     program = """
 import dataclasses, sys, psutil, hbpc_dask as hb
 from memory import peak
-from hbpc_dask.linalg import select as algebra
-algebra.CHEBYSHEV_FAVOUR, made, make = 0, [], algebra.Algebra._make_panels
-algebra.Algebra._make_panels = lambda self, plan, mass: made.append(plan.packs) or make(self, plan, mass)
+from hbpc_dask.linalg.chebyshev import solver as chebyshev
+from hbpc_dask.linalg.direct.solver import Factors
+chebyshev.FAVOUR, made, allocate = 0, [], Factors.allocate
+Factors.allocate = lambda self, *given: made.append(self.inverse_bytes) or allocate(self, *given)
 problems = [dataclasses.replace(hb.catalog.brusselator(n), jac=None, t_span=(0, 0.01)) for n in (16, int(sys.argv[1]))]
 hb.solve(problems[0])
 before = psutil.Process().memory_info().rss
 hb.solve(problems[1], t_eval=[0.01])
-print(peak(psutil.Process()) * 2**20 - before, 32 * made[-1])
+print(peak(psutil.Process()) * 2**20 - before, made[-1])
 """
     small, large = (
         np.array(subprocess.check_output([sys.executable, "-c", program, n], cwd=sys.path[0]).split(), float)
@@ -195,11 +197,15 @@ def limit():
     steps = checked_steps(problem, None, None, dict.fromkeys(("rtol", "atol", "first_step", "max_step")))
     job = prepare(problem, ADAPTIVE_METHOD, steps, Request(), "compiled")
     job.threads, matrix = 1, np.ones((1000, 1000), np.float32)
-    with mock.patch.object(host_algebra, "CHEBYSHEV_FAVOUR", 0):
+    with mock.patch.object(chebyshev, "FAVOUR", 0):
         (lane := whole_lane(job, job.start())).run(50)
-    algebra = lane.kernel._algebra
-    algebra._panels["items"], rows = 4, len(algebra._plan.tables["rows"])
-    solve = functools.partial(entry(*solver_key("panels", True)).call, algebra._panels.ctypes.data, SOLVE)
+    factors = next(solver for solver in lane.kernel._selection.solvers if solver.struct.is_direct)
+    rows, call = len(factors.structure.tables["rows"]), entry(direct.unit(is_single=True)).call
+
+    def solve():
+        factors.panels.items = 4  # The run's last right sides wait again.
+        call(address(factors.struct), FLUSH)
+
     with threadpool_limits(1):
         seconds = best_times({"solve": solve, "product": lambda: matrix @ matrix}, 30)
     rate, most = 2 * rows * 128 / seconds["solve"] / 1e9, 2 / seconds["product"]
