@@ -98,7 +98,7 @@ def prepare(
         known = traced if found.are_all else None
         accuracy = _accuracy(problem, method, tolerance, count is None, known, not for_scipy)
         job = Job(problem, method, accuracy, tolerance, count, state, steps.breakpoints, request, traced, route)
-        job.spare.append(job.kernel_without_threads())
+        job.spare = [job.kernel_without_threads()]
         return job
 
     job, start = job_for(traced, reason), None
