@@ -11,6 +11,8 @@ import pytest
 from public_surface import surface
 
 import hbpc_dask as hb
+from hbpc_dask.reference.kernel import ReferenceKernel
+from hbpc_dask.stepping.job import Job
 
 DATA = Path(__file__).with_name("data")
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
@@ -86,3 +88,16 @@ def test_its_pickled_graphs_compute(pickled, name, backend, end):
 )
 def test_what_copies_of_the_scripts_import_is_there(statement):
     subprocess.run([sys.executable, "-c", statement], check=True, timeout=60)
+
+
+def test_a_copy_of_the_emulation_can_still_do_without_the_engine(monkeypatch):
+    make, kinds = Job.kernel_without_threads, set()
+
+    def as_in_0_4_0(job):
+        job.wants_engine, job.spare = False, []
+        kinds.add(type(kernel := make(job)))
+        return kernel
+
+    monkeypatch.setattr(Job, "kernel_without_threads", as_in_0_4_0)
+    solution = hb.solve(hb.Problem(explicit=lambda t, y: -y, y0=1, t_span=(0, 1)), backend="numpy")
+    assert kinds == {ReferenceKernel} and solution.y[0, -1] == pytest.approx(np.exp(-1), rel=1e-5)
