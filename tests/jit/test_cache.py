@@ -49,7 +49,8 @@ def test_printing_at_pythons_start_does_not_stop_compiling(tmp_path, monkeypatch
     (tmp_path / "tiny.py").write_text("def entry(address, task):\n    return address + 2 * task")
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setenv("HBPC_CACHE_DIR", str(tmp_path / "cache"))
-    assert Entry(Unit("tiny", 4)).call(1, 20) == 41
+    tiny = Entry(Unit("tiny", 4))  # Its code lives only as long as it does.
+    assert tiny.call(1, 20) == 41
 
 
 @pytest.mark.parametrize(("owner", "name"), [(native, "_numba_version"), (native.llvm, "get_process_triple")])
