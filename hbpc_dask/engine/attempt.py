@@ -13,7 +13,7 @@ from numba.extending import register_jitable
 from hbpc_dask.engine.layout import layout
 from hbpc_dask.engine.state import DIVERGED, INFINITE, RAISED, Step, Workspace
 from hbpc_dask.jit.callbacks import MENDABLE
-from hbpc_dask.jit.language.basics import inline, jit
+from hbpc_dask.jit.language.basics import inline
 from hbpc_dask.jit.language.packs import larger, slot_of, spread, where
 from hbpc_dask.jit.structs import Floats, Pack, Packs
 from hbpc_dask.jit.threads.loops import by_rows
@@ -21,7 +21,7 @@ from hbpc_dask.method import control, error_test
 
 for _function in (vars(control) | vars(error_test)).values():
     if isinstance(_function, types.FunctionType):
-        register_jitable(error_model="numpy", _nrt=False, forceinline=_function is error_test.in_tolerances)(_function)
+        register_jitable(error_model="numpy", _nrt=False, forceinline=True)(_function)
 
 
 @inline
@@ -67,7 +67,7 @@ def failure_of(w: Workspace, slot: int) -> int:
     return RAISED if w.calls.raised < MENDABLE else INFINITE if w.infinite >> slot & 1 else DIVERGED
 
 
-@jit
+@inline
 def mean_square(w: Workspace, error: Packs) -> Pack:
     """In tolerances, for the step of the workspace's points."""
     return layout.across(_squares(w, error)) / w.unknowns

@@ -43,10 +43,9 @@ def standalone_llvm(target: unit.Unit, is_quick: bool) -> str:
             value.name = "entry"
         elif not value.is_declaration:
             value.linkage = "internal"
-    if target.along_rows:  # Its functions are long, and copies of them only cost time here.
-        for function in module.functions:
-            if "hbpc_dask" in function.name and b"alwaysinline" not in b" ".join(function.attributes):
-                function.add_function_attribute("noinline")
+    for function in module.functions:  # LLVM would merge long functions too, which only takes time to compile.
+        if "hbpc_dask" in function.name and b"alwaysinline" not in b" ".join(function.attributes):
+            function.add_function_attribute("noinline")
     options = llvm.create_pipeline_tuning_options(speed_level=2)
     options.loop_unrolling = options.loop_vectorization = False  # Loops are short, and already work on packs.
     builder = llvm.create_pass_builder(native.target_machine(), options)

@@ -44,7 +44,7 @@ def find_errors(w: Workspace) -> None:
     w.errors[0] = where(_leaving_branch(w, passing) if passing else 0, DAMPING_ERROR, errors)
 
 
-@jit
+@inline
 def _leaving_branch(w: Workspace, slots: Slots) -> Slots:
     """Those of the `slots` whose blocks damp a growing mode, or may have changed their root."""
     found = layout.damping(w, slots)

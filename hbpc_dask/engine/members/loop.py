@@ -65,7 +65,7 @@ def _put(packs: Packs, index: int, slot: int, value: float) -> None:
     elements_of(packs + index)[slot] = value
 
 
-@jit
+@inline
 def _end(v: Members, slots: Slots, status: int) -> None:
     for slot in range(WIDTH if slots else 0):
         if slots >> slot & 1:

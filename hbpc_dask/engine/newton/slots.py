@@ -22,7 +22,7 @@ def solve_stage(w: SlotWorkspace) -> None:
     w.failed |= as_published(w, slots) if w.is_published else _solve(w, slots)
 
 
-@jit
+@inline
 def _solve(w: SlotWorkspace, slots: Slots) -> Slots:
     """Returns the slots that failed. An adaptive step is then shortened, and a fixed one goes on by continuation."""
     failed = iterate(w, w.rest, slots, False, True)

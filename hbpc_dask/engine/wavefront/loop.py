@@ -192,7 +192,7 @@ def _test_step(v: Wavefront, w: Workspace, g: int, slot: int) -> bool:
     return True
 
 
-@jit
+@inline
 def _log_try(v: Wavefront, start: float, h: float, accepted: float) -> None:
     row = v.out_tries[v.tested]
     row.start, row.h, row.accepted = start, h, accepted

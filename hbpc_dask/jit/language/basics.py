@@ -45,8 +45,8 @@ def _compiler(**options: bool) -> Callable[[Any], Any]:
     return decorate
 
 
-# Unless told otherwise, a function inherits `forceinline` from its first caller. Only small systems gain by that.
-jit, inline = _compiler(**{"forceinline": False} if compiling.along_rows else {}), _compiler(forceinline=True)
+jit, inline = _compiler(forceinline=False), _compiler(forceinline=True)
+"""The first makes a function that is called, and the second one that is copied into each caller."""
 
 
 def shuffle(builder: Any, first: Any, second: Any, slots: Any) -> Any:
