@@ -39,7 +39,7 @@ SLOW = (
     "api/test_thin_layers.py::test_a_singularity_is_not_called_a_thin_layer[overflow",
     "engine/test_compiled.py::test_a_full_matrix_is_solved",
     "engine/test_looped.py::test_a_linear_part_is_inverted_alone",
-    "engine/test_looped.py::test_fixed_steps_give_the_levels_of_the_numpy_kernel",
+    "engine/test_looped.py::test_fixed_steps_give_the_levels_of_the_reference",
     "engine/test_looped.py::test_no_clock_changes_the_output",
     "engine/test_newton.py::test_wrong_linear_algebra_does_not_change_the_answer",
     "functions/test_callbacks.py::test_a_constant_jac_may_be_that_of_the_linear_terms_alone[steps1",

@@ -105,20 +105,20 @@ class Matrices:
             matrix = self._kept[0] if self._kept and self.algebra.is_constant else self._add(equations.t, y)
             matrix.t, matrix.y = equations.t, y.copy()
             matrix.is_renewed = True
-            aid = supplied.first_suspect(self.algebra.jacobian) if self.algebra.jacobian else None
-            if aid is None or self._is_exact() or not self._misleads(matrix, equations, y):
+            suspect = supplied.first_suspect(self.algebra.jacobian) if self.algebra.jacobian else None
+            if suspect is None or self._is_exact() or not self._misleads(matrix, equations, y):
                 self._wasted = 0.0
                 return matrix
-            self._do_without(aid, matrix.t, matrix.jacobian)
+            self._do_without(suspect, matrix.t, matrix.jacobian)
 
     def _misleads(self, matrix: NewtonMatrix, equations: Equations, y: Array) -> bool:
         """A matrix under which Newton diverges only shortens steps, so it stays where a dense one would cost more."""
         ratio, is_stuck = self._worst_mode(matrix, equations, y)
         return is_stuck or (ratio > 1 and y.size <= sizes.MOST_DENSE)
 
-    def _do_without(self, aid: str, t: float, jacobian: Any) -> None:
+    def _do_without(self, suspect: str, t: float, jacobian: Any) -> None:
         assert self.algebra.jacobian is not None
-        estimate = supplied.without(self.algebra.jacobian, aid, t, jacobian)
+        estimate = supplied.without(self.algebra.jacobian, suspect, t, jacobian)
         self.algebra.successor = LinearAlgebra(estimate.problem, estimate, self.algebra.counts)
         self._follow()
 

@@ -1,4 +1,4 @@
-"""The compiled engine on large systems, against the NumPy kernel, exact solutions and SciPy."""
+"""The compiled engine on large systems, against the reference, exact solutions and SciPy."""
 
 import dataclasses
 import functools
@@ -190,7 +190,7 @@ def waves(n=45):
 )
 @pytest.mark.parametrize(("grain", "backend"), [("fused", "compiled"), ("block", "compiled"), ("fused", "numpy")])
 @pytest.mark.usefixtures("engine_for_short_runs")
-def test_fixed_steps_give_the_levels_of_the_numpy_kernel(method, grain, backend):
+def test_fixed_steps_give_the_levels_of_the_reference(method, grain, backend):
     grain = "fused" if method.k_max == "auto" else grain
     options = {"n_steps": 12, "keep_levels": method.k_max != "auto"}
     expected = plain.solve(waves(), method, **options)

@@ -38,7 +38,7 @@ def test_a_step_takes_few_calls(exact):
     assert len(calls) < 250 * solution.stats.n_steps + 1500
 
 
-def test_the_numpy_kernel_takes_adaptive_steps_too(exact):
+def test_the_reference_takes_adaptive_steps_too(exact):
     np.testing.assert_allclose(plain.solve(front(), rtol=1e-7).y[:, -1], exact, atol=1e-7)
 
 

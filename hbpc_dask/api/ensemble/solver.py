@@ -36,7 +36,7 @@ from hbpc_dask.jit.entry import load
 from hbpc_dask.method.options import HBPC, CoupledStep
 from hbpc_dask.method.stages.protocol import as_real
 from hbpc_dask.output.request import Request
-from hbpc_dask.stepping.ensemble.batches import Batch, Order
+from hbpc_dask.stepping.ensemble.batches import Assignment, Batch
 from hbpc_dask.stepping.ensemble.slots import Solved, failure_of, solve_in_slots
 from hbpc_dask.stepping.job import Job
 from hbpc_dask.tracing import parameters
@@ -112,10 +112,10 @@ class Solver:
         """Many short runs are worth compiling for, and no member's bits may depend on when that was decided."""
         return "numpy" if self.options["backend"] == "numpy" else "compiled"
 
-    def __call__(self, order: Order, members: Members, **where: Any) -> Batch:
-        """`members` are those of the order. `where` goes to `solve`."""
+    def __call__(self, assignment: Assignment, members: Members, **where: Any) -> Batch:
+        """`members` are those of the assignment. `where` goes to `solve`."""
         started = time.perf_counter()
-        if order.is_deferred or not self.has_slots:
+        if assignment.is_deferred or not self.has_slots:
             with _USERS_CODE if self.template else contextlib.nullcontext():
                 parts = self._one_by_one(members, started + LONGEST_SECONDS, where)
         elif self.template and self.template.trace:
@@ -125,7 +125,7 @@ class Solver:
             parts = [self._in_slots(self.template, members, chosen, rows, starts, numbers.shape[1])]
         else:
             parts = self._by_program(members)
-        return _joined(parts, order.members, time.perf_counter() - started)
+        return _joined(parts, assignment.members, time.perf_counter() - started)
 
     def _by_program(self, members: Members) -> list[Batch]:
         groups: dict[Any, list[tuple[int, Array, Array]]] = collections.defaultdict(list)

@@ -23,10 +23,10 @@ def on_threads(solver: Solver, members: Members, results: Results, places: Seque
     def work(where: dict[str, Any]) -> None:
         worker = where["placement"][0] if "placement" in where else HERE
         with called_off_by(stop):
-            while not stop.is_set() and (order := results.take(BATCH_SECONDS, len(places))):
-                batch = solver(order, members.some(order.members), **where)
+            while not stop.is_set() and (assignment := results.take(BATCH_SECONDS, len(places))):
+                batch = solver(assignment, members.some(assignment.members), **where)
                 batch.threads *= len(places) if worker == HERE else 1
-                results.add(order, batch, worker)
+                results.add(assignment, batch, worker)
 
     if len(places) == 1:
         work(places[0])

@@ -17,7 +17,7 @@ from hbpc_dask.cluster.driver import supervising
 from hbpc_dask.cluster.in_task import workers_threads, workers_turn
 from hbpc_dask.cluster.supervisor import Pending, Supervisor, WorkersLost
 from hbpc_dask.core.pickling import pickle_job, unpickle_job
-from hbpc_dask.stepping.ensemble.batches import Batch, Order, Results
+from hbpc_dask.stepping.ensemble.batches import Assignment, Batch, Results
 
 BATCH_SECONDS = 0.4
 MOST_LOSSES = 3
@@ -49,7 +49,7 @@ def _solve(solver: _Pickled, work: bytes, threads: int | None, is_concurrent: bo
 
 @dataclasses.dataclass
 class _Sent:
-    order: Order
+    assignment: Assignment
     worker: str
     future: Any
 
@@ -115,23 +115,25 @@ class _Dispatch:
         for turn in (1, 2):
             for worker, threads in room.items():
                 for _ in range(turn * threads - sum(sent.worker == worker for sent in self._sent.values())):
-                    has = [sent.order for sent in self._sent.values() if sent.worker == worker]
-                    if any(order.losses for order in has):
+                    has = [sent.assignment for sent in self._sent.values() if sent.worker == worker]
+                    if any(assignment.losses for assignment in has):
                         break
-                    order = self._results.take(BATCH_SECONDS, sum(room.values()), is_idle=turn == 1, is_alone=not has)
-                    if not order:
+                    takers = sum(room.values())
+                    assignment = self._results.take(BATCH_SECONDS, takers, is_idle=turn == 1, is_alone=not has)
+                    if not assignment:
                         break
-                    work, key = pickle_job((order, self._some(order.members))), f"hbpc-batch-{uuid.uuid4().hex}"
+                    work = pickle_job((assignment, self._some(assignment.members)))
+                    key = f"hbpc-batch-{uuid.uuid4().hex}"
                     arguments = self._solvers[worker], work, self._threads, self._is_concurrent
                     future = supervisor.client.submit(_solve, *arguments, key=key, workers=[worker])
-                    self._sent[supervisor.fetch(future)] = _Sent(order, worker, future)
+                    self._sent[supervisor.fetch(future)] = _Sent(assignment, worker, future)
 
     def _collect(self) -> None:
         results, supervisor = self._results, self._supervisor
         for pending in [pending for pending in self._sent if pending.done()]:
             batch, sent = supervisor.result(pending), self._sent.pop(pending)
             sent.future.release()
-            results.add(sent.order, batch, sent.worker)
+            results.add(sent.assignment, batch, sent.worker)
         work = math.ceil(results.left * results.member_seconds / WORKER_SECONDS)
         if (wanted := min(work, results.left, adaptive_maximum(supervisor.client))) > self._asked:
             self._stack.enter_context(supervisor.asking_for(wanted - self._asked))
@@ -148,20 +150,20 @@ class _Dispatch:
                 del self._sent[pending]
                 sent.future.release()
                 self._solvers.pop(sent.worker, None)
-                self._put_back(sent.order)
+                self._put_back(sent.assignment)
         self._solvers = {worker: solver for worker, solver in self._solvers.items() if worker in well}
         self._seen = set(self._solvers)
         supervisor.assigned = set(self._solvers)
         results.recoveries.append(f"after {results.done:,} members: {cause}")
 
-    def _put_back(self, order: Order) -> None:
-        results, losses = self._results, order.losses + 1
-        if losses >= MOST_LOSSES and len(order.members) == 1:
+    def _put_back(self, assignment: Assignment) -> None:
+        results, losses = self._results, assignment.losses + 1
+        if losses >= MOST_LOSSES and len(assignment.members) == 1:
             message = f"{losses} workers were lost while they solved it. Its functions may crash them."
-            results.add(order, results.failure(int(order.members[0]), message), "")
+            results.add(assignment, results.failure(int(assignment.members[0]), message), "")
             return
-        for members in np.array_split(order.members, min(len(order.members), 8 if losses > 1 else 1)):
-            results.give_back(order._replace(members=members, losses=losses))
+        for members in np.array_split(assignment.members, min(len(assignment.members), 8 if losses > 1 else 1)):
+            results.give_back(assignment._replace(members=members, losses=losses))
 
     def _call_back(self) -> None:
         for sent in self._sent.values():

@@ -13,7 +13,7 @@ from hbpc_dask.cluster.in_task import workers_threads
 from hbpc_dask.cluster.lanes.links import CALLED_OFF, DaskLinks
 from hbpc_dask.core.pickling import unpickle_job
 from hbpc_dask.core.process_settings import bind_to_a_core, memory_kept, quick_thread_switches
-from hbpc_dask.reference import kernel as numpy_kernel  # noqa: F401  Loaded here, an embedded worker has it before it is needed.
+from hbpc_dask.reference import kernel as reference  # noqa: F401  Loaded here, an embedded worker has it before it is needed.
 from hbpc_dask.stepping.job import RestartState
 from hbpc_dask.stepping.lane import Lane, Runner, whole_lane
 from hbpc_dask.stepping.windows import LaneOutcome

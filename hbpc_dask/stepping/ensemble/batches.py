@@ -15,7 +15,7 @@ from hbpc_dask.core.checks import Array
 MOST_BATCH_BYTES, MOST_MEMBERS, MOST_GROWTH = 1 << 23, 1 << 14, 8
 
 
-class Order(NamedTuple):
+class Assignment(NamedTuple):
     """Some members to solve."""
 
     members: Array
@@ -27,7 +27,7 @@ class Order(NamedTuple):
 
 @dataclasses.dataclass
 class Batch:
-    """The members of an order that were solved, or have failed."""
+    """The members of an assignment that were solved, or have failed."""
 
     members: Array
     y: Array
@@ -55,14 +55,14 @@ class Results:
         self.member_seconds = 0.0
         self._next, self._size, self._lock = 0, first_batch, threading.Lock()
         self._most = max(min(MOST_BATCH_BYTES // max(self.y[0].nbytes, 1), MOST_MEMBERS), 1)
-        self._least, self._returned = first_batch, collections.deque[Order]()
-        self._deferred = collections.deque[Order]()
+        self._least, self._returned = first_batch, collections.deque[Assignment]()
+        self._deferred = collections.deque[Assignment]()
 
     @property
     def left(self) -> int:
         return len(self.y) - self.done
 
-    def take(self, seconds: float, takers: int, *, is_idle: bool = True, is_alone: bool = True) -> Order | None:
+    def take(self, seconds: float, takers: int, *, is_idle: bool = True, is_alone: bool = True) -> Assignment | None:
         """About so many seconds of work. Deferred members come last, and only to a taker that has nothing else.
 
         Those of a lost worker may have crashed it, so they wait for a taker that `is_alone` in its process.
@@ -76,22 +76,23 @@ class Results:
             while self._next < len(self.y) and (is_idle or size > 1):
                 first, self._next = self._next, min(self._next + size, len(self.y))
                 if (members := first + np.flatnonzero(~self.is_done[first : self._next])).size:
-                    return Order(members)
+                    return Assignment(members)
                 size = max(int(self.is_done[first:].argmin()) - size, 1)
             return self._deferred.popleft() if self._deferred and is_idle else None
 
-    def give_back(self, order: Order) -> None:
+    def give_back(self, assignment: Assignment) -> None:
         with self._lock:
-            self._returned.append(order)
+            self._returned.append(assignment)
 
-    def add(self, order: Order, batch: Batch, worker: str) -> None:
+    def add(self, assignment: Assignment, batch: Batch, worker: str) -> None:
         with self._lock:
             self.keep(batch)
             self.workers[worker], self.threads = None, max(self.threads, batch.threads)
-            self._deferred += (Order(np.array([member]), True) for member in batch.deferred.tolist())
-            if (handled := len(batch.members) + len(batch.deferred)) < len(order.members):
-                self._returned.append(Order(np.setdiff1d(order.members, np.append(batch.members, batch.deferred))))
-            if not order.is_deferred:
+            self._deferred += (Assignment(np.array([member]), True) for member in batch.deferred.tolist())
+            if (handled := len(batch.members) + len(batch.deferred)) < len(assignment.members):
+                left = np.setdiff1d(assignment.members, np.append(batch.members, batch.deferred))
+                self._returned.append(Assignment(left))
+            if not assignment.is_deferred:
                 self.member_seconds, self._size = batch.seconds / max(handled, 1), MOST_GROWTH * max(handled, 1)
             for listener in self.listeners:
                 listener(batch, worker)
