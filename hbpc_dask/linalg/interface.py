@@ -18,7 +18,8 @@ SETUP, QUEUE, FLUSH, PIVOTS = range(4)
 """A solver's tasks. It may return the negative number of a failure from each.
 
 SETUP makes `matrix.inverse` from the `entries`, or returns DECLINED to leave that to the `fallback`.
-QUEUE solves with it from `source` to `target`, at once or, if it counts that as `pending`, at the next FLUSH.
+QUEUE solves with it from `source` to `target`, at once or, if it counts that as `pending`, at the next FLUSH. shifts.py
+turns the residuals into the right side of 1 − ρJ, and its solution into the updates.
 PIVOTS is for direct solvers. It factorises M − τJ in `matrix.spare`, and returns how many pivots are not positive.
 """
 DECLINED = 1

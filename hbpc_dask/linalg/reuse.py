@@ -8,6 +8,10 @@ describes, and Newton's iteration expects no better rate. The iteration calls in
     reconsider      after each iteration that has not converged
     give_up         when the iteration fails
 
+Two things are decided: whether the Jacobian is evaluated (`_is_jacobian_due`), and whether an inverse is made anew
+(`_has_drifted`). They differ where a Jacobian is costly, since a new inverse then borrows that of an old one. Whatever
+a rule must remember of an inverse is a field of `Inverse`.
+
 A small system keeps nothing from stage to stage, and asks `is_due_in_slots`.
 """
 
@@ -129,15 +133,13 @@ def _choose(m: Matrix, most_drift: float) -> bool:
     distance = abs(fitting.t - t) if fitting else math.inf
     may_borrow = algebra.probes and not algebra.is_constant and bool(nearest)
     m.expected_rate = (fitting or oldest).drift
-    if not algebra.is_constant and (most_drift < math.inf or not (bool(fitting) or may_borrow)):
+    if _is_jacobian_due(m, most_drift, bool(fitting) or may_borrow):
         drift.take_jacobian(m)
         m.expected_rate = drift.of_entries(m, fitting) if bool(fitting) and not algebra.probes else math.inf
     elif may_borrow and abs(nearest.t - t) < tuning.NEARER * distance - tuning.NEARER_BY_STEPS * abs(alpha):
         fitting, t = null_like(fitting), nearest.t
         drift.copy_entries(m, algebra.present, nearest.entries)
-    if bool(fitting) and most_drift < math.inf:
-        most_drift = min(most_drift, fitting.solver.most_drift)
-    is_new = not fitting or m.expected_rate > most_drift
+    is_new = not fitting or _has_drifted(m, fitting, most_drift)
     m.inverse = fitting if not is_new or (distance == 0 and not m.for_output) else oldest
     if is_new:
         _invert(m, t)
@@ -148,6 +150,18 @@ def _choose(m: Matrix, most_drift: float) -> bool:
         algebra.clock += 1
         inverse.used, inverse.drift = algebra.clock, m.expected_rate
     return is_new
+
+
+@inline
+def _is_jacobian_due(m: Matrix, most_drift: float, has_one: bool) -> bool:
+    """Whether to evaluate it. `has_one` tells that a kept inverse fits the stage, or can lend it its Jacobian."""
+    return not m.algebra.is_constant and (most_drift < math.inf or not has_one)
+
+
+@inline
+def _has_drifted(m: Matrix, inverse: Inverse, most_drift: float) -> bool:
+    """Whether this one is to be replaced, though it fits the stage."""
+    return most_drift < math.inf and m.expected_rate > min(most_drift, inverse.solver.most_drift)
 
 
 @inline

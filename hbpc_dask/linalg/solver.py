@@ -40,7 +40,8 @@ class Solver:
     renewal_cost = 0.0
     """In Newton iterations."""
     has_single = False
-    """Whether it can solve in float32."""
+    """Whether it can solve in float32. The first solver decides for its fallbacks too. Newton's iteration takes float32
+    as the sign of mild stiffness, and saves some work by that: see `is_mild` in single.py."""
 
     def __init__(self, system: LinearSystem, **traits: object) -> None:
         self.system, self.struct = system, LinearSolver(most_drift=math.inf, keeps_totals=True).set(**traits)

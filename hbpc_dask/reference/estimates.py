@@ -1,4 +1,4 @@
-"""What a block's error is estimated from: its quadrature, what lies between its stages, and a change of branch."""
+"""The terms of a step's error: its last correction, its quadrature, what its stages miss, and a change of branch."""
 
 from __future__ import annotations
 
@@ -7,16 +7,28 @@ import math
 import numpy as np
 
 from hbpc_dask.core.checks import Array
+from hbpc_dask.core.factors.lu import Solve
 from hbpc_dask.functions.terms import Terms
 from hbpc_dask.linalg.growth.spectrum import jacobian_times
+from hbpc_dask.method import error_test
 from hbpc_dask.method.point import F, Y
 from hbpc_dask.method.stages import roots
+from hbpc_dask.method.stages.growth import DAMPING_ERROR
 from hbpc_dask.method.stages.protocol import LEAST_PARTS, STANDS_OUT, Accuracy, Interval
 from hbpc_dask.method.tableau import error_weights, hermite_basis, sampling_nodes
 
 
-def error_residuals(terms: Terms, step: Interval, points: Array, accuracy: Accuracy) -> list[Array]:
-    """Return for each estimate the residuals g₁ and g₂ of a stage equation whose update it is."""
+def step_error(
+    terms: Terms, estimates: Array, step: Interval, points: Array, change: float, accuracy: Accuracy
+) -> float:
+    """Return the error in tolerances. Without an implicit part, a stage has one root."""
+    assert accuracy.tolerance is not None
+    error = error_test.step_error(change, *accuracy.tolerance.norm(estimates, points[0, Y], points[-1, Y]).tolist())
+    return DAMPING_ERROR if error <= 1 and terms.implicit and _changes_branch(terms, step, points, accuracy) else error
+
+
+def filtered_estimates(terms: Terms, inverse: Solve, step: Interval, points: Array, accuracy: Accuracy) -> Array:
+    """Return each as the update that answers some residuals g₁ and g₂, so that stiff modes do not inflate it."""
     h, order, intervals = step.h, 2 * len(points), len(points) - 1
     coefficients = np.einsum("rjm,jmn->rn", error_weights(order) * (h, h * h), points[:, F:])
     residuals = [np.array([row, np.zeros_like(row)]) for row in coefficients]
@@ -27,11 +39,11 @@ def error_residuals(terms: Terms, step: Interval, points: Array, accuracy: Accur
     if terms.may_switch and (parts := abs(h) / (accuracy.spacing * intervals)) > 1:
         departure = _unseen_switches(terms, step, points, max(math.ceil(parts), LEAST_PARTS))
         _enlarge(unseen[0], abs(h) / intervals * departure)
-    return [*residuals, unseen] if unseen.any() else residuals
+    return np.array([inverse(g)[0] for g in ([*residuals, unseen] if unseen.any() else residuals)])
 
 
 @np.errstate(all="ignore")
-def changes_branch(terms: Terms, step: Interval, points: Array, accuracy: Accuracy) -> bool:
+def _changes_branch(terms: Terms, step: Interval, points: Array, accuracy: Accuracy) -> bool:
     """Return whether an adaptive step may have gone over to another stable branch. See method/stages/roots.py."""
     (a, b), changes = hermite_basis(2 * len(points)).T, points[:, Y] - points[0, Y]
     defects = (a @ points[:, F] * step.h / (len(points) - 1) - (a * b) @ changes) / -(a[0] * b[0])

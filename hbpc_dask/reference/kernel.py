@@ -15,13 +15,12 @@ from hbpc_dask.core.errors import StageFailure
 from hbpc_dask.core.problem import Problem
 from hbpc_dask.functions.terms import Terms
 from hbpc_dask.linalg.growth.spectrum import Growth
-from hbpc_dask.method import error_test
 from hbpc_dask.method.options import HBPC
 from hbpc_dask.method.point import F_DOT, ROWS, Y
 from hbpc_dask.method.stages.growth import DAMPING_ERROR, followed_up_to
 from hbpc_dask.method.stages.protocol import NOT_FINITE, Accuracy, Interval, Kernel, StageEquation
 from hbpc_dask.method.weights import corrector_coefficients
-from hbpc_dask.reference.estimates import changes_branch, error_residuals
+from hbpc_dask.reference.estimates import filtered_estimates, step_error
 from hbpc_dask.reference.matrices import Matrices
 from hbpc_dask.reference.paper_newton import solve_as_published
 from hbpc_dask.reference.rescue.block import damp_end, sweep_verified
@@ -103,16 +102,10 @@ class ReferenceKernel(Kernel):
 
     @np.errstate(all="ignore")
     def estimates(self, step: Interval, points: Array) -> Array:
-        """The error's terms, each through the inverse of the correctors' Newton matrix."""
         matrix = self.matrices.nearest(step.last, points[-1, Y])
         inverse = matrix.inverse(*corrector_coefficients(self.method.theta, step.h))
-        return np.array([inverse(g)[0] for g in error_residuals(self.terms, step, points, self.accuracy)])
+        return filtered_estimates(self.terms, inverse, step, points, self.accuracy)
 
     def step_error(self, step: Interval, points: Array, change: float) -> float:
-        assert self.accuracy.tolerance is not None
-        sizes = self.accuracy.tolerance.norm(self.estimates(step, points), points[0, Y], points[-1, Y])
-        error = error_test.step_error(change, *sizes.tolist())
-        if error > 1 or self.terms.implicit is None:  # Without one, nothing is damped and a stage has one root.
-            return error
-        leaves_branch = changes_branch(self.terms, step, points, self.accuracy) or self.damps_growth(step, points)
-        return DAMPING_ERROR if leaves_branch else error
+        error = step_error(self.terms, self.estimates(step, points), step, points, change, self.accuracy)
+        return DAMPING_ERROR if error <= 1 and self.damps_growth(step, points) else error

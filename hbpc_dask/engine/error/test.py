@@ -1,7 +1,8 @@
 """The error of the top level's block. Every term of the engine's error test is named here, for all loops and grains.
 
-Each term is a vector. It passes through the inverse of the correctors' Newton matrix, so that stiff modes do not
-inflate it, and is then measured in tolerances. reference/estimates.py says the same.
+The error is the largest of its terms, in tolerances. Most are *estimates*: vectors that first pass through the inverse
+of the correctors' Newton matrix, so that stiff modes do not inflate them. The workspace has a pair of rows for each.
+reference/estimates.py says the same.
 """
 
 from __future__ import annotations
