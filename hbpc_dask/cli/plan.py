@@ -63,12 +63,13 @@ def plan(**flags: Any) -> None:
 
 
 def _print_basis(result: Forecast) -> None:
-    job, timing = result.job, result.trial_run.alone
+    job, timing, reached = result.job, result.trial_run.alone, result.trial_run.reached
     levels, steps = result.trial_run.costs.later, timing.steps
     print_row("problem", f"{job.problem.name}, {counted(job.problem.y0.size, 'unknown')}")
     print_row("method", describe(job.method))
     print_row("backend", f"{job.route.backend} ({job.route.reason})")
-    print_row("timed", f"{counted(timing.tries, 'step')}, up to t={timing.progress.t:.4g}")
+    later = "" if reached == timing.progress.t else f", and some before t={reached:.4g}"
+    print_row("timed", f"{counted(timing.tries, 'step')}, up to t={timing.progress.t:.4g}{later}")
     if not job.is_unrolled and job.k_max and job.method.k_max != "auto":
         print_row("blocks", f"{_time(levels[0])} at level 0, {_time(levels[1:].mean())} on average above it")
     print_row("serial", f"{_time(result.serial_seconds)} for {counted(steps, 'step')}, in {_size(timing.memory)}")
@@ -125,7 +126,7 @@ def _doubt(result: Forecast) -> str:
             f"The number of adaptive steps is not known: timing stopped at t={timing.progress.t:.4g} of {end:.4g}. "
             f"The times are for {timing.steps:,} steps, which is a guess. Raise --seconds, or give --steps."
         )
-    if (timing.progress.t - start) / (end - start) < 0.5:
+    if (result.trial_run.reached - start) / (end - start) < 0.5:
         return "Only steps in the first half of the span were timed. Later ones often cost less: raise --seconds."
     return ""
 

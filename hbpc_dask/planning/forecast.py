@@ -86,10 +86,12 @@ class Forecast:
         return next(o for o in self.on_cluster if o.grain == "lane" and o.seconds < WORTHWHILE * shortest)
 
 
-def forecast_job(job: Job, seconds: float, make_adaptive: Callable[[], Job]) -> Forecast:
-    """Time the start of `job` for about `seconds`, and forecast the whole. `make_adaptive` gives its rival."""
+def forecast_job(
+    job: Job, seconds: float, make_adaptive: Callable[[], Job], make_later: Callable[[float], Job]
+) -> Forecast:
+    """Time parts of `job` for about `seconds`, and forecast the whole. `make_adaptive` gives its rival."""
     quick_timing(job)  # This loads and compiles what only a process's first run pays for.
-    trial = trial_run(job, seconds if not job.is_unrolled else seconds / 4)
+    trial = trial_run(job, seconds if not job.is_unrolled else seconds / 4, make_later)
     useful = job.coupling.useful_workers(job.k_max)
     counts = sorted({math.ceil(useful / 2**halvings) for halvings in range(useful.bit_length() + 1)})
     outlook = functools.partial(_outlook, job, trial, functools.cache(quick_timing))
@@ -118,7 +120,7 @@ def _outlook(job: Job, trial: TrialRun, look: Callable[[Job], Costs], workers: i
 def _adaptive_seconds(make_adaptive: Callable[[], Job], seconds: float) -> float:
     with filtered_here("ignore"), contextlib.suppress(Exception):  # A run that fails is no rival.
         rival = Timing(make_adaptive(), seconds)
-        return rival.seconds if rival.progress.finished else math.inf
+        return rival.seconds() if rival.progress.finished else math.inf
     return math.inf
 
 
@@ -132,5 +134,5 @@ def _cheaper(job: Job, costs: Costs, seconds: float) -> Cheaper | None:
         return Cheaper(k_max, orders[-1], costs.serial * levels[: k_max + 1].sum() / levels.sum())
     with contextlib.suppress(Exception):  # Compiled levels run side by side, so their times do not add up.
         fewer = dataclasses.replace(job, method=dataclasses.replace(job.method, k_max=k_max))
-        return Cheaper(k_max, orders[-1], Timing(fewer, seconds).seconds)
+        return Cheaper(k_max, orders[-1], Timing(fewer, seconds).seconds())
     return None  # A method that fails is no rival.

@@ -1,9 +1,11 @@
-"""Timing a run without making it: its first steps, with the runners that would compute them."""
+"""Timing a run without making it: its first steps and some later ones, with the runners that would compute them."""
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import time
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +13,7 @@ import psutil
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.machine import Split
+from hbpc_dask.core.thread_warnings import filtered_here
 from hbpc_dask.output.request import Request
 from hbpc_dask.planning.costs import ADAPTIVE_STEPS, Costs, Stopwatch, splitting
 from hbpc_dask.stepping.job import Job, RestartState
@@ -26,7 +29,9 @@ LEAST_LOAD_SECONDS = 0.2
 class TrialRun(NamedTuple):
     costs: Costs
     alone: Timing
-    """It is that of one process."""
+    """It is that of one process, from the start."""
+    reached: float
+    """The latest t at which a step was timed."""
     disturbance: float
     """The share of the time in which it waited for a core, or of the machine that others used, if that is more."""
 
@@ -56,9 +61,11 @@ class Timing:
             at = end
         self.progress, self.memory = at.progress, psutil.Process().memory_info().rss
         self.steps = self.tries if at.progress.over else job.n_steps or max(ADAPTIVE_STEPS, 2 * self.tries)
-        self.seconds = float(np.sum(self.windows) + (self.steps - self.tries) * self.per_step.sum())
-        """The whole run would take so long."""
         self.split = None if at.progress.over or job.useful_threads == 1 else _split(job, runner)
+
+    def seconds(self, like: Timing | None = None) -> float:
+        """The whole run would take so long, if the steps that are left are `like` another's, or else like its own."""
+        return float(np.sum(self.windows) + (self.steps - self.tries) * (like or self).per_step.sum())
 
 
 def _split(job: Job, runner: Runner) -> Split | None:
@@ -68,18 +75,31 @@ def _split(job: Job, runner: Runner) -> Split | None:
     return splits[0].without(handing_in) if splits else None
 
 
-def trial_run(job: Job, seconds: float) -> TrialRun:
-    """Time `job` in one process, and then some of the same steps in a worker's lane, for about `seconds` in all."""
+def _later_timing(make_later: Callable[[float], Job], seconds: float) -> Timing | None:
+    """A state off the true solution may be one that the user's functions reject. The start then has to do."""
+    with filtered_here("ignore"), contextlib.suppress(Exception):
+        return Timing(make_later(seconds / 2), seconds / 2)
+    return None
+
+
+def trial_run(job: Job, seconds: float, make_later: Callable[[float], Job]) -> TrialRun:
+    """Time `job` in one process, and then some of the same steps in a worker's lane, for about `seconds` in all.
+
+    An initial layer makes fixed steps dear. So `make_later` gets some seconds to find the job for the rest of the span.
+    """
     watch, process = Stopwatch(), psutil.Process()
     psutil.cpu_percent()  # The next calls give the load since these.
     process.cpu_percent()
-    lane = alone = Timing(job, seconds)
+    looks_ahead = not job.adaptive and not job.is_unrolled
+    lane = alone = Timing(job, seconds / 2 if looks_ahead else seconds)
+    is_early = looks_ahead and 2 * alone.tries < alone.steps
+    last = (_later_timing(make_later, seconds / 2) if is_early else None) or alone
     if job.route.kernel is KernelKind.ROWS:  # The reference has one runner, and small systems take no lanes.
         lane = Timing(job, seconds / 4, lane_from=alone.start)
-    mean = (alone.seconds - alone.windows[0].sum()) / max(alone.steps - 1, 1)
+    mean = (alone.seconds(last) - alone.windows[0].sum()) / max(alone.steps - 1, 1)
     later = mean * lane.per_step / alone.per_step.sum()
     rejected = alone.progress.n_rejected * alone.steps // alone.tries
-    costs = Costs(alone.seconds, lane.windows[0], later, alone.steps, rejected, watch.busy(), split=alone.split)
+    costs = Costs(alone.seconds(last), lane.windows[0], later, alone.steps, rejected, watch.busy(), split=alone.split)
     others = (psutil.cpu_percent() - process.cpu_percent() / (psutil.cpu_count() or 1)) / 100
     disturbance = max(watch.queued(), others if watch.seconds() > LEAST_LOAD_SECONDS else 0.0)
-    return TrialRun(costs, alone, disturbance)
+    return TrialRun(costs, alone, last.progress.t, disturbance)

@@ -67,7 +67,7 @@ def test_one_process_is_timed_with_its_own_runner_and_lanes_with_theirs(clock, m
 
     monkeypatch.setattr(kind, "block", charged_block)
     monkeypatch.setattr(runner, "run", charged_run)
-    trial = trial_run.trial_run(job, 1000)
+    trial = trial_run.trial_run(job, 1000, lambda seconds: job)
     assert trial.alone.tries < 500
     assert trial.costs.serial == pytest.approx(3 * 1000)
     np.testing.assert_allclose(trial.costs.later, np.ones(8))
@@ -97,11 +97,11 @@ def test_factorisations_count_once_for_each_lane_and_not_for_each_step(priced):
     assert result.on_cluster[-1].seconds == pytest.approx(5 * 500 + 2 * 1000, rel=0.01)
 
 
-def test_an_expensive_start_that_the_trial_run_gets_past_is_not_taken_for_the_whole_run(priced):
-    priced(lambda level, t: 5.0 if t < 0.003 else 1.0)
+def test_an_expensive_start_is_not_taken_for_the_whole_run(priced):
+    priced(lambda level, t: 5.0 if t < 0.02 else 1.0)
     result = forecast(DECAY, n_steps=2000, backend="numpy", seconds=1000)
-    assert result.trial_run.alone.tries < 100
-    assert result.serial_seconds == pytest.approx(8 * 2000 * (0.003 * 5 + 0.997), rel=0.01)
+    assert result.trial_run.alone.progress.t < 0.02
+    assert result.serial_seconds == pytest.approx(8 * 2000 * (0.02 * 5 + 0.98), rel=0.1)
 
 
 def test_an_adaptive_run_that_fits_the_time_has_its_steps_counted():
