@@ -9,16 +9,14 @@ class StageFailure(Exception):
     """A stage equation could not be solved. The message says why."""
 
 
-class Refusal(Exception):
-    """One of the problem's functions or matrices cannot be used, whatever numbers it is given.
+def refusal(error: Exception) -> Exception:
+    """Mark it as saying that one of the problem's functions or matrices cannot be used, whatever numbers it is given.
 
     That tells it from what the functions raise themselves, which may concern only some members of an ensemble.
     """
+    vars(error)["hbpc_is_refusal"] = True
+    return error
 
 
-class UnusableValueError(Refusal, ValueError):
-    pass
-
-
-class UnusableTypeError(Refusal, TypeError):
-    pass
+def is_refusal(error: Exception | None) -> bool:
+    return getattr(error, "hbpc_is_refusal", False)

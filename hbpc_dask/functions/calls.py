@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from hbpc_dask.core.checks import Array
-from hbpc_dask.core.errors import UnusableTypeError, UnusableValueError
+from hbpc_dask.core.errors import refusal
 from hbpc_dask.core.problem import Problem
 
 _BUFFERS = threading.RLock()
@@ -79,9 +79,11 @@ class UserFunction:
             return value.copy()
         if value.dtype.kind == "c" and not self.is_complex:
             if (np.abs(value.imag) > 0).any():
-                raise UnusableValueError(
-                    f"{self.name} returned complex values at t={t:g}, but y0 is real. "
-                    "Give a complex y0, or return the real part."
+                raise refusal(
+                    ValueError(
+                        f"{self.name} returned complex values at t={t:g}, but y0 is real. "
+                        "Give a complex y0, or return the real part."
+                    )
                 )
             value = value.real
         return np.array(value, dtype=self.dtype).view(float)
@@ -105,12 +107,12 @@ class UserFunction:
         try:
             value = np.asarray(result)
         except ValueError:
-            raise UnusableValueError(f"{self.name} returned a sequence whose entries differ in shape") from None
+            raise refusal(ValueError(f"{self.name} returned a sequence whose entries differ in shape")) from None
         if result is None or value.dtype.kind not in "fciubO":
-            raise UnusableTypeError(f"{self.name} must return numbers, but returned {result!r:.80}")
+            raise refusal(TypeError(f"{self.name} must return numbers, but returned {result!r:.80}"))
         if value.shape != self.shape:
             if not value.size == self.shape[0] == 1:
-                raise UnusableValueError(f"{self.name} returned shape {value.shape}, but y0 has shape {self.shape}")
+                raise refusal(ValueError(f"{self.name} returned shape {value.shape}, but y0 has shape {self.shape}"))
             value = value.reshape(self.shape)
         return value
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hbpc_dask.core.checks import Array
-from hbpc_dask.core.errors import UnusableValueError
+from hbpc_dask.core.errors import refusal
 from hbpc_dask.core.problem import Problem, altered, fields_of, is_function
 from hbpc_dask.tracing.recording.symbols import lift
 
@@ -61,7 +61,7 @@ class _RightSide(OfFlatState):
         return value.reshape(-1)
 
     def _misfit(self, what: str) -> ValueError:
-        return UnusableValueError(f"{self.name} returned {what}, but y0 has shape {self.shape}")
+        return refusal(ValueError(f"{self.name} returned {what}, but y0 has shape {self.shape}"))
 
 
 class _Solver(OfFlatState):

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 from inspect import signature
 from typing import Any
 
 import numpy as np
 
 from hbpc_dask.core.checks import Array
-from hbpc_dask.core.errors import UnusableTypeError
+from hbpc_dask.core.errors import refusal
 from hbpc_dask.core.problem import Problem, is_function, square_matrix
 from hbpc_dask.functions.calls import UserFunction
 from hbpc_dask.functions.differences import Line, Slope, scattered, slope
@@ -26,7 +27,7 @@ def inspect(problem: Problem) -> None:
     values = {}
     for name in (*PARTS, "implicit_dot", "explicit_dot"):
         if getattr(problem, name) is not None:
-            values[name] = _first_call(UserFunction(problem, name), t, y)
+            values[name] = _first_call(UserFunction(problem, name), name, problem, t, y)
             if not np.isfinite(values[name]).all():
                 raise ValueError(f"{name} is not finite at the start: it returns {values[name].view(problem.y0.dtype)}")
             check_repeats(UserFunction(problem, name), t, y, values[name])
@@ -40,16 +41,16 @@ def inspect(problem: Problem) -> None:
         _inspect_total_derivatives(problem, values)
 
 
-def _first_call(f: UserFunction, t: float, y: Array) -> Array:
+def _first_call(call: Callable[..., Any], name: str, problem: Problem, *arguments: Any) -> Any:
+    """`call` calls the problem's function of that `name`."""
     try:
-        return f(t, y)
+        return call(*arguments)
     except TypeError as error:
         try:
-            signature(f.function).bind(t, y, *f.args)
+            signature(getattr(problem, name)).bind(*arguments[:2], *problem.args)
         except TypeError:
-            raise UnusableTypeError(
-                f"{f.name} must take t, y and the {len(f.args)} values in args, but {error}"
-            ) from None
+            message = f"{name} must take t, y and the {len(problem.args)} values in args, but {error}"
+            raise refusal(TypeError(message)) from None
         except ValueError:  # Foreign code has no signature.
             pass
         raise
@@ -60,7 +61,8 @@ def _inspect_jacobian(problem: Problem, value: Array) -> None:
     f = UserFunction(problem, "implicit")
     direction = scattered(y.size) * (np.abs(y) + (1e-3 * np.abs(y).max() or 1.0))
     if is_function(jacobian):
-        jacobian = square_matrix("jac", jacobian(t, problem.y0.copy(), *problem.args), problem.y0, operator=True)
+        first = _first_call(jacobian, "jac", problem, t, problem.y0.copy(), *problem.args)
+        jacobian = square_matrix("jac", first, problem.y0, operator=True)
     product = np.asarray(jacobian @ direction.view(f.dtype), dtype=f.dtype).view(float)
     if not np.isfinite(product).all():
         raise ValueError("jac is not finite at the start")

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, onenormest
 
-from hbpc_dask.core.errors import StageFailure, UnusableValueError
+from hbpc_dask.core.errors import StageFailure, refusal
 from hbpc_dask.core.factors.lu import Solve, factorize, sparse_lu
 from hbpc_dask.core.problem import Problem
 from hbpc_dask.method.stages.protocol import EPS
@@ -34,7 +34,9 @@ def check_invertible(mass: Any) -> None:
     except StageFailure:
         invertible = False
     if not invertible:
-        raise UnusableValueError(
-            "mass is singular, which makes the problem differential-algebraic. The method differentiates "
-            "along M⁻¹F, so it needs an invertible mass matrix: eliminate the constraints first."
+        raise refusal(
+            ValueError(
+                "mass is singular, which makes the problem differential-algebraic. The method differentiates "
+                "along M⁻¹F, so it needs an invertible mass matrix: eliminate the constraints first."
+            )
         )

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from hbpc_dask.core.checks import Array
-from hbpc_dask.core.errors import UnusableValueError
+from hbpc_dask.core.errors import refusal
 from hbpc_dask.functions.calls import UserFunction
 from hbpc_dask.functions.differences import scattered, typical_size
 from hbpc_dask.method.stages.protocol import EPS
@@ -50,8 +50,10 @@ def check_repeats(f: UserFunction, t: float, y: Array, value: Array) -> None:
     is_single = all(np.array_equal(v, v.astype(np.float32)) for v in (value, again))
     apart = np.abs(again - value)
     if not (apart <= (1e-5 if is_single else REPEATS) * terms + 100 * EPS * terms.max()).all():
-        raise UnusableValueError(
-            f"{f.name} does not repeat its values: two calls at t={t:g} with the same y differ by {apart.max():.2g}. "
-            "It must depend on t, y and args alone. Draw random numbers beforehand and interpolate them, and make "
-            "anything that it remembers a part of y."
+        raise refusal(
+            ValueError(
+                f"{f.name} does not repeat its values: two calls at t={t:g} with the same y differ by "
+                f"{apart.max():.2g}. It must depend on t, y and args alone. Draw random numbers beforehand and "
+                "interpolate them, and make anything that it remembers a part of y."
+            )
         )

@@ -162,6 +162,15 @@ def test_bad_rows_are_refused_before_any_work(given, words):
         hb.solve_many(DECAY, **given)
 
 
+@pytest.mark.parametrize("shape", [(3,), (2, 3), (40,)])
+@pytest.mark.parametrize("name", ["implicit", "explicit", "jac"])
+def test_a_function_with_the_wrong_arguments_is_an_error(name, shape):
+    problem = hb.Problem(**{"implicit": lambda t, y: -y, name: lambda y: y}, y0=np.ones(shape), t_span=(0, 1))
+    with pytest.raises(TypeError, match=f"{name} must take t, y") as raised:
+        hb.solve_many(problem, y0=np.ones((2, *shape)))
+    assert raised.type is TypeError
+
+
 def test_a_function_that_fits_no_member_is_an_error():
     with pytest.raises(ValueError, match="returned shape"):
         hb.solve_many(hb.Problem(implicit=lambda t, y, k: [k, k], y0=[1], t_span=(0, 1)), args=[(1,), (2,)])

@@ -24,7 +24,7 @@ from hbpc_dask.api.provenance import provenance_of
 from hbpc_dask.api.solve import solve
 from hbpc_dask.api.thin_layer import explained
 from hbpc_dask.core.checks import Array
-from hbpc_dask.core.errors import CannotCompile, Refusal
+from hbpc_dask.core.errors import CannotCompile, is_refusal
 from hbpc_dask.core.problem import Problem, altered, brings_linear_algebra
 from hbpc_dask.core.signals import CalledOff
 from hbpc_dask.core.solution import IntegrationError, Solution
@@ -93,7 +93,7 @@ class Solver:
                 if self.is_traced or not self.takes_symbols:
                     self.template = job if self.has_slots and self.takes_symbols and members.are_alike() else None
                     return
-        if isinstance(error, Refusal):
+        if error and is_refusal(error):
             raise error
 
     def provenance(self, varied: Container[str]) -> dict[str, Any]:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, bicgstab, gmres
 
 from hbpc_dask.core.checks import Array
-from hbpc_dask.core.errors import StageFailure, UnusableValueError
+from hbpc_dask.core.errors import StageFailure, refusal
 from hbpc_dask.core.factors.lu import Solve
 from hbpc_dask.method.stages.protocol import NOT_FINITE
 
@@ -92,7 +92,9 @@ def check_solver(solve: Solve, times_jacobian: Solve, mass: Any, rho: complex, x
     miss = solve(v) - x
     # On a very stiff problem, an error in the product with J alone could cause the first of these.
     if norm(miss) > 0.5 * norm(x) and norm(shifted(miss)) > 0.5 * norm(v):
-        raise UnusableValueError(
-            f"linear_solver does not solve (M - rho J) x = v for rho={rho:.3g}. Mind the sign, and that rho and v "
-            "can be complex. Give a solver that is only approximate as preconditioner."
+        raise refusal(
+            ValueError(
+                f"linear_solver does not solve (M - rho J) x = v for rho={rho:.3g}. Mind the sign, and that rho and v "
+                "can be complex. Give a solver that is only approximate as preconditioner."
+            )
         )

@@ -20,7 +20,7 @@ import numpy as np
 from scipy import sparse
 
 from hbpc_dask.core.checks import Array
-from hbpc_dask.core.errors import UnusableTypeError, UnusableValueError
+from hbpc_dask.core.errors import refusal
 from hbpc_dask.core.factors.lu import Solve, factorize, sparse_lu
 from hbpc_dask.core.problem import Problem
 from hbpc_dask.functions.differences import scattered, typical_size
@@ -168,12 +168,12 @@ class NewtonMatrix:
         problem, t, y = self.problem, self.t, self.y
         solve = getattr(problem, name)(t, y.copy().view(problem.y0.dtype), rho, *problem.args)
         if not callable(solve):
-            raise UnusableTypeError(f"{name}(t, y, rho) must return a function of v, but returned {solve!r:.80}")
+            raise refusal(TypeError(f"{name}(t, y, rho) must return a function of v, but returned {solve!r:.80}"))
 
         def checked(v: Array) -> Array:
             x = np.asarray(solve(v.astype(dtype)))
             if x.shape != v.shape:
-                raise UnusableValueError(f"{name} returned shape {x.shape} for a vector of shape {v.shape}")
+                raise refusal(ValueError(f"{name} returned shape {x.shape} for a vector of shape {v.shape}"))
             return np.array(x if dtype.kind == "c" else x.real, dtype=dtype)
 
         return checked
