@@ -97,7 +97,8 @@ def trial_run(job: Job, seconds: float, make_later: Callable[[float], Job]) -> T
     if job.route.kernel is KernelKind.ROWS:  # The reference has one runner, and small systems take no lanes.
         lane = Timing(job, seconds / 4, lane_from=alone.start)
     mean = (alone.seconds(last) - alone.windows[0].sum()) / max(alone.steps - 1, 1)
-    later = mean * lane.per_step / alone.per_step.sum()
+    # A lane saves nothing over one process. If it seems to, it has got further, to steps that cost less.
+    later = mean * lane.per_step / min(alone.per_step.sum(), lane.per_step.sum())
     rejected = alone.progress.n_rejected * alone.steps // alone.tries
     costs = Costs(alone.seconds(last), lane.windows[0], later, alone.steps, rejected, watch.busy(), split=alone.split)
     others = (psutil.cpu_percent() - process.cpu_percent() / (psutil.cpu_count() or 1)) / 100

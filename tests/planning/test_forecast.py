@@ -50,15 +50,18 @@ def clock(monkeypatch):
     return clock
 
 
-def test_one_process_is_timed_with_its_own_runner_and_lanes_with_theirs(clock, monkeypatch):
-    """Here a step takes 3 s in the runner of one process, and 8 s block by block."""
+@pytest.mark.parametrize(("block_seconds", "forecast_seconds"), [(1.0, 1.0), (0.1, 3 / 8)])
+def test_one_process_is_timed_with_its_own_runner_and_lanes_with_theirs(
+    block_seconds, forecast_seconds, clock, monkeypatch
+):
+    """Here a step of 8 blocks takes 3 s in the runner of one process. No lane is believed to be quicker."""
     job = prepare(DECAY, hb.HBPC(), checked_steps(DECAY, 1000, None, {}), trial_run.NO_OUTPUT, "numpy")
     assert job.route.kernel is KernelKind.ROWS
     kind, runner = type(job.kernel()), type(whole_lane(job, job.start()))
     block, run = kind.block, runner.run
 
     def charged_block(*given):
-        clock.now += 1
+        clock.now += block_seconds
         return block(*given)
 
     def charged_run(self, tries, seconds):
@@ -70,7 +73,7 @@ def test_one_process_is_timed_with_its_own_runner_and_lanes_with_theirs(clock, m
     trial = trial_run.trial_run(job, 1000, lambda seconds: job)
     assert trial.alone.tries < 500
     assert trial.costs.serial == pytest.approx(3 * 1000)
-    np.testing.assert_allclose(trial.costs.later, np.ones(8))
+    np.testing.assert_allclose(trial.costs.later, np.full(8, forecast_seconds))
 
 
 def test_an_expensive_predictor_limits_the_speed_up(priced):
