@@ -60,7 +60,7 @@ class _RightSide(OfFlatState):
             raise self._misfit(f"shape {value.shape}")
         return value.reshape(-1)
 
-    def _misfit(self, what: str) -> ValueError:
+    def _misfit(self, what: str) -> Exception:
         return refusal(ValueError(f"{self.name} returned {what}, but y0 has shape {self.shape}"))
 
 
