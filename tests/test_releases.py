@@ -73,6 +73,7 @@ def test_the_pickled_results_of_a_later_release_load(pickled):
     ],
 )
 def test_its_pickled_graphs_compute(pickled, name, backend, end):
+    pytest.importorskip("dask", minversion="2026.11")  # It pickled the tasks, which an older Dask misreads.
     solution = pickled["graphs"][name].result.compute(scheduler="sync")
     assert solution.stats.backend == backend
     assert solution.y[..., -1].flat[0] == pytest.approx(end, rel=1e-4)
