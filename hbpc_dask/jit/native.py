@@ -116,7 +116,7 @@ class Library:
             made = make()
             code = _interruptibly(made) if isinstance(made, str) else made
             cache.write(path, code)
-        with _LOCK:
+        with held_back(), _LOCK:  # Python would drop a Ctrl-C that strikes while llvmlite frees an object.
             if SPECIAL.encode() in code:
                 _link_special_functions()
             self._engine = llvm.create_mcjit_compiler(parse(""), target_machine())
@@ -141,7 +141,8 @@ def _interruptibly(text: str) -> bytes:
             while (code := compiler.poll()) is None:
                 pass
             return code
-    return machine_code(text)
+    with held_back():
+        return machine_code(text)
 
 
 def parse(text: str) -> Any:

@@ -2,6 +2,8 @@
 
 import contextlib
 import ctypes
+import gc
+import itertools
 import os
 import signal
 import sys
@@ -73,6 +75,7 @@ def test_a_signal_ends_the_driver_and_its_compilers(name, send, number, tmp_path
         for process in (driver, *compilers):
             with contextlib.suppress(psutil.NoSuchProcess):
                 process.kill()
+        driver.wait()  # A zombie would hide the compilers of later tests.
     assert [path for path in scratch.iterdir() if path.suffix != ".code"] == []
 
 
@@ -123,6 +126,22 @@ def test_after_an_interrupt_the_next_call_compiles_even_on_a_full_disk(module):
     with space_for(0):
         doubling = Entry(Unit("doubling", 4))
     assert doubling.call(0, 21) == 42
+
+
+@pytest.mark.parametrize("nth", range(3))
+def test_ctrl_c_is_not_lost_while_llvm_frees_an_object(nth, tmp_path, monkeypatch):
+    monkeypatch.setenv("HBPC_CACHE_DIR", str(tmp_path))
+    dispose, count = native.llvm.TargetMachine._dispose, itertools.count()
+
+    def interrupted(machine):
+        dispose(machine)
+        if next(count) == nth:
+            signal.raise_signal(signal.SIGINT)
+
+    gc.collect()
+    monkeypatch.setattr(native.llvm.TargetMachine, "_dispose", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        native.Library(native.COMPILER, "short", lambda: "define i64 @answer() {\n  ret i64 42\n}")
 
 
 def test_a_problems_long_code_can_be_interrupted_too(tmp_path, monkeypatch):
