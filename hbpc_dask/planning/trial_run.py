@@ -39,8 +39,13 @@ class TrialRun(NamedTuple):
 class Timing:
     """It times windows, each twice as long as the last, for at least two windows and half of `seconds`."""
 
-    def __init__(self, job: Job, seconds: float, lane_from: RestartState | None = None) -> None:
-        """The runner is that of one process, or a worker's `Lane` that starts at `lane_from`."""
+    def __init__(
+        self, job: Job, seconds: float, lane_from: RestartState | None = None, *, splits: bool = False
+    ) -> None:
+        """The runner is that of one process, or a worker's `Lane` that starts at `lane_from`.
+
+        If it `splits`, it computes one more step, to find how threads would share that.
+        """
         job, at = dataclasses.replace(job, cores=1, threads=None), lane_from or job.start()
         watch = Stopwatch()
         runner = Lane(job, at, range(job.k_max + 1), NoNeighbours()) if lane_from else whole_lane(job, at)
@@ -61,7 +66,7 @@ class Timing:
             at = end
         self.progress, self.memory = at.progress, psutil.Process().memory_info().rss
         self.steps = self.tries if at.progress.over else job.n_steps or max(ADAPTIVE_STEPS, 2 * self.tries)
-        self.split = None if at.progress.over or job.useful_threads == 1 else _split(job, runner)
+        self.split = _split(job, runner) if splits and not at.progress.over and job.useful_threads > 1 else None
 
     def seconds(self, like: Timing | None = None) -> float:
         """The whole run would take so long, if the steps that are left are `like` another's, or else like its own."""
@@ -91,7 +96,7 @@ def trial_run(job: Job, seconds: float, make_later: Callable[[float], Job]) -> T
     psutil.cpu_percent()  # The next calls give the load since these.
     process.cpu_percent()
     looks_ahead = not job.adaptive and not job.is_unrolled
-    lane = alone = Timing(job, seconds / 2 if looks_ahead else seconds)
+    lane = alone = Timing(job, seconds / 2 if looks_ahead else seconds, splits=True)
     is_early = looks_ahead and 2 * alone.tries < alone.steps
     last = (_later_timing(make_later, seconds / 2) if is_early else None) or alone
     if job.route.kernel is KernelKind.ROWS:  # The reference has one runner, and small systems take no lanes.
