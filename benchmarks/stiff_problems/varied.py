@@ -56,8 +56,7 @@ def beam():
     return case("beam", rates, np.zeros(2 * n), 5, 1.0, exact_by=("DOP853", 1e-12), jumps=(np.pi,))
 
 
-def bruss1d():
-    cells = 500
+def bruss1d(cells=500):
     diffusion, boundary = (cells + 1) ** 2 / 50, [[1.0, 3.0]]
 
     def rates(t, y):

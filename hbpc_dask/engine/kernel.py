@@ -102,8 +102,8 @@ class EngineKernel(Kernel):
     def _do(self, task: int) -> int:
         return self.call(self.entry, self.address, task)
 
-    def expect_blocks(self, count: int) -> None:
-        """A compiled loop can compute so many at once."""
+    def expect_blocks(self, count: int, first_level: int) -> None:
+        """A compiled loop can compute so many at once, of the levels from that one on."""
 
     def raised(self, number: int) -> BaseException | None:
         """What a callback has raised, by the number that the engine noted."""

@@ -12,8 +12,11 @@ from hbpc_dask.method.stages.protocol import NO_CONVERGENCE, NOT_FINITE, TOO_INE
 POINT, BLOCK, EQUATIONS, ERROR, GROWTH, CONDENSE = range(6)
 """The tasks of block.py's entry."""
 
-UNDER_WAY, FINISHED, DEFERRED, DIVERGED, INFINITE, INEXACT, RAISED = range(7)
-"""What has become of a run, or of a member. One that is deferred needs the care of a `solve` of its own."""
+UNDER_WAY, FINISHED, DEFERRED, DIVERGED, INFINITE, INEXACT, RAISED, MOOT = range(8)
+"""What has become of a run, or of a member. One that is deferred needs the care of a `solve` of its own.
+
+A lane's steps are moot while the lanes above it deal with a failure.
+"""
 REASONS = {DIVERGED: NO_CONVERGENCE, INFINITE: NOT_FINITE, INEXACT: TOO_INEXACT}
 
 NO_SWITCHES, UNKNOWN_SWITCHES, KINKS, JUMPS = range(4)

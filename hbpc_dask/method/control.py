@@ -136,6 +136,11 @@ def accept(c: Array, n: int, error: float) -> None:
     c[_entry(c, n) + 2] = error
 
 
+def error_of(c: Array, n: int) -> float:
+    """That of one of the last LAG accepted steps."""
+    return float(c[_entry(c, n) + 2])
+
+
 def reject(c: Array, n: int, start: float, h: float, error: float) -> None:
     """Go back to step n, of size h from `start`. An error that is not finite stands for a failure."""
     factor = (

@@ -63,6 +63,7 @@ class Block:
     """Both are parts of `seconds`."""
     shape: tuple[int, ...] = (-1,)
     """Of a state."""
+    ends_window: bool = False
     tested: Any = None
     """In the block graph, what the top level made of this block."""
 

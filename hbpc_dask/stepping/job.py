@@ -93,7 +93,7 @@ class Job:
 
     @property
     def condenses(self) -> bool:
-        """Whether lanes send condensed blocks. Only the engine can use those, and with no reference to help it."""
+        """Whether compiled lanes send condensed blocks."""
         has_engine = self.route.functions is Functions.LOOPS and self.route.kernel is KernelKind.ROWS
         return has_engine and self.adaptive and self.coupling.gauss_seidel and self.size >= sizes.LEAST_CONDENSED
 
@@ -181,6 +181,20 @@ class RestartState:
     control: Array
     progress: Progress
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """At the start all levels share one point, and it travels once."""
+        if self.ends.strides[0]:
+            return RestartState, (self.ends, self.control, self.progress)
+        return _from_one_point, (self.ends[0], len(self.ends), self.control, self.progress)
+
     @property
     def levels(self) -> Array:
         return self.ends[:, Y]
+
+    def of(self, levels: range) -> RestartState:
+        """What a lane needs of it: its own levels, and the one above."""
+        return dataclasses.replace(self, ends=self.ends[levels.start : levels.stop + 1])
+
+
+def _from_one_point(point: Array, levels: int, control: Array, progress: Progress) -> RestartState:
+    return RestartState(repeated(point, levels), control, progress)

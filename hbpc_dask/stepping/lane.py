@@ -18,16 +18,15 @@ from hbpc_dask.method.stages.protocol import Kernel
 from hbpc_dask.output.recorder import Recorder
 from hbpc_dask.stepping.blocks import SETTLED, Block, Step, compute_block, computing
 from hbpc_dask.stepping.job import Job, RestartState
+from hbpc_dask.stepping.layout import BASE, RESULT, STAGES
 from hbpc_dask.stepping.route import KernelKind
 from hbpc_dask.stepping.stepper import ErrorTest, Stepper, StepResult
 from hbpc_dask.stepping.windows import EffortSum, LaneOutcome, close_window
 
-STAGES, BASE, RESULT = "stages", "base", "result"
-"""For every try at a step, stages go up one lane, a base comes down one, and a step result goes from top to bottom."""
-
 
 class Links(Protocol):
-    waited: float
+    @property
+    def waited(self) -> float: ...
 
     def send(self, topic: str, message: Any) -> None: ...
 
@@ -48,7 +47,7 @@ class Runner(Protocol):
         """That of the accepted steps. Only a runner that has the top level has one."""
 
     def run(self, tries: int, seconds: float = math.inf) -> LaneOutcome:
-        """Do a window of so many tries. Only a lane without neighbours may be cut short after `seconds`."""
+        """Do a window of so many tries, or fewer after `seconds`. Of several lanes, the lowest decides that."""
 
 
 class NoNeighbours:
@@ -79,12 +78,14 @@ def result_lag(job: Job, lanes: int) -> int:
 class Lane:
     """Computes its levels for one try after another. The lowest lane proposes steps, and the top one tests them."""
 
-    def __init__(self, job: Job, restart: RestartState, levels: range, links: Links, lanes: int = 1) -> None:
+    def __init__(
+        self, job: Job, restart: RestartState, levels: range, links: Links, lanes: int = 1, least_tries: int = 1
+    ) -> None:
         """`restart.ends` starts at the lane's first level, and includes the one above its last."""
         self.job, self.levels, self.links = job, levels, links
         self.kernel = job.kernel()
         self.kernel.work_in_place()
-        self.lag = result_lag(job, lanes)
+        self.lag, self.least_tries = result_lag(job, lanes), least_tries
         self.stepper = Stepper(restart.control) if levels.start == 0 else None
         self.error_test = ErrorTest(job, restart.progress, restart.ends[-1]) if levels[-1] == job.k_max else None
         self.bases: dict[int, Array | None] = dict(enumerate(restart.ends, levels.start))
@@ -100,13 +101,16 @@ class Lane:
         started, waited = time.time(), self.links.waited
         effort_sum = EffortSum(self.levels)
         with contextlib.nullcontext() if self.over else computing(self.job):
-            for _ in range(tries):
-                if not self.over:
-                    self._try_step(effort_sum)
-                if self.over or time.time() - started > seconds:
-                    break
+            first = self.done
+
+            def is_due() -> bool:
+                count = self.done + 1 - first
+                return count >= tries or (count >= self.least_tries and time.time() - started > seconds)
+
+            while not self.over and not self._try_step(effort_sum, is_due):
+                pass
         outcome = LaneOutcome(effort_sum.effort(started, time.time(), self.links.waited - waited), self._ends())
-        outcome.stepper = self.stepper and self.stepper.copy()
+        outcome.stepper, outcome.has_ended = self.stepper and self.stepper.copy(), self.over
         if self.error_test:
             outcome.progress, outcome.step_results = self.error_test.progress.copy(), list(self.step_results)
             outcome.chunk, outcome.tries = self.error_test.recorder.take(), self.error_test.take_tries()
@@ -119,14 +123,16 @@ class Lane:
                 row[:] = base
         return ends
 
-    def _try_step(self, effort_sum: EffortSum) -> None:
+    def _try_step(self, effort_sum: EffortSum, is_due: Callable[[], bool]) -> bool:
+        """Returns whether the try ends the window."""
         job, links, levels = self.job, self.links, self.levels
         step, block = self._arrival()
+        ends_window = block is not None and block.ends_window
         if step is None:
             self.over = True
             if not self.error_test:
                 links.send(STAGES, None)
-            return
+            return True
         for level in levels:
             links.between_blocks()
             if job.source(level) > levels[-1] and self.done:
@@ -144,13 +150,15 @@ class Lane:
                 self.bases[job.k_max] = end
                 break
         assert block is not None
+        block.ends_window = is_due() if self.stepper else ends_window
         if self.error_test:
             step_result = self.error_test(block, self.kernel)
             self.step_results.append((self.done, step_result))
             links.send(RESULT, step_result)
         else:
-            links.send(STAGES, _for_the_next_lane(job, block, self.kernel))
+            links.send(STAGES, _for_the_next_lane(job, block))
         self.done += 1
+        return block.ends_window
 
     def _arrival(self) -> tuple[Step | None, Block | None]:
         """The next try and the block below this lane; no try once the run is over."""
@@ -162,22 +170,29 @@ class Lane:
         return None if self.stepper.over else self.stepper.propose(self.job.breakpoints), None
 
 
-def _for_the_next_lane(job: Job, block: Block, kernel: Kernel) -> Block:
+def _for_the_next_lane(job: Job, block: Block) -> Block:
     """With points of its own, as it travels while the kernel goes on. A Gauss–Seidel sweep needs no first stage."""
     if block.points is None:
         return block
-    points = kernel.condensed(block.points) if job.condenses else block.points[int(job.coupling.gauss_seidel) :]
-    return dataclasses.replace(block, points=points.copy())
+    return dataclasses.replace(block, points=block.points[int(job.coupling.gauss_seidel) :].copy())
 
 
 def whole_lane(job: Job, restart: RestartState) -> Runner:
     """The quickest way to compute all levels in this process."""
     kernel = job.route.here().kernel
     if kernel is KernelKind.SLOTS or kernel is KernelKind.ROWS:
-        from hbpc_dask.stepping.wavefront import WavefrontRunner
+        from hbpc_dask.stepping.wavefront.whole import WholeWavefront
 
-        is_rescued = kernel is KernelKind.ROWS and not job.adaptive
-        return _FixedSteps(job, restart, WavefrontRunner) if is_rescued else WavefrontRunner(job, restart)
+        if job.adaptive:
+            return WholeWavefront(job, restart)
+        if kernel is KernelKind.ROWS:
+            return _FixedSteps(job, restart, WholeWavefront)
+        runner = WholeWavefront(job, restart)
+        if runner.groups == 1 or (threads := min(runner.groups, job.threads_here())) == 1:
+            return runner
+        from hbpc_dask.stepping.wavefront.threads import LanesOnThreads
+
+        return LanesOnThreads(runner, restart, threads)
     return Lane(job, restart, range(job.k_max + 1), NoNeighbours())
 
 

@@ -3,15 +3,50 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.method.coupling import Coupling
+from hbpc_dask.stepping.job import Job
 
 Layout = tuple[range, ...]
 """Each lane's levels, from the lowest lane up."""
+
+STAGES, BASE, RESULT = "stages", "base", "result"
+"""For every try at a step, stages go up one lane, a base comes down one, and a step result goes from top to bottom."""
+
+
+def receivers_of(lane: int, lanes: int) -> dict[str, int]:
+    """The lane to which this one sends each topic."""
+    onwards = {STAGES: lane + 1} if lane + 1 < lanes else {RESULT: 0} if lane else {}
+    return onwards | ({BASE: lane - 1} if lane else {})
+
+
+def depth_of(job: Job, levels: range) -> int:
+    """How many of a compiled lane's levels work on one step, each after the other.
+
+    Levels of different steps can share SIMD slots or solves. Otherwise they only leave the lane less slack. All lanes
+    together have no more steps under way than one process has.
+    """
+    shares = job.is_unrolled or job.route.shares_solves
+    slots = max((levels.stop + 1) // 2 - (levels.start + 1) // 2, 1) if shares else 1
+    return max(math.ceil(len(levels) / slots), min(len(levels), 2))
+
+
+def slots_of(job: Job, levels: range) -> int:
+    """A compiled lane has so many steps under way."""
+    return math.ceil(len(levels) / depth_of(job, levels))
+
+
+def result_delay(job: Job, layout: Layout) -> int:
+    """The ticks of a step result to the lowest compiled lane: enough to keep all busy, if the control allows."""
+    if not job.adaptive:
+        return len(layout) + 2
+    inside_lanes = sum(slots_of(job, levels) - 1 for levels in layout)
+    return min(len(layout) + 1, job.coupling.useful_workers(job.k_max) - inside_lanes)
 
 
 def even_layout(coupling: Coupling, k_max: int, workers: int) -> Layout:

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.fields import Fields
 
+SHARED_MEMORY, SOCKETS = "shared memory", "sockets"
+
 
 class Outline(NamedTuple):
     """What is being solved, and how."""
@@ -53,6 +55,8 @@ class Effort(NamedTuple):
     without_core: float = 0.0
     """The blocks' seconds that went to the operating system, and those in which their thread did not run."""
     threads: int = 1
+    link: str = ""
+    """How the lane exchanges blocks with the one below; empty if there is none."""
 
 
 class Advance(NamedTuple):

@@ -27,7 +27,7 @@ class LaneOutcome:
     ends: Array
     """The last point of each of the lane's levels."""
     stepper: Stepper | None = None
-    """From the lowest lane."""
+    """From the lowest lane. One from the top lane, which has rejected the last step, overrules it."""
     progress: Progress | None = None
     """From the top lane, like all that follows."""
     chunk: Chunk = dataclasses.field(default_factory=dict)
@@ -35,6 +35,8 @@ class LaneOutcome:
     """The last few, which the stepper may not have heard yet, each with its place among all."""
     tries: Array | None = None
     """For an adaptive run, a row for each step tested: its start, its size, and 1 if it was accepted."""
+    has_ended: bool = False
+    """Whether the lane has heard that the run is over. It then needs no more windows, nor do those above it."""
 
 
 class Window(NamedTuple):
@@ -47,7 +49,8 @@ class Window(NamedTuple):
 
 
 def close_window(outcomes: Sequence[LaneOutcome]) -> Window:
-    stepper, top = outcomes[0].stepper, outcomes[-1]
+    top = outcomes[-1]
+    stepper = top.stepper or outcomes[0].stepper
     assert top.progress is not None
     ends, state = _joined([outcome.ends for outcome in outcomes]), _NO_STATE
     if top.progress.failure or top.progress.at_event:  # The lower levels were somewhere ahead.

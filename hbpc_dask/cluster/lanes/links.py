@@ -24,7 +24,7 @@ from distributed.comm import Comm, connect, get_address_host, listen, parse_addr
 
 from hbpc_dask.cluster import dask_internals
 from hbpc_dask.cluster.lanes.wire import SMALL_BYTES, decode, encode
-from hbpc_dask.stepping.lane import BASE, RESULT, STAGES
+from hbpc_dask.stepping.layout import BASE, RESULT, STAGES
 
 _CLOSED = object()
 CALLED_OFF = "the lane was closed"

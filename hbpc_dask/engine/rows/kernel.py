@@ -147,8 +147,10 @@ class RowKernel(EngineKernel):
     def work_in_place(self) -> None:
         self._lends_points = self._rescue is None  # That one would need the level below.
 
-    def expect_blocks(self, count: int) -> None:
-        self._blocks, self.workspace.is_condensed = min(count, BATCH), False
+    def expect_blocks(self, count: int, first_level: int) -> None:
+        self._blocks = min(count, BATCH)
+        for memory in self._memories:
+            memory.structs[0].first_level = 0 if self.workspace.by_level else first_level
         self._selection.expect(self._blocks)
 
     def raised(self, number: int) -> BaseException | None:

@@ -108,8 +108,8 @@ def move_up(points: Packs, lower: Packs, count: int) -> None:
 
 
 @inline
-def take_base(w: RowWorkspace, own: Point, slots: Slots, source: Point, is_above: bool) -> None:
-    w.base = own if slots else source[1] if is_above else source
+def take_base(w: RowWorkspace, own: Point, slots: Slots, source: Point, beyond: Point, is_above: bool) -> None:
+    w.base = own if slots else beyond if is_above else source
 
 
 @inline
@@ -120,6 +120,11 @@ def store(w: RowWorkspace, target: Point, source: Point, slots: Slots) -> None:
 @inline
 def write_out(w: RowWorkspace, table: Address, place: int, source: Packs, rows: int, slot: int) -> None:
     copy_rows(w, packs_at(table) + place * rows * w.n, source, rows)
+
+
+@inline
+def read_in(w: RowWorkspace, target: Packs, table: Address, rows: int, slot: int) -> None:
+    copy_rows(w, target, packs_at(table), rows)
 
 
 @inline

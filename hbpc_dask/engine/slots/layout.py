@@ -128,12 +128,15 @@ def move_up(points: Packs, lower: Packs, count: int) -> None:
 
 
 @inline
-def take_base(w: SlotWorkspace, own: Point, slots: Slots, source: Point, is_above: bool) -> None:
-    """The `slots` start from their `own` ends. The others take the source's, from the same block or the next."""
+def take_base(w: SlotWorkspace, own: Point, slots: Slots, source: Point, beyond: Point, is_above: bool) -> None:
+    """The `slots` start from their `own` ends. The others take the source's, from the same block or the next.
+
+    The block after a pack's last is in `beyond`.
+    """
     base, length = w.base.packs, ROWS * w.n
     if is_above:
         for i in range(length):
-            base[i] = where(slots, own.packs[i], shifted_down(source.packs[i], source[1].packs[i]))
+            base[i] = where(slots, own.packs[i], shifted_down(source.packs[i], beyond.packs[i]))
     else:
         for i in range(length):
             base[i] = where(slots, own.packs[i], source.packs[i])
@@ -151,3 +154,10 @@ def write_out(w: SlotWorkspace, table: Address, place: int, source: Packs, rows:
     count = rows * w.n
     for i in range(count):
         floats_at(table)[place * count + i] = elements_of(source)[i * WIDTH + slot]
+
+
+@inline
+def read_in(w: SlotWorkspace, target: Packs, table: Address, rows: int, slot: int) -> None:
+    """Fill so many rows of one block from the table."""
+    for i in range(rows * w.n):
+        target[i] = where(1 << slot, floats_at(table)[i], target[i])

@@ -1,8 +1,8 @@
 """The memory of a compiled wavefront, shared between Python and the loop.
 
-Slot j holds `depth` neighbouring levels, and is j steps behind slot 0. In each *tick* every slot computes its levels
-in turn, one in each *phase*, and then hands its block up. The slots of one pack are a *group*, and a phase of a group
-is a *place*.
+A *lane* has some neighbouring levels, or all of them. Its slot j holds `depth` of those, and is j steps behind slot 0.
+In each *tick* every slot computes its levels in turn, one in each *phase*, and then hands its block up. The slots of
+one pack are a *group*, and a phase of a group is a *place*. The level above the lane has a place for its end too.
 """
 
 from __future__ import annotations
@@ -15,14 +15,13 @@ import numpy as np
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.engine.state import Step
+from hbpc_dask.engine.wavefront.messages import Neighbours
 from hbpc_dask.functions.compiled.state import Point
 from hbpc_dask.jit.memory import Blueprint
 from hbpc_dask.jit.structs import Address, Code, Floats, Integers, Packs, Struct
 from hbpc_dask.method.coupling import COUPLINGS, Coupling
 from hbpc_dask.method.point import ROWS
 
-MESSAGE_HEADER = 16
-"""So many bytes come before the numbers that one thread passes to another."""
 BUFFER_BYTES = 1 << 22
 """The accepted steps of one call take at most so many."""
 MOST_BLOCKS_A_CALL = 1 << 18
@@ -48,9 +47,16 @@ class Wavefront(Struct):
     control: Floats  # The state of method/control.py.
     breakpoints: Floats  # As that reads them.
     k_max: int  # The top level.
+    first_level: int  # The lane's lowest.
+    end_level: int  # The first one above the lane.
+    neighbours: Neighbours  # Null for a lane that has all levels.
+    condenses: bool  # Whether blocks are condensed on their way to another lane.
     settled: float  # With k_max="auto", a change of fewer tolerances than this is the last; otherwise 0.
-    groups: int  # There are so many.
+    n_slots: int  # There are so many.
+    groups: int  # They make so many.
     depth: int  # There are so many phases.
+    last_phase: int  # That of the lane's highest level.
+    places: int  # So many have an end that some level starts from.
     present: Integers  # For each place, the slots that have a level.
     own_base: Integers  # For each place, those whose level starts from its own end.
     source_phase: Integers  # For each phase, that of the level from which the others start.
@@ -66,8 +72,8 @@ class Wavefront(Struct):
 
     pause_at: int  # The loop returns to Python at this tick.
     next_output: float  # It also does once a step has passed this time.
-    drains_every: int  # The pipeline is left to empty after so many steps.
-    is_due: bool  # Whether the window is to end when it next is empty.
+    drains_every: int  # Without neighbours, the pipeline is left to empty after so many steps.
+    is_due: bool  # Whether the window is to end as soon as it can.
 
     rows: int  # The output has room for so many steps.
     accepted: int  # It holds so many.
@@ -75,7 +81,6 @@ class Wavefront(Struct):
     out_points: Address  # Their blocks at the top level, by unknown.
     out_trails: Address  # Every level's last state of the steps, in a ring; 0 if those are not kept.
     trail_rows: int  # The ring has room for so many steps.
-    first_number: int  # The step at the ring's start.
     out_tries: Try  # The steps that were tested.
     tested: int  # There are so many.
     rejected: int  # So many of them were rejected.
@@ -89,16 +94,6 @@ class Wavefront(Struct):
     error: float  # Its error in tolerances; infinite if a block failed.
     raised: int  # The number of what Python raised in it.
 
-    first_group: int  # This thread computes the groups from this one on.
-    last_group: int  # It stops before this one.
-    ticks: int  # Each of several threads does so many; 0 for a thread that is alone.
-    called_off: Address  # An integer that any of them may set, to stop all.
-    patience: int  # This one may spin so often yet.
-    from_below: Address  # The message with the block of the thread below, or 0.
-    to_above: Address  # That with this thread's highest block.
-    from_above: Address  # That with the base from the thread above.
-    to_below: Address  # That with the base for the thread below.
-
 
 class Arrangement(NamedTuple):
     """Which level is in which phase and slot, and where it finds its base."""
@@ -107,35 +102,36 @@ class Arrangement(NamedTuple):
     groups: int
     places: Array
     slots: Array
-    """Both have an entry for each level."""
+    """Both have an entry for each of the lane's levels, and for the one above if there is one."""
     tables: dict[str, Array]
 
 
-def arrange(coupling: Coupling, k_max: int, width: int) -> Arrangement:
-    depth = max(coupling.levels_per_worker(k_max), min(2, k_max + 1))
-    groups = k_max // depth // width + 1
-    slot, phase = np.divmod(np.arange(k_max + 1), depth)
-    places = phase * groups + slot // width
+def arrange(coupling: Coupling, k_max: int, levels: range, depth: int, width: int) -> Arrangement:
+    groups = (len(levels) - 1) // depth // width + 1
+    slot, phase = np.divmod(np.arange(len(levels) + (levels.stop <= k_max)), depth)
+    places = slot // width * depth + phase
     tables = {
         name: np.zeros(depth * groups, np.int64) for name in ("present", "own_base", "source_phase", "source_above")
     }
-    for level in range(k_max + 1):
-        source, bit = coupling.source(level, k_max), 1 << slot[level] % width
-        tables["present"][places[level]] |= bit
-        if source == level:
-            tables["own_base"][places[level]] |= bit
+    for own, level in enumerate(levels):
+        source, bit = coupling.source(level, k_max) - levels.start, 1 << slot[own] % width
+        tables["present"][places[own]] |= bit
+        if source == own:
+            tables["own_base"][places[own]] |= bit
         else:
-            tables["source_phase"][phase[level]] = phase[source]
-            tables["source_above"][phase[level]] = slot[source] > slot[level]
+            tables["source_phase"][phase[own]] = phase[source]
+            tables["source_above"][phase[own]] = slot[source] > slot[own]
     return Arrangement(depth, groups, places, slot % width, tables)
 
 
 @functools.lru_cache(maxsize=16)
-def blueprint(coupling: str, k_max: int, shape: tuple[int, ...], keeps_levels: bool) -> tuple[Blueprint, Arrangement]:
+def blueprint(
+    coupling: str, k_max: int, levels: range, depth: int, shape: tuple[int, ...], keeps_levels: bool
+) -> tuple[Blueprint, Arrangement]:
     """The `shape` is that of a kernel: its stages, the packs in a row, their width, and the blocks in a pack."""
     s, n, width, slots = shape
-    arranged, length = arrange(COUPLINGS[coupling], k_max, slots), n * width // slots
-    depth, groups = arranged.depth, arranged.groups
+    arranged, length = arrange(COUPLINGS[coupling], k_max, levels, depth, slots), n * width // slots
+    groups, (last_slot, last_phase) = arranged.groups, divmod(len(levels) - 1, depth)
     shapes: dict[str, tuple[int, ...]] = {
         "points": (groups, s, ROWS, n, width),
         "steps": (groups, len(Step.kinds), width),
@@ -146,10 +142,11 @@ def blueprint(coupling: str, k_max: int, shape: tuple[int, ...], keeps_levels: b
     output = {"out_times": (len(Times.kinds),), "out_tries": (len(Try.kinds),), "out_points": (s, ROWS, length)}
     trails = (k_max + 1, length) if keeps_levels else (0,)
     rows = BUFFER_BYTES // (8 * sum(map(math.prod, [*output.values(), trails])))
-    rows = max(1, min(rows, MOST_BLOCKS_A_CALL // (k_max + 1)))
+    rows = max(1, min(rows, MOST_BLOCKS_A_CALL // (k_max + 1))) if levels.stop > k_max else 1
+    trail_rows = rows + last_slot + 1  # Also for the steps under way
     shapes |= {name: (rows, *each) for name, each in output.items()}
-    shapes |= {"out_trails": (rows + groups, *trails)} if keeps_levels else {}  # Also for the steps under way
-    values = {"n": n, "k_max": k_max, "depth": depth, "groups": groups, "last_group": groups}
-    return Blueprint(
-        (Wavefront,), shapes, values | {"rows": rows, "trail_rows": rows + groups} | arranged.tables
-    ), arranged
+    shapes |= {"out_trails": (trail_rows, *trails)} if keeps_levels else {}
+    values = {"n": n, "k_max": k_max, "first_level": levels.start, "end_level": levels.stop, "depth": depth}
+    values |= {"n_slots": last_slot + 1, "groups": groups, "last_phase": last_phase, "rows": rows}
+    values |= {"places": int(arranged.places.max()) + 1, "trail_rows": trail_rows}
+    return Blueprint((Wavefront,), shapes, values | arranged.tables), arranged

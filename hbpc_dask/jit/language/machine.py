@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import platform
+import time
 from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils, types
 
-from hbpc_dask.jit.language.basics import ELEMENT, I32, I64, SCALAR, VECTOR, intrinsic, packs_type
+from hbpc_dask.jit.language.basics import ELEMENT, I32, I64, SCALAR, VECTOR, inline, intrinsic, packs_type
+
+_IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
+_MONOTONIC = getattr(time, "CLOCK_MONOTONIC", 0)
 
 
 @intrinsic(types.int64, None)
@@ -51,7 +55,7 @@ def null_like(builder: Any, pointer: Any) -> Any:
 
 def _control_register(builder: Any, name: str, value: Any) -> Any:
     """Only x86 is slow on subnormal numbers."""
-    if platform.machine().lower() not in ("x86_64", "amd64"):
+    if not _IS_X86:
         return I64(0)
     memory = cgutils.alloca_once_value(builder, builder.trunc(value, I32))
     kind = ir.FunctionType(ir.VoidType(), [memory.type])
@@ -80,6 +84,14 @@ def prefetch(builder: Any, address: Any) -> None:
     builder.call(
         cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"), [pointer, *map(I32, (0, 2, 1))]
     )
+
+
+@intrinsic(types.none)
+def relax(builder: Any) -> None:
+    """Tell the core that this thread only spins, so that it favours its other thread."""
+    if _IS_X86:
+        kind = ir.FunctionType(ir.VoidType(), [])
+        builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.sse2.pause"), [])
 
 
 @intrinsic(types.int64, types.int64)
@@ -124,3 +136,10 @@ def caller(count: int) -> Any:
 
 call_entry = caller(2)
 """It calls a unit's entry with a struct and a task."""
+
+
+@inline
+def nanoseconds(clock: int, scratch: int) -> int:
+    """The time of `time.monotonic`, by the `clock_gettime` at an address. It writes two integers to the `scratch`."""
+    call_entry(clock, _MONOTONIC, scratch)
+    return acquire(scratch) * 1_000_000_000 + acquire(scratch + 8)

@@ -9,10 +9,8 @@ With a `clock`, the leader does all chunks itself, and notes how long so many th
 
 from __future__ import annotations
 
-import time
-
 from hbpc_dask.jit.language.basics import inline, jit
-from hbpc_dask.jit.language.machine import acquire, address_of, atomic_add, atomic_max, call_entry, release
+from hbpc_dask.jit.language.machine import acquire, address_of, atomic_add, atomic_max, nanoseconds, release
 from hbpc_dask.jit.language.records import struct_reader
 from hbpc_dask.jit.threads.loops import call_chunk
 from hbpc_dask.jit.threads.state import LEAD, LINE, MOST_CHUNKS, MOST_SPLITS, Crew
@@ -21,7 +19,6 @@ crew_at = struct_reader(Crew)
 TICKET, DONE, TIME = (getattr(Crew, name).offset for name in ("ticket", "done", "seconds"))
 COURTESY = 6000
 """The spins before a thread looks at the chunks of others, which takes their claims out of their caches."""
-MONOTONIC = time.CLOCK_MONOTONIC if hasattr(time, "CLOCK_MONOTONIC") else 0
 
 
 def entry(address: int, task: int) -> int:
@@ -103,9 +100,7 @@ def _do(team: Crew, k: int) -> None:
 
 @inline
 def _now(team: Crew) -> int:
-    address = address_of(team)
-    call_entry(team.clock, MONOTONIC, address + TIME)
-    return acquire(address + TIME) * 1_000_000_000 + acquire(address + TIME + 8)
+    return nanoseconds(team.clock, address_of(team) + TIME)
 
 
 @inline

@@ -1,0 +1,134 @@
+"""Rings that two processes of one host share.
+
+The reader makes an anonymous file, which the writer opens through ``/proc``. It has no name in any file system, so no
+kill can leave it behind and the size of ``/dev/shm`` is of no account. Linux lets only the same user open it. Whether
+the writer can, and not the host's name, tells whether the two share memory: containers differ.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import ctypes
+import functools
+import mmap
+import os
+import pickle
+import time
+import uuid
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hbpc_dask.jit.structs import address
+from hbpc_dask.stepping.lane import Links
+from hbpc_dask.stepping.rings import BELL, COUNT, TAKEN, Ring, RingSize
+from hbpc_dask.stepping.wavefront.lane import LOOK_SECONDS
+
+
+class Offer(NamedTuple):
+    """Where a writer on the reader's host finds the ring."""
+
+    path: str
+    name: str
+    """No other file has it, so a process with the same number on another host is not mistaken for the reader."""
+    size: RingSize
+
+
+@functools.cache
+def _libc() -> Any:
+    return ctypes.CDLL(None)
+
+
+class _Semaphore:
+    """A POSIX semaphore in shared memory. Waiting for it releases the GIL."""
+
+    def __init__(self, memory: Any) -> None:
+        self._memory, self._pointer = memory, ctypes.c_void_p(address(memory) + BELL)
+
+    def create(self) -> None:
+        if _libc().sem_init(self._pointer, 1, 0):
+            raise OSError("processes cannot share a semaphore")
+
+    def release(self) -> None:
+        _libc().sem_post(self._pointer)
+
+    def acquire(self, *, timeout: float) -> bool:
+        due = (ctypes.c_long * 2)(*divmod(time.time_ns() + int(1e9 * timeout), 10**9))
+        return not _libc().sem_timedwait(self._pointer, due)
+
+
+def _mapped(descriptor: int, size: RingSize) -> tuple[Ring, _Semaphore]:
+    memory = np.frombuffer(mmap.mmap(descriptor, size.bytes), np.uint8)
+    bell = _Semaphore(memory)
+    return Ring(size, bell, memory), bell
+
+
+def offered_ring(size: RingSize, until: contextlib.ExitStack) -> tuple[Ring, Offer] | None:
+    """None where shared memory cannot be had. The offer holds until the stack is closed."""
+    name = f"hbpc-{uuid.uuid4().hex}"
+    try:
+        descriptor = os.memfd_create(name)
+        until.callback(os.close, descriptor)
+        os.fchmod(descriptor, 0o600)
+        os.posix_fallocate(descriptor, 0, size.bytes)  # A page that cannot be had later would be a SIGBUS.
+        ring, bell = _mapped(descriptor, size)
+        bell.create()
+        return ring, Offer(f"/proc/{os.readlink('/proc/self')}/fd/{descriptor}", name, size)
+    except (OSError, AttributeError):  # Only Linux has these calls.
+        return None
+
+
+def opened_ring(offer: Offer | None) -> Ring | None:
+    """None unless this process can reach the reader's memory."""
+    with contextlib.suppress(OSError):
+        if offer and offer.name in os.readlink(offer.path):
+            with open(offer.path, "r+b", buffering=0) as file:
+                if offer.name in os.readlink(f"/proc/self/fd/{file.fileno()}"):  # The number may have been reused.
+                    return _mapped(file.fileno(), offer.size)[0]
+    return None
+
+
+class RingLinks:
+    """`Links` for a lane that Python steps: its messages go through the shared rings, pickled.
+
+    One for which the ring has no room takes the other `links`, and leaves an empty message in its place.
+    """
+
+    def __init__(self, links: Links, incoming: dict[str, Ring], outgoing: dict[str, Ring]) -> None:
+        self._links, self._waited = links, 0.0
+        self._incoming = {topic: ring for topic, ring in incoming.items() if ring.bell}
+        self._outgoing = {topic: ring for topic, ring in outgoing.items() if ring.bell}
+
+    @property
+    def waited(self) -> float:
+        return self._waited + self._links.waited
+
+    def between_blocks(self) -> None:
+        self._links.between_blocks()
+
+    def send(self, topic: str, message: Any) -> None:
+        if (ring := self._outgoing.get(topic)) is None or ring.bell is None:
+            return self._links.send(topic, message)
+        pickled, count = pickle.dumps(message, pickle.HIGHEST_PROTOCOL), ring.count
+        header, last = ring.message(count), ring.message(count - 1)
+        header.offset = 0 if ring.integers[TAKEN // 8] == count else last.offset + last.length
+        header.length = len(pickled) if header.offset + len(pickled) <= ring.size.payload else 0
+        if header.length:
+            ring.payload[header.offset : header.offset + header.length] = np.frombuffer(pickled, np.uint8)
+        else:
+            self._links.send(topic, message)
+        ring.integers[COUNT // 8] += 1
+        return ring.bell.release()
+
+    def receive(self, topic: str) -> Any:
+        if (ring := self._incoming.get(topic)) is None or ring.bell is None:
+            return self._links.receive(topic)
+        began = time.perf_counter()
+        while not ring.bell.acquire(timeout=LOOK_SECONDS):
+            self._links.between_blocks()
+        self._waited += time.perf_counter() - began
+        header = ring.message(int(ring.integers[TAKEN // 8]))
+        pickled = ring.payload[header.offset : header.offset + header.length]
+        message = pickle.loads(pickled.data) if header.length else self._links.receive(topic)
+        ring.integers[TAKEN // 8] += 1
+        return message
