@@ -14,7 +14,6 @@ import time
 from unittest import mock
 
 import numpy as np
-from clusters import CLUSTERS
 from scipy import sparse
 from scipy.integrate import solve_ivp
 from scipy.stats import gmean
@@ -131,21 +130,6 @@ def all_implicit():
         show(f"{problem.name} at {tolerance:g}", seconds["whole"] / seconds["split"], f"split {seconds['split']:.2g} s")
 
 
-def two_workers():
-    problem = dataclasses.replace(catalog.brusselator(256), jac=None, t_span=(0, 4))
-    solve = functools.partial(hb.solve, rtol=1e-9, atol=1e-9, progress=False, threads=1)
-    with CLUSTERS["stock"](2) as client:
-        ways = {"one core": {"grain": "fused"}, "workers": {"grain": "lane", "client": client}}
-        for way in ways.values():
-            solve(dataclasses.replace(problem, t_span=(0, 1e-7)), **way)
-        seconds = best_times(
-            {name: functools.partial(solve, problem, t_eval=[4], **way) for name, way in ways.items()}, 2
-        )
-    show(
-        "brusselator-256 on two stock workers", seconds["one core"] / seconds["workers"], f"{seconds['workers']:.3g} s"
-    )
-
-
 def memory():
     program = """
 import dataclasses, sys, psutil, hbpc_dask as hb
@@ -222,4 +206,4 @@ def first_solve():
 
 if __name__ == "__main__":
     beside_scipy = [middle_sizes, grid, callbacks, as_scipys_method]
-    main([*beside_scipy, calls, all_implicit, two_workers, memory, orderings, limit, first_solve], __doc__)
+    main([*beside_scipy, calls, all_implicit, memory, orderings, limit, first_solve], __doc__)

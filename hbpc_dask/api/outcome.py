@@ -60,6 +60,7 @@ def solution_of(run_state: RunState, t_eval: Array | None, **stats: Any) -> Solu
             recoveries=tuple(run_state.recoveries),
             linear_solver=job.route.linear_solver,
             threads=run_state.threads,
+            links=tuple(link for _, link in sorted(run_state.links.items())),
             **stats,
         ),
         y_levels=None if y_levels is None else by_time(y_levels),

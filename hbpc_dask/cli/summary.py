@@ -12,6 +12,7 @@ from hbpc_dask.core.checks import Array
 from hbpc_dask.core.ensemble import Ensemble, EnsembleStats
 from hbpc_dask.core.fields import Fields
 from hbpc_dask.core.solution import Solution, Stats
+from hbpc_dask.stepping.watch import links_in_words
 
 _MOST_SHOWN = 8
 
@@ -53,7 +54,8 @@ def print_ensemble(ensemble: Ensemble) -> None:
 def _print_place(places: tuple[str, ...], stats: Stats | EnsembleStats) -> None:
     workers = set(places) - {"local"}
     threads = f", with {stats.threads} threads" * (stats.threads > 1)
-    print_row("ran on", (counted(len(workers), "worker") if workers else "this process") + threads)
+    links = links_in_words(stats.links) if isinstance(stats, Stats) else ""
+    print_row("ran on", (counted(len(workers), "worker") if workers else "this process") + threads + links)
     for recovery in stats.recoveries:
         print_row("recovery", recovery)
     print_row("time", f"{stats.wall_time:.2f} s")

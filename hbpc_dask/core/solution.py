@@ -42,6 +42,8 @@ class Stats:
         How Newton's equations were solved, such as "sparse LU". Empty in solutions of releases before 0.3.0.
     threads : int
         The most threads that computed in one process.
+    links : tuple of str
+        How each lane exchanged blocks with the next: "shared memory" or "sockets". Empty without several lanes.
     """
 
     problem: str
@@ -60,6 +62,7 @@ class Stats:
     dashboard: str | None = None
     linear_solver: str = ""
     threads: int = 1
+    links: tuple[str, ...] = ()
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

@@ -48,6 +48,8 @@ class Row(NamedTuple):
     load: float
     """The share of its time that it computes: lately, or since it got its levels if the run is over."""
     threads: int = 1
+    link: str = ""
+    """That to the lane below."""
 
 
 class Levels(NamedTuple):

@@ -10,6 +10,7 @@ import numpy as np
 from hbpc_dask.core.checks import Array
 from hbpc_dask.dashboard.snapshot import FINISHED, LOST, RUNNING, Row, Snapshot
 from hbpc_dask.method.coupling import COUPLINGS
+from hbpc_dask.stepping.watch import links_in_words
 
 UNKNOWN = "–"
 ROUNDING = 1e-14
@@ -141,6 +142,7 @@ def _load(run: Snapshot) -> dict[str, str]:
     note = f"computing, mean of {len(loads)} workers" if len(loads) > 1 else "computing, on one worker"
     if (threads := max(row.threads for row in _assigned(run))) > 1:
         note += f" of {threads} threads"
+    note += links_in_words(row.link for row in _assigned(run))
     return {"load": _percent(float(np.nansum(loads)) / len(loads)), "load-detail": note}
 
 

@@ -67,6 +67,8 @@ class RunState:
         self.reached = Reached(job.start(), 1, np.zeros(job.k_max + 1, dtype=np.int64))
         self.chunks: list[Chunk] = [first_chunk(job)]
         self.placement: tuple[str, ...] = ()
+        self.links: dict[int, str] = {}
+        """How the lane that begins at each level is linked to the one below."""
         self.recoveries: list[str] = []
         self.left_cluster = ""
         """Why, if the run has moved into this process."""
@@ -118,12 +120,14 @@ class RunState:
         return chunk, length
 
     def place(self, placement: tuple[str, ...]) -> None:
-        self.placement = placement
+        self.placement, self.links = placement, {}
         for watcher in self.watchers:
             watcher.placed(placement)
 
     def worked(self, effort: Effort) -> None:
         self.threads = max(self.threads, effort.threads)
+        if effort.link:
+            self.links[effort.levels.start] = effort.link
         for watcher in self.watchers:
             watcher.worked(effort)
 

@@ -2,12 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.fields import Fields
 
 SHARED_MEMORY, SOCKETS = "shared memory", "sockets"
+
+
+def links_in_words(links: Iterable[str]) -> str:
+    """An addition to a count of workers; empty if there are no links."""
+    kinds = " and ".join(sorted(set(links) - {""}))
+    return kinds and f", linked by {kinds}"
 
 
 class Outline(NamedTuple):

@@ -6,11 +6,11 @@ import re
 import numpy as np
 import plain
 import pytest
+from hbpc_dask.engine.wavefront.threads import ThreadGroup
 from scipy.linalg import expm
 
 import hbpc_dask as hb
 from hbpc_dask import catalog
-from hbpc_dask.engine.wavefront.threads import ThreadGroup
 from hbpc_dask.jit import native
 from hbpc_dask.tracing.code.emit import llvm_module
 from hbpc_dask.tracing.code.unrolled import routines

@@ -29,7 +29,7 @@ class _Worker:
         self.assign(range(0))
 
     def assign(self, levels: range) -> None:
-        self.levels, self.has_reported = levels, False
+        self.levels, self.has_reported, self.link = levels, False, ""
         self.overall, self.lately = np.zeros(2), np.zeros(2)
         """Seconds of computing, and seconds in all."""
 
@@ -71,6 +71,7 @@ class Timeline:
         worker.overall += computing, span
         worker.lately = worker.lately * math.exp(-max(span, 0) / LATELY_SECONDS) + (computing, span)
         worker.until, worker.has_reported, worker.threads = effort.ended, True, effort.threads
+        worker.link = effort.link
 
     def _widen(self, until: float) -> None:
         while until > BINS * self.bin_seconds:
@@ -86,7 +87,7 @@ class Timeline:
             load = min(computing / span, 1.0) if span > 0 else math.nan
             assigned = address in self._assigned
             busy, waiting = w.bins.T.astype("f4")
-            rows.append(Row(w.number, address, w.levels, assigned, w.until, busy, waiting, load, w.threads))
+            rows.append(Row(w.number, address, w.levels, assigned, w.until, busy, waiting, load, w.threads, w.link))
         return tuple(rows)
 
 

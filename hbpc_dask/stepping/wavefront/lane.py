@@ -103,7 +103,7 @@ class CompiledLane(CompiledLevels):
         self._lane = lane = Neighbours(delay=result_delay(job, layout), accepted_number=-1, window_end=LONG_AGO)
         lane.last_number, lane.earliest_end = restart.progress.n_steps - 1, surroundings.least_tries - 1
         lane.least_tries = max(surroundings.least_tries, *(slots_of(job, each) for each in layout))
-        self._struct.neighbours, self._struct.condenses = address(lane), job.condenses
+        self._struct.set(neighbours=address(lane), condenses=job.condenses)
         self._describe_rows()
         self._connect()
         self._set_up_timing()

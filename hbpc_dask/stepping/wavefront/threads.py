@@ -113,10 +113,8 @@ def _lanes(job: Job, restart: RestartState, layout: Layout, kernel: Kernel, link
     for index in range(len(layout)):
         for topic, receiver in receivers_of(index, len(layout)).items():
             outgoing[index][topic] = incoming[receiver][topic] = Ring(sizes[topic], threading.Semaphore(0))
-    return [
-        CompiledLane(job, restart.of(levels), layout, index, Surroundings(links, *rings, has_own_core=True))
-        for index, (levels, *rings) in enumerate(zip(layout, incoming, outgoing, strict=True))
-    ]
+    surroundings = [Surroundings(links, own, others, True) for own, others in zip(incoming, outgoing, strict=True)]
+    return [CompiledLane(job, restart.of(layout[i]), layout, i, each) for i, each in enumerate(surroundings)]
 
 
 def _window_and_end(lane: CompiledLane, links: _NoLinks, tries: int, seconds: float) -> LaneOutcome:
