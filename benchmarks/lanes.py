@@ -52,7 +52,7 @@ ADAPTIVE = {
     "beam, called back": Case(lambda: beam().problem, 0.75),
     # These two were not looked at while the lanes were tuned.
     "gray_scott-128": Case(lambda: catalog.gray_scott(128), 3000),
-    "fisher-40": Case(lambda: equations.fisher(40).problem, equations.fisher(4).problem.t_span[1]),
+    "fisher-40": Case(lambda: equations.named("fisher-40").problem, 1.5),
 }
 PAPER = {"arenstorf, k_max=71": Case(catalog.arenstorf, catalog.arenstorf().t_span[1], hb.HBPC(8, 71), 400_000)}
 

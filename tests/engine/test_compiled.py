@@ -6,7 +6,6 @@ import re
 import numpy as np
 import plain
 import pytest
-from hbpc_dask.engine.wavefront.threads import ThreadGroup
 from scipy.linalg import expm
 
 import hbpc_dask as hb
@@ -100,15 +99,8 @@ def test_vector_lanes_give_what_blocks_give_one_by_one(coupling, k_max):
 
 @pytest.mark.parametrize("coupling", ["star", "lo"])
 def test_threads_give_the_same_bits_and_the_same_failure(coupling, monkeypatch):
-    together, shared = ThreadGroup._together, []
-
-    def patiently(team, ticks):
-        team._tick_seconds = 1e-2  # A busy machine must not make the threads give up.
-        shared.append(together(team, ticks))
-        return shared[-1]
-
-    monkeypatch.setattr(ThreadGroup, "_together", patiently)
-    monkeypatch.setattr("hbpc_dask.engine.wavefront.threads.LEAST_SECONDS", 0)
+    monkeypatch.setattr("hbpc_dask.stepping.wavefront.threads.FIRST_BLOCKS", 0)
+    monkeypatch.setattr("hbpc_dask.stepping.wavefront.threads.LEAST_SECONDS", 0)
     monkeypatch.setattr("hbpc_dask.stepping.job.cores", lambda: 2)
     problem = hb.Problem(implicit=lambda t, y: -y, explicit=lambda t, y: np.log(0.9 - t) * y, y0=1, t_span=(0, 1))
     failures = []
@@ -116,5 +108,5 @@ def test_threads_give_the_same_bits_and_the_same_failure(coupling, monkeypatch):
         with pytest.raises(hb.IntegrationError) as caught:
             compiled(problem, hb.HBPC(4, 19, coupling), n_steps=301, threads=threads, keep_levels=True)
         failures.append(caught.value)
-    assert any(shared) and str(failures[0]) == str(failures[1])
+    assert failures[1].solution.stats.threads == 2 and str(failures[0]) == str(failures[1])
     np.testing.assert_array_equal(failures[0].solution.y_levels, failures[1].solution.y_levels)

@@ -295,7 +295,7 @@ def test_no_clock_changes_the_output_inside_steps(backend, output, monkeypatch):
     problem = hb.Problem(implicit=lambda t, y: 30 * np.diff(np.pad(y * y, 1), 2) + y, y0=start, t_span=(0, 12))
     results = []
     for pause, window in [(9, 9), (0, 9), (9, 0)]:
-        monkeypatch.setattr("hbpc_dask.stepping.wavefront.PAUSE_SECONDS", pause)
+        monkeypatch.setattr("hbpc_dask.stepping.wavefront.levels.PAUSE_SECONDS", pause)
         monkeypatch.setattr("hbpc_dask.stepping.local.WINDOW_SECONDS", window)
         solution = hb.solve(problem, backend=backend, **output)
         results.append(solution.sol(np.linspace(0, 12, 50)) if solution.sol else solution.y)

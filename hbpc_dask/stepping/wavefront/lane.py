@@ -192,7 +192,7 @@ class CompiledLane(CompiledLevels):
             self._choose_spinning()
             is_paused = self._call(self._next_output() if self._is_top else math.nan, deadline)
             if lane.cut_off:
-                raise self._failures.errors[lane.cut_off]
+                raise self._failures.errors.pop(lane.cut_off)
             if self._is_top:
                 logs.append(self._collect(is_empty=lane.is_stuck))
             if self.progress.over:
