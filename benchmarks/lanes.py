@@ -46,7 +46,7 @@ class Case(NamedTuple):
 
 ADAPTIVE = {
     "1-D Brusselator, 1,000": Case(lambda: dataclasses.replace(bruss1d(500).problem, jac_sparsity=None), 1000),
-    "1-D Brusselator, 10,000": Case(lambda: dataclasses.replace(bruss1d(5000).problem, jac_sparsity=None), 30),
+    "1-D Brusselator, 10,000": Case(lambda: dataclasses.replace(bruss1d(5000).problem, jac_sparsity=None), 80),
     "brusselator-64": Case(lambda: catalog.brusselator(64), 160),
     "brusselator-192": Case(lambda: catalog.brusselator(192), 10),
     "beam, called back": Case(lambda: beam().problem, 0.75),

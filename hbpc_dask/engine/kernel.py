@@ -102,8 +102,13 @@ class EngineKernel(Kernel):
     def _do(self, task: int) -> int:
         return self.call(self.entry, self.address, task)
 
-    def expect_blocks(self, count: int, first_level: int) -> None:
-        """A compiled loop can compute so many at once, of the levels from that one on."""
+    def expect_blocks(self, count: int, levels: range) -> None:
+        """A compiled loop can compute so many at once, of these levels."""
+
+    @property
+    def verified_methods(self) -> Array | None:
+        """What lanes tell each other of the derivatives of functions that are called back."""
+        return None
 
     def raised(self, number: int) -> BaseException | None:
         """What a callback has raised, by the number that the engine noted."""

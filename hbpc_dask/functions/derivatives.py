@@ -117,12 +117,19 @@ class Part:
     def _times_jacobian(self, v: Array) -> Array:
         return np.asarray(self._jacobian @ v.view(self.f.dtype), dtype=self.f.dtype).view(float)
 
-    def verify(self, t: float, y: Array) -> bool:
-        """Check the method of differentiating at (t, y). If it is wrong, choose a right one and return False."""
-        value = self.f(t, y)
+    def check_repeats(self, t: float, y: Array, value: Array) -> None:
+        """Raise unless the function repeats the last value that was given here."""
         if self._earlier is not None:
             check_repeats(self.f, *self._earlier)
         self._earlier = t, y.copy(), value
+
+    def verify(self, t: float, y: Array, value: Array | None = None) -> bool:
+        """Check the method of differentiating at (t, y). If it is wrong, choose a right one and return False.
+
+        A caller who has the `value` there also sees to `check_repeats`.
+        """
+        if value is None:
+            self.check_repeats(t, y, value := self.f(t, y))
         was_right = self.derivative_method == "differences" or self._verify_exact_method(t, y, value)
         if self.derivative_method == "differences":
             self._checks += 1

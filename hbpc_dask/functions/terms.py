@@ -72,15 +72,20 @@ class Terms:
         self.verify(t, y)
         return self(t, y)
 
-    def verify(self, t: float, y: Array) -> bool:
+    def verify(self, t: float, y: Array, values: Sequence[Array | None] = (None, None)) -> bool:
         """Whether the derivatives at (t, y) were right. If not, they are from now on."""
-        passed = [part.verify(t, y) for part in self.parts]
+        passed = [part.verify(t, y, value) for part, value in zip(self.parts, values, strict=False)]
         self.is_verified = True
         return all(passed)
 
     @property
     def derivative_methods(self) -> str:
         return ", ".join(part.derivative_method for part in self.parts)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the whole right side is known to be J y + c, with the constant J that the user gave."""
+        return self.implicit is not None and self.implicit.is_affine and self.explicit is None
 
     @property
     def noise(self) -> float:

@@ -43,7 +43,10 @@ class TracedPart(Part):
     def _exactly(self, line: Line) -> Array:
         return self.code.value_and_change(self.f.name, *line)[1]
 
-    def verify(self, t: float, y: Array) -> bool:
+    def check_repeats(self, t: float, y: Array, value: Array) -> None:
+        pass
+
+    def verify(self, t: float, y: Array, value: Array | None = None) -> bool:
         return True
 
     def jacobian(self, t: float, y: Array) -> Any:

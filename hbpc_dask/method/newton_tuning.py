@@ -21,6 +21,8 @@ FADING, ADAPTIVE_FADING = 0.8, 0.98
 engine where the error test guards the step."""
 LEAST_RATE = 1e-8
 """A remembered rate counts as at least this, as in HW. Chosen."""
+LEAST_LINEAR_RATE = 100 * EPS
+"""The same for a linear problem, of which ARKODE's option takes one iteration unchecked. Chosen."""
 POLE = 1.01
 """It stands for the 1 in η, which so stays finite. Chosen."""
 ROUNDING = 1e-12

@@ -154,17 +154,28 @@ def _advance(w: RowWorkspace, iteration: int) -> int:
 
 @inline
 def _rate(w: RowWorkspace, iteration: int, size: float, ratio: float) -> float:
-    """The worst ratio of two updates so far. Before there is one, the last step's serves, with fading trust."""
+    """The worst ratio of two updates so far. Before there is one, the last step's serves, with fading trust.
+
+    The factors of a linear problem with fixed steps never change, nor does the rate that their rounding causes.
+    """
     history = w.history[w.stage_number]
     if not iteration:
         fading = tuning.ADAPTIVE_FADING if w.is_adaptive else tuning.FADING
-        history.rate = max(history.rate or 1.0, tuning.LEAST_RATE) ** fading
+        if w.is_adaptive or not _is_exact(w):
+            history.rate = max(history.rate or 1.0, tuning.LEAST_RATE) ** fading
+        history.rate = max(history.rate or 1.0, tuning.LEAST_LINEAR_RATE)
         history.first_update = size if size < math.inf else 0.0
     elif ratio < math.inf:
         history.rate = min(ratio if iteration == 1 else max(ratio, history.rate), 1.0)
     else:
         history.rate = 1.0
     return history.rate
+
+
+@inline
+def _is_exact(w: RowWorkspace) -> bool:
+    matrix = w.matrix
+    return w.calls.routines.is_linear and bool(matrix.solver) and matrix.solver.is_direct and not matrix.for_output
 
 
 @inline

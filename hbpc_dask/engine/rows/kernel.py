@@ -147,11 +147,17 @@ class RowKernel(EngineKernel):
     def work_in_place(self) -> None:
         self._lends_points = self._rescue is None  # That one would need the level below.
 
-    def expect_blocks(self, count: int, first_level: int) -> None:
-        self._blocks = min(count, BATCH)
+    def expect_blocks(self, count: int, levels: range) -> None:
+        self._blocks, has_top_level = min(count, BATCH), levels.stop > self.workspace.k_max
         for memory in self._memories:
-            memory.structs[0].first_level = 0 if self.workspace.by_level else first_level
+            memory.structs[0].first_level = 0 if self.workspace.by_level else levels.start
+        if called := self._linked.called_terms:
+            called.has_top_level = has_top_level
         self._selection.expect(self._blocks)
+
+    @property
+    def verified_methods(self) -> Array | None:
+        return self._linked.called_terms and self._linked.called_terms.methods
 
     def raised(self, number: int) -> BaseException | None:
         return self._linked.failures.errors.get(number)

@@ -77,6 +77,7 @@ class Linked:
             return
         elif looped.code.is_linear:
             selection.for_trace(looped, looped.jacobian_entries(*start))
+            self.routines.is_linear = self._problem.explicit is None
         elif may_use_linear_part and (part := stiff_linear_part(looped, self._trace, *start)):
             selection.for_linear_part(looped, part)
         else:

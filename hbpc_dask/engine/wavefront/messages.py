@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from hbpc_dask.jit.structs import Address, Code, Floats, Struct
+from hbpc_dask.jit.structs import Address, Code, Floats, Integers, Struct
 
 NOTHING, STEP, GIVEN_UP, OVER = range(4)
 """The kinds of message. A STEP is a block on its way up, a base on its way down, or the top level's step result."""
@@ -26,7 +26,7 @@ class Message(Struct):
     failure: int  # Why the step was given up.
     level: int  # It failed at this level.
     is_explained: int  # Whether Python sends what was raised in it.
-    spare: int  # Unused.
+    methods: int  # The first of the sender's `methods`.
 
 
 class Channel(Struct):
@@ -76,6 +76,8 @@ class Neighbours(Struct):
     explain: Code  # Python sends the lane above what was raised in the step that is given up.
     hear: Code  # Python receives that, and sets `heard`.
     heard: int  # The positive number by which it knows that.
+
+    methods: Integers  # Those of functions that are called back, as functions/compiled/called.py has them; or null.
 
     clock: Code  # It is `clock_gettime`; 0 if there is none.
     time: Address  # It writes here.

@@ -225,7 +225,7 @@ def _send_up(v: Wavefront, w: Workspace, lane: Neighbours, has_block: bool) -> N
         if CONDENSES and v.condenses:
             w.step, w.points = step, v.points[w.s * layout.memory_of(slot, v.tick, v.groups)]
             call_entry(v.kernel, w, CONDENSE)
-        message.kind = STEP
+        message.kind, message.methods = STEP, lane.methods[0] if lane.methods else 0
         message.length += _copy_block(v, w, channel.payload + point_bytes, slot, True)
     elif _has_failure_to_pass_on(v):
         _describe_failure(v, message)
@@ -259,6 +259,8 @@ def _take_block(v: Wavefront, w: Workspace, lane: Neighbours) -> None:
             step[i] = where(layout.blocks_of(1), floats_at(address_of(message))[i], step[i])
         _copy_block(v, w, channel.payload + ROWS * lane.row_bytes, 0, False)
         v.active[0] |= 1
+        if lane.methods:
+            lane.methods[1] = message.methods
     elif message.kind == GIVEN_UP:
         v.failure, v.failed_level, v.error = message.failure, message.level, message.error
         v.failed_number, v.failed_start, v.failed_h = int(message.number), message.start, message.h

@@ -5,6 +5,8 @@ from __future__ import annotations
 import collections
 import functools
 import math
+import zlib
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -26,6 +28,9 @@ class CalledTerms:
         self._rows, self._is_adaptive, self._h = Views(accuracy.atol.shape), accuracy.is_adaptive, math.nan
         self._last: dict[Part, tuple[float, bytes, Array]] = {}
         self._verified: collections.deque[tuple[float, bool]] = collections.deque(maxlen=8)
+        self.has_top_level = True
+        self.methods = np.zeros(2, np.int64)
+        """Checksums of the ways of differentiating that are right for the step at hand: here, and in the lane below."""
 
     def routine(self, name: str, failures: Failures) -> Routine:
         """The one for that field of `Routines`."""
@@ -39,10 +44,10 @@ class CalledTerms:
             self._h = h
             self.terms.expect_steps(h)
 
-    def verify(self, t: float, y: Array) -> bool:
+    def verify(self, t: float, y: Array, values: Sequence[Array | None] = (None, None)) -> bool:
         """Whether the derivatives were right. If not, they are from now on."""
-        were_right = self.terms.verify(t, y)
-        self._routines.noise = self.terms.noise
+        were_right = self.terms.verify(t, y, values)
+        self._routines.noise, self._routines.is_linear = self.terms.noise, self.terms.is_linear
         if not were_right:
             self._routines.ask_for(PAUSE)
         return were_right
@@ -80,8 +85,21 @@ class CalledTerms:
         return self.terms.unmass(np.sum([self._at(part, t, y) for part in self.terms.parts], axis=0))
 
     def _verify_once(self, t: float, y: Array, is_guess: bool) -> None:
-        """At the end of each step. A predictor has only a guess of the state there."""
-        if (t, is_guess) not in self._verified and not (is_guess and self._is_adaptive):
-            self._verified.append((t, is_guess))
-            if not self.verify(t, y.copy()):
-                raise StageFailure("a derivative was wrong")
+        """At the end of each step. A predictor has only a guess of the state there.
+
+        Exact derivatives that the lane below has verified are taken on trust. While they hold, the function is not
+        noisy, so only the top lane checks that it repeats its values. The lowest has the most to do.
+        """
+        if (t, is_guess) in self._verified or (is_guess and self._is_adaptive):
+            return
+        self._verified.append((t, is_guess))
+        parts, methods = self.terms.parts, self.terms.derivative_methods
+        values, is_exact = [self._at(part, t, y) for part in parts], "differences" not in methods
+        for part, value in zip(parts, values, strict=True):
+            if not is_exact or (self.has_top_level and not is_guess):
+                part.check_repeats(t, y, value)
+        checksum = zlib.crc32(methods.encode())
+        if not (is_exact and self.methods[1] == checksum) and not self.verify(t, y.copy(), values):
+            raise StageFailure("a derivative was wrong")
+        if not is_guess:
+            self.methods[0] = checksum

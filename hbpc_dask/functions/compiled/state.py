@@ -82,6 +82,7 @@ class Routines(Struct):
     velocity: Packs  # A row for W + E.
     scratch: Packs  # A row for results that are not needed.
     noise: float  # Rounding alone can cause an update of about this share of the state.
+    is_linear: bool  # Whether the whole right side is, so that the Newton matrix is exact at every state.
     request: int  # NO_REQUEST, or one of the codes that follow it.
 
     def ask_for(self, request: int) -> None:

@@ -104,6 +104,7 @@ class CompiledLane(CompiledLevels):
         lane.last_number, lane.earliest_end = restart.progress.n_steps - 1, surroundings.least_tries - 1
         lane.least_tries = max(surroundings.least_tries, *(slots_of(job, each) for each in layout))
         self._struct.set(neighbours=address(lane), condenses=job.condenses)
+        lane.set(methods=self.kernel.verified_methods)
         self._describe_rows()
         self._connect()
         self._set_up_timing()
@@ -225,7 +226,7 @@ class CompiledLane(CompiledLevels):
         if not lane.seconds:
             seconds = max(awake - lane.spun, 0.0) / max(iterations.sum(), 1) * iterations
         blocks = self._samples[: lane.n_samples].copy()
-        blocks[:, 2] += ended - time.monotonic()
+        blocks[:, 2] += time.time() - time.monotonic()
         share, steps = seconds.sum() / awake, range(min(first_step, lane.last_number + 1), lane.last_number + 1)
         lost = share * (after.system - used.system), share * max(awake - (after.total - used.total), 0.0)
         waited = self._sleep.seconds + lane.spun

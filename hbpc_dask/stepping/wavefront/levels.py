@@ -72,7 +72,7 @@ class CompiledLevels:
         self._own = self._arranged.places[: len(self.levels)], self._arranged.slots[: len(self.levels)]
         struct.kernel, struct.workspace = kernel.entry.address, kernel.address
         struct.control, struct.breakpoints = address(self.stepper.control), address(job.breakpoints)
-        kernel.expect_blocks(1 if job.route.calls_python else self._arranged.groups, self.levels.start)
+        kernel.expect_blocks(1 if job.route.calls_python else self._arranged.groups, self.levels)
 
     def _load(self, restart: RestartState) -> None:
         if not restart.progress.n_steps and not is_bare(restart.ends[0]):
