@@ -105,6 +105,21 @@ def test_adaptive_steps_of_a_small_system_have_the_bits_of_one_process(four, siz
     assert lanes.stats.links == tuple(SHARED if each else SOCKETS for each in shares)
 
 
+def test_a_tick_that_accepts_one_step_and_rejects_the_next_does_not_overrun_the_output(four):
+    """The output has room for one step here, as it has for a large system."""
+
+    def with_one_row(blueprint):
+        from unittest import mock
+
+        return mock.patch("hbpc_dask.engine.wavefront.state.BUFFER_BYTES", 0)(blueprint.__wrapped__)
+
+    problem, options = dataclasses.replace(catalog.van_der_pol(1e-3), t_span=(0, 5)), {"rtol": 1e-2}
+    with patched_on(four, range(4), "hbpc_dask.stepping.wavefront.levels.blueprint", with_one_row):
+        lanes = hb.solve(problem, client=four, placement=placement_for((2, 6)), **options)
+    assert not lanes.stats.recoveries
+    np.testing.assert_array_equal(lanes.y, hb.solve(problem, **options).y)
+
+
 def line(cells):
     """A front that steepens, so that steps are rejected."""
     x = np.linspace(0, 1, cells)

@@ -51,7 +51,7 @@ def _should_pause(v: Wavefront) -> bool:
     """Output inside a step uses the inverses at hand. So that no clock decides which, it is due at once."""
     last = v.out_times[v.accepted - 1]
     has_output = v.accepted > 0 and (last.end - v.next_output) / last.h >= 0
-    return has_output or v.tick >= v.pause_at or max(v.accepted, v.tested) == v.rows
+    return has_output or v.tick >= v.pause_at or max(v.accepted, v.tested) >= v.rows
 
 
 @inline

@@ -145,6 +145,7 @@ def blueprint(
     rows = max(1, min(rows, MOST_BLOCKS_A_CALL // (k_max + 1))) if levels.stop > k_max else 1
     trail_rows = rows + last_slot + 1  # Also for the steps under way
     shapes |= {name: (rows, *each) for name, each in output.items()}
+    shapes["out_tries"] = rows + 1, len(Try.kinds)  # A lane can accept a step and reject the next between two pauses.
     shapes |= {"out_trails": (trail_rows, *trails)} if keeps_levels else {}
     values = {"n": n, "k_max": k_max, "first_level": levels.start, "end_level": levels.stop, "depth": depth}
     values |= {"n_slots": last_slot + 1, "groups": groups, "last_phase": last_phase, "rows": rows}
