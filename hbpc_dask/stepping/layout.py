@@ -32,8 +32,6 @@ def depth_of(job: Job, levels: range) -> int:
     together have no more steps under way than one process has. A predictor shares no factors, and is the least regular
     of the levels, so its lane has a step less, and that much slack.
     """
-    if x := getattr(job.problem, "X", None):
-        return x[levels.start > 0]
     shares = job.is_unrolled or job.route.shares_solves
     pairs = (levels.stop + 1) // 2 - (levels.start + 1) // 2
     slots = max(pairs - (levels.start == 0 and not job.is_unrolled), 1) if shares else 1
@@ -50,7 +48,7 @@ def result_delay(job: Job, layout: Layout) -> int:
     if not job.adaptive:
         return len(layout) + 2
     inside_lanes = sum(slots_of(job, levels) - 1 for levels in layout)
-    return min(len(layout) + getattr(job.problem, "DL", 1), job.coupling.useful_workers(job.k_max) - inside_lanes)
+    return min(len(layout) + 1, job.coupling.useful_workers(job.k_max) - inside_lanes)
 
 
 def even_layout(coupling: Coupling, k_max: int, workers: int) -> Layout:

@@ -18,6 +18,7 @@ import hbpc_dask as hb
 from hbpc_dask import catalog
 from hbpc_dask.cluster.clients import embedded
 from hbpc_dask.cluster.lanes import grain
+from hbpc_dask.cluster.lanes.opened import OpenedLanes
 from hbpc_dask.cluster.lanes.shared_memory import offered_ring, opened_ring
 from hbpc_dask.core.errors import StageFailure
 from hbpc_dask.output.recorder import Recorder
@@ -213,13 +214,13 @@ def test_fixed_steps_at_which_the_engine_gives_up_are_rescued(four, monkeypatch)
         return -(1 + 3000 * np.exp(-(((t - 0.3) / 0.03) ** 2))) * u**3
 
     problem = hb.Problem(implicit=rates, y0=np.linspace(1, 2, 60), t_span=(0, 1))
-    opened, open_lanes = [], grain._Lanes.open
+    opened, connect = [], OpenedLanes.connect
 
-    def noting(lanes, restart, *, may_compile):
-        opened.append(may_compile)
-        open_lanes(lanes, restart, may_compile=may_compile)
+    def noting(lanes, **options):
+        opened.append(connect(lanes, **options))
+        return opened[-1]
 
-    monkeypatch.setattr(grain._Lanes, "open", noting)
+    monkeypatch.setattr(OpenedLanes, "connect", noting)
     with windows_of(2), plain.only(KernelKind.ROWS):
         lanes = hb.solve(problem, n_steps=30, client=four, placement=PAIRS)
     assert opened[:2] == [True, False] and opened[-1]

@@ -14,6 +14,8 @@ from hbpc_dask.cluster.dask_internals import as_this_task, profiler_paused, rele
 from hbpc_dask.cluster.in_task import workers_threads
 from hbpc_dask.cluster.lanes.links import CALLED_OFF, DaskLinks
 from hbpc_dask.cluster.lanes.shared_memory import Offer, RingLinks, offered_ring, opened_ring
+from hbpc_dask.cluster.lanes.wire import as_arrays
+from hbpc_dask.core.checks import Array
 from hbpc_dask.core.pickling import unpickle_job
 from hbpc_dask.core.process_settings import bind_to_a_core, memory_kept, quick_thread_switches
 from hbpc_dask.engine.kernel import EngineKernel
@@ -33,6 +35,8 @@ _SESSIONS: dict[tuple[str, int], Session] = {}
 class Place(NamedTuple):
     """Where a lane stands among the others."""
 
+    token: str
+    """All lanes of one opening have it."""
     layout: Layout
     number: int
     on_host: tuple[int, int]
@@ -42,6 +46,8 @@ class Place(NamedTuple):
 class Contact(NamedTuple):
     """What a lane that has been opened tells its neighbours."""
 
+    key: tuple[str, int]
+    """That of its session."""
     address: str
     offers: dict[str, Offer]
     has_engine: bool
@@ -50,18 +56,18 @@ class Contact(NamedTuple):
 class Wiring(NamedTuple):
     """What a lane needs to know for its first window."""
 
-    receivers: dict[str, Contact]
-    """By topic."""
+    contacts: list[Contact]
     is_compiled: bool
     """Whether all lanes run the compiled loop. Otherwise Python steps all of them."""
     least_tries: int
 
 
 class Session:
-    def __init__(self, token: str, place: Place, job: Job, restart: RestartState) -> None:
-        self.key, self._place = (token, place.number), place
+    def __init__(self, place: Place, job: Job, restart: RestartState) -> None:
+        self.key, self._place = (place.token, place.number), place
+        self.wiring: Wiring | None = None
         self._start: tuple[Job, RestartState] | None = job, restart
-        self.links = DaskLinks(get_worker(), token, job.block_bytes, has_neighbours=len(place.layout) > 1)
+        self.links = DaskLinks(get_worker(), place.token, job.block_bytes, has_neighbours=len(place.layout) > 1)
         self._runner: Runner | None = None
         self._offered: dict[str, Ring] = {}
         self._link, self._uses_only_sockets = "", False
@@ -81,32 +87,34 @@ class Session:
         layout = self._place.layout
         if len(layout) == 1:
             self._runner, self._start = whole_lane(job, restart), None
-            return Contact(self.links.address, {}, True)
+            return Contact(self.key, self.links.address, {}, True)
         with computing(job):
             job.spare = [kernel := job.kernel_without_threads()]
         self._sizes, offers = ring_sizes(job, kernel, layout), {}
         for topic in self._topics_to_read():
             if offered := offered_ring(self._sizes[topic], self._offers):
                 self._offered[topic], offers[topic] = offered
-        return Contact(self.links.address, offers, isinstance(kernel, EngineKernel))
+        return Contact(self.key, self.links.address, offers, isinstance(kernel, EngineKernel))
 
     def _topics_to_read(self) -> list[str]:
         count = len(self._place.layout)
         senders = (receivers_of(sender, count) for sender in range(count))
         return [topic for receivers in senders for topic, lane in receivers.items() if lane == self._place.number]
 
-    def compute(self, tries: int, seconds: float, wiring: Wiring | None) -> LaneOutcome:
-        if wiring and (start := self._start):
-            self._runner, self._start = self._lane(*start, wiring), None
+    def compute(self, tries: int, seconds: float) -> LaneOutcome:
+        if (start := self._start) and self.wiring:
+            self._runner, self._start = self._lane(*start, self.wiring), None
         if (runner := self._runner) is None or self.is_closed:
             raise ConnectionError(CALLED_OFF)
-        with self.links.borrowed() if self._uses_only_sockets and not wiring else contextlib.nullcontext():
+        with self.links.borrowed() if self._uses_only_sockets and not start else contextlib.nullcontext():
             outcome = runner.run(tries, seconds)
         outcome.effort = outcome.effort._replace(link=self._link)
         return outcome
 
     def _lane(self, job: Job, restart: RestartState, wiring: Wiring) -> Runner:
-        (layout, number, (_, on_host)), (incoming, outgoing) = self._place, self._connect(wiring.receivers)
+        _, layout, number, (_, on_host) = self._place
+        receivers = {topic: wiring.contacts[lane] for topic, lane in receivers_of(number, len(layout)).items()}
+        incoming, outgoing = self._connect(receivers)
         self._uses_only_sockets = not any(ring.bell for ring in (*incoming.values(), *outgoing.values()))
         if number:
             self._link = SHARED_MEMORY if incoming[STAGES].bell and outgoing[BASE].bell else SOCKETS
@@ -140,41 +148,44 @@ class Session:
                 self.turn.notify_all()
 
 
-def open_lane(
-    token: str, number: int, layout: Layout, on_host: tuple[int, int], pickled: bytes, restart: RestartState
-) -> Contact:
+def open_lane(place: Place, pickled: bytes, restart: RestartState) -> Contact:
     """The lane closes itself when this task's result is released."""
     job = unpickle_job(pickled)
     job.cores = workers_threads()  # The other cores belong to other workers.
-    session = Session(token, Place(layout, number, on_host), job, restart)
+    session = Session(place, job, restart)
     try:
         session.links.close_when(release_test(get_worker()), session.close)
         contact = session.open(job, restart)
         if (job.threads or job.cores) == 1:
-            session.thread.submit(bind_to_a_core, *on_host)
+            session.thread.submit(bind_to_a_core, *place.on_host)
     except BaseException:
         session.close()
         raise
     return contact
 
 
-def run_window(
-    token: str, number: int, window: int, tries: int, seconds: float, wiring: Wiring | None
-) -> LaneOutcome | str:
+def wire_lanes(token: str, wiring: Wiring) -> None:
+    for session in _sessions_of(token):
+        with session.turn:
+            session.wiring = wiring
+            session.turn.notify_all()
+
+
+def run_window(contact: Contact, window: int, tries: int, seconds: float) -> list[Array] | str:
     """The lane's outcome, or why there is none: it lost a neighbour or was closed.
 
     Windows wait for their turn here. As dependencies of each other, they would all stay in the scheduler's memory.
     """
     # A lane that kept its thread while it waits could deadlock with another run's lanes.
     secede()
-    if (session := _SESSIONS.get((token, number))) is None:
+    if (session := _SESSIONS.get(contact.key)) is None:
         return CALLED_OFF
     with session.turn:
-        session.turn.wait_for(lambda: session.next_window == window or session.is_closed)
+        session.turn.wait_for(lambda: (session.wiring and session.next_window == window) or session.is_closed)
     try:
         if session.is_closed:
             return session.links.why_closed
-        outcome = session.thread.submit(as_this_task(session.compute), tries, seconds, wiring).result()
+        outcome = session.thread.submit(as_this_task(session.compute), tries, seconds).result()
     except BaseException as error:
         cut_off = session.links.why_closed or (isinstance(error, OSError) and str(error))
         session.close()
@@ -184,10 +195,13 @@ def run_window(
     with session.turn:
         session.next_window += 1
         session.turn.notify_all()
-    return outcome
+    return as_arrays(outcome)
 
 
 def close_lanes(token: str) -> None:
-    for key, session in list(_SESSIONS.items()):
-        if key[0] == token:
-            session.close()
+    for session in _sessions_of(token):
+        session.close()
+
+
+def _sessions_of(token: str) -> list[Session]:
+    return [session for key, session in list(_SESSIONS.items()) if key[0] == token]

@@ -4,12 +4,35 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from hbpc_dask.stepping.job import Job
+from hbpc_dask.method.point import ROWS
+from hbpc_dask.stepping.job import Job, RestartState
 from hbpc_dask.stepping.windows import LaneOutcome
 
 MAX_OUTPUT_BYTES, MOST_TRIES = 1 << 23, 1 << 24
 FEW_STEPS = 50
 """An adaptive run is taken to have so many still ahead."""
+FIRST_SECONDS = 0.2
+"""Lanes' windows double from this, so that the first costs and the first progress are soon known."""
+USUAL_SECONDS, SECONDS_A_LANE = 0.8, 0.06
+"""A lane's window takes the scheduler and the driver some 5 ms, in which lanes that share their cores stand still."""
+RESTART_BYTES_A_SECOND, LONGEST_WINDOW = 5e6, 8.0
+RESTART_BYTES_A_TRY, MOST_LEAST_TRIES = 1 << 21, 16
+"""Every window sends its restart state through the scheduler, so large ones get longer windows."""
+
+
+def _restart_bytes(job: Job) -> int:
+    return 8 * job.size * ROWS * (job.k_max + 1)
+
+
+def window_seconds(job: Job, lanes: int, window: int) -> float:
+    """For that one of the lanes' windows, counted from their opening."""
+    for_restart = min(_restart_bytes(job) / RESTART_BYTES_A_SECOND, LONGEST_WINDOW)
+    return min(FIRST_SECONDS * 2.0 ** min(window, 16), max(USUAL_SECONDS, SECONDS_A_LANE * lanes, for_restart))
+
+
+def least_tries(job: Job, restart: RestartState) -> int:
+    for_restart = min(_restart_bytes(job) // RESTART_BYTES_A_TRY, MOST_LEAST_TRIES)
+    return max(1, min(for_restart, most_tries(job, restart.progress.n_steps)))
 
 
 def most_tries(job: Job, steps_done: int) -> int:

@@ -1,4 +1,4 @@
-"""The form in which a message travels between lanes.
+"""The form in which a message travels between lanes, and an outcome to the driver.
 
 Pickle carries anything, and large arrays without a copy. For a small block it costs more than all the rest of its
 journey, so that goes as plain numbers and bytes.
@@ -6,11 +6,13 @@ journey, so that goes as plain numbers and bytes.
 
 from __future__ import annotations
 
+import pickle
 from typing import Any
 
 import numpy as np
 
 from hbpc_dask.cluster.dask_internals import to_be_pickled, unpickled
+from hbpc_dask.core.checks import Array
 from hbpc_dask.method.stages.protocol import Interval
 from hbpc_dask.stepping.blocks import Block, Step
 from hbpc_dask.stepping.rings import Packed
@@ -51,3 +53,21 @@ def decode(kind: int, *parts: Any) -> Any:
         verified=verified,
         ends_window=ends_window,
     )
+
+
+def as_arrays(value: Any) -> list[Array]:
+    """For a task's result. On its way through the scheduler, Dask would copy the arrays inside it into a pickle."""
+    buffers: list[pickle.PickleBuffer] = []
+    pickled = pickle.dumps(value, pickle.HIGHEST_PROTOCOL, buffer_callback=lambda each: _set_aside(each, buffers))
+    return [np.frombuffer(part, np.uint8) for part in (memoryview(pickled), *(buffer.raw() for buffer in buffers))]
+
+
+def _set_aside(buffer: pickle.PickleBuffer, buffers: list[pickle.PickleBuffer]) -> bool:
+    """Returns whether it is to stay in the pickle, since it is small."""
+    if not (is_small := buffer.raw().nbytes <= SMALL_BYTES):
+        buffers.append(buffer)
+    return is_small
+
+
+def from_arrays(parts: list[Array]) -> Any:
+    return pickle.loads(parts[0].data, buffers=[np.require(part, requirements="W") for part in parts[1:]])
