@@ -15,6 +15,8 @@ from hbpc_dask.reference.kernel import ReferenceKernel
 from hbpc_dask.stepping.job import Job
 
 DATA = Path(__file__).with_name("data")
+NEW_DEFAULTS = {("build_graph", "backend"): "'auto'"}
+"""Defaults that have changed on purpose. tests/api/test_graph_backends.py shows that the calls still work."""
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 
@@ -25,6 +27,7 @@ def test_every_released_call_and_flag_still_fits(file):
     assert set(then["attributes"]) - set(now["attributes"]) == set()
     for name, old in then["signatures"].items():
         new = now["signatures"][name]
+        old = [[p, kind, NEW_DEFAULTS.get((name, p), default)] for p, kind, default in old]
         positional = [parameter for parameter in old if parameter[1] in POSITIONAL]
         assert new[: len(positional)] == positional, name
         assert [parameter for parameter in old if parameter not in new] == [], name

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import gc
 import operator
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
-from hbpc_dask.api.arguments.steps import checked_steps
+from hbpc_dask.api.arguments.steps import Adaptive, Fixed, checked_steps
 from hbpc_dask.api.outcome import raise_failure, solution_of
 from hbpc_dask.api.prepare import checked_method, checked_problem, prepare
 from hbpc_dask.cluster.current import checked_client
@@ -29,6 +30,8 @@ if TYPE_CHECKING:
 
 MAX_BLOCKS = 1_000_000
 
+Steps = Fixed | Adaptive
+
 
 def build_graph(
     problem: Problem,
@@ -37,16 +40,20 @@ def build_graph(
     n_steps: int | None = None,
     dt: float | None = None,
     client: Any = None,
-    backend: str = "numpy",
+    backend: str = "auto",
 ) -> BlockGraph:
     """The Dask graph of a run with fixed steps. Nothing is computed yet.
 
     Parameters
     ----------
-    problem, method, n_steps, dt, backend
+    problem, method, n_steps, dt
         As for `solve`.
     client : distributed.Client or str, optional
         Pin each block to its level's worker on this cluster.
+    backend : {"auto", "numpy", "compiled"}
+        As for `solve`, the functions are compiled by default if they can be traced. With "auto", a block at which
+        machine code fails or differs from the functions is computed on the numpy backend, and so are all that
+        depend on it. With "compiled", computing such a graph raises an exception.
     """
     problem = checked_problem(problem)
     if n_steps is None and dt is None:
@@ -63,7 +70,8 @@ def build_graph(
             "solve(..., grain='block') runs any number, a window at a time."
         )
     job = prepare(problem, method, steps, Request(), backend, adds_steps=False)
-    return BlockGraph(job, job.route.reason, None if client is None else _workers_of(checked_client(client)))
+    workers = None if client is None else _workers_of(checked_client(client))
+    return BlockGraph(job, job.route.reason, workers, steps if backend == "auto" and job.trace is not None else None)
 
 
 def _workers_of(client: Any) -> list[str]:
@@ -94,9 +102,12 @@ class BlockGraph:
         All blocks over the critical path.
     """
 
-    def __init__(self, job: Job, backend_reason: str, workers: list[str] | None) -> None:
+    def __init__(
+        self, job: Job, backend_reason: str, workers: list[str] | None, fallback_steps: Steps | None = None
+    ) -> None:
+        """Given the job's steps as they were asked for, it falls back on the numpy backend where it has to."""
+        from hbpc_dask.cluster.blocks import fallback, tasks
         from hbpc_dask.cluster.blocks.graph import WindowGraph
-        from hbpc_dask.cluster.blocks.tasks import WorkerJob
 
         assert job.n_steps is not None
         self._job, self.n_steps, self.k_max = job, job.n_steps, job.k_max
@@ -105,14 +116,28 @@ class BlockGraph:
         self._layout = even_layout(job.coupling, job.k_max, len(workers) if workers else job.k_max + 1)
         self.placement = placement_of(self._layout, workers) if workers else None
         restart, layout = job.start(), self._layout if workers else (range(job.k_max + 1),)
-        worker_jobs = [WorkerJob(job, lenient=False) for _ in layout]
+        block: Callable[..., Any] = tasks.block
+        worker_jobs = [tasks.WorkerJob(job, lenient=False) for _ in layout]
+        result: Callable[..., Solution] = _Result(len(layout), self.placement, backend_reason)
+        if fallback_steps is not None:
+            block, on_numpy = fallback.block, functools.partial(_on_numpy, fallback_steps)
+            worker_jobs = [fallback.JobWithFallback(job, on_numpy) for _ in layout]
+            result = _ResultWithFallback(len(layout), self.placement, backend_reason, fallback_steps)
         with _no_collection():
             graph = WindowGraph(
-                job, restart, self.n_steps, layout, self.placement, restart, worker_jobs, every_restart=False
+                job,
+                restart,
+                self.n_steps,
+                layout,
+                self.placement,
+                restart,
+                worker_jobs,
+                every_restart=False,
+                block_task=block,
             )
             summaries = graph.all_summaries(self.n_steps)
             key = graph.key("result", self.n_steps, self.k_max)
-            graph.add(key, _Result(len(layout), self.placement, backend_reason), graph.worker_jobs[-1], *summaries)
+            graph.add(key, result, graph.worker_jobs[-1], *summaries)
         self._graph, self.result = graph, graph.delayed(key)
 
     def __getitem__(self, index: tuple[int, int]) -> Delayed:
@@ -186,3 +211,28 @@ class _Result:
         solution = solution_of(run_state, None, wall_time=seconds, grain="block", **reasons)
         raise_failure(run_state, solution)
         return solution
+
+
+def _on_numpy(steps: Steps, job: Job) -> Job:
+    """The job on the numpy backend, with the same steps and breakpoints."""
+    return prepare(job.problem, job.method, steps, Request(), "numpy", like=job, adds_steps=False)
+
+
+class _ResultWithFallback(_Result):
+    """The same for a graph whose later blocks may have fallen back on the numpy backend."""
+
+    def __init__(self, lanes: int, placement: tuple[str, ...] | None, backend_reason: str, steps: Steps) -> None:
+        super().__init__(lanes, placement, backend_reason)
+        self.steps = steps
+
+    def __call__(self, worker_job: Any, *summaries: Any) -> Solution:
+        last = summaries[-1].blocks[-1]  # It depends on every other block.
+        if not last.why_numpy:
+            return super().__call__(worker_job, *summaries)
+        if last.tested.progress.failure is None:
+            return _Result(self.lanes, self.placement, last.why_numpy)(worker_job.fallback, *summaries)
+        # The compiled steps may have led to a state from which no backend goes on, so the run is made without them.
+        job = prepare(worker_job.job.problem, worker_job.job.method, self.steps, Request(), "numpy", adds_steps=False)
+        job.cores = worker_job.job.cores
+        again = BlockGraph(job, f"{last.why_numpy}; all steps were then made again", None)
+        return again._graph.compute_here(again.result.key)

@@ -15,7 +15,7 @@ from hbpc_dask.core.checks import Array
 from hbpc_dask.core.errors import refusal
 from hbpc_dask.core.problem import Problem
 
-_BUFFERS = threading.RLock()
+BUFFERS = threading.RLock()
 """Threads take turns with a function that may hand all of them the same output."""
 
 
@@ -93,7 +93,7 @@ class UserFunction:
         t = np.float64(t) if type(t) is float else t  # As from SciPy. Python's truth values add and invert otherwise.
         if self._has_own_output:
             return self._checked(self.function(t, y, *self.args))
-        with _BUFFERS:
+        with BUFFERS:
             result = self.function(t, y, *self.args)
             value = self._checked(result).copy()
             reused = result is self._last or np.may_share_memory(result, self._last)

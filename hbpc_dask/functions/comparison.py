@@ -10,6 +10,7 @@ import numpy as np
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.problem import Problem
+from hbpc_dask.functions.calls import BUFFERS
 from hbpc_dask.functions.differences import scattered
 from hbpc_dask.method.point import F_DOT, I_DOT, F, I
 from hbpc_dask.method.stages.protocol import EPS, Kernel
@@ -97,8 +98,9 @@ def real_values(problem: Problem, function: Callable[..., Any], t: Array, y: Arr
     states, is_real = y.copy().view(problem.y0.dtype), values.dtype.kind != "c"
     for i in range(len(t)):
         try:
-            value = np.asarray(function(t[i], states[i], *problem.args))
-            values[i] = np.where(value.imag, np.nan, value.real) if is_real and value.dtype.kind == "c" else value
+            with BUFFERS:
+                value = np.asarray(function(t[i], states[i], *problem.args))
+                values[i] = np.where(value.imag, np.nan, value.real) if is_real and value.dtype.kind == "c" else value
         except Exception:
             values[i] = np.nan
     return values

@@ -66,6 +66,8 @@ class Block:
     ends_window: bool = False
     tested: Any = None
     """In the block graph, what the top level made of this block."""
+    why_numpy: str = ""
+    """In a graph that began on machine code, why this block did without."""
 
     @property
     def stages(self) -> Array:

@@ -38,7 +38,11 @@ class WorkerJob:
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _worker_job, (self._job if isinstance(self._job, bytes) else pickle_job(self._job), self.lenient)
+        return _worker_job, (self.pickled, self.lenient)
+
+    @property
+    def pickled(self) -> bytes:
+        return self._job if isinstance(self._job, bytes) else pickle_job(self._job)
 
     @property
     def job(self) -> Job:
@@ -102,9 +106,16 @@ def _noted(proposal: Proposal, level_1: Block | None) -> Stepper:
 
 def block(worker_job: WorkerJob, level: int, source: Block | RestartState, below: Block | Proposal) -> Block:
     """Block (n, level). Its base is in `source`, and `below` is block (n, level − 1) or the proposed step."""
+    with worker_job.kernel(level, below.step.number) as kernel:
+        return block_from(kernel, worker_job, level, source, below)
+
+
+def block_from(
+    kernel: Kernel, worker_job: WorkerJob, level: int, source: Block | RestartState, below: Block | Proposal
+) -> Block:
     job, step = worker_job.job, below.step
     base = source.ends[job.source(level)] if isinstance(source, RestartState) else source.end
-    with worker_job.kernel(level, step.number) as kernel, workers_turn(), quick_thread_switches, computing(job):
+    with workers_turn(), quick_thread_switches, computing(job):
         result = compute_block(job, kernel, step, level, base, below if isinstance(below, Block) else None)
         if result.points is None and isinstance(source, Block):
             result.failure = result.failure or source.failure
