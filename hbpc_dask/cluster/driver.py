@@ -48,17 +48,12 @@ def drive(job: Job, plan: Plan, client: Any, run_state: RunState) -> None:
             return
     else:
         run_state.place((HERE,) * (job.k_max + 1))
-    if not run_state.progress.over:
-        (_drive_blocks_here if plan.grain == "block" else run_here)(job, run_state)
+    if plan.grain == "block":
+        from hbpc_dask.cluster.blocks.grain import run_blocks_here
 
-
-def _drive_blocks_here(job: Job, run_state: RunState) -> None:
-    from hbpc_dask.cluster.blocks.grain import block_windows
-
-    layout = (range(job.k_max + 1),)
-    with contextlib.closing(block_windows(job, run_state.restart, None, layout, [HERE], run_state.worked)) as windows:
-        while not run_state.progress.over:
-            run_state.add(next(windows))
+        run_blocks_here(job, run_state)
+    elif not run_state.progress.over:
+        run_here(job, run_state)
 
 
 @contextlib.contextmanager
@@ -131,13 +126,13 @@ def _run_on(
 
     Returns True if it stopped because they seem slower than this process.
     """
-    from hbpc_dask.cluster.blocks.grain import block_windows
-    from hbpc_dask.cluster.lanes.grain import lane_windows
+    from hbpc_dask.cluster.lanes.block_tasks import BlockTasks
+    from hbpc_dask.cluster.lanes.grain import WindowTasks, lane_windows
 
     layout, chosen = _lay_out(job, plan, workers, balance, strict=not run_state.placement)
     supervisor.assigned = chosen
     run_state.place(placement_of(layout, chosen))
-    grain = block_windows if plan.grain == "block" else lane_windows
+    tasks = BlockTasks if plan.grain == "block" else WindowTasks
 
     def worked(effort: Effort) -> None:
         balance.note(effort)
@@ -147,7 +142,7 @@ def _run_on(
 
     if speeds:
         speeds.begin()
-    with contextlib.closing(grain(job, run_state.restart, supervisor, layout, chosen, worked)) as windows:
+    with contextlib.closing(lane_windows(job, run_state.restart, supervisor, layout, chosen, worked, tasks)) as windows:
         while not run_state.progress.over:
             with supervisor.blaming_losses():
                 window = next(windows)

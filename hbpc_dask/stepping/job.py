@@ -95,12 +95,7 @@ class Job:
     def condenses(self) -> bool:
         """Whether compiled lanes send condensed blocks."""
         has_engine = self.route.functions is Functions.LOOPS and self.route.kernel is KernelKind.ROWS
-        return (
-            has_engine
-            and self.adaptive
-            and self.coupling.gauss_seidel
-            and self.size >= sizes.LEAST_CONDENSED
-        )
+        return has_engine and self.adaptive and self.coupling.gauss_seidel and self.size >= sizes.LEAST_CONDENSED
 
     @property
     def useful_threads(self) -> int:

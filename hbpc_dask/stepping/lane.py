@@ -7,7 +7,7 @@ import contextlib
 import dataclasses
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from typing import Any, Protocol
 
 import numpy as np
@@ -48,6 +48,14 @@ class Runner(Protocol):
 
     def run(self, tries: int, seconds: float = math.inf) -> LaneOutcome:
         """Do a window of so many tries, or fewer after `seconds`. Of several lanes, the lowest decides that."""
+
+
+def to_the_end(window: Generator[None, None, LaneOutcome]) -> LaneOutcome:
+    try:
+        while True:
+            next(window)
+    except StopIteration as end:
+        return end.value
 
 
 class NoNeighbours:
@@ -98,17 +106,20 @@ class Lane:
         return self.error_test.recorder
 
     def run(self, tries: int, seconds: float = math.inf) -> LaneOutcome:
-        started, waited = time.time(), self.links.waited
+        return to_the_end(self.window(tries, seconds))
+
+    def window(self, tries: int, seconds: float) -> Generator[None, None, LaneOutcome]:
+        """It yields between its blocks."""
+        started, waited, first = time.time(), self.links.waited, self.done
         effort_sum = EffortSum(self.levels)
+
+        def is_due() -> bool:
+            count = self.done + 1 - first
+            return count >= tries or (count >= self.least_tries and time.time() - started > seconds)
+
         with contextlib.nullcontext() if self.over else computing(self.job):
-            first = self.done
-
-            def is_due() -> bool:
-                count = self.done + 1 - first
-                return count >= tries or (count >= self.least_tries and time.time() - started > seconds)
-
-            while not self.over and not self._try_step(effort_sum, is_due):
-                pass
+            while not self.over and not (yield from self._try_step(effort_sum, is_due)):
+                yield
         outcome = LaneOutcome(effort_sum.effort(started, time.time(), self.links.waited - waited), self._ends())
         outcome.stepper, outcome.has_ended = self.stepper and self.stepper.copy(), self.over
         if self.error_test:
@@ -123,7 +134,7 @@ class Lane:
                 row[:] = base
         return ends
 
-    def _try_step(self, effort_sum: EffortSum, is_due: Callable[[], bool]) -> bool:
+    def _try_step(self, effort_sum: EffortSum, is_due: Callable[[], bool]) -> Generator[None, None, bool]:
         """Returns whether the try ends the window."""
         job, links, levels = self.job, self.links, self.levels
         step, block = self._arrival()
@@ -134,6 +145,8 @@ class Lane:
                 links.send(STAGES, None)
             return True
         for level in levels:
+            if level > levels.start:
+                yield
             links.between_blocks()
             if job.source(level) > levels[-1] and self.done:
                 self.bases[job.source(level)] = links.receive(BASE)

@@ -43,14 +43,6 @@ def slots_of(job: Job, levels: range) -> int:
     return math.ceil(len(levels) / depth_of(job, levels))
 
 
-def result_delay(job: Job, layout: Layout) -> int:
-    """The ticks of a step result to the lowest compiled lane: enough to keep all busy, if the control allows."""
-    if not job.adaptive:
-        return len(layout) + 2
-    inside_lanes = sum(slots_of(job, levels) - 1 for levels in layout)
-    return min(len(layout) + 1, job.coupling.useful_workers(job.k_max) - inside_lanes)
-
-
 def even_layout(coupling: Coupling, k_max: int, workers: int) -> Layout:
     """Levels that cannot run at once stay together. The low levels iterate most, so the high lanes take the extra."""
     together, bundles = coupling.levels_per_worker(k_max), coupling.useful_workers(k_max)

@@ -64,6 +64,8 @@ class Effort(NamedTuple):
     threads: int = 1
     link: str = ""
     """How the lane exchanges blocks with the one below; empty if there is none."""
+    has_compiled: bool = False
+    """Whether its process may have spent some of the time on compiling."""
 
 
 class Advance(NamedTuple):

@@ -7,9 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hbpc_dask as hb
-from hbpc_dask.cluster.blocks import grain as block_grain
+from hbpc_dask.cluster.lanes import block_tasks
 from hbpc_dask.cluster.lanes import grain as lane_grain
-from hbpc_dask.cluster.lanes import window_size
 from hbpc_dask.stepping import local
 from hbpc_dask.stepping.route import KernelKind
 
@@ -51,8 +50,8 @@ def test_all_routes_agree(client, problem, method, n_steps, window, split, backe
     placement = [int(level >= split and method.coupling != "original") for level in range(method.k_max + 1)]
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(local, "WINDOW_SECONDS", 1e-3 * window)
-        patch.setattr(block_grain, "BLOCKS_A_GRAPH", 1)
-        patch.setattr(window_size.WindowSize, "learn", lambda self, *_: setattr(self, "tries", window))
+        patch.setattr(block_tasks, "BLOCKS_A_GRAPH", 1)
+        patch.setattr(block_tasks, "most_tries", lambda job, steps: window)
         patch.setattr(lane_grain, "most_tries", lambda job, steps: window)
         serial = plain.solve(problem, method, **options)
         with plain.only(KernelKind.ROWS if backend == "numpy" else KernelKind.SLOTS):

@@ -216,8 +216,8 @@ def test_fixed_steps_at_which_the_engine_gives_up_are_rescued(four, monkeypatch)
     problem = hb.Problem(implicit=rates, y0=np.linspace(1, 2, 60), t_span=(0, 1))
     opened, connect = [], OpenedLanes.connect
 
-    def noting(lanes, **options):
-        opened.append(connect(lanes, **options))
+    def noting(lanes, *arguments, **options):
+        opened.append(connect(lanes, *arguments, **options))
         return opened[-1]
 
     monkeypatch.setattr(OpenedLanes, "connect", noting)

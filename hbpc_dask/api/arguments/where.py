@@ -74,7 +74,7 @@ def cluster_and_plan(job: Job, where: Where) -> Iterator[tuple[Any, Plan]]:
 
     with contextlib.ExitStack() as stack:
         client = stack.enter_context(clients.connected(where.client)) if isinstance(where.client, str) else where.client
-        plan = _plan(job, where, *((where.workers, 1) if where.workers else count_workers(client)))
+        plan = _plan(job, where, client)
         if where.workers and plan.on_cluster:
             pickle_job(job)  # If that fails, let it do so at once.
             count = where.workers if where.placement else min(where.workers, wanted_workers(job, plan))
@@ -83,9 +83,10 @@ def cluster_and_plan(job: Job, where: Where) -> Iterator[tuple[Any, Plan]]:
         yield client, plan
 
 
-def _plan(job: Job, where: Where, workers: int, threads: int) -> Plan:
+def _plan(job: Job, where: Where, client: Any) -> Plan:
     if where.grain != "auto" or where.placement is not None:
         return Plan("lane" if where.grain == "auto" else where.grain, "asked for", True, where.placement)
+    workers, threads = (where.workers, 1) if where.workers else count_workers(client)
     plan = automatic_plan(job, workers, embedded=where.workers is not None, threads=threads)
     if plan.on_cluster and workers == 1 < job.coupling.useful_workers(job.k_max):
         return plan._replace(grain="lane")  # On one worker it is the same, but it can use those that join.

@@ -6,6 +6,7 @@ import uuid
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import dask
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import DataNode, Task, TaskRef
@@ -38,8 +39,10 @@ class WindowGraph:
         worker_jobs: Sequence[Any],
         *,
         every_restart: bool = True,
+        block_task: Callable[..., Any] = tasks.block,
     ) -> None:
         self.job, self.layout, self.first = job, layout, restart.progress.n_steps
+        self._block_task = block_task
         token = uuid.uuid4().hex
         self._names = {kind: f"hbpc-{kind}-{token}" for kind in ("block", "step", "summary", "input", "result")}
         self.tasks: dict[Key, Any] = {}
@@ -58,6 +61,10 @@ class WindowGraph:
 
     def delayed(self, key: Key) -> Delayed:
         return Delayed(key, self.layers, layer=self._names["block"])
+
+    def compute_here(self, keys: Any) -> Any:
+        """On Dask's synchronous scheduler."""
+        return dask.get(self.tasks, keys)
 
     def summaries(self, n: int) -> list[Key]:
         return [self.key("summary", n, levels.start) for levels in self.layout]
@@ -92,7 +99,7 @@ class WindowGraph:
             blocks = []
             for k in levels:
                 source = self._block(n - 1, self.job.source(k)) or self._restart
-                below = self.add(self.key("block", n, k), tasks.block, worker_job, k, source, below)
+                below = self.add(self.key("block", n, k), self._block_task, worker_job, k, source, below)
                 blocks.append(below)
             self.add(summary, tasks.summarize, worker_job, at_restart, None if levels.start else proposal, *blocks)
 

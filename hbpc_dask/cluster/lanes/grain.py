@@ -8,9 +8,11 @@ import dataclasses
 from collections.abc import Callable, Generator, Sequence
 from typing import Any
 
+from hbpc_dask.cluster.lanes.block_tasks import BlockTasks
 from hbpc_dask.cluster.lanes.opened import OpenedLanes
 from hbpc_dask.cluster.lanes.session import run_window
-from hbpc_dask.cluster.lanes.window_size import least_tries, most_tries, window_seconds
+from hbpc_dask.cluster.lanes.window_size import least_tries, most_tries
+from hbpc_dask.cluster.lanes.wire import from_arrays
 from hbpc_dask.cluster.supervisor import Pending, Supervisor
 from hbpc_dask.stepping.job import Job, RestartState
 from hbpc_dask.stepping.layout import Layout
@@ -35,6 +37,7 @@ def lane_windows(
     layout: Layout,
     workers: Sequence[str],
     worked: Callable[[Effort], None],
+    kind: type[WindowTasks | BlockTasks],
 ) -> Generator[Window]:
     """Fixed steps at which the compiled loop gives up are done again block by block, where the kernel can get help."""
     may_be_rescued = job.route.kernel is KernelKind.ROWS and not job.adaptive and len(layout) > 1
@@ -42,10 +45,10 @@ def lane_windows(
     while True:
         is_rescue = restart.progress.n_steps <= failed_step
         with contextlib.closing(OpenedLanes(job, supervisor, layout, workers)) as lanes:
-            windows = _Windows(lanes, restart)
-            is_compiled = lanes.connect(may_compile=not is_rescue, least_tries=least_tries(job, restart))
+            tasks = kind(lanes, restart)
+            is_compiled = lanes.connect(least_tries(job, restart), by_blocks=kind.by_blocks, may_compile=not is_rescue)
             while not is_rescue or restart.progress.n_steps <= failed_step:
-                window = close_window(windows.finish_oldest(worked))
+                window = close_window(tasks.finish_oldest(worked))
                 failure = window.restart.progress.failure
                 if failure and failure.error is None and may_be_rescued and is_compiled:
                     failed_step = failure.step
@@ -54,8 +57,8 @@ def lane_windows(
                 yield window
 
 
-class _Windows:
-    """Those that are in flight."""
+class WindowTasks:
+    by_blocks = False
 
     def __init__(self, lanes: OpenedLanes, restart: RestartState) -> None:
         """The lanes are opened in the graph of their first windows."""
@@ -69,8 +72,12 @@ class _Windows:
     def _submit(self, count: int, opening_at: RestartState | None = None) -> None:
         lanes, windows = self._lanes, range(self._submitted, self._submitted + count)
         tries = most_tries(lanes.job, self._steps)
-        calls = {window: (window, tries, window_seconds(lanes.job, self._count, window)) for window in windows}
-        futures = lanes.submit(lanes.on_each("lane", run_window, calls), opening_at)
+        tasks = [
+            lanes.task(lanes.key("lane", window, levels.start), lane, run_window, window, tries)
+            for window in windows
+            for lane, levels in enumerate(lanes.layout)
+        ]
+        futures = lanes.submit(tasks, opening_at)
         self._in_flight += (_InFlight(futures[i : i + self._count]) for i in range(0, len(futures), self._count))
         self._submitted += count
 
@@ -86,7 +93,7 @@ class _Windows:
             for lane, (window, pending) in list(self._fetches.items()):
                 if pending.done():
                     del self._fetches[lane]
-                    outcome = window.outcomes[lane] = lanes.outcome(lane, pending)
+                    outcome = window.outcomes[lane] = from_arrays(lanes.result(lane, pending))
                     lanes.release(window.futures[lane])
                     self._steps = outcome.progress.n_steps if outcome.progress else self._steps
                     self._ended |= {lane} if outcome.has_ended else set()

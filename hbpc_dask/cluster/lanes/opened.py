@@ -6,7 +6,7 @@ import concurrent.futures
 import contextlib
 import functools
 import uuid
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from dask.task_spec import Task, TaskRef
@@ -45,14 +45,6 @@ class OpenedLanes:
         opened = self._opened[lane] if self._opened else TaskRef(self.key("open", 0, self.layout[lane].start))
         return Task(key, function, opened, *args)
 
-    def on_each(self, kind: str, function: Callable[..., Any], calls: Mapping[int, Sequence[Any]]) -> list[Task]:
-        """For each of the numbered `calls`, a task on each lane."""
-        return [
-            self.task(self.key(kind, number, levels.start), lane, function, *args)
-            for number, args in calls.items()
-            for lane, levels in enumerate(self.layout)
-        ]
-
     def submit(
         self, wanted: list[Task], opening_at: RestartState | None = None, others: Sequence[Task] = ()
     ) -> list[Any]:
@@ -80,19 +72,23 @@ class OpenedLanes:
             tasks.append(Task(self.key("open", 0, levels.start), functools.partial(open_lane, place), *inputs[lane]))
         return tasks
 
-    def connect(self, *, may_compile: bool, least_tries: int) -> bool:
+    def connect(self, least_tries: int, *, by_blocks: bool, may_compile: bool) -> bool:
         """Tell the lanes of each other. Returns whether they run the compiled loop, as they do if all can."""
-        supervisor = self.supervisor
-        contacts = supervisor.result(supervisor.fetch(self._opened))
-        wiring = Wiring(contacts, may_compile and all(contact.has_engine for contact in contacts), least_tries)
-        told = self._ask(wire_lanes, wiring, workers=self.workers)
-        try:
-            supervisor.result(told)
-        finally:
-            told.cancel()
-        return wiring.is_compiled
+        contacts = self.supervisor.result(self.supervisor.fetch(self._opened))
+        # Where no base comes down, a compiled lane waits for a message that no edge between blocks stands for.
+        may_compile &= not by_blocks or self.job.coupling.corrector_reach > 0
+        is_compiled = may_compile and all(contact.has_engine for contact in contacts)
+        self._answers(wire_lanes, Wiring(contacts, is_compiled, least_tries, by_blocks))
+        return is_compiled
 
-    def _ask(self, function: Callable[..., None], *args: Any, workers: Sequence[str]) -> Pending:
+    def _answers(self, function: Callable[..., Any], *args: Any) -> dict[str, Any]:
+        asked = self._ask(function, *args, workers=self.workers)
+        try:
+            return self.supervisor.result(asked)
+        finally:
+            asked.cancel()
+
+    def _ask(self, function: Callable[..., Any], *args: Any, workers: Sequence[str]) -> Pending:
         """It is a call and no task, as Dask holds those back for some milliseconds to send them in batches."""
         client = self.supervisor.client
         return self.supervisor.start(client.run, function, self.token, *args, workers=list(workers), asynchronous=True)
@@ -102,12 +98,20 @@ class OpenedLanes:
         pending = self._fetches[lane] = self.supervisor.fetch(future)
         return pending
 
-    def outcome(self, lane: int, fetch: Pending) -> LaneOutcome:
+    def result(self, lane: int, fetch: Pending) -> Any:
         result = self.supervisor.result(fetch)
         del self._fetches[lane]
+        return self._unless_cut_off(lane, result)
+
+    def outcomes(self, take: Callable[[str], Any]) -> list[LaneOutcome]:
+        """Each lane's, which `take` has packed on its worker."""
+        packed = self._answers(take)
+        return [from_arrays(self._unless_cut_off(lane, packed[self.workers[lane]])) for lane in range(len(self.layout))]
+
+    def _unless_cut_off(self, lane: int, result: Any) -> Any:
         if isinstance(result, str):
             raise WorkersLost(f"the lane on {self.workers[lane]} was cut off ({result})")
-        return from_arrays(result)
+        return result
 
     def release(self, future: Any) -> None:
         self._held.pop(future.key).release()

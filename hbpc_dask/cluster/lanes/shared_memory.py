@@ -21,7 +21,9 @@ import numpy as np
 
 from hbpc_dask.jit.structs import address
 from hbpc_dask.stepping.lane import Links
+from hbpc_dask.stepping.layout import BASE, STAGES, Layout, receivers_of
 from hbpc_dask.stepping.rings import BELL, COUNT, TAKEN, Ring, RingSize
+from hbpc_dask.stepping.watch import SHARED_MEMORY, SOCKETS
 from hbpc_dask.stepping.wavefront.lane import LOOK_SECONDS
 
 
@@ -86,6 +88,44 @@ def opened_ring(offer: Offer | None) -> Ring | None:
                 if offer.name in os.readlink(f"/proc/self/fd/{file.fileno()}"):  # The number may have been reused.
                     return _mapped(file.fileno(), offer.size)[0]
     return None
+
+
+class LaneRings:
+    """All of one lane's, by topic. One that the other lane cannot reach gets a private ring in its place."""
+
+    def __init__(self, layout: Layout, number: int) -> None:
+        senders = (receivers_of(sender, len(layout)) for sender in range(len(layout)))
+        self._to_read = [topic for receivers in senders for topic, lane in receivers.items() if lane == number]
+        self._offered: dict[str, Ring] = {}
+        self._offers = contextlib.ExitStack()
+        self.link, self.are_all_private = "", False
+
+    def offer(self, sizes: dict[str, RingSize]) -> dict[str, Offer]:
+        """Make those that the lane reads."""
+        self._sizes, offers = sizes, {}
+        for topic in self._to_read:
+            if offered := offered_ring(sizes[topic], self._offers):
+                self._offered[topic], offers[topic] = offered
+        return offers
+
+    def connect(self, links: Links, offers: dict[str, Offer | None]) -> tuple[dict[str, Ring], dict[str, Ring]]:
+        """Those to read and to write. Each writer first says over its link whether it has taken the `offers` up."""
+        incoming, outgoing, offered = {}, {}, self._offered
+        for topic, offer in offers.items():
+            outgoing[topic] = opened_ring(offer) or Ring(self._sizes[topic], None)
+            links.send(topic, outgoing[topic].bell is not None)
+        for topic in self._to_read:
+            incoming[topic] = offered[topic] if links.receive(topic) else Ring(self._sizes[topic], None)
+        self.close()
+        if STAGES in incoming:
+            self.link = SHARED_MEMORY if incoming[STAGES].bell and outgoing[BASE].bell else SOCKETS
+        self.are_all_private = not any(ring.bell for ring in (*incoming.values(), *outgoing.values()))
+        return incoming, outgoing
+
+    def close(self) -> None:
+        """Withdraw the offers. The rings that are in use stay."""
+        self._offered = {}
+        self._offers.close()
 
 
 class RingLinks:

@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 from hbpc_dask.method.point import ROWS
 from hbpc_dask.stepping.job import Job, RestartState
-from hbpc_dask.stepping.windows import LaneOutcome
 
 MAX_OUTPUT_BYTES, MOST_TRIES = 1 << 23, 1 << 24
 FEW_STEPS = 50
@@ -24,10 +21,13 @@ def _restart_bytes(job: Job) -> int:
     return 8 * job.size * ROWS * (job.k_max + 1)
 
 
-def window_seconds(job: Job, lanes: int, window: int) -> float:
+def longest_window(job: Job, lanes: int) -> float:
+    return max(USUAL_SECONDS, SECONDS_A_LANE * lanes, min(_restart_bytes(job) / RESTART_BYTES_A_SECOND, LONGEST_WINDOW))
+
+
+def window_seconds(window: int, longest: float) -> float:
     """For that one of the lanes' windows, counted from their opening."""
-    for_restart = min(_restart_bytes(job) / RESTART_BYTES_A_SECOND, LONGEST_WINDOW)
-    return min(FIRST_SECONDS * 2.0 ** min(window, 16), max(USUAL_SECONDS, SECONDS_A_LANE * lanes, for_restart))
+    return min(FIRST_SECONDS * 2.0 ** min(window, 16), longest)
 
 
 def least_tries(job: Job, restart: RestartState) -> int:
@@ -43,27 +43,3 @@ def most_tries(job: Job, steps_done: int) -> int:
     steps, listed = job.n_steps or steps_done + FEW_STEPS, 0 if request.t_eval is None else request.t_eval.size
     room = MAX_OUTPUT_BYTES / (8 * job.size)
     return max(int(min(room / max(rows, listed / steps, 1 / MOST_TRIES), MOST_TRIES)), 1)
-
-
-class WindowSize:
-    """For windows whose tries must be known beforehand. They start short, and grow until they last about `seconds`."""
-
-    def __init__(self, job: Job, first_step: int, seconds: float, least: int, most: int) -> None:
-        self.seconds, self._job, self._steps, self.most = seconds, job, first_step, most
-        self.least = max(1, min(least, most))
-        self.tries = min(self.least, most_tries(job, first_step))
-        self.left = None if job.n_steps is None else job.n_steps - first_step
-
-    def take(self) -> int:
-        """The tries of the next window; 0 once all fixed steps are handed out."""
-        if self.left is None:
-            return self.tries
-        tries = min(self.tries, self.left)
-        self.left -= tries
-        return tries
-
-    def learn(self, tries: int, outcomes: Sequence[LaneOutcome]) -> None:
-        busiest = max(outcome.effort.seconds.sum() for outcome in outcomes)
-        fitting = int(self.seconds * tries / busiest) if busiest else self.tries
-        self._steps += tries
-        self.tries = min(max(self.least, min(fitting, 8 * tries, self.most)), most_tries(self._job, self._steps))

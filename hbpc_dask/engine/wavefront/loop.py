@@ -34,11 +34,15 @@ def entry(address: int, task: int) -> int:
     while goes_on:
         if ((PAUSES or has_neighbours) and _should_pause(v)) or (PAUSES and layout.needs_python(w)):
             return 1
-        busy = _hand_up(v, w)
-        if neighbours.begin_tick(v, w) if has_neighbours else _start_step(v, w, busy) != 0:
-            _tick(v, w, has_neighbours)
-            goes_on = not has_neighbours or neighbours.end_tick(v, w)
-            v.tick += 1
+        if v.phase or _begin_tick(v, w, has_neighbours):
+            end = v.phase + 1 if v.by_blocks else v.depth
+            _phases(v, w, end, has_neighbours)
+            v.phase = 0 if end == v.depth else end
+            if not v.phase:
+                goes_on = not has_neighbours or neighbours.end_tick(v, w)
+                v.tick += 1
+            if v.by_blocks:
+                return int(goes_on)
         elif not has_neighbours and may_retry(v, w):
             retry(v, w)
         else:
@@ -52,6 +56,13 @@ def _should_pause(v: Wavefront) -> bool:
     last = v.out_times[v.accepted - 1]
     has_output = v.accepted > 0 and (last.end - v.next_output) / last.h >= 0
     return has_output or v.tick >= v.pause_at or max(v.accepted, v.tested) >= v.rows
+
+
+@inline
+def _begin_tick(v: Wavefront, w: Workspace, has_neighbours: bool) -> bool:
+    """Returns False if there is to be none."""
+    busy = _hand_up(v, w)
+    return neighbours.begin_tick(v, w) if has_neighbours else _start_step(v, w, busy) != 0
 
 
 @inline
@@ -86,8 +97,8 @@ def _start_step(v: Wavefront, w: Workspace, busy: Slots) -> Slots:
 
 
 @inline
-def _tick(v: Wavefront, w: Workspace, has_neighbours: bool) -> None:
-    for phase in range(v.depth):
+def _phases(v: Wavefront, w: Workspace, end: int, has_neighbours: bool) -> None:
+    for phase in range(v.phase, end):
         for g in range(0, v.groups, TOGETHER):
             has_lowest, has_highest = phase == 0 and g == 0, phase == v.last_phase and g + TOGETHER >= v.groups
             is_at_border = has_neighbours and (has_lowest or has_highest)
@@ -111,14 +122,14 @@ def _blocks(v: Wavefront, first: Workspace, phase: int, first_group: int, count:
                 tail.next = w
             tail, w = w, w.sibling
     if tail:
-        is_timed = PAUSES and bool(v.neighbours) and bool(v.neighbours.seconds)
+        is_timed = bool(v.neighbours) and bool(v.neighbours.seconds)
         began = timing.now(v.neighbours) if is_timed else 0.0
         call_entry(v.kernel, first, BLOCK)
         w = first
         while w:
             _conclude(v, w, phase, (w.level - v.first_level) // (v.depth * SLOTS))
             w = w.next
-        if PAUSES and is_timed:
+        if is_timed:
             timing.note_blocks(v.neighbours, first, began)
 
 

@@ -6,6 +6,8 @@ from hbpc_dask.jit.structs import Address, Code, Floats, Integers, Struct
 
 NOTHING, STEP, GIVEN_UP, OVER = range(4)
 """The kinds of message. A STEP is a block on its way up, a base on its way down, or the top level's step result."""
+SAMPLE_SIZE = 5
+"""A block that is timed leaves so many numbers."""
 
 
 class Message(Struct):

@@ -68,6 +68,8 @@ class Wavefront(Struct):
     ends: Point  # Each place's last points.
     iterations: Packs  # Each place's Newton iterations.
     tick: int  # So many are done.
+    phase: int  # So many of the next one are.
+    by_blocks: bool  # Whether the loop pauses after each phase.
     tries_left: int  # So many more steps may be proposed.
 
     pause_at: int  # The loop returns to Python at this tick.

@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 from hbpc_dask.engine.state import Workspace
-from hbpc_dask.engine.wavefront.messages import Neighbours
+from hbpc_dask.engine.wavefront.messages import SAMPLE_SIZE, Neighbours
 from hbpc_dask.jit.language.basics import inline, jit
 from hbpc_dask.jit.language.machine import nanoseconds
 from hbpc_dask.jit.language.packs import slot_of
-
-SAMPLE_SIZE = 5
 
 
 @inline

@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-import ctypes
 import functools
 import math
 import sys
 import time
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hbpc_dask.core.checks import Array
-from hbpc_dask.core.machine import ThreadTimes, seconds_queued, thread_times
 from hbpc_dask.engine.kernel import EngineKernel
 from hbpc_dask.engine.state import MOOT
 from hbpc_dask.engine.wavefront.messages import Channel, Neighbours
@@ -27,18 +25,14 @@ from hbpc_dask.method.stages.failure import Failure
 from hbpc_dask.method.stages.protocol import Kernel
 from hbpc_dask.stepping.blocks import computing
 from hbpc_dask.stepping.job import Job, RestartState
-from hbpc_dask.stepping.lane import Links, result_lag
-from hbpc_dask.stepping.layout import BASE, RESULT, STAGES, Layout, depth_of, result_delay, slots_of
+from hbpc_dask.stepping.lane import Links, result_lag, to_the_end
+from hbpc_dask.stepping.layout import BASE, RESULT, STAGES, Layout, depth_of, slots_of
 from hbpc_dask.stepping.rings import Ring, RingSize
 from hbpc_dask.stepping.stepper import Stepper, StepResult
-from hbpc_dask.stepping.watch import Effort
 from hbpc_dask.stepping.wavefront.levels import CompiledLevels, joined
-from hbpc_dask.stepping.windows import MAX_SAMPLED_BLOCKS, LaneOutcome
+from hbpc_dask.stepping.wavefront.timing import LaneTiming
+from hbpc_dask.stepping.windows import LaneOutcome
 
-SPIN_SECONDS = 2e-3
-"""Waking a thread takes up to a tenth of a millisecond, which matters little beside a longer wait."""
-MOST_QUEUED = 0.3
-"""A lane that waits for a core for more than this share of the time leaves its core to others while it waits."""
 LOOK_SECONDS = 0.05
 """A lane that sleeps looks so often whether it is to stop."""
 PICKLE_BYTES = 1024
@@ -57,6 +51,8 @@ class Surroundings(NamedTuple):
     has_own_core: bool
     least_tries: int = 1
     """A window has so many at least."""
+    by_blocks: bool = False
+    """Whether the lane is to take one step at a time, and to yield after each block."""
 
 
 def ring_sizes(job: Job, kernel: Kernel, layout: Layout) -> dict[str, RingSize]:
@@ -69,45 +65,49 @@ def ring_sizes(job: Job, kernel: Kernel, layout: Layout) -> dict[str, RingSize]:
     return {topic: RingSize(messages, count * row + messages * PICKLE_BYTES) for topic, count in rows.items()}
 
 
-class _Sleep:
-    """What a lane does where a channel needs Python. It is apart from the lane, so that callbacks make no cycle."""
+def _result_delay(job: Job, slots: list[int]) -> int:
+    """In ticks, for lanes with so many slots each. The control needs each result by a certain step."""
+    lag = result_lag(job, len(slots))
+    return min(lag, job.coupling.useful_workers(job.k_max) - sum(slots) + len(slots)) if job.adaptive else lag
 
-    def __init__(self, links: Links) -> None:
-        self.links, self.seconds = links, 0.0
 
-    def until_it_comes(self, topic: str, ring: Ring, channel: Channel) -> None:
-        began = time.perf_counter()
-        if ring.bell is None:
-            ring.add(self.links.receive(topic))
-        while ring.bell and ring.count <= channel.next:
-            self.links.between_blocks()
-            ring.bell.acquire(timeout=LOOK_SECONDS)
-        self.seconds += time.perf_counter() - began
+def _wait(links: Links, timing: LaneTiming, topic: str, ring: Ring, channel: Channel) -> None:
+    """Until the channel's next message is there."""
+    began = time.perf_counter()
+    if ring.bell is None:
+        ring.add(links.receive(topic))
+    while ring.bell and ring.count <= channel.next:
+        links.between_blocks()
+        ring.bell.acquire(timeout=LOOK_SECONDS)
+    timing.slept += time.perf_counter() - began
 
-    def end(self, topic: str, ring: Ring, channel: Channel) -> None:
-        """That of the other lane."""
-        if ring.bell is None:
-            self.links.send(topic, ring.packed(channel.next))
-        else:
-            ring.bell.release()
+
+def _tell(links: Links, topic: str, ring: Ring, channel: Channel) -> None:
+    """Have the reader learn of the message that the channel has just got."""
+    if ring.bell is None:
+        links.send(topic, ring.packed(channel.next))
+    else:
+        ring.bell.release()
 
 
 class CompiledLane(CompiledLevels):
     def __init__(self, job: Job, restart: RestartState, layout: Layout, index: int, surroundings: Surroundings) -> None:
         """`restart.ends` starts at the lane's first level, and includes the one above its last."""
-        levels = layout[index]
-        super().__init__(job, restart, levels, depth_of(job, levels))
+        levels, by_blocks = layout[index], surroundings.by_blocks
+        super().__init__(job, restart, levels, len(levels) if by_blocks else depth_of(job, levels))
+        slots = [1 if by_blocks else slots_of(job, each) for each in layout]
         self._surroundings, self._is_top = surroundings, levels.stop > job.k_max
-        self._sleep, self._failures = _Sleep(surroundings.links), Failures(lambda: None)
+        self._failures = Failures(lambda: None)
         self._heard: dict[int, Failure] = {}
-        self._lane = lane = Neighbours(delay=result_delay(job, layout), accepted_number=-1, window_end=LONG_AGO)
+        self._lane = lane = Neighbours(delay=_result_delay(job, slots), accepted_number=-1, window_end=LONG_AGO)
         lane.last_number, lane.earliest_end = restart.progress.n_steps - 1, surroundings.least_tries - 1
-        lane.least_tries = max(surroundings.least_tries, *(slots_of(job, each) for each in layout))
-        self._struct.set(neighbours=address(lane), condenses=job.condenses)
+        lane.least_tries = max(surroundings.least_tries, *slots)
+        self._struct.set(neighbours=address(lane), condenses=job.condenses, by_blocks=by_blocks)
         lane.set(methods=self.kernel.verified_methods)
         self._describe_rows()
+        times_blocks = self.kernel.pauses or by_blocks  # Those in SIMD slots take little longer than reading the clock.
+        self._timing = LaneTiming(lane, job.k_max, times_blocks=times_blocks, may_spin=surroundings.has_own_core)
         self._connect()
-        self._set_up_timing()
 
     def _describe_rows(self) -> None:
         """A corrector needs no I and İ of its base. A Gauss–Seidel sweep needs only the state of the first point."""
@@ -121,9 +121,10 @@ class CompiledLane(CompiledLevels):
         self._lane.stage_rows = UP_TO_Y if job.condenses else ROWS
 
     def _connect(self) -> None:
+        links, incoming, outgoing = self._surroundings[:3]
         ends = (
-            (self._surroundings.incoming, self._sleep.until_it_comes, {STAGES: "from_below", BASE: "from_above"}),
-            (self._surroundings.outgoing, self._sleep.end, {STAGES: "to_above", BASE: "to_below"}),
+            (incoming, functools.partial(_wait, links, self._timing), {STAGES: "from_below", BASE: "from_above"}),
+            (outgoing, functools.partial(_tell, links), {STAGES: "to_above", BASE: "to_below"}),
         )
         for rings, action, fields in ends:
             for topic, ring in rings.items():
@@ -148,17 +149,6 @@ class CompiledLane(CompiledLevels):
     def _failure(self) -> Failure:
         return self._heard.get(self._struct.raised) or super()._failure()
 
-    def _set_up_timing(self) -> None:
-        """Blocks in SIMD slots take about as long as reading the clock."""
-        self._seconds, self._counted = np.zeros((2, self.job.k_max + 1))
-        self._samples = np.empty((MAX_SAMPLED_BLOCKS, 5))
-        self._looked, self._queued = -math.inf, 0.0
-        if sys.platform != "win32":
-            self._lane.set(clock=ctypes.CDLL(None).clock_gettime, time=np.zeros(2, np.int64))
-        if self._lane.clock and self.kernel.pauses:
-            self._lane.set(seconds=self._seconds, counted=self._counted, samples=self._samples)
-            self._lane.most_samples = MAX_SAMPLED_BLOCKS
-
     def call_off(self) -> None:
         """Have the top lane take no more steps. All lanes then end within a few ticks."""
         self._lane.is_over, self._struct.failure = True, MOOT
@@ -167,49 +157,48 @@ class CompiledLane(CompiledLevels):
     def run_out(self) -> None:
         """Go on until the top lane, which has been called off, ends all of them."""
         while not self._lane.has_ended:
-            self._window(sys.maxsize, math.inf)
+            self.run(sys.maxsize)
 
     def run(self, tries: int, seconds: float = math.inf) -> LaneOutcome:
-        """Only the lowest lane heeds `tries` and `seconds`. The others end a window when its last try has passed."""
-        lane, started, used, first = self._lane, time.time(), thread_times(), self._lane.last_number + 1
+        return to_the_end(self.window(tries, seconds))
+
+    def window(self, tries: int, seconds: float) -> Generator[None, None, LaneOutcome]:
+        """It yields whenever the loop pauses. Only the lowest lane heeds `tries` and `seconds`."""
+        lane, started, first, logs = self._lane, time.time(), self._lane.last_number + 1, list[Array]()
+        self._struct.tries_left, self._struct.is_due = tries, False
+        self._timing.begin()
         self._iterations.fill(0.0)
-        self._seconds[:] = self._counted[:] = lane.n_samples = 0
-        self._sleep.seconds = lane.spun = 0.0
         with computing(self.job):
-            logs = self._window(tries, started + seconds)
+            while not lane.has_ended and self._go_on(started + seconds, logs):
+                yield
+        steps = range(min(first, lane.last_number + 1), lane.last_number + 1)
+        effort = self._timing.effort(self.levels, steps, started, self._iterations_by_level(), self.kernel.threads)
         ends = self._ends_by_level() if lane.has_ended else self._kept_ends[..., : self.job.size].copy()
-        outcome = LaneOutcome(self._effort(started, used, first), ends, has_ended=lane.has_ended)
+        outcome = LaneOutcome(effort, ends, has_ended=lane.has_ended)
         if not self.levels.start:
             outcome.stepper = Stepper(self.stepper.control if lane.has_ended else self._kept_control)
         if self._is_top:
             self._add_steps(outcome, logs)
         return outcome
 
-    def _window(self, tries: int, deadline: float) -> list[Array]:
-        logs, lane, is_paused = [], self._lane, not self._lane.has_ended
-        self._struct.tries_left, self._struct.is_due = tries, False
-        while is_paused:
-            self._surroundings.links.between_blocks()
-            self._choose_spinning()
+    def _go_on(self, deadline: float, logs: list[Array]) -> bool:
+        """Call the loop once, and record what it has done. Returns whether it has only paused."""
+        lane = self._lane
+        self._surroundings.links.between_blocks()
+        with self._timing.call():
             is_paused = self._call(self._next_output() if self._is_top else math.nan, deadline)
             if lane.cut_off:
                 raise self._failures.errors.pop(lane.cut_off)
             if self._is_top:
                 logs.append(self._collect(is_empty=lane.is_stuck))
-            if self.progress.over:
-                self.call_off()
-        return logs
+        if self.progress.over:
+            self.call_off()
+        return is_paused
 
     def _next_output(self) -> float:
         """Python must hear of the run's last step at once, as it tells the others."""
         inside = self.recorder.next_output() if self.kernel.pauses else math.nan
         return self.job.problem.t_span[1] if math.isnan(inside) else inside
-
-    def _choose_spinning(self) -> None:
-        if self._surroundings.has_own_core and self._lane.clock and (now := time.time()) > self._looked + LOOK_SECONDS:
-            queued = seconds_queued()
-            is_crowded = queued - self._queued > MOST_QUEUED * (now - self._looked)
-            self._looked, self._queued, self._lane.spin_seconds = now, queued, 0.0 if is_crowded else SPIN_SECONDS
 
     def _reject(self, row: int) -> None:
         """The loop tells the lowest lane, as it does of its own rejections."""
@@ -218,21 +207,6 @@ class CompiledLane(CompiledLevels):
         self._struct.set(failed_number=self.progress.n_steps, failed_start=start, failed_h=h, error=math.inf)
         self._lane.epoch += 1
         self._lane.is_stuck = False
-
-    def _effort(self, started: float, used: ThreadTimes, first_step: int) -> Effort:
-        lane, ended, after, iterations = self._lane, time.time(), thread_times(), self._iterations_by_level()
-        awake = max(ended - started - self._sleep.seconds, 1e-9)
-        seconds = self._seconds[self.levels.start : self.levels.stop].copy()
-        if not lane.seconds:
-            seconds = max(awake - lane.spun, 0.0) / max(iterations.sum(), 1) * iterations
-        blocks = self._samples[: lane.n_samples].copy()
-        blocks[:, 2] += time.time() - time.monotonic()
-        share, steps = seconds.sum() / awake, range(min(first_step, lane.last_number + 1), lane.last_number + 1)
-        lost = share * (after.system - used.system), share * max(awake - (after.total - used.total), 0.0)
-        waited = self._sleep.seconds + lane.spun
-        return Effort(
-            self.levels, steps, started, ended, waited, seconds, iterations, blocks, *lost, self.kernel.threads
-        )
 
     def _add_steps(self, outcome: LaneOutcome, logs: list[Array]) -> None:
         """With what the lowest lane may not have known when it ended the window."""
