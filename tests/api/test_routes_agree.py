@@ -50,7 +50,7 @@ def test_all_routes_agree(client, problem, method, n_steps, window, split, backe
     placement = [int(level >= split and method.coupling != "original") for level in range(method.k_max + 1)]
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(local, "WINDOW_SECONDS", 1e-3 * window)
-        patch.setattr(block_tasks, "BLOCKS_A_GRAPH", 1)
+        patch.setattr(block_tasks, "TRIES_A_GRAPH", 1)
         patch.setattr(block_tasks, "most_tries", lambda job, steps: window)
         patch.setattr(lane_grain, "most_tries", lambda job, steps: window)
         serial = plain.solve(problem, method, **options)

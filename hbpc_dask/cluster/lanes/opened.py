@@ -75,8 +75,6 @@ class OpenedLanes:
     def connect(self, least_tries: int, *, by_blocks: bool, may_compile: bool) -> bool:
         """Tell the lanes of each other. Returns whether they run the compiled loop, as they do if all can."""
         contacts = self.supervisor.result(self.supervisor.fetch(self._opened))
-        # Where no base comes down, a compiled lane waits for a message that no edge between blocks stands for.
-        may_compile &= not by_blocks or self.job.coupling.corrector_reach > 0
         is_compiled = may_compile and all(contact.has_engine for contact in contacts)
         self._answers(wire_lanes, Wiring(contacts, is_compiled, least_tries, by_blocks))
         return is_compiled

@@ -13,10 +13,10 @@ from typing import NamedTuple, TypeVar
 from distributed import get_worker, secede
 
 from hbpc_dask.cluster.dask_internals import as_this_task, profiler_paused, release_test
-from hbpc_dask.cluster.in_task import workers_threads, workers_turn
+from hbpc_dask.cluster.in_task import workers_threads
 from hbpc_dask.cluster.lanes.links import CALLED_OFF, DaskLinks, LinkLost
 from hbpc_dask.cluster.lanes.shared_memory import LaneRings, Offer, RingLinks
-from hbpc_dask.cluster.lanes.window_size import longest_window, window_seconds
+from hbpc_dask.cluster.lanes.window_size import window_seconds
 from hbpc_dask.cluster.lanes.wire import as_arrays
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.pickling import unpickle_job
@@ -68,10 +68,18 @@ class Wiring(NamedTuple):
     """Whether each task is to compute one block."""
 
 
+class Turn(NamedTuple):
+    """A block task's place in its lane's work."""
+
+    number: int
+    may_wait: bool
+    """Whether it needs a message for which it has no edge."""
+
+
 class Session:
     def __init__(self, place: Place, job: Job) -> None:
         self.key, self._place = (place.token, place.number), place
-        self._longest_window = longest_window(job, len(place.layout))
+        self._seconds = window_seconds(job, len(place.layout))
         self.links = DaskLinks(get_worker(), place.token, job.block_bytes, has_neighbours=len(place.layout) > 1)
         self._wiring: Wiring | None = None
         self._runner: concurrent.futures.Future[Runner] | None = None
@@ -79,7 +87,8 @@ class Session:
         self.outcomes: collections.deque[LaneOutcome] = collections.deque()
         """At the block grain, those that the driver has yet to take."""
         self._has_ended = False
-        self._turn, self._next_window, self._is_closed = threading.Condition(), 0, False
+        self._turn, self._is_closed = threading.Condition(), False
+        self.tasks_done = 0
         self.thread = concurrent.futures.ThreadPoolExecutor(1, "hbpc-lane")
         """Each task has a new one, which would start on any core, with memory that it has never touched."""
         self._settings = contextlib.ExitStack()
@@ -103,28 +112,36 @@ class Session:
             self._wiring = wiring
             self._turn.notify_all()
 
-    def wait_for(self, window: int) -> None:
+    def wait_for(self, turn: int) -> None:
+        """Until the lane has done so many tasks.
+
+        As dependencies of each other, all of a run's would stay in the scheduler's memory.
+        """
         with self._turn:
-            self._turn.wait_for(lambda: self._next_window == window or self._is_closed)
+            self._turn.wait_for(lambda: self.tasks_done == turn or self._is_closed)
 
     def in_its_thread(self, method: Callable[[int], T], tries: int) -> T | str:
         """The method's result, or why there is none: the lane has lost a neighbour or was closed."""
         try:
-            return self.thread.submit(as_this_task(method), tries).result()
+            result = self.thread.submit(as_this_task(method), tries).result()
         except BaseException as error:
             cut_off = self.links.why_closed or (isinstance(error, OSError) and str(error))
             self.close()
             if cut_off:
                 return cut_off
             raise
+        with self._turn:
+            self.tasks_done += 1
+            self._turn.notify_all()
+        return result
 
     def compute_window(self, tries: int) -> list[Array]:
         runner, loaded = self._started_runner(), Library.loaded
-        is_worth_borrowing = self._next_window > 0 and self.rings.are_all_private
+        is_worth_borrowing = self.tasks_done > 0 and self.rings.are_all_private
         with self.links.borrowed() if is_worth_borrowing else contextlib.nullcontext():
-            outcome = runner.run(tries, self._seconds())
-        outcome.effort = outcome.effort._replace(has_compiled=Library.loaded != loaded)
-        return as_arrays(self._finished(outcome))
+            outcome = runner.run(tries, next(self._seconds))
+        outcome.effort = outcome.effort._replace(link=self.rings.link, has_compiled=Library.loaded != loaded)
+        return as_arrays(outcome)
 
     def compute_block(self, tries: int) -> bool:
         """Returns whether it has ended a window. Once the lane has ended, that is the last."""
@@ -132,25 +149,18 @@ class Session:
             return False
         runner = self._started_runner()
         assert isinstance(runner, Lane | CompiledLane)
-        window = self._window = self._window or runner.window(tries, self._seconds())
+        window = self._window = self._window or runner.window(tries, next(self._seconds))
         try:
             next(window)
         except StopIteration as end:
-            effort = end.value.effort
-            end.value.effort = effort._replace(waited=max(effort.ended - effort.started - effort.seconds.sum(), 0.0))
-            self._window, self._has_ended = None, end.value.has_ended
-            self.outcomes.append(self._finished(end.value))
+            outcome, self._window = end.value, None
+            waited = max(outcome.effort.ended - outcome.effort.started - outcome.effort.seconds.sum(), 0.0)
+            outcome.effort, self._has_ended = (
+                outcome.effort._replace(link=self.rings.link, waited=waited),
+                outcome.has_ended,
+            )
+            self.outcomes.append(outcome)
         return self._window is None
-
-    def _seconds(self) -> float:
-        return window_seconds(self._next_window, self._longest_window)
-
-    def _finished(self, outcome: LaneOutcome) -> LaneOutcome:
-        outcome.effort = outcome.effort._replace(link=self.rings.link)
-        with self._turn:
-            self._next_window += 1
-            self._turn.notify_all()
-        return outcome
 
     def _started_runner(self) -> Runner:
         if (runner := self._runner) is None:
@@ -202,10 +212,7 @@ def open_lane(place: Place, pickled: bytes, restart: RestartState) -> Contact:
 
 
 def run_window(contact: Contact, window: int, tries: int) -> list[Array] | str:
-    """The lane's outcome, or why there is none.
-
-    Windows wait for their turn here. As dependencies of each other, they would all stay in the scheduler's memory.
-    """
+    """The lane's outcome, or why there is none."""
     secede()  # A lane that kept its thread while it waits could deadlock with another run's lanes.
     if (session := _SESSIONS.get(contact.key)) is None:
         return CALLED_OFF
@@ -213,14 +220,16 @@ def run_window(contact: Contact, window: int, tries: int) -> list[Array] | str:
     return session.in_its_thread(session.compute_window, tries)
 
 
-def run_block(contact: Contact, tries: int, *inputs: bool | str) -> bool | str:
+def run_block(turn: Turn, tries: int, contact: Contact, *inputs: bool | str) -> bool | str:
     """Whether the lane's next block has ended a window of at most so many tries, or why there is no block."""
     if cut_off := next((each for each in inputs if isinstance(each, str)), ""):
         return cut_off
     if (session := _SESSIONS.get(contact.key)) is None:
         return CALLED_OFF
-    with workers_turn():
-        return session.in_its_thread(session.compute_block, tries)
+    if turn.may_wait or session.tasks_done != turn.number:
+        secede()
+    session.wait_for(turn.number)
+    return session.in_its_thread(session.compute_block, tries)
 
 
 def wire_lanes(token: str, wiring: Wiring) -> None:

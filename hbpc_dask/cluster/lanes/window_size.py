@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 from hbpc_dask.method.point import ROWS
 from hbpc_dask.stepping.job import Job, RestartState
 
@@ -21,13 +23,16 @@ def _restart_bytes(job: Job) -> int:
     return 8 * job.size * ROWS * (job.k_max + 1)
 
 
-def longest_window(job: Job, lanes: int) -> float:
-    return max(USUAL_SECONDS, SECONDS_A_LANE * lanes, min(_restart_bytes(job) / RESTART_BYTES_A_SECOND, LONGEST_WINDOW))
+def window_seconds(job: Job, lanes: int) -> Iterator[float]:
+    """Those of each window, from the lanes' opening on."""
+    for_restart = min(_restart_bytes(job) / RESTART_BYTES_A_SECOND, LONGEST_WINDOW)
+    return _doubling(max(FIRST_SECONDS, for_restart), max(USUAL_SECONDS, SECONDS_A_LANE * lanes, for_restart))
 
 
-def window_seconds(window: int, longest: float) -> float:
-    """For that one of the lanes' windows, counted from their opening."""
-    return min(FIRST_SECONDS * 2.0 ** min(window, 16), longest)
+def _doubling(seconds: float, most: float) -> Iterator[float]:
+    while True:
+        yield seconds
+        seconds = min(2 * seconds, most)
 
 
 def least_tries(job: Job, restart: RestartState) -> int:
