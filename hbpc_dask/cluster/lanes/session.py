@@ -144,9 +144,9 @@ class Session:
         return as_arrays(outcome)
 
     def compute_block(self, tries: int) -> bool:
-        """Returns whether it has ended a window. Once the lane has ended, that is the last."""
+        """Returns whether it has ended a window, or an earlier block has ended the last."""
         if self._has_ended:
-            return False
+            return True
         runner = self._started_runner()
         assert isinstance(runner, Lane | CompiledLane)
         window = self._window = self._window or runner.window(tries, next(self._seconds))
@@ -155,10 +155,8 @@ class Session:
         except StopIteration as end:
             outcome, self._window = end.value, None
             waited = max(outcome.effort.ended - outcome.effort.started - outcome.effort.seconds.sum(), 0.0)
-            outcome.effort, self._has_ended = (
-                outcome.effort._replace(link=self.rings.link, waited=waited),
-                outcome.has_ended,
-            )
+            outcome.effort = outcome.effort._replace(link=self.rings.link, waited=waited)
+            self._has_ended = outcome.has_ended
             self.outcomes.append(outcome)
         return self._window is None
 
