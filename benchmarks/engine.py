@@ -36,7 +36,7 @@ from hbpc_dask.linalg.direct import elimination
 from hbpc_dask.linalg.interface import FLUSH
 from hbpc_dask.method.options import ADAPTIVE_METHOD
 from hbpc_dask.output.request import Request
-from hbpc_dask.stepping.lane import whole_lane
+from hbpc_dask.stepping.runners import whole_lane
 
 ERROR = 1e-7
 TOLERANCES = np.geomspace(1e-4, 1e-11, 8)

@@ -15,7 +15,7 @@ import warnings
 import dask
 import numpy as np
 from mortal import MortalCluster, Nursery
-from observing import observed_by
+from observing import in_short_windows, observed_by
 from scipy.integrate import solve_ivp
 
 import hbpc_dask as hb
@@ -95,7 +95,7 @@ def exact_solution():
 def disturbed(cluster, killer, grain, method, options):
     faulthandler.dump_traceback_later(HANG_SECONDS, exit=True)
     try:
-        with dask.config.set({"hbpc.worker-timeout": "2s"}), observed_by(killer):
+        with dask.config.set({"hbpc.worker-timeout": "2s"}), observed_by(killer), in_short_windows():
             return hb.solve(PROBLEM, method, client=cluster.client, grain=grain, **options)
     finally:
         faulthandler.cancel_dump_traceback_later()

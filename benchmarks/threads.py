@@ -19,8 +19,9 @@ from hbpc_dask.method.options import ADAPTIVE_METHOD
 from hbpc_dask.planning import costs
 from hbpc_dask.planning.grain import divisions, seconds_of
 from hbpc_dask.planning.trial_run import NO_OUTPUT
-from hbpc_dask.stepping.lane import Lane, NoNeighbours, whole_lane
+from hbpc_dask.stepping.lane import Lane, NoNeighbours
 from hbpc_dask.stepping.local import HANDING_IN_SHARE, MOST_WINDOW_SECONDS
+from hbpc_dask.stepping.runners import whole_lane
 from hbpc_dask.stepping.windows import close_window
 
 sys.path.append(str(Path(__file__).with_name("pde")))

@@ -15,7 +15,7 @@ from hbpc_dask.method.options import ADAPTIVE_METHOD, HBPC
 from hbpc_dask.planning.forecast import TIGHT_RTOL, TRIAL_RUN_SECONDS, Forecast, forecast_job
 from hbpc_dask.planning.trial_run import NO_OUTPUT
 from hbpc_dask.stepping.job import Job
-from hbpc_dask.stepping.lane import whole_lane
+from hbpc_dask.stepping.runners import whole_lane
 
 ROUGH_RTOL = 1e-4
 

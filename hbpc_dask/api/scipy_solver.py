@@ -32,7 +32,7 @@ from hbpc_dask.output.pieces import pieces_of
 from hbpc_dask.output.recorder import Accepted
 from hbpc_dask.output.request import Progress, Request
 from hbpc_dask.stepping.job import Job, RestartState
-from hbpc_dask.stepping.lane import whole_lane
+from hbpc_dask.stepping.runners import whole_lane
 from hbpc_dask.tracing.transforms.rolling import rolled
 
 MOST_AHEAD, BYTES_AHEAD = 256, 1 << 26

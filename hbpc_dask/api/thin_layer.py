@@ -26,8 +26,9 @@ from hbpc_dask.method.point import F
 from hbpc_dask.method.stages.failure import Failure
 from hbpc_dask.output.request import Progress, Request
 from hbpc_dask.stepping.job import Job
-from hbpc_dask.stepping.lane import Runner, whole_lane
+from hbpc_dask.stepping.lane import Runner
 from hbpc_dask.stepping.local import WINDOW_SECONDS
+from hbpc_dask.stepping.runners import whole_lane
 
 AHEAD = 4
 """t is held so many smallest steps ahead. That is beyond the step that failed, which is shorter than two of them."""

@@ -12,9 +12,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from hbpc_dask.stepping.job import Job
-from hbpc_dask.stepping.lane import whole_lane
 from hbpc_dask.stepping.local import HERE, window_here
 from hbpc_dask.stepping.run_state import RunState
+from hbpc_dask.stepping.runners import whole_lane
 from hbpc_dask.stepping.watch import Effort
 
 FIRST_LOOK_SECONDS = 1.5

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import contextlib
 import ctypes
 import functools
@@ -102,11 +103,16 @@ def _link_special_functions() -> None:
             llvm.add_symbol(SPECIAL + re.sub(r"^__pyx_fuse_[\d_]+", "", export), address)
 
 
+_LOADED = collections.Counter[str]()
+
+
+def libraries_loaded() -> int:
+    """In this process so far. A timing in which that grows may include a compilation."""
+    return _LOADED.total()
+
+
 class Library:
     """Loaded machine code. It lives as long as this object does."""
-
-    loaded = 0
-    """So many have been, in this process. A timing in which it grows may include a compilation."""
 
     def __init__(self, module: str, key: str, make: Callable[[], str | bytes], *, is_shared: bool = False) -> None:
         """Unless the cache has the code, `make` returns it: as LLVM's text, or as machine code.
@@ -125,7 +131,7 @@ class Library:
             self._engine = llvm.create_mcjit_compiler(parse(""), target_machine())
             self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
             self._engine.finalize_object()
-            Library.loaded += 1
+            _LOADED[module] += 1
 
     def address(self, name: str) -> int:
         """Where a function starts, or 0 if there is none of that name."""

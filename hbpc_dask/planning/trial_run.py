@@ -17,8 +17,9 @@ from hbpc_dask.core.thread_warnings import filtered_here
 from hbpc_dask.output.request import Request
 from hbpc_dask.planning.costs import ADAPTIVE_STEPS, Costs, Stopwatch, splitting
 from hbpc_dask.stepping.job import Job, RestartState
-from hbpc_dask.stepping.lane import Lane, NoNeighbours, Runner, whole_lane
+from hbpc_dask.stepping.lane import Lane, NoNeighbours, Runner
 from hbpc_dask.stepping.route import KernelKind
+from hbpc_dask.stepping.runners import whole_lane
 from hbpc_dask.stepping.windows import close_window
 
 NO_OUTPUT = Request(t_eval=np.zeros(0))

@@ -19,9 +19,8 @@ from hbpc_dask.output.recorder import Recorder
 from hbpc_dask.stepping.blocks import SETTLED, Block, Step, compute_block, computing
 from hbpc_dask.stepping.job import Job, RestartState
 from hbpc_dask.stepping.layout import BASE, RESULT, STAGES
-from hbpc_dask.stepping.route import KernelKind
 from hbpc_dask.stepping.stepper import ErrorTest, Stepper, StepResult
-from hbpc_dask.stepping.windows import EffortSum, LaneOutcome, close_window
+from hbpc_dask.stepping.windows import EffortSum, LaneOutcome
 
 
 class Links(Protocol):
@@ -188,51 +187,3 @@ def _for_the_next_lane(job: Job, block: Block) -> Block:
     if block.points is None:
         return block
     return dataclasses.replace(block, points=block.points[int(job.coupling.gauss_seidel) :].copy())
-
-
-def whole_lane(job: Job, restart: RestartState) -> Runner:
-    """The quickest way to compute all levels in this process."""
-    kernel = job.route.here().kernel
-    if kernel is KernelKind.SLOTS or kernel is KernelKind.ROWS:
-        from hbpc_dask.stepping.wavefront.whole import WholeWavefront
-
-        if job.adaptive:
-            return WholeWavefront(job, restart)
-        if kernel is KernelKind.ROWS:
-            return _FixedSteps(job, restart, WholeWavefront)
-        runner = WholeWavefront(job, restart)
-        if runner.groups == 1 or (threads := min(runner.groups, job.threads_here())) == 1:
-            return runner
-        from hbpc_dask.stepping.wavefront.threads import LanesOnThreads
-
-        return LanesOnThreads(runner, restart, threads)
-    return Lane(job, restart, range(job.k_max + 1), NoNeighbours())
-
-
-class _FixedSteps:
-    """A window in which the compiled loop gives up is done again block by block, where the kernel can get help."""
-
-    def __init__(self, job: Job, restart: RestartState, compiled: Callable[[Job, RestartState], Runner]) -> None:
-        self._job, self._restart, self._compiled = job, restart, compiled
-        self._runner = compiled(job, restart)
-
-    @property
-    def kernel(self) -> Kernel:
-        return self._runner.kernel
-
-    @property
-    def recorder(self) -> Recorder:
-        return self._runner.recorder
-
-    def run(self, tries: int, seconds: float = math.inf) -> LaneOutcome:
-        job, outcome = self._job, self._runner.run(tries, seconds)
-        assert outcome.progress is not None
-        if (failure := outcome.progress.failure) and failure.error is None:
-            job.spare.append(self._runner.kernel)
-            lane = Lane(job, self._restart, range(job.k_max + 1), NoNeighbours())
-            outcome = lane.run(tries if seconds == math.inf else failure.step + 1 - self._restart.progress.n_steps)
-            if outcome.progress and not outcome.progress.over:
-                job.spare.append(lane.kernel)
-                self._runner = self._compiled(job, close_window([outcome]).restart)
-        self._restart = close_window([outcome]).restart
-        return outcome

@@ -6,8 +6,9 @@ import sys
 import time
 
 from hbpc_dask.stepping.job import Job
-from hbpc_dask.stepping.lane import Runner, whole_lane
+from hbpc_dask.stepping.lane import Runner
 from hbpc_dask.stepping.run_state import RunState
+from hbpc_dask.stepping.runners import whole_lane
 from hbpc_dask.stepping.windows import close_window
 
 HERE = "local"

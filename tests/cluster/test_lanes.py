@@ -253,7 +253,8 @@ def test_no_ring_outlasts_its_run(four, eventually):
             "memfd:hbpc" in os.path.realpath(fd) for fd in Path("/proc/self/fd").iterdir()
         )
 
-    four.run(lambda: (gc.collect(), gc.disable()))
+    eventually(lambda: four.run(gc.collect) and not any(four.run(rings).values()))
+    four.run(gc.disable)
     try:
         assert hb.solve(line(60), client=four, placement=PAIRS).stats.links == (SHARED,) * 3
         eventually(lambda: not any(four.run(rings).values()))

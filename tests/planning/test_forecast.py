@@ -13,8 +13,8 @@ from hbpc_dask.api.forecast import forecast
 from hbpc_dask.api.prepare import prepare
 from hbpc_dask.planning import trial_run
 from hbpc_dask.reference.kernel import ReferenceKernel
-from hbpc_dask.stepping.lane import whole_lane
 from hbpc_dask.stepping.route import KernelKind
+from hbpc_dask.stepping.runners import whole_lane
 
 DECAY = hb.Problem(implicit=lambda t, y: -y, y0=[1.0], t_span=(0, 1))
 

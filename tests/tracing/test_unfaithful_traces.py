@@ -12,6 +12,7 @@ from scipy.special import expi
 import hbpc_dask as hb
 from hbpc_dask.api import trust
 from hbpc_dask.cluster import driver
+from hbpc_dask.cluster.blocks.grain import run_blocks_here
 from hbpc_dask.storage import checkpoint
 from hbpc_dask.tracing.trace import trace
 
@@ -112,7 +113,7 @@ def test_a_difference_along_the_run_has_it_made_again(unnoticed, grain, client):
 
 def test_a_checkpoint_keeps_no_step_of_wrong_machine_code(unnoticed, tmp_path, monkeypatch):
     monkeypatch.setattr(checkpoint, "SAVE_SECONDS", 0)
-    monkeypatch.setattr(driver, "run_here", driver._drive_blocks_here)  # A window, and a save, for every step.
+    monkeypatch.setattr(driver, "run_here", run_blocks_here)  # A window, and a save, for every step.
     solution = hb.solve(FLOORED[0], rtol=1e-7, checkpoint=tmp_path / "run")
     assert solution.stats.resumed_from == 0 and solution.y[0, -1] == pytest.approx(FLOORED[1], abs=1e-6)
     np.testing.assert_array_equal(hb.solve(FLOORED[0], rtol=1e-7, checkpoint=tmp_path / "run").y, solution.y)

@@ -10,6 +10,7 @@ from __future__ import annotations
 import collections
 import functools
 import itertools
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -53,7 +54,9 @@ class BlockTasks:
 
     def _submit(self) -> None:
         job, length = self._lanes.job, max(TRIES_A_GRAPH, TRIES_A_LANE * len(self._lanes.layout))
-        tries = range(self._next_try, self._next_try + length)
+        tries = range(self._next_try, min(self._next_try + length, job.n_steps or sys.maxsize))
+        if not tries:
+            return
         tasks = [self._task(tries, n, lane, k) for n, (lane, k) in itertools.product(tries, self._levels())]
         tops = tasks[job.k_max :: job.k_max + 1]
         self._tops += self._lanes.submit(tops, others=tasks)
@@ -70,5 +73,6 @@ class BlockTasks:
         # Where no base comes down, a compiled lane still waits until the next has read its last block.
         may_wait = len(edges) < len(inputs) or (level == levels[-1] and not job.coupling.corrector_reach)
         turn = Turn((n - self._first) * len(levels) + level - levels.start, may_wait)
-        compute = functools.partial(run_block, turn, most_tries(job, self._steps))
+        window = min(most_tries(job, self._steps), (job.n_steps or sys.maxsize) - n)
+        compute = functools.partial(run_block, turn, window)
         return lanes.task(lanes.key("block", n, level), lane, compute, *edges)

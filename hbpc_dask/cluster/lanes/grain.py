@@ -46,7 +46,7 @@ def lane_windows(
         is_rescue = restart.progress.n_steps <= failed_step
         with contextlib.closing(OpenedLanes(job, supervisor, layout, workers)) as lanes:
             tasks = kind(lanes, restart)
-            is_compiled = lanes.connect(least_tries(job, restart), by_blocks=kind.by_blocks, may_compile=not is_rescue)
+            is_compiled = lanes.connect(least_tries(job), by_blocks=kind.by_blocks, may_compile=not is_rescue)
             while not is_rescue or restart.progress.n_steps <= failed_step:
                 window = close_window(tasks.finish_oldest(worked))
                 failure = window.restart.progress.failure

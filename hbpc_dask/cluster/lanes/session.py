@@ -22,12 +22,13 @@ from hbpc_dask.core.checks import Array
 from hbpc_dask.core.pickling import unpickle_job
 from hbpc_dask.core.process_settings import bind_to_a_core, memory_kept, quick_thread_switches
 from hbpc_dask.engine.kernel import EngineKernel
-from hbpc_dask.jit.native import Library
+from hbpc_dask.jit.native import libraries_loaded
 from hbpc_dask.reference import kernel as reference  # noqa: F401  Loaded here, an embedded worker has it before it is needed.
 from hbpc_dask.stepping.blocks import computing
 from hbpc_dask.stepping.job import Job, RestartState
-from hbpc_dask.stepping.lane import Lane, NoNeighbours, Runner, whole_lane
+from hbpc_dask.stepping.lane import Lane, NoNeighbours, Runner
 from hbpc_dask.stepping.layout import Layout, receivers_of
+from hbpc_dask.stepping.runners import whole_lane
 from hbpc_dask.stepping.wavefront.lane import CompiledLane, Surroundings, ring_sizes
 from hbpc_dask.stepping.windows import LaneOutcome
 
@@ -136,11 +137,11 @@ class Session:
         return result
 
     def compute_window(self, tries: int) -> list[Array]:
-        runner, loaded = self._started_runner(), Library.loaded
+        runner, loaded = self._started_runner(), libraries_loaded()
         is_worth_borrowing = self.tasks_done > 0 and self.rings.are_all_private
         with self.links.borrowed() if is_worth_borrowing else contextlib.nullcontext():
             outcome = runner.run(tries, next(self._seconds))
-        outcome.effort = outcome.effort._replace(link=self.rings.link, has_compiled=Library.loaded != loaded)
+        outcome.effort = outcome.effort._replace(link=self.rings.link, has_compiled=libraries_loaded() != loaded)
         return as_arrays(outcome)
 
     def compute_block(self, tries: int) -> bool:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from hbpc_dask.method.point import ROWS
-from hbpc_dask.stepping.job import Job, RestartState
+from hbpc_dask.stepping.job import Job
 
 MAX_OUTPUT_BYTES, MOST_TRIES = 1 << 23, 1 << 24
 FEW_STEPS = 50
@@ -35,9 +35,8 @@ def _doubling(seconds: float, most: float) -> Iterator[float]:
         seconds = min(2 * seconds, most)
 
 
-def least_tries(job: Job, restart: RestartState) -> int:
-    for_restart = min(_restart_bytes(job) // RESTART_BYTES_A_TRY, MOST_LEAST_TRIES)
-    return max(1, min(for_restart, most_tries(job, restart.progress.n_steps)))
+def least_tries(job: Job) -> int:
+    return max(1, min(_restart_bytes(job) // RESTART_BYTES_A_TRY, MOST_LEAST_TRIES))
 
 
 def most_tries(job: Job, steps_done: int) -> int:

@@ -65,8 +65,9 @@ class Neighbours(Struct):
     last_number: int  # The last step that got through this lane.
 
     window_end: int  # The window's last try entered the lane at this tick.
-    earliest_end: int  # The lowest lane lets no window end before this tick.
-    least_tries: int  # It keeps the ends of two windows so many ticks apart.
+    tries: int  # The lowest lane has made so many since.
+    most_slots: int  # No lane has more. A window has so many tries at least, so that none has the ends of two.
+    least_tries: int  # One that the clock ends has so many at least.
     kept_ends: Address  # Each level's end after that try, by unknown.
     kept_control: Floats  # The control's state after it.
     control_size: int  # That has so many numbers.

@@ -203,8 +203,9 @@ def _start_step(v: Wavefront, w: Workspace, lane: Neighbours) -> None:
     if not (v.failure or lane.has_ended) and attempt.propose(v.control, v.breakpoints, v.steps, 0):
         v.active[0] |= 1
     v.tries_left -= 1
-    if (v.tries_left <= 0 or v.is_due) and v.tick >= lane.earliest_end:
-        lane.window_end, lane.earliest_end = v.tick, v.tick + lane.least_tries
+    lane.tries += 1
+    if lane.tries >= lane.most_slots and (v.tries_left <= 0 or (v.is_due and lane.tries >= lane.least_tries)):
+        lane.window_end, lane.tries = v.tick, 0
 
 
 # Up

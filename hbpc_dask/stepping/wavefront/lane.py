@@ -50,7 +50,7 @@ class Surroundings(NamedTuple):
     outgoing: dict[str, Ring]
     has_own_core: bool
     least_tries: int = 1
-    """A window has so many at least."""
+    """A window that the clock ends has so many at least."""
     by_blocks: bool = False
     """Whether the lane is to take one step at a time, and to yield after each block."""
 
@@ -100,8 +100,7 @@ class CompiledLane(CompiledLevels):
         self._failures = Failures(lambda: None)
         self._heard: dict[int, Failure] = {}
         self._lane = lane = Neighbours(delay=_result_delay(job, slots), accepted_number=-1, window_end=LONG_AGO)
-        lane.last_number, lane.earliest_end = restart.progress.n_steps - 1, surroundings.least_tries - 1
-        lane.least_tries = max(surroundings.least_tries, *slots)
+        lane.set(last_number=restart.progress.n_steps - 1, most_slots=max(slots), least_tries=surroundings.least_tries)
         self._struct.set(neighbours=address(lane), condenses=job.condenses, by_blocks=by_blocks)
         lane.set(methods=self.kernel.verified_methods)
         self._describe_rows()

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from observing import observed_by
+from observing import in_short_windows, observed_by
 
 import hbpc_dask as hb
 from hbpc_dask import catalog
@@ -26,6 +26,12 @@ def new_cluster(cache_folder):
 def start_cluster(new_cluster):
     with contextlib.ExitStack() as stack:
         yield lambda workers: stack.enter_context(contextlib.closing(new_cluster(workers)))
+
+
+@pytest.fixture(autouse=True)
+def short_windows():
+    with in_short_windows():
+        yield
 
 
 class Script(Watcher):
