@@ -14,13 +14,14 @@ from numpy.typing import ArrayLike
 
 from hbpc_dask.api.arguments.request import checked_request
 from hbpc_dask.api.arguments.steps import checked_steps
-from hbpc_dask.api.arguments.where import Where, checked_where, cluster_and_plan
+from hbpc_dask.api.arguments.venue import Venue, cluster_venue
+from hbpc_dask.api.arguments.where import Where, checked_where
 from hbpc_dask.api.outcome import raise_failure, solution_of, warn_if_damped, warn_if_unsettled
 from hbpc_dask.api.prepare import checked_method, checked_problem, prepare
 from hbpc_dask.api.progress import ProgressBar, check_progress, wants_bar
 from hbpc_dask.api.provenance import describe
 from hbpc_dask.api.trust import stop_trusting
-from hbpc_dask.cluster.driver import GaveUp, Plan, drive
+from hbpc_dask.cluster.driver import GaveUp, Plan
 from hbpc_dask.cluster.in_task import current_worker
 from hbpc_dask.core import checks
 from hbpc_dask.core.checks import Array
@@ -191,6 +192,7 @@ def _run(
     job.cores = None if current_worker() is None else 1  # Its other threads may be running other tasks.
 
     def solution() -> Solution:
+        plan = venue.plan
         grain, grain_reason = ("fused", run_state.left_cluster) if run_state.left_cluster else (plan.grain, plan.reason)
         reasons = {"grain_reason": grain_reason, "backend_reason": job.route.reason}
         page = next(filter(None, (watcher.address for watcher in run_state.watchers)), None)
@@ -200,7 +202,7 @@ def _run(
     with (
         _NOTHING if output is None else _streaming(run_state, output),
         _checkpointing(run_state, checkpoint),
-        _planning(run_state, where) as (client, plan),
+        _planning(run_state, where) as venue,
     ):
         outline = Outline(
             problem=problem.name,
@@ -210,10 +212,10 @@ def _run(
             t_span=problem.t_span,
             y0=problem.y0,
             n_steps=job.n_steps,
-            grain=plan.grain,
+            grain=venue.plan.grain,
             backend=job.route.backend,
             first_step=run_state.resumed_from,
-            client=client,
+            client=venue.client,
             report=report,
             quiet=progress is False,
             fields=fields_of(problem),
@@ -223,7 +225,7 @@ def _run(
                 run_state.show_finished_run()
                 if run_state.stream:
                     run_state.begin_streaming()
-                drive(job, plan, client, run_state)
+                venue.run(run_state)
                 result = solution()
                 raise_failure(run_state, result)
             except (GaveUp, CannotKeep) as reason:
@@ -246,14 +248,14 @@ def _streaming(run_state: RunState, path: str | os.PathLike[str]) -> Iterator[No
                 store.commit(run_state.reached.streamed)
 
 
-def _planning(run_state: RunState, where: Where) -> contextlib.AbstractContextManager[tuple[Any, Plan]]:
+def _planning(run_state: RunState, where: Where) -> contextlib.AbstractContextManager[Venue]:
     if run_state.resumed_from and run_state.progress.over:
-        return contextlib.nullcontext((None, Plan("fused", "the checkpoint holds the whole run", False)))
+        return contextlib.nullcontext(Venue(run_state.job, Plan("fused", "the checkpoint holds the whole run", False)))
     if where.client is None and where.workers is None:
         asked = where.grain != "auto"
         plan = Plan(where.grain, "asked for", False) if asked else Plan("fused", "there is no cluster", False)
-        return contextlib.nullcontext((None, plan))
-    return cluster_and_plan(run_state.job, where)
+        return contextlib.nullcontext(Venue(run_state.job, plan))
+    return cluster_venue(run_state.job, where)
 
 
 @contextlib.contextmanager

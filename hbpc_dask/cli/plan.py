@@ -99,7 +99,7 @@ def _print_table(result: Forecast) -> None:
 
 
 def _print_node(result: Forecast, count: int) -> None:
-    if result.job.useful_threads == 1 or count == 1:
+    if count == 1 or (result.job.useful_threads == 1 and result.best is None):
         return
     ways = result.on_cores(count)
     click.secho(f"\nA forecast for a node of {count:,} cores\nworkers  threads{_SPEEDS}", bold=True)
@@ -124,7 +124,8 @@ def _doubt(result: Forecast) -> str:
     if result.job.adaptive and not timing.progress.finished:
         return (
             f"The number of adaptive steps is not known: timing stopped at t={timing.progress.t:.4g} of {end:.4g}. "
-            f"The times are for {timing.steps:,} steps, which is a guess. Raise --seconds, or give --steps."
+            f"At the pace of the last ones there are {timing.steps:,}, and the times are for so many. "
+            "Raise --seconds, or give --steps."
         )
     if (result.trial_run.reached - start) / (end - start) < 0.5:
         return "Only steps in the first half of the span were timed. Later ones often cost less: raise --seconds."
@@ -135,8 +136,8 @@ def _advice(result: Forecast) -> str:
     job, best, most = result.job, result.best, result.on_cluster[-1].workers
     limit = f"coupling={job.method.coupling!r} with k_max={job.method.k_max}"
     if best is None:
-        if job.is_unrolled:
-            reason = "a compiled block takes far less time than a message between them"
+        if job.is_unrolled and most <= job.route.slots:
+            reason = "all blocks that can run at once fit the SIMD slots of one core"
         elif most == 1:
             reason = f"{limit} has no blocks that can run at once"
         elif result.on_cluster[0].threads > 1:

@@ -43,7 +43,7 @@ class Balance:
         return self._layout
 
     def note(self, effort: Effort) -> None:
-        if effort.levels in self._warm:  # A lane's first window pays for its factors.
+        if effort.levels in self._warm and not effort.has_compiled:  # A lane's first window pays for its factors.
             self._seconds[effort.levels] += effort.seconds
             self._steps[effort.levels] += len(effort.steps)
         self._warm.add(effort.levels)

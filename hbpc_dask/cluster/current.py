@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import sys
-from typing import Any
+from typing import Any, NamedTuple
+
+import psutil
 
 from hbpc_dask.cluster.in_task import current_worker
 
@@ -36,12 +38,27 @@ def checked_client(client: Any) -> Any:
     return client
 
 
-def count_workers(client: Any) -> tuple[int, int]:
-    """Those that the cluster has or would start, and the fewest threads of any."""
+class Cluster(NamedTuple):
+    """The workers that a run could have."""
+
+    workers: int
+    """Those that it has or would start. One that has none yet is taken at its word."""
+    embedded: bool
+    """Whether the run would start them."""
+    threads: int = 1
+    """The fewest of any."""
+    is_here: bool = True
+    """Whether they share this process's host."""
+
+
+def cluster_of(client: Any) -> Cluster:
     from hbpc_dask.cluster.dask_internals import adaptive_maximum, describe_workers
 
     try:
         workers = client.sync(describe_workers, client, callback_timeout=10).values()
-        return max(len(workers), adaptive_maximum(client)), min((each["nthreads"] for each in workers), default=1)
     except OSError as error:
         raise ConnectionError("The scheduler of client does not answer.") from error
+    own = {each.address for addresses in psutil.net_if_addrs().values() for each in addresses}
+    is_here = bool(workers) and all(each["host"] in own for each in workers)
+    threads = min((each["nthreads"] for each in workers), default=1)
+    return Cluster(max(len(workers), adaptive_maximum(client)), False, threads, is_here)

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from hbpc_dask.cluster.balance import Balance
 from hbpc_dask.cluster.in_task import seceded
 from hbpc_dask.cluster.serial_trial import Speeds, serial_trial
+from hbpc_dask.core.machine import Split
 from hbpc_dask.core.signals import held_back
 from hbpc_dask.stepping.job import Job
 from hbpc_dask.stepping.layout import Layout, layout_of, placement_of
@@ -33,6 +34,10 @@ class Plan(NamedTuple):
     """The seconds of a Newton iteration in this process, or NaN if unknown. None if the run must not move here."""
     workers: int | None = None
     """How many to start, if not all that could be used."""
+    may_move: bool = False
+    """Whether a run that starts in this process is to look again at the cluster, once it has seen some steps."""
+    split: Split | None = None
+    """How threads would share its blocks, if that was measured."""
 
 
 class GaveUp(Exception):

@@ -41,7 +41,7 @@ class Work(NamedTuple):
 
 def work_so_far(run_state: RunState) -> Work:
     progress = run_state.progress
-    return Work(time.perf_counter(), progress.n_steps + progress.n_rejected, int(run_state.reached.iterations.sum()))
+    return Work(time.perf_counter(), progress.tries, int(run_state.reached.iterations.sum()))
 
 
 class Speeds:
@@ -52,17 +52,20 @@ class Speeds:
         self.cluster, self.serial = math.nan, serial
         self._patience = FIRST_LOOK_SECONDS
         self._mark: Work | None = None
-        self._computed = 0.0
+        self._computed, self._has_compiled = 0.0, False
 
     def begin(self) -> None:
         """The next window pays for opening lanes and for factors, and does not count."""
         self._mark = None
 
     def note(self, effort: Effort) -> None:
+        self._has_compiled |= effort.has_compiled
         self._computed += float(effort.seconds.sum()) - effort.in_system - effort.without_core
 
     def calls_for_a_trial(self, run_state: RunState) -> bool:
-        """After each window on the cluster."""
+        """After each window on the cluster. A worker that compiles holds all lanes up, but only once."""
+        if self._has_compiled:
+            self._mark, self._has_compiled = None, False
         now = work_so_far(run_state)
         work = now.since(self._mark or now)
         if self._mark and (work.seconds < self._patience or work.steps < 2 * TRIAL_STEPS):
@@ -84,11 +87,11 @@ class Speeds:
 def serial_trial(job: Job, run_state: RunState, speeds: Speeds, between_windows: Callable[[], None]) -> None:
     """Take the run's next steps in this process, and tell `run_state` if that is faster."""
     run_state.place((HERE,) * (job.k_max + 1))
-    window_here(runner := whole_lane(job, run_state.restart), run_state, 1)
+    window_here(job, runner := whole_lane(job, run_state.restart), run_state, 1)
     before = work_so_far(run_state)
     while not run_state.progress.over:
         between_windows()
-        window_here(runner, run_state, sys.maxsize)
+        window_here(job, runner, run_state, sys.maxsize)
         trial = work_so_far(run_state).since(before)
         if trial.seconds > TRIAL_SECONDS and trial.steps >= TRIAL_STEPS:
             if speeds.serial_wins(trial):

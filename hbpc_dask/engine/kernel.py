@@ -66,8 +66,6 @@ def switch_values(program: Program) -> dict[str, Any]:
 class EngineKernel(Kernel):
     """Python gives it one block at a time, in its first workspace. A compiled loop can give it several."""
 
-    slots: int
-    """A pack holds so many blocks."""
     pauses: bool
     """Whether its steps may take so long that a compiled loop returns to Python between them."""
 
@@ -124,7 +122,7 @@ class EngineKernel(Kernel):
         self._arrays["step"][: len(step)].T[:] = step
         self.by_unknown(self._arrays["base"])[-len(base) :] = base[..., None]
         if below is not None and not np.may_share_memory(below, self._points):
-            self._points[-len(below) :, : below.shape[1]] = below[..., None]
+            self._points[-len(below) :] = below[..., None]
         self._arrays["iterations"][:] = 0
 
     def _failure(self) -> StageFailure:

@@ -39,6 +39,7 @@ class Solver:
     inverse_bytes = 0.0
     renewal_cost = 0.0
     """In Newton iterations."""
+    is_banded = False
     has_single = False
     """Whether it can solve in float32. The first solver decides for its fallbacks too. Newton's iteration takes float32
     as the sign of mild stiffness, and saves some work by that: see `is_mild` in single.py."""

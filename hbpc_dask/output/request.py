@@ -83,5 +83,9 @@ class Progress:
         return Progress(*vars(self).values())
 
     @property
+    def tries(self) -> int:
+        return self.n_steps + self.n_rejected
+
+    @property
     def over(self) -> bool:
         return self.finished or self.failure is not None

@@ -13,20 +13,27 @@ import numpy as np
 from hbpc_dask.cluster.balance import FIRST_LOOK_SECONDS, better_layout
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.machine import Split, cores, seconds_queued
+from hbpc_dask.method.control import LONGEST_SPAN
 from hbpc_dask.method.stages.protocol import Kernel
+from hbpc_dask.output.request import Progress
 from hbpc_dask.stepping.blocks import compute_block, computing
 from hbpc_dask.stepping.job import Job
-from hbpc_dask.stepping.layout import Layout, even_layout
+from hbpc_dask.stepping.layout import Layout, depth_of, even_layout, passes_of
+from hbpc_dask.stepping.route import KernelKind
 from hbpc_dask.stepping.stepper import Stepper
 
 EMBEDDED_START_SECONDS = 1.2
 """For as many workers as there are cores."""
-OPENING_SECONDS, OPENING_SECONDS_A_LANE = 0.1, 0.02
-MESSAGE_SECONDS, BYTES_A_SECOND = 2.5e-4, 3e8
+OPENING_SECONDS, OPENING_SECONDS_A_LANE, OPENING_BYTES_A_SECOND = 0.015, 0.012, 1.5e8
+"""The bytes are those of the restart state. All were measured on stock workers, like the next."""
+MESSAGE_SECONDS, PICKLED_MESSAGE_SECONDS, BYTES_A_SECOND = 5e-7, 1.5e-4, 5e9
+"""Through shared memory: between compiled lanes, and between those that Python steps."""
 DRAG = 0.2
 """Lanes that compute slow each other through shared caches, and all wait when one is held up. Fitted on two cores."""
-ADAPTIVE_STEPS = 150
-"""A guess, for a run that does not know its steps."""
+FEW_ADAPTIVE_STEPS = 30
+"""A run that has seen none of its steps is taken to have so many. It looks again once it has."""
+TOP_LEVELS_COST = 1.8
+"""With its error test, an adaptive run's top level takes so many times as long as another. Measured on PDEs."""
 QUICK_TIMING_SECONDS = 0.5
 USUAL_ITERATIONS = 1.5
 """A stage takes so many, in a run that is under way."""
@@ -35,7 +42,8 @@ MEETING_SECONDS = 0.8e-6
 """What two threads lose on a shared loop, as measured. It is taken to grow with the logarithm of their number."""
 THREAD_DRAG = 0.1
 """Threads slow each other through the caches and the memory. Measured on two cores, and assumed for any more."""
-USUAL_SERIAL_SHARE, SERIAL_SHARE_WITH_CALLBACKS, LOOP_SECONDS_AN_UNKNOWN = 0.03, 0.6, 1.2e-9
+USUAL_SERIAL_SHARE, LARGE_SERIAL_SHARE, LOOP_SECONDS_AN_UNKNOWN = 0.03, 0.7, 1.2e-9
+"""The large share is that of callbacks, and of banded factors."""
 
 
 class Costs(NamedTuple):
@@ -59,18 +67,30 @@ class Costs(NamedTuple):
 
 
 def even_costs(job: Job, block_seconds: float, busy: float = 1.0) -> Costs:
-    """Return the costs if all blocks take equally long, and one process saves its usual share of that."""
-    levels, steps = np.full(job.k_max + 1, block_seconds), job.n_steps or ADAPTIVE_STEPS
+    """Return the costs if blocks take equally long but for the error test, and one process saves its usual share."""
+    levels, steps = np.full(job.k_max + 1, block_seconds), job.n_steps or FEW_ADAPTIVE_STEPS
+    levels[-1] *= TOP_LEVELS_COST if job.adaptive else 1.0
     return Costs(float(levels.sum()) * (1 + job.share_in_one_process * (steps - 1)), levels, levels, steps, 0, busy)
+
+
+def tries_left(job: Job, earlier: Progress, now: Progress) -> int:
+    """Adaptive steps are taken to go on at the pace that they have had since `earlier`."""
+    if job.n_steps is not None or now.over:
+        return 0 if now.over else (job.n_steps or 0) - now.n_steps
+    tries, covered = now.tries - earlier.tries, abs(now.t - earlier.t)
+    left = min(abs(job.problem.t_span[1] - now.t), LONGEST_SPAN)
+    return math.ceil(min(tries * left / covered, sys.maxsize)) if covered else FEW_ADAPTIVE_STEPS
 
 
 def thread_speed(job: Job, split: Split | None, threads: int) -> float:
     """Return the speed-up over one thread. Without a measured `split`, that of a usual PDE of this size is taken."""
+    if job.is_unrolled and not job.adaptive:  # Its threads are lanes.
+        return max(_speed_in_slots(job, even_layout(job.coupling, job.k_max, threads)) / (1 + DRAG), 1.0)
     threads = min(threads, job.useful_threads)
     if threads == 1:
         return 1.0
     if split is None:
-        alone = SERIAL_SHARE_WITH_CALLBACKS if job.route.calls_python else USUAL_SERIAL_SHARE
+        alone = LARGE_SERIAL_SHARE if job.route.calls_python or job.route.is_banded else USUAL_SERIAL_SHARE
         loops = round((1 - alone) / (LOOP_SECONDS_AN_UNKNOWN * job.size))
         split = Split(1.0, loops, {count: alone + (1 - alone) / count for count in THREAD_COUNTS})
     counts = sorted(split.paths, reverse=True)
@@ -78,9 +98,15 @@ def thread_speed(job: Job, split: Split | None, threads: int) -> float:
     return float(split.seconds / ((1 + THREAD_DRAG) * path + split.loops * MEETING_SECONDS * math.log2(threads)))
 
 
+def _speed_in_slots(job: Job, layout: Layout) -> float:
+    """That of a small system's busiest lane, over that of one process. A pack takes as long however full it is."""
+    whole = passes_of(job, range(job.k_max + 1), max(job.coupling.levels_per_worker(job.k_max), 2))
+    return whole / max(passes_of(job, levels, depth_of(job, levels)) for levels in layout)
+
+
 def lane_seconds(job: Job, costs: Costs, workers: int, *, embedded: bool, threads: int = 1) -> float:
     """The wall time in lanes. A given cluster has a core for each thread; an embedded one shares this machine's."""
-    speed = thread_speed(job, costs.split, threads)
+    speed = 1.0 if job.is_unrolled else thread_speed(job, costs.split, threads)
     costs = costs._replace(first=costs.first / speed, later=costs.later / speed)
     layout = even_layout(job.coupling, job.k_max, workers)
     lanes, (period, all_lanes) = len(layout), _step_seconds(job, costs, layout, embedded)
@@ -89,11 +115,11 @@ def lane_seconds(job: Job, costs: Costs, workers: int, *, embedded: bool, thread
     factorising = max((costs.first - costs.later).max(), 0.0)
     filling = costs.first.sum() + (lanes - 1) * (factorising + _message_seconds(job))
     refilling = costs.rejected * max(all_lanes - period, 0.0)
-    opening = OPENING_SECONDS + OPENING_SECONDS_A_LANE * lanes
+    opening = OPENING_SECONDS + OPENING_SECONDS_A_LANE * lanes + job.restart_bytes / OPENING_BYTES_A_SECOND
     start = EMBEDDED_START_SECONDS * max(1, lanes / cores()) if embedded else 0.0
     running = (costs.steps - 1) * period
     unmoved = 2 * FIRST_LOOK_SECONDS
-    if running > unmoved and (better := better_layout(job.coupling, layout, costs.later)):
+    if running > unmoved and not job.is_unrolled and (better := better_layout(job.coupling, layout, costs.later)):
         share = _step_seconds(job, costs, better, embedded)[0] / period
         running = unmoved + opening + filling + share * (running - unmoved)
     return float(start + opening + filling + refilling + running)
@@ -102,7 +128,8 @@ def lane_seconds(job: Job, costs: Costs, workers: int, *, embedded: bool, thread
 def _message_seconds(job: Job) -> float:
     """The mean of the stages and the base."""
     rows = (3 if job.condenses else 5) * (job.method.order // 2 - 1) + 3
-    return MESSAGE_SECONDS + 4 * rows * job.size / BYTES_A_SECOND
+    is_compiled = job.route.kernel in (KernelKind.SLOTS, KernelKind.ROWS)
+    return (MESSAGE_SECONDS if is_compiled else PICKLED_MESSAGE_SECONDS) + 4 * rows * job.size / BYTES_A_SECOND
 
 
 def _step_seconds(job: Job, costs: Costs, layout: Layout, embedded: bool) -> tuple[float, float]:
@@ -110,6 +137,8 @@ def _step_seconds(job: Job, costs: Costs, layout: Layout, embedded: bool) -> tup
     starts, several = [levels.start for levels in layout], len(layout) > 1
     levels, message = (1 + DRAG * costs.busy * several) * costs.later, _message_seconds(job) * several
     loads = np.add.reduceat(levels, starts) + message
+    if job.is_unrolled:
+        loads[:] = levels.sum() / _speed_in_slots(job, layout) + 2 * message
     # Two levels on either side of a boundary take turns, and wait for a message each way.
     turns = [levels[k - 1 : k + 1].sum() + 2 * message for k in starts[1:] if job.source(k - 1) == k]
     return max(loads.max(), *turns, costs.busy * loads.sum() / cores() if embedded else 0.0), loads.sum()

@@ -9,10 +9,11 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+from hbpc_dask.cluster.current import Cluster
 from hbpc_dask.core.machine import cores
 from hbpc_dask.core.thread_warnings import filtered_here
 from hbpc_dask.planning.costs import Costs, lane_seconds, quick_timing
-from hbpc_dask.planning.grain import Division, automatic_plan, divisions, seconds_of, within_limits
+from hbpc_dask.planning.grain import Division, automatic_plan, divisions, plan_for, seconds_of, within_limits
 from hbpc_dask.planning.trial_run import Timing, TrialRun, trial_run
 from hbpc_dask.stepping.job import Job
 
@@ -69,7 +70,7 @@ class Forecast:
     def on_cores(self, count: int) -> dict[Division, float]:
         """The seconds for each way of using a node of so many cores."""
         job, ways = self.job, divisions(count, min(count, self.job.coupling.useful_workers(self.job.k_max)))
-        ways = [within_limits(job, way) for way in ways[: 1 if job.is_unrolled else None]]
+        ways = [within_limits(job, way) for way in ways]
         return {way: seconds_of(job, self.trial_run.costs, way, embedded=False) for way in ways}
 
     @property
@@ -106,9 +107,12 @@ def forecast_job(
 
 
 def _outlook(job: Job, trial: TrialRun, look: Callable[[Job], Costs], workers: int, *, embedded: bool) -> Outlook:
-    # The grain comes from solve's own rule and its own short look, even where the trial run knows better.
-    plan = automatic_plan(job, workers, embedded=embedded, time_blocks=look)
+    # The grain comes from solve's own rule and its own short look. Only its second look knows what the trial run does.
+    cluster = Cluster(workers, embedded, is_here=embedded or workers * (job.threads or 1) <= cores())
+    plan = automatic_plan(job, cluster, look)
     choosing = look(job).timing if math.isfinite(plan.serial_iteration or math.nan) else 0.0
+    if plan.may_move:
+        plan = plan_for(job, cluster, trial.costs, "")
     lanes = plan.workers or workers if plan.grain == "lane" else 1
     threads = max(cores() // lanes, 1) if embedded else job.threads or 1
     way = within_limits(job, Division(lanes, threads if plan.on_cluster else job.threads_here()))

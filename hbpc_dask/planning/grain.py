@@ -7,15 +7,19 @@ import sys
 from collections.abc import Callable
 from typing import NamedTuple
 
+from hbpc_dask.cluster.current import Cluster
 from hbpc_dask.cluster.driver import Plan
 from hbpc_dask.core import sizes
 from hbpc_dask.core.machine import cores
 from hbpc_dask.core.pickling import pickle_job
-from hbpc_dask.planning.costs import DRAG, Costs, even_costs, lane_seconds, quick_timing, thread_speed
+from hbpc_dask.planning.costs import Costs, even_costs, lane_seconds, quick_timing, thread_speed
 from hbpc_dask.stepping.job import Job
 
 BLOCK_SECONDS_AN_UNKNOWN = 1.5e-7
 """A block of a usual PDE takes so long."""
+WORTH_MOVING = 0.95
+"""Lanes are chosen if they are forecast to take no more than this share of the time."""
+LONG_SECONDS = 20.0
 
 
 class Division(NamedTuple):
@@ -38,42 +42,59 @@ def seconds_of(job: Job, costs: Costs, division: Division, *, embedded: bool) ->
 
 
 def within_limits(job: Job, division: Division) -> Division:
-    return division._replace(threads=min(division.threads, job.useful_threads, job.threads or sys.maxsize))
+    """A small system's threads are lanes, so only a process that has all its levels can use them."""
+    useful = job.useful_threads
+    if job.is_unrolled and division.workers == 1:
+        useful = division.threads if thread_speed(job, None, division.threads) > 1 else 1
+    return division._replace(threads=min(division.threads, useful, job.threads or sys.maxsize))
 
 
-def automatic_plan(
-    job: Job, workers: int, *, embedded: bool, threads: int = 1, time_blocks: Callable[[Job], Costs] = quick_timing
-) -> Plan:
-    """What ``grain="auto"`` does with so many workers: ones that it would start, or a cluster's of so many threads."""
-    if job.is_unrolled or job.n_steps == 0:
-        return Plan("fused", "a compiled block takes far less time than a message", False)
-    # A cluster with no workers yet is taken at its word.
-    lanes = min(workers or sys.maxsize, job.coupling.useful_workers(job.k_max))
-    if embedded and lanes == 1:
+def _lanes(job: Job, cluster: Cluster) -> int:
+    return min(cluster.workers or sys.maxsize, job.coupling.useful_workers(job.k_max))
+
+
+def automatic_plan(job: Job, cluster: Cluster, time_blocks: Callable[[Job], Costs] = quick_timing) -> Plan:
+    """What ``grain="auto"`` does at first. One that `may_move` is followed by a second look."""
+    lanes = _lanes(job, cluster)
+    if job.n_steps == 0 or (job.is_unrolled and job.coupling.useful_workers(job.k_max) <= job.route.slots):
+        return Plan("fused", "all its blocks fit the SIMD slots of one core", False)
+    if cluster.embedded and lanes == 1:
         return Plan("fused", "only one worker could be used", False)
-    is_large = job.size >= sizes.LEAST_SURELY_PARALLEL
-    if is_large and not embedded:
-        if 1 < lanes < (1 + DRAG) / job.share_in_one_process:
-            return Plan("fused", f"one process shares its solves, which gains more than {lanes} lanes", True)
-        reason = f"blocks of {job.size} unknowns are long"
-        return Plan("lane" if lanes > 1 else "fused", reason, True, serial_iteration=math.nan)
-    costs = even_costs(job, BLOCK_SECONDS_AN_UNKNOWN * job.size) if is_large else time_blocks(job)
-    here = min(job.threads_here(), job.useful_threads)
-    ways = divisions(cores(), lanes)[1:] if embedded else [Division(lanes, job.threads or threads)]
+    if job.is_unrolled:
+        return Plan("fused", "the run is too short for lanes", False, may_move=True)
+    if job.size < sizes.LEAST_SURELY_PARALLEL:
+        return plan_for(job, cluster, time_blocks(job), "a block takes")
+    if cluster.is_here:
+        return plan_for(
+            job, cluster, even_costs(job, BLOCK_SECONDS_AN_UNKNOWN * job.size), "a block of this size takes"
+        )
+    reason = f"blocks of {job.size} unknowns are long"
+    return Plan("lane" if lanes > 1 else "fused", reason, True, serial_iteration=math.nan)
+
+
+def threads_here(job: Job) -> int:
+    return within_limits(job, Division(1, job.threads_here())).threads
+
+
+def plan_for(job: Job, cluster: Cluster, costs: Costs, basis: str) -> Plan:
+    """The quicker of this process and the cluster, for steps of these `costs`. `basis` says how they are known."""
+    lanes, here, embedded = _lanes(job, cluster), threads_here(job), cluster.embedded
+    ways = divisions(cores(), lanes)[1:] if embedded else [Division(lanes, job.threads or cluster.threads)]
     times = {
         way: lane_seconds(job, costs, way.workers, embedded=embedded, threads=way.threads)
         for way in (within_limits(job, way) for way in ways)
     }
     best, alone = min(times, key=times.__getitem__), seconds_of(job, costs, Division(1, here), embedded=False)
     figures = (
-        f"a block {'of this size takes about' if is_large else 'takes'} {costs.later.mean() * 1e3:.2g} ms, "
+        f"{basis} about {costs.later.mean() * 1e3:.2g} ms, "
         f"so about {alone:.2g} s {f'on {here} threads' if here > 1 else 'alone'} "
         f"and {times[best]:.2g} s in {best.workers} lanes"
     )
     iteration = costs.iteration / thread_speed(job, costs.split, here)
-    if times[best] > 0.9 * alone:
-        # The user's own machine may be a login node, so a long run still goes to the cluster.
-        return Plan("fused", figures, not embedded and alone > 20 and workers > 0, serial_iteration=iteration)
+    if times[best] > WORTH_MOVING * alone:
+        # The user's own machine may be a login node, so a long run still goes to a cluster elsewhere.
+        goes = not cluster.is_here and alone > LONG_SECONDS and cluster.workers > 0
+        return Plan("fused", figures, goes, serial_iteration=iteration, may_move=not goes, split=costs.split)
     try:
         pickle_job(job)
     except TypeError as error:

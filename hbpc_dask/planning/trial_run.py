@@ -15,7 +15,7 @@ from hbpc_dask.core.checks import Array
 from hbpc_dask.core.machine import Split
 from hbpc_dask.core.thread_warnings import filtered_here
 from hbpc_dask.output.request import Request
-from hbpc_dask.planning.costs import ADAPTIVE_STEPS, Costs, Stopwatch, splitting
+from hbpc_dask.planning.costs import Costs, Stopwatch, splitting, tries_left
 from hbpc_dask.stepping.job import Job, RestartState
 from hbpc_dask.stepping.lane import Lane, NoNeighbours, Runner
 from hbpc_dask.stepping.route import KernelKind
@@ -59,14 +59,14 @@ class Timing:
             if failure := end.progress.failure:
                 raise failure.error or RuntimeError(f"This run would fail. {failure}")
             self.windows.append(blocks + (watch.seconds() - np.sum(self.windows) - blocks.sum()) / blocks.size)
-            tries = end.progress.n_steps + end.progress.n_rejected - at.progress.n_steps - at.progress.n_rejected
+            tries = end.progress.tries - at.progress.tries
             if tries >= longest:  # The longest window stands for the steps that are not timed.
                 longest, self.start = tries, at
                 self.per_step = self.windows[-1] / max(tries, 1)
             self.tries += tries
             at = end
         self.progress, self.memory = at.progress, psutil.Process().memory_info().rss
-        self.steps = self.tries if at.progress.over else job.n_steps or max(ADAPTIVE_STEPS, 2 * self.tries)
+        self.steps = self.tries + tries_left(job, self.start.progress, at.progress)
         self.split = _split(job, runner) if splits and not at.progress.over and job.useful_threads > 1 else None
 
     def seconds(self, like: Timing | None = None) -> float:
@@ -100,7 +100,7 @@ def trial_run(job: Job, seconds: float, make_later: Callable[[float], Job]) -> T
     lane = alone = Timing(job, seconds / 2 if looks_ahead else seconds, splits=True)
     is_early = looks_ahead and 2 * alone.tries < alone.steps
     last = (_later_timing(make_later, seconds / 2) if is_early else None) or alone
-    if job.route.kernel is KernelKind.ROWS:  # The reference has one runner, and small systems take no lanes.
+    if job.route.kernel is KernelKind.ROWS:  # The reference has one runner, and a small system's blocks are not timed.
         lane = Timing(job, seconds / 4, lane_from=alone.start)
     mean = (alone.seconds(last) - alone.windows[0].sum()) / max(alone.steps - 1, 1)
     # A lane saves nothing over one process. If it seems to, it has got further, to steps that cost less.

@@ -16,7 +16,7 @@ from hbpc_dask.core.machine import thread_times
 from hbpc_dask.core.problem import fields_of
 from hbpc_dask.core.process_settings import memory_kept
 from hbpc_dask.core.solution import IntegrationError
-from hbpc_dask.method.point import ROWS, Y
+from hbpc_dask.method.point import Y
 from hbpc_dask.method.stages.failure import Failure
 from hbpc_dask.method.stages.protocol import Interval, Kernel, is_bare
 from hbpc_dask.stepping.job import Job
@@ -115,8 +115,7 @@ def compute_block(job: Job, kernel: Kernel, step: Step, level: int, base: Array 
             base = kernel.point(step.interval.first, base[Y], step.interval.h)
         kernel.verified = below.verified if below else ""
         is_measured = job.method.k_max == "auto" or (job.adaptive and level in (1, job.k_max))
-        # The kernel may overwrite it. A condensed block lacks its last rows.
-        before = under[[0, -1], Y % ROWS] if under is not None and is_measured else None
+        before = under[[0, -1], Y] if under is not None and is_measured else None  # The kernel may overwrite it.
         points, block.iterations = kernel.block(level, step.interval, base, under)
     except Exception as error:
         block.failure = Failure.caught(error, step.interval.start, step.number, level)

@@ -21,8 +21,8 @@ from hbpc_dask.output.request import Progress, Request, Sink
 from hbpc_dask.stepping.route import Functions, KernelKind, Route
 from hbpc_dask.tracing.program import Trace
 
-SHARE_WITH_SHARED_SOLVES = 0.55
-"""It was measured on PDEs."""
+SHARE_WITH_SHARED_SOLVES = 0.8
+"""It was measured on PDEs, from 0.7 with sparse factors to 1 with banded ones."""
 
 
 @dataclasses.dataclass(eq=False)
@@ -122,6 +122,10 @@ class Job:
     @property
     def block_bytes(self) -> int:
         return 8 * self.size * ROWS * (self.method.order // 2)
+
+    @property
+    def restart_bytes(self) -> int:
+        return 8 * self.size * ROWS * (self.k_max + 1)
 
     def source(self, level: int) -> int:
         return self.coupling.source(level, self.k_max)

@@ -143,6 +143,7 @@ class Lane:
             if not self.error_test:
                 links.send(STAGES, None)
             return True
+        blocks = []
         for level in levels:
             if level > levels.start:
                 yield
@@ -150,7 +151,7 @@ class Lane:
             if job.source(level) > levels[-1] and self.done:
                 self.bases[job.source(level)] = links.receive(BASE)
             block = compute_block(job, self.kernel, step, level, self.bases[job.source(level)], block)
-            effort_sum.add(block)
+            blocks.append(block)
             end = block.end
             if step.interval:
                 self.bases[level] = end
@@ -164,11 +165,15 @@ class Lane:
         assert block is not None
         block.ends_window = is_due() if self.stepper else ends_window
         if self.error_test:
+            began = time.perf_counter()
             step_result = self.error_test(block, self.kernel)
+            block.seconds += time.perf_counter() - began
             self.step_results.append((self.done, step_result))
             links.send(RESULT, step_result)
         else:
             links.send(STAGES, _for_the_next_lane(job, block))
+        for each in blocks:
+            effort_sum.add(each)
         self.done += 1
         return block.ends_window
 

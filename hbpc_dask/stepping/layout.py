@@ -32,10 +32,17 @@ def depth_of(job: Job, levels: range) -> int:
     together have no more steps under way than one process has. A predictor shares no factors, and is the least regular
     of the levels, so its lane has a step less, and that much slack.
     """
-    shares = job.is_unrolled or job.route.shares_solves
     pairs = (levels.stop + 1) // 2 - (levels.start + 1) // 2
-    slots = max(pairs - (levels.start == 0 and not job.is_unrolled), 1) if shares else 1
-    return max(math.ceil(len(levels) / slots), min(len(levels), 2))
+    most = pairs if job.is_unrolled else pairs - (levels.start == 0) if job.route.shares_solves else 1
+    least = max(math.ceil(len(levels) / max(most, 1)), min(len(levels), 2))
+    if not job.is_unrolled:
+        return least
+    return min(range(least, len(levels) + 1), key=lambda depth: passes_of(job, levels, depth))
+
+
+def passes_of(job: Job, levels: range, depth: int) -> int:
+    """A small system's tick computes so many packs of blocks."""
+    return depth * math.ceil(len(levels) / depth / job.route.slots)
 
 
 def slots_of(job: Job, levels: range) -> int:

@@ -20,17 +20,16 @@ HANDING_IN_SHARE = 0.02
 
 def run_here(job: Job, run_state: RunState) -> None:
     runner, seconds = whole_lane(job, run_state.restart), 0.0
-    streams_every_step = run_state.stream is not None and job.request.t_eval is None  # A window holds them all.
-    may_last = job.useful_threads > 1 and not streams_every_step
     while not run_state.progress.over:
-        handing_in = window_here(runner, run_state, sys.maxsize, seconds)
-        seconds = min(handing_in / HANDING_IN_SHARE, MOST_WINDOW_SECONDS) if may_last else 0.0
+        seconds = window_here(job, runner, run_state, sys.maxsize, seconds)
 
 
-def window_here(runner: Runner, run_state: RunState, tries: int, least_seconds: float = 0.0) -> float:
-    """Returns the seconds that handing it in took."""
+def window_here(job: Job, runner: Runner, run_state: RunState, tries: int, least_seconds: float = 0.0) -> float:
+    """Returns the least seconds for the next."""
     outcome = runner.run(tries, max(WINDOW_SECONDS, least_seconds))
     handing_in = time.time() - outcome.effort.ended
     run_state.worked(outcome.effort)
     run_state.add(close_window([outcome]))
-    return handing_in
+    streams_every_step = run_state.stream is not None and job.request.t_eval is None  # A window holds them all.
+    may_last = job.useful_threads > 1 and not streams_every_step
+    return min(handing_in / HANDING_IN_SHARE, MOST_WINDOW_SECONDS) if may_last else 0.0

@@ -44,6 +44,10 @@ class Route:
     """That with which the kernel begins, in words. It is for display alone."""
     shares_solves: bool = False
     """Whether the blocks that one process computes at once share each pass over the factors."""
+    is_banded: bool = False
+    """Whether the factors are, so that threads cannot share a solve."""
+    slots: int = 1
+    """So many blocks fit the SIMD slots of the machine that chose the route."""
 
     @classmethod
     def of(cls, problem: Problem, traced: Trace | None, kernel: KernelKind, reason: str) -> Route:
@@ -64,8 +68,8 @@ class Route:
 
     def with_solver_of(self, kernel: Kernel) -> Route:
         """Only a kernel that has been set up knows its linear solver."""
-        shares_solves = kernel.shares_solves and not self.calls_python
-        return Route(self.functions, self.kernel, self.calls_python, self.reason, kernel.linear_solver, shares_solves)
+        solver = kernel.linear_solver, kernel.shares_solves and not self.calls_python, kernel.is_banded, kernel.slots
+        return Route(self.functions, self.kernel, self.calls_python, self.reason, *solver)
 
     def degraded(self, reason: str) -> Route:
         """The same functions in the reference kernel."""

@@ -8,6 +8,7 @@ from hbpc_dask import catalog
 from hbpc_dask.api.arguments.steps import checked_steps
 from hbpc_dask.api.prepare import prepare
 from hbpc_dask.cluster.balance import better_layout
+from hbpc_dask.cluster.current import Cluster
 from hbpc_dask.core.machine import Split
 from hbpc_dask.output.request import Request
 from hbpc_dask.planning import costs
@@ -90,6 +91,4 @@ def test_embedded_workers_share_the_cores_unless_blocks_only_wait(monkeypatch, b
 )
 def test_lanes_are_chosen_only_where_they_pay(monkeypatch, block, embedded, grain):
     monkeypatch.setattr(costs, "cores", lambda: 2)
-    assert (
-        automatic_plan(job_of(), 2, embedded=embedded, time_blocks=lambda job: steady([block] * 8, 1.0)).grain == grain
-    )
+    assert automatic_plan(job_of(), Cluster(2, embedded), lambda job: steady([block] * 8, 1.0)).grain == grain

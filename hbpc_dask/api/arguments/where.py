@@ -1,22 +1,15 @@
-"""Checking the arguments of `solve` that say where it runs, and getting that cluster."""
+"""Checking the arguments of `solve` that say where it runs."""
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from hbpc_dask.cluster.current import checked_client, count_workers
-from hbpc_dask.cluster.driver import Plan, wanted_workers
+from hbpc_dask.cluster.current import checked_client
 from hbpc_dask.core import checks
-from hbpc_dask.core.machine import cores
-from hbpc_dask.core.pickling import pickle_job
 from hbpc_dask.method.coupling import COUPLINGS
 from hbpc_dask.method.options import HBPC, top_level
-from hbpc_dask.planning.grain import Division, automatic_plan, within_limits
-from hbpc_dask.stepping.job import Job
 from hbpc_dask.stepping.layout import layout_of
 from hbpc_dask.stepping.local import HERE
 
@@ -65,29 +58,3 @@ def _checked_placement(placement: Any, method: HBPC, grain: str) -> tuple[Any, .
     if grain == "fused" and len(layout) > 1:
         raise ValueError("grain='fused' runs on one worker, so placement contradicts it")
     return named
-
-
-@contextlib.contextmanager
-def cluster_and_plan(job: Job, where: Where) -> Iterator[tuple[Any, Plan]]:
-    """The client, if one is needed, and the plan. What this starts or connects to, it also closes."""
-    from hbpc_dask.cluster import clients
-
-    with contextlib.ExitStack() as stack:
-        client = stack.enter_context(clients.connected(where.client)) if isinstance(where.client, str) else where.client
-        plan = _plan(job, where, client)
-        if where.workers and plan.on_cluster:
-            pickle_job(job)  # If that fails, let it do so at once.
-            count = where.workers if where.placement else min(where.workers, wanted_workers(job, plan))
-            threads = within_limits(job, Division(count, max(cores() // count, 1))).threads
-            client = stack.enter_context(clients.embedded(count, threads))
-        yield client, plan
-
-
-def _plan(job: Job, where: Where, client: Any) -> Plan:
-    if where.grain != "auto" or where.placement is not None:
-        return Plan("lane" if where.grain == "auto" else where.grain, "asked for", True, where.placement)
-    workers, threads = (where.workers, 1) if where.workers else count_workers(client)
-    plan = automatic_plan(job, workers, embedded=where.workers is not None, threads=threads)
-    if plan.on_cluster and workers == 1 < job.coupling.useful_workers(job.k_max):
-        return plan._replace(grain="lane")  # On one worker it is the same, but it can use those that join.
-    return plan

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from hbpc_dask.method.point import ROWS
 from hbpc_dask.stepping.job import Job
 
 MAX_OUTPUT_BYTES, MOST_TRIES = 1 << 23, 1 << 24
@@ -19,13 +18,9 @@ RESTART_BYTES_A_TRY, MOST_LEAST_TRIES = 1 << 21, 16
 """Every window sends its restart state through the scheduler, so large ones get longer windows."""
 
 
-def _restart_bytes(job: Job) -> int:
-    return 8 * job.size * ROWS * (job.k_max + 1)
-
-
 def window_seconds(job: Job, lanes: int) -> Iterator[float]:
     """Those of each window, from the lanes' opening on."""
-    for_restart = min(_restart_bytes(job) / RESTART_BYTES_A_SECOND, LONGEST_WINDOW)
+    for_restart = min(job.restart_bytes / RESTART_BYTES_A_SECOND, LONGEST_WINDOW)
     return _doubling(max(FIRST_SECONDS, for_restart), max(USUAL_SECONDS, SECONDS_A_LANE * lanes, for_restart))
 
 
@@ -36,7 +31,7 @@ def _doubling(seconds: float, most: float) -> Iterator[float]:
 
 
 def least_tries(job: Job) -> int:
-    return max(1, min(_restart_bytes(job) // RESTART_BYTES_A_TRY, MOST_LEAST_TRIES))
+    return max(1, min(job.restart_bytes // RESTART_BYTES_A_TRY, MOST_LEAST_TRIES))
 
 
 def most_tries(job: Job, steps_done: int) -> int:

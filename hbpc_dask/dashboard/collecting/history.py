@@ -32,7 +32,7 @@ class History(Watcher):
         self._failure: str | None = None
         self._n_steps, self._n_rejected, self._t = outline.first_step, 0, outline.t_span[0]
         self._placement: tuple[str, ...] = ()
-        self._has_left_cluster = False
+        self._grain = outline.grain
         self._delays: dict[str, float] = {}
         self._wavefront, self._solution = Wavefront(outline), SolutionSample(outline)
         self._timeline = Timeline(gaps_are_waits=outline.grain == "block")
@@ -49,7 +49,8 @@ class History(Watcher):
         return self._clock() - self._began
 
     def placed(self, placement: tuple[str, ...]) -> None:
-        self._has_left_cluster = bool(self._placement) and placement[0] == HERE
+        if self._placement and (placement[0] == HERE) != (self._placement[0] == HERE):
+            self._grain = "fused" if placement[0] == HERE else "lane"
         self._placement = placement
         self._wavefront.place(self._timeline.place(placement))
 
@@ -116,7 +117,7 @@ class History(Watcher):
             k_max=outline.k_max,
             coupling=outline.coupling,
             t_span=outline.t_span,
-            grain="fused" if self._has_left_cluster else outline.grain,
+            grain=self._grain,
             backend=outline.backend,
             first_step=outline.first_step,
             total_steps=outline.n_steps,

@@ -17,7 +17,7 @@ from hbpc_dask.core.problem import Problem
 from hbpc_dask.engine.kernel import EngineKernel, method_values, switch_values, workspace_shapes
 from hbpc_dask.engine.rows.linking import Linked
 from hbpc_dask.engine.rows.state import History, RowWorkspace
-from hbpc_dask.engine.state import BLOCK, CONDENSE, EQUATIONS, NO_SWITCHES, POINT, UNKNOWN_SWITCHES
+from hbpc_dask.engine.state import BLOCK, EQUATIONS, NO_SWITCHES, POINT, UNKNOWN_SWITCHES
 from hbpc_dask.engine.units import ALONG_ROWS
 from hbpc_dask.functions.compiled.state import NO_REQUEST, PACK, USE_DOUBLE, USE_WHOLE_JACOBIAN, Calls
 from hbpc_dask.jit.entry import Entry
@@ -129,6 +129,10 @@ class RowKernel(EngineKernel):
         return self._selection.shares_solves
 
     @property
+    def is_banded(self) -> bool:
+        return any(solver.is_banded for solver in self._selection.solvers[:1])
+
+    @property
     def counts(self) -> tuple[int, int]:
         (jacobians, factorizations), algebra = self._earlier_counts, self._selection.struct
         return jacobians + algebra.jacobians, factorizations + algebra.factorizations
@@ -203,7 +207,7 @@ class RowKernel(EngineKernel):
     def block(self, level: int, step: Interval, base: Array, below: Array | None) -> tuple[Array, int]:
         workspace, points = self.workspace, self._own_points
         self._take_block(step, base, below)
-        workspace.is_condensed = below is not None and below.shape[1] < ROWS
+        workspace.is_condensed = False
         workspace.predictors, workspace.active = EVERY_SLOT * (below is None), EVERY_SLOT
         workspace.level, workspace.next = level, 0
         if step != self._last_step and not workspace.by_level:
@@ -221,11 +225,6 @@ class RowKernel(EngineKernel):
         if error is not None and not isinstance(error, StageFailure):
             raise error
         return error
-
-    def condensed(self, points: Array) -> Array:
-        assert points is self._own_points
-        self._do(CONDENSE)
-        return points[1:, : Y + 1]
 
     def stages(self, equations: StageEquation, guesses: Array) -> Array:
         states = np.empty_like(guesses[:, 0])

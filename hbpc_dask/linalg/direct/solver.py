@@ -74,6 +74,7 @@ class Factors(Solver):
         super().__init__(system, is_direct=True, is_cheap=is_cheap, pivots=np.zeros(size), n_pivots=size)
         self.structure, self._copies, arrays = structure, copies, structure.tables
         self.name = "dense LU" if structure.is_full else "banded sparse LU" if structure.is_banded else "sparse LU"
+        self.is_banded = structure.is_banded
         self.inverse_bytes = 32 * sides * len(arrays["rows"])
         iteration = copies * structure.pass_cycles / PANEL + CYCLES_AN_UNKNOWN * system.size
         self.renewal_cost = structure.factor_cycles / iteration

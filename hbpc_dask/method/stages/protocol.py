@@ -101,6 +101,8 @@ class Kernel(Protocol):
 
     verified: str = ""
     """The ways of differentiating that were found right for the step at hand. Each block hands it to the one above."""
+    slots: int = 1
+    """A pack holds so many blocks."""
 
     @property
     @abc.abstractmethod
@@ -110,6 +112,11 @@ class Kernel(Protocol):
     @property
     def shares_solves(self) -> bool:
         """Whether blocks that are computed at once share each pass over the factors."""
+        return False
+
+    @property
+    def is_banded(self) -> bool:
+        """Whether its factors are."""
         return False
 
     @property
@@ -135,10 +142,6 @@ class Kernel(Protocol):
     def work_in_place(self) -> None:
         """Let it overwrite each block's points with the next block's, if that is quicker."""
         return
-
-    def condensed(self, points: Array) -> Array:
-        """The least of the last block that a kernel of the same kind needs for a Gauss–Seidel sweep."""
-        return points[1:]
 
     @abc.abstractmethod
     def stages(self, equations: StageEquation, guesses: Array) -> Array:
