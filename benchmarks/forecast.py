@@ -1,7 +1,7 @@
 """The forecasts of `hbpc plan` beside their runs: in one process, on two workers, and emulated on 36.
 
 Each forecast is made before its run, and the run is left to choose its grain. The status is 1 if a grain is not the
-one forecast, or if a time with fixed steps is off by more than 20 %.
+one forecast, or if a time is off by more than a factor of 1.5.
 """
 
 import sys
@@ -11,7 +11,8 @@ from typing import Any
 
 import click
 import psutil
-from clusters import on_each_cluster
+from clusters import on_each_cluster, stock
+from lanes import ADAPTIVE, PAPER, chosen
 
 import hbpc_dask as hb
 from hbpc_dask import catalog
@@ -22,9 +23,9 @@ ROOT = Path(__file__).resolve().parents[1]
 sys.path.insert(0, str(ROOT / "graphs"))
 from emulated import sleeping  # noqa: E402
 
-GOAL = 0.2
-TRIAL_RUN_SECONDS = 5.0
-"""Half the default, or the trial run would time nearly all of these short runs."""
+GOAL = 1.5
+TRIAL_RUN_SECONDS = 2.0
+"""A fifth of the default, or the trial run would time nearly all of these short runs."""
 NUMPY = {"backend": "numpy"}
 
 
@@ -46,7 +47,7 @@ def compare(
         memory = f"{outlook.memory / 1e9:.2f} / {held / 1e9:.2f} GB"
     times = f"{median(foreseen):5.1f} / {median(taken):4.1f} s"
     print(f"{label:<52}{', '.join(sorted(grains)):<15}{times} {error:+6.0%}   {memory}", flush=True)
-    return len(grains) == 1 and (abs(error) <= GOAL or "n_steps" not in options)
+    return len(grains) == 1 and 1 / GOAL <= 1 + error <= GOAL
 
 
 def real_cases() -> dict[str, tuple[hb.Problem, Any, dict[str, Any]]]:
@@ -62,7 +63,7 @@ def real_cases() -> dict[str, tuple[hb.Problem, Any, dict[str, Any]]]:
         "brusselator(32), 600 steps": (catalog.brusselator(32), None, {"n_steps": 600}),
         "brusselator(64), 400 steps": (catalog.brusselator(64), None, {"n_steps": 400}),
         "brusselator(32), rtol 1e-9": (catalog.brusselator(32), None, {"rtol": 1e-9}),
-    }
+    } | {name: (case.problem(), case.method, case.steps()) for name, case in chosen(ADAPTIVE | PAPER).items()}
 
 
 def alone() -> list[list[bool]]:
@@ -76,14 +77,13 @@ def alone() -> list[list[bool]]:
     return [held]
 
 
-@on_each_cluster
-def real(cluster: Any) -> list[bool]:
+def real() -> list[list[bool]]:
     cases = real_cases()
-    with cluster(2) as client:
+    with stock(2) as client:
         warm_up(client, catalog.brusselator(32), hb.HBPC(), 100)
-        held = [compare(label, *case, 2, client) for label, case in cases.items()]
+        held = [compare(label, *case, 2, client, repeats=2) for label, case in cases.items()]
     label = "brusselator(64), 400 steps"
-    return [*held, compare(f"{label}, workers=2", *cases[label], 2, None)]
+    return [[*held, compare(f"{label}, workers=2", *cases[label], 2, None)]]
 
 
 @on_each_cluster

@@ -19,6 +19,7 @@ from timing import best_times, main, seconds_at, show
 
 import hbpc_dask as hb
 from hbpc_dask import catalog
+from hbpc_dask.method.coupling import COUPLINGS
 from hbpc_dask.method.options import ADAPTIVE_METHOD
 
 sys.path.append(str(Path(__file__).with_name("pde")))
@@ -36,10 +37,15 @@ class Case(NamedTuple):
     method: hb.HBPC = ADAPTIVE_METHOD
     n_steps: int | None = None
 
+    def problem(self, share=1.0):
+        return dataclasses.replace(self.make(), t_span=(0, share * self.end))
+
+    def steps(self, share=1.0):
+        return {"n_steps": max(round(share * self.n_steps), 1)} if self.n_steps else {}
+
     def solver(self, share=1.0):
         """For that share of the span. It takes further options, and returns the solution."""
-        problem = dataclasses.replace(self.make(), t_span=(0, share * self.end))
-        steps = {"n_steps": max(round(share * self.n_steps), 1)} if self.n_steps else {}
+        problem, steps = self.problem(share), self.steps(share)
         options = {"method": self.method, "t_eval": problem.t_span[1:], "progress": False}
         return functools.partial(hb.solve, problem, **options, **steps)
 
@@ -177,5 +183,38 @@ def short_solves():
             show(name, 1e3 * statistics.median(extra[1:]), "the median of 20", unit=" ms")
 
 
+def sleeping_function():
+    """An emulation of 12 cores: the workers are real, and the user's function sleeps for as long as it would compute.
+
+    The bound is the coupling's, for blocks of one call each. One process calls less often than once a block where
+    levels have converged to the same bits, so its calls are counted, in a run whose function does not sleep.
+    """
+    method, steps, nap, calls = hb.HBPC(4, 23), 120, 0.02, [0]
+    bound = COUPLINGS[method.coupling].best_speedup(steps, method.k_max)
+    cases = {
+        "y' = −y": (np.ones(1), {"jac": [[-1.0]]}),
+        "rates from 1 to 1e4": (rates := np.geomspace(1, 1e4, 20), {"jac": np.diag(-rates)}),
+        "y' = −y, with jac a function": (np.ones(1), {"jac": lambda t, y: [[-1.0]]}),
+    }
+    with stock(12) as client:
+        for name, (rates, given) in cases.items():
+
+            def solve(effect, rates=rates, given=given, **where):
+                problem = hb.Problem(
+                    implicit=lambda t, y: effect() or -rates * y, y0=np.ones(rates.size), t_span=(0, 1), **given
+                )
+                return hb.solve(problem, method, n_steps=steps, backend="numpy", progress=False, **where)
+
+            calls[0] = 0
+            solve(lambda: calls.__setitem__(0, calls[0] + 1))
+            solve(lambda: None, client=client, grain="lane")
+            run = solve(lambda: time.sleep(nap), client=client, grain="lane")
+            np.testing.assert_allclose(run.y[0], np.exp(-run.t), rtol=1e-9)
+            blocks, seconds = steps * (method.k_max + 1), run.stats.wall_time
+            detail = f"of {bound:.3g}×; {calls[0] * nap / seconds:.3g}× one process"
+            detail += f", which makes {calls[0] / blocks:.2g} calls a block"
+            show(f"emulation, {name}", 100 * blocks * nap / seconds / bound, detail, unit=" %")
+
+
 if __name__ == "__main__":
-    main([two_workers, quickest_k_max, blocks, choices, short_solves], __doc__)
+    main([two_workers, quickest_k_max, blocks, choices, short_solves, sleeping_function], __doc__)

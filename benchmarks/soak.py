@@ -1,16 +1,21 @@
-"""Kill or freeze workers at random moments of random runs, and check that each run ends with the right answer."""
+"""Kill or freeze workers at random moments of random runs, and check that each run ends with the right answer.
+
+To try it with a small /dev/shm, start it under ``unshare --mount`` after ``mount -t tmpfs -o size=1m none /dev/shm``.
+"""
 
 import argparse
 import collections
 import contextlib
 import faulthandler
 import itertools
+import os
 import random
 import signal
 import sys
 import threading
 import time
 import warnings
+from pathlib import Path
 
 import dask
 import numpy as np
@@ -69,7 +74,7 @@ def random_run(rng, grain, coupling):
     """The method, and the options that the undisturbed run shares."""
     method = hb.HBPC(order=rng.choice([4, 6]), k_max=rng.choice([3, 5, 6]), coupling=coupling)
     options = {"t_eval": TIMES, "progress": False, "backend": rng.choice(["numpy", "numpy", "compiled"])}
-    length = 16 if grain == "block" else 3000 if (grain, options["backend"]) == ("fused", "compiled") else 80
+    length = 16 if grain == "block" else rng.choice([80, 240])  # Few fixed steps on callbacks take the reference.
     if coupling != "lo" and rng.random() < 0.4:
         return method, options | {"rtol": 1e-4, "atol": 1e-4, "max_step": PROBLEM.t_span[1] / length}
     return method, options | {"n_steps": length}
@@ -102,9 +107,22 @@ def disturbed(cluster, killer, grain, method, options):
         killer.clear_up()
 
 
+def rings_left(cluster):
+    """In the workers that live. The memory of the others had no name, and has gone with them."""
+
+    def mapped():
+        import gc
+
+        gc.collect()
+        return [line for line in Path("/proc/self/maps").read_text().splitlines() if "memfd:hbpc" in line]
+
+    return [line for lines in cluster.client.run(mapped).values() for line in lines]
+
+
 def soak(cluster, kills, seed):
     """The number of faulty runs. A kill counts only if the run noticed it; one that comes too late does not."""
     exact, counts, faults, worst = exact_solution(), collections.Counter(), 0, collections.defaultdict(float)
+    files = set(os.listdir("/dev/shm"))
     # 3 and 4 have no common factor, so every 12 runs have each pair once.
     for run, (grain, coupling) in enumerate(zip(itertools.cycle(GRAINS), itertools.cycle(COUPLINGS))):
         if counts.total() >= kills or run > 3 * kills:
@@ -120,13 +138,15 @@ def soak(cluster, kills, seed):
         worst[steps] = max(worst[steps], share)
         print(
             f"{run:3} {grain:5} {coupling:8} {steps:8} {solution.stats.backend:8} {killer.manner:17} "
+            f"{'/'.join(sorted(set(solution.stats.links))):13} "
             f"{noticed} of {len(killer.victims)} noticed, {solution.stats.wall_time:4.1f} s, "
             f"{share:.1e} of the bound{'' if share <= 1 else ' WRONG'}",
             flush=True,
         )
     time.sleep(0.5)
-    left = cluster.tasks()
-    print(f"{counts.total()} kills {dict(counts)}, no hang, {faults} wrong answers, {len(left)} tasks left")
+    left = cluster.tasks() + rings_left(cluster) + sorted(set(os.listdir("/dev/shm")) - files)
+    print(f"{counts.total()} kills {dict(counts)}, no hang, {faults} wrong answers")
+    print(f"{len(left)} tasks, rings or files left")
     print(f"worst: {worst['fixed'] * FIXED_BOUND:.1e} apart with fixed steps, {worst['adaptive']:.2g} tolerances more")
     return faults + bool(left) + (counts.total() < kills)
 

@@ -3,21 +3,22 @@
 import concurrent.futures
 import dataclasses
 import functools
-import math
 import subprocess
 import sys
 import time
 from pathlib import Path
+from typing import NamedTuple
 
-from clusters import CLUSTERS
+from stiff_problems.varied import beam, bruss1d
 from timing import best_times, main, show
 
 import hbpc_dask as hb
 from hbpc_dask.api.arguments.steps import checked_steps
 from hbpc_dask.api.prepare import prepare
+from hbpc_dask.cluster.lanes.window_size import LONGEST_WINDOW
 from hbpc_dask.method.options import ADAPTIVE_METHOD
 from hbpc_dask.planning import costs
-from hbpc_dask.planning.grain import divisions, seconds_of
+from hbpc_dask.planning.grain import divisions, seconds_of, within_limits
 from hbpc_dask.planning.trial_run import NO_OUTPUT
 from hbpc_dask.stepping.lane import Lane, NoNeighbours
 from hbpc_dask.stepping.local import HANDING_IN_SHARE, MOST_WINDOW_SECONDS
@@ -25,13 +26,11 @@ from hbpc_dask.stepping.runners import whole_lane
 from hbpc_dask.stepping.windows import close_window
 
 sys.path.append(str(Path(__file__).with_name("pde")))
-sys.path.append(str(Path(__file__).parents[1] / "graphs"))
 import equations
-from emulated import sleeping
 
 ORIGINAL = dataclasses.replace(ADAPTIVE_METHOD, coupling="original")
-STEPS, RUN_STEPS, RUN_REJECTIONS = 12, 135, 5
-"""Those that are timed; and about those of the whole run, as on coarser grids."""
+STEPS = 12
+"""So many are timed."""
 TOLERANCE = {"rtol": 1e-9, "atol": 1e-9}
 
 
@@ -69,60 +68,50 @@ def busy_machine():
         show(f"time of 2 threads over that of 1, beside {count} busy", seconds[2] / seconds[1], f"{seconds[1]:.3g} s")
 
 
-def message_seconds(job):
-    """Of a block and a base together, between two workers' lanes: from a run whose blocks compute nothing."""
-    problem = sleeping(0.0, size=job.size * (3 * 3 + 3) // (3 * 5 + 3))  # Its blocks are not condensed.
-    with CLUSTERS["own"](2) as client:
-        run = functools.partial(hb.solve, problem, hb.HBPC(8, 3), t_eval=[], backend="numpy", progress=False, threads=1)
-        ways = {(grain, steps): functools.partial(run, n_steps=steps, grain=grain, client=client)
-                for grain in ("fused", "lane") for steps in (16, 80)}  # fmt: skip
-        seconds = best_times(ways, 2)
-    lane, fused = ((seconds[grain, 80] - seconds[grain, 16]) / 64 for grain in ("lane", "fused"))
-    return lane - fused / 2  # Two of its four blocks lie on the same cycle as the messages.
+class Timed(NamedTuple):
+    problem: hb.Problem
+    start: float
+    """From here on, the steps have their usual size."""
+    steps: int
+    rejections: int
+    """The whole run has about so many."""
+
+
+def forecast_for_a_node(name, timed):
+    """A level's share of a step is timed block by block, and the step itself in the compiled loop."""
+    steps = checked_steps(timed.problem, None, None, {"first_step": None, "max_step": None, **TOLERANCE})
+    job = prepare(timed.problem, ADAPTIVE_METHOD, steps, NO_OUTPUT, "auto")
+    runner = whole_lane(job, restart := job.start())
+    while restart.progress.t < timed.start:
+        restart = close_window([runner.run(4)]).restart
+    job.threads = 1
+    (runner := Lane(job, restart, range(8), NoNeighbours())).run(4)  # These steps pay for the factors.
+    levels = runner.run(STEPS).effort.seconds
+    (runner := whole_lane(job, restart)).run(4)
+    with costs.splitting(job, runner.kernel) as splits:
+        effort = runner.run(STEPS).effort
+        handing_in = time.time() - effort.ended
+    split = splits[0].without(handing_in) if splits else None
+    serial = timed.steps * (split.seconds if split else effort.ended - effort.started) / STEPS
+    levels *= serial / timed.steps / job.share_in_one_process / levels.sum()
+    detail = (
+        f"{serial / timed.steps:.3g} s a step, of which the top two levels take {levels[-2:].sum() / levels.sum():.0%}"
+    )
+    show(f"{name}: the critical path for 9 threads", split.paths[9] / split.seconds if split else 1, detail, unit="")
+    for way in divisions(36, 4):
+        way = within_limits(dataclasses.replace(job, threads=None), way)
+        measured = costs.Costs(serial, levels, levels, timed.steps, timed.rejections, 1.0, split=split)
+        seconds = seconds_of(job, measured, way, embedded=False)
+        window = min(handing_in / HANDING_IN_SHARE, MOST_WINDOW_SECONDS) if way.workers == 1 else LONGEST_WINDOW
+        seconds += (1 + seconds // window) * handing_in / way.workers  # Each lane hands in its own levels.
+        show(f"  forecast for {way.workers} × {way.threads} threads", serial / seconds, f"{serial:.3g} s on one core")
 
 
 def node():
-    """The steps of brusselator-512 from t = 1 on, where they have their usual size, as a worker computes them."""
-    problem = warm("brusselator-512", 10)
-    steps = checked_steps(problem, None, None, {"first_step": None, "max_step": None, **TOLERANCE})
-    job = prepare(problem, ADAPTIVE_METHOD, steps, NO_OUTPUT, "compiled")
-    runner = whole_lane(job, restart := job.start())
-    while restart.progress.t < 1:
-        restart = close_window([runner.run(4)]).restart
-    job.threads, found = 1, {}
-    for name, runner in (
-        ("one process", whole_lane),
-        ("a worker", lambda *given: Lane(*given, range(8), NoNeighbours())),
-    ):
-        (lane := runner(job, restart)).run(4)  # These steps pay for the factors.
-        with costs.splitting(job, lane.kernel) as splits:
-            effort = lane.run(STEPS).effort
-            handing_in = time.time() - effort.ended
-        split = splits[0].without(handing_in)
-        found[name] = effort.seconds / effort.seconds.sum() * split.seconds / STEPS, split, handing_in
-        detail = f"{split.seconds / STEPS:.3g} s a step; for 36 threads {split.paths[36] / split.seconds:.3g}"
-        show(f"the critical path for 9 threads, in {name}", split.paths[9] / split.seconds, detail, unit=" of the work")
-        show("  handing in a window", handing_in, "on one thread", unit=" s")
-        del lane
-    messages = message_seconds(job)
-    show(
-        "a step's messages between two lanes",
-        messages,
-        f"the model has {2 * costs._message_seconds(job):.3g}",
-        unit=" s",
-    )
-    costs.BYTES_A_SECOND *= 2 * costs._message_seconds(job) / messages
-    best = min(levels.sum() for levels, *_ in found.values())
-    for way in divisions(36, 4):
-        levels, split, handing_in = found["one process" if way.workers == 1 else "a worker"]
-        timed = costs.Costs(RUN_STEPS * levels.sum(), levels, levels, RUN_STEPS, RUN_REJECTIONS, 1.0, split=split)
-        seconds = seconds_of(job, timed, way, embedded=False)
-        if way.workers == 1:
-            windows = 1 + math.ceil(seconds / min(handing_in / HANDING_IN_SHARE, MOST_WINDOW_SECONDS))
-        else:
-            windows = RUN_STEPS / STEPS / way.workers  # Each lane hands in its own levels.
-        gain = RUN_STEPS * best / (seconds + windows * handing_in)
-        show(f"forecast for {way.workers} × {way.threads} threads", gain, "against the best run on one core")
+    line = dataclasses.replace(bruss1d(5000).problem, jac_sparsity=None, t_span=(0, 400))
+    forecast_for_a_node("brusselator-512", Timed(warm("brusselator-512", 10), 1, 135, 5))
+    forecast_for_a_node("1-D Brusselator, 10,000", Timed(line, 10, 2000, 100))
+    forecast_for_a_node("beam, called back", Timed(beam().problem, 0.02, 4000, 300))
 
 
 if __name__ == "__main__":

@@ -7,12 +7,12 @@ import numpy as np
 from hbpc_dask.core.checks import Array
 from hbpc_dask.method.coupling import Coupling
 from hbpc_dask.stepping.job import Job
-from hbpc_dask.stepping.layout import Layout, balanced_layout, even_layout, heaviest_load
+from hbpc_dask.stepping.layout import Layout, balanced_layout, first_layout, heaviest_load
 from hbpc_dask.stepping.watch import Effort
 
 FIRST_LOOK_SECONDS = 1.5
 """Of the busiest lane's work. Each later look waits twice as long, so that moving stays a small share of the run."""
-LEAST_GAIN = 1.2
+LEAST_GAIN = 1.1
 """Less is often an initial layer's passing effect, and does not repay the new lanes' factorisations."""
 
 
@@ -35,9 +35,8 @@ class Balance:
 
     def layout(self, workers: int) -> Layout:
         """For lanes that are about to start."""
-        even = even_layout(self._job.coupling, self._job.k_max, workers)
-        if len(even) != len(self._layout):
-            self._layout = even
+        if len(first := first_layout(self._job, workers)) != len(self._layout):
+            self._layout = first
         self._warm.clear()
         self._seconds[:] = self._steps[:] = 0
         return self._layout
@@ -51,7 +50,7 @@ class Balance:
     def should_move(self, steps_done: int) -> bool:
         """Whether the lanes should start again, with the layout that `layout` then gives."""
         job = self._job
-        if not self._steps.all() or heaviest_load(self._layout, self._seconds) < self._patience:
+        if job.is_unrolled or not self._steps.all() or heaviest_load(self._layout, self._seconds) < self._patience:
             return False
         costs, measured = self._seconds / self._steps, self._steps.min()
         self._seconds[:] = self._steps[:] = 0

@@ -18,7 +18,7 @@ from hbpc_dask.method.stages.protocol import Kernel
 from hbpc_dask.output.request import Progress
 from hbpc_dask.stepping.blocks import compute_block, computing
 from hbpc_dask.stepping.job import Job
-from hbpc_dask.stepping.layout import Layout, depth_of, even_layout, passes_of
+from hbpc_dask.stepping.layout import Layout, depth_of, even_layout, first_layout, passes_of, usual_costs
 from hbpc_dask.stepping.route import KernelKind
 from hbpc_dask.stepping.stepper import Stepper
 
@@ -32,8 +32,6 @@ DRAG = 0.2
 """Lanes that compute slow each other through shared caches, and all wait when one is held up. Fitted on two cores."""
 FEW_ADAPTIVE_STEPS = 30
 """A run that has seen none of its steps is taken to have so many. It looks again once it has."""
-TOP_LEVELS_COST = 1.8
-"""With its error test, an adaptive run's top level takes so many times as long as another. Measured on PDEs."""
 QUICK_TIMING_SECONDS = 0.5
 USUAL_ITERATIONS = 1.5
 """A stage takes so many, in a run that is under way."""
@@ -66,10 +64,9 @@ class Costs(NamedTuple):
     """A run that times its blocks loses so many seconds by it."""
 
 
-def even_costs(job: Job, block_seconds: float, busy: float = 1.0) -> Costs:
-    """Return the costs if blocks take equally long but for the error test, and one process saves its usual share."""
-    levels, steps = np.full(job.k_max + 1, block_seconds), job.n_steps or FEW_ADAPTIVE_STEPS
-    levels[-1] *= TOP_LEVELS_COST if job.adaptive else 1.0
+def guessed_costs(job: Job, block_seconds: float, busy: float = 1.0) -> Costs:
+    """Return the costs if the levels differ as they usually do, and one process saves its usual share of them."""
+    levels, steps = block_seconds * usual_costs(job), job.n_steps or FEW_ADAPTIVE_STEPS
     return Costs(float(levels.sum()) * (1 + job.share_in_one_process * (steps - 1)), levels, levels, steps, 0, busy)
 
 
@@ -108,7 +105,7 @@ def lane_seconds(job: Job, costs: Costs, workers: int, *, embedded: bool, thread
     """The wall time in lanes. A given cluster has a core for each thread; an embedded one shares this machine's."""
     speed = 1.0 if job.is_unrolled else thread_speed(job, costs.split, threads)
     costs = costs._replace(first=costs.first / speed, later=costs.later / speed)
-    layout = even_layout(job.coupling, job.k_max, workers)
+    layout = first_layout(job, workers)
     lanes, (period, all_lanes) = len(layout), _step_seconds(job, costs, layout, embedded)
     # The first step passes through the lanes one after another, and so does the step after a rejection. Each lane
     # factorises for itself, which is what makes a block of the first step dearer than later ones.
@@ -189,6 +186,6 @@ def quick_timing(job: Job) -> Costs:
             if level >= 2 and watch.seconds() > QUICK_TIMING_SECONDS:
                 break
     usual = iteration * USUAL_ITERATIONS * (job.method.order // 2 - 1)
-    costs = even_costs(job, min(quickest, usual, watch.seconds()), watch.busy())
+    costs = guessed_costs(job, min(quickest, usual, watch.seconds()), watch.busy())
     split, timing = splits[0] if splits else None, time.perf_counter() - started
     return costs._replace(iteration=job.share_in_one_process * iteration, split=split, timing=timing)

@@ -12,7 +12,7 @@ from hbpc_dask.cluster.driver import Plan
 from hbpc_dask.core import sizes
 from hbpc_dask.core.machine import cores
 from hbpc_dask.core.pickling import pickle_job
-from hbpc_dask.planning.costs import Costs, even_costs, lane_seconds, quick_timing, thread_speed
+from hbpc_dask.planning.costs import Costs, guessed_costs, lane_seconds, quick_timing, thread_speed
 from hbpc_dask.stepping.job import Job
 
 BLOCK_SECONDS_AN_UNKNOWN = 1.5e-7
@@ -66,7 +66,7 @@ def automatic_plan(job: Job, cluster: Cluster, time_blocks: Callable[[Job], Cost
         return plan_for(job, cluster, time_blocks(job), "a block takes")
     if cluster.is_here:
         return plan_for(
-            job, cluster, even_costs(job, BLOCK_SECONDS_AN_UNKNOWN * job.size), "a block of this size takes"
+            job, cluster, guessed_costs(job, BLOCK_SECONDS_AN_UNKNOWN * job.size), "a block of this size takes"
         )
     reason = f"blocks of {job.size} unknowns are long"
     return Plan("lane" if lanes > 1 else "fused", reason, True, serial_iteration=math.nan)

@@ -18,6 +18,9 @@ Layout = tuple[range, ...]
 STAGES, BASE, RESULT = "stages", "base", "result"
 """For every try at a step, stages go up one lane, a base comes down one, and a step result goes from top to bottom."""
 
+LOWEST_COSTS, TOP_LEVELS_COST = (1.4, 1.1), 1.8
+"""The lowest two levels iterate more, and with adaptive steps the top one has the error test. Measured on PDEs."""
+
 
 def receivers_of(lane: int, lanes: int) -> dict[str, int]:
     """The lane to which this one sends each topic."""
@@ -48,6 +51,23 @@ def passes_of(job: Job, levels: range, depth: int) -> int:
 def slots_of(job: Job, levels: range) -> int:
     """A compiled lane has so many steps under way."""
     return math.ceil(len(levels) / depth_of(job, levels))
+
+
+def usual_costs(job: Job) -> Array:
+    """Each level's, beside that of a corrector in the middle."""
+    costs = np.ones(job.k_max + 1)
+    costs[:2] = LOWEST_COSTS[: len(costs)]
+    costs[-1] *= TOP_LEVELS_COST if job.adaptive else 1.0
+    return costs
+
+
+def first_layout(job: Job, workers: int) -> Layout:
+    """By the usual costs, for a run that has not measured its own. A small system's levels share theirs."""
+    even = even_layout(job.coupling, job.k_max, workers)
+    if job.is_unrolled or not 1 < len(even) < job.coupling.useful_workers(job.k_max):
+        return even
+    balanced = balanced_layout(job.coupling, costs := usual_costs(job), len(even))
+    return balanced if heaviest_load(balanced, costs) < heaviest_load(even, costs) else even
 
 
 def even_layout(coupling: Coupling, k_max: int, workers: int) -> Layout:

@@ -36,3 +36,10 @@ def test_an_expensive_predictor_gets_a_shorter_lane_unless_the_user_placed_it(
     assert solution.stats.placement.count(solution.stats.placement[0]) == lower_levels
     assert not solution.stats.recoveries
     np.testing.assert_allclose(solution.y[0], np.exp(-np.linspace(0, 1, 41)), rtol=1e-13)
+
+
+@pytest.mark.parametrize(("steps", "sizes"), [({"rtol": 1e-4}, [3, 3, 2]), ({"n_steps": 4}, [2, 3, 3])])
+def test_the_first_layout_allows_for_the_predictor_and_the_error_test(local_cluster, steps, sizes):
+    problem = hb.Problem(implicit=lambda t, y: -y, y0=np.ones(40), t_span=(0, 1))
+    placement = hb.solve(problem, client=local_cluster(n_workers=3), grain="lane", **steps).stats.placement
+    assert [len(list(levels)) for _, levels in itertools.groupby(placement)] == sizes

@@ -46,8 +46,8 @@ def patched_on(client, numbers, target, make):
         import pkgutil
         from unittest import mock
 
-        dask_worker.patch = mock.patch(target, make(pkgutil.resolve_name(target)))
-        dask_worker.patch.start()
+        patch = vars(dask_worker)[target] = mock.patch(target, make(pkgutil.resolve_name(target)))
+        patch.start()
 
     workers = [address for address, info in client.scheduler_info()["workers"].items() if int(info["name"]) in numbers]
     for worker in workers:
@@ -56,7 +56,7 @@ def patched_on(client, numbers, target, make):
         yield
     finally:
         for worker in workers:
-            client.run(lambda dask_worker: dask_worker.patch.stop() and None, workers=[worker])
+            client.run(lambda dask_worker: vars(dask_worker).pop(target).stop() and None, workers=[worker])
 
 
 def without_shared_memory(client, numbers):
@@ -233,6 +233,28 @@ def test_lanes_agree_to_do_without_the_engine_if_one_worker_lacks_it(four):
         lanes = hb.solve(problem, client=four, placement=PAIRS, backend="numpy", rtol=1e-8)
     assert lanes.stats.links == (SHARED,) * 3 and not lanes.stats.recoveries
     np.testing.assert_allclose(lanes.y[:, -1], by_radau(problem), rtol=1e-6)
+
+
+def test_block_tasks_need_no_port_beside_their_workers_own(four):
+    def refuse(*arguments, **options):
+        raise OSError("a firewall allows no other port")
+
+    alone = hb.solve(OSCILLATOR, rtol=1e-3)
+    with (
+        patched_on(four, range(4), "hbpc_dask.cluster.lanes.links.listen", lambda original: refuse),
+        without_shared_memory(four, {0}),
+    ):
+        blocks = hb.solve(OSCILLATOR, rtol=1e-3, client=four, grain="block")
+    assert blocks.stats.links == (SOCKETS, SHARED, SHARED) and not blocks.stats.recoveries
+    np.testing.assert_array_equal(blocks.y, alone.y)
+
+
+def test_the_report_says_how_the_lanes_are_linked(four, tmp_path):
+    with without_shared_memory(four, {0}):
+        solution = hb.solve(OSCILLATOR, client=four, placement=PAIRS, report=tmp_path / "run.html")
+    assert "linked by shared memory and sockets" in (tmp_path / "run.html").read_text()
+    solution.save(tmp_path / "run.npz")
+    assert hb.Solution.load(tmp_path / "run.npz").stats.links == (SOCKETS, SHARED, SHARED)
 
 
 def test_a_ring_is_private_and_has_no_name_that_could_outlast_it():

@@ -14,7 +14,7 @@ from hbpc_dask.output.request import Request
 from hbpc_dask.planning import costs
 from hbpc_dask.planning.costs import Costs, lane_seconds, thread_speed
 from hbpc_dask.planning.grain import automatic_plan, divisions
-from hbpc_dask.stepping.layout import even_layout
+from hbpc_dask.stepping.layout import first_layout
 
 STEPS = 400
 
@@ -31,14 +31,14 @@ def steady(seconds, busy=0.0):
 
 def played_out(job, seconds, workers):
     """Every block starts when its two inputs are there and its worker is free. A move fills the pipeline again."""
-    done, even = np.zeros((STEPS + 1, job.k_max + 1)), even_layout(job.coupling, job.k_max, workers)
-    layout = better_layout(job.coupling, even, np.array(seconds, dtype=float)) or even
+    done, first = np.zeros((STEPS + 1, job.k_max + 1)), first_layout(job, workers)
+    layout = better_layout(job.coupling, first, np.array(seconds, dtype=float)) or first
     for n in range(1, STEPS + 1):
         for levels in layout:
             for k in levels:
                 free = done[n, k - 1] if k > levels.start else done[n - 1, levels[-1]]
                 done[n, k] = max(free, done[n, k - 1] if k else 0, done[n - 1, job.source(k)]) + seconds[k]
-    return done[-1, -1] + (layout != even) * sum(seconds)
+    return done[-1, -1] + (layout != first) * sum(seconds)
 
 
 @pytest.mark.parametrize("coupling", ["star", "ho", "lo", "original"])

@@ -135,3 +135,11 @@ def test_needlessly_many_fixed_steps_are_set_against_adaptive_ones():
     result = forecast(catalog.van_der_pol(), n_steps=10**9, backend="compiled", seconds=2)
     assert result.best_serial_seconds == result.adaptive_seconds < result.cheaper.seconds
     assert forecast(catalog.van_der_pol(), rtol=1e-6, seconds=0.2).adaptive_seconds == np.inf
+
+
+def test_adaptive_steps_are_forecast_from_the_pace_of_those_seen():
+    problem = hb.Problem(implicit=lambda t, y: -y, y0=[1.0], t_span=(0, 17))
+    options = {"rtol": 1e-3, "atol": 10, "max_step": 1.0}
+    result = forecast(problem, backend="numpy", seconds=1e-9, **options)
+    assert result.trial_run.alone.tries < 5
+    assert result.trial_run.costs.steps == pytest.approx(hb.solve(problem, **options).stats.n_steps, rel=0.5)

@@ -44,9 +44,9 @@ def lane_windows(
     failed_step = -1
     while True:
         is_rescue = restart.progress.n_steps <= failed_step
-        with contextlib.closing(OpenedLanes(job, supervisor, layout, workers)) as lanes:
+        with contextlib.closing(OpenedLanes(job, supervisor, layout, workers, kind.by_blocks)) as lanes:
             tasks = kind(lanes, restart)
-            is_compiled = lanes.connect(least_tries(job), by_blocks=kind.by_blocks, may_compile=not is_rescue)
+            is_compiled = lanes.connect(least_tries(job), may_compile=not is_rescue)
             while not is_rescue or restart.progress.n_steps <= failed_step:
                 window = close_window(tasks.finish_oldest(worked))
                 failure = window.restart.progress.failure

@@ -5,7 +5,7 @@ large blocks travel while the lane computes. A message that fits the socket's bu
 thread would cost more than sending it. The lane then borrows the loop, and runs it between blocks and while it waits.
 
 A worker with a contact address may be reachable on that one port only. Its lane then receives there, on the
-worker's own loop.
+worker's own loop. So does a lane of block tasks, which are to need no more ports than any other Dask graph.
 """
 
 from __future__ import annotations
@@ -39,7 +39,9 @@ class LinkLost(ConnectionError):
 class DaskLinks:
     """`Links` with one connection, and one direction, for each topic."""
 
-    def __init__(self, worker: Worker, token: str, block_bytes: int, *, has_neighbours: bool) -> None:
+    def __init__(
+        self, worker: Worker, token: str, block_bytes: int, *, has_neighbours: bool, on_workers_port: bool
+    ) -> None:
         self.waited = 0.0
         self._block_bytes, self._worth_borrowing = block_bytes, False
         self.why_closed = ""
@@ -59,7 +61,7 @@ class DaskLinks:
             self.address = worker.address
             if not has_neighbours:
                 return
-            if dask_internals.is_forwarded(worker):
+            if on_workers_port or dask_internals.is_forwarded(worker):
                 self._stop_listening = dask_internals.serve_on_workers_port(worker, self._name, self._read)
             else:
                 self.address = self._wait_for(self._listen(worker.address))

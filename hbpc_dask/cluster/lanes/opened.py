@@ -29,9 +29,11 @@ MOST_BYTES_IN_A_GRAPH = 1 << 21
 class OpenedLanes:
     """The last part of a task's key is a level, and the task runs on that level's worker."""
 
-    def __init__(self, job: Job, supervisor: Supervisor, layout: Layout, workers: Sequence[str]) -> None:
+    def __init__(
+        self, job: Job, supervisor: Supervisor, layout: Layout, workers: Sequence[str], by_blocks: bool
+    ) -> None:
         self.job, self.supervisor, self.layout, self.workers = job, supervisor, layout, workers
-        self.token = uuid.uuid4().hex
+        self.token, self._by_blocks = uuid.uuid4().hex, by_blocks
         self._opened: list[Any] = []
         self._held: dict[Any, Any] = {}
         """The futures that are to be released on closing, by key."""
@@ -68,15 +70,16 @@ class OpenedLanes:
             inputs = [supervisor.result(scatter) for scatter in pending]
         hosts, tasks = [get_address_host(worker) for worker in self.workers], []
         for lane, levels in enumerate(self.layout):
-            place = Place(self.token, self.layout, lane, (hosts[:lane].count(hosts[lane]), hosts.count(hosts[lane])))
+            on_host = hosts[:lane].count(hosts[lane]), hosts.count(hosts[lane])
+            place = Place(self.token, self.layout, lane, on_host, self._by_blocks)
             tasks.append(Task(self.key("open", 0, levels.start), functools.partial(open_lane, place), *inputs[lane]))
         return tasks
 
-    def connect(self, least_tries: int, *, by_blocks: bool, may_compile: bool) -> bool:
+    def connect(self, least_tries: int, *, may_compile: bool) -> bool:
         """Tell the lanes of each other. Returns whether they run the compiled loop, as they do if all can."""
         contacts = self.supervisor.result(self.supervisor.fetch(self._opened))
         is_compiled = may_compile and all(contact.has_engine for contact in contacts)
-        self._answers(wire_lanes, Wiring(contacts, is_compiled, least_tries, by_blocks))
+        self._answers(wire_lanes, Wiring(contacts, is_compiled, least_tries))
         return is_compiled
 
     def _answers(self, function: Callable[..., Any], *args: Any) -> dict[str, Any]:

@@ -46,6 +46,8 @@ class Place(NamedTuple):
     number: int
     on_host: tuple[int, int]
     """Its place among the lanes of its host, and their number."""
+    by_blocks: bool
+    """Whether each task is to compute one block."""
 
 
 class Contact(NamedTuple):
@@ -65,8 +67,6 @@ class Wiring(NamedTuple):
     is_compiled: bool
     """Whether all lanes run the compiled loop. Otherwise Python steps all of them."""
     least_tries: int
-    by_blocks: bool
-    """Whether each task is to compute one block."""
 
 
 class Turn(NamedTuple):
@@ -81,7 +81,13 @@ class Session:
     def __init__(self, place: Place, job: Job) -> None:
         self.key, self._place = (place.token, place.number), place
         self._seconds = window_seconds(job, len(place.layout))
-        self.links = DaskLinks(get_worker(), place.token, job.block_bytes, has_neighbours=len(place.layout) > 1)
+        self.links = DaskLinks(
+            get_worker(),
+            place.token,
+            job.block_bytes,
+            has_neighbours=len(place.layout) > 1,
+            on_workers_port=place.by_blocks,
+        )
         self._wiring: Wiring | None = None
         self._runner: concurrent.futures.Future[Runner] | None = None
         self._window: Generator[None, None, LaneOutcome] | None = None
@@ -171,9 +177,9 @@ class Session:
             self._turn.wait_for(lambda: self._wiring or self._is_closed)
         if (wiring := self._wiring) is None:
             raise LinkLost(CALLED_OFF)
-        _, layout, number, (_, on_host) = self._place
+        _, layout, number, (_, on_host), by_blocks = self._place
         if len(layout) == 1:
-            return Lane(job, restart, layout[0], NoNeighbours()) if wiring.by_blocks else whole_lane(job, restart)
+            return Lane(job, restart, layout[0], NoNeighbours()) if by_blocks else whole_lane(job, restart)
         receivers = {topic: wiring.contacts[lane] for topic, lane in receivers_of(number, len(layout)).items()}
         self.links.connect({topic: contact.address for topic, contact in receivers.items()})
         offers = {topic: contact.offers.get(topic) for topic, contact in receivers.items()}
@@ -182,7 +188,7 @@ class Session:
             links = RingLinks(self.links, incoming, outgoing)
             return Lane(job, restart, layout[number], links, len(layout), wiring.least_tries)
         has_own_core = on_host * min(job.threads_here(), job.useful_threads) <= (os.cpu_count() or 1)
-        surroundings = Surroundings(self.links, incoming, outgoing, has_own_core, wiring.least_tries, wiring.by_blocks)
+        surroundings = Surroundings(self.links, incoming, outgoing, has_own_core, wiring.least_tries, by_blocks)
         return CompiledLane(job, restart, layout, number, surroundings)
 
     def close(self) -> None:
