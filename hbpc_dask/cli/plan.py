@@ -124,7 +124,7 @@ def _doubt(result: Forecast) -> str:
     if result.job.adaptive and not timing.progress.finished:
         return (
             f"The number of adaptive steps is not known: timing stopped at t={timing.progress.t:.4g} of {end:.4g}. "
-            f"At the pace of the last ones there are {timing.steps:,}, and the times are for so many. "
+            f"The times are for {timing.steps:,} steps, which is a guess from the pace of the last ones. "
             "Raise --seconds, or give --steps."
         )
     if (result.trial_run.reached - start) / (end - start) < 0.5:

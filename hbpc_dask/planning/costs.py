@@ -32,6 +32,8 @@ DRAG = 0.2
 """Lanes that compute slow each other through shared caches, and all wait when one is held up. Fitted on two cores."""
 FEW_ADAPTIVE_STEPS = 30
 """A run that has seen none of its steps is taken to have so many. It looks again once it has."""
+STEADY_REACH, MOST_POWER = 10, 0.99
+"""Steps keep their pace up to the first multiple of the time so far. They grow no faster than the time. Chosen."""
 QUICK_TIMING_SECONDS = 0.5
 USUAL_ITERATIONS = 1.5
 """A stage takes so many, in a run that is under way."""
@@ -71,12 +73,21 @@ def guessed_costs(job: Job, block_seconds: float, busy: float = 1.0) -> Costs:
 
 
 def tries_left(job: Job, earlier: Progress, now: Progress) -> int:
-    """Adaptive steps are taken to go on at the pace that they have had since `earlier`."""
-    if job.n_steps is not None or now.over:
+    """Adaptive steps are taken to keep the pace that they have had since `earlier`.
+
+    On a span far longer than the part that is done, they go on growing with the same power of the time as so far.
+    """
+    if now.over or job.n_steps is not None:
         return 0 if now.over else (job.n_steps or 0) - now.n_steps
-    tries, covered = now.tries - earlier.tries, abs(now.t - earlier.t)
-    left = min(abs(job.problem.t_span[1] - now.t), LONGEST_SPAN)
-    return math.ceil(min(tries * left / covered, sys.maxsize)) if covered else FEW_ADAPTIVE_STEPS
+    before, done, span = (abs(t - job.problem.t_span[0]) for t in (earlier.t, now.t, job.problem.t_span[1]))
+    if not done > before:
+        return FEW_ADAPTIVE_STEPS
+    h, power = (done - before) / (now.tries - earlier.tries), MOST_POWER
+    if before and now.tries >= FEW_ADAPTIVE_STEPS:  # Fewer say nothing of the growth.
+        power = min(max(math.log(h * earlier.tries / before) / math.log(done / before), 0.0), MOST_POWER)
+    horizon, span = min(STEADY_REACH * done, span), min(span, LONGEST_SPAN * done)
+    beyond = horizon / h * ((span / horizon) ** (1 - power) - 1) / (1 - power)
+    return math.ceil((horizon - done) / h + beyond)
 
 
 def thread_speed(job: Job, split: Split | None, threads: int) -> float:

@@ -143,15 +143,14 @@ class Lane:
             if not self.error_test:
                 links.send(STAGES, None)
             return True
-        blocks = []
         for level in levels:
-            if level > levels.start:
+            if block and level > levels.start:
+                effort_sum.add(block)
                 yield
             links.between_blocks()
             if job.source(level) > levels[-1] and self.done:
                 self.bases[job.source(level)] = links.receive(BASE)
             block = compute_block(job, self.kernel, step, level, self.bases[job.source(level)], block)
-            blocks.append(block)
             end = block.end
             if step.interval:
                 self.bases[level] = end
@@ -172,8 +171,7 @@ class Lane:
             links.send(RESULT, step_result)
         else:
             links.send(STAGES, _for_the_next_lane(job, block))
-        for each in blocks:
-            effort_sum.add(each)
+        effort_sum.add(block)
         self.done += 1
         return block.ends_window
 

@@ -34,7 +34,7 @@ def test_long_blocks_get_a_row_for_each_number_of_workers_and_a_comparison(hbpc,
 @pytest.mark.parametrize(
     ("flags", "reason"),
     [
-        ("--steps 1000 --backend compiled", "a compiled block"),
+        ("--steps 1000 --backend compiled", "all blocks that can run at once fit"),
         ("--steps 1000 --backend numpy --coupling original", "coupling='original' with k_max=7 has no blocks"),
         ("--steps 1000 --backend numpy --k-max auto", "coupling='original' with k_max=auto has no blocks"),
         ("--steps 1000 --backend numpy --k-max 0", "coupling='star' with k_max=0 has no blocks"),

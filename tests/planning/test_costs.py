@@ -1,5 +1,7 @@
 """The cost model, against the longest path through the block graph."""
 
+import itertools
+
 import numpy as np
 import pytest
 
@@ -10,9 +12,9 @@ from hbpc_dask.api.prepare import prepare
 from hbpc_dask.cluster.balance import better_layout
 from hbpc_dask.cluster.current import Cluster
 from hbpc_dask.core.machine import Split
-from hbpc_dask.output.request import Request
+from hbpc_dask.output.request import Progress, Request
 from hbpc_dask.planning import costs
-from hbpc_dask.planning.costs import Costs, lane_seconds, thread_speed
+from hbpc_dask.planning.costs import Costs, lane_seconds, thread_speed, tries_left
 from hbpc_dask.planning.grain import automatic_plan, divisions
 from hbpc_dask.stepping.layout import first_layout
 
@@ -92,3 +94,15 @@ def test_embedded_workers_share_the_cores_unless_blocks_only_wait(monkeypatch, b
 def test_lanes_are_chosen_only_where_they_pay(monkeypatch, block, embedded, grain):
     monkeypatch.setattr(costs, "cores", lambda: 2)
     assert automatic_plan(job_of(), Cluster(2, embedded), lambda job: steady([block] * 8, 1.0)).grain == grain
+
+
+@pytest.mark.parametrize(
+    ("time_at", "end"), [(lambda n: 0.1 * n, 500), (lambda n: 1.2**n - 1, 1e11)], ids=["even", "log"]
+)
+def test_the_steps_that_are_left_follow_from_those_seen(time_at, end):
+    problem = hb.Problem(implicit=lambda t, y: -y, y0=1, t_span=(0, end))
+    steps = checked_steps(problem, None, None, dict.fromkeys(("rtol", "atol", "first_step", "max_step")))
+    job = prepare(problem, hb.HBPC(), steps, Request(), "numpy")
+    left = tries_left(job, *(Progress(time_at(n), problem.y0, n) for n in (15, 31)))
+    true = next(n for n in itertools.count() if time_at(31 + n) >= end)
+    assert true - 1 <= left <= (true + 1 if end == 500 else 20 * true)

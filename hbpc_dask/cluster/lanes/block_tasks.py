@@ -17,7 +17,7 @@ from typing import Any
 from dask.task_spec import Task, TaskRef
 
 from hbpc_dask.cluster.lanes.opened import OpenedLanes
-from hbpc_dask.cluster.lanes.session import Turn, run_block, take_outcomes
+from hbpc_dask.cluster.lanes.session import Turn, run_block
 from hbpc_dask.cluster.lanes.window_size import most_tries
 from hbpc_dask.stepping.job import RestartState
 from hbpc_dask.stepping.lane import result_lag
@@ -46,7 +46,7 @@ class BlockTasks:
             top = self._tops.popleft()
             has_ended = lanes.result(len(lanes.layout) - 1, lanes.fetch(len(lanes.layout) - 1, top))
             lanes.release(top)
-        outcomes = lanes.outcomes(take_outcomes)
+        outcomes = lanes.outcomes()
         for outcome in outcomes:
             self._steps = outcome.progress.n_steps if outcome.progress else self._steps
             worked(outcome.effort)

@@ -13,7 +13,7 @@ from dask.task_spec import Task, TaskRef
 from distributed.comm import get_address_host
 
 from hbpc_dask.cluster.blocks.graph import Key, one_layer
-from hbpc_dask.cluster.lanes.session import Place, Wiring, close_lanes, open_lane, wire_lanes
+from hbpc_dask.cluster.lanes.session import Place, Wiring, close_lanes, open_lane, take_outcome, wire_lanes
 from hbpc_dask.cluster.lanes.wire import from_arrays
 from hbpc_dask.cluster.supervisor import Pending, Supervisor, WorkersLost
 from hbpc_dask.core.pickling import pickle_job
@@ -53,7 +53,7 @@ class OpenedLanes:
         """The futures of the `wanted` tasks. Every graph costs milliseconds, so the first also opens the lanes."""
         with contextlib.ExitStack() as scatters:
             opening = self._opening(opening_at, scatters) if opening_at else []
-            specs = {task.key: task for task in (*opening, *wanted, *others)}
+            specs: Any = {task.key: task for task in (*opening, *wanted, *others)}
             keys: Any = [task.key for task in (*opening, *wanted)]
             graph = one_layer(f"hbpc-{uuid.uuid4().hex}", specs, placement_of(self.layout, self.workers))
             futures = self.supervisor.client.get(graph, keys, sync=False)
@@ -104,9 +104,9 @@ class OpenedLanes:
         del self._fetches[lane]
         return self._unless_cut_off(lane, result)
 
-    def outcomes(self, take: Callable[[str], Any]) -> list[LaneOutcome]:
-        """Each lane's, which `take` has packed on its worker."""
-        packed = self._answers(take)
+    def outcomes(self) -> list[LaneOutcome]:
+        """Each lane's oldest, at the block grain."""
+        packed = self._answers(take_outcome, list(self.workers))
         return [from_arrays(self._unless_cut_off(lane, packed[self.workers[lane]])) for lane in range(len(self.layout))]
 
     def _unless_cut_off(self, lane: int, result: Any) -> Any:

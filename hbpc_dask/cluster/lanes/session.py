@@ -7,10 +7,10 @@ import concurrent.futures
 import contextlib
 import os
 import threading
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Sequence
 from typing import NamedTuple, TypeVar
 
-from distributed import get_worker, secede
+from distributed import Worker, get_worker, secede
 
 from hbpc_dask.cluster.dask_internals import as_this_task, profiler_paused, release_test
 from hbpc_dask.cluster.in_task import workers_threads
@@ -242,9 +242,10 @@ def wire_lanes(token: str, wiring: Wiring) -> None:
         session.wire(wiring)
 
 
-def take_outcomes(token: str) -> list[Array] | str:
-    """That of the oldest window of the worker's lane, or why there is none."""
-    return next((as_arrays(session.outcomes.popleft()) for session in _sessions_of(token)), CALLED_OFF)
+def take_outcome(token: str, workers: Sequence[str], dask_worker: Worker) -> list[Array] | str:
+    """That of the oldest window of this worker's lane, or why there is none. Workers may share a process."""
+    session = _SESSIONS.get((token, workers.index(dask_worker.address)))
+    return CALLED_OFF if session is None else as_arrays(session.outcomes.popleft())
 
 
 def close_lanes(token: str) -> None:

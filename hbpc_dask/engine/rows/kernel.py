@@ -161,7 +161,7 @@ class RowKernel(EngineKernel):
 
     @property
     def verified_methods(self) -> Array | None:
-        return self._linked.called_terms and self._linked.called_terms.methods
+        return called.methods if (called := self._linked.called_terms) else None
 
     def raised(self, number: int) -> BaseException | None:
         return self._linked.failures.errors.get(number)
