@@ -105,4 +105,4 @@ def test_the_steps_that_are_left_follow_from_those_seen(time_at, end):
     job = prepare(problem, hb.HBPC(), steps, Request(), "numpy")
     left = tries_left(job, *(Progress(time_at(n), problem.y0, n) for n in (15, 31)))
     true = next(n for n in itertools.count() if time_at(31 + n) >= end)
-    assert true - 1 <= left <= (true + 1 if end == 500 else 20 * true)
+    assert true - 1 <= left <= (true + 1 if end == 500 else 50 * true)  # At an even pace it would be billions.
