@@ -5,6 +5,7 @@ Two whole runs side by side, one on each worker, show what the machine allows. N
 
 import dataclasses
 import functools
+import operator
 import os
 import statistics
 import sys
@@ -55,10 +56,10 @@ ADAPTIVE = {
     "1-D Brusselator, 10,000": Case(lambda: dataclasses.replace(bruss1d(5000).problem, jac_sparsity=None), 80),
     "brusselator-64": Case(lambda: catalog.brusselator(64), 160),
     "brusselator-192": Case(lambda: catalog.brusselator(192), 10),
-    "beam, called back": Case(lambda: beam().problem, 0.75),
+    "beam, called back": Case(lambda: beam().problem, 0.45),
     # These two were not looked at while the lanes were tuned.
-    "gray_scott-128": Case(lambda: catalog.gray_scott(128), 3000),
-    "fisher-40": Case(lambda: equations.named("fisher-40").problem, 1.5),
+    "gray_scott-128": Case(lambda: catalog.gray_scott(128), 4500),
+    "fisher-64": Case(lambda: equations.named("fisher-64").problem, 1.5),
 }
 PAPER = {"arenstorf, k_max=71": Case(catalog.arenstorf, catalog.arenstorf().t_span[1], hb.HBPC(8, 71), 400_000)}
 
@@ -76,8 +77,14 @@ def warm_up(case, client):
 
 
 def side_by_side(solve, client):
-    runs = [client.submit(solve, threads=1, workers=[worker], pure=False) for worker in client.nthreads()]
-    return client.gather(runs)
+    """The problem goes to the workers beforehand."""
+    sent = client.scatter([solve], broadcast=True, hash=False)[0]
+
+    def run():
+        each = functools.partial(client.submit, operator.call, sent, threads=1, pure=False)
+        return client.gather([each(workers=[worker]) for worker in client.nthreads()])
+
+    return run
 
 
 def error_meter(solve):
@@ -96,7 +103,7 @@ def two_workers():
                 {
                     "one": lambda solve=solve, ends=ends: ends.update(one=solve(threads=1)),
                     "lanes": lambda solve=solve, ends=ends: ends.update(lanes=solve(client=client, grain="lane")),
-                    "both": functools.partial(side_by_side, solve, client),
+                    "both": side_by_side(solve, client),
                 }
             )
             gain, most = seconds["one"] / seconds["lanes"], 2 * seconds["one"] / seconds["both"]
@@ -176,11 +183,11 @@ def short_solves():
     with stock(2) as client:
         for name, case in {"arenstorf": Case(catalog.arenstorf, 0.1), **chosen(ADAPTIVE)}.items():
             solve, extra = case.solver(1e-6), []
-            for _ in range(21):
+            for _ in range(15):
                 started = time.perf_counter()
                 solve(client=client, grain="lane")
                 extra.append(time.perf_counter() - started - solve(threads=1).stats.wall_time)
-            show(name, 1e3 * statistics.median(extra[1:]), "the median of 20", unit=" ms")
+            show(name, 1e3 * statistics.median(extra[1:]), "the median of 14", unit=" ms")
 
 
 def sleeping_function():

@@ -189,6 +189,7 @@ def _run(
 ) -> Solution:
     """Raises `Mismatch` if the job's machine code turns out not to be the user's functions."""
     problem, method, run_state, job.threads = job.problem, job.method, RunState(job), threads
+    job.is_checkpointed = checkpoint is not None
     job.cores = None if current_worker() is None else 1  # Its other threads may be running other tasks.
 
     def solution() -> Solution:

@@ -57,6 +57,8 @@ class Job:
     """The times at which the trace's breakpoints cut fixed steps. The output leaves them out."""
     first_point: Array | None = None
     """The start with its terms, if they are known. A switch can make them differ from those of its state."""
+    is_checkpointed: bool = True
+    """Otherwise nothing goes on from its last restart state, of which only the levels' states are needed."""
     provenance: dict[str, Any] | None = None
     sink: Sink | None = dataclasses.field(default=None, init=False)
     """Where the states at `t_eval` go at once, if they are computed in this process and not to be kept."""

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hbpc_dask.core.checks import Array
-from hbpc_dask.method.point import Y
+from hbpc_dask.method.point import ROWS, Y
 from hbpc_dask.output.recorder import Chunk
 from hbpc_dask.output.request import Progress
 from hbpc_dask.stepping.blocks import Block
@@ -25,7 +25,7 @@ _NO_STATE = np.zeros(0)
 class LaneOutcome:
     effort: Effort
     ends: Array
-    """The last point of each of the lane's levels."""
+    """The last point of each of the lane's levels. Once it has ended, it may give only their states, in one row."""
     stepper: Stepper | None = None
     """From the lowest lane. One from the top lane, which has rejected the last step, overrules it."""
     progress: Progress | None = None
@@ -52,7 +52,7 @@ def close_window(outcomes: Sequence[LaneOutcome]) -> Window:
     top = outcomes[-1]
     stepper = top.stepper or outcomes[0].stepper
     assert top.progress is not None
-    ends, state = _joined([outcome.ends for outcome in outcomes]), _NO_STATE
+    ends, state = _joined([_as_points(outcome.ends) for outcome in outcomes]), _NO_STATE
     if top.progress.failure or top.progress.at_event:  # The lower levels were somewhere ahead.
         ends[:] = np.nan
         ends[-1, Y] = top.progress.y
@@ -65,6 +65,14 @@ def close_window(outcomes: Sequence[LaneOutcome]) -> Window:
         state = stepper.control
     iterations = _joined([outcome.effort.iterations for outcome in outcomes])
     return Window(RestartState(ends, state, top.progress), top.chunk, iterations, top.tries)
+
+
+def _as_points(ends: Array) -> Array:
+    if ends.shape[1] == ROWS:
+        return ends
+    points = np.full((len(ends), ROWS, ends.shape[2]), np.nan)
+    points[:, Y] = ends[:, 0]
+    return points
 
 
 def _joined(parts: list[Array]) -> Array:

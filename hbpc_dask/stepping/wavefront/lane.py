@@ -172,13 +172,17 @@ class CompiledLane(CompiledLevels):
                 yield
         steps = range(min(first, lane.last_number + 1), lane.last_number + 1)
         effort = self._timing.effort(self.levels, steps, started, self._iterations_by_level(), self.kernel.threads)
-        ends = self._ends_by_level() if lane.has_ended else self._kept_ends[..., : self.job.size].copy()
-        outcome = LaneOutcome(effort, ends, has_ended=lane.has_ended)
+        outcome = LaneOutcome(effort, self._window_ends(), has_ended=lane.has_ended)
         if not self.levels.start:
             outcome.stepper = Stepper(self.stepper.control if lane.has_ended else self._kept_control)
         if self._is_top:
             self._add_steps(outcome, logs)
         return outcome
+
+    def _window_ends(self) -> Array:
+        if not self._lane.has_ended:
+            return self._kept_ends[..., : self.job.size].copy()
+        return self._ends_by_level(slice(None) if self.job.is_checkpointed else slice(Y, Y + 1))
 
     def _go_on(self, deadline: float, logs: list[Array]) -> bool:
         """Call the loop once, and record what it has done. Returns whether it has only paused."""

@@ -84,8 +84,8 @@ class CompiledLevels:
                 point = self.kernel.point(step.first, end[Y], step.h)
             self._ends[place, ..., slot] = point if is_bare(end) and step else end
 
-    def _ends_by_level(self) -> Array:
-        return self._ends[self._own[0], ..., self._own[1]]
+    def _ends_by_level(self, rows: slice = slice(None)) -> Array:
+        return self._ends[self._own[0], rows, :, self._own[1]]
 
     def _iterations_by_level(self) -> Array:
         return self._iterations[self._own].astype(np.int64)
