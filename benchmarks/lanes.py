@@ -193,8 +193,9 @@ def short_solves():
 def sleeping_function():
     """An emulation of 12 cores: the workers are real, and the user's function sleeps for as long as it would compute.
 
-    The bound is the coupling's, for blocks of one call each. One process calls less often than once a block where
-    levels have converged to the same bits, so its calls are counted, in a run whose function does not sleep.
+    The work is the calls of one process, which are counted in a run whose function does not sleep. But where levels
+    have converged to the same bits, that repeats no call. The coupling's bound is for blocks that all take time, so
+    against it a block counts as one call at least.
     """
     method, steps, nap, calls = hb.HBPC(4, 23), 120, 0.02, [0]
     bound = COUPLINGS[method.coupling].best_speedup(steps, method.k_max)
@@ -220,7 +221,7 @@ def sleeping_function():
             blocks, seconds = steps * (method.k_max + 1), run.stats.wall_time
             detail = f"of {bound:.3g}×; {calls[0] * nap / seconds:.3g}× one process"
             detail += f", which makes {calls[0] / blocks:.2g} calls a block"
-            show(f"emulation, {name}", 100 * blocks * nap / seconds / bound, detail, unit=" %")
+            show(f"emulation, {name}", 100 * max(blocks, calls[0]) * nap / seconds / bound, detail, unit=" %")
 
 
 if __name__ == "__main__":

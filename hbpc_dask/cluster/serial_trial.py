@@ -22,6 +22,8 @@ FIRST_LOOK_SECONDS = 1.5
 TRIAL_SECONDS, TRIAL_STEPS = 0.5, 2
 """A trial lasts for both at least, after a first step that pays for its factors."""
 SLOWER = 1.1
+FAR_SLOWER = 2.0
+"""A run's first iterations can be this much cheaper than later ones, as an iterative solver has less to do."""
 
 
 class Work(NamedTuple):
@@ -51,6 +53,7 @@ class Speeds:
         """`serial` is an estimate until a trial measures it. For NaN, the blocks' CPU times on the workers serve."""
         self.cluster, self.serial = math.nan, serial
         self._patience = FIRST_LOOK_SECONDS
+        self._is_measured = False
         self._mark: Work | None = None
         self._computed, self._has_compiled = 0.0, False
 
@@ -75,12 +78,16 @@ class Speeds:
             return False
         self.cluster = work.an_iteration
         share = run_state.job.share_in_one_process
-        serial = share * computed / work.iterations if math.isnan(self.serial) else self.serial
+        by_cpu_time = share * computed / work.iterations
+        serial = by_cpu_time if math.isnan(self.serial) else self.serial
+        if not self._is_measured:
+            serial = min(max(serial, by_cpu_time), serial * FAR_SLOWER / SLOWER)
         left = (run_state.job.n_steps or math.inf) - run_state.progress.n_steps
         return self.cluster > SLOWER * serial and left > work.steps + 2 * TRIAL_STEPS
 
     def serial_wins(self, trial: Work) -> bool:
         self.serial, self._patience = trial.an_iteration, 2 * self._patience
+        self._is_measured = True
         return self.cluster > SLOWER * self.serial
 
 

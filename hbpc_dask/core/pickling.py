@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import io
 import marshal
+import mmap
 import types
 from typing import Any
 
@@ -52,7 +53,7 @@ def pickle_job(value: Any) -> bytes:
         ) from error
 
 
-def unpickle_job(pickled: bytes) -> Any:
+def unpickle_job(pickled: bytes | mmap.mmap) -> Any:
     try:
         return cloudpickle.loads(pickled)
     except Exception as error:

@@ -15,11 +15,11 @@ from hbpc_dask.stepping.local import HERE, window_here
 from hbpc_dask.stepping.run_state import RunState
 from hbpc_dask.stepping.runners import whole_lane
 
-FIRST_TRIES, GROWTH = 4, 4
-"""It looks after so many tries, and whenever they have grown by this factor or a window has ended."""
+FIRST_TRIES = 8
+"""Each later window has as many as all before it, unless the clock ends it sooner."""
 LEAST_SECONDS = 5e-3
 """In a shorter window, the time is not that of the steps."""
-MOST_FORESIGHT = 16
+MOST_FORESIGHT = 8
 """Steps that still grow seem far too many. So it counts on no more than this multiple of those that were made."""
 
 
@@ -29,7 +29,7 @@ def run_until_lanes_pay(job: Job, plan: Plan, cluster: Cluster, run_state: RunSt
     runner, first, seconds = whole_lane(job, run_state.restart), run_state.progress.tries, 0.0
     while True:
         earlier, before, made = run_state.progress, work_so_far(run_state), run_state.progress.tries - first
-        seconds = window_here(job, runner, run_state, max((GROWTH - 1) * made, FIRST_TRIES), seconds)
+        seconds = window_here(job, runner, run_state, max(made, FIRST_TRIES), seconds)
         if run_state.progress.over:
             return plan
         work, left = work_so_far(run_state).since(before), tries_left(job, earlier, run_state.progress)

@@ -257,13 +257,22 @@ def test_the_report_says_how_the_lanes_are_linked(four, tmp_path):
     assert hb.Solution.load(tmp_path / "run.npz").stats.links == (SOCKETS, SHARED, SHARED)
 
 
+def test_a_large_job_reaches_workers_with_and_without_the_drivers_memory(four):
+    table = np.linspace(1, 2, 500_000)
+    problem = hb.Problem(implicit=lambda t, y: -table[-1] * y, y0=[1.0], t_span=(0, 1))
+    with patched_on(four, {1, 3}, "hbpc_dask.cluster.lanes.session.mapped", lambda original: lambda shared: None):
+        solution = hb.solve(problem, client=four, placement=PAIRS)
+    assert not solution.stats.recoveries
+    np.testing.assert_allclose(solution.y[0], np.exp(-2 * solution.t), rtol=1e-5)
+
+
 def test_a_ring_is_private_and_has_no_name_that_could_outlast_it():
     with contextlib.ExitStack() as offer_holds:
         ring, offer = offered_ring(RingSize(4, 1 << 16), offer_holds)
-        found = os.stat(offer.path)
+        found = os.stat(offer.file.path)
         assert (stat.S_IMODE(found.st_mode), found.st_nlink) == (0o600, 0)
         assert 512 * found.st_blocks >= ring.size.bytes
-        assert opened_ring(offer._replace(name="hbpc-of-another-host")) is None
+        assert opened_ring(offer._replace(file=offer.file._replace(name="hbpc-of-another-host"))) is None
         opened_ring(offer).payload[:] = 7
     assert (ring.payload == 7).all() and opened_ring(offer) is None
 

@@ -32,7 +32,7 @@ def test_workers_that_compile_are_no_slow_cluster(monkeypatch, has_compiled):
     """An iteration takes 1 ms here. The cluster's second window has taken 10 s for 100 of them."""
     works = iter([serial_trial.Work(0.0, 10, 100), serial_trial.Work(10.0, 20, 200)])
     monkeypatch.setattr(serial_trial, "work_so_far", lambda run_state: next(works))
-    run_state = mock.Mock(job=mock.Mock(n_steps=None), progress=mock.Mock(n_steps=20))
+    run_state = mock.Mock(job=mock.Mock(n_steps=None, share_in_one_process=1.0), progress=mock.Mock(n_steps=20))
     speeds, nothing = serial_trial.Speeds(1e-3), np.zeros(1)
     assert not speeds.calls_for_a_trial(run_state)
     speeds.note(Effort(range(1), range(1), 0.0, 10.0, 0.0, nothing, nothing, nothing, has_compiled=has_compiled))

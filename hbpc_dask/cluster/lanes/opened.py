@@ -13,7 +13,8 @@ from dask.task_spec import Task, TaskRef
 from distributed.comm import get_address_host
 
 from hbpc_dask.cluster.blocks.graph import Key, one_layer
-from hbpc_dask.cluster.lanes.session import Place, Wiring, close_lanes, open_lane, take_outcome, wire_lanes
+from hbpc_dask.cluster.lanes.session import Place, Wiring, can_reach, close_lanes, open_lane, take_outcome, wire_lanes
+from hbpc_dask.cluster.lanes.shared_files import shared_file
 from hbpc_dask.cluster.lanes.wire import from_arrays
 from hbpc_dask.cluster.supervisor import Pending, Supervisor, WorkersLost
 from hbpc_dask.core.pickling import pickle_job
@@ -38,6 +39,7 @@ class OpenedLanes:
         self._held: dict[Any, Any] = {}
         """The futures that are to be released on closing, by key."""
         self._fetches: dict[int, Pending] = {}
+        self._shared = contextlib.ExitStack()
 
     def key(self, kind: str, number: int, level: int) -> Key:
         return f"hbpc-{kind}-{self.token}", number, level
@@ -63,8 +65,9 @@ class OpenedLanes:
 
     def _opening(self, restart: RestartState, scatters: contextlib.ExitStack) -> list[Task]:
         supervisor, pickled = self.supervisor, pickle_job(self.job)
-        inputs = [[pickled, restart.of(levels)] for levels in self.layout]
+        inputs: list[list[Any]] = [[pickled, restart.of(levels)] for levels in self.layout]
         if len(inputs) * len(pickled) + restart.ends.nbytes > MOST_BYTES_IN_A_GRAPH:
+            self._share(pickled, inputs)
             pairs = zip(inputs, self.workers, strict=False)
             pending = [scatters.enter_context(supervisor.scattering(values, [worker])) for values, worker in pairs]
             inputs = [supervisor.result(scatter) for scatter in pending]
@@ -75,9 +78,17 @@ class OpenedLanes:
             tasks.append(Task(self.key("open", 0, levels.start), functools.partial(open_lane, place), *inputs[lane]))
         return tasks
 
+    def _share(self, pickled: bytes, inputs: list[list[Any]]) -> None:
+        """Workers on this host read a large job from this process's memory."""
+        if len(pickled) > MOST_BYTES_IN_A_GRAPH and (shared := shared_file(len(pickled), self._shared, pickled)):
+            reaches = self._answers(can_reach, shared)
+            for values, worker in zip(inputs, self.workers, strict=False):
+                values[0] = shared if reaches[worker] else pickled
+
     def connect(self, least_tries: int, *, may_compile: bool) -> bool:
         """Tell the lanes of each other. Returns whether they run the compiled loop, as they do if all can."""
         contacts = self.supervisor.result(self.supervisor.fetch(self._opened))
+        self._shared.close()
         is_compiled = may_compile and all(contact.has_engine for contact in contacts)
         self._answers(wire_lanes, Wiring(contacts, is_compiled, least_tries))
         return is_compiled
@@ -128,5 +139,6 @@ class OpenedLanes:
                 for pending in asked:
                     pending.cancel()
         finally:
+            self._shared.close()
             while self._held:
                 self._held.popitem()[1].release()

@@ -15,6 +15,7 @@ from distributed import Worker, get_worker, secede
 from hbpc_dask.cluster.dask_internals import as_this_task, profiler_paused, release_test
 from hbpc_dask.cluster.in_task import workers_threads
 from hbpc_dask.cluster.lanes.links import CALLED_OFF, DaskLinks, LinkLost
+from hbpc_dask.cluster.lanes.shared_files import SharedFile, mapped
 from hbpc_dask.cluster.lanes.shared_memory import LaneRings, Offer, RingLinks
 from hbpc_dask.cluster.lanes.window_size import window_seconds
 from hbpc_dask.cluster.lanes.wire import as_arrays
@@ -201,9 +202,11 @@ class Session:
                 self._turn.notify_all()
 
 
-def open_lane(place: Place, pickled: bytes, restart: RestartState) -> Contact:
+def open_lane(place: Place, pickled: bytes | SharedFile, restart: RestartState) -> Contact:
     """The lane closes itself when this task's result is released."""
-    job = unpickle_job(pickled)
+    if (content := mapped(pickled) if isinstance(pickled, SharedFile) else pickled) is None:
+        raise LinkLost(CALLED_OFF)
+    job = unpickle_job(content)
     job.cores = workers_threads()  # The other cores belong to other workers.
     session = Session(place, job)
     try:
@@ -235,6 +238,10 @@ def run_block(turn: Turn, tries: int, contact: Contact, *inputs: bool | str) -> 
         secede()
     session.wait_for(turn.number)
     return session.in_its_thread(session.compute_block, tries)
+
+
+def can_reach(token: str, shared: SharedFile) -> bool:
+    return mapped(shared) is not None
 
 
 def wire_lanes(token: str, wiring: Wiring) -> None:

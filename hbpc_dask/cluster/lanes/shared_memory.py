@@ -1,24 +1,17 @@
-"""Rings that two processes of one host share.
-
-The reader makes an anonymous file, which the writer opens through ``/proc``. It has no name in any file system, so no
-kill can leave it behind and the size of ``/dev/shm`` is of no account. Linux lets only the same user open it. Whether
-the writer can, and not the host's name, tells whether the two share memory: containers differ.
-"""
+"""The rings of lanes on one host. Each lies in a file of shared_files.py, which its reader makes."""
 
 from __future__ import annotations
 
 import contextlib
 import ctypes
 import functools
-import mmap
-import os
 import pickle
 import time
-import uuid
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from hbpc_dask.cluster.lanes.shared_files import SharedFile, mapped, shared_file
 from hbpc_dask.jit.structs import address
 from hbpc_dask.stepping.lane import Links
 from hbpc_dask.stepping.layout import BASE, STAGES, Layout, receivers_of
@@ -30,9 +23,7 @@ from hbpc_dask.stepping.wavefront.lane import LOOK_SECONDS
 class Offer(NamedTuple):
     """Where a writer on the reader's host finds the ring."""
 
-    path: str
-    name: str
-    """No other file has it, so a process with the same number on another host is not mistaken for the reader."""
+    file: SharedFile
     size: RingSize
 
 
@@ -47,9 +38,9 @@ class _Semaphore:
     def __init__(self, memory: Any) -> None:
         self._memory, self._pointer = memory, ctypes.c_void_p(address(memory) + BELL)
 
-    def create(self) -> None:
-        if _libc().sem_init(self._pointer, 1, 0):
-            raise OSError("processes cannot share a semaphore")
+    def create(self) -> bool:
+        """Returns whether processes can share one."""
+        return hasattr(_libc(), "sem_init") and not _libc().sem_init(self._pointer, 1, 0)
 
     def release(self) -> None:
         _libc().sem_post(self._pointer)
@@ -59,35 +50,24 @@ class _Semaphore:
         return not _libc().sem_timedwait(self._pointer, due)
 
 
-def _mapped(descriptor: int, size: RingSize) -> tuple[Ring, _Semaphore]:
-    memory = np.frombuffer(mmap.mmap(descriptor, size.bytes), np.uint8)
+def _in_file(offer: Offer) -> tuple[Ring, _Semaphore] | None:
+    if (shared := mapped(offer.file)) is None:
+        return None
+    memory = np.frombuffer(shared, np.uint8)
     bell = _Semaphore(memory)
-    return Ring(size, bell, memory), bell
+    return Ring(offer.size, bell, memory), bell
 
 
 def offered_ring(size: RingSize, until: contextlib.ExitStack) -> tuple[Ring, Offer] | None:
     """None where shared memory cannot be had. The offer holds until the stack is closed."""
-    name = f"hbpc-{uuid.uuid4().hex}"
-    try:
-        descriptor = os.memfd_create(name)
-        until.callback(os.close, descriptor)
-        os.fchmod(descriptor, 0o600)
-        os.posix_fallocate(descriptor, 0, size.bytes)  # A page that cannot be had later would be a SIGBUS.
-        ring, bell = _mapped(descriptor, size)
-        bell.create()
-        return ring, Offer(f"/proc/{os.readlink('/proc/self')}/fd/{descriptor}", name, size)
-    except (OSError, AttributeError):  # Only Linux has these calls.
-        return None
+    if (file := shared_file(size.bytes, until)) and (made := _in_file(offer := Offer(file, size))) and made[1].create():
+        return made[0], offer
+    return None
 
 
 def opened_ring(offer: Offer | None) -> Ring | None:
     """None unless this process can reach the reader's memory."""
-    with contextlib.suppress(OSError):
-        if offer and offer.name in os.readlink(offer.path):
-            with open(offer.path, "r+b", buffering=0) as file:
-                if offer.name in os.readlink(f"/proc/self/fd/{file.fileno()}"):  # The number may have been reused.
-                    return _mapped(file.fileno(), offer.size)[0]
-    return None
+    return opened[0] if offer and (opened := _in_file(offer)) else None
 
 
 class LaneRings:
