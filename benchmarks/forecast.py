@@ -24,8 +24,6 @@ sys.path.insert(0, str(ROOT / "graphs"))
 from emulated import sleeping  # noqa: E402
 
 GOAL = 1.5
-TRIAL_RUN_SECONDS = 2.0
-"""A fifth of the default, or the trial run would time nearly all of these short runs."""
 NUMPY = {"backend": "numpy"}
 
 
@@ -35,7 +33,7 @@ def compare(
     """Forecasts and runs take turns, and their medians are compared. Without `client`, a run starts its workers."""
     where, foreseen, taken, grains = {"client": client} if client else {"workers": count}, [], [], set()
     for _ in range(repeats):
-        outlooks = forecast(problem, method, seconds=TRIAL_RUN_SECONDS, **options)
+        outlooks = forecast(problem, method, **options)
         outlook = next(o for o in (outlooks.on_cluster if client else outlooks.embedded) if o.workers == count)
         stats = hb.solve(problem, method, t_eval=[problem.t_span[1]], progress=False, **where, **options).stats
         foreseen.append(outlook.seconds)
@@ -81,9 +79,9 @@ def real() -> list[list[bool]]:
     cases = real_cases()
     with stock(2) as client:
         warm_up(client, catalog.brusselator(32), hb.HBPC(), 100)
-        held = [compare(label, *case, 2, client, repeats=2) for label, case in cases.items()]
+        held = [compare(label, *case, 2, client, repeats=1) for label, case in cases.items()]
     label = "brusselator(64), 400 steps"
-    return [[*held, compare(f"{label}, workers=2", *cases[label], 2, None)]]
+    return [[*held, compare(f"{label}, workers=2", *cases[label], 2, None, repeats=1)]]
 
 
 @on_each_cluster

@@ -19,7 +19,7 @@ BLOCK_SECONDS_AN_UNKNOWN = 1.5e-7
 """A block of a usual PDE takes so long."""
 WORTH_MOVING = 0.95
 """Lanes are chosen if they are forecast to take no more than this share of the time."""
-LONG_SECONDS = 20.0
+LONG_SECONDS, MANY = 20.0, 1000
 
 
 class Division(NamedTuple):
@@ -65,9 +65,11 @@ def automatic_plan(job: Job, cluster: Cluster, time_blocks: Callable[[Job], Cost
     if job.size < sizes.LEAST_SURELY_PARALLEL:
         return plan_for(job, cluster, time_blocks(job), "a block takes")
     if cluster.is_here:
-        return plan_for(
-            job, cluster, guessed_costs(job, BLOCK_SECONDS_AN_UNKNOWN * job.size), "a block of this size takes"
-        )
+        costs = guessed_costs(job, BLOCK_SECONDS_AN_UNKNOWN * job.size)
+        plan = plan_for(job, cluster, costs, "such a block takes")
+        # Each look hands in a window, which is dear at this size. So it takes none if no number of steps would do.
+        endless = costs._replace(serial=MANY * costs.serial, steps=MANY * costs.steps)
+        return plan._replace(may_move=plan.may_move and _times(job, cluster, endless).favour_lanes)
     reason = f"blocks of {job.size} unknowns are long"
     return Plan("lane" if lanes > 1 else "fused", reason, True, serial_iteration=math.nan)
 
@@ -76,22 +78,39 @@ def threads_here(job: Job) -> int:
     return within_limits(job, Division(1, job.threads_here())).threads
 
 
-def plan_for(job: Job, cluster: Cluster, costs: Costs, basis: str) -> Plan:
-    """The quicker of this process and the cluster, for steps of these `costs`. `basis` says how they are known."""
-    lanes, here, embedded = _lanes(job, cluster), threads_here(job), cluster.embedded
+class _Times(NamedTuple):
+    alone: float
+    in_lanes: float
+    division: Division
+    """That of the quickest lanes."""
+
+    @property
+    def favour_lanes(self) -> bool:
+        return self.in_lanes <= WORTH_MOVING * self.alone
+
+
+def _times(job: Job, cluster: Cluster, costs: Costs) -> _Times:
+    lanes, embedded = _lanes(job, cluster), cluster.embedded
     ways = divisions(cores(), lanes)[1:] if embedded else [Division(lanes, job.threads or cluster.threads)]
     times = {
         way: lane_seconds(job, costs, way.workers, embedded=embedded, threads=way.threads)
         for way in (within_limits(job, way) for way in ways)
     }
-    best, alone = min(times, key=times.__getitem__), seconds_of(job, costs, Division(1, here), embedded=False)
+    best = min(times, key=times.__getitem__)
+    return _Times(seconds_of(job, costs, Division(1, threads_here(job)), embedded=False), times[best], best)
+
+
+def plan_for(job: Job, cluster: Cluster, costs: Costs, basis: str) -> Plan:
+    """The quicker of this process and the cluster, for steps of these `costs`. `basis` says how they are known."""
+    alone, in_lanes, best = times = _times(job, cluster, costs)
+    here = threads_here(job)
     figures = (
         f"{basis} about {costs.later.mean() * 1e3:.2g} ms, "
         f"so about {alone:.2g} s {f'on {here} threads' if here > 1 else 'alone'} "
-        f"and {times[best]:.2g} s in {best.workers} lanes"
+        f"and {in_lanes:.2g} s in {best.workers} lanes"
     )
     iteration = costs.iteration / thread_speed(job, costs.split, here)
-    if times[best] > WORTH_MOVING * alone:
+    if not times.favour_lanes:
         # The user's own machine may be a login node, so a long run still goes to a cluster elsewhere.
         goes = not cluster.is_here and alone > LONG_SECONDS and cluster.workers > 0
         return Plan("fused", figures, goes, serial_iteration=iteration, may_move=not goes, split=costs.split)
@@ -99,4 +118,4 @@ def plan_for(job: Job, cluster: Cluster, costs: Costs, basis: str) -> Plan:
         pickle_job(job)
     except TypeError as error:
         return Plan("fused", str(error), False)
-    return Plan("lane", figures, True, serial_iteration=iteration, workers=best.workers if embedded else None)
+    return Plan("lane", figures, True, serial_iteration=iteration, workers=best.workers if cluster.embedded else None)

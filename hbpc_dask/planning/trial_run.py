@@ -23,6 +23,8 @@ from hbpc_dask.stepping.runners import whole_lane
 from hbpc_dask.stepping.windows import close_window
 
 NO_OUTPUT = Request(t_eval=np.zeros(0))
+MOST_UNSHARED = 1.15
+"""A compiled lane's blocks take about so many times those of one process. Any more in their timing is Python's."""
 LEAST_LOAD_SECONDS = 0.2
 """The system counts its load in ticks, so a shorter time says nothing about it."""
 
@@ -104,7 +106,8 @@ def trial_run(job: Job, seconds: float, make_later: Callable[[float], Job]) -> T
         lane = Timing(job, seconds / 4, lane_from=alone.start)
     mean = (alone.seconds(last) - alone.windows[0].sum()) / max(alone.steps - 1, 1)
     # A lane saves nothing over one process. If it seems to, it has got further, to steps that cost less.
-    later = mean * lane.per_step / min(alone.per_step.sum(), lane.per_step.sum())
+    unshared = min(max(lane.per_step.sum() / alone.per_step.sum(), 1.0), MOST_UNSHARED)
+    later = mean * unshared * lane.per_step / lane.per_step.sum()
     rejected = alone.progress.n_rejected * alone.steps // alone.tries
     costs = Costs(alone.seconds(last), lane.windows[0], later, alone.steps, rejected, watch.busy(), split=alone.split)
     others = (psutil.cpu_percent() - process.cpu_percent() / (psutil.cpu_count() or 1)) / 100

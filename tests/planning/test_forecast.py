@@ -50,11 +50,11 @@ def clock(monkeypatch):
     return clock
 
 
-@pytest.mark.parametrize(("block_seconds", "forecast_seconds"), [(1.0, 1.0), (0.1, 3 / 8)])
+@pytest.mark.parametrize(("block_seconds", "forecast_seconds"), [(0.4, 0.4), (1.0, 1.15 * 3 / 8), (0.1, 3 / 8)])
 def test_one_process_is_timed_with_its_own_runner_and_lanes_with_theirs(
     block_seconds, forecast_seconds, clock, monkeypatch
 ):
-    """Here a step of 8 blocks takes 3 s in the runner of one process. No lane is believed to be quicker."""
+    """Here a step of 8 blocks takes 3 s in the runner of one process. No lane is believed quicker, or far slower."""
     job = prepare(DECAY, hb.HBPC(), checked_steps(DECAY, 1000, None, {}), trial_run.NO_OUTPUT, "numpy")
     assert job.route.kernel is KernelKind.ROWS
     kind, runner = type(job.kernel()), type(whole_lane(job, job.start()))
