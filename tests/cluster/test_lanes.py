@@ -223,7 +223,7 @@ def test_fixed_steps_at_which_the_engine_gives_up_are_rescued(four, monkeypatch)
     monkeypatch.setattr(OpenedLanes, "connect", noting)
     with windows_of(2), plain.only(KernelKind.ROWS):
         lanes = hb.solve(problem, n_steps=30, client=four, placement=PAIRS)
-    assert opened[:2] == [True, False] and opened[-1]
+    assert opened == [True, False]
     np.testing.assert_allclose(lanes.levels, plain.solve(problem, n_steps=30).levels, rtol=1e-9)
 
 

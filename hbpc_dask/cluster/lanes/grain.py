@@ -39,19 +39,19 @@ def lane_windows(
     worked: Callable[[Effort], None],
     kind: type[WindowTasks | BlockTasks],
 ) -> Generator[Window]:
-    """Fixed steps at which the compiled loop gives up are done again block by block, where the kernel can get help."""
+    """If the compiled loop gives up at a fixed step, Python steps the lanes from that window on, with the rescue.
+
+    They do not change back, since the clock would decide where, and with that the bits.
+    """
     may_be_rescued = job.route.kernel is KernelKind.ROWS and not job.adaptive and len(layout) > 1
-    failed_step = -1
-    while True:
-        is_rescue = restart.progress.n_steps <= failed_step
+    for may_compile in (True, False):
         with contextlib.closing(OpenedLanes(job, supervisor, layout, workers, kind.by_blocks)) as lanes:
             tasks = kind(lanes, restart)
-            is_compiled = lanes.connect(least_tries(job), may_compile=not is_rescue)
-            while not is_rescue or restart.progress.n_steps <= failed_step:
+            is_compiled = lanes.connect(least_tries(job), may_compile=may_compile)
+            while True:
                 window = close_window(tasks.finish_oldest(worked))
                 failure = window.restart.progress.failure
                 if failure and failure.error is None and may_be_rescued and is_compiled:
-                    failed_step = failure.step
                     break
                 restart = window.restart
                 yield window

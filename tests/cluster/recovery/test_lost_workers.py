@@ -174,4 +174,4 @@ def test_a_few_random_kills_change_no_answer():
     soak = Path(__file__).parents[3] / "benchmarks" / "soak.py"
     result = subprocess.run([sys.executable, soak, "--kills", "5"], capture_output=True, text=True, timeout=250)
     assert result.returncode == 0, result.stdout + result.stderr
-    assert "0 wrong answers, 0 tasks left" in result.stdout
+    assert " 0 wrong answers\n0 tasks, rings or files left" in result.stdout
