@@ -11,6 +11,7 @@ from pathlib import Path
 import dask
 import pytest
 from distributed.core import Status
+from observing import in_short_windows
 
 import hbpc_dask as hb
 
@@ -157,7 +158,11 @@ def test_a_block_that_keeps_killing_its_worker_ends_the_run(start_cluster, scrip
 
     for _ in range(20):
         script.in_recovery(lambda workers: cluster.add(1))
-    with pytest.raises(hb.IntegrationError, match=r"lost workers 5 times in a row.*crash") as raised:
+    # The first window must have reached the driver before the lowest lane gets to the crash.
+    with (
+        in_short_windows(1),
+        pytest.raises(hb.IntegrationError, match=r"lost workers 5 times in a row.*crash") as raised,
+    ):
         run(cluster.client, run.with_side_effect(crash))
     run.check(raised.value.solution, whole=False)
     assert 0.3 < raised.value.solution.t[-1] <= 1
