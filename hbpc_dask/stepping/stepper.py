@@ -81,9 +81,9 @@ class Stepper:
 class ErrorTest:
     """Accepts or rejects the top level's blocks, and has the accepted ones recorded."""
 
-    def __init__(self, job: Job, progress: Progress, last: Array, epoch: int = 0) -> None:
+    def __init__(self, job: Job, progress: Progress, last: Array) -> None:
         """`last` is the top level's point at `progress`."""
-        self.job, self.last, self.epoch = job, last, epoch
+        self.job, self.last, self.epoch = job, last, 0
         self.progress = progress.copy()
         self.recorder = Recorder(job, self.progress)
         self.tries: list[tuple[float, float, bool]] = []

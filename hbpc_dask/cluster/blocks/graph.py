@@ -15,7 +15,6 @@ from hbpc_dask.cluster.blocks import tasks
 from hbpc_dask.cluster.dask_internals import span_annotation
 from hbpc_dask.method.options import MAX_K_MAX
 from hbpc_dask.stepping.job import Job, RestartState
-from hbpc_dask.stepping.lane import result_lag
 from hbpc_dask.stepping.layout import Layout
 from hbpc_dask.stepping.stepper import Stepper
 
@@ -25,6 +24,7 @@ Key = tuple[str, int, int]
 class WindowGraph:
     """So many tries from a restart state. Every key is a name, a step and a level, and the level decides the worker.
 
+    Its steps are proposed beforehand, so an adaptive run's graph has only one try.
     `start` is the restart state, and `worker_jobs` has a `WorkerJob` for each lane. Futures may stand for them.
     """
 
@@ -44,7 +44,7 @@ class WindowGraph:
         self.job, self.layout, self.first = job, layout, restart.progress.n_steps
         self._block_task = block_task
         token = uuid.uuid4().hex
-        self._names = {kind: f"hbpc-{kind}-{token}" for kind in ("block", "step", "summary", "input", "result")}
+        self._names = {kind: f"hbpc-{kind}-{token}" for kind in ("block", "summary", "input", "result")}
         self.tasks: dict[Key, Any] = {}
         self._restart = self._input(0, 0, start)
         self.worker_jobs = [
@@ -53,7 +53,8 @@ class WindowGraph:
         stepper = Stepper(restart.control)
         for n in range(tries):
             at_restart = every_restart or n == tries - 1
-            self._add_try(n, at_restart, self._proposal(n, stepper, at_restart))
+            step = stepper.propose(job.breakpoints)
+            self._add_try(n, at_restart, tasks.Proposal(step, stepper.copy() if at_restart else None))
         self.layers = one_layer(self._names["block"], self.tasks, placement, priority=_priority)
 
     def key(self, kind: str, n: int, level: int) -> Key:
@@ -86,15 +87,8 @@ class WindowGraph:
     def _block(self, n: int, level: int) -> TaskRef | None:
         return TaskRef(self.key("block", n, level)) if n >= 0 else None
 
-    def _proposal(self, n: int, stepper: Stepper, at_restart: bool) -> Any:
-        if not self.job.adaptive:
-            return tasks.Proposal(stepper.propose(self.job.breakpoints), stepper.copy() if at_restart else None)
-        before = TaskRef(self.key("step", n - 1, 0)) if n else self._restart
-        top = self._block(n - result_lag(self.job, len(self.layout)), self.job.k_max)
-        return self.add(self.key("step", n, 0), tasks.propose, self.worker_jobs[0], before, self._block(n - 1, 1), top)
-
-    def _add_try(self, n: int, at_restart: bool, proposal: Any) -> None:
-        below = proposal
+    def _add_try(self, n: int, at_restart: bool, proposal: tasks.Proposal) -> None:
+        below: Any = proposal
         for levels, worker_job, summary in zip(self.layout, self.worker_jobs, self.summaries(n), strict=True):
             blocks = []
             for k in levels:

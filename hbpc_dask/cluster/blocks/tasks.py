@@ -74,7 +74,6 @@ class Tested:
     progress: Progress
     last: Array | None
     """The last accepted point. Summaries leave it out."""
-    epoch: int
     step_result: StepResult
     chunk: Chunk
     tries: Array | None
@@ -84,24 +83,7 @@ class Tested:
 class Proposal:
     step: Step
     stepper: Stepper | None
-    """Fixed steps are known beforehand, so only one at a restart state needs it."""
-
-
-def propose(
-    worker_job: WorkerJob, before: Proposal | RestartState, level_1: Block | None, top: Block | None
-) -> Proposal:
-    stepper = Stepper(before.control) if isinstance(before, RestartState) else _noted(before, level_1)
-    if top is not None:
-        stepper.hear(top.tested.step_result)
-    return Proposal(stepper.propose(worker_job.job.breakpoints), stepper)
-
-
-def _noted(proposal: Proposal, level_1: Block | None) -> Stepper:
-    assert proposal.stepper is not None
-    stepper = proposal.stepper.copy()
-    if level_1 is not None:
-        stepper.note(level_1)
-    return stepper
+    """Only a step at a restart state needs it."""
 
 
 def block(worker_job: WorkerJob, level: int, source: Block | RestartState, below: Block | Proposal) -> Block:
@@ -123,10 +105,10 @@ def block_from(
             if isinstance(source, RestartState):
                 error_test = ErrorTest(job, source.progress, source.ends[-1])
             else:
-                error_test = ErrorTest(job, source.tested.progress, source.tested.last, source.tested.epoch)
+                error_test = ErrorTest(job, source.tested.progress, source.tested.last)
             step_result = error_test(result, kernel)
             chunk, tries = error_test.recorder.take(), error_test.take_tries()
-            result.tested = Tested(error_test.progress, error_test.last, error_test.epoch, step_result, chunk, tries)
+            result.tested = Tested(error_test.progress, error_test.last, step_result, chunk, tries)
     if result.failure and result.failure.error and not worker_job.lenient:
         raise result.failure.error
     return result
@@ -145,7 +127,9 @@ def summarize(worker_job: WorkerJob, at_restart: bool, proposal: Proposal | None
     job, interval, ends = worker_job.job, blocks[0].step.interval, None
     if interval and at_restart:
         ends = np.array([np.full((ROWS, job.size), np.nan) if b.end is None else b.end for b in blocks])
-    stepper = _noted(proposal, blocks[1] if job.adaptive else None) if proposal and proposal.stepper else None
+    stepper = proposal.stepper.copy() if proposal and proposal.stepper else None
+    if stepper and job.adaptive:
+        stepper.note(blocks[1])
     bare = [dataclasses.replace(b, points=None, trail=(), step=b.step._replace(retry_from=None)) for b in blocks]
     if bare[-1].tested:
         bare[-1].tested = dataclasses.replace(bare[-1].tested, last=None)
