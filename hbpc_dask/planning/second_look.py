@@ -8,9 +8,10 @@ from __future__ import annotations
 from hbpc_dask.cluster.current import Cluster
 from hbpc_dask.cluster.driver import Plan
 from hbpc_dask.cluster.serial_trial import Work, work_so_far
-from hbpc_dask.planning.costs import guessed_costs, thread_speed, tries_left
+from hbpc_dask.planning.costs import Costs, thread_speed, tries_left
 from hbpc_dask.planning.grain import plan_for, threads_here
 from hbpc_dask.stepping.job import Job
+from hbpc_dask.stepping.layout import usual_costs
 from hbpc_dask.stepping.local import HERE, window_here
 from hbpc_dask.stepping.run_state import RunState
 from hbpc_dask.stepping.runners import whole_lane
@@ -43,8 +44,10 @@ def run_until_lanes_pay(job: Job, plan: Plan, cluster: Cluster, run_state: RunSt
 def _plan_from(job: Job, plan: Plan, cluster: Cluster, work: Work, left: int) -> Plan:
     """The steps that are `left` are taken to cost what those of this `work` did."""
     speed = thread_speed(job, plan.split, threads_here(job))
-    step_seconds, shape = speed * work.seconds / max(work.steps, 1), guessed_costs(job, 1.0).later
+    step_seconds, shape = speed * work.seconds / max(work.steps, 1), usual_costs(job)
     levels = shape * (step_seconds / shape.sum() / job.share_in_one_process)
-    costs = guessed_costs(job, 0.0)._replace(serial=left * step_seconds, first=levels, later=levels, steps=left)
-    costs = costs._replace(iteration=speed * work.an_iteration, split=plan.split)
+    iteration = speed * work.an_iteration
+    costs = Costs(
+        left * step_seconds, levels, levels, left, rejected=0, busy=1.0, iteration=iteration, split=plan.split
+    )
     return plan_for(job, cluster, costs, "the first blocks took")
