@@ -16,7 +16,7 @@ from hbpc_dask.cluster.lanes.wire import from_arrays
 from hbpc_dask.cluster.supervisor import Pending, Supervisor
 from hbpc_dask.stepping.job import Job, RestartState
 from hbpc_dask.stepping.layout import Layout
-from hbpc_dask.stepping.route import KernelKind
+from hbpc_dask.stepping.runners import may_be_rescued
 from hbpc_dask.stepping.watch import Effort
 from hbpc_dask.stepping.windows import LaneOutcome, Window, close_window
 
@@ -43,7 +43,6 @@ def lane_windows(
 
     They do not change back, since the clock would decide where, and with that the bits.
     """
-    may_be_rescued = job.route.kernel is KernelKind.ROWS and not job.adaptive and len(layout) > 1
     for may_compile in (True, False):
         with contextlib.closing(OpenedLanes(job, supervisor, layout, workers, kind.by_blocks)) as lanes:
             tasks = kind(lanes, restart)
@@ -51,7 +50,7 @@ def lane_windows(
             while True:
                 window = close_window(tasks.finish_oldest(worked))
                 failure = window.restart.progress.failure
-                if failure and failure.error is None and may_be_rescued and is_compiled:
+                if failure and is_compiled and len(layout) > 1 and may_be_rescued(job, failure):
                     break
                 restart = window.restart
                 yield window
