@@ -36,6 +36,9 @@ class Step(Rows):
     number: Pack  # So many steps went before it.
 
 
+STEP_PACKS = len(Step.kinds)
+
+
 class Slopes(Rows):
     F: Packs  # The right side.
     F_dot: Packs  # Its total time derivative.
@@ -149,5 +152,5 @@ def row_counts(s: int) -> dict[str, int]:
     return counts | {"estimates": 8, "sample": ROWS, "departures": 3, "table": 2 * s}
 
 
-SINGLE_PACKS = {"stage": len(Stage.kinds), "step": len(Step.kinds), "iterations": 1, "change": 1, "errors": 1}
+SINGLE_PACKS = {"stage": len(Stage.kinds), "step": STEP_PACKS, "iterations": 1, "change": 1, "errors": 1}
 """The packs of its other arrays."""

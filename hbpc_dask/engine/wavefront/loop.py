@@ -10,7 +10,7 @@ import math
 from hbpc_dask.engine import attempt
 from hbpc_dask.engine.attempt import control, error_test
 from hbpc_dask.engine.layout import CONDENSES, PAUSES, SLOTS, TOGETHER, layout
-from hbpc_dask.engine.state import BLOCK, ERROR, INEXACT, Step, Workspace
+from hbpc_dask.engine.state import BLOCK, ERROR, INEXACT, STEP_PACKS, Workspace
 from hbpc_dask.engine.wavefront import neighbours, timing
 from hbpc_dask.engine.wavefront.setbacks import abandon, log_try, may_retry, retry
 from hbpc_dask.engine.wavefront.state import Wavefront
@@ -21,8 +21,6 @@ from hbpc_dask.jit.language.packs import slot_of
 from hbpc_dask.jit.language.records import struct_reader
 from hbpc_dask.jit.structs import Slots
 from hbpc_dask.method.point import ROWS
-
-STEP_PACKS = len(Step.kinds)
 
 wavefront_at = struct_reader(Wavefront)
 

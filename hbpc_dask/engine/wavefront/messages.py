@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from hbpc_dask.engine.state import STEP_PACKS, Step
 from hbpc_dask.jit.structs import Address, Code, Floats, Integers, Struct
 
 NOTHING, STEP, GIVEN_UP, OVER = range(4)
@@ -29,6 +30,9 @@ class Message(Struct):
     level: int  # It failed at this level.
     is_explained: int  # Whether Python sends what was raised in it.
     methods: int  # The first of the sender's `methods`.
+
+
+assert list(Message.kinds)[:STEP_PACKS] == list(Step.kinds), "neighbours.py copies them by their place"
 
 
 class Channel(Struct):

@@ -22,7 +22,7 @@ from __future__ import annotations
 from hbpc_dask.engine import attempt
 from hbpc_dask.engine.attempt import control
 from hbpc_dask.engine.layout import CONDENSES, SLOTS, layout
-from hbpc_dask.engine.state import CONDENSE, MOOT, Step, Workspace
+from hbpc_dask.engine.state import CONDENSE, MOOT, STEP_PACKS, Workspace
 from hbpc_dask.engine.wavefront.channels import call_python, draft, receive, send
 from hbpc_dask.engine.wavefront.messages import GIVEN_UP, OVER, STEP, Channel, Message, Neighbours
 from hbpc_dask.engine.wavefront.setbacks import abandon_all, end_of, may_retry, retry, start_from
@@ -32,8 +32,6 @@ from hbpc_dask.jit.language.machine import address_of, call_entry, floats_at
 from hbpc_dask.jit.language.packs import slot_of, where
 from hbpc_dask.jit.structs import Address, Packs
 from hbpc_dask.method.point import ROWS
-
-STEP_PACKS = len(Step.kinds)
 
 
 @jit

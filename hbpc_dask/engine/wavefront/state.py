@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hbpc_dask.core.checks import Array
-from hbpc_dask.engine.state import Step
+from hbpc_dask.engine.state import STEP_PACKS, Step
 from hbpc_dask.engine.wavefront.messages import Neighbours
 from hbpc_dask.functions.compiled.state import Point
 from hbpc_dask.jit.memory import Blueprint
@@ -136,7 +136,7 @@ def blueprint(
     groups, (last_slot, last_phase) = arranged.groups, divmod(len(levels) - 1, depth)
     shapes: dict[str, tuple[int, ...]] = {
         "points": (groups, s, ROWS, n, width),
-        "steps": (groups, len(Step.kinds), width),
+        "steps": (groups, STEP_PACKS, width),
         "ends": (depth * groups + 1, ROWS, n, width),
         "iterations": (depth * groups, width),
         "active": (groups,),

@@ -12,7 +12,8 @@ from hbpc_dask.core.checks import Array
 from hbpc_dask.core.errors import StageFailure
 from hbpc_dask.engine.kernel import EngineKernel
 from hbpc_dask.engine.state import REASONS, UNDER_WAY
-from hbpc_dask.engine.wavefront.state import Wavefront, blueprint
+from hbpc_dask.engine.wavefront.messages import SAMPLE_SIZE
+from hbpc_dask.engine.wavefront.state import Try, Wavefront, blueprint
 from hbpc_dask.functions.comparison import Mismatch
 from hbpc_dask.jit.entry import entry
 from hbpc_dask.jit.structs import address
@@ -31,7 +32,7 @@ PAUSE_SECONDS = 0.05
 CRAWLING_REJECTIONS = 100
 CRAWLS = "its trace or the exact derivatives keep failing at t={:g}"
 
-NO_BLOCKS, _NO_TRIES = np.zeros((0, 5)), np.zeros((0, 3))
+NO_BLOCKS, _NO_TRIES = np.zeros((0, SAMPLE_SIZE)), np.zeros((0, len(Try.kinds)))
 
 
 def joined(logs: list[Array]) -> Array:
