@@ -189,7 +189,9 @@ class Session:
             links = RingLinks(self.links, incoming, outgoing)
             return Lane(job, restart, layout[number], links, len(layout), wiring.least_tries)
         has_own_core = on_host * min(job.threads_here(), job.useful_threads) <= (os.cpu_count() or 1)
-        surroundings = Surroundings(self.links, incoming, outgoing, has_own_core, wiring.least_tries, by_blocks)
+        surroundings = Surroundings(
+            incoming, outgoing, self.links.between_blocks, has_own_core, self.links, wiring.least_tries, by_blocks
+        )
         return CompiledLane(job, restart, layout, number, surroundings)
 
     def close(self) -> None:

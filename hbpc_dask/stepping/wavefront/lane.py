@@ -40,19 +40,33 @@ PICKLE_BYTES = 1024
 UP_TO_Y, FROM_Y = Y % ROWS + 1, -Y
 """Of a point's rows, so many are I, İ and Y; and so many are Y, F and Ḟ."""
 LONG_AGO = -(1 << 60)
+READ_CHANNELS = {STAGES: "from_below", BASE: "from_above", RESULT: "results"}
+WRITTEN_CHANNELS = {STAGES: "to_above", BASE: "to_below", RESULT: "results"}
+"""Both name a field of `Neighbours` for each topic."""
 
 
 class Surroundings(NamedTuple):
     """How a lane reaches its neighbours. The rings are by topic."""
 
-    links: Links
     incoming: dict[str, Ring]
     outgoing: dict[str, Ring]
+    stop_if_asked: Callable[[], None]
+    """It raises if the lane is to stop."""
     has_own_core: bool
+    links: Links | None = None
+    """They carry the messages of rings that are not shared, and exceptions. A small system's threads have neither."""
     least_tries: int = 1
     """A window that the clock ends has so many at least."""
     by_blocks: bool = False
     """Whether the lane is to take one step at a time, and to yield after each block."""
+
+    def send(self, topic: str, message: Any) -> None:
+        assert self.links is not None
+        self.links.send(topic, message)
+
+    def receive(self, topic: str) -> Any:
+        assert self.links is not None
+        return self.links.receive(topic)
 
 
 def ring_sizes(job: Job, kernel: Kernel, layout: Layout) -> dict[str, RingSize]:
@@ -71,21 +85,21 @@ def _result_delay(job: Job, slots: list[int]) -> int:
     return min(lag, job.coupling.useful_workers(job.k_max) - sum(slots) + len(slots)) if job.adaptive else lag
 
 
-def _wait(links: Links, timing: LaneTiming, topic: str, ring: Ring, channel: Channel) -> None:
+def _wait(surroundings: Surroundings, timing: LaneTiming, topic: str, ring: Ring, channel: Channel) -> None:
     """Until the channel's next message is there."""
     began = time.perf_counter()
     if ring.bell is None:
-        ring.add(links.receive(topic))
+        ring.add(surroundings.receive(topic))
     while ring.bell and ring.count <= channel.next:
-        links.between_blocks()
+        surroundings.stop_if_asked()
         ring.bell.acquire(timeout=LOOK_SECONDS)
     timing.slept += time.perf_counter() - began
 
 
-def _tell(links: Links, topic: str, ring: Ring, channel: Channel) -> None:
+def _tell(surroundings: Surroundings, topic: str, ring: Ring, channel: Channel) -> None:
     """Have the reader learn of the message that the channel has just got."""
     if ring.bell is None:
-        links.send(topic, ring.packed(channel.next))
+        surroundings.send(topic, ring.packed(channel.next))
     else:
         ring.bell.release()
 
@@ -120,15 +134,13 @@ class CompiledLane(CompiledLevels):
         self._lane.stage_rows = UP_TO_Y if job.condenses else ROWS
 
     def _connect(self) -> None:
-        links, incoming, outgoing = self._surroundings[:3]
-        ends = (
-            (incoming, functools.partial(_wait, links, self._timing), {STAGES: "from_below", BASE: "from_above"}),
-            (outgoing, functools.partial(_tell, links), {STAGES: "to_above", BASE: "to_below"}),
-        )
-        for rings, action, fields in ends:
+        around = self._surroundings
+        reading = around.incoming, functools.partial(_wait, around, self._timing), READ_CHANNELS
+        writing = around.outgoing, functools.partial(_tell, around), WRITTEN_CHANNELS
+        for rings, action, fields in (reading, writing):
             for topic, ring in rings.items():
                 python = callback(Channel, functools.partial(action, topic, ring), self._failures)
-                self._lane.set(**{(fields | {RESULT: "results"})[topic]: ring.channel(python)})
+                self._lane.set(**{fields[topic]: ring.channel(python)})
         self._lane.set(explain=self._weak_callback(CompiledLane._explain), hear=self._weak_callback(CompiledLane._hear))
 
     def _weak_callback(self, method: Callable[[CompiledLane], None]) -> Any:
@@ -137,13 +149,13 @@ class CompiledLane(CompiledLevels):
         return callback(Neighbours, lambda _: method(lane), self._failures)
 
     def _explain(self) -> None:
-        self._surroundings.links.send(STAGES, self._failure())
+        self._surroundings.send(STAGES, self._failure())
 
     def _hear(self) -> None:
         """The engine may ignore this one, and still need the last that it took."""
         self._lane.heard += 1
         self._heard = {number: failure for number, failure in self._heard.items() if number == self._struct.raised}
-        self._heard[self._lane.heard] = self._surroundings.links.receive(STAGES)
+        self._heard[self._lane.heard] = self._surroundings.receive(STAGES)
 
     def _failure(self) -> Failure:
         return self._heard.get(self._struct.raised) or super()._failure()
@@ -187,7 +199,7 @@ class CompiledLane(CompiledLevels):
     def _go_on(self, deadline: float, logs: list[Array]) -> bool:
         """Call the loop once, and record what it has done. Returns whether it has only paused."""
         lane = self._lane
-        self._surroundings.links.between_blocks()
+        self._surroundings.stop_if_asked()
         with self._timing.call():
             is_paused = self._call(self._next_output() if self._is_top else math.nan, deadline)
             if lane.cut_off:

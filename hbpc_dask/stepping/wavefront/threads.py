@@ -10,10 +10,11 @@ import dataclasses
 import math
 import threading
 import time
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
+from hbpc_dask.core.signals import CalledOff
 from hbpc_dask.method.stages.protocol import Kernel
 from hbpc_dask.output.recorder import Recorder
 from hbpc_dask.stepping.job import Job, RestartState
@@ -29,26 +30,6 @@ FIRST_BLOCKS = 1 << 14
 LEAST_SECONDS = 5e-3
 """Less work does not pay for setting lanes up."""
 LONGEST_REST = 64
-
-
-class CalledOff(Exception):
-    """Another lane has raised."""
-
-
-class _NoLinks:
-    """Threads share their rings, and a small system's compiled functions raise nothing that a link would carry."""
-
-    waited, is_closed = 0.0, False
-
-    def send(self, topic: str, message: Any) -> None:
-        raise NotImplementedError
-
-    def receive(self, topic: str) -> Any:
-        raise NotImplementedError
-
-    def between_blocks(self) -> None:
-        if self.is_closed:
-            raise CalledOff
 
 
 class LanesOnThreads:
@@ -92,38 +73,46 @@ class LanesOnThreads:
 
     def _together(self, tries: int, seconds: float) -> LaneOutcome:
         """The lanes last for one window. This thread has the top one, which records."""
-        links, self._is_behind = _NoLinks(), True
-        *lower, top = _lanes(self._job, self._restart, self._layout, self.kernel, links)
+        self._is_behind = True
+        stopped = threading.Event()
+
+        def stop_if_asked() -> None:
+            if stopped.is_set():
+                raise CalledOff
+
+        *lower, top = _lanes(self._job, self._restart, self._layout, self.kernel, stop_if_asked)
         with concurrent.futures.ThreadPoolExecutor(len(lower), "hbpc-lane") as pool:
             try:
-                pending = [pool.submit(_window_and_end, lane, links, tries, seconds) for lane in lower]
+                pending = [pool.submit(_window_and_end, lane, stopped, tries, seconds) for lane in lower]
                 last = top.run(tries)
                 top.call_off()
                 top.run_out()
                 outcomes = [*(each.result() for each in pending), last]
             finally:
-                links.is_closed = True
+                stopped.set()
         return _as_one(outcomes)
 
 
-def _lanes(job: Job, restart: RestartState, layout: Layout, kernel: Kernel, links: _NoLinks) -> list[CompiledLane]:
+def _lanes(
+    job: Job, restart: RestartState, layout: Layout, kernel: Kernel, check: Callable[[], None]
+) -> list[CompiledLane]:
     incoming: list[dict[str, Ring]] = [{} for _ in layout]
     outgoing: list[dict[str, Ring]] = [{} for _ in layout]
     sizes = ring_sizes(job, kernel, layout)
     for index in range(len(layout)):
         for topic, receiver in receivers_of(index, len(layout)).items():
             outgoing[index][topic] = incoming[receiver][topic] = Ring(sizes[topic], threading.Semaphore(0))
-    surroundings = [Surroundings(links, own, others, True) for own, others in zip(incoming, outgoing, strict=True)]
+    surroundings = [Surroundings(own, others, check, True) for own, others in zip(incoming, outgoing, strict=True)]
     return [CompiledLane(job, restart.of(layout[i]), layout, i, each) for i, each in enumerate(surroundings)]
 
 
-def _window_and_end(lane: CompiledLane, links: _NoLinks, tries: int, seconds: float) -> LaneOutcome:
+def _window_and_end(lane: CompiledLane, stopped: threading.Event, tries: int, seconds: float) -> LaneOutcome:
     """The lanes above need some of its later ticks to finish the window."""
     try:
         outcome = lane.run(tries, seconds)
         lane.run_out()
     except BaseException:
-        links.is_closed = True
+        stopped.set()
         raise
     return outcome
 
