@@ -11,6 +11,7 @@ from scipy.linalg import expm
 import hbpc_dask as hb
 from hbpc_dask import catalog
 from hbpc_dask.jit import native
+from hbpc_dask.stepping.wavefront.lane import CompiledLane
 from hbpc_dask.tracing.code.emit import llvm_module
 from hbpc_dask.tracing.code.unrolled import routines
 from hbpc_dask.tracing.trace import trace
@@ -110,3 +111,20 @@ def test_threads_give_the_same_bits_and_the_same_failure(coupling, monkeypatch):
         failures.append(caught.value)
     assert failures[1].solution.stats.threads == 2 and str(failures[0]) == str(failures[1])
     np.testing.assert_array_equal(failures[0].solution.y_levels, failures[1].solution.y_levels)
+
+
+@pytest.mark.parametrize("broken", [0, 1, 2])
+def test_what_a_lane_raises_on_any_thread_reaches_the_caller(broken, monkeypatch):
+    monkeypatch.setattr("hbpc_dask.stepping.wavefront.threads.FIRST_BLOCKS", 0)
+    monkeypatch.setattr("hbpc_dask.stepping.wavefront.threads.LEAST_SECONDS", 0)
+    monkeypatch.setattr("hbpc_dask.stepping.job.cores", lambda: 3)
+    run = CompiledLane.run
+
+    def out_of_memory(lane, *arguments):
+        if lane.levels.start // 16 == broken:
+            raise MemoryError(f"in lane {broken}")
+        return run(lane, *arguments)
+
+    monkeypatch.setattr(CompiledLane, "run", out_of_memory)
+    with pytest.raises(MemoryError, match=f"in lane {broken}"):
+        compiled(hb.Problem(implicit=lambda t, y: -y, y0=1, t_span=(0, 1)), hb.HBPC(4, 47), n_steps=301, threads=3)

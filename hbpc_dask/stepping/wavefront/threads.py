@@ -74,22 +74,22 @@ class LanesOnThreads:
     def _together(self, tries: int, seconds: float) -> LaneOutcome:
         """The lanes last for one window. This thread has the top one, which records."""
         self._is_behind = True
-        stopped = threading.Event()
+        raised: list[BaseException] = []
 
         def stop_if_asked() -> None:
-            if stopped.is_set():
-                raise CalledOff
+            if raised:
+                raise raised[0]
 
         *lower, top = _lanes(self._job, self._restart, self._layout, self.kernel, stop_if_asked)
         with concurrent.futures.ThreadPoolExecutor(len(lower), "hbpc-lane") as pool:
             try:
-                pending = [pool.submit(_window_and_end, lane, stopped, tries, seconds) for lane in lower]
+                pending = [pool.submit(_window_and_end, lane, raised, tries, seconds) for lane in lower]
                 last = top.run(tries)
                 top.call_off()
                 top.run_out()
                 outcomes = [*(each.result() for each in pending), last]
             finally:
-                stopped.set()
+                raised.append(CalledOff())
         return _as_one(outcomes)
 
 
@@ -106,13 +106,13 @@ def _lanes(
     return [CompiledLane(job, restart.of(layout[i]), layout, i, each) for i, each in enumerate(surroundings)]
 
 
-def _window_and_end(lane: CompiledLane, stopped: threading.Event, tries: int, seconds: float) -> LaneOutcome:
-    """The lanes above need some of its later ticks to finish the window."""
+def _window_and_end(lane: CompiledLane, raised: list[BaseException], tries: int, seconds: float) -> LaneOutcome:
+    """The lanes above need some of its later ticks to finish the window. What it raises, the others raise too."""
     try:
         outcome = lane.run(tries, seconds)
         lane.run_out()
-    except BaseException:
-        stopped.set()
+    except BaseException as error:
+        raised.append(error)
         raise
     return outcome
 
