@@ -183,7 +183,7 @@ class RestartState:
     """The state between two windows, from which a run can go on with any grain and any workers."""
 
     ends: Array
-    """Each level's last point."""
+    """Each level's last point. A run that is over and has no checkpoint may have only their states, in one row."""
     control: Array
     progress: Progress
 
@@ -195,11 +195,16 @@ class RestartState:
 
     @property
     def levels(self) -> Array:
-        return self.ends[:, Y]
+        return states_of(self.ends)
 
     def of(self, levels: range) -> RestartState:
         """What a lane needs of it: its own levels, and the one above."""
         return dataclasses.replace(self, ends=self.ends[levels.start : levels.stop + 1])
+
+
+def states_of(ends: Array) -> Array:
+    """Each level's, as a view."""
+    return ends[:, Y if ends.shape[1] == ROWS else 0]
 
 
 def _from_one_point(point: Array, levels: int, control: Array, progress: Progress) -> RestartState:

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from hbpc_dask.core.checks import Array
-from hbpc_dask.method.point import ROWS, Y
+from hbpc_dask.method.point import ROWS
 from hbpc_dask.output.recorder import Chunk
 from hbpc_dask.output.request import Progress
 from hbpc_dask.stepping.blocks import Block
-from hbpc_dask.stepping.job import RestartState
+from hbpc_dask.stepping.job import RestartState, states_of
 from hbpc_dask.stepping.stepper import Stepper, StepResult
 from hbpc_dask.stepping.watch import Effort
 
@@ -52,10 +52,10 @@ def close_window(outcomes: Sequence[LaneOutcome]) -> Window:
     top = outcomes[-1]
     stepper = top.stepper or outcomes[0].stepper
     assert top.progress is not None
-    ends, state = _joined([_as_points(outcome.ends) for outcome in outcomes]), _NO_STATE
+    ends, state = _joined_ends([outcome.ends for outcome in outcomes]), _NO_STATE
     if top.progress.failure or top.progress.at_event:  # The lower levels were somewhere ahead.
         ends[:] = np.nan
-        ends[-1, Y] = top.progress.y
+        states_of(ends)[-1] = top.progress.y
     elif stepper is not None:
         for place, step_result in top.step_results:
             if place == stepper.heard:
@@ -67,12 +67,11 @@ def close_window(outcomes: Sequence[LaneOutcome]) -> Window:
     return Window(RestartState(ends, state, top.progress), top.chunk, iterations, top.tries)
 
 
-def _as_points(ends: Array) -> Array:
-    if ends.shape[1] == ROWS:
-        return ends
-    points = np.full((len(ends), ROWS, ends.shape[2]), np.nan)
-    points[:, Y] = ends[:, 0]
-    return points
+def _joined_ends(parts: list[Array]) -> Array:
+    """If one lane gives only states, the run is over and needs no more of the others."""
+    if any(part.shape[1] < ROWS for part in parts):
+        parts = [states_of(part)[:, None] for part in parts]
+    return _joined(parts)
 
 
 def _joined(parts: list[Array]) -> Array:
