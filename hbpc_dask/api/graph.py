@@ -124,17 +124,7 @@ class BlockGraph:
             worker_jobs = [fallback.JobWithFallback(job, on_numpy) for _ in layout]
             result = _ResultWithFallback(len(layout), self.placement, backend_reason, fallback_steps)
         with _no_collection():
-            graph = WindowGraph(
-                job,
-                restart,
-                self.n_steps,
-                layout,
-                self.placement,
-                restart,
-                worker_jobs,
-                every_restart=False,
-                block_task=block,
-            )
+            graph = WindowGraph(job, restart, self.n_steps, layout, self.placement, worker_jobs, block)
             summaries = graph.all_summaries(self.n_steps)
             key = graph.key("result", self.n_steps, self.k_max)
             graph.add(key, result, graph.worker_jobs[-1], *summaries)

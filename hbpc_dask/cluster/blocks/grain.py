@@ -12,7 +12,7 @@ from hbpc_dask.stepping.windows import close_window
 def run_blocks_here(job: Job, run_state: RunState) -> None:
     layout, worker_jobs = (range(job.k_max + 1),), [WorkerJob(job, lenient=True)]
     while not run_state.progress.over:
-        graph = WindowGraph(job, run_state.restart, 1, layout, None, run_state.restart, worker_jobs)
+        graph = WindowGraph(job, run_state.restart, 1, layout, None, worker_jobs)
         outcome = lane_outcome(graph.compute_here(graph.summaries(0)), job.size)
         run_state.worked(outcome.effort)
         run_state.add(close_window([outcome]))

@@ -25,7 +25,7 @@ class WindowGraph:
     """So many tries from a restart state. Every key is a name, a step and a level, and the level decides the worker.
 
     Its steps are proposed beforehand, so an adaptive run's graph has only one try.
-    `start` is the restart state, and `worker_jobs` has a `WorkerJob` for each lane. Futures may stand for them.
+    `worker_jobs` has one for each lane.
     """
 
     def __init__(
@@ -35,10 +35,7 @@ class WindowGraph:
         tries: int,
         layout: Layout,
         placement: Sequence[str] | None,
-        start: Any,
-        worker_jobs: Sequence[Any],
-        *,
-        every_restart: bool = True,
+        worker_jobs: Sequence[tasks.WorkerJob],
         block_task: Callable[..., Any] = tasks.block,
     ) -> None:
         self.job, self.layout, self.first = job, layout, restart.progress.n_steps
@@ -46,13 +43,13 @@ class WindowGraph:
         token = uuid.uuid4().hex
         self._names = {kind: f"hbpc-{kind}-{token}" for kind in ("block", "summary", "input", "result")}
         self.tasks: dict[Key, Any] = {}
-        self._restart = self._input(0, 0, start)
+        self._restart = self._input(0, 0, restart)
         self.worker_jobs = [
             self._input(1, levels.start, worker_job) for levels, worker_job in zip(layout, worker_jobs, strict=True)
         ]
         stepper = Stepper(restart.control)
         for n in range(tries):
-            at_restart = every_restart or n == tries - 1
+            at_restart = n == tries - 1
             step = stepper.propose(job.breakpoints)
             self._add_try(n, at_restart, tasks.Proposal(step, stepper.copy() if at_restart else None))
         self.layers = one_layer(self._names["block"], self.tasks, placement, priority=_priority)
@@ -78,8 +75,6 @@ class WindowGraph:
         return TaskRef(key)
 
     def _input(self, index: int, level: int, value: Any) -> TaskRef:
-        if isinstance(value, TaskRef):
-            return value
         key = self.key("input", -1 - index, level)
         self.tasks[key] = DataNode(key, value)
         return TaskRef(key)
