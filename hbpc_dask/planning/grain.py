@@ -19,7 +19,9 @@ BLOCK_SECONDS_AN_UNKNOWN = 1.5e-7
 """A block of a usual PDE takes so long."""
 WORTH_MOVING = 0.95
 """Lanes are chosen if they are forecast to take no more than this share of the time."""
-LONG_SECONDS, MANY = 20.0, 1000
+LONG_SECONDS = 20.0
+FAR_LONGER = 1000
+"""In a run with so many times the steps, opening the lanes is of no account."""
 
 
 class Division(NamedTuple):
@@ -68,7 +70,7 @@ def automatic_plan(job: Job, cluster: Cluster, time_blocks: Callable[[Job], Cost
         costs = guessed_costs(job, BLOCK_SECONDS_AN_UNKNOWN * job.size)
         plan = plan_for(job, cluster, costs, "such a block takes")
         # Each look hands in a window, which is dear at this size. So it takes none if no number of steps would do.
-        endless = costs._replace(serial=MANY * costs.serial, steps=MANY * costs.steps)
+        endless = costs._replace(serial=FAR_LONGER * costs.serial, steps=FAR_LONGER * costs.steps)
         return plan._replace(may_move=plan.may_move and _times(job, cluster, endless).favour_lanes)
     reason = f"blocks of {job.size} unknowns are long"
     return Plan("lane" if lanes > 1 else "fused", reason, True, serial_iteration=math.nan)

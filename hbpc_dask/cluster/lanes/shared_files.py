@@ -37,10 +37,10 @@ def shared_file(size: int, until: contextlib.ExitStack, content: bytes = b"") ->
         return None
 
 
-def mapped(shared: SharedFile | None) -> mmap.mmap | None:
+def mapped(shared: SharedFile) -> mmap.mmap | None:
     """None unless this process can reach it."""
     with contextlib.suppress(OSError):
-        if shared and shared.name in os.readlink(shared.path):
+        if shared.name in os.readlink(shared.path):
             with open(shared.path, "r+b", buffering=0) as file:
                 if shared.name in os.readlink(f"/proc/self/fd/{file.fileno()}"):  # The number may have been reused.
                     return mmap.mmap(file.fileno(), shared.size)

@@ -50,24 +50,23 @@ class _Semaphore:
         return not _libc().sem_timedwait(self._pointer, due)
 
 
-def _in_file(offer: Offer) -> tuple[Ring, _Semaphore] | None:
-    if (shared := mapped(offer.file)) is None:
-        return None
-    memory = np.frombuffer(shared, np.uint8)
-    bell = _Semaphore(memory)
-    return Ring(offer.size, bell, memory), bell
-
-
 def offered_ring(size: RingSize, until: contextlib.ExitStack) -> tuple[Ring, Offer] | None:
     """None where shared memory cannot be had. The offer holds until the stack is closed."""
-    if (file := shared_file(size.bytes, until)) and (made := _in_file(offer := Offer(file, size))) and made[1].create():
-        return made[0], offer
-    return None
+    if (file := shared_file(size.bytes, until)) is None:
+        return None
+    offer = Offer(file, size)
+    ring = opened_ring(offer)
+    if ring is None or not _Semaphore(ring.memory).create():
+        return None
+    return ring, offer
 
 
 def opened_ring(offer: Offer | None) -> Ring | None:
     """None unless this process can reach the reader's memory."""
-    return opened[0] if offer and (opened := _in_file(offer)) else None
+    if offer is None or (shared := mapped(offer.file)) is None:
+        return None
+    memory = np.frombuffer(shared, np.uint8)
+    return Ring(offer.size, _Semaphore(memory), memory)
 
 
 class LaneRings:
