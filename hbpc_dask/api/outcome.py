@@ -61,6 +61,7 @@ def solution_of(run_state: RunState, t_eval: Array | None, **stats: Any) -> Solu
             linear_solver=job.route.linear_solver,
             threads=run_state.threads,
             links=tuple(link for _, link in sorted(run_state.links.items())),
+            index=job.index,
             **stats,
         ),
         y_levels=None if y_levels is None else by_time(y_levels),
@@ -70,7 +71,7 @@ def solution_of(run_state: RunState, t_eval: Array | None, **stats: Any) -> Solu
 
 
 def _dense_output(job: Job, output: Chunk) -> DenseOutput:
-    t0, y0, shaped = job.problem.t_span[0], job.problem.y0, fields_of(job.problem).shaped
+    t0, y0, shaped = job.problem.t_span[0], job.y0.view(job.problem.y0.dtype), fields_of(job.problem).shaped
     if "pieces" not in output:
         return DenseOutput(np.array([t0, t0]), shaped(np.array([[y0, y0]])))
     return DenseOutput(

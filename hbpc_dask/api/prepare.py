@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import warnings
 
 import numpy as np
 
 from hbpc_dask.api.arguments.steps import Adaptive, Fixed, with_jumps
+from hbpc_dask.api.dae.job import started_dae
 from hbpc_dask.api.provenance import provenance_of
 from hbpc_dask.api.route import BACKENDS, choose_route, trace_for
 from hbpc_dask.api.trust import comparisons, distrust, traced_event, with_slopes_ahead
 from hbpc_dask.core import checks
 from hbpc_dask.core.checks import Array
-from hbpc_dask.core.problem import Problem
+from hbpc_dask.core.problem import Problem, has_constraints, mass_of
 from hbpc_dask.functions.calls import reads_time
 from hbpc_dask.functions.flattening import flattened
+from hbpc_dask.functions.mass.arranging import arranged, as_written
 from hbpc_dask.method import control
 from hbpc_dask.method.controller import CONTROLLER
 from hbpc_dask.method.error_test import Tolerance
@@ -37,7 +40,7 @@ def checked_problem(problem: object) -> Problem:
     if not isinstance(problem, Problem):
         hint = " Call it to get one." if callable(problem) else ""
         raise TypeError(f"problem must be a Problem, not {problem!r:.80}.{hint}")
-    return flattened(problem)
+    return arranged(flattened(problem))
 
 
 def checked_method(method: object, problem: Problem, steps: Fixed | Adaptive) -> HBPC:
@@ -82,7 +85,9 @@ def prepare(
     either backend, as it may change from one to the other.
     """
     checks.choice("backend", backend, BACKENDS)
-    traced, reason = trace_for(problem, method, backend, why_numpy)
+    problem = arranged(problem)
+    find_trace = functools.partial(trace_for, method=method, backend=backend, why_numpy=why_numpy)
+    traced, reason = find_trace(problem)
     given, unlisted, found = steps.breakpoints, None, NO_JUMPS
     if like or (traced and rolled(traced.program).switches[0]):
         found = Jumps(like.breakpoints[1::2], False) if like else jumps(traced, problem.t_span)  # type: ignore[arg-type]
@@ -93,7 +98,7 @@ def prepare(
     else:
         count, tolerance, state = None, steps.tolerance, np.zeros(0)
 
-    def job_for(traced: Trace | None, reason: str) -> Job:
+    def job_for(problem: Problem, traced: Trace | None, reason: str) -> Job:
         route, traced = choose_route(problem, method, count, backend, traced, reason)
         known = traced if found.are_all else None
         accuracy = _accuracy(problem, method, tolerance, count is None, known, not for_scipy)
@@ -101,18 +106,26 @@ def prepare(
         job.spare = [job.kernel_without_threads()]
         return job
 
-    job, start = job_for(traced, reason), None
-    if (traced := job.trace) is not None:
-        job.comparisons = comparisons(problem, traced)
-        start = job.spare[0].point(_first_time(job), as_real(problem.y0), 0.0)
-        if doubt := distrust(problem, traced, job.spare[0], start, found.times):
-            job, start = job_for(None, f"cannot be compiled: {doubt}"), None
+    def started(traced: Trace | None, reason: str) -> tuple[Job, Array | None]:
+        """The job, and its first point if it has a trace or a mass matrix."""
+        if has_constraints(problem):
+            return started_dae(problem, method, traced, reason, job_for, find_trace)
+        job = job_for(problem, traced, reason)
+        return job, job.point_at_start(as_real(problem.y0)) if job.trace or mass_of(problem) else None
+
+    job, start = started(traced, reason)
+    if (traced := job.trace) is not None and start is not None:
+        job.comparisons = comparisons(job.problem, traced)
+        if doubt := distrust(job.problem, traced, job.spare[0], start, found.times):
+            job, start = started(None, f"cannot be compiled: {doubt}")
         else:
             job.first_point = _first_point(job, traced, job.spare[0], start)
             job.traced_events = tuple([traced_event(problem, event.function) for event in request.events or ()])
+    if job.first_point is None and mass_of(problem):
+        job.first_point = start
     job.route = job.route.with_solver_of(job.spare[0])
     job.given_breakpoints, job.unlisted = given, unlisted
-    job.provenance = provenance_of(problem, method, steps)
+    job.provenance = provenance_of(as_written(problem), method, steps)
     if isinstance(steps, Adaptive):
         job.control = _adaptive_control(job, steps, start, holds=for_scipy or not job.is_unrolled)
     return job
@@ -126,16 +139,8 @@ def _first_point(job: Job, traced: Trace, kernel: Kernel, start: Array) -> Array
     elif job.route.kernel is not KernelKind.REFERENCE:
         point = start
     if job.n_steps and corners(program):
-        return with_slopes_ahead(job, kernel, _first_time(job), start if point is None else point)
+        return with_slopes_ahead(job, kernel, job.first_time, start if point is None else point)
     return point
-
-
-def _first_time(job: Job) -> float:
-    """Where the first stage is evaluated."""
-    t, end = job.problem.t_span
-    if not job.breakpoints[0]:
-        return t
-    return float(control.inside(control.fixed_steps((t, end), 1, 0, 0), job.breakpoints, t, end - t))
 
 
 @np.errstate(all="ignore")
@@ -143,7 +148,7 @@ def _off_the_switches(job: Job, kernel: Kernel, start: Array) -> Array:
     """A start that lies on a switch, as 0 does in ``max(y, 0)``, has the terms of the side that it moves to."""
     (t, end), y = job.problem.t_span, start[Y]
     shift = np.sign(start[F]) * np.sign(end - t) * np.maximum(np.abs(np.spacing(y)), 1e-100)
-    near, further = (kernel.point(_first_time(job), y + k * shift, 0.0) for k in (1, FURTHER))
+    near, further = (kernel.point(job.first_time, y + k * shift, 0.0) for k in (1, FURTHER))
     near[Y] = further[Y] = y
     rounding = STEADY * np.abs(near).max(axis=1, keepdims=True)
     return near if (np.abs(near - further) <= rounding).all() and (np.abs(near - start) > rounding).any() else start
@@ -182,7 +187,7 @@ def _accuracy(
 
 
 def _adaptive_control(job: Job, steps: Adaptive, start: Array | None, *, holds: bool) -> Array:
-    span, y0, k_max = job.problem.t_span, as_real(job.problem.y0), job.k_max
+    span, y0, k_max = job.problem.t_span, job.y0, job.k_max
     order = job.coupling.level_order(k_max, k_max, job.method.order)
     first = steps.first_step or 0.0
     if not first and (length := span[1] - span[0]):
@@ -190,7 +195,7 @@ def _adaptive_control(job: Job, steps: Adaptive, start: Array | None, *, holds: 
         if start is None:
             from hbpc_dask.functions.terms import Terms
 
-            start = Terms(job.problem, job.breakpoints[1::2]).at_start(_first_time(job), y0, 1e-3 * length)
+            start = Terms(job.problem, job.breakpoints[1::2]).at_start(job.first_time, y0, 1e-3 * length)
         sizes = [min(1e300, size) for size in job.tolerance.norm(start[Y:], y0, y0).tolist()]
         first = control.first_step(sizes, abs(length), order)
     hold = CONTROLLER.hold_below if holds else 1.0

@@ -8,7 +8,7 @@ import functools
 from hbpc_dask.api.trust import is_trusted
 from hbpc_dask.core import sizes
 from hbpc_dask.core.errors import CannotCompile
-from hbpc_dask.core.problem import Problem, brings_linear_algebra
+from hbpc_dask.core.problem import Problem, brings_linear_algebra, mass_of
 from hbpc_dask.engine import units
 from hbpc_dask.functions.inspection import inspect
 from hbpc_dask.linalg import chebyshev, direct
@@ -40,10 +40,6 @@ def trace_for(problem: Problem, method: HBPC, backend: str, why_numpy: str) -> t
         return None, "LimitRK has no compiled form"
     if backend == "numpy":
         return None, why_numpy
-    if problem.mass is not None and problem.y0.size <= sizes.MOST_UNROLLED:
-        from hbpc_dask.functions.mass import check_invertible
-
-        check_invertible(problem.mass)
     try:
         traced = trace(problem, unrolled=not brings_linear_algebra(problem))
     except Untraceable as refusal:
@@ -61,13 +57,15 @@ def choose_route(
     stages = None if n_steps is None else n_steps * (top_level(method) + 1) * (method.order // 2 - 1)
     if traced is None or not is_trusted(problem, traced):
         inspect(problem)
-        if traced and traced.program.is_unrolled and backend == "auto" and not _pays(stages):
+        if traced and traced.program.is_unrolled and backend == "auto" and not traced.reduction and not _pays(stages):
             traced, reason = None, "the run is shorter than compiling would be"
         try:
-            traced = traced and _compiled(problem, method, traced, n_steps is None)
+            traced = traced and _compiled(method, traced, n_steps is None)
         except (Untraceable, CannotCompile) as refusal:
             traced, reason = None, f"cannot be compiled: {refusal}"
     kernel = kernel_for(method, traced, stages, problem.y0.nbytes // 8)
+    if kernel in (KernelKind.SLOTS, KernelKind.ROWS) and mass_of(problem) and _evaluates_stages(method):
+        kernel, traced = KernelKind.REFERENCE, traced and traced._replace(program=traced.program.in_loops())
     return Route.of(problem, traced, kernel, reason).here(), traced
 
 
@@ -81,6 +79,11 @@ def kernel_for(method: HBPC, traced: Trace | None, stages: int | None, size: int
     return KernelKind.REFERENCE if is_short or isinstance(method.newton, PaperNewton) else KernelKind.ROWS
 
 
+def _evaluates_stages(method: HBPC) -> bool:
+    """Whether a stage's terms come from its state, and not from its equation. With a mass, only the reference can."""
+    return isinstance(method.newton, PaperNewton) or not method.theta[1]
+
+
 def _pays(stages: int | None) -> bool:
     from hbpc_dask.jit.entry import is_cached
 
@@ -90,7 +93,7 @@ def _pays(stages: int | None) -> bool:
     return _Machine.seconds_without > FIRST_COMPILATION_SECONDS
 
 
-def _compiled(problem: Problem, method: HBPC, traced: Trace, is_adaptive: bool) -> Trace:
+def _compiled(method: HBPC, traced: Trace, is_adaptive: bool) -> Trace:
     """A small program whose straight-line code would be too long becomes loops."""
     from hbpc_dask.functions.compiled.linking import unrolled_code
     from hbpc_dask.jit.entry import load
@@ -100,7 +103,7 @@ def _compiled(problem: Problem, method: HBPC, traced: Trace, is_adaptive: bool) 
             load(units.IN_SLOTS, functools.partial(unrolled_code, traced.program))
             _Machine.compiled = True
             return traced
-        traced = trace(problem, unrolled=False)
+        traced = traced._replace(program=traced.program.in_loops())
     from hbpc_dask.tracing.looped import looped_code
 
     solvers = (direct, chebyshev)[: 1 + (traced.program.size >= sizes.LEAST_FOR_CHEBYSHEV)]

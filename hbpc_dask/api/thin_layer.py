@@ -14,11 +14,13 @@ from typing import Any
 import numpy as np
 
 from hbpc_dask.api.arguments.steps import Adaptive
+from hbpc_dask.api.dae.failure import cause_in_constraints
 from hbpc_dask.api.prepare import prepare
 from hbpc_dask.core.checks import Array
-from hbpc_dask.core.problem import Problem, is_function
+from hbpc_dask.core.problem import Problem, has_constraints, is_function
 from hbpc_dask.core.signals import CalledOff, stop_if_asked
 from hbpc_dask.core.thread_warnings import filtered_here
+from hbpc_dask.functions.mass.arranging import as_written
 from hbpc_dask.method.control import smallest_step
 from hbpc_dask.method.error_test import Tolerance
 from hbpc_dask.method.options import ADAPTIVE_METHOD
@@ -53,11 +55,15 @@ RightSide = Callable[[float, Array], Array]
 
 
 def explained(failure: Failure, job: Job, y: Array) -> Failure:
-    """The `failure` of a step from the real state y, with whether a thin layer caused it."""
-    if not failure.hopeless:
+    """The `failure` of a step from the real state y, with whether a constraint or a thin layer caused it."""
+    if not failure.hopeless and not has_constraints(job.problem):
         return failure
     try:
         with np.errstate(all="ignore"), filtered_here("ignore"):
+            if has_constraints(job.problem) and (cause := cause_in_constraints(job, failure.t, y)):
+                return dataclasses.replace(failure, cause=cause)
+            if not failure.hopeless:
+                return failure
             return dataclasses.replace(failure, at_thin_layer=_is_thin_layer(job, failure.t, y))
     except CalledOff:
         raise
@@ -112,7 +118,7 @@ def _held(problem: Problem, t: float, y: Array, length: float) -> Problem:
     def held(function: Any) -> Any:
         return (lambda _, y, *rest: function(t, y, *rest)) if is_function(function) else function
 
-    t = np.float64(t)
+    t, problem = np.float64(t), as_written(problem)
     names = ("implicit", "explicit", "jac", "linear_solver", "preconditioner")
     return Problem(
         **{name: held(getattr(problem, name)) for name in names},

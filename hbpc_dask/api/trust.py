@@ -38,7 +38,7 @@ _TRUSTED: weakref.WeakKeyDictionary[Program, set[object]] = weakref.WeakKeyDicti
 
 
 def _can_be_trusted(problem: Problem) -> bool:
-    return problem.jac is problem.mass is problem.implicit_dot is problem.explicit_dot is None
+    return problem.jac is problem.implicit_dot is problem.explicit_dot is None
 
 
 def is_trusted(problem: Problem, traced: Trace) -> bool:

@@ -42,10 +42,17 @@ class Fields(NamedTuple):
 
     def labels(self) -> list[str]:
         """One for each number, in C order: ``y0`` of a vector, ``u`` of a named one, and ``u[3][4]`` of a grid."""
-        names, grid = self.variables
-        if not self.names and len(grid) == 1:
-            return [f"y{k}" for k in range(grid[0])]
-        return [name + "".join(f"[{k}]" for k in at) for name in names for at in np.ndindex(grid)]
+        return [self._label(at) for at in np.ndindex(self.shape)]
+
+    def label(self, place: int) -> str:
+        """That of one place in the flat state."""
+        return self._label(np.unravel_index(place, self.shape))
+
+    def _label(self, at: tuple[Any, ...]) -> str:
+        if not self.names and len(at) == 1:
+            return f"y{at[0]}"
+        name, at = (self.names[at[0]], at[1:]) if self.names else ("y", at)
+        return name + "".join(f"[{k}]" for k in at)
 
 
 def checked_names(names: Any, shape: tuple[int, ...]) -> tuple[str, ...] | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -15,6 +16,8 @@ from hbpc_dask.core.checks import Array
 from hbpc_dask.core.fields import Fields, checked_names
 
 Function = Callable[..., Any]
+Mass = Any
+"""That of functions/mass/matrix.py."""
 
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -43,7 +46,8 @@ class Problem:
     implicit_dot, explicit_dot : callable ``f(t, y, *args)``, optional
         Each part's total time derivative along the solution. They are derived if left out.
     mass : array or sparse matrix, optional
-        A constant, invertible mass matrix M.
+        A constant mass matrix M, or its diagonal in the shape of `y0`. If it is singular, the equations are
+        differential-algebraic, of index 3 at most, and the algebraic part of `y0` is only a guess.
     linear_solver : callable ``linear_solver(t, y, rho, *args)``, optional
         Returns a function that takes v and solves ``(M - rho J) x = v``, with J the Jacobian of `implicit`
         at ``(t, y)``. Both `rho` and v can be complex.
@@ -106,7 +110,7 @@ class Problem:
             jac_sparsity=None if jac_sparsity is None else square_matrix("jac_sparsity", jac_sparsity, start),
             implicit_dot=implicit_dot,
             explicit_dot=explicit_dot,
-            mass=None if mass is None else square_matrix("mass", mass, start),
+            mass=None if mass is None else _mass_matrix(mass, start),
             linear_solver=linear_solver,
             preconditioner=preconditioner,
         )
@@ -138,6 +142,16 @@ _BELONGS_TO = {"explicit_dot": "explicit"} | dict.fromkeys(
 def fields_of(problem: Problem) -> Fields:
     """As the user gave them, even if the problem has been flattened since."""
     return vars(problem).get("_fields") or Fields(problem.y0.shape, problem.names)
+
+
+def mass_of(problem: Problem) -> Mass | None:
+    """That which stays in the stage equations of a problem that has been arranged; None if it is the identity."""
+    return vars(problem).get("_mass")
+
+
+def has_constraints(problem: Problem) -> bool:
+    """Whether a problem that has been arranged is a DAE."""
+    return (mass := mass_of(problem)) is not None and mass.is_singular
 
 
 def made_with(problem: Problem) -> dict[str, Any]:
@@ -177,6 +191,25 @@ def brings_linear_algebra(problem: Problem) -> bool:
     return bool(problem.linear_solver or problem.preconditioner or hasattr(problem.jac, "matvec"))
 
 
+def solves_in_python(problem: Problem) -> bool:
+    """Whether the Newton matrix of a large system is left to the user's solver, or to one that pivots."""
+    return brings_linear_algebra(problem) or ((mass := mass_of(problem)) is not None and mass.needs_pivots)
+
+
+def _mass_matrix(value: Any, y0: Array) -> Any:
+    """An array of the state's shape, flat or not, is the diagonal."""
+    with contextlib.suppress(TypeError, ValueError):
+        if not hasattr(value, "tocsr") and np.shape(value) in (y0.shape, (y0.size,)) and y0.size > 1:
+            from scipy import sparse
+
+            diagonal, places = np.ravel(value), np.arange(y0.size + 1)
+            diagonal = diagonal.astype(complex if diagonal.dtype.kind == "c" else float)
+            value = sparse.csr_array((diagonal, places[:-1], places))
+    if y0.size == 1 and not hasattr(value, "tocsr") and np.ndim(value) > 2 and np.size(value) == 1:
+        value = np.reshape(value, (1, 1))
+    return square_matrix("mass", value, y0)
+
+
 def square_matrix(name: str, value: Any, y0: Array, *, operator: bool = False) -> Any:
     """`value` as a dense or sparse matrix of double precision that fits `y0`, or as the operator it is."""
     if hasattr(value, "matvec") and operator:
@@ -191,7 +224,8 @@ def square_matrix(name: str, value: Any, y0: Array, *, operator: bool = False) -
         except (TypeError, ValueError):
             raise TypeError(f"{name} must be a dense or sparse matrix, not {value!r:.80}") from None
     if matrix.shape != (y0.size, y0.size):
-        raise ValueError(f"{name} has shape {matrix.shape}, but y0 calls for {(y0.size, y0.size)}")
+        diagonal = f", or for a diagonal of shape {y0.shape}" * (name == "mass")
+        raise ValueError(f"{name} has shape {matrix.shape}, but y0 calls for {(y0.size, y0.size)}{diagonal}")
     if entries.dtype.kind == "c" and y0.dtype.kind != "c":
         raise ValueError(f"{name} is complex, but y0 is real. Give a complex y0.")
     if name != "jac" and not np.isfinite(entries).all():

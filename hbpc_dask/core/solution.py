@@ -44,6 +44,8 @@ class Stats:
         The most threads that computed in one process.
     links : tuple of str
         How each lane exchanged blocks with the next: "shared memory" or "sockets". Empty without several lanes.
+    index : int
+        The index of a differential-algebraic problem, from 1 to 3; 0 for an ODE.
     """
 
     problem: str
@@ -63,6 +65,7 @@ class Stats:
     linear_solver: str = ""
     threads: int = 1
     links: tuple[str, ...] = ()
+    index: int = 0
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

@@ -5,9 +5,11 @@ from __future__ import annotations
 import math
 
 from hbpc_dask.engine.attempt import mean_square
+from hbpc_dask.engine.constraints import changing_index, project_end
 from hbpc_dask.engine.error.test import find_errors
 from hbpc_dask.engine.layout import CONDENSES, functions, layout, linear
-from hbpc_dask.engine.state import BLOCK, CONDENSE, EQUATIONS, ERROR, GROWTH, Workspace
+from hbpc_dask.engine.start import begin_at
+from hbpc_dask.engine.state import BLOCK, CONDENSE, EQUATIONS, ERROR, GROWTH, START, Workspace
 from hbpc_dask.jit.language.basics import inline, jit
 from hbpc_dask.jit.language.packs import spread, where
 from hbpc_dask.jit.structs import Pack, Packs, Slots
@@ -26,6 +28,8 @@ def entry(address: int, task: int) -> int:
         return layout.solve_equations(w)
     if task == GROWTH:
         return layout.damping(w, w.active)
+    if task == START:
+        return begin_at(w, w.point, w.active)
     if task == ERROR:
         find_errors(w)
     elif CONDENSES and task == CONDENSE:
@@ -66,7 +70,7 @@ def _begin(w: Workspace) -> None:
         sample, base = w.sample, w.base
         w.stage.t = w.step.first
         copy_rows(w, sample.Y, base.Y, 1)
-        functions.evaluate(w.calls, sample)
+        w.failed = begin_at(w, sample, afresh)
         for i in range(ROWS * w.n):
             base.packs[i] = where(afresh, sample.packs[i], base.packs[i])
     if not w.gauss_seidel and w.active & ~w.predictors:
@@ -153,6 +157,11 @@ def _end(w: Workspace) -> None:
     if w.damps_ends and away:
         _damp_end(w, away)
         trouble = _trouble(w)
+    if w.has_constraints and w.active & ~w.failed:
+        if w.projects:
+            project_end(w)
+        if w.watches_index and layout.may_be_top(w):
+            w.failed |= changing_index(w)
     infinite = w.active & layout.blocks_of(~(trouble < math.inf))
     w.infinite |= infinite & ~w.failed
     w.failed = w.active & (w.failed | infinite)
@@ -186,6 +195,8 @@ def _damp_end(w: Workspace, slots: Slots) -> None:
     _excess_curvature(w)
     w.stage.alpha, w.stage.beta = w.theta1 * h, 0.5 * w.theta2 * h * h
     layout.linearise(w, w.points[w.s - 1])
+    if w.has_mass:
+        functions.times_mass(w.calls, w.residual.Y, w.update.Y)
     linear.solve_soon(w.matrix, w.update)
     linear.flush(w.matrix)
     layout.keep_totals(w.matrix, w.residual, w.update)

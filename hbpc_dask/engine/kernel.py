@@ -10,7 +10,9 @@ import numpy as np
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.errors import StageFailure
+from hbpc_dask.core.problem import Problem, mass_of
 from hbpc_dask.engine.state import ERROR, GROWTH, JUMPS, KINKS, NO_SWITCHES, SINGLE_PACKS, row_counts
+from hbpc_dask.functions.mass.switches import may_change_index
 from hbpc_dask.jit.entry import Entry, entry
 from hbpc_dask.jit.memory import Memory
 from hbpc_dask.jit.unit import Unit
@@ -22,8 +24,9 @@ from hbpc_dask.method.predictor import predictions
 from hbpc_dask.method.stages.growth import followed_up_to
 from hbpc_dask.method.stages.protocol import NO_CONVERGENCE, NOT_FINITE, Accuracy, Interval, Kernel
 from hbpc_dask.method.tableau import curvature_weights, error_weights, hermite_basis, sampling_nodes, tableau
+from hbpc_dask.tracing.evaluate import written_points
 from hbpc_dask.tracing.operations import OPERATIONS
-from hbpc_dask.tracing.program import Program
+from hbpc_dask.tracing.program import Program, Trace
 from hbpc_dask.tracing.switches import may_turn_back
 
 LENT = ("points", "step", "iterations", "base")
@@ -85,6 +88,25 @@ class EngineKernel(Kernel):
             workspace.rtol = max(accuracy.rtol, tuning.FINEST_RTOL)
             workspace.error_rtol = tolerance.rtol if tolerance else 0.0
             workspace.sampling, workspace.spacing = accuracy.sampling, accuracy.spacing
+
+    def _take_mass(self, problem: Problem, trace: Trace | None) -> None:
+        self._trace, mass = trace, mass_of(problem)
+        if mass is None:
+            return
+        self._fill("differential", mass.is_differential)
+        self._fill("free", mass.free)
+        projects, watches_index = bool(trace and trace.reduction), may_change_index(problem, trace)
+        for memory in self._memories:
+            workspace = memory.structs[0]
+            workspace.has_mass, workspace.has_constraints = True, mass.is_singular
+            workspace.projects, workspace.watches_index = projects, watches_index
+
+    def points(self, t: Array, y: Array) -> Array:
+        return written_points(self._trace, t, y) if self._trace and self._trace.reduction else self._points_at(t, y)
+
+    @abc.abstractmethod
+    def _points_at(self, t: Array, y: Array) -> Array:
+        """It is `points`, from the machine code."""
 
     @abc.abstractmethod
     def by_unknown(self, packs: Array) -> Array:

@@ -9,8 +9,8 @@ from hbpc_dask.jit.structs import Floats, Pack, Packs, Rows, Slots, Struct
 from hbpc_dask.method.point import ROWS
 from hbpc_dask.method.stages.protocol import NO_CONVERGENCE, NOT_FINITE, TOO_INEXACT
 
-POINT, BLOCK, EQUATIONS, ERROR, GROWTH, CONDENSE = range(6)
-"""The tasks of block.py's entry."""
+POINT, START, BLOCK, EQUATIONS, ERROR, GROWTH, CONDENSE = range(7)
+"""The tasks of block.py's entry. POINT only evaluates the functions, and START makes a consistent point."""
 
 UNDER_WAY, FINISHED, DEFERRED, DIVERGED, INFINITE, INEXACT, RAISED, MOOT = range(8)
 """What has become of a run, or of a member. One that is deferred needs the care of a `solve` of its own.
@@ -106,6 +106,15 @@ class Workspace(Struct):
     switches: int  # NO_SWITCHES, or one of the codes that follow it.
     may_turn_back: bool  # Whether one may turn twice while the state moves in a straight line.
 
+    has_mass: bool  # Whether a mass matrix stays in the stage equations.
+    has_constraints: bool  # Whether it has rows of zeros.
+    differential: Packs  # Its diagonal, which is 0 in those rows and 1 in the others.
+    free: Packs  # A change of the state that it does not see.
+    zeros: Point  # Two rows that stay zero.
+    projects: bool  # Whether some constraints have been differentiated.
+    drift: Packs  # This pack gets the mean square of the block's distance from them, in tolerances.
+    watches_index: bool  # Whether a switch may keep the constraints from determining the algebraic unknowns.
+
     next: Self  # The next workspace whose block is computed in the same call, or null.
     sibling: Self  # The kernel's next workspace, if it has several.
     level: int  # That of the first slot's block.
@@ -146,11 +155,11 @@ class Workspace(Struct):
 
 def row_counts(s: int) -> dict[str, int]:
     """The rows of each of a workspace's arrays, and of its functions' results, for s stages."""
-    counts = dict.fromkeys(("atol", "error_atol", "negligible", "rise", "predicted_base"), 1)
-    counts |= dict.fromkeys(("evaluated", "residual", "update", "compared"), 2)
+    counts = dict.fromkeys(("atol", "error_atol", "negligible", "rise", "predicted_base", "differential", "free"), 1)
+    counts |= dict.fromkeys(("evaluated", "residual", "update", "compared", "zeros"), 2)
     counts |= {"rests": s, "base": ROWS, "points": ROWS * s}
     return counts | {"estimates": 8, "sample": ROWS, "departures": 3, "table": 2 * s}
 
 
-SINGLE_PACKS = {"stage": len(Stage.kinds), "step": STEP_PACKS, "iterations": 1, "change": 1, "errors": 1}
+SINGLE_PACKS = {"stage": len(Stage.kinds), "step": STEP_PACKS, "iterations": 1, "change": 1, "errors": 1, "drift": 1}
 """The packs of its other arrays."""

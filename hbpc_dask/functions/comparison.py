@@ -40,7 +40,7 @@ def compare(problem: Problem, kernel: Kernel, t: Array, y: Array, *, visited: bo
 
     At a state that the solution has not `visited`, a function need have no value.
     """
-    points, nearby_points = _points(problem, kernel, t, y), None
+    points, nearby_points = kernel.points(t, y), None
     for name, row in ROWS.items():
         if (function := getattr(problem, name)) is None:
             continue
@@ -48,28 +48,19 @@ def compare(problem: Problem, kernel: Kernel, t: Array, y: Array, *, visited: bo
         traced = _share(points, row)
         if np.count_nonzero(np.abs(traced - real) <= AGREEMENT * np.abs(real)) == real.size:
             continue
-        nearby_points = _points(problem, kernel, t, nearby(y)) if nearby_points is None else nearby_points
+        nearby_points = kernel.points(t, nearby(y)) if nearby_points is None else nearby_points
         beside = np.abs(points[:, row - 3]) if row >= F else 0.0
         if (differing := differences(real, traced, _share(nearby_points, row), beside, visited)).any():
-            differing &= ~(np.abs(traced - real) <= _noise(problem, kernel, t, y, row, traced))
+            differing &= ~(np.abs(traced - real) <= _noise(kernel, t, y, row, traced))
         if differing.any():
             raise Mismatch.at(name, function, float(t[differing.any(axis=1).argmax()]))
 
 
-def _noise(problem: Problem, kernel: Kernel, t: Array, y: Array, row: int, values: Array) -> Array:
+def _noise(kernel: Kernel, t: Array, y: Array, row: int, values: Array) -> Array:
     """The rounding of terms that cancel at nearby states too. It shows when the last bits of the state change."""
-    shifted = (_share(_points(problem, kernel, t, y * (1 + k * EPS)), row) for k in (-3, 5, -7, 11))
+    shifted = (_share(kernel.points(t, y * (1 + k * EPS)), row) for k in (-3, 5, -7, 11))
     noise = 4 * np.max([np.abs(each - values).max(axis=1, keepdims=True) for each in shifted], axis=0)
     return np.where(noise <= MOST_NOISE * np.abs(values).max(axis=1, keepdims=True), noise, 0.0)
-
-
-def _points(problem: Problem, kernel: Kernel, t: Array, y: Array) -> Array:
-    """With the mass matrix multiplied back."""
-    points = kernel.points(t, y)
-    if problem.mass is None:
-        return points
-    rows = points.reshape(-1, y.shape[1]).view(problem.y0.dtype)
-    return np.ascontiguousarray((problem.mass @ rows.T).T).view(float).reshape(points.shape)
 
 
 def _share(points: Array, row: int) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -25,9 +26,9 @@ def flattened(problem: Problem) -> Problem:
 class OfFlatState:
     """A function ``f(t, y, ...)``, for a flat y."""
 
-    def __init__(self, function: Any, name: str, shape: tuple[int, ...], as_array: Any = np.asarray) -> None:
+    def __init__(self, function: Any, name: str, shape: tuple[int, ...]) -> None:
         self.function = self.__wrapped__ = function
-        self.name, self.shape, self.as_array = name, shape, as_array
+        self.name, self.shape, self.as_array = name, shape, np.asarray
 
     def __call__(self, t: Any, y: Array, *rest: Any) -> Any:
         return self.finished(self.function(t, y.reshape(self.shape), *rest))
@@ -37,7 +38,10 @@ class OfFlatState:
 
     def stand_in(self, translate: Callable[[Any], Any]) -> OfFlatState:
         """What a trace calls in its place."""
-        return type(self)(translate(self.function), self.name, self.shape, lift)
+        twin = copy.copy(self)
+        twin.function = twin.__wrapped__ = translate(self.function)
+        twin.as_array = lift
+        return twin
 
     @property
     def __code__(self) -> Any:

@@ -31,10 +31,6 @@ def inspect(problem: Problem) -> None:
             if not np.isfinite(values[name]).all():
                 raise ValueError(f"{name} is not finite at the start: it returns {values[name].view(problem.y0.dtype)}")
             check_repeats(UserFunction(problem, name), t, y, values[name])
-    if problem.mass is not None:
-        from hbpc_dask.functions.mass import check_invertible
-
-        check_invertible(problem.mass)
     if problem.jac is not None:
         _inspect_jacobian(problem, values["implicit"])
     if (problem.implicit_dot or problem.explicit_dot) and t != problem.t_span[1]:
@@ -71,10 +67,8 @@ def _inspect_jacobian(problem: Problem, value: Array) -> None:
 
 
 def _inspect_total_derivatives(problem: Problem, values: dict[str, Array]) -> None:
-    from hbpc_dask.functions.mass import mass_solver
-
     (t, end), y = problem.t_span, as_real(problem.y0)
-    velocity = mass_solver(problem)(np.sum([values[name] for name in PARTS if name in values], axis=0))
+    velocity = np.sum([values[name] for name in PARTS if name in values], axis=0)
     spacing = 1e-4 * min(abs(end - t), (np.abs(y).max() or 1.0) / (np.abs(velocity).max() or 1e-300))
     for name in PARTS:
         if (supplied := values.get(f"{name}_dot")) is not None:

@@ -8,19 +8,18 @@ from collections.abc import Sequence
 import numpy as np
 
 from hbpc_dask.core.checks import Array
-from hbpc_dask.core.problem import Problem
+from hbpc_dask.core.problem import Problem, mass_of
 from hbpc_dask.functions.derivatives import Part
-from hbpc_dask.functions.mass import mass_solver
 from hbpc_dask.functions.traced import TracedPart
 from hbpc_dask.method.point import F_DOT, I_DOT, ROWS, F, I, Y
 from hbpc_dask.method.stages.protocol import EPS
 from hbpc_dask.tracing.looped import Looped
-from hbpc_dask.tracing.program import Trace
+from hbpc_dask.tracing.program import HIDDEN, Trace
 from hbpc_dask.tracing.transforms.rolling import rolled
 
 
 class Terms:
-    """Evaluates points. With a mass matrix M, every term has M⁻¹ applied."""
+    """Evaluates the functions. With a mass matrix, their I and İ are not yet those of a point: see method/stages/start.py."""
 
     def __init__(self, problem: Problem, breakpoints: Sequence[float] | Array = (), trace: Trace | None = None) -> None:
         make = Part if trace is None else functools.partial(TracedPart, code=Looped(trace))
@@ -29,7 +28,18 @@ class Terms:
         self.parts = [part for part in (self.implicit, self.explicit) if part]
         self.may_switch = trace is None or bool(rolled(trace.program).switches[1])
         self.is_verified = False
-        self.unmass = mass_solver(problem)
+        self.mass = mass_of(problem)
+        self._reduced = (
+            self.implicit.code if isinstance(self.implicit, TracedPart) and trace and trace.reduction else None
+        )
+
+    def times_mass(self, rows: Array) -> Array:
+        """M times one row, or times each of several."""
+        return rows if self.mass is None else np.ascontiguousarray((self.mass.real @ rows.T).T)
+
+    def hidden(self, t: float, y: Array) -> list[Array]:
+        """The values of the constraints that have been differentiated, as `HIDDEN` describes them; or nothing."""
+        return [self._reduced.value(name, t, y) for name in HIDDEN] if self._reduced else []
 
     def expect_steps(self, h: float) -> None:
         for part in self.parts:
@@ -47,11 +57,10 @@ class Terms:
         """I, and its derivative along the `velocity` w + E. By default w is I."""
         assert self.implicit is not None
         value = self.implicit.f(t, y)
-        stiff = self.unmass(value)
-        w = stiff if w is None else w
+        w = value if w is None else w
         if velocity is None:
-            velocity = w + self.unmass(self.explicit.f(t, y)) if self.explicit else w
-        return stiff, self.unmass(self.implicit.total_derivative(t, y, value, velocity, lambda: w - stiff))
+            velocity = w + self.explicit.f(t, y) if self.explicit else w
+        return value, self.implicit.total_derivative(t, y, value, velocity, lambda: w - value)
 
     def add_explicit(self, t: float, point: Array) -> None:
         """Complete a point that has its state and the implicit terms."""
@@ -59,11 +68,11 @@ class Terms:
             point[F], point[F_DOT] = point[I], point[I_DOT]
             return
         y, implicit, value = point[Y], self.implicit, self.explicit.f(t, point[Y])
-        velocity = np.add(point[I], self.unmass(value), out=point[F])
+        velocity = np.add(point[I], value, out=point[F])
         dot = self.explicit.total_derivative(
-            t, y, value, velocity, lambda: point[I] - self.unmass(implicit.f(t, y)) if implicit else point[I]
+            t, y, value, velocity, lambda: point[I] - implicit.f(t, y) if implicit else point[I]
         )
-        np.add(point[I_DOT], self.unmass(dot), out=point[F_DOT])
+        np.add(point[I_DOT], dot, out=point[F_DOT])
 
     @np.errstate(all="ignore")
     def at_start(self, t: float, y: Array, h: float) -> Array:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 
-from hbpc_dask.functions.compiled.loops import run, time_of, times_jacobian
+from hbpc_dask.functions.compiled.loops import run, time_of, times_jacobian, times_mass
 from hbpc_dask.functions.compiled.state import PACK
 from hbpc_dask.jit.language.basics import inline, jit
 from hbpc_dask.jit.language.machine import elements_of
@@ -20,6 +20,14 @@ from hbpc_dask.linalg.shifts import shift
 from hbpc_dask.linalg.solving import flush, largest_of, solve_soon
 from hbpc_dask.method.newton_tuning import PROBE_POWERS, PROBE_REMAINDER
 from hbpc_dask.method.stages.roots import LEAST_SIZE
+
+CANCELLING = 1e-6
+"""A constraint's entries may add up to zero. Their sum counts as at least this share of their sizes. Chosen."""
+
+
+@inline
+def is_constraint(algebra: Algebra, row: int) -> bool:
+    return bool(algebra.is_constraint) and algebra.is_constraint[row] != 0
 
 
 @inline
@@ -89,10 +97,12 @@ def _of_rows(m: Matrix, inverse: Inverse, first: int, end: int) -> Pack:
             weight, difference = sizes[columns[k]], new[k] - old[k]
             change, size = change + abs(difference) * weight, size + abs(new[k]) * weight
             signed_change, signed_size = signed_change + difference, signed_size + new[k]
-        change, size = rho * change, sizes[i] + rho * size
+        is_own = not is_constraint(m.algebra, i)
+        least = 1.0 if is_own else CANCELLING * rho * size / sizes[i]
+        change, size = rho * change, is_own * sizes[i] + rho * size
         if change > worst * size:
             worst = change / size
-        change, size = rho * abs(signed_change), 1.0 + rho * abs(signed_size)
+        change, size = rho * abs(signed_change), least + rho * abs(signed_size)
         if change > worst * size:
             worst = change / size
     return spread(worst)
@@ -130,6 +140,8 @@ def leftover(m: Matrix, error: Packs) -> Packs:
     times_jacobian(m.calls, m.point, error, g.W)
     for i in range(m.n):
         g.Y[i], g.W[i] = error[i], -g.W[i]
+    if m.calls.routines.has_mass:
+        times_mass(m.calls, error, g.Y)
     solve_soon(m, g)
     flush(m)
     for i in range(m.n):

@@ -1,6 +1,6 @@
 """What Newton's iteration and every linear solver know of each other.
 
-The Newton matrix of a stage is inverted through 1 − ρJ, where the two values of ρ have the sum α and the product β.
+The Newton matrix of a stage is inverted through M − ρJ, where the two values of ρ have the sum α and the product β.
 A *solver* makes *inverses* of it, which are kept for as long as reuse.py allows. As in SUNDIALS, it is an entry with
 opaque content, and does a few tasks. To add one, give it a folder with a compiled entry and a subclass of
 `Solver` (solver.py), and name that in `SOLVERS` (select.py).
@@ -19,7 +19,7 @@ SETUP, QUEUE, FLUSH, PIVOTS = range(4)
 
 SETUP makes `matrix.inverse` from the `entries`, or returns DECLINED to leave that to the `fallback`.
 QUEUE solves with it from `source` to `target`, at once or, if it counts that as `pending`, at the next FLUSH. shifts.py
-turns the residuals into the right side of 1 − ρJ, and its solution into the updates.
+turns the residuals into the right side of M − ρJ, and its solution into the updates.
 PIVOTS is for direct solvers. It factorises M − τJ in `matrix.spare`, and returns how many pivots are not positive.
 """
 DECLINED = 1
@@ -95,6 +95,7 @@ class Algebra(Struct):
     columns: Indices  # Each entry's column.
     mirrored: Integers  # For each entry the one across the diagonal, or -1.
     mass: Floats  # The entries of M − 1; null without a mass matrix.
+    is_constraint: Integers  # For each row whether it is one; null if none is.
     values: Floats  # The Jacobian's routine leaves its results here.
     places: Indices  # Each entry's place among them.
     present: Floats  # The entries as they were last taken.

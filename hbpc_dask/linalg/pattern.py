@@ -12,6 +12,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from hbpc_dask.core.checks import Array
+from hbpc_dask.core.problem import Mass
 from hbpc_dask.tracing.looped import LoopedCode
 
 MOST_COPIES = 64
@@ -79,6 +80,29 @@ class Pattern:
         is_square = len(self.starts) == self.size + 1 and self.mirrored.min(initial=0) >= 0
         is_symmetric = is_square and (values == values[:, self.mirrored]).all()
         return self._copies if (blocks == blocks[:, :1]).all() else 1, 1 if is_symmetric else 2
+
+
+def with_mass(pattern: Pattern, mass: Mass) -> tuple[Pattern, Array]:
+    """The pattern that also has the entries of M − 1; and the number of each of its entries in this one, or -1."""
+    rest = _less_identity(mass, pattern.numbered.shape[0])
+    links = sparse.csr_array(pattern.numbered + abs(rest))
+    links.sort_indices()
+    union = Pattern(pattern.size, links.indptr, links.indices)
+    return union, pattern.places(union.rows, union.columns)
+
+
+def mass_entries(pattern: Pattern, mass: Mass) -> Array:
+    """Those of M − 1, in a pattern that has them."""
+    rest, entries = _less_identity(mass, pattern.numbered.shape[0]).tocoo(), np.zeros(len(pattern.columns))
+    entries[pattern.places(rest.row, rest.col)] = rest.data
+    return entries
+
+
+def _less_identity(mass: Mass, rows: int) -> Any:
+    rest = sparse.csr_array(mass.real - sparse.eye_array(mass.real.shape[0]))
+    rest.eliminate_zeros()
+    rest.resize(rows, rows)
+    return rest
 
 
 _TRACED: weakref.WeakKeyDictionary[LoopedCode, Pattern] = weakref.WeakKeyDictionary()

@@ -101,6 +101,20 @@ def linearise(m: Matrix, point: Point, most_drift: float) -> bool:
     return True
 
 
+@jit
+def renew_spare(m: Matrix, point: Point) -> None:
+    """Have the block's own inverse serve the stage, with the Jacobian at this point. No kept one is touched."""
+    algebra, spare = m.algebra, m.spare
+    m.point, m.inverse, m.solver = point, spare, algebra.solver
+    if not algebra.inverses:
+        return
+    if not algebra.is_constant:
+        drift.take_jacobian(m)
+    if not (algebra.is_constant and spare.used and _fits(m, spare)):
+        _invert(m, time_of(m.calls))
+    m.solver = spare.solver
+
+
 @inline
 def _note_drift(m: Matrix, value: float) -> None:
     m.expected_rate = value
@@ -167,22 +181,27 @@ def _has_drifted(m: Matrix, inverse: Inverse, most_drift: float) -> bool:
 @inline
 def _candidates(m: Matrix, t: float) -> tuple[Inverse, Inverse, Inverse]:
     """The nearest in time that fits the stage's α and β, the nearest of all, and the one to overwrite."""
-    algebra, alpha, beta = m.algebra, slot_of(m.stage.alpha, 0), slot_of(m.stage.beta, 0)
+    algebra = m.algebra
     first, count = (algebra.inverses[m.level], 1) if algebra.by_level else (algebra.inverses, algebra.n_inverses)
     fitting, nearest, oldest = null_like(first), null_like(first), first
     of_fitting = of_nearest = math.inf
     for k in range(count + m.for_output):
         each = first[k] if k < count else m.spare
         distance = abs(each.t - t) if each.used else math.inf
-        fits = abs(each.alpha - alpha) <= tuning.SAME_STEP * abs(alpha)
-        fits &= abs(each.beta - beta) <= tuning.SAME_STEP * beta
-        if fits and not each.has_failed and distance < tuning.NEARER * of_fitting:
+        if _fits(m, each) and not each.has_failed and distance < tuning.NEARER * of_fitting:
             fitting, of_fitting = each, distance
         if distance < tuning.NEARER * of_nearest:
             nearest, of_nearest = each, distance
         if each.used < oldest.used or k == count:
             oldest = each
     return fitting, nearest, oldest
+
+
+@inline
+def _fits(m: Matrix, inverse: Inverse) -> bool:
+    """Whether it has the stage's α and β."""
+    alpha, beta, same = slot_of(m.stage.alpha, 0), slot_of(m.stage.beta, 0), tuning.SAME_STEP
+    return (abs(inverse.alpha - alpha) <= same * abs(alpha)) & (abs(inverse.beta - beta) <= same * beta)
 
 
 @inline

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from hbpc_dask.core.checks import Array
+from hbpc_dask.core.problem import has_constraints
 from hbpc_dask.functions.compiled.state import PACK
 from hbpc_dask.functions.differences import scattered
 from hbpc_dask.functions.supplied import first_suspect
@@ -19,7 +20,7 @@ from hbpc_dask.linalg.in_python.jacobians import CalledJacobian
 from hbpc_dask.linalg.in_python.solver import InPython
 from hbpc_dask.linalg.interface import BATCH, Algebra, Inverse
 from hbpc_dask.linalg.linear_part import LinearPart
-from hbpc_dask.linalg.pattern import Pattern, traced_pattern
+from hbpc_dask.linalg.pattern import Pattern, traced_pattern, with_mass
 from hbpc_dask.linalg.solver import LinearSystem, Solver
 from hbpc_dask.method import newton_tuning as tuning
 from hbpc_dask.tracing.looped import Looped
@@ -36,7 +37,11 @@ class Selection:
 
     def __init__(self, system: LinearSystem, levels: int, may_be_single: bool) -> None:
         """It starts as that of a problem without an implicit part. With `levels`, each has an inverse of its own."""
-        self._system, self._levels, self._may_be_single = system, levels, may_be_single and not levels
+        self._system, self._levels, self._may_be_single = (
+            system,
+            levels,
+            may_be_single and not levels and not system.mass,
+        )
         self.struct, self.solvers = Algebra(most_drift=1.0, by_level=levels), list[Solver]()
         self._inverses: Any = (Inverse * BATCH)()
 
@@ -56,9 +61,14 @@ class Selection:
         """A linear problem gives its Jacobian's `constant` entries."""
         if (jacobian := looped.code.jacobian) is None:
             self._choose(self._system, 0.0)
-        else:
-            self._choose(self._system._replace(pattern=traced_pattern(looped.code), constant=constant), 0.0)
-            self.struct.set(values=looped.memories[0], places=jacobian.entries)
+            return
+        pattern, places = traced_pattern(looped.code), jacobian.entries
+        if self._system.mass:
+            pattern, numbers = pattern.remembered(with_mass, self._system.mass)
+            places = np.append(places, places.dtype.type(looped.code.layout.numbers))[numbers]  # The first number is 0.
+            constant = None if constant is None else np.append(constant, 0.0)[numbers]
+        self._choose(self._system._replace(pattern=pattern, constant=constant), 0.0)
+        self.struct.set(values=looped.memories[0], places=places)
 
     def for_linear_part(self, looped: Looped, part: LinearPart) -> None:
         """The part is inverted, and the drift is measured on the whole Jacobian."""
@@ -74,12 +84,12 @@ class Selection:
     def for_callbacks(self, called: CalledJacobian) -> None:
         is_operator, jacobian = called.set_up(), called.jacobian
         suspect, constant = first_suspect(jacobian), called.entries if called.algebra.is_constant else None
-        if is_operator and suspect is None:
+        if is_operator and suspect is None and not has_constraints(jacobian.problem):
             self._choose(self._system, 0.0)
             return
         probes = not jacobian.is_exact or suspect in ("linear_solver", "preconditioner")
-        self._may_be_single &= not probes and called.mass is None
-        system = self._system._replace(pattern=called.pattern, constant=constant, mass=called.mass, called=called)
+        self._may_be_single &= not probes
+        system = self._system._replace(pattern=called.pattern, constant=constant, called=called)
         self._choose(system, jacobian.calls / tuning.CALLS_AN_ITERATION)
         probe = aligned_zeros(system.n, PACK)
         probe.reshape(-1)[: system.size] = scattered(system.size)
@@ -95,7 +105,7 @@ class Selection:
             solver.struct.set(fallback=solver.fallback and solver.fallback.struct)
             solver = solver.fallback
         direct = next((each.struct for each in self.solvers if each.struct.is_direct), None)
-        self.struct.set(solver=self.solvers[0].struct, direct=direct, mass=system.mass)
+        self.struct.set(solver=self.solvers[0].struct, direct=direct, mass=system.mass_entries)
         if self.solvers[0].keeps_inverses:
             self._keep_inverses(system, jacobian_cost + sum(each.renewal_cost for each in self.solvers))
         self.set_precision(self._may_be_single and self.solvers[0].has_single)
@@ -123,6 +133,8 @@ class Selection:
         rows = len(pattern.starts) - 1
         self.struct.set(has_entries=True, rows=rows, starts=pattern.starts, columns=pattern.columns)
         self.struct.set(mirrored=pattern.mirrored, sizes=np.ones(rows), row_figures=np.zeros(2 * rows))
+        if (mass := self._system.mass) and mass.is_singular:
+            self.struct.set(is_constraint=np.bincount(mass.real_constraints, minlength=rows))
 
     def set_precision(self, is_single: bool) -> None:
         self.struct.is_single = is_single

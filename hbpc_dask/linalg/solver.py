@@ -6,10 +6,11 @@ import math
 from typing import NamedTuple
 
 from hbpc_dask.core.checks import Array
+from hbpc_dask.core.problem import Mass
 from hbpc_dask.jit.threads.team import Team
 from hbpc_dask.linalg.in_python.jacobians import CalledJacobian
 from hbpc_dask.linalg.interface import LinearSolver
-from hbpc_dask.linalg.pattern import Pattern
+from hbpc_dask.linalg.pattern import Pattern, mass_entries
 
 
 class LinearSystem(NamedTuple):
@@ -24,10 +25,14 @@ class LinearSystem(NamedTuple):
     """None if the Jacobian's entries are not at hand."""
     constant: Array | None = None
     """The entries, if they never change."""
-    mass: Array | None = None
-    """The entries of M − 1."""
+    mass: Mass | None = None
     called: CalledJacobian | None = None
     """It is there if Python has the Jacobian and can invert the matrix."""
+
+    @property
+    def mass_entries(self) -> Array | None:
+        """Those of M − 1, in the pattern."""
+        return self.pattern.remembered(mass_entries, self.mass) if self.pattern and self.mass else None
 
 
 class Solver:

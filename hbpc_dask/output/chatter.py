@@ -39,7 +39,7 @@ def check_switches(job: JobLike, kernel: Kernel, progress: Progress, h: float) -
 
     allowed = job.tolerance.atol + job.tolerance.rtol * np.abs(y)
     reach = 10 * math.sqrt(y.size) * allowed + np.abs(h * right_side(t, y))
-    if place := chattering(job.trace, right_side, t, y, reach, math.copysign(1, end - start)):
+    if place := chattering(job.trace.written, right_side, t, y, reach, math.copysign(1, end - start)):
         raise Chattering(
             f"The solution chatters at t={t:.15g} about the switch in {place}: the right side points towards it from "
             "both sides. Smooth the switch, as with np.tanh(x / width), or stop there with a terminal event."

@@ -13,7 +13,7 @@ from hbpc_dask.core.checks import Array
 from hbpc_dask.functions.comparison import compare, spread_over
 from hbpc_dask.method.control import smallest_step
 from hbpc_dask.method.point import Y
-from hbpc_dask.method.stages.protocol import Interval, Kernel, as_real, repeated
+from hbpc_dask.method.stages.protocol import Interval, Kernel, repeated
 from hbpc_dask.output.chatter import check_progress
 from hbpc_dask.output.dense import chebyshev_nodes, interpolate, interpolation_weights
 from hbpc_dask.output.pieces import Pieces, pieces_of
@@ -52,7 +52,7 @@ def join(chunks: Iterable[Chunk]) -> Chunk:
 
 def first_chunk(job: JobLike) -> Chunk:
     """The output at the start, with every array that was asked for, even if it is empty."""
-    request, t0, y0 = job.request, job.problem.t_span[0], as_real(job.problem.y0)
+    request, t0, y0 = job.request, job.problem.t_span[0], job.y0
     count = 1 if request.t_eval is None else int(np.count_nonzero(request.t_eval == t0))
     chunk = {"t": np.array([t0] * count), "y": repeated(y0, count)}
     if request.keep_levels:

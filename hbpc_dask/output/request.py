@@ -58,6 +58,9 @@ class JobLike(Protocol):
     def adaptive(self) -> bool: ...
 
     @property
+    def y0(self) -> Array: ...
+
+    @property
     def k_max(self) -> int: ...
 
 

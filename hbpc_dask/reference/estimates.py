@@ -31,7 +31,7 @@ def filtered_estimates(terms: Terms, inverse: Solve, step: Interval, points: Arr
     """Return each as the update that answers some residuals g₁ and g₂, so that stiff modes do not inflate it."""
     h, order, intervals = step.h, 2 * len(points), len(points) - 1
     coefficients = np.einsum("rjm,jmn->rn", error_weights(order) * (h, h * h), points[:, F:])
-    residuals = [np.array([row, np.zeros_like(row)]) for row in coefficients]
+    residuals = [np.array([row, np.zeros_like(row)]) for row in terms.times_mass(coefficients)]
     unseen = np.zeros_like(residuals[0])
     if (samples := abs(h) / accuracy.sampling) > intervals:
         departure = _unseen_forcing(terms, step, points[len(points) // 2, Y], order, math.ceil(samples))
@@ -85,8 +85,10 @@ def _unseen_switches(terms: Terms, step: Interval, points: Array, parts: int) ->
         for place, weights in zip(places.tolist(), basis, strict=True):
             t = step.first + place * (step.last - step.first) / intervals
             y = points[0, Y] + np.einsum("jm,jmn->n", weights, changes[:, :2])
-            right_side = terms.unmass(np.sum([part.f.tentatively(t, y) for part in terms.parts], axis=0))
-            departure = right_side - np.einsum("jm,jmn->n", weights, points[:, F:])
+            implicit, explicit = (
+                part.f.tentatively(t, y) if part else 0.0 for part in (terms.implicit, terms.explicit)
+            )
+            departure = implicit + terms.times_mass(explicit - np.einsum("jm,jmn->n", weights, points[:, F:]))
             _enlarge(largest, departure)
             _enlarge(sizes[l], np.abs(departure))
     return np.where(np.abs(largest) > STANDS_OUT * sizes.min(axis=0) * (intervals > 1), largest, 0.0)
@@ -107,4 +109,4 @@ def _unseen_forcing(terms: Terms, step: Interval, y: Array, order: int, samples:
     basis = np.cumprod(np.column_stack([np.ones(samples), fractions[:, None] - nodes[:-1]]), axis=1)
     for fraction, row in zip(fractions.tolist(), basis, strict=True):
         _enlarge(largest, right_side(fraction) - row @ table)
-    return terms.unmass(largest)
+    return largest

@@ -13,13 +13,16 @@ import numpy as np
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.errors import StageFailure
 from hbpc_dask.core.problem import Problem
+from hbpc_dask.functions.mass.switches import may_change_index
 from hbpc_dask.functions.terms import Terms
 from hbpc_dask.linalg.growth.spectrum import Growth
 from hbpc_dask.method.options import HBPC
 from hbpc_dask.method.point import F_DOT, ROWS, Y
 from hbpc_dask.method.stages.growth import DAMPING_ERROR, followed_up_to
-from hbpc_dask.method.stages.protocol import NOT_FINITE, Accuracy, Interval, Kernel, StageEquation
+from hbpc_dask.method.stages.protocol import NO_CONVERGENCE, NOT_FINITE, Accuracy, Interval, Kernel, StageEquation
+from hbpc_dask.method.stages.start import DRIFT_SHARE
 from hbpc_dask.method.weights import corrector_coefficients
+from hbpc_dask.reference.constraints import project
 from hbpc_dask.reference.estimates import filtered_estimates, step_error
 from hbpc_dask.reference.matrices import Matrices
 from hbpc_dask.reference.paper_newton import solve_as_published
@@ -27,6 +30,7 @@ from hbpc_dask.reference.rescue.block import damp_end, sweep_verified
 from hbpc_dask.reference.rescue.continuation import solve_on_branch
 from hbpc_dask.reference.rescue.iteration import SafeguardedNewton
 from hbpc_dask.reference.scheme import Scheme
+from hbpc_dask.tracing.evaluate import written_points
 from hbpc_dask.tracing.program import Trace
 
 
@@ -38,15 +42,21 @@ class ReferenceKernel(Kernel):
         self.scheme = Scheme(method)
         self.c = self.scheme.c
         self.terms = Terms(problem, breakpoints, trace)
-        self.matrices = matrices = Matrices(problem, self.terms, accuracy.negligible, len(self.c) - 1)
+        self.matrices = matrices = Matrices(problem, self.terms, accuracy, len(self.c) - 1)
         self.newton = SafeguardedNewton(matrices, accuracy)
         self._growth = Growth(self.terms, lambda: matrices.algebra, accuracy.rtol) if self.terms.implicit else None
         self._last_step: Interval | None = None
+        self._trace, self._watches_index, self._drift = trace, may_change_index(problem, trace), 0.0
 
     def point(self, t: float, y: Array, h: float) -> Array:
-        return self.terms.at_start(t, y, h)
+        with np.errstate(all="ignore"):
+            self.terms.expect_steps(h)
+            self.terms.verify(t, y)
+            return self.matrices.starts(t, y)
 
     def points(self, t: Array, y: Array) -> Array:
+        if self._trace and self._trace.reduction:
+            return written_points(self._trace, t, y)
         return np.array([self.terms(*pair) for pair in zip(t.tolist(), y, strict=True)])
 
     @property
@@ -71,7 +81,18 @@ class ReferenceKernel(Kernel):
             damp_end(points, step, self.method, self.matrices, self.accuracy.negligible)
         if not np.isfinite(points[-1, F_DOT]).all():
             raise StageFailure(NOT_FINITE)
+        self._keep_constraints(level, step, points)
         return points, self.newton.iterations - before
+
+    def _keep_constraints(self, level: int, step: Interval, points: Array) -> None:
+        y, tolerance = points[-1, Y], self.accuracy.tolerance
+        if self._trace and self._trace.reduction and tolerance:
+            coefficients = corrector_coefficients(self.method.theta, step.h)
+            moved = project(self.terms, self.matrices.nearest(step.last, y), step.last, y, *coefficients)
+            self._drift = tolerance.norm(moved, points[0, Y], y)
+        is_watched = self._watches_index and self.method.k_max in (level, "auto")
+        if is_watched and not self.matrices.starts.are_determined(step.last, y):
+            raise StageFailure(NO_CONVERGENCE)
 
     def _sweep(self, level: int, step: Interval, base: Array, below: Array | None) -> Array:
         return self.scheme.sweep(step, base, below, functools.partial(self._solve_stage, level))
@@ -107,5 +128,6 @@ class ReferenceKernel(Kernel):
         return filtered_estimates(self.terms, inverse, step, points, self.accuracy)
 
     def step_error(self, step: Interval, points: Array, change: float) -> float:
+        change += DRIFT_SHARE * self._drift
         error = step_error(self.terms, self.estimates(step, points), step, points, change, self.accuracy)
         return DAMPING_ERROR if error <= 1 and self.damps_growth(step, points) else error

@@ -23,8 +23,9 @@ from hbpc_dask.functions.jacobian import Jacobian
 from hbpc_dask.functions.terms import Terms
 from hbpc_dask.linalg.in_python.newton_matrix import LinearAlgebra, NewtonMatrix
 from hbpc_dask.method import newton_tuning as tuning
-from hbpc_dask.method.stages.protocol import Interval
+from hbpc_dask.method.stages.protocol import Accuracy, Interval
 from hbpc_dask.reference.stage import Equations, Iterate
+from hbpc_dask.reference.start import Starts
 
 SAME_SIZE = tuning.SAME_STEP / 3
 """Step sizes this close keep their factors, since β, which goes with h², is then within `SAME_STEP`."""
@@ -37,9 +38,10 @@ NEGLIGIBLE_MODE = 0.01
 class Matrices:
     """It keeps at most one for each stage of the step at hand. A stage uses the one that is nearest in time."""
 
-    def __init__(self, problem: Problem, terms: Terms, negligible: Array | None, stages: int) -> None:
-        self.terms, self._most = terms, stages
+    def __init__(self, problem: Problem, terms: Terms, accuracy: Accuracy, stages: int) -> None:
+        self.terms, self._most, negligible = terms, stages, accuracy.negligible
         self.algebra = LinearAlgebra(problem, Jacobian(problem, terms.implicit, negligible) if terms.implicit else None)
+        self.starts = Starts(terms, self.algebra, accuracy)
         self._kept: list[NewtonMatrix] = []
         self._step = Interval(*[math.nan] * 5)
         self._scattered = scattered(problem.y0.nbytes // 8)
@@ -186,7 +188,7 @@ class Matrices:
         value = None if part.derivative_method == "complex step" else part.f(equations.t, y)
 
         def left(v: Array) -> Array:
-            product = self.terms.unmass(part.jacobian_product(equations.t, y, value, v * size))
+            product = part.jacobian_product(equations.t, y, value, v * size)
             if not np.isfinite(product).all():
                 return np.zeros_like(v)
             return v - equations.inverse(matrix)(equations.image(v * size, product))[equations.row] / size

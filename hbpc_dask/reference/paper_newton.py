@@ -22,9 +22,9 @@ DIFFERENCE, GMRES_RTOL, GMRES_STEPS = 1e-7, 1e-8, 30
 
 def solve_as_published(newton: SimplifiedNewton, equation: StageEquation, out: Array) -> None:
     """Write the solution and its terms to the point `out`."""
-    terms, accuracy = newton.matrices.terms, newton.accuracy
+    terms, starts, accuracy = newton.matrices.terms, newton.matrices.starts, newton.accuracy
     y, damping = equation.base, 1.0
-    g = _residual(equation, terms(equation.t, y, out))
+    g = _residual(equation, starts(equation.t, y, out))
     size = float(np.linalg.norm(g))
     goal = max(accuracy.rtol * size, accuracy.atol.max())
     for _ in range(accuracy.max_iter):
@@ -33,7 +33,7 @@ def solve_as_published(newton: SimplifiedNewton, equation: StageEquation, out: A
         newton.iterations += 1
         update = _exact_update(newton, equation, y, g)
         y = y - damping * update
-        g = _residual(equation, terms(equation.t, y, out))
+        g = _residual(equation, starts(equation.t, y, out))
         size, before = float(np.linalg.norm(g)), size
         if size > PUBLISHED_STALL * before:
             if np.abs(update).max() <= terms.noise * np.abs(y).max():
@@ -53,11 +53,11 @@ def _exact_update(newton: SimplifiedNewton, equation: StageEquation, y: Array, g
     factors, scale = stage.inverse(newton.matrices.renew(stage, y)), typical_size(y)
 
     def inverse(v: Array) -> Array:
-        return factors(np.array([v, np.zeros_like(v)]))[0]
+        return factors(np.array([stage.terms.times_mass(v), np.zeros_like(v)]))[0]
 
     def matvec(v: Array) -> Array:
         shift = DIFFERENCE / (np.abs(v).max() or 1.0)
-        moved = _residual(equation, stage.terms(equation.t, y + shift * scale * v))
+        moved = _residual(equation, newton.matrices.starts(equation.t, y + shift * scale * v))
         return inverse(moved - g) / (shift * scale) if np.isfinite(moved).all() else v
 
     if not np.isfinite(simple := inverse(g)).all():

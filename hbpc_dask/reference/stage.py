@@ -2,9 +2,9 @@
 
 Beside Y, the value W of I is an unknown too, and İ is taken along W + E:
 
-    g₁ = Y − α W + β İ(Y, W) − r        g₂ = W − I(Y)
+    g₁ = M (Y − α W − r) + β İ(Y, W)        g₂ = M W − I(Y)
 
-Taken along F(Y), İ would grow with the square of the stiffness as soon as an iterate left the slow solution, and only
+M is the mass matrix, or the identity. Taken along F(Y), İ would grow with the square of the stiffness as soon as an iterate left the slow solution, and only
 the Jacobian at that very iterate would damp it.
 """
 
@@ -61,22 +61,22 @@ class Stage(Equations):
 
     def residual(self, x: Array) -> Array:
         y, w = x
-        value, self.dot = self.terms.implicit_terms(self.t, y, w, self.velocity)
+        value, dot = self.terms.implicit_terms(self.t, y, w, self.velocity)
         self.velocity = None
-        return np.array([y - self.base - self.rest - self.alpha * w + self.beta * self.dot, w - value])
+        return self.terms.times_mass(np.array([self._gap(x), w])) + np.array([self.beta * dot, -value])
+
+    def _gap(self, x: Array) -> Array:
+        return x[0] - self.base - self.rest - self.alpha * x[1]
 
     def inverse(self, matrix: NewtonMatrix) -> Solve:
         return matrix.inverse(self.alpha, self.beta)
 
     def image(self, v: Array, product: Array) -> Array:
-        return np.array([v, -product])
+        return np.array([self.terms.times_mass(v), -product])
 
     def write(self, last: Iterate, out: Array) -> None:
         """Write the point of the last iterate after its update. Its İ is the one that satisfies the equation."""
-        x, g, update, _ = last
-        if not self.beta:
-            self.terms(self.t, x[0] - update[0], out)
-            return
+        x, _, update, _ = last
         out[Y], out[I] = x - update
-        out[I_DOT] = self.dot - (g[0] - update[0] + self.alpha * update[1]) / self.beta
+        out[I_DOT] = -(self._gap(x) - update[0] + self.alpha * update[1]) / self.beta
         self.terms.add_explicit(self.t, out)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import math
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -11,7 +12,8 @@ from typing import Any
 from hbpc_dask.core import sizes
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.machine import cores
-from hbpc_dask.core.problem import Problem
+from hbpc_dask.core.problem import Problem, has_constraints
+from hbpc_dask.method import control
 from hbpc_dask.method.coupling import COUPLINGS, Coupling
 from hbpc_dask.method.error_test import Tolerance
 from hbpc_dask.method.options import HBPC, CoupledStep, top_level
@@ -77,6 +79,13 @@ class Job:
     @property
     def adaptive(self) -> bool:
         return self.n_steps is None
+
+    @property
+    def index(self) -> int:
+        """That of the DAE as it was written; 0 for an ODE."""
+        return has_constraints(self.problem) + (
+            self.trace.reduction.rounds if self.trace and self.trace.reduction else 0
+        )
 
     @property
     def is_unrolled(self) -> bool:
@@ -147,7 +156,7 @@ class Job:
             from hbpc_dask.engine.slots.kernel import SlotKernel
 
             assert self.trace is not None
-            return SlotKernel(self.trace, self.method, self.accuracy)
+            return SlotKernel(self.problem, self.trace, self.method, self.accuracy)
         if self.route.kernel is KernelKind.ROWS:
             from hbpc_dask.engine.rows.kernel import RowKernel
 
@@ -162,8 +171,27 @@ class Job:
         kind = LimitKernel if self.route.kernel is KernelKind.LIMIT else ReferenceKernel
         return kind(self.problem, self.method, self.accuracy, self.breakpoints[1::2], self.trace)
 
+    @property
+    def y0(self) -> Array:
+        """The real state at the start, with its algebraic unknowns mended."""
+        return as_real(self.problem.y0) if self.first_point is None else self.first_point[Y]
+
+    @property
+    def first_time(self) -> float:
+        """Where the first stage is evaluated."""
+        t, end = self.problem.t_span
+        if not self.breakpoints[0]:
+            return t
+        return float(control.inside(control.fixed_steps((t, end), 1, 0, 0), self.breakpoints, t, end - t))
+
+    def point_at_start(self, y: Array) -> Array:
+        """That of the real state y, by the spare kernel. Differences take their spacing from the span."""
+        length = self.problem.t_span[1] - self.problem.t_span[0]
+        h = 0.0 if self.trace else 1e-3 * math.copysign(min(abs(length) or 1.0, control.LONGEST_SPAN), length)
+        return self.spare[0].point(self.first_time, y, h)
+
     def start(self) -> RestartState:
-        y0, (t0, t_end) = as_real(self.problem.y0), self.problem.t_span
+        y0, (t0, t_end) = self.y0, self.problem.t_span
         progress = Progress(t0, y0, event_counts=(0,) * len(self.request.events or ()), finished=t0 == t_end)
         point = bare_point(y0) if self.first_point is None else self.first_point
         return RestartState(repeated(point, self.k_max + 1), self.control, progress)

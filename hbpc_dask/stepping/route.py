@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import enum
 
-from hbpc_dask.core.problem import Problem, brings_linear_algebra
+from hbpc_dask.core.problem import Problem, solves_in_python
 from hbpc_dask.engine.units import why_no_engine
 from hbpc_dask.method.stages.protocol import Kernel
 from hbpc_dask.tracing.program import Trace
@@ -55,7 +55,7 @@ class Route:
             return cls(Functions.CALLBACKS, kernel, True, reason)
         if traced.program.is_unrolled:
             return cls(Functions.UNROLLED, kernel, False, reason)
-        calls_python = kernel is not KernelKind.ROWS or problem.mass is not None or brings_linear_algebra(problem)
+        calls_python = kernel is not KernelKind.ROWS or solves_in_python(problem)
         return cls(Functions.LOOPS, kernel, calls_python, reason)
 
     @property

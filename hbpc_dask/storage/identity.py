@@ -20,6 +20,7 @@ import numpy as np
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.problem import Problem, fields_of
 from hbpc_dask.functions.calls import UserFunction
+from hbpc_dask.functions.mass.arranging import as_written
 from hbpc_dask.method import control
 from hbpc_dask.method.options import ADAPTIVE_METHOD, HBPC
 from hbpc_dask.method.stages.protocol import as_real
@@ -105,6 +106,7 @@ class Fingerprints:
     """Mixes of the functions' values at and near a state. The recipe is part of the checkpoint's format."""
 
     def __init__(self, problem: Problem, events: Sequence[Any] | None = None) -> None:
+        problem = as_written(problem)
         dtype, size = problem.y0.dtype, problem.y0.nbytes // 8
         self._functions: list[Any] = [
             UserFunction(problem, name) if getattr(problem, name) else lambda t, y: 0 * y

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from hbpc_dask.core.checks import Array
+from hbpc_dask.method.point import ROWS, F, I
 from hbpc_dask.tracing.operations import with_numpy
 from hbpc_dask.tracing.program import STATE, TIME, Node, Operand, Trace, as_ids
 
@@ -47,6 +48,15 @@ class Values:
         for i in range(node.length):
             row = slice(starts[i], starts[i + 1])
             result[i] = (self._all[a[row]] * self._all[b[row]]).sum(axis=0)
+
+
+def written_points(traced: Trace, t: Array, y: Array) -> Array:
+    """Points with the I and the F of the user's own functions, for a trace whose constraints were differentiated."""
+    written, points = traced.written, np.zeros((len(t), ROWS, traced.program.size))
+    values, (implicit, explicit) = Values(written, t, y), written.program.outputs[:2]
+    points[:, I] = values[implicit].T
+    points[:, F] = points[:, I] + (0.0 if explicit is None else values[explicit].T)
+    return points
 
 
 def scalar_output(traced: Trace, t: Array, y: Array) -> Array:

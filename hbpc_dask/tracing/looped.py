@@ -15,7 +15,7 @@ from hbpc_dask.tracing.code.emit_loops import Module
 from hbpc_dask.tracing.code.jacobian import jacobian
 from hbpc_dask.tracing.code.loops import MARGIN, Layout, Step, with_changes
 from hbpc_dask.tracing.operations import OPERATIONS
-from hbpc_dask.tracing.program import ID, ONE, Program, Trace, Untraceable, as_ids, as_operand
+from hbpc_dask.tracing.program import ID, ONE, PARTS, Program, Trace, Untraceable, as_ids, as_operand
 from hbpc_dask.tracing.switches import watched
 from hbpc_dask.tracing.transforms.builder import Builder, Value
 from hbpc_dask.tracing.transforms.linear_part import linear_part
@@ -40,7 +40,8 @@ class LoopedCode:
                 f"it takes more than {MAX_EXPRESSIONS:,} operations that are unlike, or wait for each other. "
                 "Work on whole arrays, with np.cumsum for a running total"
             )
-        routines = layout.steps | {f"{name}_changes": list(map(with_changes, x)) for name, x in layout.steps.items()}
+        parts = {name: steps for name, steps in layout.steps.items() if name in PARTS}
+        routines = layout.steps | {f"{name}_changes": list(map(with_changes, x)) for name, x in parts.items()}
         self.jacobian = jacobian(layout) if "implicit" in layout.steps else None
         self.is_linear = self.jacobian is not None and program.is_linear
         self._compile(routines | ({"jacobian": self.jacobian.steps} if self.jacobian else {}))

@@ -32,6 +32,9 @@ ZERO, TIME, STATE, ONE, MINUS_ONE = 0, 1, 2, -1, -2
 FIRST_NUMBERS = {ZERO: 0, ONE: 1, MINUS_ONE: -1}
 ID = np.dtype(np.int32)
 PARTS = ("implicit", "explicit", "implicit_dot", "explicit_dot")
+HIDDEN = ("hidden", "deeper")
+"""The further outputs of a program whose constraints have been differentiated. Each has a number for every equation:
+what the constraint in that place was before it was last differentiated, and what it was before that. The rest are 0."""
 
 Operand = Any
 
@@ -130,6 +133,15 @@ class Nodes(list[Node]):
         return {index: self[index] for index in sorted(found)}
 
 
+class SmallMass(NamedTuple):
+    entries: tuple[tuple[int, int, int], ...]
+    """Each has a row, a column and an id."""
+    null: tuple[tuple[int, int], ...]
+    """Each pair is an unknown, and an algebraic one that moves it."""
+    has_safe_diagonal: bool
+    """Whether its rows can be eliminated in their places."""
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Program:
     """All that compiled code depends on. Equal ones are one object, so that caches need not compare them."""
@@ -142,10 +154,19 @@ class Program:
     aliases: tuple[tuple[int, int], ...]
     """Pairs of numbers that are the same, because a branch had the code that made them run again."""
     is_unrolled: bool
-    """Whether it becomes straight-line code, not loops. Its outputs then have M⁻¹ applied."""
+    """Whether it becomes straight-line code, not loops."""
+    mass: SmallMass | None = None
+    """The mass matrix, which is a part of straight-line code."""
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return interned, (self.size, self.operations, self.outputs, self.aliases, self.is_unrolled)
+        return interned, (self.size, self.operations, self.outputs, self.aliases, self.is_unrolled, self.mass)
+
+    @property
+    def named_outputs(self) -> dict[str, Operand]:
+        return {name: x for name, x in zip(PARTS + HIDDEN, self.outputs, strict=False) if x is not None}
+
+    def in_loops(self) -> Program:
+        return interned(self.size, self.operations, self.outputs, self.aliases, False)
 
     @functools.cached_property
     def nodes(self) -> Nodes:
@@ -231,9 +252,22 @@ _unrolled = functools.lru_cache(maxsize=256)(Program)
 _looped = functools.lru_cache(maxsize=4)(Program)
 
 
-def interned(*fields: Any) -> Program:
+def interned(
+    size: int, operations: Any, outputs: Any, aliases: Any, is_unrolled: bool, mass: SmallMass | None = None
+) -> Program:
     """Few large programs are kept, since they hold arrays of ids."""
-    return (_unrolled if fields[-1] else _looped)(*fields)
+    return (_unrolled if is_unrolled else _looped)(size, operations, outputs, aliases, is_unrolled, mass)
+
+
+class Reduction(NamedTuple):
+    """How a trace was made from one of a higher index."""
+
+    written: Program
+    """That of the user's functions. It runs on the same numbers."""
+    rounds: int
+    """Constraints were differentiated so many times."""
+    is_general: bool
+    """Whether it follows from the program alone, and so holds for any numbers."""
 
 
 class Trace(NamedTuple):
@@ -249,6 +283,12 @@ class Trace(NamedTuple):
     """Whether the program gives NaN at some t or y where the function raises an exception, or has a value."""
     forms: frozenset[Any] = frozenset()
     """The types of the arguments, arrays and tables. They stay in this process."""
+    reduction: Reduction | None = None
+
+    @property
+    def written(self) -> Trace:
+        """That of the user's functions, with no constraint differentiated."""
+        return self._replace(program=self.reduction.written, reduction=None) if self.reduction else self
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Trace, tuple(self._replace(codes=frozenset(), forms=frozenset()))

@@ -13,15 +13,17 @@ from typing import Any
 import numpy as np
 
 from hbpc_dask.core import sizes
-from hbpc_dask.core.problem import Problem
+from hbpc_dask.core.problem import Mass, Problem, mass_of
 from hbpc_dask.tracing import hazards, parameters
 from hbpc_dask.tracing.program import (
     ON_STATE,
     ON_TIME,
+    ONE,
     PARTS,
     STATE,
     TIME,
     Operand,
+    SmallMass,
     Trace,
     Untraceable,
     as_operand,
@@ -135,15 +137,12 @@ def _differ(copy: Any, original: Any) -> bool:
 def _finished(problem: Problem, tape: Tape, names: list[str], outputs: list[Traced | None], unrolled: bool) -> Trace:
     is_small = tape.unknowns <= sizes.MOST_UNROLLED and tape.size + tape.terms <= MAX_UNROLLED_VALUES
     unrolled = unrolled and is_small
-    if unrolled and problem.mass is not None and names[0] in PARTS:
-        inverse = np.linalg.inv(problem.mass.toarray() if hasattr(problem.mass, "toarray") else problem.mass)
-        tape.region = regions.Region(tape, is_whole=True)
-        outputs = [None if output is None else lift(inverse @ output) for output in outputs]
+    mass = _small_mass(tape, mass_of(problem)) if unrolled and names[0] in PARTS else None
     operands = [
         None if output is None else _real_ids(output, problem.y0.dtype if name in PARTS else np.dtype(float))
         for name, output in zip(names, outputs, strict=True)
     ]
-    program = interned(tape.unknowns, tuple(tape.operations), tuple(operands), tuple(tape.aliases), unrolled)
+    program = interned(tape.unknowns, tuple(tape.operations), tuple(operands), tuple(tape.aliases), unrolled, mass)
     tape.tables[0] = len(tape.tables) - 1
     numbers, tables = np.frombuffer(tape.numbers.tobytes()), np.frombuffer(tape.tables.tobytes())
     may_raise = tape.may_raise
@@ -152,6 +151,14 @@ def _finished(problem: Problem, tape: Tape, names: list[str], outputs: list[Trac
     for place, value in enumerate(problem.args):
         tape.forms.add((place, type(value), value.dtype.str if type(value) is np.ndarray else ""))
     return Trace(program, numbers, tables, tape.places, frozenset(tape.codes), may_raise, frozenset(tape.forms))
+
+
+def _small_mass(tape: Tape, mass: Mass | None) -> SmallMass | None:
+    """The entries off its diagonal become numbers, so that new ones compile nothing."""
+    if mass is None:
+        return None
+    entries = tuple([(i, j, ONE if i == j else tape.number(value)) for i, j, value in mass.entries])
+    return SmallMass(entries, mass.null_pattern, mass.has_safe_diagonal)
 
 
 def _real_ids(output: Traced, dtype: Any) -> Operand:

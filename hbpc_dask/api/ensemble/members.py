@@ -9,10 +9,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from hbpc_dask.api.prepare import checked_problem
 from hbpc_dask.api.provenance import argument_names, known_argument_names
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.problem import Problem, altered, fields_of
-from hbpc_dask.functions.flattening import flattened
 from hbpc_dask.tracing.parameters import member_args
 from hbpc_dask.tracing.recording.dtypes import EXACT_BITS
 
@@ -111,7 +111,7 @@ class Made:
         return altered(own, args=member_args(own.args))
 
     def _own(self, k: int) -> Problem:
-        return flattened(self._make(self._fixed | {name: column[k] for name, column in self._columns.items()}))
+        return checked_problem(self._make(self._fixed | {name: column[k] for name, column in self._columns.items()}))
 
     def are_alike(self) -> bool:
         return False

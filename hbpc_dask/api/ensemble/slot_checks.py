@@ -73,4 +73,4 @@ def starting_on_corners(job: Job, numbers: Array, starts: Array) -> list[int]:
 
 def _kernel(job: Job, numbers: Array) -> SlotKernel:
     assert job.trace is not None
-    return SlotKernel(job.trace._replace(numbers=numbers), job.method, job.accuracy)
+    return SlotKernel(job.problem, job.trace._replace(numbers=numbers), job.method, job.accuracy)

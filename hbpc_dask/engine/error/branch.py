@@ -27,6 +27,8 @@ def changing_branch(w: Workspace, slots: Slots) -> Slots:
         w.stage.t = step.first + w.c[l] * (step.last - step.first)
         copy_rows(w, w.sample.packs, w.points[l].packs, 3)
         functions.times_jacobian(w.calls, w.sample, defects, product)
+        for i in range(w.n if w.has_constraints else 0):  # A constraint's scale says nothing of any rate.
+            product[i] *= w.differential[i]
         rate = layout.across(_weighted_squares(w, weights, product)) / length
         least, most = where(rate < least, rate, least), where(rate > most, rate, most)
     w.calls.raised = raised

@@ -241,8 +241,21 @@ def _sample(w: Workspace, slot: int, place: float, is_regular: bool) -> None:
     functions.right_side(calls, _go_to(w, slot, spread(place)))
     if not calls.raised:
         _interpolate(w, w.points.F, slot, w.compared.F)
+        if w.has_mass:
+            _weigh_by_mass(w)
         _compare(w, is_regular)
     calls.raised = raised
+
+
+@jit
+def _weigh_by_mass(w: Workspace) -> None:
+    """The sample's F is the implicit part plus a velocity. Give the polynomial's F the same form."""
+    sample, polynomial, rate = w.sample, w.compared.F, w.compared.F_dot
+    for i in range(w.n):
+        rate[i] = polynomial[i] - (sample.F[i] - sample.I[i])
+    functions.times_mass(w.calls, rate, polynomial)
+    for i in range(w.n):
+        polynomial[i] += sample.F[i] - sample.I[i]
 
 
 @by_rows

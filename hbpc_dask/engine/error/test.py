@@ -13,13 +13,14 @@ from hbpc_dask.engine.attempt import error_test, mean_square
 from hbpc_dask.engine.error.branch import changing_branch
 from hbpc_dask.engine.error.forcing import unseen_forcing
 from hbpc_dask.engine.error.switches import crossing_members, unseen_switches
-from hbpc_dask.engine.layout import HAS_MEMBERS, SLOTS, layout, linear
+from hbpc_dask.engine.layout import HAS_MEMBERS, SLOTS, functions, layout, linear
 from hbpc_dask.engine.state import ALL_MEMBERS, Workspace
 from hbpc_dask.jit.language.basics import inline, jit
 from hbpc_dask.jit.language.packs import slot_of, spread, sqrt, where
 from hbpc_dask.jit.structs import Slots
-from hbpc_dask.jit.threads.loops import by_rows
+from hbpc_dask.jit.threads.loops import by_rows, copy_rows
 from hbpc_dask.method.stages.growth import DAMPING_ERROR
+from hbpc_dask.method.stages.start import DRIFT_SHARE
 
 TOP, SECOND, FOURTH, UNSEEN = range(4)
 """The estimates: three coefficients of F's polynomial, counted from the top, and what the stages do not see."""
@@ -29,9 +30,12 @@ TOP, SECOND, FOURTH, UNSEEN = range(4)
 def find_errors(w: Workspace) -> None:
     """Leave in `w.errors` the error of the block in `w.slot`, or of all active members that are not `w.crossing`."""
     _coefficients(w)
+    for row in range(UNSEEN if w.has_mass else 0):  # They are made of rates. What is unseen is made of the functions.
+        functions.times_mass(w.calls, w.estimates[row].Y, w.update.Y)
+        copy_rows(w, w.estimates[row].Y, w.update.Y, 1)
     has_unseen = _unseen(w)
     _filter(w, UNSEEN + has_unseen)
-    estimates, change = w.estimates, sqrt(w.change[0])
+    estimates, change = w.estimates, sqrt(w.change[0]) + DRIFT_SHARE * sqrt(w.drift[0])
     top = sqrt(mean_square(w, estimates[TOP].Y))
     second = sqrt(mean_square(w, estimates[SECOND].Y))
     fourth = sqrt(mean_square(w, estimates[FOURTH].Y))

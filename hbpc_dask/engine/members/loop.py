@@ -13,9 +13,8 @@ from hbpc_dask.engine.attempt import control, error_test
 from hbpc_dask.engine.members.state import Members, Result
 from hbpc_dask.engine.slots.layout import store, workspace_at
 from hbpc_dask.engine.slots.state import SlotWorkspace
-from hbpc_dask.engine.state import ALL_MEMBERS, BLOCK, DEFERRED, EQUATIONS, ERROR, FINISHED, GROWTH, INEXACT
+from hbpc_dask.engine.state import ALL_MEMBERS, BLOCK, DEFERRED, EQUATIONS, ERROR, FINISHED, GROWTH, INEXACT, START
 from hbpc_dask.functions.compiled.state import Point
-from hbpc_dask.functions.compiled.unrolled import evaluate
 from hbpc_dask.jit.language.basics import WIDTH, inline, jit
 from hbpc_dask.jit.language.machine import call_entry, elements_of, floats_at, offset
 from hbpc_dask.jit.language.packs import slot_of, spread, spread_slot, sqrt, where
@@ -98,9 +97,9 @@ def _refill(v: Members, w: SlotWorkspace) -> None:
 @jit
 def _begin(v: Members, w: SlotWorkspace, new: Slots) -> None:
     point, zero = w.points, spread(0.0)
-    evaluate(w.calls, point)
+    _begin_at(v, w, point, new)
     if v.has_switches:
-        _leave_the_switches(v, w, point)
+        _leave_the_switches(v, w, point, new)
     for level in range(v.k_max + 1):
         store(w, v.ends[level], point, new)
     for i in range(ROWS * w.n):
@@ -113,6 +112,8 @@ def _begin(v: Members, w: SlotWorkspace, new: Slots) -> None:
         if new >> slot & 1:
             c = _control(v, slot)
             _result(v, slot).t = c[control.T_START]
+            for i in range(w.n):
+                v.starts[v.members[slot] * w.n + i] = slot_of(point.Y[i], slot)
             if w.is_adaptive and not v.first_step:
                 sizes = slot_of(state, slot), slot_of(slope, slot), slot_of(curvature, slot)
                 span = min(abs(c[control.T_END] - c[control.T_START]), control.LONGEST_SPAN)
@@ -121,7 +122,13 @@ def _begin(v: Members, w: SlotWorkspace, new: Slots) -> None:
 
 
 @inline
-def _leave_the_switches(v: Members, w: SlotWorkspace, point: Point) -> None:
+def _begin_at(v: Members, w: SlotWorkspace, point: Point, slots: Slots) -> None:
+    w.point, w.active = point, slots
+    call_entry(v.kernel, w, START)
+
+
+@inline
+def _leave_the_switches(v: Members, w: SlotWorkspace, point: Point, slots: Slots) -> None:
     """A start that lies on a switch has the terms of the side that it moves to, if those are steady there."""
     n, c, near, further, steady = w.n, v.first_control, point[1], w.sample, -1
     reach = A_ROUNDING if c[control.T_END] > c[control.T_START] else -A_ROUNDING
@@ -129,8 +136,8 @@ def _leave_the_switches(v: Members, w: SlotWorkspace, point: Point) -> None:
         shift = where(point.F[i] == 0.0, 0.0, reach * (abs(point.Y[i]) + NEAR_ZERO))
         shift = where(point.F[i] < 0.0, -shift, shift)
         near.Y[i], further.Y[i] = point.Y[i] + shift, point.Y[i] + FURTHER * shift
-    evaluate(w.calls, near)
-    evaluate(w.calls, further)
+    _begin_at(v, w, near, slots)
+    _begin_at(v, w, further, slots)
     for row in range(ROWS):
         size = change = spread(0.0)
         for i in range(row * n, row * n + n):

@@ -40,7 +40,7 @@ class Members(Struct):
     count: int  # There are so many members.
     numbers: Floats  # Each one's numbers of the program.
     n_numbers: int  # Each has so many.
-    starts: Floats  # Each one's first state.
+    starts: Floats  # Each one's first state. Its algebraic unknowns are mended.
     breakpoints: Integers  # The address of each one's.
     results: Result  # Each one's.
     outputs: Floats  # Each one's states at the output times.

@@ -72,7 +72,7 @@ def _try_share(w: SlotWorkspace, slots: Slots, share: Pack, is_exact: bool, is_g
         point.I_dot[i] = where(slots, terms.I_dot[i], point.I_dot[i])
     w.infinite &= ~slots
     stage.alpha, stage.beta = share * alpha, share * share * beta
-    solved = slots & ~iterate(w, w.scaled_rest, slots, is_exact, is_guarded)
+    solved = slots & ~iterate(w, w.scaled_rest, slots, is_exact, is_guarded, False)
     stage.alpha, stage.beta = alpha, beta
     for i in range(w.n if is_guarded else 0):
         root.W[i] = where(solved, point.I[i], root.W[i])

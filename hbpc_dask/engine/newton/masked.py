@@ -10,8 +10,8 @@ import math
 from hbpc_dask.engine.newton import stage
 from hbpc_dask.engine.slots.state import SlotWorkspace
 from hbpc_dask.functions.compiled.state import Point
-from hbpc_dask.functions.compiled.unrolled import implicit
-from hbpc_dask.jit.language.basics import inline
+from hbpc_dask.functions.compiled.unrolled import implicit, times_mass
+from hbpc_dask.jit.language.basics import inline, jit
 from hbpc_dask.jit.language.packs import larger, spread, where
 from hbpc_dask.jit.structs import Pack, Packs, Slots
 from hbpc_dask.linalg.reuse import is_due_in_slots
@@ -22,18 +22,24 @@ from hbpc_dask.method.stages import roots
 
 
 @inline
-def iterate(w: SlotWorkspace, rest: Packs, slots: Slots, is_exact: bool, is_guarded: bool) -> Slots:
+def iterate(w: SlotWorkspace, rest: Packs, slots: Slots, is_exact: bool, is_guarded: bool, has_terms: bool) -> Slots:
     """Its first step takes the terms that the guess brings along. Returns the slots that failed.
 
-    If it `is_guarded`, it gives up as soon as it wanders or stops converging.
+    If it `is_guarded`, it gives up as soon as it wanders or stops converging. Unless the guess `has_terms` from a stage,
+    they are the functions' own, which serve only without a mass matrix.
     """
     n, matrix, point, g, update, sigma = w.n, w.matrix, w.point, w.residual, w.update, reach(w.stage)
     taken, simplified = w.taken, w.simplified
     before, first, failed = spread(math.inf), spread(0.0), 0
     lu.factor(matrix, point, is_exact)
     for iteration in range(w.most_iterations + 1):
-        terms = implicit(w.calls, point) if iteration else point
+        evaluates = iteration > 0 or (w.has_mass and not has_terms)
+        terms, evaluated = implicit(w.calls, point) if evaluates else point, w.zeros
+        if w.has_mass and evaluates:
+            terms, evaluated = evaluated, terms
         find_residual(w, terms, rest)
+        if w.has_mass:
+            _weigh_by_mass(w, evaluated)
         lu.solve(matrix, update, is_exact)
         size = _size(w, sigma, iteration != 1)
         done = slots & (size <= n)
@@ -59,6 +65,8 @@ def iterate(w: SlotWorkspace, rest: Packs, slots: Slots, is_exact: bool, is_guar
             lu.factor(matrix, point, is_exact)
             for i in range(2 * n):
                 update.packs[i] = g.packs[i]
+            if w.has_mass:
+                _weigh_by_mass(w, evaluated)
             lu.solve(matrix, update, is_exact)
             size = _size(w, sigma, True)
         compared = slots & ~w.predictors if iteration == 1 else slots
@@ -84,6 +92,16 @@ def find_residual(w: SlotWorkspace, terms: Point, rest: Packs) -> None:
         of_state, of_term = stage.residual(point, terms, base, rest, alpha, beta, i)
         update.Y[i] = g.Y[i] = of_state
         update.W[i] = g.W[i] = of_term
+
+
+@jit
+def _weigh_by_mass(w: SlotWorkspace, terms: Point) -> None:
+    """Leave in `w.update` the residual times M, with the functions' `terms`."""
+    g, update, beta = w.residual, w.update, w.stage.beta
+    times_mass(w.calls, g.Y, update.Y)
+    times_mass(w.calls, g.W, update.W)
+    for i in range(w.n):
+        stage.add_terms(update, terms, beta, i)
 
 
 @inline

@@ -11,7 +11,8 @@ import math
 
 from hbpc_dask.engine.newton import stage
 from hbpc_dask.engine.rows.state import RowWorkspace
-from hbpc_dask.functions.compiled.loops import implicit, implicit_along
+from hbpc_dask.functions.compiled.loops import implicit, implicit_along, times_mass
+from hbpc_dask.functions.compiled.state import Point
 from hbpc_dask.jit.language.basics import inline, jit
 from hbpc_dask.jit.language.packs import EVERY_SLOT, larger, largest_of_slots, slot_of, spread, sum_of_slots, where
 from hbpc_dask.jit.structs import Pack, Slots
@@ -100,12 +101,31 @@ def _queue_update(w: RowWorkspace, iteration: int) -> None:
         implicit(w.calls, w.point)
     else:
         implicit_along(w.calls, w.point, w.point.F)
-    solving.queue(w.matrix, w.residual, w.update, slot_of(largest_of_slots(_residuals(w)), 0))
+    g, largest = w.residual, slot_of(largest_of_slots(_residuals(w)), 0)
+    if w.has_mass:
+        times_mass(w.calls, g.Y, w.update.Y)
+        times_mass(w.calls, g.W, w.update.W)
+        g, largest = w.update, slot_of(largest_of_slots(_add_terms(w)), 0)
+    solving.queue(w.matrix, g, w.update, largest)
+
+
+@inline
+def _terms(w: RowWorkspace) -> Point:
+    return w.zeros if w.has_mass else w.calls.evaluated
+
+
+@largest_by_rows
+def _add_terms(w: RowWorkspace, first: int, end: int) -> Pack:
+    g, terms, alpha, beta, largest = w.update, w.calls.evaluated, w.stage.alpha, w.stage.beta, spread(0.0)
+    for i in range(first, end):
+        stage.add_terms(g, terms, beta, i)
+        largest = larger(largest, abs(g.Y[i]) + abs(alpha * g.W[i]))
+    return largest
 
 
 @largest_by_rows
 def _residuals(w: RowWorkspace, first: int, end: int) -> Pack:
-    point, terms, base, rest, g = w.point, w.calls.evaluated, w.point_base, w.rest, w.residual
+    point, terms, base, rest, g = w.point, _terms(w), w.point_base, w.rest, w.residual
     alpha, beta, largest = w.stage.alpha, w.stage.beta, spread(0.0)
     for i in range(first, end):
         of_state, of_term = stage.residual(point, terms, base, rest, alpha, beta, i)
@@ -117,7 +137,7 @@ def _residuals(w: RowWorkspace, first: int, end: int) -> Pack:
 @by_rows
 def _take_update(w: RowWorkspace, first: int, end: int) -> Pack:
     """Returns the update's squares, in tolerances."""
-    point, terms, base, g, update = w.point, w.calls.evaluated, w.point_base, w.residual, w.update
+    point, terms, base, g, update = w.point, _terms(w), w.point_base, w.residual, w.update
     alpha, inverse_beta, sigma = w.stage.alpha, 1.0 / w.stage.beta, spread(stage_shift(w.stage)[1])
     rtol, atol, floor, total = w.rtol, w.atol, w.floor, spread(0.0)
     for i in range(first, end):

@@ -19,13 +19,13 @@ def solve_stage(w: SlotWorkspace) -> None:
     """Overwrite `w.point`, the first guess, with the solution."""
     slots = w.active & ~w.failed
     w.solved = 0 if w.is_published else slots
-    w.failed |= as_published(w, slots) if w.is_published else _solve(w, slots)
+    w.failed |= as_published(w, slots) if w.is_published else _solve(w, slots, True)
 
 
 @inline
-def _solve(w: SlotWorkspace, slots: Slots) -> Slots:
+def _solve(w: SlotWorkspace, slots: Slots, has_terms: bool) -> Slots:
     """Returns the slots that failed. An adaptive step is then shortened, and a fixed one goes on by continuation."""
-    failed = iterate(w, w.rest, slots, False, True)
+    failed = iterate(w, w.rest, slots, False, True, has_terms)
     return by_continuation(w, failed) if failed and not w.is_adaptive else failed
 
 
@@ -43,7 +43,7 @@ def solve_equations(w: SlotWorkspace) -> Slots:
         terms = implicit(w.calls, point)
         for i in range(w.n):
             point.I_dot[i] = terms.I_dot[i]
-        lost = _solve(w, w.active)
+        lost = _solve(w, w.active, False)
         for i in range(w.n):
             equation.Y[i] = where(lost, math.nan, point.Y[i])
         failed |= lost

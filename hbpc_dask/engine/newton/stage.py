@@ -2,7 +2,9 @@
 
 The unknowns are Y and W, the value of I, as docs/explanation/method.md explains:
 
-    g₁ = Y − base − α W + β İ(Y, W) − rest        g₂ = W − I(Y)
+    g₁ = M (Y − base − α W − rest) + β İ(Y, W)        g₂ = M W − I(Y)
+
+With a mass matrix, `residual` and `apply_update` are given terms of zero, and `add_terms` follows the product with M.
 """
 
 from __future__ import annotations
@@ -22,6 +24,12 @@ def residual(
     """g₁ and g₂. `terms` has I(Y) and İ(Y, W)."""
     of_state = (point.Y[i] - base[i]) + (beta * terms.I_dot[i] - alpha * point.I[i] - rest[i])
     return of_state, point.I[i] - terms.I[i]
+
+
+@inline
+def add_terms(g: Pair, terms: Point, beta: Pack, i: int) -> None:
+    g.Y[i] += beta * terms.I_dot[i]
+    g.W[i] -= terms.I[i]
 
 
 @inline

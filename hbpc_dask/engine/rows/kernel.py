@@ -13,11 +13,11 @@ from hbpc_dask.core import sizes
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.errors import StageFailure
 from hbpc_dask.core.machine import Split
-from hbpc_dask.core.problem import Problem
+from hbpc_dask.core.problem import Problem, mass_of
 from hbpc_dask.engine.kernel import EngineKernel, method_values, switch_values, workspace_shapes
 from hbpc_dask.engine.rows.linking import Linked
 from hbpc_dask.engine.rows.state import History, RowWorkspace
-from hbpc_dask.engine.state import BLOCK, EQUATIONS, NO_SWITCHES, POINT, UNKNOWN_SWITCHES
+from hbpc_dask.engine.state import BLOCK, EQUATIONS, NO_SWITCHES, POINT, START, UNKNOWN_SWITCHES
 from hbpc_dask.engine.units import ALONG_ROWS
 from hbpc_dask.functions.compiled.state import NO_REQUEST, PACK, USE_DOUBLE, USE_WHOLE_JACOBIAN, Calls
 from hbpc_dask.jit.entry import Entry
@@ -38,6 +38,7 @@ from hbpc_dask.tracing.transforms.rolling import rolled
 
 EVERY_SLOT = (1 << PACK) - 1
 SHARED_ROWS = ("atol", "negligible", "error_atol")
+MASS_ROWS = ("differential", "free", "zeros")
 """All workspaces use those of the first."""
 
 
@@ -70,6 +71,7 @@ class RowKernel(EngineKernel):
         """A kernel is made by `rescue` for what this one's Newton iteration gives up on."""
         blueprint = _blueprint(accuracy.atol.size, method, accuracy.is_adaptive)
         super().__init__(ALONG_ROWS, [Memory(blueprint) for _ in range(BATCH)], accuracy)
+        self._take_mass(problem, trace)
         self._rescue = functools.cache(rescue) if rescue else None
         self._linked, self._team = Linked(problem, accuracy, breakpoints, trace, self.n), Team()
         self._own_points, self._lends_points = self._points[..., 0], False
@@ -84,14 +86,14 @@ class RowKernel(EngineKernel):
         if accuracy.is_adaptive:
             self._watch_switches(trace)
         may_be_single = accuracy.negligible is not None and accuracy.negligible.min() >= LEAST_ATOL_IN_SINGLE * size
-        system = LinearSystem(self._size, self.n, self._team, accuracy.is_adaptive)
+        system = LinearSystem(self._size, self.n, self._team, accuracy.is_adaptive, mass=mass_of(problem))
         self._new_selection = functools.partial(Selection, system, (k_max + 1) * by_level, may_be_single)
         self._floor, self._earlier_counts, self._blocks = LEAST_SIZE * size or 1.0, (0, 0), 1
         self._select(may_use_linear_part=has_slack)
 
     def _share(self, **values: Any) -> None:
         """Give all workspaces what they have in common, and these values."""
-        rows = {name: self._memories[0].addresses[name] for name in SHARED_ROWS}
+        rows = {name: self._memories[0].addresses[name] for name in (*SHARED_ROWS, *MASS_ROWS)}
         for name in SHARED_ROWS:  # The numbers to spare are divided by.
             self._arrays[name].reshape(-1)[self._size :] = 1.0
         for memory, sibling in zip(self._memories, [*self._memories[1:], self._memories[0]], strict=True):
@@ -197,11 +199,20 @@ class RowKernel(EngineKernel):
                 if h or not called.terms.is_verified:
                     called.verify(t, y)
                 self._attend()
-                return called.terms(t, y)
+                if not self.workspace.has_mass:
+                    return called.terms(t, y)
+        return self._one_point(t, y, START)
+
+    def _points_at(self, t: Array, y: Array) -> Array:
+        return np.array([self._one_point(time, state, POINT) for time, state in zip(t, y, strict=True)])
+
+    def _one_point(self, t: float, y: Array, task: int) -> Array:
         point = self.by_unknown(self._arrays["sample"])[..., 0]
         self._arrays["sample"][:] = 0
         self._arrays["stage"][0], point[Y], self.workspace.point = t, y, self._memories[0].addresses["sample"]
-        self._do(POINT)
+        self.workspace.active = EVERY_SLOT
+        if self._do(task):
+            self._raise_unless_mendable(self._memories[0])
         return point.copy()
 
     def block(self, level: int, step: Interval, base: Array, below: Array | None) -> tuple[Array, int]:

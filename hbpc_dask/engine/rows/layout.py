@@ -13,7 +13,7 @@ from hbpc_dask.functions.compiled import loops
 from hbpc_dask.functions.compiled.state import Point
 from hbpc_dask.jit.language.basics import inline, jit
 from hbpc_dask.jit.language.machine import address_of, packs_at
-from hbpc_dask.jit.language.packs import EVERY_SLOT, slot_of, sum_of_slots
+from hbpc_dask.jit.language.packs import EVERY_SLOT, largest_of_slots, slot_of, sum_of_slots
 from hbpc_dask.jit.language.records import struct_reader
 from hbpc_dask.jit.structs import Address, Pack, Packs, Slots
 from hbpc_dask.jit.threads.loops import copy_rows
@@ -27,7 +27,8 @@ HAS_MEMBERS, CONDENSES, PAUSES = False, True, True
 
 functions, linear, workspace_at = loops, solving, struct_reader(RowWorkspace)
 solve_stages = solve_equations = newton.solve_stages
-across, guess, keep_totals = sum_of_slots, newton.guess, single.keep_totals
+across, largest_across = sum_of_slots, largest_of_slots
+guess, keep_totals = newton.guess, single.keep_totals
 
 
 @inline
@@ -49,7 +50,7 @@ def blocks_of(slots: Slots) -> Slots:
 
 
 @inline
-def _may_be_top(w: RowWorkspace) -> bool:
+def may_be_top(w: RowWorkspace) -> bool:
     return w.level == w.k_max or w.settles
 
 
@@ -60,9 +61,9 @@ def begin_block(w: RowWorkspace) -> None:
     calls.raised, calls.h = 0, slot_of(w.step.h, 0)
     calls.is_last_stage, calls.is_predicting = False, w.predictors != 0
     matrix.level, matrix.is_top, matrix.for_output = w.level, w.level == w.k_max, False
-    matrix.is_checked = w.needs_base_terms = w.level <= 1 or w.level == w.first_level or _may_be_top(w)
+    matrix.is_checked = w.needs_base_terms = w.level <= 1 or w.level == w.first_level or may_be_top(w)
     matrix.makes_totals = w.level >= w.k_max - 1 or w.settles
-    if w.is_adaptive and _may_be_top(w):
+    if w.is_adaptive and may_be_top(w):
         w.watch.is_damped = False
     newton.recall_level(w)
 
@@ -71,7 +72,7 @@ def begin_block(w: RowWorkspace) -> None:
 def end_stage(w: RowWorkspace) -> None:
     """The top level's stages are watched for growth while their inverses are at hand."""
     watch, tau = w.watch, slot_of(w.step.h, 0) / w.followed
-    if watch.is_damped or not _may_be_top(w):
+    if watch.is_damped or not may_be_top(w):
         return
     watch.suspects = suspects(w.matrix, w.points.Y, tau)
     if not watch.suspects or (watch.suspects == UNSCREENED and w.stage_number < w.s - 1):  # Python's screen costs more.
@@ -86,6 +87,11 @@ def end_stage(w: RowWorkspace) -> None:
 @inline
 def linearise(w: RowWorkspace, point: Point) -> None:
     reuse.linearise(w.matrix, point, math.inf)
+
+
+@inline
+def renew(w: RowWorkspace, point: Point) -> None:
+    reuse.renew_spare(w.matrix, point)
 
 
 @inline

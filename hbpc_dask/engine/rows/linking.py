@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.factors.blas import blas_threads
-from hbpc_dask.core.problem import Problem, altered, brings_linear_algebra
+from hbpc_dask.core.problem import Mass, Problem, altered, mass_of, solves_in_python
 from hbpc_dask.engine.rows.state import GrowthWatch
 from hbpc_dask.functions.compiled.called import CalledTerms
 from hbpc_dask.functions.compiled.linking import looped_routine
@@ -28,7 +28,7 @@ from hbpc_dask.method.newton_tuning import ROUNDING
 from hbpc_dask.method.point import ROWS
 from hbpc_dask.method.stages.protocol import Accuracy, as_real
 from hbpc_dask.tracing.looped import Looped, looped_sides
-from hbpc_dask.tracing.program import Trace
+from hbpc_dask.tracing.program import HIDDEN, Trace
 
 TERMS = ("implicit", "implicit_changes", "explicit", "explicit_changes")
 
@@ -44,11 +44,13 @@ class Linked:
         self.failures = Failures(pause)
         self.called_terms: CalledTerms | None = None
         self.called_jacobian: CalledJacobian | None = None
-        self._looped = Looped(trace) if trace is not None and problem.mass is None else None
+        self._looped = None if trace is None else Looped(trace)
         make_growth = functools.partial(_growth_of_trace, problem, accuracy, breakpoints, trace)
         if self._looped and trace is not None:
-            routines.set(**{name: looped_routine(self._looped, trace, name) for name in (*TERMS, "jacobian")})
-        if not self._looped or brings_linear_algebra(problem):
+            routines.set(**{name: looped_routine(self._looped, trace, name) for name in (*TERMS, *HIDDEN, "jacobian")})
+        if mass := mass_of(problem):
+            _link_mass(routines, mass, n)
+        if not self._looped or solves_in_python(problem):
             terms = Terms(problem, breakpoints, trace)
             terms.expect_steps(1e-3 * min(abs(problem.t_span[1] - problem.t_span[0]), LONGEST_SPAN))
             if not self._looped:
@@ -78,10 +80,23 @@ class Linked:
         elif looped.code.is_linear:
             selection.for_trace(looped, looped.jacobian_entries(*start))
             self.routines.is_linear = self._problem.explicit is None
-        elif may_use_linear_part and (part := stiff_linear_part(looped, self._trace, *start)):
+        elif (
+            may_use_linear_part
+            and not mass_of(self._problem)
+            and (part := stiff_linear_part(looped, self._trace, *start))
+        ):
             selection.for_linear_part(looped, part)
         else:
             selection.for_trace(looped, None)
+
+
+def _link_mass(routines: Routines, mass: Mass, n: int) -> None:
+    diagonal = aligned_zeros(n, PACK)
+    diagonal.reshape(-1)[: mass.real.shape[0]] = mass.is_differential
+    routines.set(has_mass=True, mass_diagonal=diagonal)
+    if not mass.is_diagonal:
+        starts, columns, entries = mass.beside_diagonal
+        routines.set(mass_starts=starts, mass_columns=columns, mass_entries=entries)
 
 
 def _growth_of_trace(problem: Problem, accuracy: Accuracy, breakpoints: Array, trace: Trace | None) -> Growth:

@@ -7,9 +7,10 @@ import functools
 import numpy as np
 
 from hbpc_dask.core.checks import Array
+from hbpc_dask.core.problem import Problem
 from hbpc_dask.engine.kernel import EngineKernel, method_values, switch_values, workspace_shapes
 from hbpc_dask.engine.slots.state import ROW_COUNTS, SlotWorkspace
-from hbpc_dask.engine.state import BLOCK, EQUATIONS, POINT
+from hbpc_dask.engine.state import BLOCK, EQUATIONS, POINT, START
 from hbpc_dask.engine.units import IN_SLOTS
 from hbpc_dask.functions.compiled.linking import unrolled_code
 from hbpc_dask.functions.compiled.state import Stage, Unrolled
@@ -41,10 +42,11 @@ class SlotKernel(EngineKernel):
 
     pauses, counts = False, (0, 0)
 
-    def __init__(self, trace: Trace, method: HBPC, accuracy: Accuracy) -> None:
+    def __init__(self, problem: Problem, trace: Trace, method: HBPC, accuracy: Accuracy) -> None:
         self._blueprint, self._code = _blueprint(trace.program, trace.numbers.size, method, accuracy.is_adaptive)
         super().__init__(IN_SLOTS, [self._blueprint.take()], accuracy)
         self.slots, self._tables = self.width, trace.tables
+        self._take_mass(problem, trace)
         self._has_implicit = trace.program.outputs[0] is not None
         self._arrays["numbers"].T[:] = trace.numbers
         if trace.tables.size > 1:
@@ -61,24 +63,27 @@ class SlotKernel(EngineKernel):
     def linear_solver(self) -> str:
         return ("unrolled LU" if self._memories[0].structs[1].factor else "dense LU") if self._has_implicit else "none"
 
-    def _evaluate(self) -> Array:
-        self.workspace.point = self._memories[0].addresses["sample"]
-        self._do(POINT)
+    def _evaluate(self, task: int) -> Array:
+        self.workspace.point, self.workspace.active = self._memories[0].addresses["sample"], 1
+        self._do(task)
         return self._arrays["sample"]
 
     def point(self, t: float, y: Array, h: float) -> Array:
-        self._arrays["stage"][0], self._arrays["sample"][Y] = t, y[:, None]
-        return self._evaluate()[..., 0].copy()
+        return self._one_point(t, y, START)
 
-    def points(self, t: Array, y: Array) -> Array:
+    def _one_point(self, t: float, y: Array, task: int) -> Array:
+        self._arrays["stage"][0], self._arrays["sample"][Y] = t, y[:, None]
+        return self._evaluate(task)[..., 0].copy()
+
+    def _points_at(self, t: Array, y: Array) -> Array:
         if len(t) == 1:
-            return self.point(t[0], y[0], 0.0)[None]
+            return self._one_point(t[0], y[0], POINT)[None]
         points = np.empty((len(t), ROWS, self.n))
         for first in range(0, len(t), self.width):
             slots = slice(first, first + self.width)
             count = len(points[slots])
             self._arrays["stage"][0, :count], self._arrays["sample"][Y, :, :count] = t[slots], y[slots].T
-            points[slots] = self._evaluate()[..., :count].transpose(2, 0, 1)
+            points[slots] = self._evaluate(POINT)[..., :count].transpose(2, 0, 1)
         return points
 
     def block(self, level: int, step: Interval, base: Array, below: Array | None) -> tuple[Array, int]:

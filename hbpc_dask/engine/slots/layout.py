@@ -40,6 +40,10 @@ def across(x: Pack) -> Pack:
     return x
 
 
+largest_across = across
+"""Each block's largest, from the largest of its packs."""
+
+
 @inline
 def blocks_of(slots: Slots) -> Slots:
     """All slots of the blocks that any of these belongs to."""
@@ -72,6 +76,16 @@ def end_stage(w: SlotWorkspace) -> None:
 def linearise(w: SlotWorkspace, point: Point) -> None:
     """Have the Newton matrix ready for solves outside Newton's iteration."""
     lu.factor(w.matrix, point, False)
+
+
+renew = linearise
+"""The same, with the Jacobian at this very point."""
+
+
+@inline
+def may_be_top(w: SlotWorkspace) -> bool:
+    """Whether the workspace may have a block of the top level."""
+    return True
 
 
 @inline

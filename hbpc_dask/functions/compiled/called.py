@@ -60,10 +60,10 @@ class CalledTerms:
         return last[2]
 
     def _value(self, part: Part, calls: Calls) -> None:
-        self._rows[calls.value][:] = self.terms.unmass(self._at(part, calls.t, self._rows[calls.y]))
+        self._rows[calls.value][:] = self._at(part, calls.t, self._rows[calls.y])
 
     def _changes(self, part: Part, calls: Calls) -> None:
-        rows, unmass = self._rows, self.terms.unmass
+        rows = self._rows
         t, dt, h, state, direction = calls.t, calls.dt, calls.h, rows[calls.y], rows[calls.dy]
         if h != self._h:
             self.expect_steps(h)
@@ -78,11 +78,11 @@ class CalledTerms:
             slope = length * part.jacobian_product(t, state, result, direction / length)
         else:
             slope = direction
-        rows[calls.change][:] = unmass(slope)
-        rows[calls.value][:] = unmass(result) if dt else 0.0
+        rows[calls.change][:] = slope
+        rows[calls.value][:] = result if dt else 0.0
 
     def _velocity(self, t: float, y: Array) -> Array:
-        return self.terms.unmass(np.sum([self._at(part, t, y) for part in self.terms.parts], axis=0))
+        return np.sum([self._at(part, t, y) for part in self.terms.parts], axis=0)
 
     def _verify_once(self, t: float, y: Array, is_guess: bool) -> None:
         """At the end of each step. A predictor has only a guess of the state there.

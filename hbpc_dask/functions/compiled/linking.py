@@ -37,5 +37,5 @@ def looped_routine(looped: Looped, trace: Trace, name: str) -> Routine:
     layout, (values, changes) = code.layout, looped.memories
     routine.set(code=code.step_addresses[name], index=code.indices[name], values=values, changes=changes)
     routine.set(tables=trace.tables, time=layout.time, state=layout.state)
-    result = layout.results["explicit" if name.startswith("explicit") else "implicit"]
+    result = layout.results["implicit" if name == "jacobian" else name.removesuffix("_changes")]
     return routine.set(result=result, copies_state=layout.mixes_state or name == "jacobian")

@@ -7,10 +7,10 @@ from __future__ import annotations
 
 import math
 
-from hbpc_dask.functions.compiled.state import PACK, Calls, Point, Routine
+from hbpc_dask.functions.compiled.state import PACK, Calls, Pair, Point, Routine
 from hbpc_dask.jit.language.basics import inline, jit
 from hbpc_dask.jit.language.machine import address_of, caller, elements_of, offset, packs_at
-from hbpc_dask.jit.language.packs import slot_of, spread
+from hbpc_dask.jit.language.packs import slot_of, spread, where
 from hbpc_dask.jit.structs import Pack, Packs
 from hbpc_dask.jit.threads.loops import by_rows, copy_rows, shared
 from hbpc_dask.tracing.code.pieces import PIECES
@@ -138,3 +138,29 @@ def times_jacobian(calls: Calls, point: Point, v: Packs, out: Packs) -> None:
 def sides(calls: Calls, point: Point) -> Pack:
     _value(calls, calls.routines.sides, point.Y, calls.evaluated.packs)
     return spread(slot_of(calls.evaluated.packs[0], 0))
+
+
+@jit
+def times_mass(calls: Calls, v: Packs, out: Packs) -> None:
+    _times_mass(calls, v, out)
+
+
+@by_rows
+def _times_mass(calls: Calls, v: Packs, out: Packs, first: int, end: int) -> None:
+    routines = calls.routines
+    diagonal, starts = routines.mass_diagonal, routines.mass_starts
+    for i in range(first, end):
+        out[i] = where(diagonal[i] == 0.0, 0.0, v[i])
+    if starts:
+        columns, entries, x, product = routines.mass_columns, routines.mass_entries, elements_of(v), elements_of(out)
+        for i in range(PACK * first, min(PACK * end, calls.unknowns)):
+            total = product[i]
+            for k in range(starts[i], starts[i + 1]):
+                total += entries[k] * x[columns[k]]
+            product[i] = total
+
+
+@inline
+def hidden(calls: Calls, point: Point, out: Pair) -> None:
+    _value(calls, calls.routines.hidden, point.Y, out.Y)
+    _value(calls, calls.routines.deeper, point.Y, out.W)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from hbpc_dask.jit.structs import Address, Code, Floats, Indices, Pack, Packs, Rows, Struct
+from hbpc_dask.jit.structs import Address, Code, Floats, Indices, Integers, Pack, Packs, Rows, Struct
 from hbpc_dask.jit.threads.state import Crew
 
 PACK = 4
@@ -30,7 +30,7 @@ class Pair(Rows):
 
 
 class Stage(Rows):
-    """The equation at hand is Y − α I(t, Y) + β İ(t, Y) = base + rest."""
+    """The equation at hand is Y − α I(t, Y) + β İ(t, Y) = base + rest, or its form with a mass matrix."""
 
     t: Pack  # The functions are evaluated at this time.
     alpha: Pack  # It is of the order of h.
@@ -52,6 +52,9 @@ class Unrolled(Struct):
     factor: Code  # It gives the factors of the Newton matrix; 0 if they are too full to be unrolled.
     solve: Code  # It solves with them.
     sides: Code  # It gives a number that changes whenever a switch on the state does.
+    mass: Code  # It gives M by rows; 0 without a mass matrix.
+    times_mass: Code  # It multiplies one row by M.
+    hidden: Code  # It gives the two rows of the constraints that were differentiated; 0 if none was.
 
 
 class Routine(Struct):
@@ -79,6 +82,13 @@ class Routines(Struct):
     explicit_changes: Routine  # E with its derivative.
     jacobian: Routine  # It leaves J's entries where the linear algebra has been told.
     sides: Routine  # Its first number changes whenever a switch on the state does.
+    hidden: Routine  # The constraints before they were last differentiated.
+    deeper: Routine  # Those before that.
+    has_mass: bool  # Whether a mass matrix stays in the stage equations.
+    mass_diagonal: Packs  # It has this.
+    mass_starts: Integers  # Each row's first entry beside the diagonal; null if there is none at all.
+    mass_columns: Indices  # Each such entry's column.
+    mass_entries: Floats  # Each one's value.
     velocity: Packs  # A row for W + E.
     scratch: Packs  # A row for results that are not needed.
     noise: float  # Rounding alone can cause an update of about this share of the state.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from hbpc_dask.functions.compiled.state import Point, Unrolled
+from hbpc_dask.functions.compiled.state import Pair, Point, Unrolled
 from hbpc_dask.jit.language.basics import inline
 from hbpc_dask.jit.language.machine import call_routine
 from hbpc_dask.jit.structs import Code, Pack, Packs
@@ -53,3 +53,15 @@ def sides(calls: Unrolled, point: Point) -> Pack:
     """A number that changes whenever a switch on the state does."""
     run(calls, calls.sides, point.packs, calls.evaluated.packs)
     return calls.evaluated.packs[0]
+
+
+@inline
+def times_mass(calls: Unrolled, v: Packs, out: Packs) -> None:
+    """M v, for a problem that has a mass matrix. The two rows must not be the same."""
+    run(calls, calls.times_mass, v, out)
+
+
+@inline
+def hidden(calls: Unrolled, point: Point, out: Pair) -> None:
+    """The two rows of the constraints that were differentiated, as tracing/program.py describes them."""
+    run(calls, calls.hidden, point.packs, out.packs)

@@ -1,10 +1,10 @@
-"""Van der Vorst's BiCGSTAB for 1 − ρJ, on exact products with J and with no preconditioner."""
+"""Van der Vorst's BiCGSTAB for M − ρJ, on exact products with J and with no preconditioner."""
 
 from __future__ import annotations
 
 import math
 
-from hbpc_dask.functions.compiled.loops import times_jacobian
+from hbpc_dask.functions.compiled.loops import times_jacobian, times_mass
 from hbpc_dask.functions.compiled.state import Pair
 from hbpc_dask.jit.language.basics import jit
 from hbpc_dask.jit.language.machine import packs_at
@@ -58,9 +58,13 @@ def _iterate(m: Matrix, own: Krylov, x: Pair) -> bool:
 
 @jit
 def _times_shifted(m: Matrix, x: Pair, out: Pair) -> None:
-    """(1 − ρJ) x."""
+    """(M − ρJ) x."""
     times_jacobian(m.calls, m.point, x.Y, out.Y)
     times_jacobian(m.calls, m.point, x.W, out.W)
+    if m.calls.routines.has_mass:
+        times_mass(m.calls, x.Y, m.leftover.Y)
+        times_mass(m.calls, x.W, m.leftover.W)
+        x = m.leftover
     _shift_products(m, x, out)
 
 

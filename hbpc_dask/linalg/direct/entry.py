@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from hbpc_dask.jit.language.basics import inline, jit
-from hbpc_dask.jit.language.machine import address_of, floats_at, packs_at
+from hbpc_dask.jit.language.machine import address_of, packs_at
 from hbpc_dask.jit.language.records import struct_reader
-from hbpc_dask.jit.threads.loops import shared
 from hbpc_dask.linalg.direct.panels import factorise, solve
 from hbpc_dask.linalg.direct.state import PANEL, Panels
-from hbpc_dask.linalg.interface import FLUSH, QUEUE, SETUP, Algebra, Inverse, LinearSolver
+from hbpc_dask.linalg.interface import FLUSH, QUEUE, SETUP, Inverse, LinearSolver
 from hbpc_dask.linalg.shifts import shift, unit_of
 
 solver_at, panels_at = struct_reader(LinearSolver), struct_reader(Panels)
@@ -51,12 +50,7 @@ def _hand_over_pivots(f: Panels, solver: LinearSolver) -> int:
 @inline
 def _queue(f: Panels, solver: LinearSolver) -> None:
     """Each equal block of the matrix takes a slot of its own."""
-    m, source, size = solver.matrix, solver.source, f.size * f.copies
-    if f.mass:
-        _times_mass(f, size, size, m.algebra, source)
-        source = solver.target
-        for i in range(size):
-            floats_at(source)[i], floats_at(source + f.second_row)[i] = f.product[i], f.product[size + i]
+    m, source = solver.matrix, solver.source
     for block in range(f.copies):
         if f.items == PANEL or address_of(f.queued) != address_of(m.inverse):
             _flush(f)
@@ -72,15 +66,3 @@ def _flush(f: Panels) -> None:
         _use(f, f.queued)
         solve(f)
         f.items = 0
-
-
-@shared
-def _times_mass(f: Panels, algebra: Algebra, source: int, first: int, end: int) -> None:
-    starts, columns, mass, product, size = algebra.starts, algebra.columns, f.mass, f.product, f.size * f.copies
-    for row in range(2):
-        x = floats_at(source + row * f.second_row)
-        for i in range(first, end):
-            total = x[i]
-            for k in range(starts[i], starts[i + 1]):
-                total += mass[k] * x[columns[k]] if columns[k] < size else 0.0
-            product[row * size + i] = total

@@ -1,4 +1,4 @@
-"""Factors of 1 − ρJ for any pattern, and solves with four right sides at once. Compiled for float32 and for float64.
+"""Factors of M − ρJ for any pattern, and solves with four right sides at once. Compiled for float32 and for float64.
 
 A number is a + bε, with ρ = half + σε and ε² = `square`. That covers a complex ρ and two real ones alike. A pack holds
 four of them: their a, and then their b.
@@ -221,7 +221,7 @@ def _assemble(f: Panels, work: Packs, p: int, s: int) -> None:
     for k in range(bounds[0], bounds[1]):
         place, source = f.entry_places[k], f.entry_sources[k]
         if source >= 0:
-            x[place] -= f.half * entries[source] - (f.mass[source] if f.mass else 0.0)
+            x[place] = (x[place] + f.mass[source] if f.mass else x[place]) - f.half * entries[source]
             x[place + 4] -= f.sigma * entries[source]
         else:
             x[place] -= entries[~source]

@@ -65,7 +65,7 @@ class Factors(Solver):
     def offer(cls, system: LinearSystem, best: Solver | None) -> Solver | None:
         if system.pattern is None:
             return None
-        copies, sides = system.pattern.symmetries(system.constant, system.mass)
+        copies, sides = system.pattern.symmetries(system.constant, system.mass_entries)
         structure = system.pattern.remembered(_structure, copies, sides)
         return structure and cls(system, structure, copies, sides)
 
@@ -81,10 +81,12 @@ class Factors(Solver):
         count = len(arrays["starts"]) - 1
         self._works = [aligned_zeros(PANEL * (count + 2) + len(arrays["gathers"]), 2 * PANEL)]
         self.panels = panels = Panels(**arrays, n_others=len(arrays["others"]), n_phases=len(arrays["phases"]) - 1)
-        panels.set(team=system.team.address, size=size, copies=copies, count=count, sides=sides, mass=system.mass)
+        panels.set(
+            team=system.team.address, size=size, copies=copies, count=count, sides=sides, mass=system.mass_entries
+        )
         panels.set(diagonals=aligned_zeros(PANEL * sides * count, 2 * PANEL), pivots=np.zeros(PANEL * count))
         panels.set(sources=np.zeros(PANEL, np.int64), targets=np.zeros(PANEL, np.int64), scales=np.ones(PANEL))
-        panels.set(work=self._works[0], second_row=8 * PACK * system.n, product=np.zeros(2 * system.size))
+        panels.set(work=self._works[0], second_row=8 * PACK * system.n)
         self.struct.set(content=panels)
 
     def allocate(self, count: int, entries: Array) -> None:

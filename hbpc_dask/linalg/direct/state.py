@@ -56,4 +56,3 @@ class Panels(Struct):
     targets: Integers  # The address of each one's δY.
     scales: Floats  # Each is multiplied by this, to fit the range of float32.
     second_row: int  # The bytes from there to g₂, and to δW.
-    product: Floats  # Two rows for M g.

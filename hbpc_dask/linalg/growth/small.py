@@ -9,13 +9,15 @@ from __future__ import annotations
 import math
 
 from hbpc_dask.functions.compiled.state import Point
-from hbpc_dask.functions.compiled.unrolled import run
+from hbpc_dask.functions.compiled.unrolled import run, times_mass
 from hbpc_dask.jit.language.basics import WIDTH, inline, jit
 from hbpc_dask.jit.language.machine import caller, floats_at, indices_at
-from hbpc_dask.jit.language.packs import EVERY_SLOT, slot_of, where
+from hbpc_dask.jit.language.packs import EVERY_SLOT, slot_of, spread, where
 from hbpc_dask.jit.structs import Pack, Packs, Slots
+from hbpc_dask.linalg.small import lu
 from hbpc_dask.linalg.small.state import SmallMatrix
 from hbpc_dask.method.stages import growth
+from hbpc_dask.method.stages.start import INSTANT
 
 outgrows, motion_noise = inline(growth.outgrows), inline(growth.motion_noise)
 call_loader, call_dgeev = caller(1), caller(14)
@@ -29,11 +31,43 @@ ARGUMENT_BYTES = 32
 def damping_points(m: SmallMatrix, point: Point, base: Packs, tau: Pack, rtol: float, slots: Slots) -> Slots:
     """Those of the `slots` in which the point's Jacobian has a mode that outgrows the step, and has moved."""
     run(m.calls, m.calls.jacobians, point.packs, m.jacobians_at_point)
+    if m.calls.mass:
+        _eliminate_mass(m, point, base)
+        point, base = m.seen, m.seen.I
     suspects, found = slots & _screen(m, point, base, tau), 0
     for slot in range(WIDTH if suspects else 0):
         if suspects >> slot & 1 and _has_growing_mode(m, point, base, slot_of(tau, slot), rtol, slot):
             found |= 1 << slot
     return found
+
+
+@inline
+def _jacobian(m: SmallMatrix) -> Packs:
+    return m.rates if m.calls.mass else m.jacobians_at_point
+
+
+@jit
+def _eliminate_mass(m: SmallMatrix, point: Point, base: Packs) -> None:
+    """The modes are those of M Y, whose Jacobian is J times the inverse of an instant's matrix."""
+    n, stage, jacobian, column, alpha, beta = m.n, m.stage, m.jacobians_at_point, m.column, m.stage.alpha, m.stage.beta
+    times_mass(m.calls, point.Y, m.seen.Y)
+    times_mass(m.calls, point.F, m.seen.F)
+    times_mass(m.calls, base, m.seen.I)
+    run(m.calls, m.calls.mass, point.packs, m.masses)
+    stage.alpha, stage.beta = spread(0.0), spread(INSTANT)
+    lu.factor(m, point, False)
+    for j in range(n):
+        if lu.is_constraint(m, j):
+            continue
+        for i in range(2 * n):
+            column.packs[i] = 1.0 if i == j else 0.0
+        lu.solve(m, column, False)
+        for i in range(n):
+            total = spread(0.0)
+            for k in range(0 if lu.is_constraint(m, i) else n):
+                total += jacobian[i * n + k] * column.Y[k]
+            m.rates[i * n + j] = total
+    stage.alpha, stage.beta = alpha, beta
 
 
 @inline
@@ -48,7 +82,7 @@ def _screen(m: SmallMatrix, point: Point, base: Packs, tau: Pack) -> Slots:
     Such a mode needs a component that feeds itself, or a loop of feedback whose gain is 1 or more. Gaussian elimination
     of 1 − τJ closes every loop in turn: eliminating k closes one through each i, with the gain a_ik a_ki / (a_kk a_ii).
     """
-    n, jacobian, a, is_safe = m.n, m.jacobians_at_point, m.lu, EVERY_SLOT
+    n, jacobian, a, is_safe = m.n, _jacobian(m), m.lu, EVERY_SLOT
     for i in range(n):
         scale = where(_at_rest(point, base, i), 0.0, -tau)
         for j in range(i * n, i * n + n):
@@ -109,7 +143,7 @@ def _decompose(m: SmallMatrix, point: Point, base: Packs, tau: float, slot: int,
     for i in range(n):
         scale = 0.0 if _at_rest(point, base, i) >> slot & 1 else tau
         for j in range(i * n, i * n + n):
-            entry = scale * slot_of(m.jacobians_at_point[j], slot)
+            entry = scale * slot_of(_jacobian(m)[j], slot)
             floats_at(matrix)[j] = entry if abs(entry) < math.inf else 0.0  # Such as the slope of a root at zero
     if not lapack[0]:
         call_loader(lapack[1], 0)

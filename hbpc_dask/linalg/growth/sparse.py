@@ -14,13 +14,15 @@ from hbpc_dask.functions.compiled.state import USE_WHOLE_JACOBIAN
 from hbpc_dask.jit.language.basics import inline, jit
 from hbpc_dask.jit.language.machine import elements_of
 from hbpc_dask.jit.structs import Floats, Packs
-from hbpc_dask.linalg.drift import entries_of
+from hbpc_dask.linalg.drift import entries_of, is_constraint
 from hbpc_dask.linalg.interface import PIVOTS, UNSCREENED, Matrix
 from hbpc_dask.linalg.solving import ask
 from hbpc_dask.method.stages.growth import LEAST_GROWTH
 
 MOST_GAIN = 1.0
 """Negative feedback cannot make a mode grow until its loop's gain exceeds this, by the small-gain theorem."""
+WEAK_DOMINANCE = 1 + 1e-12
+"""A constraint may have either sign, and its diagonal need only equal the rest, as in Poisson's equation."""
 LONGER_STEP = 100.0
 """A constant Jacobian is screened for a step so many times as long as the one at hand. Chosen."""
 
@@ -67,14 +69,18 @@ def _is_dominant(m: Matrix, base: Packs, tau: float, only_moving: bool) -> bool:
     starts, columns, entries, mass = algebra.starts, algebra.columns, entries_of(algebra, m.inverse), algebra.mass
     of_column, by_rows = algebra.row_figures, True
     for i in range(algebra.rows):
-        of_column[i] = 1.0
+        of_column[i] = 0.0 if is_constraint(algebra, i) else 1.0
     for i in range(algebra.rows):
         if only_moving and _is_at_rest(m, base, i):
             continue
         margin, scale = 1.0, tau if i < m.unknowns else 1.0  # An auxiliary row is that of 1 − J.
+        is_signless = is_constraint(algebra, i)
+        margin -= is_signless
         for k in range(starts[i], starts[i + 1]):
             entry = 0.0 if only_moving and _is_at_rest(m, base, columns[k]) else _entry(entries, mass, scale, k)
             gain = entry if columns[k] == i else -abs(entry)
+            if is_signless and columns[k] == i:
+                gain = WEAK_DOMINANCE * abs(scale * entries[k])
             margin += gain
             of_column[columns[k]] += gain
         by_rows &= margin > 0
@@ -101,7 +107,11 @@ def _by_factors(m: Matrix, tau: float) -> int:
     count = ask(m, solver, PIVOTS)
     _note_rows(m, tau)
     for i in range(solver.n_pivots):
-        count += _may_oscillate(m, tau, i, solver.pivots[i])
+        pivot = solver.pivots[i]
+        if not is_constraint(algebra, i):
+            count += _may_oscillate(m, tau, i, pivot)
+        elif algebra.row_figures[i] < 0:  # It was counted if it is not positive, but should be negative.
+            count += 1 if pivot > 0 else -1
     return count
 
 
@@ -116,7 +126,7 @@ def _note_rows(m: Matrix, tau: float) -> None:
         for k in range(starts[i], starts[i + 1]):
             entry = scale * entries[k]
             if columns[k] == i:
-                diagonal += _entry(entries, algebra.mass, scale, k)
+                diagonal = -entry if is_constraint(algebra, i) else diagonal + _entry(entries, algebra.mass, scale, k)
                 rate += entry
             elif mirrored[k] >= 0:
                 rate += max(min(entry, scale * entries[mirrored[k]]), 0.0)
@@ -139,7 +149,7 @@ def _may_oscillate(m: Matrix, tau: float, i: int, pivot: float) -> bool:
         square = (
             -tau * (tau if j < m.unknowns else 1.0) * entries[k] * entries[mirrored[k]] if mirrored[k] >= 0 else 0.0
         )
-        if square > 0:  # It is that of the pair's frequency.
+        if square > 0 and not is_constraint(algebra, j):  # It is that of the pair's frequency.
             rate = 0.5 * (figures[algebra.rows + i] + figures[algebra.rows + j])
             if square + rate * rate > 1 and rate > LEAST_GROWTH * math.sqrt(square):
                 return True

@@ -23,6 +23,7 @@ from hbpc_dask.linalg.in_python.krylov import krylov_solver
 from hbpc_dask.linalg.in_python.newton_matrix import LinearAlgebra, NewtonMatrix
 from hbpc_dask.method.point import F, Y
 from hbpc_dask.method.stages.growth import LEAST_SHARE, RATE_ROUNDING, motion_noise, outgrows
+from hbpc_dask.method.stages.start import INSTANT
 
 CLEARED_SHARE = 1 / 32
 """Of the span: how long a large system that was found stable is taken to stay so, while nothing new is suspect."""
@@ -33,6 +34,8 @@ RESIDUAL_SAFETY = 4.0
 """Only a normal matrix has an eigenvalue within its residual of each Ritz value. Chosen."""
 INEXACT_SOLVES = 0.05
 """How far off an iterative solver, or the user's, may put a Ritz value, as a share of it. Chosen."""
+ALGEBRAIC_VALUE = 1e-9
+"""A constraint's rate is infinite, and its Ritz value is zero to within this. Chosen."""
 
 
 class Growth:
@@ -49,8 +52,7 @@ class Growth:
     def is_damped(self, t: float, point: Array, base: Array, tau: float, suspects: int | None = None) -> bool:
         """For the stage `point` of a step from the state `base`. The engine's screen may have counted `suspects`."""
         y = point[Y].copy()
-        moves = (y != base) | (point[F] != 0)
-        motion = y - base
+        moves, motion, mass = (y != base) | (point[F] != 0), y - base, self._terms.mass
         noise = motion_noise(np.abs(y), np.abs(motion), self._rtol)
         if not (np.abs(motion) > noise).any():
             return False
@@ -61,12 +63,16 @@ class Growth:
         if not count or (is_known and not is_small):
             return False
         if y.size <= sizes.MOST_WITH_ALL_EIGENVALUES:
+            if mass:
+                rates = self._rates_of_mass(t, y, rates)
+                motion, noise = mass.real @ motion, abs(mass.real) @ noise
             is_found = _has_growing_eigenvalue(rates, typical_size(y), motion, noise, self._rounding)
         else:
             # An odd power keeps the motion's symmetries, and this one gives slow components a say.
             start = np.where(np.abs(motion) > noise, np.cbrt(motion / (np.abs(y) + np.abs(base))), 0.0)
+            least = ALGEBRAIC_VALUE if mass and mass.is_singular else 0.0
             inverse, is_exact = self._inverses(t, y, tau, rates, suspects is not None)
-            is_found = _has_growing_ritz_value(inverse, start, moves, 0.0 if is_exact else INEXACT_SOLVES)
+            is_found = _has_growing_ritz_value(inverse, start, moves, 0.0 if is_exact else INEXACT_SOLVES, least)
         self._cleared = math.nan if is_found else t, count, moves.sum()
         return is_found
 
@@ -76,38 +82,45 @@ class Growth:
         return self._part.precision**0.5 if self._part.derivative_method == "differences" else RATE_ROUNDING
 
     def _rates(self, t: float, y: Array, tau: float, moves: Array) -> Solve:
-        """v ↦ τ M⁻¹ J v, without the rows of the components that are at rest."""
+        """v ↦ τ J v, without the constraints, and without the rows of the components that are at rest."""
         times = jacobian_times(self._terms, t, y)
         return lambda v: tau * moves * times(v)
+
+    def _rates_of_mass(self, t: float, y: Array, rates: Solve) -> Solve:
+        """The same for M Y, whose modes they are. The inverse of an instant's matrix leads from there to Y."""
+        inverse = NewtonMatrix(self._algebra(), t, y).new_inverse(0.0, INSTANT)
+        return lambda v: rates(inverse(np.array([v * self._terms.mass.is_differential, np.zeros_like(v)]))[0])
 
     def _inverses(
         self, t: float, y: Array, tau: float, rates: Solve, has_factors: bool
     ) -> tuple[Callable[[float], Solve], bool]:
-        """A function from a shift s to the inverse of 1 − s τ M⁻¹ J; and whether those are exact."""
+        """A function from a shift s to (M − s τ J)⁻¹ M; and whether those are exact."""
         algebra = self._algebra()
         problem = algebra.problem
-        if not (has_factors or y.size <= sizes.MOST_DENSE or problem.linear_solver or problem.preconditioner):
+        is_own = problem.linear_solver or problem.preconditioner
+        if not (has_factors or y.size <= sizes.MOST_DENSE or is_own or self._terms.mass):
             operator = LinearOperator((y.size, y.size), lambda v: rates(v.reshape(-1)), dtype=float)
             return functools.partial(krylov_solver, operator, None, dtype=float, preconditioner=None), False
         matrix = NewtonMatrix(algebra, t, y)
 
         def inverse(shift: float) -> Solve:
             solve = matrix.shifted_inverse(shift * tau)
-            return lambda v: np.ascontiguousarray(solve(v.view(algebra.dtype))).view(float)
+            return lambda v: np.ascontiguousarray(solve(algebra.times_mass(v.view(algebra.dtype)))).view(float)
 
-        return inverse, not (problem.linear_solver or problem.preconditioner)
+        return inverse, not (is_own or hasattr(matrix.jacobian, "matvec"))
 
 
 def jacobian_times(terms: Terms, t: float, y: Array) -> Solve:
-    """v ↦ M⁻¹ J v."""
+    """v ↦ J v, without the constraints, whose scale says nothing of any rate."""
     part, size = terms.implicit, typical_size(y)
     assert part is not None
+    is_counted = terms.mass.is_differential if terms.mass else True
     value = part.f(t, y) if part.derivative_method == "differences" else None
 
     def times(v: Array) -> Array:
         length = np.abs(v / size).max() or 1.0
-        product = length * terms.unmass(part.jacobian_product(t, y, value, v / length))
-        return np.where(np.isfinite(product), product, 0.0)
+        product = length * part.jacobian_product(t, y, value, v / length)
+        return np.where(np.isfinite(product) & is_counted, product, 0.0)
 
     return times
 
@@ -131,20 +144,23 @@ def _has_growing_eigenvalue(rates: Solve, size: Array, motion: Array, noise: Arr
     return bool((np.abs(growing @ motion) > np.abs(growing) @ noise).any())
 
 
-def _has_growing_ritz_value(inverse: Callable[[float], Solve], start: Array, moves: Array, inexact: float) -> bool:
+def _has_growing_ritz_value(
+    inverse: Callable[[float], Solve], start: Array, moves: Array, inexact: float, least: float
+) -> bool:
     """By Arnoldi's method on 1 / (1 − s rate), which maps all stable rates into the disc from 0 to 1.
 
     The shifts s fall until no rate is beyond them. The Krylov space of the motion has only modes with a share in it.
+    Values below the `least` are those of constraints.
     """
     for shift in 0.5 / SHIFT_RATIO ** np.arange(MOST_SHIFTS):
         with contextlib.suppress(StageFailure, np.linalg.LinAlgError):
             values, residuals, shares = _arnoldi(inverse(float(shift)), start, moves)
-            sizes_, errors = np.abs(values), RESIDUAL_SAFETY * residuals + inexact * np.abs(values)
+            sizes_, errors = np.abs(values), RESIDUAL_SAFETY * residuals + inexact * np.abs(values) + least
             rates = (1 - 1 / values) / shift
             doubts = np.where(errors < sizes_, errors / (sizes_ * (sizes_ - errors)) / shift, np.inf)
             if (outgrows(rates.real, np.abs(rates), doubts) & (shares > LEAST_SHARE / math.sqrt(start.size))).any():
                 return True
-            if (np.abs(values - 1) < 0.5).all():
+            if ((np.abs(values - 1) < 0.5) | (sizes_ < least)).all():
                 break
     return False
 

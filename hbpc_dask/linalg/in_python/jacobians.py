@@ -12,18 +12,17 @@ from scipy import sparse
 from hbpc_dask.core import sizes
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.errors import StageFailure
+from hbpc_dask.core.problem import mass_of
 from hbpc_dask.functions import supplied
 from hbpc_dask.functions.compiled.state import PACK, Calls, Routine
 from hbpc_dask.functions.jacobian import Jacobian
+from hbpc_dask.functions.mass.matrix import on_reals
 from hbpc_dask.jit.callbacks import Failures, Views, callback
-from hbpc_dask.linalg.in_python.newton_matrix import LinearAlgebra, NewtonMatrix, on_reals
+from hbpc_dask.linalg.in_python.newton_matrix import LinearAlgebra, NewtonMatrix
 from hbpc_dask.linalg.interface import Matrix
-from hbpc_dask.linalg.pattern import Pattern, pattern_of
+from hbpc_dask.linalg.pattern import Pattern, pattern_of, with_mass
 from hbpc_dask.method.newton_tuning import DIVERGING_RATE, HIDING_RATE, MOST_POOR_RATES
 from hbpc_dask.method.point import ROWS, Y
-
-LEAST_MASS = 1e-8
-"""A mass matrix needs pivoting if its diagonal has less than this share of its largest entry."""
 
 
 class CalledJacobian:
@@ -35,10 +34,8 @@ class CalledJacobian:
         self._size = jacobian.problem.y0.nbytes // 8
         self._rows, self._points = Views((self._size,)), Views((ROWS, self._size), (8 * PACK * n, 8))
         self.pattern: Pattern | None = None
-        self.mass: Array | None = None
-        """The entries of M − 1. Both matrices are scaled so that M's are about 1."""
         self._last: Any = None
-        self._scale, self._krylov_failures, self._poor_rates = 1.0, 0, 0
+        self._krylov_failures = self._poor_rates = 0
 
     def routine(self) -> Routine:
         return Routine(callback=callback(Calls, self._take, self.failures))
@@ -58,7 +55,7 @@ class CalledJacobian:
         form, first = jacobian.form()
         if form == "operator" or (form == "dense" and self._size > sizes.MOST_DENSE_IN_PANELS):
             return form == "operator"
-        if problem.mass is not None and problem.mass.diagonal().real.min() <= LEAST_MASS * abs(problem.mass).max():
+        if (mass := mass_of(problem)) and mass.needs_pivots:
             return False
         known = [np.ones((self._size,) * 2) if form == "dense" else self._real(first)]
         if earlier and jacobian.supplied and not jacobian.constant and form == "sparse":  # It has outgrown that.
@@ -73,16 +70,10 @@ class CalledJacobian:
         return self._is_stale or self._is_exact != self.jacobian.is_exact
 
     def _lay_out(self, known: list[Any]) -> None:
-        mass, rows = self.jacobian.problem.mass, known[0].shape[0]
-        if mass is not None:
-            mass = sparse.csr_array(on_reals(mass) if self.jacobian.part.f.is_complex else mass)
-            self._scale = 1 / abs(mass).max()
-            mass = self._scale * mass - sparse.eye_array(self._size)
-            mass.resize(rows, rows)
-        links = functools.reduce(lambda a, b: a + b, map(_links, known if mass is None else [*known, mass]))
-        self.pattern = pattern_of(self._size, links)
+        pattern = pattern_of(self._size, functools.reduce(lambda a, b: a + b, map(_links, known)))
+        mass = mass_of(self.jacobian.problem)
+        self.pattern = pattern.remembered(with_mass, mass)[0] if mass else pattern
         self._places = self.pattern.rows, self.pattern.columns
-        self.mass = None if mass is None else _at(mass, *self._places)
 
     def _real(self, matrix: Any) -> Any:
         return matrix if matrix.shape[0] >= self._size else on_reals(matrix)
@@ -99,9 +90,7 @@ class CalledJacobian:
             entries, every = matrix.data if is_alike else _at(matrix, *self._places), matrix.data
         if np.count_nonzero(entries) < np.count_nonzero(every):
             self._outdate()
-        return (
-            entries.real if self.mass is None else np.where(self._places[0] < self._size, self._scale, 1) * entries.real
-        )
+        return entries.real
 
     def _take(self, calls: Calls) -> None:
         t, state = calls.t, self._rows[calls.y].copy()

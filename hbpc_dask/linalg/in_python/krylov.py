@@ -24,7 +24,11 @@ class KrylovFailure(StageFailure):
     pass
 
 
-def krylov_solver(jacobian: Any, mass: Any, rho: complex, dtype: Any, preconditioner: Solve | None) -> Solve:
+def krylov_solver(
+    jacobian: Any, mass: Any, rho: complex, dtype: Any, preconditioner: Solve | None, scales: Array | None = None
+) -> Solve:
+    """With `scales`, J's rows are multiplied by them, though the `preconditioner` knows nothing of that."""
+    factors = 1.0 if scales is None else scales
     # A real operator may not take complex vectors.
     real_only = hasattr(jacobian, "matvec") and np.dtype(jacobian.dtype).kind != "c"
 
@@ -34,8 +38,12 @@ def krylov_solver(jacobian: Any, mass: Any, rho: complex, dtype: Any, preconditi
         return jacobian @ v
 
     shape = jacobian.shape
-    shifted = LinearOperator(shape, lambda v: (v if mass is None else mass @ v) - rho * times_jacobian(v), dtype=dtype)
-    inverse = None if preconditioner is None else LinearOperator(shape, preconditioner, dtype=dtype)
+    shifted = LinearOperator(
+        shape, lambda v: (v if mass is None else mass @ v) - rho * factors * times_jacobian(v), dtype=dtype
+    )
+    inverse = (
+        None if preconditioner is None else LinearOperator(shape, lambda v: preconditioner(v / factors), dtype=dtype)
+    )
 
     methods = [
         partial(bicgstab, maxiter=MAX_ITERATIONS),

@@ -1,8 +1,8 @@
-"""The Newton matrix of a stage, inverted through the factors 1 − ρJ, so that J² is never formed.
+"""The Newton matrix of a stage, inverted through the factors M − ρJ, so that J² is never formed.
 
 With ρ₁ + ρ₂ = α and ρ₁ρ₂ = β, the updates δY and δW that answer the residuals g₁ and g₂ satisfy
 
-    (1 − ρ₁J) (δY − ρ₂ δW) = g₁ + ρ₁ g₂
+    (M − ρ₁J) (δY − ρ₂ δW) = g₁ + ρ₁ g₂
 
 and the same with the two ρ exchanged.
 """
@@ -22,7 +22,7 @@ from scipy import sparse
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.errors import refusal
 from hbpc_dask.core.factors.lu import Solve, factorize, sparse_lu
-from hbpc_dask.core.problem import Problem
+from hbpc_dask.core.problem import Problem, mass_of
 from hbpc_dask.functions.differences import scattered, typical_size
 from hbpc_dask.functions.jacobian import Jacobian
 from hbpc_dask.linalg.in_python.krylov import check_solver, krylov_solver, on_real_views
@@ -51,9 +51,12 @@ class LinearAlgebra:
         """The kinds of ρ, real or complex, on which the user's solver has been tried."""
         self.successor: LinearAlgebra | None = None
         """What has taken its place, without something of the user's that proved wrong."""
-        self.mass = problem.mass
-        if self.mass is not None and self.dtype != problem.y0.dtype:
-            self.mass = on_reals(self.mass)
+        mass, is_real = mass_of(problem), self.dtype != problem.y0.dtype
+        self.mass = mass and (mass.real if is_real else mass.matrix)
+        self.constraints = mass.real_constraints if mass and is_real else mass.constraints if mass else np.zeros(0, int)
+
+    def times_mass(self, v: Array) -> Array:
+        return v if self.mass is None else self.mass @ v
 
     def name(self) -> str:
         """Of the solver."""
@@ -62,12 +65,6 @@ class LinearAlgebra:
         if self.problem.linear_solver or self.problem.preconditioner:
             return "the problem's own" if self.problem.linear_solver else "preconditioned Krylov iteration"
         return "Krylov iteration" if (form := self.jacobian.form()[0]) == "operator" else f"{form} LU"
-
-
-def on_reals(matrix: Any) -> Any:
-    """What a complex matrix does to the real views of vectors."""
-    turn = np.array([[0.0, -1.0], [1.0, 0.0]])
-    return sparse.csr_array(sparse.kron(matrix.real, np.eye(2)) + sparse.kron(matrix.imag, turn))
 
 
 class NewtonMatrix:
@@ -105,40 +102,57 @@ class NewtonMatrix:
     def new_inverse(self, alpha: float, beta: float) -> Solve:
         algebra, dtype, (rho, other) = self.algebra, self.algebra.dtype, shifts(alpha, beta)
         if algebra.jacobian is None or not (alpha or beta):
-            return lambda g: np.array([g[0] + alpha * g[1], g[1]])
+            solve = self._solve_with_mass
+            return lambda g: np.array([solve(row.view(dtype)) for row in (g[0] + alpha * g[1], g[1])]).view(float)
         if isinstance(rho, complex) and dtype.kind != "c":
             return _conjugate_pair(self.shifted_inverse(rho), rho)
         rho, other = sorted((rho, other), key=abs)
         second = self.shifted_inverse(other)
-        first = second if rho == other else self.shifted_inverse(rho) if rho else np.copy
+        first = second if rho == other else self.shifted_inverse(rho) if rho else self._solve_with_mass
 
         def in_turn(rows: Array) -> Array:
             g = rows.view(dtype)
             u = first(g[0] + rho * g[1])
-            change = second(u + other * g[1])
+            change = second(algebra.times_mass(u) + other * g[1])
             return np.array([change, (change - u) / other]).view(float)
 
         return in_turn
 
-    def shifted_inverse(self, rho: complex) -> Solve:
-        """v ↦ (M − ρJ)⁻¹ M v."""
-        solve, mass = self._shifted_solver(rho), self.algebra.mass
-        return solve if mass is None else lambda v: solve(mass @ v)
+    def _solve_with_mass(self, v: Array) -> Array:
+        """It stands for M − ρJ where ρ is zero."""
+        mass = mass_of(self.problem)
+        return mass.factors.solve(np.ascontiguousarray(v).view(float)).view(v.dtype) if mass else v
 
-    def _shifted_solver(self, rho: complex) -> Solve:
+    def shifted_inverse(self, rho: complex) -> Solve:
+        """v ↦ (M − ρJ)⁻¹ v. The constraints are divided by ρ, or a short step would hide them from the solver."""
         self.algebra.counts["factorizations"] += 1
+        constraints = self.algebra.constraints
+        if self.problem.linear_solver or not constraints.size:
+            return self._scaled_inverse(rho, None)
+        scales = np.ones(self.algebra.mass.shape[0])
+        scales[constraints] = 1 / abs(rho)
+        solve = self._scaled_inverse(rho, scales)
+        return lambda v: solve(scales * v)
+
+    def _scaled_inverse(self, rho: complex, scales: Array | None) -> Solve:
+        """That of M − ρJ, with each row multiplied by one of the `scales`. Those of M's own rows are 1."""
         jacobian, mass = self.jacobian, self.algebra.mass
         dtype = np.result_type(self.algebra.dtype, rho)
         if self.problem.linear_solver:
             return self._checked_solver(rho, dtype)
         if hasattr(jacobian, "matvec") or self.problem.preconditioner:
-            return krylov_solver(jacobian, mass, rho, dtype, self._preconditioner(rho, dtype))
+            return krylov_solver(jacobian, mass, rho, dtype, self._preconditioner(rho, dtype), scales)
+        if scales is not None:
+            scales = np.append(scales, np.full(jacobian.shape[0] - len(scales), 1 / abs(rho)))
+            jacobian = (
+                sparse.diags_array(scales) @ jacobian if sparse.issparse(jacobian) else scales[:, None] * jacobian
+            )
         if jacobian.shape[0] > self.y.size:  # A traced one may have auxiliary rows.
-            return _bordered(jacobian, sparse.eye_array(self.y.size) if mass is None else mass, rho)
+            return _bordered(jacobian, sparse.eye_array(self.y.size) if mass is None else mass, rho, scales is not None)
         if sparse.issparse(jacobian):
             mass = sparse.eye_array(jacobian.shape[0]) if mass is None else sparse.csr_array(mass)
         else:
-            mass = np.eye(len(jacobian)) if mass is None else mass.toarray() if sparse.issparse(mass) else mass
+            mass = np.eye(len(jacobian)) if mass is None else mass.toarray()
         return factorize((mass - rho * jacobian).astype(dtype, copy=False))
 
     def _preconditioner(self, rho: complex, dtype: Any) -> Solve | None:
@@ -179,10 +193,12 @@ class NewtonMatrix:
         return checked
 
 
-def _bordered(jacobian: Any, mass: Any, rho: complex) -> Solve:
-    """The equations of the auxiliary unknowns are algebraic."""
+def _bordered(jacobian: Any, mass: Any, rho: complex, is_scaled: bool) -> Solve:
+    """The equations of the auxiliary unknowns are algebraic. If it `is_scaled`, they have been divided by |ρ|."""
     n, extra = mass.shape[0], jacobian.shape[0] - mass.shape[0]
-    matrix = sparse.block_diag([mass, rho * sparse.eye_array(extra)]) - rho * jacobian
+    matrix = (
+        sparse.block_diag([mass, (rho / abs(rho) if is_scaled else rho) * sparse.eye_array(extra)]) - rho * jacobian
+    )
     solve = sparse_lu(matrix, has_full_rows=True).solve
     return lambda v: solve(np.append(v, np.zeros(extra)))[:n]
 

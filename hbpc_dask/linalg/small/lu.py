@@ -8,7 +8,8 @@ from __future__ import annotations
 from hbpc_dask.functions.compiled.state import Pair, Point
 from hbpc_dask.functions.compiled.unrolled import run
 from hbpc_dask.jit.language.basics import inline, jit
-from hbpc_dask.jit.language.packs import EVERY_SLOT, where
+from hbpc_dask.jit.language.packs import EVERY_SLOT, slot_of, spread, where
+from hbpc_dask.jit.structs import Pack
 from hbpc_dask.linalg.shifts import reach
 from hbpc_dask.linalg.small.state import SmallMatrix
 
@@ -36,17 +37,23 @@ def solve(matrix: SmallMatrix, v: Pair, is_exact: bool) -> None:
 def _factor_with_pivots(matrix: SmallMatrix, point: Point, is_exact: bool) -> None:
     """Factor the matrix for Y and σW. Only the exact one has C = ∂İ/∂Y, at a fixed W.
 
-    | 1 + βC   (βJ − α) / σ |
-    |  −σJ          1       |
+    | M + βC   (βJ − αM) / σ |
+    |  −σJ           M       |
+
+    A constraint's rows are divided by σ, so that a short step does not keep them from giving their pivots.
     """
     n, stage, J, a = matrix.n, matrix.stage, matrix.jacobians_at_point, matrix.lu
     m, swaps, sigma, with_c = 2 * n, matrix.swaps, reach(stage), EVERY_SLOT if is_exact else 0
     alpha, beta = stage.alpha / sigma, stage.beta / sigma
     run(matrix.calls, matrix.calls.jacobians, point.packs, J)
+    has_mass = matrix.calls.mass != 0
+    if has_mass:
+        run(matrix.calls, matrix.calls.mass, point.packs, matrix.masses)
     for i in range(n):
+        scale = _row_scale(matrix, i, sigma)
         for j in range(n):
-            slope, one = J[i * n + j], 1.0 if i == j else 0.0
-            a[i * m + j] = one + where(with_c, stage.beta * J[(n + i) * n + j], 0.0)
+            slope, one = scale * J[i * n + j], matrix.masses[i * n + j] if has_mass else spread(1.0 if i == j else 0.0)
+            a[i * m + j] = one + where(with_c, scale * stage.beta * J[(n + i) * n + j], 0.0)
             a[i * m + n + j] = beta * slope - alpha * one
             a[(n + i) * m + j] = -sigma * slope
             a[(n + i) * m + n + j] = one
@@ -69,13 +76,25 @@ def _factor_with_pivots(matrix: SmallMatrix, point: Point, is_exact: bool) -> No
                     row[j] -= multiplier * top[j]
 
 
+@inline
+def is_constraint(matrix: SmallMatrix, i: int) -> bool:
+    """Whether that row of the `masses` is one."""
+    return matrix.calls.mass != 0 and slot_of(matrix.masses[i * matrix.n + i], 0) == 0.0
+
+
+@inline
+def _row_scale(matrix: SmallMatrix, i: int, sigma: Pack) -> Pack:
+    return 1.0 / sigma if is_constraint(matrix, i) else spread(1.0)
+
+
 @jit
 def _solve_with_pivots(matrix: SmallMatrix, v: Pair) -> None:
     n, a, x, swaps = matrix.n, matrix.lu, matrix.long_vector, matrix.swaps
     m, sigma = 2 * n, reach(matrix.stage)
     for i in range(n):
-        x[i] = v.Y[i]
-        x[n + i] = sigma * v.W[i]
+        scale = _row_scale(matrix, i, sigma)
+        x[i] = scale * v.Y[i]
+        x[n + i] = scale * sigma * v.W[i]
     for k in range(m):
         for i in range(k + 1, m):
             slots = swaps[k * m + i]

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from hbpc_dask.functions.compiled.state import Stage, Unrolled
+from hbpc_dask.functions.compiled.state import Pair, Point, Stage, Unrolled
 from hbpc_dask.jit.structs import Address, Integers, Packs, Struct
+from hbpc_dask.method.point import ROWS
 
 
 class SmallMatrix(Struct):
@@ -12,6 +13,10 @@ class SmallMatrix(Struct):
     stage: Stage  # It has α and β.
     factors: Packs  # Those of the unrolled LU.
     jacobians_at_point: Packs  # J, and then ∂İ/∂Y at a fixed W, by rows.
+    masses: Packs  # M by rows, if there is a mass matrix.
+    rates: Packs  # Then this is the Jacobian of the ODE for M Y.
+    seen: Point  # And this has M times a point's Y and F, and in its row I, M times the base.
+    column: Pair  # A column of the inverse of an instant's matrix.
     lu: Packs  # The pivoted factors, by rows.
     swaps: Integers  # For each pair of their rows, the slots in which those were exchanged.
     long_vector: Packs  # Y and σW, while they are solved for.
@@ -21,6 +26,6 @@ class SmallMatrix(Struct):
 
 def pack_counts(n: int) -> dict[str, int]:
     """The length of each array."""
-    squares = {"factors": 3, "jacobians_at_point": 2, "lu": 4, "swaps": 4}
+    squares = {"factors": 3, "jacobians_at_point": 2, "lu": 4, "swaps": 4, "masses": 1, "rates": 1}
     counts = {name: count * n * n for name, count in squares.items()}
-    return counts | {"long_vector": 2 * n, "eigenproblem": 2 * n * n + 6 * n + 4}
+    return counts | {"long_vector": 2 * n, "seen": ROWS * n, "column": 2 * n, "eigenproblem": 2 * n * n + 6 * n + 4}

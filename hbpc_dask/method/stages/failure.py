@@ -22,6 +22,8 @@ class Failure:
     """Whether smaller steps have been tried already."""
     at_thin_layer: bool = False
     """Whether the solution goes on, but changes too fast for any step that floats allow at t."""
+    cause: str = ""
+    """What is wrong with a DAE's constraints there, if anything."""
 
     @classmethod
     def caught(cls, error: Exception, t: float, step: int, level: int) -> Failure:
@@ -29,6 +31,8 @@ class Failure:
 
     def __str__(self) -> str:
         place = f"t={self.t:.15g} (step {self.step}, level {self.level})"
+        if self.cause:
+            return f"The run failed at {place}: {self.cause}"
         if self.at_thin_layer:
             return (
                 f"The step size shrank to nothing at {place}: the solution changes within less than the spacing of "

@@ -126,11 +126,14 @@ class Kernel(Protocol):
 
     @abc.abstractmethod
     def point(self, t: float, y: Array, h: float) -> Array:
-        """The state `y` with its terms, to start steps of about size h from."""
+        """The state `y` with its terms, to start steps of about size h from.
 
+        Its algebraic unknowns are mended. If that fails, the point is bare, and has the last state that was tried.
+        """
+
+    @abc.abstractmethod
     def points(self, t: Array, y: Array) -> Array:
-        """The point of each time and state."""
-        return np.array([self.point(time, state, 0.0) for time, state in zip(t, y, strict=True)])
+        """What the traced functions give at each time and state, in a point's rows. No mass matrix enters."""
 
     @abc.abstractmethod
     def block(self, level: int, step: Interval, base: Array, below: Array | None) -> tuple[Array, int]:

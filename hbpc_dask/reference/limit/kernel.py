@@ -39,21 +39,24 @@ class CoupledStages:
         stages, ahead = np.split(x, 2)
         velocities = (ahead - self.base) / (REACH * self.h)
         f, f_dot = map(np.array, zip(*map(self._right_side, self.times, stages, velocities), strict=True))
-        return (x - self.base) - np.concatenate([self.rest + self.B1 @ f + self.B2 @ f_dot, REACH * self.h * f])
+        times_mass = self.terms.times_mass
+        known = times_mass(self.rest) + self.B1 @ f + self.B2 @ f_dot
+        return times_mass(x - self.base) - np.concatenate([known, REACH * self.h * f])
 
-    def _right_side(self, t: float, y: Array, velocity: Array) -> tuple[Array, Array]:
-        """Return F, and its derivative along `velocity`."""
-        parts, unmass = self.terms.parts, self.terms.unmass
+    def _right_side(self, t: float, y: Array, velocity: Array) -> Array:
+        """Return M y′ as the functions give it, and its derivative along `velocity`."""
+        parts, total = self.terms.parts, np.zeros((2, y.size))
         values = [part.f(t, y) for part in parts]
-        f = unmass(np.sum(values, axis=0))
-        dots = [p.total_derivative(t, y, v, velocity, lambda: velocity - f) for p, v in zip(parts, values, strict=True)]
-        return f, unmass(np.sum(dots, axis=0))
+        for part, value in zip(parts, values, strict=True):
+            rows = np.array([value, part.total_derivative(t, y, value, velocity, lambda: velocity - sum(values))])
+            total += self.terms.times_mass(rows) if part is self.terms.explicit else rows
+        return total
 
     def inverse(self, matrix: NewtonMatrix) -> Solve:
         return matrix.inverse(self.h, -1.0, lambda: coupled_inverse(matrix, self.order, self.h))  # No stage has β < 0.
 
     def image(self, v: Array, product: Array) -> Array:
-        stages = v - np.outer(self.B1.sum(axis=1), product)
+        stages = self.terms.times_mass(v) - np.outer(self.B1.sum(axis=1), product)
         return np.concatenate([stages, np.broadcast_to(-REACH * self.h * product, stages.shape)])
 
 
@@ -76,6 +79,8 @@ class LimitKernel(ReferenceKernel):
                 continue
             x = found.x - found.update
             if share == 1:
-                return np.array([base, *(self.terms(step.time(c), y) for c, y in zip(self.c[1:], x, strict=False))])
+                return np.array(
+                    [base, *(self.matrices.starts(step.time(c), y) for c, y in zip(self.c[1:], x, strict=False))]
+                )
             reached, share = share, min(share + GROWING * (share - reached), 1.0)
         raise reason

@@ -1,6 +1,6 @@
-"""The Newton matrix of all stages and their velocities, inverted through factors 1 − ρhJ alone.
+"""The Newton matrix of all stages and their velocities, inverted through factors M − ρhJ alone.
 
-The matrix is 1 − K⊗hJ, with K = [[B1, B2], [1, 0]] over the stages after the first. K's Schur form makes it block
+The matrix is 1⊗M − K⊗hJ, with K = [[B1, B2], [1, 0]] over the stages after the first. K's Schur form makes it block
 triangular, so J² is never formed, J's sparsity is kept, and every kind of linear solver serves.
 """
 
@@ -44,7 +44,7 @@ def coupled_inverse(matrix: NewtonMatrix, order: int, h: float) -> Solve:
         for i in reversed(range(len(x))):
             right = x[i] + ratios[i, i + 1 :] @ gains[i + 1 :]
             x[i] = factors[i](right)
-            gains[i] = x[i] - right
+            gains[i] = matrix.algebra.times_mass(x[i]) - right
         x = U @ x
         return x.view(float) if dtype.kind == "c" else x.real
 

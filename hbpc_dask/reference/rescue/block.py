@@ -41,5 +41,6 @@ def damp_end(points: Array, step: Interval, method: HBPC, matrices: Matrices, ne
     if not beta or not (h * h * np.abs(last[I_DOT]) > RUNAWAY * (np.abs(last[Y]) + negligible)).any():
         return
     excess = last[F_DOT] - np.einsum("jm,jmn->n", curvature_weights(method.order) / (h * h, h), points[:, Y:F_DOT])
-    update = matrices.nearest(step.last, last[Y]).inverse(alpha, beta)(np.array([excess, np.zeros_like(excess)]))
+    g = np.array([matrices.terms.times_mass(excess), np.zeros_like(excess)])
+    update = matrices.nearest(step.last, last[Y]).inverse(alpha, beta)(g)
     last[[I_DOT, F_DOT]] -= excess - update[0] + alpha * update[1]

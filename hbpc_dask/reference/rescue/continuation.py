@@ -40,7 +40,7 @@ def _by_continuation(newton: SafeguardedNewton, growth: Growth, equation: StageE
     """Return whether it has written a root to `out`."""
     t, alpha, beta, base, rest = equation
     reached, share = 0.0, roots.FIRST_SHARE
-    root = newton.matrices.terms(t, base)
+    root = newton.matrices.starts(t, base)
     for _ in range(MOST_SHARES):
         part, point = StageEquation(t, share * alpha, share**2 * beta, base, share**2 * rest), np.empty_like(out)
         newton.matrices.forget()

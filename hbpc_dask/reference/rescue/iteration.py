@@ -49,10 +49,14 @@ class SafeguardedNewton(SimplifiedNewton):
             return
         stage = Stage(equation, terms, guess[2] if terms.explicit and len(guess) > 2 else None)
         try:
-            stage.write(self.solve(stage, guess[:2], kind), out)
+            last = self.solve(stage, guess[:2], kind)
         except KrylovFailure:
             self.matrices.note_krylov_failure(stage.t)
             raise
+        if stage.beta:
+            stage.write(last, out)
+        else:  # İ is not in the equation.
+            self.matrices.starts(stage.t, last.x[0] - last.update[0], out)
 
     def _begin(self, equations: Equations, x: Array) -> None:
         super()._begin(equations, x)

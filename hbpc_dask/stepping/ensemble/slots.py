@@ -40,11 +40,11 @@ class Solved(NamedTuple):
 def solve_in_slots(job: Job, numbers: Array, starts: Array, breakpoints: Sequence[Array], first_step: float) -> Solved:
     """Members of an unrolled `job`, each with a row of `numbers` and of `starts`. They may share one `breakpoints`."""
     assert job.trace is not None and job.request.t_eval is not None
-    kernel, times, count = SlotKernel(job.trace, job.method, job.accuracy), job.request.t_eval, len(starts)
+    kernel, times, count = SlotKernel(job.problem, job.trace, job.method, job.accuracy), job.request.t_eval, len(starts)
     n, width, levels = kernel.n, kernel.width, job.k_max + 1
     solved = Solved(np.full((count, times.size, n), np.nan), np.zeros(count, np.dtype(Result)), np.empty((count, n)))
     at_start = solved.results["outputs"] = np.count_nonzero(times == job.problem.t_span[0])
-    solved.y[:, :at_start] = starts[:, None]
+    starts = starts.copy()
     packs = {"ends": levels * ROWS * n, "one_member": numbers.shape[1], "controls": job.control.size}
     packs |= {"between": 4 * n, "its_stage": 3, "weights": 8 * kernel.s}
     v = Members(**{name: aligned_zeros(length, width) for name, length in packs.items()})
@@ -60,6 +60,7 @@ def solve_in_slots(job: Job, numbers: Array, starts: Array, breakpoints: Sequenc
     v.ticks = UNKNOWNS_A_CALL // (n * levels) + 1
     while entry(MEMBERS).call(address(v), 0):
         check_called_off()
+    solved.y[:, :at_start] = starts[:, None]
     return solved
 
 

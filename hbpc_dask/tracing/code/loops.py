@@ -21,7 +21,6 @@ from hbpc_dask.tracing.program import (
     ID,
     MINUS_ONE,
     ONE,
-    PARTS,
     STATE,
     TIME,
     ZERO,
@@ -102,9 +101,7 @@ class Layout:
         self.mixes_state = False
         """Whether some leaf has other values among the state's, so that the state must be in the memory."""
         self.results: dict[str, int] = {}
-        self.steps = {
-            name: self._steps(name, x) for name, x in zip(PARTS, program.outputs, strict=True) if x is not None
-        }
+        self.steps = {name: self._steps(name, x) for name, x in program.named_outputs.items()}
 
     def _operands(self) -> list[Operand]:
         outputs = [x for x in self.program.outputs if x is not None]

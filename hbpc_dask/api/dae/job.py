@@ -1,0 +1,66 @@
+"""Making the job of a DAE, with a consistent start."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from hbpc_dask.api.dae import mistakes
+from hbpc_dask.api.dae.index import matched, of_index_one
+from hbpc_dask.api.dae.slopes import Slopes
+from hbpc_dask.api.dae.start import consistent_point, off_hidden, with_usable_guess
+from hbpc_dask.core.checks import Array
+from hbpc_dask.core.problem import Problem, altered
+from hbpc_dask.functions.inspection import inspect
+from hbpc_dask.method.options import HBPC
+from hbpc_dask.method.point import Y
+from hbpc_dask.method.stages.protocol import is_bare
+from hbpc_dask.stepping.job import Job
+from hbpc_dask.tracing.program import Trace
+
+OF_WRITTEN_EQUATIONS = dict.fromkeys(("jac", "jac_sparsity", "linear_solver", "preconditioner"))
+"""What the user gave for these is of no use once constraints have been differentiated."""
+
+
+def started_dae(
+    problem: Problem,
+    method: HBPC,
+    traced: Trace | None,
+    reason: str,
+    job_for: Callable[[Problem, Trace | None, str], Job],
+    find_trace: Callable[[Problem], tuple[Trace | None, str]],
+) -> tuple[Job, Array]:
+    """The job and its first point. If the quick way finds no start, the index is found afresh, and the solver pivots."""
+    mistakes.check_solvable(problem, method)
+    problem = with_usable_guess(problem)
+    if traced is None:
+        inspect(problem)
+
+    def trace_again(moved: Problem) -> Trace | None:
+        return of_index_one(moved, find_trace(moved)[0], reason, is_afresh=False)
+
+    for is_afresh in (False, True):
+        own, reduced = problem, of_index_one(problem, traced, reason, is_afresh=is_afresh)
+        if not is_afresh:
+            own, reduced = matched(_suiting(problem, reduced), reduced, trace_again)
+        job = job_for(_suiting(own, reduced), reduced, reason)
+        if reduced and reduced.reduction and not job.trace:
+            raise mistakes.not_traced(problem, np.zeros(0, int), job.route.reason)
+        if not is_bare(point := consistent_point(job)):
+            _check_hidden(job, point[Y])
+            return job, point
+    inspect(problem)
+    why = mistakes.why_inconsistent(Slopes(job.problem, job.trace), job.first_time, point[Y])
+    raise ValueError(f"The run cannot start: {why} Check the equations, or give a better guess in y0.")
+
+
+def _suiting(problem: Problem, traced: Trace | None) -> Problem:
+    return altered(problem, **OF_WRITTEN_EQUATIONS) if traced and traced.reduction else problem
+
+
+def _check_hidden(job: Job, y: Array) -> None:
+    if job.trace and job.trace.reduction:
+        rows = np.flatnonzero(off_hidden(job.trace, job.first_time, y[None], job.tolerance if job.adaptive else None))
+        if rows.size:
+            raise ValueError(f"{mistakes.hidden_is_broken(job.problem, rows, 'y0')} They are not changed for you.")

@@ -1,0 +1,148 @@
+"""What can be wrong with a DAE, in words that name its equations and unknowns."""
+
+from __future__ import annotations
+
+import contextlib
+from typing import Any
+
+import numpy as np
+
+from hbpc_dask.api.dae.matching import overdetermined
+from hbpc_dask.api.dae.slopes import Slopes
+from hbpc_dask.core.checks import Array
+from hbpc_dask.core.errors import refusal
+from hbpc_dask.core.problem import Problem, fields_of, mass_of
+from hbpc_dask.functions.mass.arranging import equation_names, unknown_names
+from hbpc_dask.method.options import HBPC, CoupledStep, PaperNewton
+
+SOLVED = 1e-7
+"""A constraint holds if it is below this share of its terms."""
+STANDS_OUT = 1e-3
+"""A message names what has this share of the worst."""
+MOST_DECOMPOSED = 500
+"""Up to so many constraints, those that follow from others are found by their singular values."""
+
+
+def equations(problem: Problem, constraints: Array) -> str:
+    """The names of some constraints, which are counted among the real ones."""
+    return _equations(problem, mass_of(problem).real_constraints[constraints])
+
+
+def _equations(problem: Problem, rows: Array) -> str:
+    return equation_names(fields_of(problem), mass_of(problem), _of_states(problem, rows))
+
+
+def _unknowns(problem: Problem, places: Array) -> str:
+    return unknown_names(fields_of(problem), _of_states(problem, places))
+
+
+def _of_states(problem: Problem, real_places: Array) -> Array:
+    return np.unique(real_places // (problem.y0.itemsize // 8))
+
+
+def check_solvable(problem: Problem, method: HBPC) -> None:
+    """Refuse what no function's values could mend."""
+    if problem.implicit is None:
+        unknowns = _unknowns(problem, mass_of(problem).real_constraints)
+        raise refusal(
+            ValueError(f"mass is singular, and nothing determines {unknowns}: constraints belong in implicit")
+        )
+    if isinstance(method.newton, PaperNewton):
+        raise refusal(ValueError("mass is singular, and Newton.paper() has no form for constraints. Leave newton out."))
+    if not method.theta[1] and not isinstance(method, CoupledStep):
+        raise refusal(ValueError("mass is singular, so the second of theta must not be 0: it keeps the constraints"))
+
+
+def check_determined(slopes: Slopes) -> None:
+    """Refuse a system in which some equations have too few unknowns between them, and so leave others undetermined."""
+    problem, jacobians = slopes.problem, [abs(slopes.jacobian(*sample)) for sample in slopes.samples()]
+    links, size = sum(jacobians[1:], jacobians[0]).tolil(), slopes.mass.real.shape[0]
+    links[slopes.mass.real.nonzero()] = 1
+    links[np.arange(size, links.shape[0]), np.arange(size, links.shape[0])] = 1
+    (rows, columns), (free, _) = overdetermined(links), overdetermined(links.T)
+    if rows.size:
+        columns, free = columns[columns < size], free[free < size]
+        seen = f"only {_unknowns(problem, columns)}" if columns.size else "no unknown"
+        raise refusal(
+            ValueError(
+                f"The equations determine too much and too little: there is {seen} in "
+                f"{_equations(problem, rows[rows < size])}, and too few equations are left for {_unknowns(problem, free)}."
+            )
+        )
+
+
+def not_traced(problem: Problem, surplus: Array, why: str) -> Exception:
+    which = f": no algebraic unknown is left for {equations(problem, surplus)}" if surplus.size else ""
+    why = 'backend="numpy" never traces' if why == "asked for" else why
+    return refusal(
+        ValueError(
+            f"The index is above 1{which}. Constraints are differentiated only in a traced function, but this one is "
+            f"not ({why}). Have it traced, or differentiate them yourself."
+        )
+    )
+
+
+def index_too_high(problem: Problem, surplus: Array) -> Exception:
+    return refusal(
+        ValueError(
+            f"Even when it is differentiated twice, no algebraic unknown is left for {equations(problem, surplus)}. "
+            "The index is above 3, or the equations determine too little, as when one follows from the others."
+        )
+    )
+
+
+def index_may_change(problem: Problem, surplus: Array) -> Exception:
+    return refusal(
+        ValueError(
+            f"The index may change on the way: only past a switch is there an algebraic unknown for "
+            f"{equations(problem, surplus)}. Stop at that switch with an event, and go on with a problem of its own."
+        )
+    )
+
+
+def hidden_is_broken(problem: Problem, rows: Array, when: str) -> str:
+    return (
+        f"{when} breaks a constraint of the differential unknowns by more than the tolerance: "
+        f"{_equations(problem, rows)}, or its hidden derivative in time."
+    )
+
+
+@np.errstate(all="ignore")
+def why_inconsistent(slopes: Slopes, t: float, y: Array) -> str:
+    """Why no consistent point was found at t. The last state that was tried is y."""
+    problem, values, block = slopes.problem, slopes.values(t, y), slopes.block(t, y)
+    misses = np.where(np.isfinite(values), np.abs(values), np.inf)
+    if block is not None:
+        terms = abs(slopes.jacobian(t, y)[slopes.mass.real_constraints][:, : y.size]) @ np.abs(y)
+        steps = misses / (abs(block) @ (np.abs(y[slopes.mass.real_constraints]) + 1))
+        rows, columns = _dependent(block)
+        if not (misses > SOLVED * terms).any() or _holds_nowhere(slopes, t, rows):
+            return (
+                f"the index changes at t={t:.6g}, where the constraints no longer determine "
+                f"{_unknowns(problem, slopes.mass.real_constraints[columns])} by {equations(problem, rows)}."
+            )
+        misses = np.where(misses > SOLVED * terms, steps, 0.0)
+    unsolved = np.flatnonzero(~(misses < STANDS_OUT * misses.max()))
+    return f"no solution of the constraints was found at t={t:.6g}, for {equations(problem, unsolved)}."
+
+
+def _holds_nowhere(slopes: Slopes, t: float, rows: Array) -> bool:
+    """Whether these constraints have no algebraic unknown at this time, in any state."""
+    return all(not slopes.block(t, y)[rows].data.any() for _, y in slopes.samples())
+
+
+def _dependent(block: Any) -> tuple[Array, Array]:
+    """The rows that come nearest to following from each other, and the columns that they leave undetermined."""
+    rows, columns = overdetermined(block)[0], overdetermined(block.T)[0]
+    if rows.size:
+        return rows, columns
+    if block.shape[0] <= MOST_DECOMPOSED:
+        with contextlib.suppress(np.linalg.LinAlgError):
+            dense = block.toarray()
+            left, _, right = np.linalg.svd(dense / np.abs(dense).max(axis=1, keepdims=True))
+            return _largest(left[:, -1]), _largest(right[-1])
+    return np.arange(block.shape[0]), np.arange(block.shape[0])
+
+
+def _largest(vector: Array) -> Array:
+    return np.flatnonzero(np.abs(vector) > STANDS_OUT * np.abs(vector).max())

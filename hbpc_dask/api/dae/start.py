@@ -1,0 +1,72 @@
+"""Finding a DAE's consistent start from the guess in `y0`, and checking its hidden constraints."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+
+import numpy as np
+
+from hbpc_dask.core.checks import Array
+from hbpc_dask.core.problem import Problem, altered, mass_of
+from hbpc_dask.functions.calls import UserFunction
+from hbpc_dask.functions.differences import scattered
+from hbpc_dask.method.error_test import Tolerance
+from hbpc_dask.method.stages.protocol import EPS, as_real, is_bare
+from hbpc_dask.stepping.job import Job
+from hbpc_dask.tracing.evaluate import Values
+from hbpc_dask.tracing.program import HIDDEN, Trace
+
+GUESSES = (1.0, -1.0, 0.0, 1e-3, -1e-3, 1e3, -1e3, 1e-8, 1e8)
+"""Where the user's guess leads nowhere, all algebraic unknowns are given each of these. A small move goes first."""
+FIXED_TOLERANCE = 1e-6
+"""With fixed steps, a start may miss a hidden constraint by this share of the state, the default `rtol`."""
+PROBES = 4
+
+
+def _other_guesses(problem: Problem) -> Iterator[Array]:
+    mass, y = mass_of(problem), as_real(problem.y0)
+    given = y[mass.real_constraints]
+    yield y + mass.real_null @ (1e-3 * (np.abs(given) + 1e-3))
+    for guess in GUESSES:
+        yield y + mass.real_null @ (guess - given) if not mass.is_diagonal else np.where(mass.free, guess, y)
+
+
+@np.errstate(all="ignore")
+def with_usable_guess(problem: Problem) -> Problem:
+    """The problem with a guess at which its implicit part has a value, if there is such a guess."""
+    t, f = problem.t_span[0], UserFunction(problem, "implicit")
+    with contextlib.suppress(Exception):  # It is raised again when the function is inspected.
+        if not np.isfinite(f.tentatively(t, as_real(problem.y0))).all():
+            usable = next(y for y in _other_guesses(problem) if np.isfinite(f.tentatively(t, y)).all())
+            return altered(problem, y0=usable.view(problem.y0.dtype))
+    return problem
+
+
+def consistent_point(job: Job) -> Array:
+    """The start with its terms. If there is none, it is bare, and has what became of the user's guess."""
+    first = job.point_at_start(as_real(job.problem.y0))
+    if not is_bare(first):
+        return first
+    others = map(job.point_at_start, _other_guesses(job.problem))
+    return next((point for point in others if not is_bare(point)), first)
+
+
+@np.errstate(all="ignore")
+def off_hidden(traced: Trace, t: float, y: Array, tolerance: Tolerance | None) -> Array:
+    """For each row of y, and of the trace's numbers: the equations whose earlier forms it misses by over the tolerance.
+
+    What that allows is found by moving the state by it. Fixed steps have none.
+    """
+    sizes, outputs = np.abs(y), [traced.program.named_outputs[name] for name in HIDDEN]
+    largest = sizes.max(axis=1, keepdims=True)
+    allowed = tolerance.atol + tolerance.rtol * sizes if tolerance else FIXED_TOLERANCE * (sizes + 1e-3 * largest)
+    wanted, times = traced.program.nodes.needed(outputs), np.full(len(y), t)
+
+    def hidden(states: Array) -> Array:
+        values = Values(traced, times, states, wanted)
+        return np.array([np.broadcast_to(values[x], y.T.shape) for x in outputs])
+
+    given, signs = hidden(y), scattered(y.shape[1] + PROBES)
+    moved = (hidden(y + (allowed + 100 * EPS * sizes) * np.sign(signs[k : k - PROBES])) for k in range(PROBES))
+    return (np.abs(given) > np.fmax.reduce([np.abs(each - given) for each in moved])).any(axis=0).T

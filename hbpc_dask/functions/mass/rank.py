@@ -1,0 +1,133 @@
+"""Finding which rows of a mass matrix follow from the others, and which changes of the state it does not see."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import LinearOperator, onenormest, splu
+
+from hbpc_dask.core.checks import Array
+from hbpc_dask.core.errors import StageFailure, refusal
+from hbpc_dask.core.factors.lu import sparse_lu
+from hbpc_dask.method.stages.protocol import EPS
+
+SINGULAR = 100 * EPS
+"""A singular value below this counts as zero, once rows and columns have a largest entry of 1. Chosen."""
+MOST_DENSE_BLOCK, MOST_SPARSE_NULLITY = 1000, 32
+"""A singular block of so many rows and columns gets all its singular values. A larger one may have so many of zero."""
+INVERSE_ITERATIONS = 3
+SNAP = 1e-12
+"""An entry of a null vector this near a whole number is one, so that the currents of a capacitor cancel exactly."""
+
+
+class NullSpace(NamedTuple):
+    places: Array
+    """Each vector has a 1 in its own place, and zeros in those of the others."""
+    vectors: Any
+    """They are the columns of this sparse matrix."""
+
+
+def null_spaces(matrix: Any) -> tuple[NullSpace, NullSpace]:
+    """The left one and the right one, of a sparse square matrix that stores no zeros."""
+    size, ones = matrix.shape[0], abs(matrix)
+    used = [np.flatnonzero(ones.sum(axis=axis)) for axis in (1, 0)]
+    found: tuple[list[Any], list[Any]] = [], []
+    for side, indices in zip(found, used, strict=True):
+        empty = np.setdiff1d(np.arange(size), indices)
+        side.append((empty, sparse.eye_array(size, format="csc")[:, empty]))
+    if not _is_invertible(matrix[used[0]][:, used[1]]):
+        for indices in _blocks(ones):
+            for side, own, vectors in zip(found, indices, _of_block(matrix[indices[0]][:, indices[1]]), strict=True):
+                if vectors.size:
+                    places, reduced = _in_echelon_form(vectors)
+                    side.append((own[places], sparse.eye_array(size, format="csc")[:, own] @ sparse.csc_array(reduced)))
+    left, right = (_joined(side) for side in found)
+    return left, right
+
+
+def _joined(parts: list[tuple[Array, Any]]) -> NullSpace:
+    places = np.concatenate([part[0] for part in parts])
+    order = np.argsort(places)
+    return NullSpace(places[order], sparse.csc_array(sparse.hstack([part[1] for part in parts]))[:, order])
+
+
+def _blocks(ones: Any) -> list[tuple[Array, Array]]:
+    """The rows and columns of each set that no entry links with another, unless it has a single entry."""
+    size = ones.shape[0]
+    labels = connected_components(sparse.block_array([[None, ones], [ones.T, None]]), directed=False)[1]
+    members = np.flatnonzero(np.bincount(labels)[labels] > 2)
+    members = members[np.argsort(labels[members], kind="stable")]
+    groups = np.split(members, np.flatnonzero(np.diff(labels[members])) + 1)
+    return [(group[group < size], group[group >= size] - size) for group in groups if group.size]
+
+
+def _balanced(block: Any) -> tuple[Any, Array, Array]:
+    """The block with a largest entry of 1 in each row and column, and the factors of both."""
+    of_rows = 1 / abs(block).max(axis=1).toarray().ravel()
+    block = sparse.diags_array(of_rows) @ block
+    of_columns = 1 / abs(block).max(axis=0).toarray().ravel()
+    return block @ sparse.diags_array(of_columns), of_rows, of_columns
+
+
+def _is_invertible(block: Any) -> bool:
+    rows, columns = block.shape
+    if rows != columns or block.nnz == rows:
+        return rows == columns
+    try:
+        lu = sparse_lu(_balanced(block)[0])
+    except StageFailure:
+        return False
+    inverse = LinearOperator(block.shape, lu.solve, lambda v: lu.solve(v, "H"), dtype=block.dtype)
+    return bool(onenormest(inverse, t=1) < 1 / SINGULAR)
+
+
+def _of_block(block: Any) -> tuple[Array, Array]:
+    """Columns l with lᵀ block = 0, and columns r with block r = 0."""
+    scaled, of_rows, of_columns = _balanced(block)
+    if max(block.shape) <= MOST_DENSE_BLOCK:
+        u, values, vh = np.linalg.svd(scaled.toarray())
+        rank = np.count_nonzero(values > SINGULAR * values[0])
+        left, right = u[:, rank:], vh[rank:].conj().T
+    else:
+        left, right = _by_inverse_iteration(scaled)
+    left, right = (np.where(np.abs(vectors) > SINGULAR, vectors, 0) for vectors in (left, right))
+    return of_rows[:, None] * left.conj(), of_columns[:, None] * right
+
+
+def _by_inverse_iteration(block: Any) -> tuple[Array, Array]:
+    """The matrix [ε, A; Aᴴ, −ε] is invertible, and its inverse magnifies the null vectors of both sides the most."""
+    (rows, columns), count = block.shape, MOST_SPARSE_NULLITY + 1
+    shifts = sparse.diags_array(np.repeat([SINGULAR, -SINGULAR], block.shape))
+    solve = splu(sparse.csc_array(sparse.block_array([[None, block], [block.conj().T, None]]) + shifts)).solve
+    found = []
+    for own, product in ((slice(rows), block.conj().T), (slice(rows, None), block)):
+        vectors = np.zeros((rows + columns, count), block.dtype)
+        basis = np.random.default_rng(0).standard_normal(vectors[own].shape)
+        for _ in range(INVERSE_ITERATIONS):
+            vectors[own] = basis
+            basis = np.linalg.qr(solve(vectors)[own])[0]
+        _, values, vh = np.linalg.svd(product @ basis, full_matrices=False)
+        found.append(basis @ vh[values <= SINGULAR].conj().T)
+    if max(each.shape[1] for each in found) == count or rows - found[0].shape[1] != columns - found[1].shape[1]:
+        message = (
+            f"mass links more than {MOST_DENSE_BLOCK:,} unknowns in one singular block, whose rank is short by more "
+            f"than {MOST_SPARSE_NULLITY}, or is in doubt. State its constraints as rows of zeros, and give each sum "
+            "of unknowns that is differentiated an unknown of its own."
+        )
+        raise refusal(ValueError(message))
+    return found[0], found[1]
+
+
+def _in_echelon_form(vectors: Array) -> tuple[Array, Array]:
+    """The places of the largest entries, and the basis that is the identity there. Ties go to the later place."""
+    leaning = np.linalg.qr(vectors)[0] * np.linspace(1, 1.001, len(vectors))[:, None]
+    places = linalg.qr(leaning.T, mode="r", pivoting=True)[1][: vectors.shape[1]]
+    reduced = np.linalg.solve(vectors[places].T, vectors.T).T
+    whole = np.round(reduced)
+    is_rounding = np.abs(reduced) <= SINGULAR * np.abs(vectors).max(axis=1, keepdims=True) / np.abs(vectors).max()
+    reduced = np.where(is_rounding | (np.abs(reduced - whole) <= SNAP * np.abs(whole)), whole, reduced)
+    reduced[places] = np.eye(len(places))
+    return places, reduced
