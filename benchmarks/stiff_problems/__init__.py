@@ -3,7 +3,9 @@
 The step control's constants are tuned on `TUNING` alone, and figures are reported on the others.
 """
 
-from . import bifurcations, classics, detest, varied
+import functools
+
+from . import bifurcations, classics, daes, detest, varied
 
 
 def _named(module, names):
@@ -22,3 +24,7 @@ DETEST = _named(detest, "a2 a3 b1 b5 c1 c5 d2 d4 d6 e1 e3 e5 f1 f3")
 BIFURCATIONS = _named(
     bifurcations, "pitchfork epidemic laser ignition switch hidden_mode hot_spot turing absent_species"
 )
+
+DAES = _named(daes, "robertson_dae chemakzo transamp heat2d food_web")
+DAES |= {f"pendulum{index}": functools.partial(daes.pendulum, index) for index in (1, 2, 3)} | {"andrews": daes.andrews}
+"""These build a `DaeCase`."""

@@ -98,11 +98,12 @@ def prepare(
     else:
         count, tolerance, state = None, steps.tolerance, np.zeros(0)
 
-    def job_for(problem: Problem, traced: Trace | None, reason: str) -> Job:
+    def job_for(problem: Problem, traced: Trace | None, reason: str, atol: Array | None = None) -> Job:
+        own = tolerance if atol is None else tolerance._replace(atol=atol)
         route, traced = choose_route(problem, method, count, backend, traced, reason)
         known = traced if found.are_all else None
-        accuracy = _accuracy(problem, method, tolerance, count is None, known, not for_scipy)
-        job = Job(problem, method, accuracy, tolerance, count, state, steps.breakpoints, request, traced, route)
+        accuracy = _accuracy(problem, method, own, count is None, known, not for_scipy)
+        job = Job(problem, method, accuracy, own, count, state, steps.breakpoints, request, traced, route)
         job.spare = [job.kernel_without_threads()]
         return job
 

@@ -9,7 +9,7 @@ import numpy as np
 from hbpc_dask.api.dae import mistakes
 from hbpc_dask.api.dae.index import matched, of_index_one
 from hbpc_dask.api.dae.slopes import Slopes
-from hbpc_dask.api.dae.start import consistent_point, off_hidden, with_usable_guess
+from hbpc_dask.api.dae.start import attainable_atol, consistent_point, off_hidden, with_usable_guess
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.problem import Problem, altered
 from hbpc_dask.functions.inspection import inspect
@@ -28,7 +28,7 @@ def started_dae(
     method: HBPC,
     traced: Trace | None,
     reason: str,
-    job_for: Callable[[Problem, Trace | None, str], Job],
+    job_for: Callable[..., Job],
     find_trace: Callable[[Problem], tuple[Trace | None, str]],
 ) -> tuple[Job, Array]:
     """The job and its first point. If the quick way finds no start, the index is found afresh, and the solver pivots."""
@@ -49,7 +49,8 @@ def started_dae(
             raise mistakes.not_traced(problem, np.zeros(0, int), job.route.reason)
         if not is_bare(point := consistent_point(job)):
             _check_hidden(job, point[Y])
-            return job, point
+            atol = attainable_atol(job, point[Y])
+            return job if atol is None else job_for(job.problem, reduced, reason, atol), point
     inspect(problem)
     why = mistakes.why_inconsistent(Slopes(job.problem, job.trace), job.first_time, point[Y])
     raise ValueError(f"The run cannot start: {why} Check the equations, or give a better guess in y0.")

@@ -12,6 +12,7 @@ from hbpc_dask.core.problem import Problem, altered, mass_of
 from hbpc_dask.functions.calls import UserFunction
 from hbpc_dask.functions.differences import scattered
 from hbpc_dask.method.error_test import Tolerance
+from hbpc_dask.method.point import Y
 from hbpc_dask.method.stages.protocol import EPS, as_real, is_bare
 from hbpc_dask.stepping.job import Job
 from hbpc_dask.tracing.evaluate import Values
@@ -22,6 +23,9 @@ GUESSES = (1.0, -1.0, 0.0, 1e-3, -1e-3, 1e3, -1e3, 1e-8, 1e8)
 FIXED_TOLERANCE = 1e-6
 """With fixed steps, a start may miss a hidden constraint by this share of the state, the default `rtol`."""
 PROBES = 4
+FINE_ATOL, PROBE_SHARE, ROUNDINGS = 1e-13, 1e-6, 8
+"""An `atol` below the first share of the state is compared with what the constraints' rounding leaves. That is found by
+moving the state by the second share, and counts so many times."""
 
 
 def _other_guesses(problem: Problem) -> Iterator[Array]:
@@ -50,6 +54,22 @@ def consistent_point(job: Job) -> Array:
         return first
     others = map(job.point_at_start, _other_guesses(job.problem))
     return next((point for point in others if not is_bare(point)), first)
+
+
+def attainable_atol(job: Job, y: Array) -> Array | None:
+    """The job's, raised where rounding alone moves an algebraic unknown by more; None if that is nowhere.
+
+    No step could pass the error test there, as for c in 0 = a + b + c − 1 while a is near 1.
+    """
+    atol, is_free = job.tolerance.atol, mass_of(job.problem).free != 0
+    if not job.adaptive or atol[is_free].min() >= FINE_ATOL * np.abs(y).max():
+        return None
+    signs = scattered(y.size + PROBES)
+    moved = [job.point_at_start(y * (1 + PROBE_SHARE * signs[k : k - PROBES])) for k in range(PROBES)]
+    changes = np.max([np.abs(point[Y] - y) * (not is_bare(point)) for point in moved], axis=0)
+    noise = ROUNDINGS * EPS / PROBE_SHARE * changes * is_free
+    noise = np.ldexp(1.0 * (noise > 0), np.frexp(noise)[1])  # A power of two is the same on every machine.
+    return np.maximum(atol, noise) if (noise > atol).any() else None
 
 
 @np.errstate(all="ignore")

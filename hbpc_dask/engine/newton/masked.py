@@ -69,7 +69,8 @@ def iterate(w: SlotWorkspace, rest: Packs, slots: Slots, is_exact: bool, is_guar
                 _weigh_by_mass(w, evaluated)
             lu.solve(matrix, update, is_exact)
             size = _size(w, sigma, True)
-        compared = slots & ~w.predictors if iteration == 1 else slots
+        # A predictor's first update is made of old terms. With constraints, its second is its first true move.
+        compared = slots & ~w.predictors if iteration <= 1 + w.has_constraints else slots
         if iteration and is_guarded and compared:
             lost |= compared & _wanders(w)
         failed |= lost
