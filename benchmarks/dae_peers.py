@@ -57,7 +57,9 @@ def _operation(name):
         if any(isinstance(other, np.ndarray) for other in others):
             return NotImplemented
         values = (getattr(x, "value", x) for x in others)
-        return _Symbol(getattr(self.value, name)(*values) if others or name[0] == "_" else getattr(casadi, name)(self.value))
+        return _Symbol(
+            getattr(self.value, name)(*values) if others or name[0] == "_" else getattr(casadi, name)(self.value)
+        )
 
     return method
 

@@ -62,7 +62,9 @@ def beside_ida():
 
     def peers_of(case):
         """On the circuit, both take a hundred times as long unless their error tests leave out algebraic unknowns."""
-        tests_all = {} if case.problem.name == "transamp" else {"IDAS": dae_peers.idas(case), "IDA": dae_peers.ida(case)}
+        tests_all = (
+            {} if case.problem.name == "transamp" else {"IDAS": dae_peers.idas(case), "IDA": dae_peers.ida(case)}
+        )
         return tests_all | {"IDAS, suppress_algebraic": dae_peers.idas(case, suppress_algebraic=True)}
 
     _compare("IDA", cases, peers_of, 1e-8)
@@ -93,7 +95,12 @@ def higher_index():
 
 def diagonal_mass():
     def reaction(t, u):
-        return sum(np.diff(np.pad(u, [(int(k == axis),) * 2 for k in range(u.ndim)]), 2, axis) for axis in range(u.ndim)) * 1e3 + 1 - u**3
+        return (
+            sum(np.diff(np.pad(u, [(int(k == axis),) * 2 for k in range(u.ndim)]), 2, axis) for axis in range(u.ndim))
+            * 1e3
+            + 1
+            - u**3
+        )
 
     for shape in ((8,), (200,), (10_000,), (100, 100)):
         weights = np.linspace(1, 2, np.prod(shape)).reshape(shape)
@@ -104,7 +111,11 @@ def diagonal_mass():
         }
         runs = {name: functools.partial(hb.solve, problem, threads=1) for name, problem in problems.items()}
         seconds = best_times(runs, 6 if weights.size > 1000 else 100)
-        show(f"a diagonal mass of shape {shape}", seconds["mass"] / seconds["divided"], f"{seconds['divided']:.3g} s divided")
+        show(
+            f"a diagonal mass of shape {shape}",
+            seconds["mass"] / seconds["divided"],
+            f"{seconds['divided']:.3g} s divided",
+        )
 
 
 def _grown(name, n):
@@ -137,7 +148,9 @@ def growth():
         entries, products = _factors(sides[1]) / _factors(sides[0])
         print(f"{name} from {least:,} to {most:,} unknowns, in {few} and {many} tries")
         print(f"  the factors' entries grow {entries:.3g}×, and their products {products:.3g}×")
-        for title, unit, a, b in zip(("first solve", "second solve", "memory"), ("s", "s", "MB"), small, large, strict=True):
+        for title, unit, a, b in zip(
+            ("first solve", "second solve", "memory"), ("s", "s", "MB"), small, large, strict=True
+        ):
             show(f"  {title}", b / a, f"{a:.3g} to {b:.3g} {unit}")
 
 

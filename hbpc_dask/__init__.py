@@ -6,6 +6,7 @@ from hbpc_dask.api.ensemble.solve_many import solve_many
 from hbpc_dask.api.graph import BlockGraph, build_graph
 from hbpc_dask.api.listing import generated_code
 from hbpc_dask.api.solve import solve
+from hbpc_dask.api.steady.steady_state import steady_state
 from hbpc_dask.core.ensemble import Ensemble
 from hbpc_dask.core.problem import Problem
 from hbpc_dask.core.solution import IntegrationError, Solution
@@ -32,6 +33,7 @@ __all__ = [
     "solve",
     "solve_many",
     "stability",
+    "steady_state",
 ]
 
 

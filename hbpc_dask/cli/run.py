@@ -10,6 +10,7 @@ import click
 
 from hbpc_dask import catalog
 from hbpc_dask.api.solve import solve
+from hbpc_dask.api.steady.steady_state import steady_state
 from hbpc_dask.cli import options
 from hbpc_dask.cli.messages import naming_options, plain_messages, report_error, say
 from hbpc_dask.cli.output import is_store, keeps_every_step, output_times, times_written, write_output
@@ -20,6 +21,7 @@ from hbpc_dask.cli.summary import counted, print_row, print_summary
 from hbpc_dask.core.solution import IntegrationError, Solution
 
 _REPORTED_TIMES = 400
+_NOT_FOR_STEADY = ("steps", "dt", "max_step", "outputs", "checkpoint", "report")
 
 
 def _catalog_entry(name: str) -> str:
@@ -37,6 +39,7 @@ Examples:
   hbpc run arenstorf --order 8 --k-max 7 --steps 5000 --output orbit.csv
   hbpc run gray_scott --param n=64 --plot maze.png --output maze.zarr
   hbpc run brusselator --param n=32 --steps 250 --workers 2
+  hbpc run model.py --steady
   hbpc run model.py --help
   hbpc run model.py --scheduler tcp://127.0.0.1:8786 --output run.npz
 """
@@ -55,6 +58,7 @@ Examples:
 )
 @options.backend_option
 @options.threads_option
+@click.option("--steady", is_flag=True, help="Go on past the end until the state is at rest, and keep only that.")
 @options.file_options
 @options.outputs_option("every step")
 @plot_option
@@ -72,6 +76,7 @@ def run(**flags: Any) -> None:
         options.check_flags(flags)
         options.check_distinct(flags, "report", ("output", "checkpoint", "problem"))
         check_plot(flags)
+        _check_steady(flags)
         try:
             solution = _solve(flags)
         except (Exception, KeyboardInterrupt, SystemExit) as error:
@@ -94,6 +99,16 @@ def run(**flags: Any) -> None:
             print_row("plot", flags["plot"])
 
 
+def _check_steady(flags: dict[str, Any]) -> None:
+    given = [name for name in _NOT_FOR_STEADY if flags[name] is not None]
+    if flags["steady"] and given:
+        raise ValueError(
+            f"--steady chooses its own steps and keeps one state, so --{given[0].replace('_', '-')} has no use"
+        )
+    if flags["steady"] and is_store(flags["output"] or ""):
+        raise ValueError("--steady keeps one state, and streams nothing: let --output end in .npz, .csv or .nc")
+
+
 def _keep_finished_part(part: Solution, error: BaseException, flags: dict[str, Any]) -> None:
     steps, has_failed = part.stats.n_steps, isinstance(error, IntegrationError)
     if isinstance(error, KeyboardInterrupt | SystemExit):  # Other errors have shown their notes.
@@ -109,7 +124,7 @@ def _keep_finished_part(part: Solution, error: BaseException, flags: dict[str, A
             say(f"The same command resumes the run from {flags['checkpoint']}.")
         else:
             say("The run stopped before its first checkpoint, so the same command starts it anew.")
-    elif steps and not has_failed:
+    elif steps and not has_failed and not flags["steady"]:
         say("To be able to resume a run, give it --checkpoint PATH.")
 
 
@@ -117,6 +132,11 @@ def _solve(flags: dict[str, Any]) -> Solution:
     method = options.chosen_method(flags)
     steps, outputs = options.chosen_steps(flags), flags["outputs"]
     with loaded_problem(flags["problem"], flags["params"]) as problem, naming_options():
+        if flags["steady"]:
+            others = {name: flags[name] for name in ("rtol", "atol", "workers", "threads", "grain", "backend")}
+            return steady_state(
+                problem, method=method, breakpoints=steps["breakpoints"], client=flags["scheduler"], **others
+            )
         kept: dict[str, Any] = {}
         for_plot = {} if flags["plot"] is None else kept_for_plot(problem, steps["n_steps"] is steps["dt"] is None)
         if outputs is flags["checkpoint"] is None and flags["output"] is not None and not is_store(flags["output"]):

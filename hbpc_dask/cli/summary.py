@@ -19,7 +19,8 @@ _MOST_SHOWN = 8
 
 def print_summary(solution: Solution) -> None:
     stats = solution.stats
-    print_row("problem", f"{stats.problem}, {counted(math.prod(solution.y.shape[:-1]), 'unknown')}")
+    index = f", a DAE of index {stats.index}" * bool(stats.index)
+    print_row("problem", f"{stats.problem}, {counted(math.prod(solution.y.shape[:-1]), 'unknown')}{index}")
     print_row("method", stats.method)
     print_row("steps", _steps(stats))
     print_row("newton", counted(int(np.sum(stats.newton_iterations)), "iteration"))

@@ -24,11 +24,12 @@ KERNELS = {
 
 def logistic(size, with_mass=False):
     """The problem, whose solution is 1 / (1 + (1 / y0 - 1) exp(-t))."""
-    scale = 2.0 if with_mass else 1.0
+    mass = 2 * np.eye(size) + np.eye(size, k=1) if with_mass else None
+    weighed = (lambda v: mass @ v) if with_mass else np.positive
     return hb.Problem(
-        implicit=lambda t, y: -scale * y * y,
-        explicit=lambda t, y: scale * y,
-        mass=scale * np.eye(size) if with_mass else None,
+        implicit=lambda t, y: weighed(-y * y),
+        explicit=lambda t, y: weighed(y),
+        mass=mass,
         y0=np.linspace(0.2, 2, size),
         t_span=(0, 1),
     )

@@ -11,6 +11,7 @@ from scipy.integrate import solve_ivp
 from scipy.sparse.linalg import expm_multiply, splu
 
 import hbpc_dask as hb
+from hbpc_dask.functions.mass.arranging import arranged
 from hbpc_dask import catalog
 from hbpc_dask.engine.rows.kernel import RowKernel
 from hbpc_dask.engine.state import ERROR
@@ -149,7 +150,7 @@ def test_the_factors_take_a_given_jacobian_and_a_mass_matrix(is_constant, weight
     jac, y0 = matrix if is_constant else lambda t, y: matrix, np.ones(matrix.shape[0])
     problem = hb.Problem(implicit=lambda t, y: matrix @ y, jac=jac, mass=mass, y0=y0, t_span=(0, 1))
     scaled = sparse.csr_array(np.linalg.solve(mass.toarray(), matrix.toarray())) if skew else matrix
-    kernel, error = inverted(problem, scaled, theta, False, is_traced=False)
+    kernel, error = inverted(arranged(problem), scaled, theta, False, is_traced=False)
     assert "LU" in kernel.linear_solver and error < 1e-12
 
 

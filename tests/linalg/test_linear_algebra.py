@@ -10,6 +10,8 @@ from scipy.integrate import solve_ivp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import hbpc_dask as hb
+from hbpc_dask.functions.mass.arranging import arranged
+from hbpc_dask.functions.terms import Terms
 from hbpc_dask.core import sizes
 from hbpc_dask.functions import jacobian
 from hbpc_dask.functions.derivatives import Part
@@ -141,7 +143,8 @@ def assert_inverts(problem, jac, alpha, beta, tolerance):
     g = np.random.default_rng(0).normal(size=(2, problem.y0.view(float).size)) * [[1], [10]]
     whole = np.block([[one, beta * scaled - alpha * one], [-scaled, one]])
     exact = np.linalg.solve(whole, g.view(problem.y0.dtype).ravel()).view(float).reshape(2, -1)
-    found = newton_matrix(problem).inverse(alpha, beta)(g)
+    problem = arranged(problem)
+    found = newton_matrix(problem).inverse(alpha, beta)(Terms(problem).times_mass(g))
     np.testing.assert_allclose(found[0], exact[0], rtol=0, atol=tolerance)
     np.testing.assert_allclose(alpha * found[1], alpha * exact[1], rtol=0, atol=3 * tolerance)
 
@@ -265,10 +268,14 @@ def test_a_linear_solver_that_returns_nonsense_is_reported(solver, error, messag
 
 
 @pytest.mark.parametrize("form", [np.array, sparse.csr_array, sparse.coo_matrix])
-@pytest.mark.parametrize("mass", [[[1, 0], [0, 0]], [[0.1, 0.3], [0.2, 0.6 + 1e-16]], [[1, 1j], [1j, -1]]])
-def test_a_singular_mass_matrix_is_refused_with_the_reason(mass, form):
-    with pytest.raises(ValueError, match=r"singular.*differential-algebraic"):
-        hb.solve(linear(-np.eye(2), [1j, 1], mass=form(np.array(mass))), n_steps=2)
+@pytest.mark.parametrize("mass", [[[1, 0], [0, 0]], [[0.1, 0.3], [0.2, 0.6 + 1e-16]], [[1, 1j], [-1j, 1]]])
+def test_a_matrix_that_is_singular_but_for_rounding_makes_a_dae(mass, form):
+    """M y' = −y has the one rate −1 / trace M, along M's range. What M sees of the start stays."""
+    mass, y0 = np.array(mass), np.array([1j, 1])
+    solution = hb.solve(linear(-np.eye(2), y0, mass=form(mass)), rtol=1e-10)
+    expected = mass @ y0 / mass.trace() * np.exp(-1 / mass.trace())
+    assert solution.stats.index == 1
+    np.testing.assert_allclose(solution.y[:, -1], expected, rtol=1e-8, atol=1e-10)
 
 
 @pytest.mark.parametrize("form", [np.array, sparse.csr_array])

@@ -18,10 +18,11 @@ def error_of(kind, alpha):
     """The equation is Y + α arctan(Y) = 3, from the guess 3. Newton's iteration diverges on it if α is large."""
     problem = hb.Problem(implicit=lambda t, y: -np.arctan(y), y0=[3.0], t_span=(0, 1))
     terms = Terms(problem)
-    matrices = Matrices(problem, terms, None, 1)
+    accuracy = Accuracy(1e-10, np.zeros(1), 100, False)
+    matrices = Matrices(problem, terms, accuracy, 1)
     matrices.begin(Interval(0.0, 1.0, 1.0, 0.0, 1.0))
     stage = Stage(StageEquation(1.0, alpha, 0.0, problem.y0, np.zeros(1)), terms)
-    last = kind(matrices, Accuracy(1e-10, np.zeros(1), 100, False)).solve(stage, np.array([[3], [-np.arctan(3)]]), None)
+    last = kind(matrices, accuracy).solve(stage, np.array([[3], [-np.arctan(3)]]), None)
     return abs((last.x - last.update)[0, 0] - brentq(lambda y: y + alpha * np.arctan(y) - 3, 0, 3))
 
 

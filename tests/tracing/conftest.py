@@ -30,7 +30,7 @@ def _check(function, y0, args=(), times=(0.3, 1.7, 2.9), unrolled=True):
     code, small = Looped(traced), trace(problem)
     kernel = None
     if unrolled and small.program.is_unrolled:
-        kernel = SlotKernel(small, hb.HBPC(), Accuracy(1e-9, np.zeros(n), 9, False))
+        kernel = SlotKernel(problem, small, hb.HBPC(), Accuracy(1e-9, np.zeros(n), 9, False))
 
     @np.errstate(all="ignore")
     def real(t, y):

@@ -184,8 +184,8 @@ def test_real_operations_unrolled(names):
         return [0, 0, 1, *(parts(f(*y[3 - count : 3]))[0] for count, f in cases)]
 
     size = 3 + len(names)
-    traced = trace(hb.Problem(explicit=function, y0=np.zeros(size), t_span=(0, 1)))
-    kernel = SlotKernel(traced, hb.HBPC(), Accuracy(1e-9, np.zeros(size), 9, False))
+    problem = hb.Problem(explicit=function, y0=np.zeros(size), t_span=(0, 1))
+    kernel = SlotKernel(problem, trace(problem), hb.HBPC(), Accuracy(1e-9, np.zeros(size), 9, False))
     for k, (name, (count, f)) in enumerate(zip(names, cases, strict=True)):
         points = real_points(count)
         states = np.ones((points.shape[1], size))

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from hbpc_dask.api.dae.start import off_hidden
 from hbpc_dask.api.trust import with_slopes_ahead
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.problem import Problem
@@ -48,8 +49,9 @@ def differing_at_start(job: Job, problems: Iterable[Problem], numbers: Array, st
     """The members whose functions start with other values than the trace, if only by rounding."""
     assert job.trace is not None
     y0, t = job.problem.y0, np.full(len(starts), job.problem.t_span[0])
-    values = Values(job.trace._replace(numbers=numbers), t, starts)
-    outputs = zip(PARTS, job.trace.program.outputs, strict=True)
+    written = job.trace.written
+    values = Values(written._replace(numbers=numbers), t, starts)
+    outputs = zip(PARTS, written.program.outputs, strict=True)
     traced = {name: values[output].T for name, output in outputs if output is not None}
     real = {name: np.empty(starts.shape).view(y0.dtype) for name in traced}
     for k, problem in enumerate(problems):
@@ -69,6 +71,13 @@ def starting_on_corners(job: Job, numbers: Array, starts: Array) -> list[int]:
         if not np.array_equal(with_slopes_ahead(job, kernel, t, start), start):
             found.append(k)
     return found
+
+
+def starting_off_hidden(job: Job, numbers: Array, starts: Array) -> Array:
+    """For each member, whether its start breaks a hidden constraint."""
+    assert job.trace is not None
+    tolerance = job.tolerance if job.adaptive else None
+    return off_hidden(job.trace._replace(numbers=numbers), job.first_time, starts, tolerance).any(axis=1)
 
 
 def _kernel(job: Job, numbers: Array) -> SlotKernel:

@@ -86,7 +86,7 @@ class Solver:
                 self.reason = job.route.reason
                 self.is_traced = job.trace is not None
                 self.checks_all = job.trace is not None and may_turn_on_numbers(job.trace.codes)
-                self.has_slots = job.is_unrolled and self.method.k_max != "auto" and job.n_steps != 0
+                self.has_slots = _shares_program(job) and self.method.k_max != "auto" and job.n_steps != 0
                 self.has_slots = self.has_slots and self.common.t_span[0] != self.common.t_span[1] and _loop_compiles()
                 if self.is_traced:
                     self.reason = "members run side by side" if self.has_slots else "members run one by one"
@@ -145,7 +145,7 @@ class Solver:
                 with contextlib.suppress(Exception):
                     job = self._prepared(members, k)
                     break
-            if job and job.trace and job.is_unrolled and job.trace.program is key[0]:
+            if job and job.trace and _shares_program(job) and job.trace.written.program is key[0]:
                 _, numbers, starts = map(np.array, zip(*group, strict=True))
                 parts.append(self._in_slots(job, members, chosen, numbers, starts, None))
             else:
@@ -157,7 +157,7 @@ class Solver:
     ) -> Batch:
         """The first so many parameters are `varying`; with None, any number may."""
         assert job.trace is not None
-        breakpoints = self._breakpoints(job, job.trace, numbers, varying)
+        breakpoints = self._breakpoints(job, job.trace.written, numbers, varying)
         if breakpoints is None:
             return self._deferred(chosen)
         first_step = self.steps.first_step if isinstance(self.steps, Adaptive) else None
@@ -173,7 +173,7 @@ class Solver:
         """What `solve` would say of the failure of the batch's member k."""
         assert job.trace is not None
         failure = failure_of(job, solved.results[k])
-        if not failure.hopeless:
+        if not failure.hopeless and not job.index:
             return str(failure)
         with _USERS_CODE:
             problem = members.problem(self.common, chosen[k])
@@ -207,6 +207,8 @@ class Solver:
             return slot_checks.agrees(job, members.problem(self.common, chosen[k]), numbers[k], starts[k], outputs)
 
         is_kept = slot_checks.is_final(job.trace, solved)
+        if job.trace.reduction:
+            is_kept &= ~slot_checks.starting_off_hidden(job, numbers, solved.starts)
         if not job.adaptive:
             is_kept[slot_checks.starting_on_corners(job, numbers, starts)] = False
         with _USERS_CODE:
@@ -248,6 +250,12 @@ class Solver:
             if time.perf_counter() >= deadline:
                 break
         return parts
+
+
+def _shares_program(job: Job) -> bool:
+    """Whether its straight-line code is right for other numbers too. A lowered index may have depended on them."""
+    reduction = job.trace and job.trace.reduction
+    return job.is_unrolled and (not reduction or reduction.is_general)
 
 
 def _checked_trace(problem: Problem) -> Trace:

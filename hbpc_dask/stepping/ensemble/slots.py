@@ -35,6 +35,8 @@ class Solved(NamedTuple):
     """Each member's `Result`."""
     last_states: Array
     """The real state from which each failed member could not go on."""
+    starts: Array
+    """Each member's real start, with its algebraic unknowns mended."""
 
 
 def solve_in_slots(job: Job, numbers: Array, starts: Array, breakpoints: Sequence[Array], first_step: float) -> Solved:
@@ -42,9 +44,9 @@ def solve_in_slots(job: Job, numbers: Array, starts: Array, breakpoints: Sequenc
     assert job.trace is not None and job.request.t_eval is not None
     kernel, times, count = SlotKernel(job.problem, job.trace, job.method, job.accuracy), job.request.t_eval, len(starts)
     n, width, levels = kernel.n, kernel.width, job.k_max + 1
-    solved = Solved(np.full((count, times.size, n), np.nan), np.zeros(count, np.dtype(Result)), np.empty((count, n)))
+    outputs, results = np.full((count, times.size, n), np.nan), np.zeros(count, np.dtype(Result))
+    solved = Solved(outputs, results, np.empty((count, n)), starts.copy())
     at_start = solved.results["outputs"] = np.count_nonzero(times == job.problem.t_span[0])
-    starts = starts.copy()
     packs = {"ends": levels * ROWS * n, "one_member": numbers.shape[1], "controls": job.control.size}
     packs |= {"between": 4 * n, "its_stage": 3, "weights": 8 * kernel.s}
     v = Members(**{name: aligned_zeros(length, width) for name, length in packs.items()})
@@ -54,13 +56,13 @@ def solve_in_slots(job: Job, numbers: Array, starts: Array, breakpoints: Sequenc
     v.set(has_slack=job.method.newton == Newton(), most_tries=MOST_MEMBER_TRIES if job.adaptive else 1 << 62)
     v.set(first_control=job.control, control_size=job.control.size, first_step=first_step)
     v.set(t_eval=times, n_times=times.size, series=weight_series(job.method.order))
-    v.set(count=count, numbers=numbers, n_numbers=numbers.shape[1], starts=starts)
+    v.set(count=count, numbers=numbers, n_numbers=numbers.shape[1], starts=solved.starts)
     v.set(breakpoints=np.resize(np.array([address(each) for each in breakpoints]), count))
     v.set(outputs=solved.y, results=solved.results, last_states=solved.last_states)
     v.ticks = UNKNOWNS_A_CALL // (n * levels) + 1
     while entry(MEMBERS).call(address(v), 0):
         check_called_off()
-    solved.y[:, :at_start] = starts[:, None]
+    solved.y[:, :at_start] = solved.starts[:, None]
     return solved
 
 
