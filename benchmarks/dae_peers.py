@@ -65,7 +65,7 @@ def _operation(name):
 
 
 def _objects(symbols):
-    for name in "add radd sub rsub mul rmul truediv rtruediv pow neg".split():
+    for name in ["add", "radd", "sub", "rsub", "mul", "rmul", "truediv", "rtruediv", "pow", "neg"]:
         setattr(_Symbol, f"__{name}__", _operation(f"__{name}__"))
     for name in ("sqrt", "exp", "sin", "cos"):
         setattr(_Symbol, name, _operation(name))

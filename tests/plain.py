@@ -1,7 +1,10 @@
 """Solving with the reference kernel, against which the engine is tested, and checking which of them ran."""
 
 import contextlib
+import functools
 from unittest import mock
+
+from scipy import sparse
 
 import hbpc_dask as hb
 from hbpc_dask.stepping.job import Job
@@ -21,6 +24,12 @@ def only(kind):
     with mock.patch.object(Job, "kernel_without_threads", noting):
         yield
     assert kinds == {kind}
+
+
+@functools.cache
+def mass(size):
+    """A matrix that stays in the stage equations, as a diagonal one would not."""
+    return sparse.csr_array(2 * sparse.eye_array(size) + 0.5 * sparse.eye_array(size, k=1))
 
 
 def solve(*arguments, **options):

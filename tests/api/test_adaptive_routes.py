@@ -9,6 +9,7 @@ import math
 from unittest import mock
 
 import numpy as np
+import plain
 import pytest
 
 import hbpc_dask as hb
@@ -59,7 +60,8 @@ ROUTES = {
 @functools.cache
 def problem_of(name, size, with_mass):
     rates, start, _ = PROBLEMS[name]
-    implicit, mass = (lambda t, y: 2 * rates(t, y), 2 * np.eye(size)) if with_mass else (rates, None)
+    mass = plain.mass(size) if with_mass else None
+    implicit = (lambda t, y: mass @ rates(t, y)) if with_mass else rates
     return hb.Problem(implicit=implicit, mass=mass, y0=np.full(size, start), t_span=(0, 2))
 
 

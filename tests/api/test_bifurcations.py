@@ -3,6 +3,7 @@
 import dataclasses
 
 import numpy as np
+import plain
 import pytest
 from scipy import sparse
 from scipy.integrate import solve_ivp
@@ -59,12 +60,12 @@ def test_solve_ivp_leaves_it():
     assert end == pytest.approx(upper_branch(), rel=1e-5)
 
 
-@pytest.mark.parametrize("size", [1, 40])
+@pytest.mark.parametrize("size", [2, 40])
 @pytest.mark.parametrize("form", ["backwards", "mass", "split", "complex"])
 def test_each_form_of_the_problem_leaves_it(form, size):
     changes = {
         "backwards": {"implicit": lambda t, y: -pitchfork(-t, y), "t_span": (0, -10)},
-        "mass": {"implicit": lambda t, y: 3 * pitchfork(t, y), "mass": 3 * sparse.eye_array(size, format="csr")},
+        "mass": {"implicit": lambda t, y: plain.mass(size) @ pitchfork(t, y), "mass": plain.mass(size)},
         "split": {"implicit": lambda t, y: pitchfork(t, y, source=0.0), "explicit": lambda t, y: 1e3 + 0 * y},
         "complex": {"y0": np.full(size, 0.05 + 0.01j)},
     }

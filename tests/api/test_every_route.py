@@ -24,7 +24,7 @@ KERNELS = {
 
 def logistic(size, with_mass=False):
     """The problem, whose solution is 1 / (1 + (1 / y0 - 1) exp(-t))."""
-    mass = 2 * np.eye(size) + np.eye(size, k=1) if with_mass else None
+    mass = plain.mass(size) if with_mass else None
     weighed = (lambda v: mass @ v) if with_mass else np.positive
     return hb.Problem(
         implicit=lambda t, y: weighed(-y * y),

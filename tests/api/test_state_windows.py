@@ -5,7 +5,6 @@ import math
 import numpy as np
 import plain
 import pytest
-from scipy import sparse
 from scipy.integrate import solve_ivp
 
 import hbpc_dask as hb
@@ -69,7 +68,7 @@ VARIANTS = {
     "explicit": lambda n: {"explicit": slowed},
     "backwards": lambda n: {"implicit": lambda t, y, w: -slowed(t, y, w), "t_span": (2, 0)},
     "complex": lambda n: {"implicit": lambda t, y, w: 1j * slowed(t, y.imag, w), "y0": np.zeros(n, complex)},
-    "mass": lambda n: {"implicit": lambda t, y, w: 2 * slowed(t, y, w), "mass": 2 * sparse.eye_array(n, format="csr")},
+    "mass": lambda n: {"implicit": lambda t, y, w: plain.mass(n) @ slowed(t, y, w), "mass": plain.mass(n)},
     "jac": lambda n: {"implicit": slowed, "jac": lambda t, y, w: np.zeros((n, n))},
 }
 

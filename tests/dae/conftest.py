@@ -5,7 +5,6 @@ from typing import NamedTuple
 from unittest import mock
 
 import numpy as np
-import plain
 import pytest
 from scipy import sparse
 
@@ -41,7 +40,7 @@ ROUTES = {
 
 @contextlib.contextmanager
 def _taking(route):
-    with mock.patch("hbpc_dask.api.route.kernel_for", lambda *_: route.kind), plain.only(route.kind):
+    with mock.patch("hbpc_dask.api.route.kernel_for", lambda *_: route.kind):
         yield route
 
 

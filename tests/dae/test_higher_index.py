@@ -7,6 +7,7 @@ from scipy.integrate import solve_ivp
 from stiff_problems import daes
 
 import hbpc_dask as hb
+from hbpc_dask.method.options import ADAPTIVE_METHOD
 
 
 def pendulum(route, index, end=10.0):
@@ -23,9 +24,9 @@ def test_the_pendulum_gets_its_tolerance_between_the_steps_too(traced_route, ind
 
 
 def test_fixed_steps_keep_a_high_order(traced_route):
-    ends = [traced_route.solve(pendulum(traced_route, 3), hb.HBPC(8, 11), n_steps=n).y[:, 0, -1] for n in (30, 60)]
+    ends = [traced_route.solve(pendulum(traced_route, 3), ADAPTIVE_METHOD, n_steps=n).y[:, 0, -1] for n in (30, 60)]
     coarse, fine = (np.abs(end - daes.swinging(10.0)).max() for end in ends)
-    assert coarse / fine > 2**7 and fine < 1e-7
+    assert coarse / fine > 2**7 and fine < 1e-10
 
 
 def test_the_constraints_hold_after_a_thousand_swings():

@@ -11,10 +11,10 @@ from scipy.integrate import solve_ivp
 from scipy.sparse.linalg import expm_multiply, splu
 
 import hbpc_dask as hb
-from hbpc_dask.functions.mass.arranging import arranged
 from hbpc_dask import catalog
 from hbpc_dask.engine.rows.kernel import RowKernel
 from hbpc_dask.engine.state import ERROR
+from hbpc_dask.functions.mass.arranging import arranged
 from hbpc_dask.linalg.chebyshev import solver as chebyshev
 from hbpc_dask.linalg.direct import elimination
 from hbpc_dask.linalg.direct import solver as direct

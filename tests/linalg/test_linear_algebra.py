@@ -10,11 +10,11 @@ from scipy.integrate import solve_ivp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import hbpc_dask as hb
-from hbpc_dask.functions.mass.arranging import arranged
-from hbpc_dask.functions.terms import Terms
 from hbpc_dask.core import sizes
 from hbpc_dask.functions import jacobian
 from hbpc_dask.functions.derivatives import Part
+from hbpc_dask.functions.mass.arranging import arranged
+from hbpc_dask.functions.terms import Terms
 from hbpc_dask.jit import entry
 from hbpc_dask.linalg import direct
 from hbpc_dask.linalg.in_python import krylov

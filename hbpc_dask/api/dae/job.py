@@ -13,6 +13,7 @@ from hbpc_dask.api.dae.start import attainable_atol, consistent_point, off_hidde
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.problem import Problem, altered
 from hbpc_dask.functions.inspection import inspect
+from hbpc_dask.method.control import smallest_step
 from hbpc_dask.method.options import HBPC
 from hbpc_dask.method.point import Y
 from hbpc_dask.method.stages.protocol import is_bare
@@ -61,7 +62,15 @@ def _suiting(problem: Problem, traced: Trace | None) -> Problem:
 
 
 def _check_hidden(job: Job, y: Array) -> None:
-    if job.trace and job.trace.reduction:
-        rows = np.flatnonzero(off_hidden(job.trace, job.first_time, y[None], job.tolerance if job.adaptive else None))
-        if rows.size:
-            raise ValueError(f"{mistakes.hidden_is_broken(job.problem, rows, 'y0')} They are not changed for you.")
+    """Adaptive steps notice a jump of a hidden constraint when they reach it. For fixed ones it is looked for now."""
+    if not (job.trace and job.trace.reduction):
+        return
+    if (
+        rows := np.flatnonzero(off_hidden(job.trace, job.first_time, y[None], job.tolerance if job.adaptive else None))
+    ).size:
+        raise ValueError(f"{mistakes.hidden_is_broken(job.problem, rows, 'y0')} They are not changed for you.")
+    for t in () if job.adaptive else np.setdiff1d(job.breakpoints[1::2], job.problem.t_span).tolist():
+        if (
+            rows := np.flatnonzero(off_hidden(job.trace, t + smallest_step(t), y[None], None, t - smallest_step(t)))
+        ).size:
+            raise ValueError(mistakes.hidden_is_broken(job.problem, rows, f"The jump at t={t:g}"))

@@ -113,9 +113,10 @@ def why_inconsistent(slopes: Slopes, t: float, y: Array) -> str:
     problem, values, block = slopes.problem, slopes.values(t, y), slopes.block(t, y)
     misses = np.where(np.isfinite(values), np.abs(values), np.inf)
     if block is not None:
-        terms = abs(slopes.jacobian(t, y)[slopes.mass.real_constraints][:, : y.size]) @ np.abs(y)
+        whole = abs(slopes.jacobian(t, y)[slopes.mass.real_constraints][:, : y.size])
+        terms = whole @ np.abs(y)
         steps = misses / (abs(block) @ (np.abs(y[slopes.mass.real_constraints]) + 1))
-        rows, columns = _dependent(block)
+        rows, columns = _dependent(block, whole.sum(axis=1) + abs(block).sum(axis=1))
         if not (misses > SOLVED * terms).any() or _holds_nowhere(slopes, t, rows):
             return (
                 f"the index changes at t={t:.6g}, where the constraints no longer determine "
@@ -131,18 +132,21 @@ def _holds_nowhere(slopes: Slopes, t: float, rows: Array) -> bool:
     return all(not slopes.block(t, y)[rows].data.any() for _, y in slopes.samples())
 
 
-def _dependent(block: Any) -> tuple[Array, Array]:
-    """The rows that come nearest to following from each other, and the columns that they leave undetermined."""
+def _dependent(block: Any, sizes: Array) -> tuple[Array, Array]:
+    """The rows that come nearest to following from each other, and the columns that they leave undetermined.
+
+    Each row is measured against the size of all slopes of its constraint.
+    """
     rows, columns = overdetermined(block)[0], overdetermined(block.T)[0]
     if rows.size:
         return rows, columns
     if block.shape[0] <= MOST_DECOMPOSED:
         with contextlib.suppress(np.linalg.LinAlgError):
-            dense = block.toarray()
-            left, _, right = np.linalg.svd(dense / np.abs(dense).max(axis=1, keepdims=True))
-            return _largest(left[:, -1]), _largest(right[-1])
+            left, values, right = np.linalg.svd(block.toarray() / sizes[:, None])
+            is_least = values <= 2 * values[-1]
+            return _largest(np.abs(left[:, is_least]).max(axis=1)), _largest(np.abs(right[is_least]).max(axis=0))
     return np.arange(block.shape[0]), np.arange(block.shape[0])
 
 
 def _largest(vector: Array) -> Array:
-    return np.flatnonzero(np.abs(vector) > STANDS_OUT * np.abs(vector).max())
+    return np.flatnonzero(vector > STANDS_OUT * vector.max())

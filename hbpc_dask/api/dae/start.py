@@ -73,20 +73,22 @@ def attainable_atol(job: Job, y: Array) -> Array | None:
 
 
 @np.errstate(all="ignore")
-def off_hidden(traced: Trace, t: float, y: Array, tolerance: Tolerance | None) -> Array:
+def off_hidden(traced: Trace, t: float, y: Array, tolerance: Tolerance | None, since: float | None = None) -> Array:
     """For each row of y, and of the trace's numbers: the equations whose earlier forms it misses by over the tolerance.
 
-    What that allows is found by moving the state by it. Fixed steps have none.
+    What that allows is found by moving the state by it. Fixed steps have none. If a time `since` is given, only the
+    change from there counts.
     """
     sizes, outputs = np.abs(y), [traced.program.named_outputs[name] for name in HIDDEN]
     largest = sizes.max(axis=1, keepdims=True)
     allowed = tolerance.atol + tolerance.rtol * sizes if tolerance else FIXED_TOLERANCE * (sizes + 1e-3 * largest)
-    wanted, times = traced.program.nodes.needed(outputs), np.full(len(y), t)
+    wanted = traced.program.nodes.needed(outputs)
 
-    def hidden(states: Array) -> Array:
-        values = Values(traced, times, states, wanted)
+    def hidden(states: Array, time: float = t) -> Array:
+        values = Values(traced, np.full(len(y), time), states, wanted)
         return np.array([np.broadcast_to(values[x], y.T.shape) for x in outputs])
 
     given, signs = hidden(y), scattered(y.shape[1] + PROBES)
     moved = (hidden(y + (allowed + 100 * EPS * sizes) * np.sign(signs[k : k - PROBES])) for k in range(PROBES))
-    return (np.abs(given) > np.fmax.reduce([np.abs(each - given) for each in moved])).any(axis=0).T
+    missed = given if since is None else given - hidden(y, since)
+    return (np.abs(missed) > np.fmax.reduce([np.abs(each - given) for each in moved])).any(axis=0).T

@@ -67,15 +67,24 @@ def rates_at(problem: Problem, t: float, y: Array, tolerance: Tolerance) -> Rate
     return Rates(values, largest_change(y), is_algebraic, is_final)
 
 
-def is_creeping(rates: Rates, y: Array, change: Array, before: Array, length: float, ratio: float) -> bool:
-    """Whether a quiet stretch hides a slow motion. It was `ratio` times as long as the one with the change `before`.
+class Quiet(NamedTuple):
+    """A quiet stretch."""
 
-    Such a motion grows with the time, or else is too slow to show in the state, but shows in its rate.
+    length: float
+    change: Array
+    rates: Rates
+    """Those at its end."""
+
+
+def is_creeping(now: Quiet, before: Quiet, y: Array) -> bool:
+    """Whether two quiet stretches hide a slow motion. The second is the longer, and ends at y.
+
+    Such a motion grows with the time. Or else it is too slow to show in the state, but its rate does not fade.
     """
-    rounding = ROUNDINGS * EPS * np.abs(y)
-    grows = (change > ratio**0.5 * before) & (change > rounding)
-    is_unseen = abs(length) * np.abs(rates.values) < ratio * rounding
-    return bool(((grows | is_unseen) & ~rates.are_balanced).any())
+    ratio, rounding, rates = now.length / before.length, ROUNDINGS * EPS * np.abs(y), np.abs(now.rates.values)
+    grows = (now.change > ratio**0.5 * before.change) & (now.change > rounding)
+    is_unseen = (abs(now.length) * rates < ratio * rounding) & (rates > 0.5 * np.abs(before.rates.values))
+    return bool(((grows | is_unseen) & ~now.rates.are_balanced).any())
 
 
 class Oscillation(NamedTuple):

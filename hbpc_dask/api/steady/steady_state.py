@@ -130,11 +130,11 @@ class _Run:
             allowed = self.tolerance.atol + self.tolerance.rtol * np.abs(self.y)
             is_quiet, is_last = (change <= rest.QUIET * allowed).all(), abs(self.length) > furthest
             self.t, self.y = float(stretch.t[-1]), states[-1]
-            following = GROWTH
+            following, quiet = GROWTH, None
             if is_quiet:
                 rates = rest.rates_at(self.problem, self.t, self.y, self.tolerance)
-                is_sure = before is not None and not rest.is_creeping(rates, self.y, change, before, self.length, ratio)
-                if is_last or (is_sure and rates.is_final):
+                quiet = rest.Quiet(self.length, change, rates)
+                if is_last or (before and rates.is_final and not rest.is_creeping(quiet, before, self.y)):
                     return stretch
                 drift = EPS * abs(self.length) * (rates.terms * ~rates.is_algebraic / allowed).max()
                 following = min(max(TOTALS_SHARE / max(drift, EPS), GROWTH), QUIET_GROWTH)
@@ -143,7 +143,7 @@ class _Run:
                     f"there is still a change in {self._names(change > rest.QUIET * allowed)}", stretch
                 )
             first_step = FIRST_STEP_SHARE * abs(self.length) / stretch.stats.n_steps
-            before, ratio, self.length = change if is_quiet else None, following, following * self.length
+            before, ratio, self.length = quiet, following, following * self.length
 
     def _stretch(self, ratio: float, first_step: float | None) -> tuple[Solution, Array]:
         """The next one, and its real states in rows."""

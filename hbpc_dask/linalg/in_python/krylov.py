@@ -27,7 +27,7 @@ class KrylovFailure(StageFailure):
 def krylov_solver(
     jacobian: Any, mass: Any, rho: complex, dtype: Any, preconditioner: Solve | None, scales: Array | None = None
 ) -> Solve:
-    """With `scales`, J's rows are multiplied by them, though the `preconditioner` knows nothing of that."""
+    """With `scales`, J's rows are multiplied by them."""
     factors = 1.0 if scales is None else scales
     # A real operator may not take complex vectors.
     real_only = hasattr(jacobian, "matvec") and np.dtype(jacobian.dtype).kind != "c"
@@ -41,9 +41,7 @@ def krylov_solver(
     shifted = LinearOperator(
         shape, lambda v: (v if mass is None else mass @ v) - rho * factors * times_jacobian(v), dtype=dtype
     )
-    inverse = (
-        None if preconditioner is None else LinearOperator(shape, lambda v: preconditioner(v / factors), dtype=dtype)
-    )
+    inverse = None if preconditioner is None else LinearOperator(shape, preconditioner, dtype=dtype)
 
     methods = [
         partial(bicgstab, maxiter=MAX_ITERATIONS),

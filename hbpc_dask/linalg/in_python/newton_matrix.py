@@ -27,6 +27,10 @@ from hbpc_dask.functions.differences import scattered, typical_size
 from hbpc_dask.functions.jacobian import Jacobian
 from hbpc_dask.linalg.in_python.krylov import check_solver, krylov_solver, on_real_views
 from hbpc_dask.method.newton_tuning import SAME_STEP
+from hbpc_dask.method.stages.start import INSTANT
+
+SHORT_STEP = 1e-8
+"""A solver that knows nothing of constraints loses them to rounding unless ρJ is at least about this. It is √eps."""
 
 
 def shifts(alpha: float, beta: float) -> tuple[complex, complex]:
@@ -101,7 +105,7 @@ class NewtonMatrix:
 
     def new_inverse(self, alpha: float, beta: float) -> Solve:
         algebra, dtype, (rho, other) = self.algebra, self.algebra.dtype, shifts(alpha, beta)
-        if algebra.jacobian is None or not (alpha or beta):
+        if algebra.jacobian is None or not (alpha or beta > INSTANT or algebra.constraints.size):
             solve = self._solve_with_mass
             return lambda g: np.array([solve(row.view(dtype)) for row in (g[0] + alpha * g[1], g[1])]).view(float)
         if isinstance(rho, complex) and dtype.kind != "c":
@@ -127,7 +131,7 @@ class NewtonMatrix:
         """v ↦ (M − ρJ)⁻¹ v. The constraints are divided by ρ, or a short step would hide them from the solver."""
         self.algebra.counts["factorizations"] += 1
         constraints = self.algebra.constraints
-        if self.problem.linear_solver or not constraints.size:
+        if not constraints.size:
             return self._scaled_inverse(rho, None)
         scales = np.ones(self.algebra.mass.shape[0])
         scales[constraints] = 1 / abs(rho)
@@ -139,9 +143,16 @@ class NewtonMatrix:
         jacobian, mass = self.jacobian, self.algebra.mass
         dtype = np.result_type(self.algebra.dtype, rho)
         if self.problem.linear_solver:
-            return self._checked_solver(rho, dtype)
+            return self._unscaled(self._checked_solver, rho, dtype, scales)
         if hasattr(jacobian, "matvec") or self.problem.preconditioner:
-            return krylov_solver(jacobian, mass, rho, dtype, self._preconditioner(rho, dtype), scales)
+            return krylov_solver(
+                jacobian,
+                mass,
+                rho,
+                dtype,
+                self.problem.preconditioner and self._unscaled(self._preconditioner, rho, dtype, scales),
+                scales,
+            )
         if scales is not None:
             scales = np.append(scales, np.full(jacobian.shape[0] - len(scales), 1 / abs(rho)))
             jacobian = (
@@ -155,9 +166,24 @@ class NewtonMatrix:
             mass = np.eye(len(jacobian)) if mass is None else mass.toarray()
         return factorize((mass - rho * jacobian).astype(dtype, copy=False))
 
-    def _preconditioner(self, rho: complex, dtype: Any) -> Solve | None:
-        if not self.problem.preconditioner:
-            return None
+    def _unscaled(
+        self, solver: Callable[[complex, Any], Solve], rho: complex, dtype: Any, scales: Array | None
+    ) -> Solve:
+        """The user's `solver`, for rows that have these `scales`. It gets a short step in place of an instant."""
+        if scales is None:
+            return solver(rho, dtype)
+        if abs(rho) ** 2 > 2 * INSTANT:
+            solve = solver(rho, dtype)
+            return lambda v: solve(v / scales)
+        own, is_constraint = self.algebra.dtype, scales != 1
+        rate = np.abs(self._times_jacobian(scattered(self.y.size).view(own))[~is_constraint]).max(initial=0)
+        short = SHORT_STEP / (rate or 1.0)
+        solve, factors = solver(short, own), np.where(is_constraint, short * abs(rho) / rho, 1)
+        if own.kind == "c":
+            return lambda v: solve(factors * v)
+        return lambda v: solve((factors * v).real) + 1j * solve((factors * v).imag)
+
+    def _preconditioner(self, rho: complex, dtype: Any) -> Solve:
         if self.algebra.dtype == self.problem.y0.dtype:
             return self._users_solver("preconditioner", rho, dtype)
         return on_real_views(lambda shift: self._users_solver("preconditioner", shift, self.problem.y0.dtype), rho)

@@ -128,7 +128,8 @@ class _Rows:
         self._make_unknowns(recurring)
         own = self._first[recurring]
         steps = self._chain(results, slopes, sources)
-        self._auxiliary.append((self._first[recurring], self._count[recurring]))
+        is_constant = self._first[recurring] == own  # The chain rule has found it no entry.
+        self._auxiliary.append((self._first[recurring], self._count[recurring] * ~is_constant))
         self._first[recurring], self._count[recurring] = own, 1
         return steps
 
