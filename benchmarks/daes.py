@@ -30,7 +30,7 @@ def _or_nan(run):
 
 
 def _seconds(case, peers, target):
-    rivals = {"ours": lambda rtol: case.solve(rtol, t_eval=case.problem.t_span[1:]).y} | peers
+    rivals = {"ours": lambda rtol: case.solve(rtol).y[..., -1]} | peers
     rivals = {name: _or_nan(run) for name, run in rivals.items()}
     tolerances = TOLERANCES[TOLERANCES * case.floor > 3e-16]  # Below that, the constraints' rounding is an error.
 

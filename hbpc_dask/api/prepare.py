@@ -18,7 +18,7 @@ from hbpc_dask.core.checks import Array
 from hbpc_dask.core.problem import Problem, has_constraints, mass_of
 from hbpc_dask.functions.calls import reads_time
 from hbpc_dask.functions.flattening import flattened
-from hbpc_dask.functions.mass.arranging import arranged, as_written
+from hbpc_dask.functions.mass.arranging import arranged
 from hbpc_dask.method import control
 from hbpc_dask.method.controller import CONTROLLER
 from hbpc_dask.method.error_test import Tolerance
@@ -126,7 +126,7 @@ def prepare(
         job.first_point = start
     job.route = job.route.with_solver_of(job.spare[0])
     job.given_breakpoints, job.unlisted = given, unlisted
-    job.provenance = provenance_of(as_written(problem), method, steps)
+    job.provenance = provenance_of(problem, method, steps)
     if isinstance(steps, Adaptive):
         job.control = _adaptive_control(job, steps, start, holds=for_scipy or not job.is_unrolled)
     return job

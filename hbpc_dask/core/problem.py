@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import copy
 import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -166,8 +165,8 @@ def noting(problem: Problem, parameters: dict[str, Any]) -> Problem:
 
 def altered(problem: Problem, **fields: Any) -> Problem:
     """A copy with other `fields`. Unlike `dataclasses.replace`, it checks nothing, and keeps what was noted on it."""
-    twin = copy.copy(problem)
-    vars(twin).update(fields)
+    twin = object.__new__(type(problem))
+    vars(twin).update(vars(problem), **fields)
     return twin
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from hbpc_dask.engine.attempt import mean_square
 from hbpc_dask.engine.layout import functions, layout, linear
-from hbpc_dask.engine.start import undetermined
+from hbpc_dask.engine.start import linearise_instant, undetermined
 from hbpc_dask.engine.state import Workspace
 from hbpc_dask.jit.language.basics import inline, jit
 from hbpc_dask.jit.language.packs import where
@@ -46,4 +46,5 @@ def project_end(w: Workspace) -> None:
 def changing_index(w: Workspace) -> Slots:
     """The active slots at whose last states the constraints no longer determine the algebraic unknowns."""
     copy_rows(w, w.sample.Y, w.points[w.s - 1].Y, 1)
+    linearise_instant(w, w.sample)
     return undetermined(w, w.sample, w.active & ~w.failed)

@@ -24,8 +24,12 @@ def begin_at(w: Workspace, point: Point, slots: Slots) -> Slots:
     if not w.has_mass:
         functions.evaluate(w.calls, point)
         return 0
-    failed = _mend(w, point, slots) if w.has_constraints else 0
-    failed |= undetermined(w, point, slots & ~failed)
+    failed = 0
+    if w.has_constraints:
+        failed = _mend(w, point, slots)
+        failed |= undetermined(w, point, slots & ~failed)
+    else:
+        linearise_instant(w, point)
     _find_rates(w, point, slots & ~failed)
     functions.explicit(w.calls, point)
     for i in range(w.n if failed else 0):
@@ -33,8 +37,11 @@ def begin_at(w: Workspace, point: Point, slots: Slots) -> Slots:
     return failed
 
 
-@inline
-def _linearise(w: Workspace, point: Point) -> None:
+@jit
+def linearise_instant(w: Workspace, point: Point) -> None:
+    """Have the matrix of an instant ready. The point's row I is lost."""
+    for i in range(w.n):
+        point.I[i] = 0.0
     w.stage.alpha, w.stage.beta = spread(0.0), spread(start.INSTANT)
     layout.renew(w, point)
 
@@ -49,18 +56,15 @@ def _solve(w: Workspace) -> None:
 def undetermined(w: Workspace, point: Point, slots: Slots) -> Slots:
     """Those of the `slots` in which the constraints do not determine the algebraic unknowns.
 
-    It leaves the matrix of an instant at the point's state, and zeros in its row I.
+    It takes the matrix of an instant at hand. The point's row I is lost.
     """
     update, free, differential, misses = w.update, w.free, w.differential, spread(0.0)
     for i in range(w.n):
         point.I[i] = 0.0
-    _linearise(w, point)
-    if not w.has_constraints:
-        return 0
     functions.times_jacobian(w.calls, point, free, update.W)
     functions.times_mass(w.calls, free, update.Y)
     for i in range(w.n):
-        point.I[i], update.W[i] = 0.0, where(differential[i] == 0.0, -update.W[i], 0.0)
+        update.W[i] = where(differential[i] == 0.0, -update.W[i], 0.0)
     _solve(w)
     for i in range(w.n):
         misses += where(abs(update.Y[i] - free[i]) <= start.MOST_MISS, 0.0, 1.0)
@@ -73,7 +77,7 @@ def _mend(w: Workspace, point: Point, slots: Slots) -> Slots:
     origin, step, weights = w.estimates[0].Y, w.estimates[0].W, w.estimates[1].Y
     damped, failed = spread(0.0), 0
     for _ in range(start.MOST_MENDING_ITERATIONS):
-        _linearise(w, point)
+        linearise_instant(w, point)
         _find_update(w, point)
         largest = spread(0.0)
         for i in range(w.n):

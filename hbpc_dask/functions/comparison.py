@@ -46,7 +46,10 @@ def compare(problem: Problem, kernel: Kernel, t: Array, y: Array, *, visited: bo
             continue
         real = real_values(problem, function, t, y, problem.y0.size, problem.y0.dtype).view(float)
         traced = _share(points, row)
-        if np.count_nonzero(np.abs(traced - real) <= AGREEMENT * np.abs(real)) == real.size:
+        sizes, gaps = np.abs(real), np.abs(traced - real)
+        if np.count_nonzero(gaps <= AGREEMENT * sizes) == real.size:
+            continue
+        if (gaps <= AGREEMENT * sizes + ROUNDING * sizes.max(axis=1, keepdims=True)).all():  # A constraint is near 0.
             continue
         nearby_points = kernel.points(t, nearby(y)) if nearby_points is None else nearby_points
         beside = np.abs(points[:, row - 3]) if row >= F else 0.0

@@ -29,14 +29,18 @@ DECLARED: dict[str, Any] = {}
 """Every `Struct` and every kind of `Rows`, by its name."""
 
 _VALUES = {"float": ctypes.c_double, "bool": ctypes.c_bool}
+_PLAIN = frozenset({int, float, bool, type(None)})
 _MEMORY = np.ndarray, ctypes.Structure, ctypes.Array
-_ELEMENTS = {"Floats": ("f8",), "Packs": ("f8",), "Integers": ("i8",), "Indices": ("u4", "i4")}
+_ELEMENTS = {"Floats": {np.float64}, "Packs": {np.float64}, "Integers": {np.int64}, "Indices": {np.uint32, np.int32}}
 
 
 def address(memory: Any) -> int:
     """Where an array, a struct, an array of structs or a C function lies."""
     if isinstance(memory, np.ndarray):
-        return memory.ctypes.data
+        try:  # This takes a quarter of the time, but needs memory that can be written to.
+            return ctypes.addressof(ctypes.c_char.from_buffer(memory))
+        except (TypeError, ValueError, BufferError):
+            return memory.ctypes.data
     return ctypes.c_int64.from_buffer(memory).value if callable(memory) else ctypes.addressof(memory)
 
 
@@ -67,21 +71,23 @@ class Struct(ctypes.Structure, metaclass=_METACLASS):
 
     def set(self, **values: Any) -> Self:
         """A field that is given memory or a C function points to it, and keeps it alive. None leaves it as it is."""
+        if not values.keys() <= self.kinds.keys():
+            raise AttributeError(f"{type(self).__name__} has no field {min(values.keys() - self.kinds.keys())!r}")
+        kept = {}
         for name, value in values.items():
-            if name not in self.kinds:
-                raise AttributeError(f"{type(self).__name__} has no field {name!r}")
-            if isinstance(value, np.ndarray):
-                self._check(name, value)
-            if isinstance(value, _MEMORY) or callable(value):
-                self._kept: dict[str, Any] = getattr(self, "_kept", {}) | {name: value}
-                value = address(value)
+            if type(value) not in _PLAIN and (isinstance(value, _MEMORY) or callable(value)):
+                if isinstance(value, np.ndarray):
+                    self._check(name, value)
+                kept[name], value = value, address(value)
             if value is not None:
                 setattr(self, name, value)
+        if kept:
+            self._kept: dict[str, Any] = getattr(self, "_kept", {}) | kept
         return self
 
     def _check(self, name: str, array: Any) -> None:
-        element = array.dtype.str[1:]
-        if not array.flags.c_contiguous or element not in _ELEMENTS.get(self.kinds[name], (element,)):
+        elements = _ELEMENTS.get(self.kinds[name])
+        if not array.flags.c_contiguous or (elements and array.dtype.type not in elements):
             raise TypeError(f"{name} points to contiguous {self.kinds[name]}, which this array of {array.dtype} is not")
 
     def __getitem__(self, index: int) -> Self:

@@ -11,6 +11,7 @@ import numpy as np
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.jit import native
+from hbpc_dask.jit.structs import address
 from hbpc_dask.tracing.code.emit_loops import Module
 from hbpc_dask.tracing.code.jacobian import jacobian
 from hbpc_dask.tracing.code.loops import MARGIN, Layout, Step, with_changes
@@ -51,6 +52,9 @@ class LoopedCode:
         text, self.indices = module.text(), module.indices
         self._library = native.Library(native.COMPILER, text, lambda: text)
         self.addresses = {name: self._library.address(name) for name in self.indices}
+        self.functions = {
+            name: (_ROUTINE(self.addresses[name]), address(index)) for name, index in self.indices.items()
+        }
         self.step_addresses = {name: self._library.address(f"{name}_step") for name in self.indices}
 
     @functools.cached_property
@@ -70,21 +74,16 @@ class Looped:
         layout, self._size = self.code.layout, traced.program.size
         self._values, self._changes = np.zeros((2, layout.size + MARGIN))
         self._values[layout.numbers :][: layout.n_numbers] = traced.numbers[: layout.n_numbers]
-        for address, places in layout.copies:
-            self._values[address : address + len(places)] = self._values[places]
+        for first, places in layout.copies:
+            self._values[first : first + len(places)] = self._values[places]
         self._state = slice(layout.state, layout.state + self._size)
-        self.memories = memories = self._values, self._changes
-        arrays = {
-            name: (*memories, index, self._tables, *memories, *memories) for name, index in self.code.indices.items()
-        }
-        self._routines = {
-            name: functools.partial(_ROUTINE(self.code.addresses[name]), *(x.ctypes.data for x in arguments))
-            for name, arguments in arrays.items()
-        }
+        self.memories = self._values, self._changes
+        self._addresses = address(self._values), address(self._changes), address(self._tables)
 
     def _run(self, routine: str, t: float, y: Array) -> None:
         self._values[self.code.layout.time], self._values[self._state] = t, y
-        self._routines[routine]()
+        (*memories, tables), (function, index) = self._addresses, self.code.functions[routine]
+        function(*memories, index, tables, *memories, *memories)
 
     def _result(self, memory: Array, part: str) -> Array:
         return memory[self.code.layout.results[part] :][: self._size].copy()

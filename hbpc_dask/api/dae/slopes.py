@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import functools
 from typing import Any
 
@@ -16,6 +17,7 @@ from hbpc_dask.functions.differences import scattered
 from hbpc_dask.functions.jacobian import Jacobian
 from hbpc_dask.functions.mass.matrix import Mass, on_reals
 from hbpc_dask.functions.terms import Terms
+from hbpc_dask.linalg.pattern import Pattern, traced_pattern
 from hbpc_dask.method.stages.protocol import as_real
 from hbpc_dask.tracing.looped import Looped
 from hbpc_dask.tracing.program import Trace
@@ -66,13 +68,20 @@ class Slopes:
 
     def block(self, t: float, y: Array) -> Any:
         """The constraints by the algebraic unknowns. It stores a zero where an entry has the value 0 by chance."""
+        if (
+            self._looped
+            and self.is_by_pattern
+            and (plain := traced_pattern(self._looped.code).remembered(_plain_block, self.mass))
+        ):
+            block, numbers = plain
+            entries = self._looped.jacobian_entries(t, y)[numbers]
+            block = copy.copy(block)
+            block.data = np.where(np.isfinite(entries), entries, 0.0)
+            return block
         if (jacobian := self.jacobian(t, y)) is None:
             return None
-        size, constraints, null = y.size, self.mass.real_constraints, self.mass.real_null
-        rows = jacobian[constraints]
-        if null.nnz == len(constraints) and rows.indices.max(initial=0) < size:
-            return rows[:, constraints]
-        null = _with_auxiliary(jacobian, rows, null)
+        rows = jacobian[self.mass.real_constraints]
+        null = _with_auxiliary(jacobian, rows, self.mass.real_null)
         values, sizes, links = rows @ null, abs(rows) @ abs(null), sparse.csr_array(_links(rows) @ _links(null))
         places = links.nonzero()
         entries, terms = (
@@ -99,6 +108,16 @@ class Slopes:
             return self._looped.value("implicit", t, y)[self.mass.real_constraints]
         assert self.terms.implicit is not None
         return self.terms.implicit.f.tentatively(t, y)[self.mass.real_constraints]
+
+
+def _plain_block(pattern: Pattern, mass: Mass) -> tuple[Any, Array] | None:
+    """The block's pattern and the numbers of its entries, if those are simply some of the Jacobian's."""
+    rows = pattern.numbered[mass.real_constraints]
+    if mass.real_null.nnz > rows.shape[0] or rows.indices.max(initial=0) >= pattern.size:
+        return None
+    block = rows[:, mass.real_constraints]
+    block.sort_indices()
+    return block, block.data.astype(int) - 1
 
 
 def _links(matrix: Any) -> Any:

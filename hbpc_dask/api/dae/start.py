@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Iterator
 
 import numpy as np
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.problem import Problem, altered, mass_of
-from hbpc_dask.functions.calls import UserFunction
+from hbpc_dask.functions.calls import BUFFERS
 from hbpc_dask.functions.differences import scattered
 from hbpc_dask.method.error_test import Tolerance
 from hbpc_dask.method.point import Y
@@ -39,12 +38,20 @@ def _other_guesses(problem: Problem) -> Iterator[Array]:
 @np.errstate(all="ignore")
 def with_usable_guess(problem: Problem) -> Problem:
     """The problem with a guess at which its implicit part has a value, if there is such a guess."""
-    t, f = problem.t_span[0], UserFunction(problem, "implicit")
-    with contextlib.suppress(Exception):  # It is raised again when the function is inspected.
-        if not np.isfinite(f.tentatively(t, as_real(problem.y0))).all():
-            usable = next(y for y in _other_guesses(problem) if np.isfinite(f.tentatively(t, y)).all())
-            return altered(problem, y0=usable.view(problem.y0.dtype))
-    return problem
+    t, function = np.float64(problem.t_span[0]), problem.implicit
+    assert function is not None
+
+    def is_usable(y: Array) -> bool:
+        try:
+            with BUFFERS:
+                return bool(np.isfinite(function(t, y.copy(), *problem.args)).all())
+        except Exception:  # If no guess is usable, it is raised again when the function is inspected.
+            return False
+
+    if is_usable(problem.y0):
+        return problem
+    guesses = (y.view(problem.y0.dtype) for y in _other_guesses(problem))
+    return altered(problem, y0=next(filter(is_usable, guesses), problem.y0))
 
 
 def consistent_point(job: Job) -> Array:
@@ -61,13 +68,13 @@ def attainable_atol(job: Job, y: Array) -> Array | None:
 
     No step could pass the error test there, as for c in 0 = a + b + c − 1 while a is near 1.
     """
-    atol, is_free = job.tolerance.atol, mass_of(job.problem).free != 0
-    if not job.adaptive or atol[is_free].min() >= FINE_ATOL * np.abs(y).max():
+    atol = job.tolerance.atol
+    if not job.adaptive or atol.min() >= FINE_ATOL * abs(y).max():
         return None
     signs = scattered(y.size + PROBES)
     moved = [job.point_at_start(y * (1 + PROBE_SHARE * signs[k : k - PROBES])) for k in range(PROBES)]
     changes = np.max([np.abs(point[Y] - y) * (not is_bare(point)) for point in moved], axis=0)
-    noise = ROUNDINGS * EPS / PROBE_SHARE * changes * is_free
+    noise = ROUNDINGS * EPS / PROBE_SHARE * changes * (mass_of(job.problem).free != 0)
     noise = np.ldexp(1.0 * (noise > 0), np.frexp(noise)[1])  # A power of two is the same on every machine.
     return np.maximum(atol, noise) if (noise > atol).any() else None
 

@@ -38,12 +38,13 @@ def arranged(problem: Problem, mass: Mass | None = None) -> Problem:
         return problem
     problem = as_written(problem)
     mass = mass or mass_from(problem.mass, problem.y0.dtype)
-    fields = {name: _arranged_field(problem, name, mass) for name in _OF_EQUATIONS}
+    written = {name: value for name in _OF_EQUATIONS if (value := getattr(problem, name)) is not None}
+    fields = {name: _arranged_field(problem, name, mass) for name in written}
     stays = mass.is_singular or not (mass.is_diagonal or problem.implicit is None)
     if not mass.is_diagonal or mass.is_singular:  # They are along a velocity that only Newton's iteration finds.
         fields |= {"implicit_dot": None, "explicit_dot": None}
     fields |= {"mass": mass.matrix if stays else None, "_mass": mass if stays else None}
-    return altered(problem, **fields, _written={name: getattr(problem, name) for name in _OF_EQUATIONS})
+    return altered(problem, **fields, _written=written)
 
 
 def as_written(problem: Problem) -> Problem:
@@ -57,7 +58,7 @@ def as_written(problem: Problem) -> Problem:
 
 def _arranged_field(problem: Problem, name: str, mass: Mass) -> Any:
     given = getattr(problem, name)
-    if given is None or name == "mass":
+    if name == "mass":
         return given
     if name == "explicit":
         return _Velocity(given, name, problem, mass)

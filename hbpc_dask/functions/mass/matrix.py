@@ -46,11 +46,11 @@ class Mass:
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
-    @property
+    @functools.cached_property
     def is_singular(self) -> bool:
         return bool(self.constraints.size)
 
-    @property
+    @functools.cached_property
     def is_diagonal(self) -> bool:
         return self.matrix.nnz + self.constraints.size == self.matrix.shape[0]
 
@@ -146,19 +146,22 @@ def on_reals(matrix: Any) -> Any:
 
 def mass_from(matrix: Any, dtype: np.dtype[Any]) -> Mass:
     """That of a dense or sparse matrix, for states of this type. The last few are remembered."""
-    size = matrix.shape[0]
     if isinstance(matrix, np.ndarray):
         places = np.flatnonzero(matrix != 0)
-        entries = matrix.reshape(-1)[places]
+        starts = places.searchsorted(np.arange(0, matrix.size + 1, len(matrix)))
+        parts = matrix.reshape(-1)[places], places % len(matrix), starts
     else:
-        places = np.repeat(size * np.arange(size), np.diff(matrix.indptr)) + matrix.indices[: matrix.nnz]
-        entries = matrix.data[: matrix.nnz]
-    return _known_mass(size, dtype, places.tobytes(), entries.astype(dtype).tobytes())
+        parts = matrix.data, matrix.indices, matrix.indptr
+    return _known_mass(dtype, *[(part.tobytes(), part.dtype) for part in parts])
 
 
 @functools.lru_cache(maxsize=8)
-def _known_mass(size: int, dtype: np.dtype[Any], places: bytes, entries: bytes) -> Mass:
-    given = sparse.csr_array((np.frombuffer(entries, dtype), np.divmod(np.frombuffer(places, int), size)), (size, size))
+def _known_mass(dtype: np.dtype[Any], *parts: tuple[bytes, np.dtype[Any]]) -> Mass:
+    """The `parts` are the entries, their columns, and where each row's begin."""
+    entries, columns, starts = (np.frombuffer(*part).copy() for part in parts)
+    size = len(starts) - 1
+    given = sparse.csr_array((entries.astype(dtype), columns, starts), (size, size))
+    given.sum_duplicates()
     given.eliminate_zeros()
     left, right = null_spaces(given)
     rows, columns = (np.setdiff1d(np.arange(size), side.places) for side in (left, right))
