@@ -26,6 +26,6 @@ class SmallMatrix(Struct):
 
 def pack_counts(n: int) -> dict[str, int]:
     """The length of each array."""
-    squares = {"factors": 3, "jacobians_at_point": 2, "lu": 4, "swaps": 4, "masses": 1, "rates": 1}
+    squares = {"factors": 4, "jacobians_at_point": 2, "lu": 4, "swaps": 4, "masses": 1, "rates": 1}
     counts = {name: count * n * n for name, count in squares.items()}
     return counts | {"long_vector": 2 * n, "seen": ROWS * n, "column": 2 * n, "eigenproblem": 2 * n * n + 6 * n + 4}

@@ -37,14 +37,15 @@ class Binomial(NamedTuple):
 
 
 def unrolled_lu(builder: Builder, J: list[list[Value]], M: Entries, mass: SmallMass | None) -> dict[str, Stores]:
-    """Routines that factor and solve for Newton's update, on J's own pattern and without pivoting.
+    """Routines that factor and solve for Newton's update, on J's own pattern. Only constraints are pivoted.
 
     With ρ = α/2 + ε and ε² = α²/4 − β, (M − ρJ)⁻¹ (g₁ + ρ g₂) is δY − α/2 δW + ε δW. That holds whether the two ρ are
-    complex or real, so a predictor and a corrector can share a pack. There are none if the matrix needs pivoting.
+    complex or real, so a predictor and a corrector can share a pack. There are none if the matrix is too full for that.
     """
-    n, rows = len(J), _pivot_rows(J, mass)
-    if rows is None:
+    n, J = len(J), list(J)
+    if (found := _pivot_rows(builder, J, mass) if mass else (list(range(n)), [])) is None:
         return {}
+    rows, combinations = found
     half, beta = 0.5 * builder.load("stage", 1), builder.load("stage", 2)
     square = half * half - beta
     matrix = {
@@ -74,6 +75,10 @@ def unrolled_lu(builder: Builder, J: list[list[Value]], M: Entries, mass: SmallM
         return Binomial(x.a - a * other.a - twist * other.b, x.b - b * other.a - a * other.b)
 
     g = [builder.load("source", i) for i in range(2 * n)]
+    for first, second, swaps, factor in combinations:
+        stored = Combination(first, second, keep(swaps), keep(factor))
+        for part in (0, n):
+            g[part + first], g[part + second] = stored.applied(builder, g[part + first], g[part + second])
     x = [Binomial(g[i] + half * g[n + i], g[n + i]) for i in rows]
     for place, i in enumerate(order):
         for j in order[:place]:
@@ -87,20 +92,56 @@ def unrolled_lu(builder: Builder, J: list[list[Value]], M: Entries, mass: SmallM
     return {"solve": solve, "factor": {("target", slot): builder.value(x) for slot, x in enumerate(kept)}}
 
 
-def _pivot_rows(J: list[list[Value]], mass: SmallMass | None) -> list[int] | None:
-    """The row in which each unknown has its pivot; None unless the pattern shows that none of these can vanish.
+class Combination(NamedTuple):
+    """Two constraints are exchanged where `swaps` holds. Then `factor` times the first is taken off the second."""
 
-    It does if the constraints can be solved one after another, each for the only algebraic unknown that it has left.
+    first: int
+    second: int
+    swaps: Value
+    factor: Value
+
+    def applied(self, builder: Builder, a: Value, b: Value) -> tuple[Value, Value]:
+        a, b = builder("where", self.swaps, b, a), builder("where", self.swaps, a, b)
+        return a, b - self.factor * a
+
+
+def _pivot_rows(builder: Builder, J: list[list[Value]], mass: SmallMass) -> tuple[list[int], list[Combination]] | None:
+    """The row in which each unknown has its pivot, once the constraints in J have been made triangular by pivoting.
+
+    Then no pivot can vanish while the index is 1. None if the mass matrix stands in the way of that.
     """
-    rows, null = list(range(len(J))), mass.null if mass else ()
-    reads = {i: {z for j, z in null if J[i][j] != 0} for i in sorted({z for _, z in null})}
-    while reads:
-        row = next((i for i, unknowns in reads.items() if len(unknowns) == 1), None)
-        if row is None:
+    rows, combinations = list(range(len(J))), list[Combination]()
+    waiting = sorted({z for _, z in mass.null})
+    unknowns = set(waiting)
+    while waiting:
+        reads = {i: {z for j, z in mass.null if z in unknowns and J[i][j] != 0} for i in waiting}
+        if not all(reads.values()):
             return None
-        rows[(unknown := reads.pop(row).pop())] = row
-        reads = {i: unknowns - {unknown} for i, unknowns in reads.items()}
-    return rows if not mass or mass.has_safe_diagonal else None
+        row = min(waiting, key=lambda i: len(reads[i]))
+        unknown = min(reads[row])
+        if len(reads[row]) > 1:
+            if any(j != z for j, z in mass.null):
+                return None
+            readers = {z: [i for i in waiting if z in reads[i]] for z in sorted(set().union(*reads.values()))}
+            unknown = min(readers, key=lambda z: len(readers[z]))
+            row, *others = sorted(readers[unknown], key=lambda i: len(reads[i]))
+            combinations += [_combine(builder, J, row, other, unknown) for other in others]
+        rows[unknown] = row
+        waiting.remove(row)
+        unknowns.remove(unknown)
+    return (rows, combinations) if mass.has_safe_diagonal else None
+
+
+def _combine(builder: Builder, J: list[list[Value]], first: int, second: int, column: int) -> Combination:
+    """Clear the second row's entry in that column, with the larger of the two as the pivot."""
+    a, b = J[first][column], J[second][column]
+    swaps = builder("less", builder("absolute", a), builder("absolute", b))
+    pivot, other = builder("where", swaps, b, a), builder("where", swaps, a, b)
+    combination = Combination(first, second, swaps, builder("guarded", other, 1 / pivot))
+    pairs = [combination.applied(builder, *pair) for pair in zip(J[first], J[second], strict=True)]
+    J[first], J[second] = map(list, zip(*pairs, strict=True))
+    J[second][column] = 0
+    return combination
 
 
 def _eliminate(matrix: dict[tuple[int, int], Binomial], n: int, first: set[int]) -> list[int] | None:
