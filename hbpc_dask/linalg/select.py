@@ -30,6 +30,8 @@ SOLVERS: tuple[type[Solver], ...] = Bicgstab, InPython, Factors, Chebyshev
 
 MOST_INVERSES, INVERSE_BYTES = 16, 1 << 27
 """More than the least number are kept if they fit in so many bytes."""
+SCREENED_COST = 2
+"""A DAE's matrix is seldom dominant, so screening a new inverse for growing modes takes a second factorisation."""
 
 
 class Selection:
@@ -120,6 +122,7 @@ class Selection:
         self._inverses = (Inverse * (count + BATCH))()
         for number, (inverse, entries) in enumerate(zip(self._inverses, self._entries, strict=True)):
             inverse.number, inverse.entries = number, address(entries)
+        renewal_cost *= SCREENED_COST if system.mass and system.mass.is_singular else 1
         most_drift = min(max(tuning.DRIFT_A_COST * renewal_cost, tuning.LEAST_DRIFT), tuning.MOST_DRIFT)
         self.struct.set(inverses=self._inverses, n_inverses=count, most_drift=most_drift)
         self.struct.set(present=present, inverted=present, is_constant=system.constant is not None)
