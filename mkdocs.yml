@@ -38,6 +38,7 @@ nav:
   - How to:
       - how-to/from-scipy.md
       - how-to/large-systems.md
+      - how-to/daes.md
       - how-to/fields.md
       - how-to/ensembles.md
       - how-to/choosing.md
@@ -64,4 +65,5 @@ nav:
       - benchmarks/odes.md
       - benchmarks/ensembles.md
       - benchmarks/pdes.md
+      - benchmarks/daes.md
       - benchmarks/clusters.md

@@ -251,3 +251,16 @@ def test_a_files_parameters_are_in_its_help_and_its_names_stay_text(hbpc, folder
     hbpc("sweep model.py --vary rate=1,2 --output sweep.nc --plot sweep.svg")
     assert xarray.load_dataset("sweep.nc")["a,b"].values[:, 0] == pytest.approx(2 * np.exp([-1, -2]), rel=1e-5)
     assert (folder / "sweep.svg").exists()
+
+
+def test_steady_keeps_the_state_at_rest(hbpc, folder):
+    (folder / "tank.py").write_text(
+        "import hbpc_dask as hb\n"
+        "problem = hb.Problem(implicit=lambda t, y: [y[1], 6 - 2 * y[0] - y[1]], mass=[50, 0], y0=[0, 0], t_span=(0, 1))"
+    )
+    result = hbpc("run tank.py --steady --output rest.csv --plot rest.png")
+    assert result.exit_code == 0 and "a DAE of index 1" in result.output and "y(inf)" in result.output
+    np.testing.assert_allclose(np.loadtxt("rest.csv", delimiter=",", skiprows=1), [np.inf, 3, 0], atol=1e-7)
+    assert "--steps has no use" in hbpc("run tank.py --steady --steps 5").output
+    oscillating = hbpc("run van_der_pol --steady")
+    assert oscillating.exit_code == 1 and "oscillates" in oscillating.output

@@ -37,7 +37,7 @@ class Failure:
             return (
                 f"The step size shrank to nothing at {place}: the solution changes within less than the spacing of "
                 f"floats at t, {math.ulp(self.t):.1g}, by more than the tolerance. Shift the time origin so that this "
-                "happens near t=0, or treat the fastest components as algebraic and solve for them in the right side. "
+                "happens near t=0, or make the fastest components algebraic, by zeros in mass. "
                 "If the right side jumps there, give that time in breakpoints."
             )
         if self.hopeless:
