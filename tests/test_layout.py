@@ -48,7 +48,7 @@ def test_importing_loads_no_heavy_library(module):
     code = f"import sys, {module}; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True, timeout=60).split()
     assert module in loaded
-    assert {"distributed", "bokeh", "sympy", "numba"}.isdisjoint(loaded)
+    assert {"distributed", "bokeh", "sympy", "numba", "scipy"}.isdisjoint(loaded)
 
 
 @pytest.mark.parametrize("beginning", tiers.SLOW)

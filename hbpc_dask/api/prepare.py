@@ -9,7 +9,6 @@ import warnings
 import numpy as np
 
 from hbpc_dask.api.arguments.steps import Adaptive, Fixed, with_jumps
-from hbpc_dask.api.dae.job import started_dae
 from hbpc_dask.api.provenance import provenance_of
 from hbpc_dask.api.route import BACKENDS, choose_route, trace_for
 from hbpc_dask.api.trust import comparisons, distrust, traced_event, with_slopes_ahead
@@ -18,7 +17,6 @@ from hbpc_dask.core.checks import Array
 from hbpc_dask.core.problem import Problem, has_constraints, mass_of
 from hbpc_dask.functions.calls import reads_time
 from hbpc_dask.functions.flattening import flattened
-from hbpc_dask.functions.mass.arranging import arranged
 from hbpc_dask.method import control
 from hbpc_dask.method.controller import CONTROLLER
 from hbpc_dask.method.error_test import Tolerance
@@ -40,6 +38,10 @@ def checked_problem(problem: object) -> Problem:
     if not isinstance(problem, Problem):
         hint = " Call it to get one." if callable(problem) else ""
         raise TypeError(f"problem must be a Problem, not {problem!r:.80}.{hint}")
+    if problem.mass is None:
+        return flattened(problem)
+    from hbpc_dask.functions.mass.arranging import arranged  # It needs SciPy, which is slow to import.
+
     return arranged(flattened(problem))
 
 
@@ -85,7 +87,6 @@ def prepare(
     either backend, as it may change from one to the other.
     """
     checks.choice("backend", backend, BACKENDS)
-    problem = arranged(problem)
     find_trace = functools.partial(trace_for, method=method, backend=backend, why_numpy=why_numpy)
     traced, reason = find_trace(problem)
     given, unlisted, found = steps.breakpoints, None, NO_JUMPS
@@ -110,6 +111,8 @@ def prepare(
     def started(traced: Trace | None, reason: str) -> tuple[Job, Array | None]:
         """The job, and its first point if it has a trace or a mass matrix."""
         if has_constraints(problem):
+            from hbpc_dask.api.dae.job import started_dae
+
             return started_dae(problem, method, traced, reason, job_for, find_trace)
         job = job_for(problem, traced, reason)
         return job, job.point_at_start(as_real(problem.y0)) if job.trace or mass_of(problem) else None

@@ -14,13 +14,11 @@ from typing import Any
 import numpy as np
 
 from hbpc_dask.api.arguments.steps import Adaptive
-from hbpc_dask.api.dae.failure import cause_in_constraints
-from hbpc_dask.api.prepare import prepare
+from hbpc_dask.api.prepare import checked_problem, prepare
 from hbpc_dask.core.checks import Array
-from hbpc_dask.core.problem import Problem, has_constraints, is_function
+from hbpc_dask.core.problem import Problem, as_written, has_constraints, is_function
 from hbpc_dask.core.signals import CalledOff, stop_if_asked
 from hbpc_dask.core.thread_warnings import filtered_here
-from hbpc_dask.functions.mass.arranging import as_written
 from hbpc_dask.method.control import smallest_step
 from hbpc_dask.method.error_test import Tolerance
 from hbpc_dask.method.options import ADAPTIVE_METHOD
@@ -60,8 +58,11 @@ def explained(failure: Failure, job: Job, y: Array) -> Failure:
         return failure
     try:
         with np.errstate(all="ignore"), filtered_here("ignore"):
-            if has_constraints(job.problem) and (cause := cause_in_constraints(job, failure.t, y)):
-                return dataclasses.replace(failure, cause=cause)
+            if has_constraints(job.problem):
+                from hbpc_dask.api.dae.failure import cause_in_constraints
+
+                if cause := cause_in_constraints(job, failure.t, y):
+                    return dataclasses.replace(failure, cause=cause)
             if not failure.hopeless:
                 return failure
             return dataclasses.replace(failure, at_thin_layer=_is_thin_layer(job, failure.t, y))
@@ -93,7 +94,7 @@ def _continued(job: Job, t: float, y: Array, length: float) -> Array | None:
     tolerance = Tolerance(rtol, np.clip(ATOL_SHARE_OF_STATE * np.abs(y), LEAST_ATOL_SHARE * atol, atol))
     steps = Adaptive(tolerance, first_step=None, max_step=math.inf, atol=tolerance.atol)
     problem, backend = _held(job.problem, t, y, length), "numpy" if job.trace is None else "auto"
-    held_job = prepare(problem, ADAPTIVE_METHOD, steps, Request(t_eval=np.zeros(0)), backend)
+    held_job = prepare(checked_problem(problem), ADAPTIVE_METHOD, steps, Request(t_eval=np.zeros(0)), backend)
     held_job.threads = 1
     restart = held_job.start()
     lane = whole_lane(held_job, restart)

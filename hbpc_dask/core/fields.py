@@ -14,6 +14,7 @@ from hbpc_dask.core.checks import Array
 MOST_LINES = 12
 """An unnamed state of more numbers than this is taken for a grid."""
 MOST_UNNAMED_FIELDS = 4
+MOST_LISTED = 6
 
 
 class Fields(NamedTuple):
@@ -44,15 +45,28 @@ class Fields(NamedTuple):
         """One for each number, in C order: ``y0`` of a vector, ``u`` of a named one, and ``u[3][4]`` of a grid."""
         return [self._label(at) for at in np.ndindex(self.shape)]
 
-    def label(self, place: int) -> str:
-        """That of one place in the flat state."""
-        return self._label(np.unravel_index(place, self.shape))
+    def unknowns(self, places: Array) -> str:
+        """Those in some places of the flat state, for a message."""
+        return _listed(
+            [self._label(np.unravel_index(place, self.shape)) for place in places[:MOST_LISTED]], len(places)
+        )
+
+    def equations(self, places: Array) -> str:
+        """Likewise. Each is known by its place, and by the unknown there."""
+        words = [f"{place} ({self._label(np.unravel_index(place, self.shape))})" for place in places[:MOST_LISTED]]
+        return f"equation{'s' * (len(places) > 1)} {_listed(words, len(places))}"
 
     def _label(self, at: tuple[Any, ...]) -> str:
         if not self.names and len(at) == 1:
             return f"y{at[0]}"
         name, at = (self.names[at[0]], at[1:]) if self.names else ("y", at)
         return name + "".join(f"[{k}]" for k in at)
+
+
+def _listed(words: list[str], count: int) -> str:
+    """Some `words` of so many, in a sentence."""
+    words = [*words, f"{count - len(words):,} more"] if count > len(words) else words
+    return " and ".join([", ".join(words[:-1]), words[-1]]) if len(words) > 1 else words[0]
 
 
 def checked_names(names: Any, shape: tuple[int, ...]) -> tuple[str, ...] | None:

@@ -16,7 +16,7 @@ from hbpc_dask.core.fields import Fields, checked_names
 
 Function = Callable[..., Any]
 Mass = Any
-"""That of functions/mass/matrix.py."""
+"""That of functions/mass/matrix.py, which needs SciPy; or None."""
 
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -143,7 +143,7 @@ def fields_of(problem: Problem) -> Fields:
     return vars(problem).get("_fields") or Fields(problem.y0.shape, problem.names)
 
 
-def mass_of(problem: Problem) -> Mass | None:
+def mass_of(problem: Problem) -> Mass:
     """That which stays in the stage equations of a problem that has been arranged; None if it is the identity."""
     return vars(problem).get("_mass")
 
@@ -151,6 +151,15 @@ def mass_of(problem: Problem) -> Mass | None:
 def has_constraints(problem: Problem) -> bool:
     """Whether a problem that has been arranged is a DAE."""
     return (mass := mass_of(problem)) is not None and mass.is_singular
+
+
+def as_written(problem: Problem) -> Problem:
+    """The problem with the user's own functions and mass matrix."""
+    if "_written" not in vars(problem):
+        return problem
+    twin = altered(problem, **vars(problem)["_written"])
+    del vars(twin)["_written"], vars(twin)["_mass"]
+    return twin
 
 
 def made_with(problem: Problem) -> dict[str, Any]:

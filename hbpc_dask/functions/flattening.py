@@ -28,7 +28,8 @@ class OfFlatState:
 
     def __init__(self, function: Any, name: str, shape: tuple[int, ...]) -> None:
         self.function = self.__wrapped__ = function
-        self.name, self.shape, self.as_array = name, shape, np.asarray
+        self.name, self.shape = name, shape
+        self.as_array: Callable[[Any], Any] = np.asarray
 
     def __call__(self, t: Any, y: Array, *rest: Any) -> Any:
         return self.finished(self.function(t, y.reshape(self.shape), *rest))

@@ -19,7 +19,7 @@ from hbpc_dask.tracing.transforms.rolling import rolled
 
 
 class Terms:
-    """Evaluates the functions. With a mass matrix, their I and İ are not yet those of a point: see method/stages/start.py."""
+    """Evaluates the functions. With a mass matrix their I and İ are not a point's, as method/stages/start.py says."""
 
     def __init__(self, problem: Problem, breakpoints: Sequence[float] | Array = (), trace: Trace | None = None) -> None:
         make = Part if trace is None else functools.partial(TracedPart, code=Looped(trace))

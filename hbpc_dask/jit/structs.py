@@ -31,14 +31,15 @@ DECLARED: dict[str, Any] = {}
 _VALUES = {"float": ctypes.c_double, "bool": ctypes.c_bool}
 _PLAIN = frozenset({int, float, bool, type(None)})
 _MEMORY = np.ndarray, ctypes.Structure, ctypes.Array
-_ELEMENTS = {"Floats": {np.float64}, "Packs": {np.float64}, "Integers": {np.int64}, "Indices": {np.uint32, np.int32}}
+_ELEMENTS: dict[str, Any] = {"Integers": [np.int64], "Indices": [np.uint32, np.int32]}
+_ELEMENTS |= dict.fromkeys(("Floats", "Packs"), (np.float64,))
 
 
 def address(memory: Any) -> int:
     """Where an array, a struct, an array of structs or a C function lies."""
     if isinstance(memory, np.ndarray):
         try:  # This takes a quarter of the time, but needs memory that can be written to.
-            return ctypes.addressof(ctypes.c_char.from_buffer(memory))
+            return ctypes.addressof(ctypes.c_char.from_buffer(memory))  # type: ignore[arg-type]
         except (TypeError, ValueError, BufferError):
             return memory.ctypes.data
     return ctypes.c_int64.from_buffer(memory).value if callable(memory) else ctypes.addressof(memory)
@@ -87,7 +88,7 @@ class Struct(ctypes.Structure, metaclass=_METACLASS):
 
     def _check(self, name: str, array: Any) -> None:
         elements = _ELEMENTS.get(self.kinds[name])
-        if not array.flags.c_contiguous or (elements and array.dtype.type not in elements):
+        if not array.flags.c_contiguous or (elements and array.dtype not in elements):
             raise TypeError(f"{name} points to contiguous {self.kinds[name]}, which this array of {array.dtype} is not")
 
     def __getitem__(self, index: int) -> Self:

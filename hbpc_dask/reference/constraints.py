@@ -14,7 +14,8 @@ def project(terms: Terms, matrix: NewtonMatrix, t: float, y: Array, alpha: float
     """Overwrite y, and return M times its first move. The terms of its point stay."""
     inverse, moves = matrix.inverse(alpha, beta), []
     for _ in range(start.PROJECTIONS):
-        update = inverse(np.array(start.drift_residuals(*terms.hidden(t, y), alpha, beta)))[0]
+        hidden, deeper = terms.hidden(t, y)
+        update = inverse(np.array(start.drift_residuals(hidden, deeper, alpha, beta)))[0]
         moves.append(inverse(np.array([terms.times_mass(update), np.zeros_like(y)]))[0])
         y -= moves[-1]
     return terms.times_mass(moves[0])

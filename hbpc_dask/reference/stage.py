@@ -4,8 +4,8 @@ Beside Y, the value W of I is an unknown too, and İ is taken along W + E:
 
     g₁ = M (Y − α W − r) + β İ(Y, W)        g₂ = M W − I(Y)
 
-M is the mass matrix, or the identity. Taken along F(Y), İ would grow with the square of the stiffness as soon as an iterate left the slow solution, and only
-the Jacobian at that very iterate would damp it.
+M is the mass matrix, or the identity. Taken along F(Y), İ would grow with the square of the stiffness as soon as an
+iterate left the slow solution, and only the Jacobian at that very iterate would damp it.
 """
 
 from __future__ import annotations

@@ -107,7 +107,7 @@ def _refined(update: Solve, x: Array) -> Array:
     first, before = 0.0, math.inf
     for refinement in range(start.MOST_REFINEMENTS):
         change = update(x)
-        x, size = x - change, change @ change
+        x, size = x - change, float(change @ change)
         first = max(first, size)
         if not size > start.REFINED * first or (size >= before and refinement > 1):
             break

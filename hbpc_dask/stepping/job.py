@@ -12,8 +12,7 @@ from typing import Any
 from hbpc_dask.core import sizes
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.machine import cores
-from hbpc_dask.core.problem import Problem, has_constraints
-from hbpc_dask.functions.mass.arranging import arranged
+from hbpc_dask.core.problem import Problem, has_constraints, mass_of
 from hbpc_dask.method import control
 from hbpc_dask.method.coupling import COUPLINGS, Coupling
 from hbpc_dask.method.error_test import Tolerance
@@ -76,7 +75,10 @@ class Job:
             state["route"] = _route_of_old_job(state)
             state["accuracy"] = state["accuracy"]._replace(tolerance=state["tolerance"])
         vars(self).update(state)
-        if (problem := arranged(self.problem)) is not self.problem:  # Theirs inverted a mass matrix, in the trace too.
+        if self.problem.mass is not None and mass_of(self.problem) is None:  # Theirs inverted it, in the trace too.
+            from hbpc_dask.functions.mass.arranging import arranged
+
+            problem = arranged(self.problem)
             kernel = KernelKind.LIMIT if self.route.kernel is KernelKind.LIMIT else KernelKind.REFERENCE
             self.problem, self.trace, self.route = problem, None, Route.of(problem, None, kernel, self.route.reason)
 

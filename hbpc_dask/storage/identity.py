@@ -18,9 +18,8 @@ from typing import Any
 import numpy as np
 
 from hbpc_dask.core.checks import Array
-from hbpc_dask.core.problem import Problem, fields_of
+from hbpc_dask.core.problem import Problem, as_written, fields_of
 from hbpc_dask.functions.calls import UserFunction
-from hbpc_dask.functions.mass.arranging import as_written
 from hbpc_dask.method import control
 from hbpc_dask.method.options import ADAPTIVE_METHOD, HBPC
 from hbpc_dask.method.stages.protocol import as_real

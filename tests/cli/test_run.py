@@ -256,7 +256,8 @@ def test_a_files_parameters_are_in_its_help_and_its_names_stay_text(hbpc, folder
 def test_steady_keeps_the_state_at_rest(hbpc, folder):
     (folder / "tank.py").write_text(
         "import hbpc_dask as hb\n"
-        "problem = hb.Problem(implicit=lambda t, y: [y[1], 6 - 2 * y[0] - y[1]], mass=[50, 0], y0=[0, 0], t_span=(0, 1))"
+        "filling = lambda t, y: [y[1], 6 - 2 * y[0] - y[1]]\n"
+        "problem = hb.Problem(implicit=filling, mass=[50, 0], y0=[0, 0], t_span=(0, 1))"
     )
     result = hbpc("run tank.py --steady --output rest.csv --plot rest.png")
     assert result.exit_code == 0 and "a DAE of index 1" in result.output and "y(inf)" in result.output

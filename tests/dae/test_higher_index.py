@@ -176,3 +176,14 @@ def test_members_whose_numbers_give_them_another_index():
     for order in ([0.0, 1.0, 0.0], [1.0, 0.0, 1.0]):
         ends = hb.solve_many(problem, args=np.array(order)[:, None], rtol=1e-9).y[:, 0, -1]
         np.testing.assert_allclose(ends, np.where(order, with_one, np.sin(1)), rtol=1e-7)
+
+
+def test_one_function_has_the_index_that_each_mass_gives_it(traced_route):
+    def f(t, y):
+        return np.array([y[1], np.sin(t) - y[0]])
+
+    constrained = traced_route.solve(traced_route.problem(f, [1, 0], [0, 0]), rtol=1e-9)
+    exchanged = traced_route.solve(traced_route.problem(f, [[0, 0], [1, 0]], [0, 0]), rtol=1e-9)
+    assert (constrained.stats.index, exchanged.stats.index) == (2, 1)
+    np.testing.assert_allclose(constrained.y[:, 0, -1], [np.sin(1), np.cos(1)], rtol=1e-8)
+    np.testing.assert_allclose(exchanged.y[:, 0, -1], [(np.sin(1) - np.cos(1) + 1 / np.e) / 2, 0], atol=1e-8)

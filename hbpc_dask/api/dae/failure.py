@@ -38,10 +38,11 @@ def cause_in_constraints(job: Job, t: float, y: Array) -> str:
             return f"{mistakes.why_inconsistent(slopes, t + distance, point[Y])} {ADVICE}"
         if job.trace and job.trace.reduction and job.adaptive:
             rough = Tolerance(JUMP * job.tolerance.rtol, JUMP * job.tolerance.atol)
-            if (rows := np.flatnonzero(off_hidden(job.trace, t + distance, point[None, Y], rough))).size:
-                return f"{mistakes.hidden_is_broken(problem, rows, 'a jump')} {ADVICE}"
+            if (is_off := off_hidden(job.trace, t + distance, point[None, Y], rough)).any():
+                return f"{mistakes.hidden_is_broken(problem, is_off[0], 'a jump')} {ADVICE}"
     if (now := slopes.block(t, y)) is not None:
         at_start = abs(slopes.block(problem.t_span[0], job.y0)).sum(axis=1)
         if (faded := np.flatnonzero(abs(now).sum(axis=1) < FADED * at_start)).size:
-            return f"the index changes, as {mistakes.equations(problem, faded)} can no longer be solved for an algebraic unknown. {ADVICE}"
+            named = mistakes.equations(problem, faded)
+            return f"the index changes, as {named} can no longer be solved for an algebraic unknown. {ADVICE}"
     return ""

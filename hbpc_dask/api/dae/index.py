@@ -20,8 +20,8 @@ from hbpc_dask.tracing.program import Program, Reduction, Trace, Untraceable
 MOST_ROUNDS = 2
 """Constraints are differentiated at most so often, which is enough for index 3."""
 
-_GENERAL: weakref.WeakKeyDictionary[Program, tuple[Program, int] | None] = weakref.WeakKeyDictionary()
-"""What a program became whatever its numbers, and in how many rounds; None if it had index 1.
+_GENERAL: weakref.WeakKeyDictionary[Program, dict[bytes, tuple[Program, int] | None]] = weakref.WeakKeyDictionary()
+"""What a program became with some constraints, whatever its numbers, and in how many rounds; None if it had index 1.
 
 Other numbers may need more rounds. The start then fails, and the index is found anew.
 """
@@ -35,25 +35,25 @@ def of_index_one(problem: Problem, traced: Trace | None, why_numpy: str, *, is_a
             mistakes.check_determined(Slopes(problem, None))
             raise mistakes.not_traced(problem, found.surplus, why_numpy)
         return None
-    written = traced.program
-    if not is_afresh and written in _GENERAL:
-        known = _GENERAL[written]
-        return (
-            traced if known is None else traced._replace(program=known[0], reduction=Reduction(written, known[1], True))
-        )
+    mass = mass_of(problem)
+    known, key = _GENERAL.setdefault(traced.program, {}), mass.constraints.tobytes() + bytes([mass.is_diagonal])
+    if not is_afresh and key in known:
+        if (general := known[key]) is None:
+            return traced
+        return traced._replace(program=general[0], reduction=Reduction(traced.program, general[1], is_general=True))
     try:
         result = _reduced(problem, traced)
     except Untraceable as reason:
         raise mistakes.not_traced(problem, np.zeros(0, int), str(reason)) from None
     if result.reduction is None:
-        _GENERAL[written] = None
+        known[key] = None
     elif result.reduction.is_general:
-        _GENERAL[written] = result.program, result.reduction.rounds
+        known[key] = result.program, result.reduction.rounds
     return result
 
 
 def _reduced(problem: Problem, traced: Trace) -> Trace:
-    written, is_general, rounds = traced, True, 0
+    written, is_general, rounds = traced, mass_of(problem).is_diagonal, 0
     while found := _elimination(slopes := Slopes(problem, traced)):
         if not rounds:
             mistakes.check_determined(slopes)
@@ -63,8 +63,7 @@ def _reduced(problem: Problem, traced: Trace) -> Trace:
         if has_chance_zeros and may_change_index(problem, traced):
             raise mistakes.index_may_change(problem, found.surplus)
         traced, rounds = differentiated(traced, mass_of(problem), found), rounds + 1
-        is_general &= not (has_chance_zeros or found.steps) and traced.numbers.size == written.numbers.size
-        is_general &= slopes.is_by_pattern
+        is_general &= slopes.is_by_pattern and not (has_chance_zeros or found.steps)
     return traced._replace(reduction=Reduction(written.program, rounds, is_general)) if rounds else traced
 
 
@@ -91,11 +90,10 @@ def matched(
     if (traced and traced.program.is_unrolled) or brings_linear_algebra(problem):
         return problem, traced
     slopes, mass, start = Slopes(problem, traced), mass_of(problem), (problem.t_span[0], as_real(problem.y0))
-    block = slopes.block(*start)
-    if block is None or (
-        mass.real_null.nnz > block.shape[0] and not slopes.jacobian(*start).diagonal()[mass.real_constraints].all()
-    ):
+    if (block := slopes.block(*start)) is None:
         return problem, traced
+    if mass.is_mixed and not slopes.jacobian(*start).diagonal()[mass.real_constraints].all():
+        return problem, traced  # Some constraint reaches its algebraic unknown only through others.
     if has_safe_diagonal(block):
         return altered(problem, _mass=mass.matched), traced
     if trace_again is None or problem.y0.dtype.kind == "c" or (order := safe_order(block)) is None:

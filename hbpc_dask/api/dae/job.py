@@ -32,7 +32,7 @@ def started_dae(
     job_for: Callable[..., Job],
     find_trace: Callable[[Problem], tuple[Trace | None, str]],
 ) -> tuple[Job, Array]:
-    """The job and its first point. If the quick way finds no start, the index is found afresh, and the solver pivots."""
+    """The job and its first point. If the quick way finds none, the index is found afresh, and the solver pivots."""
     mistakes.check_solvable(problem, method)
     problem = with_usable_guess(problem)
     if traced is None:
@@ -63,14 +63,11 @@ def _suiting(problem: Problem, traced: Trace | None) -> Problem:
 
 def _check_hidden(job: Job, y: Array) -> None:
     """Adaptive steps notice a jump of a hidden constraint when they reach it. For fixed ones it is looked for now."""
-    if not (job.trace and job.trace.reduction):
+    if not (traced := job.trace) or not traced.reduction:
         return
-    if (
-        rows := np.flatnonzero(off_hidden(job.trace, job.first_time, y[None], job.tolerance if job.adaptive else None))
-    ).size:
-        raise ValueError(f"{mistakes.hidden_is_broken(job.problem, rows, 'y0')} They are not changed for you.")
+    is_off = off_hidden(traced, job.first_time, y[None], job.tolerance if job.adaptive else None)
+    if is_off.any():
+        raise ValueError(f"{mistakes.hidden_is_broken(job.problem, is_off[0], 'y0')} They are not changed for you.")
     for t in () if job.adaptive else np.setdiff1d(job.breakpoints[1::2], job.problem.t_span).tolist():
-        if (
-            rows := np.flatnonzero(off_hidden(job.trace, t + smallest_step(t), y[None], None, t - smallest_step(t)))
-        ).size:
-            raise ValueError(mistakes.hidden_is_broken(job.problem, rows, f"The jump at t={t:g}"))
+        if (is_off := off_hidden(traced, t + smallest_step(t), y[None], None, since=t - smallest_step(t))).any():
+            raise ValueError(mistakes.hidden_is_broken(job.problem, is_off[0], f"The jump at t={t:g}"))

@@ -6,13 +6,13 @@ import contextlib
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from hbpc_dask.api.dae.matching import overdetermined
 from hbpc_dask.api.dae.slopes import Slopes
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.errors import refusal
 from hbpc_dask.core.problem import Problem, fields_of, mass_of
-from hbpc_dask.functions.mass.arranging import equation_names, unknown_names
 from hbpc_dask.method.options import HBPC, CoupledStep, PaperNewton
 
 SOLVED = 1e-7
@@ -29,11 +29,11 @@ def equations(problem: Problem, constraints: Array) -> str:
 
 
 def _equations(problem: Problem, rows: Array) -> str:
-    return equation_names(fields_of(problem), mass_of(problem), _of_states(problem, rows))
+    return fields_of(problem).equations(mass_of(problem).sources_of(_of_states(problem, rows)))
 
 
 def _unknowns(problem: Problem, places: Array) -> str:
-    return unknown_names(fields_of(problem), _of_states(problem, places))
+    return fields_of(problem).unknowns(_of_states(problem, places))
 
 
 def _of_states(problem: Problem, real_places: Array) -> Array:
@@ -56,19 +56,15 @@ def check_solvable(problem: Problem, method: HBPC) -> None:
 def check_determined(slopes: Slopes) -> None:
     """Refuse a system in which some equations have too few unknowns between them, and so leave others undetermined."""
     problem, jacobians = slopes.problem, [abs(slopes.jacobian(*sample)) for sample in slopes.samples()]
-    links, size = sum(jacobians[1:], jacobians[0]).tolil(), slopes.mass.real.shape[0]
-    links[slopes.mass.real.nonzero()] = 1
-    links[np.arange(size, links.shape[0]), np.arange(size, links.shape[0])] = 1
+    size = slopes.mass.real.shape[0]
+    links = sum(jacobians, sparse.block_diag([abs(slopes.mass.real), sparse.eye_array(jacobians[0].shape[0] - size)]))
     (rows, columns), (free, _) = overdetermined(links), overdetermined(links.T)
     if rows.size:
         columns, free = columns[columns < size], free[free < size]
         seen = f"only {_unknowns(problem, columns)}" if columns.size else "no unknown"
-        raise refusal(
-            ValueError(
-                f"The equations determine too much and too little: there is {seen} in "
-                f"{_equations(problem, rows[rows < size])}, and too few equations are left for {_unknowns(problem, free)}."
-            )
-        )
+        crowded = f"there is {seen} in {_equations(problem, rows[rows < size])}"
+        lacking = f"too few equations are left for {_unknowns(problem, free)}"
+        raise refusal(ValueError(f"The equations determine too much and too little: {crowded}, and {lacking}."))
 
 
 def not_traced(problem: Problem, surplus: Array, why: str) -> Exception:
@@ -100,10 +96,10 @@ def index_may_change(problem: Problem, surplus: Array) -> Exception:
     )
 
 
-def hidden_is_broken(problem: Problem, rows: Array, when: str) -> str:
+def hidden_is_broken(problem: Problem, is_off: Array, when: str) -> str:
     return (
         f"{when} breaks a constraint of the differential unknowns by more than the tolerance: "
-        f"{_equations(problem, rows)}, or its hidden derivative in time."
+        f"{_equations(problem, np.flatnonzero(is_off))}, or its hidden derivative in time."
     )
 
 

@@ -113,7 +113,7 @@ class Slopes:
 def _plain_block(pattern: Pattern, mass: Mass) -> tuple[Any, Array] | None:
     """The block's pattern and the numbers of its entries, if those are simply some of the Jacobian's."""
     rows = pattern.numbered[mass.real_constraints]
-    if mass.real_null.nnz > rows.shape[0] or rows.indices.max(initial=0) >= pattern.size:
+    if mass.is_mixed or rows.indices.max(initial=0) >= pattern.size:
         return None
     block = rows[:, mass.real_constraints]
     block.sort_indices()

@@ -96,6 +96,6 @@ def off_hidden(traced: Trace, t: float, y: Array, tolerance: Tolerance | None, s
         return np.array([np.broadcast_to(values[x], y.T.shape) for x in outputs])
 
     given, signs = hidden(y), scattered(y.shape[1] + PROBES)
-    moved = (hidden(y + (allowed + 100 * EPS * sizes) * np.sign(signs[k : k - PROBES])) for k in range(PROBES))
+    moved = (hidden(y + (allowed + 100 * EPS * sizes) * 2 * signs[k : k - PROBES]) for k in range(PROBES))
     missed = given if since is None else given - hidden(y, since)
     return (np.abs(missed) > np.fmax.reduce([np.abs(each - given) for each in moved])).any(axis=0).T

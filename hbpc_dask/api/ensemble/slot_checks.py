@@ -77,7 +77,7 @@ def starting_off_hidden(job: Job, numbers: Array, starts: Array) -> Array:
     """For each member, whether its start breaks a hidden constraint."""
     assert job.trace is not None
     tolerance = job.tolerance if job.adaptive else None
-    return off_hidden(job.trace._replace(numbers=numbers), job.first_time, starts, tolerance).any(axis=1)
+    return np.asarray(off_hidden(job.trace._replace(numbers=numbers), job.first_time, starts, tolerance).any(axis=1))
 
 
 def _kernel(job: Job, numbers: Array) -> SlotKernel:

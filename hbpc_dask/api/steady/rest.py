@@ -9,7 +9,6 @@ import numpy as np
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.problem import Problem
 from hbpc_dask.functions.differences import scattered
-from hbpc_dask.functions.terms import Terms
 from hbpc_dask.method.error_test import Tolerance
 from hbpc_dask.method.stages.protocol import EPS
 
@@ -48,6 +47,8 @@ class Rates(NamedTuple):
 @np.errstate(all="ignore")
 def rates_at(problem: Problem, t: float, y: Array, tolerance: Tolerance) -> Rates:
     """Those of a problem that has been arranged, at the real state y."""
+    from hbpc_dask.functions.terms import Terms  # It needs SciPy, which is slow to import.
+
     terms = Terms(problem)
 
     def right_side(t: float, y: Array) -> Array:

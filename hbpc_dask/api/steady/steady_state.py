@@ -26,7 +26,6 @@ from hbpc_dask.core.checks import Array
 from hbpc_dask.core.problem import Problem, altered, fields_of
 from hbpc_dask.core.solution import IntegrationError, Solution
 from hbpc_dask.functions.differences import scattered
-from hbpc_dask.functions.mass.arranging import unknown_names
 from hbpc_dask.method.options import HBPC
 from hbpc_dask.method.stages.protocol import EPS, as_real
 
@@ -99,7 +98,9 @@ def steady_state(
             client = stack.enter_context(embedded(where.workers))
         run = _Run(problem, steps, options | {"client": client})
         last = run.to_rest()
-    totals = {name: sum(getattr(each, name) for each in run.stats) for name in ("n_steps", "n_rejected")}
+    totals: dict[str, Any] = {
+        name: sum(getattr(each, name) for each in run.stats) for name in ("n_steps", "n_rejected")
+    }
     iterations = np.zeros(max(len(each.newton_iterations) for each in run.stats), int)
     for each in run.stats:
         iterations[: len(each.newton_iterations)] += each.newton_iterations
@@ -174,9 +175,7 @@ class _Run:
             raise self._restless(f"the solution oscillates in {names}, {how},", stretch)
 
     def _names(self, is_meant: Array) -> str:
-        return unknown_names(
-            fields_of(self.problem), np.flatnonzero(is_meant.reshape(self.problem.y0.size, -1).any(axis=1))
-        )
+        return fields_of(self.problem).unknowns(np.flatnonzero(is_meant.reshape(self.problem.y0.size, -1).any(axis=1)))
 
     def _restless(self, how: str, stretch: Solution) -> IntegrationError:
         return IntegrationError(f"There is no steady state: {how} at t={stretch.t[-1]:.3g}.", stretch)

@@ -25,8 +25,8 @@ from hbpc_dask.method.stages import roots
 def iterate(w: SlotWorkspace, rest: Packs, slots: Slots, is_exact: bool, is_guarded: bool, has_terms: bool) -> Slots:
     """Its first step takes the terms that the guess brings along. Returns the slots that failed.
 
-    If it `is_guarded`, it gives up as soon as it wanders or stops converging. Unless the guess `has_terms` from a stage,
-    they are the functions' own, which serve only without a mass matrix.
+    If it `is_guarded`, it gives up as soon as it wanders or stops converging. Unless the guess `has_terms` from a
+    stage, they are the functions' own, which serve only without a mass matrix.
     """
     n, matrix, point, g, update, sigma = w.n, w.matrix, w.point, w.residual, w.update, reach(w.stage)
     taken, simplified = w.taken, w.simplified

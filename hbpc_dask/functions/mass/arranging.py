@@ -14,22 +14,19 @@ from scipy.sparse.linalg import LinearOperator
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.errors import refusal
-from hbpc_dask.core.fields import Fields
-from hbpc_dask.core.problem import Problem, altered, fields_of, is_function, square_matrix
+from hbpc_dask.core.problem import Problem, altered, as_written, fields_of, is_function, square_matrix
 from hbpc_dask.functions.flattening import OfFlatState
 from hbpc_dask.functions.mass.matrix import Mass, mass_from
 from hbpc_dask.functions.mass.velocity import velocity_ids
-from hbpc_dask.tracing.program import Untraceable
+from hbpc_dask.tracing.program import PARTS, Untraceable
 from hbpc_dask.tracing.recording.sums import matmul
 from hbpc_dask.tracing.recording.symbols import Traced, ids_of, is_complex, wrap
 from hbpc_dask.tracing.recording.tape import unknown_where
 
 CANCELS = 1e-10
 """The explicit parts of equations that add up to a constraint must cancel to this share of their sizes. Chosen."""
-MOST_NAMED = 6
 
-_OF_EQUATIONS = ("implicit", "explicit", "implicit_dot", "explicit_dot", "jac", "jac_sparsity", "mass")
-_OF_EQUATIONS += ("linear_solver", "preconditioner")
+_OF_EQUATIONS = (*PARTS, "jac", "jac_sparsity", "mass", "linear_solver", "preconditioner")
 
 
 def arranged(problem: Problem, mass: Mass | None = None) -> Problem:
@@ -45,15 +42,6 @@ def arranged(problem: Problem, mass: Mass | None = None) -> Problem:
         fields |= {"implicit_dot": None, "explicit_dot": None}
     fields |= {"mass": mass.matrix if stays else None, "_mass": mass if stays else None}
     return altered(problem, **fields, _written=written)
-
-
-def as_written(problem: Problem) -> Problem:
-    """The problem with the user's own functions and mass matrix."""
-    if "_written" not in vars(problem):
-        return problem
-    twin = altered(problem, **vars(problem)["_written"])
-    del vars(twin)["_written"], vars(twin)["_mass"]
-    return twin
 
 
 def _arranged_field(problem: Problem, name: str, mass: Mass) -> Any:
@@ -133,7 +121,7 @@ class _Velocity(_Rows):
         if type(is_outside) is Traced:
             unknown_where(is_outside)
         elif is_outside.any() and not (np.iscomplexobj(value) and self.y0.dtype.kind != "c"):  # Not at a complex step
-            where = equation_names(self.fields, mass, mass.constraints[is_outside.astype(bool)])
+            where = self.fields.equations(mass.sources_of(mass.constraints[is_outside.astype(bool)]))
             raise refusal(
                 ValueError(
                     f"explicit lies outside the range of mass: it is not zero in the constraint of {where}. "
@@ -171,20 +159,3 @@ class _Solver(_Rows):
 
     def finished(self, result: Callable[[Array], Array]) -> Any:
         return (lambda v: result(self.mass.restoring @ v)) if callable(result) else result
-
-
-def _listed(words: list[str], count: int) -> str:
-    """Some `words` of so many, in a sentence."""
-    words = [*words, f"{count - len(words):,} more"] if count > len(words) else words
-    return " and ".join([", ".join(words[:-1]), words[-1]]) if len(words) > 1 else words[0]
-
-
-def unknown_names(fields: Fields, places: Array) -> str:
-    return _listed([fields.label(place) for place in places[:MOST_NAMED].tolist()], len(places))
-
-
-def equation_names(fields: Fields, mass: Mass, rows: Array) -> str:
-    """The user's equations from which these arranged `rows` were made. Each is known by the unknown in its place."""
-    places = np.unique(mass.arranging[rows].indices)
-    words = [f"{place} ({fields.label(place)})" for place in places[:MOST_NAMED].tolist()]
-    return f"equation{'s' * (len(places) > 1)} {_listed(words, len(places))}"

@@ -54,6 +54,11 @@ class Mass:
     def is_diagonal(self) -> bool:
         return self.matrix.nnz + self.constraints.size == self.matrix.shape[0]
 
+    @property
+    def is_mixed(self) -> bool:
+        """Whether an algebraic unknown moves others too, as the two ends of a floating capacitor do."""
+        return self.null.nnz > self.constraints.size
+
     @functools.cached_property
     def moves_rows(self) -> bool:
         """Whether T does more than to scale them."""
@@ -124,6 +129,10 @@ class Mass:
     def on_views(self, matrix: Any) -> Any:
         """What a matrix does to the real views of this problem's vectors."""
         return on_reals(matrix) if self.matrix.dtype.kind == "c" else matrix
+
+    def sources_of(self, rows: Array) -> Array:
+        """The user's equations from which these rows were made."""
+        return np.unique(self.arranging[rows].indices)
 
     def reordered(self, order: Array) -> Mass:
         """The same with the constraints in this order."""

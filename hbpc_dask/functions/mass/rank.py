@@ -39,8 +39,8 @@ def null_spaces(matrix: Any) -> tuple[NullSpace, NullSpace]:
         empty = np.setdiff1d(np.arange(size), indices)
         side.append((empty, sparse.eye_array(size, format="csc")[:, empty]))
     if not _is_invertible(matrix[used[0]][:, used[1]]):
-        for indices in _blocks(ones):
-            for side, own, vectors in zip(found, indices, _of_block(matrix[indices[0]][:, indices[1]]), strict=True):
+        for rows, columns in _blocks(ones):
+            for side, own, vectors in zip(found, (rows, columns), _of_block(matrix[rows][:, columns]), strict=True):
                 if vectors.size:
                     places, reduced = _in_echelon_form(vectors)
                     side.append((own[places], sparse.eye_array(size, format="csc")[:, own] @ sparse.csc_array(reduced)))

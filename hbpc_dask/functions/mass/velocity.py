@@ -18,7 +18,7 @@ from hbpc_dask.tracing.program import ID, ZERO, as_operand
 def velocity_ids(
     mass: Mass, forces: Array, first: int, numbers: Callable[[Array], Array]
 ) -> tuple[Array, list[tuple[object, ...]]]:
-    """The ids of the v that is zero in the algebraic unknowns, and the operations that compute it from the id `first` on.
+    """The ids of the v that is 0 in the algebraic unknowns, and the operations for it, whose ids begin at `first`.
 
     `forces` are the ids of the real F, and `numbers` gives ids to some values.
     """

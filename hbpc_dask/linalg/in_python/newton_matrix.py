@@ -145,21 +145,12 @@ class NewtonMatrix:
         if self.problem.linear_solver:
             return self._unscaled(self._checked_solver, rho, dtype, scales)
         if hasattr(jacobian, "matvec") or self.problem.preconditioner:
-            return krylov_solver(
-                jacobian,
-                mass,
-                rho,
-                dtype,
-                self.problem.preconditioner and self._unscaled(self._preconditioner, rho, dtype, scales),
-                scales,
-            )
-        if scales is not None:
-            scales = np.append(scales, np.full(jacobian.shape[0] - len(scales), 1 / abs(rho)))
-            jacobian = (
-                sparse.diags_array(scales) @ jacobian if sparse.issparse(jacobian) else scales[:, None] * jacobian
-            )
+            approximate = self.problem.preconditioner and self._unscaled(self._preconditioner, rho, dtype, scales)
+            return krylov_solver(jacobian, mass, rho, dtype, approximate, scales)
         if jacobian.shape[0] > self.y.size:  # A traced one may have auxiliary rows.
-            return _bordered(jacobian, sparse.eye_array(self.y.size) if mass is None else mass, rho, scales is not None)
+            return _bordered(jacobian, sparse.eye_array(self.y.size) if mass is None else mass, rho, scales)
+        if scales is not None:
+            jacobian = sparse.diags_array(scales) @ jacobian
         if sparse.issparse(jacobian):
             mass = sparse.eye_array(jacobian.shape[0]) if mass is None else sparse.csr_array(mass)
         else:
@@ -219,12 +210,11 @@ class NewtonMatrix:
         return checked
 
 
-def _bordered(jacobian: Any, mass: Any, rho: complex, is_scaled: bool) -> Solve:
-    """The equations of the auxiliary unknowns are algebraic. If it `is_scaled`, they have been divided by |ρ|."""
+def _bordered(jacobian: Any, mass: Any, rho: complex, scales: Array | None) -> Solve:
+    """The equations of the auxiliary unknowns are algebraic, and have the rows of 1 − J."""
     n, extra = mass.shape[0], jacobian.shape[0] - mass.shape[0]
-    matrix = (
-        sparse.block_diag([mass, (rho / abs(rho) if is_scaled else rho) * sparse.eye_array(extra)]) - rho * jacobian
-    )
+    factors = np.append(np.full(n, rho) if scales is None else rho * scales, np.ones(extra))
+    matrix = sparse.block_diag([mass, sparse.eye_array(extra)]) - sparse.diags_array(factors) @ jacobian
     solve = sparse_lu(matrix, has_full_rows=True).solve
     return lambda v: solve(np.append(v, np.zeros(extra)))[:n]
 

@@ -19,14 +19,14 @@ INSTANT = 1e-60
 """The β of such a stage, whose α is 0. No rate of a problem comes near its root."""
 
 MOST_MENDING_ITERATIONS, MOST_DAMPED = 1000, 60
-"""Newton's iteration on the constraints takes so many updates, of which so many may be damped. From above, it needs one
-for each factor of e by which an exponential is off."""
+"""Newton's iteration on the constraints takes so many updates, of which so many may be damped. From above, it needs
+one for each factor of e by which an exponential is off."""
 MOST_CUTS, CUT, WILD_CUT, WILD_GROWTH = 100, 0.5, 1 / 16, 1e4
 """An update is shortened so often: by the first factor, or by the second if the next one's square grew by the last."""
 MOST_REFINEMENTS, REFINED = 40, 1e-28
 """A solve for rates is repeated on its residual at most so often, until its square has fallen to this share."""
 MOST_MISS = 0.1
-"""The constraints determine the algebraic unknowns if the matrix gets a change of about 1 in them back to within this."""
+"""The constraints determine the algebraic unknowns if the matrix gets back a change of about 1 to within this."""
 
 PROJECTIONS = 2
 """A block's end is moved onto the hidden constraints so often. Each time leaves about the share α ω of the distance,
