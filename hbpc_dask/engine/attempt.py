@@ -68,6 +68,14 @@ def failure_of(w: Workspace, slot: int) -> int:
 
 
 @inline
+def linearise_end(w: Workspace) -> None:
+    """Have the correctors' Newton matrix at the last stage ready for solves."""
+    stage, h = w.stage, w.step.h
+    stage.t, stage.alpha, stage.beta = w.step.last, w.theta1 * h, 0.5 * w.theta2 * h * h
+    layout.linearise(w, w.points[w.s - 1])
+
+
+@inline
 def mean_square(w: Workspace, error: Packs) -> Pack:
     """In tolerances, for the step of the workspace's points."""
     return layout.across(_squares(w, error)) / w.unknowns

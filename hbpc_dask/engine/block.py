@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 
-from hbpc_dask.engine.attempt import mean_square
-from hbpc_dask.engine.constraints import changing_index, project_end
+from hbpc_dask.engine.attempt import linearise_end, mean_square
+from hbpc_dask.engine.constraints import keep_constraints
 from hbpc_dask.engine.error.test import find_errors
 from hbpc_dask.engine.layout import CONDENSES, functions, layout, linear
 from hbpc_dask.engine.start import begin_at
@@ -158,10 +158,7 @@ def _end(w: Workspace) -> None:
         _damp_end(w, away)
         trouble = _trouble(w)
     if w.has_constraints and w.active & ~w.failed:
-        if w.projects:
-            project_end(w)
-        if w.watches_index and layout.may_be_top(w):
-            w.failed |= changing_index(w)
+        keep_constraints(w)
     infinite = w.active & layout.blocks_of(~(trouble < math.inf))
     w.infinite |= infinite & ~w.failed
     w.failed = w.active & (w.failed | infinite)
@@ -191,10 +188,8 @@ def _trouble(w: Workspace, first: int, end: int) -> Pack:
 @jit
 def _damp_end(w: Workspace, slots: Slots) -> None:
     """In stiff modes, replace a last Ḟ that has run away by the curvature of the stages."""
-    h = w.step.h
     _excess_curvature(w)
-    w.stage.alpha, w.stage.beta = w.theta1 * h, 0.5 * w.theta2 * h * h
-    layout.linearise(w, w.points[w.s - 1])
+    linearise_end(w)
     if w.has_mass:
         functions.times_mass(w.calls, w.residual.Y, w.update.Y)
     linear.solve_soon(w.matrix, w.update)

@@ -2,28 +2,45 @@
 
 from __future__ import annotations
 
-from hbpc_dask.engine.attempt import mean_square
+from hbpc_dask.engine.attempt import linearise_end, mean_square
 from hbpc_dask.engine.layout import functions, layout, linear
 from hbpc_dask.engine.start import linearise_instant, undetermined
 from hbpc_dask.engine.state import Workspace
+from hbpc_dask.functions.compiled.state import Point
 from hbpc_dask.jit.language.basics import inline, jit
 from hbpc_dask.jit.language.packs import where
-from hbpc_dask.jit.structs import Slots
+from hbpc_dask.jit.structs import Pack, Packs, Slots
 from hbpc_dask.jit.threads.loops import copy_rows
-from hbpc_dask.method.stages import start
+from hbpc_dask.method.stages import roots, start
 
-drift_residuals = inline(start.drift_residuals)
+drift_residuals, shows_flip = inline(start.drift_residuals), inline(roots.shows_flip)
 
 
 @jit
-def project_end(w: Workspace) -> None:
+def keep_constraints(w: Workspace) -> None:
+    """Finish the blocks of a DAE. The error test looks for flips in adaptive steps."""
+    last, is_top = w.points[w.s - 1], layout.may_be_top(w)
+    looks_for_flips = is_top and not w.is_adaptive
+    if w.projects or looks_for_flips:
+        linearise_end(w)
+    if w.projects:
+        _project_end(w)
+    if looks_for_flips:
+        w.failed |= flipping(w)
+    if w.watches_index and is_top:
+        copy_rows(w, w.sample.Y, last.Y, 1)
+        linearise_instant(w, w.sample)
+        w.failed |= undetermined(w, w.sample, w.active)
+
+
+@inline
+def _project_end(w: Workspace) -> None:
     """Move the last state onto the hidden constraints, and note in `w.drift` how far it was from them.
 
     The point's terms stay, since the move is no larger than the step's error.
     """
-    last, g, update, moved, h = w.points[w.s - 1], w.residual, w.update, w.estimates[0].Y, w.step.h
-    alpha, beta = w.stage.alpha, w.stage.beta = w.theta1 * h, 0.5 * w.theta2 * h * h
-    layout.linearise(w, last)
+    last, g, update, moved = w.points[w.s - 1], w.residual, w.update, w.estimates[0].Y
+    alpha, beta = w.stage.alpha, w.stage.beta
     for turn in range(start.PROJECTIONS):
         functions.hidden(w.calls, last, g)
         for i in range(w.n):
@@ -43,8 +60,37 @@ def project_end(w: Workspace) -> None:
 
 
 @jit
-def changing_index(w: Workspace) -> Slots:
-    """The active slots at whose last states the constraints no longer determine the algebraic unknowns."""
-    copy_rows(w, w.sample.Y, w.points[w.s - 1].Y, 1)
-    linearise_instant(w, w.sample)
-    return undetermined(w, w.sample, w.active & ~w.failed)
+def flipping(w: Workspace) -> Slots:
+    """The slots whose blocks flip the constraints' Jacobian, as method/stages/roots.py explains.
+
+    The correctors' matrix at the last stage must be ready. It stands for B₁.
+    """
+    error, ratios, update, product, found = w.estimates[0].Y, w.estimates[0].W, w.update, w.residual.Y, 0
+    raised = w.calls.raised
+    for i in range(w.n):
+        error[i], ratios[i] = w.free[i], 0.0
+    for _ in range(roots.FLIP_POWERS):
+        _times_jacobian(w, w.step.first, w.points, error, update.W)
+        _times_jacobian(w, w.step.last, w.points[w.s - 1], error, product)
+        for i in range(w.n):
+            update.Y[i], update.W[i] = 0.0, where(w.differential[i] == 0.0, update.W[i] - product[i], 0.0)
+        linear.solve_soon(w.matrix, update)
+        linear.flush(w.matrix)
+        large = 0
+        for i in range(w.n):
+            ratio = where(w.free[i] == 0.0, 0.0, update.Y[i] / error[i])
+            found |= shows_flip(ratio, ratios[i])
+            large |= abs(ratio) > 1.0
+            error[i], ratios[i] = update.Y[i], ratio
+        if not large:
+            break
+    w.calls.raised = raised
+    return layout.blocks_of(found)
+
+
+@inline
+def _times_jacobian(w: Workspace, t: Pack, point: Point, v: Packs, out: Packs) -> None:
+    w.stage.t = t
+    for i in range(w.n):
+        w.sample.Y[i], w.sample.I[i] = point.Y[i], 0.0
+    functions.times_jacobian(w.calls, w.sample, v, out)

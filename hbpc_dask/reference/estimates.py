@@ -47,7 +47,13 @@ def _changes_branch(terms: Terms, step: Interval, points: Array, accuracy: Accur
     """Return whether an adaptive step may have gone over to another stable branch. See method/stages/roots.py."""
     (a, b), changes = hermite_basis(2 * len(points)).T, points[:, Y] - points[0, Y]
     defects = (a @ points[:, F] * step.h / (len(points) - 1) - (a * b) @ changes) / -(a[0] * b[0])
-    limits = roots.roughness_limit(np.abs(changes).max(axis=0), np.abs(points[0, Y]), accuracy.rtol, accuracy.atol)
+    motions = np.abs(changes).max(axis=0)
+    if terms.mass and (tolerance := accuracy.tolerance):
+        sizes, ways = np.abs(points[:, Y]).max(axis=0), np.abs(step.h * points[:, F]).max(axis=0)
+        has_hopped = roots.may_have_hopped(defects, motions, ways, sizes, tolerance.atol + tolerance.rtol * sizes)
+        if has_hopped[terms.mass.free != 0].any():
+            return True
+    limits = roots.roughness_limit(motions, np.abs(points[0, Y]), accuracy.rtol, accuracy.atol)
     rough = np.where(np.abs(defects) > limits, defects, 0.0)
     if not rough.any():
         return False

@@ -12,6 +12,7 @@ import numpy as np
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.errors import StageFailure
+from hbpc_dask.core.factors.lu import Solve
 from hbpc_dask.core.problem import Problem
 from hbpc_dask.functions.mass.switches import may_change_index
 from hbpc_dask.functions.terms import Terms
@@ -22,7 +23,7 @@ from hbpc_dask.method.stages.growth import DAMPING_ERROR, followed_up_to
 from hbpc_dask.method.stages.protocol import NO_CONVERGENCE, NOT_FINITE, Accuracy, Interval, Kernel, StageEquation
 from hbpc_dask.method.stages.start import DRIFT_SHARE
 from hbpc_dask.method.weights import corrector_coefficients
-from hbpc_dask.reference.constraints import project
+from hbpc_dask.reference.constraints import has_flipped, project
 from hbpc_dask.reference.estimates import filtered_estimates, step_error
 from hbpc_dask.reference.matrices import Matrices
 from hbpc_dask.reference.paper_newton import solve_as_published
@@ -81,18 +82,25 @@ class ReferenceKernel(Kernel):
             damp_end(points, step, self.method, self.matrices, self.accuracy.negligible)
         if not np.isfinite(points[-1, F_DOT]).all():
             raise StageFailure(NOT_FINITE)
-        self._keep_constraints(level, step, points)
+        if self.terms.mass and self.terms.mass.is_singular:
+            self._keep_constraints(level, step, points)
         return points, self.newton.iterations - before
 
     def _keep_constraints(self, level: int, step: Interval, points: Array) -> None:
-        y, tolerance = points[-1, Y], self.accuracy.tolerance
+        y, tolerance, is_top = points[-1, Y], self.accuracy.tolerance, self.method.k_max in (level, "auto")
         if self._trace and self._trace.reduction and tolerance:
             coefficients = corrector_coefficients(self.method.theta, step.h)
-            moved = project(self.terms, self.matrices.nearest(step.last, y), step.last, y, *coefficients)
+            moved = project(self.terms, self._inverse_at_end(step, points), step.last, y, *coefficients)
             self._drift = tolerance.norm(moved, points[0, Y], y)
-        is_watched = self._watches_index and self.method.k_max in (level, "auto")
-        if is_watched and not self.matrices.starts.are_determined(step.last, y):
+        if is_top and has_flipped(self.terms, self._inverse_at_end(step, points), step, points):
             raise StageFailure(NO_CONVERGENCE)
+        if is_top and self._watches_index and not self.matrices.starts.are_determined(step.last, y):
+            raise StageFailure(NO_CONVERGENCE)
+
+    def _inverse_at_end(self, step: Interval, points: Array) -> Solve:
+        """Return that of the correctors' Newton matrix at the last stage."""
+        matrix = self.matrices.nearest(step.last, points[-1, Y])
+        return matrix.inverse(*corrector_coefficients(self.method.theta, step.h))
 
     def _sweep(self, level: int, step: Interval, base: Array, below: Array | None) -> Array:
         return self.scheme.sweep(step, base, below, functools.partial(self._solve_stage, level))
@@ -123,9 +131,7 @@ class ReferenceKernel(Kernel):
 
     @np.errstate(all="ignore")
     def estimates(self, step: Interval, points: Array) -> Array:
-        matrix = self.matrices.nearest(step.last, points[-1, Y])
-        inverse = matrix.inverse(*corrector_coefficients(self.method.theta, step.h))
-        return filtered_estimates(self.terms, inverse, step, points, self.accuracy)
+        return filtered_estimates(self.terms, self._inverse_at_end(step, points), step, points, self.accuracy)
 
     def step_error(self, step: Interval, points: Array, change: float) -> float:
         change += DRIFT_SHARE * self._drift

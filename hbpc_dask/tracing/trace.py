@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from hbpc_dask.core import sizes
-from hbpc_dask.core.problem import Mass, Problem, mass_of
+from hbpc_dask.core.problem import Mass, Problem, has_constraints, mass_of
 from hbpc_dask.tracing import hazards, parameters
 from hbpc_dask.tracing.program import (
     ON_STATE,
@@ -22,10 +22,12 @@ from hbpc_dask.tracing.program import (
     PARTS,
     STATE,
     TIME,
+    ZERO,
     Operand,
     SmallMass,
     Trace,
     Untraceable,
+    as_ids,
     as_operand,
     interned,
 )
@@ -142,6 +144,8 @@ def _finished(problem: Problem, tape: Tape, names: list[str], outputs: list[Trac
         None if output is None else _real_ids(output, problem.y0.dtype if name in PARTS else np.dtype(float))
         for name, output in zip(names, outputs, strict=True)
     ]
+    if has_constraints(problem) and names[:2] == list(PARTS[:2]) and None not in operands[:2]:
+        operands[:2] = _constraints_in_implicit(tape, mass_of(problem).real_constraints, *operands[:2])
     program = interned(tape.unknowns, tuple(tape.operations), tuple(operands), tuple(tape.aliases), unrolled, mass)
     tape.tables[0] = len(tape.tables) - 1
     numbers, tables = np.frombuffer(tape.numbers.tobytes()), np.frombuffer(tape.tables.tobytes())
@@ -151,6 +155,15 @@ def _finished(problem: Problem, tape: Tape, names: list[str], outputs: list[Trac
     for place, value in enumerate(problem.args):
         tape.forms.add((place, type(value), value.dtype.str if type(value) is np.ndarray else ""))
     return Trace(program, numbers, tables, tape.places, frozenset(tape.codes), may_raise, frozenset(tape.forms))
+
+
+def _constraints_in_implicit(tape: Tape, constraints: Any, *parts: Operand) -> list[Operand]:
+    """The two parts, with all that the explicit one has in the constraints moved to the other."""
+    implicit, explicit = (as_ids(part, tape.unknowns).copy() for part in parts)
+    if (rows := constraints[explicit[constraints] != ZERO]).size:
+        first = tape.record("add", rows.size, as_operand(implicit[rows]), as_operand(explicit[rows]))
+        implicit[rows], explicit[rows] = first + np.arange(rows.size), ZERO
+    return [as_operand(implicit), as_operand(explicit)]
 
 
 def _small_mass(tape: Tape, mass: Mass | None) -> SmallMass | None:

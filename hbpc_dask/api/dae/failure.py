@@ -22,7 +22,10 @@ JUMP = 100
 """A hidden constraint has jumped if it is off by so many tolerances."""
 FADED = 1e-3
 """A constraint has lost its hold if its slopes by the algebraic unknowns are this share of those at the start."""
-ADVICE = "Stop before that with an event, and go on with a problem of its own."
+ADVICE = (
+    "Stop before that with an event, and go on with a problem of its own. "
+    "If the constraints hold an unknown only weakly, rounding may be the cause: give it a larger atol."
+)
 
 
 def cause_in_constraints(job: Job, t: float, y: Array) -> str:
@@ -41,8 +44,9 @@ def cause_in_constraints(job: Job, t: float, y: Array) -> str:
             if (is_off := off_hidden(job.trace, t + distance, point[None, Y], rough)).any():
                 return f"{mistakes.hidden_is_broken(problem, is_off[0], 'a jump')} {ADVICE}"
     if (now := slopes.block(t, y)) is not None:
-        at_start = abs(slopes.block(problem.t_span[0], job.y0)).sum(axis=1)
-        if (faded := np.flatnonzero(abs(now).sum(axis=1) < FADED * at_start)).size:
-            named = mistakes.equations(problem, faded)
+        is_faded = abs(now).sum(axis=1) < FADED * abs(slopes.block(problem.t_span[0], job.y0)).sum(axis=1)
+        is_turned = now.multiply(slopes.block(t + distance, y + distance * velocity)).sum(axis=1) < 0
+        if (lost := np.flatnonzero(is_faded | is_turned)).size:
+            named = mistakes.equations(problem, lost)
             return f"the index changes, as {named} can no longer be solved for an algebraic unknown. {ADVICE}"
     return ""

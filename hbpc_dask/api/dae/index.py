@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import weakref
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from hbpc_dask.api.dae import mistakes
 from hbpc_dask.api.dae.matching import has_safe_diagonal, safe_order
-from hbpc_dask.api.dae.reduction import Elimination, differentiated, elimination_for
+from hbpc_dask.api.dae.reduction import Surplus, differentiated, surplus_in, unsplit
 from hbpc_dask.api.dae.slopes import Slopes
+from hbpc_dask.core.errors import refusal
 from hbpc_dask.core.problem import Problem, altered, brings_linear_algebra, mass_of
 from hbpc_dask.functions.mass.arranging import arranged
 from hbpc_dask.functions.mass.switches import may_change_index
@@ -19,9 +21,10 @@ from hbpc_dask.tracing.program import Program, Reduction, Trace, Untraceable
 
 MOST_ROUNDS = 2
 """Constraints are differentiated at most so often, which is enough for index 3."""
+MOST_REMEMBERED = 8
 
-_GENERAL: weakref.WeakKeyDictionary[Program, dict[bytes, tuple[Program, int] | None]] = weakref.WeakKeyDictionary()
-"""What a program became with some constraints, whatever its numbers, and in how many rounds; None if it had index 1.
+_GENERAL: weakref.WeakKeyDictionary[Program, dict[Any, tuple[Program, int] | None]] = weakref.WeakKeyDictionary()
+"""What a program became with some mass matrix, whatever its numbers, and in how many rounds; None if it had index 1.
 
 Other numbers may need more rounds. The start then fails, and the index is found anew.
 """
@@ -31,12 +34,16 @@ Other numbers may need more rounds. The start then fails, and the index is found
 def of_index_one(problem: Problem, traced: Trace | None, why_numpy: str, *, is_afresh: bool) -> Trace | None:
     """The trace with its index lowered. A function that is not traced is examined only if it `is_afresh`."""
     if traced is None:
-        if is_afresh and (found := _elimination(Slopes(problem, None))):
-            mistakes.check_determined(Slopes(problem, None))
-            raise mistakes.not_traced(problem, found.surplus, why_numpy)
+        if is_afresh and (surplus := _surplus(slopes := Slopes(problem, None))):
+            if problem.explicit is None:
+                mistakes.check_determined(slopes)
+            raise mistakes.not_traced(problem, surplus.places, why_numpy)
         return None
     mass = mass_of(problem)
-    known, key = _GENERAL.setdefault(traced.program, {}), mass.constraints.tobytes() + bytes([mass.is_diagonal])
+    # Where rows are added or unknowns mixed, numbers can cancel to a rounding, which the start would take for a slope.
+    known, key = _GENERAL.setdefault(traced.program, {}), (mass, b"" if mass.is_diagonal else traced.numbers.tobytes())
+    if len(known) > MOST_REMEMBERED:
+        known.clear()
     if not is_afresh and key in known:
         if (general := known[key]) is None:
             return traced
@@ -44,7 +51,7 @@ def of_index_one(problem: Problem, traced: Trace | None, why_numpy: str, *, is_a
     try:
         result = _reduced(problem, traced)
     except Untraceable as reason:
-        raise mistakes.not_traced(problem, np.zeros(0, int), str(reason)) from None
+        raise refusal(ValueError(f"The constraints cannot be differentiated in the trace: {reason}")) from None
     if result.reduction is None:
         known[key] = None
     elif result.reduction.is_general:
@@ -52,31 +59,25 @@ def of_index_one(problem: Problem, traced: Trace | None, why_numpy: str, *, is_a
     return result
 
 
-def _reduced(problem: Problem, traced: Trace) -> Trace:
-    written, is_general, rounds = traced, mass_of(problem).is_diagonal, 0
-    while found := _elimination(slopes := Slopes(problem, traced)):
-        if not rounds:
-            mistakes.check_determined(slopes)
+def _reduced(problem: Problem, written: Trace) -> Trace:
+    if not _surplus(Slopes(problem, written)):
+        return written
+    mass = mass_of(problem)
+    traced, is_general, rounds = unsplit(written, mass), mass.is_diagonal, 0
+    mistakes.check_determined(Slopes(problem, traced))
+    while surplus := _surplus(slopes := Slopes(problem, traced)):
         if rounds == MOST_ROUNDS:
-            raise mistakes.index_too_high(problem, found.surplus)
-        has_chance_zeros = slopes.block(*slopes.samples()[0])[found.rows].nnz > found.pattern.nnz
-        if has_chance_zeros and may_change_index(problem, traced):
-            raise mistakes.index_may_change(problem, found.surplus)
-        traced, rounds = differentiated(traced, mass_of(problem), found), rounds + 1
-        is_general &= slopes.is_by_pattern and not (has_chance_zeros or found.steps)
-    return traced._replace(reduction=Reduction(written.program, rounds, is_general)) if rounds else traced
+            raise mistakes.index_too_high(problem, surplus.places)
+        entries = surplus.block[surplus.rows].data
+        if not entries.all() and may_change_index(problem, traced):
+            raise mistakes.index_may_change(problem, surplus.places)
+        traced, rounds = differentiated(traced, mass, surplus), rounds + 1
+        is_general &= slopes.is_by_pattern and not entries.size
+    return traced._replace(reduction=Reduction(written.program, rounds, is_general))
 
 
-def _elimination(slopes: Slopes) -> Elimination | None:
-    """That which finds the fewest surplus constraints at any sample; None if that is none, or if none can be seen."""
-    found = []
-    for t, y in slopes.samples():
-        if (block := slopes.block(t, y)) is None:
-            return None
-        found.append(elimination_for(block))
-        if not found[-1].surplus.size:
-            return None
-    return min(found, key=lambda each: each.surplus.size)
+def _surplus(slopes: Slopes) -> Surplus | None:
+    return surplus_in(slopes.clean_block(t, y) for t, y in slopes.samples())
 
 
 @np.errstate(all="ignore")

@@ -1,27 +1,30 @@
 """Lowering the index, by differentiating in the trace those constraints that no algebraic unknown is left for.
 
 This is Pantelides's algorithm, with the rates of the algebraic unknowns eliminated at once, so that the state stays the
-user's. The derivatives of some constraints make a linear system for those rates. Gaussian elimination leaves *surplus*
-rows in which no such rate is left. Each is a hidden constraint, and takes the place of the one that it came from. The
-engine keeps the earlier ones from drifting, as method/stages/start.py describes.
+user's. A *surplus* constraint is one whose slopes by the algebraic unknowns follow from those of others. So those rates
+cancel in a combination of their derivatives. That is a hidden constraint, and takes the surplus one's place. The engine
+keeps the earlier ones from drifting, as method/stages/start.py describes.
 """
 
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from hbpc_dask.api.dae.matching import overdetermined, without_zeros
-from hbpc_dask.api.dae.slopes import CANCELS
+from hbpc_dask.api.dae.matching import without_zeros
 from hbpc_dask.core.checks import Array
 from hbpc_dask.functions.jacobian import colour_columns
 from hbpc_dask.functions.mass.matrix import Mass
+from hbpc_dask.functions.mass.rank import RankInDoubt, null_spaces
 from hbpc_dask.functions.mass.velocity import velocity_ids
 from hbpc_dask.tracing.program import (
     ID,
     ONE,
+    PARTS,
     STATE,
     TIME,
     ZERO,
@@ -36,82 +39,70 @@ from hbpc_dask.tracing.program import (
 from hbpc_dask.tracing.transforms.builder import Builder, Value
 from hbpc_dask.tracing.transforms.jvp import jvp
 
-MOST_BY_VALUES = 200
-"""Among so many constraints, those are found too that follow from others by their values, and not by the pattern."""
+DEPENDENT = 1e-11
+"""Constraints follow from each other if their slopes have a singular value below this, once they are scaled. Chosen."""
 MOST_UPDATES = 50_000
-"""The elimination may change so many entries."""
+"""An elimination in the trace may change so many entries."""
 
 
-class Elimination(NamedTuple):
+class Surplus(NamedTuple):
     """Rows and columns count the constraints and the algebraic unknowns."""
 
-    rows: Array
-    """Those that take part."""
-    steps: list[tuple[int, int, int, list[int]]]
-    """Each has a pivot's row and column, the row that is changed, and the columns that are left in that."""
-    surplus: Array
-    pattern: Any
-    """That of the rows which take part."""
+    places: Array
+    """The surplus rows."""
+    weights: Any
+    """For each, a sparse column with the combination of rows that has no slope at one sample."""
+    block: Any
+    """The slopes there."""
+    is_constant: bool
+    """Whether the combinations are the same at all samples, as Kirchhoff's laws are."""
+
+    @property
+    def rows(self) -> Array:
+        """Those that take part."""
+        return np.unique(self.weights.nonzero()[0])
 
 
-def elimination_for(block: Any) -> Elimination:
-    """The block's values choose the pivots, and show which entries cancel."""
-    block = without_zeros(block)
-    rows = overdetermined(block)[0]
-    if not rows.size and block.shape[0] <= MOST_BY_VALUES:
-        rows = np.arange(block.shape[0])
-    pattern, steps, updates = block[rows], [], 0
-    entries: dict[int, dict[int, float]] = {row: {} for row in rows.tolist()}
-    readers: dict[int, set[int]] = {}
-    for row, column, value in zip(*_entries_of(pattern, rows), pattern.data.tolist(), strict=True):
-        entries[row][column] = value
-        readers.setdefault(column, set()).add(row)
-    for column in sorted(readers, key=lambda column: len(readers[column])):
-        if not (waiting := sorted(row for row in readers[column] if column in entries.get(row, ()))):
-            continue
-        pivot = max(waiting, key=lambda row: abs(entries[row][column]) / sum(map(abs, entries[row].values())))
-        above = entries.pop(pivot)
-        for row in waiting:
-            if row != pivot:
-                entries[row] = _less(entries[row], entries[row][column] / above[column], above)
-                steps.append((pivot, column, row, list(entries[row])))
-                for other in above:
-                    readers[other].add(row)
-        if (updates := updates + len(above) * len(waiting)) > MOST_UPDATES:
-            raise Untraceable(f"lowering its index takes more than {MOST_UPDATES:,} steps of elimination")
-    return Elimination(rows, steps, np.array(list(entries), int), pattern)
+def surplus_in(blocks: Iterable[Any]) -> Surplus | None:
+    """That of the sample with the fewest surplus rows; None if one has none, or if they cannot be seen."""
+    found = []
+    for block in blocks:
+        try:
+            left = None if block is None else null_spaces(without_zeros(block), DEPENDENT)[0]
+        except RankInDoubt:
+            return None
+        if left is None or not left.places.size:
+            return None
+        found.append(Surplus(*left, block, is_constant=False))
+    best = min(found, key=lambda each: each.places.size)
+    weights = best.weights.T
+    excesses = (abs(weights @ each.block) - DEPENDENT * (abs(weights) @ abs(each.block)) for each in found)
+    return best._replace(is_constant=len(found) > 1 and all(excess.max() <= 0 for excess in excesses))
 
 
-def _entries_of(pattern: Any, rows: Array) -> tuple[list[int], list[int]]:
-    return np.repeat(rows, np.diff(pattern.indptr)).tolist(), pattern.indices.tolist()
-
-
-def _less(row: dict[int, float], factor: float, other: dict[int, float]) -> dict[int, float]:
-    changed = {column: row.get(column, 0.0) - factor * value for column, value in other.items()}
-    return {j: x for j, x in (row | changed).items() if abs(x) > CANCELS * abs(row.get(j, 0.0))}
-
-
-def differentiated(traced: Trace, mass: Mass, elimination: Elimination) -> Trace:
-    """The trace in which each surplus constraint has given way to its hidden one."""
-    program, size = traced.program, traced.program.size
+def unsplit(traced: Trace, mass: Mass) -> Trace:
+    """The trace with its explicit part added to the implicit one. The projection needs the whole Jacobian."""
+    (implicit, explicit), size = traced.program.outputs[:2], traced.program.size
+    if explicit is None:
+        return traced
     rates = _Rates(traced, mass)
-    implicit, *earlier = (
-        np.zeros(size, ID) if x is None else as_ids(x, size).copy()
-        for x in (program.outputs[0], *(program.outputs[4:] or (None, None)))
-    )
-    places, surplus = mass.real_constraints[elimination.rows], mass.real_constraints[elimination.surplus]
-    of_rows = rates.of(implicit[places], rates.velocity(), ONE)
-    if elimination.steps:
-        hidden = _eliminated(rates, implicit[places], of_rows, elimination)
+    forces = rates.product(mass.real, as_ids(explicit, size))
+    return rates.trace(rates.builder.record(("add", size, implicit, as_operand(forces))), ())
+
+
+def differentiated(traced: Trace, mass: Mass, surplus: Surplus) -> Trace:
+    """The trace in which each surplus constraint has given way to its hidden one. It must be `unsplit`."""
+    outputs, size, rates, rows = traced.program.outputs, traced.program.size, _Rates(traced, mass), surplus.rows
+    implicit, hidden, deeper = (as_ids(x, size).copy() for x in (outputs[0], *(outputs[len(PARTS) :] or (ZERO, ZERO))))
+    values, places = implicit[mass.real_constraints[rows]], mass.real_constraints[surplus.places]
+    derivatives = rates.of(values, rates.velocity(), ONE)
+    deeper[places] = hidden[places]
+    hidden[places] = implicit[places]
+    if surplus.is_constant:
+        implicit[places] = rates.product(sparse.csr_array(surplus.weights.T)[:, rows], derivatives)
     else:
-        hidden = of_rows[np.searchsorted(elimination.rows, elimination.surplus)]
-    earlier[1][surplus] = earlier[0][surplus]
-    earlier[0][surplus] = implicit[surplus]
-    implicit[surplus] = hidden
-    outputs = as_operand(implicit), program.outputs[1], None, None, *map(as_operand, earlier)
-    operations = rates.builder.program(()).operations
-    reduced = interned(size, operations, outputs, program.aliases, program.is_unrolled, program.mass)
-    return traced._replace(program=reduced, numbers=rates.numbers)
+        implicit[places] = _eliminated(rates, values, derivatives, surplus)
+    return rates.trace(as_operand(implicit), (as_operand(hidden), as_operand(deeper)))
 
 
 class _Rates:
@@ -119,7 +110,22 @@ class _Rates:
 
     def __init__(self, traced: Trace, mass: Mass) -> None:
         self.builder, self.numbers, self.mass = Builder(traced.program), traced.numbers, mass
-        self._program = traced.program
+        self._traced, self._program = traced, traced.program
+
+    def trace(self, implicit: Operand, hidden: tuple[Operand, ...]) -> Trace:
+        """That with these outputs. An explicit part becomes zero."""
+        program, operations = self._program, self.builder.program(()).operations
+        outputs = implicit, None if program.outputs[1] is None else ZERO, None, None, *hidden
+        new = interned(program.size, operations, outputs, program.aliases, program.is_unrolled, program.mass)
+        return self._traced._replace(program=new, numbers=self.numbers)
+
+    def product(self, matrix: Any, ids: Array) -> Array:
+        """The ids of a sparse matrix times the values with these."""
+        factors, starts = self.number_ids(matrix.data), matrix.indptr.astype(ID)
+        if np.array_equal(starts, np.arange(len(starts))) and (factors == ONE).all():
+            return ids[matrix.indices]
+        operands = as_operand(factors), as_operand(ids[matrix.indices]), starts.tobytes()
+        return as_ids(self.builder.record(("sum", matrix.shape[0], *operands)))
 
     def number_ids(self, values: Array) -> Array:
         """Zeros and ones have theirs already."""
@@ -130,14 +136,10 @@ class _Rates:
 
     def velocity(self) -> Array:
         """The ids of the state's rates, but for what the algebraic unknowns add."""
-        (implicit, explicit), size = self._program.outputs[:2], self._program.size
-        ids, operations = velocity_ids(self.mass, as_ids(implicit, size), self.builder.end, self.number_ids)
+        forces = as_ids(self._program.outputs[0], self._program.size)
+        ids, operations = velocity_ids(self.mass, forces, self.builder.end, self.number_ids)
         for operation in operations:
             self.builder.record(operation)
-        if explicit is not None:
-            own = np.flatnonzero(self.mass.is_differential)
-            both = as_operand(ids[own]), as_operand(as_ids(explicit, size)[own])
-            ids[own] = as_ids(self.builder.record(("add", len(own), *both)))
         return ids
 
     def of(self, values: Array, velocity: Array, of_time: Operand) -> Array:
@@ -148,19 +150,42 @@ class _Rates:
         return as_ids(self.builder.operand(result), len(values))
 
 
-def _eliminated(rates: _Rates, values: Array, of_rows: Array, elimination: Elimination) -> Array:
-    """The ids of the hidden constraints. The rows that take part have these `values`, and these derivatives."""
-    builder, rows, colours = rates.builder, elimination.rows, colour_columns(elimination.pattern)
-    is_read = np.bincount(elimination.pattern.indices, minlength=len(colours)) > 0
+def _eliminated(rates: _Rates, values: Array, derivatives: Array, surplus: Surplus) -> Array:
+    """The ids of the hidden constraints, by Gaussian elimination in the program.
+
+    The rows that take part have these `values` and `derivatives`. The sample's slopes choose the pivots.
+    """
+    builder, block = rates.builder, without_zeros(surplus.block[surplus.rows])
+    colours, is_read = colour_columns(block), np.bincount(block.indices, minlength=block.shape[1]) > 0
     directions = (rates.mass.real_null @ (1.0 * (is_read & (colours == k))) for k in range(colours.max() + 1))
     slopes = [rates.of(values, rates.number_ids(direction), ZERO).tolist() for direction in directions]
-    place_of = {row: place for place, row in enumerate(rows.tolist())}
-    right = {row: builder.value(int(of_rows[place])) for row, place in place_of.items()}
-    entries: dict[int, dict[int, Value]] = {row: {} for row in place_of}
-    for row, column in zip(*_entries_of(elimination.pattern, rows), strict=True):
-        entries[row][column] = builder.value(slopes[colours[column]][place_of[row]])
-    for pivot, column, row, left in elimination.steps:
-        own, above, factor = entries[row], entries[pivot], entries[row][column] / entries[pivot][column]
-        entries[row] = {j: own.get(j, 0) - factor * above.get(j, 0) for j in left}
-        right[row] = right[row] - factor * right[pivot]
-    return np.array([builder.operand(right[row]) for row in elimination.surplus.tolist()])
+    rows = [_Row({}, {}, builder.value(x)) for x in derivatives.tolist()]
+    for i, j, value in zip(*(x.tolist() for x in (*block.nonzero(), block.data)), strict=True):
+        rows[i].sample[j], rows[i].slopes[j] = value, builder.value(slopes[colours[j]][i])
+    kept, updates = np.searchsorted(surplus.rows, surplus.places).tolist(), 0
+    waiting = sorted(set(range(len(rows))) - set(kept), key=lambda i: len(rows[i].sample))
+    for place, pivot in enumerate(waiting):
+        column = max(rows[pivot].sample, key=lambda j: abs(rows[pivot].sample[j]))
+        for i in (i for i in (*waiting[place + 1 :], *kept) if column in rows[i].sample):
+            rows[i], updates = rows[i].less(rows[pivot], column), updates + len(rows[pivot].sample)
+        if updates > MOST_UPDATES:
+            raise Untraceable(f"lowering its index takes more than {MOST_UPDATES:,} steps of elimination")
+    return np.array([builder.operand(rows[i].right) for i in kept])
+
+
+class _Row(NamedTuple):
+    """The derivative of a constraint is `right` plus these slopes times the rates of the algebraic unknowns."""
+
+    sample: dict[int, float]
+    slopes: dict[int, Value]
+    right: Value
+
+    def less(self, pivot: _Row, column: int) -> _Row:
+        """This one without that column."""
+        columns = sorted((self.sample.keys() | pivot.sample.keys()) - {column})
+
+        def combined(own: dict[int, Any], other: dict[int, Any]) -> dict[int, Any]:
+            return {j: own.get(j, 0) - own[column] / other[column] * other.get(j, 0) for j in columns}
+
+        right = self.right - self.slopes[column] / pivot.slopes[column] * pivot.right
+        return _Row(combined(self.sample, pivot.sample), combined(self.slopes, pivot.slopes), right)

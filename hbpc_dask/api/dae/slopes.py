@@ -22,8 +22,8 @@ from hbpc_dask.method.stages.protocol import as_real
 from hbpc_dask.tracing.looped import Looped
 from hbpc_dask.tracing.program import Trace
 
-CANCELS = 1e-10
-"""A sum below this share of its terms is zero. Chosen."""
+CANCELS, NUDGE = 1e-12, 1e-9
+"""A sum below the first share of its terms is zero. Those are measured by a change of the second share. Chosen."""
 MOST_FILLED = 10_000_000
 """What reaches the constraints through sums over many unknowns is left out if it would take more entries."""
 SAMPLES = ((0.0, 0.01), (0.382, 0.1), (0.7, 0.5), (1.0, 0.03))
@@ -68,26 +68,33 @@ class Slopes:
 
     def block(self, t: float, y: Array) -> Any:
         """The constraints by the algebraic unknowns. It stores a zero where an entry has the value 0 by chance."""
-        if (
-            self._looped
-            and self.is_by_pattern
-            and (plain := traced_pattern(self._looped.code).remembered(_plain_block, self.mass))
-        ):
-            block, numbers = plain
-            entries = self._looped.jacobian_entries(t, y)[numbers]
-            block = copy.copy(block)
+        code = self._looped.code if self._looped and self.is_by_pattern else None
+        if self._looped and code and (plain := traced_pattern(code).remembered(_plain_block, self.mass)):
+            block, entries = copy.copy(plain[0]), self._looped.jacobian_entries(t, y)[plain[1]]
             block.data = np.where(np.isfinite(entries), entries, 0.0)
             return block
         if (jacobian := self.jacobian(t, y)) is None:
             return None
         rows = jacobian[self.mass.real_constraints]
         null = _with_auxiliary(jacobian, rows, self.mass.real_null)
-        values, sizes, links = rows @ null, abs(rows) @ abs(null), sparse.csr_array(_links(rows) @ _links(null))
+        links = sparse.csr_array(_links(rows) @ _links(null))
         places = links.nonzero()
-        entries, terms = (
-            np.asarray(matrix[places]).reshape(-1) if links.nnz else np.zeros(0) for matrix in (values, sizes)
-        )
+        entries, terms = _at(rows @ null, places), _at(abs(rows) @ abs(null), places)
         return sparse.csr_array((np.where(np.abs(entries) > CANCELS * terms, entries, 0.0), places), links.shape)
+
+    def clean_block(self, t: float, y: Array) -> Any:
+        """The same, with zeros for the entries that are only the rounding of terms that cancel within the program.
+
+        The size of those terms shows when the state and the program's numbers are moved a little.
+        """
+        if (block := self.block(t, y)) is None or self.traced is None or not block.nnz:
+            return block
+        numbers = self.traced.numbers
+        moved = np.where(numbers % 1, numbers * (1 + NUDGE * scattered(numbers.size)), numbers)  # Some are indices.
+        other = Slopes(self.problem, self.traced._replace(numbers=moved)).block(t, y * (1 + NUDGE * scattered(y.size)))
+        terms = np.abs(_at(other, _links(block).nonzero()) - block.data) / NUDGE
+        block.data = np.where(np.abs(block.data) > CANCELS * terms, block.data, 0.0)
+        return block
 
     def samples(self) -> list[tuple[float, Array]]:
         """Times and states in general position, the first near the start, at which the functions have values."""
@@ -120,6 +127,10 @@ def _plain_block(pattern: Pattern, mass: Mass) -> tuple[Any, Array] | None:
     return block, block.data.astype(int) - 1
 
 
+def _at(matrix: Any, places: tuple[Array, Array]) -> Array:
+    return np.asarray(matrix[places]).reshape(-1) if places[0].size else np.zeros(0)
+
+
 def _links(matrix: Any) -> Any:
     matrix = sparse.csr_array(matrix)
     return sparse.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), matrix.shape)
@@ -129,10 +140,7 @@ def _with_auxiliary(jacobian: Any, rows: Any, null: Any) -> Any:
     """The `null` vectors, with the changes of the auxiliary unknowns that these `rows` read."""
     size, count = null.shape[0], jacobian.shape[0] - null.shape[0]
     changes = sparse.csr_array((count, null.shape[1]))
-    if (
-        rows.indices.max(initial=0) >= size
-        and max(count, len(np.unique(rows[:, size:].nonzero()[0]))) * null.shape[1] <= MOST_FILLED
-    ):
+    if rows.indices.max(initial=0) >= size and max(count, rows.shape[0]) * null.shape[1] <= MOST_FILLED:
         solve = splu(sparse.csc_array(sparse.eye_array(count) - jacobian[size:, size:])).solve
         changes = sparse.csr_array(solve((jacobian[size:, :size] @ null).toarray()))
     return sparse.csr_array(sparse.vstack([null, changes]))

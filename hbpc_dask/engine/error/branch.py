@@ -7,12 +7,13 @@ import math
 from hbpc_dask.engine.layout import functions, layout
 from hbpc_dask.engine.state import Workspace
 from hbpc_dask.jit.language.basics import inline, jit
-from hbpc_dask.jit.language.packs import larger, spread, where
+from hbpc_dask.jit.language.packs import EVERY_SLOT, larger, spread, where
 from hbpc_dask.jit.structs import Pack, Packs, Slots
 from hbpc_dask.jit.threads.loops import by_rows, copy_rows
 from hbpc_dask.method.stages import roots
 
 roughness_limit, may_have_changed_branch = inline(roots.roughness_limit), inline(roots.may_have_changed_branch)
+may_have_hopped = inline(roots.may_have_hopped)
 
 
 @jit
@@ -35,18 +36,45 @@ def changing_branch(w: Workspace, slots: Slots) -> Slots:
     return slots & may_have_changed_branch(length / w.unknowns, least, most)
 
 
+@inline
+def _defect(w: Workspace, i: int) -> tuple[Pack, Pack]:
+    """That of the i-th pack, and its largest change within the step."""
+    points, basis, h, defect, motion = w.points, w.hermite, w.step.h, spread(0.0), spread(0.0)
+    scale = -1.0 / (basis.scale * basis.slope)  # A jump after the base has its own size as its defect.
+    for j in range(w.s):
+        change = points[j].Y[i] - points.Y[i]
+        defect += (scale * basis[j].scale) * (h / (w.s - 1) * points[j].F[i] - basis[j].slope * change)
+        motion = larger(motion, abs(change))
+    return defect, motion
+
+
+@jit
+def hopping(w: Workspace) -> Slots:
+    """The slots in which an algebraic unknown may have gone over to another root of the constraints."""
+    return layout.blocks_of(_hops(w) > 0.0)
+
+
+@by_rows
+def _hops(w: Workspace, first: int, end: int) -> Pack:
+    points, count = w.points, spread(0.0)
+    for i in range(first, end):
+        if (w.free[i] == 0.0) != EVERY_SLOT:
+            (defect, motion), speed, size = _defect(w, i), spread(0.0), spread(0.0)
+            for j in range(w.s):
+                speed, size = larger(speed, abs(points[j].F[i])), larger(size, abs(points[j].Y[i]))
+            tolerance = w.error_atol[i] + w.error_rtol * size
+            has_hopped = may_have_hopped(defect, motion, abs(w.step.h) * speed, size, tolerance)
+            count += where(has_hopped & ~(w.free[i] == 0.0), 1.0, 0.0)
+    return count
+
+
 @by_rows
 def _rough_defects(w: Workspace, defects: Packs, weights: Packs, first: int, end: int) -> Pack:
     """Find the rough defects over h, and their weights. Returns their weighted squares."""
-    points, basis, h, total = w.points, w.hermite, w.step.h, spread(0.0)
-    scale = -1.0 / (basis.scale * basis.slope)  # A jump after the base has its own size as its defect.
+    h, total = w.step.h, spread(0.0)
     for i in range(first, end):
-        start, defect, motion = points.Y[i], spread(0.0), spread(0.0)
-        for j in range(w.s):
-            change = points[j].Y[i] - start
-            defect += (scale * basis[j].scale) * (h / (w.s - 1) * points[j].F[i] - basis[j].slope * change)
-            motion = larger(motion, abs(change))
-        limit = roughness_limit(motion, abs(start), w.rtol, w.atol[i])
+        defect, motion = _defect(w, i)
+        limit = roughness_limit(motion, abs(w.points.Y[i]), w.rtol, w.atol[i])
         rough = where(abs(defect) > limit, defect, 0.0)
         defects[i], weights[i] = rough / h, h * h / limit
         total += (rough / limit) * (rough / limit)

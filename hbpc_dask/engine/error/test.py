@@ -9,8 +9,9 @@ from __future__ import annotations
 
 import math
 
-from hbpc_dask.engine.attempt import error_test, mean_square
-from hbpc_dask.engine.error.branch import changing_branch
+from hbpc_dask.engine.attempt import error_test, linearise_end, mean_square
+from hbpc_dask.engine.constraints import flipping
+from hbpc_dask.engine.error.branch import changing_branch, hopping
 from hbpc_dask.engine.error.forcing import unseen_forcing
 from hbpc_dask.engine.error.switches import crossing_members, unseen_switches
 from hbpc_dask.engine.layout import HAS_MEMBERS, SLOTS, functions, layout, linear
@@ -52,7 +53,8 @@ def find_errors(w: Workspace) -> None:
 @inline
 def _leaving_branch(w: Workspace, slots: Slots) -> Slots:
     """Those of the `slots` whose blocks damp a growing mode, or may have changed their root."""
-    found = layout.damping(w, slots)
+    found = slots & (hopping(w) | flipping(w)) if w.has_constraints else 0
+    found |= layout.damping(w, slots & ~found)
     return found | changing_branch(w, slots & ~found) if slots & ~found else found
 
 
@@ -84,9 +86,7 @@ def _unseen(w: Workspace) -> bool:
 
 @inline
 def _filter(w: Workspace, count: int) -> None:
-    stage, h = w.stage, w.step.h
-    stage.t, stage.alpha, stage.beta = w.step.last, w.theta1 * h, 0.5 * w.theta2 * h * h
-    layout.linearise(w, w.points[w.s - 1])
+    linearise_end(w)
     for row in range(count):
         linear.solve_soon(w.matrix, w.estimates[row])
     linear.flush(w.matrix)

@@ -21,7 +21,6 @@ from hbpc_dask.functions.mass.velocity import velocity_ids
 from hbpc_dask.tracing.program import PARTS, Untraceable
 from hbpc_dask.tracing.recording.sums import matmul
 from hbpc_dask.tracing.recording.symbols import Traced, ids_of, is_complex, wrap
-from hbpc_dask.tracing.recording.tape import unknown_where
 
 CANCELS = 1e-10
 """The explicit parts of equations that add up to a constraint must cancel to this share of their sizes. Chosen."""
@@ -104,27 +103,28 @@ class _Rows(OfFlatState):
 class _Velocity(_Rows):
     """The explicit part, as the e with M e = E."""
 
+    _outside = ""
+    """The equations in which it has been found outside M's range. A caller may have ignored the error."""
+
     def converted(self, value: Any) -> Any:
         mass, forces = self.mass, super().converted(value)
-        if mass.is_singular:
-            self._check_range(value, forces[mass.constraints])
-        elif mass.is_diagonal:
+        if mass.is_diagonal and not mass.is_singular:
             return forces
-        return self._traced(forces) if type(forces) is Traced else self._solved(forces)
+        if type(forces) is Traced:
+            return self._traced(forces)
+        if mass.is_singular and not (np.iscomplexobj(value) and self.y0.dtype.kind != "c"):  # Not at a complex step
+            self._check_range(value, forces[mass.constraints])
+        return self._solved(forces)
 
-    def _check_range(self, value: Any, in_constraints: Any) -> None:
+    def _check_range(self, value: Array, in_constraints: Array) -> None:
         mass = self.mass
-        if type(value) is Traced and not in_constraints.ids.any():
-            return
         sizes = self.mixed(abs(mass.arranging), abs(value))[mass.constraints] if mass.moves_rows else 0.0
-        is_outside = abs(in_constraints) > CANCELS * sizes
-        if type(is_outside) is Traced:
-            unknown_where(is_outside)
-        elif is_outside.any() and not (np.iscomplexobj(value) and self.y0.dtype.kind != "c"):  # Not at a complex step
-            where = self.fields.equations(mass.sources_of(mass.constraints[is_outside.astype(bool)]))
+        if (is_outside := np.asarray(abs(in_constraints) > CANCELS * sizes, bool)).any():
+            self._outside = self.fields.equations(mass.sources_of(mass.constraints[is_outside]))
+        if self._outside:
             raise refusal(
                 ValueError(
-                    f"explicit lies outside the range of mass: it is not zero in the constraint of {where}. "
+                    f"explicit lies outside the range of mass: it is not zero in the constraint of {self._outside}. "
                     "A constraint cannot be stepped explicitly, so move that term to implicit."
                 )
             )
@@ -139,6 +139,10 @@ class _Velocity(_Rows):
         return mass.factors.solve(np.where(mass.is_differential, real, 0.0)).view(self.y0.dtype)
 
     def _traced(self, forces: Traced) -> Any:
+        """A program cannot raise. So it keeps what is in the constraints, which the trace moves to the implicit part.
+
+        The run is then right until the program is compared with this function, which refuses.
+        """
         tape, dtype = forces.tape, self.y0.dtype
         if dtype.kind != "c" and is_complex(forces):
             raise Untraceable("has an imaginary part")
@@ -146,7 +150,7 @@ class _Velocity(_Rows):
         ids, operations = velocity_ids(self.mass, real, tape.size, ids_of)
         for operation in operations:
             tape.record(*operation)  # type: ignore[arg-type]
-        return wrap(tape, ids.astype(float).view(dtype))
+        return wrap(tape, np.where(self.mass.is_differential, ids, real).view(dtype))
 
 
 class _Jacobian(_Rows):

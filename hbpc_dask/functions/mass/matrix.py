@@ -16,9 +16,10 @@ from scipy import sparse
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
 from hbpc_dask.core.checks import Array
+from hbpc_dask.core.errors import refusal
 from hbpc_dask.core.factors.lu import sparse_lu
 from hbpc_dask.functions.differences import scattered
-from hbpc_dask.functions.mass.rank import null_spaces
+from hbpc_dask.functions.mass.rank import MOST_DENSE_BLOCK, MOST_SPARSE_NULLITY, RankInDoubt, null_spaces
 
 LEAST_DIAGONAL = 1e-3
 """Rows keep their places if each one's diagonal entry has this share of its largest. Chosen."""
@@ -172,7 +173,15 @@ def _known_mass(dtype: np.dtype[Any], *parts: tuple[bytes, np.dtype[Any]]) -> Ma
     given = sparse.csr_array((entries.astype(dtype), columns, starts), (size, size))
     given.sum_duplicates()
     given.eliminate_zeros()
-    left, right = null_spaces(given)
+    try:
+        left, right = null_spaces(given)
+    except RankInDoubt:
+        message = (
+            f"mass links more than {MOST_DENSE_BLOCK:,} unknowns in one singular block, whose rank is short by more "
+            f"than {MOST_SPARSE_NULLITY}, or is in doubt. State its constraints as rows of zeros, and give each sum "
+            "of unknowns that is differentiated an unknown of its own."
+        )
+        raise refusal(ValueError(message)) from None
     rows, columns = (np.setdiff1d(np.arange(size), side.places) for side in (left, right))
     sources = np.empty(size, int)
     sources[columns] = rows[pivot_rows(given[rows][:, columns], LEAST_DIAGONAL)]

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator, onenormest, splu
 
 from hbpc_dask.core.checks import Array
-from hbpc_dask.core.errors import StageFailure, refusal
+from hbpc_dask.core.errors import StageFailure
 from hbpc_dask.core.factors.lu import sparse_lu
 from hbpc_dask.method.stages.protocol import EPS
 
@@ -30,19 +30,25 @@ class NullSpace(NamedTuple):
     """They are the columns of this sparse matrix."""
 
 
-def null_spaces(matrix: Any) -> tuple[NullSpace, NullSpace]:
-    """The left one and the right one, of a sparse square matrix that stores no zeros."""
+class RankInDoubt(Exception):
+    """A block is too large for all its singular values, and has too many of zero, or some that are nearly so."""
+
+
+def null_spaces(matrix: Any, least: float = SINGULAR) -> tuple[NullSpace, NullSpace]:
+    """The left one and the right one of a sparse square matrix that stores no zeros. Below the `least`, all is zero."""
     size, ones = matrix.shape[0], abs(matrix)
     used = [np.flatnonzero(ones.sum(axis=axis)) for axis in (1, 0)]
     found: tuple[list[Any], list[Any]] = [], []
     for side, indices in zip(found, used, strict=True):
         empty = np.setdiff1d(np.arange(size), indices)
         side.append((empty, sparse.eye_array(size, format="csc")[:, empty]))
-    if not _is_invertible(matrix[used[0]][:, used[1]]):
+    if not _is_invertible(matrix[used[0]][:, used[1]], least):
         for rows, columns in _blocks(ones):
-            for side, own, vectors in zip(found, (rows, columns), _of_block(matrix[rows][:, columns]), strict=True):
+            for side, own, vectors in zip(
+                found, (rows, columns), _of_block(matrix[rows][:, columns], least), strict=True
+            ):
                 if vectors.size:
-                    places, reduced = _in_echelon_form(vectors)
+                    places, reduced = _in_echelon_form(vectors, least)
                     side.append((own[places], sparse.eye_array(size, format="csc")[:, own] @ sparse.csc_array(reduced)))
     left, right = (_joined(side) for side in found)
     return left, right
@@ -72,7 +78,7 @@ def _balanced(block: Any) -> tuple[Any, Array, Array]:
     return block @ sparse.diags_array(of_columns), of_rows, of_columns
 
 
-def _is_invertible(block: Any) -> bool:
+def _is_invertible(block: Any, least: float) -> bool:
     rows, columns = block.shape
     if rows != columns or block.nnz == rows:
         return rows == columns
@@ -81,26 +87,26 @@ def _is_invertible(block: Any) -> bool:
     except StageFailure:
         return False
     inverse = LinearOperator(block.shape, lu.solve, lambda v: lu.solve(v, "H"), dtype=block.dtype)
-    return bool(onenormest(inverse, t=1) < 1 / SINGULAR)
+    return bool(onenormest(inverse, t=1) < 1 / least)
 
 
-def _of_block(block: Any) -> tuple[Array, Array]:
+def _of_block(block: Any, least: float) -> tuple[Array, Array]:
     """Columns l with lᵀ block = 0, and columns r with block r = 0."""
     scaled, of_rows, of_columns = _balanced(block)
     if max(block.shape) <= MOST_DENSE_BLOCK:
         u, values, vh = np.linalg.svd(scaled.toarray())
-        rank = np.count_nonzero(values > SINGULAR * values[0])
+        rank = np.count_nonzero(values > least * values[0])
         left, right = u[:, rank:], vh[rank:].conj().T
     else:
-        left, right = _by_inverse_iteration(scaled)
-    left, right = (np.where(np.abs(vectors) > SINGULAR, vectors, 0) for vectors in (left, right))
+        left, right = _by_inverse_iteration(scaled, least)
+    left, right = (np.where(np.abs(vectors) > least, vectors, 0) for vectors in (left, right))
     return of_rows[:, None] * left.conj(), of_columns[:, None] * right
 
 
-def _by_inverse_iteration(block: Any) -> tuple[Array, Array]:
+def _by_inverse_iteration(block: Any, least: float) -> tuple[Array, Array]:
     """The matrix [ε, A; Aᴴ, −ε] is invertible, and its inverse magnifies the null vectors of both sides the most."""
     (rows, columns), count = block.shape, MOST_SPARSE_NULLITY + 1
-    shifts = sparse.diags_array(np.repeat([SINGULAR, -SINGULAR], block.shape))
+    shifts = sparse.diags_array(np.repeat([least, -least], block.shape))
     solve = splu(sparse.csc_array(sparse.block_array([[None, block], [block.conj().T, None]]) + shifts)).solve
     found = []
     for own, product in ((slice(rows), block.conj().T), (slice(rows, None), block)):
@@ -110,24 +116,19 @@ def _by_inverse_iteration(block: Any) -> tuple[Array, Array]:
             vectors[own] = basis
             basis = np.linalg.qr(solve(vectors)[own])[0]
         _, values, vh = np.linalg.svd(product @ basis, full_matrices=False)
-        found.append(basis @ vh[values <= SINGULAR].conj().T)
+        found.append(basis @ vh[values <= least].conj().T)
     if max(each.shape[1] for each in found) == count or rows - found[0].shape[1] != columns - found[1].shape[1]:
-        message = (
-            f"mass links more than {MOST_DENSE_BLOCK:,} unknowns in one singular block, whose rank is short by more "
-            f"than {MOST_SPARSE_NULLITY}, or is in doubt. State its constraints as rows of zeros, and give each sum "
-            "of unknowns that is differentiated an unknown of its own."
-        )
-        raise refusal(ValueError(message))
+        raise RankInDoubt
     return found[0], found[1]
 
 
-def _in_echelon_form(vectors: Array) -> tuple[Array, Array]:
+def _in_echelon_form(vectors: Array, least: float) -> tuple[Array, Array]:
     """The places of the largest entries, and the basis that is the identity there. Ties go to the later place."""
     leaning = np.linalg.qr(vectors)[0] * np.linspace(1, 1.001, len(vectors))[:, None]
     places = linalg.qr(leaning.T, mode="r", pivoting=True)[1][: vectors.shape[1]]
     reduced = np.linalg.solve(vectors[places].T, vectors.T).T
     whole = np.round(reduced)
-    is_rounding = np.abs(reduced) <= SINGULAR * np.abs(vectors).max(axis=1, keepdims=True) / np.abs(vectors).max()
+    is_rounding = np.abs(reduced) <= least * np.abs(vectors).max(axis=1, keepdims=True) / np.abs(vectors).max()
     reduced = np.where(is_rounding | (np.abs(reduced - whole) <= SNAP * np.abs(whole)), whole, reduced)
     reduced[places] = np.eye(len(places))
     return places, reduced

@@ -12,6 +12,10 @@ Between two stages, an adaptive step can also pass a bifurcation whole, and find
 filtered error estimate is blind to that. But the stages' values and slopes then fit no smooth curve: the *defect*,
 which is the top coefficient of their polynomial, makes some components *rough*. And the stiffness of those varies.
 
+Constraints have several roots too, and any of them gives a stage without an error. So a step must also follow the
+algebraic unknowns smoothly. And it must not *flip* the constraints' Jacobian B by those unknowns: if B₁⁻¹ B₀ has a
+negative eigenvalue for the step's two ends, it has changed its root or passed a point where the index is not 1.
+
 The functions use nothing but arithmetic, so Python and compiled code both run them. All constants are chosen.
 """
 
@@ -64,3 +68,21 @@ def may_have_changed_branch(size: Any, least: Any, most: Any) -> Any:
     is_large = size > LARGE_DEFECT * LARGE_DEFECT
     is_hidden = (most > HIDING_STIFFNESS * HIDING_STIFFNESS) | (most > SEEN_STIFFNESS * SEEN_STIFFNESS) & is_large
     return is_hidden & (most > MOST_RATE_RATIO * MOST_RATE_RATIO * least)
+
+
+ALGEBRAIC_ROUGH_SHARE, ALGEBRAIC_ROUGH_TOLERANCES, SHORT_WAY = 0.01, 10.0, 1e-3
+"""An algebraic unknown is rough if its defect exceeds the first share of its motion, and so many of the steps'
+tolerances. It may be so, as at a jump, if its rates move it by less than the last share of itself."""
+FLIP_POWERS, FLIP_AGREEMENT = 4, 0.25
+"""A flip is looked for in so many powers, of which two in a row must give the same ratio to within this share."""
+
+
+def may_have_hopped(defect: Any, motion: Any, way: Any, size: Any, tolerance: Any) -> Any:
+    """Whether an algebraic unknown may have gone over to another root. Its rates alone would move it by `way`."""
+    is_rough = abs(defect) > ALGEBRAIC_ROUGH_SHARE * motion + ALGEBRAIC_ROUGH_TOLERANCES * tolerance
+    return is_rough & (way > SHORT_WAY * size + tolerance)
+
+
+def shows_flip(ratio: Any, before: Any) -> Any:
+    """Whether two ratios of a power iteration on 1 − B₁⁻¹ B₀ show an eigenvalue above 1."""
+    return (ratio > 1.0) & (before > 1.0) & (abs(ratio - before) < FLIP_AGREEMENT * ratio)

@@ -21,7 +21,7 @@ from hbpc_dask.method import control
 from hbpc_dask.method.error_test import RETRY, decision
 from hbpc_dask.method.point import Y
 from hbpc_dask.method.stages.failure import Failure
-from hbpc_dask.method.stages.protocol import is_bare
+from hbpc_dask.method.stages.protocol import NO_CONVERGENCE, is_bare
 from hbpc_dask.output.recorder import Accepted, Recorder
 from hbpc_dask.stepping.blocks import computing
 from hbpc_dask.stepping.job import Job, RestartState
@@ -133,7 +133,11 @@ class CompiledLevels:
             return
         is_stuck = abs(progress.t - log[0, 0]) < 1e-3 * abs(self.job.problem.t_span[1] - progress.t)
         if is_stuck and len(log) - log[:, 2].sum() >= max(CRAWLING_REJECTIONS, 0.1 * len(log)):
-            progress.failure = Failure.caught(Mismatch(CRAWLS.format(progress.t)), progress.t, progress.n_steps, 0)
+            place = progress.t, progress.n_steps, 0
+            if self.job.trace.reduction:  # No other backend can go on.
+                progress.failure = Failure(NO_CONVERGENCE, *place, hopeless=True)
+            else:
+                progress.failure = Failure.caught(Mismatch(CRAWLS.format(progress.t)), *place)
 
     def _keep(self, first: int, last: int) -> Exception | None:
         """Record these steps. If one of them makes that fail, record those before it, and return why."""
