@@ -1,5 +1,7 @@
 """Where a run comes to rest."""
 
+import math
+
 import numpy as np
 import pytest
 from scipy import linalg
@@ -11,6 +13,16 @@ from hbpc_dask import catalog
 
 def rest(f, y0, end=1.0, backend="auto", **more):
     return hb.steady_state(hb.Problem(implicit=f, y0=y0, t_span=(0, end), **more), backend=backend)
+
+
+def closed_chain(fast, end):
+    """A ⇌ B ⇌ C. The rounded sum in B's equation makes it leak."""
+
+    def f(t, y):
+        a, b, c = y
+        return np.array([-fast * a + 2 * fast * b, fast * a - (2 * fast + 0.3) * b + 0.1 * c, 0.3 * b - 0.1 * c])
+
+    return hb.Problem(implicit=f, y0=[1, 0, 0], t_span=(0, end))
 
 
 @pytest.mark.parametrize("backend", ["compiled", "numpy"])
@@ -50,10 +62,49 @@ def test_a_slow_leak_out_of_a_fast_equilibrium():
     np.testing.assert_allclose(rest(f, [1, 0, 0]).y[:, 0], [0, 0, 1], atol=1e-6)
 
 
+@pytest.mark.parametrize(("fast", "rtol"), [(1e4, 1e-9), (1e6, 1e-6), (1e8, 1e-6), (1e8, 1e-3), (1e12, 1e-3)])
+@pytest.mark.parametrize("end", [1, 1e10])
+def test_the_rounding_of_a_fast_pair_is_not_taken_for_a_leak(fast, rtol, end):
+    solution = hb.steady_state(closed_chain(fast, end), rtol=rtol)
+    np.testing.assert_allclose(solution.y[:, 0], [1 / 3, 1 / 6, 1 / 2], rtol=10 * rtol)
+
+
+def test_a_total_that_rounding_moves_too_far_is_an_error():
+    with pytest.raises(hb.IntegrationError, match=r"rounding.*larger rtol"):
+        hb.steady_state(closed_chain(1e12, 1), rtol=1e-7)
+
+
+@pytest.mark.parametrize("offset", [1e-6, 1e-12])
+def test_a_slow_saddle_within_the_tolerance_is_left(offset):
+    solution = rest(lambda t, y: np.array([1 - y[0], 1e-6 * (y[1] - 1) * (2 - y[1])]), [0, 1 + offset])
+    np.testing.assert_allclose(solution.y[:, 0], [1, 2], rtol=1e-6)
+
+
+def test_a_start_next_to_a_focus_rests_only_if_that_is_stable():
+    def brusselator(b):
+        return lambda t, y: np.array([1 + y[0] ** 2 * y[1] - (b + 1) * y[0], b * y[0] - y[0] ** 2 * y[1]])
+
+    np.testing.assert_allclose(rest(brusselator(1.9), [1 + 1e-8, 1.9]).y[:, 0], [1, 1.9], rtol=1e-9)
+    with pytest.raises(hb.IntegrationError, match="oscillates"):
+        rest(brusselator(2.001), [1 + 1e-8, 2.001])
+
+
+def test_breakpoints_after_the_span_are_passed():
+    problem = hb.Problem(implicit=lambda t, y: 0 * y + (1000 < t < 1001), y0=[0.0], t_span=(0, 1))
+    assert hb.steady_state(problem, breakpoints=[1000, 1001]).y[0, 0] == pytest.approx(1)
+
+
+def test_an_input_that_is_not_defined_later_says_why_it_was_asked():
+    with pytest.raises(OverflowError) as raised:
+        rest(lambda t, y: 1 / (1 + math.exp(t - 5)) - y, [0.0])
+    assert "past t_span" in raised.value.__notes__[-1]
+
+
 def test_a_tail_that_decays_like_a_power():
     assert abs(rest(lambda t, y: -(y**3), [1.0]).y[0, 0]) < 1e-9
     case = daes.robertson_dae()
-    np.testing.assert_allclose(hb.steady_state(case.problem).y[:, 0], [0, 0, 1], atol=1e-9)
+    for rtol in (1e-6, 1e-10):
+        np.testing.assert_allclose(hb.steady_state(case.problem, rtol=rtol).y[:, 0], [0, 0, 1], atol=1e-3 * rtol)
 
 
 def test_an_input_that_changes_after_the_span_is_waited_for():
@@ -102,17 +153,24 @@ OSCILLATIONS = {
 @pytest.mark.parametrize("name", OSCILLATIONS)
 def test_an_oscillation_is_an_error(name):
     f, y0 = OSCILLATIONS[name]
-    with pytest.raises(hb.IntegrationError, match=r"no steady state: the solution oscillates in y0"):
+    with pytest.raises(hb.IntegrationError, match=r"No steady state was found: the solution oscillates in y0"):
         rest(f, y0) if y0 else hb.steady_state(catalog.van_der_pol())
 
 
 @pytest.mark.parametrize("f", [np.square, np.positive, np.ones_like], ids=["in finite time", "exponential", "linear"])
 def test_a_blow_up_is_an_error(f):
-    with pytest.raises(hb.IntegrationError, match="no steady state: the solution blows up") as raised:
+    with pytest.raises(hb.IntegrationError, match="No steady state was found: the solution blows up") as raised:
         rest(lambda t, y: f(y), [1.0])
     assert raised.value.solution.y[0, -1] > 1e6
 
 
-def test_an_endless_creep_is_an_error():
+@pytest.mark.parametrize("f", [lambda t, y: np.exp(-y), lambda t, y: 1.5 - np.sin(y)], ids=["creep", "rotation"])
+def test_an_endless_motion_is_an_error(f):
     with pytest.raises(hb.IntegrationError, match="still a change in y0"):
-        rest(lambda t, y: np.exp(-y), [0.0])
+        rest(f, [0.0])
+
+
+def test_an_input_with_an_endless_ripple_is_an_error():
+    problem = hb.Problem(implicit=lambda t, y: 1 + 1e-4 * np.sin(t) - y, y0=[0.0], t_span=(0, 1))
+    with pytest.raises(hb.IntegrationError, match="input to y0 keeps changing"):
+        hb.steady_state(problem, rtol=1e-3)

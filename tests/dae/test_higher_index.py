@@ -187,3 +187,69 @@ def test_one_function_has_the_index_that_each_mass_gives_it(traced_route):
     assert (constrained.stats.index, exchanged.stats.index) == (2, 1)
     np.testing.assert_allclose(constrained.y[:, 0, -1], [np.sin(1), np.cos(1)], rtol=1e-8)
     np.testing.assert_allclose(exchanged.y[:, 0, -1], [(np.sin(1) - np.cos(1) + 1 / np.e) / 2, 0], atol=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_equations_that_are_mixed_give_the_same_pendulum(seed):
+    mixing, swing = np.random.default_rng(seed).normal(size=(5, 5)), daes.pendulum(3).problem.implicit
+    mass = mixing * [1, 1, 1, 1, 0]
+    problem = hb.Problem(implicit=lambda t, y: mixing @ swing(t, y), mass=mass, y0=[1, 0, 0, 0, 0], t_span=(0, 5))
+    solution = hb.solve(problem, rtol=1e-8)
+    assert solution.stats.index == 3
+    np.testing.assert_allclose(solution.y, daes.swinging(solution.t), atol=1e-6)
+
+
+def test_the_velocities_may_be_the_explicit_part(traced_route):
+    swing = daes.pendulum(3).problem.implicit
+    is_explicit = np.array([[1.0], [1], [0], [0], [0]])
+    problem = traced_route.problem(
+        lambda t, y: (1 - is_explicit) * swing(t, y),
+        [1, 1, 1, 1, 0],
+        [1, 0, 0, 0, 0],
+        (0, 5),
+        lambda t, y: is_explicit * swing(t, y),
+    )
+    solution = traced_route.solve(problem, rtol=1e-8)
+    np.testing.assert_allclose(solution.y[:, 0], daes.swinging(solution.t), atol=1e-7)
+
+
+def test_slopes_that_cancel_only_to_a_rounding():
+    """Two coils with a diode between them carry one current, so the diode's voltage obeys an ODE."""
+
+    def diode(v):
+        return 1e-9 * np.expm1(v / 0.026) + 1e-3 * v
+
+    def f(t, y):
+        return np.array([np.sin(t) - y[2], y[3], y[0] - diode(y[2] - y[3]), diode(y[2] - y[3]) - y[1]])
+
+    def alone(t, v):
+        return (np.sin(t) - v) / 2 / (1e-9 / 0.026 * np.exp(v / 0.026) + 1e-3)
+
+    solution = hb.solve(hb.Problem(implicit=f, mass=[1, 1, 0, 0], y0=np.zeros(4), t_span=(0, 3)), rtol=1e-8)
+    voltage = solve_ivp(alone, (0, 3), [0.0], "Radau", rtol=1e-11, atol=1e-13).y[0, -1]
+    assert solution.stats.index == 2
+    np.testing.assert_allclose(solution.y[:2, -1], diode(voltage), rtol=1e-6)
+
+
+def flow_through_a_grid(size, free_pressures):
+    """Damped flows along the edges, which a force drives and the nodes' pressures keep free of divergence."""
+    across, same = sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(size - 1, size)), sparse.eye_array(size)
+    gradient = sparse.csr_array(sparse.vstack([sparse.kron(across, same), sparse.kron(same, across)]))
+    gradient = gradient[:, :free_pressures]
+    edges, force = gradient.shape[0], np.random.default_rng(0).normal(size=gradient.shape[0])
+
+    def f(t, y):
+        return np.concatenate([force - y[:edges] - gradient @ y[edges:], gradient.T @ y[:edges]])
+
+    mass = np.arange(edges + free_pressures) < edges
+    return hb.Problem(implicit=f, mass=1.0 * mass, y0=np.zeros(mass.size), t_span=(0, 2)), gradient.toarray(), force
+
+
+@pytest.mark.parametrize("size", [3, 12])
+def test_a_flow_needs_one_fixed_pressure(size):
+    problem, gradient, force = flow_through_a_grid(size, size * size - 1)
+    pressure = linalg.lstsq(gradient, force)[0]
+    exact = np.concatenate([(force - gradient @ pressure) * (1 - np.exp(-2)), pressure])
+    np.testing.assert_allclose(hb.solve(problem, rtol=1e-8).y[:, -1], exact, atol=1e-7)
+    with pytest.raises(ValueError, match="determine too little: one of equations"):
+        hb.solve(flow_through_a_grid(size, size * size)[0])

@@ -267,3 +267,16 @@ def test_a_checkpoint_goes_on_to_a_later_end_and_knows_its_mass(tmp_path):
         hb.solve(dataclasses.replace(problem, t_span=(0, 3), mass=[2, 1, 0]), rtol=1e-9, checkpoint=path)
     solution.save(tmp_path / "saved.npz")
     assert hb.Solution.load(tmp_path / "saved.npz").stats.index == 1
+
+
+@pytest.mark.parametrize("rod", [1.5, 1.01])
+@pytest.mark.parametrize("rtol", [1e-3, 1e-9])
+def test_a_linkage_does_not_go_over_to_its_mirror_image(route, rod, rtol):
+    """The crank's angle is linear in t, so only the constraint can limit the steps."""
+
+    def f(t, y):
+        return np.array([1 + 0 * y[0], (y[1] - np.cos(y[0])) ** 2 + np.sin(y[0]) ** 2 - rod**2])
+
+    solution = route.solve(route.problem(f, [1, 0], [0, 1 + rod], (0, 20)), rtol=rtol)
+    exact = np.cos(solution.t) + np.sqrt(rod**2 - np.sin(solution.t) ** 2)
+    np.testing.assert_allclose(solution.y[1, 0], exact, atol=10 * rtol)

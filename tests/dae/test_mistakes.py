@@ -128,3 +128,19 @@ def test_an_index_above_three():
 def test_what_has_no_form_for_constraints(parts, method, words):
     with pytest.raises(ValueError, match=words):
         hb.solve(hb.Problem(**parts, mass=[1, 0], y0=[1, 0], t_span=(0, 1)), method, n_steps=4)
+
+
+def test_a_pole_of_an_algebraic_unknown_is_not_passed(route):
+    with pytest.raises(hb.IntegrationError, match=r"at t=1\.0[23]"):
+        route.solve(three(route, lambda t, x, q, p: [0 * x - 1, q - x, x * p - 1], y0=[1.03, 0, 1]))
+
+
+def test_an_explicit_part_that_enters_a_constraint_for_some_states():
+    def explicit(t, y):
+        return np.array([1.0, 0.0, np.maximum(y[0] - 0.5, 0) * np.maximum(0.6 - y[0], 0)])
+
+    problem = hb.Problem(
+        implicit=lambda t, y: y * [0, 1, 1], explicit=explicit, mass=[1, 1, 0], y0=[0, 0, 0], t_span=(0, 0.55)
+    )
+    with pytest.raises(ValueError, match="explicit lies outside the range of mass"):
+        hb.solve(problem)

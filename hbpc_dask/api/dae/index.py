@@ -71,6 +71,7 @@ def _reduced(problem: Problem, written: Trace) -> Trace:
         entries = surplus.block[surplus.rows].data
         if not entries.all() and may_change_index(problem, traced):
             raise mistakes.index_may_change(problem, surplus.places)
+        mistakes.check_independent(slopes, surplus)
         traced, rounds = differentiated(traced, mass, surplus), rounds + 1
         is_general &= slopes.is_by_pattern and not entries.size
     return traced._replace(reduction=Reduction(written.program, rounds, is_general))

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from hbpc_dask.api.dae.matching import overdetermined
+from hbpc_dask.api.dae.reduction import DEPENDENT, Surplus
 from hbpc_dask.api.dae.slopes import Slopes
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.errors import refusal
@@ -65,6 +66,23 @@ def check_determined(slopes: Slopes) -> None:
         crowded = f"there is {seen} in {_equations(problem, rows[rows < size])}"
         lacking = f"too few equations are left for {_unknowns(problem, free)}"
         raise refusal(ValueError(f"The equations determine too much and too little: {crowded}, and {lacking}."))
+
+
+def check_independent(slopes: Slopes, surplus: Surplus) -> None:
+    """Refuse a surplus constraint whose slopes by all unknowns follow from those of others. It has no hidden one."""
+    problem, weights = slopes.problem, sparse.csr_array(surplus.weights.T)
+    is_redundant = np.full(surplus.places.size, surplus.is_constant)
+    for t, y in slopes.samples() if surplus.is_constant else ():
+        rows = slopes.jacobian(t, y)[slopes.mass.real_constraints]
+        is_redundant &= abs(weights @ rows).sum(axis=1) < DEPENDENT * (abs(weights) @ abs(rows)).sum(axis=1)
+    if is_redundant.any():
+        rows = surplus.weights[:, np.flatnonzero(is_redundant)].nonzero()[0]
+        raise refusal(
+            ValueError(
+                f"The equations determine too little: one of {equations(problem, rows)} follows from the others, or "
+                "contradicts them. If a level is left free, as of a pressure or a potential, let one equation fix it."
+            )
+        )
 
 
 def not_traced(problem: Problem, surplus: Array, why: str) -> Exception:

@@ -8,18 +8,20 @@ import numpy as np
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.problem import Problem
+from hbpc_dask.core.solution import Solution
 from hbpc_dask.functions.differences import scattered
 from hbpc_dask.method.error_test import Tolerance
 from hbpc_dask.method.stages.protocol import EPS
 
 QUIET = 0.1
 """A stretch is quiet if no component moves by more than so many tolerances."""
-ROUNDINGS = 100
-"""A rate is zero if it is within so many roundings of its terms, and so is a change."""
-PROBES, PROBE_SHARE = 3, 1e-7
+NOISE, ROUNDINGS = 8, 100
+"""A rate errs by the first number of roundings of its terms. A rate or a change within the second counts as zero."""
+PROBES, PROBE_SHARE = 4, 1e-7
 """The size of those terms is found by moving the state so often by this share."""
-LATER_TIMES = 7.3 ** np.arange(1, 20)
-"""The right side must be the same after so many times the time that has passed."""
+LATER_TIMES, LAST_TIMES = 7.3 ** np.arange(1, 20), 4
+"""The right side must be the same after so many times the time that has passed. It never settles if it differs among
+the last few of those."""
 
 LEAST_SWINGS, LEAST_TURNS = 50, 3
 """An oscillation is judged after so many periods. A component with fewer than the second does not take part in it."""
@@ -29,68 +31,89 @@ STEPS_A_SWING = 20
 """Where not every step is kept, a period is taken to have so many."""
 
 
+class RightSide:
+    """That of a problem that has been arranged, on real states. Each row is divided by the size of its mass."""
+
+    def __init__(self, problem: Problem) -> None:
+        from hbpc_dask.functions.terms import Terms  # It needs SciPy, which is slow to import.
+
+        self.terms = Terms(problem)
+        mass = self.terms.mass
+        self.is_algebraic = ~mass.is_differential if mass else np.False_
+        self.inertia = np.where(self.is_algebraic, 1.0, abs(mass.real).sum(axis=1)) if mass else 1.0
+
+    def __call__(self, t: float, y: Array) -> Array:
+        parts = self.terms.implicit, self.terms.explicit
+        implicit, explicit = (part.f.tentatively(t, y) if part else 0 * y for part in parts)
+        return (implicit + self.terms.times_mass(explicit)) / self.inertia
+
+    def largest_change(self, t: float, y: Array, moves: Array) -> Array:
+        """By its slopes, where the state is moved by so much in any direction."""
+        signs, values = scattered(y.size + PROBES), self(t, y)
+        changes = [self(t, y + PROBE_SHARE * moves * signs[k : k - PROBES]) - values for k in range(PROBES)]
+        return np.nan_to_num(np.fmax.reduce(np.abs(changes)), posinf=0.0) / PROBE_SHARE
+
+
 class Rates(NamedTuple):
-    """The right side at one state."""
+    """The sizes of the state's rates at one point."""
 
     values: Array
-    terms: Array
-    """The sizes of the terms that cancel in each."""
-    is_algebraic: Array
-    is_final: bool
-    """Whether it stays as it is at all later times."""
-
-    @property
-    def are_balanced(self) -> Array:
-        return self.is_algebraic | (np.abs(self.values) <= ROUNDINGS * EPS * self.terms)
+    own_noise: Array
+    """How fast the rounding of its own terms may move each component."""
+    most_noise: Array
+    """The same if it shared a conserved total with the fastest."""
+    noise: Array
+    """The second where a component's terms are in balance, so that it may only follow a total, and else the first."""
 
 
 @np.errstate(all="ignore")
 def rates_at(problem: Problem, t: float, y: Array, tolerance: Tolerance) -> Rates:
-    """Those of a problem that has been arranged, at the real state y."""
-    from hbpc_dask.functions.terms import Terms  # It needs SciPy, which is slow to import.
+    right_side = RightSide(problem)
+    values, terms = (
+        np.where(right_side.is_algebraic, 0.0, x)
+        for x in (np.abs(right_side(t, y)), right_side.largest_change(t, y, y))
+    )
+    fastest = (terms / (np.abs(y) + tolerance.atol)).max()
+    most = NOISE * EPS * np.maximum(terms, np.minimum(terms.max(), fastest * np.abs(y)))
+    own = np.where(right_side.is_algebraic, most, NOISE * EPS * terms)
+    return Rates(values, own, most, np.where(values <= QUIET * tolerance.rtol * terms, most, own))
 
-    terms = Terms(problem)
 
-    def right_side(t: float, y: Array) -> Array:
-        implicit, explicit = (part.f.tentatively(t, y) if part else 0 * y for part in (terms.implicit, terms.explicit))
-        return implicit + terms.times_mass(explicit)
-
-    def largest_change(moves: Array) -> Array:
-        signs = scattered(y.size + PROBES)
-        changes = [right_side(t, y + PROBE_SHARE * moves * signs[k : k - PROBES]) - values for k in range(PROBES)]
-        return np.nan_to_num(np.fmax.reduce(np.abs(changes))) / PROBE_SHARE
-
-    values, start = right_side(t, y), problem.t_span[0]
-    allowed = QUIET * tolerance.rtol * largest_change(np.abs(y) + tolerance.atol / tolerance.rtol)
-    times = start + (t - start) * LATER_TIMES if any(part.f.reads_time for part in terms.parts) else np.zeros(0)
-    is_final = not any((np.abs(right_side(time, y) - values) > allowed).any() for time in times.tolist())
-    is_algebraic = ~terms.mass.is_differential if terms.mass else np.zeros(y.size, bool)
-    return Rates(values, largest_change(y), is_algebraic, is_final)
+@np.errstate(all="ignore")
+def changes_with_time(problem: Problem, t: float, y: Array, tolerance: Tolerance) -> tuple[Array, Array]:
+    """For each equation, whether its right side will change at all, and whether it will go on changing."""
+    right_side, start = RightSide(problem), problem.t_span[0]
+    if not any(part.f.reads_time for part in right_side.terms.parts):
+        return np.zeros(y.size, bool), np.zeros(y.size, bool)
+    allowed = QUIET * right_side.largest_change(t, y, tolerance.rtol * np.abs(y) + tolerance.atol)
+    later = np.array([right_side(time, y) for time in (start + (t - start) * LATER_TIMES).tolist()])
+    return (np.abs(later - right_side(t, y)) > allowed).any(axis=0), np.ptp(later[-LAST_TIMES:], axis=0) > allowed
 
 
 class Quiet(NamedTuple):
     """A quiet stretch."""
 
+    stretch: Solution
     length: float
     change: Array
     rates: Rates
     """Those at its end."""
 
 
-def is_creeping(now: Quiet, before: Quiet, y: Array) -> bool:
-    """Whether two quiet stretches hide a slow motion. The second is the longer, and ends at y.
+def is_creeping(now: Quiet, before: Quiet, y: Array, noise: Array) -> bool:
+    """Whether two quiet stretches hide a motion that is faster than `noise`. The second is the longer, and ends at y.
 
     Such a motion grows with the time. Or else it is too slow to show in the state, but its rate does not fade.
     """
-    ratio, rounding, rates = now.length / before.length, ROUNDINGS * EPS * np.abs(y), np.abs(now.rates.values)
-    grows = (now.change > ratio**0.5 * before.change) & (now.change > rounding)
-    is_unseen = (abs(now.length) * rates < ratio * rounding) & (rates > 0.5 * np.abs(before.rates.values))
-    return bool(((grows | is_unseen) & ~now.rates.are_balanced).any())
+    ratio, rounding, rates = now.length / before.length, ROUNDINGS * EPS * np.abs(y), now.rates.values
+    grows = (now.change > ratio**0.5 * before.change) & (now.change > rounding + abs(now.length) * noise)
+    is_unseen = (abs(now.length) * rates < ratio * rounding) & (rates > 0.5 * before.rates.values)
+    return bool((grows | (is_unseen & (rates > ROUNDINGS / NOISE * noise))).any())
 
 
 class Oscillation(NamedTuple):
-    places: Array
-    """The components that take part."""
+    takes_part: Array
+    """For each component."""
     is_lasting: bool
     """Whether it has been watched long enough, does not weaken, and no other component is on its way anywhere."""
 
@@ -103,7 +126,7 @@ def oscillation_in(t: Array, states: Array, n_steps: int, tolerance: Tolerance) 
     takes_part = swings >= LEAST_TURNS
     count = swings.max() if len(t) > n_steps else n_steps / STEPS_A_SWING
     if not takes_part.any() or count < LEAST_SWINGS or (is_moving & ~takes_part).any():
-        return Oscillation(np.flatnonzero(takes_part), False)
+        return Oscillation(takes_part, False)
     shares = (t - t[0]) / (t[-1] - t[0])
     first, last = (np.ptp(states[some], axis=0) / allowed for some in (shares <= 0.25, shares >= 0.75))
-    return Oscillation(np.flatnonzero(takes_part), bool(last.max() >= LASTING * first.max()))
+    return Oscillation(takes_part, bool(last.max() >= LASTING * first.max()))
