@@ -24,8 +24,9 @@ TOTALS_SHARE, MOST_DRIFT = 0.1, 30.0
 second in any."""
 FIRST_STEP_SHARE = 0.1
 """A later stretch begins with this share of the mean step before it."""
-ATOL_SHARE = 0.01
-"""The steps have this share of `atol`. A concentration that they do not resolve can turn negative, and blow up."""
+ATOL_SHARE, LAST_STATES = 0.01, 100
+"""The steps have this share of `atol`: a concentration that they do not resolve can turn negative, and blow up. They
+get all of it once a swing is within the tolerance in so many states, since only longer steps damp the rest."""
 FURTHEST, BLOW_UP, SINGULAR = 1e40, 1e30, 1e3
 """The run lasts at most so many spans. It has blown up at the second multiple of the start, or fails at the third."""
 MOST_KEPT, SAMPLES = 20_000_000, 48
@@ -48,6 +49,7 @@ class Stretches:
         self.reach = 0.0
         """By how many tolerances the state has left its consistent start."""
         self.oscillates = self._has_swung = False
+        self._atol_share = ATOL_SHARE
         self._start, self._size = self.y, max(np.abs(self.y).max(), 1.0)
 
     def to_rest(self) -> Solution:
@@ -60,6 +62,8 @@ class Stretches:
             rates, change = rest.rates_at(self.problem, self.t, self.y, self.tolerance), np.ptp(states, axis=0)
             self._check(stretch, states, rates)
             is_moving = change > rest.QUIET * self._allowed + abs(self.length) * rates.noise
+            is_spent = self._has_swung and (np.ptp(states[-LAST_STATES:], axis=0) <= self._allowed).all()
+            self._atol_share = 1.0 if is_spent else ATOL_SHARE
             ratio, quiet = GROWTH, None
             if not is_moving.any():
                 quiet = rest.Quiet(stretch, self.length, change, rates)
@@ -110,7 +114,7 @@ class Stretches:
         if expected * self.y.size > MOST_KEPT:
             shares = np.sort(np.append(2 * np.abs(scattered(SAMPLES)) - 1, 0))
             t_eval = np.append(self.t + self.length * shares, span[1])
-        atol = ATOL_SHARE * np.broadcast_to(self.tolerance.atol, self.y.shape)[:: self.y.size // y0.size]
+        atol = self._atol_share * np.broadcast_to(self.tolerance.atol, self.y.shape)[:: self.y.size // y0.size]
         tolerances = {"rtol": self.tolerance.rtol, "atol": atol.reshape(fields_of(problem).shape)}
         try:
             stretch = solve(problem, t_eval=t_eval, first_step=first_step, **tolerances, **self.options)
