@@ -3,11 +3,11 @@
 import dataclasses
 import functools
 import multiprocessing
-import resource
 import time
 
 import dae_peers
 import numpy as np
+from memory import peak
 from scipy import sparse
 from scipy.sparse.linalg import splu
 from stiff_problems import DAES, daes
@@ -122,12 +122,13 @@ def _grown(name, n):
     """The seconds of a first solve and of a second, its steps, and the megabytes that they add."""
     daes.heat2d().solve(1e-6)
     case = daes.food_web(n, 0.01) if name == "food_web" else daes.heat2d(n)
-    before, seconds = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, []
+    process = multiprocessing.current_process()
+    before, seconds = peak(process), []
     for _ in range(2):
         started = time.perf_counter()
         stats = case.solve(1e-6, t_eval=case.problem.t_span[1:], threads=1).stats
         seconds.append(time.perf_counter() - started)
-    megabytes = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024
+    megabytes = peak(process) - before
     return np.array([*seconds, megabytes]), stats.n_steps + stats.n_rejected, case.problem.y0.size
 
 

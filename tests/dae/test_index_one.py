@@ -280,3 +280,11 @@ def test_a_linkage_does_not_go_over_to_its_mirror_image(route, rod, rtol):
     solution = route.solve(route.problem(f, [1, 0], [0, 1 + rod], (0, 20)), rtol=rtol)
     exact = np.cos(solution.t) + np.sqrt(rod**2 - np.sin(solution.t) ** 2)
     np.testing.assert_allclose(solution.y[1, 0], exact, atol=10 * rtol)
+
+
+def test_thousands_of_floating_capacitors():
+    """Each joins two resistors, of which one leads to a source. Half of the source's voltage fades at the other."""
+    capacities = np.repeat(np.linspace(1, 2, 100), 50)
+    mass = sparse.kron(sparse.diags_array(capacities), np.array([[1.0, -1], [-1, 1]]))
+    problem = hb.Problem(implicit=lambda t, u: [1, 0] - u, mass=mass, y0=np.zeros((5000, 2)), t_span=(0, 1))
+    np.testing.assert_allclose(hb.solve(problem).y[:, 1, -1], np.exp(-0.5 / capacities) / 2, rtol=1e-7)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,44 +39,72 @@ def null_spaces(matrix: Any, least: float = SINGULAR) -> tuple[NullSpace, NullSp
     """The left one and the right one of a sparse square matrix that stores no zeros. Below the `least`, all is zero."""
     size, ones = matrix.shape[0], abs(matrix)
     used = [np.flatnonzero(ones.sum(axis=axis)) for axis in (1, 0)]
-    found: tuple[list[Any], list[Any]] = [], []
-    for side, indices in zip(found, used, strict=True):
-        empty = np.setdiff1d(np.arange(size), indices)
-        side.append((empty, sparse.eye_array(size, format="csc")[:, empty]))
+    empty = [np.setdiff1d(np.arange(size), indices) for indices in used]
+    found = [[_Entries(places, places, np.ones(places.size, matrix.dtype))] for places in empty]
     if not _is_invertible(matrix[used[0]][:, used[1]], least):
-        for rows, columns in _blocks(ones):
-            for side, own, vectors in zip(
-                found, (rows, columns), _of_block(matrix[rows][:, columns], least), strict=True
-            ):
-                if vectors.size:
-                    places, reduced = _in_echelon_form(vectors, least)
-                    side.append((own[places], sparse.eye_array(size, format="csc")[:, own] @ sparse.csc_array(reduced)))
-    left, right = (_joined(side) for side in found)
+        known: dict[Any, list[_Entries]] = {}  # The cells of a grid often have equal blocks.
+        for rows, columns, block in _blocks(matrix):
+            key = rows[0] if sparse.issparse(block) else (block.shape, block.tobytes())
+            if key not in known:
+                known[key] = [_in_echelon_form(vectors, least) for vectors in _of_block(block, least)]
+            for side, own, entries in zip(found, (rows, columns), known[key], strict=True):
+                side.append(_Entries(own[entries.rows], own[entries.places], entries.values))
+    left, right = (_joined(side, size) for side in found)
     return left, right
 
 
-def _joined(parts: list[tuple[Array, Any]]) -> NullSpace:
-    places = np.concatenate([part[0] for part in parts])
-    order = np.argsort(places)
-    return NullSpace(places[order], sparse.csc_array(sparse.hstack([part[1] for part in parts]))[:, order])
+class _Entries(NamedTuple):
+    """Those of some null vectors."""
+
+    rows: Array
+    places: Array
+    """That of each entry's vector."""
+    values: Array
 
 
-def _blocks(ones: Any) -> list[tuple[Array, Array]]:
-    """The rows and columns of each set that no entry links with another, unless it has a single entry."""
-    size = ones.shape[0]
+def _joined(parts: list[_Entries], size: int) -> NullSpace:
+    rows, places, values = (np.concatenate(each) for each in zip(*parts, strict=True))
+    places, columns = np.unique(places, return_inverse=True)
+    return NullSpace(places, sparse.csc_array((values, (rows, columns)), (size, places.size)))
+
+
+def _blocks(matrix: Any) -> Iterator[tuple[Array, Array, Any]]:
+    """The rows, columns and entries of each set that no entry links with another, unless it has a single entry.
+
+    A small block is dense. There may be one in each cell of a grid, and slicing a sparse matrix is slow.
+    """
+    size, ones, entries = matrix.shape[0], abs(matrix), sparse.coo_array(matrix)
     labels = connected_components(sparse.block_array([[None, ones], [ones.T, None]]), directed=False)[1]
-    members = np.flatnonzero(np.bincount(labels)[labels] > 2)
-    members = members[np.argsort(labels[members], kind="stable")]
-    groups = np.split(members, np.flatnonzero(np.diff(labels[members])) + 1)
-    return [(group[group < size], group[group >= size] - size) for group in groups if group.size]
+    wanted = np.flatnonzero(np.bincount(labels) > 2)
+    groups = (_with_each(wanted, each) for each in (labels[:size], labels[size:], labels[entries.row]))
+    for rows, columns, own in zip(*groups, strict=True):
+        places = rows.searchsorted(entries.row[own]), columns.searchsorted(entries.col[own])
+        if max(rows.size, columns.size) > MOST_DENSE_BLOCK:
+            yield rows, columns, sparse.csr_array((entries.data[own], places))
+        else:
+            block = np.zeros((rows.size, columns.size), matrix.dtype)
+            np.add.at(block, places, entries.data[own])
+            yield rows, columns, block
+
+
+def _with_each(wanted: Array, labels: Array) -> list[Array]:
+    """For each wanted label, the ascending places that have it."""
+    order = np.argsort(labels, kind="stable")
+    firsts, ends = (labels[order].searchsorted(wanted, side) for side in ("left", "right"))
+    return [order[first:end] for first, end in zip(firsts.tolist(), ends.tolist(), strict=True)]
 
 
 def _balanced(block: Any) -> tuple[Any, Array, Array]:
     """The block with a largest entry of 1 in each row and column, and the factors of both."""
-    of_rows = 1 / abs(block).max(axis=1).toarray().ravel()
-    block = sparse.diags_array(of_rows) @ block
-    of_columns = 1 / abs(block).max(axis=0).toarray().ravel()
-    return block @ sparse.diags_array(of_columns), of_rows, of_columns
+
+    def factors(block: Any, axis: int) -> Array:
+        largest = abs(block).max(axis=axis)
+        return 1 / (largest.toarray().ravel() if sparse.issparse(largest) else largest)
+
+    of_rows = factors(block, 1)
+    block = block * of_rows[:, None]
+    of_columns = factors(block, 0)
+    return block * of_columns, of_rows, of_columns
 
 
 def _is_invertible(block: Any, least: float) -> bool:
@@ -93,8 +122,8 @@ def _is_invertible(block: Any, least: float) -> bool:
 def _of_block(block: Any, least: float) -> tuple[Array, Array]:
     """Columns l with lᵀ block = 0, and columns r with block r = 0."""
     scaled, of_rows, of_columns = _balanced(block)
-    if max(block.shape) <= MOST_DENSE_BLOCK:
-        u, values, vh = np.linalg.svd(scaled.toarray())
+    if not sparse.issparse(block):
+        u, values, vh = np.linalg.svd(scaled)
         rank = np.count_nonzero(values > least * values[0])
         left, right = u[:, rank:], vh[rank:].conj().T
     else:
@@ -122,8 +151,10 @@ def _by_inverse_iteration(block: Any, least: float) -> tuple[Array, Array]:
     return found[0], found[1]
 
 
-def _in_echelon_form(vectors: Array, least: float) -> tuple[Array, Array]:
-    """The places of the largest entries, and the basis that is the identity there. Ties go to the later place."""
+def _in_echelon_form(vectors: Array, least: float) -> _Entries:
+    """The basis that is the identity in the places of the largest entries. Ties go to the later place."""
+    if not vectors.size:
+        return _Entries(np.zeros(0, int), np.zeros(0, int), np.zeros(0))
     leaning = np.linalg.qr(vectors)[0] * np.linspace(1, 1.001, len(vectors))[:, None]
     places = linalg.qr(leaning.T, mode="r", pivoting=True)[1][: vectors.shape[1]]
     reduced = np.linalg.solve(vectors[places].T, vectors.T).T
@@ -131,4 +162,5 @@ def _in_echelon_form(vectors: Array, least: float) -> tuple[Array, Array]:
     is_rounding = np.abs(reduced) <= least * np.abs(vectors).max(axis=1, keepdims=True) / np.abs(vectors).max()
     reduced = np.where(is_rounding | (np.abs(reduced - whole) <= SNAP * np.abs(whole)), whole, reduced)
     reduced[places] = np.eye(len(places))
-    return places, reduced
+    rows, columns = reduced.nonzero()
+    return _Entries(rows, places[columns], reduced[rows, columns])
