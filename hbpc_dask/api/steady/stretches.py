@@ -48,7 +48,9 @@ class Stretches:
         self.stats: list[Any] = []
         self.reach = 0.0
         """By how many tolerances the state has left its consistent start."""
-        self.oscillates = self._has_swung = False
+        self.oscillates = False
+        """Whether an oscillation has ended the run."""
+        self._has_swung = False
         self._atol_share = ATOL_SHARE
         self._start, self._size = self.y, max(np.abs(self.y).max(), 1.0)
 
@@ -62,8 +64,8 @@ class Stretches:
             rates, change = rest.rates_at(self.problem, self.t, self.y, self.tolerance), np.ptp(states, axis=0)
             self._check(stretch, states, rates)
             is_moving = change > rest.QUIET * self._allowed + abs(self.length) * rates.noise
-            is_spent = self._has_swung and (np.ptp(states[-LAST_STATES:], axis=0) <= self._allowed).all()
-            self._atol_share = 1.0 if is_spent else ATOL_SHARE
+            has_died_down = self._has_swung and (np.ptp(states[-LAST_STATES:], axis=0) <= self._allowed).all()
+            self._atol_share = 1.0 if has_died_down else ATOL_SHARE
             ratio, quiet = GROWTH, None
             if not is_moving.any():
                 quiet = rest.Quiet(stretch, self.length, change, rates)
@@ -87,6 +89,7 @@ class Stretches:
         return math.copysign(min(abs(self.length), max(longest, abs(self.t))), self.length)
 
     def _undrifted_time(self, rates: rest.Rates) -> float:
+        """That in which rounding moves a total by `TOTALS_SHARE` tolerances."""
         drift = (rates.noise / np.maximum(self._allowed, self.tolerance.rtol * np.abs(self.y).mean())).max()
         return TOTALS_SHARE / drift if drift else math.inf
 
@@ -100,6 +103,7 @@ class Stretches:
         return not is_late.any() and not rest.is_creeping(now, before, self.y, noise)
 
     def _least_drifted(self, now: rest.Quiet, before: rest.Quiet) -> Solution:
+        """Of two stretches at rest the later, unless rounding has moved the state in it."""
         if (now.change <= rest.QUIET * self._allowed).all():
             return now.stretch
         if (is_off := before.change > MOST_DRIFT * self._allowed).any():
