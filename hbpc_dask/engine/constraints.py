@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 from hbpc_dask.engine.attempt import linearise_end, mean_square
 from hbpc_dask.engine.layout import functions, layout, linear
 from hbpc_dask.engine.start import linearise_instant, undetermined
@@ -18,15 +20,15 @@ drift_residuals, shows_flip = inline(start.drift_residuals), inline(roots.shows_
 
 @jit
 def keep_constraints(w: Workspace) -> None:
-    """Finish the blocks of a DAE. The error test looks for flips in adaptive steps."""
+    """Finish the blocks of a DAE. The error test looks at the root of adaptive steps."""
     last, is_top = w.points[w.s - 1], layout.may_be_top(w)
-    looks_for_flips = is_top and not w.is_adaptive
-    if w.projects or looks_for_flips:
+    checks_root = is_top and not w.is_adaptive
+    if w.projects or checks_root:
         linearise_end(w)
     if w.projects:
         _project_end(w)
-    if looks_for_flips:
-        w.failed |= flipping(w)
+    if checks_root:
+        w.failed |= flipping(w) | passing_poles(w)
     if w.watches_index and is_top:
         copy_rows(w, w.sample.Y, last.Y, 1)
         linearise_instant(w, w.sample)
@@ -85,6 +87,23 @@ def flipping(w: Workspace) -> Slots:
         if not large:
             break
     w.calls.raised = raised
+    return layout.blocks_of(found)
+
+
+@jit
+def passing_poles(w: Workspace) -> Slots:
+    """The slots in which algebraic unknowns have passed a pole at zero, as method/stages/roots.py explains."""
+    first, last, sample, crossing, found = w.points, w.points[w.s - 1], w.sample, 0, 0
+    for i in range(w.n):
+        crosses = ~(w.free[i] == 0.0) & (first.Y[i] * last.Y[i] < 0.0)
+        sample.Y[i] = where(crosses, 0.0, last.Y[i])
+        crossing |= crosses
+    if crossing:
+        raised, w.stage.t = w.calls.raised, w.step.last
+        functions.right_side(w.calls, sample)
+        for i in range(0 if w.calls.raised != raised else w.n):
+            found |= (w.differential[i] == 0.0) & (abs(sample.I[i]) == math.inf)
+        w.calls.raised = raised
     return layout.blocks_of(found)
 
 

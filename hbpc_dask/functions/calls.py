@@ -36,8 +36,8 @@ class CountedFunction:
 
 def reads_time(function: Any, place: int = 0) -> bool:
     """False only if the function's code never mentions t, its argument in that `place`."""
-    if hasattr(type(function), "stand_in"):  # Our own wrapper of a user's function
-        return reads_time(function.function)
+    if hasattr(type(function), "stand_in"):  # Our own wrapper of a user's function, or of several
+        return any(map(reads_time, (function.function, *getattr(function, "others", ()))))
     if isinstance(function, functools.partial):
         return reads_time(function.func, place + len(function.args))
     if isinstance(function, types.MethodType):

@@ -50,7 +50,7 @@ def slope(
     t, y, dt, dy = line
     first, last = sorted(span)
     if dt:
-        spacing = min(max(spacing, 4 * math.ulp(t) / abs(dt)), ((last - first) or math.ulp(t)) / abs(8 * dt))
+        spacing = min(max(spacing, 4 * math.ulp(t) / abs(dt)), ((last - first) or math.ulp(t or 1.0)) / abs(8 * dt))
     spacing = 2.0 ** math.floor(math.log2(spacing))  # so that the times are exact, however far from zero
 
     known = {0: np.zeros(value.shape)}

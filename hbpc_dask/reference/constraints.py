@@ -39,3 +39,13 @@ def has_flipped(terms: Terms, inverse: Solve, step: Interval, points: Array) -> 
             break
         error = update
     return False
+
+
+def has_passed_pole(terms: Terms, step: Interval, points: Array) -> bool:
+    """Return whether algebraic unknowns have passed a pole at zero, as method/stages/roots.py explains."""
+    first, last = points[[0, -1], Y]
+    if not (crosses := (terms.mass.free != 0) & (first * last < 0)).any():
+        return False
+    assert terms.implicit is not None
+    values = terms.implicit.f.tentatively(step.last, np.where(crosses, 0.0, last))
+    return bool(np.isinf(values[terms.mass.real_constraints]).any())

@@ -23,7 +23,7 @@ from hbpc_dask.method.stages.growth import DAMPING_ERROR, followed_up_to
 from hbpc_dask.method.stages.protocol import NO_CONVERGENCE, NOT_FINITE, Accuracy, Interval, Kernel, StageEquation
 from hbpc_dask.method.stages.start import DRIFT_SHARE
 from hbpc_dask.method.weights import corrector_coefficients
-from hbpc_dask.reference.constraints import has_flipped, project
+from hbpc_dask.reference.constraints import has_flipped, has_passed_pole, project
 from hbpc_dask.reference.estimates import filtered_estimates, step_error
 from hbpc_dask.reference.matrices import Matrices
 from hbpc_dask.reference.paper_newton import solve_as_published
@@ -93,6 +93,8 @@ class ReferenceKernel(Kernel):
             moved = project(self.terms, self._inverse_at_end(step, points), step.last, y, *coefficients)
             self._drift = tolerance.norm(moved, points[0, Y], y)
         if is_top and has_flipped(self.terms, self._inverse_at_end(step, points), step, points):
+            raise StageFailure(NO_CONVERGENCE)
+        if is_top and has_passed_pole(self.terms, step, points):
             raise StageFailure(NO_CONVERGENCE)
         if is_top and self._watches_index and not self.matrices.starts.are_determined(step.last, y):
             raise StageFailure(NO_CONVERGENCE)

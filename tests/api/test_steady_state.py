@@ -129,6 +129,39 @@ def test_fields_come_to_rest_in_their_shape():
     np.testing.assert_allclose(insulated.y, np.mean(np.linspace(0, 1, 300) ** 2), rtol=1e-7)
 
 
+SPLITS = {
+    "both parts": {
+        "implicit": lambda t, y: [-2.5 * y[0], 1.5 * y[0]],
+        "explicit": lambda t, y: [1 + y[0] ** 2 * y[1], -(y[0] ** 2) * y[1]],
+    },
+    "only explicit": {"explicit": lambda t, y: [y[1] - 1.5, 1 - y[0] - (y[1] - 1.5) / 2]},
+    "a late input": {"implicit": lambda t, y: -y, "explicit": lambda t, y: np.array([1, 1.5]) * (t > 1e6)},
+    "a constraint": {
+        "implicit": lambda t, y: [0, y[1] - 1.5 * y[0]],
+        "explicit": lambda t, y: [1.5 - y[1], 0],
+        "mass": [2, 0],
+    },
+    "its own solver": {
+        "implicit": lambda t, y: -y,
+        "explicit": lambda t, y: [0.25 + y[1] / 2, 1.5],
+        "linear_solver": lambda t, y, rho: lambda v: v / (1 + rho),
+    },
+}
+
+
+@pytest.mark.parametrize("backend", ["compiled", "numpy"])
+@pytest.mark.parametrize("name", SPLITS)
+def test_an_explicit_part_does_not_limit_the_steps(name, backend):
+    solution = hb.steady_state(hb.Problem(**SPLITS[name], y0=[2.0, 1], t_span=(0, 1)), backend=backend)
+    np.testing.assert_allclose(solution.y[:, 0], [1, 1.5], rtol=1e-6)
+    assert solution.stats.n_steps < 500
+
+
+def test_a_part_of_the_wrong_shape_is_named():
+    with pytest.raises(ValueError, match="explicit returned shape"):
+        rest(lambda t, y: -y, [1.0, 2], explicit=lambda t, y: np.ones(1))
+
+
 def test_on_workers_and_in_a_file(client, tmp_path):
     matrix = np.array([[-2.0, 1], [1, -3]])
     problem = hb.Problem(implicit=lambda t, y: matrix @ y + 1, y0=[0, 0], t_span=(0, 1))

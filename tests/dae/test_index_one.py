@@ -288,3 +288,26 @@ def test_thousands_of_floating_capacitors():
     mass = sparse.kron(sparse.diags_array(capacities), np.array([[1.0, -1], [-1, 1]]))
     problem = hb.Problem(implicit=lambda t, u: [1, 0] - u, mass=mass, y0=np.zeros((5000, 2)), t_span=(0, 1))
     np.testing.assert_allclose(hb.solve(problem).y[:, 1, -1], np.exp(-0.5 / capacities) / 2, rtol=1e-7)
+
+
+@pytest.mark.parametrize("acidity", [1.8e-5, 1e3], ids=["weak", "strong"])
+def test_a_titration_stays_on_the_positive_root(route, acidity):
+    """The negative root goes on smoothly from it, beyond the pole at h = 0."""
+
+    def charge(base, h):
+        return base + h - 1e-14 / h - 0.1 * acidity / (acidity + h)
+
+    def exact(base):
+        return brentq(lambda h: charge(base, h), 1e-16, 1, xtol=1e-30)
+
+    problem = route.problem(lambda t, y: np.array([1e-3 + 0 * y[0], charge(*y)]), [1, 0], [0, exact(0)], (0, 200))
+    base, h = route.solve(problem, atol=1e-20).y[:, 0]
+    np.testing.assert_allclose(h, [exact(each) for each in base], rtol=1e-5)
+    with pytest.raises(hb.IntegrationError):
+        route.solve(problem, n_steps=101)
+
+
+@pytest.mark.parametrize("steps", [{}, {"n_steps": 1}], ids=str)
+def test_a_span_of_no_length_gives_the_consistent_start(route, steps):
+    problem = route.problem(lambda t, y: np.array([y[1], y[1] ** 3 - y[0] - np.sin(t)]), [1, 0], [8, 1], (0, 0))
+    np.testing.assert_allclose(route.solve(problem, **steps).y[:, 0, -1], [8, 2], rtol=1e-7)

@@ -144,3 +144,12 @@ def test_an_explicit_part_that_enters_a_constraint_for_some_states():
     )
     with pytest.raises(ValueError, match="explicit lies outside the range of mass"):
         hb.solve(problem)
+
+
+def test_a_blow_up_is_not_blamed_on_boundary_rows():
+    def bratu(t, u):
+        return np.concatenate([u[:1], 1600 * np.diff(u, 2) + 4 * np.exp(u[1:-1]), u[-1:]])
+
+    with pytest.raises(hb.IntegrationError) as raised:
+        hb.solve(hb.Problem(implicit=bratu, mass=np.pad(np.ones(39), 1), y0=np.zeros(41), t_span=(0, 100)))
+    assert "constraint" not in str(raised.value)

@@ -28,6 +28,12 @@ ADVICE = (
 )
 
 
+def _are_linear(job: Job, slopes: Slopes, t: float, y: Array) -> bool:
+    """Whether the constraints have values, and still their first slopes by the algebraic unknowns. They have a root."""
+    now, first = slopes.block(t, y), slopes.block(job.problem.t_span[0], job.y0)
+    return now is not None and not (now != first).nnz and bool(np.isfinite(slopes.values(t, y)).all())
+
+
 def cause_in_constraints(job: Job, t: float, y: Array) -> str:
     """Why no step leads on from the real state y, in words; empty if the constraints seem sound."""
     problem, kernel, slopes = job.problem, job.kernel_without_threads(), Slopes(job.problem, job.trace)
@@ -38,6 +44,8 @@ def cause_in_constraints(job: Job, t: float, y: Array) -> str:
     for distance in distances.tolist():
         point = kernel.point(t + distance, y + distance * velocity, distance)
         if is_bare(point):
+            if _are_linear(job, slopes, t + distance, y + distance * velocity):
+                return ""
             return f"{mistakes.why_inconsistent(slopes, t + distance, point[Y])} {ADVICE}"
         if job.trace and job.trace.reduction and job.adaptive:
             rough = Tolerance(JUMP * job.tolerance.rtol, JUMP * job.tolerance.atol)

@@ -44,7 +44,7 @@ class Slopes:
     @functools.cached_property
     def terms(self) -> Terms:
         terms = Terms(self.problem, (), self.traced)
-        terms.expect_steps(1e-3 * (self.problem.t_span[1] - self.problem.t_span[0]))
+        terms.expect_steps(1e-3 * (self.problem.t_span[1] - self.problem.t_span[0] or 1.0))
         terms.verify(self.problem.t_span[0], as_real(self.problem.y0))
         return terms
 

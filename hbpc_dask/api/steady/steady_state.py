@@ -19,7 +19,9 @@ from numpy.typing import ArrayLike
 from hbpc_dask.api.arguments.steps import Adaptive, checked_steps
 from hbpc_dask.api.arguments.where import checked_where
 from hbpc_dask.api.prepare import checked_method, checked_problem
+from hbpc_dask.api.solve import solve
 from hbpc_dask.api.steady.stretches import Stretches
+from hbpc_dask.api.steady.unsplit import unsplit
 from hbpc_dask.core import checks
 from hbpc_dask.core.problem import Problem, altered
 from hbpc_dask.core.solution import IntegrationError, Solution
@@ -53,7 +55,7 @@ def steady_state(
     Parameters
     ----------
     problem : Problem
-        An ODE or a DAE.
+        An ODE or a DAE. An explicit part is stepped implicitly too.
     rtol, atol : float, optional
         The tolerances of the steps, as for `solve`. The state is at rest once it has less than that to go.
     method, breakpoints, client, workers, grain, backend, threads
@@ -77,6 +79,9 @@ def steady_state(
     steps = checked_steps(problem, None, None, {"rtol": rtol, "atol": atol, "first_step": None, "max_step": None})
     assert isinstance(steps, Adaptive)
     where = checked_where(checked_method(method, problem, steps), client, workers, grain, None)
+    if problem.explicit:
+        solve(altered(problem, t_span=problem.t_span[:1] * 2), backend=backend)  # It names what is wrong with a part.
+        problem = unsplit(problem)
     options = {"method": method, "breakpoints": breakpoints, "grain": grain, "backend": backend, "threads": threads}
     with contextlib.ExitStack() as stack:
         if where.workers:  # One cluster serves all stretches.

@@ -123,6 +123,9 @@ class Stretches:
         try:
             stretch = solve(problem, t_eval=t_eval, first_step=first_step, **tolerances, **self.options)
         except IntegrationError as error:
+            if self._atol_share < 1:  # The finer tolerance may be out of reach.
+                self._atol_share = 1.0
+                return self._stretch(ratio, first_step)
             reached = np.abs(error.solution.levels[-1]).max()
             what = "the solution blows up" if reached > SINGULAR * self._size else "the run fails on the way"
             raise IntegrationError(f"No steady state was found: {what}. {error}", error.solution) from None

@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 
 from hbpc_dask.engine.attempt import error_test, linearise_end, mean_square
-from hbpc_dask.engine.constraints import flipping
+from hbpc_dask.engine.constraints import flipping, passing_poles
 from hbpc_dask.engine.error.branch import changing_branch, hopping
 from hbpc_dask.engine.error.forcing import unseen_forcing
 from hbpc_dask.engine.error.switches import crossing_members, unseen_switches
@@ -53,7 +53,7 @@ def find_errors(w: Workspace) -> None:
 @inline
 def _leaving_branch(w: Workspace, slots: Slots) -> Slots:
     """Those of the `slots` whose blocks damp a growing mode, or may have changed their root."""
-    found = slots & (hopping(w) | flipping(w)) if w.has_constraints else 0
+    found = slots & (hopping(w) | flipping(w) | passing_poles(w)) if w.has_constraints else 0
     found |= layout.damping(w, slots & ~found)
     return found | changing_branch(w, slots & ~found) if slots & ~found else found
 

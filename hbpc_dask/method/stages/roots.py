@@ -16,6 +16,9 @@ Constraints have several roots too, and any of them gives a stage without an err
 algebraic unknowns smoothly. And it must not *flip* the constraints' Jacobian B by those unknowns: if B₁⁻¹ B₀ has a
 negative eigenvalue for the step's two ends, it has changed its root or passed a point where the index is not 1.
 
+A root beyond a *pole* passes both tests, as does a negative h in 0 = c + h − K / h for a tiny K. So where algebraic
+unknowns change their signs within a step, the constraints must not be infinite with those unknowns at zero.
+
 The functions use nothing but arithmetic, so Python and compiled code both run them. All constants are chosen.
 """
 
