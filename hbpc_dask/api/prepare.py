@@ -80,7 +80,7 @@ def prepare(
     adds_steps: bool = True,
     for_scipy: bool = False,
 ) -> Job:
-    """The job, with its route.
+    """The job, with its route, for what `checked_problem` has returned.
 
     It has the breakpoints that the trace shows, or those of the job that it is `like`. Unless it `adds_steps`, only
     those count that fixed steps end on anyway. A job `for_scipy` stays in this process, and holds its step sizes on

@@ -14,7 +14,7 @@ import pytest
 
 import hbpc_dask as hb
 from hbpc_dask.api.arguments.steps import checked_steps
-from hbpc_dask.api.prepare import prepare
+from hbpc_dask.api.prepare import checked_problem, prepare
 from hbpc_dask.method.options import ADAPTIVE_METHOD
 from hbpc_dask.method.point import Y
 from hbpc_dask.method.stages.protocol import Interval
@@ -77,7 +77,7 @@ def taking(route, name):
 def job_of(route, name):
     with taking(route, name) as (problem, backend):
         steps = checked_steps(problem, None, None, {"first_step": None, "max_step": None, **TOLERANCE})
-        job = prepare(problem, ADAPTIVE_METHOD, steps, Request(), backend)
+        job = prepare(checked_problem(problem), ADAPTIVE_METHOD, steps, Request(), backend)
     assert (job.size, job.route.functions, job.route.kernel) == ROUTES[route]
     return job
 
