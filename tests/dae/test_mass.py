@@ -54,7 +54,7 @@ def test_a_diagonal_has_the_shape_of_the_state():
 @pytest.mark.parametrize("is_singular", [False, True])
 def test_a_large_traced_problem_calls_no_python_for_its_mass(is_singular, monkeypatch):
     n = 200
-    mass = sparse.lil_array(sparse.diags_array([1.0, 4, 1], offsets=[-1, 0, 1], shape=(n, n)))
+    mass = sparse.diags_array([1.0, 4, 1], offsets=[-1, 0, 1], shape=(n, n)).toarray()
     mass[0] *= not is_singular
     mass = sparse.csr_array(mass)
     problem = hb.Problem(
