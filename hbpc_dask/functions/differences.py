@@ -37,6 +37,12 @@ def scattered(size: int) -> Array:
     return x + np.copysign(0.5, x)
 
 
+def scattered_directions(size: int, count: int) -> list[Array]:
+    """So many different vectors of such numbers."""
+    numbers = scattered(size + count)
+    return [numbers[k : k + size] for k in range(count)]
+
+
 def typical_size(y: Array) -> Array:
     """A positive size for each component, for differences that move all of them at once."""
     magnitude = np.abs(y)

@@ -82,6 +82,17 @@ class Pattern:
         return self._copies if (blocks == blocks[:, :1]).all() else 1, 1 if is_symmetric else 2
 
 
+def links_of(matrix: Any) -> Any:
+    """A 1 for each entry of a matrix, with the zeros that it stores."""
+    links = sparse.csr_array(matrix, copy=True)
+    links.sum_duplicates()
+    return sparse.csr_array((np.ones(links.nnz), links.indices, links.indptr), links.shape)
+
+
+def entries_at(matrix: Any, rows: Array, columns: Array) -> Array:
+    return np.asarray(sparse.csr_array(matrix)[rows, columns]).reshape(-1) if rows.size else np.zeros(0)
+
+
 def with_mass(pattern: Pattern, mass: Mass) -> tuple[Pattern, Array]:
     """The pattern that also has the entries of M − 1; and the number of each of its entries in this one, or -1."""
     rest = _less_identity(mass, pattern.numbered.shape[0])

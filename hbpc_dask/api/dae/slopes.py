@@ -17,7 +17,7 @@ from hbpc_dask.functions.differences import scattered
 from hbpc_dask.functions.jacobian import Jacobian
 from hbpc_dask.functions.mass.matrix import Mass, on_reals
 from hbpc_dask.functions.terms import Terms
-from hbpc_dask.linalg.pattern import Pattern, traced_pattern
+from hbpc_dask.linalg.pattern import Pattern, entries_at, links_of, traced_pattern
 from hbpc_dask.method.stages.protocol import as_real
 from hbpc_dask.tracing.looped import Looped
 from hbpc_dask.tracing.program import Trace
@@ -77,9 +77,9 @@ class Slopes:
             return None
         rows = jacobian[self.mass.real_constraints]
         null = _with_auxiliary(jacobian, rows, self.mass.real_null)
-        links = sparse.csr_array(_links(rows) @ _links(null))
+        links = sparse.csr_array(links_of(rows) @ links_of(null))
         places = links.nonzero()
-        entries, terms = _at(rows @ null, places), _at(abs(rows) @ abs(null), places)
+        entries, terms = entries_at(rows @ null, *places), entries_at(abs(rows) @ abs(null), *places)
         return sparse.csr_array((np.where(np.abs(entries) > CANCELS * terms, entries, 0.0), places), links.shape)
 
     def clean_block(self, t: float, y: Array) -> Any:
@@ -92,7 +92,7 @@ class Slopes:
         numbers = self.traced.numbers
         moved = np.where(numbers % 1, numbers * (1 + NUDGE * scattered(numbers.size)), numbers)  # Some are indices.
         other = Slopes(self.problem, self.traced._replace(numbers=moved)).block(t, y * (1 + NUDGE * scattered(y.size)))
-        terms = np.abs(_at(other, _links(block).nonzero()) - block.data) / NUDGE
+        terms = np.abs(entries_at(other, *links_of(block).nonzero()) - block.data) / NUDGE
         block.data = np.where(np.abs(block.data) > CANCELS * terms, block.data, 0.0)
         return block
 
@@ -125,15 +125,6 @@ def _plain_block(pattern: Pattern, mass: Mass) -> tuple[Any, Array] | None:
     block = rows[:, mass.real_constraints]
     block.sort_indices()
     return block, block.data.astype(int) - 1
-
-
-def _at(matrix: Any, places: tuple[Array, Array]) -> Array:
-    return np.asarray(matrix[places]).reshape(-1) if places[0].size else np.zeros(0)
-
-
-def _links(matrix: Any) -> Any:
-    matrix = sparse.csr_array(matrix)
-    return sparse.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), matrix.shape)
 
 
 def _with_auxiliary(jacobian: Any, rows: Any, null: Any) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.problem import Problem, altered, mass_of
 from hbpc_dask.functions.calls import BUFFERS
-from hbpc_dask.functions.differences import scattered
+from hbpc_dask.functions.differences import scattered_directions
 from hbpc_dask.method.error_test import Tolerance
 from hbpc_dask.method.point import Y
 from hbpc_dask.method.stages.protocol import EPS, as_real, is_bare
@@ -71,8 +71,7 @@ def attainable_atol(job: Job, y: Array) -> Array | None:
     atol = job.tolerance.atol
     if not job.adaptive or atol.min() >= FINE_ATOL * abs(y).max():
         return None
-    signs = scattered(y.size + PROBES)
-    moved = [job.point_at_start(y * (1 + PROBE_SHARE * signs[k : k - PROBES])) for k in range(PROBES)]
+    moved = [job.point_at_start(y * (1 + PROBE_SHARE * signs)) for signs in scattered_directions(y.size, PROBES)]
     changes = np.max([np.abs(point[Y] - y) * (not is_bare(point)) for point in moved], axis=0)
     noise = ROUNDINGS * EPS / PROBE_SHARE * changes * (mass_of(job.problem).free != 0)
     noise = np.ldexp(1.0 * (noise > 0), np.frexp(noise)[1])  # A power of two is the same on every machine.
@@ -95,7 +94,7 @@ def off_hidden(traced: Trace, t: float, y: Array, tolerance: Tolerance | None, s
         values = Values(traced, np.full(len(y), time), states, wanted)
         return np.array([np.broadcast_to(values[x], y.T.shape) for x in outputs])
 
-    given, signs = hidden(y), scattered(y.shape[1] + PROBES)
-    moved = (hidden(y + (allowed + 100 * EPS * sizes) * 2 * signs[k : k - PROBES]) for k in range(PROBES))
+    given, directions = hidden(y), scattered_directions(y.shape[1], PROBES)
+    moved = (hidden(y + (allowed + 100 * EPS * sizes) * 2 * signs) for signs in directions)
     missed = given if since is None else given - hidden(y, since)
     return (np.abs(missed) > np.fmax.reduce([np.abs(each - given) for each in moved])).any(axis=0).T

@@ -9,7 +9,7 @@ import numpy as np
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.problem import Problem
 from hbpc_dask.core.solution import Solution
-from hbpc_dask.functions.differences import scattered
+from hbpc_dask.functions.differences import scattered_directions
 from hbpc_dask.method.error_test import Tolerance
 from hbpc_dask.method.stages.protocol import EPS
 
@@ -49,8 +49,8 @@ class RightSide:
 
     def largest_change(self, t: float, y: Array, moves: Array) -> Array:
         """By its slopes, where the state is moved by so much in any direction."""
-        signs, values = scattered(y.size + PROBES), self(t, y)
-        changes = [self(t, y + PROBE_SHARE * moves * signs[k : k - PROBES]) - values for k in range(PROBES)]
+        directions, values = scattered_directions(y.size, PROBES), self(t, y)
+        changes = [self(t, y + PROBE_SHARE * moves * signs) - values for signs in directions]
         return np.nan_to_num(np.fmax.reduce(np.abs(changes)), posinf=0.0) / PROBE_SHARE
 
 

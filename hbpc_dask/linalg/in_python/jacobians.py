@@ -20,7 +20,7 @@ from hbpc_dask.functions.mass.matrix import on_reals
 from hbpc_dask.jit.callbacks import Failures, Views, callback
 from hbpc_dask.linalg.in_python.newton_matrix import LinearAlgebra, NewtonMatrix
 from hbpc_dask.linalg.interface import Matrix
-from hbpc_dask.linalg.pattern import Pattern, pattern_of, with_mass
+from hbpc_dask.linalg.pattern import Pattern, entries_at, links_of, pattern_of, with_mass
 from hbpc_dask.method.newton_tuning import DIVERGING_RATE, HIDING_RATE, MOST_POOR_RATES
 from hbpc_dask.method.point import ROWS, Y
 
@@ -70,7 +70,7 @@ class CalledJacobian:
         return self._is_stale or self._is_exact != self.jacobian.is_exact
 
     def _lay_out(self, known: list[Any]) -> None:
-        pattern = pattern_of(self._size, functools.reduce(lambda a, b: a + b, map(_links, known)))
+        pattern = pattern_of(self._size, functools.reduce(lambda a, b: a + b, map(links_of, known)))
         mass = mass_of(self.jacobian.problem)
         self.pattern = pattern.remembered(with_mass, mass)[0] if mass else pattern
         self._places = self.pattern.rows, self.pattern.columns
@@ -87,7 +87,7 @@ class CalledJacobian:
             matrix, pattern = sparse.csr_array(matrix), self.pattern
             is_alike = np.array_equal(matrix.indptr, pattern.starts) and np.array_equal(matrix.indices, pattern.columns)
             matrix.sum_duplicates()
-            entries, every = matrix.data if is_alike else _at(matrix, *self._places), matrix.data
+            entries, every = matrix.data if is_alike else entries_at(matrix, *self._places), matrix.data
         if np.count_nonzero(entries) < np.count_nonzero(every):
             self._outdate()
         return entries.real
@@ -137,14 +137,3 @@ class CalledJacobian:
     def _outdate(self) -> None:
         self._is_stale = True
         self._pause()
-
-
-def _links(matrix: Any) -> Any:
-    """With the zeros that it stores."""
-    links = sparse.csr_array(matrix, copy=True)
-    links.sum_duplicates()
-    return sparse.csr_array((np.ones(links.nnz), links.indices, links.indptr), links.shape)
-
-
-def _at(matrix: Any, rows: Array, columns: Array) -> Array:
-    return np.asarray(sparse.csr_array(matrix)[rows, columns]).reshape(-1) if rows.size else np.zeros(0)
