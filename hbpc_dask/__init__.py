@@ -8,7 +8,7 @@ from hbpc_dask.api.listing import generated_code
 from hbpc_dask.api.solve import solve
 from hbpc_dask.api.steady.steady_state import steady_state
 from hbpc_dask.core.ensemble import Ensemble
-from hbpc_dask.core.problem import Problem
+from hbpc_dask.core.problem import Problem, Reset
 from hbpc_dask.core.solution import IntegrationError, Solution
 from hbpc_dask.method.options import HBPC, LimitRK, Newton
 from hbpc_dask.method.stability import Stability, stability
@@ -24,6 +24,7 @@ __all__ = [
     "LimitRK",
     "Newton",
     "Problem",
+    "Reset",
     "Solution",
     "Stability",
     "__version__",

@@ -11,6 +11,7 @@ from hbpc_dask.linalg.bicgstab import solver as bicgstab
 UNITS = (
     *units.ALONG_ROWS,
     units.MEMBERS,
+    units.EVENTS,
     *units.IN_SLOTS,
     *(solver.unit(is_single) for solver in (direct, chebyshev) for is_single in (True, False)),
     bicgstab.UNIT,

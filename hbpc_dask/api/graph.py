@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import gc
+import itertools
 import operator
 import os
 from collections.abc import Callable, Iterator
@@ -18,6 +19,7 @@ from hbpc_dask.core import checks
 from hbpc_dask.core.problem import Problem
 from hbpc_dask.core.solution import Solution
 from hbpc_dask.method.options import HBPC, LimitRK
+from hbpc_dask.output.events.triggers import triggers_of
 from hbpc_dask.output.request import Request
 from hbpc_dask.stepping.job import Job
 from hbpc_dask.stepping.layout import even_layout, placement_of
@@ -47,7 +49,7 @@ def build_graph(
     Parameters
     ----------
     problem, method, n_steps, dt
-        As for `solve`.
+        As for `solve`. The problem's resets must be at given times. After each, all levels start from the top one.
     client : distributed.Client or str, optional
         Pin each block to its level's worker on this cluster.
     backend : {"auto", "numpy", "compiled"}
@@ -58,13 +60,19 @@ def build_graph(
     problem = checked_problem(problem)
     if n_steps is None and dt is None:
         raise TypeError("build_graph needs n_steps or dt")
+    for trigger in (trigger for trigger in triggers_of(problem, None) if trigger.when):
+        raise ValueError(
+            f"a graph needs to know its steps beforehand, but {trigger.title} occurs at the roots of its when. "
+            "solve(..., grain='block') takes any reset."
+        )
     steps = checked_steps(problem, n_steps, dt, {})
+    assert isinstance(steps, Fixed)
     method = checked_method(method, problem, steps)
     if isinstance(method.k_max, str):
         raise ValueError("a graph needs to know its blocks beforehand, which k_max='auto' does not")
     if not steps[0]:
         raise ValueError("t_span has zero length, so there is no block")
-    if (blocks := steps[0] * (method.k_max + 1)) > MAX_BLOCKS:  # type: ignore[operator]
+    if (blocks := steps.total * (method.k_max + 1)) > MAX_BLOCKS:
         raise ValueError(
             f"n_steps and k_max make {blocks:,} blocks, and one graph holds at most {MAX_BLOCKS:,}. "
             "solve(..., grain='block') runs any number, a window at a time."
@@ -111,8 +119,6 @@ class BlockGraph:
 
         assert job.n_steps is not None
         self._job, self.n_steps, self.k_max = job, job.n_steps, job.k_max
-        self.critical_path = job.coupling.critical_path(self.n_steps, self.k_max)
-        self.best_speedup = job.coupling.best_speedup(self.n_steps, self.k_max)
         self._layout = even_layout(job.coupling, job.k_max, len(workers) if workers else job.k_max + 1)
         self.placement = placement_of(self._layout, workers) if workers else None
         restart, layout = job.start(), self._layout if workers else (range(job.k_max + 1),)
@@ -129,6 +135,9 @@ class BlockGraph:
             key = graph.key("result", self.n_steps, self.k_max)
             graph.add(key, result, graph.worker_jobs[-1], *summaries)
         self._graph, self.result = graph, graph.delayed(key)
+        segments = itertools.pairwise([*graph.afresh, self.n_steps])
+        self.critical_path = sum(job.coupling.critical_path(last - first, self.k_max) for first, last in segments)
+        self.best_speedup = self.n_steps * (self.k_max + 1) / self.critical_path
 
     def __getitem__(self, index: tuple[int, int]) -> Delayed:
         return self._graph.delayed(self._graph.key("block", *self._position(index)))

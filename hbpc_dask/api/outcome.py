@@ -67,11 +67,16 @@ def solution_of(run_state: RunState, t_eval: Array | None, **stats: Any) -> Solu
         y_levels=None if y_levels is None else by_time(y_levels),
         sol=_dense_output(job, output) if job.request.dense else None,
         **_events(job, output),
+        t_resets=_reset_times(job, output),
     )
 
 
 def _dense_output(job: Job, output: Chunk) -> DenseOutput:
-    t0, y0, shaped = job.problem.t_span[0], job.y0.view(job.problem.y0.dtype), fields_of(job.problem).shaped
+    t0, y0, shaped = (
+        job.problem.t_span[0],
+        job.start().progress.y.view(job.problem.y0.dtype),
+        fields_of(job.problem).shaped,
+    )
     if "pieces" not in output:
         return DenseOutput(np.array([t0, t0]), shaped(np.array([[y0, y0]])))
     return DenseOutput(
@@ -88,6 +93,10 @@ def _events(job: Job, output: Chunk) -> dict[str, Any]:
         "t_events": [output["event_t"][mine] for mine in each],
         "y_events": [states[mine] for mine in each],
     }
+
+
+def _reset_times(job: Job, output: Chunk) -> list[Array] | None:
+    return [output["reset_t"][output["reset_ids"] == i] for i in range(len(job.problem.resets))] or None
 
 
 def warn_if_damped(progress: Progress) -> None:
@@ -119,6 +128,8 @@ def warn_if_unsettled(job: Job, solution: Solution) -> None:
 def raise_failure(run_state: RunState, solution: Solution) -> None:
     job, progress = run_state.job, run_state.progress
     if failure := progress.failure:
+        if failure.cause:
+            raise IntegrationError(str(failure), solution)
         try:
             if isinstance(failure.error, Chattering):
                 raise failure.error

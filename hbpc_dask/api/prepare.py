@@ -10,12 +10,14 @@ import numpy as np
 
 from hbpc_dask.api.arguments.steps import Adaptive, Fixed, with_jumps
 from hbpc_dask.api.provenance import provenance_of
-from hbpc_dask.api.route import BACKENDS, choose_route, trace_for
-from hbpc_dask.api.trust import comparisons, distrust, traced_event, with_slopes_ahead
+from hbpc_dask.api.route import BACKENDS, choose_route, compiles_triggers, trace_for
+from hbpc_dask.api.trust import comparisons, distrust, traced_triggers, with_slopes_ahead
 from hbpc_dask.core import checks
 from hbpc_dask.core.checks import Array
+from hbpc_dask.core.errors import ResetFailure
 from hbpc_dask.core.problem import Problem, has_constraints, mass_of
 from hbpc_dask.functions.calls import reads_time
+from hbpc_dask.functions.comparison import Mismatch
 from hbpc_dask.functions.flattening import flattened
 from hbpc_dask.method import control
 from hbpc_dask.method.controller import CONTROLLER
@@ -25,6 +27,8 @@ from hbpc_dask.method.options import ADAPTIVE_METHOD, FIXED_METHOD, HBPC, Couple
 from hbpc_dask.method.point import F, Y
 from hbpc_dask.method.stability import has_stable_sector
 from hbpc_dask.method.stages.protocol import FURTHER, SAMPLING, SPACING, STEADY, Accuracy, Kernel, as_real
+from hbpc_dask.output.events.search import at_start
+from hbpc_dask.output.events.triggers import triggers_of
 from hbpc_dask.output.request import Request
 from hbpc_dask.stepping.job import Job
 from hbpc_dask.stepping.route import KernelKind
@@ -124,7 +128,6 @@ def prepare(
             job, start = started(None, f"cannot be compiled: {doubt}")
         else:
             job.first_point = _first_point(job, traced, job.spare[0], start)
-            job.traced_events = tuple([traced_event(problem, event.function) for event in request.events or ()])
     if job.first_point is None and mass_of(problem):
         job.first_point = start
     job.route = job.route.with_solver_of(job.spare[0])
@@ -132,7 +135,24 @@ def prepare(
     job.provenance = provenance_of(problem, method, steps)
     if isinstance(steps, Adaptive):
         job.control = _adaptive_control(job, steps, start, holds=for_scipy or not job.is_unrolled)
+    if request.events or problem.resets:
+        try:
+            _add_triggers(job, steps)
+        except Mismatch as doubt:
+            return prepare(problem, method, steps, request, "numpy", like=job, why_numpy=f"cannot be compiled: {doubt}")
     return job
+
+
+def _add_triggers(job: Job, steps: Fixed | Adaptive) -> None:
+    job.triggers, job.schedule = triggers_of(job.problem, job.request.events), steps.schedule
+    job.trigger_trace = job.trace and traced_triggers(job.problem, job.triggers)
+    job.compiles_triggers = compiles_triggers(job)
+    try:
+        job.opening = at_start(job, job.spare[0], job.first_point)
+    except ResetFailure as failure:
+        raise ValueError(f"The run cannot start: {failure}") from None
+    if job.opening.restart and isinstance(steps, Adaptive) and not steps.first_step:
+        job.control[control.ANCHOR_H] = abs(job.opening.restart.h)
 
 
 def _first_point(job: Job, traced: Trace, kernel: Kernel, start: Array) -> Array | None:

@@ -13,6 +13,7 @@ from hbpc_dask.engine import units
 from hbpc_dask.functions.inspection import inspect
 from hbpc_dask.linalg import chebyshev, direct
 from hbpc_dask.method.options import HBPC, CoupledStep, PaperNewton, top_level
+from hbpc_dask.stepping.job import Job
 from hbpc_dask.stepping.route import KernelKind, Route
 from hbpc_dask.tracing.program import Trace, Untraceable
 from hbpc_dask.tracing.trace import trace
@@ -77,6 +78,21 @@ def kernel_for(method: HBPC, traced: Trace | None, stages: int | None, size: int
         return KernelKind.SLOTS
     is_short = traced is None and stages is not None and stages * (1 + size // UNKNOWNS_A_STAGE) <= FEW_STAGES
     return KernelKind.REFERENCE if is_short or isinstance(method.newton, PaperNewton) else KernelKind.ROWS
+
+
+def compiles_triggers(job: Job) -> bool:
+    """Whether its loop can find roots and reset by itself. The machine code for that is then loaded.
+
+    Only Python looks whether a reset has kept the hidden constraints.
+    """
+    from hbpc_dask.functions.compiled.linking import trigger_code
+    from hbpc_dask.jit.entry import load
+
+    if job.route.kernel is KernelKind.SLOTS and job.trigger_trace and not (job.index > 1 and job.problem.resets):
+        with contextlib.suppress(Untraceable, CannotCompile):
+            load([units.EVENTS], functools.partial(trigger_code, job.trigger_trace.program))
+            return True
+    return False
 
 
 def _evaluates_stages(method: HBPC) -> bool:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy.integrate import DenseOutput, OdeSolver
 
-from hbpc_dask.api.arguments.breakpoints import NO_BREAKPOINTS, checked_breakpoints
+from hbpc_dask.api.arguments.breakpoints import NO_BREAKPOINTS, laid_out_for_one
 from hbpc_dask.api.arguments.steps import checked_steps
 from hbpc_dask.api.prepare import checked_method, prepare
 from hbpc_dask.api.thin_layer import explained
@@ -194,7 +194,7 @@ class HBPCSolver(OdeSolver):
         problem = altered(job.problem, t_span=(self.t_old, self.t))
         order, lag, hold = job.control[[control.ORDER, control.LAG, control.HOLD]]
         state = control.adaptive_steps(problem.t_span, length / 4, length, int(order), int(lag), hold)
-        breakpoints = checked_breakpoints(job.breakpoints[1::2], problem.t_span, None)
+        breakpoints, _ = laid_out_for_one(job.breakpoints[1::2], (), problem.t_span, None)
         job = dataclasses.replace(job, problem=problem, breakpoints=breakpoints, request=Request(dense=True))
         restart = RestartState(repeated(base, job.k_max + 1), state, Progress(self.t_old, base[Y]))
         outcome = whole_lane(job, restart).run(sys.maxsize)

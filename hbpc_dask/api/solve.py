@@ -212,7 +212,7 @@ def _run(
             coupling=method.coupling,
             t_span=problem.t_span,
             y0=problem.y0,
-            n_steps=job.n_steps,
+            n_steps=None if any(reset.when for reset in problem.resets) else job.n_steps,
             grain=venue.plan.grain,
             backend=job.route.backend,
             first_step=run_state.resumed_from,

@@ -56,6 +56,8 @@ def explained(failure: Failure, job: Job, y: Array) -> Failure:
     """The `failure` of a step from the real state y, with whether a constraint or a thin layer caused it."""
     if not failure.hopeless and not has_constraints(job.problem):
         return failure
+    if failure.cause:
+        return failure
     try:
         with np.errstate(all="ignore"), filtered_here("ignore"):
             if has_constraints(job.problem):

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import functools
+import contextlib
 import math
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,8 +19,8 @@ from hbpc_dask.functions.differences import scattered
 from hbpc_dask.functions.inspection import inspect
 from hbpc_dask.method.point import F_DOT, I_DOT, F, I, Y
 from hbpc_dask.method.stages.protocol import EPS, SAMPLING, Kernel, as_real
+from hbpc_dask.output.events.triggers import Trigger, functions_of
 from hbpc_dask.stepping.job import Job
-from hbpc_dask.tracing.evaluate import scalar_output
 from hbpc_dask.tracing.paths import check_paths
 from hbpc_dask.tracing.program import PARTS, Program, Trace, Untraceable
 from hbpc_dask.tracing.recording.tape import defined_at
@@ -122,13 +122,22 @@ def _times(start: float, end: float, fractions: Array) -> Array:
     return np.clip(start + fractions * (end - start), min(start, end), max(start, end))
 
 
-def traced_event(problem: Problem, function: Callable[..., Any]) -> Callable[[Array, Array], Array] | None:
-    """`function`, for times of any shape and their real states along one more axis; None if it cannot be traced."""
+def traced_triggers(problem: Problem, triggers: Sequence[Trigger]) -> Trace | None:
+    """The trace of their functions, or else of their `when` alone; None for a large system, or if that fails too."""
     if problem.y0.nbytes // 8 > sizes.MOST_UNROLLED:
         return None
-    try:
-        traced = trace(problem, {"event": function})
-        is_faithful = traced.program.is_unrolled and not traced.may_raise and check_paths(problem, "event", function)
-    except Untraceable:
-        return None
-    return functools.partial(scalar_output, traced) if is_faithful else None
+    for with_resets in (True, False)[: 1 + bool(problem.resets)]:
+        functions = functions_of(triggers, with_resets=with_resets)
+        with contextlib.suppress(Untraceable):
+            traced = trace(problem, functions)
+            if traced.program.is_unrolled and _has_plain_paths(problem, functions, traced):
+                return traced
+    return None
+
+
+def _has_plain_paths(problem: Problem, functions: dict[str, Any], traced: Trace) -> bool:
+    if (traced.codes, traced.forms) not in _TRUSTED.get(traced.program, ()):
+        if not all(check_paths(problem, name, function) for name, function in functions.items() if function):
+            return False
+        _TRUSTED.setdefault(traced.program, set()).add((traced.codes, traced.forms))
+    return True

@@ -54,6 +54,14 @@ problem_options = _together(
     ),
 )
 
+event_option = click.option(
+    "--event",
+    "events",
+    multiple=True,
+    metavar="NAME",
+    help="Find the roots of the file's function NAME(t, y, *args). Repeat it for more.",
+)
+
 step_options = _together(
     click.option("--steps", type=Count(1), metavar="N", help="Take N equal steps instead of adaptive ones."),
     click.option("--dt", type=Numeric(), metavar="H", help="Take steps of size H instead of adaptive ones."),

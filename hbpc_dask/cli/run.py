@@ -16,7 +16,7 @@ from hbpc_dask.cli.messages import naming_options, plain_messages, report_error,
 from hbpc_dask.cli.output import is_store, keeps_every_step, output_times, times_written, write_output
 from hbpc_dask.cli.plot import check_plot, kept_for_plot, plot_option, write_plot
 from hbpc_dask.cli.problems.help import ProblemCommand
-from hbpc_dask.cli.problems.loader import loaded_problem
+from hbpc_dask.cli.problems.loader import loaded_problem, named_events
 from hbpc_dask.cli.summary import counted, print_row, print_summary
 from hbpc_dask.core.solution import IntegrationError, Solution
 
@@ -47,6 +47,7 @@ Examples:
 
 @click.command(cls=ProblemCommand, epilog=_EPILOG, short_help="Solve a problem from the catalog or a Python file.")
 @options.problem_options
+@options.event_option
 @options.step_options
 @options.method_options
 @options.cluster_options
@@ -100,7 +101,7 @@ def run(**flags: Any) -> None:
 
 
 def _check_steady(flags: dict[str, Any]) -> None:
-    given = [name for name in _NOT_FOR_STEADY if flags[name] is not None]
+    given = [name for name in _NOT_FOR_STEADY if flags[name] is not None] + ["event"] * bool(flags["events"])
     if flags["steady"] and given:
         raise ValueError(
             f"--steady chooses its own steps and keeps one state, so --{given[0].replace('_', '-')} has no use"
@@ -155,4 +156,5 @@ def _solve(flags: dict[str, Any]) -> Solution:
         if flags["output"] is not None and is_store(flags["output"]):
             kept["output"] = flags["output"]
         others = {name: flags[name] for name in ("workers", "threads", "grain", "backend", "checkpoint", "report")}
+        kept["events"] = named_events(flags["problem"], flags["events"])
         return solve(problem, method, **steps, client=flags["scheduler"], **kept, **others)

@@ -12,6 +12,7 @@ from hbpc_dask.core.checks import Array
 from hbpc_dask.core.ensemble import Ensemble, EnsembleStats
 from hbpc_dask.core.fields import Fields
 from hbpc_dask.core.solution import Solution, Stats
+from hbpc_dask.presenting.containers import named_times
 from hbpc_dask.stepping.watch import links_in_words
 
 _MOST_SHOWN = 8
@@ -28,6 +29,8 @@ def print_summary(solution: Solution) -> None:
     print_row("backend", _with_reason(stats.backend, stats.backend_reason))
     print_row("grain", _with_reason(stats.grain, stats.grain_reason))
     _print_place(stats.placement, stats)
+    for label, times in named_times(solution, " ").items():
+        print_row(label, _occurrences(times))
     if solution.t.size:
         last, fields = solution.y[..., -1], Fields(solution.y.shape[:-1], solution.names)
         names = fields.parts[0] if fields.names or (last.ndim > 1 and fields.parts[1]) else ("y",)
@@ -45,11 +48,27 @@ def print_ensemble(ensemble: Ensemble) -> None:
     print_row("steps", f"{stats.n_steps.min():,} to {stats.n_steps.max():,} each")
     print_row("backend", _with_reason(stats.backend, stats.backend_reason))
     _print_place(stats.workers, stats)
-    if ensemble.success.any():
+    for label, times in named_times(ensemble, " ").items():
+        print_row(label, _occurrences_by_member(times))
+    if (is_known := ensemble.success & np.isfinite(ensemble.y[..., -1].reshape(len(ensemble), -1)[:, 0])).any():
         fields = Fields(ensemble.y.shape[1:-1], ensemble.names)
-        names, last = fields.parts[0], ensemble.y[ensemble.success, ..., -1]
+        names, last = fields.parts[0], ensemble.y[is_known, ..., -1]
         for k, name in enumerate(names):
             print_row(f"{name}({ensemble.t[-1]:.6g})", _range(last.reshape(len(last), len(names), -1)[:, k]))
+
+
+def _occurrences(times: Array) -> str:
+    if times.size < 2:
+        return f"at t={times[0]:.12g}" if times.size else "never"
+    return f"{times.size:,} times, from t={times[0]:.12g} to {times[-1]:.12g}"
+
+
+def _occurrences_by_member(times: Array) -> str:
+    counts = np.isfinite(times).sum(axis=1)
+    if not counts.any():
+        return "never"
+    first = times[counts > 0, 0]
+    return f"in {counted(first.size, 'member')}, up to {counted(int(counts.max()), 'time')}; first at t {_range(first)}"
 
 
 def _print_place(places: tuple[str, ...], stats: Stats | EnsembleStats) -> None:

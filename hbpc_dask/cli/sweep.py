@@ -15,7 +15,7 @@ from hbpc_dask.cli.messages import naming_options, plain_messages, report_error,
 from hbpc_dask.cli.output import is_store, output_times, write_output
 from hbpc_dask.cli.plot import check_plot, plot_option, write_plot
 from hbpc_dask.cli.problems.help import ProblemCommand
-from hbpc_dask.cli.problems.loader import loaded_function, made
+from hbpc_dask.cli.problems.loader import loaded_function, made, named_events
 from hbpc_dask.cli.problems.parameters import Signature
 from hbpc_dask.cli.summary import counted, print_ensemble, print_row
 from hbpc_dask.cli.sweeps.grid import Columns, grid, varied
@@ -28,6 +28,7 @@ Examples:
   hbpc sweep van_der_pol --vary eps=1e-5:1e-1:200:log --output sweep.csv
   hbpc sweep model.py --vary a=1,2,5 --vary b=0:1:11 --workers 2
   hbpc sweep model.py --table parameters.csv --outputs 50 --output sweep.npz
+  hbpc sweep model.py --vary dose=50:400:100 --event toxic --output sweep.csv
 """
 
 
@@ -42,6 +43,7 @@ Examples:
 @click.option(
     "--table", metavar="FILE", callback=options.expand_home, help="A CSV file with a column for each parameter."
 )
+@options.event_option
 @options.step_options
 @options.method_options
 @options.cluster_options
@@ -116,7 +118,10 @@ def _solve(flags: dict[str, Any]) -> Ensemble:
         members = Made(functools.partial(made, label, function), fixed, _columns(signature, fixed, flags))
         with naming_options():
             common = noting(members.common(), signature.defaults | fixed)
-            given = {"method": method, "t_eval": output_times(common.t_span, flags["outputs"] or 1)}
-            given |= options.chosen_steps(flags) | {"backend": flags["backend"]}
+            given: dict[str, Any] = {"method": method, "t_eval": output_times(common.t_span, flags["outputs"] or 1)}
+            given |= options.chosen_steps(flags) | {
+                "backend": flags["backend"],
+                "events": named_events(label, flags["events"]),
+            }
             where = (flags[name] for name in ("scheduler", "workers", "threads", "checkpoint"))
             return solve_members(common, members, given, *where, progress=None)  # type: ignore[misc]

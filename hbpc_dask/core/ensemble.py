@@ -55,10 +55,10 @@ class Ensemble:
 
     Attributes
     ----------
-    t : ndarray, shape (n,)
-        The output times.
+    t : ndarray, shape (n,) or (members, n)
+        The output times. They have a row for each member if `t_span` or `t_eval` had.
     y : ndarray, shape (members, *y0.shape, n)
-        NaN from a member's failure on.
+        NaN from a member's failure on, and after its terminal event.
     success : ndarray of bool, shape (members,)
     messages : tuple of str
         Why each member failed; empty for those that did not.
@@ -67,6 +67,11 @@ class Ensemble:
         What the members differ in, by name, with a row for each. Values that are not numbers are kept as text.
     names, provenance
         As in a `Solution`.
+    t_events, y_events : list of ndarray, or None
+        For each event function, the times of its roots, of shape (members, most roots), and the states there, of shape
+        (members, most roots, *y0.shape). NaN fills the rows up.
+    t_resets : list of ndarray, or None
+        Likewise for each of the problem's resets, the times at which it applied.
     """
 
     t: Array
@@ -77,6 +82,9 @@ class Ensemble:
     parameters: dict[str, Array]
     names: tuple[str, ...] | None = None
     provenance: dict[str, Any] | None = None
+    t_events: list[Array] | None = None
+    y_events: list[Array] | None = None
+    t_resets: list[Array] | None = None
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
         """Draw the members' spread over time, or their last values against a parameter. Needs Matplotlib.

@@ -9,6 +9,14 @@ class StageFailure(Exception):
     """A stage equation could not be solved. The message says why."""
 
 
+class EventFailure(StageFailure):
+    """An event function has no value on the solution, which no shorter step can mend."""
+
+
+class ResetFailure(EventFailure):
+    """The run cannot get past a reset. The message is the whole cause."""
+
+
 def refusal(error: Exception) -> Exception:
     """Mark it as saying that one of the problem's functions or matrices cannot be used, whatever numbers it is given.
 

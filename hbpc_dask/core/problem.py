@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,88 @@ from numpy.typing import ArrayLike
 
 from hbpc_dask.core import checks
 from hbpc_dask.core.checks import Array
+from hbpc_dask.core.errors import refusal
 from hbpc_dask.core.fields import Fields, checked_names
 
 Function = Callable[..., Any]
 Mass = Any
 """That of functions/mass/matrix.py, which needs SciPy; or None."""
+
+
+@dataclasses.dataclass(frozen=True, init=False, eq=False)
+class Reset:
+    """A jump of the state, such as a dose or an impact. It occurs `at` given times, or `when` a function has a root.
+
+    Parameters
+    ----------
+    to : callable ``to(t, y, *args)``
+        Returns the state after the jump. It may change `y` and return that.
+    at : array_like, or callable ``at(*args)``, optional
+        The times, in any order. Those outside the span are left out, and one that is listed twice applies twice.
+    when : callable ``when(t, y, *args)``, optional
+        Returns one real number, like an event function.
+    direction : float, optional
+        If it is positive, only those roots count at which `when` rises; if negative, only those at which it falls.
+        Otherwise the function's own attribute ``direction`` holds, if it has one.
+    """
+
+    to: Function
+    at: Any
+    when: Function | None
+    direction: float
+
+    def __init__(
+        self,
+        to: Function,
+        *,
+        at: ArrayLike | Function | None = None,
+        when: Function | None = None,
+        direction: float = 0,
+        **misspelt: object,
+    ) -> None:
+        checks.no_other_keywords("Reset", misspelt, Reset.__annotations__)
+        if not callable(to):
+            raise TypeError(f"to must be a function to(t, y, *args) that returns the new state, not {to!r:.80}")
+        if (at is None) == (when is None):
+            raise ValueError("a Reset needs either at, with its times, or when, with a function whose roots they are")
+        if not (when is None or callable(when)):
+            raise TypeError(f"when must be a function when(t, y, *args), not {when!r:.80}. Times go in at.")
+        direction = checks.real("direction", direction)
+        if direction and when is None:
+            raise ValueError("direction describes the roots of when, but this Reset is at given times")
+        direction = direction or checks.real("the direction of when", getattr(when, "direction", 0))
+        times = at if at is None or callable(at) else _times("at", at)
+        vars(self).update(to=to, at=times, when=when, direction=float(np.sign(direction)))
+
+
+def reset_times(problem: Problem, number: int) -> Array:
+    """Those of a reset at given times, which has that `number` in the problem's list."""
+    if not callable(at := problem.resets[number].at):
+        return np.asarray(at)
+    try:
+        times = at(*problem.args)
+    except Exception as error:
+        error.add_note(f"Raised by at of reset {number}, which is called with the problem's args alone.")
+        if isinstance(error, TypeError) and error.__traceback__ and error.__traceback__.tb_next is None:
+            refusal(error)  # It takes other arguments.
+        raise
+    return _times(f"the result of at of reset {number}", times)
+
+
+def _times(name: str, value: Any) -> Array:
+    """An infinite time is never reached, so it can fill up a row."""
+    try:
+        times = np.asarray(list(value) if isinstance(value, Iterable) and not hasattr(value, "shape") else value)
+        if times.dtype.kind not in "iufO" or value is None or isinstance(value, Mapping):
+            raise TypeError
+        times = np.array(times, float, ndmin=1)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be a time or a sequence of times, not {value!r:.80}") from None
+    if times.ndim > 1:
+        raise ValueError(f"{name} must be one-dimensional, but has shape {times.shape}")
+    if math.isnan(times.max(initial=0)):
+        raise ValueError(f"{name} has NaN for a time. To fill up a row, use np.inf, which is never reached.")
+    return times
 
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -52,6 +130,8 @@ class Problem:
         at ``(t, y)``. Both `rho` and v can be complex.
     preconditioner : callable, optional
         Like `linear_solver`, but only approximate. It speeds up Krylov iteration.
+    resets : sequence of Reset, optional
+        Jumps of the state. Those that coincide apply in this order.
     """
 
     implicit: Function | None
@@ -68,6 +148,7 @@ class Problem:
     linear_solver: Function | None
     preconditioner: Function | None
     names: tuple[str, ...] | None = None
+    resets: tuple[Reset, ...] = ()
 
     def __init__(
         self,
@@ -86,6 +167,7 @@ class Problem:
         mass: Any = None,
         linear_solver: Function | None = None,
         preconditioner: Function | None = None,
+        resets: Sequence[Reset] | Reset | None = (),
         **misspelt: object,
     ) -> None:
         checks.no_other_keywords("Problem", misspelt, Problem.__annotations__)
@@ -101,7 +183,7 @@ class Problem:
             implicit=implicit,
             explicit=explicit,
             y0=start,
-            t_span=_span(t_span),
+            t_span=checked_span(t_span),
             args=tuple(args or ()),
             name=name or "problem",
             names=checked_names(names, start.shape),
@@ -112,6 +194,7 @@ class Problem:
             mass=None if mass is None else _mass_matrix(mass, start),
             linear_solver=linear_solver,
             preconditioner=preconditioner,
+            resets=_resets(resets),
         )
         self._check_parts()
 
@@ -179,7 +262,7 @@ def altered(problem: Problem, **fields: Any) -> Problem:
     return twin
 
 
-def _span(t_span: Any) -> tuple[float, float]:
+def checked_span(t_span: Any) -> tuple[float, float]:
     try:
         start, end = t_span
     except (TypeError, ValueError) as error:
@@ -188,6 +271,13 @@ def _span(t_span: Any) -> tuple[float, float]:
     start, end = checks.real("t_span[0]", start), checks.real("t_span[1]", end)
     checks.real("the length of t_span", end - start)
     return start, end
+
+
+def _resets(given: Any) -> tuple[Reset, ...]:
+    resets = [given] if isinstance(given, Reset) else [] if given is None else given
+    if not isinstance(resets, list | tuple) or not all(isinstance(each, Reset) for each in resets):
+        raise TypeError(f"resets must be a list of Reset, such as [Reset(to=dose, at=[0, 12])], not {given!r:.80}")
+    return tuple(resets)
 
 
 def is_function(jac: object) -> bool:

@@ -75,7 +75,7 @@ class Solution:
     Attributes
     ----------
     t : ndarray, shape (n,)
-        The output times: every step's, or `t_eval`.
+        The output times: every step's, or `t_eval`. Among the steps', that of a reset stands twice: before and after.
     y : ndarray, shape (*y0.shape, n)
         The top level's state at those times. With ``output=``, `t` and `y` have only the last.
     levels : ndarray, shape (k_max + 1, *y0.shape)
@@ -92,6 +92,8 @@ class Solution:
     provenance : dict or None
         The release's ``version``, the ``problem``, its ``t_span`` and ``parameters``, the ``method``, and the steps or
         tolerances. None in solutions of releases before 0.4.0.
+    t_resets : list of ndarray, or None
+        For each of the problem's resets, the times at which it applied.
     """
 
     t: Array
@@ -104,6 +106,7 @@ class Solution:
     y_events: list[Array] | None = None
     names: tuple[str, ...] | None = None
     provenance: dict[str, Any] | None = None
+    t_resets: list[Array] | None = None
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
         """Draw what suits the state: lines, a space–time map, heat maps or slices. Needs Matplotlib.

@@ -87,7 +87,8 @@ class EngineKernel(Kernel):
             workspace = memory.structs[0]
             workspace.rtol = max(accuracy.rtol, tuning.FINEST_RTOL)
             workspace.error_rtol = tolerance.rtol if tolerance else 0.0
-            workspace.sampling, workspace.spacing = accuracy.sampling, accuracy.spacing
+            workspace.sampling = accuracy.sampling
+            memory.arrays["spacing"].fill(accuracy.spacing)
 
     def _take_mass(self, problem: Problem, trace: Trace | None) -> None:
         self._trace, mass = trace, mass_of(problem)

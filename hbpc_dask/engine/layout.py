@@ -14,4 +14,5 @@ from hbpc_dask.jit.unit import compiling
 layout: Any = along_rows if compiling.along_rows else in_slots
 functions, linear = layout.functions, layout.linear
 SLOTS, TOGETHER = layout.SLOTS, layout.TOGETHER
-HAS_MEMBERS, CONDENSES, PAUSES = layout.HAS_MEMBERS, layout.CONDENSES, layout.PAUSES
+HAS_MEMBERS, HAS_EVENTS = layout.HAS_MEMBERS, layout.HAS_EVENTS
+CONDENSES, PAUSES = layout.CONDENSES, layout.PAUSES

@@ -12,10 +12,11 @@ from hbpc_dask.method.stages.protocol import NO_CONVERGENCE, NOT_FINITE, TOO_INE
 POINT, START, BLOCK, EQUATIONS, ERROR, GROWTH, CONDENSE = range(7)
 """The tasks of block.py's entry. POINT only evaluates the functions, and START makes a consistent point."""
 
-UNDER_WAY, FINISHED, DEFERRED, DIVERGED, INFINITE, INEXACT, RAISED, MOOT = range(8)
+UNDER_WAY, FINISHED, DEFERRED, DIVERGED, INFINITE, INEXACT, RAISED, MOOT, RESET, HALTED = range(10)
 """What has become of a run, or of a member. One that is deferred needs the care of a `solve` of its own.
 
-A lane's steps are moot while the lanes above it deal with a failure.
+A lane's steps are moot while the lanes above it deal with a failure. The steps after a reset are given up too, as are
+those after a step that halts the loop, by a terminal event or to have Python decide on it.
 """
 REASONS = {DIVERGED: NO_CONVERGENCE, INFINITE: NOT_FINITE, INEXACT: TOO_INEXACT}
 
@@ -102,7 +103,7 @@ class Workspace(Struct):
     damps_ends: bool  # Whether a last Ḟ that has run away is replaced.
     followed: float  # A step follows a growing mode up to this |hλ|.
     sampling: float  # The right side is looked at this often in time.
-    spacing: float  # The path is looked at this often for switches.
+    spacing: Packs  # This pack has how often the path is looked at for switches.
     switches: int  # NO_SWITCHES, or one of the codes that follow it.
     may_turn_back: bool  # Whether one may turn twice while the state moves in a straight line.
 
@@ -161,5 +162,6 @@ def row_counts(s: int) -> dict[str, int]:
     return counts | {"estimates": 8, "sample": ROWS, "departures": 3, "table": 2 * s}
 
 
-SINGLE_PACKS = {"stage": len(Stage.kinds), "step": STEP_PACKS, "iterations": 1, "change": 1, "errors": 1, "drift": 1}
+SINGLE_PACKS = dict.fromkeys(("iterations", "change", "errors", "drift", "spacing"), 1)
+SINGLE_PACKS |= {"stage": len(Stage.kinds), "step": STEP_PACKS}
 """The packs of its other arrays."""

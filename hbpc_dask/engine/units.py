@@ -12,6 +12,7 @@ from hbpc_dask.linalg import direct
 BLOCK_IN_SLOTS = Unit(f"{__package__}.block")
 WAVEFRONT_IN_SLOTS = Unit(f"{__package__}.wavefront.loop")
 MEMBERS = Unit(f"{__package__}.members.loop")
+EVENTS = Unit(f"{__package__}.events.search")
 BLOCK_ALONG_ROWS = BLOCK_IN_SLOTS._replace(width=PACK, along_rows=True)
 WAVEFRONT_ALONG_ROWS = WAVEFRONT_IN_SLOTS._replace(width=PACK, along_rows=True)
 

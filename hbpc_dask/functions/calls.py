@@ -59,9 +59,10 @@ def _mentions(code: types.CodeType, place: int) -> bool:
 class UserFunction:
     """One of a problem's ``f(t, y, *args)``. It may write into its argument, or reuse its output."""
 
-    def __init__(self, problem: Problem, name: str) -> None:
+    def __init__(self, problem: Problem, name: str, function: Any = None) -> None:
+        """Unless the `function` is given, it is the problem's field of that name."""
         self.name = name
-        self.function = getattr(problem, name)
+        self.function = function or getattr(problem, name)
         self.args = problem.args
         self.dtype = problem.y0.dtype
         self.shape = problem.y0.shape

@@ -10,7 +10,7 @@ import numpy as np
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.errors import refusal
-from hbpc_dask.core.problem import Problem, altered, fields_of, is_function
+from hbpc_dask.core.problem import Problem, Reset, altered, fields_of, is_function
 from hbpc_dask.tracing.recording.symbols import lift
 
 
@@ -20,7 +20,13 @@ def flattened(problem: Problem) -> Problem:
         return problem
     given = {name: function for name in _KINDS if is_function(function := getattr(problem, name))}
     wrapped = {name: _KINDS[name](function, name, problem.y0.shape) for name, function in given.items()}
-    return altered(problem, y0=problem.y0.reshape(-1), _fields=fields_of(problem), **wrapped)
+    resets = tuple([_flat_reset(reset, f"reset {k}", problem.y0.shape) for k, reset in enumerate(problem.resets)])
+    return altered(problem, y0=problem.y0.reshape(-1), _fields=fields_of(problem), resets=resets, **wrapped)
+
+
+def _flat_reset(reset: Reset, name: str, shape: tuple[int, ...]) -> Reset:
+    when = reset.when and OfFlatState(reset.when, "when", shape)
+    return Reset(_RightSide(reset.to, name, shape), at=reset.at, when=when, direction=reset.direction)
 
 
 class OfFlatState:

@@ -23,14 +23,19 @@ from hbpc_dask.method.controller import CONTROLLER
 START, H, END, INDEX = range(4)
 """The step proposed last, and how many there have been."""
 T_START, T_END, N_STEPS, FIXED_H, LAST_H = range(4, 9)
+AFRESH = LAST_H
+"""With adaptive steps, this place has the first step since the last reset."""
 MAX_STEP, ORDER, LAG, HOLD = range(9, 13)
 FIRST, ANCHOR_H, ANCHOR_INDICATOR = range(13, 16)
 """The first step since the last restart, and the size and indicator to aim at until its error is known.
 
-With fixed steps, FIRST is how many more were taken before a checkpoint than this release's breakpoints would add.
+With fixed steps, FIRST is how many more were taken than the grid and its breakpoints account for. Resets add some, as
+may the breakpoints of another release before a checkpoint. It is NaN while they have yet to be counted.
 """
 RING = 16
 """From here on, the size, indicator and error of the last LAG + 1 steps."""
+AFTER_RESET = -1.0
+"""It takes the place of a step's error where the levels start again because of a reset."""
 
 
 def fixed_steps(span: tuple[float, float], n_steps: int, h: float, last_h: float) -> Array:
@@ -64,12 +69,27 @@ def first_step(sizes: Sequence[float], span: float, order: float) -> float:
     return min(max(first, min(1e3 * first, max(sizes[2], 1e-300) ** -0.5)), 0.01 * span)
 
 
+def step_at_start(start: float, end: float) -> float:
+    """A size, with its sign, for what needs one before there is any step."""
+    return np.copysign(1e-3 * min(abs(end - start), LONGEST_SPAN) if start != end else 1e-3, end - start)
+
+
+def cautious_step(c: Array, sizes: Sequence[float]) -> float:
+    """The first step with its sign, at the start or after a reset."""
+    if c[N_STEPS]:
+        return c[FIXED_H]
+    span = c[T_END] - c[T_START]
+    return np.copysign(first_step(sizes, min(abs(span), LONGEST_SPAN), max(c[ORDER], 1.0)), span)
+
+
 def next_step(c: Array, breakpoints: Array) -> bool:
     """Propose a step in START, H and END, unless the last one reached the end."""
     if c[END] == c[T_END]:
         return False
     n, start, passed = int(c[INDEX]), c[END], _passed(c, breakpoints, c[END])
     if c[N_STEPS]:
+        if np.isnan(c[FIRST]):
+            count_from_here(c, breakpoints)
         c[H], c[END] = _fixed_step(c, breakpoints, n, passed)
     else:
         stop = breakpoints[2 * passed + 1] if passed < breakpoints[0] else c[T_END]
@@ -105,11 +125,14 @@ def _passed(c: Array, breakpoints: Array, t: float) -> int:
 
 
 def count_from_here(c: Array, breakpoints: Array) -> int:
-    """Let fixed steps go on that had other breakpoints or an earlier end. Returns how many there will have been."""
+    """Let fixed steps go on after a reset, other breakpoints or an earlier end. Returns their new total."""
     passed, on_grid = _passed(c, breakpoints, c[END]), (c[END] - c[T_START]) / c[FIXED_H]
     rounding = smallest_step(max(abs(c[T_START]), abs(c[T_END]))) / abs(c[FIXED_H])
     whole_steps = min(np.floor(on_grid + min(0.1, 1e-7 + rounding)), c[N_STEPS] - 1)
-    c[FIRST] = c[INDEX] - whole_steps - (breakpoints[2 * passed] if passed else 0.0)
+    added = breakpoints[2 * passed] if passed else 0.0
+    if passed < breakpoints[0] and breakpoints[2 * passed + 2] == added:  # The next stands for a time of the grid.
+        whole_steps = min(whole_steps, np.ceil((breakpoints[2 * passed + 1] - c[T_START]) / c[FIXED_H] - 1.5))
+    c[FIRST] = c[INDEX] - whole_steps - added
     return int(c[N_STEPS] + breakpoints[-1] + c[FIRST])
 
 
@@ -142,16 +165,21 @@ def error_of(c: Array, n: int) -> float:
 
 
 def reject(c: Array, n: int, start: float, h: float, error: float) -> None:
-    """Go back to step n, of size h from `start`. An error that is not finite stands for a failure."""
-    factor = (
-        max(CONTROLLER.after_rejection * _factor(c, error), CONTROLLER.least_after_rejection)
-        if error < np.inf
-        else CONTROLLER.after_failure
-    )
+    """Go back to step n, of size h from `start`. An error that is not finite stands for a failure.
+
+    With `AFTER_RESET` for the error, step n has yet to be tried. Only that can happen to fixed steps.
+    """
+    c[INDEX], c[END] = n, start
+    if c[N_STEPS]:
+        c[FIRST] = np.nan
+        return
+    factor = CONTROLLER.after_failure
+    if error == AFTER_RESET:
+        factor, c[AFRESH] = 1.0, n
+    elif error < np.inf:
+        factor = max(CONTROLLER.after_rejection * _factor(c, error), CONTROLLER.least_after_rejection)
     c[ANCHOR_H] = _on_the_ladder(c, factor * abs(h))
-    c[ANCHOR_INDICATOR] = -1.0
-    c[FIRST] = c[INDEX] = n
-    c[END] = start
+    c[FIRST], c[ANCHOR_INDICATOR] = n, -1.0
 
 
 def smallest_step(t: float) -> float:
@@ -197,12 +225,9 @@ def _size(c: Array, n: int) -> float:
     else:
         if c[ANCHOR_INDICATOR] < 0:
             c[ANCHOR_INDICATOR] = indicator
-        h_then, indicator_then, factor = (
-            c[ANCHOR_H],
-            c[ANCHOR_INDICATOR],
-            1.0 if c[FIRST] else CONTROLLER.start_growth ** float(n),
-        )
-        easy = 0.0 if c[FIRST] else CONTROLLER.easy  # Just after a rejection, the trouble still lies ahead.
+        h_then, indicator_then, is_afresh = c[ANCHOR_H], c[ANCHOR_INDICATOR], c[FIRST] == c[AFRESH]
+        factor = CONTROLLER.start_growth ** (n - c[FIRST]) if is_afresh else 1.0
+        easy = CONTROLLER.easy if is_afresh else 0.0  # Just after a rejection, the trouble still lies ahead.
     ratio = h_then / h
     eased = max(indicator_then, CONTROLLER.indicator_floor) / max(
         indicator * ratio * ratio * ratio, CONTROLLER.indicator_floor

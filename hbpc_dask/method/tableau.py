@@ -71,6 +71,18 @@ def sampling_nodes(order: int) -> Array:
 
 
 @functools.cache
+def chebyshev_nodes(count: int) -> Array:
+    """The extrema of a Chebyshev polynomial, from 0 to 1."""
+    return (1 - np.cos(np.linspace(0, np.pi, count))) / 2
+
+
+@functools.cache
+def chebyshev_transform(count: int) -> Array:
+    """The matrix that turns values at those nodes into Chebyshev coefficients."""
+    return np.linalg.inv(chebyshev.chebvander(2 * chebyshev_nodes(count) - 1, count - 1))
+
+
+@functools.cache
 def hermite_basis(order: int) -> Array:
     """For each stage j, the a and b of the polynomial through values and slopes at x = 0, 1, …, s − 1.
 

@@ -2,24 +2,11 @@
 
 from __future__ import annotations
 
-import functools
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from hbpc_dask.core.checks import Array
-
-
-@functools.cache
-def chebyshev_nodes(count: int) -> Array:
-    """The extrema of a Chebyshev polynomial, from 0 to 1."""
-    return (1 - np.cos(np.linspace(0, np.pi, count))) / 2
-
-
-@functools.cache
-def chebyshev_transform(count: int) -> Array:
-    """The matrix that turns values at those nodes into Chebyshev coefficients."""
-    return np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * chebyshev_nodes(count) - 1, count - 1))
+from hbpc_dask.method.tableau import chebyshev_nodes
 
 
 def interpolation_weights(x: Array, count: int) -> Array:
@@ -35,17 +22,19 @@ def interpolation_weights(x: Array, count: int) -> Array:
 def interpolate(starts: Array, ends: Array, values: Array, piece: Array, t: Array) -> Array:
     """One row for each time ``t[i]``, from ``values[piece[i]]``, which spans ``starts[i]`` to ``ends[i]``."""
     weights = interpolation_weights((t - starts) / np.where(ends != starts, ends - starts, 1), values.shape[1])
-    states = weights[:, :1] * values[piece, 0]
-    for j in range(1, values.shape[1]):
-        states += weights[:, j : j + 1] * values[piece, j]
-    return states
+    nearer = values[piece, np.where(np.abs(t - starts) > np.abs(t - ends), -1, 0)]  # So a constant stays exact.
+    change = np.zeros_like(nearer)
+    for j in range(values.shape[1]):
+        change += weights[:, j : j + 1] * (values[piece, j] - nearer)
+    return np.asarray(nearer + change)
 
 
 class DenseOutput:
     """The state at any time: ``sol(t)`` has the state's shape for a number, and one more axis, the last, for an array.
 
     Piece i runs from ``edges[i]`` to ``edges[i + 1]``, and ``values[i]`` holds the state at its Chebyshev
-    nodes. Outside the span, the nearest piece is continued.
+    nodes. Outside the span, the nearest piece is continued. An edge belongs to the later piece, so at a reset
+    the state is that after it.
     """
 
     def __init__(self, edges: Array, values: Array) -> None:
@@ -59,7 +48,7 @@ class DenseOutput:
             raise ValueError("t must be a number or a one-dimensional array")
         flat, edges = times.reshape(-1), self.edges
         if edges[-1] >= edges[0]:
-            piece = np.searchsorted(edges[1:-1], flat)
+            piece = np.searchsorted(edges[1:-1], flat, side="right")
         else:
             piece = len(edges) - 2 - np.searchsorted(edges[-2:0:-1], flat)
         values = self.values.reshape(*self.values.shape[:2], -1)

@@ -21,9 +21,8 @@ from hbpc_dask.core.checks import Array
 from hbpc_dask.core.errors import StageFailure
 from hbpc_dask.method.point import F_DOT, I_DOT, F, I, Y
 from hbpc_dask.method.stages.protocol import Kernel, StageEquation
-from hbpc_dask.method.tableau import weights_at
+from hbpc_dask.method.tableau import chebyshev_nodes, chebyshev_transform, weights_at
 from hbpc_dask.method.weights import corrector_coefficients
-from hbpc_dask.output.dense import chebyshev_nodes, chebyshev_transform
 from hbpc_dask.output.request import JobLike
 
 NO_STATE_BETWEEN = "the state between the step's ends could not be solved for"
@@ -40,15 +39,20 @@ class Pieces(NamedTuple):
     """The states at each piece's nodes."""
 
 
-def pieces_of(job: JobLike, kernel: Kernel, times: Array, points: Array) -> Pieces:
-    """Pieces that cover the steps with these `times` (start, h, end) and top-level `points`, in order."""
+def pieces_of(job: JobLike, kernel: Kernel, times: Array, points: Array, cut: Array | None = None) -> Pieces:
+    """Pieces that cover the steps with these `times` (start, h, end) and top-level `points`, in order.
+
+    If any is `cut` short, that has each one's last state, and the `times` have where it ends.
+    """
     count, middle = job.method.order + 1, job.method.order // 2
     step = np.arange(len(times))
     edges, states = times[:, ::2], points[:, [0, -1], Y]
+    if cut is not None:
+        states[:, 1] = cut
     done = []
     for halvings in range(MAX_HALVINGS + 1):
         t = edges[:, :1] + (edges[:, 1:] - edges[:, :1]) * chebyshev_nodes(count)[1:-1]
-        if halvings:
+        if halvings or cut is not None:
             weights = weights_at((t - times[step, :1]) / times[step, 1:2], job.method.order)
         else:
             weights = _whole_step_weights(job.method.order)
@@ -65,7 +69,7 @@ def pieces_of(job: JobLike, kernel: Kernel, times: Array, points: Array) -> Piec
         edges = np.concatenate([thirds[:, :2], thirds[:, 1:]])
         states = np.concatenate([values[rough][:, [0, middle]], values[rough][:, [middle, -1]]])
     edges, values = (np.concatenate(part) for part in zip(*done, strict=True))
-    order = np.argsort(edges[:, 0] * np.sign(times[0, 1]))
+    order = np.argsort(edges[:, 0] * np.sign(times[0, 1]), kind="stable")
     return Pieces(edges[order, 0], edges[order, 1], values[order])
 
 

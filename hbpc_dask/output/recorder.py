@@ -12,13 +12,17 @@ import numpy as np
 from hbpc_dask.core.checks import Array
 from hbpc_dask.functions.comparison import compare, spread_over
 from hbpc_dask.method.control import smallest_step
+from hbpc_dask.method.events.rules import coincidence, first_due
+from hbpc_dask.method.events.tables import AFTER, CUT, KIND, OWNER, STATE, TIME
 from hbpc_dask.method.point import Y
 from hbpc_dask.method.stages.protocol import Interval, Kernel, repeated
 from hbpc_dask.output.chatter import check_progress
-from hbpc_dask.output.dense import chebyshev_nodes, interpolate, interpolation_weights
+from hbpc_dask.output.dense import interpolate
+from hbpc_dask.output.events.instant import Restart
+from hbpc_dask.output.events.search import Found, is_terminal, search
+from hbpc_dask.output.events.triggers import compare_log
 from hbpc_dask.output.pieces import Pieces, pieces_of
 from hbpc_dask.output.request import JobLike, Progress
-from hbpc_dask.output.roots import RootFinder
 from hbpc_dask.tracing.transforms.rolling import rolled
 
 Chunk = dict[str, Array]
@@ -27,6 +31,7 @@ Chunk = dict[str, Array]
 t, y, y_levels                     the output times, and the states there
 piece_ends, pieces                 dense output
 event_ids, event_t, event_y        the events' roots
+reset_ids, reset_t                 the resets that have applied
 """
 
 SINK_BYTES = 1 << 20
@@ -42,6 +47,22 @@ class Accepted(NamedTuple):
     trails: Array | None
 
 
+class _Ends(NamedTuple):
+    """Where some steps end, now that roots have cut them."""
+
+    t: Array
+    before: Array
+    after: Array
+    """The same array, unless some state has jumped."""
+    jumped: Array
+    """The steps that end in a reset."""
+    trails: Array | None
+    is_cut: bool = False
+
+
+_NO_STEPS = np.zeros(0, int)
+
+
 def join(chunks: Iterable[Chunk]) -> Chunk:
     parts = collections.defaultdict(list)
     for chunk in chunks:
@@ -50,16 +71,47 @@ def join(chunks: Iterable[Chunk]) -> Chunk:
     return {name: np.concatenate(arrays) for name, arrays in parts.items()}
 
 
-def first_chunk(job: JobLike) -> Chunk:
+def first_chunk(job: JobLike, opening: Found | None) -> Chunk:
     """The output at the start, with every array that was asked for, even if it is empty."""
-    request, t0, y0 = job.request, job.problem.t_span[0], job.y0
-    count = 1 if request.t_eval is None else int(np.count_nonzero(request.t_eval == t0))
-    chunk = {"t": np.array([t0] * count), "y": repeated(y0, count)}
+    request, t0, states = job.request, job.problem.t_span[0], job.y0[None]
+    if opening and opening.restart:
+        states = np.array([job.y0, opening.restart.point[Y]])
+    if request.t_eval is not None:
+        states = repeated(states[-1], int(np.count_nonzero(request.t_eval == t0)))
+    chunk = {"t": np.array([t0] * len(states)), "y": states}
     if request.keep_levels:
-        chunk["y_levels"] = np.broadcast_to(y0, (count, job.k_max + 1, y0.size))
-    if request.events is not None:
-        chunk |= {"event_ids": np.zeros(0, int), "event_t": np.zeros(0), "event_y": np.zeros((0, y0.size))}
+        chunk["y_levels"] = np.broadcast_to(states[:, None], (len(states), job.k_max + 1, job.y0.size))
+    if request.events is not None or job.triggers:
+        chunk |= _roots(job, opening.log if opening else np.zeros((0, STATE + job.y0.size)))
     return chunk
+
+
+def _roots(job: JobLike, log: Array) -> Chunk:
+    kinds, n_events, chunk = log[:, KIND].astype(int), len(job.request.events or ()), Chunk()
+    if job.request.events is not None:
+        own = np.flatnonzero((kinds >= 0) & (kinds < n_events))
+        chunk |= {"event_ids": kinds[own], "event_t": log[own, TIME], "event_y": log[own, STATE:]}
+    if job.problem.resets:
+        chunk |= {"reset_ids": kinds[kinds >= n_events] - n_events, "reset_t": log[kinds >= n_events, TIME]}
+    return chunk
+
+
+def _ends_of(job: JobLike, steps: Accepted, log: Array | None) -> _Ends:
+    t, before, trails = steps.times[:, 2].copy(), steps.points[:, -1, Y].copy(), steps.trails
+    if log is None or not len(cuts := log[log[:, KIND] == CUT]):
+        return _Ends(t, before, before, _NO_STEPS, trails)
+    cut = cuts[:, OWNER].astype(int)
+    shortened = cut[t[cut] != cuts[:, TIME]]
+    t[cut], before[cut] = cuts[:, TIME], cuts[:, STATE:]
+    if trails is not None:  # The lower levels have a state only where the step would have ended.
+        trails = trails.copy()
+        trails[shortened], trails[cut, -1] = np.nan, before[cut]
+    has_reset = np.zeros(len(t), bool)
+    has_reset[log[log[:, KIND] >= len(job.request.events or ()), OWNER].astype(int)] = True
+    after, restarts = before.copy(), log[(log[:, KIND] == AFTER) & has_reset[log[:, OWNER].astype(int)]]
+    jumped = restarts[:, OWNER].astype(int)
+    after[jumped] = restarts[:, STATE:]
+    return _Ends(t, before, after, jumped, trails, is_cut=bool(shortened.size))
 
 
 class Recorder:
@@ -72,65 +124,67 @@ class Recorder:
         """Hears of the steps once they are recorded."""
         self._sign = 1.0 if job.problem.t_span[1] >= job.problem.t_span[0] else -1.0
         self._ascending = None if self.request.t_eval is None else self._sign * self.request.t_eval
-        self._find_roots = RootFinder(job) if self.request.events else None
 
     def take(self) -> Chunk:
         chunks, self.chunks = self.chunks, []
         return chunks[0] if len(chunks) == 1 else join(chunks)
 
     def next_output(self) -> float:
-        """The next time that may need the state inside a step; NaN if there is none."""
-        if self.request.dense or self._find_roots:
-            return self.progress.t
-        if (times := self.request.t_eval) is None:
-            return np.nan
-        passed = self.request.outputs_up_to(self.progress.t, self.job.problem.t_span)
-        return float(times[passed]) if passed < times.size else np.nan
+        """The next time that may need the state inside a step, or has a reset; NaN if there is none."""
+        job, t, due = self.job, self.progress.t, []
+        if self.request.dense or any(trigger.when for trigger in job.triggers):
+            return t
+        if (times := self.request.t_eval) is not None:
+            due += times[self.request.outputs_up_to(t, job.problem.t_span) :][:1].tolist()
+        if job.schedule[0]:
+            due += job.schedule[first_due(job.schedule, math.nextafter(t, self._sign * math.inf), self._sign) :][
+                :1
+            ].tolist()
+        return min(due, key=lambda time: self._sign * time, default=math.nan)
 
-    def record(self, steps: Accepted, kernel: Kernel) -> None:
-        """Record all of `steps` up to a terminal event, or none of them if this raises."""
-        progress, chunk = self.progress, Chunk()
-        ends, states, trails = steps.times[:, 2].copy(), steps.points[:, -1, Y].copy(), steps.trails
-        if self.job.trace is not None and self._is_check_due(len(ends)):
-            some = spread_over(len(ends), self.job.comparisons)
-            compare(self.job.problem, kernel, ends[some], states[some])
-            if rolled(self.job.trace.program).switches[1]:
-                check_progress(self.job, kernel, progress, steps.times[:, 1])
-        if not self.job.adaptive and progress.damped_by is None:
+    def record(self, steps: Accepted, kernel: Kernel, found: Found | None = None) -> Restart | None:
+        """Record all of `steps` up to a reset or a terminal event, or none of them if this raises.
+
+        If a compiled loop has `found` the roots, it has also made the restarts. Otherwise the caller is to.
+        """
+        job, progress = self.job, self.progress
+        self._check(steps, kernel, found)
+        if job.triggers and found is None:
+            assert progress.tallies is not None
+            found = search(job, kernel, steps.times, steps.points, progress.tallies)
+            steps = Accepted(*(None if part is None else part[: found.n_steps] for part in steps))  # type: ignore[arg-type]
+        if not job.adaptive and progress.damped_by is None:
             progress.damped_by = self._damped_by(steps, kernel)
-        pieces = None
-        if self.request.dense or self._find_roots:
-            pieces = pieces_of(self.job, kernel, steps.times, steps.points)
-        counts, stop = progress.event_counts, None
-        if pieces and self._find_roots:
-            chunk, counts, stop = self._events(pieces)
-        if pieces and stop:
-            pieces = _cut(pieces, *stop, self._sign)
-            last = int(np.searchsorted(self._sign * ends, self._sign * stop[0]))
-            ends, states = ends[: last + 1], states[: last + 1]
-            ends[-1], states[-1] = stop
-            if trails is not None:
-                trails = trails[: last + 1]
-                trails[-1, :-1], trails[-1, -1] = np.nan, stop[1]
-        if pieces and self.request.dense:
-            chunk |= {"piece_ends": pieces.ends.copy(), "pieces": pieces.values}
-        if self._ascending is None:
-            listed = {"t": ends, "y": states} | ({} if trails is None else {"y_levels": trails.copy()})
-            if self.job.unlisted is not None:
-                kept = self.job.unlisted.take(self.job.unlisted.searchsorted(ends), mode="clip") != ends
-                kept[-1] |= stop is not None
-                listed = {name: array[kept] for name, array in listed.items()}
-            chunk |= listed
-        else:
-            chunk |= self._at_t_eval(steps, ends, states, trails, pieces, kernel)
+        ends, is_last = _ends_of(job, steps, found and found.log), bool(found and is_terminal(job, found.tallies))
+        chunk, pieces = _roots(job, found.log) if found and len(found.log) else {}, found and found.pieces
+        if self.request.dense:
+            pieces = pieces or self._pieces(steps, ends, kernel, slice(None))
+            chunk |= _dense(pieces, ends, is_last or ends.t[-1] == job.problem.t_span[1])
+        chunk |= (
+            self._at_steps(ends, is_last) if self._ascending is None else self._at_t_eval(steps, ends, pieces, kernel)
+        )
         if chunk:
             self.chunks.append(chunk)
-        progress.t, progress.y, progress.event_counts = float(ends[-1]), states[-1].copy(), counts
-        progress.n_steps += len(ends)
-        progress.at_event = stop is not None
-        progress.finished = progress.at_event or progress.t == self.job.problem.t_span[1]
+        progress.t, progress.y, progress.tallies = float(ends.t[-1]), ends.after[-1].copy(), found and found.tallies
+        progress.n_steps += len(ends.t)
+        progress.at_event, progress.finished = is_last, is_last or progress.t == job.problem.t_span[1]
         if self.listener:
             self.listener(steps)
+        return None if is_last else found and found.restart
+
+    def _check(self, steps: Accepted, kernel: Kernel, found: Found | None) -> None:
+        """Compare the traces with their functions at some of the steps, and look for chattering."""
+        job, count = self.job, len(steps.times)
+        if job.trace is None or not self._is_check_due(count):
+            return
+        some = spread_over(count, job.comparisons)
+        t, y = steps.times[some, 2], steps.points[some, -1, Y]
+        compare(job.problem, kernel, t, y)
+        if found and job.trigger_trace:
+            starts = steps.times[some, 0], steps.points[some, 0, Y]
+            compare_log(job.problem, job.triggers, job.trigger_trace, found.log, starts, job.comparisons)
+        if rolled(job.trace.program).switches[1]:
+            check_progress(job, kernel, self.progress, steps.times[:, 1])
 
     def _damped_by(self, steps: Accepted, kernel: Kernel) -> float | None:
         """The end of a fixed step that damps a growing mode, among a sample of these and of the whole run's."""
@@ -150,54 +204,60 @@ class Recorder:
         before, every = self.progress.n_steps, 4 if self.job.comparisons > 2 else 32
         return self.job.trace.program.is_unrolled or not before or (before + count) // every > before // every
 
-    def _events(self, pieces: Pieces) -> tuple[Chunk, tuple[int, ...], tuple[float, Array] | None]:
-        assert self._find_roots and self.request.events
-        counts, roots, stop = list(self.progress.event_counts), [], None
-        for t, i, y in self._find_roots(pieces):
-            roots.append((i, t, y))
-            counts[i] += 1
-            if counts[i] == self.request.events[i].terminal:
-                stop = t, y
-                break
-        columns = zip(("event_ids", "event_t", "event_y"), zip(*roots, strict=True), strict=False)
-        return {name: np.array(column) for name, column in columns}, tuple(counts), stop
+    def _pieces(self, steps: Accepted, ends: _Ends, kernel: Kernel, some: Array | slice) -> Pieces:
+        if not ends.is_cut:
+            return pieces_of(self.job, kernel, steps.times[some], steps.points[some])
+        times = np.column_stack([steps.times[some, :2], ends.t[some]])
+        return pieces_of(self.job, kernel, times, steps.points[some], ends.before[some])
 
-    def _at_t_eval(
-        self,
-        steps: Accepted,
-        ends: Array,
-        states: Array,
-        trails: Array | None,
-        pieces: Pieces | None,
-        kernel: Kernel,
-    ) -> Chunk:
+    def _at_steps(self, ends: _Ends, is_last: bool) -> Chunk:
+        """The time of a reset is listed twice, with the states before and after it."""
+        listed = {"t": ends.t, "y": ends.before} | ({} if ends.trails is None else {"y_levels": ends.trails.copy()})
+        if self.job.unlisted is None and not ends.jumped.size:
+            return listed
+        copies = np.ones(len(ends.t), int)
+        if self.job.unlisted is not None:
+            copies[self.job.unlisted.take(self.job.unlisted.searchsorted(ends.t), mode="clip") == ends.t] = 0
+            copies[-1] |= is_last
+        copies[ends.jumped] = 2
+        listed = {name: array.repeat(copies, axis=0) for name, array in listed.items()}
+        second = copies.cumsum()[ends.jumped] - 1
+        listed["y"][second] = ends.after[ends.jumped]
+        if ends.trails is not None:
+            listed["y_levels"][second] = ends.after[ends.jumped, None]
+        return listed
+
+    def _at_t_eval(self, steps: Accepted, ends: _Ends, pieces: Pieces | None, kernel: Kernel) -> Chunk:
         assert self._ascending is not None
-        sign = self._sign
-        first, last = self._ascending.searchsorted((sign * self.progress.t, sign * ends[-1]), side="right")
+        sign, trails = self._sign, ends.trails
+        first, last = self._ascending.searchsorted((sign * self.progress.t, sign * ends.t[-1]), side="right")
         if first == last:
             return {}
-        count = last - first if self.job.sink is None else max(1, SINK_BYTES // states[0].nbytes)
+        count = last - first if self.job.sink is None else max(1, SINK_BYTES // ends.after[0].nbytes)
         if pieces is None:
             passed = self._ascending.searchsorted(sign * steps.times[:, 0], side="right")
-            if (needed := self._ascending.searchsorted(sign * ends) > passed).any():
-                pieces = pieces_of(self.job, kernel, steps.times[needed], steps.points[needed])
+            if (needed := self._ascending.searchsorted(sign * ends.t) > passed).any():
+                pieces = self._pieces(steps, ends, kernel, needed)
+        reach = np.zeros(len(ends.t))
+        reach[ends.jumped] = coincidence(ends.t[ends.jumped], steps.times[ends.jumped, 1])
         for start in range(first, last, count):
             t = sign * self._ascending[start : min(start + count, last)]
-            step = (sign * ends).searchsorted(sign * t)
-            y, between = states[step], t != ends[step]
+            step = (sign * ends.t).searchsorted(sign * t)
+            y, between = ends.after[step], np.abs(t - ends.t[step]) > reach[step]
             if pieces and between.any():
                 piece = (sign * pieces.ends).searchsorted(sign * t[between])
                 y[between] = interpolate(pieces.starts[piece], pieces.ends[piece], pieces.values, piece, t[between])
             if self.job.sink:
                 self.job.sink(start, y)
+        if trails is not None and ends.jumped.size:
+            trails = trails.copy()
+            trails[ends.jumped] = ends.after[ends.jumped, None]
         return {} if self.job.sink else {"t": t, "y": y} | ({} if trails is None else {"y_levels": trails[step]})
 
 
-def _cut(pieces: Pieces, t: float, y: Array, sign: float) -> Pieces:
-    """The pieces up to time t, where the state is y."""
-    kept = int(np.searchsorted(sign * pieces.ends, sign * t)) + 1
-    starts, ends, values = (part[:kept].copy() for part in pieces)
-    count, fraction = values.shape[1], (t - starts[-1]) / (ends[-1] - starts[-1])
-    values[-1] = interpolation_weights(fraction * chebyshev_nodes(count), count) @ values[-1]
-    ends[-1], values[-1, -1] = t, y
-    return Pieces(starts, ends, values)
+def _dense(pieces: Pieces, ends: _Ends, is_over: bool) -> Chunk:
+    """If the run ends with a reset, a piece without length holds the state after it."""
+    if not (is_over and len(ends.t) - 1 in ends.jumped[-1:]):
+        return {"piece_ends": pieces.ends.copy(), "pieces": pieces.values}
+    last = np.broadcast_to(ends.after[-1], pieces.values[:1].shape)
+    return {"piece_ends": np.append(pieces.ends, ends.t[-1]), "pieces": np.concatenate([pieces.values, last])}

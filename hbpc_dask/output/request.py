@@ -11,6 +11,8 @@ from hbpc_dask.core.problem import Problem
 from hbpc_dask.method.error_test import Tolerance
 from hbpc_dask.method.options import HBPC
 from hbpc_dask.method.stages.failure import Failure
+from hbpc_dask.method.stages.protocol import Accuracy
+from hbpc_dask.output.events.triggers import Trigger
 from hbpc_dask.tracing.program import Trace
 
 
@@ -52,7 +54,12 @@ class JobLike(Protocol):
     comparisons: int
     unlisted: Array | None
     sink: Sink | None
-    traced_events: tuple[Callable[[Array, Array], Array] | None, ...]
+    accuracy: Accuracy
+    control: Array
+    breakpoints: Array
+    schedule: Array
+    triggers: tuple[Trigger, ...]
+    trigger_trace: Trace | None
 
     @property
     def adaptive(self) -> bool: ...
@@ -72,7 +79,8 @@ class Progress:
     y: Array
     n_steps: int = 0
     n_rejected: int = 0
-    event_counts: tuple[int, ...] = ()
+    tallies: Array | None = None
+    """One for each trigger, if there are any. They are replaced, and never changed."""
     last_level: int | None = None
     """Where the last step's corrections ended, if k_max is "auto"."""
     finished: bool = False

@@ -78,7 +78,7 @@ def tries_left(job: Job, earlier: Progress, now: Progress) -> int:
     On a span far longer than the part that is done, they go on growing with the same power of the time as so far.
     """
     if now.over or job.n_steps is not None:
-        return 0 if now.over else (job.n_steps or 0) - now.n_steps
+        return 0 if now.over else max((job.n_steps or 0) - now.n_steps, 1)
     before, done, span = (abs(t - job.problem.t_span[0]) for t in (earlier.t, now.t, job.problem.t_span[1]))
     if not done > before:
         return FEW_ADAPTIVE_STEPS

@@ -71,11 +71,24 @@ def solution_dataset(solution: Solution) -> Any:
     return needed("xarray", "to_xarray").Dataset(variables, {"t": solution.t}, attributes(solution.provenance))
 
 
+def named_times(result: Solution | Ensemble, gap: str) -> dict[str, Array]:
+    """The times of each event and reset, by a name such as ``event 0`` with that `gap` in it."""
+    kinds = {"event": result.t_events or [], "reset": result.t_resets or []}
+    return {f"{kind}{gap}{i}": times for kind, each in kinds.items() for i, times in enumerate(each)}
+
+
 def ensemble_dataset(ensemble: Ensemble) -> Any:
     fields = Fields(ensemble.y.shape[1:-1], ensemble.names)
     member = _unused("member", fields.variables[0])
-    variables = _variables(np.moveaxis(ensemble.y, -1, 1), fields, [member, "t"])
-    coordinates: dict[str, Any] = {"t": ensemble.t, member: np.arange(len(ensemble))}
+    time = "t" if ensemble.t.ndim == 1 else _unused("output", [*fields.variables[0], *ensemble.parameters])
+    variables = _variables(np.moveaxis(ensemble.y, -1, 1), fields, [member, time])
+    coordinates: dict[str, Any] = {
+        "t": ([member, time][-ensemble.t.ndim :], ensemble.t),
+        member: np.arange(len(ensemble)),
+    }
+    for label, times in named_times(ensemble, "_").items():  # NetCDF has no dimension without length.
+        name = _unused(f"t_{label}", [*variables, *ensemble.parameters])
+        variables[name] = [member, f"{name}_number"], times if times.size else np.full((len(times), 1), np.nan)
     for name, values in [*ensemble.parameters.items(), ("success", ensemble.success)]:
         name = _unused(name, [*variables, *coordinates, *grid_dimensions(fields)])
         coordinates[name] = [member, *(f"{name}_dim_{axis}" for axis in range(values.ndim - 1))], values

@@ -9,21 +9,24 @@ import numpy as np
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.ensemble import Ensemble
 from hbpc_dask.core.fields import Fields
+from hbpc_dask.core.sizes import evenly
 from hbpc_dask.presenting import figures
 from hbpc_dask.presenting.figures import COLOURS, MOST_PANELS, literal
 from hbpc_dask.presenting.solution_plot import MOST_MARKED, time_axis
 
-MOST_MEMBERS, MOST_APART = 20_000, len(COLOURS)
+MOST_MEMBERS, MOST_APART, MOST_LINES = 20_000, len(COLOURS), 200
 
 
 def plot_ensemble(ensemble: Ensemble, path: Any) -> Any:
-    members = np.flatnonzero(ensemble.success) if ensemble.t.size == 1 else np.arange(len(ensemble))
-    if not ensemble.success.any() or not ensemble.t.size:
-        raise ValueError("the ensemble has no finished member to draw")
+    n_times, has_states = ensemble.t.shape[-1], np.isfinite(ensemble.y).reshape(len(ensemble), -1).any(axis=1)
+    members = np.flatnonzero(ensemble.success & has_states) if n_times == 1 else np.arange(len(ensemble))
+    if not (ensemble.success & has_states).any():
+        raise ValueError("the ensemble has no finished member to draw, or none that has reached an output time")
     if members.size > MOST_MEMBERS:  # A stride would follow the pattern of a grid of parameters.
         members = np.sort(np.random.default_rng(0).choice(members, MOST_MEMBERS, replace=False))
     names, grid = Fields(ensemble.y.shape[1:-1], ensemble.names).parts
-    y, t = ensemble.y.reshape(len(ensemble), len(names), -1, ensemble.t.size), ensemble.t
+    y, t = ensemble.y.reshape(len(ensemble), len(names), -1, n_times), ensemble.t
+    own = np.broadcast_to(t, (len(ensemble), n_times))[members]
     varied = {name: x[members] for name, x in ensemble.parameters.items() if x.ndim == 1 and (x != x[0]).any()}
     numeric = {name: x for name, x in varied.items() if x.dtype.kind in "iuf"}
     figure, column = figures.panels(min(len(names), MOST_PANELS), path)
@@ -33,30 +36,36 @@ def plot_ensemble(ensemble: Ensemble, path: Any) -> Any:
         values = values.mean(axis=1)
         axes.set_ylabel(literal(f"mean of {name}" if grid else name))
         figures.tidy(axes)
-        if t.size == 1:
+        if n_times == 1:
             points = _last_values(axes, values[:, 0], members, numeric)
         elif members.size <= MOST_APART:
             for row, member, colour in zip(range(members.size), members, COLOURS, strict=False):
                 label = ", ".join(
                     f"{p} = {x[row]:.4g}" if p in numeric else f"{p} = {x[row]}" for p, x in varied.items()
                 )
-                axes.plot(t, values[row], color=colour, label=literal(label.lstrip("_") or f"member {member}"))
+                axes.plot(own[row], values[row], color=colour, label=literal(label.lstrip("_") or f"member {member}"))
+        elif t.ndim > 1:  # Without common times there are no quantiles.
+            some = evenly(members.size, MOST_LINES)
+            lines = axes.plot(own[some].T, values[some].T, color=COLOURS[0], linewidth=0.6, alpha=0.3)
+            lines[0].set_label(f"{some.size:,} members")
         else:
             _band(axes, t, values)
         if np.nanmin(values) > 0 and np.nanmedian(values) < 1e-2 * np.nanmax(values):
             axes.set_yscale("log")
-    if t.size > 1:
-        time_axis(column[-1], t)
+    if n_times > 1:
+        time_axis(column[-1], t[np.isfinite(t)])
         column[0].legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
     else:
-        column[0].set_title(f"$t$ = {t[0]:.4g}", fontsize=10)
+        column[0].set_title(f"$t$ = {t[0]:.4g}" if t.ndim == 1 else "At each member's own time", fontsize=10)
         column[-1].set_xlabel(literal(next(iter(numeric), "member")))
         if points is None:
             column[0].legend(title=literal(list(numeric)[1]), frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
         elif len(numeric) > 1:
             figure.colorbar(points, ax=column, label=literal(list(numeric)[1]), pad=0.02, aspect=12 * len(column) + 8)
-    if failed := int((~ensemble.success).sum()):
-        figures.footnote(figure, f"{failed:,} of {len(ensemble):,} members failed, and are left out from there on.")
+    stopped = ensemble.success & (np.isnan(y[:, 0, 0]) & np.isfinite(t)).any(axis=1)
+    gone = {"failed": int((~ensemble.success).sum()), "ended at an event": int(stopped.sum())}
+    if words := [f"{count:,} of {len(ensemble):,} members {how}" for how, count in gone.items() if count]:
+        figures.footnote(figure, f"{', '.join(words)}, and are left out from there on.")
     figure.align_ylabels()
     return figures.finished(figure, ensemble.stats.problem, path)
 

@@ -33,7 +33,7 @@ def _common(result: Solution | Ensemble) -> dict[str, Any]:
     return {
         "y.shape": result.y.shape,
         "names": f"{', '.join(result.names or ()):.400}",
-        "t": result.t.size and f"{result.t[0]:g} … {result.t[-1]:g}",
+        "t": "each member's own" if result.t.ndim > 1 else result.t.size and f"{result.t[0]:g} … {result.t[-1]:g}",
         "parameters": ", ".join(f"{name} = {value!s:.40}" for name, value in parameters.items()),
         "method": result.stats.method,
         "time": f"{result.stats.wall_time:.3g} s, {result.stats.backend} backend",

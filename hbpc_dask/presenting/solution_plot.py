@@ -27,11 +27,25 @@ def plot_solution(solution: Solution, path: Any) -> Any:
     if solution.sol is not None and len(grid) < 2 and 1 < t.size < SMOOTH_POINTS / 2 and y[..., 0].size <= 4096:
         t = np.interp(np.linspace(0, t.size - 1, (t.size - 1) * (SMOOTH_POINTS // t.size) + 1), np.arange(t.size), t)
         y = solution.sol(t)
+        if solution.t_resets:
+            t, y = _with_jumps(solution, t, y)
     y = y.reshape(len(labels), *grid, t.size)
     figure = draw(t, y, labels, path)
     if grid and len(labels) > MOST_PANELS:
         figures.footnote(figure, f"The first {MOST_PANELS} of {len(labels):,} fields.")
     return figures.finished(figure, solution.stats.problem, path)
+
+
+def _with_jumps(solution: Solution, t: Array, y: Array) -> tuple[Array, Array]:
+    """The dense output `y` at the times `t`, with both sides of each reset."""
+    assert solution.sol is not None and solution.t_resets is not None
+    start, jumps = solution.t[0], np.unique(np.concatenate(solution.t_resets))
+    jumps = jumps[(t.min() <= jumps) & (jumps <= t.max()) & (jumps != start)]
+    more = np.concatenate([np.nextafter(jumps, start), jumps])
+    if solution.t[1] == start:  # The dense output has only the state after a reset at the start.
+        y[..., 0] = solution.y[..., 0]
+    order = np.argsort(np.append(t, more) * np.sign(t[-1] - start), kind="stable")
+    return np.append(t, more)[order], np.concatenate([y, solution.sol(more)], axis=-1)[..., order]
 
 
 def draw(t: Array, y: Array, labels: Sequence[str], path: Any) -> Any:
@@ -124,7 +138,10 @@ def _name(bar: Any, label: str) -> None:
 def _space_time(t: Array, y: Array, labels: list[str], path: Any) -> Any:
     """The values are interpolated, not their colours."""
     figure, column = figures.panels(len(labels), path, height=2.0)
-    order, points = np.argsort(t), evenly(y.shape[1], MOST_IN_A_MAP)
+    order, points = (
+        np.argsort(t, kind="stable") if t[0] <= t[-1] else np.arange(t.size)[::-1],
+        evenly(y.shape[1], MOST_IN_A_MAP),
+    )
     spacing, first = (np.geomspace, t[t > 0].min()) if figures.is_crowded(t) else (np.linspace, t.min())
     times, rows = spacing(first, t.max(), MOST_IN_A_MAP), np.linspace(0, points.size - 1, max(points.size, 400))
     for axes, field, label in zip(column, y, labels, strict=False):

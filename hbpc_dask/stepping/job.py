@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-import math
 import sys
-from collections.abc import Callable
 from typing import Any
 
 from hbpc_dask.core import sizes
@@ -16,9 +14,12 @@ from hbpc_dask.core.problem import Problem, has_constraints, mass_of
 from hbpc_dask.method import control
 from hbpc_dask.method.coupling import COUPLINGS, Coupling
 from hbpc_dask.method.error_test import Tolerance
+from hbpc_dask.method.events.tables import NO_SCHEDULE
 from hbpc_dask.method.options import HBPC, CoupledStep, top_level
 from hbpc_dask.method.point import ROWS, Y
 from hbpc_dask.method.stages.protocol import Accuracy, Kernel, as_real, bare_point, repeated
+from hbpc_dask.output.events.search import Found, is_terminal
+from hbpc_dask.output.events.triggers import Trigger
 from hbpc_dask.output.request import Progress, Request, Sink
 from hbpc_dask.stepping.route import Functions, KernelKind, Route
 from hbpc_dask.tracing.program import Trace
@@ -51,8 +52,14 @@ class Job:
     """Those of the worker that has the job. Elsewhere it has all of its process's."""
     comparisons: int = 0
     """At how many steps of each window the trace is compared with the functions."""
-    traced_events: tuple[Callable[[Array, Array], Array] | None, ...] = ()
-    """With a trace: each event function for many states at once, if it can be traced too."""
+    triggers: tuple[Trigger, ...] = ()
+    trigger_trace: Trace | None = None
+    """That of their functions, for a small system. It lacks the resets' `to` if any of those cannot be traced."""
+    compiles_triggers: bool = False
+    """Whether a compiled loop is to run that."""
+    schedule: Array = dataclasses.field(default_factory=NO_SCHEDULE.copy)
+    opening: Found | None = None
+    """What the triggers make of the start."""
     given_breakpoints: Array | None = None
     """The user's own, if the trace has added others."""
     unlisted: Array | None = None
@@ -74,7 +81,7 @@ class Job:
         if "route" not in state:  # Users' pickled graphs hold jobs from before there were routes.
             state["route"] = _route_of_old_job(state)
             state["accuracy"] = state["accuracy"]._replace(tolerance=state["tolerance"])
-        vars(self).update(state)
+        vars(self).update({"schedule": NO_SCHEDULE} | state)
         if self.problem.mass is not None and mass_of(self.problem) is None:  # Theirs inverted it, in the trace too.
             from hbpc_dask.functions.mass.arranging import arranged
 
@@ -85,6 +92,11 @@ class Job:
     @property
     def adaptive(self) -> bool:
         return self.n_steps is None
+
+    @property
+    def may_restart(self) -> bool:
+        """Whether all levels may have to start again though no step was rejected."""
+        return bool(self.problem.resets or (self.triggers and self.breakpoints[0] and has_constraints(self.problem)))
 
     @property
     def index(self) -> int:
@@ -179,7 +191,7 @@ class Job:
 
     @property
     def y0(self) -> Array:
-        """The real state at the start, with its algebraic unknowns mended."""
+        """The real state at the start, with its algebraic unknowns mended, and before any reset."""
         return as_real(self.problem.y0) if self.first_point is None else self.first_point[Y]
 
     @property
@@ -192,14 +204,20 @@ class Job:
 
     def point_at_start(self, y: Array) -> Array:
         """That of the real state y, by the spare kernel. Differences take their spacing from the span."""
-        length = self.problem.t_span[1] - self.problem.t_span[0]
-        h = 0.0 if self.trace else 1e-3 * math.copysign(min(abs(length) or 1.0, control.LONGEST_SPAN), length)
+        h = 0.0 if self.trace else float(control.step_at_start(*self.problem.t_span))
         return self.spare[0].point(self.first_time, y, h)
 
     def start(self) -> RestartState:
-        y0, (t0, t_end) = self.y0, self.problem.t_span
-        progress = Progress(t0, y0, event_counts=(0,) * len(self.request.events or ()), finished=t0 == t_end)
-        point = bare_point(y0) if self.first_point is None else self.first_point
+        (t0, t_end), point = self.problem.t_span, bare_point(self.y0) if self.first_point is None else self.first_point
+        progress = Progress(t0, self.y0, finished=t0 == t_end)
+        if opening := self.opening:
+            point = opening.restart.point if opening.restart else point
+            progress.y, progress.tallies, progress.at_event = (
+                point[Y],
+                opening.tallies,
+                is_terminal(self, opening.tallies),
+            )
+            progress.finished |= progress.at_event
         return RestartState(repeated(point, self.k_max + 1), self.control, progress)
 
 

@@ -65,7 +65,7 @@ class RunState:
     def __init__(self, job: Job) -> None:
         self.job = job
         self.reached = Reached(job.start(), 1, np.zeros(job.k_max + 1, dtype=np.int64))
-        self.chunks: list[Chunk] = [first_chunk(job)]
+        self.chunks: list[Chunk] = [first_chunk(job, job.opening)]
         self.placement: tuple[str, ...] = ()
         self.links: dict[int, str] = {}
         """How the lane that begins at each level is linked to the one below."""

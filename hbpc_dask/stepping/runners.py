@@ -42,7 +42,7 @@ def _compiled(job: Job, restart: RestartState) -> WholeWavefront:
 
 def may_be_rescued(job: Job, failure: Failure) -> bool:
     """Whether the compiled loop has given up at a fixed step that the kernel could make with help."""
-    return job.route.kernel is KernelKind.ROWS and not job.adaptive and failure.error is None
+    return job.route.kernel is KernelKind.ROWS and not job.adaptive and failure.error is None and not failure.cause
 
 
 class _FixedSteps:

@@ -9,14 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from hbpc_dask.core.checks import Array
-from hbpc_dask.core.errors import StageFailure
+from hbpc_dask.core.errors import EventFailure, StageFailure
 from hbpc_dask.method import control
 from hbpc_dask.method.error_test import ACCEPT, RETRY, decision
 from hbpc_dask.method.stages.failure import Failure
 from hbpc_dask.method.stages.protocol import TOO_INEXACT, Interval, Kernel
 from hbpc_dask.output.recorder import Accepted, Recorder
 from hbpc_dask.output.request import Progress
-from hbpc_dask.output.roots import EventFailure
 from hbpc_dask.stepping.blocks import Block, Step
 from hbpc_dask.stepping.job import Job
 
@@ -35,11 +34,11 @@ class StepResult(NamedTuple):
     h: float = 0.0
     error: float = 0.0
     retry_from: Array | None = None
-    """If the step is rejected, the last accepted point."""
+    """If the step is rejected, the last accepted point. After a reset it is the new one, and the step is the next."""
 
 
 class Stepper:
-    """Proposes steps, by method/control.py. Its `epoch` counts rejections, which make earlier tries void."""
+    """Proposes steps, by method/control.py. Its `epoch` counts rejections and resets, which make earlier tries void."""
 
     def __init__(self, state: Array) -> None:
         self.control = state.copy()
@@ -119,8 +118,11 @@ class ErrorTest:
         assert block.points is not None
         trails = np.array([block.trail]) if block.trail else None
         accepted = Accepted(np.array([interval[:3]]), block.points[None], trails)
-        self.recorder.record(accepted, kernel)
-        self.last = block.points[-1].copy()
+        restart = self.recorder.record(accepted, kernel)
+        self.last = restart.point if restart else block.points[-1].copy()
         self.tries.append((interval.start, interval.h, True))
         self.progress.last_level = block.level
+        if restart:
+            self.epoch += 1
+            return StepResult(self.progress.over, block.step.number + 1, *restart[:2], control.AFTER_RESET, self.last)
         return StepResult(self.progress.over, block.step.number if self.job.adaptive else -1, *interval[:2], error)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hbpc_dask.core.checks import Array
-from hbpc_dask.method.point import ROWS
+from hbpc_dask.method.point import ROWS, Y
 from hbpc_dask.output.recorder import Chunk
 from hbpc_dask.output.request import Progress
 from hbpc_dask.stepping.blocks import Block
@@ -61,7 +61,7 @@ def close_window(outcomes: Sequence[LaneOutcome]) -> Window:
             if place == stepper.heard:
                 stepper.hear(step_result)
         if stepper.retry_from is not None:
-            ends[:] = stepper.retry_from
+            ends[:] = stepper.retry_from if ends.shape[1] == ROWS else stepper.retry_from[Y]
         state = stepper.control
     iterations = _joined([outcome.effort.iterations for outcome in outcomes])
     return Window(RestartState(ends, state, top.progress), top.chunk, iterations, top.tries)

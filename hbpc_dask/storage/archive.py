@@ -16,8 +16,10 @@ from hbpc_dask.core.fields import checked_names
 from hbpc_dask.output.dense import DenseOutput
 from hbpc_dask.storage.atomic import FilePath, atomic_write
 
-KIND, VERSION = "solution", 2
+KIND, VERSION = "solution", 3
 LABELS = ("names", "provenance")
+ROOT_LISTS = {"t_events": "n_events", "y_events": "n_events", "t_resets": "n_resets"}
+"""Each has an entry for its length."""
 T = TypeVar("T")
 
 # What zipfile and NumPy raise depends on which byte is wrong.
@@ -31,14 +33,29 @@ def write_solution(path: FilePath, fields: Mapping[str, Any]) -> None:
         if not isinstance(dense, DenseOutput):
             raise TypeError(f"sol must be the dense output of a run to be saved, not {dense!r:.80}")
         arrays |= {"sol_edges": dense.edges, "sol_values": dense.values}
-    if fields.get("t_events") is not None:
-        arrays["n_events"] = len(fields["t_events"])
-        for i, (times, states) in enumerate(zip(fields["t_events"], fields["y_events"], strict=True)):
-            arrays |= {f"t_events_{i}": times, f"y_events_{i}": states}
+    arrays |= root_entries(fields)
     for name, array in arrays.items():
         if not _holds_numbers(np.asarray(array)):
             raise TypeError(f"{name} must be an array of numbers to be saved")
     write_archive(path, KIND, VERSION, arrays, {name: fields.get(name) for name in (*LABELS, "stats")})
+
+
+def root_entries(fields: Mapping[str, Any]) -> dict[str, Any]:
+    """For the events and resets of a solution or an ensemble."""
+    entries: dict[str, Any] = {}
+    for name, count in ROOT_LISTS.items():
+        if fields.get(name) is not None:
+            entries |= {count: len(fields[name])} | {f"{name}_{i}": array for i, array in enumerate(fields[name])}
+    return entries
+
+
+def roots_in(arrays: Mapping[str, Array], *members: int) -> dict[str, Any]:
+    """The lists that `root_entries` was given. An ensemble's arrays have so many `members` first."""
+    take, lists = taker(arrays), {}
+    for name, count in ((name, count) for name, count in ROOT_LISTS.items() if count in arrays):
+        entries = [f"{name}_{i}" for i in range(int(take(count)))]
+        lists[name] = [arrays[entry] if name == "y_events" else take(entry, *members, None) for entry in entries]
+    return lists
 
 
 def write_archive(path: FilePath, kind: str, version: int, arrays: dict[str, Any], texts: dict[str, Any]) -> None:
@@ -117,11 +134,7 @@ def _fields(arrays: Mapping[str, Array]) -> dict[str, Any]:
     if "sol_edges" in arrays:
         values = take("sol_values", None, None, *shape)
         fields["sol"] = DenseOutput(take("sol_edges", len(values) + 1), values)
-    if "n_events" in arrays:
-        events = range(int(take("n_events")))
-        fields["t_events"] = [take(f"t_events_{i}", None) for i in events]
-        fields["y_events"] = [arrays[f"y_events_{i}"] for i in events]
-    return fields
+    return fields | roots_in(arrays)
 
 
 def labels_in(arrays: Mapping[str, Array], shape: tuple[int, ...]) -> dict[str, Any]:

@@ -19,11 +19,14 @@ import numpy as np
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.signals import held_back, terminating_by_exception
+from hbpc_dask.core.sizes import evenly
 from hbpc_dask.functions.comparison import Mismatch
 from hbpc_dask.method import control
+from hbpc_dask.method.events.tables import COUNT, TALLY
 from hbpc_dask.method.point import F_DOT, I_DOT, F, I
 from hbpc_dask.method.stages.protocol import bare_point, is_bare
-from hbpc_dask.output.dense import chebyshev_nodes, interpolation_weights
+from hbpc_dask.method.tableau import chebyshev_nodes
+from hbpc_dask.output.dense import interpolation_weights
 from hbpc_dask.output.recorder import Chunk, join
 from hbpc_dask.output.request import Progress
 from hbpc_dask.stepping.job import RestartState
@@ -35,6 +38,9 @@ from hbpc_dask.storage.journal import CannotWrite, Journal, Record
 SAVE_SECONDS = 2.0
 OWNER, RESTART = -1, 0
 TERMS = [I, I_DOT, F, F_DOT]
+NOT_IN_JSON = ("y", "tallies", "failure", "damped_by")
+RESET_PROBES = 32
+"""A save takes a fingerprint at so many of its resets too, since a dose may be looked up by its time."""
 PROBES = 128
 """Fingerprints for the whole span; and save number n may take an n-th of that, as steps can be very uneven."""
 
@@ -106,8 +112,7 @@ class Checkpoint:
             self._new_owner = {OWNER: owner | self._labels()}
         self._check(owner["fingerprint"], start.t, start.y)
         record = self._first_record = journal.read(RESTART)
-        fields = json.loads(str(record["progress"]))
-        progress = Progress(**fields | {"y": record["y"], "event_counts": tuple(fields["event_counts"])})
+        progress = _progress(record)
         progress.finished = progress.at_event or progress.t == self.job.problem.t_span[1]
         if "fingerprint" in record:
             self._check(record["fingerprint"], progress.t, progress.y)
@@ -121,7 +126,8 @@ class Checkpoint:
             chunks = wanted
         state = record["control"].copy()
         if state.size > control.ORDER:  # An earlier default method may have had another order.
-            anew = [control.ORDER, control.T_END, control.N_STEPS, control.FIXED_H, control.LAST_H]
+            anew = [control.ORDER, control.T_END]
+            anew += [] if self.job.adaptive else [control.N_STEPS, control.FIXED_H, control.LAST_H]
             state[anew] = self.job.control[anew]
         if not self.job.adaptive and progress.n_steps and not progress.over:
             # Which jumps were found depends on the backend and the release.
@@ -214,17 +220,20 @@ class Checkpoint:
         count = min(progress.n_steps - before.n_steps, max(shares, PROBES // number, len(probes)))
         if len(chunk.get("t", ())) >= count > 0:
             rows = np.arange(1, count + 1) * len(chunk["t"]) // count - 1
-            times, states = chunk["t"][rows], chunk["y"][rows]
+            times = chunk["t"][rows]
         else:
             rows, times = np.full(count, -1), np.linspace(before.t, progress.t, count + 1)[1:]
-            states = np.broadcast_to(probes.get("probe_y", self._probe_y), (count, self.job.size))
+        resets = chunk.get("reset_t", np.zeros(0))
+        resets = resets[evenly(len(resets), RESET_PROBES)]
+        rows, times = np.append(rows, np.full(len(resets), -1)), np.append(times, resets)
+        states = (probes.get("probe_y", self._probe_y) if row < 0 else chunk["y"][row] for row in rows)
         taken = [self._fingerprints.take(float(t), y) for t, y in zip(times, states, strict=True)]
         return probes | {"probe_t": times, "probe_rows": rows, "fingerprints": np.array(taken)}
 
 
 def _restart_record(state: Reached, records: int) -> Record:
     restart = state.restart
-    fields = {name: x for name, x in vars(restart.progress).items() if name not in ("y", "failure", "damped_by")}
+    fields = {name: x for name, x in vars(restart.progress).items() if name not in NOT_IN_JSON}
     arrays = {
         "levels": restart.levels,
         "control": restart.control,
@@ -233,7 +242,18 @@ def _restart_record(state: Reached, records: int) -> Record:
     }
     if not is_bare(restart.ends[-1]):
         arrays["terms"] = restart.ends[:, TERMS]
+    if restart.progress.tallies is not None:
+        arrays["tallies"] = restart.progress.tallies
     return arrays | {"progress": _text(fields), "records": np.array(records)}
+
+
+def _progress(record: Record) -> Progress:
+    """Up to format 2, the counts of roots stood in place of the tallies."""
+    fields, tallies = json.loads(str(record["progress"])), record.get("tallies")
+    if counts := fields.pop("event_counts", None):
+        tallies = np.zeros((len(counts), TALLY))
+        tallies[:, COUNT] = counts
+    return Progress(**fields, y=record["y"], tallies=tallies)
 
 
 def _ends(record: Record) -> Array:

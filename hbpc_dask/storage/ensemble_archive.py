@@ -9,10 +9,19 @@ import numpy as np
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.ensemble import Ensemble, EnsembleStats
-from hbpc_dask.storage.archive import LABELS, from_json, labels_in, read_archive, taker, write_archive
+from hbpc_dask.storage.archive import (
+    LABELS,
+    from_json,
+    labels_in,
+    read_archive,
+    root_entries,
+    roots_in,
+    taker,
+    write_archive,
+)
 from hbpc_dask.storage.atomic import FilePath
 
-KIND, VERSION = "ensemble", 1
+KIND, VERSION = "ensemble", 2
 COUNTS = ("n_steps", "n_rejected")
 
 
@@ -20,6 +29,7 @@ def write_ensemble(path: FilePath, ensemble: Ensemble) -> None:
     stats = dict(vars(ensemble.stats))
     arrays = {"t": ensemble.t, "y": ensemble.y, "success": ensemble.success} | {n: stats.pop(n) for n in COUNTS}
     arrays |= {f"parameter_{k}": column for k, column in enumerate(ensemble.parameters.values())}
+    arrays |= root_entries(vars(ensemble))
     messages = {k: message for k, message in enumerate(ensemble.messages) if message}
     texts = {"messages": messages, "parameters": list(ensemble.parameters), "stats": stats}
     texts = {name: getattr(ensemble, name) for name in LABELS} | texts
@@ -32,14 +42,14 @@ def read_ensemble(path: FilePath) -> Ensemble:
 
 def _ensemble(arrays: Mapping[str, Array]) -> Ensemble:
     take, texts = taker(arrays), {name: json.loads(str(arrays[name])) for name in ("messages", "parameters", "stats")}
-    t, count = take("t", None), len(success := arrays["success"].astype(bool))
-    y = take("y", count, *arrays["y"].shape[1:-1], len(t))
+    count = len(success := arrays["success"].astype(bool))
+    t = take("t", count, None) if arrays["t"].ndim == 2 else take("t", None)
+    y = take("y", count, *arrays["y"].shape[1:-1], t.shape[-1])
     stats = {name: from_json(value) for name, value in texts["stats"].items() if name in EnsembleStats.__annotations__}
     messages = [""] * count
     for k, message in texts["messages"].items():
         messages[range(count).index(int(k))] = message
     parameters = {name: np.asarray(arrays[f"parameter_{k}"]) for k, name in enumerate(texts["parameters"])}
     stats |= {name: take(name, count) for name in COUNTS}
-    return Ensemble(
-        t, y, success, tuple(messages), EnsembleStats(**stats), parameters, **labels_in(arrays, y.shape[1:])
-    )
+    others = labels_in(arrays, y.shape[1:]) | roots_in(arrays, count)
+    return Ensemble(t, y, success, tuple(messages), EnsembleStats(**stats), parameters, **others)

@@ -20,12 +20,13 @@ from hbpc_dask.core.checks import Array
 from hbpc_dask.core.signals import held_back, terminating_by_exception
 from hbpc_dask.core.sizes import evenly
 from hbpc_dask.stepping.ensemble.batches import Batch, Results
+from hbpc_dask.stepping.ensemble.roots import Roots
 from hbpc_dask.stepping.run_state import CannotKeep
 from hbpc_dask.storage.checkpoint import OWNER, SAVE_SECONDS
 from hbpc_dask.storage.identity import fingerprints_agree
 from hbpc_dask.storage.journal import CannotWrite, Journal
 
-COUNT, VERSION = 0, 1
+COUNT, VERSION = 0, 2
 PROBES = 8
 """So many members of each record have a fingerprint."""
 QUICK_SAVE_SHARE = 0.02
@@ -83,7 +84,9 @@ class _Checkpoint:
                 if not fingerprints_agree(record[f"fingerprint_{k}"], self._fingerprint(member, record["y"][row])):
                     raise journal.refusal(f"belongs to another problem: member {member}'s functions give other values")
             messages = {int(k): text for k, text in json.loads(str(record["messages"])).items()}
-            results.keep(Batch(record["members"], record["y"], record["counts"], messages, bool(record["compiled"])))
+            batch = Batch(record["members"], record["y"], record["counts"], messages, bool(record["compiled"]))
+            batch.roots = Roots(**{name: record[name] for name in Roots._fields if name in record})
+            results.keep(batch)
         results.resumed = results.done
 
     def add(self, batch: Batch, worker: str) -> None:
@@ -106,6 +109,7 @@ class _Checkpoint:
         record = {name: np.concatenate([getattr(b, name) for b in batches]) for name in ("members", "y", "counts")}
         record["messages"] = np.array(json.dumps({k: text for b in batches for k, text in b.messages.items()}))
         record["compiled"] = np.array(all(batch.is_compiled for batch in batches))
+        record |= Roots.joined(batch.roots for batch in batches)._asdict()
         rows = record["probe_rows"] = evenly(len(record["y"]), PROBES)
         for k, row in enumerate(rows):
             record[f"fingerprint_{k}"] = self._fingerprint(int(record["members"][row]), record["y"][row])

@@ -21,6 +21,7 @@ from hbpc_dask.core.checks import Array
 from hbpc_dask.core.problem import Problem, as_written, fields_of
 from hbpc_dask.functions.calls import UserFunction
 from hbpc_dask.method import control
+from hbpc_dask.method.events.tables import ENTRY, STOP, TRIGGER
 from hbpc_dask.method.options import ADAPTIVE_METHOD, HBPC
 from hbpc_dask.method.stages.protocol import as_real
 from hbpc_dask.stepping.job import Job
@@ -49,6 +50,7 @@ def settings(job: Job) -> dict[str, Any]:
         "list of names": fields_of(problem).names,
         "problem (t_span)": list(problem.t_span),
         "problem (args)": _digest(np.array([a for a in problem.args if isinstance(a, numbers.Complex)], complex)),
+        "list of resets": _resets(job, problem.t_span[1]),
         "method": [type(method).__name__, method.order, method.k_max, method.coupling, *method.theta],
         "method (predictor)": None if method.predictor == "taylor" else method.predictor,
         "method (newton)": [method.newton.rtol, method.newton.atol, job.accuracy.paper],
@@ -59,6 +61,16 @@ def settings(job: Job) -> dict[str, Any]:
         "keep_levels": request.keep_levels,
         "list of events": request.events and [[event.direction, event.terminal] for event in request.events],
     }
+
+
+def _resets(job: Job, end: float) -> list[Any] | None:
+    """Each one's direction, or its times up to that `end`."""
+    entries, start = job.schedule[1:].reshape(-1, ENTRY), job.problem.t_span[0]
+    entries = entries[np.abs(entries[:, STOP] - start) <= abs(end - start)]
+    times = (_digest(entries[entries[:, TRIGGER] == k, STOP]) for k in range(len(job.problem.resets)))
+    return [
+        reset.direction if reset.when else own for reset, own in zip(job.problem.resets, times, strict=True)
+    ] or None
 
 
 def difference(job: Job, saved: dict[str, Any]) -> str:
@@ -91,6 +103,7 @@ def _before_a_later_end(job: Job, saved: dict[str, Any]) -> dict[str, Any]:
         "step size or tolerance": not job.adaptive
         and len(steps) == 2
         and math.isclose(steps[1], job.control[control.FIXED_H], rel_tol=1e-9),
+        "list of resets": saved.get("list of resets") == _resets(job, saved_end),
         "list of breakpoints": saved.get("list of breakpoints") in digests,
         "t_eval": (saved["t_eval"] is None) == (job.request.t_eval is None),  # The saved output shows the rest.
     }
@@ -104,7 +117,8 @@ def _digest(array: Array) -> str:
 class Fingerprints:
     """Mixes of the functions' values at and near a state. The recipe is part of the checkpoint's format."""
 
-    def __init__(self, problem: Problem, events: Sequence[Any] | None = None) -> None:
+    def __init__(self, problem: Problem, events: Sequence[Any] | None = None, times: Sequence[Array] = ()) -> None:
+        """Each array of `times` counts as a constant function."""
         problem = as_written(problem)
         dtype, size = problem.y0.dtype, problem.y0.nbytes // 8
         self._functions: list[Any] = [
@@ -112,9 +126,10 @@ class Fingerprints:
             for name in ("implicit", "explicit")
         ]
         self._functions.append(lambda t, y: y if problem.mass is None else as_real(problem.mass @ y.view(dtype)))
-        self._functions += [
-            lambda t, y, g=event.function: np.real(g(t, y.copy().view(dtype), *problem.args)) for event in events or ()
-        ]
+        rooted = [event.function for event in events or ()] + [reset.when for reset in problem.resets if reset.when]
+        self._functions += [lambda t, y, g=g: np.real(g(t, y.copy().view(dtype), *problem.args)) for g in rooted]
+        self._functions += [UserFunction(problem, "to", reset.to) for reset in problem.resets]
+        self._functions += [lambda t, y, own=own: np.sum(own * np.arange(1, len(own) + 1)) + len(own) for own in times]
         index = np.arange(1, size + 1, dtype=np.uint64)  # Whole numbers, so that every machine gets the same.
         mix = index * index * np.uint64(2654435761) % np.uint64(1 << 32) / (1 << 32) - 0.5
         self._mix = mix + np.copysign(0.5, mix)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.ensemble import Ensemble
 from hbpc_dask.core.fields import Fields
+from hbpc_dask.presenting.containers import named_times
 from hbpc_dask.storage.atomic import FilePath, atomic_write
 
 
@@ -20,17 +22,19 @@ def write_csv(path: FilePath, t: Array, y: Array, names: tuple[str, ...] | None 
 
 
 def write_ensemble_csv(path: FilePath, ensemble: Ensemble) -> None:
-    """One row for each member and time, between the member's parameters and its message."""
+    """One row for each member and time, between the member's parameters and the times of its events and resets."""
     header = _header(ensemble.y[0], ensemble.names)
-    own = {"member", "message", *header.split(",")}
+    roots = named_times(ensemble, "_")
+    columns = [f"t_{name}[{k}]" for name, times in roots.items() for k in range(max(times.shape[1], 1))]
+    own = {"member", "message", *header.split(","), *columns}
     names = [_cell(f"{name} (parameter)" if name in own else name) for name in ensemble.parameters]
     with atomic_write(path) as file:
-        file.write(f"member,{','.join(names)},{header},message\n".encode(errors="replace"))
+        file.write(f"member,{','.join([*names, header, *columns])},message\n".encode(errors="replace"))
         for k, (y, message) in enumerate(zip(ensemble.y, map(_cell, ensemble.messages), strict=True)):
             parameters = ",".join(_cell(column[k].tolist()) for column in ensemble.parameters.values())
-            file.writelines(
-                f"{k},{parameters},{row},{message}\n".encode(errors="replace") for row in _rows(ensemble.t, y)
-            )
+            times = [time for each in roots.values() for time in each[k].tolist() or [math.nan]]
+            rest = ",".join([*("" if math.isnan(time) else repr(time) for time in times), message])
+            file.writelines(f"{k},{parameters},{row},{rest}\n".encode(errors="replace") for row in _rows(ensemble.t, y))
 
 
 def _header(y: Array, names: tuple[str, ...] | None) -> str:

@@ -57,8 +57,3 @@ def written_points(traced: Trace, t: Array, y: Array) -> Array:
     points[:, I] = values[implicit].T
     points[:, F] = points[:, I] + (0.0 if explicit is None else values[explicit].T)
     return points
-
-
-def scalar_output(traced: Trace, t: Array, y: Array) -> Array:
-    """The one number that was traced, for times of any shape and their real states along one more axis."""
-    return Values(traced, t.reshape(-1), y.reshape(t.size, -1))[traced.program.outputs[0]].reshape(t.shape)

@@ -32,6 +32,8 @@ ZERO, TIME, STATE, ONE, MINUS_ONE = 0, 1, 2, -1, -2
 FIRST_NUMBERS = {ZERO: 0, ONE: 1, MINUS_ONE: -1}
 ID = np.dtype(np.int32)
 PARTS = ("implicit", "explicit", "implicit_dot", "explicit_dot")
+RESET = "reset"
+"""Like a part, a function whose name starts so gives a number for each unknown. Any other gives one."""
 HIDDEN = ("hidden", "deeper")
 """The further outputs of a program whose constraints have been differentiated. Each has a number for every equation:
 what the constraint in that place was before it was last differentiated, and what it was before that. The rest are 0."""

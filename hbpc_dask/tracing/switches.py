@@ -73,11 +73,11 @@ def corners(program: Program) -> list[Node]:
     return [node for node in nodes if node.name != "power" or node.operands[1] % 1]
 
 
-def is_on_a_corner(traced: Trace, t: float, y: Array) -> Array:
-    """For each row of `y`, and of the trace's numbers, whether an operation is at a corner, or has NaN for one."""
+def is_on_a_corner(traced: Trace, t: Array, y: Array) -> Array:
+    """For each t, row of `y` and row of the trace's numbers, whether an operation is at a corner, or has NaN."""
     found = np.zeros(len(y), bool)
     if nodes := corners(traced.program):
-        values = Values(traced, np.full(len(y), t), y)
+        values = Values(traced, t, y)
         for node in nodes:
             first, *others = (values[x] for x in node.inputs)
             with np.errstate(all="ignore"):

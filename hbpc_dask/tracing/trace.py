@@ -20,6 +20,7 @@ from hbpc_dask.tracing.program import (
     ON_TIME,
     ONE,
     PARTS,
+    RESET,
     STATE,
     TIME,
     ZERO,
@@ -111,7 +112,7 @@ def _output(problem: Problem, tape: Tape, name: str, function: Any, of_args: lis
             raise refuse(*KEEPS_STATE)
         if region.decisions and (tape.unseen_state or any(_differ(*pair) for pair in tape.copies)):
             raise refuse("branches, and changes what outlasts it", "Define it in a file", region.decisions[0].place)
-        if result.size != (size if name in PARTS else 1) or (result.ndim != 1 and result.size > 1):
+        if result.size != (size if _gives_state(name) else 1) or (result.ndim != 1 and result.size > 1):
             raise Untraceable(f"returns shape {result.shape}")
         return result if result.ndim == 1 else result.reshape(1)
 
@@ -131,6 +132,10 @@ def _output(problem: Problem, tape: Tape, name: str, function: Any, of_args: lis
     return result
 
 
+def _gives_state(name: str) -> bool:
+    return name in PARTS or name.startswith(RESET)
+
+
 def _differ(copy: Any, original: Any) -> bool:
     values = (x.values() if isinstance(x, dict) else x for x in (copy, original))
     return len(copy) != len(original) or any(a is not b for a, b in zip(*values, strict=True))
@@ -141,7 +146,7 @@ def _finished(problem: Problem, tape: Tape, names: list[str], outputs: list[Trac
     unrolled = unrolled and is_small
     mass = _small_mass(tape, mass_of(problem)) if unrolled and names[0] in PARTS else None
     operands = [
-        None if output is None else _real_ids(output, problem.y0.dtype if name in PARTS else np.dtype(float))
+        None if output is None else _real_ids(output, problem.y0.dtype if _gives_state(name) else np.dtype(float))
         for name, output in zip(names, outputs, strict=True)
     ]
     if has_constraints(problem) and names[:2] == list(PARTS[:2]) and None not in operands[:2]:

@@ -44,9 +44,14 @@ def checked_request(
     if found and len(shape) > 1:
         found = tuple(event._replace(function=OfFlatState(event.function, "event", shape)) for event in found)
     request = Request(t_eval, bool(dense), found, bool(keep_levels))
-    n_steps = steps.total if isinstance(steps, Fixed) else 0
+    n_steps = (steps.total if isinstance(steps, Fixed) else 0) + int(steps.schedule[0])
     _check_memory(problem, method, *((0, Request()) if streams else (n_steps, request)))
     return request
+
+
+def slack_of(start: Any, end: Any) -> Any:
+    """An output time may lie so far outside its span. `np.arange` can drift this far."""
+    return 8 * EPS * np.maximum(abs(start), abs(end)) + 1e-12 * abs(end - start)
 
 
 def _snapped(t_eval: Array, span: tuple[float, float], steps: Fixed | Adaptive) -> tuple[Array, bool]:
@@ -55,7 +60,7 @@ def _snapped(t_eval: Array, span: tuple[float, float], steps: Fixed | Adaptive) 
     if (np.diff(t_eval) * (1 if end >= start else -1) <= 0).any():
         raise ValueError("t_eval must be sorted in the direction of t_span, with no time twice")
     rounding = 8 * EPS * max(abs(start), abs(end))
-    slack = rounding + 1e-12 * abs(end - start)  # np.arange can drift this far.
+    slack = slack_of(start, end)
     if t_eval.size and (t_eval.min() < min(span) - slack or t_eval.max() > max(span) + slack):
         raise ValueError(f"t_eval runs from {t_eval[0]:g} to {t_eval[-1]:g}, which is not within t_span={span}")
     t = np.clip(t_eval, min(span), max(span))

@@ -10,12 +10,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hbpc_dask.api.arguments.breakpoints import NO_BREAKPOINTS, added_steps, checked_breakpoints
+from hbpc_dask.api.arguments.breakpoints import (
+    NO_BREAKPOINTS,
+    added_steps,
+    given_times,
+    laid_out_for_one,
+    snapped_to,
+    stops_of_resets,
+    stops_of_schedule,
+)
 from hbpc_dask.core import checks
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.problem import Problem, fields_of
 from hbpc_dask.method import control
 from hbpc_dask.method.error_test import Tolerance
+from hbpc_dask.method.events.tables import NO_SCHEDULE
 from hbpc_dask.method.stages.protocol import EPS
 from hbpc_dask.tracing.jumps import MAX_JUMPS, Jumps
 
@@ -31,6 +40,7 @@ class Fixed(NamedTuple):
     h: float
     last_h: float
     breakpoints: Array = NO_BREAKPOINTS
+    schedule: Array = NO_SCHEDULE
 
     @property
     def total(self) -> int:
@@ -45,6 +55,7 @@ class Adaptive(NamedTuple):
     atol: Any
     """As it was given."""
     breakpoints: Array = NO_BREAKPOINTS
+    schedule: Array = NO_SCHEDULE
 
 
 def checked_steps(
@@ -52,12 +63,13 @@ def checked_steps(
 ) -> Fixed | Adaptive:
     """`adaptive` holds rtol, atol, first_step and max_step."""
     given = [name for name, value in {"n_steps": n_steps, "dt": dt, **adaptive}.items() if value is not None]
+    stops = given_times(breakpoints), stops_of_resets([problem]), problem.t_span
     if n_steps is None and dt is None:
-        return Adaptive(*_adaptive(problem, **adaptive), checked_breakpoints(breakpoints, problem.t_span, None))
+        return Adaptive(*_adaptive(problem, **adaptive), *laid_out_for_one(*stops, None))
     if len(given) > 1:
         raise ValueError(f"{given[0]} fixes the steps, so {given[1]} contradicts it: give one of them")
-    steps = _fixed(problem.t_span, n_steps, dt)
-    return steps._replace(breakpoints=checked_breakpoints(breakpoints, problem.t_span, steps[:2]))
+    steps = fixed_steps(problem.t_span, n_steps, dt)
+    return Fixed(*steps[:3], *laid_out_for_one(*stops, steps[:2]))
 
 
 def with_jumps(
@@ -69,18 +81,19 @@ def with_jumps(
         warnings.warn(message, RuntimeWarning, stacklevel=4)
     given, grid = steps.breakpoints[1::2], steps[:2] if isinstance(steps, Fixed) else None
     times = np.concatenate([given, found.times[np.isfinite(found.times)]])
-    breakpoints = checked_breakpoints(times, span, grid)
+    resets = [stops_of_schedule(steps.schedule)] if steps.schedule[0] else []
+    breakpoints, _ = laid_out_for_one(times, resets, span, grid)
     if grid is None:
         return steps._replace(breakpoints=breakpoints), None
     cuts = np.sort(breakpoints[1::2][np.diff(breakpoints[2::2], prepend=0) > 0])
-    for time in given.tolist():  # It may have given way to one that was found within rounding of it.
-        cuts = cuts[np.abs(cuts - time) > 4 * control.smallest_step(time)]
+    rounding = 4 * (control.smallest_step(1.0) * np.abs(cuts) + control.smallest_step(0.0))
+    cuts = cuts[~np.isin(snapped_to(given, cuts, rounding), given)]  # One may have given way to one that was found.
     if not adds_steps:
-        breakpoints = checked_breakpoints(np.setdiff1d(breakpoints[1::2], cuts), span, grid)
+        breakpoints, _ = laid_out_for_one(np.setdiff1d(breakpoints[1::2], cuts), resets, span, grid)
     return steps._replace(breakpoints=breakpoints), cuts if cuts.size and adds_steps else None
 
 
-def _fixed(span: tuple[float, float], n_steps: Any, dt: Any) -> Fixed:
+def fixed_steps(span: tuple[float, float], n_steps: Any, dt: Any) -> Fixed:
     length, far = span[1] - span[0], max(map(abs, span))
     if dt is None:
         name, ratio = "n_steps", checks.integer("n_steps", n_steps, 1)

@@ -8,8 +8,8 @@ import numpy as np
 
 from hbpc_dask.api.dae import mistakes
 from hbpc_dask.api.dae.slopes import Slopes
-from hbpc_dask.api.dae.start import off_hidden
 from hbpc_dask.core.checks import Array
+from hbpc_dask.functions.mass.hidden import hidden_is_broken, off_hidden
 from hbpc_dask.method import control
 from hbpc_dask.method.error_test import Tolerance
 from hbpc_dask.method.point import F, Y
@@ -50,7 +50,7 @@ def cause_in_constraints(job: Job, t: float, y: Array) -> str:
         if job.trace and job.trace.reduction and job.adaptive:
             rough = Tolerance(JUMP * job.tolerance.rtol, JUMP * job.tolerance.atol)
             if (is_off := off_hidden(job.trace, t + distance, point[None, Y], rough)).any():
-                return f"{mistakes.hidden_is_broken(problem, is_off[0], 'a jump')} {ADVICE}"
+                return f"{hidden_is_broken(problem, is_off[0], 'a jump')} {ADVICE}"
     if (now := slopes.block(t, y)) is not None:
         is_faded = abs(now).sum(axis=1) < FADED * abs(slopes.block(problem.t_span[0], job.y0)).sum(axis=1)
         is_turned = now.multiply(slopes.block(t + distance, y + distance * velocity)).sum(axis=1) < 0

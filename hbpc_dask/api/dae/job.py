@@ -9,10 +9,11 @@ import numpy as np
 from hbpc_dask.api.dae import mistakes
 from hbpc_dask.api.dae.index import matched, of_index_one
 from hbpc_dask.api.dae.slopes import Slopes
-from hbpc_dask.api.dae.start import attainable_atol, consistent_point, off_hidden, with_usable_guess
+from hbpc_dask.api.dae.start import attainable_atol, consistent_point, with_usable_guess
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.problem import Problem, altered
 from hbpc_dask.functions.inspection import inspect
+from hbpc_dask.functions.mass.hidden import hidden_is_broken, off_hidden
 from hbpc_dask.method.control import smallest_step
 from hbpc_dask.method.options import HBPC
 from hbpc_dask.method.point import Y
@@ -67,7 +68,7 @@ def _check_hidden(job: Job, y: Array) -> None:
         return
     is_off = off_hidden(traced, job.first_time, y[None], job.tolerance if job.adaptive else None)
     if is_off.any():
-        raise ValueError(f"{mistakes.hidden_is_broken(job.problem, is_off[0], 'y0')} They are not changed for you.")
+        raise ValueError(f"{hidden_is_broken(job.problem, is_off[0], 'y0')} They are not changed for you.")
     for t in () if job.adaptive else np.setdiff1d(job.breakpoints[1::2], job.problem.t_span).tolist():
         if (is_off := off_hidden(traced, t + smallest_step(t), y[None], None, since=t - smallest_step(t))).any():
-            raise ValueError(mistakes.hidden_is_broken(job.problem, is_off[0], f"The jump at t={t:g}"))
+            raise ValueError(hidden_is_broken(job.problem, is_off[0], f"The jump at t={t:g}"))

@@ -14,6 +14,7 @@ from hbpc_dask.api.dae.slopes import Slopes
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.errors import refusal
 from hbpc_dask.core.problem import Problem, fields_of, mass_of
+from hbpc_dask.functions.mass.hidden import named_equations, of_states
 from hbpc_dask.method.options import HBPC, CoupledStep, PaperNewton
 
 SOLVED = 1e-7
@@ -26,19 +27,11 @@ MOST_DECOMPOSED = 500
 
 def equations(problem: Problem, constraints: Array) -> str:
     """The names of some constraints, which are counted among the real ones."""
-    return _equations(problem, mass_of(problem).real_constraints[constraints])
-
-
-def _equations(problem: Problem, rows: Array) -> str:
-    return fields_of(problem).equations(mass_of(problem).sources_of(_of_states(problem, rows)))
+    return named_equations(problem, mass_of(problem).real_constraints[constraints])
 
 
 def _unknowns(problem: Problem, places: Array) -> str:
-    return fields_of(problem).unknowns(_of_states(problem, places))
-
-
-def _of_states(problem: Problem, real_places: Array) -> Array:
-    return np.unique(real_places // (problem.y0.itemsize // 8))
+    return fields_of(problem).unknowns(of_states(problem, places))
 
 
 def check_solvable(problem: Problem, method: HBPC) -> None:
@@ -63,7 +56,7 @@ def check_determined(slopes: Slopes) -> None:
     if rows.size:
         columns, free = columns[columns < size], free[free < size]
         seen = f"only {_unknowns(problem, columns)}" if columns.size else "no unknown"
-        crowded = f"there is {seen} in {_equations(problem, rows[rows < size])}"
+        crowded = f"there is {seen} in {named_equations(problem, rows[rows < size])}"
         lacking = f"too few equations are left for {_unknowns(problem, free)}"
         raise refusal(ValueError(f"The equations determine too much and too little: {crowded}, and {lacking}."))
 
@@ -111,13 +104,6 @@ def index_may_change(problem: Problem, surplus: Array) -> Exception:
             f"The index may change on the way: only past a switch is there an algebraic unknown for "
             f"{equations(problem, surplus)}. Stop at that switch with an event, and go on with a problem of its own."
         )
-    )
-
-
-def hidden_is_broken(problem: Problem, is_off: Array, when: str) -> str:
-    return (
-        f"{when} breaks a constraint of the differential unknowns by more than the tolerance: "
-        f"{_equations(problem, np.flatnonzero(is_off))}, or its hidden derivative in time."
     )
 
 

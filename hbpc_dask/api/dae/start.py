@@ -1,4 +1,4 @@
-"""Finding a DAE's consistent start from the guess in `y0`, and checking its hidden constraints."""
+"""Finding a DAE's consistent start from the guess in `y0`."""
 
 from __future__ import annotations
 
@@ -10,18 +10,13 @@ from hbpc_dask.core.checks import Array
 from hbpc_dask.core.problem import Problem, altered, mass_of
 from hbpc_dask.functions.calls import BUFFERS
 from hbpc_dask.functions.differences import scattered_directions
-from hbpc_dask.method.error_test import Tolerance
+from hbpc_dask.functions.mass.hidden import PROBES
 from hbpc_dask.method.point import Y
 from hbpc_dask.method.stages.protocol import EPS, as_real, is_bare
 from hbpc_dask.stepping.job import Job
-from hbpc_dask.tracing.evaluate import Values
-from hbpc_dask.tracing.program import HIDDEN, Trace
 
 GUESSES = (1.0, -1.0, 0.0, 1e-3, -1e-3, 1e3, -1e3, 1e-8, 1e8)
 """Where the user's guess leads nowhere, all algebraic unknowns are given each of these. A small move goes first."""
-FIXED_TOLERANCE = 1e-6
-"""With fixed steps, a start may miss a hidden constraint by this share of the state, the default `rtol`."""
-PROBES = 4
 FINE_ATOL, PROBE_SHARE, ROUNDINGS = 1e-13, 1e-6, 8
 """An `atol` below the first share of the state is compared with what the constraints' rounding leaves. That is found by
 moving the state by the second share, and counts so many times."""
@@ -76,25 +71,3 @@ def attainable_atol(job: Job, y: Array) -> Array | None:
     noise = ROUNDINGS * EPS / PROBE_SHARE * changes * (mass_of(job.problem).free != 0)
     noise = np.ldexp(1.0 * (noise > 0), np.frexp(noise)[1])  # A power of two is the same on every machine.
     return np.maximum(atol, noise) if (noise > atol).any() else None
-
-
-@np.errstate(all="ignore")
-def off_hidden(traced: Trace, t: float, y: Array, tolerance: Tolerance | None, since: float | None = None) -> Array:
-    """For each row of y, and of the trace's numbers: the equations whose earlier forms it misses by over the tolerance.
-
-    What that allows is found by moving the state by it. Fixed steps have none. If a time `since` is given, only the
-    change from there counts.
-    """
-    sizes, outputs = np.abs(y), [traced.program.named_outputs[name] for name in HIDDEN]
-    largest = sizes.max(axis=1, keepdims=True)
-    allowed = tolerance.atol + tolerance.rtol * sizes if tolerance else FIXED_TOLERANCE * (sizes + 1e-3 * largest)
-    wanted = traced.program.nodes.needed(outputs)
-
-    def hidden(states: Array, time: float = t) -> Array:
-        values = Values(traced, np.full(len(y), time), states, wanted)
-        return np.array([np.broadcast_to(values[x], y.T.shape) for x in outputs])
-
-    given, directions = hidden(y), scattered_directions(y.shape[1], PROBES)
-    moved = (hidden(y + (allowed + 100 * EPS * sizes) * 2 * signs) for signs in directions)
-    missed = given if since is None else given - hidden(y, since)
-    return (np.abs(missed) > np.fmax.reduce([np.abs(each - given) for each in moved])).any(axis=0).T

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from hbpc_dask.api.arguments.breakpoints import stops_of_resets
 from hbpc_dask.api.arguments.steps import Adaptive
 from hbpc_dask.api.ensemble.members import Members
 from hbpc_dask.api.ensemble.solver import Solver
@@ -30,7 +31,7 @@ def checkpointing(
 
     fingerprint = functools.partial(_fingerprint, solver, members)
     parameters = members.parameters(solver.common)
-    settings, provenance = _settings(solver, len(members), parameters), solver.provenance(parameters)
+    settings, provenance = _settings(solver, members, parameters), solver.provenance(parameters)
     return ensemble_checkpoint.checkpointing(results, path, settings, provenance, fingerprint)
 
 
@@ -41,20 +42,22 @@ def _digest(*arrays: Array) -> str:
     return digest.hexdigest()
 
 
-def _settings(solver: Solver, count: int, parameters: dict[str, Array]) -> dict[str, Any]:
+def _settings(solver: Solver, members: Members, parameters: dict[str, Array]) -> dict[str, Any]:
     problem, steps = solver.common, solver.steps
     if isinstance(steps, Adaptive):
         sizes = [steps.tolerance.rtol, _digest(steps.tolerance.atol), str(steps.max_step)]
     else:
         sizes = [steps.n_steps, steps.h]
     return {
-        "list of members": [count, _digest(*parameters.values())],
+        "list of members": [len(members), _digest(*parameters.values())],
         "problem (y0)": _digest(problem.y0),
         "problem (t_span)": list(problem.t_span),
         "method": describe(solver.method),
         "step size or tolerance": sizes,
         "list of breakpoints": _digest(steps.breakpoints),
-        "t_eval": _digest(solver.options["t_eval"]),
+        "t_eval": _digest(members.times.t_eval if members.times else solver.options["t_eval"]),
+        "list of events": solver.request.events and [[each.direction, each.terminal] for each in solver.request.events],
+        "list of resets": [reset.direction if reset.when else "at" for reset in problem.resets] or None,
     }
 
 
@@ -63,9 +66,10 @@ def _fingerprint(solver: Solver, members: Members, member: int, states: Array | 
 
     try:
         problem = members.problem(solver.common, member)
+        given = [stops.times[np.isfinite(stops.times)] for stops in stops_of_resets([problem])]
     except Exception:  # The member has failed for it.
         return np.zeros(0)
     last = states[-1] if states is not None and len(states) and np.isfinite(states[-1]).all() else as_real(problem.y0)
-    fingerprints, shares = Fingerprints(problem), np.linspace(0, 1, TIMES)
+    fingerprints, shares = Fingerprints(problem, solver.request.events, given), np.linspace(0, 1, TIMES)
     times, way = np.linspace(*problem.t_span, TIMES), last - as_real(problem.y0)
     return np.stack([fingerprints.take(t, last - (1 - x) * way) for t, x in zip(times, shares, strict=True)], axis=-1)

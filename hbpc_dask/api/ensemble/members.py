@@ -9,6 +9,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from hbpc_dask.api.ensemble.times import OwnTimes
 from hbpc_dask.api.prepare import checked_problem
 from hbpc_dask.api.provenance import argument_names, known_argument_names
 from hbpc_dask.core.checks import Array
@@ -21,6 +22,9 @@ _TRACED_TYPES = frozenset({float, int, *(np.dtype(code).type for code in np.type
 
 
 class Members(Protocol):
+    times: OwnTimes | None
+    """None if all have the same span and output times."""
+
     def __len__(self) -> int: ...
 
     def some(self, members: Array) -> Members:
@@ -43,24 +47,26 @@ class _NumpyScalars(np.ndarray):
 
 
 class Rows:
-    """Members that differ in `y0` or in `args`. A column of real numbers of one type is an array, any other a list."""
+    """Members that differ in `y0`, `args` or times. A column of real numbers of one type is an array, else a list."""
 
-    def __init__(self, count: int, y0: Array | None, columns: list[Any] | None) -> None:
-        self._count, self._y0, self._columns = count, y0, columns
+    def __init__(self, count: int, y0: Array | None, columns: list[Any] | None, times: OwnTimes | None) -> None:
+        self._count, self._y0, self._columns, self.times = count, y0, columns, times
 
     def __len__(self) -> int:
         return self._count
 
     def some(self, members: Array) -> Rows:
         columns = [c[members] if isinstance(c, np.ndarray) else [c[k] for k in members] for c in self._columns or ()]
-        return Rows(len(members), None if self._y0 is None else self._y0[members], self._columns and columns)
+        y0, times = None if self._y0 is None else self._y0[members], self.times and self.times.some(members)
+        return Rows(len(members), y0, self._columns and columns, times)
 
     def problem(self, common: Problem, k: int, *, as_symbols: bool = False) -> Problem:
         y0 = common.y0 if self._y0 is None else self._y0[k].astype(common.y0.dtype).reshape(-1)
         args = common.args if self._columns is None else [_entry(column, k) for column in self._columns]
         columns = enumerate(self._columns or ()) if as_symbols else ()
         varied = [i for i, column in columns if isinstance(column, np.ndarray) or _is_number(args[i])]
-        return altered(common, y0=y0, args=member_args(args, varied))
+        span = tuple(self.times.spans[k].tolist()) if self.times else common.t_span
+        return altered(common, y0=y0, args=member_args(args, varied), t_span=span)
 
     def are_alike(self) -> bool:
         lists = (column for column in self._columns or () if isinstance(column, list))
@@ -75,11 +81,15 @@ class Rows:
     def parameters(self, common: Problem) -> dict[str, Array]:
         columns = self._columns or []
         found = dict(zip(argument_names(common, len(columns)), map(as_column, columns), strict=True))
+        if self.times and (self.times.spans != self.times.spans[0]).any():
+            found["t_span"] = np.array(self.times.spans)
         return found if self._y0 is None else found | {"y0": self._y0}
 
 
 class Made:
     """Members whose problems a function makes from keyword arguments."""
+
+    times: OwnTimes | None = None
 
     def __init__(
         self, make: Callable[[dict[str, Any]], Problem], fixed: dict[str, Any], columns: dict[str, Sequence[Any]]
@@ -126,6 +136,8 @@ class Made:
 def _matching(own: Problem, common: Problem) -> Problem:
     if (own.t_span, fields_of(own), own.y0.dtype) != (common.t_span, fields_of(common), common.y0.dtype):
         raise ValueError("all members must have the same t_span, and the same names, shape and type of y0")
+    if [reset.at is None for reset in own.resets] != [reset.at is None for reset in common.resets]:
+        raise ValueError("all members must have as many resets, and each must be at given times for all or for none")
     return own
 
 
@@ -143,10 +155,12 @@ def as_column(values: Any) -> Array:
     return np.array([getattr(value, "__name__", None) or f"{value!s:.200}" for value in values])
 
 
-def checked_rows(problem: Problem, shape: tuple[int, ...], y0: Any, args: Any) -> Rows:
+def checked_rows(problem: Problem, shape: tuple[int, ...], y0: Any, args: Any, times: OwnTimes | None) -> Rows:
     """`shape` is that of one member's state."""
     if y0 is None and args is None:
-        raise TypeError("solve_many needs y0, args or both, with a row for each member")
+        if times is None or not len(times.spans):
+            raise TypeError("solve_many needs y0, args or both, with a row for each member")
+        return Rows(len(times.spans), None, None, times)
     for name, rows in (("y0", y0), ("args", args)):
         if isinstance(rows, np.ma.MaskedArray) and np.ma.is_masked(rows):
             raise ValueError(f"{name} has masked entries. Fill them, or leave out their rows.")
@@ -158,9 +172,11 @@ def checked_rows(problem: Problem, shape: tuple[int, ...], y0: Any, args: Any) -
     count, columns = (len(starts), None) if args is None and starts is not None else _checked_columns(problem, args)
     if starts is not None and len(starts) != count:
         raise ValueError(f"y0 has {len(starts):,} rows and args {count:,}, but each member needs one of both")
+    if times and len(times.spans) != count:
+        raise ValueError(f"t_span or t_eval has {len(times.spans):,} rows, but there are {count:,} members")
     if not count:
         raise ValueError("there is no member: y0 or args has no row")
-    return Rows(count, starts, columns)
+    return Rows(count, starts, columns, times)
 
 
 def _checked_starts(problem: Problem, shape: tuple[int, ...], y0: Any) -> Array:

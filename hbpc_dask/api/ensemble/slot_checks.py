@@ -6,14 +6,16 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from hbpc_dask.api.dae.start import off_hidden
 from hbpc_dask.api.trust import with_slopes_ahead
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.problem import Problem
 from hbpc_dask.engine.slots.kernel import SlotKernel
 from hbpc_dask.engine.state import DIVERGED, FINISHED, INEXACT
 from hbpc_dask.functions.comparison import AGREEMENT, Mismatch, compare, real_values
-from hbpc_dask.stepping.ensemble.slots import Solved
+from hbpc_dask.functions.mass.hidden import off_hidden
+from hbpc_dask.method.events.tables import OWNER
+from hbpc_dask.output.events.triggers import compare_log, triggers_of
+from hbpc_dask.stepping.ensemble.slots import Inputs, Solved, Times
 from hbpc_dask.stepping.job import Job
 from hbpc_dask.tracing.evaluate import Values
 from hbpc_dask.tracing.program import PARTS, Trace
@@ -33,22 +35,27 @@ def is_final(traced: Trace, solved: Solved) -> Array:
     return (status == FINISHED) | has_failed_later
 
 
-def agrees(job: Job, problem: Problem, numbers: Array, start: Array, outputs: Array) -> bool:
-    """Whether a member's machine code is its function, at its start and at the last of the `outputs` it reached."""
-    assert job.request.t_eval is not None
-    t = np.append(problem.t_span[0], job.request.t_eval[: len(outputs)][-1:])
+def agrees(job: Job, problem: Problem, k: int, inputs: Inputs, times: Times, solved: Solved) -> bool:
+    """Whether member k's machine code is its functions: at its start, at its last output, and at some of its roots."""
+    reached, t_eval = solved.results["outputs"][k], times.t_eval[k % len(times.t_eval)]
+    t = np.append(problem.t_span[0], t_eval[:reached][-1:])
+    y = np.vstack([inputs.starts[k], solved.y[k, :reached][-1:]])
     try:
-        compare(problem, _kernel(job, numbers), t, np.vstack([start, outputs[-1:]]), visited=False)
+        compare(problem, _kernel(job, inputs.numbers[k]), t, y, visited=False)
+        if job.trigger_trace:
+            traced = job.trigger_trace._replace(numbers=inputs.trigger_numbers[k])
+            log = solved.log[solved.log[:, OWNER] == k]
+            compare_log(problem, triggers_of(problem, job.request.events), traced, log, (t[1:], y[1:]), job.comparisons)
     except Mismatch:
         return False
     return True
 
 
 @np.errstate(all="ignore")
-def differing_at_start(job: Job, problems: Iterable[Problem], numbers: Array, starts: Array) -> list[int]:
+def differing_at_start(job: Job, problems: Iterable[Problem], inputs: Inputs, t: Array) -> list[int]:
     """The members whose functions start with other values than the trace, if only by rounding."""
     assert job.trace is not None
-    y0, t = job.problem.y0, np.full(len(starts), job.problem.t_span[0])
+    y0, (numbers, _, starts) = job.problem.y0, inputs
     written = job.trace.written
     values = Values(written._replace(numbers=numbers), t, starts)
     outputs = zip(PARTS, written.program.outputs, strict=True)
@@ -56,28 +63,28 @@ def differing_at_start(job: Job, problems: Iterable[Problem], numbers: Array, st
     real = {name: np.empty(starts.shape).view(y0.dtype) for name in traced}
     for k, problem in enumerate(problems):
         for name, rows in real.items():
-            rows[k] = real_values(problem, getattr(problem, name), t[:1], starts[k, None], y0.size, y0.dtype)
+            rows[k] = real_values(problem, getattr(problem, name), t[k, None], starts[k, None], y0.size, y0.dtype)
     is_same = [np.isclose(traced[name], rows.view(float), AGREEMENT, 0).all(axis=1) for name, rows in real.items()]
     return np.flatnonzero(~np.all(is_same, axis=0)).tolist()
 
 
-def starting_on_corners(job: Job, numbers: Array, starts: Array) -> list[int]:
+def starting_on_corners(job: Job, inputs: Inputs, t: Array) -> list[int]:
     """The members to which a `solve` with fixed steps gives other first slopes than a slot does."""
     assert job.trace is not None
-    t, found = job.problem.t_span[0], []
+    (numbers, _, starts), found = inputs, []
     for k in np.flatnonzero(is_on_a_corner(job.trace._replace(numbers=numbers), t, starts)).tolist():
         kernel = _kernel(job, numbers[k])
-        start = kernel.point(t, starts[k], 0.0)
-        if not np.array_equal(with_slopes_ahead(job, kernel, t, start), start):
+        start = kernel.point(t[k], starts[k], 0.0)
+        if not np.array_equal(with_slopes_ahead(job, kernel, t[k], start), start):
             found.append(k)
     return found
 
 
-def starting_off_hidden(job: Job, numbers: Array, starts: Array) -> Array:
+def starting_off_hidden(job: Job, numbers: Array, t: Array, starts: Array) -> Array:
     """For each member, whether its start breaks a hidden constraint."""
     assert job.trace is not None
     tolerance = job.tolerance if job.adaptive else None
-    return np.asarray(off_hidden(job.trace._replace(numbers=numbers), job.first_time, starts, tolerance).any(axis=1))
+    return np.asarray(off_hidden(job.trace._replace(numbers=numbers), t, starts, tolerance).any(axis=1))
 
 
 def _kernel(job: Job, numbers: Array) -> SlotKernel:

@@ -6,7 +6,7 @@ import contextlib
 import os
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,15 +18,18 @@ from hbpc_dask.api.arguments.where import checked_where
 from hbpc_dask.api.ensemble.identity import checkpointing
 from hbpc_dask.api.ensemble.members import Members, checked_rows
 from hbpc_dask.api.ensemble.places import cluster_for, solve_all
+from hbpc_dask.api.ensemble.result import ensemble_of
 from hbpc_dask.api.ensemble.solver import Solver
+from hbpc_dask.api.ensemble.times import check_order, checked_times, has_rows
 from hbpc_dask.api.prepare import checked_method, checked_problem
 from hbpc_dask.api.progress import Bar, check_progress, wants_bar
 from hbpc_dask.api.provenance import describe
 from hbpc_dask.api.route import BACKENDS
 from hbpc_dask.cluster.driver import GaveUp
 from hbpc_dask.core import checks
-from hbpc_dask.core.ensemble import Ensemble, EnsembleStats
-from hbpc_dask.core.problem import Problem, fields_of
+from hbpc_dask.core.checks import Array
+from hbpc_dask.core.ensemble import Ensemble
+from hbpc_dask.core.problem import Problem, altered, checked_span, fields_of
 from hbpc_dask.method.options import HBPC, LimitRK
 from hbpc_dask.stepping.ensemble.batches import Results
 from hbpc_dask.stepping.run_state import CannotKeep, output_limit
@@ -35,7 +38,6 @@ from hbpc_dask.storage.atomic import check_writable
 FIRST_BATCH = 32
 BYTES_A_MEMBER = 48
 """Beside its states."""
-NOT_REACHED = "The run stopped before this member was solved."
 
 
 def solve_many(
@@ -44,7 +46,9 @@ def solve_many(
     *,
     y0: ArrayLike | None = None,
     args: Any = None,
+    t_span: ArrayLike | None = None,
     t_eval: ArrayLike | None = None,
+    events: Callable[..., float] | Sequence[Callable[..., float]] | None = None,
     n_steps: int | None = None,
     dt: float | None = None,
     rtol: float | None = None,
@@ -69,8 +73,12 @@ def solve_many(
         A start for each member, along the first axis.
     args : sequence of tuples, or 2-D array, optional
         The problem's `args` for each member. A DataFrame's columns go by the names of the function's arguments.
+    t_span : array_like, optional
+        The start and the end, in place of the problem's; or a row of both for each member.
     t_eval : array_like, optional
-        The output times. By default the end alone.
+        The output times, or a row of them for each member. NaN fills a short row up. By default the end alone.
+    events : callable or list of callables, optional
+        As for `solve`. A terminal event ends its member as a success, which has NaN at the later times.
     method, n_steps, dt, rtol, atol, first_step, max_step, breakpoints, backend, threads, checkpoint, progress
         As for `solve`.
     client, workers
@@ -93,8 +101,12 @@ def solve_many(
     problem = checked_problem(problem)
     options: dict[str, Any] = {"method": method, "t_eval": t_eval, "breakpoints": breakpoints, "backend": backend}
     options |= {"n_steps": n_steps, "dt": dt, "rtol": rtol, "atol": atol}
-    options |= {"first_step": first_step, "max_step": max_step}
-    members = checked_rows(problem, fields_of(problem).shape, y0, args)
+    options |= {"first_step": first_step, "max_step": max_step, "events": events}
+    span = problem.t_span if t_span is None else t_span
+    own = checked_times(span, t_eval) if has_rows(span) or has_rows(t_eval) else None
+    members = checked_rows(problem, fields_of(problem).shape, y0, args, own)
+    problem = altered(problem, t_span=own.envelope if own else checked_span(span))
+    options |= {"t_eval": None} if own else {}
     return solve_members(problem, members, options, client, workers, threads, checkpoint, progress)
 
 
@@ -110,20 +122,21 @@ def solve_members(
 ) -> Ensemble:
     """`options` are those of `solve` that decide a member's answer."""
     started, solver = time.perf_counter(), _checked_solver(problem, options)
-    where, times = checked_where(solver.method, client, workers, "auto", None), solver.options["t_eval"]
+    where = checked_where(solver.method, client, workers, "auto", None)
+    n_times = (members.times.t_eval if members.times else solver.options["t_eval"]).shape[-1]
     threads = None if threads is None else checks.integer("threads", threads, 1)
     check_progress(progress)
     if checkpoint is not None:
         check_writable("checkpoint", checkpoint)
-    check_memory(len(members), times.size * problem.y0.nbytes)
+    check_memory(len(members), n_times * (problem.y0.nbytes + 8 * bool(members.times)))
+    if members.times:
+        check_order(members.times)
     solver.look_at(members)
-    results = Results(
-        len(members), times.size, problem.y0.size, FIRST_BATCH if solver.has_slots else 1, problem.y0.dtype
-    )
+    results = Results(len(members), n_times, problem.y0.size, FIRST_BATCH if solver.has_slots else 1, problem.y0.dtype)
     page: Any = None
 
     def ensemble() -> Ensemble:
-        return _ensemble(solver, members, results, time.perf_counter() - started, page and page.address)
+        return ensemble_of(solver, members, results, time.perf_counter() - started, page and page.address)
 
     try:
         with checkpointing(checkpoint, solver, members, results), contextlib.ExitStack() as stack:
@@ -133,7 +146,8 @@ def solve_members(
             if client is not None:
                 from hbpc_dask.dashboard.ensemble.watcher import EnsembleWatcher
 
-                setup = problem.name, describe(solver.method), solver.request.t_eval, fields_of(problem)
+                t = _usual_times(members.times.t_eval) if members.times else solver.request.t_eval
+                setup = problem.name, describe(solver.method), t, fields_of(problem)
                 page = stack.enter_context(EnsembleWatcher(client, *setup, results, quiet=progress is False))
             solve_all(solver, members, results, client, threads)
             result = ensemble()
@@ -155,12 +169,20 @@ def solve_members(
 
 def _checked_solver(problem: Problem, options: dict[str, Any]) -> Solver:
     adaptive = {name: options.get(name) for name in ("rtol", "atol", "first_step", "max_step")}
-    steps = checked_steps(problem, options["n_steps"], options["dt"], adaptive, options["breakpoints"])
+    # The times of resets may depend on a member's args.
+    steps = checked_steps(
+        altered(problem, resets=()), options["n_steps"], options["dt"], adaptive, options["breakpoints"]
+    )
     method = checked_method(options["method"], problem, steps)
     times = checks.vector("t_eval", problem.t_span[1] if options["t_eval"] is None else options["t_eval"])
     checks.choice("backend", options["backend"], BACKENDS)
-    request = checked_request(problem, method, steps, times, False, None, False)
+    request = checked_request(problem, method, steps, times, False, options["events"], False)
     return Solver(problem, method, steps, request, options | {"t_eval": times, "progress": False})
+
+
+def _usual_times(rows: Array) -> Array:
+    """The live page shows the members' k-th outputs together, at the mean of their times."""
+    return np.asarray(np.nansum(rows, axis=0) / np.maximum(np.isfinite(rows).sum(axis=0), 1))
 
 
 def check_memory(count: int, member_bytes: int) -> None:
@@ -180,27 +202,3 @@ def _bar(results: Results) -> Iterator[None]:
     with contextlib.closing(Bar()) as bar:
         results.listeners.append(show)
         yield
-
-
-def _ensemble(solver: Solver, members: Members, results: Results, seconds: float, page: str | None) -> Ensemble:
-    problem, messages, success = solver.common, [""] * len(members), results.is_done.copy()
-    for k, message in [*((k, NOT_REACHED) for k in np.flatnonzero(~success).tolist()), *results.messages.items()]:
-        messages[k], success[k] = message, False
-    stats = EnsembleStats(
-        problem=problem.name,
-        method=describe(solver.method),
-        n_steps=results.counts[:, 0],
-        n_rejected=results.counts[:, 1],
-        wall_time=seconds,
-        backend="compiled" if solver.is_traced and results.is_compiled else "numpy",
-        backend_reason=solver.reason,
-        workers=tuple(filter(None, results.workers)),
-        threads=results.threads,
-        resumed=results.resumed,
-        recoveries=tuple(results.recoveries),
-        dashboard=page,
-    )
-    (shape, names), parameters = fields_of(problem), members.parameters(problem)
-    t = solver.options["t_eval"]
-    y = results.y.reshape(len(members), *shape, t.size)
-    return Ensemble(t, y, success, tuple(messages), stats, parameters, names, solver.provenance(parameters))

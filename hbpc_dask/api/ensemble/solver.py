@@ -16,13 +16,16 @@ from typing import Any
 
 import numpy as np
 
-from hbpc_dask.api.arguments.steps import Adaptive, Fixed, with_jumps
+from hbpc_dask.api.arguments.breakpoints import stops_of_resets
+from hbpc_dask.api.arguments.steps import Adaptive, Fixed
 from hbpc_dask.api.ensemble import slot_checks
 from hbpc_dask.api.ensemble.members import Members
+from hbpc_dask.api.ensemble.times import jumps_of_members, times_in_slots
 from hbpc_dask.api.prepare import prepare
 from hbpc_dask.api.provenance import provenance_of
 from hbpc_dask.api.solve import solve
 from hbpc_dask.api.thin_layer import explained
+from hbpc_dask.api.trust import traced_triggers
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.errors import CannotCompile, is_refusal
 from hbpc_dask.core.problem import Problem, altered, brings_linear_algebra
@@ -33,16 +36,18 @@ from hbpc_dask.engine.state import FINISHED
 from hbpc_dask.engine.units import MEMBERS
 from hbpc_dask.functions.comparison import spread_over
 from hbpc_dask.jit.entry import load
+from hbpc_dask.method import control
 from hbpc_dask.method.options import HBPC, CoupledStep
 from hbpc_dask.method.stages.protocol import as_real
+from hbpc_dask.output.events.triggers import Trigger, triggers_of, value_of
 from hbpc_dask.output.request import Request
 from hbpc_dask.stepping.ensemble.batches import Assignment, Batch
-from hbpc_dask.stepping.ensemble.slots import Solved, failure_of, solve_in_slots
+from hbpc_dask.stepping.ensemble.roots import Roots
+from hbpc_dask.stepping.ensemble.slots import Inputs, Solved, Times, failure_of, solve_in_slots
 from hbpc_dask.stepping.job import Job
 from hbpc_dask.tracing import parameters
-from hbpc_dask.tracing.jumps import Jumps, jumps
 from hbpc_dask.tracing.paths import check_paths, is_plain, may_turn_on_numbers
-from hbpc_dask.tracing.program import PARTS, Trace
+from hbpc_dask.tracing.program import PARTS, RESET, Trace
 from hbpc_dask.tracing.trace import trace
 
 CHECKED_MEMBERS, TEMPLATES = 4, 8
@@ -80,21 +85,25 @@ class Solver:
             for self.takes_symbols in (True, False):
                 try:
                     job = self._prepared(members, k)
+                    _try_triggers(job)
                 except Exception as raised:
                     error = raised
                     continue
-                self.reason = job.route.reason
-                self.is_traced = job.trace is not None
-                self.checks_all = job.trace is not None and may_turn_on_numbers(job.trace.codes)
-                self.has_slots = _shares_program(job) and self.method.k_max != "auto" and job.n_steps != 0
-                self.has_slots = self.has_slots and self.common.t_span[0] != self.common.t_span[1] and _loop_compiles()
-                if self.is_traced:
-                    self.reason = "members run side by side" if self.has_slots else "members run one by one"
-                if self.is_traced or not self.takes_symbols:
+                self._take_route(job)
+                if (self.is_traced and _has_all_triggers(job)) or not self.takes_symbols:
                     self.template = job if self.has_slots and self.takes_symbols and members.are_alike() else None
                     return
         if error and is_refusal(error):
             raise error
+
+    def _take_route(self, job: Job) -> None:
+        self.reason, self.is_traced = job.route.reason, job.trace is not None
+        self.checks_all = job.trace is not None and may_turn_on_numbers(job.trace.codes)
+        self.has_slots = _shares_program(job) and self.method.k_max != "auto" and job.n_steps != 0
+        self.has_slots = self.has_slots and self.common.t_span[0] != self.common.t_span[1] and _loop_compiles()
+        if self.is_traced:
+            self.reason = "members run side by side" if self.has_slots else "members run one by one"
+            self.reason += "" if _has_all_triggers(job) else ", since Python has to see to their events or resets"
 
     def provenance(self, varied: Container[str]) -> dict[str, Any]:
         facts = provenance_of(self.common, self.method, self.steps)
@@ -103,7 +112,7 @@ class Solver:
     def _prepared(self, members: Members, k: int) -> Job:
         if self._backend == "numpy" or isinstance(self.method, CoupledStep):
             self.takes_symbols = False
-        problem = members.problem(self.common, k, as_symbols=self.takes_symbols)
+        problem = altered(members.problem(self.common, k, as_symbols=self.takes_symbols), t_span=self.common.t_span)
         with filtered_here("ignore") if self.takes_symbols and problem.args else contextlib.nullcontext():
             return prepare(problem, self.method, self.steps, self.request, self._backend)
 
@@ -118,56 +127,70 @@ class Solver:
         if assignment.is_deferred or not self.has_slots:
             with _USERS_CODE if self.template else contextlib.nullcontext():
                 parts = self._one_by_one(members, started + LONGEST_SECONDS, where)
-        elif self.template and self.template.trace:
-            (numbers, starts), chosen = members.numbers(self.common), np.arange(len(members))
-            rows = np.tile(self.template.trace.numbers, (len(members), 1))
-            rows[:, parameters.FIRST : parameters.FIRST + numbers.shape[1]] = numbers
-            parts = [self._in_slots(self.template, members, chosen, rows, starts, numbers.shape[1])]
+        elif job := self.template:
+            numbers, starts = members.numbers(self.common)
+            inputs = Inputs(_with_numbers(job.trace, numbers), _with_numbers(job.trigger_trace, numbers), starts)
+            parts = self._in_slots(job, members, np.arange(len(members)), inputs, numbers.shape[1])
         else:
             parts = self._by_program(members)
         return _joined(parts, assignment.members, time.perf_counter() - started)
 
     def _by_program(self, members: Members) -> list[Batch]:
-        groups: dict[Any, list[tuple[int, Array, Array]]] = collections.defaultdict(list)
+        groups: dict[Any, list[tuple[Any, ...]]] = collections.defaultdict(list)
         for k in range(len(members)):
             try:
                 problem = members.problem(self.common, k, as_symbols=self.takes_symbols)
-                traced = _checked_trace(problem)
+                traced, triggers = _checked_trace(problem), triggers_of(problem, self.request.events)
+                of_triggers = traced_triggers(problem, triggers) if triggers else None
             except Exception:
-                groups[None].append((k, np.zeros(0), np.zeros(0)))
+                groups[None].append((k,))
             else:
-                key = traced.program, traced.tables.tobytes(), traced.codes, traced.forms
-                groups[key].append((k, traced.numbers, as_real(problem.y0)))
+                numbers = traced.numbers, of_triggers.numbers if of_triggers else np.zeros(0)
+                groups[_kind(traced, of_triggers, triggers)].append((k, *numbers, as_real(problem.y0)))
         parts = []
         for key, group in groups.items():
-            chosen, job = np.array([k for k, _, _ in group]), None
+            (chosen, *inputs), job = map(np.array, zip(*group, strict=True)), None
             for k in chosen[:TEMPLATES].tolist() if key else ():
                 with contextlib.suppress(Exception):
                     job = self._prepared(members, k)
                     break
-            if job and job.trace and _shares_program(job) and job.trace.written.program is key[0]:
-                _, numbers, starts = map(np.array, zip(*group, strict=True))
-                parts.append(self._in_slots(job, members, chosen, numbers, starts, None))
+            if job and job.trace and _shares_program(job) and _has_programs(job, key):
+                parts += self._in_slots(job, members, chosen, Inputs(*inputs), None)
             else:
-                parts.append(self._deferred(chosen))
+                parts.append(self._deferred(members, chosen))
         return parts
 
-    def _in_slots(
-        self, job: Job, members: Members, chosen: Array, numbers: Array, starts: Array, varying: int | None
-    ) -> Batch:
+    def _in_slots(self, job: Job, members: Members, chosen: Array, inputs: Inputs, varying: int | None) -> list[Batch]:
         """The first so many parameters are `varying`; with None, any number may."""
-        assert job.trace is not None
-        breakpoints = self._breakpoints(job, job.trace.written, numbers, varying)
-        if breakpoints is None:
-            return self._deferred(chosen)
+        own = members.times and members.times.some(chosen)
+        if (found := jumps_of_members(job, own, inputs.numbers, varying)) is None:
+            return [self._deferred(members, chosen)]
+        try:
+            with _USERS_CODE:
+                times = times_in_slots(job, self.options, own, self._with_own_resets(members, chosen, varying), found)
+        except (CalledOff, MemoryError):
+            raise
+        except Exception:  # Some member's times are wrong. Its own `solve` will say why.
+            if len(chosen) == 1:
+                return [self._deferred(members, chosen)]
+            halves = np.array_split(np.arange(len(chosen)), 2)
+            return [part for k in halves for part in self._in_slots(job, members, chosen[k], inputs.some(k), varying)]
         first_step = self.steps.first_step if isinstance(self.steps, Adaptive) else None
-        solved = solve_in_slots(job, numbers, starts, breakpoints, first_step or 0.0)
-        status, is_kept = solved.results["status"], self._is_kept(job, members, chosen, numbers, starts, solved)
-        failed = np.flatnonzero(is_kept & (status != FINISHED))
-        messages = {int(chosen[k]): self._message(job, members, chosen, numbers, solved, k) for k in failed.tolist()}
+        solved = solve_in_slots(job, inputs, times, first_step or 0.0)
+        status, is_kept = solved.results["status"], self._is_kept(job, members, chosen, inputs, times, solved)
+        failed = np.flatnonzero(is_kept & (status != FINISHED)).tolist()
+        messages = {int(chosen[k]): self._message(job, members, chosen, inputs.numbers, solved, k) for k in failed}
         counts = np.column_stack([solved.results["steps"], solved.results["rejected"]])
         kept = slice(None) if is_kept.all() else is_kept
-        return Batch(chosen[kept], solved.y[kept], counts[kept], messages, deferred=chosen[~is_kept])
+        roots = Roots.of_log(solved.log, len(self.request.events or ())).renumbered(np.where(is_kept, chosen, -1))
+        return [Batch(chosen[kept], solved.y[kept], counts[kept], messages, deferred=chosen[~is_kept], roots=roots)]
+
+    def _with_own_resets(self, members: Members, chosen: Array, varying: int | None) -> list[Problem]:
+        """Each member's problem, or one for all if their resets have the same times."""
+        given = [reset.at for reset in self.common.resets if reset.at is not None]
+        if not (any(map(callable, given)) or (given and varying is None)):
+            return [self.common]
+        return [members.problem(self.common, k) for k in chosen.tolist()]
 
     def _message(self, job: Job, members: Members, chosen: Array, numbers: Array, solved: Solved, k: int) -> str:
         """What `solve` would say of the failure of the batch's member k."""
@@ -180,58 +203,45 @@ class Solver:
             own_job = dataclasses.replace(job, problem=problem, trace=job.trace._replace(numbers=numbers[k]))
             return str(explained(failure, own_job, solved.last_states[k]))
 
-    def _breakpoints(self, job: Job, traced: Trace, numbers: Array, varying: int | None) -> list[Array] | None:
-        """Each member's, or one array for all; None if some cannot be found."""
-        program, span = traced.program, self.common.t_span
-        moving = program.switches[0] if varying is None else parameters.timed_by_parameters(program, varying)
-        if not moving:
-            return [job.breakpoints]
-        times = parameters.thresholds(traced, moving, numbers)
-        if times is not None:
-            fixed = jumps(traced, span, [k for k in program.switches[0] if k not in moving])
-            found = [Jumps(np.append(fixed.times, own), fixed.are_all) for own in times]
-        else:
-            found = [jumps(traced._replace(numbers=row), span) for row in numbers]
-        if not all(each.are_all for each in found):
-            return None
-        return [with_jumps(self.steps, span, each, adds_steps=True)[0].breakpoints for each in found]
-
     def _is_kept(
-        self, job: Job, members: Members, chosen: Array, numbers: Array, starts: Array, solved: Solved
+        self, job: Job, members: Members, chosen: Array, inputs: Inputs, times: Times, solved: Solved
     ) -> Array:
         """For each member, whether its slot's result stands. The others get a `solve` of their own."""
         assert job.trace is not None
+        t0 = np.broadcast_to(times.controls[:, control.T_START], len(chosen))
 
         def agrees(k: int) -> bool:
-            outputs = solved.y[k, : solved.results["outputs"][k]]
-            return slot_checks.agrees(job, members.problem(self.common, chosen[k]), numbers[k], starts[k], outputs)
+            return slot_checks.agrees(job, members.problem(self.common, chosen[k]), k, inputs, times, solved)
 
         is_kept = slot_checks.is_final(job.trace, solved)
         if job.trace.reduction:
-            is_kept &= ~slot_checks.starting_off_hidden(job, numbers, solved.starts)
+            first = t0 if members.times else np.full(len(chosen), job.first_time)
+            is_kept &= ~slot_checks.starting_off_hidden(job, inputs.numbers, first, solved.starts)
         if not job.adaptive:
-            is_kept[slot_checks.starting_on_corners(job, numbers, starts)] = False
+            is_kept[slot_checks.starting_on_corners(job, inputs, t0)] = False
         with _USERS_CODE:
             if not all(map(agrees, np.arange(len(chosen))[spread_over(len(chosen), CHECKED_MEMBERS)])):
                 return np.zeros(len(chosen), bool)
             if self.checks_all or may_turn_on_numbers(job.trace.codes):
                 problems = (members.problem(self.common, k) for k in chosen.tolist())
-                for k in slot_checks.differing_at_start(job, problems, numbers, starts):
+                for k in slot_checks.differing_at_start(job, problems, inputs, t0):
                     is_kept[k] = is_kept[k] and agrees(k)
         return is_kept
 
-    def _deferred(self, chosen: Array) -> Batch:
-        return Batch(chosen[:0], self._no_states(0), np.zeros((0, 2), np.int64), {}, deferred=chosen)
+    def _deferred(self, members: Members, chosen: Array) -> Batch:
+        return Batch(chosen[:0], self._no_states(members, 0), np.zeros((0, 2), np.int64), {}, deferred=chosen)
 
-    def _no_states(self, count: int) -> Array:
-        assert self.request.t_eval is not None
-        return np.full((count, self.request.t_eval.size, as_real(self.common.y0).size), np.nan)
+    def _no_states(self, members: Members, count: int) -> Array:
+        n_times = (members.times.t_eval if members.times else self.options["t_eval"]).shape[-1]
+        return np.full((count, n_times, as_real(self.common.y0).size), np.nan)
 
     def _one_by_one(self, members: Members, deadline: float, where: dict[str, Any]) -> list[Batch]:
         parts: list[Batch] = []
         options: dict[str, Any] = self.options | where | {"backend": self._backend}
         for k in range(len(members)):
-            part = Batch(np.array([k]), self._no_states(1), np.zeros((1, 2), np.int64), {})
+            part = Batch(np.array([k]), self._no_states(members, 1), np.zeros((1, 2), np.int64), {})
+            if members.times:
+                options["t_eval"] = (row := members.times.t_eval[k])[~np.isnan(row)]
             try:
                 problem = members.problem(self.common, k)
                 solution: Solution | None = solve(altered(problem, args=tuple(problem.args)), **options)
@@ -240,12 +250,17 @@ class Solver:
             except IntegrationError as error:
                 part.messages[k], solution = str(error), error.solution
             except Exception as error:
+                if is_refusal(error) and str(error).startswith(
+                    RESET
+                ):  # Unlike the others, it could not be tried before.
+                    raise
                 part.messages[k], solution = f"{type(error).__name__}: {error}", getattr(error, "hbpc_solution", None)
             if solution is not None:
                 stats = solution.stats
                 states = solution.y.reshape(self.common.y0.size, -1).T
                 part.y[0, : solution.t.size], part.counts[0] = as_real(states), (stats.n_steps, stats.n_rejected)
                 part.is_compiled, part.threads = stats.backend == "compiled" or bool(part.messages), stats.threads
+                part.roots = Roots.of_solution(k, solution)
             parts.append(part)
             if time.perf_counter() >= deadline:
                 break
@@ -255,7 +270,43 @@ class Solver:
 def _shares_program(job: Job) -> bool:
     """Whether its straight-line code is right for other numbers too. A lowered index may have depended on them."""
     reduction = job.trace and job.trace.reduction
-    return job.is_unrolled and (not reduction or reduction.is_general)
+    return job.is_unrolled and (not reduction or reduction.is_general) and _has_all_triggers(job)
+
+
+def _has_all_triggers(job: Job) -> bool:
+    """Whether the compiled loop can do without Python for them."""
+    if not (job.triggers and job.is_unrolled):
+        return True
+    routines = job.trigger_trace.program.outputs[len(job.triggers) :] if job.trigger_trace else ()
+    return job.compiles_triggers and sum(x is not None for x in routines) == len(job.problem.resets)
+
+
+def _try_triggers(job: Job) -> None:
+    """Raise what their functions do at the start."""
+    stops_of_resets([job.problem])
+    for trigger in (trigger for trigger in job.triggers if trigger.when):
+        value_of(job.problem, trigger, job.problem.t_span[0], job.y0)
+
+
+def _with_numbers(traced: Trace | None, numbers: Array) -> Array:
+    """The trace's numbers for members with these values of the parameters."""
+    if traced is None:
+        return np.zeros((len(numbers), 0))
+    rows = np.tile(traced.numbers, (len(numbers), 1))
+    rows[:, parameters.FIRST : parameters.FIRST + numbers.shape[1]] = numbers
+    return rows
+
+
+def _kind(traced: Trace, of_triggers: Trace | None, triggers: tuple[Trigger, ...]) -> tuple[Any, ...]:
+    """Members of one kind can share slots. It starts with their programs."""
+    traces = [each for each in (traced, of_triggers) if each]
+    facts = [(each.tables.tobytes(), each.codes, each.forms) for each in traces]
+    return traced.program, of_triggers and of_triggers.program, *facts, *(trigger.direction for trigger in triggers)
+
+
+def _has_programs(job: Job, kind: tuple[Any, ...]) -> bool:
+    assert job.trace is not None
+    return (job.trace.written.program, job.trigger_trace and job.trigger_trace.program) == kind[:2]
 
 
 def _checked_trace(problem: Problem) -> Trace:
@@ -281,4 +332,5 @@ def _joined(parts: list[Batch], members: Array, seconds: float) -> Batch:
     )
     messages = {int(members[k]): message for part in parts for k, message in part.messages.items()}
     is_compiled, threads = all(part.is_compiled for part in parts), max(part.threads for part in parts)
-    return Batch(members[own], y, counts, messages, is_compiled, members[deferred], seconds, threads)
+    roots = Roots.joined(part.roots for part in parts).renumbered(members)
+    return Batch(members[own], y, counts, messages, is_compiled, members[deferred], seconds, threads, roots)

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hbpc_dask.api.arguments.breakpoints import given_times, stops_of_resets
 from hbpc_dask.api.arguments.steps import Adaptive, checked_steps
 from hbpc_dask.api.arguments.where import checked_where
 from hbpc_dask.api.prepare import checked_method, checked_problem
@@ -49,8 +50,8 @@ def steady_state(
 ) -> Solution:
     """Find the state at which the run from ``y0`` comes to rest.
 
-    The run covers ``t_span``, which should hold every pulse of the input, and goes on for as long as it takes. So it
-    keeps conserved totals, and leaves an unstable root.
+    The run covers ``t_span``, which should hold every pulse of the input, and all resets at given times. It goes on
+    for as long as it takes. So it keeps conserved totals, and leaves an unstable root.
 
     Parameters
     ----------
@@ -105,11 +106,10 @@ def steady_state(
 
 
 def _past(breakpoints: ArrayLike | None, problem: Problem) -> Problem:
-    """The problem with a span that holds all breakpoints."""
-    if breakpoints is None:
-        return problem
+    """The problem with a span that holds all breakpoints, and all resets at given times."""
     start, end = problem.t_span
-    times = checks.vector("breakpoints", list(breakpoints) if isinstance(breakpoints, set | range) else breakpoints)
+    times = np.concatenate([given_times(breakpoints), *(stops.times for stops in stops_of_resets([problem]))])
+    times = times[np.isfinite(times)]
     return altered(problem, t_span=(start, float(times.max(initial=end) if end >= start else times.min(initial=end))))
 
 
@@ -118,11 +118,11 @@ def _at_rest(problem: Problem, tolerance: Tolerance, options: dict[str, Any]) ->
     run = Stretches(problem, tolerance, options)
     last, share = run.to_rest(), max(run.reach / NEAR**2, FINEST_RTOL / tolerance.rtol)
     if run.reach >= NEAR or run.reach * tolerance.rtol < FINEST_RTOL or share >= 1:
-        return last, run.stats
+        return run.with_resets(last), run.stats
     finer = Stretches(problem, Tolerance(share * tolerance.rtol, share * tolerance.atol), options)
     try:
-        last = finer.to_rest()
+        return finer.with_resets(finer.to_rest()), run.stats + finer.stats
     except IntegrationError:
         if finer.oscillates or share * finer.reach >= NEAR:  # Otherwise the finer tolerance was out of reach.
             raise
-    return last, run.stats + finer.stats
+    return run.with_resets(last), run.stats + finer.stats

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 from hbpc_dask.api.solve import solve
 from hbpc_dask.api.steady import rest
 from hbpc_dask.core.checks import Array
-from hbpc_dask.core.problem import Problem, altered, fields_of
+from hbpc_dask.core.problem import Problem, Reset, altered, fields_of
 from hbpc_dask.core.solution import IntegrationError, Solution
 from hbpc_dask.functions.calls import reads_time
 from hbpc_dask.functions.differences import scattered
@@ -46,6 +47,7 @@ class Stretches:
         self.length = problem.t_span[1] - self.t or 1.0
         """That of the next stretch."""
         self.stats: list[Any] = []
+        self._resets: list[list[Array]] = []
         self.reach = 0.0
         """By how many tolerances the state has left its consistent start."""
         self.oscillates = False
@@ -77,13 +79,19 @@ class Stretches:
             first_step = FIRST_STEP_SHARE * abs(self.length) / stretch.stats.n_steps
             before, self.length = quiet, ratio * self.length
 
+    def with_resets(self, last: Solution) -> Solution:
+        """The `last` stretch, with the times of the resets in all."""
+        return dataclasses.replace(last, t_resets=list(map(np.concatenate, zip(*self._resets, strict=True))) or None)
+
     @property
     def _allowed(self) -> Array:
         return self.tolerance.atol + self.tolerance.rtol * np.abs(self.y)
 
     def _first_length(self) -> float:
         """The span holds the input's pulses. Without an input, a long one would only let the totals drift."""
-        if any(reads_time(part) for part in (self.problem.implicit, self.problem.explicit) if part):
+        if self.problem.resets or any(
+            reads_time(part) for part in (self.problem.implicit, self.problem.explicit) if part
+        ):
             return self.length
         longest = self._undrifted_time(rest.rates_at(self.problem, self.t, self.y, self.tolerance))
         return math.copysign(min(abs(self.length), max(longest, abs(self.t))), self.length)
@@ -114,6 +122,8 @@ class Stretches:
         """The next one, and its real states in rows."""
         span, y0 = (self.t, self.t + self.length), self.problem.y0
         problem = altered(self.problem, y0=self.y.copy().view(y0.dtype), t_span=span)
+        if self.stats:  # The first has had all resets at given times.
+            problem = altered(problem, resets=tuple(r if r.when else Reset(r.to, at=()) for r in problem.resets))
         expected, t_eval = ratio * self.stats[-1].n_steps if self.stats else 1000, None
         if expected * self.y.size > MOST_KEPT:
             shares = np.sort(np.append(2 * np.abs(scattered(SAMPLES)) - 1, 0))
@@ -138,6 +148,7 @@ class Stretches:
         states = as_real(stretch.y.reshape(y0.size, -1).T)
         self._start = self._start if self.stats else states[0]
         self.stats.append(stretch.stats)
+        self._resets.append(stretch.t_resets or [])
         self.reach = max(self.reach, (np.abs(states - self._start) / self._allowed).max())
         return stretch, states
 

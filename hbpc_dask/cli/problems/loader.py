@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import contextlib
 import difflib
+import inspect
 import os
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from hbpc_dask import catalog
-from hbpc_dask.cli.problems.modules import running_file
+from hbpc_dask.cli.problems.modules import MODULE_NAME, running_file
 from hbpc_dask.cli.problems.parameters import Signature, keyword_arguments
 from hbpc_dask.core import checks
 from hbpc_dask.core.problem import Problem, altered, noting
@@ -59,6 +61,17 @@ def loaded_definition(argument: str) -> Iterator[Problem | Callable[..., Any]]:
             kind = type(definition).__name__
             raise TypeError(f"`problem` in {argument} must be a Problem or a function that returns one, not {kind}")
         yield definition
+
+
+def named_events(argument: str, names: Sequence[str]) -> list[Callable[..., Any]] | None:
+    """The functions of these `names` in the file that is being run, which is the `argument`."""
+    if names and argument in catalog.__all__:
+        raise ValueError(f"--event names a function of a problem file, but {argument} is from the catalog")
+    defined = vars(sys.modules[MODULE_NAME]) if names else {}
+    for name in (name for name in names if not callable(defined.get(name))):
+        known = [known for known, value in defined.items() if inspect.isfunction(value)]
+        raise ValueError(f"--event {name} is no function of {argument}. {checks.suggestion(name, known)}")
+    return [defined[name] for name in names] or None
 
 
 def made(label: str, definition: Problem | Callable[..., Any], arguments: dict[str, Any]) -> Problem:

@@ -13,6 +13,7 @@ from dask.task_spec import DataNode, Task, TaskRef
 
 from hbpc_dask.cluster.blocks import tasks
 from hbpc_dask.cluster.dask_internals import span_annotation
+from hbpc_dask.method.events.tables import ENTRY, STOP
 from hbpc_dask.method.options import MAX_K_MAX
 from hbpc_dask.stepping.job import Job, RestartState
 from hbpc_dask.stepping.layout import Layout
@@ -47,11 +48,15 @@ class WindowGraph:
         self.worker_jobs = [
             self._input(1, levels.start, worker_job) for levels, worker_job in zip(layout, worker_jobs, strict=True)
         ]
-        stepper = Stepper(restart.control)
+        self.afresh = [0]
+        """The tries in which all levels start from one point."""
+        stepper, stops = Stepper(restart.control), set(job.schedule[1 + STOP :: ENTRY].tolist() if tries > 1 else ())
         for n in range(tries):
             at_restart = n == tries - 1
             step = stepper.propose(job.breakpoints)
-            self._add_try(n, at_restart, tasks.Proposal(step, stepper.copy() if at_restart else None))
+            follows_reset = n > 0 and step.interval is not None and step.interval.start in stops
+            self.afresh += [n] * follows_reset
+            self._add_try(n, at_restart, follows_reset, tasks.Proposal(step, stepper.copy() if at_restart else None))
         self.layers = one_layer(self._names["block"], self.tasks, placement, priority=_priority)
 
     def key(self, kind: str, n: int, level: int) -> Key:
@@ -82,12 +87,12 @@ class WindowGraph:
     def _block(self, n: int, level: int) -> TaskRef | None:
         return TaskRef(self.key("block", n, level)) if n >= 0 else None
 
-    def _add_try(self, n: int, at_restart: bool, proposal: tasks.Proposal) -> None:
+    def _add_try(self, n: int, at_restart: bool, follows_reset: bool, proposal: tasks.Proposal) -> None:
         below: Any = proposal
         for levels, worker_job, summary in zip(self.layout, self.worker_jobs, self.summaries(n), strict=True):
             blocks = []
             for k in levels:
-                source = self._block(n - 1, self.job.source(k)) or self._restart
+                source = self._block(n - 1, self.job.k_max if follows_reset else self.job.source(k)) or self._restart
                 below = self.add(self.key("block", n, k), self._block_task, worker_job, k, source, below)
                 blocks.append(below)
             self.add(summary, tasks.summarize, worker_job, at_restart, None if levels.start else proposal, *blocks)

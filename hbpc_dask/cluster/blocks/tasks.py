@@ -96,7 +96,7 @@ def block_from(
     kernel: Kernel, worker_job: WorkerJob, level: int, source: Block | RestartState, below: Block | Proposal
 ) -> Block:
     job, step = worker_job.job, below.step
-    base = source.ends[job.source(level)] if isinstance(source, RestartState) else source.end
+    base = source.ends[job.source(level)] if isinstance(source, RestartState) else _base_in(source)
     with workers_turn(), quick_thread_switches, computing(job):
         result = compute_block(job, kernel, step, level, base, below if isinstance(below, Block) else None)
         if result.points is None and isinstance(source, Block):
@@ -112,6 +112,12 @@ def block_from(
     if result.failure and result.failure.error and not worker_job.lenient:
         raise result.failure.error
     return result
+
+
+def _base_in(source: Block) -> Array | None:
+    """After a reset, the top level's block has the new point."""
+    reset = source.tested and source.tested.step_result.retry_from
+    return source.end if reset is None else reset.copy()
 
 
 @dataclasses.dataclass
@@ -132,7 +138,9 @@ def summarize(worker_job: WorkerJob, at_restart: bool, proposal: Proposal | None
         stepper.note(blocks[1])
     bare = [dataclasses.replace(b, points=None, trail=(), step=b.step._replace(retry_from=None)) for b in blocks]
     if bare[-1].tested:
-        bare[-1].tested = dataclasses.replace(bare[-1].tested, last=None)
+        result = bare[-1].tested.step_result
+        result = result if at_restart else result._replace(retry_from=None, number=-1)
+        bare[-1].tested = dataclasses.replace(bare[-1].tested, last=None, step_result=result)
     return Summary(bare, ends, stepper)
 
 

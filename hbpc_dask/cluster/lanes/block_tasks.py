@@ -36,6 +36,7 @@ class BlockTasks:
         self._tops: collections.deque[Any] = collections.deque()
         """The futures of the top level's blocks. Each tells whether it has ended a window."""
         self._first = self._next_try = self._steps = restart.progress.n_steps
+        self._last_try = sys.maxsize if lanes.job.may_restart else lanes.job.n_steps or sys.maxsize
         lanes.submit([], restart)
 
     def finish_oldest(self, worked: Callable[[Effort], None]) -> list[LaneOutcome]:
@@ -54,7 +55,7 @@ class BlockTasks:
 
     def _submit(self) -> None:
         job, length = self._lanes.job, max(TRIES_A_GRAPH, TRIES_A_LANE * len(self._lanes.layout))
-        tries = range(self._next_try, min(self._next_try + length, job.n_steps or sys.maxsize))
+        tries = range(self._next_try, min(self._next_try + length, self._last_try))
         if not tries:
             return
         tasks = [self._task(tries, n, lane, k) for n, (lane, k) in itertools.product(tries, self._levels())]
@@ -73,6 +74,6 @@ class BlockTasks:
         # Where no base comes down, a compiled lane still waits until the next has read its last block.
         may_wait = len(edges) < len(inputs) or (level == levels[-1] and not job.coupling.corrector_reach)
         turn = Turn((n - self._first) * len(levels) + level - levels.start, may_wait)
-        window = min(most_tries(job, self._steps), (job.n_steps or sys.maxsize) - n)
+        window = min(most_tries(job, self._steps), self._last_try - n)
         compute = functools.partial(run_block, turn, window)
         return lanes.task(lanes.key("block", n, level), lane, compute, *edges)

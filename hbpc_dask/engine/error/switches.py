@@ -75,7 +75,7 @@ def _side(w: Workspace, slot: int, place: float) -> float:
 @inline
 def _parts(w: Workspace, slot: int) -> int:
     """The time from one stage to the next is cut into so many, to keep the spacing."""
-    parts = abs(slot_of(w.step.h, slot)) / (w.spacing * (w.s - 1))
+    parts = abs(slot_of(w.step.h, slot)) / (slot_of(w.spacing[0], slot) * (w.s - 1))
     return max(math.ceil(parts), LEAST_PARTS) if parts > 1 else 1
 
 

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from hbpc_dask.engine.slots.state import Equation
-from hbpc_dask.functions.compiled.state import Point, Stage
+from hbpc_dask.engine.events.state import Events
+from hbpc_dask.engine.slots.state import Between
+from hbpc_dask.functions.compiled.state import Point
 from hbpc_dask.jit.structs import Address, Code, Floats, Integers, Packs, Slots, Struct
 
 
@@ -13,6 +14,7 @@ class Result(Struct):
     status: int  # UNDER_WAY, or one of the codes that follow it.
     steps: int  # So many were accepted.
     rejected: int  # So many were rejected.
+    tries_before: int  # So many of both came before its last reset.
     outputs: int  # It has reached so many of the output times.
     t: float  # It has reached this time.
     level: int  # Its last try that failed did so at this level.
@@ -27,21 +29,26 @@ class Members(Struct):
     k_max: int  # The top level.
     sources: Integers  # For each level, the one from which it starts.
     has_switches: bool  # Whether the right side has any on the state.
-    has_implicit: bool  # Whether it has an implicit part.
     has_slack: bool  # Whether the low levels may leave errors to the next.
-    first_control: Floats  # The state of method/control.py at the start.
-    control_size: int  # It has so many numbers.
+    control_size: int  # A state of method/control.py has so many numbers.
     first_step: float  # The size of the first adaptive step, or 0 to have it chosen.
-    most_tries: int  # A member that needs more is deferred.
-    t_eval: Floats  # The output times.
-    n_times: int  # There are so many.
-    series: Floats  # The `weight_series` of method/tableau.py.
+    most_tries: int  # A member that needs more since its last reset is deferred.
+    between: Between  # It gives the states within a step.
+    events: Events  # Null if there is no trigger.
 
     count: int  # There are so many members.
     numbers: Floats  # Each one's numbers of the program.
     n_numbers: int  # Each has so many.
+    trigger_numbers: Floats  # Each one's numbers of the triggers' program.
+    n_trigger_numbers: int  # Each has so many.
+    first_controls: Floats  # Each one's state of method/control.py at the start.
+    controls_apart: int  # They are so far apart; 0 if all have the same.
+    t_eval: Floats  # Each one's output times. NaN may fill them up.
+    n_times: int  # Each has so many.
+    times_apart: int  # They are so far apart; 0 if all have the same.
     starts: Floats  # Each one's first state. Its algebraic unknowns are mended.
     breakpoints: Integers  # The address of each one's.
+    schedules: Integers  # The address of each one's.
     results: Result  # Each one's.
     outputs: Floats  # Each one's states at the output times.
     last_states: Floats  # The state from which each one that failed could not go on.
@@ -49,10 +56,9 @@ class Members(Struct):
     ticks: int  # One call tries so many steps in every slot.
     next: int  # This member is the next to get a slot.
     active: Slots  # These have a member.
+    backwards: Slots  # These have one whose time falls.
     members: Integers  # Each slot's.
     controls: Floats  # Each slot's state of method/control.py.
+    tallies: Floats  # Each slot's.
     ends: Point  # Each level's last points.
     one_member: Packs  # One member's numbers, in all slots.
-    between: Equation  # The equations of the states between the steps.
-    its_stage: Stage  # Their t, α and β.
-    weights: Packs  # Those of the stages for such a time.

@@ -23,7 +23,7 @@ from hbpc_dask.linalg.interface import BATCH, UNSCREENED
 from hbpc_dask.method.point import ROWS
 
 SLOTS, TOGETHER = 1, BATCH
-HAS_MEMBERS, CONDENSES, PAUSES = False, True, True
+HAS_MEMBERS, HAS_EVENTS, CONDENSES, PAUSES = False, False, True, True
 
 functions, linear, workspace_at = loops, solving, struct_reader(RowWorkspace)
 solve_stages = solve_equations = newton.solve_stages

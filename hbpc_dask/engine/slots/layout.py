@@ -23,8 +23,9 @@ from hbpc_dask.method.point import ROWS
 
 SLOTS, TOGETHER = WIDTH, 1
 """A pack holds so many blocks, and so many workspaces are computed in one call."""
-HAS_MEMBERS, CONDENSES, PAUSES = True, False, False
-"""Whether slots can hold an ensemble's members, blocks can be condensed, and Python must get a turn between steps."""
+HAS_MEMBERS, HAS_EVENTS, CONDENSES, PAUSES = True, True, False, False
+"""Whether slots can hold an ensemble's members, a loop can find roots, blocks can be condensed, and Python must get a
+turn between steps."""
 
 functions, linear, workspace_at = unrolled, lu, struct_reader(SlotWorkspace)
 solve_stages, solve_equations = newton.solve_stage, newton.solve_equations

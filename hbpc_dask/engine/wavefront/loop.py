@@ -9,9 +9,9 @@ import math
 
 from hbpc_dask.engine import attempt
 from hbpc_dask.engine.attempt import control, error_test
-from hbpc_dask.engine.layout import CONDENSES, PAUSES, SLOTS, TOGETHER, layout
+from hbpc_dask.engine.layout import CONDENSES, HAS_EVENTS, PAUSES, SLOTS, TOGETHER, layout
 from hbpc_dask.engine.state import BLOCK, ERROR, INEXACT, STEP_PACKS, Workspace
-from hbpc_dask.engine.wavefront import neighbours, timing
+from hbpc_dask.engine.wavefront import neighbours, resets, timing
 from hbpc_dask.engine.wavefront.setbacks import abandon, log_try, may_retry, retry
 from hbpc_dask.engine.wavefront.state import Wavefront
 from hbpc_dask.functions.compiled.state import Point
@@ -31,6 +31,8 @@ def entry(address: int, task: int) -> int:
     w, has_neighbours, goes_on = layout.workspace_at(v.workspace), bool(v.neighbours), True
     while goes_on:
         if ((PAUSES or has_neighbours) and _should_pause(v)) or (PAUSES and layout.needs_python(w)):
+            return 1
+        if HAS_EVENTS and resets.is_log_full(v):
             return 1
         if v.phase or _begin_tick(v, w, has_neighbours):
             end = v.phase + 1 if v.by_blocks else v.depth
@@ -187,7 +189,7 @@ def _keep_levels(v: Wavefront, w: Workspace, last: Point, slots: Slots) -> None:
 
 @jit
 def _test_step(v: Wavefront, w: Workspace, g: int, slot: int) -> bool:
-    """Accept the top level's block and write it out, or reject it."""
+    """Accept the top level's block and write it out, or reject it. Returns whether the next step starts from it."""
     step, times = w.step, v.out_times[v.accepted]
     if w.is_adaptive:
         w.slot = slot
@@ -202,4 +204,6 @@ def _test_step(v: Wavefront, w: Workspace, g: int, slot: int) -> bool:
     layout.write_out(w, v.out_points, v.accepted, w.points.packs, ROWS * w.s, slot)
     times.start, times.h, times.end = slot_of(step.start, slot), slot_of(step.h, slot), slot_of(step.end, slot)
     v.accepted += 1
+    if HAS_EVENTS and v.events:
+        return resets.goes_on(v, w, g, slot)
     return True

@@ -11,8 +11,8 @@ A lane writes up only after it has read the answer to its last message, and down
 those two channels need room for the rows of one message.
 
 A step that fails is GIVEN_UP: downwards at once, which stops all later steps, and upwards behind the earlier ones. The
-top lane decides on it. A rejection begins an *epoch*, whose first message carries the point to start from, round and
-then up. Messages of older epochs are ignored. OVER takes the same way, and ends the lanes one by one.
+top lane decides on it. A rejection or a reset begins an *epoch*, whose first message carries the point to start from,
+round and then up. Messages of older epochs are ignored. OVER takes the same way, and ends the lanes one by one.
 
 A window ends without draining. Its last try is marked, and each slot keeps its levels' ends when that has passed.
 """

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from hbpc_dask.engine.attempt import control, error_test
 from hbpc_dask.engine.layout import SLOTS, layout
-from hbpc_dask.engine.state import RAISED, UNDER_WAY, Workspace
+from hbpc_dask.engine.state import HALTED, RAISED, RESET, UNDER_WAY, Workspace
 from hbpc_dask.engine.wavefront.state import Wavefront
 from hbpc_dask.functions.compiled.state import Point
 from hbpc_dask.jit.language.basics import inline, jit
@@ -48,16 +48,19 @@ def abandon_all(v: Wavefront, why: int) -> None:
 
 @inline
 def may_retry(v: Wavefront, w: Workspace) -> bool:
+    if v.failure == RESET or v.failure == HALTED:
+        return v.failure == RESET
     may_shorten = w.is_adaptive and v.failure != UNDER_WAY and v.failure != RAISED
     return error_test.decision(v.error, may_shorten, v.failed_start, v.failed_h) == error_test.RETRY
 
 
 @jit
 def retry(v: Wavefront, w: Workspace) -> None:
-    """Reject the step that was given up, where the top level is."""
+    """Reject the step that was given up, where the top level is. After a reset, that has the new point already."""
     control.reject(v.control, v.failed_number, v.failed_start, v.failed_h, v.error)
-    log_try(v, v.failed_start, v.failed_h, 0.0)
-    v.rejected += 1
+    if v.failure != RESET:
+        log_try(v, v.failed_start, v.failed_h, 0.0)
+        v.rejected += 1
     accepted, slot = end_of(v, v.k_max)
     start_from(v, w, accepted, slot)
 

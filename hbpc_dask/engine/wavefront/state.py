@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hbpc_dask.core.checks import Array
+from hbpc_dask.engine.events.state import Events
 from hbpc_dask.engine.state import STEP_PACKS, Step
 from hbpc_dask.engine.wavefront.messages import Neighbours
 from hbpc_dask.functions.compiled.state import Point
@@ -87,6 +88,10 @@ class Wavefront(Struct):
     tested: int  # There are so many.
     rejected: int  # So many of them were rejected.
     last_level: int  # The last accepted step ended at this level.
+
+    events: Events  # Null unless this loop finds roots and applies resets.
+    tallies: Floats  # Its triggers' before the output's steps, and after each of them.
+    is_undecided: bool  # Whether Python is to go through the last of those steps.
 
     failure: int  # Why the earliest step that was given up has been, or UNDER_WAY.
     failed_level: int  # It failed at this level.

@@ -29,6 +29,19 @@ def unrolled_code(program: Program) -> tuple[native.Library, dict[str, int]]:
     return library, {name: library.address(name) for name in UNROLLED_ROUTINES}
 
 
+@functools.lru_cache(maxsize=64)
+def trigger_code(program: Program) -> native.Library:
+    """That of the triggers' small program."""
+
+    def make_llvm() -> str:
+        from hbpc_dask.tracing.code.emit import llvm_module
+        from hbpc_dask.tracing.code.unrolled import trigger_routines
+
+        return llvm_module(trigger_routines(program), native.vector_width())
+
+    return native.Library(__name__, f"triggers {program!r}", make_llvm)
+
+
 def looped_routine(looped: Looped, trace: Trace, name: str) -> Routine:
     """The routine of that name, or one that gives zeros. It is valid as long as `looped` lives."""
     routine, code = Routine(has_changes=name.endswith("_changes")), looped.code

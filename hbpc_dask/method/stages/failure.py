@@ -7,7 +7,7 @@ import math
 import pickle
 from typing import Any
 
-from hbpc_dask.core.errors import StageFailure
+from hbpc_dask.core.errors import ResetFailure, StageFailure
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,11 +23,12 @@ class Failure:
     at_thin_layer: bool = False
     """Whether the solution goes on, but changes too fast for any step that floats allow at t."""
     cause: str = ""
-    """What is wrong with a DAE's constraints there, if anything."""
+    """What is wrong with a reset or with a DAE's constraints there, if anything."""
 
     @classmethod
     def caught(cls, error: Exception, t: float, step: int, level: int) -> Failure:
-        return cls(str(error), float(t), step, level, None if isinstance(error, StageFailure) else error)
+        raised, cause = None if isinstance(error, StageFailure) else error, str(error) * isinstance(error, ResetFailure)
+        return cls(str(error), float(t), step, level, raised, cause=cause)
 
     def __str__(self) -> str:
         place = f"t={self.t:.15g} (step {self.step}, level {self.level})"

@@ -11,6 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hbpc_dask.core.checks import Array
+from hbpc_dask.method.events.tables import KIND, TIME
+from hbpc_dask.stepping.ensemble.roots import Roots, most_roots
+from hbpc_dask.stepping.run_state import CannotKeep, output_limit
 
 MOST_BATCH_BYTES, MOST_MEMBERS, MOST_GROWTH = 1 << 23, 1 << 14, 8
 
@@ -39,6 +42,7 @@ class Batch:
     deferred: Array = dataclasses.field(default_factory=lambda: np.zeros(0, int))
     seconds: float = 0.0
     threads: int = 1
+    roots: Roots = dataclasses.field(default_factory=Roots)
 
 
 class Results:
@@ -48,6 +52,9 @@ class Results:
         self.y = np.full((count, size, times), np.nan, dtype)
         self.counts, self.is_done = np.zeros((count, 2), np.int64), np.zeros(count, bool)
         self.messages: dict[int, str] = {}
+        self.roots: list[Roots] = []
+        self._widest: dict[tuple[int, int], int] = {}
+        """For each log and trigger, the most numbers that one member has."""
         self.done, self.resumed, self.threads, self.is_compiled = 0, 0, 1, True
         self.workers: dict[str, None] = {}
         self.recoveries: list[str] = []
@@ -98,10 +105,22 @@ class Results:
                 listener(batch, worker)
 
     def keep(self, batch: Batch) -> None:
+        if any(map(len, batch.roots)):
+            self._check_room(batch.roots)
+            self.roots.append(batch.roots)
         self.y[batch.members] = batch.y.view(self.y.dtype).transpose(0, 2, 1)
         self.messages |= batch.messages
         self.counts[batch.members], self.is_done[batch.members] = batch.counts, True
         self.done, self.is_compiled = self.done + len(batch.members), self.is_compiled and batch.is_compiled
+
+    def _check_room(self, roots: Roots) -> None:
+        """In the end, every member takes as much as the one with the most roots."""
+        for k, log in enumerate(roots):
+            for kind in np.unique(log[:, KIND]).astype(int).tolist():
+                numbers = most_roots(log, kind) * (log.shape[1] - TIME)
+                self._widest[k, kind] = max(self._widest.get((k, kind), 0), numbers)
+        if (needed := 8 * len(self.y) * sum(self._widest.values())) > 1 << 24 and needed > output_limit():
+            raise CannotKeep("The roots and resets no longer fit in memory. Take fewer members at a time.")
 
     def failure(self, member: int, message: str) -> Batch:
         """For a member that gave no result at all."""

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.signals import check_called_off
+from hbpc_dask.engine.events.linking import CompiledEvents
 from hbpc_dask.engine.members.state import Members, Result
 from hbpc_dask.engine.slots.kernel import SlotKernel
 from hbpc_dask.engine.state import REASONS
@@ -16,16 +16,38 @@ from hbpc_dask.engine.units import MEMBERS
 from hbpc_dask.jit.entry import entry
 from hbpc_dask.jit.memory import aligned_zeros
 from hbpc_dask.jit.structs import address
+from hbpc_dask.method.events.tables import KIND, STATE, TALLY, Tables
 from hbpc_dask.method.options import Newton
 from hbpc_dask.method.point import ROWS
 from hbpc_dask.method.stages.failure import Failure
-from hbpc_dask.method.tableau import weight_series
 from hbpc_dask.stepping.job import Job
 
 MOST_MEMBER_TRIES = 20_000
-"""An adaptive member that needs more is deferred. By itself it has all slots, and is watched for chattering."""
+"""An adaptive member that needs more without a reset is deferred. By itself it has all slots, and is watched for
+chattering."""
 UNKNOWNS_A_CALL = 1 << 19
 """One call computes so many in all of its blocks. Python sees Ctrl-C only between calls."""
+
+
+class Inputs(NamedTuple):
+    """What the members of one program differ in. Each array has a row for each."""
+
+    numbers: Array
+    trigger_numbers: Array
+    starts: Array
+    """Their real states."""
+
+    def some(self, members: Array) -> Inputs:
+        return Inputs(*(rows[members] for rows in self))
+
+
+class Times(NamedTuple):
+    """Each of these is there for every member, or else once for all."""
+
+    controls: Array
+    t_eval: Array
+    breakpoints: Tables
+    schedules: Tables
 
 
 class Solved(NamedTuple):
@@ -37,33 +59,45 @@ class Solved(NamedTuple):
     """The real state from which each failed member could not go on."""
     starts: Array
     """Each member's real start, with its algebraic unknowns mended."""
+    log: Array
+    """The rows of the triggers."""
 
 
-def solve_in_slots(job: Job, numbers: Array, starts: Array, breakpoints: Sequence[Array], first_step: float) -> Solved:
-    """Members of an unrolled `job`, each with a row of `numbers` and of `starts`. They may share one `breakpoints`."""
-    assert job.trace is not None and job.request.t_eval is not None
-    kernel, times, count = SlotKernel(job.problem, job.trace, job.method, job.accuracy), job.request.t_eval, len(starts)
-    n, width, levels = kernel.n, kernel.width, job.k_max + 1
-    outputs, results = np.full((count, times.size, n), np.nan), np.zeros(count, np.dtype(Result))
-    solved = Solved(outputs, results, np.empty((count, n)), starts.copy())
-    at_start = solved.results["outputs"] = np.count_nonzero(times == job.problem.t_span[0])
-    packs = {"ends": levels * ROWS * n, "one_member": numbers.shape[1], "controls": job.control.size}
-    packs |= {"between": 4 * n, "its_stage": 3, "weights": 8 * kernel.s}
+def solve_in_slots(job: Job, inputs: Inputs, times: Times, first_step: float) -> Solved:
+    """Members of an unrolled `job`. A `first_step` of 0 has it chosen."""
+    assert job.trace is not None
+    kernel, count = SlotKernel(job.problem, job.trace, job.method, job.accuracy), len(inputs.starts)
+    n, width, levels, n_times = kernel.n, kernel.width, job.k_max + 1, times.t_eval.shape[1]
+    outputs, results = np.full((count, n_times, n), np.nan), np.zeros(count, np.dtype(Result))
+    solved = Solved(outputs, results, np.empty((count, n)), inputs.starts.copy(), np.zeros((0, STATE + n)))
+    packs = {"ends": levels * ROWS * n, "one_member": inputs.numbers.shape[1], "controls": job.control.size}
+    packs["tallies"] = len(job.triggers) * TALLY
     v = Members(**{name: aligned_zeros(length, width) for name, length in packs.items()})
-    v.set(n=n, workspace=kernel.address, kernel=kernel.entry.address, members=np.zeros(width, np.int64))
+    v.set(n=n, workspace=kernel.address, kernel=kernel.entry.address, between=kernel.between())
     v.set(k_max=job.k_max, sources=np.array([job.source(level) for level in range(levels)]))
-    v.set(has_switches=bool(job.trace.program.switches[1]), has_implicit=job.problem.implicit is not None)
+    v.set(has_switches=bool(job.trace.program.switches[1]), members=np.zeros(width, np.int64))
     v.set(has_slack=job.method.newton == Newton(), most_tries=MOST_MEMBER_TRIES if job.adaptive else 1 << 62)
-    v.set(first_control=job.control, control_size=job.control.size, first_step=first_step)
-    v.set(t_eval=times, n_times=times.size, series=weight_series(job.method.order))
-    v.set(count=count, numbers=numbers, n_numbers=numbers.shape[1], starts=solved.starts)
-    v.set(breakpoints=np.resize(np.array([address(each) for each in breakpoints]), count))
+    v.set(count=count, numbers=inputs.numbers, n_numbers=inputs.numbers.shape[1], starts=solved.starts)
+    v.set(trigger_numbers=inputs.trigger_numbers, n_trigger_numbers=inputs.trigger_numbers.shape[1])
+    v.set(first_controls=times.controls, control_size=job.control.size, first_step=first_step)
+    v.set(controls_apart=job.control.size * (len(times.controls) > 1))
+    v.set(t_eval=times.t_eval, n_times=n_times, times_apart=n_times * (len(times.t_eval) > 1))
+    v.set(breakpoints=_addresses(times.breakpoints, count), schedules=_addresses(times.schedules, count))
     v.set(outputs=solved.y, results=solved.results, last_states=solved.last_states)
     v.ticks = UNKNOWNS_A_CALL // (n * levels) + 1
-    while entry(MEMBERS).call(address(v), 0):
+    events = job.trigger_trace and CompiledEvents(kernel, job.trigger_trace, job.triggers)
+    v.set(events=events and events.address)
+    logs, goes_on = [solved.log], True
+    while goes_on:
+        goes_on = entry(MEMBERS).call(address(v), 0)
+        if events:
+            logs.append((log := events.take_log())[log[:, KIND] >= 0])
         check_called_off()
-    solved.y[:, :at_start] = solved.starts[:, None]
-    return solved
+    return solved._replace(log=np.concatenate(logs))
+
+
+def _addresses(tables: Tables, count: int) -> Array:
+    return np.broadcast_to(address(tables.floats) + tables.floats.itemsize * tables.starts, count).astype(np.int64)
 
 
 def failure_of(job: Job, result: np.void) -> Failure:

@@ -23,6 +23,7 @@ from hbpc_dask.method import control
 from hbpc_dask.method.point import ROWS, Y
 from hbpc_dask.method.stages.failure import Failure
 from hbpc_dask.method.stages.protocol import Kernel
+from hbpc_dask.output.events.instant import Restart
 from hbpc_dask.stepping.blocks import computing
 from hbpc_dask.stepping.job import Job, RestartState
 from hbpc_dask.stepping.lane import Links, result_lag, to_the_end
@@ -74,7 +75,7 @@ def ring_sizes(job: Job, kernel: Kernel, layout: Layout) -> dict[str, RingSize]:
     row = 8 * (kernel.n * kernel.width // kernel.slots if isinstance(kernel, EngineKernel) else job.size)
     stages = (UP_TO_Y if job.condenses else ROWS) * (job.method.order // 2 - 1)
     trail = (job.k_max + 1) * job.request.keep_levels
-    rows = {STAGES: 2 * ROWS + stages + trail, BASE: ROWS, RESULT: 2 * ROWS * job.adaptive}
+    rows = {STAGES: 2 * ROWS + stages + trail, BASE: ROWS, RESULT: 2 * ROWS * (job.adaptive or job.may_restart)}
     messages = result_lag(job, len(layout)) + 2
     return {topic: RingSize(messages, count * row + messages * PICKLE_BYTES) for topic, count in rows.items()}
 
@@ -215,11 +216,10 @@ class CompiledLane(CompiledLevels):
         inside = self.recorder.next_output() if self.kernel.pauses else math.nan
         return self.job.problem.t_span[1] if math.isnan(inside) else inside
 
-    def _reject(self, row: int) -> None:
+    def _go_back(self, restart: Restart, error: float) -> None:
         """The loop tells the lowest lane, as it does of its own rejections."""
-        super()._reject(row)
-        start, h, _ = self._times[row].tolist()
-        self._struct.set(failed_number=self.progress.n_steps, failed_start=start, failed_h=h, error=math.inf)
+        super()._go_back(restart, error)
+        self._struct.set(failed_number=self.progress.n_steps, failed_start=restart.t, failed_h=restart.h, error=error)
         self._lane.epoch += 1
         self._lane.is_stuck = False
 
@@ -230,7 +230,7 @@ class CompiledLane(CompiledLevels):
             outcome.tries = joined(logs)
             self._check_for_crawling(outcome.tries)
         outcome.progress, outcome.chunk = self.progress.copy(), self.recorder.take()
-        if self._lane.epoch and state[control.INDEX] == done:  # No step has been accepted since the last rejection.
+        if self._lane.epoch and state[control.INDEX] == done:  # No step has been accepted since the epoch began.
             outcome.stepper = Stepper(state)
             outcome.stepper.retry_from = self._ends_by_level()[-1]
         elif job.adaptive:

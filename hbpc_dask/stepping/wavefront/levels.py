@@ -10,7 +10,9 @@ import numpy as np
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.errors import StageFailure
+from hbpc_dask.engine.events.linking import CompiledEvents
 from hbpc_dask.engine.kernel import EngineKernel
+from hbpc_dask.engine.slots.kernel import SlotKernel
 from hbpc_dask.engine.state import REASONS, UNDER_WAY
 from hbpc_dask.engine.wavefront.messages import SAMPLE_SIZE
 from hbpc_dask.engine.wavefront.state import Try, Wavefront, blueprint
@@ -19,9 +21,12 @@ from hbpc_dask.jit.entry import entry
 from hbpc_dask.jit.structs import address
 from hbpc_dask.method import control
 from hbpc_dask.method.error_test import RETRY, decision
+from hbpc_dask.method.events.tables import OWNER
 from hbpc_dask.method.point import Y
 from hbpc_dask.method.stages.failure import Failure
 from hbpc_dask.method.stages.protocol import NO_CONVERGENCE, is_bare
+from hbpc_dask.output.events.instant import Restart
+from hbpc_dask.output.events.search import Found
 from hbpc_dask.output.recorder import Accepted, Recorder
 from hbpc_dask.stepping.blocks import computing
 from hbpc_dask.stepping.job import Job, RestartState
@@ -53,6 +58,7 @@ class CompiledLevels:
             self.kernel = kernel
             self._lay_out(depth)
             self._load(restart)
+            self._events = self._linked_events() if job.compiles_triggers and levels.stop > job.k_max else None
 
     def __del__(self) -> None:
         if hasattr(self, "_memory"):
@@ -74,6 +80,16 @@ class CompiledLevels:
         struct.kernel, struct.workspace = kernel.entry.address, kernel.address
         struct.control, struct.breakpoints = address(self.stepper.control), address(job.breakpoints)
         kernel.expect_blocks(1 if job.route.calls_python else self._arranged.groups, self.levels)
+
+    def _linked_events(self) -> CompiledEvents:
+        job, tallies = self.job, self.progress.tallies
+        assert isinstance(self.kernel, SlotKernel) and job.trigger_trace is not None and tallies is not None
+        events = CompiledEvents(self.kernel, job.trigger_trace, job.triggers)
+        events.struct.set(control=self.stepper.control, breakpoints=job.breakpoints, schedule=job.schedule)
+        self._tallies = np.empty((len(self._times) + 1, *tallies.shape))
+        self._tallies[0] = tallies
+        self._struct.set(events=events.address, tallies=address(self._tallies))
+        return events
 
     def _load(self, restart: RestartState) -> None:
         if not restart.progress.n_steps and not is_bare(restart.ends[0]):
@@ -110,10 +126,20 @@ class CompiledLevels:
         self.kernel.use_own_memory()
         progress.last_level, first = struct.last_level, progress.n_steps
         log = self._tries[: struct.tested].copy() if self.job.adaptive else _NO_TRIES
-        if unkept := self._keep(0, struct.accepted):
-            log = self._take_back(progress.n_steps - first, unkept, log)
+        roots, decided = self._events.take_log() if self._events else None, struct.accepted - struct.is_undecided
+        setback = self._keep(0, decided, roots) or self._keep(decided, struct.accepted, None)
+        if isinstance(setback, Exception):
+            log = self._take_back(progress.n_steps - first, setback, log)
+        elif setback:
+            log = self._up_to(progress.n_steps - first, log)
+            self._go_back(setback, control.AFTER_RESET)
+        elif struct.is_undecided and not progress.over:  # Nothing has come of it, but the later steps are gone.
+            _, h, end = self._times[decided].tolist()
+            self._go_back(Restart(end, h, self._points[decided, -1]), control.AFTER_RESET)
         elif is_empty and struct.failure and not progress.over:
             progress.failure = self._failure()
+        if self._events:
+            self._tallies[0], struct.is_undecided = progress.tallies, False
         progress.n_rejected += struct.rejected
         struct.accepted = struct.tested = struct.rejected = 0
         return log
@@ -139,23 +165,35 @@ class CompiledLevels:
             else:
                 progress.failure = Failure.caught(Mismatch(CRAWLS.format(progress.t)), *place)
 
-    def _keep(self, first: int, last: int) -> Exception | None:
-        """Record these steps. If one of them makes that fail, record those before it, and return why."""
+    def _keep(self, first: int, last: int, roots: Array | None) -> Exception | Restart | None:
+        """Record these steps, with the log of their `roots` if the loop has found those.
+
+        If one of them makes that fail, record those before it, and return why. If Python resets, return the restart.
+        """
         if first == last or self.progress.over:
             return None
-        size, trails = self.job.size, None
+        size, trails, found = self.job.size, None, None
         if self._trails is not None:
             numbers = self.progress.n_steps + np.arange(last - first)
             trails = self._trails[numbers % len(self._trails), :, :size]
+        if roots is not None:
+            log = roots[slice(*roots[:, OWNER].searchsorted([first, last]))].copy()
+            log[:, OWNER] -= first
+            found = Found(last - first, log, self._tallies[last].copy())
         try:
-            self.recorder.record(
-                Accepted(self._times[first:last], self._points[first:last, ..., :size], trails), self.kernel
-            )
+            steps = Accepted(self._times[first:last], self._points[first:last, ..., :size], trails)
+            return self.recorder.record(steps, self.kernel, found)
         except Exception as error:
             if last - first == 1 or isinstance(error, Mismatch):
                 return error
-            return self._keep(first, (first + last) // 2) or self._keep((first + last) // 2, last)
-        return None
+            middle = (first + last) // 2
+            return self._keep(first, middle, roots) or self._keep(middle, last, roots)
+
+    def _up_to(self, steps: int, log: Array) -> Array:
+        """The tries up to the end of so many steps. The later ones no longer count."""
+        log = log[: np.flatnonzero(log[:, 2])[steps - 1] + 1] if self.job.adaptive else log
+        self._struct.rejected = int(np.count_nonzero(log[:, 2] == 0))
+        return log
 
     def _take_back(self, row: int, why: Exception, log: Array) -> Array:
         """Reject the step in `row`, which could not be recorded, or else end the run. Returns the tries up to it."""
@@ -164,18 +202,18 @@ class CompiledLevels:
         if not (self.job.adaptive and shorter_step_may_mend(why)):
             progress.failure = failure
             return log
-        log = log[: np.flatnonzero(log[:, 2])[row] + 1]
+        log = self._up_to(row + 1, log)
         log[-1, 2] = 0
-        self._struct.rejected = len(log) - row
+        self._struct.rejected += 1
         if decision(math.inf, True, start, h) != RETRY:
             progress.failure = dataclasses.replace(failure, hopeless=True)
-        self._reject(row)
+        self._go_back(Restart(start, h, self._points[row, 0, :, : self.job.size]), math.inf)
         return log
 
-    def _reject(self, row: int) -> None:
-        """Empty the pipeline, and go on from the start of that step."""
-        start, h, _ = self._times[row].tolist()
-        control.reject(self.stepper.control, self.progress.n_steps, start, h, math.inf)
-        self._ends[: self._struct.places] = self._points[row, 0, :, : self.job.size, None]
+    def _go_back(self, restart: Restart, error: float) -> None:
+        """Empty the pipeline, and go on from there. The `error` is for the control."""
+        control.reject(self.stepper.control, self.progress.n_steps, restart.t, restart.h, error)
+        self._ends[: self._struct.places] = restart.point[..., None]
         self._struct.failure, self._taken_back = UNDER_WAY, self.progress.n_steps + 1
         self._memory.arrays["active"][:] = 0
+        self._ticks = 1

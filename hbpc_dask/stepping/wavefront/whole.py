@@ -57,7 +57,7 @@ class WholeWavefront(CompiledLevels):
 
     def _batch(self, tries: int) -> int:
         """The tries of a call that cannot pause. They start few if steps may be wasted."""
-        if self.job.request.events or self._taken_back:
+        if (self.job.triggers and not self._events) or self._taken_back:
             tries = min(tries, max(32, 4 * self.job.k_max, self.progress.n_steps - self._taken_back))
         return min(tries, len(self._times))
 

@@ -126,10 +126,26 @@ def routines(program: Program) -> dict[str, Routine]:
         **({"hidden": {("target", i): x for i, x in enumerate(hidden)}} if hidden else {}),
         **_sides(program, unrolled, builder),
     }
+    return _finished(builder, result)
+
+
+def trigger_routines(program: Program) -> dict[str, Routine]:
+    """The outputs are each trigger's `when`, and then each one's `to`. These routines' source is a state alone."""
+    builder, n, count = Builder(), program.size, len(program.outputs) // 2
+    unrolled = _Unrolled(program, builder, builder.load("stage", 0), [builder.load("source", i) for i in range(n)])
+    whens, tos = enumerate(program.outputs[:count]), enumerate(program.outputs[count:])
+    values: Stores = {("target", i): unrolled.values(x, 1)[0] for i, x in whens if x is not None}
+    result = {"values": values} if values else {}
+    for i, output in ((i, x) for i, x in tos if x is not None):
+        result[f"to{i}"] = {("target", k): x for k, x in enumerate(unrolled.values(output, n))}
+    return _finished(builder, result)
+
+
+def _finished(builder: Builder, result: dict[str, Stores]) -> dict[str, Routine]:
     ids = {name: {place: builder.operand(x) for place, x in stores.items()} for name, stores in result.items()}
     nodes = builder.program(()).nodes
     found = {name: Routine([*nodes.needed(stores.values()).values()], stores) for name, stores in ids.items()}
-    if max(len(routine.nodes) for routine in found.values()) > MAX_ROUTINE:
+    if any(len(routine.nodes) > MAX_ROUTINE for routine in found.values()):
         raise Untraceable(f"its derivatives take more than {MAX_ROUTINE} operations")
     return found
 
