@@ -55,7 +55,10 @@ def test_one_reset_triggers_another_and_an_event(route):
     def half_full(t, y):
         return first(y[1]) - 1.5
 
-    resets = hb.Reset(to=spill, when=above(1.5), direction=1), hb.Reset(to=lambda t, y: [y[0] + 1, y[1]], at=[1, 2, 3, 4])
+    resets = (
+        hb.Reset(to=spill, when=above(1.5), direction=1),
+        hb.Reset(to=lambda t, y: [y[0] + 1, y[1]], at=[1, 2, 3, 4]),
+    )
     problem = route.problem(lambda t, y: 0 * y, [0, 0], (0, 5), *resets)
     solution = route.solve(problem, events=half_full, t_eval=[1, 2, 3, 5])
     assert_array_equal(solution.t_resets[0], [2, 3, 4])
@@ -82,7 +85,9 @@ def test_a_grazed_root_counts_once_each_way_and_a_near_miss_not_at_all(route, le
     def tick(t, y):
         return [y[0], y[1], y[2] + 1]
 
-    problem = route.problem(lambda t, y: [y[1], -y[0], 0 * y[2]], [0, 1, 0], (0, 2.9), hb.Reset(tick, when=above(level)))
+    problem = route.problem(
+        lambda t, y: [y[1], -y[0], 0 * y[2]], [0, 1, 0], (0, 2.9), hb.Reset(tick, when=above(level))
+    )
     solution = route.solve(problem, **steps)
     assert_allclose(solution.t_resets[0], (np.pi / 2 + np.arccos(1 - 1e-6) * np.array([-1, 1]))[:count], atol=2e-6)
     assert_array_equal(solution.y[2, :, -1], count)
@@ -211,7 +216,9 @@ def _mass(route, diagonal):
 def test_the_algebraic_unknowns_of_a_dae_follow_a_reset_and_can_trigger_one(route, steps):
     refill = hb.Reset(to=lambda t, y: [2 * y[0], y[1]], when=lambda t, y: first(y[1]) - 0.25)
     count = hb.Reset(to=lambda t, y: y, when=lambda t, y: first(y[1]) - 0.5)
-    problem = route.problem(lambda t, y: [-y[0], y[0] ** 2 - y[1]], [1, 0.9], (0, 2), refill, count, mass=_mass(route, [1, 0]))
+    problem = route.problem(
+        lambda t, y: [-y[0], y[0] ** 2 - y[1]], [1, 0.9], (0, 2), refill, count, mass=_mass(route, [1, 0])
+    )
     solution = route.solve(problem, **steps)
     assert_allclose(solution.t_resets[0], np.log(2) * np.arange(1, 3), rtol=1e-8)
     assert_allclose(solution.t_resets[1], np.log(2) / 2 * np.arange(1, 6), rtol=1e-8)
@@ -244,7 +251,13 @@ def test_a_pendulum_of_index_three_hits_a_wall_but_must_stay_on_its_rod():
 
 
 def test_a_reset_that_leaves_a_dae_without_a_solution_is_named(route):
-    problem = route.problem(lambda t, y: [-y[0], y[0] - y[1] ** 2], [1, 1], (0, 2), hb.Reset(lambda t, y: -y, at=1), mass=_mass(route, [1, 0]))
+    problem = route.problem(
+        lambda t, y: [-y[0], y[0] - y[1] ** 2],
+        [1, 1],
+        (0, 2),
+        hb.Reset(lambda t, y: -y, at=1),
+        mass=_mass(route, [1, 0]),
+    )
     with pytest.raises(hb.IntegrationError, match="no state satisfies the constraints after reset 0 at t=1"):
         route.solve(problem)
 

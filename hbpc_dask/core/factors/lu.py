@@ -6,6 +6,7 @@ import contextlib
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from scipy import sparse
 from scipy.linalg.lapack import dgetrf, dgetrs, zgetrf, zgetrs
 from scipy.sparse.linalg import splu
@@ -21,7 +22,16 @@ SINGULAR = "the Newton matrix is singular"
 
 
 def factorize(matrix: Any) -> Solve:
-    return sparse_lu(matrix).solve if sparse.issparse(matrix) else _dense_lu(matrix)
+    """An unknown that is alone in its row gets no rounding from the others, so a constant of the state stays exact."""
+    solve = sparse_lu(matrix).solve if sparse.issparse(matrix) else _dense_lu(matrix)
+    alone = np.flatnonzero((np.ravel((matrix != 0).sum(axis=1)) == 1) & (matrix.diagonal() == 1))
+
+    def exactly(v: Array) -> Array:
+        x = solve(v)
+        x[alone] = v[alone]
+        return x
+
+    return exactly if alone.size else solve
 
 
 def _dense_lu(matrix: Array) -> Solve:

@@ -40,7 +40,8 @@ def _factor_with_pivots(matrix: SmallMatrix, point: Point, is_exact: bool) -> No
     | M + βC   (βJ − αM) / σ |
     |  −σJ           M       |
 
-    A constraint's rows are divided by σ, so that a short step does not keep them from giving their pivots.
+    A constraint's rows are divided by σ, so that a short step does not keep them from giving their pivots. The
+    rows of an unknown that depends on no other keep their places, so that a constant of the state stays exact.
     """
     n, stage, J, a = matrix.n, matrix.stage, matrix.jacobians_at_point, matrix.lu
     m, swaps, sigma, with_c = 2 * n, matrix.swaps, reach(stage), EVERY_SLOT if is_exact else 0
@@ -50,18 +51,20 @@ def _factor_with_pivots(matrix: SmallMatrix, point: Point, is_exact: bool) -> No
     if has_mass:
         run(matrix.calls, matrix.calls.mass, point.packs, matrix.masses)
     for i in range(n):
-        scale = _row_scale(matrix, i, sigma)
+        scale, others = _row_scale(matrix, i, sigma), spread(0.0)
         for j in range(n):
             slope, one = scale * J[i * n + j], matrix.masses[i * n + j] if has_mass else spread(1.0 if i == j else 0.0)
             a[i * m + j] = one + where(with_c, scale * stage.beta * J[(n + i) * n + j], 0.0)
             a[i * m + n + j] = beta * slope - alpha * one
             a[(n + i) * m + j] = -sigma * slope
             a[(n + i) * m + n + j] = one
+            others += abs(slope) + abs(one - (1.0 if i == j else 0.0))
+        swaps[i * m + i] = swaps[(n + i) * m + n + i] = ~(others == 0.0)
     for k in range(m):
         top = a + k * m
         for i in range(k + 1, m):
             row = a + i * m
-            slots = swaps[k * m + i] = abs(row[k]) > abs(top[k])
+            slots = swaps[k * m + i] = swaps[k * m + k] & (abs(row[k]) > abs(top[k]))
             if slots:
                 for j in range(k, m):
                     upper = top[j]

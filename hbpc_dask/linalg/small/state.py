@@ -18,7 +18,7 @@ class SmallMatrix(Struct):
     seen: Point  # And this has M times a point's Y and F, and in its row I, M times the base.
     column: Pair  # A column of the inverse of an instant's matrix.
     lu: Packs  # The pivoted factors, by rows.
-    swaps: Integers  # For each pair of their rows, the slots in which those were exchanged.
+    swaps: Integers  # For each pair of their rows, the slots that exchanged them; for a row and itself, that may.
     long_vector: Packs  # Y and σW, while they are solved for.
     eigenproblem: Address  # LAPACK's flags, values, vectors, matrix and work.
     lapack: Integers  # `DGEEV` of growth/lapack.py.

@@ -34,7 +34,7 @@ less than this share of a step."""
 MOST_CROWDED, MOST_SHRINKING, CROWDED_TO_SHRINK = 1000, 8, 3
 """Resets pile up after so many close gaps in a row; or after so many shrinking ones, of which so many were close."""
 UNSEEN_GAP = 100
-"""A gap counts as so many close ones if the function was held throughout, and so never left its rounding."""
+"""A gap counts as so many close ones if it is rounding, or if the function was held throughout."""
 IN_ORDER, PILING_UP, TOO_MANY = range(3)
 
 
@@ -85,7 +85,8 @@ def note_root(tally: Array, t: float, h: float, start: float, end: float) -> int
     gap = abs(t - (tally[LAST_TIME] if tally[COUNT] else start))
     to_the_limit = gap * MOST_RESETS
     is_close = to_the_limit <= abs(end - t) and (to_the_limit <= abs(t - start) or gap < CLOSE_IN_A_STEP * abs(h))
-    tally[CROWDED] = tally[CROWDED] + UNSEEN_GAP if tally[HELD] else tally[CROWDED] + 1 if is_close else 0.0
+    is_unseen = tally[HELD] != 0 or gap <= coincidence(t, h)
+    tally[CROWDED] = tally[CROWDED] + UNSEEN_GAP if is_unseen else tally[CROWDED] + 1 if is_close else 0.0
     tally[SHRINKING] = tally[SHRINKING] + 1 if gap < tally[GAP] else 0.0
     tally[LAST_TIME], tally[GAP] = t, gap
     tally[COUNT] += 1

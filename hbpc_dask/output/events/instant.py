@@ -81,7 +81,11 @@ class Instant:
     def _let_return(self, i: int, restart: Restart) -> None:
         """Function i has reached zero exactly, against its direction. If it is sent back, that is a root."""
         trigger, point = self._job.triggers[i], restart.point
-        if trigger.to and self._value(i, point[Y]) == 0 and self._departure(i, point, restart.h) * trigger.direction > 0:
+        if (
+            trigger.to
+            and self._value(i, point[Y]) == 0
+            and self._departure(i, point, restart.h) * trigger.direction > 0
+        ):
             self._tallies[i, HELD] = -trigger.direction * rules.LEAST_BAND
 
     def _rounds(self, y: Array, before: dict[int, float], due: list[int]) -> Restart:
