@@ -2,6 +2,7 @@ import csv
 
 import numpy as np
 import pytest
+import xarray
 
 import hbpc_dask as hb
 
@@ -104,3 +105,41 @@ def test_the_table_of_results_has_parameters_and_messages_as_text(hbpc):
     assert [(row["member"], row["rate"], row["t"]) for row in rows[1:3]] == [("0", "1.0", "1.0"), ("1", "-1.0", "0.5")]
     assert float(rows[1]["y0"]) == pytest.approx(np.exp(-1)) and rows[0]["label"] == "'=1+1"
     assert "rate must be positive" in rows[3]["message"] and "1 of 2 members failed" in result.stderr
+
+
+DOSES = """
+import hbpc_dask as hb
+
+def low(t, y):
+    return y[0] - 0.5
+
+low.direction = -1
+
+def problem(rate=1.0, late=0.0):
+    resets = [hb.Reset(to=lambda t, y: 0 * y + 1, at=[1 + late])]
+    return hb.Problem(implicit=lambda t, y: -rate * y, y0=[1], t_span=(0, 2), resets=resets)
+"""
+
+
+def test_a_sweep_writes_the_times_of_events_and_resets(hbpc, folder):
+    (folder / "doses.py").write_text(DOSES)
+    line, half = "sweep doses.py --vary rate=0.1,1 --vary late=0,0.5 --event low --rtol 1e-9 --output", np.log(2)
+    expected = [[np.nan, np.nan, 1], [np.nan, np.nan, 1.5], [half, 1 + half, 1], [half, np.nan, 1.5]]
+    for name in ("out.csv", "out.npz", "out.nc"):
+        result = hbpc(f"{line} {name}")
+        assert result.exit_code == 0 and "event 0    in 2 members, up to 2 times" in result.stdout
+        assert "side by side" in result.stdout
+    with open("out.csv") as file:
+        columns = ("t_event_0[0]", "t_event_0[1]", "t_reset_0[0]")
+        table = [[float(row[name] or "nan") for name in columns] for row in csv.DictReader(file)]
+    ensemble, data = hb.Ensemble.load("out.npz"), xarray.load_dataset("out.nc")
+    for found in (table, np.hstack(ensemble.t_events + ensemble.t_resets), np.hstack([data.t_event_0, data.t_reset_0])):
+        np.testing.assert_allclose(found, expected, rtol=1e-7)
+
+
+def test_a_run_takes_events_too_and_a_wrong_name_is_refused(hbpc, folder):
+    (folder / "doses.py").write_text(DOSES)
+    result = hbpc("run doses.py --event low")
+    assert "event 0    2 times, from t=0.6931" in result.stdout and "reset 0    at t=1\n" in result.stdout
+    assert "Did you mean 'low'" in hbpc("sweep doses.py --vary rate=1,2 --event lwo").stderr
+    assert "from the catalog" in hbpc("run van_der_pol --event low").stderr

@@ -169,11 +169,11 @@ def test_a_run_goes_on_from_the_end_of_any_window_as_if_it_had_not_stopped(four,
 @pytest.mark.parametrize("backend", ["compiled", "numpy"])
 def test_a_step_whose_output_fails_is_taken_back_in_all_lanes(four, backend, monkeypatch):
     def failing(record):
-        def unless_long(self, steps, kernel):
+        def unless_long(self, steps, *others):
             start, h, end = steps.times.T
             if ((start < 0.5) & (end > 0.5) & (h > 0.01)).any():
                 raise StageFailure("no state between the stages")
-            record(self, steps, kernel)
+            return record(self, steps, *others)
 
         return unless_long
 

@@ -96,7 +96,7 @@ def compare_log(
         own = np.flatnonzero(log[:, KIND] == i)
         rows = log[own[spread_over(len(own), count)]]
         t, y = rows[:, TIME], rows[:, STATE:]
-        if trigger.when:
+        if trigger.when and len(t) + len(others[0]):
             compare_trace(problem, triggers, traced, i, np.append(t, others[0]), np.vstack([y, others[1]]))
         if len(rows) and traced.program.outputs[len(triggers) + i] is not None:
             compare_trace(problem, triggers, traced, len(triggers) + i, t, y)
