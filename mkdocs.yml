@@ -39,6 +39,7 @@ nav:
       - how-to/from-scipy.md
       - how-to/large-systems.md
       - how-to/daes.md
+      - how-to/resets.md
       - how-to/fields.md
       - how-to/ensembles.md
       - how-to/choosing.md
@@ -66,4 +67,5 @@ nav:
       - benchmarks/ensembles.md
       - benchmarks/pdes.md
       - benchmarks/daes.md
+      - benchmarks/resets.md
       - benchmarks/clusters.md

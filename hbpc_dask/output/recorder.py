@@ -18,7 +18,7 @@ from hbpc_dask.method.point import Y
 from hbpc_dask.method.stages.protocol import Interval, Kernel, repeated
 from hbpc_dask.output.chatter import check_progress
 from hbpc_dask.output.dense import interpolate
-from hbpc_dask.output.events.instant import Restart
+from hbpc_dask.output.events.jump import Restart
 from hbpc_dask.output.events.search import Found, is_terminal, search
 from hbpc_dask.output.events.triggers import compare_log
 from hbpc_dask.output.pieces import Pieces, pieces_of

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from hbpc_dask.engine.attempt import control
-from hbpc_dask.engine.events import instant
+from hbpc_dask.engine.events import jump
 from hbpc_dask.engine.events.calls import copy_state, log, note_event, rules, tally_of
 from hbpc_dask.engine.events.roots import find_roots, screen, state_at
 from hbpc_dask.engine.events.state import GOES_ON, MOST_ROWS, RESTARTS, SCREEN, SETTLE, STOPS, UNDECIDED, Events
@@ -42,7 +42,7 @@ def entry(address: int, task: int) -> int:
 def _begin(e: Events, w: SlotWorkspace) -> bool:
     e.t = e.control[control.T_START]
     e.step_size = control.step_at_start(e.t, e.control[control.T_END])
-    return instant.at_start(e, w)
+    return jump.at_start(e, w)
 
 
 @inline
@@ -60,7 +60,7 @@ def _settle(e: Events, w: SlotWorkspace) -> bool:
 
 @jit
 def _go_through_roots(e: Events, w: SlotWorkspace, end: float, is_due: bool) -> bool:
-    """Log the events up to the first instant at which a reset applies. If one `is_due`, it does at the `end`."""
+    """Log the events up to the first time at which a reset applies. If one `is_due`, it does at the `end`."""
     first, count, window = math.nan, 0, rules.coincidence(end, e.step_size)
     while count < e.n_roots and not (e.is_over or abs(e.roots[count].t - first) > window):
         root, count = e.roots[count], count + 1
@@ -81,5 +81,5 @@ def _go_through_roots(e: Events, w: SlotWorkspace, end: float, is_due: bool) -> 
         for k in range(count):
             if abs(e.roots[k].t - t) <= window:
                 e.triggers[e.roots[k].trigger].side = e.roots[k].side
-        instant.in_step(e, w, e.t == end)
+        jump.in_step(e, w, e.t == end)
     return True

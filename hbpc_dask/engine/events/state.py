@@ -23,7 +23,7 @@ class TriggerState(Struct):
     has_roots: int  # Whether it has a function.
     to: Code  # A reset's routine; 0 for an event, or if Python is to call it.
     suspects: Slots  # Its function may have a root in these slots' steps.
-    side: float  # If it has one at the instant at hand, it changes to this sign; otherwise 0.
+    side: float  # If it has one at the time at hand, it changes to this sign; otherwise 0.
     band: float  # While it is on its root: the side that it came to, times how near to zero it still is there.
     value: float  # The function's, before the round at hand.
     was_zero: int  # Whether it is a reset whose function was exactly zero before the first round.

@@ -13,7 +13,7 @@ from hbpc_dask.method.events import rules
 from hbpc_dask.method.events.tables import COUNT, CUT, ENTRY, HELD, KIND, OWNER, STATE, STOP, TALLY, TIME
 from hbpc_dask.method.point import Y
 from hbpc_dask.method.stages.protocol import Kernel
-from hbpc_dask.output.events.instant import Instant, Restart, Row, note_event
+from hbpc_dask.output.events.jump import Jump, Restart, Row, note_event
 from hbpc_dask.output.events.roots import Root, roots_in
 from hbpc_dask.output.pieces import Pieces, pieces_of
 from hbpc_dask.output.request import JobLike
@@ -42,7 +42,7 @@ def at_start(job: JobLike, kernel: Kernel, point: Array | None) -> Found:
     """What happens before the first step, whose `point` may not be known yet. A reset there gives a restart."""
     (start, end), tallies, rows = job.problem.t_span, np.zeros((len(job.triggers), TALLY)), list[Row]()
     h = float(step_at_start(start, end))
-    restart = Instant(job, kernel, start, h, tallies, rows).at_start(point) if job.problem.resets else None
+    restart = Jump(job, kernel, start, h, tallies, rows).at_start(point) if job.problem.resets else None
     return Found(0, _log(job, rows, np.zeros(1)), tallies, restart)
 
 
@@ -63,7 +63,7 @@ def search(job: JobLike, kernel: Kernel, times: Array, points: Array, tallies: A
         t, y = (end, points[step, -1, Y]) if abs(end - t) <= rules.coincidence(t, h) else (t, y)
         rows.append((CUT, t, y))
         sides = {root.trigger: root.side for root in roots}
-        restart = Instant(job, kernel, t, h, tallies, rows).in_step(y, sides, is_at_end=t == end)
+        restart = Jump(job, kernel, t, h, tallies, rows).in_step(y, sides, is_at_end=t == end)
     else:
         rows.append((CUT, t, y))
     log = _log(job, rows, ends)
@@ -88,7 +88,7 @@ def _up_to_a_stop(job: JobLike, ends: Array) -> tuple[int, bool]:
 def _first_stopping(
     job: JobLike, times: Array, pieces: Pieces, tallies: Array, rows: list[Row], is_due: bool
 ) -> list[Root]:
-    """Log the events up to the first instant at which a reset applies, and return the roots that coincide there."""
+    """Log the events up to the first time at which a reset applies, and return the roots that coincide there."""
     last: list[Root] = []
     for roots in roots_in(job, pieces, tallies[:, HELD]):
         first = None

@@ -23,7 +23,7 @@ from hbpc_dask.method import control
 from hbpc_dask.method.point import ROWS, Y
 from hbpc_dask.method.stages.failure import Failure
 from hbpc_dask.method.stages.protocol import Kernel
-from hbpc_dask.output.events.instant import Restart
+from hbpc_dask.output.events.jump import Restart
 from hbpc_dask.stepping.blocks import computing
 from hbpc_dask.stepping.job import Job, RestartState
 from hbpc_dask.stepping.lane import Links, result_lag, to_the_end

@@ -25,7 +25,7 @@ from hbpc_dask.method.events.tables import OWNER
 from hbpc_dask.method.point import Y
 from hbpc_dask.method.stages.failure import Failure
 from hbpc_dask.method.stages.protocol import NO_CONVERGENCE, is_bare
-from hbpc_dask.output.events.instant import Restart
+from hbpc_dask.output.events.jump import Restart
 from hbpc_dask.output.events.search import Found
 from hbpc_dask.output.recorder import Accepted, Recorder
 from hbpc_dask.stepping.blocks import computing

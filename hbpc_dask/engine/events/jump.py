@@ -1,4 +1,4 @@
-"""All that happens at the time `e.t`, to the state in `e.point`. output/events/instant.py describes the rounds."""
+"""All that happens at the time `e.t`, to the state in `e.point`. output/events/jump.py describes the rounds."""
 
 from __future__ import annotations
 

@@ -43,7 +43,7 @@ class Restart(NamedTuple):
     point: Array
 
 
-class Instant:
+class Jump:
     def __init__(self, job: JobLike, kernel: Kernel, t: float, h: float, tallies: Array, log: list[Row]) -> None:
         """It lies in a step of size h. The `tallies` and the `log` are brought up to date."""
         self._job, self._kernel, self._t, self._h, self._tallies, self._log = job, kernel, t, h, tallies, log
