@@ -17,8 +17,8 @@ from hbpc_dask.core.solution import IntegrationError, Solution, Stats
 from hbpc_dask.functions.comparison import Mismatch
 from hbpc_dask.method import control
 from hbpc_dask.output.chatter import Chattering, check_switches
+from hbpc_dask.output.chunks import Chunk, join
 from hbpc_dask.output.dense import DenseOutput
-from hbpc_dask.output.recorder import Chunk, join
 from hbpc_dask.output.request import Progress
 from hbpc_dask.stepping.job import Job
 from hbpc_dask.stepping.run_state import RunState

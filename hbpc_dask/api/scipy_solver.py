@@ -29,8 +29,8 @@ from hbpc_dask.method.stages.protocol import as_real, repeated
 from hbpc_dask.output import dense
 from hbpc_dask.output.chatter import Chattering
 from hbpc_dask.output.pieces import pieces_of
-from hbpc_dask.output.recorder import Accepted
 from hbpc_dask.output.request import Progress, Request
+from hbpc_dask.output.steps import Accepted
 from hbpc_dask.stepping.job import Job, RestartState
 from hbpc_dask.stepping.runners import whole_lane
 from hbpc_dask.tracing.transforms.rolling import rolled

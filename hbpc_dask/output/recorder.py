@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import collections
 import math
-from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from collections.abc import Callable
 
 import numpy as np
 
@@ -13,105 +11,22 @@ from hbpc_dask.core.checks import Array
 from hbpc_dask.functions.comparison import compare, spread_over
 from hbpc_dask.method.control import smallest_step
 from hbpc_dask.method.events.rules import coincidence, first_due
-from hbpc_dask.method.events.tables import AFTER, CUT, KIND, OWNER, STATE, TIME
 from hbpc_dask.method.point import Y
-from hbpc_dask.method.stages.protocol import Interval, Kernel, repeated
+from hbpc_dask.method.stages.protocol import Interval, Kernel
 from hbpc_dask.output.chatter import check_progress
+from hbpc_dask.output.chunks import Chunk, join, roots_chunk
 from hbpc_dask.output.dense import interpolate
 from hbpc_dask.output.events.jump import Restart
 from hbpc_dask.output.events.search import Found, is_terminal, search
 from hbpc_dask.output.events.triggers import compare_log
 from hbpc_dask.output.pieces import Pieces, pieces_of
 from hbpc_dask.output.request import JobLike, Progress
+from hbpc_dask.output.steps import Accepted, Ends, ends_of
 from hbpc_dask.tracing.transforms.rolling import rolled
-
-Chunk = dict[str, Array]
-"""Some steps' output. Chunks join along the first axis of each array:
-
-t, y, y_levels                     the output times, and the states there
-piece_ends, pieces                 dense output
-event_ids, event_t, event_y        the events' roots
-reset_ids, reset_t                 the resets that have applied
-"""
 
 SINK_BYTES = 1 << 20
 GROWTH_SAMPLES, GROWTH_EVERY = 3, 32
 """Of fixed steps that come together, about so many are tested for damped growth; of single ones, one in so many."""
-
-
-class Accepted(NamedTuple):
-    """Consecutive accepted steps, one a row."""
-
-    times: Array
-    points: Array
-    trails: Array | None
-
-
-class _Ends(NamedTuple):
-    """Where some steps end, now that roots have cut them."""
-
-    t: Array
-    before: Array
-    after: Array
-    """The same array, unless some state has jumped."""
-    jumped: Array
-    """The steps that end in a reset."""
-    trails: Array | None
-    is_cut: bool = False
-
-
-_NO_STEPS = np.zeros(0, int)
-
-
-def join(chunks: Iterable[Chunk]) -> Chunk:
-    parts = collections.defaultdict(list)
-    for chunk in chunks:
-        for name, array in chunk.items():
-            parts[name].append(array)
-    return {name: np.concatenate(arrays) for name, arrays in parts.items()}
-
-
-def first_chunk(job: JobLike, opening: Found | None) -> Chunk:
-    """The output at the start, with every array that was asked for, even if it is empty."""
-    request, t0, states = job.request, job.problem.t_span[0], job.y0[None]
-    if opening and opening.restart:
-        states = np.array([job.y0, opening.restart.point[Y]])
-    if request.t_eval is not None:
-        states = repeated(states[-1], int(np.count_nonzero(request.t_eval == t0)))
-    chunk = {"t": np.array([t0] * len(states)), "y": states}
-    if request.keep_levels:
-        chunk["y_levels"] = np.broadcast_to(states[:, None], (len(states), job.k_max + 1, job.y0.size))
-    if request.events is not None or job.triggers:
-        chunk |= _roots(job, opening.log if opening else np.zeros((0, STATE + job.y0.size)))
-    return chunk
-
-
-def _roots(job: JobLike, log: Array) -> Chunk:
-    kinds, n_events, chunk = log[:, KIND].astype(int), len(job.request.events or ()), Chunk()
-    if job.request.events is not None:
-        own = np.flatnonzero((kinds >= 0) & (kinds < n_events))
-        chunk |= {"event_ids": kinds[own], "event_t": log[own, TIME], "event_y": log[own, STATE:]}
-    if job.problem.resets:
-        chunk |= {"reset_ids": kinds[kinds >= n_events] - n_events, "reset_t": log[kinds >= n_events, TIME]}
-    return chunk
-
-
-def _ends_of(job: JobLike, steps: Accepted, log: Array | None) -> _Ends:
-    t, before, trails = steps.times[:, 2].copy(), steps.points[:, -1, Y].copy(), steps.trails
-    if log is None or not len(cuts := log[log[:, KIND] == CUT]):
-        return _Ends(t, before, before, _NO_STEPS, trails)
-    cut = cuts[:, OWNER].astype(int)
-    shortened = cut[t[cut] != cuts[:, TIME]]
-    t[cut], before[cut] = cuts[:, TIME], cuts[:, STATE:]
-    if trails is not None:  # The lower levels have a state only where the step would have ended.
-        trails = trails.copy()
-        trails[shortened], trails[cut, -1] = np.nan, before[cut]
-    has_reset = np.zeros(len(t), bool)
-    has_reset[log[log[:, KIND] >= len(job.request.events or ()), OWNER].astype(int)] = True
-    after, restarts = before.copy(), log[(log[:, KIND] == AFTER) & has_reset[log[:, OWNER].astype(int)]]
-    jumped = restarts[:, OWNER].astype(int)
-    after[jumped] = restarts[:, STATE:]
-    return _Ends(t, before, after, jumped, trails, is_cut=bool(shortened.size))
 
 
 class Recorder:
@@ -137,9 +52,8 @@ class Recorder:
         if (times := self.request.t_eval) is not None:
             due += times[self.request.outputs_up_to(t, job.problem.t_span) :][:1].tolist()
         if job.schedule[0]:
-            due += job.schedule[first_due(job.schedule, math.nextafter(t, self._sign * math.inf), self._sign) :][
-                :1
-            ].tolist()
+            place = first_due(job.schedule, math.nextafter(t, self._sign * math.inf), self._sign)
+            due += job.schedule[place : place + 1].tolist()
         return min(due, key=lambda time: self._sign * time, default=math.nan)
 
     def record(self, steps: Accepted, kernel: Kernel, found: Found | None = None) -> Restart | None:
@@ -149,28 +63,30 @@ class Recorder:
         """
         job, progress = self.job, self.progress
         self._check(steps, kernel, found)
-        if job.triggers and found is None:
-            assert progress.tallies is not None
+        if found is None and progress.tallies is not None and job.triggers:
             found = search(job, kernel, steps.times, steps.points, progress.tallies)
-            steps = Accepted(*(None if part is None else part[: found.n_steps] for part in steps))  # type: ignore[arg-type]
+            steps = steps.first(found.n_steps)
         if not job.adaptive and progress.damped_by is None:
             progress.damped_by = self._damped_by(steps, kernel)
-        ends, is_last = _ends_of(job, steps, found and found.log), bool(found and is_terminal(job, found.tallies))
-        chunk, pieces = _roots(job, found.log) if found and len(found.log) else {}, found and found.pieces
-        if self.request.dense:
-            pieces = pieces or self._pieces(steps, ends, kernel, slice(None))
-            chunk |= _dense(pieces, ends, is_last or ends.t[-1] == job.problem.t_span[1])
-        chunk |= (
-            self._at_steps(ends, is_last) if self._ascending is None else self._at_t_eval(steps, ends, pieces, kernel)
-        )
-        if chunk:
+        ends = ends_of(steps, found and found.log, len(self.request.events or ()))
+        at_event = found is not None and is_terminal(job, found.tallies)
+        if chunk := self._chunk(steps, ends, found, at_event, kernel):
             self.chunks.append(chunk)
         progress.t, progress.y, progress.tallies = float(ends.t[-1]), ends.after[-1].copy(), found and found.tallies
         progress.n_steps += len(ends.t)
-        progress.at_event, progress.finished = is_last, is_last or progress.t == job.problem.t_span[1]
+        progress.at_event, progress.finished = at_event, at_event or progress.t == job.problem.t_span[1]
         if self.listener:
             self.listener(steps)
-        return None if is_last else found and found.restart
+        return found.restart if found and not at_event else None
+
+    def _chunk(self, steps: Accepted, ends: Ends, found: Found | None, at_event: bool, kernel: Kernel) -> Chunk:
+        chunk, pieces = roots_chunk(self.job, found.log) if found and len(found.log) else {}, found and found.pieces
+        if self.request.dense:
+            pieces = pieces or self._pieces(steps, ends, kernel, slice(None))
+            chunk |= _dense(pieces, ends, at_event or ends.t[-1] == self.job.problem.t_span[1])
+        if self._ascending is None:
+            return chunk | self._at_steps(ends, at_event)
+        return chunk | self._at_t_eval(steps, ends, pieces, kernel)
 
     def _check(self, steps: Accepted, kernel: Kernel, found: Found | None) -> None:
         """Compare the traces with their functions at some of the steps, and look for chattering."""
@@ -204,13 +120,13 @@ class Recorder:
         before, every = self.progress.n_steps, 4 if self.job.comparisons > 2 else 32
         return self.job.trace.program.is_unrolled or not before or (before + count) // every > before // every
 
-    def _pieces(self, steps: Accepted, ends: _Ends, kernel: Kernel, some: Array | slice) -> Pieces:
+    def _pieces(self, steps: Accepted, ends: Ends, kernel: Kernel, some: Array | slice) -> Pieces:
         if not ends.is_cut:
             return pieces_of(self.job, kernel, steps.times[some], steps.points[some])
         times = np.column_stack([steps.times[some, :2], ends.t[some]])
         return pieces_of(self.job, kernel, times, steps.points[some], ends.before[some])
 
-    def _at_steps(self, ends: _Ends, is_last: bool) -> Chunk:
+    def _at_steps(self, ends: Ends, at_event: bool) -> Chunk:
         """The time of a reset is listed twice, with the states before and after it."""
         listed = {"t": ends.t, "y": ends.before} | ({} if ends.trails is None else {"y_levels": ends.trails.copy()})
         if self.job.unlisted is None and not ends.jumped.size:
@@ -218,7 +134,7 @@ class Recorder:
         copies = np.ones(len(ends.t), int)
         if self.job.unlisted is not None:
             copies[self.job.unlisted.take(self.job.unlisted.searchsorted(ends.t), mode="clip") == ends.t] = 0
-            copies[-1] |= is_last
+            copies[-1] |= at_event
         copies[ends.jumped] = 2
         listed = {name: array.repeat(copies, axis=0) for name, array in listed.items()}
         second = copies.cumsum()[ends.jumped] - 1
@@ -227,7 +143,7 @@ class Recorder:
             listed["y_levels"][second] = ends.after[ends.jumped, None]
         return listed
 
-    def _at_t_eval(self, steps: Accepted, ends: _Ends, pieces: Pieces | None, kernel: Kernel) -> Chunk:
+    def _at_t_eval(self, steps: Accepted, ends: Ends, pieces: Pieces | None, kernel: Kernel) -> Chunk:
         assert self._ascending is not None
         sign, trails = self._sign, ends.trails
         first, last = self._ascending.searchsorted((sign * self.progress.t, sign * ends.t[-1]), side="right")
@@ -255,7 +171,7 @@ class Recorder:
         return {} if self.job.sink else {"t": t, "y": y} | ({} if trails is None else {"y_levels": trails[step]})
 
 
-def _dense(pieces: Pieces, ends: _Ends, is_over: bool) -> Chunk:
+def _dense(pieces: Pieces, ends: Ends, is_over: bool) -> Chunk:
     """If the run ends with a reset, a piece without length holds the state after it."""
     if not (is_over and len(ends.t) - 1 in ends.jumped[-1:]):
         return {"piece_ends": pieces.ends.copy(), "pieces": pieces.values}

@@ -11,7 +11,7 @@ import numpy as np
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.machine import memory
 from hbpc_dask.core.signals import check_called_off
-from hbpc_dask.output.recorder import Chunk, first_chunk, join
+from hbpc_dask.output.chunks import Chunk, first_chunk, join
 from hbpc_dask.output.request import Progress
 from hbpc_dask.stepping.job import Job, RestartState
 from hbpc_dask.stepping.watch import Advance, Effort, Watcher

@@ -14,8 +14,9 @@ from hbpc_dask.method import control
 from hbpc_dask.method.error_test import ACCEPT, RETRY, decision
 from hbpc_dask.method.stages.failure import Failure
 from hbpc_dask.method.stages.protocol import TOO_INEXACT, Interval, Kernel
-from hbpc_dask.output.recorder import Accepted, Recorder
+from hbpc_dask.output.recorder import Recorder
 from hbpc_dask.output.request import Progress
+from hbpc_dask.output.steps import Accepted
 from hbpc_dask.stepping.blocks import Block, Step
 from hbpc_dask.stepping.job import Job
 

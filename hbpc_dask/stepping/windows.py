@@ -10,7 +10,7 @@ import numpy as np
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.method.point import ROWS, Y
-from hbpc_dask.output.recorder import Chunk
+from hbpc_dask.output.chunks import Chunk
 from hbpc_dask.output.request import Progress
 from hbpc_dask.stepping.blocks import Block
 from hbpc_dask.stepping.job import RestartState, states_of

@@ -26,8 +26,8 @@ from hbpc_dask.method.events.tables import COUNT, TALLY
 from hbpc_dask.method.point import F_DOT, I_DOT, F, I
 from hbpc_dask.method.stages.protocol import bare_point, is_bare
 from hbpc_dask.method.tableau import chebyshev_nodes
+from hbpc_dask.output.chunks import Chunk, join
 from hbpc_dask.output.dense import interpolation_weights
-from hbpc_dask.output.recorder import Chunk, join
 from hbpc_dask.output.request import Progress
 from hbpc_dask.stepping.job import RestartState
 from hbpc_dask.stepping.run_state import CannotKeep, Reached, RunState

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from hbpc_dask.core.checks import Array
-from hbpc_dask.output.recorder import Chunk, join
+from hbpc_dask.output.chunks import Chunk, join
 from hbpc_dask.stepping.job import Job
 
 BY_TIME = ("t", "y", "y_levels")

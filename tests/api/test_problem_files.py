@@ -14,8 +14,8 @@ from scipy.optimize import root
 import hbpc_dask as hb
 
 FOLDER = Path(__file__).parents[2] / "problems"
-FILES = sorted(path for path in FOLDER.glob("*.py") if path.stem not in ("battery_pack", "slider_crank"))
-"""SciPy takes those two DAEs only in the forms of their own tests."""
+FILES = sorted(path for path in FOLDER.glob("*.py") if path.stem not in ("battery_pack", "slider_crank", "dosing"))
+"""SciPy takes those DAEs and resets only in the forms of their own tests."""
 
 
 def end_by_command(path, folder, *flags):
@@ -46,6 +46,22 @@ def test_the_file_runs_and_agrees_with_scipy(path, tmp_path):
     problem = runpy.run_path(str(path))["problem"]
     expected = scipys_end_value(problem(**smaller) if callable(problem) else problem)
     np.testing.assert_allclose(end.ravel(), expected, rtol=0, atol=1e-6)
+
+
+def test_the_dosing_model_agrees_with_a_restart_loop_round_scipy(tmp_path):
+    model = runpy.run_path(str(FOLDER / "dosing.py"))
+    problem, threshold = model["problem"](), model["side_effect"]
+    threshold.terminal, threshold.direction = True, 1
+    y, rescues, options = problem.y0.copy(), [], {"args": problem.args, "rtol": 1e-11, "atol": 1e-11}
+    for t, end in zip(range(0, 168, 24), range(24, 169, 24), strict=True):
+        y[0] += 100
+        while t < end:
+            part = solve_ivp(problem.implicit, (t, end), y, "LSODA", events=threshold, **options)
+            t, y, rescues = part.t[-1], part.y[:, -1].copy(), [*rescues, *part.t_events[0]]
+            y[5] /= 1 + part.status
+    np.testing.assert_allclose(end_by_command(FOLDER / "dosing.py", tmp_path, "--rtol=1e-9"), y, rtol=1e-7, atol=1e-9)
+    np.testing.assert_allclose(hb.Solution.load(tmp_path / "result.npz").t_resets[1], rescues, rtol=1e-8)
+    assert len(rescues) == 2
 
 
 def test_the_battery_pack_agrees_with_currents_that_scipy_solves_for(tmp_path):

@@ -132,6 +132,18 @@ def test_a_thermostat_keeps_its_mode_exactly(route):
     assert set(solution.y[2].ravel()) == {0, 1}
 
 
+@pytest.mark.parametrize(("size", "backend"), [(3, "compiled"), (25, "compiled"), (3, "numpy"), (300, "numpy")])
+@pytest.mark.parametrize("steps", [{}, {"n_steps": 30}], ids=["adaptive", "fixed"])
+def test_pivoting_leaves_no_rounding_in_a_mode(size, backend, steps):
+    matrix = 30 * np.random.default_rng(0).normal(size=(size, size)) - 100 * size**0.5 * np.eye(size)
+    matrix[:, 0] *= 3e4
+    is_free = np.arange(size) > 0
+    toggle = hb.Reset(to=lambda t, y: np.where(is_free, y, 1 - y), at=[0, 0.03, 0.06])
+    rates = {"implicit": lambda t, y: is_free * (matrix @ y - y**3)}
+    problem = hb.Problem(**rates, y0=np.zeros(size), t_span=(0, 0.1), resets=[toggle])
+    assert set(hb.solve(problem, backend=backend, **steps).y[0]) == {0, 1}
+
+
 @pytest.mark.parametrize(("restitution", "floor"), [(0.5, 0), (0.5, 1000), (0.01, 0), (0.01, 1), (0.9, 1)])
 @pytest.mark.parametrize("steps", [{"rtol": 1e-6}, {"n_steps": 50}], ids=["adaptive", "fixed"])
 def test_a_ball_never_falls_through_its_floor(route, restitution, floor, steps):
@@ -170,11 +182,10 @@ def test_the_number_of_resets_has_a_limit(monkeypatch):
 @pytest.mark.parametrize("trigger", [{"at": 0.5}, {"when": above(0.5)}], ids=["time", "root"])
 def test_a_reset_that_returns_nan_or_a_wrong_shape_is_named(route, trigger):
     def spoil(t, y):
-        return np.sqrt(y - 1)
+        return y * np.nan
 
     with pytest.raises(hb.IntegrationError, match=r"reset 1 \(spoil\) returned NaN at t=0\.5") as caught:
-        with np.errstate(invalid="ignore"):
-            route.solve(route.problem(rise, [0], (0, 1), hb.Reset(dose, at=2), hb.Reset(spoil, **trigger)))
+        route.solve(route.problem(rise, [0], (0, 1), hb.Reset(dose, at=2), hb.Reset(spoil, **trigger)))
     assert 0 < caught.value.solution.t[-1] < 0.5
     with pytest.raises(ValueError, match=r"reset 0.* returned shape \(2,\)") as raised:
         route.solve(route.problem(rise, [0], (0, 1), hb.Reset(lambda t, y: np.zeros(2), **trigger)))

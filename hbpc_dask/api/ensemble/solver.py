@@ -6,9 +6,9 @@ arguments are symbols, or else from a trace of each. Any other member gets a `so
 
 from __future__ import annotations
 
-import collections
 import contextlib
 import dataclasses
+import functools
 import threading
 import time
 from collections.abc import Container
@@ -18,17 +18,16 @@ import numpy as np
 
 from hbpc_dask.api.arguments.breakpoints import stops_of_resets
 from hbpc_dask.api.arguments.steps import Adaptive, Fixed
-from hbpc_dask.api.ensemble import slot_checks
+from hbpc_dask.api.ensemble import programs, slot_checks
 from hbpc_dask.api.ensemble.members import Members
 from hbpc_dask.api.ensemble.times import jumps_of_members, times_in_slots
 from hbpc_dask.api.prepare import prepare
 from hbpc_dask.api.provenance import provenance_of
 from hbpc_dask.api.solve import solve
 from hbpc_dask.api.thin_layer import explained
-from hbpc_dask.api.trust import traced_triggers
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.errors import CannotCompile, is_refusal
-from hbpc_dask.core.problem import Problem, altered, brings_linear_algebra
+from hbpc_dask.core.problem import Problem, altered
 from hbpc_dask.core.signals import CalledOff
 from hbpc_dask.core.solution import IntegrationError, Solution
 from hbpc_dask.core.thread_warnings import filtered_here
@@ -39,16 +38,14 @@ from hbpc_dask.jit.entry import load
 from hbpc_dask.method import control
 from hbpc_dask.method.options import HBPC, CoupledStep
 from hbpc_dask.method.stages.protocol import as_real
-from hbpc_dask.output.events.triggers import Trigger, triggers_of, value_of
+from hbpc_dask.output.events.triggers import value_of
 from hbpc_dask.output.request import Request
 from hbpc_dask.stepping.ensemble.batches import Assignment, Batch
 from hbpc_dask.stepping.ensemble.roots import Roots
 from hbpc_dask.stepping.ensemble.slots import Inputs, Solved, Times, failure_of, solve_in_slots
 from hbpc_dask.stepping.job import Job
-from hbpc_dask.tracing import parameters
-from hbpc_dask.tracing.paths import check_paths, is_plain, may_turn_on_numbers
-from hbpc_dask.tracing.program import PARTS, RESET, Trace
-from hbpc_dask.tracing.trace import trace
+from hbpc_dask.tracing.paths import may_turn_on_numbers
+from hbpc_dask.tracing.program import RESET
 
 CHECKED_MEMBERS, TEMPLATES = 4, 8
 """Of a batch, about so many are compared with their functions. So many may stand for an ensemble."""
@@ -90,7 +87,7 @@ class Solver:
                     error = raised
                     continue
                 self._take_route(job)
-                if (self.is_traced and _has_all_triggers(job)) or not self.takes_symbols:
+                if (self.is_traced and programs.has_all_triggers(job)) or not self.takes_symbols:
                     self.template = job if self.has_slots and self.takes_symbols and members.are_alike() else None
                     return
         if error and is_refusal(error):
@@ -99,11 +96,13 @@ class Solver:
     def _take_route(self, job: Job) -> None:
         self.reason, self.is_traced = job.route.reason, job.trace is not None
         self.checks_all = job.trace is not None and may_turn_on_numbers(job.trace.codes)
-        self.has_slots = _shares_program(job) and self.method.k_max != "auto" and job.n_steps != 0
+        self.has_slots = programs.shares_program(job) and self.method.k_max != "auto" and job.n_steps != 0
         self.has_slots = self.has_slots and self.common.t_span[0] != self.common.t_span[1] and _loop_compiles()
         if self.is_traced:
             self.reason = "members run side by side" if self.has_slots else "members run one by one"
-            self.reason += "" if _has_all_triggers(job) else ", since Python has to see to their events or resets"
+            self.reason += (
+                "" if programs.has_all_triggers(job) else ", since Python has to see to their events or resets"
+            )
 
     def provenance(self, varied: Container[str]) -> dict[str, Any]:
         facts = provenance_of(self.common, self.method, self.steps)
@@ -129,33 +128,22 @@ class Solver:
                 parts = self._one_by_one(members, started + LONGEST_SECONDS, where)
         elif job := self.template:
             numbers, starts = members.numbers(self.common)
-            inputs = Inputs(_with_numbers(job.trace, numbers), _with_numbers(job.trigger_trace, numbers), starts)
+            inputs = programs.inputs_like(job, numbers, starts)
             parts = self._in_slots(job, members, np.arange(len(members)), inputs, numbers.shape[1])
         else:
             parts = self._by_program(members)
         return _joined(parts, assignment.members, time.perf_counter() - started)
 
     def _by_program(self, members: Members) -> list[Batch]:
-        groups: dict[Any, list[tuple[Any, ...]]] = collections.defaultdict(list)
-        for k in range(len(members)):
-            try:
-                problem = members.problem(self.common, k, as_symbols=self.takes_symbols)
-                traced, triggers = _checked_trace(problem), triggers_of(problem, self.request.events)
-                of_triggers = traced_triggers(problem, triggers) if triggers else None
-            except Exception:
-                groups[None].append((k,))
-            else:
-                numbers = traced.numbers, of_triggers.numbers if of_triggers else np.zeros(0)
-                groups[_kind(traced, of_triggers, triggers)].append((k, *numbers, as_real(problem.y0)))
-        parts = []
-        for key, group in groups.items():
-            (chosen, *inputs), job = map(np.array, zip(*group, strict=True)), None
-            for k in chosen[:TEMPLATES].tolist() if key else ():
+        parts, problem_of = [], functools.partial(members.problem, self.common, as_symbols=self.takes_symbols)
+        for kind, chosen, inputs in programs.by_kind(problem_of, len(members), self.request.events):
+            job = None
+            for k in chosen[:TEMPLATES].tolist() if kind else ():
                 with contextlib.suppress(Exception):
                     job = self._prepared(members, k)
                     break
-            if job and job.trace and _shares_program(job) and _has_programs(job, key):
-                parts += self._in_slots(job, members, chosen, Inputs(*inputs), None)
+            if inputs and job and job.trace and programs.shares_program(job) and programs.has_programs(job, kind):
+                parts += self._in_slots(job, members, chosen, inputs, None)
             else:
                 parts.append(self._deferred(members, chosen))
         return parts
@@ -250,9 +238,7 @@ class Solver:
             except IntegrationError as error:
                 part.messages[k], solution = str(error), error.solution
             except Exception as error:
-                if is_refusal(error) and str(error).startswith(
-                    RESET
-                ):  # Unlike the others, it could not be tried before.
+                if is_refusal(error) and str(error).startswith(RESET):  # It could not be tried beforehand.
                     raise
                 part.messages[k], solution = f"{type(error).__name__}: {error}", getattr(error, "hbpc_solution", None)
             if solution is not None:
@@ -267,55 +253,11 @@ class Solver:
         return parts
 
 
-def _shares_program(job: Job) -> bool:
-    """Whether its straight-line code is right for other numbers too. A lowered index may have depended on them."""
-    reduction = job.trace and job.trace.reduction
-    return job.is_unrolled and (not reduction or reduction.is_general) and _has_all_triggers(job)
-
-
-def _has_all_triggers(job: Job) -> bool:
-    """Whether the compiled loop can do without Python for them."""
-    if not (job.triggers and job.is_unrolled):
-        return True
-    routines = job.trigger_trace.program.outputs[len(job.triggers) :] if job.trigger_trace else ()
-    return job.compiles_triggers and sum(x is not None for x in routines) == len(job.problem.resets)
-
-
 def _try_triggers(job: Job) -> None:
     """Raise what their functions do at the start."""
     stops_of_resets([job.problem])
     for trigger in (trigger for trigger in job.triggers if trigger.when):
         value_of(job.problem, trigger, job.problem.t_span[0], job.y0)
-
-
-def _with_numbers(traced: Trace | None, numbers: Array) -> Array:
-    """The trace's numbers for members with these values of the parameters."""
-    if traced is None:
-        return np.zeros((len(numbers), 0))
-    rows = np.tile(traced.numbers, (len(numbers), 1))
-    rows[:, parameters.FIRST : parameters.FIRST + numbers.shape[1]] = numbers
-    return rows
-
-
-def _kind(traced: Trace, of_triggers: Trace | None, triggers: tuple[Trigger, ...]) -> tuple[Any, ...]:
-    """Members of one kind can share slots. It starts with their programs."""
-    traces = [each for each in (traced, of_triggers) if each]
-    facts = [(each.tables.tobytes(), each.codes, each.forms) for each in traces]
-    return traced.program, of_triggers and of_triggers.program, *facts, *(trigger.direction for trigger in triggers)
-
-
-def _has_programs(job: Job, kind: tuple[Any, ...]) -> bool:
-    assert job.trace is not None
-    return (job.trace.written.program, job.trigger_trace and job.trigger_trace.program) == kind[:2]
-
-
-def _checked_trace(problem: Problem) -> Trace:
-    """Code that catches, or asks for a type, may treat symbols otherwise with each member's data."""
-    traced = trace(problem, unrolled=not brings_linear_algebra(problem))
-    if not is_plain(traced.codes):
-        for name in (name for name in PARTS if getattr(problem, name)):
-            check_paths(problem, name, getattr(problem, name))
-    return traced
 
 
 def _loop_compiles() -> bool:

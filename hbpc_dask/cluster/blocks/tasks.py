@@ -16,7 +16,7 @@ from hbpc_dask.core.pickling import pickle_job, unpickle_job
 from hbpc_dask.core.process_settings import quick_thread_switches
 from hbpc_dask.method.point import ROWS
 from hbpc_dask.method.stages.protocol import Kernel
-from hbpc_dask.output.recorder import Chunk, join
+from hbpc_dask.output.chunks import Chunk, join
 from hbpc_dask.output.request import Progress
 from hbpc_dask.stepping.blocks import Block, Step, compute_block, computing
 from hbpc_dask.stepping.job import Job, RestartState

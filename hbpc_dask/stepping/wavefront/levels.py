@@ -15,7 +15,7 @@ from hbpc_dask.engine.kernel import EngineKernel
 from hbpc_dask.engine.slots.kernel import SlotKernel
 from hbpc_dask.engine.state import REASONS, UNDER_WAY
 from hbpc_dask.engine.wavefront.messages import SAMPLE_SIZE
-from hbpc_dask.engine.wavefront.state import Try, Wavefront, blueprint
+from hbpc_dask.engine.wavefront.state import BUFFER_BYTES, Try, Wavefront, blueprint
 from hbpc_dask.functions.comparison import Mismatch
 from hbpc_dask.jit.entry import entry
 from hbpc_dask.jit.structs import address
@@ -27,7 +27,8 @@ from hbpc_dask.method.stages.failure import Failure
 from hbpc_dask.method.stages.protocol import NO_CONVERGENCE, is_bare
 from hbpc_dask.output.events.jump import Restart
 from hbpc_dask.output.events.search import Found
-from hbpc_dask.output.recorder import Accepted, Recorder
+from hbpc_dask.output.recorder import Recorder
+from hbpc_dask.output.steps import Accepted
 from hbpc_dask.stepping.blocks import computing
 from hbpc_dask.stepping.job import Job, RestartState
 from hbpc_dask.stepping.stepper import Stepper, shorter_step_may_mend
@@ -86,7 +87,8 @@ class CompiledLevels:
         assert isinstance(self.kernel, SlotKernel) and job.trigger_trace is not None and tallies is not None
         events = CompiledEvents(self.kernel, job.trigger_trace, job.triggers)
         events.struct.set(control=self.stepper.control, breakpoints=job.breakpoints, schedule=job.schedule)
-        self._tallies = np.empty((len(self._times) + 1, *tallies.shape))
+        self._struct.rows = min(self._struct.rows, BUFFER_BYTES // tallies.nbytes + 1)
+        self._tallies = np.empty((self._struct.rows + 1, *tallies.shape))
         self._tallies[0] = tallies
         self._struct.set(events=events.address, tallies=address(self._tallies))
         return events

@@ -59,7 +59,7 @@ class WholeWavefront(CompiledLevels):
         """The tries of a call that cannot pause. They start few if steps may be wasted."""
         if (self.job.triggers and not self._events) or self._taken_back:
             tries = min(tries, max(32, 4 * self.job.k_max, self.progress.n_steps - self._taken_back))
-        return min(tries, len(self._times))
+        return min(tries, self._struct.rows)
 
     def _drive(self, tries: int, deadline: float) -> list[Array]:
         """Call the loop, and record its steps whenever it pauses, until the pipeline is empty."""
