@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import math
 import warnings
@@ -36,6 +37,8 @@ from hbpc_dask.tracing.jumps import NO_JUMPS, Jumps, jumps
 from hbpc_dask.tracing.program import ON_TIME, WILD_IN_TIME, Trace
 from hbpc_dask.tracing.switches import corners
 from hbpc_dask.tracing.transforms.rolling import rolled
+
+IN_PYTHON = "; events or resets are left to Python, since "
 
 
 def checked_problem(problem: object) -> Problem:
@@ -145,7 +148,9 @@ def prepare(
 
 def _add_triggers(job: Job, steps: Fixed | Adaptive) -> None:
     job.triggers, job.schedule = triggers_of(job.problem, job.request.events), steps.schedule
-    job.trigger_trace = job.trace and traced_triggers(job.problem, job.triggers)
+    if job.trace:
+        job.trigger_trace, why_not = traced_triggers(job.problem, job.triggers)
+        job.route = dataclasses.replace(job.route, reason=job.route.reason + f"{IN_PYTHON}{why_not}" * bool(why_not))
     job.compiles_triggers = compiles_triggers(job)
     try:
         job.opening = at_start(job, job.spare[0], job.first_point)

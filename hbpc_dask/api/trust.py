@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
 import weakref
 from collections.abc import Callable, Sequence
@@ -21,10 +20,11 @@ from hbpc_dask.method.point import F_DOT, I_DOT, F, I, Y
 from hbpc_dask.method.stages.protocol import EPS, SAMPLING, Kernel, as_real
 from hbpc_dask.output.events.triggers import Trigger, functions_of
 from hbpc_dask.stepping.job import Job
+from hbpc_dask.tracing.parameters import MemberArgs, compares_inexactly
 from hbpc_dask.tracing.paths import check_paths
 from hbpc_dask.tracing.program import PARTS, Program, Trace, Untraceable
 from hbpc_dask.tracing.recording.tape import defined_at
-from hbpc_dask.tracing.trace import trace
+from hbpc_dask.tracing.trace import MAX_UNROLLED_VALUES, trace
 
 FIRST_COMPARISONS, LATER_COMPARISONS = 64, 2
 """Steps of a window at which a trace is compared with its functions: when it is new, and when it has passed before."""
@@ -122,22 +122,28 @@ def _times(start: float, end: float, fractions: Array) -> Array:
     return np.clip(start + fractions * (end - start), min(start, end), max(start, end))
 
 
-def traced_triggers(problem: Problem, triggers: Sequence[Trigger]) -> Trace | None:
-    """The trace of their functions, or else of their `when` alone; None for a large system, or if that fails too."""
+def traced_triggers(problem: Problem, triggers: Sequence[Trigger]) -> tuple[Trace | None, str]:
+    """The trace of their functions, or else of their `when` alone; and why any is left to Python in a small system."""
+    reason = ""
     if problem.y0.nbytes // 8 > sizes.MOST_UNROLLED:
-        return None
-    for with_resets in (True, False)[: 1 + bool(problem.resets)]:
-        functions = functions_of(triggers, with_resets=with_resets)
-        with contextlib.suppress(Untraceable):
-            traced = trace(problem, functions)
-            if traced.program.is_unrolled and _has_plain_paths(problem, functions, traced):
-                return traced
-    return None
+        return None, reason
+    for with_resets in (True, False) if problem.resets else (True,):
+        try:
+            return _faithful_trace(problem, functions_of(triggers, with_resets=with_resets)), reason
+        except Untraceable as refusal:
+            reason = str(refusal)
+    return None, reason
 
 
-def _has_plain_paths(problem: Problem, functions: dict[str, Any], traced: Trace) -> bool:
+def _faithful_trace(problem: Problem, functions: dict[str, Any]) -> Trace:
+    traced = trace(problem, functions)
+    if not traced.program.is_unrolled:
+        raise Untraceable(f"their functions have over {MAX_UNROLLED_VALUES:,} operations")
+    if isinstance(problem.args, MemberArgs) and problem.args.varied and compares_inexactly(traced.program):
+        raise Untraceable("their functions compare numbers that machine code may round otherwise")
     if (traced.codes, traced.forms) not in _TRUSTED.get(traced.program, ()):
-        if not all(check_paths(problem, name, function) for name, function in functions.items() if function):
-            return False
+        for name, function in functions.items():
+            if function and not check_paths(problem, name, function):
+                raise Untraceable(f"{name}{defined_at(function)} has a try, a with or a test of type")
         _TRUSTED.setdefault(traced.program, set()).add((traced.codes, traced.forms))
-    return True
+    return traced

@@ -31,26 +31,38 @@ def print_summary(solution: Solution) -> None:
     _print_place(stats.placement, stats)
     for label, times in named_times(solution, " ").items():
         print_row(label, _occurrences(times))
-    if solution.t.size:
-        last, fields = solution.y[..., -1], Fields(solution.y.shape[:-1], solution.names)
+    if (end := _last_state(solution)) is not None:
+        (t, last), fields = end, Fields(solution.y.shape[:-1], solution.names)
         names = fields.parts[0] if fields.names or (last.ndim > 1 and fields.parts[1]) else ("y",)
         for name, values in zip(names, last.reshape(len(names), -1), strict=True):
             text = f"{values[0]:.15g}" if fields.names and values.size == 1 else _state(values)
-            print_row(f"{name}({solution.t[-1]:.6g})", text)
+            print_row(f"{name}({t:.6g})", text)
+
+
+def _last_state(solution: Solution) -> tuple[float, Array] | None:
+    """That of the last output, or else of the last root. A terminal event may have come before any output time."""
+    if solution.t.size:
+        return solution.t[-1], solution.y[..., -1]
+    roots = zip(solution.t_events or (), solution.y_events or (), strict=True)
+    return next(((t[-1], y[-1]) for t, y in roots if t.size and np.array_equal(y[-1], solution.levels[-1])), None)
 
 
 def print_ensemble(ensemble: Ensemble) -> None:
     stats, failed = ensemble.stats, int(np.sum(~ensemble.success))
     print_row("problem", f"{stats.problem}, {counted(math.prod(ensemble.y.shape[1:-1]), 'unknown')}")
     print_row("method", stats.method)
+    is_known = ensemble.success & np.isfinite(ensemble.y[..., -1].reshape(len(ensemble), -1)[:, 0])
+    stopped = f", {early:,} ended at an event" if (early := int((ensemble.success & ~is_known).sum())) else ""
     resumed = f", {stats.resumed:,} from the checkpoint" * bool(stats.resumed)
-    print_row("members", f"{len(ensemble):,} over {', '.join(ensemble.parameters)}; {failed:,} failed{resumed}")
+    print_row(
+        "members", f"{len(ensemble):,} over {', '.join(ensemble.parameters)}; {failed:,} failed{stopped}{resumed}"
+    )
     print_row("steps", f"{stats.n_steps.min():,} to {stats.n_steps.max():,} each")
     print_row("backend", _with_reason(stats.backend, stats.backend_reason))
     _print_place(stats.workers, stats)
     for label, times in named_times(ensemble, " ").items():
         print_row(label, _occurrences_by_member(times))
-    if (is_known := ensemble.success & np.isfinite(ensemble.y[..., -1].reshape(len(ensemble), -1)[:, 0])).any():
+    if is_known.any():
         fields = Fields(ensemble.y.shape[1:-1], ensemble.names)
         names, last = fields.parts[0], ensemble.y[is_known, ..., -1]
         for k, name in enumerate(names):

@@ -88,7 +88,12 @@ def ensemble_dataset(ensemble: Ensemble) -> Any:
     }
     for label, times in named_times(ensemble, "_").items():  # NetCDF has no dimension without length.
         name = _unused(f"t_{label}", [*variables, *ensemble.parameters])
-        variables[name] = [member, f"{name}_number"], times if times.size else np.full((len(times), 1), np.nan)
+        variables[name] = [member, f"{label}_number"], times if times.size else np.full((len(times), 1), np.nan)
+    for i, y in enumerate(ensemble.y_events or ()):
+        found = _variables(
+            y if y.size else np.full((len(y), 1, *y.shape[2:]), np.nan), fields, [member, f"event_{i}_number"]
+        )
+        variables |= {_unused(f"{name}_event_{i}", [*variables, *ensemble.parameters]): x for name, x in found.items()}
     for name, values in [*ensemble.parameters.items(), ("success", ensemble.success)]:
         name = _unused(name, [*variables, *coordinates, *grid_dimensions(fields)])
         coordinates[name] = [member, *(f"{name}_dim_{axis}" for axis in range(values.ndim - 1))], values

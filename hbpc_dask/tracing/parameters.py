@@ -16,6 +16,9 @@ from hbpc_dask.tracing.recording.tape import Tape
 
 FIRST = 3
 """The place of the first parameter among a trace's numbers. Their operations come first too."""
+EXACT = frozenset({"add", "subtract", "multiply", "divide", "negative", "sqrt", "fmod", "remainder", "single"})
+EXACT |= {"guarded", "where", "maximum", "minimum", "absolute"}
+"""IEEE 754 fixes the results of these operations."""
 
 
 class MemberArgs(tuple[Any, ...]):
@@ -55,6 +58,19 @@ def timed_by_parameters(program: Program, count: int) -> list[int]:
     """The switches on t that depend on any of so many parameters."""
     nodes = program.nodes
     return [k for k in program.switches[0] if min(nodes.needed(nodes[k].inputs), default=count) < count]
+
+
+def compares_inexactly(program: Program) -> bool:
+    """Whether it compares a function of the parameters alone whose last bit may not be the one that Python gets."""
+    nodes = program.nodes
+    tests = (node for node in program.live if _is_stepwise(node.name) and node.name != "times_zero")
+    before = nodes.needed([x for node in tests for x in node.inputs])
+    names = (node.name for k, node in before.items() if not program.traits[k] & (ON_TIME | ON_STATE))
+    return not all(name in EXACT or _is_stepwise(name) for name in names)
+
+
+def _is_stepwise(name: str) -> bool:
+    return name in OPERATIONS and OPERATIONS[name].derivative is None
 
 
 def thresholds(traced: Trace, switches: Sequence[int], numbers: Array) -> Array | None:

@@ -1,4 +1,5 @@
 import csv
+import re
 
 import numpy as np
 import pytest
@@ -135,11 +136,15 @@ def test_a_sweep_writes_the_times_of_events_and_resets(hbpc, folder):
     ensemble, data = hb.Ensemble.load("out.npz"), xarray.load_dataset("out.nc")
     for found in (table, np.hstack(ensemble.t_events + ensemble.t_resets), np.hstack([data.t_event_0, data.t_reset_0])):
         np.testing.assert_allclose(found, expected, rtol=1e-7)
+    np.testing.assert_allclose(data.y_event_0[2], 0.5)
 
 
 def test_a_run_takes_events_too_and_a_wrong_name_is_refused(hbpc, folder):
     (folder / "doses.py").write_text(DOSES)
     result = hbpc("run doses.py --event low")
     assert "event 0    2 times, from t=0.6931" in result.stdout and "reset 0    at t=1\n" in result.stdout
+    (folder / "stops.py").write_text(DOSES + "low.terminal = True")
+    assert re.search(r"y\(0\.693147\) +\[0\.(5|49999)", hbpc("run stops.py --event low").stdout)
+    assert "1 ended at an event" in hbpc("sweep stops.py --vary rate=0.1,1 --event low").stdout
     assert "Did you mean 'low'" in hbpc("sweep doses.py --vary rate=1,2 --event lwo").stderr
     assert "from the catalog" in hbpc("run van_der_pol --event low").stderr

@@ -1,5 +1,7 @@
 """Ensembles with events, resets and times of their own."""
 
+import re
+
 import numpy as np
 import pytest
 from hybrid import bounce, dosed, fall, height, impacts
@@ -111,6 +113,30 @@ def test_a_dose_carries_an_event_across_zero_and_no_member_depends_on_another(on
     assert_array_equal(some.y, together.y[::-3])
 
 
+@pytest.mark.parametrize("times_of", [lambda lag, gap: lag + gap * np.arange(7), lambda lag, gap: np.exp(lag) * gap])
+def test_a_dose_is_found_by_its_time_to_the_last_bit(times_of, only_slots):
+    give = hb.Reset(to=lambda t, y, lag, gap: y + np.sum(times_of(lag, gap) == t), at=times_of)
+    problem = hb.Problem(implicit=lambda t, y, lag, gap: 0 * y, y0=[0], t_span=(0, 100), resets=[give])
+    ensemble = hb.solve_many(problem, args=np.random.default_rng(0).uniform([0, 5], [2, 13], (200, 2)))
+    assert_array_equal(ensemble.y, np.size(times_of(1, 1)))
+
+
+@pytest.mark.parametrize("level", [lambda share: share * 10.1, np.exp])
+def test_a_member_that_starts_on_its_threshold_is_reset_there(level):
+    refill = hb.Reset(to=lambda t, y, share: y + 1, when=lambda t, y, share: y[0] - level(share * 1.1), direction=-1)
+    problem = hb.Problem(implicit=lambda t, y, share: -y, y0=[0], t_span=(0, 0.01), resets=[refill])
+    shares = np.random.default_rng(0).uniform(0.1, 0.9, (200, 1))
+    assert_array_equal(hb.solve_many(problem, args=shares, y0=level(shares * 1.1)).t_resets[0], 0)
+
+
+def test_members_whose_resets_need_python_say_why():
+    amounts = {1.0: 2.0}
+    resets = [hb.Reset(to=lambda t, y: y + amounts[t], at=1)]
+    ensemble = hb.solve_many(hb.Problem(implicit=lambda t, y: 0 * y, y0=0, t_span=(0, 2), resets=resets), y0=[0, 1])
+    assert_array_equal(ensemble.y.ravel(), [2, 3])
+    assert re.match(r"members run one by one; .* since reset 0 .*test_ensembles\.py", ensemble.stats.backend_reason)
+
+
 def test_one_members_ball_piles_up_and_the_others_bounce_on():
     def rebound(t, y, restitution):
         return [y[0], -restitution * y[1]]
@@ -154,12 +180,13 @@ def test_a_member_whose_times_are_wrong_fails_alone():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"t_span": [(0, 1)] * 2}, "2 rows, but there are 3 members"),
+        ({"t_span": [(0, 1)] * 2}, "t_span or t_eval are 2, and those of y0 or args 3"),
         ({"t_span": [(0, 1, 2)] * 3}, "a start and an end for each member"),
         ({"t_span": [(0, 1), (0, 1), (0, NAN)]}, "t_span must be finite"),
         ({"t_span": [(0, 3), (0, 1), (0, 3)], "t_eval": [2]}, "t_eval of member 1 is not within its t_span"),
         ({"t_eval": [[1, 2], [1, 2], [2, 1]]}, "t_eval of member 2 must be sorted"),
         ({"t_eval": [[NAN, 2]] * 3}, "member 0 may have NaN only at its end"),
+        ({"events": lambda t, y: 1}, "event 0 must take t, y and the 2 values"),
         ({"events": lambda t, y, *args: [1, 2]}, "must return one real number"),
     ],
 )

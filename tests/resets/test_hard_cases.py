@@ -74,9 +74,9 @@ def test_one_reset_triggers_another_and_an_event(route):
 def test_a_dose_at_the_start_can_end_the_run(route):
     toxic = above(0.5)
     toxic.terminal = True
-    solution = route.solve(route.problem(decay, [0], (0, 2), hb.Reset(to=dose, at=[0, 1])), events=toxic)
+    solution = route.solve(route.problem(decay, [0], (0, 2), hb.Reset(to=dose, at=[0, 1])), events=[toxic, above(0.2)])
     assert_array_equal(solution.t, [0, 0])
-    assert_array_equal([solution.t_events, solution.t_resets], [[[0]], [[0]]])
+    assert_array_equal(solution.t_events + solution.t_resets, [[0], [0], [0]])
 
 
 @pytest.mark.parametrize(("level", "count"), [(1 - 1e-6, 2), (1 + 1e-6, 0)])
@@ -257,6 +257,8 @@ def test_a_pendulum_of_index_three_hits_a_wall_but_must_stay_on_its_rod():
     solution = hb.solve(problem(lambda t, y: y * [1, 1, -1, -1, 1]), rtol=1e-9)
     quarter_period = 1.8540746773013719  # K(1/2)
     assert_allclose(solution.t_resets[0], quarter_period * np.array([1, 3, 5]), rtol=1e-7)
+    for rtol in (1e-3, 1e-4, 1e-5, 1e-6, 1e-7):  # The state at a root misses the constraints by a few tolerances.
+        assert len(hb.solve(problem(lambda t, y: y * [1, 1, -1, -1, 1]), rtol=rtol).t_resets[0]) == 3
     with pytest.raises(hb.IntegrationError, match=r"reset 0 at t=1\.854.* breaks a constraint"):
         hb.solve(problem(lambda t, y: y + np.array([0, 0, 0, 1, 0])))
 
@@ -303,3 +305,88 @@ def test_a_bad_reset_is_refused(arguments, message):
 def test_resets_must_be_resets():
     with pytest.raises(TypeError, match="resets must be a list of Reset"):
         hb.Problem(implicit=decay, y0=1, t_span=(0, 1), resets=[dose])
+
+
+@pytest.mark.parametrize("time", [2, 3, 6, 20])
+@pytest.mark.parametrize("steps", [{}, {"dt": 0.5}], ids=["adaptive", "fixed"])
+def test_a_root_a_rounding_after_a_given_time_or_the_end_coincides_with_it(route, time, steps):
+    count = hb.Reset(to=lambda t, y: [0, y[1] + 1], when=above(1), direction=1)
+    resets = count, hb.Reset(to=lambda t, y: [y[0], 2 * y[1]], at=time)
+    problem = route.problem(lambda t, y: [1 + 0 * y[0], 0], [0, 0], (0, time + 1), *resets)
+    assert_array_equal(route.solve(problem, t_eval=[time, time + 1], **steps).y[1, 0], [2 * time, 2 * time + 1])
+
+
+@pytest.mark.parametrize("lag", [0, 1e-16, 1e-15, 1e-14, 3e-14, 1e-13, 1e-12])
+def test_one_reset_serves_cells_that_reach_their_threshold_a_rounding_apart(route, lag):
+    spike = hb.Reset(to=lambda t, y: np.where(y >= 1, 0, y), when=lambda t, y: y.max() - 1, direction=1)
+    solution = route.solve(route.problem(lambda t, y: 2 - y, [0, lag], (0, 10), spike))
+    assert_allclose(solution.y[..., -1], 2 - 2 * np.exp(14 * np.log(2) - 10), rtol=1e-7)
+
+
+def test_a_ball_that_is_aimed_at_a_corner_stays_in_its_box(route):
+    def reflect(t, y):
+        return [y[0], y[1], *np.where(np.abs(y[:2]) >= 1, -y[2:], y[2:])]
+
+    wall = hb.Reset(to=reflect, when=lambda t, y: np.abs(y[:2]).max() - 1, direction=1)
+    problem = route.problem(lambda t, y: [y[2], y[3], 0, 0], [0.1, 0.7, 0.9, 0.3], (0, 2), wall)
+    assert_allclose(route.solve(problem).y[:, 0, -1], [0.1, 0.7, -0.9, -0.3], rtol=1e-9)
+
+
+@pytest.mark.parametrize("size", [1, 0.1, 0.7])
+def test_an_impact_passes_through_balls_that_touch(route, size):
+    def contact(k):
+        def exchange(t, y):
+            y[[3 + k, 4 + k]] = y[[4 + k, 3 + k]]
+            return y
+
+        return hb.Reset(to=exchange, when=lambda t, y: first(y[k + 1] - y[k]) - size, direction=-1)
+
+    start = np.array([-1, 0.3, 0.3 + size])
+    problem = route.problem(lambda t, y: [*y[3:], 0, 0, 0], [*start, 1, 0, 0], (0, 3), contact(0), contact(1))
+    assert_allclose(route.solve(problem).y[:, 0, -1], [0.3 - size, 0.3, 2 + 2 * size, 0, 0, 1], atol=1e-9)
+
+
+@pytest.mark.parametrize("time", [0, 1])
+def test_a_body_at_rest_on_the_floor_that_is_kicked_down_bounces(route, time):
+    kick = hb.Reset(to=lambda t, y: [y[0], -1], at=time)
+    solution = route.solve(route.problem(lambda t, y: [y[1], 0], [0, 0], (0, 3), kick, bounce(0.5, direction=-1)))
+    assert_allclose(solution.y[0, :, -1], (3 - time) / 2, rtol=1e-9)
+
+
+def test_a_dose_carries_a_function_across_again_that_has_just_been_reset(route):
+    resets = hb.Reset(to=lambda t, y: 0 * y, when=above(1)), hb.Reset(to=lambda t, y: y + 1.5, at=1)
+    solution = route.solve(route.problem(rise, [0], (0, 1.2), *resets))
+    assert_allclose(solution.t_resets[0], [1, 1], rtol=1e-12)
+    assert_allclose(solution.y[..., -1], 0.2, rtol=1e-9)
+
+
+@pytest.mark.parametrize("direction", [-1, 0, 1])
+def test_an_event_and_a_counter_on_the_threshold_of_a_reset_occur_once_with_it(route, direction):
+    event = above(1)
+    event.direction = direction
+    count = hb.Reset(to=lambda t, y: [y[0], y[1] + 1], when=above(1))
+    resets = count, hb.Reset(to=lambda t, y: [0, y[1]], when=above(1))
+    solution = route.solve(route.problem(lambda t, y: [2 - y[0], 0], [0, 0], (0, 20), *resets), events=event)
+    assert_allclose(solution.t_events + solution.t_resets, [np.log(2) * np.arange(1, 29)] * 3, rtol=1e-8)
+
+
+@pytest.mark.parametrize("n_steps", [10, 100, 1000])
+def test_a_nearly_dead_ball_piles_up_with_any_fixed_steps(n_steps):
+    for restitution in np.arange(1, 13) / 100:
+        with pytest.raises(hb.IntegrationError, match="piles up"):
+            hb.solve(hb.Problem(implicit=fall, y0=[1, 0], t_span=(0, 10), resets=bounce(restitution)), n_steps=n_steps)
+
+
+@pytest.mark.parametrize("backend", ["compiled", "numpy"])
+def test_a_ball_piles_up_far_from_the_origin_of_time_and_may_be_put_to_rest_very_late(backend):
+    late = hb.Reset(to=lambda t, y: [0, -0.8 * y[1]], when=above(0), direction=-1)
+    with pytest.raises(hb.IntegrationError, match="piles up at t=1000000004"):
+        hb.solve(hb.Problem(implicit=fall, y0=[1, 0], t_span=(1e9, 1e9 + 10), resets=late), backend=backend)
+    resting = hb.Reset(to=lambda t, y: [0, -0.8 * y[1], 1] if y[1] < -1e-9 else [0, 0, 0], when=above(0))
+    problem = hb.Problem(implicit=lambda t, y: [y[1], -GRAVITY * y[2], 0], y0=[1, 0, 1], t_span=(0, 9), resets=resting)
+    assert_array_equal(hb.solve(problem, backend=backend).y[:, -1], 0)
+
+
+def test_a_condition_in_place_of_a_function_with_roots_is_refused():
+    with pytest.raises(TypeError, match=r"when of reset 0 .* must return a number that changes its sign"):
+        hb.solve(hb.Problem(implicit=rise, y0=0, t_span=(0, 2), resets=hb.Reset(dose, when=lambda t, y: y[0] > 1)))

@@ -9,11 +9,13 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from hbpc_dask.api.arguments.request import checked_events
 from hbpc_dask.api.ensemble.times import OwnTimes
 from hbpc_dask.api.prepare import checked_problem
 from hbpc_dask.api.provenance import argument_names, known_argument_names
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.problem import Problem, altered, fields_of
+from hbpc_dask.output.events.triggers import functions_of, triggers_of
 from hbpc_dask.tracing.parameters import member_args
 from hbpc_dask.tracing.recording.dtypes import EXACT_BITS
 
@@ -155,8 +157,8 @@ def as_column(values: Any) -> Array:
     return np.array([getattr(value, "__name__", None) or f"{value!s:.200}" for value in values])
 
 
-def checked_rows(problem: Problem, shape: tuple[int, ...], y0: Any, args: Any, times: OwnTimes | None) -> Rows:
-    """`shape` is that of one member's state."""
+def checked_rows(problem: Problem, y0: Any, args: Any, times: OwnTimes | None, events: Any) -> Rows:
+    shape = fields_of(problem).shape
     if y0 is None and args is None:
         if times is None or not len(times.spans):
             raise TypeError("solve_many needs y0, args or both, with a row for each member")
@@ -173,9 +175,11 @@ def checked_rows(problem: Problem, shape: tuple[int, ...], y0: Any, args: Any, t
     if starts is not None and len(starts) != count:
         raise ValueError(f"y0 has {len(starts):,} rows and args {count:,}, but each member needs one of both")
     if times and len(times.spans) != count:
-        raise ValueError(f"t_span or t_eval has {len(times.spans):,} rows, but there are {count:,} members")
+        raise ValueError(f"the rows of t_span or t_eval are {len(times.spans):,}, and those of y0 or args {count:,}")
     if not count:
         raise ValueError("there is no member: y0 or args has no row")
+    if columns is not None:
+        _check_signatures(problem, events, len(columns))
     return Rows(count, starts, columns, times)
 
 
@@ -229,15 +233,20 @@ def _checked_columns(problem: Problem, args: Any) -> tuple[int, list[Any]]:
         count, columns = len(rows), [_numeric(list(column)) for column in zip(*rows, strict=True)]
     if count and problem.args and len(columns) != len(problem.args):
         raise ValueError(f"the rows of args have {len(columns)} values, but the problem's args has {len(problem.args)}")
-    for name in ("implicit", "explicit"):
+    return count, columns
+
+
+def _check_signatures(problem: Problem, events: Any, n_args: int) -> None:
+    functions = {"implicit": problem.implicit, "explicit": problem.explicit}
+    functions |= functions_of(triggers_of(problem, checked_events(events)), with_resets=True)
+    for name, function in functions.items():
         try:
-            if count and (function := getattr(problem, name)):
-                inspect.signature(function).bind(0, 0, *columns)
+            if function:
+                inspect.signature(function).bind(0, 0, *range(n_args))
         except TypeError as error:
-            raise ValueError(f"{name} must take t, y and the {len(columns)} values of a row of args: {error}") from None
+            raise ValueError(f"{name} must take t, y and the {n_args} values of a row of args: {error}") from None
         except ValueError:  # Foreign code has no signature.
             pass
-    return count, columns
 
 
 def _is_number(value: Any) -> bool:

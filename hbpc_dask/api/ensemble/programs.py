@@ -34,7 +34,7 @@ def by_kind(
         try:
             problem = problem_of(k)
             traced, triggers = _checked_trace(problem), triggers_of(problem, events)
-            of_triggers = traced_triggers(problem, triggers) if triggers else None
+            of_triggers = traced_triggers(problem, triggers)[0] if triggers else None
         except Exception:
             groups[()].append((k,))
         else:

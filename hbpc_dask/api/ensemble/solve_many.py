@@ -104,7 +104,7 @@ def solve_many(
     options |= {"first_step": first_step, "max_step": max_step, "events": events}
     span = problem.t_span if t_span is None else t_span
     own = checked_times(span, t_eval) if has_rows(span) or has_rows(t_eval) else None
-    members = checked_rows(problem, fields_of(problem).shape, y0, args, own)
+    members = checked_rows(problem, y0, args, own, events)
     problem = altered(problem, t_span=own.envelope if own else checked_span(span))
     options |= {"t_eval": None} if own else {}
     return solve_members(problem, members, options, client, workers, threads, checkpoint, progress)

@@ -21,7 +21,7 @@ from hbpc_dask.api.arguments.steps import Adaptive, Fixed
 from hbpc_dask.api.ensemble import programs, slot_checks
 from hbpc_dask.api.ensemble.members import Members
 from hbpc_dask.api.ensemble.times import jumps_of_members, times_in_slots
-from hbpc_dask.api.prepare import prepare
+from hbpc_dask.api.prepare import IN_PYTHON, prepare
 from hbpc_dask.api.provenance import provenance_of
 from hbpc_dask.api.solve import solve
 from hbpc_dask.api.thin_layer import explained
@@ -100,9 +100,7 @@ class Solver:
         self.has_slots = self.has_slots and self.common.t_span[0] != self.common.t_span[1] and _loop_compiles()
         if self.is_traced:
             self.reason = "members run side by side" if self.has_slots else "members run one by one"
-            self.reason += (
-                "" if programs.has_all_triggers(job) else ", since Python has to see to their events or resets"
-            )
+            self.reason += "".join(job.route.reason.partition(IN_PYTHON)[1:])
 
     def provenance(self, varied: Container[str]) -> dict[str, Any]:
         facts = provenance_of(self.common, self.method, self.steps)

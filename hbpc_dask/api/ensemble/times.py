@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,9 +40,9 @@ class OwnTimes(NamedTuple):
 
 def has_rows(value: Any) -> bool:
     """Whether a `t_span` or a `t_eval` has one for each member."""
-    if hasattr(value, "ndim"):
+    if getattr(value, "ndim", 1) != 1:
         return bool(value.ndim > 1)
-    return isinstance(value, list | tuple) and len(value) > 0 and np.ndim(value[0]) > 0
+    return isinstance(value, Collection) and np.ndim(next(iter(value), 0)) > 0
 
 
 def checked_times(span: Any, t_eval: Any) -> OwnTimes:
@@ -74,10 +74,10 @@ def check_order(own: OwnTimes) -> None:
 
 
 def _rows(t_eval: Any) -> Array:
-    """Rows of different lengths are filled up."""
+    """Rows of different lengths are filled up, as are masked entries."""
     try:
-        if hasattr(t_eval, "ndim"):
-            times = np.asarray(t_eval, float)
+        if getattr(t_eval, "ndim", 1) > 1:
+            times = np.asarray(np.ma.filled(t_eval.astype(float), np.nan))
         else:
             times = np.full((len(t_eval), max(map(len, t_eval))), np.nan)
             for row, own in zip(times, t_eval, strict=True):

@@ -69,7 +69,7 @@ def named_events(argument: str, names: Sequence[str]) -> list[Callable[..., Any]
         raise ValueError(f"--event names a function of a problem file, but {argument} is from the catalog")
     defined = vars(sys.modules[MODULE_NAME]) if names else {}
     for name in (name for name in names if not callable(defined.get(name))):
-        known = [known for known, value in defined.items() if inspect.isfunction(value)]
+        known = [known for known, value in defined.items() if inspect.isfunction(value) and known != "problem"]
         raise ValueError(f"--event {name} is no function of {argument}. {checks.suggestion(name, known)}")
     return [defined[name] for name in names] or None
 

@@ -60,4 +60,4 @@ def log(e: Events, kind: int, t: float, y: Packs) -> None:
 def note_event(e: Events, i: int, t: float, y: Packs) -> None:
     log(e, i, t, y)
     tally_of(e, i)[COUNT] += 1.0
-    e.is_over = tally_of(e, i)[COUNT] == e.triggers[i].terminal
+    e.is_over |= tally_of(e, i)[COUNT] == e.triggers[i].terminal

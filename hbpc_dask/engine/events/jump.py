@@ -6,7 +6,7 @@ import math
 
 from hbpc_dask.engine.attempt import control, error_test
 from hbpc_dask.engine.events.calls import copy_state, log, note_event, probe, rules, tally_of, value_of
-from hbpc_dask.engine.events.state import Events
+from hbpc_dask.engine.events.state import Events, TriggerState
 from hbpc_dask.engine.slots.state import SlotWorkspace
 from hbpc_dask.engine.state import START
 from hbpc_dask.jit.language.basics import inline, jit
@@ -22,96 +22,148 @@ def at_start(e: Events, w: SlotWorkspace) -> bool:
     """Returns whether any reset has applied."""
     is_due = rules.is_due(e.schedule, 1, e.t)
     e.h = _first_step(e, w)
+    _begin(e)
     for i in range(e.count):
         trigger = e.triggers[i]
-        trigger.value, trigger.band, trigger.is_due = _value(e, i) if trigger.has_roots else 1.0, 0.0, 0
-        if i >= e.first_reset and trigger.value == 0:
+        trigger.has_occurred = trigger.is_next = 0
+        if trigger.has_roots and i >= e.first_reset and abs(trigger.value) <= _rounding(e, w, i):
             side = _departure(e, w, i)
-            tally_of(e, i)[HELD] = trigger.band = math.copysign(_rounding(e, w, i), side)
-            trigger.is_due = side * trigger.direction > 0
-            is_due |= trigger.is_due != 0
+            band = math.copysign(2 * _rounding(e, w, i), side if side else -trigger.way)
+            trigger.band, trigger.is_next = band if side or trigger.way else 0.0, side * trigger.way > 0
+            is_due |= trigger.is_next != 0
+        trigger.side = _side(e, w, i) if trigger.has_roots else 0.0
     if is_due:
         _rounds(e, w)
+    else:
+        _hold(e)
     return is_due
 
 
 @jit
 def in_step(e: Events, w: SlotWorkspace, is_at_end: bool) -> None:
-    """The triggers that have a `side` have their roots here."""
-    for i in range(e.count):
-        e.triggers[i].value = _value(e, i) if e.triggers[i].has_roots else 1.0
-    if w.has_constraints and not is_at_end:
+    """The triggers that have a `side` have their roots here. At the step's end, the point has its terms."""
+    _begin(e)
+    if is_at_end:
+        e.h = _first_step(e, w)
+    else:
         _make_consistent(e, w)
     for i in range(e.count):
         trigger, held = e.triggers[i], tally_of(e, i)[HELD]
-        trigger.band, trigger.is_due = 0.0, trigger.side != 0 and i >= e.first_reset
-        trigger.was_zero = trigger.value == 0 and i >= e.first_reset
-        if trigger.side or held:
-            band = max(abs(trigger.value), abs(_value(e, i))) + _rounding(e, w, i)
-            trigger.band = (
-                math.copysign(band, trigger.side) if trigger.side else math.copysign(max(band, abs(held)), held)
-            )
+        trigger.has_occurred, trigger.is_next = trigger.side != 0, trigger.side != 0 and i >= e.first_reset
+        if trigger.has_roots:
+            unmended, trigger.value = trigger.value, _value(e, i)
+            band = max(abs(unmended), abs(trigger.value)) + _rounding(e, w, i) if trigger.side or held else 0.0
+            if trigger.side:
+                trigger.band, trigger.way = math.copysign(band, trigger.side), trigger.side
+            else:
+                trigger.band = math.copysign(max(band, abs(held)), held)
+                trigger.side = _side(e, w, i)
     _rounds(e, w)
-    for i in range(e.count):  # One may have reached zero against its direction. If it is sent back, that is a root.
+
+
+@inline
+def _begin(e: Events) -> None:
+    for i in range(e.count):
         trigger = e.triggers[i]
-        if trigger.was_zero and trigger.value == trigger.band == 0 and _departure(e, w, i) * trigger.direction > 0:
-            tally_of(e, i)[HELD] = -trigger.direction * rules.LEAST_BAND
+        trigger.value = _value(e, i) if trigger.has_roots else 0.0
+        trigger.way, trigger.band, trigger.is_due = trigger.direction, 0.0, 0
 
 
 @jit
 def _rounds(e: Events, w: SlotWorkspace) -> None:
-    place, has_more = rules.first_due(e.schedule, e.t, e.step_size), True
+    place = rules.first_due(e.schedule, e.t, e.step_size)
+    has_more = _begin_round(e) or rules.is_due(e.schedule, place, e.t)
+    if not has_more:  # The right side of a DAE has jumped.
+        _carry(e, w, -1)
+        has_more = _begin_round(e)
     while has_more and not (e.is_undecided or e.is_over):
-        applied = 0
         for i in range(e.first_reset, e.count):
             if e.triggers[i].is_due:
-                _apply(e, w, i, e.t, applied)
-                applied += 1
+                _apply(e, w, i, e.t)
             while rules.is_due(e.schedule, place, e.t) and e.schedule[place + TRIGGER] == i - e.first_reset:
-                _apply(e, w, i, e.schedule[place + GIVEN], applied)
-                place, applied = place + ENTRY, applied + 1
-        _make_consistent(e, w)
-        has_more = _carry(e, w)
-    e.h = _first_step(e, w)
-    _hold(e, w)
+                _apply(e, w, i, e.schedule[place + GIVEN])
+                place += ENTRY
+        has_more = _begin_round(e)
+    _hold(e)
     log(e, AFTER, e.t, e.point.Y)
 
 
 @jit
-def _apply(e: Events, w: SlotWorkspace, i: int, t: float, earlier: int) -> None:
-    """So many have applied `earlier` in this round."""
+def _begin_round(e: Events) -> bool:
+    """Returns whether any reset at a root is due in it."""
+    has_any = False
+    for i in range(e.first_reset, e.count):
+        trigger = e.triggers[i]
+        trigger.is_due, trigger.is_next = trigger.is_next, 0
+        has_any |= trigger.is_due != 0
+    return has_any
+
+
+@jit
+def _apply(e: Events, w: SlotWorkspace, i: int, t: float) -> None:
     trigger, c = e.triggers[i], e.control
-    if earlier and w.has_constraints:
-        _make_consistent(e, w)
     if trigger.has_roots:
         verdict = rules.note_root(tally_of(e, i), t, e.step_size, c[control.T_START], c[control.T_END])
         e.is_undecided |= verdict != rules.IN_ORDER
     log(e, i, t, e.point.Y)
     e.is_undecided |= trigger.to == 0
     if not e.is_undecided:
-        e.time[0], e.has_jumped = t, True
+        e.time[0], e.has_jumped, trigger.is_due = t, True, 0
         call_routine(trigger.to, e.point.Y, e.time, e.numbers, e.state)
         copy_state(e, e.point.Y, e.state)
         _check_finite(e, e.state, e.n)
+        _carry(e, w, i)
+
+
+@jit
+def _carry(e: Events, w: SlotWorkspace, applied: int) -> None:
+    """Note the functions that the jump of the reset `applied` has carried across zero."""
+    _make_consistent(e, w)
+    for i in range(e.count):
+        trigger = e.triggers[i]
+        if trigger.has_roots:
+            value, side = trigger.value, trigger.side
+            trigger.value = _value(e, i)
+            if _is_on_root(trigger) and not w.has_constraints:
+                is_another = rules.is_another_root(value, trigger.value, trigger.band, _departure(e, w, i))
+                trigger.band = 0.0 if is_another else trigger.band
+            trigger.side = _side(e, w, i)
+            after = 0.0 if trigger.value == 0 and value != 0 and not trigger.band else trigger.side
+            way = trigger.way if trigger.way else trigger.band
+            if (
+                i != applied
+                and (after != 0 or trigger.value != value)
+                and rules.is_carried(side, after, trigger.way, way)
+            ):
+                _note_carried(e, w, i, after if after else -side)
 
 
 @inline
-def _carry(e: Events, w: SlotWorkspace) -> bool:
-    """Note the functions that the round has carried across zero. Returns whether any reset is due for that."""
-    has_more = False
-    for i in range(e.count):
-        trigger = e.triggers[i]
-        if trigger.has_roots and not e.is_over:
-            before, after = trigger.value, _value(e, i)
-            is_free = not trigger.is_due and not (trigger.band and abs(before) <= abs(trigger.band))
-            is_carried = is_free and rules.crosses(before, after, trigger.direction)
-            if is_carried and after == 0:
-                trigger.band = math.copysign(_rounding(e, w, i), -before)
-            if is_carried and i < e.first_reset:
-                note_event(e, i, e.t, e.point.Y)
-            trigger.value, trigger.is_due = after, is_carried and i >= e.first_reset
-            has_more |= trigger.is_due != 0
-    return has_more
+def _note_carried(e: Events, w: SlotWorkspace, i: int, side: float) -> None:
+    trigger = e.triggers[i]
+    trigger.way = math.copysign(1.0, side)
+    trigger.band = trigger.way * 2 * _rounding(e, w, i)
+    if i >= e.first_reset:
+        trigger.is_next = not trigger.is_due
+    elif not trigger.has_occurred:
+        note_event(e, i, e.t, e.point.Y)
+    trigger.has_occurred = 1
+
+
+@inline
+def _is_on_root(trigger: TriggerState) -> bool:
+    return trigger.band != 0 and abs(trigger.value) <= abs(trigger.band)
+
+
+@jit
+def _side(e: Events, w: SlotWorkspace, i: int) -> float:
+    trigger = e.triggers[i]
+    if _is_on_root(trigger):
+        return _departure(e, w, i)
+    if abs(trigger.value) > _rounding(e, w, i):
+        return trigger.value
+    departure = _departure(e, w, i)
+    return trigger.value if departure and trigger.value else departure
 
 
 @jit
@@ -120,6 +172,7 @@ def _make_consistent(e: Events, w: SlotWorkspace) -> None:
     w.point, w.active = e.point, 1 << e.slot
     call_entry(e.kernel, w, START)
     _check_finite(e, e.point.packs, ROWS * e.n)
+    e.h = _first_step(e, w)
 
 
 @inline
@@ -168,18 +221,18 @@ def _departure(e: Events, w: SlotWorkspace, i: int) -> float:
         shift, share = (e.t + share * e.h) - e.t, share * rules.PROBE_GROWTH
         change = _ahead(e, i, shift, 0.0) - _ahead(e, i, -shift, 0.0)
         if abs(change) > rounding:
-            return change
+            return math.copysign(1.0, change)
     change = _ahead(e, i, e.h, 0.5) - _value(e, i)
-    return change if abs(change) > rounding else 0.0
+    return math.copysign(1.0, change) if abs(change) > rounding else 0.0
 
 
-@inline
-def _hold(e: Events, w: SlotWorkspace) -> None:
+@jit
+def _hold(e: Events) -> None:
     for i in range(e.count):
-        trigger, held = e.triggers[i], 0.0
-        if trigger.band and abs(trigger.value) <= abs(trigger.band):
-            side = _departure(e, w, i)
-            held = math.copysign(trigger.band, side if side else trigger.band)
+        trigger = e.triggers[i]
+        held = (
+            math.copysign(trigger.band, trigger.side if trigger.side else trigger.band) if _is_on_root(trigger) else 0.0
+        )
         tally_of(e, i)[HELD] = held if rules.is_still_held(trigger.value, held) else 0.0
 
 

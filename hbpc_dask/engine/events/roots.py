@@ -59,10 +59,13 @@ def screen(e: Events, w: SlotWorkspace) -> None:
 @jit
 def state_at(e: Events, w: SlotWorkspace, t: float) -> Packs:
     """A row that has the slot's state at that time of its step, until the next call."""
-    if t == slot_of(w.step.end, e.slot):
-        return w.points[w.s - 1].Y
+    end, last = slot_of(w.step.end, e.slot), w.points[w.s - 1]
     if t == slot_of(w.step.start, e.slot):
         return w.points.Y
+    if (end - t) / e.step_size <= rules.COINCIDING:  # Past the end, the right side may be another.
+        for i in range(e.n):
+            e.state[i] = last.Y[i] + (t - end) * last.F[i]
+        return e.state
     e.is_undecided |= solve_between(e.between, w, 1 << e.slot, spread(t)) != 0
     return e.between.equation.Y
 
@@ -73,8 +76,8 @@ def _value(e: Events, w: SlotWorkspace, i: int, t: float) -> float:
 
 
 @jit
-def find_roots(e: Events, w: SlotWorkspace, i: int) -> None:
-    """Add those of function i to the roots, up to the first that ends the step."""
+def find_roots(e: Events, w: SlotWorkspace, i: int, goes_past: bool) -> None:
+    """Add those of function i, up to the first that ends the step. If it `goes_past`, one may coincide with the end."""
     start, end = slot_of(w.step.start, e.slot), slot_of(w.step.end, e.slot)
     place, size, unresolved, found = 0, WHOLE, 0, e.n_roots
     e.seen_t, e.seen = start, _value(e, w, i, start)
@@ -89,6 +92,9 @@ def find_roots(e: Events, w: SlotWorkspace, i: int) -> None:
         _go_through_samples(e, w, i, b, found, may_cross)
         place += size
         size = place & -place
+    if goes_past and not (e.is_undecided or _has_enough(e, i, found)):
+        past = end + math.copysign(rules.coincidence(end, e.step_size), e.step_size)
+        _visit(e, w, i, past, _value(e, w, i, past))
 
 
 @inline

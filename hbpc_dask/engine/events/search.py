@@ -9,7 +9,7 @@ from hbpc_dask.engine.events import jump
 from hbpc_dask.engine.events.calls import copy_state, log, note_event, rules, tally_of
 from hbpc_dask.engine.events.roots import find_roots, screen, state_at
 from hbpc_dask.engine.events.state import GOES_ON, MOST_ROWS, RESTARTS, SCREEN, SETTLE, STOPS, UNDECIDED, Events
-from hbpc_dask.engine.slots.layout import workspace_at
+from hbpc_dask.engine.slots.layout import store, workspace_at
 from hbpc_dask.engine.slots.state import SlotWorkspace
 from hbpc_dask.jit.language.basics import inline, jit
 from hbpc_dask.jit.language.packs import slot_of
@@ -17,6 +17,9 @@ from hbpc_dask.jit.language.records import struct_reader
 from hbpc_dask.method.events.tables import CUT, HELD
 
 events_at = struct_reader(Events)
+EARLIEST = 1e-6
+"""A reset's root within this first share of a step is undecided. A stage equation has the rounding of the whole step,
+which may hide so short a flight, while Python's polynomial starts exactly from the step's first state."""
 
 
 def entry(address: int, task: int) -> int:
@@ -50,11 +53,11 @@ def _settle(e: Events, w: SlotWorkspace) -> bool:
     """Returns whether the levels are to start again."""
     end, h = slot_of(w.step.end, e.slot), slot_of(w.step.h, e.slot)
     e.step_size, e.n_roots = h, 0
-    for i in range(e.count):
-        if e.triggers[i].suspects >> e.slot & 1 or tally_of(e, i)[HELD]:
-            find_roots(e, w, i)
     is_due = rules.is_due(e.schedule, rules.first_due(e.schedule, end, h), end)
     is_due |= w.has_constraints and e.values != 0 and slot_of(w.step.last, e.slot) != end
+    for i in range(e.count):
+        if e.triggers[i].suspects >> e.slot & 1 or tally_of(e, i)[HELD]:
+            find_roots(e, w, i, is_due or i >= e.first_reset)
     return (e.n_roots > 0 or is_due) and _go_through_roots(e, w, end, is_due)
 
 
@@ -65,15 +68,17 @@ def _go_through_roots(e: Events, w: SlotWorkspace, end: float, is_due: bool) -> 
     while count < e.n_roots and not (e.is_over or abs(e.roots[count].t - first) > window):
         root, count = e.roots[count], count + 1
         if root.trigger < e.first_reset:
-            note_event(e, root.trigger, root.t, state_at(e, w, root.t))
+            note_event(e, root.trigger, end if (root.t - end) / e.step_size > 0 else root.t, state_at(e, w, root.t))
         elif first != first:
             first = root.t
+    e.is_undecided |= (first - slot_of(w.step.start, e.slot)) / e.step_size < EARLIEST
     has_root = e.is_over or first == first
     if not (has_root or is_due):
         return False
     t = e.roots[count - 1].t if has_root else end
-    e.t = end if abs(end - t) <= window and not e.is_over else t
-    copy_state(e, e.point.Y, state_at(e, w, e.t))
+    e.t = end if (end - t) / e.step_size < 0 or (abs(end - t) <= window and not e.is_over) else t
+    store(w, e.point, w.points[w.s - 1], -1)
+    copy_state(e, e.point.Y, state_at(e, w, t + rules.OVERSHOOT * e.step_size if has_root and not e.is_over else t))
     log(e, CUT, e.t, e.point.Y)
     if not e.is_over:
         for i in range(e.count):

@@ -23,11 +23,13 @@ class TriggerState(Struct):
     has_roots: int  # Whether it has a function.
     to: Code  # A reset's routine; 0 for an event, or if Python is to call it.
     suspects: Slots  # Its function may have a root in these slots' steps.
-    side: float  # If it has one at the time at hand, it changes to this sign; otherwise 0.
-    band: float  # While it is on its root: the side that it came to, times how near to zero it still is there.
-    value: float  # The function's, before the round at hand.
-    was_zero: int  # Whether it is a reset whose function was exactly zero before the first round.
-    is_due: int  # Whether it applies in that round.
+    value: float  # Its function's, since the last reset. This and the next four are as in output/events/jump.py.
+    way: float  # The direction of the jumps that count.
+    side: float  # Its sign is the function's side.
+    band: float  # The side that it came to at its root, times how near to zero it is still on it; or 0.
+    has_occurred: int  # Whether it has at the time at hand.
+    is_due: int  # Whether it is yet to apply in the round at hand.
+    is_next: int  # Whether it applies in the next.
 
 
 class Root(Struct):

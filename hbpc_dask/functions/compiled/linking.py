@@ -31,13 +31,13 @@ def unrolled_code(program: Program) -> tuple[native.Library, dict[str, int]]:
 
 @functools.lru_cache(maxsize=64)
 def trigger_code(program: Program) -> native.Library:
-    """That of the triggers' small program."""
+    """That of the triggers' small program. It must find a dose's time, or a threshold, to the bit that Python has."""
 
     def make_llvm() -> str:
         from hbpc_dask.tracing.code.emit import llvm_module
         from hbpc_dask.tracing.code.unrolled import trigger_routines
 
-        return llvm_module(trigger_routines(program), native.vector_width())
+        return llvm_module(trigger_routines(program), native.vector_width(), fuses=False)
 
     return native.Library(__name__, f"triggers {program!r}", make_llvm)
 

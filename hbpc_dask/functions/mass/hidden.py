@@ -19,12 +19,17 @@ PROBES = 4
 
 @np.errstate(all="ignore")
 def off_hidden(
-    traced: Trace, t: float | Array, y: Array, tolerance: Tolerance | None, since: float | None = None
+    traced: Trace,
+    t: float | Array,
+    y: Array,
+    tolerance: Tolerance | None,
+    since: float | None = None,
+    before: tuple[float, Array] | None = None,
 ) -> Array:
     """For each row of y, and of the trace's numbers: the equations whose earlier forms it misses by over the tolerance.
 
     What that allows is found by moving the state by it. Fixed steps have none. If a time `since` is given, only the
-    change from there counts.
+    change from there counts. Given the time and states `before` a reset, twice what those miss by is allowed too.
     """
     sizes, outputs = np.abs(y), [traced.program.named_outputs[name] for name in HIDDEN]
     largest = sizes.max(axis=1, keepdims=True)
@@ -37,8 +42,9 @@ def off_hidden(
 
     given, directions = hidden(y), scattered_directions(y.shape[1], PROBES)
     moved = (hidden(y + (allowed + 100 * EPS * sizes) * 2 * signs) for signs in directions)
+    slack = 0.0 if before is None else 2 * np.abs(hidden(before[1], before[0]))
     missed = given if since is None else given - hidden(y, since)
-    return (np.abs(missed) > np.fmax.reduce([np.abs(each - given) for each in moved])).any(axis=0).T
+    return (np.abs(missed) > slack + np.fmax.reduce([np.abs(each - given) for each in moved])).any(axis=0).T
 
 
 def hidden_is_broken(problem: Problem, is_off: Array, when: str) -> str:

@@ -19,6 +19,9 @@ OF_SERIES, OF_TAIL = 1.01, 10.0
 """A function keeps its sign if its mean exceeds these multiples of the other coefficients, and of the last two."""
 COINCIDING = 1e-11
 """Roots that are this share of a step apart count as simultaneous."""
+OVERSHOOT = 1e-13
+"""A reset gets the state of this share of a step past its root. So a test such as ``y >= 1`` in it holds for all
+components that have reached the threshold but for rounding."""
 STATE_ROUNDING, LEAST_BAND = 1.5e-14, 1e-300
 """What a function makes of the first share of the state is taken for rounding, and at least the second."""
 FURTHER, LEAST_GROWTH = 1024.0, 16.0
@@ -28,13 +31,13 @@ FIRST_PROBE, PROBE_GROWTH, PROBES = 2.0**-30, 32.0, 7
 
 MOST_RESETS = 10_000_000
 """One reset occurs at most so often in a run. A neuron that fires at 100 Hz needs a day for that."""
-CLOSE_IN_A_STEP = 1e-3
+CLOSE_IN_A_STEP, CLOSE_IN_FLOATS = 1e-3, 100
 """A gap is *close* if it would reach that limit in the time that is left, and either in the time gone by or else is
-less than this share of a step."""
-MOST_CROWDED, MOST_SHRINKING, CROWDED_TO_SHRINK = 1000, 8, 3
-"""Resets pile up after so many close gaps in a row; or after so many shrinking ones, of which so many were close."""
+less than this share of a step. So is one of fewer than so many of the smallest steps."""
 UNSEEN_GAP = 100
-"""A gap counts as so many close ones if it is rounding, or if the function was held throughout."""
+"""A gap counts as so many close ones if it is *unseen*: it is rounding, or the function was held throughout."""
+MOST_CROWDED, MOST_SHRINKING = 1000, 8
+"""Resets pile up after so many close gaps in a row, or if an unseen one ends so many shrinking ones."""
 IN_ORDER, PILING_UP, TOO_MANY = range(3)
 
 
@@ -47,6 +50,16 @@ def crosses(before: float, after: float, direction: float) -> bool:
     """Whether a root that counts lies between two values. It belongs to the interval that reaches it."""
     has_root = (before < 0 <= after) or (before > 0 >= after)
     return has_root and before * direction <= 0
+
+
+def is_carried(before: float, after: float, direction: float, way: float) -> bool:
+    """Whether a jump takes a function from one side to the other. From rest on its root, it must leave that `way`."""
+    return crosses(before, after, direction) if before else after * way > 0
+
+
+def is_another_root(before: float, after: float, side: float, departure: float) -> bool:
+    """Whether a jump has put a function back before the root that led to that `side`, as for the next of many cells."""
+    return after != before and after * math.copysign(1.0, side) < 0 < departure * math.copysign(1.0, side)
 
 
 def is_still_held(value: float, held: float) -> bool:
@@ -85,12 +98,12 @@ def note_root(tally: Array, t: float, h: float, start: float, end: float) -> int
     gap = abs(t - (tally[LAST_TIME] if tally[COUNT] else start))
     to_the_limit = gap * MOST_RESETS
     is_close = to_the_limit <= abs(end - t) and (to_the_limit <= abs(t - start) or gap < CLOSE_IN_A_STEP * abs(h))
+    is_close = is_close or gap < CLOSE_IN_FLOATS * smallest_step(t)
     is_unseen = tally[HELD] != 0 or gap <= coincidence(t, h)
     tally[CROWDED] = tally[CROWDED] + UNSEEN_GAP if is_unseen else tally[CROWDED] + 1 if is_close else 0.0
     tally[SHRINKING] = tally[SHRINKING] + 1 if gap < tally[GAP] else 0.0
     tally[LAST_TIME], tally[GAP] = t, gap
     tally[COUNT] += 1
-    is_shrinking = tally[SHRINKING] >= MOST_SHRINKING and tally[CROWDED] >= CROWDED_TO_SHRINK
-    if is_shrinking or tally[CROWDED] >= MOST_CROWDED:
+    if (is_unseen and tally[SHRINKING] >= MOST_SHRINKING) or tally[CROWDED] >= MOST_CROWDED:
         return PILING_UP
     return TOO_MANY if tally[COUNT] > MOST_RESETS else IN_ORDER

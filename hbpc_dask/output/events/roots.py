@@ -30,16 +30,23 @@ class Root(NamedTuple):
     side: float
     """The sign that the function changes to."""
     y: Array
+    beyond: Array
+    """The state that a reset gets."""
 
 
-def roots_in(job: JobLike, pieces: Pieces, held: Array) -> Iterator[list[Root]]:
-    """Each piece's, in order. They are found only as they are asked for. Functions that leave are no longer `held`."""
+def roots_in(job: JobLike, pieces: Pieces, held: Array, stop: float) -> Iterator[list[Root]]:
+    """Each piece's, in order. They are found only as they are asked for. Functions that leave are no longer `held`.
+
+    A reset's root counts too if it coincides with the piece's end but lies past it. At the `stop`, so does an event's.
+    """
     suspects = _suspects(job, pieces)
     for p, is_suspect in enumerate(np.ravel(suspects.any(axis=0))):
         if is_suspect or held.any():
             piece = Pieces(*(part[p] for part in pieces))
             searched = np.flatnonzero(suspects[:, p] | (held != 0)).tolist()
-            roots = [Root(t, i, side, _state(piece, t)) for i in searched for t, side in _roots(job, i, piece, held)]
+            found = [(t, i, side) for i in searched for t, side in _roots(job, i, piece, held, stop)]
+            shift = rules.OVERSHOOT * (piece.ends - piece.starts)
+            roots = [Root(t, i, side, _state(piece, t), _state(piece, t + shift)) for t, i, side in found]
             yield sorted(roots, key=lambda root: abs(root.t - piece.starts))
 
 
@@ -69,14 +76,18 @@ def _called(job: JobLike, i: int, t: Array, y: Array) -> Array:
     return values
 
 
-def _roots(job: JobLike, i: int, piece: Pieces, held: Array) -> Iterator[tuple[float, float]]:
+def _roots(job: JobLike, i: int, piece: Pieces, held: Array, stop: float) -> Iterator[tuple[float, float]]:
     """Trigger i's, each with the side that it leads to."""
     trigger, start, end = job.triggers[i], float(piece.starts), float(piece.ends)
+    low, high = sorted(job.problem.t_span)
 
     def g(t: float) -> float:
-        return checked_value(job.problem, trigger, t, _state(piece, t))
+        return checked_value(job.problem, trigger, min(max(t, low), high), _state(piece, t))
 
     samples = [(start, float(held[i]) or g(start)), *_resolve(g, start, end, MOST_HALVINGS)]
+    if trigger.to or end == stop:
+        past = end + math.copysign(rules.coincidence(end, end - start), end - start)
+        samples.append((past, g(past)))
     is_first = start == job.problem.t_span[0] and not trigger.to
     if is_first and samples[0][1] == 0 and samples[1][1] * trigger.direction >= 0:
         yield start, samples[1][1]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -55,20 +56,28 @@ def search(job: JobLike, kernel: Kernel, times: Array, points: Array, tallies: A
         roots = _first_stopping(job, times[:count], pieces, tallies, rows, is_due)
     if not (roots or is_due or is_terminal(job, tallies)):
         return Found(count, _log(job, rows, ends), tallies, None, pieces)
-    t, y = (roots[-1].t, roots[-1].y) if roots else (ends[-1], points[count - 1, -1, Y])
-    t, y = rows[-1][1:] if is_terminal(job, tallies) else (t, y)
-    step, restart = int(_steps_of(job, ends, t)), None
-    _, h, end = times[step].tolist()
-    if not is_terminal(job, tallies):
-        t, y = (end, points[step, -1, Y]) if abs(end - t) <= rules.coincidence(t, h) else (t, y)
+    if is_terminal(job, tallies):
+        _, t, y = rows[-1]
+        step, restart = int(_steps_of(job, ends, t)), None
         rows.append((CUT, t, y))
-        sides = {root.trigger: root.side for root in roots}
-        restart = Jump(job, kernel, t, h, tallies, rows).in_step(y, sides, is_at_end=t == end)
     else:
+        step, t = _place_of(job, times[:count], roots[-1].t) if roots else (count - 1, float(ends[-1]))
+        (_, h, end), last = times[step].tolist(), points[step, -1]
+        y = roots[-1].beyond if any(job.triggers[root.trigger].to for root in roots) else last[Y]
         rows.append((CUT, t, y))
+        jump = Jump(job, kernel, t, h, tallies, rows)
+        restart = jump.in_step(y, {root.trigger: root.side for root in roots}, last if t == end else None)
     log = _log(job, rows, ends)
     log[:, OWNER] = np.minimum(log[:, OWNER], step)
     return Found(step + 1, log, tallies, restart, pieces if t == ends[-1] else None)
+
+
+def _place_of(job: JobLike, times: Array, t: float) -> tuple[int, float]:
+    """A root's step and time. If it coincides with a step's end, it is there."""
+    is_at_end = np.abs(times[:, 2] - t) <= rules.coincidence(times[:, 2], times[:, 1])
+    if is_at_end.any():
+        return int(is_at_end.argmax()), float(times[is_at_end.argmax(), 2])
+    return min(int(_steps_of(job, times[:, 2], t)), len(times) - 1), t
 
 
 def _up_to_a_stop(job: JobLike, ends: Array) -> tuple[int, bool]:
@@ -89,21 +98,20 @@ def _first_stopping(
     job: JobLike, times: Array, pieces: Pieces, tallies: Array, rows: list[Row], is_due: bool
 ) -> list[Root]:
     """Log the events up to the first time at which a reset applies, and return the roots that coincide there."""
-    last: list[Root] = []
-    for roots in roots_in(job, pieces, tallies[:, HELD]):
+    last, (_, h, end) = list[Root](), times[-1].tolist()
+    for roots in roots_in(job, pieces, tallies[:, HELD], end if is_due else math.nan):
         first = None
         for root in roots:
-            window = rules.coincidence(root.t, times[_steps_of(job, times[:, 2], root.t), 1])
+            window = rules.coincidence(root.t, times[_place_of(job, times, root.t)[0], 1])
             if first is not None and abs(root.t - first) > window:
                 break
             last = [each for each in last if abs(root.t - each.t) <= window] + [root]
             if job.triggers[root.trigger].to:
                 first = root.t if first is None else first
-            elif note_event(job, tallies, rows, (root.trigger, root.t, root.y)):
+            elif note_event(job, tallies, rows, (root.trigger, end if (root.t - end) / h > 0 else root.t, root.y)):
                 return []
         if first is not None:
             return last
-    _, h, end = times[-1].tolist()
     return [root for root in last if is_due and abs(end - root.t) <= rules.coincidence(end, h)]
 
 

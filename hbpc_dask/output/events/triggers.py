@@ -57,6 +57,9 @@ def value_of(problem: Problem, trigger: Trigger, t: float, y: Array) -> float:
     if value.size != 1 or value.dtype.kind not in "fiub":
         owner = f"when of {trigger.title}" if trigger.to else "each of events"
         raise refusal(TypeError(f"{owner} must return one real number, not {value!r:.80}"))
+    if trigger.to and value.dtype.kind == "b":
+        hint = "Write y[0] - 1 with direction=1 in place of y[0] > 1."
+        raise refusal(TypeError(f"when of {trigger.title} must return a number that changes its sign. {hint}"))
     return float(value.item())
 
 
@@ -69,7 +72,11 @@ def checked_value(problem: Problem, trigger: Trigger, t: float, y: Array) -> flo
 
 
 def reset_state(problem: Problem, trigger: Trigger, t: float, y: Array) -> Array:
-    after = UserFunction(problem, trigger.title, trigger.to)(t, y)
+    try:
+        after = UserFunction(problem, trigger.title, trigger.to)(t, y)
+    except Exception as error:
+        error.add_note(f"Raised by to(t, y, *args) of {trigger.title}, at t={t:.15g}.")
+        raise
     if not np.isfinite(after).all():
         kind = "NaN" if np.isnan(after).any() else "infinity"
         raise ResetFailure(f"{trigger.title} returned {kind} at t={t:.15g}.")

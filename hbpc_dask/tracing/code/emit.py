@@ -58,9 +58,12 @@ found:
 }
 
 
-def llvm_module(routines: dict[str, Routine], width: int) -> str:
-    """Straight-line routines on packs. The first of their numbers holds the address of the tables."""
-    writer = Writer(width)
+def llvm_module(routines: dict[str, Routine], width: int, *, fuses: bool = True) -> str:
+    """Straight-line routines on packs. The first of their numbers holds the address of the tables.
+
+    Unless it `fuses` products with sums, their arithmetic is rounded as NumPy rounds it.
+    """
+    writer = Writer(width, fuses=fuses)
     arguments = ", ".join(f"ptr noalias %{array}" for array in ("source", "stage", "numbers", "target"))
     for name, (nodes, stores) in routines.items():
         writer.lines += [f"define void @{name}({arguments}) {ATTRIBUTES} {{", "%tables = load ptr, ptr %numbers"]
@@ -74,8 +77,8 @@ def llvm_module(routines: dict[str, Routine], width: int) -> str:
 class Writer:
     """Its methods write instructions, and return the registers of their results."""
 
-    def __init__(self, width: int) -> None:
-        self.width = width
+    def __init__(self, width: int, *, fuses: bool = True) -> None:
+        self.width, self._fuses = width, fuses
         self.lines: list[str] = []
         self.declarations: set[str] = set()
         self._may_fuse = True
@@ -135,7 +138,7 @@ class Writer:
         return "<" + ", ".join([f"double 0x{struct.pack('>d', value).hex()}"] * self.width) + ">"
 
     def arithmetic(self, instruction: str, *x: str) -> str:
-        return self.assign(f"{instruction}{' contract' * self._may_fuse} {self.pack} {', '.join(x)}")
+        return self.assign(f"{instruction}{' contract' * (self._fuses and self._may_fuse)} {self.pack} {', '.join(x)}")
 
     def compare(self, predicate: str, a: str, b: str) -> str:
         return self.assign(f"fcmp {predicate} {self.pack} {a}, {b}")
