@@ -24,8 +24,8 @@ from timing import at_equal_error, best_times, main, show
 import hbpc_dask as hb
 
 DOSING = runpy.run_path(str(Path(__file__).parents[1] / "problems" / "dosing.py"))
-ERROR, FINEST, TOLERANCES = 1e-8, 2.3e-14, (10.0 ** -np.arange(5, 13.6, 0.5)).tolist()
-MEMBERS, SAMPLE, PERIOD = 5000, 24, 44.8124
+ERROR, FINEST, TOLERANCES = 1e-8, 2.3e-14, (10.0 ** -np.arange(4, 13.6)).tolist()
+MEMBERS, SAMPLE, PERIOD = 5000, 12, 44.8124
 
 
 def izhikevich(t, y):
@@ -113,13 +113,23 @@ def restart_loop(problem, method, rtol, args=None):
 
 def _beside(name, problem, error, peers):
     """Peers that take ten times as long as the best at a rough tolerance are left out."""
-    rough = best_times({label: functools.partial(run, TOLERANCES[2]) for label, run in peers.items()}, 1)
+    rough = best_times({label: functools.partial(run, 1e-6) for label, run in peers.items()}, 1)
     rivals = {label: run for label, run in peers.items() if rough[label] < 10 * min(rough.values())}
-    ours(problem, 1e-6)
-    seconds = at_equal_error(ERROR, rivals | {"ours": functools.partial(ours, problem)}, error, TOLERANCES)
+    own = {"ours": functools.partial(ours, problem)}
+    if name == "neuron":  # It is not stiff, and the peers' best solvers for it are explicit.
+        own["ours as explicit"] = functools.partial(
+            ours, dataclasses.replace(problem, implicit=None, explicit=izhikevich)
+        )
+    for run in own.values():
+        run(1e-6)
+    seconds = at_equal_error(ERROR, rivals | own, error, TOLERANCES)
     detail = ", ".join(f"{label} {1e3 * each:.3g} ms" for label, each in seconds.items())
-    own = seconds.pop("ours")
-    show(f"{name}: the best peer's time over ours", np.nanmin(list(seconds.values())) / own, detail)
+    for label in own:
+        show(
+            f"{name}: the best peer's time over {label}",
+            np.nanmin([seconds[peer] for peer in rivals]) / seconds[label],
+            detail,
+        )
 
 
 def scipy():
@@ -162,7 +172,7 @@ def members():
 
     error = error_against(loop("LSODA", FINEST))
     peers = {method: functools.partial(loop, method) for method in ("LSODA", "Radau")}
-    theirs = at_equal_error(ERROR, peers, error, TOLERANCES[2:], repeats=1)
+    theirs = at_equal_error(ERROR, peers, error, TOLERANCES, repeats=1)
     resets = np.isfinite(_many(problem, rows, 1e-6).t_resets[1]).sum(axis=1)
     whole = {"ours": lambda rtol: _many(problem, rows, rtol).y[:SAMPLE, :, -1]}
     own = at_equal_error(ERROR, whole, error, TOLERANCES, repeats=1)["ours"] / MEMBERS
