@@ -79,28 +79,30 @@ def laid_out(parts: Sequence[Stops], spans: Array, grids: Array | None) -> tuple
 
     Times outside a span are left out. Those that differ only by rounding become one, which is a reset's if it can be.
     """
-    runs, given, resets = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
-    start, end = spans[runs].T
-    rounding = 4 * np.maximum(smallest_step(1.0) * np.abs(np.where(np.isinf(given), 0.0, given)), smallest_step(0.0))
-    t = np.where(np.abs(given - start) <= rounding, start, np.where(np.abs(given - end) <= rounding, end, given))
-    inside = np.flatnonzero((np.minimum(start, end) <= t) & (t <= np.maximum(start, end)))
-    order = inside[np.lexsort((np.where(start <= end, t, -t)[inside], runs[inside]))]
-    runs, given, resets, t, rounding, end = (x[order] for x in (runs, given, resets, t, rounding, end))
+    (runs, given, resets), t = _in_order(Stops(*map(np.concatenate, zip(*parts, strict=True))), spans)
     is_new = np.ones(t.size, dtype=bool)
-    is_new[1:] = (np.abs(t[1:] - t[:-1]) > (rounding * (t != end))[1:]) | (runs[1:] != runs[:-1])
-    group, stops = is_new.cumsum() - 1, t[is_new]
+    is_new[1:] = (np.abs(t[1:] - t[:-1]) > (_rounding(t) * (t != spans[runs, 1]))[1:]) | (runs[1:] != runs[:-1])
+    group, own, stops = is_new.cumsum() - 1, runs[is_new], t[is_new]
     of_resets = np.flatnonzero(resets != NO_RESET)
     of_resets = of_resets[np.lexsort((resets[of_resets], group[of_resets]))]
     np.put(stops, group[of_resets[::-1]], t[of_resets[::-1]])
-    entries = np.empty((len(of_resets), ENTRY))
-    entries[:, STOP], entries[:, GIVEN], entries[:, TRIGGER] = (
-        stops[group[of_resets]],
-        given[of_resets],
-        resets[of_resets],
-    )
-    own = runs[is_new]
-    added = np.zeros(len(stops)) if grids is None else _added_steps(own, stops, spans[own], grids[own])
-    return _tables(own, np.column_stack([stops, added]), len(spans)), _tables(runs[of_resets], entries, len(spans))
+    entries = {STOP: stops[group[of_resets]], GIVEN: given[of_resets], TRIGGER: resets[of_resets]}
+    schedules = _tables(runs[of_resets], entries, len(spans))
+    added = 0 if grids is None else _added_steps(own, stops, spans[own], grids[own])
+    return _tables(own, dict(enumerate([stops, added])), len(spans)), schedules
+
+
+def _rounding(t: Array) -> Array:
+    return np.asarray(4 * np.maximum(smallest_step(1.0) * np.abs(np.where(np.isinf(t), 0.0, t)), smallest_step(0.0)))
+
+
+def _in_order(stops: Stops, spans: Array) -> tuple[Stops, Array]:
+    """Those within their spans, by run and then as they are reached; and their times, moved onto an end nearby."""
+    (start, end), t, rounding = spans[stops.runs].T, stops.times, _rounding(stops.times)
+    t = np.where(np.abs(t - start) <= rounding, start, np.where(np.abs(t - end) <= rounding, end, t))
+    inside = np.flatnonzero((np.minimum(start, end) <= t) & (t <= np.maximum(start, end)))
+    order = inside[np.lexsort((np.where(start <= end, t, -t)[inside], stops.runs[inside]))]
+    return Stops(*(column[order] for column in stops)), t[order]
 
 
 @np.errstate(all="ignore")
@@ -117,13 +119,14 @@ def _added_steps(runs: Array, t: Array, spans: Array, grids: Array) -> Array:
     return np.asarray(so_far[1:] - so_far[runs.searchsorted(runs)])
 
 
-def _tables(runs: Array, rows: Array, count: int) -> Tables:
-    """For each run the number of its rows, and then those."""
-    lengths, width = np.bincount(runs, minlength=count), rows.shape[1]
-    starts = np.arange(count) + width * (lengths.cumsum() - lengths)
-    floats, is_row = np.empty(count + rows.size), np.ones(count + rows.size, bool)
-    is_row[starts] = False
-    floats[starts], floats[is_row] = lengths, rows.reshape(-1)
+def _tables(runs: Array, columns: dict[int, Any], count: int) -> Tables:
+    """For each of so many runs the number of its rows, and then those. The `columns` go by their places."""
+    lengths, width = np.bincount(runs, minlength=count), len(columns)
+    starts, places = np.arange(count) + width * (lengths.cumsum() - lengths), runs + 1 + width * np.arange(len(runs))
+    floats = np.empty(count + width * len(runs))
+    floats[starts] = lengths
+    for place, column in columns.items():
+        floats[place:][places] = column
     return Tables(floats, starts)
 
 

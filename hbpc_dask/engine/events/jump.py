@@ -27,9 +27,9 @@ def at_start(e: Events, w: SlotWorkspace) -> bool:
         trigger = e.triggers[i]
         trigger.has_occurred = trigger.is_next = 0
         if trigger.has_roots and i >= e.first_reset and abs(trigger.value) <= _rounding(e, w, i):
-            side = _departure(e, w, i)
-            band = math.copysign(2 * _rounding(e, w, i), side if side else -trigger.way)
-            trigger.band, trigger.is_next = band if side or trigger.way else 0.0, side * trigger.way > 0
+            departure = _departure(e, w, i)
+            trigger.band = rules.band_at_start(_rounding(e, w, i), departure, trigger.way)
+            trigger.is_next = departure * trigger.way > 0
             is_due |= trigger.is_next != 0
         trigger.side = _side(e, w, i) if trigger.has_roots else 0.0
     if is_due:
@@ -128,21 +128,15 @@ def _carry(e: Events, w: SlotWorkspace, applied: int) -> None:
                 is_another = rules.is_another_root(value, trigger.value, trigger.band, _departure(e, w, i))
                 trigger.band = 0.0 if is_another else trigger.band
             trigger.side = _side(e, w, i)
-            after = 0.0 if trigger.value == 0 and value != 0 and not trigger.band else trigger.side
-            way = trigger.way if trigger.way else trigger.band
-            if (
-                i != applied
-                and (after != 0 or trigger.value != value)
-                and rules.is_carried(side, after, trigger.way, way)
-            ):
-                _note_carried(e, w, i, after if after else -side)
+            to = rules.carried_to((value, trigger.value), (side, trigger.side), trigger.way, trigger.band)
+            if to and i != applied:
+                _note_carried(e, w, i, to)
 
 
 @inline
 def _note_carried(e: Events, w: SlotWorkspace, i: int, side: float) -> None:
     trigger = e.triggers[i]
-    trigger.way = math.copysign(1.0, side)
-    trigger.band = trigger.way * 2 * _rounding(e, w, i)
+    trigger.way, trigger.band = side, side * 2 * _rounding(e, w, i)
     if i >= e.first_reset:
         trigger.is_next = not trigger.is_due
     elif not trigger.has_occurred:

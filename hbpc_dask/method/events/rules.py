@@ -52,9 +52,21 @@ def crosses(before: float, after: float, direction: float) -> bool:
     return has_root and before * direction <= 0
 
 
-def is_carried(before: float, after: float, direction: float, way: float) -> bool:
-    """Whether a jump takes a function from one side to the other. From rest on its root, it must leave that `way`."""
-    return crosses(before, after, direction) if before else after * way > 0
+def carried_to(values: tuple[float, float], sides: tuple[float, float], direction: float, band: float) -> float:
+    """The side to which a jump carries a function, given its `values` and `sides` before and after; 0 if it does not.
+
+    To land on zero counts. From rest on its root it must leave in its direction, or else to the side of its `band`.
+    """
+    (before, after), (old, new) = values, sides
+    new = 0.0 if after == 0 and before != 0 and not band else new
+    way = direction if direction or not band else math.copysign(1.0, band)
+    is_carried = crosses(old, new, direction) if old else new * way > 0
+    return math.copysign(1.0, new if new else -old) if is_carried and (new != 0 or after != before) else 0.0
+
+
+def band_at_start(rounding: float, departure: float, direction: float) -> float:
+    """For a function that starts on its root. If it rests there, it has yet to cross in its direction."""
+    return 2 * rounding * (departure if departure else -direction)
 
 
 def is_another_root(before: float, after: float, side: float, departure: float) -> bool:

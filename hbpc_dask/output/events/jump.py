@@ -79,11 +79,9 @@ class Jump:
         self._known, due = point, set()
         for i, function in self._begin().items():
             if self._job.triggers[i].to and abs(function.value) <= (rounding := self._rounding(i)):
-                side = self._departure(i)
-                function.band = math.copysign(2 * rounding, side or -function.direction) * bool(
-                    side or function.direction
-                )
-                due |= {i} if side * function.direction > 0 else set()
+                departure = self._departure(i)
+                function.band = rules.band_at_start(rounding, departure, function.direction)
+                due |= {i} if departure * function.direction > 0 else set()
             function.side = self._side(i)
         if due or self._given():
             return self._rounds(due)
@@ -120,10 +118,11 @@ class Jump:
             self._move_to(self._y, "the jump of the right side")
             applied = [(i, self._t) for i in self._carried(None)]
         while applied and not self._is_over:
-            due = set()
-            for place, (i, t) in enumerate(applied):
+            due, waiting = set(), {i for i, _ in applied}
+            for i, t in applied:
+                waiting.discard(i)
                 self._apply(i, t)
-                due |= set(self._carried(i)).difference(later for later, _ in applied[place + 1 :])
+                due.update(j for j in self._carried(i) if j not in waiting)
             applied = [(i, self._t) for i in sorted(due)]
         self._hold()
         self._log.append((AFTER, self._t, self._point()[Y]))
@@ -158,15 +157,9 @@ class Jump:
             if self._is_on_root(i) and not has_constraints(self._job.problem):
                 function.band *= not rules.is_another_root(value, function.value, function.band, self._departure(i))
             function.side = self._side(i)
-            after = 0.0 if function.value == 0 != value and not function.band else function.side
-            way = function.direction or function.band
-            if (
-                i != applied
-                and (after or function.value != value)
-                and rules.is_carried(side, after, function.direction, way)
-            ):
-                function.direction = math.copysign(1, after or -side)
-                function.band = function.direction * 2 * self._rounding(i)
+            to = rules.carried_to((value, function.value), (side, function.side), function.direction, function.band)
+            if to and i != applied:
+                function.direction, function.band = to, to * 2 * self._rounding(i)
                 if self._job.triggers[i].to:
                     due.append(i)
                 elif not function.has_occurred:
@@ -200,10 +193,8 @@ class Jump:
             advice = "Move a root off zero, as in np.sqrt(y + 1e-12)"
             raise Mismatch(f"its derivatives are not finite after {after}. {advice}")
         if job.trace and job.trace.reduction:
-            tolerance = job.tolerance if job.adaptive else None
-            is_off = off_hidden(
-                job.trace, self._first, point[None, Y], tolerance, before=(self._last, self._before[None])
-            )
+            tolerance, before = job.tolerance if job.adaptive else None, (self._last, self._before[None])
+            is_off = off_hidden(job.trace, self._first, point[None, Y], tolerance, before=before)
             if is_off.any():
                 raise ResetFailure(hidden_is_broken(job.problem, is_off[0], after))
         return point

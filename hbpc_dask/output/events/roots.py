@@ -32,6 +32,8 @@ class Root(NamedTuple):
     y: Array
     beyond: Array
     """The state that a reset gets."""
+    window: float
+    """Others coincide with it within this time."""
 
 
 def roots_in(job: JobLike, pieces: Pieces, held: Array, stop: float) -> Iterator[list[Root]]:
@@ -45,9 +47,13 @@ def roots_in(job: JobLike, pieces: Pieces, held: Array, stop: float) -> Iterator
             piece = Pieces(*(part[p] for part in pieces))
             searched = np.flatnonzero(suspects[:, p] | (held != 0)).tolist()
             found = [(t, i, side) for i in searched for t, side in _roots(job, i, piece, held, stop)]
-            shift = rules.OVERSHOOT * (piece.ends - piece.starts)
-            roots = [Root(t, i, side, _state(piece, t), _state(piece, t + shift)) for t, i, side in found]
+            roots = [_with_states(piece, *root) for root in found]
             yield sorted(roots, key=lambda root: abs(root.t - piece.starts))
+
+
+def _with_states(piece: Pieces, t: float, trigger: int, side: float) -> Root:
+    h = float(piece.ends - piece.starts)
+    return Root(t, trigger, side, _state(piece, t), _state(piece, t + rules.OVERSHOOT * h), rules.coincidence(t, h))
 
 
 def _suspects(job: JobLike, pieces: Pieces) -> Array:

@@ -102,10 +102,9 @@ def _first_stopping(
     for roots in roots_in(job, pieces, tallies[:, HELD], end if is_due else math.nan):
         first = None
         for root in roots:
-            window = rules.coincidence(root.t, times[_place_of(job, times, root.t)[0], 1])
-            if first is not None and abs(root.t - first) > window:
+            if first is not None and abs(root.t - first) > root.window:
                 break
-            last = [each for each in last if abs(root.t - each.t) <= window] + [root]
+            last = [each for each in last if abs(root.t - each.t) <= root.window] + [root]
             if job.triggers[root.trigger].to:
                 first = root.t if first is None else first
             elif note_event(job, tallies, rows, (root.trigger, end if (root.t - end) / h > 0 else root.t, root.y)):
