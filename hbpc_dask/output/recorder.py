@@ -154,12 +154,13 @@ class Recorder:
             passed = self._ascending.searchsorted(sign * steps.times[:, 0], side="right")
             if (needed := self._ascending.searchsorted(sign * ends.t) > passed).any():
                 pieces = self._pieces(steps, ends, kernel, needed)
-        reach = np.zeros(len(ends.t))
-        reach[ends.jumped] = coincidence(ends.t[ends.jumped], steps.times[ends.jumped, 1])
         for start in range(first, last, count):
             t = sign * self._ascending[start : min(start + count, last)]
             step = (sign * ends.t).searchsorted(sign * t)
-            y, between = ends.after[step], np.abs(t - ends.t[step]) > reach[step]
+            y, between = ends.after[step], t != ends.t[step]
+            if ends.jumped.size:  # A time that is a reset's but for rounding has the state after it.
+                is_near = np.abs(t - ends.t[step]) <= coincidence(ends.t[step], steps.times[step, 1])
+                between &= ~(is_near & np.isin(step, ends.jumped))
             if pieces and between.any():
                 piece = (sign * pieces.ends).searchsorted(sign * t[between])
                 y[between] = interpolate(pieces.starts[piece], pieces.ends[piece], pieces.values, piece, t[between])

@@ -17,7 +17,7 @@ from hbpc_dask.method.control import smallest_step
 from hbpc_dask.method.events.rules import MOST_RESETS
 from hbpc_dask.method.events.tables import ENTRY, GIVEN, NO_SCHEDULE, STOP, TRIGGER, Tables
 
-NO_BREAKPOINTS = np.zeros(1)
+NO_BREAKPOINTS, _NO_TIMES = np.zeros(1), np.zeros(0)
 NO_RESET = -1
 ON_THE_GRID = 1e-7
 """A breakpoint this near a time of the fixed steps, as a share of a step, takes its place and leaves no sliver."""
@@ -42,7 +42,7 @@ class Stops(NamedTuple):
 def given_times(times: Any) -> Array:
     """The argument `breakpoints`."""
     if times is None:
-        return np.zeros(0)
+        return _NO_TIMES
     return checks.vector("breakpoints", list(times) if isinstance(times, set | range) else times)
 
 

@@ -17,6 +17,9 @@ from hbpc_dask.method.stages.protocol import EPS
 from hbpc_dask.output.request import Event, Request
 from hbpc_dask.stepping.run_state import output_limit
 
+ROUNDING, DRIFT = 8 * EPS, 1e-12
+"""An output time may lie outside its span by these shares of its ends and of its length. `np.arange` drifts so far."""
+
 
 def checked_request(
     problem: Problem,
@@ -49,18 +52,13 @@ def checked_request(
     return request
 
 
-def slack_of(start: Any, end: Any) -> Any:
-    """An output time may lie so far outside its span. `np.arange` can drift this far."""
-    return 8 * EPS * np.maximum(abs(start), abs(end)) + 1e-12 * abs(end - start)
-
-
 def _snapped(t_eval: Array, span: tuple[float, float], steps: Fixed | Adaptive) -> tuple[Array, bool]:
     """`t_eval`, with the times that are a step's but for rounding set to it, and whether all of them are."""
     start, end = span
     if (np.diff(t_eval) * (1 if end >= start else -1) <= 0).any():
         raise ValueError("t_eval must be sorted in the direction of t_span, with no time twice")
-    rounding = 8 * EPS * max(abs(start), abs(end))
-    slack = slack_of(start, end)
+    rounding = ROUNDING * max(abs(start), abs(end))
+    slack = rounding + DRIFT * abs(end - start)
     if t_eval.size and (t_eval.min() < min(span) - slack or t_eval.max() > max(span) + slack):
         raise ValueError(f"t_eval runs from {t_eval[0]:g} to {t_eval[-1]:g}, which is not within t_span={span}")
     t = np.clip(t_eval, min(span), max(span))

@@ -63,7 +63,7 @@ def checked_steps(
 ) -> Fixed | Adaptive:
     """`adaptive` holds rtol, atol, first_step and max_step."""
     given = [name for name, value in {"n_steps": n_steps, "dt": dt, **adaptive}.items() if value is not None]
-    stops = given_times(breakpoints), stops_of_resets([problem]), problem.t_span
+    stops = given_times(breakpoints), stops_of_resets([problem]) if problem.resets else (), problem.t_span
     if n_steps is None and dt is None:
         return Adaptive(*_adaptive(problem, **adaptive), *laid_out_for_one(*stops, None))
     if len(given) > 1:

@@ -9,16 +9,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hbpc_dask.api.arguments.breakpoints import NO_RESET, Stops, given_times, laid_out, stops_of_resets
-from hbpc_dask.api.arguments.request import slack_of
+from hbpc_dask.api.arguments.request import DRIFT, ROUNDING
 from hbpc_dask.api.arguments.steps import fixed_steps
 from hbpc_dask.core import checks
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.problem import Problem, checked_span
 from hbpc_dask.method import control
+from hbpc_dask.method.events.tables import Tables
 from hbpc_dask.stepping.ensemble.slots import Times
 from hbpc_dask.stepping.job import Job
 from hbpc_dask.tracing import parameters
 from hbpc_dask.tracing.jumps import jumps
+
+NO_TABLES = Tables(np.zeros(1), np.zeros(1, np.int64))
 
 
 class OwnTimes(NamedTuple):
@@ -60,7 +63,7 @@ def checked_times(span: Any, t_eval: Any) -> OwnTimes:
 def check_order(own: OwnTimes) -> None:
     """It takes memory for all the times, so it comes after the check of that."""
     (start, end), t = own.spans.T[..., None], own.t_eval
-    slack, is_nan = slack_of(start, end), np.isnan(t)
+    slack, is_nan = ROUNDING * np.maximum(abs(start), abs(end)) + DRIFT * abs(end - start), np.isnan(t)
     faults = {
         "must be sorted in the direction of t_span, with no time twice": np.diff(t) * np.where(end < start, -1, 1) <= 0,
         "may have NaN only at its end": is_nan[:, :-1] & ~is_nan[:, 1:],
@@ -103,6 +106,8 @@ def times_in_slots(
     if own:
         controls = _controls(job, options, spans)
         t_eval = np.clip(own.t_eval, spans.min(axis=1, keepdims=True), spans.max(axis=1, keepdims=True), order="C")
+    if not (job.breakpoints[0] or own or job.problem.resets or any(map(len, found))):
+        return Times(controls, t_eval, NO_TABLES, NO_TABLES)
     parts = [Stops.of([given_times(options["breakpoints"])], NO_RESET, count), Stops.of(found, NO_RESET, count)]
     each = np.broadcast_to(controls, (count, controls.shape[1]))
     grids = None if job.adaptive else each[:, [control.N_STEPS, control.FIXED_H]]

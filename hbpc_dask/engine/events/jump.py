@@ -224,9 +224,8 @@ def _departure(e: Events, w: SlotWorkspace, i: int) -> float:
 def _hold(e: Events) -> None:
     for i in range(e.count):
         trigger = e.triggers[i]
-        held = (
-            math.copysign(trigger.band, trigger.side if trigger.side else trigger.band) if _is_on_root(trigger) else 0.0
-        )
+        side = trigger.side if trigger.side else trigger.band
+        held = math.copysign(trigger.band, side) if _is_on_root(trigger) else 0.0
         tally_of(e, i)[HELD] = held if rules.is_still_held(trigger.value, held) else 0.0
 
 

@@ -72,11 +72,11 @@ def _refill(v: Members, w: SlotWorkspace) -> None:
             for i in range(w.n):
                 _put(w.points.Y, i, slot, v.starts[member * w.n + i])
             span = c[control.T_END] - c[control.T_START]
-            result_of(v, slot).t, v.backwards = c[control.T_START], v.backwards & ~(1 << slot) | (span < 0) << slot
+            result_of(v, slot).t = c[control.T_START]
+            v.backwards = v.backwards & ~(1 << slot) | (span < 0) << slot
             _put(w.spacing, 0, slot, SPACING * abs(span) if w.is_adaptive else math.inf)
-            w.stage.t = where(
-                1 << slot, control.inside(c, breakpoints_of(v, slot), c[control.T_START], span), w.stage.t
-            )
+            first = control.inside(c, breakpoints_of(v, slot), c[control.T_START], span)
+            w.stage.t = where(1 << slot, first, w.stage.t)
     if new:
         v.active |= new
         _begin(v, w, new)

@@ -43,6 +43,8 @@ class Roots(NamedTuple):
 
     def renumbered(self, members: Array) -> Roots:
         """With this number for each owner. Those that get a negative one are left out."""
+        if not any(map(len, self)):
+            return self
         logs = [log.copy() for log in self]
         for log in logs:
             log[:, OWNER] = members[log[:, OWNER].astype(int)]

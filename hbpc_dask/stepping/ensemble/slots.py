@@ -97,7 +97,7 @@ def solve_in_slots(job: Job, inputs: Inputs, times: Times, first_step: float) ->
 
 
 def _addresses(tables: Tables, count: int) -> Array:
-    return np.broadcast_to(address(tables.floats) + tables.floats.itemsize * tables.starts, count).astype(np.int64)
+    return np.full(count, address(tables.floats) + tables.floats.itemsize * tables.starts, np.int64)
 
 
 def failure_of(job: Job, result: np.void) -> Failure:
