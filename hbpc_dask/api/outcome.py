@@ -72,11 +72,8 @@ def solution_of(run_state: RunState, t_eval: Array | None, **stats: Any) -> Solu
 
 
 def _dense_output(job: Job, output: Chunk) -> DenseOutput:
-    t0, y0, shaped = (
-        job.problem.t_span[0],
-        job.start().progress.y.view(job.problem.y0.dtype),
-        fields_of(job.problem).shaped,
-    )
+    t0, shaped = job.problem.t_span[0], fields_of(job.problem).shaped
+    y0 = job.start().progress.y.view(job.problem.y0.dtype)
     if "pieces" not in output:
         return DenseOutput(np.array([t0, t0]), shaped(np.array([[y0, y0]])))
     return DenseOutput(

@@ -220,12 +220,12 @@ def _adaptive_control(job: Job, steps: Adaptive, start: Array | None, *, holds: 
     order = job.coupling.level_order(k_max, k_max, job.method.order)
     first = steps.first_step or 0.0
     if not first and (length := span[1] - span[0]):
-        length = math.copysign(min(abs(length), control.LONGEST_SPAN), length)
         if start is None:
             from hbpc_dask.functions.terms import Terms
 
-            start = Terms(job.problem, job.breakpoints[1::2]).at_start(job.first_time, y0, 1e-3 * length)
+            h = float(control.step_at_start(*span))
+            start = Terms(job.problem, job.breakpoints[1::2]).at_start(job.first_time, y0, h)
         sizes = [min(1e300, size) for size in job.tolerance.norm(start[Y:], y0, y0).tolist()]
-        first = control.first_step(sizes, abs(length), order)
+        first = control.first_step(sizes, min(abs(length), control.LONGEST_SPAN), order)
     hold = CONTROLLER.hold_below if holds else 1.0
     return control.adaptive_steps(span, first, steps.max_step, order, job.coupling.useful_workers(k_max), hold)

@@ -54,9 +54,7 @@ RightSide = Callable[[float, Array], Array]
 
 def explained(failure: Failure, job: Job, y: Array) -> Failure:
     """The `failure` of a step from the real state y, with whether a constraint or a thin layer caused it."""
-    if not failure.hopeless and not has_constraints(job.problem):
-        return failure
-    if failure.cause:
+    if failure.cause or not (failure.hopeless or has_constraints(job.problem)):
         return failure
     try:
         with np.errstate(all="ignore"), filtered_here("ignore"):

@@ -1,6 +1,7 @@
 """One try at a step, as every compiled loop makes it: proposing it, measuring in tolerances, and deciding on it.
 
-The rules themselves are those of method/control.py and method/error_test.py, which Python's loop calls too.
+The rules themselves are those of method/control.py, method/error_test.py and method/events/rules.py, which Python's
+loop calls too.
 """
 
 from __future__ import annotations
@@ -18,8 +19,9 @@ from hbpc_dask.jit.language.packs import larger, slot_of, spread, where
 from hbpc_dask.jit.structs import Floats, Pack, Packs
 from hbpc_dask.jit.threads.loops import by_rows
 from hbpc_dask.method import control, error_test
+from hbpc_dask.method.events import rules
 
-for _function in (vars(control) | vars(error_test)).values():
+for _function in (vars(control) | vars(error_test) | vars(rules)).values():
     if isinstance(_function, types.FunctionType):
         register_jitable(error_model="numpy", _nrt=False, forceinline=True)(_function)
 

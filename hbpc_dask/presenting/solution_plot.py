@@ -138,10 +138,8 @@ def _name(bar: Any, label: str) -> None:
 def _space_time(t: Array, y: Array, labels: list[str], path: Any) -> Any:
     """The values are interpolated, not their colours."""
     figure, column = figures.panels(len(labels), path, height=2.0)
-    order, points = (
-        np.argsort(t, kind="stable") if t[0] <= t[-1] else np.arange(t.size)[::-1],
-        evenly(y.shape[1], MOST_IN_A_MAP),
-    )
+    order = np.argsort(t, kind="stable") if t[0] <= t[-1] else np.arange(t.size)[::-1]
+    points = evenly(y.shape[1], MOST_IN_A_MAP)
     spacing, first = (np.geomspace, t[t > 0].min()) if figures.is_crowded(t) else (np.linspace, t.min())
     times, rows = spacing(first, t.max(), MOST_IN_A_MAP), np.linspace(0, points.size - 1, max(points.size, 400))
     for axes, field, label in zip(column, y, labels, strict=False):

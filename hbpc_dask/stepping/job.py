@@ -212,11 +212,8 @@ class Job:
         progress = Progress(t0, self.y0, finished=t0 == t_end)
         if opening := self.opening:
             point = opening.restart.point if opening.restart else point
-            progress.y, progress.tallies, progress.at_event = (
-                point[Y],
-                opening.tallies,
-                is_terminal(self, opening.tallies),
-            )
+            progress.y, progress.tallies = point[Y], opening.tallies
+            progress.at_event = is_terminal(self, opening.tallies)
             progress.finished |= progress.at_event
         return RestartState(repeated(point, self.k_max + 1), self.control, progress)
 

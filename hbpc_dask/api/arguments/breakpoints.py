@@ -81,7 +81,7 @@ def laid_out(parts: Sequence[Stops], spans: Array, grids: Array | None) -> tuple
     """
     (runs, given, resets), t = _in_order(Stops(*map(np.concatenate, zip(*parts, strict=True))), spans)
     is_new = np.ones(t.size, dtype=bool)
-    is_new[1:] = (np.abs(t[1:] - t[:-1]) > (_rounding(t) * (t != spans[runs, 1]))[1:]) | (runs[1:] != runs[:-1])
+    is_new[1:] = (np.abs(t[1:] - t[:-1]) > (rounding_of(t) * (t != spans[runs, 1]))[1:]) | (runs[1:] != runs[:-1])
     group, own, stops = is_new.cumsum() - 1, runs[is_new], t[is_new]
     of_resets = np.flatnonzero(resets != NO_RESET)
     of_resets = of_resets[np.lexsort((resets[of_resets], group[of_resets]))]
@@ -92,13 +92,14 @@ def laid_out(parts: Sequence[Stops], spans: Array, grids: Array | None) -> tuple
     return _tables(own, dict(enumerate([stops, added])), len(spans)), schedules
 
 
-def _rounding(t: Array) -> Array:
+def rounding_of(t: Array) -> Array:
+    """Times that are no further from these count as the same."""
     return np.asarray(4 * np.maximum(smallest_step(1.0) * np.abs(np.where(np.isinf(t), 0.0, t)), smallest_step(0.0)))
 
 
 def _in_order(stops: Stops, spans: Array) -> tuple[Stops, Array]:
     """Those within their spans, by run and then as they are reached; and their times, moved onto an end nearby."""
-    (start, end), t, rounding = spans[stops.runs].T, stops.times, _rounding(stops.times)
+    (start, end), t, rounding = spans[stops.runs].T, stops.times, rounding_of(stops.times)
     t = np.where(np.abs(t - start) <= rounding, start, np.where(np.abs(t - end) <= rounding, end, t))
     inside = np.flatnonzero((np.minimum(start, end) <= t) & (t <= np.maximum(start, end)))
     order = inside[np.lexsort((np.where(start <= end, t, -t)[inside], stops.runs[inside]))]
@@ -112,9 +113,8 @@ def _added_steps(runs: Array, t: Array, spans: Array, grids: Array) -> Array:
     number = np.rint((t - start) / h)
     slack = ON_THE_GRID * np.abs(h) + smallest_step(1.0) * np.abs(spans).max(axis=1) + smallest_step(0.0)
     near = (np.abs(start + number * h - t) <= np.minimum(slack, 0.1 * np.abs(h))) & (number > 0) & (number < count)
-    near[1:] &= ~(
-        near[:-1] & (number[1:] == number[:-1]) & (runs[1:] == runs[:-1])
-    )  # Only one can take a time's place.
+    is_same_time = (number[1:] == number[:-1]) & (runs[1:] == runs[:-1])
+    near[1:] &= ~(near[:-1] & is_same_time)  # Only one can take a time's place.
     so_far = np.append(0, (~near & (t != start) & (t != end)).cumsum())
     return np.asarray(so_far[1:] - so_far[runs.searchsorted(runs)])
 

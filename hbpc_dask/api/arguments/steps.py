@@ -15,6 +15,7 @@ from hbpc_dask.api.arguments.breakpoints import (
     added_steps,
     given_times,
     laid_out_for_one,
+    rounding_of,
     snapped_to,
     stops_of_resets,
     stops_of_schedule,
@@ -86,8 +87,8 @@ def with_jumps(
     if grid is None:
         return steps._replace(breakpoints=breakpoints), None
     cuts = np.sort(breakpoints[1::2][np.diff(breakpoints[2::2], prepend=0) > 0])
-    rounding = 4 * (control.smallest_step(1.0) * np.abs(cuts) + control.smallest_step(0.0))
-    cuts = cuts[~np.isin(snapped_to(given, cuts, rounding), given)]  # One may have given way to one that was found.
+    # A given time may have given way to one that was found within rounding of it.
+    cuts = cuts[~np.isin(snapped_to(given, cuts, rounding_of(cuts)), given)]
     if not adds_steps:
         breakpoints, _ = laid_out_for_one(np.setdiff1d(breakpoints[1::2], cuts), resets, span, grid)
     return steps._replace(breakpoints=breakpoints), cuts if cuts.size and adds_steps else None

@@ -55,7 +55,7 @@ def _settings(solver: Solver, members: Members, parameters: dict[str, Array]) ->
         "method": describe(solver.method),
         "step size or tolerance": sizes,
         "list of breakpoints": _digest(steps.breakpoints),
-        "t_eval": _digest(members.times.t_eval if members.times else solver.options["t_eval"]),
+        "t_eval": _digest(solver.t_eval_of(members)),
         "list of events": solver.request.events and [[each.direction, each.terminal] for each in solver.request.events],
         "list of resets": [reset.direction if reset.when else "at" for reset in problem.resets] or None,
     }

@@ -37,7 +37,7 @@ def ensemble_of(solver: Solver, members: Members, results: Results, seconds: flo
         dashboard=page,
     )
     (shape, names), parameters = fields_of(problem), members.parameters(problem)
-    t = np.array(members.times.t_eval) if members.times else solver.options["t_eval"]
+    t = np.array(solver.t_eval_of(members))
     y, labels = results.y.reshape(len(members), *shape, t.shape[-1]), (names, solver.provenance(parameters))
     return Ensemble(t, y, success, tuple(messages), stats, parameters, *labels, **_roots(solver, results))
 

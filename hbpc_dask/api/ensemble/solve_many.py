@@ -123,7 +123,7 @@ def solve_members(
     """`options` are those of `solve` that decide a member's answer."""
     started, solver = time.perf_counter(), _checked_solver(problem, options)
     where = checked_where(solver.method, client, workers, "auto", None)
-    n_times = (members.times.t_eval if members.times else solver.options["t_eval"]).shape[-1]
+    n_times = solver.t_eval_of(members).shape[-1]
     threads = None if threads is None else checks.integer("threads", threads, 1)
     check_progress(progress)
     if checkpoint is not None:

@@ -102,6 +102,10 @@ class Solver:
             self.reason = "members run side by side" if self.has_slots else "members run one by one"
             self.reason += "".join(job.route.reason.partition(IN_PYTHON)[1:])
 
+    def t_eval_of(self, members: Members) -> Array:
+        """Their output times: a row for each if they have their own, and else those of all."""
+        return np.asarray(members.times.t_eval if members.times else self.options["t_eval"])
+
     def provenance(self, varied: Container[str]) -> dict[str, Any]:
         facts = provenance_of(self.common, self.method, self.steps)
         return facts | {"parameters": {name: x for name, x in facts["parameters"].items() if name not in varied}}
@@ -218,8 +222,7 @@ class Solver:
         return Batch(chosen[:0], self._no_states(members, 0), np.zeros((0, 2), np.int64), {}, deferred=chosen)
 
     def _no_states(self, members: Members, count: int) -> Array:
-        n_times = (members.times.t_eval if members.times else self.options["t_eval"]).shape[-1]
-        return np.full((count, n_times, as_real(self.common.y0).size), np.nan)
+        return np.full((count, self.t_eval_of(members).shape[-1], as_real(self.common.y0).size), np.nan)
 
     def _one_by_one(self, members: Members, deadline: float, where: dict[str, Any]) -> list[Batch]:
         parts: list[Batch] = []

@@ -24,7 +24,9 @@ SINGULAR = "the Newton matrix is singular"
 def factorize(matrix: Any) -> Solve:
     """An unknown that is alone in its row gets no rounding from the others, so a constant of the state stays exact."""
     solve = sparse_lu(matrix).solve if sparse.issparse(matrix) else _dense_lu(matrix)
-    alone = np.flatnonzero((np.ravel((matrix != 0).sum(axis=1)) == 1) & (matrix.diagonal() == 1))
+    if not (has_one := matrix.diagonal() == 1).any():
+        return solve
+    alone = np.flatnonzero(has_one & (np.ravel((matrix != 0).sum(axis=1)) == 1))
 
     def exactly(v: Array) -> Array:
         x = solve(v)

@@ -2,21 +2,12 @@
 
 from __future__ import annotations
 
-import types
-
-from numba.extending import register_jitable
-
 from hbpc_dask.engine.events.state import Events
 from hbpc_dask.jit.language.basics import inline, jit
 from hbpc_dask.jit.language.machine import call_routine, offset
 from hbpc_dask.jit.language.packs import slot_of
 from hbpc_dask.jit.structs import Floats, Packs
-from hbpc_dask.method.events import rules
 from hbpc_dask.method.events.tables import COUNT, KIND, OWNER, STATE, TALLY, TIME
-
-for _function in vars(rules).values():
-    if isinstance(_function, types.FunctionType) and _function.__module__ == rules.__name__:
-        register_jitable(error_model="numpy", _nrt=False, forceinline=True)(_function)
 
 
 @inline

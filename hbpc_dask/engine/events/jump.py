@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 
-from hbpc_dask.engine.attempt import control, error_test
-from hbpc_dask.engine.events.calls import copy_state, log, note_event, probe, rules, tally_of, value_of
+from hbpc_dask.engine.attempt import control, error_test, rules
+from hbpc_dask.engine.events.calls import copy_state, log, note_event, probe, tally_of, value_of
 from hbpc_dask.engine.events.state import Events, TriggerState
 from hbpc_dask.engine.slots.state import SlotWorkspace
 from hbpc_dask.engine.state import START

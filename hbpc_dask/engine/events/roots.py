@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import math
 
-from hbpc_dask.engine.events.calls import rules, tally_of, value_of
+from hbpc_dask.engine.attempt import rules
+from hbpc_dask.engine.events.calls import tally_of, value_of
 from hbpc_dask.engine.events.state import MOST_ROWS, Events
 from hbpc_dask.engine.slots.between import solve_between
 from hbpc_dask.engine.slots.state import SlotWorkspace

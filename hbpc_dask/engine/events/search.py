@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 
-from hbpc_dask.engine.attempt import control
+from hbpc_dask.engine.attempt import control, rules
 from hbpc_dask.engine.events import jump
-from hbpc_dask.engine.events.calls import copy_state, log, note_event, rules, tally_of
+from hbpc_dask.engine.events.calls import copy_state, log, note_event, tally_of
 from hbpc_dask.engine.events.roots import find_roots, screen, state_at
 from hbpc_dask.engine.events.state import GOES_ON, MOST_ROWS, RESTARTS, SCREEN, SETTLE, STOPS, UNDECIDED, Events
 from hbpc_dask.engine.slots.layout import store, workspace_at

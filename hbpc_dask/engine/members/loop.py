@@ -206,12 +206,8 @@ def _decide(v: Members, w: SlotWorkspace, alive: Slots, errors: Pack) -> Slots:
     accepted = 0
     for slot in range(WIDTH):
         if v.active >> slot & 1:
-            c, result, error, is_alive = (
-                control_of(v, slot),
-                result_of(v, slot),
-                slot_of(errors, slot),
-                alive >> slot & 1,
-            )
+            c, result = control_of(v, slot), result_of(v, slot)
+            error, is_alive = slot_of(errors, slot), alive >> slot & 1
             decision = attempt.decide(w, c, slot, error)
             result.setbacks = max(result.setbacks - 1, 0) if is_alive else result.setbacks + SETBACK
             if decision == error_test.ACCEPT:

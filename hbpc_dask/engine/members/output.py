@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import math
 
-from hbpc_dask.engine.attempt import control
-from hbpc_dask.engine.events.calls import rules
+from hbpc_dask.engine.attempt import control, rules
 from hbpc_dask.engine.events.state import BEGIN, GOES_ON, SCREEN, SETTLE, STOPS, UNDECIDED
 from hbpc_dask.engine.members.slots import breakpoints_of, control_of, end_members, result_of
 from hbpc_dask.engine.members.state import Members

@@ -65,8 +65,7 @@ class Jump:
     def __init__(self, job: JobLike, kernel: Kernel, t: float, h: float, tallies: Array, log: list[Row]) -> None:
         """It lies in a step of size h. The `tallies` and the `log` are brought up to date."""
         self._job, self._kernel, self._t, self._h, self._tallies, self._log = job, kernel, t, h, tallies, log
-        way = control.fixed_steps(job.problem.t_span, 1, 0, 0)
-        self._last, self._first = (float(control.inside(way, job.breakpoints, t, side)) for side in (-h, h))
+        self._last, self._first = (float(control.inside(job.control, job.breakpoints, t, side)) for side in (-h, h))
         """The times at which the right side is evaluated, before the jump and after it."""
         self._functions: dict[int, _Function] = {}
         self._y = self._before = job.y0
