@@ -1,0 +1,1 @@
+"""The models and the peers of benchmarks/sensitivities.py."""
