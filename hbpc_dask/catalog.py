@@ -40,7 +40,7 @@ def _noting_parameters(make: Callable[_P, Problem]) -> Callable[_P, Problem]:
 
     @functools.wraps(make)
     def made(*args: _P.args, **keywords: _P.kwargs) -> Problem:
-        return noting(make(*args, **keywords), defaults | dict(zip(defaults, args, strict=False)) | keywords)
+        return noting(make(*args, **keywords), defaults | dict(zip(defaults, args, strict=False)) | keywords, made)
 
     return made
 

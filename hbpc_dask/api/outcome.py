@@ -8,12 +8,15 @@ from typing import Any
 import numpy as np
 
 from hbpc_dask.api.provenance import describe
+from hbpc_dask.api.sensitivities.result import solution_fields
 from hbpc_dask.api.thin_layer import explained
 from hbpc_dask.api.trust import compare_at_failure
 from hbpc_dask.core import sizes
 from hbpc_dask.core.checks import Array
+from hbpc_dask.core.fields import count_of
 from hbpc_dask.core.problem import fields_of
 from hbpc_dask.core.solution import IntegrationError, Solution, Stats
+from hbpc_dask.core.thread_warnings import depth_of_caller
 from hbpc_dask.functions.comparison import Mismatch
 from hbpc_dask.method import control
 from hbpc_dask.output.chatter import Chattering, check_switches
@@ -35,8 +38,10 @@ def solution_of(run_state: RunState, t_eval: Array | None, **stats: Any) -> Solu
     if run_state.stream and (count := run_state.reached.streamed):
         first = count - 1
         output |= {"t": run_state.stream.times(first, count), "y": run_state.stream.states(first, count)}
+        output |= {"sensitivities": run_state.stream.sensitivities(first, count)} if job.directions else {}
     elif "t" not in output:
         output |= {"t": np.zeros(0), "y": np.zeros((0, job.size))}
+        output["sensitivities"] = np.zeros((0, job.size, count_of(job.request.sensitivities)))
 
     def by_time(rows: Array) -> Array:
         states = fields.shaped(np.ascontiguousarray(rows).view(dtype))
@@ -62,12 +67,15 @@ def solution_of(run_state: RunState, t_eval: Array | None, **stats: Any) -> Solu
             threads=run_state.threads,
             links=tuple(link for _, link in sorted(run_state.links.items())),
             index=job.index,
+            sensitivities="exact" if job.directions else "",
+            sensitivities_reason="the functions can be traced" if job.directions else "",
             **stats,
         ),
         y_levels=None if y_levels is None else by_time(y_levels),
         sol=_dense_output(job, output) if job.request.dense else None,
         **_events(job, output),
         t_resets=_reset_times(job, output),
+        **_sensitivities(job, output),
     )
 
 
@@ -92,6 +100,13 @@ def _events(job: Job, output: Chunk) -> dict[str, Any]:
     }
 
 
+def _sensitivities(job: Job, output: Chunk) -> dict[str, Any]:
+    if not job.directions or not job.request.sensitivities:
+        return {}
+    events = None if job.request.events is None else [output["event_ids"] == i for i in range(len(job.request.events))]
+    return solution_fields(job.problem, job.request.sensitivities, output, events)
+
+
 def _reset_times(job: Job, output: Chunk) -> list[Array] | None:
     return [output["reset_t"][output["reset_ids"] == i] for i in range(len(job.problem.resets))] or None
 
@@ -102,7 +117,7 @@ def warn_if_damped(progress: Progress) -> None:
             f"By t={progress.damped_by:g} the steps are too long for a mode that grows, and damp it. The solution may "
             "have stayed on an unstable branch, or jumped to one. Take more steps or give rtol."
         )
-        warnings.warn(message, RuntimeWarning, stacklevel=4)
+        warnings.warn(message, RuntimeWarning, stacklevel=depth_of_caller())
 
 
 def warn_if_unsettled(job: Job, solution: Solution) -> None:
@@ -119,7 +134,7 @@ def warn_if_unsettled(job: Job, solution: Solution) -> None:
         message = (
             f"The top levels end {apart:.2g} apart, so the solution is not accurate. Take more steps or give rtol."
         )
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
+        warnings.warn(message, RuntimeWarning, stacklevel=depth_of_caller())
 
 
 def raise_failure(run_state: RunState, solution: Solution) -> None:

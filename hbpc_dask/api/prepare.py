@@ -31,6 +31,7 @@ from hbpc_dask.method.stages.protocol import FURTHER, SAMPLING, SPACING, STEADY,
 from hbpc_dask.output.events.search import at_start
 from hbpc_dask.output.events.triggers import triggers_of
 from hbpc_dask.output.request import Request
+from hbpc_dask.output.sensitivities.directions import CannotFollow
 from hbpc_dask.stepping.job import Job
 from hbpc_dask.stepping.route import KernelKind
 from hbpc_dask.tracing.jumps import NO_JUMPS, Jumps, jumps
@@ -86,16 +87,23 @@ def prepare(
     why_numpy: str = "asked for",
     adds_steps: bool = True,
     for_scipy: bool = False,
+    needs_trace: bool = False,
 ) -> Job:
     """The job, with its route, for what `checked_problem` has returned.
 
     It has the breakpoints that the trace shows, or those of the job that it is `like`. Unless it `adds_steps`, only
     those count that fixed steps end on anyway. A job `for_scipy` stays in this process, and holds its step sizes on
-    either backend, as it may change from one to the other.
+    either backend, as it may change from one to the other. One that `needs_trace` raises `CannotFollow` without.
     """
     checks.choice("backend", backend, BACKENDS)
     find_trace = functools.partial(trace_for, method=method, backend=backend, why_numpy=why_numpy)
+
+    def check_trace(traced: Trace | None, reason: str) -> None:
+        if needs_trace and traced is None:
+            raise CannotFollow(reason)
+
     traced, reason = find_trace(problem)
+    check_trace(traced, reason)
     given, unlisted, found = steps.breakpoints, None, NO_JUMPS
     if like or (traced and rolled(traced.program).switches[0]):
         found = Jumps(like.breakpoints[1::2], False) if like else jumps(traced, problem.t_span)  # type: ignore[arg-type]
@@ -109,6 +117,7 @@ def prepare(
     def job_for(problem: Problem, traced: Trace | None, reason: str, atol: Array | None = None) -> Job:
         own = tolerance if atol is None else tolerance._replace(atol=atol)
         route, traced = choose_route(problem, method, count, backend, traced, reason)
+        check_trace(traced, route.reason)
         known = traced if found.are_all else None
         accuracy = _accuracy(problem, method, own, count is None, known, not for_scipy)
         job = Job(problem, method, accuracy, own, count, state, steps.breakpoints, request, traced, route)
@@ -128,7 +137,8 @@ def prepare(
     if (traced := job.trace) is not None and start is not None:
         job.comparisons = comparisons(job.problem, traced)
         if doubt := distrust(job.problem, traced, job.spare[0], start, found.times):
-            job, start = started(None, f"cannot be compiled: {doubt}")
+            check_trace(None, reason := f"cannot be compiled: {doubt}")
+            job, start = started(None, reason)
         else:
             job.first_point = _first_point(job, traced, job.spare[0], start)
     if job.first_point is None and mass_of(problem):
@@ -142,7 +152,8 @@ def prepare(
         try:
             _add_triggers(job, steps)
         except Mismatch as doubt:
-            return prepare(problem, method, steps, request, "numpy", like=job, why_numpy=f"cannot be compiled: {doubt}")
+            check_trace(None, reason := f"cannot be compiled: {doubt}")
+            return prepare(problem, method, steps, request, "numpy", like=job, why_numpy=reason)
     return job
 
 

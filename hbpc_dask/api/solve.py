@@ -13,13 +13,15 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from hbpc_dask.api.arguments.request import checked_request
-from hbpc_dask.api.arguments.steps import checked_steps
+from hbpc_dask.api.arguments.steps import Adaptive, Fixed, checked_steps
 from hbpc_dask.api.arguments.venue import Venue, cluster_venue
 from hbpc_dask.api.arguments.where import Where, checked_where
 from hbpc_dask.api.outcome import raise_failure, solution_of, warn_if_damped, warn_if_unsettled
 from hbpc_dask.api.prepare import checked_method, checked_problem, prepare
 from hbpc_dask.api.progress import ProgressBar, check_progress, wants_bar
 from hbpc_dask.api.provenance import describe
+from hbpc_dask.api.route import BACKENDS
+from hbpc_dask.api.sensitivities.parameters import checked_parameters
 from hbpc_dask.api.trust import stop_trusting
 from hbpc_dask.cluster.driver import GaveUp, Plan
 from hbpc_dask.cluster.in_task import current_worker
@@ -31,6 +33,7 @@ from hbpc_dask.core.signals import held_back, terminating_by_exception
 from hbpc_dask.core.solution import IntegrationError, Solution
 from hbpc_dask.functions.comparison import Mismatch
 from hbpc_dask.method.options import HBPC, LimitRK
+from hbpc_dask.output.request import Request
 from hbpc_dask.stepping.job import Job
 from hbpc_dask.stepping.run_state import CannotKeep, RunState
 from hbpc_dask.stepping.watch import Outline, Watcher
@@ -59,6 +62,7 @@ def solve(
     t_eval: ArrayLike | None = None,
     dense_output: bool = False,
     events: Callable[..., float] | Sequence[Callable[..., float]] | None = None,
+    sensitivities: Sequence[str | int] | None = None,
     keep_levels: bool = False,
     output: str | os.PathLike[str] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -110,6 +114,9 @@ def solve(
         Also return a function that gives the state at any time.
     events : callable or list of callables, optional
         Find the roots of ``event(t, y, *args)``. The attributes ``terminal`` and ``direction`` work as in SciPy.
+    sensitivities : list of str or int, optional
+        Also return the solution's derivatives by these parameters: numbers or arrays in ``args``, by the function's
+        name for them or by position; keys of a dict among them; and "y0".
     keep_levels : bool
         Also return every level's trajectory.
     output : path, optional
@@ -139,26 +146,50 @@ def solve(
     problem = checked_problem(problem)
     adaptive = {"rtol": rtol, "atol": atol, "first_step": first_step, "max_step": max_step}
     steps = checked_steps(problem, n_steps, dt, adaptive, breakpoints)
-    method = checked_method(method, problem, steps)
+    given_method, method = method, checked_method(method, problem, steps)
     where = checked_where(method, client, workers, grain, placement)
     times = None if t_eval is None else checks.vector("t_eval", t_eval)
-    request = checked_request(problem, method, steps, times, dense_output, events, keep_levels, output is not None)
+    parameters = checked_parameters(problem, sensitivities)
+    kept = dense_output, events, keep_levels, output is not None, parameters and parameters.shapes
+    request = checked_request(problem, method, steps, times, *kept)
     if threads is not None:
         threads = checks.integer("threads", threads, 1)
     check_progress(progress)
     if not (output is checkpoint is report is None):
         _check_paths(output, checkpoint, report)
-    job = prepare(problem, method, steps, request, backend)
     run = functools.partial(_run, where, threads, times, output, checkpoint, progress, report, started)
+    if parameters is None:
+        return _solved(problem, method, steps, request, backend, run)
+    from hbpc_dask.api.sensitivities.run import Ways, with_sensitivities
+
+    checks.choice("backend", backend, BACKENDS)
+    traced = functools.partial(prepare, method=method, steps=steps, request=request, backend="compiled", needs_trace=True)
+    options: dict[str, Any] = {"method": given_method, "n_steps": n_steps, "dt": dt, "max_step": max_step, "events": events}
+    options |= {"breakpoints": breakpoints, "client": where.client, "backend": backend, "threads": threads}
+    plain = functools.partial(_solved, problem, method, steps, request, backend, run)
+    ways = Ways(None if backend == "numpy" else traced, run, plain, functools.partial(solve, progress=False, **options))
+    return with_sensitivities(parameters, steps, ways)
+
+
+def _solved(
+    problem: Problem,
+    method: HBPC,
+    steps: Fixed | Adaptive,
+    request: Request,
+    backend: str,
+    run: Callable[..., Solution],
+    finish: Any = None,
+) -> Solution:
+    """If the machine code turns out not to be the functions, they are called back in a second run."""
+    job = prepare(problem, method, steps, request, backend)
     try:
-        result = run(job)
+        result = run(job, finish)
     except (Mismatch, CannotCompile) as mismatch:  # A worker may be the one that cannot compile.
         assert job.trace is not None
         stop_trusting(job.trace)
         result, reason = None, f"cannot be compiled: {mismatch}"
     if result is None:  # Outside the handler, so that an error of this run is not chained to the mismatch.
-        result = run(prepare(problem, method, steps, request, "numpy", like=job, why_numpy=reason))
-    warn_if_unsettled(job, result)
+        result = run(prepare(problem, method, steps, request, "numpy", like=job, why_numpy=reason), finish)
     return result
 
 
@@ -186,6 +217,7 @@ def _run(
     report: str | os.PathLike[str] | None,
     started: float,
     job: Job,
+    finish: Callable[[RunState, Solution], Solution] | None = None,
 ) -> Solution:
     """Raises `Mismatch` if the job's machine code turns out not to be the user's functions."""
     problem, method, run_state, job.threads = job.problem, job.method, RunState(job), threads
@@ -229,9 +261,11 @@ def _run(
                 venue.run(run_state)
                 result = solution()
                 raise_failure(run_state, result)
+                result = finish(run_state, result) if finish else result
             except (GaveUp, CannotKeep) as reason:
                 raise IntegrationError(f"{_stopped_at(run_state)} {reason}", solution()) from reason.__cause__
     warn_if_damped(run_state.progress)
+    warn_if_unsettled(job, result)
     return result
 
 
@@ -240,7 +274,8 @@ def _streaming(run_state: RunState, path: str | os.PathLike[str]) -> Iterator[No
     from hbpc_dask.storage.zarr_store import ZarrStore
 
     job = run_state.job
-    run_state.stream = store = ZarrStore(path, fields_of(job.problem), job.problem.y0.dtype, job.provenance)
+    shapes = job.request.sensitivities if job.directions else None
+    run_state.stream = store = ZarrStore(path, fields_of(job.problem), job.problem.y0.dtype, job.provenance, shapes)
     with terminating_by_exception(), contextlib.closing(store):
         try:
             yield

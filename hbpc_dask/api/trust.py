@@ -136,11 +136,17 @@ def traced_triggers(problem: Problem, triggers: Sequence[Trigger]) -> tuple[Trac
 
 
 def _faithful_trace(problem: Problem, functions: dict[str, Any]) -> Trace:
-    traced = trace(problem, functions)
+    traced = checked_trace(problem, functions)
     if not traced.program.is_unrolled:
         raise Untraceable(f"their functions have over {MAX_UNROLLED_VALUES:,} operations")
     if isinstance(problem.args, MemberArgs) and problem.args.varied and compares_inexactly(traced.program):
         raise Untraceable("their functions compare numbers that machine code may round otherwise")
+    return traced
+
+
+def checked_trace(problem: Problem, functions: dict[str, Any]) -> Trace:
+    """That of triggers' functions, whose code runs on symbols as it does on numbers. Raises `Untraceable`."""
+    traced = trace(problem, functions)
     if (traced.codes, traced.forms) not in _TRUSTED.get(traced.program, ()):
         for name, function in functions.items():
             if function and not check_paths(problem, name, function):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import collections
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +15,33 @@ MOST_LINES = 12
 """An unnamed state of more numbers than this is taken for a grid."""
 MOST_UNNAMED_FIELDS = 4
 MOST_LISTED = 6
+
+Shapes = dict[Any, tuple[int, ...]]
+"""Those of some parameters, by their names. Their numbers are the *directions* of sensitivities, in this order."""
+
+
+def count_of(shapes: Shapes | None) -> int:
+    return sum(map(math.prod, (shapes or {}).values()))
+
+
+def by_name(directions: Array, shapes: Shapes) -> dict[Any, Array]:
+    """Each parameter's share of the last axis, in its own shape."""
+    found, first = {}, 0
+    for name, shape in shapes.items():
+        found[name] = directions[..., first : first + math.prod(shape)].reshape(directions.shape[:-1] + shape)
+        first += math.prod(shape)
+    return found
+
+
+def as_directions(named: Mapping[Any, Array], axes: int) -> tuple[Array, Shapes]:
+    """What `by_name` was given for these arrays, which have so many `axes` before the parameter's."""
+    flat = [each.reshape(*each.shape[:axes], math.prod(each.shape[axes:])) for each in named.values()]
+    return np.concatenate(flat, axis=-1), {name: each.shape[axes:] for name, each in named.items()}
+
+
+def parameter_label(name: Any) -> str:
+    """One that was asked for by its position is called as the functions' unnamed arguments are."""
+    return name if isinstance(name, str) else f"arg{name}"
 
 
 class Fields(NamedTuple):

@@ -250,9 +250,14 @@ def made_with(problem: Problem) -> dict[str, Any]:
     return vars(problem).get("_made_with", {})
 
 
-def noting(problem: Problem, parameters: dict[str, Any]) -> Problem:
+def maker_of(problem: Problem) -> Callable[..., Problem] | None:
+    """That function, if it can be called with other values of them."""
+    return vars(problem).get("_maker")
+
+
+def noting(problem: Problem, parameters: dict[str, Any], maker: Callable[..., Problem] | None = None) -> Problem:
     """The same problem, `made_with` these."""
-    return altered(problem, _made_with=parameters)
+    return altered(problem, _made_with=parameters, **{"_maker": maker} if maker else {})
 
 
 def altered(problem: Problem, **fields: Any) -> Problem:

@@ -46,6 +46,8 @@ class Stats:
         How each lane exchanged blocks with the next: "shared memory" or "sockets". Empty without several lanes.
     index : int
         The index of a differential-algebraic problem, from 1 to 3; 0 for an ODE.
+    sensitivities, sensitivities_reason : str
+        How they were found, "exact" or "differences", and why so. Both are empty if none was asked for.
     """
 
     problem: str
@@ -66,6 +68,8 @@ class Stats:
     threads: int = 1
     links: tuple[str, ...] = ()
     index: int = 0
+    sensitivities: str = ""
+    sensitivities_reason: str = ""
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -94,6 +98,10 @@ class Solution:
         tolerances. None in solutions of releases before 0.4.0.
     t_resets : list of ndarray, or None
         For each of the problem's resets, the times at which it applied.
+    sensitivities : dict of ndarray, or None
+        The derivatives of `y` by each parameter that was asked for, of shape ``(*y.shape, *parameter.shape)``.
+    t_event_sensitivities, y_event_sensitivities : list of dict, or None
+        Likewise for each entry of `t_events` and of `y_events`. The state at a root moves with the root's time.
     """
 
     t: Array
@@ -107,6 +115,9 @@ class Solution:
     names: tuple[str, ...] | None = None
     provenance: dict[str, Any] | None = None
     t_resets: list[Array] | None = None
+    sensitivities: dict[Any, Array] | None = None
+    t_event_sensitivities: list[dict[Any, Array]] | None = None
+    y_event_sensitivities: list[dict[Any, Array]] | None = None
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
         """Draw what suits the state: lines, a space–time map, heat maps or slices. Needs Matplotlib.

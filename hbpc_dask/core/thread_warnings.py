@@ -1,16 +1,27 @@
-"""A warnings filter for one thread. `warnings.catch_warnings` would change, and may corrupt, those of all threads."""
+"""Warnings that name the user's line, and a filter for one thread."""
 
 from __future__ import annotations
 
 import contextlib
+import itertools
+import sys
 import threading
+import traceback
 import warnings
 from collections.abc import Iterator
 from typing import Any, Literal
 
 
+def depth_of_caller() -> int:
+    """The `stacklevel` at which a warning from the calling function names the user's line."""
+    frames = (frame for frame, _ in traceback.walk_stack(sys._getframe(1)))
+    is_ours = (frame.f_globals.get("__name__", "").startswith(("hbpc_dask.", "numpy.")) for frame in frames)
+    return 1 + sum(itertools.takewhile(bool, is_ours))
+
+
 @contextlib.contextmanager
 def filtered_here(action: Literal["error", "ignore"], category: type[Warning] = Warning) -> Iterator[None]:
+    """`warnings.catch_warnings` would change, and may corrupt, the filters of all threads."""
     threads = {threading.get_ident()}
 
     class Matching(type):

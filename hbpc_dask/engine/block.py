@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 
 from hbpc_dask.engine.attempt import linearise_end, mean_square
-from hbpc_dask.engine.constraints import keep_constraints
+from hbpc_dask.engine.constraints import keep_constraints, project_end
 from hbpc_dask.engine.error.test import find_errors
-from hbpc_dask.engine.layout import CONDENSES, functions, layout, linear
+from hbpc_dask.engine.layout import CONDENSES, IS_LINEARISED, functions, layout, linear
 from hbpc_dask.engine.start import begin_at
 from hbpc_dask.engine.state import BLOCK, CONDENSE, EQUATIONS, ERROR, GROWTH, START, Workspace
 from hbpc_dask.jit.language.basics import inline, jit
@@ -22,7 +22,7 @@ def entry(address: int, task: int) -> int:
     """Do `task` in the workspace at `address`. Returns the slots that failed, or that damp a growing mode."""
     w = layout.workspace_at(address)
     if task == BLOCK:
-        _blocks(w)
+        compute_blocks(w)
         return w.failed
     if task == EQUATIONS:
         return layout.solve_equations(w)
@@ -41,7 +41,7 @@ def entry(address: int, task: int) -> int:
 
 
 @jit
-def _blocks(first: Workspace) -> None:
+def compute_blocks(first: Workspace) -> None:
     """For each workspace of the chain, overwrite its points, the level below, with this level."""
     for l in range(first.s + 1):
         w = first
@@ -157,7 +157,11 @@ def _end(w: Workspace) -> None:
     if w.damps_ends and away:
         _damp_end(w, away)
         trouble = _trouble(w)
-    if w.has_constraints and w.active & ~w.failed:
+    if IS_LINEARISED:
+        if w.projects:
+            linearise_end(w)
+            project_end(w)
+    elif w.has_constraints and w.active & ~w.failed:
         keep_constraints(w)
     infinite = w.active & layout.blocks_of(~(trouble < math.inf))
     w.infinite |= infinite & ~w.failed

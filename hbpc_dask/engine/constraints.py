@@ -26,7 +26,7 @@ def keep_constraints(w: Workspace) -> None:
     if w.projects or checks_root:
         linearise_end(w)
     if w.projects:
-        _project_end(w)
+        project_end(w)
     if checks_root:
         w.failed |= flipping(w) | passing_poles(w)
     if w.watches_index and is_top:
@@ -36,7 +36,7 @@ def keep_constraints(w: Workspace) -> None:
 
 
 @inline
-def _project_end(w: Workspace) -> None:
+def project_end(w: Workspace) -> None:
     """Move the last state onto the hidden constraints, and note in `w.drift` how far it was from them.
 
     The point's terms stay, since the move is no larger than the step's error.

@@ -11,10 +11,11 @@ import numpy as np
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.errors import StageFailure
 from hbpc_dask.core.problem import Problem, mass_of
-from hbpc_dask.engine.state import ERROR, GROWTH, JUMPS, KINKS, NO_SWITCHES, SINGLE_PACKS, row_counts
+from hbpc_dask.engine.state import ERROR, GROWTH, JUMPS, KINKS, NO_SWITCHES, SINGLE_PACKS, Between, Equation, row_counts
+from hbpc_dask.functions.compiled.state import Stage
 from hbpc_dask.functions.mass.switches import may_change_index
 from hbpc_dask.jit.entry import Entry, entry
-from hbpc_dask.jit.memory import Memory
+from hbpc_dask.jit.memory import Memory, aligned_zeros
 from hbpc_dask.jit.unit import Unit
 from hbpc_dask.method import newton_tuning as tuning
 from hbpc_dask.method.coupling import COUPLINGS
@@ -23,7 +24,7 @@ from hbpc_dask.method.point import ROWS
 from hbpc_dask.method.predictor import predictions
 from hbpc_dask.method.stages.growth import followed_up_to
 from hbpc_dask.method.stages.protocol import NO_CONVERGENCE, NOT_FINITE, Accuracy, Interval, Kernel
-from hbpc_dask.method.tableau import curvature_weights, error_weights, hermite_basis, sampling_nodes, tableau
+from hbpc_dask.method.tableau import curvature_weights, error_weights, hermite_basis, sampling_nodes, tableau, weight_series
 from hbpc_dask.tracing.evaluate import written_points
 from hbpc_dask.tracing.operations import OPERATIONS
 from hbpc_dask.tracing.program import Program, Trace
@@ -66,6 +67,12 @@ def switch_values(program: Program) -> dict[str, Any]:
     return {"switches": JUMPS if jumps else KINKS if names else NO_SWITCHES, "may_turn_back": may_turn_back(program)}
 
 
+def new_between(n: int, s: int, width: int) -> Between:
+    packs = {"equation": len(Equation.kinds) * n, "its_stage": len(Stage.kinds), "weights": 8 * s}
+    between = Between(**{name: aligned_zeros(length, width) for name, length in packs.items()})
+    return between.set(n=n, series=weight_series(2 * s))
+
+
 class EngineKernel(Kernel):
     """Python gives it one block at a time, in its first workspace. A compiled loop can give it several."""
 
@@ -91,7 +98,7 @@ class EngineKernel(Kernel):
             memory.arrays["spacing"].fill(accuracy.spacing)
 
     def _take_mass(self, problem: Problem, trace: Trace | None) -> None:
-        self._trace, mass = trace, mass_of(problem)
+        self._trace, self.has_implicit, mass = trace, problem.implicit is not None, mass_of(problem)
         if mass is None:
             return
         self._fill("differential", mass.is_differential)
@@ -101,6 +108,11 @@ class EngineKernel(Kernel):
             workspace = memory.structs[0]
             workspace.has_mass, workspace.has_constraints = True, mass.is_singular
             workspace.projects, workspace.watches_index = projects, watches_index
+
+    def between(self) -> Between:
+        """New memory for a compiled loop that solves for states inside this kernel's steps."""
+        between = new_between(self.n, self.s, self.width)
+        return between.set(kernel=self.entry.address, has_implicit=self.has_implicit)
 
     def points(self, t: Array, y: Array) -> Array:
         return written_points(self._trace, t, y) if self._trace and self._trace.reduction else self._points_at(t, y)

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 
-from hbpc_dask.engine.layout import functions, layout, linear
+from hbpc_dask.engine.layout import IS_LINEARISED, functions, layout, linear
 from hbpc_dask.engine.newton import stage
 from hbpc_dask.engine.state import Workspace
 from hbpc_dask.functions.compiled.state import Point
@@ -27,7 +27,8 @@ def begin_at(w: Workspace, point: Point, slots: Slots) -> Slots:
     failed = 0
     if w.has_constraints:
         failed = _mend(w, point, slots)
-        failed |= undetermined(w, point, slots & ~failed)
+        if not IS_LINEARISED:
+            failed |= undetermined(w, point, slots & ~failed)
     else:
         linearise_instant(w, point)
     _find_rates(w, point, slots & ~failed)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Self
 
 from hbpc_dask.functions.compiled.state import Pair, Point, Stage
-from hbpc_dask.jit.structs import Floats, Pack, Packs, Rows, Slots, Struct
+from hbpc_dask.jit.structs import Code, Floats, Pack, Packs, Rows, Slots, Struct
 from hbpc_dask.method.point import ROWS
 from hbpc_dask.method.stages.protocol import NO_CONVERGENCE, NOT_FINITE, TOO_INEXACT
 
@@ -74,6 +74,27 @@ class Hermite(Struct):
 
     scale: float  # It makes the first 1 at the stage.
     slope: float  # It makes the first level there.
+
+
+class Equation(Rows):
+    """The known terms of a stage equation that belongs to no block, with a guess."""
+
+    base: Packs  # The equation's base.
+    rest: Packs  # Its other known terms.
+    Y: Packs  # A guess of the state, which the solution replaces.
+    I: Packs  # A guess of its I.
+
+
+class Between(Struct):
+    """What it takes to solve for the states inside the workspace's steps."""
+
+    n: int  # The unknowns.
+    kernel: Code  # The entry of block.py.
+    has_implicit: bool  # Whether the right side has an implicit part.
+    series: Floats  # The `weight_series` of method/tableau.py.
+    equation: Equation  # Each slot's.
+    its_stage: Stage  # Their t, α and β.
+    weights: Packs  # Those of the stages for such a time.
 
 
 class Workspace(Struct):

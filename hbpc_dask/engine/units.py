@@ -16,6 +16,9 @@ EVENTS = Unit(f"{__package__}.events.search")
 BLOCK_ALONG_ROWS = BLOCK_IN_SLOTS._replace(width=PACK, along_rows=True)
 WAVEFRONT_ALONG_ROWS = WAVEFRONT_IN_SLOTS._replace(width=PACK, along_rows=True)
 
+DIRECTIONS = Unit(f"{__package__}.directions.loop", of_directions=True)
+STATE_IN_SLOTS = Unit(f"{__package__}.directions.in_slots")
+STATE_ALONG_ROWS = Unit(f"{__package__}.directions.along_rows", PACK, along_rows=True)
 IN_SLOTS, ALONG_ROWS = (BLOCK_IN_SLOTS, WAVEFRONT_IN_SLOTS), (BLOCK_ALONG_ROWS, WAVEFRONT_ALONG_ROWS)
 
 

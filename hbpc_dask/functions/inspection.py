@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
-import sys
-import traceback
 import warnings
 from collections.abc import Callable
 from inspect import signature
@@ -15,6 +12,7 @@ import numpy as np
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.errors import refusal
 from hbpc_dask.core.problem import Problem, is_function, square_matrix
+from hbpc_dask.core.thread_warnings import depth_of_caller
 from hbpc_dask.functions.calls import UserFunction
 from hbpc_dask.functions.differences import Line, Slope, scattered, slope
 from hbpc_dask.functions.noise import check_repeats
@@ -80,18 +78,11 @@ def _inspect_total_derivatives(problem: Problem, values: dict[str, Array]) -> No
             _compare(f"{name}_dot", name, supplied, estimate, values[name] / spacing, hint)
 
 
-def _depth_of_caller() -> int:
-    """The `stacklevel` at which a warning from this module's functions names the user's line."""
-    frames = (frame for frame, _ in traceback.walk_stack(sys._getframe(1)))
-    is_ours = (frame.f_globals.get("__name__", "").startswith(("hbpc_dask.", "numpy.")) for frame in frames)
-    return 1 + sum(itertools.takewhile(bool, is_ours))
-
-
 def _compare(name: str, part: str, supplied: Array, estimate: Slope, quotient: Any, consequence: str) -> None:
     size = np.abs(supplied) + np.abs(estimate.value)
     allowed = 1e-4 * size + 1e-8 * size.max() + 10 * estimate.doubt + 1e-13 * np.abs(quotient)
     if (np.abs(supplied - estimate.value) > allowed).any():
         warnings.warn(
             f"{name} disagrees with a difference quotient of {part} at the start. {consequence}.",
-            stacklevel=_depth_of_caller(),
+            stacklevel=depth_of_caller(),
         )

@@ -13,6 +13,8 @@ class Unit(NamedTuple):
     """Whether packs hold float32, not float64."""
     along_rows: bool = False
     """Whether a pack holds neighbouring unknowns of one block, and not one unknown of several blocks."""
+    of_directions: bool = False
+    """Whether a pack holds one unknown's sensitivities in several directions."""
 
 
 compiling = Unit("", 4)

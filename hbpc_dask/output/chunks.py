@@ -20,6 +20,8 @@ Chunk = dict[str, Array]
 t, y, y_levels                     the output times, and the states there
 piece_ends, pieces                 dense output
 event_ids, event_t, event_y        the events' roots
+sensitivities                      those of y, with a column for each direction
+event_sensitivities                those of each root's time, and then of its state
 reset_ids, reset_t                 the resets that have applied
 """
 
@@ -42,6 +44,10 @@ def first_chunk(job: JobLike, opening: Found | None) -> Chunk:
     chunk = {"t": np.array([t0] * len(states)), "y": states}
     if request.keep_levels:
         chunk["y_levels"] = np.broadcast_to(states[:, None], (len(states), job.k_max + 1, job.y0.size))
+    if first := job.first_sensitivities:
+        both = np.concatenate([first.values, first.after])
+        chunk["sensitivities"] = both if request.t_eval is None else both[-1:].repeat(len(states), axis=0)
+        chunk |= {} if request.events is None else {"event_sensitivities": first.events}
     if request.events is not None or job.triggers:
         chunk |= roots_chunk(job, opening.log if opening else np.zeros((0, STATE + job.y0.size)))
     return chunk

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from hbpc_dask.output.events.search import Found, is_terminal, search
 from hbpc_dask.output.events.triggers import compare_log
 from hbpc_dask.output.pieces import Pieces, pieces_of
 from hbpc_dask.output.request import JobLike, Progress
+from hbpc_dask.output.sensitivities.directions import Followed
 from hbpc_dask.output.steps import Accepted, Ends, ends_of
 from hbpc_dask.tracing.transforms.rolling import rolled
 
@@ -37,6 +39,7 @@ class Recorder:
         self.chunks: list[Chunk] = []
         self.listener: Callable[[Accepted], None] | None = None
         """Hears of the steps once they are recorded."""
+        self._follower: Any = None
         self._sign = 1.0 if job.problem.t_span[1] >= job.problem.t_span[0] else -1.0
         self._ascending = None if self.request.t_eval is None else self._sign * self.request.t_eval
 
@@ -70,8 +73,10 @@ class Recorder:
             progress.damped_by = self._damped_by(steps, kernel)
         ends = ends_of(steps, found and found.log, len(self.request.events or ()))
         at_event = found is not None and is_terminal(job, found.tallies)
-        if chunk := self._chunk(steps, ends, found, at_event, kernel):
+        followed = self._follow(steps, ends, found) if job.directions else None
+        if chunk := self._chunk(steps, ends, found, followed, at_event, kernel):
             self.chunks.append(chunk)
+        progress.sensitivities = followed and followed.carried
         progress.t, progress.y, progress.tallies = float(ends.t[-1]), ends.after[-1].copy(), found and found.tallies
         progress.n_steps += len(ends.t)
         progress.at_event, progress.finished = at_event, at_event or progress.t == job.problem.t_span[1]
@@ -79,14 +84,28 @@ class Recorder:
             self.listener(steps)
         return found.restart if found and not at_event else None
 
-    def _chunk(self, steps: Accepted, ends: Ends, found: Found | None, at_event: bool, kernel: Kernel) -> Chunk:
+    def _follow(self, steps: Accepted, ends: Ends, found: Found | None) -> Followed:
+        self._follower = self._follower or self.job.follower()
+        times = ends.t if self.request.t_eval is None else self.request.t_eval[slice(*self._due(ends))]
+        return self._follower.follow(self.progress.sensitivities, steps, ends, found and found.log, times)
+
+    def _due(self, ends: Ends) -> Array:
+        """The first and the end of the places in `t_eval` that these steps pass."""
+        assert self._ascending is not None
+        return self._ascending.searchsorted((self._sign * self.progress.t, self._sign * ends.t[-1]), side="right")
+
+    def _chunk(
+        self, steps: Accepted, ends: Ends, found: Found | None, followed: Followed | None, at_event: bool, kernel: Kernel
+    ) -> Chunk:
         chunk, pieces = roots_chunk(self.job, found.log) if found and len(found.log) else {}, found and found.pieces
+        if followed and len(followed.events):
+            chunk["event_sensitivities"] = followed.events
         if self.request.dense:
             pieces = pieces or self._pieces(steps, ends, kernel, slice(None))
             chunk |= _dense(pieces, ends, at_event or ends.t[-1] == self.job.problem.t_span[1])
         if self._ascending is None:
-            return chunk | self._at_steps(ends, at_event)
-        return chunk | self._at_t_eval(steps, ends, pieces, kernel)
+            return chunk | self._at_steps(ends, followed, at_event)
+        return chunk | self._at_t_eval(steps, ends, pieces, followed, kernel)
 
     def _check(self, steps: Accepted, kernel: Kernel, found: Found | None) -> None:
         """Compare the traces with their functions at some of the steps, and look for chattering."""
@@ -126,9 +145,11 @@ class Recorder:
         times = np.column_stack([steps.times[some, :2], ends.t[some]])
         return pieces_of(self.job, kernel, times, steps.points[some], ends.before[some])
 
-    def _at_steps(self, ends: Ends, at_event: bool) -> Chunk:
+    def _at_steps(self, ends: Ends, followed: Followed | None, at_event: bool) -> Chunk:
         """The time of a reset is listed twice, with the states before and after it."""
         listed = {"t": ends.t, "y": ends.before} | ({} if ends.trails is None else {"y_levels": ends.trails.copy()})
+        if followed:
+            listed["sensitivities"] = followed.values
         if self.job.unlisted is None and not ends.jumped.size:
             return listed
         copies = np.ones(len(ends.t), int)
@@ -139,14 +160,16 @@ class Recorder:
         listed = {name: array.repeat(copies, axis=0) for name, array in listed.items()}
         second = copies.cumsum()[ends.jumped] - 1
         listed["y"][second] = ends.after[ends.jumped]
+        if followed:
+            listed["sensitivities"][second] = followed.after
         if ends.trails is not None:
             listed["y_levels"][second] = ends.after[ends.jumped, None]
         return listed
 
-    def _at_t_eval(self, steps: Accepted, ends: Ends, pieces: Pieces | None, kernel: Kernel) -> Chunk:
+    def _at_t_eval(self, steps: Accepted, ends: Ends, pieces: Pieces | None, followed: Followed | None, kernel: Kernel) -> Chunk:
         assert self._ascending is not None
         sign, trails = self._sign, ends.trails
-        first, last = self._ascending.searchsorted((sign * self.progress.t, sign * ends.t[-1]), side="right")
+        first, last = self._due(ends)
         if first == last:
             return {}
         count = last - first if self.job.sink is None else max(1, SINK_BYTES // ends.after[0].nbytes)
@@ -160,7 +183,9 @@ class Recorder:
             y, between = ends.after[step], t != ends.t[step]
             if ends.jumped.size:  # A time that is a reset's but for rounding has the state after it.
                 is_near = np.abs(t - ends.t[step]) <= coincidence(ends.t[step], steps.times[step, 1])
-                between &= ~(is_near & np.isin(step, ends.jumped))
+                between &= ~(is_after := is_near & np.isin(step, ends.jumped))
+                if followed:
+                    followed.values[is_after] = followed.after[ends.jumped.searchsorted(step[is_after])]
             if pieces and between.any():
                 piece = (sign * pieces.ends).searchsorted(sign * t[between])
                 y[between] = interpolate(pieces.starts[piece], pieces.ends[piece], pieces.values, piece, t[between])
@@ -169,7 +194,8 @@ class Recorder:
         if trails is not None and ends.jumped.size:
             trails = trails.copy()
             trails[ends.jumped] = ends.after[ends.jumped, None]
-        return {} if self.job.sink else {"t": t, "y": y} | ({} if trails is None else {"y_levels": trails[step]})
+        chunk = {"t": t, "y": y} | ({} if trails is None else {"y_levels": trails[step]})
+        return {} if self.job.sink else chunk | ({"sensitivities": followed.values} if followed else {})
 
 
 def _dense(pieces: Pieces, ends: Ends, is_over: bool) -> Chunk:

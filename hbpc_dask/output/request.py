@@ -7,12 +7,14 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 from hbpc_dask.core.checks import Array
+from hbpc_dask.core.fields import Shapes
 from hbpc_dask.core.problem import Problem
 from hbpc_dask.method.error_test import Tolerance
 from hbpc_dask.method.options import HBPC
 from hbpc_dask.method.stages.failure import Failure
 from hbpc_dask.method.stages.protocol import Accuracy
 from hbpc_dask.output.events.triggers import Trigger
+from hbpc_dask.output.sensitivities.directions import Carried, Directions, Followed
 from hbpc_dask.tracing.program import Trace
 
 
@@ -30,6 +32,7 @@ class Request(NamedTuple):
     dense: bool = False
     events: tuple[Event, ...] | None = None
     keep_levels: bool = False
+    sensitivities: Shapes | None = None
 
     def outputs_up_to(self, t: float, span: tuple[float, float]) -> int:
         """How many of `t_eval` a run has passed at time t."""
@@ -60,6 +63,15 @@ class JobLike(Protocol):
     schedule: Array
     triggers: tuple[Trigger, ...]
     trigger_trace: Trace | None
+    directions: Directions | None
+    first_sensitivities: Followed | None
+
+    def threads_here(self) -> int: ...
+
+    def follower(self) -> Any: ...
+
+    @property
+    def first_time(self) -> float: ...
 
     @property
     def adaptive(self) -> bool: ...
@@ -89,6 +101,7 @@ class Progress:
     failure: Failure | None = None
     damped_by: float | None = None
     """A time by which fixed steps were seen to damp a growing mode. A checkpoint does not keep it."""
+    sensitivities: Carried | None = None
 
     def copy(self) -> Progress:
         return Progress(*vars(self).values())

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import sys
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from hbpc_dask.core import sizes
 from hbpc_dask.core.checks import Array
@@ -21,8 +21,12 @@ from hbpc_dask.method.stages.protocol import Accuracy, Kernel, as_real, bare_poi
 from hbpc_dask.output.events.search import Found, is_terminal
 from hbpc_dask.output.events.triggers import Trigger
 from hbpc_dask.output.request import Progress, Request, Sink
+from hbpc_dask.output.sensitivities.directions import Directions, Followed
 from hbpc_dask.stepping.route import Functions, KernelKind, Route
 from hbpc_dask.tracing.program import Trace
+
+if TYPE_CHECKING:
+    from hbpc_dask.output.sensitivities.follower import Follower
 
 SHARE_WITH_SHARED_SOLVES = 0.8
 """It was measured on PDEs, from 0.7 with sparse factors to 1 with banded ones."""
@@ -69,13 +73,18 @@ class Job:
     is_checkpointed: bool = True
     """Otherwise nothing goes on from its last restart state, of which only the levels' states are needed."""
     provenance: dict[str, Any] | None = None
+    directions: Directions | None = None
+    """Those of the sensitivities that follow the steps."""
+    first_sensitivities: Followed | None = None
+    spare_follower: Follower | None = dataclasses.field(default=None, init=False)
+    """One that has followed no step yet. It stays in this process."""
     sink: Sink | None = dataclasses.field(default=None, init=False)
     """Where the states at `t_eval` go at once, if they are computed in this process and not to be kept."""
     spare: list[Kernel] = dataclasses.field(default_factory=list, init=False)
     """A kernel that has computed no block yet, for the next who asks. It stays in this process."""
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"spare": [], "sink": None}
+        return vars(self) | {"spare": [], "sink": None, "spare_follower": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "route" not in state:  # Users' pickled graphs hold jobs from before there were routes.
@@ -182,6 +191,12 @@ class Job:
             return RowKernel(self.problem, self.method, self.accuracy, self.breakpoints[1::2], self.trace, rescue)
         return self._reference_kernel()
 
+    def follower(self) -> Follower:
+        from hbpc_dask.output.sensitivities.follower import Follower
+
+        spare, self.spare_follower = self.spare_follower, None
+        return spare or Follower(self)
+
     def _reference_kernel(self) -> Kernel:
         from hbpc_dask.reference.kernel import ReferenceKernel
         from hbpc_dask.reference.limit.kernel import LimitKernel
@@ -210,6 +225,7 @@ class Job:
     def start(self) -> RestartState:
         (t0, t_end), point = self.problem.t_span, bare_point(self.y0) if self.first_point is None else self.first_point
         progress = Progress(t0, self.y0, finished=t0 == t_end)
+        progress.sensitivities = self.first_sensitivities and self.first_sensitivities.carried
         if opening := self.opening:
             point = opening.restart.point if opening.restart else point
             progress.y, progress.tallies = point[Y], opening.tallies

@@ -105,7 +105,7 @@ class RunState:
                 count += len(t)
         self.reached = self.reached._replace(streamed=count)
         stream.commit(count)
-        if (t_eval := self.job.request.t_eval) is not None:
+        if (t_eval := self.job.request.t_eval) is not None and not self.job.directions:
             self.job.sink = lambda first, y: stream.write(first, t_eval[first : first + len(y)], y)
 
     def _streamed(self, stream: Stream, window: Window) -> tuple[Chunk, int]:

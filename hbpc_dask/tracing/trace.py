@@ -100,7 +100,7 @@ def _on_tapes(problem: Problem, functions: dict[str, Any], tapes: list[Tape], un
             gc.enable()
 
 
-def _output(problem: Problem, tape: Tape, name: str, function: Any, of_args: list[range | None]) -> Traced:
+def _output(problem: Problem, tape: Tape, name: str, function: Any, of_args: list[range]) -> Traced:
     size, dtype, ids = problem.y0.size, problem.y0.dtype, range(STATE, STATE + tape.unknowns)
 
     def call() -> Traced:

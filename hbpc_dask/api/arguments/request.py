@@ -10,6 +10,7 @@ from hbpc_dask.api.arguments.breakpoints import on_the_grid
 from hbpc_dask.api.arguments.steps import Adaptive, Fixed
 from hbpc_dask.core import checks
 from hbpc_dask.core.checks import Array
+from hbpc_dask.core.fields import Shapes, count_of
 from hbpc_dask.core.problem import Problem, fields_of
 from hbpc_dask.functions.flattening import OfFlatState
 from hbpc_dask.method.options import HBPC, top_level
@@ -19,6 +20,8 @@ from hbpc_dask.stepping.run_state import output_limit
 
 ROUNDING, DRIFT = 8 * EPS, 1e-12
 """An output time may lie outside its span by these shares of its ends and of its length. `np.arange` drifts so far."""
+ROWS_A_DIRECTION = 40
+"""A direction of sensitivities takes so many states of memory: its block, its start, and copies of its last point."""
 
 
 def checked_request(
@@ -30,6 +33,7 @@ def checked_request(
     events: Any,
     keep_levels: Any,
     streams: bool = False,
+    sensitivities: Shapes | None = None,
 ) -> Request:
     for name, flag in (("dense_output", dense), ("keep_levels", keep_levels)):
         if flag not in (True, False):
@@ -46,9 +50,9 @@ def checked_request(
     found, shape = checked_events(events), fields_of(problem).shape
     if found and len(shape) > 1:
         found = tuple(event._replace(function=OfFlatState(event.function, "event", shape)) for event in found)
-    request = Request(t_eval, bool(dense), found, bool(keep_levels))
+    request = Request(t_eval, bool(dense), found, bool(keep_levels), sensitivities)
     n_steps = (steps.total if isinstance(steps, Fixed) else 0) + int(steps.schedule[0])
-    _check_memory(problem, method, *((0, Request()) if streams else (n_steps, request)))
+    _check_memory(problem, method, *((0, Request(sensitivities=sensitivities)) if streams else (n_steps, request)))
     return request
 
 
@@ -91,12 +95,14 @@ def checked_events(events: Any) -> tuple[Event, ...] | None:
 
 
 def _bytes(problem: Problem, method: HBPC, n_steps: int, request: Request) -> tuple[int, int]:
-    """Of the output, and of the levels."""
+    """Of the output, and of the levels. Each direction has a row of rates for the parameters too."""
     levels, state = top_level(method) + 1, problem.y0.nbytes
     times = n_steps + 1 if request.t_eval is None else request.t_eval.size
-    output = times * (8 + state * (1 + request.keep_levels * levels))
+    directions = count_of(request.sensitivities)
+    output = times * (8 + state * (1 + request.keep_levels * levels + directions))
     output += request.dense * n_steps * (method.order + 1) * state
-    return output, (15 * levels + 10 * method.order) * state
+    working = (15 * levels + 10 * method.order + ROWS_A_DIRECTION * directions) * state
+    return output, working + 2 * 8 * directions * directions
 
 
 def fits_in_memory(problem: Problem, method: HBPC, n_steps: int, request: Request) -> bool:
@@ -112,7 +118,11 @@ def _check_memory(problem: Problem, method: HBPC, n_steps: int, request: Request
             if output > working
             else "Lower k_max."
         )
+        what = "output" if output > working else "levels"
+        if directions := count_of(request.sensitivities):
+            what = f"sensitivities to {directions:,} numbers"
+            advice = f"Ask for fewer at a time. {advice * (output > working)}".strip()
         raise ValueError(
-            f"The {'output' if output > working else 'levels'} would take {(output + working) / 1e9:.3g} GB, and at "
+            f"The {what} would take {(output + working) / 1e9:.3g} GB, and at "
             f"most {output_limit() / 1e9:.3g} GB fit in this machine's memory. {advice}"
         )

@@ -14,7 +14,7 @@ from hbpc_dask.engine.constraints import flipping, passing_poles
 from hbpc_dask.engine.error.branch import changing_branch, hopping
 from hbpc_dask.engine.error.forcing import unseen_forcing
 from hbpc_dask.engine.error.switches import crossing_members, unseen_switches
-from hbpc_dask.engine.layout import HAS_MEMBERS, SLOTS, functions, layout, linear
+from hbpc_dask.engine.layout import HAS_MEMBERS, IS_LINEARISED, SLOTS, functions, layout, linear
 from hbpc_dask.engine.state import ALL_MEMBERS, Workspace
 from hbpc_dask.jit.language.basics import inline, jit
 from hbpc_dask.jit.language.packs import slot_of, spread, sqrt, where
@@ -34,7 +34,9 @@ def find_errors(w: Workspace) -> None:
     for row in range(UNSEEN if w.has_mass else 0):  # They are made of rates. What is unseen is made of the functions.
         functions.times_mass(w.calls, w.estimates[row].Y, w.update.Y)
         copy_rows(w, w.estimates[row].Y, w.update.Y, 1)
-    has_unseen = _unseen(w)
+    has_unseen = False
+    if not IS_LINEARISED:
+        has_unseen = _unseen(w)
     _filter(w, UNSEEN + has_unseen)
     estimates, change = w.estimates, sqrt(w.change[0]) + DRIFT_SHARE * sqrt(w.drift[0])
     top = sqrt(mean_square(w, estimates[TOP].Y))
@@ -46,8 +48,10 @@ def find_errors(w: Workspace) -> None:
         if tested >> k & 1:
             sizes = slot_of(change, k), slot_of(top, k), slot_of(second, k), slot_of(fourth, k), slot_of(unseen, k)
             errors = where(1 << k, error_test.step_error(sizes[0], sizes[1], sizes[2], sizes[3], sizes[4]), errors)
-    passing = errors <= 1.0
-    w.errors[0] = where(_leaving_branch(w, passing) if passing else 0, DAMPING_ERROR, errors)
+    if not IS_LINEARISED:
+        passing = errors <= 1.0
+        errors = where(_leaving_branch(w, passing) if passing else 0, DAMPING_ERROR, errors)
+    w.errors[0] = errors
 
 
 @inline

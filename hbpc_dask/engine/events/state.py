@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from hbpc_dask.engine.slots.state import Between
+from hbpc_dask.engine.state import Between
 from hbpc_dask.functions.compiled.state import Point
 from hbpc_dask.jit.structs import Address, Code, Floats, Packs, Slots, Struct
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from hbpc_dask.engine.events.state import Events
-from hbpc_dask.engine.slots.state import Between
+from hbpc_dask.engine.state import Between
 from hbpc_dask.functions.compiled.state import Point
 from hbpc_dask.jit.structs import Address, Code, Floats, Integers, Packs, Slots, Struct
 

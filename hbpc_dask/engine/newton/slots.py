@@ -31,7 +31,7 @@ def _solve(w: SlotWorkspace, slots: Slots, has_terms: bool) -> Slots:
 
 @jit
 def solve_equations(w: SlotWorkspace) -> Slots:
-    """Solve the workspace's `equations`. The solution replaces the guess of Y, and is NaN in the slots returned."""
+    """Solve the workspace's `equations`. The solution replaces the guess. Its Y is NaN in the slots returned."""
     point, failed = w.sample, 0
     w.predictors = -1  # Like a predictor's, these guesses are no solution of a neighbouring equation.
     for k in range(w.n_equations):
@@ -45,6 +45,6 @@ def solve_equations(w: SlotWorkspace) -> Slots:
             point.I_dot[i] = terms.I_dot[i]
         lost = _solve(w, w.active, False)
         for i in range(w.n):
-            equation.Y[i] = where(lost, math.nan, point.Y[i])
+            equation.Y[i], equation.I[i] = where(lost, math.nan, point.Y[i]), point.I[i]
         failed |= lost
     return failed

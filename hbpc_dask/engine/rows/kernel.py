@@ -255,18 +255,31 @@ class RowKernel(EngineKernel):
 
     def _pose(self, memory: Memory, equation: StageEquation, guess: Array) -> None:
         """Give a workspace an equation for output. It is solved as exactly as the top level's."""
-        arrays, addresses, (workspace, calls, matrix) = memory.arrays, memory.addresses, memory.structs
+        arrays, addresses, workspace = memory.arrays, memory.addresses, memory.structs[0]
         arrays["stage"].T[:], arrays["sample"][:] = equation[:3], 0
         arrays["sample"].reshape(ROWS, -1)[[Y, I], : self._size] = guess
         arrays["predicted_base"].reshape(-1)[: self._size] = equation.base
         arrays["rests"].reshape(-1)[: self._size] = equation.rest
         workspace.point, workspace.point_base = addresses["sample"], addresses["predicted_base"]
-        workspace.rest, workspace.iterations = addresses["rests"], addresses["iterations"]
-        workspace.history, workspace.next = address(self._histories[-1]), workspace.sibling
+        workspace.rest, workspace.next = addresses["rests"], workspace.sibling
+        self._make_top(memory)
+
+    def _make_top(self, memory: Memory) -> None:
+        """Have a workspace solve as the top level does, but for output."""
+        workspace, calls, matrix = memory.structs
+        workspace.history, workspace.iterations = address(self._histories[-1]), memory.addresses["iterations"]
         workspace.predictors = workspace.active = EVERY_SLOT
         workspace.failed = workspace.stage_number = calls.raised = calls.h = 0
         workspace.level = matrix.level = workspace.k_max
         matrix.is_top = matrix.is_checked = matrix.makes_totals = matrix.for_output = calls.is_predicting = True
+
+    def serve_directions(self) -> None:
+        """Get ready for engine/directions/along_rows.py, and raise what a solver of the user's has raised there."""
+        for memory in self._memories[:2]:
+            self._raise_unless_mendable(memory)
+            self._make_top(memory)
+        self._memories[1].structs[2].for_output = False
+        self.expect_blocks(BATCH, range(self.workspace.k_max + 1))
 
     def _look_at(self, step: Interval, points: Array) -> None:
         super()._look_at(step, points)

@@ -9,20 +9,19 @@ import numpy as np
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.problem import Problem
 from hbpc_dask.engine.kernel import EngineKernel, method_values, switch_values, workspace_shapes
-from hbpc_dask.engine.slots.state import ROW_COUNTS, Between, Equation, SlotWorkspace
+from hbpc_dask.engine.slots.state import ROW_COUNTS, SlotWorkspace
 from hbpc_dask.engine.state import BLOCK, EQUATIONS, POINT, START
 from hbpc_dask.engine.units import IN_SLOTS
 from hbpc_dask.functions.compiled.linking import unrolled_code
 from hbpc_dask.functions.compiled.state import Stage, Unrolled
 from hbpc_dask.jit import native
-from hbpc_dask.jit.memory import Blueprint, aligned_zeros
+from hbpc_dask.jit.memory import Blueprint
 from hbpc_dask.jit.structs import address
 from hbpc_dask.linalg.growth.lapack import DGEEV
 from hbpc_dask.linalg.small.state import SmallMatrix, pack_counts
 from hbpc_dask.method.options import HBPC, PaperNewton
 from hbpc_dask.method.point import ROWS, Y
 from hbpc_dask.method.stages.protocol import Accuracy, Interval, StageEquation
-from hbpc_dask.method.tableau import weight_series
 from hbpc_dask.tracing.program import Program, Trace
 
 
@@ -55,26 +54,18 @@ class SlotKernel(EngineKernel):
         super().__init__(IN_SLOTS, [self._blueprint.take()], accuracy)
         self.slots, self._tables = self.width, trace.tables
         self._take_mass(problem, trace)
-        self._has_implicit = trace.program.outputs[0] is not None
         fill_numbers(self._arrays["numbers"], trace)
 
     def __del__(self) -> None:
         if hasattr(self, "_memories"):
             self._blueprint.give_back(self._memories[0])
 
-    def between(self) -> Between:
-        """New memory for a compiled loop that solves for states inside this kernel's steps."""
-        packs = {"equation": len(Equation.kinds) * self.n, "its_stage": len(Stage.kinds), "weights": 8 * self.s}
-        between = Between(**{name: aligned_zeros(length, self.width) for name, length in packs.items()})
-        between.set(n=self.n, kernel=self.entry.address, has_implicit=self._has_implicit)
-        return between.set(series=weight_series(2 * self.s))
-
     def by_unknown(self, packs: Array) -> Array:
         return packs
 
     @property
     def linear_solver(self) -> str:
-        return ("unrolled LU" if self._memories[0].structs[1].factor else "dense LU") if self._has_implicit else "none"
+        return ("unrolled LU" if self._memories[0].structs[1].factor else "dense LU") if self.has_implicit else "none"
 
     def _evaluate(self, task: int) -> Array:
         self.workspace.point, self.workspace.active = self._memories[0].addresses["sample"], 1

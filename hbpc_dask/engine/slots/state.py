@@ -2,31 +2,10 @@
 
 from __future__ import annotations
 
-from hbpc_dask.engine.state import Workspace
+from hbpc_dask.engine.state import Equation, Workspace
 from hbpc_dask.functions.compiled.state import Pair, Stage, Unrolled
-from hbpc_dask.jit.structs import Code, Floats, Packs, Rows, Slots, Struct
+from hbpc_dask.jit.structs import Packs, Slots
 from hbpc_dask.linalg.small.state import SmallMatrix
-
-
-class Equation(Rows):
-    """The known terms of a stage equation that belongs to no block, with a guess."""
-
-    base: Packs  # The equation's base.
-    rest: Packs  # Its other known terms.
-    Y: Packs  # A guess of the state, which the solution replaces.
-    I: Packs  # A guess of its I.
-
-
-class Between(Struct):
-    """What it takes to solve for the states inside the workspace's steps."""
-
-    n: int  # The unknowns.
-    kernel: Code  # The entry of block.py.
-    has_implicit: bool  # Whether the right side has an implicit part.
-    series: Floats  # The `weight_series` of method/tableau.py.
-    equation: Equation  # Each slot's.
-    its_stage: Stage  # Their t, α and β.
-    weights: Packs  # Those of the stages for such a time.
 
 
 class SlotWorkspace(Workspace):

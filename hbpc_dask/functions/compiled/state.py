@@ -118,3 +118,26 @@ class Calls(Struct):
     dy: Address  # The state's share in its direction.
     value: Address  # The row for its value.
     change: Address  # The row for its derivative.
+
+
+class Linearised(Struct):
+    """The terms' derivatives at one stage, as the sparse matrix of tracing/linearised.py, for a pack of directions."""
+
+    n: int  # The unknowns.
+    stage: Stage  # It has α and β.
+    evaluated: Point  # Results go here that are not to change a point.
+    raised: int  # It stays 0, since no Python is called.
+    rows: int  # The matrix has so many.
+    explicit_row: int  # Those of E and Ė begin here; 0 without an explicit part.
+    hidden_row: int  # Those of the constraints that were differentiated begin here.
+    auxiliary_row: int  # Those of the auxiliary unknowns begin here.
+    of_point: Integers  # Each row's first entry in the columns of a point.
+    of_auxiliary: Integers  # The same for the columns of the auxiliary unknowns.
+    of_numbers: Integers  # The same for those of the program's numbers.
+    columns: Indices  # Each entry's place among the packs that it multiplies.
+    entries: Floats  # Those of the stage at hand.
+    forcing: Packs  # What the numbers' rates add to each of its rows.
+    auxiliary: Packs  # The auxiliary unknowns.
+    mass_starts: Integers  # Each row's first entry of M.
+    mass_columns: Indices  # Each such entry's column.
+    mass_entries: Floats  # Each one's value.

@@ -31,6 +31,11 @@ def floats_at(builder: Any, address: Any) -> Any:
     return builder.inttoptr(address, ir.DoubleType().as_pointer())
 
 
+@intrinsic(types.CPointer(types.int64), types.int64)
+def integers_at(builder: Any, address: Any) -> Any:
+    return builder.inttoptr(address, I64.as_pointer())
+
+
 @intrinsic(types.CPointer(types.uint32), types.int64)
 def indices_at(builder: Any, address: Any) -> Any:
     return builder.inttoptr(address, I32.as_pointer())

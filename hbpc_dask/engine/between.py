@@ -1,18 +1,18 @@
-"""The state inside a small system's step, by the stage equation of output/pieces.py."""
+"""The state inside a step, by the stage equation of output/pieces.py."""
 
 from __future__ import annotations
 
-from hbpc_dask.engine.slots.state import Between, SlotWorkspace
-from hbpc_dask.engine.state import EQUATIONS
-from hbpc_dask.jit.language.basics import jit
+from hbpc_dask.engine.slots.state import SlotWorkspace
+from hbpc_dask.engine.state import EQUATIONS, Between, Workspace
+from hbpc_dask.jit.language.basics import inline, jit
 from hbpc_dask.jit.language.machine import call_entry
 from hbpc_dask.jit.language.packs import spread
 from hbpc_dask.jit.structs import Pack, Slots
 
 
-@jit
-def solve_between(b: Between, w: SlotWorkspace, slots: Slots, t: Pack) -> Slots:
-    """Leave the states at t in the equation's Y. Returns the slots that failed."""
+@inline
+def pose_between(b: Between, w: Workspace, t: Pack) -> None:
+    """Set up the equation for the time t in the workspace's step, with a guess."""
     s, h, equation, weights, count = w.s, w.step.h, b.equation, b.weights, 8 * w.s
     x = 2.0 * (t - w.step.start) / h - 1.0
     polynomial, before = spread(1.0), x
@@ -36,7 +36,13 @@ def solve_between(b: Between, w: SlotWorkspace, slots: Slots, t: Pack) -> Slots:
             change, stiff = change + plain[j] * (point.Y[i] - base), stiff + plain[j] * point.I[i]
         equation.base[i], equation.rest[i] = base, h * rest
         equation.Y[i], equation.I[i] = base + (change if b.has_implicit else h * rest), stiff
+
+
+@jit
+def solve_between(b: Between, w: SlotWorkspace, slots: Slots, t: Pack) -> Slots:
+    """Leave a small system's states at t in the equation's Y, and their I beside. Returns the slots that failed."""
+    pose_between(b, w, t)
     if not b.has_implicit:
         return 0
-    w.equations, w.their_stages, w.n_equations, w.active = equation, b.its_stage, 1, slots
+    w.equations, w.their_stages, w.n_equations, w.active = b.equation, b.its_stage, 1, slots
     return call_entry(b.kernel, w, EQUATIONS)

@@ -1,0 +1,105 @@
+"""What the sensitivities need of a large system's kernel.
+
+Its first workspace solves for the states inside a step, and its second has the Newton matrices.
+"""
+
+from __future__ import annotations
+
+from hbpc_dask.engine.between import pose_between
+from hbpc_dask.engine.directions.state import BETWEEN, FACTOR, LOAD, SOLVE, StateKernel
+from hbpc_dask.engine.rows.layout import workspace_at
+from hbpc_dask.engine.rows.state import RowWorkspace
+from hbpc_dask.engine.state import EQUATIONS, Equation
+from hbpc_dask.functions.compiled.state import Pair, Point
+from hbpc_dask.jit.language.basics import WIDTH, inline
+from hbpc_dask.jit.language.machine import address_of, call_entry, elements_of, packs_at
+from hbpc_dask.jit.language.packs import spread
+from hbpc_dask.jit.language.records import rows_reader, struct_reader
+from hbpc_dask.jit.structs import Floats
+from hbpc_dask.jit.threads.loops import copy_rows
+from hbpc_dask.linalg import reuse, solving
+from hbpc_dask.linalg.interface import Inverse, LinearSolver
+from hbpc_dask.method.point import ROWS
+
+kernel_at, inverse_at, solver_at = struct_reader(StateKernel), struct_reader(Inverse), struct_reader(LinearSolver)
+_pair_at, _point_at = rows_reader(Pair), rows_reader(Point)
+
+
+def entry(address: int, task: int) -> int:
+    kernel = kernel_at(address)
+    first = workspace_at(kernel.workspace)
+    w, failed = first if task <= BETWEEN else first.sibling, 0
+    if task == LOAD:
+        _load(kernel, w)
+    elif task == BETWEEN:
+        failed = _between(kernel, w)
+    else:
+        w.stage.t, w.stage.alpha, w.stage.beta = spread(kernel.stage.t), spread(kernel.alpha), spread(kernel.beta)
+        failed = _solve(kernel, w) if task == SOLVE else _factor(kernel, w, task)
+    kernel.needs_python |= w.calls.raised != 0 or w.calls.routines.request != 0
+    return failed
+
+
+@inline
+def _point(w: RowWorkspace, rows: Floats) -> Point:
+    return _point_at(packs_at(address_of(rows)), w.n)
+
+
+@inline
+def _load(kernel: StateKernel, w: RowWorkspace) -> None:
+    w.step.start, w.step.h, target = spread(kernel.start), spread(kernel.h), elements_of(w.points.packs)
+    for row in range(w.s * ROWS):
+        for i in range(w.unknowns):
+            target[row * WIDTH * w.n + i] = kernel.points[row * kernel.rows_apart + i]
+
+
+@inline
+def _between(kernel: StateKernel, w: RowWorkspace) -> int:
+    between, equation, point = kernel.between, kernel.between.equation, _point(w, kernel.stage.point)
+    pose_between(between, w, spread(kernel.stage.t))
+    w.point, w.point_base, w.rest, w.failed = point, equation.base, equation.rest, 0
+    w.stage.t, w.stage.alpha, w.stage.beta = between.its_stage.t, between.its_stage.alpha, between.its_stage.beta
+    w.history.rate = 0.0
+    _guess(w, point, equation)
+    if between.has_implicit and call_entry(between.kernel, w, EQUATIONS):
+        _guess(w, point, equation)
+    return w.failed
+
+
+@inline
+def _guess(w: RowWorkspace, point: Point, equation: Equation) -> None:
+    copy_rows(w, point.Y, equation.Y, 1)
+    copy_rows(w, point.I, equation.I, 1)
+
+
+@inline
+def _factor(kernel: StateKernel, w: RowWorkspace, task: int) -> int:
+    matrix, stage, is_sound = w.matrix, kernel.stage, True
+    if task == FACTOR:
+        is_sound = reuse.begin_stage(matrix, _point(w, stage.point))
+    else:
+        reuse.renew_spare(matrix, _point(w, stage.point))
+    stage.factors, stage.pivoting = address_of(matrix.inverse), address_of(matrix.solver)
+    return not is_sound
+
+
+@inline
+def _solve(kernel: StateKernel, w: RowWorkspace) -> int:
+    """Each direction's residuals become rows, and share the passes over the factors as a wavefront's blocks do."""
+    matrix, stage, packed, rows = w.matrix, kernel.stage, kernel.residuals, kernel.by_direction
+    matrix.point, matrix.inverse = _point(w, stage.point), inverse_at(stage.factors)
+    matrix.solver = solver_at(stage.pivoting)
+    size, length, width, directions = w.unknowns, kernel.length, kernel.width, kernel.directions
+    for row in range(2):
+        for i in range(size):
+            for k in range(directions):
+                rows[(2 * k + row) * length + i] = packed[(row * size + i) * width + k]
+    pairs = _pair_at(packs_at(address_of(rows)), w.n)
+    for k in range(directions):
+        solving.solve_soon(matrix, pairs[k])
+    solving.flush(matrix)
+    for row in range(2):
+        for i in range(size):
+            for k in range(directions):
+                packed[(row * size + i) * width + k] = rows[(2 * k + row) * length + i]
+    return w.calls.raised

@@ -1,0 +1,1 @@
+"""Following the accepted steps with their sensitivities, across resets and jumps, on every route and grain."""
