@@ -163,8 +163,16 @@ def solve(
     from hbpc_dask.api.sensitivities.run import Ways, with_sensitivities
 
     checks.choice("backend", backend, BACKENDS)
-    traced = functools.partial(prepare, method=method, steps=steps, request=request, backend="compiled", needs_trace=True)
-    options: dict[str, Any] = {"method": given_method, "n_steps": n_steps, "dt": dt, "max_step": max_step, "events": events}
+    traced = functools.partial(
+        prepare, method=method, steps=steps, request=request, backend="compiled", needs_trace=True
+    )
+    options: dict[str, Any] = {
+        "method": given_method,
+        "n_steps": n_steps,
+        "dt": dt,
+        "max_step": max_step,
+        "events": events,
+    }
     options |= {"breakpoints": breakpoints, "client": where.client, "backend": backend, "threads": threads}
     plain = functools.partial(_solved, problem, method, steps, request, backend, run)
     ways = Ways(None if backend == "numpy" else traced, run, plain, functools.partial(solve, progress=False, **options))

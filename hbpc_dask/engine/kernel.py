@@ -24,7 +24,14 @@ from hbpc_dask.method.point import ROWS
 from hbpc_dask.method.predictor import predictions
 from hbpc_dask.method.stages.growth import followed_up_to
 from hbpc_dask.method.stages.protocol import NO_CONVERGENCE, NOT_FINITE, Accuracy, Interval, Kernel
-from hbpc_dask.method.tableau import curvature_weights, error_weights, hermite_basis, sampling_nodes, tableau, weight_series
+from hbpc_dask.method.tableau import (
+    curvature_weights,
+    error_weights,
+    hermite_basis,
+    sampling_nodes,
+    tableau,
+    weight_series,
+)
 from hbpc_dask.tracing.evaluate import written_points
 from hbpc_dask.tracing.operations import OPERATIONS
 from hbpc_dask.tracing.program import Program, Trace

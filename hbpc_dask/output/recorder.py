@@ -95,7 +95,13 @@ class Recorder:
         return self._ascending.searchsorted((self._sign * self.progress.t, self._sign * ends.t[-1]), side="right")
 
     def _chunk(
-        self, steps: Accepted, ends: Ends, found: Found | None, followed: Followed | None, at_event: bool, kernel: Kernel
+        self,
+        steps: Accepted,
+        ends: Ends,
+        found: Found | None,
+        followed: Followed | None,
+        at_event: bool,
+        kernel: Kernel,
     ) -> Chunk:
         chunk, pieces = roots_chunk(self.job, found.log) if found and len(found.log) else {}, found and found.pieces
         if followed and len(followed.events):
@@ -166,7 +172,9 @@ class Recorder:
             listed["y_levels"][second] = ends.after[ends.jumped, None]
         return listed
 
-    def _at_t_eval(self, steps: Accepted, ends: Ends, pieces: Pieces | None, followed: Followed | None, kernel: Kernel) -> Chunk:
+    def _at_t_eval(
+        self, steps: Accepted, ends: Ends, pieces: Pieces | None, followed: Followed | None, kernel: Kernel
+    ) -> Chunk:
         assert self._ascending is not None
         sign, trails = self._sign, ends.trails
         first, last = self._due(ends)

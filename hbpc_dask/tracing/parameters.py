@@ -85,7 +85,9 @@ def nested_like(given: Any, entry: Callable[[Any, int], Any], first: int = 0) ->
     """A list or tuple like the `given` one. `entry` makes each from its model, and the count of numbers before it."""
     apart = np.size(given[0])
     entries = [
-        nested_like(each, entry, first + k * apart) if isinstance(each, list | tuple) else entry(each, first + k * apart)
+        nested_like(each, entry, first + k * apart)
+        if isinstance(each, list | tuple)
+        else entry(each, first + k * apart)
         for k, each in enumerate(given)
     ]
     return type(given)(*entries) if hasattr(given, "_fields") else type(given)(entries)

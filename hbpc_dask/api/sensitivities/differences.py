@@ -53,7 +53,9 @@ def by_differences(
         solve, wanted, floor = functools.partial(solve, rtol=noise, atol=finer), max(rtol, noise**0.75), atol / rtol
     rows_of = functools.partial(_rows, outputs, solve)
     rows = rows_of(problem)
-    sizes = np.abs(rows).max(axis=0, initial=0) + np.append(abs(problem.t_span[1] - problem.t_span[0]), floor + 0 * rows[:1, 1:].sum(axis=0))
+    sizes = np.abs(rows).max(axis=0, initial=0) + np.append(
+        abs(problem.t_span[1] - problem.t_span[0]), floor + 0 * rows[:1, 1:].sum(axis=0)
+    )
     sizes = sizes + (0.0 if isinstance(steps, Adaptive) else 1e-3 * sizes[1:].max())
     sizes[sizes == 0] = 1.0
 
@@ -74,7 +76,9 @@ def by_differences(
             raise refusal(ValueError(f"There are no sensitivities to {label}: {reason}")) from None
         found[..., direction] = slopes.reshape(rows.shape) * sizes
         if error > MOST_MISS * wanted and error * np.abs(slopes).max() * (abs(value) or 1.0) > wanted:
-            message = f"The sensitivities to {label} come from differences, and may be off by {error:.0e} of their size."
+            message = (
+                f"The sensitivities to {label} come from differences, and may be off by {error:.0e} of their size."
+            )
             warnings.warn(message, RuntimeWarning, stacklevel=depth_of_caller())
     return {"sensitivities": found[: len(outputs.t), 1:], "event_sensitivities": found[len(outputs.t) :]}
 
@@ -103,7 +107,11 @@ def _on_the_same_sides(outputs: Outputs, run: Solution, problem: Problem) -> Arr
     reach = t + np.where(is_before, -1.0, 1.0) * coincidence(t, 0.0)
     low, high = np.full(len(t), way * run.t[0]), np.full(len(t), np.inf)
     for own, moved in zip(outputs.solution.t_resets or (), run.t_resets or (), strict=True):
-        passed = (way * own).searchsorted(reach, side="right") if not is_before.any() else np.where(is_before, (way * own).searchsorted(reach), (way * own).searchsorted(reach, side="right"))
+        passed = (
+            (way * own).searchsorted(reach, side="right")
+            if not is_before.any()
+            else np.where(is_before, (way * own).searchsorted(reach), (way * own).searchsorted(reach, side="right"))
+        )
         if passed.max(initial=0) > len(moved):
             raise NoValue("a reset occurs less often")
         edges = np.concatenate([[-np.inf], way * moved, [np.inf]])

@@ -171,7 +171,9 @@ def _moving(parameters: Parameters, times_of: Callable[[Problem], Array], times:
 
 def _trigger_trace(job: Job) -> Trace | None:
     functions = functions_of(job.triggers, with_resets=True)
-    if (own := job.trigger_trace) and all((f is None) == (x is None) for f, x in zip(functions.values(), own.program.outputs, strict=True)):
+    if (own := job.trigger_trace) and all(
+        (f is None) == (x is None) for f, x in zip(functions.values(), own.program.outputs, strict=True)
+    ):
         return own
     try:
         return checked_trace(job.problem, functions) if functions else None
@@ -197,7 +199,10 @@ def _check_hidden(job: Job, parameters: Parameters, start: Array, seeds: Seeds) 
     assert job.trace is not None and job.trace.reduction is not None
     traced, hidden = job.trace, job.trace.program.outputs[len(PARTS) :]
     moves = np.vstack([np.zeros(start.shape[1]), start])
-    mixed = np.abs(scattered(len(moves)))[:, None] * moves, seeds._replace(rates=np.abs(scattered(len(seeds.places) + 3))[3:, None] * seeds.rates)
+    mixed = (
+        np.abs(scattered(len(moves)))[:, None] * moves,
+        seeds._replace(rates=np.abs(scattered(len(seeds.places) + 3))[3:, None] * seeds.rates),
+    )
     changes, terms = (
         np.abs(np.vstack(tangents(traced, own, hidden, job.first_time, job.y0, each)[1])).max(axis=0)
         for each, own in ((moves, seeds), mixed)

@@ -98,7 +98,9 @@ class Parameters:
         assert make is not None
         changed = {name: values[self.spans[name]] for name in self.of(Source.MAKER)}
         changed = {name: x for name, x in changed.items() if (x != self.values[self.spans[name]]).any()}
-        made = checked_problem(make(**made_with(own) | {name: _like(self.by_name[name].given, x) for name, x in changed.items()}))
+        made = checked_problem(
+            make(**made_with(own) | {name: _like(self.by_name[name].given, x) for name, x in changed.items()})
+        )
         if fields_of(made).shape != fields_of(own).shape or len(made.resets) != len(own.resets):
             raise ValueError("y0 gets another shape, or the problem other resets")
         return altered(made, t_span=(made.t_span[0], own.t_span[1]))
@@ -115,7 +117,9 @@ def _like(given: Any, values: Array) -> Any:
 
 
 def _is_numeric(value: Any) -> bool:
-    if isinstance(value, bool | str | bytes | range) or not (isinstance(value, numbers.Real | list | tuple) or hasattr(value, "__array__")):
+    if isinstance(value, bool | str | bytes | range) or not (
+        isinstance(value, numbers.Real | list | tuple) or hasattr(value, "__array__")
+    ):
         return False
     with contextlib.suppress(ValueError, TypeError):
         return (array := np.asarray(value)).dtype.kind in "iuf" and array.size > 0 and bool(np.isfinite(array).all())

@@ -15,7 +15,6 @@ from hbpc_dask.core.thread_warnings import depth_of_caller
 from hbpc_dask.output.chunks import Chunk
 
 
-
 def of_state(rows: Array, problem: Problem) -> Array:
     """The real unknowns of the last axis but one, in the state's type and shape."""
     states = rows[..., ::2, :] + 1j * rows[..., 1::2, :] if problem.y0.dtype.kind == "c" else rows
@@ -24,7 +23,9 @@ def of_state(rows: Array, problem: Problem) -> Array:
 
 def solution_fields(problem: Problem, shapes: Shapes, output: Chunk, events: Iterable[Array] | None) -> dict[str, Any]:
     """Those of a `Solution`. Each of the `events` picks its rows."""
-    fields: dict[str, Any] = {"sensitivities": by_name(np.moveaxis(of_state(output["sensitivities"], problem), 0, -2), shapes)}
+    fields: dict[str, Any] = {
+        "sensitivities": by_name(np.moveaxis(of_state(output["sensitivities"], problem), 0, -2), shapes)
+    }
     if events is not None:
         each = [output["event_sensitivities"][own] for own in events]
         fields["t_event_sensitivities"] = [by_name(rows[:, 0], shapes) for rows in each]

@@ -20,7 +20,12 @@ SLOTS, TOGETHER = in_slots.SLOTS, 1
 HAS_MEMBERS, HAS_EVENTS, CONDENSES, PAUSES = False, False, False, False
 functions, linear, workspace_at = linearised, solving, struct_reader(DirectionWorkspace)
 across, largest_across, blocks_of = in_slots.across, in_slots.largest_across, in_slots.blocks_of
-begin_block, guess, end_stage, keep_totals = in_slots.begin_block, in_slots.guess, in_slots.end_stage, in_slots.keep_totals
+begin_block, guess, end_stage, keep_totals = (
+    in_slots.begin_block,
+    in_slots.guess,
+    in_slots.end_stage,
+    in_slots.keep_totals,
+)
 
 
 @inline

@@ -98,7 +98,9 @@ class CompiledDirections:
         self.kernel = self._link_kernel(equations, threads if self.threads == 1 else 1)
         self._link_jacobian(traced, seeds)
         self._memories = [self._workspace(equations) for _ in range(self.threads)]
-        self._blocks = aligned_zeros(groups * STAGES * ROWS * self.n, self._width).reshape(groups, -1, ROWS, self.n, self._width)
+        self._blocks = aligned_zeros(groups * STAGES * ROWS * self.n, self._width).reshape(
+            groups, -1, ROWS, self.n, self._width
+        )
         self.scales, self.weights = np.zeros(groups * self._width), np.zeros(self.n)
         f.set(team=self._team.address, workspaces=np.array([memory.address for memory in self._memories]))
         f.set(points=self._blocks, scales=self.scales, new_scales=self.scales.copy(), errors=np.zeros(groups))
@@ -183,7 +185,10 @@ class CompiledDirections:
 
     def take_steps(self, times: Array, ends: Array, points: Array, out_times: Array) -> Array:
         """Let it follow these steps. Returns the array that gets the sensitivities at the `out_times`."""
-        if points.strides[:-1] != tuple(points.strides[2] * k for k in (points.shape[1] * ROWS, ROWS, 1)) or points.strides[3] != 8:
+        if (
+            points.strides[:-1] != tuple(points.strides[2] * k for k in (points.shape[1] * ROWS, ROWS, 1))
+            or points.strides[3] != 8
+        ):
             points = np.array(points, order="C")
         outputs = np.empty((len(out_times), self.n, self._groups * self._width))
         self._points, self._state_kernel.rows_apart = points, points.strides[2] // 8

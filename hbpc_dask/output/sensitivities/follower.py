@@ -61,7 +61,9 @@ class Follower:
         self._take_up(carried)
         values, stops = integrator.take_steps(steps, ends.t, times), list[Stop]()
         if self._switches:
-            stops += [Stop(each.t[0], functools.partial(self._cross, each)) for each in self._switches.inside(steps, ends)]
+            stops += [
+                Stop(each.t[0], functools.partial(self._cross, each)) for each in self._switches.inside(steps, ends)
+            ]
         if self._switches or log is not None:
             stops += self._stops(steps, ends, np.zeros((0, STATE)) if log is None else log)
         for stop in sorted(stops, key=lambda stop: way * stop.t):

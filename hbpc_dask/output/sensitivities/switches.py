@@ -145,12 +145,18 @@ class Switches:
     def jump(self, crossing: Crossing, sensitivities: Array) -> Array:
         """What the `sensitivities` gain there. A switch that only follows another's jump has no time of its own."""
         nodes, (before, after) = self._trace.program.nodes, self._sides(crossing.t, crossing.y).T
-        turning, moves, shifts = set(self._owners[before != after].tolist()), with_flow(sensitivities, crossing.velocity), []
+        turning, moves, shifts = (
+            set(self._owners[before != after].tolist()),
+            with_flow(sensitivities, crossing.velocity),
+            [],
+        )
         for index in (k for k in sorted(turning) if turning.isdisjoint(nodes.needed(nodes[k].inputs))):
             node, level = nodes[index], OPERATIONS[nodes[index].name].level
             assert level is not None
             values, changes = tangents(self._trace, self._seeds, node.inputs, crossing.t[0], crossing.y[0], moves)
-            shifted = (value[:, None] + 1j * COMPLEX_STEP * change for value, change in zip(values, changes, strict=True))
+            shifted = (
+                value[:, None] + 1j * COMPLEX_STEP * change for value, change in zip(values, changes, strict=True)
+            )
             of_level = np.broadcast_to(level(*shifted).imag / COMPLEX_STEP, (node.length, moves.shape[1]))
             shifts.append(time_shifts(of_level[(before != after)[self._owners == index]]))
         shift = np.concatenate(shifts)
