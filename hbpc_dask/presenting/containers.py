@@ -5,14 +5,14 @@ from __future__ import annotations
 import json
 import re
 import unicodedata
-from collections.abc import Container, Sequence
-from typing import Any
+from collections.abc import Collection, Container, Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.ensemble import Ensemble
-from hbpc_dask.core.fields import Fields
+from hbpc_dask.core.fields import Fields, Shapes, parameter_label
 from hbpc_dask.core.solution import Solution
 from hbpc_dask.presenting.extras import needed
 
@@ -31,20 +31,56 @@ def _unused(name: str, taken: Container[str]) -> str:
     return name
 
 
+def _all_unused(names: Iterable[str], taken: Iterable[str]) -> list[str]:
+    """They differ from each other too."""
+    found, taken = [], set(taken)
+    for name in names:
+        found.append(_unused(name, taken))
+        taken.add(found[-1])
+    return found
+
+
 def grid_dimensions(fields: Fields) -> list[str]:
     names, grid = fields.variables
     return [_unused(f"dim_{axis}", names) for axis in range(len(grid))]
 
 
-def names_in_files(names: Sequence[str], *, only_ascii: bool = False) -> list[str]:
-    """Without what a folder or a NetCDF variable cannot be called."""
+class Derivative(NamedTuple):
+    """A variable of a data set: the sensitivities of one of the state's variables to one parameter."""
+
+    name: str
+    variable: int
+    parameter: Any
+    dimensions: list[str]
+    """Those of the parameter."""
+
+
+def derivative_name(name: str, parameter: str) -> str:
+    return f"d{name}_d{parameter}"
+
+
+def derivatives(fields: Fields, shapes: Shapes, others: Collection[str] = ()) -> list[Derivative]:
+    """Their names and dimensions avoid those of the state and these `others`."""
+    names, found = fields.variables[0], []
+    taken = {"t", *names, *grid_dimensions(fields), *others}
+    for parameter, shape in shapes.items():
+        label = parameter_label(parameter)
+        dimensions = _all_unused((f"{label}_dim_{axis}" for axis in range(len(shape))), taken)
+        taken.update(dimensions)
+        taken.update(own := _all_unused((derivative_name(name, label) for name in names), taken))
+        found += [Derivative(name, k, parameter, dimensions) for k, name in enumerate(own)]
+    return found
+
+
+def names_in_files(names: Sequence[str], *, only_ascii: bool = False, beside: Collection[str] = ()) -> list[str]:
+    """Without what a folder or a NetCDF variable cannot be called, and none of those that they stand `beside`."""
     safe = ["".join(map(_spelt_out, name)) if only_ascii else name for name in names]
     safe = [name.encode("ascii" if only_ascii else "utf-8", "replace").decode()[:LONGEST_NAME] for name in safe]
     safe = [re.sub(r'[\0-\x1f\x7f/\\:*?"<>|]|[ .]$', "_", name) for name in safe]
     safe = [name if re.match(r"(?!__)\w", name) and name != "zarr.json" else f"y{name}" for name in safe]
-    taken = {name for name, own in zip(names, safe, strict=True) if name == own}
+    taken = {name for name, own in zip(names, safe, strict=True) if name == own}.union(beside)
     for k, name in enumerate(names):
-        if safe[k] != name:
+        if safe[k] != name or name in beside:
             safe[k] = _unused(safe[k], taken)
             taken.add(safe[k])
     return safe

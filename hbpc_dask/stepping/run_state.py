@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from hbpc_dask.core.checks import Array
+from hbpc_dask.core.fields import Shapes
 from hbpc_dask.core.machine import memory
 from hbpc_dask.core.signals import check_called_off
 from hbpc_dask.output.chunks import Chunk, first_chunk, join
@@ -43,7 +44,10 @@ class Stream(Protocol):
 
     def open(self) -> None: ...
 
-    def write(self, first: int, t: Array, y: Array) -> None: ...
+    def write(self, first: int, t: Array, y: Array, sensitivities: Array | None = None) -> None: ...
+
+    def add_sensitivities(self, shapes: Shapes, values: Array) -> None:
+        """For all states, which have come without."""
 
     def commit(self, length: int, *, if_due: bool = False, durably: bool = False) -> None:
         """Let readers see so many states."""
@@ -51,6 +55,8 @@ class Stream(Protocol):
     def times(self, first: int, last: int) -> Array: ...
 
     def states(self, first: int, last: int) -> Array: ...
+
+    def sensitivities(self, first: int, last: int) -> Array: ...
 
 
 @functools.cache
@@ -99,9 +105,9 @@ class RunState:
         stream.open()
         had = count = self.reached.streamed
         for chunk in self.chunks:
-            t, y = chunk.pop("t", ()), chunk.pop("y", None)
+            t, y, sensitivities = chunk.pop("t", ()), chunk.pop("y", None), chunk.pop("sensitivities", None)
             if len(t) and not had:
-                stream.write(count, t, y)  # type: ignore[arg-type]
+                stream.write(count, t, y, sensitivities)  # type: ignore[arg-type]
                 count += len(t)
         self.reached = self.reached._replace(streamed=count)
         stream.commit(count)
@@ -115,8 +121,9 @@ class RunState:
         if request.t_eval is not None:
             length = request.outputs_up_to(window.restart.progress.t, self.job.problem.t_span)
         if len(t := chunk.pop("t", np.zeros(0))):
-            stream.write(length - len(t), t, chunk["y"])
+            stream.write(length - len(t), t, chunk["y"], chunk.get("sensitivities"))
         chunk.pop("y", None)
+        chunk.pop("sensitivities", None)
         return chunk, length
 
     def place(self, placement: tuple[str, ...]) -> None:

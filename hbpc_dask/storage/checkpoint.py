@@ -29,6 +29,7 @@ from hbpc_dask.method.tableau import chebyshev_nodes
 from hbpc_dask.output.chunks import Chunk, join
 from hbpc_dask.output.dense import interpolation_weights
 from hbpc_dask.output.request import Progress
+from hbpc_dask.output.sensitivities.directions import CannotFollow, Carried
 from hbpc_dask.stepping.job import RestartState
 from hbpc_dask.stepping.run_state import CannotKeep, Reached, RunState
 from hbpc_dask.storage import saved_output
@@ -38,7 +39,9 @@ from hbpc_dask.storage.journal import CannotWrite, Journal, Record
 SAVE_SECONDS = 2.0
 OWNER, RESTART = -1, 0
 TERMS = [I, I_DOT, F, F_DOT]
-NOT_IN_JSON = ("y", "tallies", "failure", "damped_by")
+NOT_IN_JSON = ("y", "tallies", "failure", "damped_by", "sensitivities")
+CARRIED = "carried_"
+"""It begins the entry of each field of the carried sensitivities."""
 RESET_PROBES = 32
 """A save takes a fingerprint at so many of its resets too, since a dose may be looked up by its time."""
 PROBES = 128
@@ -118,6 +121,7 @@ class Checkpoint:
             self._check(record["fingerprint"], progress.t, progress.y)
         self._records = int(record["records"])
         chunks = [self._checked_chunk(journal.read(number)) for number in range(1, self._records + 1)]
+        progress.sensitivities = self._carried(record) if self.job.directions else None
         if streamed := int(record.get("streamed", 0)):
             streamed = self._take_up_stream(str(record["stream"]), streamed, progress.t)
         elif self.job.request.t_eval is not None:
@@ -133,6 +137,13 @@ class Checkpoint:
             # Which jumps were found depends on the backend and the release.
             self.job.n_steps = control.count_from_here(state, self.job.breakpoints)
         run_state.resume(RestartState(_ends(record), state, progress), chunks, record["iterations"], streamed)
+
+    def _carried(self, record: Record) -> Carried:
+        """Raises `CannotFollow` if exact sensitivities cannot go on from there. Differences need only the states."""
+        if any(CARRIED + name not in record for name in Carried._fields):
+            raise CannotFollow("the checkpoint holds no exact ones")
+        entries = (record[CARRIED + name] for name in Carried._fields)
+        return Carried._make(entry if entry.ndim else entry.item() for entry in entries)
 
     def _take_up_stream(self, run: str, length: int, t: float) -> int:
         """Returns how many of its states stay."""
@@ -157,7 +168,7 @@ class Checkpoint:
         count = self.job.method.order + 1
         if "pieces" in record and (saved := record["pieces"].shape[1]) != count:  # By an earlier default method
             record["pieces"] = interpolation_weights(chebyshev_nodes(count), saved) @ record["pieces"]
-        return record
+        return {name: x for name, x in record.items() if self.job.directions or name not in saved_output.EXACT}
 
     def _check(self, fingerprint: Array, t: float, y: Array) -> None:
         if not fingerprints_agree(fingerprint, self._fingerprints.take(t, y)):
@@ -244,6 +255,8 @@ def _restart_record(state: Reached, records: int) -> Record:
         arrays["terms"] = restart.ends[:, TERMS]
     if restart.progress.tallies is not None:
         arrays["tallies"] = restart.progress.tallies
+    if carried := restart.progress.sensitivities:
+        arrays |= {CARRIED + name: np.asarray(x) for name, x in carried._asdict().items()}
     return arrays | {"progress": _text(fields), "records": np.array(records)}
 
 

@@ -60,6 +60,7 @@ def settings(job: Job) -> dict[str, Any]:
         "dense_output": request.dense,
         "keep_levels": request.keep_levels,
         "list of events": request.events and [[event.direction, event.terminal] for event in request.events],
+        "list of sensitivities": request.sensitivities and [*request.sensitivities.items()],
     }
 
 

@@ -19,7 +19,7 @@ import numpy as np
 from hbpc_dask.core.checks import Array
 
 APPLICATION_ID = int.from_bytes(b"HBPC")
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 PART_BYTES = 1 << 26
 
 Record = dict[str, Array]

@@ -8,7 +8,9 @@ from hbpc_dask.core.checks import Array
 from hbpc_dask.output.chunks import Chunk, join
 from hbpc_dask.stepping.job import Job
 
-BY_TIME = ("t", "y", "y_levels")
+BY_TIME = ("t", "y", "y_levels", "sensitivities")
+EXACT = ("sensitivities", "event_sensitivities")
+"""A run that takes its sensitivities from differences has no use for these."""
 
 
 def times_up_to(job: Job, t: float) -> Array:

@@ -20,13 +20,14 @@ from typing import Any
 import numpy as np
 
 from hbpc_dask.core.checks import Array
-from hbpc_dask.core.fields import Fields
+from hbpc_dask.core.fields import Fields, Shapes, by_name, count_of
 from hbpc_dask.core.sizes import evenly
-from hbpc_dask.presenting.containers import attributes, grid_dimensions, names_in_files
+from hbpc_dask.output.sensitivities.directions import CannotFollow
+from hbpc_dask.presenting.containers import Derivative, attributes, derivatives, grid_dimensions, names_in_files
 from hbpc_dask.stepping.run_state import CannotKeep
 from hbpc_dask.storage.atomic import FilePath, sync
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 INDEX, MARK, DRAFT = ".zmetadata", "hbpc_dask", ".draft"
 """The mark stands beside the metadata, where no copy that xarray makes inherits it."""
 CHUNK_BYTES, MOST_CHUNK_ROWS = 1 << 20, 1 << 14
@@ -107,9 +108,19 @@ class _Variable:
 
 
 class ZarrStore:
-    """A `stepping.run_state.Stream`. Nothing on disk changes before `open`."""
+    """A `stepping.run_state.Stream`. Nothing on disk changes before `open`.
 
-    def __init__(self, path: FilePath, fields: Fields, dtype: Any, provenance: dict[str, Any] | None) -> None:
+    With `shapes`, the sensitivities to those parameters come with each state.
+    """
+
+    def __init__(
+        self,
+        path: FilePath,
+        fields: Fields,
+        dtype: Any,
+        provenance: dict[str, Any] | None,
+        shapes: Shapes | None = None,
+    ) -> None:
         self.path, self._folder = os.fspath(path), Path(os.path.realpath(path))
         (names, grid), self._dtype, self._attrs = fields.variables, dtype, attributes(provenance)
         dimensions = {"_ARRAY_DIMENSIONS": ["t", *grid_dimensions(fields)]}
@@ -118,15 +129,33 @@ class ZarrStore:
             _Variable(self._folder / in_file, grid, dtype, dimensions | {"long_name": name})
             for name, in_file in zip(names, names_in_files(names), strict=True)
         ]
-        self._variables = [self._t, *self._fields]
+        self._layout, self._are_exact = fields, bool(shapes)
+        self._lay_out(shapes or {})
         self.run = secrets.token_hex(8)
         self._lock: int | None = None
         self._is_open, self._committed, self._synced, self._due = False, 0, 0, 0.0
 
+    def _lay_out(self, shapes: Shapes) -> None:
+        """Make the variables for the sensitivities to these parameters."""
+        self._shapes, self._derivatives = shapes, list[tuple[Derivative, _Variable]]()
+        self._variables, found = [self._t, *self._fields], derivatives(self._layout, shapes)
+        in_files = names_in_files([each.name for each in found], beside={x.folder.name for x in self._variables})
+        for each, in_file in zip(found, in_files, strict=True):
+            field = self._fields[each.variable]
+            attrs = {"_ARRAY_DIMENSIONS": field.attrs["_ARRAY_DIMENSIONS"] + each.dimensions, "long_name": each.name}
+            variable = _Variable(self._folder / in_file, field.shape + shapes[each.parameter], self._dtype, attrs)
+            self._derivatives.append((each, variable))
+            self._variables.append(variable)
+
     def take_up(self, run: str, length: int) -> bool:
-        """Whether the store has so many states of that run. If so, `open` keeps them."""
-        if _index(self._folder).get(MARK, {}).get("run") != run or length_of(self._folder) < length:
+        """Whether the store has so many states of that run. If so, `open` keeps them.
+
+        Raises `CannotFollow` if exact sensitivities are to come with the states, and those have none.
+        """
+        if (mark := _index(self._folder).get(MARK, {})).get("run") != run or length_of(self._folder) < length:
             return False
+        if self._are_exact and not mark.get("exact"):
+            raise CannotFollow("the output holds no exact ones")
         self.run, self._committed, self._synced = run, length, length
         return all(variable.holds(length) for variable in self._variables)
 
@@ -137,15 +166,19 @@ class ZarrStore:
             check_store("output", self._folder)
             before = _index(self._folder).get("metadata", {})
             self._replace({INDEX: self._new_index(self._committed)})
-            for entry in () if self._committed else list(self._folder.iterdir()):
+            kept = {variable.folder for variable in self._variables if self._committed}
+            for entry in set(self._folder.iterdir()) - kept:
                 if f"{entry.name}/.zarray" in before:
                     shutil.rmtree(entry)
-            for variable in self._variables:
-                variable.folder.mkdir(exist_ok=True)
-            if len({variable.folder.stat().st_ino for variable in self._variables}) < len(self._variables):
-                raise ValueError("output's file system ignores case, so t and the names must differ in more")
+            self._make_folders()
             self._replace(self._new_index(self._committed)["metadata"])
             self._is_open = True
+
+    def _make_folders(self) -> None:
+        for variable in self._variables:
+            variable.folder.mkdir(exist_ok=True)
+        if len({variable.folder.stat().st_ino for variable in self._variables}) < len(self._variables):
+            raise ValueError("output's file system ignores case, so t and the names must differ in more")
 
     def _take_lock(self) -> None:
         with contextlib.suppress(ImportError):
@@ -164,18 +197,49 @@ class ZarrStore:
             os.close(self._lock)
         self._lock, self._is_open = None, False
 
-    def write(self, first: int, t: Array, y: Array) -> None:
+    def write(self, first: int, t: Array, y: Array, sensitivities: Array | None = None) -> None:
         states = np.ascontiguousarray(y).view(self._dtype).reshape(len(t), len(self._fields), -1)
         with self._explained():
             self._t.write(first, t)
             for k, variable in enumerate(self._fields):
                 variable.write(first, states[:, k])
+            if sensitivities is not None:
+                self._write_sensitivities(first, sensitivities)
+
+    def _write_sensitivities(self, first: int, values: Array) -> None:
+        rows = np.ascontiguousarray(values.swapaxes(1, 2)).view(self._dtype).swapaxes(1, 2)
+        named = [by_name(part, self._shapes) for part in np.split(rows, len(self._fields), axis=1)]
+        for each, variable in self._derivatives:
+            variable.write(first, named[each.variable][each.parameter])
+
+    def add_sensitivities(self, shapes: Shapes, values: Array) -> None:
+        """Those of all states that are committed. Readers see them only once they are whole."""
+        self._lay_out(shapes)
+        try:
+            with self._explained():
+                self._make_folders()
+                self._write_sensitivities(0, values)
+                index = self._new_index(self._committed)
+                self._replace(index["metadata"] | {INDEX: index})
+        except BaseException:
+            self._lay_out({})
+            raise
 
     def times(self, first: int, last: int) -> Array:
         return self._t.read(first, last)[:, 0]
 
     def states(self, first: int, last: int) -> Array:
         return np.concatenate([variable.read(first, last) for variable in self._fields], axis=1)
+
+    def sensitivities(self, first: int, last: int) -> Array:
+        """As `write` takes them: by time, real unknown and direction."""
+        size = math.prod(self._fields[0].shape)
+        rows = np.empty((last - first, count_of(self._shapes), len(self._fields), size), self._dtype)
+        places = by_name(np.arange(rows.shape[1]), self._shapes)
+        for each, variable in self._derivatives:
+            own = places[each.parameter].ravel()
+            rows[:, own, each.variable] = variable.read(first, last).reshape(len(rows), size, len(own)).swapaxes(1, 2)
+        return rows.reshape(*rows.shape[:2], len(self._fields) * size).view(float).swapaxes(1, 2)
 
     def commit(self, length: int, *, if_due: bool = False, durably: bool = False) -> None:
         started = time.monotonic()
@@ -202,7 +266,7 @@ class ZarrStore:
         for variable in self._variables:
             name = variable.folder.name
             metadata |= {f"{name}/.zarray": variable.description(length), f"{name}/.zattrs": variable.attrs}
-        mark = {"format": FORMAT_VERSION, "run": self.run}
+        mark = {"format": FORMAT_VERSION, "run": self.run, "exact": self._are_exact}
         return {"zarr_consolidated_format": 1, MARK: mark, "metadata": metadata}
 
     def _replace(self, files: dict[str, Any]) -> None:

@@ -203,7 +203,7 @@ def test_a_damaged_checkpoint_is_refused_and_kept_or_else_harmless(path, every_s
 @pytest.mark.parametrize(
     ("statement", "reason"),
     [
-        ("PRAGMA user_version = 4", "format version 4"),
+        ("PRAGMA user_version = 5", "format version 5"),
         ("PRAGMA application_id = 0", "is not a checkpoint"),
         ("DELETE FROM parts", "is damaged"),
         ("DELETE FROM parts WHERE record = 1", "is damaged"),
