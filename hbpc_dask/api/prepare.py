@@ -6,6 +6,7 @@ import dataclasses
 import functools
 import math
 import warnings
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from hbpc_dask.api.trust import comparisons, distrust, traced_triggers, with_slo
 from hbpc_dask.core import checks
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.errors import ResetFailure
-from hbpc_dask.core.problem import Problem, has_constraints, mass_of
+from hbpc_dask.core.problem import Problem, altered, changed, has_constraints, mass_of
 from hbpc_dask.functions.calls import reads_time
 from hbpc_dask.functions.comparison import Mismatch
 from hbpc_dask.functions.flattening import flattened
@@ -51,6 +52,15 @@ def checked_problem(problem: object) -> Problem:
     from hbpc_dask.functions.mass.arranging import arranged  # It needs SciPy, which is slow to import.
 
     return arranged(flattened(problem))
+
+
+def with_fields(problem: Problem, **fields: Any) -> Problem:
+    """What `checked_problem` has returned, with `fields` that no longer depend on the parameters of its maker."""
+    return changed(problem, functools.partial(_checked_with, fields))
+
+
+def _checked_with(fields: dict[str, Any], problem: Problem) -> Problem:
+    return altered(checked_problem(problem), **fields)
 
 
 def checked_method(method: object, problem: Problem, steps: Fixed | Adaptive) -> HBPC:

@@ -33,6 +33,8 @@ class EnsembleStats:
         One line for each time that workers were lost.
     dashboard : str or None
         The address of the live page.
+    sensitivities, sensitivities_reason : str
+        As for a `Solution`. They are "exact" if every member's are.
     """
 
     problem: str
@@ -47,6 +49,8 @@ class EnsembleStats:
     resumed: int = 0
     recoveries: tuple[str, ...] = ()
     dashboard: str | None = None
+    sensitivities: str = ""
+    sensitivities_reason: str = ""
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -72,6 +76,11 @@ class Ensemble:
         (members, most roots, *y0.shape). NaN fills the rows up.
     t_resets : list of ndarray, or None
         Likewise for each of the problem's resets, the times at which it applied.
+    sensitivities : dict of ndarray, or None
+        The derivatives of each member's `y` by its own values of the parameters that were asked for, of shape
+        ``(*y.shape, *parameter.shape)``. They are NaN where `y` is, and may be so throughout a member that failed.
+    t_event_sensitivities, y_event_sensitivities : list of dict, or None
+        Likewise for each entry of `t_events` and of `y_events`.
     """
 
     t: Array
@@ -85,6 +94,9 @@ class Ensemble:
     t_events: list[Array] | None = None
     y_events: list[Array] | None = None
     t_resets: list[Array] | None = None
+    sensitivities: dict[Any, Array] | None = None
+    t_event_sensitivities: list[dict[Any, Array]] | None = None
+    y_event_sensitivities: list[dict[Any, Array]] | None = None
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
         """Draw the members' spread over time, or their last values against a parameter. Needs Matplotlib.

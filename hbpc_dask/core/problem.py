@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
@@ -258,6 +259,17 @@ def maker_of(problem: Problem) -> Callable[..., Problem] | None:
 def noting(problem: Problem, parameters: dict[str, Any], maker: Callable[..., Problem] | None = None) -> Problem:
     """The same problem, `made_with` these."""
     return altered(problem, _made_with=parameters, **{"_maker": maker} if maker else {})
+
+
+def changed(problem: Problem, change: Callable[[Problem], Problem]) -> Problem:
+    """The problem after this `change`, which those from its maker then undergo too."""
+    if (make := maker_of(problem)) is None:
+        return change(problem)
+    return altered(change(problem), _maker=functools.partial(_made_and_changed, make, change))
+
+
+def _made_and_changed(make: Callable[..., Problem], change: Callable[[Problem], Problem], /, **values: Any) -> Problem:
+    return change(make(**values))
 
 
 def altered(problem: Problem, **fields: Any) -> Problem:

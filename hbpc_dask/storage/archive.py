@@ -20,6 +20,7 @@ KIND, VERSION = "solution", 3
 LABELS = ("names", "provenance")
 ROOT_LISTS = {"t_events": "n_events", "y_events": "n_events", "t_resets": "n_resets"}
 """Each has an entry for its length."""
+EVENT_SENSITIVITIES = {"t_event_sensitivities": "t_events", "y_event_sensitivities": "y_events"}
 T = TypeVar("T")
 
 # What zipfile and NumPy raise depends on which byte is wrong.
@@ -56,6 +57,32 @@ def roots_in(arrays: Mapping[str, Array], *members: int) -> dict[str, Any]:
         entries = [f"{name}_{i}" for i in range(int(take(count)))]
         lists[name] = [arrays[entry] if name == "y_events" else take(entry, *members, None) for entry in entries]
     return lists
+
+
+def sensitivity_entries(fields: Mapping[str, Any]) -> dict[str, Any]:
+    """For those of a solution or an ensemble. Their names are JSON, which tells a position from a string."""
+    if not (own := fields.get("sensitivities")):
+        return {}
+    groups = {"sensitivities": own}
+    groups |= {f"{name}_{i}": each for name in EVENT_SENSITIVITIES for i, each in enumerate(fields.get(name) or ())}
+    entries = {f"{group}_{k}": each[name] for group, each in groups.items() for k, name in enumerate(own)}
+    return entries | {"sensitivity_names": json.dumps(list(own))}
+
+
+def sensitivities_in(arrays: Mapping[str, Array]) -> dict[str, Any]:
+    """The fields that `sensitivity_entries` was given."""
+    if "sensitivity_names" not in arrays:
+        return {}
+    take, names = taker(arrays), json.loads(str(arrays["sensitivity_names"]))
+    shapes = [arrays[f"sensitivities_{k}"].shape[arrays["y"].ndim :] for k in range(len(names))]
+
+    def group(prefix: str, of: str) -> dict[Any, Array]:
+        return {name: take(f"{prefix}_{k}", *arrays[of].shape, *shapes[k]) for k, name in enumerate(names)}
+
+    fields: dict[str, Any] = {"sensitivities": group("sensitivities", "y")}
+    for name, of in EVENT_SENSITIVITIES.items() if "n_events" in arrays else ():
+        fields[name] = [group(f"{name}_{i}", f"{of}_{i}") for i in range(int(take("n_events")))]
+    return fields
 
 
 def write_archive(path: FilePath, kind: str, version: int, arrays: dict[str, Any], texts: dict[str, Any]) -> None:

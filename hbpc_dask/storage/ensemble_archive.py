@@ -16,12 +16,14 @@ from hbpc_dask.storage.archive import (
     read_archive,
     root_entries,
     roots_in,
+    sensitivities_in,
+    sensitivity_entries,
     taker,
     write_archive,
 )
 from hbpc_dask.storage.atomic import FilePath
 
-KIND, VERSION = "ensemble", 2
+KIND, VERSION = "ensemble", 3
 COUNTS = ("n_steps", "n_rejected")
 
 
@@ -29,7 +31,7 @@ def write_ensemble(path: FilePath, ensemble: Ensemble) -> None:
     stats = dict(vars(ensemble.stats))
     arrays = {"t": ensemble.t, "y": ensemble.y, "success": ensemble.success} | {n: stats.pop(n) for n in COUNTS}
     arrays |= {f"parameter_{k}": column for k, column in enumerate(ensemble.parameters.values())}
-    arrays |= root_entries(vars(ensemble))
+    arrays |= root_entries(vars(ensemble)) | sensitivity_entries(vars(ensemble))
     messages = {k: message for k, message in enumerate(ensemble.messages) if message}
     texts = {"messages": messages, "parameters": list(ensemble.parameters), "stats": stats}
     texts = {name: getattr(ensemble, name) for name in LABELS} | texts
@@ -51,5 +53,5 @@ def _ensemble(arrays: Mapping[str, Array]) -> Ensemble:
         messages[range(count).index(int(k))] = message
     parameters = {name: np.asarray(arrays[f"parameter_{k}"]) for k, name in enumerate(texts["parameters"])}
     stats |= {name: take(name, count) for name in COUNTS}
-    others = labels_in(arrays, y.shape[1:]) | roots_in(arrays, count)
+    others = labels_in(arrays, y.shape[1:]) | roots_in(arrays, count) | sensitivities_in(arrays)
     return Ensemble(t, y, success, tuple(messages), EnsembleStats(**stats), parameters, **others)

@@ -19,14 +19,14 @@ import numpy as np
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.signals import held_back, terminating_by_exception
 from hbpc_dask.core.sizes import evenly
-from hbpc_dask.stepping.ensemble.batches import Batch, Results
+from hbpc_dask.stepping.ensemble.batches import Batch, Results, joined
 from hbpc_dask.stepping.ensemble.roots import Roots
 from hbpc_dask.stepping.run_state import CannotKeep
 from hbpc_dask.storage.checkpoint import OWNER, SAVE_SECONDS
 from hbpc_dask.storage.identity import fingerprints_agree
 from hbpc_dask.storage.journal import CannotWrite, Journal
 
-COUNT, VERSION = 0, 2
+COUNT, VERSION = 0, 3
 PROBES = 8
 """So many members of each record have a fingerprint."""
 QUICK_SAVE_SHARE = 0.02
@@ -86,6 +86,8 @@ class _Checkpoint:
             messages = {int(k): text for k, text in json.loads(str(record["messages"])).items()}
             batch = Batch(record["members"], record["y"], record["counts"], messages, bool(record["compiled"]))
             batch.roots = Roots(**{name: record[name] for name in Roots._fields if name in record})
+            batch.sensitivities = record.get("sensitivities")
+            batch.why_differences = str(record.get("why_differences", ""))
             results.keep(batch)
         results.resumed = results.done
 
@@ -103,13 +105,13 @@ class _Checkpoint:
             self._journal.discard()
 
     def _save(self) -> None:
-        if not (batches := self._waiting):
+        if not self._waiting:
             return
-        started, number = time.monotonic(), self._records + 1
-        record = {name: np.concatenate([getattr(b, name) for b in batches]) for name in ("members", "y", "counts")}
-        record["messages"] = np.array(json.dumps({k: text for b in batches for k, text in b.messages.items()}))
-        record["compiled"] = np.array(all(batch.is_compiled for batch in batches))
-        record |= Roots.joined(batch.roots for batch in batches)._asdict()
+        started, number, batch = time.monotonic(), self._records + 1, joined(self._waiting)
+        record = {"members": batch.members, "y": batch.y, "counts": batch.counts} | batch.roots._asdict()
+        record |= {"messages": np.array(json.dumps(batch.messages)), "compiled": np.array(batch.is_compiled)}
+        if batch.sensitivities is not None:
+            record |= {"sensitivities": batch.sensitivities, "why_differences": np.array(batch.why_differences)}
         rows = record["probe_rows"] = evenly(len(record["y"]), PROBES)
         for k, row in enumerate(rows):
             record[f"fingerprint_{k}"] = self._fingerprint(int(record["members"][row]), record["y"][row])

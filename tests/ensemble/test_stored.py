@@ -53,6 +53,16 @@ def test_files_of_version_1_open_and_resume(tmp_path):
     assert resumed.stats.resumed == 32
 
 
+def test_files_of_version_2_open_and_resume(tmp_path):
+    path = shutil.copy(DATA / "ensemble_checkpoint_v2.hbpc", tmp_path)
+    resumed = solved(checkpoint=path, events=lambda t, y, k: y[0] - 0.5)
+    assert resumed.stats.resumed == 100
+    for ensemble in (resumed, hb.Ensemble.load(DATA / "ensemble_v2.npz")):
+        check(ensemble)
+        np.testing.assert_allclose(ensemble.t_events[0], np.where(np.log(2) < RATES, np.log(2) / RATES, np.nan), 1e-7)
+        assert ensemble.sensitivities is None
+
+
 def test_an_interrupted_run_keeps_its_finished_members_and_goes_on(tmp_path, monkeypatch):
     part = interrupted(tmp_path / "run", monkeypatch)
     assert 0 < (done := part.success.sum()) < 100 and np.isnan(part.y[~part.success]).all()

@@ -58,6 +58,7 @@ def _settings(solver: Solver, members: Members, parameters: dict[str, Array]) ->
         "t_eval": _digest(solver.t_eval_of(members)),
         "list of events": solver.request.events and [[each.direction, each.terminal] for each in solver.request.events],
         "list of resets": [reset.direction if reset.when else "at" for reset in problem.resets] or None,
+        "list of sensitivities": solver.shapes and list(solver.shapes.items()),
     }
 
 

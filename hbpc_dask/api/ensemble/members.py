@@ -11,7 +11,7 @@ import numpy as np
 
 from hbpc_dask.api.arguments.request import checked_events
 from hbpc_dask.api.ensemble.times import OwnTimes
-from hbpc_dask.api.prepare import checked_problem
+from hbpc_dask.api.prepare import checked_problem, with_fields
 from hbpc_dask.api.provenance import argument_names, known_argument_names
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.problem import Problem, altered, fields_of
@@ -63,12 +63,14 @@ class Rows:
         return Rows(len(members), y0, self._columns and columns, times)
 
     def problem(self, common: Problem, k: int, *, as_symbols: bool = False) -> Problem:
-        y0 = common.y0 if self._y0 is None else self._y0[k].astype(common.y0.dtype).reshape(-1)
-        args = common.args if self._columns is None else [_entry(column, k) for column in self._columns]
-        columns = enumerate(self._columns or ()) if as_symbols else ()
-        varied = [i for i, column in columns if isinstance(column, np.ndarray) or _is_number(args[i])]
-        span = tuple(self.times.spans[k].tolist()) if self.times else common.t_span
-        return altered(common, y0=y0, args=member_args(args, varied), t_span=span)
+        own: dict[str, Any] = {"t_span": tuple(self.times.spans[k].tolist())} if self.times else {}
+        if self._y0 is not None:
+            own["y0"] = self._y0[k].astype(common.y0.dtype).reshape(-1)
+        if self._columns is not None:
+            own["args"] = [_entry(column, k) for column in self._columns]
+        problem, columns = with_fields(common, **own), enumerate(self._columns or ()) if as_symbols else ()
+        varied = [i for i, column in columns if isinstance(column, np.ndarray) or _is_number(problem.args[i])]
+        return altered(problem, args=member_args(problem.args, varied))
 
     def are_alike(self) -> bool:
         lists = (column for column in self._columns or () if isinstance(column, list))

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from hbpc_dask.api.ensemble.members import Members
+from hbpc_dask.api.ensemble.sensitivities import ensemble_fields
 from hbpc_dask.api.ensemble.solver import Solver
 from hbpc_dask.api.provenance import describe
+from hbpc_dask.api.sensitivities.result import how_found
 from hbpc_dask.core.ensemble import Ensemble, EnsembleStats
 from hbpc_dask.core.problem import fields_of
 from hbpc_dask.method.events.tables import STATE
@@ -35,19 +37,23 @@ def ensemble_of(solver: Solver, members: Members, results: Results, seconds: flo
         resumed=results.resumed,
         recoveries=tuple(results.recoveries),
         dashboard=page,
+        **how_found(results.why_differences) if solver.shapes else {},
     )
     (shape, names), parameters = fields_of(problem), members.parameters(problem)
     t = np.array(solver.t_eval_of(members))
     y, labels = results.y.reshape(len(members), *shape, t.shape[-1]), (names, solver.provenance(parameters))
-    return Ensemble(t, y, success, tuple(messages), stats, parameters, *labels, **_roots(solver, results))
+    fields, events = _roots(solver, results), solver.request.events
+    if solver.shapes:
+        fields |= ensemble_fields(problem, solver.shapes, results, None if events is None else len(events))
+    return Ensemble(t, y, success, tuple(messages), stats, parameters, *labels, **fields)
 
 
 def _roots(solver: Solver, results: Results) -> dict[str, Any]:
     problem, count, (events, resets) = solver.common, len(results.y), Roots.joined(results.roots)
     found = {"t_resets": [by_member(resets, i, count) for i in range(len(problem.resets))] or None}
     if solver.request.events is not None:
-        kinds, real = range(len(solver.request.events)), (problem.y0.nbytes // 8,)
-        states = (by_member(events, i, count, slice(STATE, None), real).view(problem.y0.dtype) for i in kinds)
-        found["y_events"] = [y.reshape(*y.shape[:2], *fields_of(problem).shape) for y in states]
+        kinds, size = range(len(solver.request.events)), problem.y0.nbytes // 8
+        states = (by_member(events, i, count, slice(STATE, STATE + size), (size,)) for i in kinds)
+        found["y_events"] = [y.view(problem.y0.dtype).reshape(*y.shape[:2], *fields_of(problem).shape) for y in states]
         found["t_events"] = [by_member(events, i, count) for i in kinds]
     return found

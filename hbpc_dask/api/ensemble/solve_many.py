@@ -19,16 +19,19 @@ from hbpc_dask.api.ensemble.identity import checkpointing
 from hbpc_dask.api.ensemble.members import Members, checked_rows
 from hbpc_dask.api.ensemble.places import cluster_for, solve_all
 from hbpc_dask.api.ensemble.result import ensemble_of
+from hbpc_dask.api.ensemble.sensitivities import checked_shapes
 from hbpc_dask.api.ensemble.solver import Solver
 from hbpc_dask.api.ensemble.times import check_order, checked_times, has_rows
-from hbpc_dask.api.prepare import checked_method, checked_problem
+from hbpc_dask.api.prepare import checked_method, checked_problem, with_fields
 from hbpc_dask.api.progress import Bar, check_progress, wants_bar
 from hbpc_dask.api.provenance import describe
 from hbpc_dask.api.route import BACKENDS
+from hbpc_dask.api.sensitivities.result import warn_of_zeros, zeros_in
 from hbpc_dask.cluster.driver import GaveUp
 from hbpc_dask.core import checks
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.ensemble import Ensemble
+from hbpc_dask.core.fields import count_of
 from hbpc_dask.core.problem import Problem, altered, checked_span, fields_of
 from hbpc_dask.method.options import HBPC, LimitRK
 from hbpc_dask.stepping.ensemble.batches import Results
@@ -49,6 +52,7 @@ def solve_many(
     t_span: ArrayLike | None = None,
     t_eval: ArrayLike | None = None,
     events: Callable[..., float] | Sequence[Callable[..., float]] | None = None,
+    sensitivities: Sequence[str | int] | None = None,
     n_steps: int | None = None,
     dt: float | None = None,
     rtol: float | None = None,
@@ -79,6 +83,8 @@ def solve_many(
         The output times, or a row of them for each member. NaN fills a short row up. By default the end alone.
     events : callable or list of callables, optional
         As for `solve`. A terminal event ends its member as a success, which has NaN at the later times.
+    sensitivities : list of str or int, optional
+        As for `solve`. Each member gets those by its own values, whether the members differ in them or not.
     method, n_steps, dt, rtol, atol, first_step, max_step, breakpoints, backend, threads, checkpoint, progress
         As for `solve`.
     client, workers
@@ -101,11 +107,12 @@ def solve_many(
     problem = checked_problem(problem)
     options: dict[str, Any] = {"method": method, "t_eval": t_eval, "breakpoints": breakpoints, "backend": backend}
     options |= {"n_steps": n_steps, "dt": dt, "rtol": rtol, "atol": atol}
-    options |= {"first_step": first_step, "max_step": max_step, "events": events}
+    options |= {"first_step": first_step, "max_step": max_step, "events": events, "sensitivities": sensitivities}
     span = problem.t_span if t_span is None else t_span
     own = checked_times(span, t_eval) if has_rows(span) or has_rows(t_eval) else None
     members = checked_rows(problem, y0, args, own, events)
-    problem = altered(problem, t_span=own.envelope if own else checked_span(span))
+    if own or t_span is not None:
+        problem = with_fields(problem, t_span=own.envelope if own else checked_span(span))
     options |= {"t_eval": None} if own else {}
     return solve_members(problem, members, options, client, workers, threads, checkpoint, progress)
 
@@ -121,18 +128,19 @@ def solve_members(
     progress: bool | None,
 ) -> Ensemble:
     """`options` are those of `solve` that decide a member's answer."""
-    started, solver = time.perf_counter(), _checked_solver(problem, options)
+    started, solver = time.perf_counter(), _checked_solver(problem, members, options)
     where = checked_where(solver.method, client, workers, "auto", None)
-    n_times = solver.t_eval_of(members).shape[-1]
+    n_times, directions = solver.t_eval_of(members).shape[-1], count_of(solver.shapes)
     threads = None if threads is None else checks.integer("threads", threads, 1)
     check_progress(progress)
     if checkpoint is not None:
         check_writable("checkpoint", checkpoint)
-    check_memory(len(members), n_times * (problem.y0.nbytes + 8 * bool(members.times)))
+    check_memory(len(members), n_times * (problem.y0.nbytes * (1 + directions) + 8 * bool(members.times)), directions)
     if members.times:
         check_order(members.times)
     solver.look_at(members)
-    results = Results(len(members), n_times, problem.y0.size, FIRST_BATCH if solver.has_slots else 1, problem.y0.dtype)
+    first_batch = FIRST_BATCH if solver.has_slots else 1
+    results = Results(len(members), n_times, problem.y0.size, first_batch, problem.y0.dtype, directions)
     page: Any = None
 
     def ensemble() -> Ensemble:
@@ -164,10 +172,11 @@ def solve_members(
         first = min(results.messages)
         summary = f"{len(results.messages):,} of {len(members):,} members failed, and have NaN from there on."
         warnings.warn(f"{summary} Member {first}: {results.messages[first]}", RuntimeWarning, stacklevel=3)
+    warn_of_zeros(zeros_in(result))
     return result
 
 
-def _checked_solver(problem: Problem, options: dict[str, Any]) -> Solver:
+def _checked_solver(problem: Problem, members: Members, options: dict[str, Any]) -> Solver:
     adaptive = {name: options.get(name) for name in ("rtol", "atol", "first_step", "max_step")}
     # The times of resets may depend on a member's args.
     steps = checked_steps(
@@ -177,7 +186,10 @@ def _checked_solver(problem: Problem, options: dict[str, Any]) -> Solver:
     times = checks.vector("t_eval", problem.t_span[1] if options["t_eval"] is None else options["t_eval"])
     checks.choice("backend", options["backend"], BACKENDS)
     request = checked_request(problem, method, steps, times, False, options["events"], False)
-    return Solver(problem, method, steps, request, options | {"t_eval": times, "progress": False})
+    if shapes := checked_shapes(problem, members, options.get("sensitivities")):  # Each member's run must fit too.
+        checked_request(problem, method, steps, times, False, None, False, sensitivities=shapes)
+    options = options | {"t_eval": times, "progress": False, "sensitivities": shapes and list(shapes)}
+    return Solver(problem, method, steps, request, options, shapes)
 
 
 def _usual_times(rows: Array) -> Array:
@@ -185,11 +197,12 @@ def _usual_times(rows: Array) -> Array:
     return np.asarray(np.nansum(rows, axis=0) / np.maximum(np.isfinite(rows).sum(axis=0), 1))
 
 
-def check_memory(count: int, member_bytes: int) -> None:
+def check_memory(count: int, member_bytes: int, directions: int = 0) -> None:
     if (needed := count * (member_bytes + BYTES_A_MEMBER)) > max(1 << 24, output_limit()):
+        what = f"{count:,} members" + f", with sensitivities to {directions:,} numbers," * bool(directions)
         raise ValueError(
-            f"The output of {count:,} members would take {needed / 1e9:.3g} GB, and at most {output_limit() / 1e9:.3g} "
-            "GB fit in this machine's memory. Take fewer members at a time, or keep fewer times with t_eval."
+            f"The output of {what} would take {needed / 1e9:.3g} GB, and at most {output_limit() / 1e9:.3g} GB fit in "
+            "this machine's memory. Take fewer members at a time, or keep fewer times with t_eval."
         )
 
 

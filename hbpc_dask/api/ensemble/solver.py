@@ -20,13 +20,16 @@ from hbpc_dask.api.arguments.breakpoints import stops_of_resets
 from hbpc_dask.api.arguments.steps import Adaptive, Fixed
 from hbpc_dask.api.ensemble import programs, slot_checks
 from hbpc_dask.api.ensemble.members import Members
+from hbpc_dask.api.ensemble.sensitivities import add_sensitivities
 from hbpc_dask.api.ensemble.times import jumps_of_members, times_in_slots
 from hbpc_dask.api.prepare import IN_PYTHON, prepare
 from hbpc_dask.api.provenance import provenance_of
+from hbpc_dask.api.sensitivities.result import ZeroSensitivities
 from hbpc_dask.api.solve import solve
 from hbpc_dask.api.thin_layer import explained
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.errors import CannotCompile, is_refusal
+from hbpc_dask.core.fields import Shapes, count_of
 from hbpc_dask.core.problem import Problem, altered
 from hbpc_dask.core.signals import CalledOff
 from hbpc_dask.core.solution import IntegrationError, Solution
@@ -40,7 +43,7 @@ from hbpc_dask.method.options import HBPC, CoupledStep
 from hbpc_dask.method.stages.protocol import as_real
 from hbpc_dask.output.events.triggers import value_of
 from hbpc_dask.output.request import Request
-from hbpc_dask.stepping.ensemble.batches import Assignment, Batch
+from hbpc_dask.stepping.ensemble.batches import Assignment, Batch, joined, unsolved
 from hbpc_dask.stepping.ensemble.roots import Roots
 from hbpc_dask.stepping.ensemble.slots import Inputs, Solved, Times, failure_of, solve_in_slots
 from hbpc_dask.stepping.job import Job
@@ -66,6 +69,8 @@ class Solver:
     request: Request
     options: dict[str, Any]
     """Of `solve`, for one member."""
+    shapes: Shapes | None = None
+    """Those of the parameters that sensitivities are asked for. Only `solve` finds these."""
     template: Job | None = None
     """That of a member whose trace stands for all that differ from it only in numbers."""
     has_slots: bool = False
@@ -96,7 +101,8 @@ class Solver:
     def _take_route(self, job: Job) -> None:
         self.reason, self.is_traced = job.route.reason, job.trace is not None
         self.checks_all = job.trace is not None and may_turn_on_numbers(job.trace.codes)
-        self.has_slots = programs.shares_program(job) and self.method.k_max != "auto" and job.n_steps != 0
+        self.has_slots = not self.shapes and programs.shares_program(job)
+        self.has_slots = self.has_slots and self.method.k_max != "auto" and job.n_steps != 0
         self.has_slots = self.has_slots and self.common.t_span[0] != self.common.t_span[1] and _loop_compiles()
         if self.is_traced:
             self.reason = "members run side by side" if self.has_slots else "members run one by one"
@@ -219,21 +225,23 @@ class Solver:
         return is_kept
 
     def _deferred(self, members: Members, chosen: Array) -> Batch:
-        return Batch(chosen[:0], self._no_states(members, 0), np.zeros((0, 2), np.int64), {}, deferred=chosen)
+        like = self._unsolved(members, 0)
+        return Batch(chosen[:0], like.y[:0], like.counts[:0], {}, deferred=chosen)
 
-    def _no_states(self, members: Members, count: int) -> Array:
-        return np.full((count, self.t_eval_of(members).shape[-1], as_real(self.common.y0).size), np.nan)
+    def _unsolved(self, members: Members, k: int) -> Batch:
+        return unsolved(k, self.t_eval_of(members).shape[-1], as_real(self.common.y0).size, count_of(self.shapes))
 
     def _one_by_one(self, members: Members, deadline: float, where: dict[str, Any]) -> list[Batch]:
         parts: list[Batch] = []
         options: dict[str, Any] = self.options | where | {"backend": self._backend}
         for k in range(len(members)):
-            part = Batch(np.array([k]), self._no_states(members, 1), np.zeros((1, 2), np.int64), {})
+            part = self._unsolved(members, k)
             if members.times:
                 options["t_eval"] = (row := members.times.t_eval[k])[~np.isnan(row)]
             try:
                 problem = members.problem(self.common, k)
-                solution: Solution | None = solve(altered(problem, args=tuple(problem.args)), **options)
+                with filtered_here("ignore", ZeroSensitivities) if self.shapes else contextlib.nullcontext():
+                    solution: Solution | None = solve(altered(problem, args=tuple(problem.args)), **options)
             except (CalledOff, MemoryError):
                 raise
             except IntegrationError as error:
@@ -248,6 +256,8 @@ class Solver:
                 part.y[0, : solution.t.size], part.counts[0] = as_real(states), (stats.n_steps, stats.n_rejected)
                 part.is_compiled, part.threads = stats.backend == "compiled" or bool(part.messages), stats.threads
                 part.roots = Roots.of_solution(k, solution)
+                if self.shapes:
+                    add_sensitivities(part, solution, self.shapes)
             parts.append(part)
             if time.perf_counter() >= deadline:
                 break
@@ -270,10 +280,8 @@ def _loop_compiles() -> bool:
 
 def _joined(parts: list[Batch], members: Array, seconds: float) -> Batch:
     """With the ensemble's numbers for the members in place of the batch's."""
-    own, y, counts, deferred = (
-        np.concatenate([getattr(part, name) for part in parts]) for name in ("members", "y", "counts", "deferred")
-    )
-    messages = {int(members[k]): message for part in parts for k, message in part.messages.items()}
-    is_compiled, threads = all(part.is_compiled for part in parts), max(part.threads for part in parts)
-    roots = Roots.joined(part.roots for part in parts).renumbered(members)
-    return Batch(members[own], y, counts, messages, is_compiled, members[deferred], seconds, threads, roots)
+    batch = joined(parts)
+    batch.members, batch.deferred, batch.seconds = members[batch.members], members[batch.deferred], seconds
+    batch.messages = {int(members[k]): message for k, message in batch.messages.items()}
+    batch.roots = batch.roots.renumbered(members)
+    return batch

@@ -5,7 +5,7 @@ from __future__ import annotations
 import collections
 import dataclasses
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,13 +43,49 @@ class Batch:
     seconds: float = 0.0
     threads: int = 1
     roots: Roots = dataclasses.field(default_factory=Roots)
+    sensitivities: Array | None = None
+    """Those of `y`, with a last axis for the directions."""
+    why_differences: str = ""
+    """Empty unless some member's sensitivities come from differences."""
+
+
+def joined(batches: Sequence[Batch]) -> Batch:
+    """Its time is the sum of theirs."""
+    members, y, counts, deferred = (
+        np.concatenate([getattr(batch, name) for batch in batches]) for name in ("members", "y", "counts", "deferred")
+    )
+    sensitivities = [batch.sensitivities for batch in batches if batch.sensitivities is not None]
+    return Batch(
+        members,
+        y,
+        counts,
+        {member: message for batch in batches for member, message in batch.messages.items()},
+        all(batch.is_compiled for batch in batches),
+        deferred,
+        sum(batch.seconds for batch in batches),
+        max(batch.threads for batch in batches),
+        Roots.joined(batch.roots for batch in batches),
+        np.concatenate(sensitivities) if sensitivities else None,
+        max(batch.why_differences for batch in batches),
+    )
+
+
+def unsolved(member: int, times: int, size: int, directions: int) -> Batch:
+    """One member, with NaN for a real state of this `size`."""
+    batch = Batch(np.array([member]), np.full((1, times, size), np.nan), np.zeros((1, 2), np.int64), {})
+    batch.sensitivities = np.full((*batch.y.shape, directions), np.nan) if directions else None
+    return batch
 
 
 class Results:
     """Threads may share it. Its `listeners` hear of each batch and its worker, one at a time."""
 
-    def __init__(self, count: int, times: int, size: int, first_batch: int, dtype: Any) -> None:
+    def __init__(self, count: int, times: int, size: int, first_batch: int, dtype: Any, directions: int = 0) -> None:
         self.y = np.full((count, size, times), np.nan, dtype)
+        self._of_member = times, size * self.y.itemsize // 8, directions
+        self.sensitivities = np.full((count, *self._of_member), np.nan) if directions else None
+        """As a batch has them."""
+        self.why_differences = ""
         self.counts, self.is_done = np.zeros((count, 2), np.int64), np.zeros(count, bool)
         self.messages: dict[int, str] = {}
         self.roots: list[Roots] = []
@@ -61,7 +97,7 @@ class Results:
         self.listeners: list[Callable[[Batch, str], None]] = []
         self.member_seconds = 0.0
         self._next, self._size, self._lock = 0, first_batch, threading.Lock()
-        self._most = max(min(MOST_BATCH_BYTES // max(self.y[0].nbytes, 1), MOST_MEMBERS), 1)
+        self._most = max(min(MOST_BATCH_BYTES // max(self.y[0].nbytes * (1 + directions), 1), MOST_MEMBERS), 1)
         self._least, self._returned = first_batch, collections.deque[Assignment]()
         self._deferred = collections.deque[Assignment]()
 
@@ -109,6 +145,9 @@ class Results:
             self._check_room(batch.roots)
             self.roots.append(batch.roots)
         self.y[batch.members] = batch.y.view(self.y.dtype).transpose(0, 2, 1)
+        if self.sensitivities is not None:
+            self.sensitivities[batch.members] = batch.sensitivities
+            self.why_differences = max(self.why_differences, batch.why_differences)
         self.messages |= batch.messages
         self.counts[batch.members], self.is_done[batch.members] = batch.counts, True
         self.done, self.is_compiled = self.done + len(batch.members), self.is_compiled and batch.is_compiled
@@ -124,5 +163,4 @@ class Results:
 
     def failure(self, member: int, message: str) -> Batch:
         """For a member that gave no result at all."""
-        y = np.full(self.y.shape[:0:-1], np.nan, self.y.dtype).view(float)
-        return Batch(np.array([member]), y[None], np.zeros((1, 2), np.int64), {member: message})
+        return dataclasses.replace(unsolved(member, *self._of_member), messages={member: message})

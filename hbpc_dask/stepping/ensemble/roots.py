@@ -19,6 +19,7 @@ class Roots(NamedTuple):
     """Two logs, as in method/events/tables.py, whose owners are members. Each numbers its triggers from 0."""
 
     events: Array = _NO_ROWS
+    """After its state, a row may have the sensitivities of its time and then those of the state."""
     resets: Array = _NO_ROWS
     """It has no states."""
 
