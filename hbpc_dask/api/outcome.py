@@ -13,7 +13,7 @@ from hbpc_dask.api.thin_layer import explained
 from hbpc_dask.api.trust import compare_at_failure
 from hbpc_dask.core import sizes
 from hbpc_dask.core.checks import Array
-from hbpc_dask.core.fields import count_of
+from hbpc_dask.core.fields import by_name, count_of
 from hbpc_dask.core.problem import fields_of
 from hbpc_dask.core.solution import IntegrationError, Solution, Stats
 from hbpc_dask.core.thread_warnings import depth_of_caller
@@ -104,7 +104,8 @@ def _sensitivities(job: Job, output: Chunk) -> dict[str, Any]:
     if not job.directions or not job.request.sensitivities:
         return {}
     events = None if job.request.events is None else [output["event_ids"] == i for i in range(len(job.request.events))]
-    return solution_fields(job.problem, job.request.sensitivities, output, events)
+    values = {"sensitivity_parameters": by_name(job.directions.values.copy(), job.request.sensitivities)}
+    return values | solution_fields(job.problem, job.request.sensitivities, output, events)
 
 
 def _reset_times(job: Job, output: Chunk) -> list[Array] | None:

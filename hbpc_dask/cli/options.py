@@ -62,6 +62,22 @@ event_option = click.option(
     help="Find the roots of the file's function NAME(t, y, *args). Repeat it for more.",
 )
 
+
+def _parameter_names(ctx: click.Context, param: click.Parameter, lists: tuple[str, ...]) -> list[str | int] | None:
+    names = [name.strip(" '\"") for text in lists for name in text.strip().strip("[]").split(",")]
+    if not all(names):
+        raise click.BadParameter("a name is missing. Write them as rate,y0")
+    return [int(name) if name.isdecimal() else name for name in names] or None
+
+
+sensitivities_option = click.option(
+    "--sensitivities",
+    multiple=True,
+    metavar="NAME,NAME,...",
+    callback=_parameter_names,
+    help="Find the solution's derivatives by these parameters, entries of args, or y0.",
+)
+
 step_options = _together(
     click.option("--steps", type=Count(1), metavar="N", help="Take N equal steps instead of adaptive ones."),
     click.option("--dt", type=Numeric(), metavar="H", help="Take steps of size H instead of adaptive ones."),

@@ -9,6 +9,8 @@ import numpy as np
 
 from hbpc_dask.api.arguments.request import fits_in_memory
 from hbpc_dask.api.arguments.steps import Fixed, checked_steps
+from hbpc_dask.api.prepare import checked_problem
+from hbpc_dask.api.sensitivities.parameters import checked_parameters
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.ensemble import Ensemble
 from hbpc_dask.core.problem import Problem
@@ -43,7 +45,9 @@ def check_output(path: str, checkpoint: str | None) -> None:
         raise ValueError("--output and --checkpoint must be different files")
 
 
-def keeps_every_step(checkpoint: str, problem: Problem, method: HBPC | None, steps: dict[str, Any]) -> bool:
+def keeps_every_step(
+    checkpoint: str, problem: Problem, method: HBPC | None, steps: dict[str, Any], sensitivities: Any
+) -> bool:
     """A checkpoint with no --output keeps them if they fit in memory, so that a later --output can have them."""
     from hbpc_dask.storage.checkpoint import holds_every_step
 
@@ -52,7 +56,8 @@ def keeps_every_step(checkpoint: str, problem: Problem, method: HBPC | None, ste
     count = _ADAPTIVE_STEPS
     if steps["n_steps"] is not None or steps["dt"] is not None:
         count = cast(Fixed, checked_steps(problem, steps["n_steps"], steps["dt"], {}, steps["breakpoints"])).total
-    return fits_in_memory(problem, method or HBPC(), count, Request())
+    parameters = checked_parameters(checked_problem(problem), sensitivities)
+    return fits_in_memory(problem, method or HBPC(), count, Request(sensitivities=parameters and parameters.shapes))
 
 
 def output_times(t_span: tuple[float, float], count: int) -> Array:
@@ -82,6 +87,6 @@ def write_output(path: str, result: Solution | Ensemble) -> None:
         elif isinstance(result, Ensemble):
             write_ensemble_csv(path, result)
         else:
-            write_csv(path, result.t, result.y, result.names)
+            write_csv(path, result.t, result.y, result.names, result.sensitivities)
     except OSError as error:
         raise OSError(f"--output could not be written to {path!r}: {error.strerror}") from None

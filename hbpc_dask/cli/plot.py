@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from typing import Any
 
 import click
@@ -19,6 +18,10 @@ from hbpc_dask.storage.atomic import check_writable
 
 TIMES = (2001, 401, 4, 4)
 """By the dimensions of the grid."""
+SENSITIVITY_TIMES = (501, 51)
+"""Without a grid, and with one."""
+DECADES, TIMES_A_DECADE = 16, 30
+"""Of the times that sensitivities have besides, in case their steps call for a logarithmic axis."""
 
 plot_option = click.option(
     "--plot", metavar="FILE", callback=expand_home, help="Draw the result, as .png, .pdf or .svg. Needs Matplotlib."
@@ -32,26 +35,31 @@ def check_plot(flags: dict[str, Any]) -> None:
         check_distinct(flags, "plot", ("checkpoint", "report"))
 
 
-def _times(fields: Fields) -> int:
-    return TIMES[min(sum(length > 1 for length in fields.parts[1]), 3)]
+def _times(fields: Fields, has_sensitivities: bool) -> int:
+    """Sensitivities are drawn as lines on any grid."""
+    dimensions = sum(length > 1 for length in fields.parts[1])
+    return SENSITIVITY_TIMES[dimensions > 0] if has_sensitivities else TIMES[min(dimensions, 3)]
 
 
-def kept_for_plot(problem: Problem, is_adaptive: bool) -> dict[str, Any]:
+def kept_for_plot(problem: Problem, is_adaptive: bool, has_sensitivities: bool) -> dict[str, Any]:
     """Arguments of `solve`. Lines follow adaptive steps, which may call for a logarithmic axis."""
-    count = _times(fields_of(problem))
+    count, (start, end) = _times(fields_of(problem), has_sensitivities), problem.t_span
     if count == TIMES[0] and is_adaptive:
         return {"dense_output": True}
-    return {"t_eval": np.linspace(*problem.t_span, count if problem.t_span[0] != problem.t_span[1] else 1)}
+    times = np.linspace(start, end, count if start != end else 1)
+    if count == SENSITIVITY_TIMES[0] and is_adaptive and 0 <= start < end:
+        early = end * np.logspace(-DECADES, 0, DECADES * TIMES_A_DECADE, endpoint=False)
+        return {"t_eval": np.union1d(times, early[early > start]), "dense_output": True}
+    return {"t_eval": times}
 
 
 def write_plot(path: str, result: Solution | Ensemble, output: str | None) -> None:
     if isinstance(result, Solution) and output is not None and is_store(output):
         from hbpc_dask.storage.zarr_store import sample_of
 
-        fields = Fields(result.y.shape[:-1], result.names)
-        t, states = sample_of(output, fields, result.y.dtype, _times(fields))
-        result = dataclasses.replace(result, t=t, y=np.moveaxis(fields.shaped(states), 0, -1))
+        most = _times(Fields(result.y.shape[:-1], result.names), bool(result.sensitivities))
+        result = sample_of(output, result, most)
     try:
-        result.plot(path)
+        (result.plot_sensitivities if isinstance(result, Solution) and result.sensitivities else result.plot)(path)
     except OSError as error:
         raise OSError(f"--plot could not be written to {path!r}: {error.strerror}") from None

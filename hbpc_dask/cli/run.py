@@ -39,6 +39,7 @@ Examples:
   hbpc run arenstorf --order 8 --k-max 7 --steps 5000 --output orbit.csv
   hbpc run gray_scott --param n=64 --plot maze.png --output maze.zarr
   hbpc run brusselator --param n=32 --steps 250 --workers 2
+  hbpc run van_der_pol --sensitivities eps,y0 --plot sensitivities.png
   hbpc run model.py --steady
   hbpc run model.py --help
   hbpc run model.py --scheduler tcp://127.0.0.1:8786 --output run.npz
@@ -48,6 +49,7 @@ Examples:
 @click.command(cls=ProblemCommand, epilog=_EPILOG, short_help="Solve a problem from the catalog or a Python file.")
 @options.problem_options
 @options.event_option
+@options.sensitivities_option
 @options.step_options
 @options.method_options
 @options.cluster_options
@@ -132,19 +134,22 @@ def _keep_finished_part(part: Solution, error: BaseException, flags: dict[str, A
 def _solve(flags: dict[str, Any]) -> Solution:
     method = options.chosen_method(flags)
     steps, outputs = options.chosen_steps(flags), flags["outputs"]
+    asked: dict[str, Any] = {"sensitivities": flags["sensitivities"]} if flags["sensitivities"] else {}
     with loaded_problem(flags["problem"], flags["params"]) as problem, naming_options():
         if flags["steady"]:
             others = {name: flags[name] for name in ("rtol", "atol", "workers", "threads", "grain", "backend")}
             return steady_state(
-                problem, method=method, breakpoints=steps["breakpoints"], client=flags["scheduler"], **others
+                problem, method=method, breakpoints=steps["breakpoints"], client=flags["scheduler"], **others, **asked
             )
         kept: dict[str, Any] = {}
-        for_plot = {} if flags["plot"] is None else kept_for_plot(problem, steps["n_steps"] is steps["dt"] is None)
+        is_adaptive = steps["n_steps"] is steps["dt"] is None
+        for_plot = {} if flags["plot"] is None else kept_for_plot(problem, is_adaptive, bool(asked))
         if outputs is flags["checkpoint"] is None and flags["output"] is not None and not is_store(flags["output"]):
             kept["dense_output"] = for_plot.get("dense_output", False)
         elif outputs is None and flags["output"] is None:
             if flags["checkpoint"] is not None:
-                outputs = None if keeps_every_step(flags["checkpoint"], problem, method, steps) else 1
+                keeps = keeps_every_step(flags["checkpoint"], problem, method, steps, flags["sensitivities"])
+                outputs = None if keeps else 1
             elif flags["report"] is not None:
                 outputs = _REPORTED_TIMES
             elif flags["plot"] is not None:
@@ -157,4 +162,4 @@ def _solve(flags: dict[str, Any]) -> Solution:
             kept["output"] = flags["output"]
         others = {name: flags[name] for name in ("workers", "threads", "grain", "backend", "checkpoint", "report")}
         kept["events"] = named_events(flags["problem"], flags["events"])
-        return solve(problem, method, **steps, client=flags["scheduler"], **kept, **others)
+        return solve(problem, method, **steps, client=flags["scheduler"], **kept, **others, **asked)

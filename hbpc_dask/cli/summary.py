@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from typing import Any
 
 import click
 import numpy as np
@@ -10,12 +12,12 @@ import numpy as np
 from hbpc_dask.cli.messages import printable
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.ensemble import Ensemble, EnsembleStats
-from hbpc_dask.core.fields import Fields
+from hbpc_dask.core.fields import Fields, parameter_label
 from hbpc_dask.core.solution import Solution, Stats
-from hbpc_dask.presenting.containers import named_times
+from hbpc_dask.presenting.containers import derivative_name, named_times
 from hbpc_dask.stepping.watch import links_in_words
 
-_MOST_SHOWN = 8
+_MOST_SHOWN, _MOST_DERIVATIVES = 8, 24
 
 
 def print_summary(solution: Solution) -> None:
@@ -28,15 +30,42 @@ def print_summary(solution: Solution) -> None:
     print_row("solver", stats.linear_solver)
     print_row("backend", _with_reason(stats.backend, stats.backend_reason))
     print_row("grain", _with_reason(stats.grain, stats.grain_reason))
+    _print_way(solution)
     _print_place(stats.placement, stats)
     for label, times in named_times(solution, " ").items():
         print_row(label, _occurrences(times))
     if (end := _last_state(solution)) is not None:
         (t, last), fields = end, Fields(solution.y.shape[:-1], solution.names)
-        names = fields.parts[0] if fields.names or (last.ndim > 1 and fields.parts[1]) else ("y",)
-        for name, values in zip(names, last.reshape(len(names), -1), strict=True):
-            text = f"{values[0]:.15g}" if fields.names and values.size == 1 else _state(values)
+        for name, text in _by_part(fields, last):
             print_row(f"{name}({t:.6g})", text)
+    if solution.sensitivities and solution.t.size:
+        _print_last_sensitivities(solution, solution.sensitivities)
+
+
+def _by_part(fields: Fields, values: Array) -> Iterator[tuple[str, str]]:
+    """A name and a text for each. The `values` have the state's axes first."""
+    names = fields.parts[0] if fields.names or (len(fields.shape) > 1 and fields.parts[1]) else ("y",)
+    for name, own in zip(names, values.reshape(len(names), -1), strict=True):
+        yield name, f"{own[0]:.15g}" if fields.names and own.size == 1 else _state(own)
+
+
+def _print_way(result: Solution | Ensemble) -> None:
+    if result.sensitivities:
+        way = _with_reason(result.stats.sensitivities, result.stats.sensitivities_reason)
+        print_row("d/dp", f"sensitivities to {', '.join(map(parameter_label, result.sensitivities))}: {way}")
+
+
+def _print_last_sensitivities(solution: Solution, named: dict[Any, Array]) -> None:
+    fields = Fields(solution.y.shape[:-1], solution.names)
+    rows = [
+        (f"{derivative_name(name, parameter_label(parameter))}({solution.t[-1]:.6g})", text)
+        for parameter, values in named.items()
+        for name, text in _by_part(fields, values.take(-1, axis=len(fields.shape)))
+    ]
+    for row in rows[:_MOST_DERIVATIVES]:
+        print_row(*row)
+    if len(rows) > _MOST_DERIVATIVES:
+        print_row("", f"and {len(rows) - _MOST_DERIVATIVES:,} more, which --output keeps")
 
 
 def _last_state(solution: Solution) -> tuple[float, Array] | None:
@@ -59,6 +88,7 @@ def print_ensemble(ensemble: Ensemble) -> None:
     )
     print_row("steps", f"{stats.n_steps.min():,} to {stats.n_steps.max():,} each")
     print_row("backend", _with_reason(stats.backend, stats.backend_reason))
+    _print_way(ensemble)
     _print_place(stats.workers, stats)
     for label, times in named_times(ensemble, " ").items():
         print_row(label, _occurrences_by_member(times))

@@ -15,13 +15,12 @@ from hbpc_dask.cli.messages import naming_options, plain_messages, report_error,
 from hbpc_dask.cli.output import is_store, output_times, write_output
 from hbpc_dask.cli.plot import check_plot, plot_option, write_plot
 from hbpc_dask.cli.problems.help import ProblemCommand
-from hbpc_dask.cli.problems.loader import loaded_function, made, named_events
+from hbpc_dask.cli.problems.loader import loaded_function, named_events, noted
 from hbpc_dask.cli.problems.parameters import Signature
 from hbpc_dask.cli.summary import counted, print_ensemble, print_row
 from hbpc_dask.cli.sweeps.grid import Columns, grid, varied
 from hbpc_dask.cli.sweeps.table import read_table
 from hbpc_dask.core.ensemble import Ensemble
-from hbpc_dask.core.problem import noting
 
 _EPILOG = """\b
 Examples:
@@ -44,6 +43,7 @@ Examples:
     "--table", metavar="FILE", callback=options.expand_home, help="A CSV file with a column for each parameter."
 )
 @options.event_option
+@options.sensitivities_option
 @options.step_options
 @options.method_options
 @options.cluster_options
@@ -115,13 +115,15 @@ def _solve(flags: dict[str, Any]) -> Ensemble:
     with loaded_function(label := flags["problem"]) as function:
         signature = Signature(label, function)
         fixed = signature.read("--param", flags["params"], signature.value)
-        members = Made(functools.partial(made, label, function), fixed, _columns(signature, fixed, flags))
+        make = functools.partial(noted, label, function, signature.defaults)
+        members = Made(make, fixed, _columns(signature, fixed, flags))
         with naming_options():
-            common = noting(members.common(), signature.defaults | fixed)
+            common = members.common()
             given: dict[str, Any] = {"method": method, "t_eval": output_times(common.t_span, flags["outputs"] or 1)}
             given |= options.chosen_steps(flags) | {
                 "backend": flags["backend"],
                 "events": named_events(label, flags["events"]),
+                "sensitivities": flags["sensitivities"],
             }
             where = (flags[name] for name in ("scheduler", "workers", "threads", "checkpoint"))
             return solve_members(common, members, given, *where, progress=None)  # type: ignore[misc]

@@ -33,15 +33,29 @@ def by_name(directions: Array, shapes: Shapes) -> dict[Any, Array]:
     return found
 
 
+def shapes_of(named: Mapping[Any, Array], axes: int) -> Shapes:
+    """Those of the parameters of these sensitivities, which have so many `axes` before the parameter's."""
+    return {name: each.shape[axes:] for name, each in named.items()}
+
+
 def as_directions(named: Mapping[Any, Array], axes: int) -> tuple[Array, Shapes]:
     """What `by_name` was given for these arrays, which have so many `axes` before the parameter's."""
     flat = [each.reshape(*each.shape[:axes], math.prod(each.shape[axes:])) for each in named.values()]
-    return np.concatenate(flat, axis=-1), {name: each.shape[axes:] for name, each in named.items()}
+    return np.concatenate(flat, axis=-1), shapes_of(named, axes)
 
 
 def parameter_label(name: Any) -> str:
     """One that was asked for by its position is called as the functions' unnamed arguments are."""
     return name if isinstance(name, str) else f"arg{name}"
+
+
+def direction_labels(shapes: Shapes) -> list[str]:
+    """Such as ``k`` or ``rates[2]``."""
+    return [
+        parameter_label(name) + "".join(f"[{k}]" for k in at)
+        for name, shape in shapes.items()
+        for at in np.ndindex(shape)
+    ]
 
 
 class Fields(NamedTuple):

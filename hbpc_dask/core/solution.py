@@ -102,6 +102,8 @@ class Solution:
         The derivatives of `y` by each parameter that was asked for, of shape ``(*y.shape, *parameter.shape)``.
     t_event_sensitivities, y_event_sensitivities : list of dict, or None
         Likewise for each entry of `t_events` and of `y_events`. The state at a root moves with the root's time.
+    sensitivity_parameters : dict of ndarray, or None
+        The values of those parameters.
     """
 
     t: Array
@@ -118,6 +120,7 @@ class Solution:
     sensitivities: dict[Any, Array] | None = None
     t_event_sensitivities: list[dict[Any, Array]] | None = None
     y_event_sensitivities: list[dict[Any, Array]] | None = None
+    sensitivity_parameters: dict[Any, Array] | None = None
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
         """Draw what suits the state: lines, a space–time map, heat maps or slices. Needs Matplotlib.
@@ -128,8 +131,20 @@ class Solution:
 
         return plot_solution(self, path)
 
+    def plot_sensitivities(self, path: str | os.PathLike[str] | None = None) -> Any:
+        """Draw p·∂y/∂p as a share of each component's largest size: lines over time, or bars if there is one time.
+
+        Returns the figure, and saves it to `path` if one is given. Needs Matplotlib.
+        """
+        from hbpc_dask.presenting.sensitivity_plot import plot_sensitivities
+
+        return plot_sensitivities(self, path)
+
     def to_xarray(self) -> Any:
-        """An `xarray.Dataset` with a variable for each name, or else ``y``, along ``t`` and the grid's dimensions."""
+        """An `xarray.Dataset` with a variable for each name, or else ``y``, along ``t`` and the grid's dimensions.
+
+        The sensitivities of ``u`` to ``k`` are ``du_dk``, with the further dimensions ``k_dim_0``, ….
+        """
         from hbpc_dask.presenting.containers import solution_dataset
 
         return solution_dataset(self)

@@ -12,7 +12,7 @@ import numpy as np
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.ensemble import Ensemble
-from hbpc_dask.core.fields import Fields, Shapes, parameter_label
+from hbpc_dask.core.fields import Fields, Shapes, as_directions, direction_labels, parameter_label, shapes_of
 from hbpc_dask.core.solution import Solution
 from hbpc_dask.presenting.extras import needed
 
@@ -45,6 +45,10 @@ def grid_dimensions(fields: Fields) -> list[str]:
     return [_unused(f"dim_{axis}", names) for axis in range(len(grid))]
 
 
+def _parameter_dimensions(name: str, count: int) -> list[str]:
+    return [f"{name}_dim_{axis}" for axis in range(count)]
+
+
 class Derivative(NamedTuple):
     """A variable of a data set: the sensitivities of one of the state's variables to one parameter."""
 
@@ -65,7 +69,7 @@ def derivatives(fields: Fields, shapes: Shapes, others: Collection[str] = ()) ->
     taken = {"t", *names, *grid_dimensions(fields), *others}
     for parameter, shape in shapes.items():
         label = parameter_label(parameter)
-        dimensions = _all_unused((f"{label}_dim_{axis}" for axis in range(len(shape))), taken)
+        dimensions = _all_unused(_parameter_dimensions(label, len(shape)), taken)
         taken.update(dimensions)
         taken.update(own := _all_unused((derivative_name(name, label) for name in names), taken))
         found += [Derivative(name, k, parameter, dimensions) for k, name in enumerate(own)]
@@ -102,8 +106,35 @@ def _variables(y: Array, fields: Fields, leading: list[str]) -> dict[str, Any]:
     return {name: (dimensions, part) for name, part in zip(fields.variables[0], parts, strict=True)}
 
 
+def _derivative_variables(
+    layout: list[Derivative], named: dict[Any, Array], fields: Fields, leading: list[str]
+) -> dict[str, Any]:
+    """The arrays have the `leading` axes, then the state's, and then their parameter's."""
+    parts, found = {name: [*_variables(each, fields, leading).values()] for name, each in named.items()}, {}
+    for each in layout:
+        dimensions, values = parts[each.parameter][each.variable]
+        found[each.name] = dimensions + each.dimensions, values
+    return found
+
+
+def with_directions(y: Array, sensitivities: dict[Any, Array] | None) -> tuple[Array, list[str]]:
+    """`y` and then each direction's sensitivities, along a new first axis; and the directions' labels."""
+    if not sensitivities:
+        return y[None], []
+    rows, shapes = as_directions(sensitivities, y.ndim)
+    return np.concatenate([y[None], np.moveaxis(rows, -1, 0)]), direction_labels(shapes)
+
+
+def column_names(names: Sequence[str], directions: Sequence[str]) -> list[str]:
+    """These `names` of the state, and then those of its sensitivities in each direction."""
+    return [*names, *_all_unused((derivative_name(name, each) for each in directions for name in names), names)]
+
+
 def solution_dataset(solution: Solution) -> Any:
-    variables = _variables(np.moveaxis(solution.y, -1, 0), Fields(solution.y.shape[:-1], solution.names), ["t"])
+    fields, named = Fields(solution.y.shape[:-1], solution.names), solution.sensitivities or {}
+    variables = _variables(np.moveaxis(solution.y, -1, 0), fields, ["t"])
+    by_time = {name: np.moveaxis(each, len(fields.shape), 0) for name, each in named.items()}
+    variables |= _derivative_variables(derivatives(fields, shapes_of(named, solution.y.ndim)), by_time, fields, ["t"])
     return needed("xarray", "to_xarray").Dataset(variables, {"t": solution.t}, attributes(solution.provenance))
 
 
@@ -122,29 +153,57 @@ def ensemble_dataset(ensemble: Ensemble) -> Any:
         "t": ([member, time][-ensemble.t.ndim :], ensemble.t),
         member: np.arange(len(ensemble)),
     }
-    for label, times in named_times(ensemble, "_").items():  # NetCDF has no dimension without length.
+    for label, times in named_times(ensemble, "_").items():
         name = _unused(f"t_{label}", [*variables, *ensemble.parameters])
-        variables[name] = [member, f"{label}_number"], times if times.size else np.full((len(times), 1), np.nan)
+        variables[name] = [member, f"{label}_number"], _with_a_root(times)
     for i, y in enumerate(ensemble.y_events or ()):
-        found = _variables(
-            y if y.size else np.full((len(y), 1, *y.shape[2:]), np.nan), fields, [member, f"event_{i}_number"]
-        )
+        found = _variables(_with_a_root(y), fields, [member, f"event_{i}_number"])
         variables |= {_unused(f"{name}_event_{i}", [*variables, *ensemble.parameters]): x for name, x in found.items()}
     for name, values in [*ensemble.parameters.items(), ("success", ensemble.success)]:
         name = _unused(name, [*variables, *coordinates, *grid_dimensions(fields)])
-        coordinates[name] = [member, *(f"{name}_dim_{axis}" for axis in range(values.ndim - 1))], values
+        coordinates[name] = [member, *_parameter_dimensions(name, values.ndim - 1)], values
+    variables |= _ensemble_derivatives(ensemble, [member, time], {*variables, *coordinates})
     return needed("xarray", "to_xarray").Dataset(variables, coordinates, attributes(ensemble.provenance))
+
+
+def _with_a_root(values: Array) -> Array:
+    """NetCDF has no dimension without length."""
+    return values if values.size else np.full((len(values), 1, *values.shape[2:]), np.nan)
+
+
+def _ensemble_derivatives(ensemble: Ensemble, leading: list[str], taken: set[str]) -> dict[str, Any]:
+    """A parameter in which the members differ shares its dimensions with them, unless only its name is the same."""
+    fields, named = Fields(ensemble.y.shape[1:-1], ensemble.names), ensemble.sensitivities or {}
+    shapes = shapes_of(named, ensemble.y.ndim)
+    for name, values in ensemble.parameters.items():
+        if shapes.get(name) != values.shape[1:]:
+            taken = taken.union(_parameter_dimensions(name, values.ndim - 1))
+    layout = derivatives(fields, shapes, taken.union(leading))
+    by_time = {name: np.moveaxis(each, ensemble.y.ndim - 1, 1) for name, each in named.items()}
+    found = _derivative_variables(layout, by_time, fields, leading)
+    events = zip(ensemble.t_event_sensitivities or (), ensemble.y_event_sensitivities or (), strict=True)
+    for i, (of_times, of_states) in enumerate(events):
+        roots = [leading[0], f"event_{i}_number"]
+        at_roots = _derivative_variables(layout, {n: _with_a_root(x) for n, x in of_states.items()}, fields, roots)
+        for name, k, parameter, dimensions in layout:
+            own = {f"{fields.variables[0][k]}_event_{i}": at_roots[name]}
+            own |= {} if k else {f"t_event_{i}": (roots + dimensions, _with_a_root(of_times[parameter]))}
+            for of, variable in own.items():
+                found[_unused(derivative_name(of, parameter_label(parameter)), taken.union(found))] = variable
+    return found
 
 
 def solution_frame(solution: Solution) -> Any:
     pandas, fields = needed("pandas", "to_pandas"), Fields(solution.y.shape[:-1], solution.names)
+    layers, directions = with_directions(solution.y, solution.sensitivities)
     if len(fields.shape) == 1:
-        frame = pandas.DataFrame(solution.y.T, pandas.Index(solution.t, name="t"), fields.labels())
+        columns = column_names(fields.labels(), directions)
+        frame = pandas.DataFrame(layers.reshape(len(columns), -1).T, pandas.Index(solution.t, name="t"), columns)
     else:
         axes = [solution.t, *map(range, fields.variables[1])]
         index = pandas.MultiIndex.from_product(axes, names=["t", *grid_dimensions(fields)])
-        variables = _variables(np.moveaxis(solution.y, -1, 0), fields, ["t"])
-        frame = pandas.DataFrame({name: values.reshape(-1) for name, (_, values) in variables.items()}, index)
+        parts = (x.ravel() for y in layers for _, x in _variables(np.moveaxis(y, -1, 0), fields, ["t"]).values())
+        frame = pandas.DataFrame(dict(zip(column_names(fields.variables[0], directions), parts, strict=True)), index)
     frame.attrs = dict(solution.provenance or {})
     return frame
 
@@ -161,7 +220,7 @@ def netcdf_bytes(result: Solution | Ensemble) -> Any:
             dataset[_unused(f"{name}_re", dataset.variables)] = variable.real
             dataset[_unused(f"{name}_im", dataset.variables)] = variable.imag
             dataset = dataset.drop_vars(name)
-    names = list(dataset.variables)
+    names = list(dict.fromkeys([*dataset.variables, *dataset.dims]))
     for name in dataset.data_vars:
         dataset[name].attrs["long_name"] = name
     renamed = zip(names, names_in_files(names, only_ascii=True), strict=True)

@@ -15,6 +15,8 @@ from hbpc_dask.presenting import figures
 from hbpc_dask.presenting.figures import COLOURS, MOST_PANELS, literal
 
 MOST_MAPS, MOST_IN_A_MAP, MOST_MARKED, SMOOTH_POINTS = 4, 1000, 30, 2000
+GREY, MOST_GREY = "#c9ced6", 200
+"""For the lines that have no name."""
 UNEQUAL = 30
 """Lines whose sizes differ by this factor get a panel each, unless a logarithmic axis can hold them."""
 
@@ -70,9 +72,9 @@ def _lines(t: Array, y: Array, labels: list[str], path: Any) -> Any:
         not is_logarithmic and len(y) <= MOST_PANELS and sizes.max() > UNEQUAL * sizes[sizes > 0].min(initial=np.inf)
     )
     figure, column = figures.panels(len(y) if apart else 1, path)
-    others = np.delete(y, named, axis=0)[:200].real
+    others = np.delete(y, named, axis=0)[:MOST_GREY].real
     if len(others):
-        column[0].plot(t, others.T, color="#c9ced6", linewidth=0.6)
+        column[0].plot(t, others.T, color=GREY, linewidth=0.6)
     handles, look = [], {"linewidth": 1.5, "marker": "o" if t.size <= MOST_MARKED else None, "markersize": 3}
     for k, colour in zip(named, COLOURS, strict=False):
         axes = column[k if apart else 0]

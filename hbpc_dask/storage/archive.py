@@ -16,11 +16,12 @@ from hbpc_dask.core.fields import checked_names
 from hbpc_dask.output.dense import DenseOutput
 from hbpc_dask.storage.atomic import FilePath, atomic_write
 
-KIND, VERSION = "solution", 3
+KIND, VERSION = "solution", 4
 LABELS = ("names", "provenance")
 ROOT_LISTS = {"t_events": "n_events", "y_events": "n_events", "t_resets": "n_resets"}
 """Each has an entry for its length."""
 EVENT_SENSITIVITIES = {"t_event_sensitivities": "t_events", "y_event_sensitivities": "y_events"}
+NAMES, VALUES = "sensitivity_names", "sensitivity_parameters"
 T = TypeVar("T")
 
 # What zipfile and NumPy raise depends on which byte is wrong.
@@ -35,8 +36,9 @@ def write_solution(path: FilePath, fields: Mapping[str, Any]) -> None:
             raise TypeError(f"sol must be the dense output of a run to be saved, not {dense!r:.80}")
         arrays |= {"sol_edges": dense.edges, "sol_values": dense.values}
     arrays |= root_entries(fields)
+    arrays |= sensitivity_entries(fields)
     for name, array in arrays.items():
-        if not _holds_numbers(np.asarray(array)):
+        if name != NAMES and not _holds_numbers(np.asarray(array)):
             raise TypeError(f"{name} must be an array of numbers to be saved")
     write_archive(path, KIND, VERSION, arrays, {name: fields.get(name) for name in (*LABELS, "stats")})
 
@@ -63,23 +65,26 @@ def sensitivity_entries(fields: Mapping[str, Any]) -> dict[str, Any]:
     """For those of a solution or an ensemble. Their names are JSON, which tells a position from a string."""
     if not (own := fields.get("sensitivities")):
         return {}
-    groups = {"sensitivities": own}
+    groups = {"sensitivities": own} | ({VALUES: fields[VALUES]} if fields.get(VALUES) else {})
     groups |= {f"{name}_{i}": each for name in EVENT_SENSITIVITIES for i, each in enumerate(fields.get(name) or ())}
     entries = {f"{group}_{k}": each[name] for group, each in groups.items() for k, name in enumerate(own)}
-    return entries | {"sensitivity_names": json.dumps(list(own))}
+    return entries | {NAMES: json.dumps(list(own))}
 
 
 def sensitivities_in(arrays: Mapping[str, Array]) -> dict[str, Any]:
     """The fields that `sensitivity_entries` was given."""
-    if "sensitivity_names" not in arrays:
+    if NAMES not in arrays:
         return {}
-    take, names = taker(arrays), json.loads(str(arrays["sensitivity_names"]))
+    take, names = taker(arrays), json.loads(str(arrays[NAMES]))
     shapes = [arrays[f"sensitivities_{k}"].shape[arrays["y"].ndim :] for k in range(len(names))]
 
-    def group(prefix: str, of: str) -> dict[Any, Array]:
-        return {name: take(f"{prefix}_{k}", *arrays[of].shape, *shapes[k]) for k, name in enumerate(names)}
+    def group(prefix: str, of: str = "") -> dict[Any, Array]:
+        leading = arrays[of].shape if of else ()
+        return {name: take(f"{prefix}_{k}", *leading, *shapes[k]) for k, name in enumerate(names)}
 
     fields: dict[str, Any] = {"sensitivities": group("sensitivities", "y")}
+    if f"{VALUES}_0" in arrays:
+        fields[VALUES] = group(VALUES)
     for name, of in EVENT_SENSITIVITIES.items() if "n_events" in arrays else ():
         fields[name] = [group(f"{name}_{i}", f"{of}_{i}") for i in range(int(take("n_events")))]
     return fields
@@ -161,7 +166,7 @@ def _fields(arrays: Mapping[str, Array]) -> dict[str, Any]:
     if "sol_edges" in arrays:
         values = take("sol_values", None, None, *shape)
         fields["sol"] = DenseOutput(take("sol_edges", len(values) + 1), values)
-    return fields | roots_in(arrays)
+    return fields | roots_in(arrays) | sensitivities_in(arrays)
 
 
 def labels_in(arrays: Mapping[str, Array], shape: tuple[int, ...]) -> dict[str, Any]:

@@ -7,6 +7,7 @@ length. Readers take that from `.zmetadata`, which one rename replaces. So a sto
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import json
 import math
 import os
@@ -20,17 +21,18 @@ from typing import Any
 import numpy as np
 
 from hbpc_dask.core.checks import Array
-from hbpc_dask.core.fields import Fields, Shapes, by_name, count_of
+from hbpc_dask.core.fields import Fields, Shapes, by_name, count_of, shapes_of
 from hbpc_dask.core.sizes import evenly
+from hbpc_dask.core.solution import Solution
 from hbpc_dask.output.sensitivities.directions import CannotFollow
 from hbpc_dask.presenting.containers import Derivative, attributes, derivatives, grid_dimensions, names_in_files
 from hbpc_dask.stepping.run_state import CannotKeep
 from hbpc_dask.storage.atomic import FilePath, sync
+from hbpc_dask.storage.zarr_variable import Variable
 
 FORMAT_VERSION = 2
 INDEX, MARK, DRAFT = ".zmetadata", "hbpc_dask", ".draft"
 """The mark stands beside the metadata, where no copy that xarray makes inherits it."""
-CHUNK_BYTES, MOST_CHUNK_ROWS = 1 << 20, 1 << 14
 COMMIT_SECONDS, COMMIT_SHARE = 0.1, 0.02
 
 
@@ -69,44 +71,6 @@ def _index(folder: Path) -> dict[str, Any]:
     return {}
 
 
-class _Variable:
-    """An array that grows along its first axis."""
-
-    def __init__(self, folder: Path, shape: tuple[int, ...], dtype: Any, attrs: dict[str, Any]) -> None:
-        self.folder, self.shape, self.dtype, self.attrs = folder, shape, np.dtype(dtype), attrs
-        self._row_bytes = math.prod(shape) * self.dtype.itemsize
-        self._rows = min(max(CHUNK_BYTES // self._row_bytes, 1), MOST_CHUNK_ROWS)
-
-    def description(self, length: int) -> dict[str, Any]:
-        sizes = {"shape": [length, *self.shape], "chunks": [self._rows, *self.shape], "dtype": self.dtype.str}
-        return sizes | {"zarr_format": 2, "order": "C", "compressor": None, "filters": None, "fill_value": None}
-
-    def chunks(self, first: int, last: int) -> Iterator[tuple[Path, int, slice]]:
-        """The files of these rows, each with its first byte of them, and which of them it holds."""
-        for number in range(first // self._rows, -(-last // self._rows) if first < last else 0):
-            start, stop = max(first, number * self._rows), min(last, (number + 1) * self._rows)
-            file = self.folder / (str(number) + ".0" * len(self.shape))
-            yield file, start % self._rows * self._row_bytes, slice(start - first, stop - first)
-
-    def write(self, first: int, values: Array) -> None:
-        for path, offset, rows in self.chunks(first, first + len(values)):
-            with open(os.open(path, os.O_RDWR | os.O_CREAT, 0o666), "r+b") as file:
-                file.truncate(self._rows * self._row_bytes)
-                file.seek(offset)
-                file.write(np.ascontiguousarray(values[rows], self.dtype).data)
-
-    def read(self, first: int, last: int) -> Array:
-        parts = [
-            np.fromfile(path, self.dtype, (rows.stop - rows.start) * math.prod(self.shape), offset=offset)
-            for path, offset, rows in self.chunks(first, last)
-        ]
-        return np.concatenate([np.zeros(0, self.dtype), *parts]).reshape(last - first, math.prod(self.shape))
-
-    def holds(self, length: int) -> bool:
-        size = self._rows * self._row_bytes
-        return all(path.is_file() and path.stat().st_size == size for path, _, _ in self.chunks(0, length))
-
-
 class ZarrStore:
     """A `stepping.run_state.Stream`. Nothing on disk changes before `open`.
 
@@ -124,9 +88,9 @@ class ZarrStore:
         self.path, self._folder = os.fspath(path), Path(os.path.realpath(path))
         (names, grid), self._dtype, self._attrs = fields.variables, dtype, attributes(provenance)
         dimensions = {"_ARRAY_DIMENSIONS": ["t", *grid_dimensions(fields)]}
-        self._t = _Variable(self._folder / "t", (), float, {"_ARRAY_DIMENSIONS": ["t"]})
+        self._t = Variable(self._folder / "t", (), float, {"_ARRAY_DIMENSIONS": ["t"]})
         self._fields = [
-            _Variable(self._folder / in_file, grid, dtype, dimensions | {"long_name": name})
+            Variable(self._folder / in_file, grid, dtype, dimensions | {"long_name": name})
             for name, in_file in zip(names, names_in_files(names), strict=True)
         ]
         self._layout, self._are_exact = fields, bool(shapes)
@@ -137,13 +101,13 @@ class ZarrStore:
 
     def _lay_out(self, shapes: Shapes) -> None:
         """Make the variables for the sensitivities to these parameters."""
-        self._shapes, self._derivatives = shapes, list[tuple[Derivative, _Variable]]()
+        self._shapes, self._derivatives = shapes, list[tuple[Derivative, Variable]]()
         self._variables, found = [self._t, *self._fields], derivatives(self._layout, shapes)
         in_files = names_in_files([each.name for each in found], beside={x.folder.name for x in self._variables})
         for each, in_file in zip(found, in_files, strict=True):
             field = self._fields[each.variable]
             attrs = {"_ARRAY_DIMENSIONS": field.attrs["_ARRAY_DIMENSIONS"] + each.dimensions, "long_name": each.name}
-            variable = _Variable(self._folder / in_file, field.shape + shapes[each.parameter], self._dtype, attrs)
+            variable = Variable(self._folder / in_file, field.shape + shapes[each.parameter], self._dtype, attrs)
             self._derivatives.append((each, variable))
             self._variables.append(variable)
 
@@ -293,8 +257,12 @@ def length_of(path: FilePath) -> int:
     return index["metadata"]["t/.zarray"]["shape"][0] if (index := _index(Path(path))) else 0
 
 
-def sample_of(path: FilePath, fields: Fields, dtype: Any, most: int) -> tuple[Array, Array]:
-    """Times spread evenly over a store's, and a flat state for each."""
-    store, length = ZarrStore(path, fields, dtype, None), length_of(path)
-    rows = evenly(length, most).tolist()
-    return np.ravel([store.times(k, k + 1) for k in rows]), np.array([store.states(k, k + 1)[0] for k in rows])
+def sample_of(path: FilePath, last: Solution, most: int) -> Solution:
+    """The solution of the run that wrote the store, at times spread evenly over the store's."""
+    fields, dtype = Fields(last.y.shape[:-1], last.names), last.y.dtype
+    shapes = shapes_of(last.sensitivities or {}, last.y.ndim)
+    store, rows = ZarrStore(path, fields, dtype, None, shapes), evenly(length_of(path), most).tolist()
+    y = np.stack([store.states(k, k + 1).reshape(fields.shape) for k in rows], axis=-1)
+    directions = np.stack([fields.shaped(store.sensitivities(k, k + 1)[0].T.view(dtype)) for k in rows], axis=-1)
+    named = by_name(np.moveaxis(directions, 0, -1), shapes) or None
+    return dataclasses.replace(last, t=np.ravel([store.times(k, k + 1) for k in rows]), y=y, sensitivities=named)

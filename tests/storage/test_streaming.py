@@ -92,7 +92,7 @@ def test_a_later_end_goes_on_in_the_same_store(tmp_path):
 @pytest.mark.parametrize("t_eval", [None, np.linspace(0, 1, 625)])
 def test_a_full_disk_stops_the_run_clearly_and_spoils_nothing(tmp_path, monkeypatch, t_eval):
     """The second chunk of v, from state 546 on, leads to the device that is always full."""
-    monkeypatch.setattr("hbpc_dask.storage.zarr_store.CHUNK_BYTES", 1 << 17)
+    monkeypatch.setattr("hbpc_dask.storage.zarr_variable.CHUNK_BYTES", 1 << 17)
     path, problem = tmp_path / "run.zarr", decay()
 
     def filling(t, y):
@@ -110,7 +110,7 @@ def test_windows_stay_short_while_they_hold_states_for_the_store(tmp_path, monke
     monkeypatch.setattr("hbpc_dask.stepping.local.WINDOW_SECONDS", 0)
     monkeypatch.setattr("hbpc_dask.stepping.local.HANDING_IN_SHARE", 1e-9)
     held, write = [], ZarrStore.write
-    monkeypatch.setattr(ZarrStore, "write", lambda store, k, t, y: held.append(len(t)) or write(store, k, t, y))
+    monkeypatch.setattr(ZarrStore, "write", lambda store, k, t, *y: held.append(len(t)) or write(store, k, t, *y))
     problem = hb.Problem(implicit=lambda t, y: -y, y0=np.ones(10_000), t_span=(0, 1))
     hb.solve(problem, max_step=1 / 200, output=tmp_path / "run.zarr")
     assert sum(held) > 200 and max(held) <= 70

@@ -65,6 +65,7 @@ def with_sensitivities(parameters: Parameters, steps: Fixed | Adaptive, ways: Wa
         how = {"sensitivities": "differences", "sensitivities_reason": reason}
         stats = dataclasses.replace(solution.stats, wall_time=seconds, **how)  # type: ignore[arg-type]
         fields = solution_fields(parameters.problem, parameters.shapes, found, rows)
+        fields["sensitivity_parameters"] = by_name(parameters.values, parameters.shapes)
         return dataclasses.replace(solution, stats=stats, **fields)
 
     return ways.run_plain(finish)

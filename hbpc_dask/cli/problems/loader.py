@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import difflib
+import functools
 import inspect
 import os
 import sys
@@ -18,6 +19,13 @@ from hbpc_dask.core import checks
 from hbpc_dask.core.problem import Problem, altered, noting
 
 
+class _Maker(functools.partial[Problem]):
+    """It is not sent with a problem, since what the function uses may be large, or impossible to send."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(None), ()
+
+
 @contextlib.contextmanager
 def loaded_problem(argument: str, params: Sequence[str] = ()) -> Iterator[Problem]:
     """The problem that `argument` names, in the catalog or a file, made with the NAME=VALUE `params`.
@@ -27,7 +35,7 @@ def loaded_problem(argument: str, params: Sequence[str] = ()) -> Iterator[Proble
     with loaded_definition(argument) as definition:
         if not isinstance(definition, Problem):
             arguments = keyword_arguments(argument, definition, params)
-            yield noting(made(argument, definition, arguments), Signature(argument, definition).defaults | arguments)
+            yield noted(argument, definition, Signature(argument, definition).defaults, arguments)
         elif params:
             raise ValueError(_finished(argument, "--param"))
         else:
@@ -80,6 +88,15 @@ def made(label: str, definition: Problem | Callable[..., Any], arguments: dict[s
     if not isinstance(problem, Problem):
         raise TypeError(f"`problem` in {label} must return a Problem, not {type(problem).__name__}")
     return altered(problem, name=Path(label).stem) if problem.name == "problem" else problem
+
+
+def noted(label: str, function: Callable[..., Any], defaults: dict[str, Any], arguments: dict[str, Any]) -> Problem:
+    """The problem knows its parameters, and how it is made with other values of them."""
+    return noting(made(label, function, arguments), defaults | arguments, _Maker(_made_from, label, function))
+
+
+def _made_from(label: str, function: Callable[..., Any], /, **arguments: Any) -> Problem:
+    return made(label, function, arguments)
 
 
 @contextlib.contextmanager
