@@ -29,10 +29,10 @@ from hbpc_dask.method.tableau import chebyshev_nodes
 from hbpc_dask.output.chunks import Chunk, join
 from hbpc_dask.output.dense import interpolation_weights
 from hbpc_dask.output.request import Progress
-from hbpc_dask.output.sensitivities.directions import CannotFollow, Carried
 from hbpc_dask.stepping.job import RestartState
 from hbpc_dask.stepping.run_state import CannotKeep, Reached, RunState
 from hbpc_dask.storage import saved_output
+from hbpc_dask.storage.carried import carried_entries, carried_in
 from hbpc_dask.storage.identity import Fingerprints, difference, fingerprints_agree, settings
 from hbpc_dask.storage.journal import CannotWrite, Journal, Record
 
@@ -40,8 +40,6 @@ SAVE_SECONDS = 2.0
 OWNER, RESTART = -1, 0
 TERMS = [I, I_DOT, F, F_DOT]
 NOT_IN_JSON = ("y", "tallies", "failure", "damped_by", "sensitivities")
-CARRIED = "carried_"
-"""It begins the entry of each field of the carried sensitivities."""
 RESET_PROBES = 32
 """A save takes a fingerprint at so many of its resets too, since a dose may be looked up by its time."""
 PROBES = 128
@@ -121,7 +119,7 @@ class Checkpoint:
             self._check(record["fingerprint"], progress.t, progress.y)
         self._records = int(record["records"])
         chunks = [self._checked_chunk(journal.read(number)) for number in range(1, self._records + 1)]
-        progress.sensitivities = self._carried(record) if self.job.directions else None
+        progress.sensitivities = carried_in(record, self.job, progress) if self.job.directions else None
         if streamed := int(record.get("streamed", 0)):
             streamed = self._take_up_stream(str(record["stream"]), streamed, progress.t)
         elif self.job.request.t_eval is not None:
@@ -137,13 +135,6 @@ class Checkpoint:
             # Which jumps were found depends on the backend and the release.
             self.job.n_steps = control.count_from_here(state, self.job.breakpoints)
         run_state.resume(RestartState(_ends(record), state, progress), chunks, record["iterations"], streamed)
-
-    def _carried(self, record: Record) -> Carried:
-        """Raises `CannotFollow` if exact sensitivities cannot go on from there. Differences need only the states."""
-        if any(CARRIED + name not in record for name in Carried._fields):
-            raise CannotFollow("the checkpoint holds no exact ones")
-        entries = (record[CARRIED + name] for name in Carried._fields)
-        return Carried._make(entry if entry.ndim else entry.item() for entry in entries)
 
     def _take_up_stream(self, run: str, length: int, t: float) -> int:
         """Returns how many of its states stay."""
@@ -204,7 +195,7 @@ class Checkpoint:
             return
         progress, number = state.restart.progress, self._records + 1
         chunk = join(self.run_state.chunks[self._saved.n_chunks : state.n_chunks])
-        restart = _restart_record(state, number)
+        restart = _restart_record(state, number) | carried_entries(self.job, progress)
         # What ended the run may strike again in the user's functions. The steps matter more than their fingerprints.
         with contextlib.suppress(BaseException) if at_end else contextlib.nullcontext():
             restart["fingerprint"] = self._fingerprints.take(progress.t, progress.y)
@@ -255,8 +246,6 @@ def _restart_record(state: Reached, records: int) -> Record:
         arrays["terms"] = restart.ends[:, TERMS]
     if restart.progress.tallies is not None:
         arrays["tallies"] = restart.progress.tallies
-    if carried := restart.progress.sensitivities:
-        arrays |= {CARRIED + name: np.asarray(x) for name, x in carried._asdict().items()}
     return arrays | {"progress": _text(fields), "records": np.array(records)}
 
 

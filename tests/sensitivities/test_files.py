@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_equal
 
 import hbpc_dask as hb
 from hbpc_dask.presenting.containers import netcdf_bytes
+from hbpc_dask.stepping import local
 from hbpc_dask.storage.checkpoint import Checkpoint
 
 DATA = Path(__file__).parents[1] / "data"
@@ -51,7 +52,7 @@ def check(solution):
     assert_allclose(solution.y_event_sensitivities[0]["y0"], [[[0, 0], [-0.75, 0.125]]], **CLOSE)
 
 
-def check_data(data, odd=ODD):
+def check_data(data, odd="α_$"):
     assert len(data.data_vars) == 8
     assert (data.du_darg0.dims, data.dv_dy0.dims) == (("t", "arg0_dim_0"), ("t", "y0_dim_0"))
     for label, values in zip(["arg0", odd, "y0"], exact(data.t.values).values(), strict=True):
@@ -70,13 +71,11 @@ def interrupted(monkeypatch):
     def run(**options):
         def save_and_stop(checkpoint):
             save(checkpoint)
-            if checkpoint.run_state.progress.n_steps > checkpoint.run_state.resumed_from + 1:
-                raise KeyboardInterrupt
+            raise KeyboardInterrupt
 
-        save = Checkpoint.save_if_due
+        save, window = Checkpoint.save_if_due, local.window_here
         with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-            patch.setattr("hbpc_dask.stepping.local.WINDOW_SECONDS", 0)
-            patch.setattr("hbpc_dask.stepping.local.HANDING_IN_SHARE", 1e9)
+            patch.setattr(local, "window_here", lambda job, runner, state, *_: window(job, runner, state, 10))
             patch.setattr(Checkpoint, "save_if_due", save_and_stop)
             solved(**options)
 
@@ -108,9 +107,7 @@ def test_a_later_end_counts_a_jump_at_the_earlier_end(tmp_path):
 
     for end in (1, 2):
         model = hb.Problem(implicit=switched, y0=[0], t_span=(0, end), args=(1.0,))
-        found = hb.solve(
-            model, sensitivities=["off"], events=None, t_eval=[end], rtol=1e-8, checkpoint=tmp_path / "run"
-        )
+        found = hb.solve(model, sensitivities=["off"], t_eval=[end], rtol=1e-8, checkpoint=tmp_path / "run")
     assert found.stats.resumed_from
     assert_allclose(found.sensitivities["off"], [[np.exp(-1)]], **CLOSE)
 
@@ -190,7 +187,7 @@ def test_a_solution_and_a_checkpoint_of_format_3_open_and_resume(tmp_path):
 
 
 def test_data_sets_and_frames_have_them(solution):
-    check_data(solution.to_xarray())
+    check_data(solution.to_xarray(), odd=ODD)
     check_data(xarray.open_dataset(io.BytesIO(netcdf_bytes(solution))), odd="alpha_$")
     assert_allclose(solution.to_pandas()["dv_darg0[1]"], exact(solution.t)[0][1, :, 1], **CLOSE)
 
