@@ -67,9 +67,11 @@ class Parameters:
         index = np.unravel_index(direction - self.spans[name].start, self.shapes[name])
         return parameter_label(name) + "".join(f"[{k}]" for k in index)
 
-    def args_with(self, values: Array, args: Sequence[Any]) -> list[Any]:
+    def args_with(self, values: Array, args: Sequence[Any], *, only_changed: bool = False) -> list[Any]:
         args = list(args)
         for name, (_, given, place, key) in self.of(Source.ARGS).items():
+            if only_changed and (values == self.values)[self.spans[name]].all():  # The maker may have changed it.
+                continue
             value = _like(given, values[self.spans[name]])
             if key is None:
                 args[place] = value
@@ -86,7 +88,7 @@ class Parameters:
         y0 = problem.y0
         for span in (self.spans[name] for name in self.of(Source.START)):
             y0 = y0 + (values[span] - self.values[span])
-        return altered(problem, y0=y0, args=tuple(self.args_with(values, problem.args)))
+        return altered(problem, y0=y0, args=tuple(self.args_with(values, problem.args, only_changed=True)))
 
     def problem_at(self, direction: int, value: float) -> Problem:
         values = self.values.copy()
