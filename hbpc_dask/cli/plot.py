@@ -18,7 +18,7 @@ from hbpc_dask.storage.atomic import check_writable
 
 TIMES = (2001, 401, 4, 4)
 """By the dimensions of the grid."""
-SENSITIVITY_TIMES = (501, 51)
+SENSITIVITY_TIMES = (501, 101)
 """Without a grid, and with one."""
 DECADES, TIMES_A_DECADE = 16, 30
 """Of the times that sensitivities have besides, in case their steps call for a logarithmic axis."""

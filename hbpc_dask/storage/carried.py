@@ -16,7 +16,7 @@ from hbpc_dask.stepping.job import Job
 from hbpc_dask.storage.journal import Record
 from hbpc_dask.tracing.tangents import tangents
 
-PREFIX, FINGERPRINT = "carried_", "derivatives"
+PREFIX, FINGERPRINT, AT_BREAKPOINT = "carried_", "derivatives", "at_breakpoint"
 TIMES, AGREEMENT = 5, 1e-7
 """The derivatives are taken at so many times of the run so far. Those of a maker's formulas come from quotients."""
 
@@ -25,7 +25,7 @@ def carried_entries(job: Job, progress: Progress) -> Record:
     if not (carried := progress.sensitivities):
         return {}
     entries = {PREFIX + name: np.asarray(value) for name, value in carried._asdict().items()}
-    return entries | {FINGERPRINT: _fingerprint(job, progress)}
+    return entries | {FINGERPRINT: _fingerprint(job, progress), AT_BREAKPOINT: _is_at_breakpoint(job, progress)}
 
 
 def carried_in(record: Record, job: Job, progress: Progress) -> Carried:
@@ -34,11 +34,18 @@ def carried_in(record: Record, job: Job, progress: Progress) -> Carried:
         return job.first_sensitivities.carried
     if any(PREFIX + name not in record for name in Carried._fields):
         raise CannotFollow("the checkpoint holds no exact ones")
+    if _is_at_breakpoint(job, progress) and not record[AT_BREAKPOINT]:
+        raise CannotFollow("the checkpoint's run has ended just before a jump")
     saved, now = record[FINGERPRINT], _fingerprint(job, progress)
     if saved.shape != now.shape or (np.abs(saved[0] - now[0]) > AGREEMENT * (saved[1] + now[1])).any():
         raise CannotFollow("the checkpoint holds those of other functions")
     entries = (record[PREFIX + name] for name in Carried._fields)
     return Carried._make(entry if entry.ndim else entry.item() for entry in entries)
+
+
+def _is_at_breakpoint(job: Job, progress: Progress) -> Array:
+    """With ``t <= end`` in the right side, only a run with a later end sees that jump."""
+    return np.asarray(progress.t in job.breakpoints[1::2])
 
 
 @np.errstate(all="ignore")

@@ -61,6 +61,19 @@ def test_a_run_has_those_of_a_files_parameters_of_args_and_of_the_start(backend,
         assert_allclose(solution.sensitivities[name].ravel(), values, **CLOSE)
 
 
+def test_a_file_may_keep_a_parameter_in_a_global():
+    Path("model.py").write_text(
+        "import hbpc_dask as hb\n"
+        "def problem(rate=1):\n"
+        "    global RATE\n"
+        "    RATE = rate\n"
+        "    return hb.Problem(implicit=lambda t, y: -RATE * y, y0=[1], t_span=(0, 1))\n"
+    )
+    assert "rate: exact" in hbpc("run model.py --sensitivities rate --rtol 1e-8 --output run.npz")
+    solution = hb.Solution.load("run.npz")
+    assert_allclose([solution.y[0, -1], -solution.sensitivities["rate"][0, -1]], np.exp(-1), **CLOSE)
+
+
 def test_a_table_has_a_column_for_each():
     hbpc("run model.py --param root=3 --sensitivities root,y0,0 --rtol 1e-8 --outputs 4 --output run.csv")
     table = pandas.read_csv("run.csv")

@@ -2,6 +2,7 @@
 
 import dataclasses
 import io
+import operator
 import shutil
 from pathlib import Path
 
@@ -101,9 +102,10 @@ def test_a_later_end_may_leave_earlier_times_out(tmp_path):
     check(later)
 
 
-def test_a_later_end_counts_a_jump_at_the_earlier_end(tmp_path):
+@pytest.mark.parametrize("is_on", [operator.lt, operator.le])
+def test_a_later_end_counts_a_jump_at_the_earlier_end(tmp_path, is_on):
     def switched(t, y, off):
-        return np.where(t < off, 1.0, 0.0) - y
+        return np.where(is_on(t, off), 1.0, 0.0) - y
 
     for end in (1, 2):
         model = hb.Problem(implicit=switched, y0=[0], t_span=(0, end), args=(1.0,))

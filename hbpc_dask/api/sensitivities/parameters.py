@@ -95,6 +95,15 @@ class Parameters:
         values[direction] = value
         return self.problem_with(values)
 
+    @contextlib.contextmanager
+    def varying(self) -> Iterator[None]:
+        """Afterwards the maker is called with the problem's own values, since it may keep them in globals."""
+        try:
+            yield
+        finally:
+            if self.of(Source.MAKER):
+                self._made_with(self.values)
+
     def _made_with(self, values: Array) -> Problem:
         own, make = self.problem, maker_of(self.problem)
         assert make is not None
@@ -184,8 +193,11 @@ def _why_whole(problem: Problem, name: Name, parameter: Parameter) -> str:
     alone = Parameters(problem, {name: parameter})
     if _failure(lambda: problem):  # The run will say what is wrong.
         return ""
-    above = _failure(lambda: alone.problem_with(alone.values + A_LITTLE))
-    return above or (_failure(lambda: alone.problem_with(alone.values - A_LITTLE)) if (alone.values > 1).all() else "")
+    with alone.varying():
+        above = _failure(lambda: alone.problem_with(alone.values + A_LITTLE))
+        if above or (alone.values <= 1).any():
+            return above
+        return _failure(lambda: alone.problem_with(alone.values - A_LITTLE))
 
 
 @np.errstate(all="ignore")

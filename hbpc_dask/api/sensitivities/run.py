@@ -41,7 +41,8 @@ def with_sensitivities(parameters: Parameters, steps: Fixed | Adaptive, ways: Wa
     reason = "the backend is numpy"
     if ways.prepare_traced:
         try:
-            job, unread = exact_job(parameters, ways.prepare_traced)
+            with parameters.varying():
+                job, unread = exact_job(parameters, ways.prepare_traced)
             solution = ways.run(job)
         except (Mismatch, CannotCompile) as cause:
             reason = str(cause)
@@ -53,7 +54,8 @@ def with_sensitivities(parameters: Parameters, steps: Fixed | Adaptive, ways: Wa
         started, stream, count = time.perf_counter(), run_state.stream, run_state.reached.streamed
         t = stream.times(0, count) if stream else solution.t
         outputs = Outputs(t, solution, has_both_sides=run_state.job.request.t_eval is None)
-        found = by_differences(parameters, steps, outputs, ways.solve_other)
+        with parameters.varying():
+            found = by_differences(parameters, steps, outputs, ways.solve_other)
         largest = np.max([np.abs(each).max(axis=(0, 1), initial=0) for each in found.values()], axis=0)
         warn_of_zeros(name for name, own in by_name(largest, parameters.shapes).items() if t.size and not own.any())
         if stream:
