@@ -57,7 +57,8 @@ def keeps_every_step(
     if steps["n_steps"] is not None or steps["dt"] is not None:
         count = cast(Fixed, checked_steps(problem, steps["n_steps"], steps["dt"], {}, steps["breakpoints"])).total
     parameters = checked_parameters(checked_problem(problem), sensitivities)
-    return fits_in_memory(problem, method or HBPC(), count, Request(sensitivities=parameters and parameters.shapes))
+    request = Request(sensitivities=parameters.shapes if parameters else None)
+    return fits_in_memory(problem, method or HBPC(), count, request)
 
 
 def output_times(t_span: tuple[float, float], count: int) -> Array:

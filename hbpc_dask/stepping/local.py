@@ -30,6 +30,6 @@ def window_here(job: Job, runner: Runner, run_state: RunState, tries: int, least
     handing_in = time.time() - outcome.effort.ended
     run_state.worked(outcome.effort)
     run_state.add(close_window([outcome]))
-    streams_every_step = run_state.stream is not None and job.request.t_eval is None  # A window holds them all.
-    may_last = job.useful_threads > 1 and not streams_every_step
+    holds_output = run_state.stream is not None and job.sink is None  # Only after the window does the stream get it.
+    may_last = job.useful_threads > 1 and not holds_output
     return min(handing_in / HANDING_IN_SHARE, MOST_WINDOW_SECONDS) if may_last else 0.0
