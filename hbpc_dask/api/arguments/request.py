@@ -52,7 +52,7 @@ def checked_request(
         found = tuple(event._replace(function=OfFlatState(event.function, "event", shape)) for event in found)
     request = Request(t_eval, bool(dense), found, bool(keep_levels), sensitivities)
     n_steps = (steps.total if isinstance(steps, Fixed) else 0) + int(steps.schedule[0])
-    _check_memory(problem, method, *((0, Request(sensitivities=sensitivities)) if streams else (n_steps, request)))
+    check_memory(problem, method, *((0, Request(sensitivities=sensitivities)) if streams else (n_steps, request)))
     return request
 
 
@@ -110,7 +110,7 @@ def fits_in_memory(problem: Problem, method: HBPC, n_steps: int, request: Reques
     return needed <= 1 << 24 or needed <= output_limit()
 
 
-def _check_memory(problem: Problem, method: HBPC, n_steps: int, request: Request) -> None:
+def check_memory(problem: Problem, method: HBPC, n_steps: int, request: Request) -> None:
     if not fits_in_memory(problem, method, n_steps, request):
         output, working = _bytes(problem, method, n_steps, request)
         advice = (

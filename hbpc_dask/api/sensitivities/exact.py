@@ -61,7 +61,7 @@ def _on_symbols(parameters: Parameters, prepare: Callable[[Problem], Job]) -> tu
     seeds = Seeds(symbols.FIRST + np.arange(len(directions), dtype=ID), rates)
     if any(symbols.is_on_a_threshold(each, len(directions)) for each in traces):
         raise CannotFollow("a parameter lies on a threshold")
-    start, times = _start_rates(parameters), _time_rates(parameters, job)
+    start, times = parameters.start_rates(), _time_rates(parameters, job)
     read = set().union(*(symbols.smoothly_read(each.program, len(order)) for each in traces))
     moved = np.any([np.zeros(len(rates.T)), *(of_times.any(axis=0) for _, of_times in times.values())], axis=0)
     unread = [name for k, name in enumerate(order) if k not in read and not moved[parameters.spans[name]].any()]
@@ -72,12 +72,13 @@ def _on_numbers(parameters: Parameters, prepare: Callable[[Problem], Job]) -> tu
     job = prepare(parameters.problem)
     assert job.trace is not None
     own = [job.trace, *filter(None, [_trigger_trace(job)])]
-    centre, start = _traces(job, parameters.problem), _start_rates(parameters)
+    centre, start = _traces(job, parameters.problem), parameters.start_rates()
     if not all(a.written.program.operations == b.program.operations for a, b in zip(own, centre, strict=True)):
         raise CannotFollow("two traces of its functions differ")
 
     def numbers(problem: Problem) -> Array:
-        return np.concatenate([as_real(problem.y0), *(each.numbers for each in _traces(job, problem, centre))])
+        y0 = problem.y0 if parameters.inherited is None else parameters.problem.y0
+        return np.concatenate([as_real(y0), *(each.numbers for each in _traces(job, problem, centre))])
 
     varied = [name for name, each in parameters.by_name.items() if each.source is not Source.START]
     rates = _rates(parameters, varied, numbers)
@@ -130,15 +131,6 @@ def _rates(parameters: Parameters, names: list[Name], numbers: Callable[[Problem
     return rates
 
 
-def _start_rates(parameters: Parameters) -> Array:
-    """A complex start moves along its real part."""
-    y0 = parameters.problem.y0
-    rates, each = np.zeros((y0.nbytes // 8, len(parameters.values))), np.arange(y0.size)
-    for name in parameters.of(Source.START):
-        rates[each * (y0.itemsize // 8), parameters.spans[name].start + each] = 1.0
-    return rates
-
-
 def _time_rates(parameters: Parameters, job: Job) -> dict[int, tuple[Array, Array]]:
     found, problem, first = {}, parameters.problem, len(job.request.events or ())
     for number, reset in enumerate(problem.resets):
@@ -185,7 +177,7 @@ def _with_directions(
     job: Job, parameters: Parameters, start: Array, traces: list[tuple[Trace, Seeds]], times: dict[int, Any]
 ) -> Job:
     (traced, seeds), (of_triggers, trigger_seeds) = traces[0], traces[1] if job.triggers else (None, None)
-    if traced.reduction:
+    if traced.reduction and parameters.inherited is None:
         _check_hidden(job, parameters, start, seeds)
     load_units(traced, seeds)
     job.directions = Directions(parameters.values, start, seeds, of_triggers, trigger_seeds, times)

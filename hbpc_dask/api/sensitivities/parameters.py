@@ -51,13 +51,29 @@ class Parameter(NamedTuple):
 class Parameters:
     """Their numbers are the directions, in order."""
 
-    def __init__(self, problem: Problem, by_name: dict[Name, Parameter]) -> None:
+    def __init__(self, problem: Problem, by_name: dict[Name, Parameter], inherited: Array | None = None) -> None:
         self.problem, self.by_name = problem, by_name
+        self.inherited = inherited
+        """If the problem carries a run on, the sensitivities with which that has ended."""
         self.shapes = {name: parameter.shape for name, parameter in by_name.items()}
         arrays = [np.real(np.asarray(each.given)).astype(float).ravel() for each in by_name.values()]
         self.values = np.concatenate(arrays)
         bounds = itertools.pairwise(itertools.accumulate(map(len, arrays), initial=0))
         self.spans = {name: slice(*each) for name, each in zip(by_name, bounds, strict=True)}
+
+    def taken_over(self, problem: Problem, inherited: Array | None) -> Parameters:
+        """The same parameters, for a `problem` that was derived from theirs."""
+        return Parameters(problem, self.by_name, inherited)
+
+    def start_rates(self) -> Array:
+        """Those of the real y0, but for what a maker does to it. A complex start moves along its real part."""
+        if self.inherited is not None:
+            return self.inherited
+        y0 = self.problem.y0
+        rates, each = np.zeros((y0.nbytes // 8, len(self.values))), np.arange(y0.size)
+        for name in self.of(Source.START):
+            rates[each * (y0.itemsize // 8), self.spans[name].start + each] = 1.0
+        return rates
 
     def of(self, source: Source) -> dict[Name, Parameter]:
         return {name: each for name, each in self.by_name.items() if each.source is source}
@@ -85,9 +101,11 @@ class Parameters:
         problem, is_changed = self.problem, values != self.values
         if any(is_changed[self.spans[name]].any() for name in self.of(Source.MAKER)):
             problem = self._made_with(values)
-        y0 = problem.y0
-        for span in (self.spans[name] for name in self.of(Source.START)):
-            y0 = y0 + (values[span] - self.values[span])
+        y0, shifts = problem.y0, values - self.values
+        if self.inherited is not None:
+            y0 = y0 + (self.inherited @ shifts).view(y0.dtype)
+        elif self.of(Source.START):
+            y0 = y0 + shifts[self.spans["y0"]]
         return altered(problem, y0=y0, args=tuple(self.args_with(values, problem.args, only_changed=True)))
 
     def problem_at(self, direction: int, value: float) -> Problem:
@@ -163,7 +181,9 @@ def _is_name(name: Any) -> bool:
 
 
 def checked_parameters(problem: Problem, names: Any) -> Parameters | None:
-    """For a flat `problem`; None if there is no name."""
+    """For a flat `problem`; None if there is no name. Those that have been checked already pass."""
+    if isinstance(names, Parameters):
+        return names
     if names is None or not (names := checked_names(names)):
         return None
     known: dict[Name, list[Parameter]] = {}

@@ -80,6 +80,14 @@ def rates_at(problem: Problem, t: float, y: Array, tolerance: Tolerance) -> Rate
 
 
 @np.errstate(all="ignore")
+def fastest_drift(problem: Problem, t: float, y: Array, tolerance: Tolerance) -> float:
+    """How fast rounding may move a total of small deviations from the state y, as a share of their size."""
+    right_side, sizes = RightSide(problem), np.abs(y) + tolerance.atol / tolerance.rtol
+    rates = np.where(right_side.is_algebraic, 0.0, right_side.largest_change(t, y, sizes))
+    return float(NOISE * EPS * min((rates / sizes).max(), rates.max() / sizes.mean()))
+
+
+@np.errstate(all="ignore")
 def changes_with_time(problem: Problem, t: float, y: Array, tolerance: Tolerance) -> tuple[Array, Array]:
     """For each equation, whether its right side will change at all, and whether it will go on changing."""
     right_side, start = RightSide(problem), problem.t_span[0]

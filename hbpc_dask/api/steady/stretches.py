@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from hbpc_dask.api.prepare import with_fields
 from hbpc_dask.api.solve import solve
 from hbpc_dask.api.steady import rest
 from hbpc_dask.core.checks import Array
-from hbpc_dask.core.problem import Problem, Reset, altered, fields_of
+from hbpc_dask.core.problem import Problem, Reset, altered, changed, fields_of
 from hbpc_dask.core.solution import IntegrationError, Solution
 from hbpc_dask.functions.calls import reads_time
 from hbpc_dask.functions.differences import scattered
@@ -40,12 +41,27 @@ NOISY_STEPS = 2000
 ROUNDING = "rounding in the fastest terms moves {} by more than the tolerance, so try a larger rtol; it stopped"
 
 
+class Leg(NamedTuple):
+    """What `solve` was given for a stretch, but for its output."""
+
+    problem: Problem
+    options: dict[str, Any]
+
+
+def sample_times(start: float, end: float, count: int) -> Array:
+    """Both ends, and so many times between them that no period lines up with."""
+    shares = np.sort(np.append(2 * np.abs(scattered(count)) - 1, 0))
+    return np.append(start + (end - start) * shares, end)
+
+
 class Stretches:
     def __init__(self, problem: Problem, tolerance: Tolerance, options: dict[str, Any]) -> None:
         self.problem, self.tolerance, self.options = problem, tolerance, options
         self.t, self.y = problem.t_span[0], as_real(problem.y0)
         self.length = problem.t_span[1] - self.t or 1.0
         """That of the next stretch."""
+        self.furthest = FURTHEST * abs(self.length)
+        self.legs: list[Leg] = []
         self.stats: list[Any] = []
         self._resets: list[list[Array]] = []
         self.reach = 0.0
@@ -58,7 +74,7 @@ class Stretches:
 
     def to_rest(self) -> Solution:
         """Return the stretch that ends at rest. A quiet one is followed by a far longer one, to show slow motions."""
-        furthest, ratio, before, first_step = FURTHEST * abs(self.length), 1.0, None, None
+        ratio, before, first_step = 1.0, None, None
         self.length = self._first_length()
         while True:
             stretch, states = self._stretch(ratio, first_step)
@@ -71,10 +87,10 @@ class Stretches:
             ratio, quiet = GROWTH, None
             if not is_moving.any():
                 quiet = rest.Quiet(stretch, self.length, change, rates)
-                if abs(self.length) > furthest or (before and self._is_at_rest(quiet, before)):
+                if abs(self.length) > self.furthest or (before and self._is_at_rest(quiet, before)):
                     return self._least_drifted(quiet, before or quiet)
                 ratio = float(np.clip(self._undrifted_time(rates) / abs(self.length), GROWTH, QUIET_GROWTH))
-            elif abs(self.length) > furthest:
+            elif abs(self.length) > self.furthest:
                 raise _restless(f"there is still a change in {self._names(is_moving)}", stretch)
             first_step = FIRST_STEP_SHARE * abs(self.length) / stretch.stats.n_steps
             before, self.length = quiet, ratio * self.length
@@ -82,6 +98,11 @@ class Stretches:
     def with_resets(self, last: Solution) -> Solution:
         """The `last` stretch, with the times of the resets in all."""
         return dataclasses.replace(last, t_resets=list(map(np.concatenate, zip(*self._resets, strict=True))) or None)
+
+    def later_problem(self, t: float, length: float) -> Problem:
+        """That of a stretch from the present state. The first has had all resets at given times."""
+        y0 = self.y.copy().view(self.problem.y0.dtype)
+        return changed(with_fields(self.problem, y0=y0, t_span=(t, t + length)), _without_given_resets)
 
     @property
     def _allowed(self) -> Array:
@@ -121,17 +142,14 @@ class Stretches:
     def _stretch(self, ratio: float, first_step: float | None) -> tuple[Solution, Array]:
         """The next one, and its real states in rows."""
         span, y0 = (self.t, self.t + self.length), self.problem.y0
-        problem = altered(self.problem, y0=self.y.copy().view(y0.dtype), t_span=span)
-        if self.stats:  # The first has had all resets at given times.
-            problem = altered(problem, resets=tuple(r if r.when else Reset(r.to, at=()) for r in problem.resets))
-        expected, t_eval = ratio * self.stats[-1].n_steps if self.stats else 1000, None
-        if expected * self.y.size > MOST_KEPT:
-            shares = np.sort(np.append(2 * np.abs(scattered(SAMPLES)) - 1, 0))
-            t_eval = np.append(self.t + self.length * shares, span[1])
+        problem = self.later_problem(self.t, self.length) if self.stats else altered(self.problem, t_span=span)
+        expected = ratio * self.stats[-1].n_steps if self.stats else 1000
+        t_eval = sample_times(*span, SAMPLES) if expected * self.y.size > MOST_KEPT else None
         atol = self._atol_share * np.broadcast_to(self.tolerance.atol, self.y.shape)[:: self.y.size // y0.size]
         tolerances = {"rtol": self.tolerance.rtol, "atol": atol.reshape(fields_of(problem).shape)}
+        leg = Leg(problem, self.options | tolerances | {"first_step": first_step})
         try:
-            stretch = solve(problem, t_eval=t_eval, first_step=first_step, **tolerances, **self.options)
+            stretch = solve(problem, t_eval=t_eval, **leg.options)
         except IntegrationError as error:
             if self._atol_share < 1:  # The finer tolerance may be out of reach.
                 self._atol_share = 1.0
@@ -147,6 +165,7 @@ class Stretches:
             raise
         states = as_real(stretch.y.reshape(y0.size, -1).T)
         self._start = self._start if self.stats else states[0]
+        self.legs.append(leg)
         self.stats.append(stretch.stats)
         self._resets.append(stretch.t_resets or [])
         self.reach = max(self.reach, (np.abs(states - self._start) / self._allowed).max())
@@ -174,6 +193,10 @@ class Stretches:
 
     def _names(self, is_meant: Array) -> str:
         return fields_of(self.problem).unknowns(np.flatnonzero(is_meant.reshape(self.problem.y0.size, -1).any(axis=1)))
+
+
+def _without_given_resets(problem: Problem) -> Problem:
+    return altered(problem, resets=tuple(each if each.when else Reset(each.to, at=()) for each in problem.resets))
 
 
 def _restless(how: str, stretch: Solution) -> IntegrationError:

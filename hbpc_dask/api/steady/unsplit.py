@@ -14,8 +14,8 @@ OF_ONE_PART = dict.fromkeys(("explicit", "implicit_dot", "explicit_dot", "jac", 
 
 
 def unsplit(problem: Problem) -> Problem:
-    """The flat problem's own solver for its implicit part becomes the preconditioner of the whole."""
-    problem = as_written(problem)
+    """The problem's own solver for its implicit part becomes the preconditioner of the whole."""
+    problem = as_written(checked_problem(problem))
     whole = _Whole(problem) if problem.implicit else problem.explicit
     preconditioner = problem.preconditioner or problem.linear_solver
     return checked_problem(altered(problem, **OF_ONE_PART, implicit=whole, preconditioner=preconditioner))
