@@ -134,7 +134,7 @@ def _keep_finished_part(part: Solution, error: BaseException, flags: dict[str, A
 def _solve(flags: dict[str, Any]) -> Solution:
     method = options.chosen_method(flags)
     steps, outputs = options.chosen_steps(flags), flags["outputs"]
-    asked: dict[str, Any] = {"sensitivities": flags["sensitivities"]} if flags["sensitivities"] else {}
+    asked = {"sensitivities": flags["sensitivities"]}
     with loaded_problem(flags["problem"], flags["params"]) as problem, naming_options():
         if flags["steady"]:
             others = {name: flags[name] for name in ("rtol", "atol", "workers", "threads", "grain", "backend")}
@@ -143,7 +143,7 @@ def _solve(flags: dict[str, Any]) -> Solution:
             )
         kept: dict[str, Any] = {}
         is_adaptive = steps["n_steps"] is steps["dt"] is None
-        for_plot = {} if flags["plot"] is None else kept_for_plot(problem, is_adaptive, bool(asked))
+        for_plot = {} if flags["plot"] is None else kept_for_plot(problem, is_adaptive, bool(flags["sensitivities"]))
         if outputs is flags["checkpoint"] is None and flags["output"] is not None and not is_store(flags["output"]):
             kept["dense_output"] = for_plot.get("dense_output", False)
         elif outputs is None and flags["output"] is None:

@@ -34,7 +34,8 @@ def plot_sensitivities(solution: Solution, path: Any) -> Any:
         raise ValueError("the solution has no output time to draw")
     scaled, notes = _scaled(solution, solution.sensitivities, solution.sensitivity_parameters), []
     peaks = np.nan_to_num(np.abs(scaled.values)).max(axis=1)
-    rows, named = _largest(peaks.max(axis=1), MOST_PANELS), _largest(peaks.max(axis=0), len(COLOURS))
+    rows = _largest(peaks.max(axis=1), MOST_PANELS)
+    named = _largest(peaks[rows].max(axis=0), len(COLOURS))
     if len(rows) < len(peaks):
         notes.append(f"The {len(rows)} most sensitive of {len(peaks):,} components.")
     if len(named) < len(scaled.directions):
