@@ -11,9 +11,9 @@ from hbpc_dask.jit.structs import Pack, Slots
 
 
 @inline
-def pose_between(b: Between, w: Workspace, t: Pack) -> None:
-    """Set up the equation for the time t in the workspace's step, with a guess."""
-    s, h, equation, weights, count = w.s, w.step.h, b.equation, b.weights, 8 * w.s
+def weigh_times(b: Between, w: Workspace, t: Pack) -> None:
+    """Sum the series for the time t in the workspace's step, and give the equation its stage."""
+    s, h, weights, count = w.s, w.step.h, b.weights, 8 * w.s
     x = 2.0 * (t - w.step.start) / h - 1.0
     polynomial, before = spread(1.0), x
     for k in range(count):
@@ -22,9 +22,16 @@ def pose_between(b: Between, w: Workspace, t: Pack) -> None:
         for k in range(count):
             weights[k] += polynomial * b.series[degree * count + k]
         polynomial, before = 2.0 * x * polynomial - before, polynomial
+    b.its_stage.t, b.its_stage.alpha, b.its_stage.beta = t, w.theta1 * h, 0.5 * w.theta2 * h * h
+
+
+@inline
+def pose_between(b: Between, w: Workspace, t: Pack) -> None:
+    """Set up the equation for the time t in the workspace's step, with a guess."""
+    weigh_times(b, w, t)
+    s, h, equation, weights = w.s, w.step.h, b.equation, b.weights
     integral, value, slope, plain = weights, weights + 2 * s, weights + 4 * s, weights + 6 * s
     alpha, beta = w.theta1, 0.5 * w.theta2
-    b.its_stage.t, b.its_stage.alpha, b.its_stage.beta = t, alpha * h, beta * h * h
     for i in range(w.n):
         base = w.points.Y[i]
         rest = change = stiff = spread(0.0)

@@ -136,6 +136,14 @@ def weight_series(order: int) -> Array:
     return series
 
 
+@functools.cache
+def path_series(order: int) -> Array:
+    """The `weight_series`, with the Hermite interpolant's second derivative in place of its integral."""
+    series = weight_series(order).copy()
+    series[:, 0] = np.pad(chebyshev.chebder(series[:, 2], scl=2), ((0, 1), (0, 0)))
+    return series
+
+
 def weights_at(fractions: Array, order: int) -> Array:
     """Four rows of weights for each fraction of a step, on the nodes' values and then their slopes.
 

@@ -95,13 +95,13 @@ def _states(job: JobLike, kernel: Kernel, t: Array, h: Array, points: Array, wei
     with_slopes = np.stack([guesses, weights[:, :, 3, : points.shape[1]] @ points[:, :, I]], axis=2)
     states = kernel.stages(equations, with_slopes.reshape(-1, 2, n)).reshape(rest.shape)
     if (lost := ~np.isfinite(states).all(axis=(1, 2))).any():
-        if not is_plain(job, points[lost][:, :, Y]).all():
+        if not _is_plain(job, points[lost][:, :, Y]).all():
             raise StageFailure(NO_STATE_BETWEEN)
         states[lost] = guesses[lost]
     return states
 
 
-def is_plain(job: JobLike, stages: Array) -> Array:
+def _is_plain(job: JobLike, stages: Array) -> Array:
     """Whether a polynomial through a step's stages is within the tolerance, judging by its highest term."""
     x = np.linspace(-1, 1, stages.shape[1])
     highest = np.linalg.inv(chebyshev.chebvander(x, len(x) - 1))[-1] @ stages

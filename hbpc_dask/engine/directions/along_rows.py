@@ -5,7 +5,7 @@ Its first workspace solves for the states inside a step, and its second has the 
 
 from __future__ import annotations
 
-from hbpc_dask.engine.between import pose_between
+from hbpc_dask.engine.directions.path import pose_on_path
 from hbpc_dask.engine.directions.state import BETWEEN, FACTOR, LOAD, SOLVE, StateKernel
 from hbpc_dask.engine.rows.layout import workspace_at
 from hbpc_dask.engine.rows.state import RowWorkspace
@@ -19,6 +19,7 @@ from hbpc_dask.jit.structs import Floats
 from hbpc_dask.jit.threads.loops import copy_rows
 from hbpc_dask.linalg import reuse, solving
 from hbpc_dask.linalg.interface import Inverse, LinearSolver
+from hbpc_dask.linalg.shifts import stage_shift
 from hbpc_dask.method.point import ROWS
 
 kernel_at, inverse_at, solver_at = struct_reader(StateKernel), struct_reader(Inverse), struct_reader(LinearSolver)
@@ -32,7 +33,7 @@ def entry(address: int, task: int) -> int:
     if task == LOAD:
         _load(kernel, w)
     elif task == BETWEEN:
-        failed = _between(kernel, w)
+        _between(kernel, w)
     else:
         w.stage.t, w.stage.alpha, w.stage.beta = spread(kernel.stage.t), spread(kernel.alpha), spread(kernel.beta)
         failed = _solve(kernel, w) if task == SOLVE else _factor(kernel, w, task)
@@ -54,16 +55,20 @@ def _load(kernel: StateKernel, w: RowWorkspace) -> None:
 
 
 @inline
-def _between(kernel: StateKernel, w: RowWorkspace) -> int:
+def _between(kernel: StateKernel, w: RowWorkspace) -> None:
+    """The sibling keeps an inverse for the step, so that the first workspace need not make one of its own."""
     between, equation, point = kernel.between, kernel.between.equation, _point(w, kernel.stage.point)
-    pose_between(between, w, spread(kernel.stage.t))
+    pose_on_path(between, w, spread(kernel.stage.t))
     w.point, w.point_base, w.rest, w.failed = point, equation.base, equation.rest, 0
     w.stage.t, w.stage.alpha, w.stage.beta = between.its_stage.t, between.its_stage.alpha, between.its_stage.beta
     w.history.rate = 0.0
     _guess(w, point, equation)
-    if between.has_implicit and call_entry(between.kernel, w, EQUATIONS):
-        _guess(w, point, equation)
-    return w.failed
+    if between.has_implicit:
+        stage = w.sibling.stage
+        stage.t, stage.alpha, stage.beta = w.stage.t, w.stage.alpha, w.stage.beta
+        reuse.begin_stage(w.sibling.matrix, point)
+        if call_entry(between.kernel, w, EQUATIONS):
+            _guess(w, point, equation)
 
 
 @inline
@@ -79,27 +84,18 @@ def _factor(kernel: StateKernel, w: RowWorkspace, task: int) -> int:
         is_sound = reuse.begin_stage(matrix, _point(w, stage.point))
     else:
         reuse.renew_spare(matrix, _point(w, stage.point))
+    stage.reach = stage_shift(w.stage)[1]
     stage.factors, stage.pivoting = address_of(matrix.inverse), address_of(matrix.solver)
     return not is_sound
 
 
 @inline
 def _solve(kernel: StateKernel, w: RowWorkspace) -> int:
-    """Each direction's residuals become rows, and share the passes over the factors as a wavefront's blocks do."""
-    matrix, stage, packed, rows = w.matrix, kernel.stage, kernel.residuals, kernel.by_direction
+    """The directions share the passes over the factors, as a wavefront's blocks do."""
+    matrix, stage, pairs = w.matrix, kernel.stage, _pair_at(packs_at(address_of(kernel.residuals)), w.n)
     matrix.point, matrix.inverse = _point(w, stage.point), inverse_at(stage.factors)
     matrix.solver = solver_at(stage.pivoting)
-    size, length, width, directions = w.unknowns, kernel.length, kernel.width, kernel.directions
-    for row in range(2):
-        for i in range(size):
-            for k in range(directions):
-                rows[(2 * k + row) * length + i] = packed[(row * size + i) * width + k]
-    pairs = _pair_at(packs_at(address_of(rows)), w.n)
-    for k in range(directions):
-        solving.solve_soon(matrix, pairs[k])
+    for k in range(kernel.directions):
+        solving.queue(matrix, pairs[k], pairs[k], kernel.largest[k])
     solving.flush(matrix)
-    for row in range(2):
-        for i in range(size):
-            for k in range(directions):
-                packed[(row * size + i) * width + k] = rows[(2 * k + row) * length + i]
     return w.calls.raised

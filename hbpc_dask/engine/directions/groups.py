@@ -7,17 +7,18 @@ import math
 from hbpc_dask.engine.attempt import mean_square
 from hbpc_dask.engine.between import pose_between
 from hbpc_dask.engine.block import compute_blocks
+from hbpc_dask.engine.directions import solving
 from hbpc_dask.engine.directions.layout import select, take_update, workspace_at
 from hbpc_dask.engine.directions.state import DirectionWorkspace, Following
 from hbpc_dask.engine.error.test import find_errors
 from hbpc_dask.engine.start import begin_at
-from hbpc_dask.functions.compiled.linearised import find_forcing
+from hbpc_dask.functions.compiled.linearised import add_slope, find_forcing
 from hbpc_dask.jit.language.basics import WIDTH, inline, jit
 from hbpc_dask.jit.language.packs import EVERY_SLOT, larger, largest_of_slots, slot_of, spread, where
 from hbpc_dask.jit.structs import Pack, Packs
 from hbpc_dask.jit.threads.loops import EACH_ALONE, copy_rows, shared
-from hbpc_dask.method.stages import sensitivities as tuning
 from hbpc_dask.method.point import ROWS
+from hbpc_dask.method.stages import sensitivities as tuning
 
 START, TRY, OUTPUT_INSIDE, OUTPUT_AT_END, ADVANCE = range(5)
 """What the groups are to do. Those that can fail leave an error."""
@@ -86,13 +87,31 @@ def _set_tolerances(f: Following, w: DirectionWorkspace, group: int, sensitiviti
         size = abs(sensitivities[i])
         scale, largest = larger(f.weights[i] * size, scale), larger(size, largest)
     f.new_scales[group], floor = scale, tuning.ROUNDING * largest + tuning.FINEST
+    scale = larger(f.least_scales[group], scale)
     for i in range(w.n):
         atol[i] = scale * f.atol[i] + floor
+
+
+@jit
+def _least_scale(f: Following, w: DirectionWorkspace, group: int) -> Pack:
+    """The state is in doubt by its `atol`, and shorter parts cannot mend what that does to the sensitivities."""
+    doubt, square, scale = w.update, f.h * f.h, spread(0.0)
+    for i in range(2 * w.n):
+        doubt.packs[i] = 0.0
+    _take_forcing(f, w, group, w.s)
+    add_slope(w.calls, w.points, square, doubt.Y)
+    select(w, w.s - 1)
+    add_slope(w.calls, w.points, -square, doubt.Y)
+    solving.solve_soon(w.matrix, doubt)
+    for i in range(w.n):
+        scale = larger(scale, abs(doubt.Y[i]) * (tuning.DOUBT_SHARE / f.atol[i]))
+    return where(scale < math.inf, scale, 0.0)
 
 
 @inline
 def _start(f: Following, w: DirectionWorkspace, group: int) -> float:
     _take_forcing(f, w, group, 0)
+    f.least_scales[group] = 0.0
     _set_tolerances(f, w, group, w.points.Y)
     failed, total = begin_at(w, w.points, EVERY_SLOT), spread(0.0)
     for i in range(ROWS * w.n):
@@ -106,8 +125,9 @@ def _try(f: Following, w: DirectionWorkspace, group: int) -> float:
     last = w.points[w.s - 1]
     for number in range(1, w.s):
         _take_forcing(f, w, group, number)
+    f.least_scales[group] = _least_scale(f, w, group)
     _set_tolerances(f, w, group, w.points.Y)
-    for level in range(tuning.MOST_LEVELS):
+    for level in range(tuning.LEVELS):
         w.predictors, w.measures_change = EVERY_SLOT if level == 0 else 0, level > 0
         compute_blocks(w)
         f.sweeps += group == 0
@@ -118,10 +138,9 @@ def _try(f: Following, w: DirectionWorkspace, group: int) -> float:
         elif _worst(w.change[0]) <= f.settled:
             break
     _set_tolerances(f, w, group, last.Y)
-    change = mean_square(w, w.rise)
-    w.change[0] = where(change <= 1.0, 0.0, change)  # One that has settled says nothing of the next part's size.
+    w.change[0] = mean_square(w, w.rise)
     find_errors(w)
-    return _worst(w.errors[0])
+    return _worst(w.errors[0]) / tuning.ALLOWED
 
 
 @inline
@@ -134,13 +153,13 @@ def _output_inside(f: Following, w: DirectionWorkspace, group: int) -> float:
     w.stage.alpha, w.stage.beta = between.its_stage.alpha, between.its_stage.beta
     copy_rows(w, point.Y, equation.Y, 1)
     copy_rows(w, point.I, equation.I, 1)
-    for _ in range(tuning.MOST_LEVELS):
+    for _ in range(tuning.LEVELS):
         take_update(w)
         change = _worst(mean_square(w, w.update.Y))
         if change <= f.settled:
             break
     _write(f, group, point.Y)
-    return math.sqrt(change)
+    return math.sqrt(change) / tuning.ALLOWED
 
 
 @inline

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from hbpc_dask.engine.between import pose_between, solve_between
-from hbpc_dask.engine.directions.state import BETWEEN, LOAD, SOLVE, StateKernel
+from hbpc_dask.engine.directions.path import pose_on_path
+from hbpc_dask.engine.directions.state import BETWEEN, LOAD, SOLVE, StateKernel, StateStage
 from hbpc_dask.engine.slots.layout import workspace_at
 from hbpc_dask.engine.slots.state import SlotWorkspace
+from hbpc_dask.engine.state import EQUATIONS, Equation
 from hbpc_dask.functions.compiled.state import Pair
 from hbpc_dask.jit.language.basics import inline
-from hbpc_dask.jit.language.machine import address_of, integers_at, packs_at
+from hbpc_dask.jit.language.machine import address_of, call_entry, integers_at, packs_at
 from hbpc_dask.jit.language.packs import slot_of, spread
 from hbpc_dask.jit.language.records import rows_reader, struct_reader
 from hbpc_dask.linalg.small import lu
@@ -24,7 +25,8 @@ def entry(address: int, task: int) -> int:
         _load(kernel, w)
         return 0
     if task == BETWEEN:
-        return _between(kernel, w)
+        _between(kernel, w)
+        return 0
     matrix, stage = w.matrix, kernel.stage
     matrix.factors = matrix.lu = packs_at(stage.factors)
     matrix.swaps = integers_at(stage.pivoting)
@@ -47,15 +49,20 @@ def _load(kernel: StateKernel, w: SlotWorkspace) -> None:
 
 
 @inline
-def _between(kernel: StateKernel, w: SlotWorkspace) -> int:
+def _between(kernel: StateKernel, w: SlotWorkspace) -> None:
     """Newton's iteration works in the stage's own memory for factors, which are made afterwards."""
     stage, between, equation, matrix = kernel.stage, kernel.between, kernel.between.equation, w.matrix
     matrix.factors = matrix.lu = packs_at(stage.factors)
     matrix.swaps = integers_at(stage.pivoting)
-    failed = solve_between(between, w, 1, spread(stage.t))
-    if failed:
-        pose_between(between, w, spread(stage.t))
+    pose_on_path(between, w, spread(stage.t))
+    _take_state(w, stage, equation)
+    w.equations, w.their_stages, w.n_equations, w.active = equation, between.its_stage, 1, 1
+    if between.has_implicit and not call_entry(between.kernel, w, EQUATIONS):
+        _take_state(w, stage, equation)
+
+
+@inline
+def _take_state(w: SlotWorkspace, stage: StateStage, equation: Equation) -> None:
     for i in range(w.n):
         stage.point[(ROWS + Y) * w.n + i] = slot_of(equation.Y[i], 0)
         stage.point[(ROWS + I) * w.n + i] = slot_of(equation.I[i], 0)
-    return failed

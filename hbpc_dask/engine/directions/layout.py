@@ -37,9 +37,14 @@ def select(w: DirectionWorkspace, number: int) -> None:
 
 @inline
 def solve_stages(w: DirectionWorkspace) -> None:
-    """One update serves. What it leaves is mended by the next level, which evaluates the terms anew."""
+    """The matrix lacks the Jacobian's rate of change, and the next level mends what one update leaves for that reason.
+
+    A predictor's guess is too far off. The levels would hardly damp what it left in stiff modes, so it takes two.
+    """
     select(w, w.stage_number)
     take_update(w)
+    if w.predictors:
+        take_update(w)
     w.solved = w.active
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +23,7 @@ from hbpc_dask.engine.rows.kernel import RowKernel
 from hbpc_dask.engine.slots.kernel import SlotKernel
 from hbpc_dask.engine.state import ALL_MEMBERS
 from hbpc_dask.functions.compiled.state import Linearised
+from hbpc_dask.functions.differences import scattered
 from hbpc_dask.jit import native
 from hbpc_dask.jit.entry import entry, load
 from hbpc_dask.jit.memory import Blueprint, Memory, aligned_zeros
@@ -36,6 +36,7 @@ from hbpc_dask.method.options import HBPC
 from hbpc_dask.method.point import ROWS
 from hbpc_dask.method.stages.protocol import Accuracy
 from hbpc_dask.method.stages.sensitivities import METHOD
+from hbpc_dask.method.tableau import path_series, sampling_nodes
 from hbpc_dask.tracing.linearised import LinearisedCode, linearised_code
 from hbpc_dask.tracing.looped import Looped
 from hbpc_dask.tracing.program import Trace
@@ -70,7 +71,11 @@ def load_units(traced: Trace, seeds: Seeds) -> None:
 def _blueprint(code: LinearisedCode, n: int) -> Blueprint:
     width, rows = native.vector_width(), code.matrix["rows"]
     shapes = workspace_shapes(n, STAGES, width, {})
-    shapes |= {"forcings": (STAGES + 1, rows, width), "auxiliary": (rows - code.matrix["auxiliary_row"], width)}
+    shapes |= {
+        "largest": (width,),
+        "forcings": (STAGES + 1, rows, width),
+        "auxiliary": (rows - code.matrix["auxiliary_row"], width),
+    }
     values = {"n": n, "unknowns": n, "active": (1 << width) - 1, "slot": ALL_MEMBERS, "needs_base_terms": False}
     values |= method_values(METHOD, True) | code.matrix
     return Blueprint((DirectionWorkspace, Linearised, DirectionMatrix), shapes, values)
@@ -97,6 +102,7 @@ class CompiledDirections:
         self.struct = f = Following(n=self.n, s=STAGES, directions=self.count, groups=groups, threads=self.threads)
         self.kernel = self._link_kernel(equations, threads if self.threads == 1 else 1)
         self._link_jacobian(traced, seeds)
+        self._link_sampling(equations.accuracy.sampling)
         self._memories = [self._workspace(equations) for _ in range(self.threads)]
         self._blocks = aligned_zeros(groups * STAGES * ROWS * self.n, self._width).reshape(
             groups, -1, ROWS, self.n, self._width
@@ -104,8 +110,10 @@ class CompiledDirections:
         self.scales, self.weights = np.zeros(groups * self._width), np.zeros(self.n)
         f.set(team=self._team.address, workspaces=np.array([memory.address for memory in self._memories]))
         f.set(points=self._blocks, scales=self.scales, new_scales=self.scales.copy(), errors=np.zeros(groups))
+        f.set(least_scales=self.scales.copy())
         f.set(rtol=equations.tolerance.rtol, atol=equations.tolerance.atol, weights=self.weights)
-        f.set(breakpoints=equations.breakpoints, state_stages=equations.order // 2, most_step=math.inf)
+        f.set(doubts=equations.tolerance.atol * scattered(self.n))
+        f.set(breakpoints=equations.breakpoints, state_stages=equations.order // 2)
 
     def __del__(self) -> None:
         if hasattr(self, "_memories"):
@@ -114,7 +122,7 @@ class CompiledDirections:
     def _link_kernel(self, equations: Equations, threads: int) -> EngineKernel:
         """It is not the run's own, so that the state's steps stay what they are without sensitivities."""
         problem, traced, method, n = equations.problem, equations.trace, _state_method(equations.order), self.n
-        self._state_kernel = state = StateKernel(width=self._width)
+        self._state_kernel = state = StateKernel()
         if traced.program.is_unrolled:
             kernel: EngineKernel = SlotKernel(problem, traced, method, equations.accuracy)
             state.set(entry=entry(units.STATE_IN_SLOTS).address, length=n)
@@ -123,8 +131,7 @@ class CompiledDirections:
             rows.use_threads(min(threads, max(n // sizes.LEAST_FOR_A_THREAD, 1)))
             rows.serve_directions()
             state.set(entry=entry(units.STATE_ALONG_ROWS).address, length=rows.n * rows.width)
-            state.set(by_direction=aligned_zeros(2 * self._width, state.length))
-        state.set(workspace=kernel.address, between=kernel.between())
+        state.set(workspace=kernel.address, between=kernel.between().set(series=path_series(equations.order)))
         self._stages = stages = (StateStage * (STAGES + 1))()
         self._stage_points = aligned_zeros(len(stages) * ROWS, state.length).reshape(len(stages), ROWS, -1)
         self._entries = np.empty((len(stages), len(self._code.places) + 1))
@@ -149,6 +156,14 @@ class CompiledDirections:
         self._into_groups(rates[:, :n_rates], seeds.rates)
         f.set(is_of_slope=code.is_of_slope, rates=rates, n_rates=rates.shape[1])
 
+    def _link_sampling(self, sampling: float) -> None:
+        f = self.struct.set(sampling=sampling)
+        if sampling < np.inf:
+            sampled = np.flatnonzero(self._code.is_of_slope == 0)
+            f.set(sampled=sampled, n_sampled=len(sampled), sampled_signs=scattered(len(sampled)))
+            f.set(sampled_weights=np.empty(len(sampled)), sums=np.empty(METHOD.order))
+            f.set(sampling_nodes=sampling_nodes(METHOD.order))
+
     def _workspace(self, equations: Equations) -> Memory:
         memory, mass = self._blueprint.take(), mass_of(equations.problem)
         workspace, calls, matrix = memory.structs
@@ -157,6 +172,10 @@ class CompiledDirections:
         between = new_between(self.n, STAGES, self._width).set(has_implicit=True)
         workspace.set(stages=address(self._stages), between=between)
         matrix.kernel, matrix.is_shared = address(self._state_kernel), self.threads > 1
+        if isinstance(self.kernel, RowKernel):
+            matrix.set(by_direction=aligned_zeros(2 * self._width, self._state_kernel.length))
+        else:
+            matrix.by_direction = 0
         if mass:
             workspace.set(has_mass=True, has_constraints=mass.is_singular, projects=bool(equations.trace.reduction))
             memory.arrays["differential"][0].T[:], memory.arrays["free"][0].T[:] = mass.is_differential, mass.free
@@ -193,7 +212,7 @@ class CompiledDirections:
         outputs = np.empty((len(out_times), self.n, self._groups * self._width))
         self._points, self._state_kernel.rows_apart = points, points.strides[2] // 8
         f = self.struct.set(times=np.ascontiguousarray(times), ends=ends, blocks=points.ctypes.data)
-        f.set(step=0, loaded=-1, may_guess=-1, tries=0, t=float(times[0, 0]))
+        f.set(step=0, loaded=-1, tries=0, t=float(times[0, 0]))
         f.set(out_times=np.ascontiguousarray(out_times), n_outputs=len(out_times), next_output=0, outputs=outputs)
         return outputs[..., : self.count]
 

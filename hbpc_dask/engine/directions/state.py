@@ -12,13 +12,13 @@ from hbpc_dask.jit.threads.state import Crew
 
 FOLLOW, BEGIN_AFRESH = range(2)
 """The tasks of loop.py: to go on through the steps, and to give the sensitivities their terms where they are."""
-ARRIVED, PAUSED, NO_STATE, LOST = range(4)
-"""How that ends. Python must decide whether a guess may stand for a state. A lost run has no finite sensitivities."""
+ARRIVED, PAUSED, LOST = range(3)
+"""How that ends. A lost run has no finite sensitivities."""
 LOAD, BETWEEN, FACTOR, FACTOR_INSTANT, SOLVE = range(5)
 """The tasks of in_slots.py and along_rows.py, which are for a `StateKernel`. Each returns whether it has failed.
 
-LOAD takes the step. BETWEEN gives the stage the state inside that step, or else a guess.
-FACTOR makes the stage's Newton matrix ready for α and β, and FACTOR_INSTANT does so with the Jacobian at that very point.
+LOAD takes the step. BETWEEN gives the stage its state, as path.py defines it, or else the guess.
+FACTOR makes the stage's Newton matrix ready for α and β. FACTOR_INSTANT does so with the Jacobian at that very point.
 SOLVE overwrites the residuals of a group with their updates.
 """
 
@@ -29,6 +29,7 @@ class StateStage(Struct):
     t: float  # The functions are evaluated at this time.
     point: Floats  # Its rows Y and I are filled in.
     entries: Floats  # Those of the terms' derivatives.
+    reach: float  # The σ of its Newton matrix.
     factors: Address  # A small system's factors; a large one's `Inverse`.
     pivoting: Address  # A small system's exchanges of rows; a large one's `LinearSolver`.
 
@@ -47,10 +48,9 @@ class StateKernel(Struct):
     stage: StateStage  # The one at hand.
     alpha: float  # Its α.
     beta: float  # Its β.
-    residuals: Floats  # Two rows of packs.
-    width: int  # Each pack has so many slots.
-    directions: int  # So many of them are in use.
-    by_direction: Floats  # There is room for each direction's two rows here.
+    residuals: Floats  # A small system's two rows of packs; a large one's two rows for each direction.
+    directions: int  # There are so many.
+    largest: Floats  # For each of them about the largest of those numbers, in the units of a state.
     needs_python: bool  # Whether the kernel has asked for a pause, or Python has raised.
     is_taken: int  # A thread sets this while it solves.
 
@@ -58,7 +58,10 @@ class StateKernel(Struct):
 class DirectionMatrix(Struct):
     """The Newton matrix of the stage at hand, as one thread reaches it."""
 
+    n: int  # The unknowns.
     kernel: StateKernel  # It solves.
+    by_direction: Floats  # Room for a large system's `residuals`; null for a small one.
+    largest: Packs  # Room for its `largest`.
     at: StateStage  # The stage.
     directions: int  # The group has so many.
     is_shared: bool  # Whether other threads use the kernel too.
@@ -69,7 +72,7 @@ class DirectionWorkspace(Workspace):
 
     calls: Linearised  # They give the terms.
     matrix: DirectionMatrix  # The Newton matrix.
-    stages: StateStage  # Those of the part, and then one for output.
+    stages: StateStage  # Those of the loop.
     forcings: Packs  # The group's forcing at each of those.
     between: Between  # It gives the sensitivities within a part.
 
@@ -83,7 +86,7 @@ class Following(Struct):
     threads: int  # There are so many.
     workspaces: Integers  # The address of each one's.
     kernel: StateKernel  # The state's.
-    stages: StateStage  # Those of the part, and then one for output.
+    stages: StateStage  # Those of the part, and then a spare one.
 
     jacobian: Code  # It computes the terms and their derivatives.
     index: Indices  # That routine's steps.
@@ -94,16 +97,25 @@ class Following(Struct):
     places: Indices  # The place of each entry.
     n_entries: int  # There are so many.
     is_of_slope: Floats  # For each entry, 1 if it belongs to a term's time derivative.
+    sampling: float  # The entries are sampled at most so far apart in time; infinite if they hide no pulse.
+    sampling_nodes: Floats  # Those of method/tableau.py.
+    sums: Floats  # There is room for a number at each of those.
+    sampled: Integers  # The entries that belong to no time derivative.
+    n_sampled: int  # There are so many.
+    sampled_signs: Floats  # A scattered number for each.
+    sampled_weights: Floats  # Each one's weight in the part at hand.
 
     points: Point  # Each group's block.
     rates: Packs  # Each group's rates of the program's numbers.
     n_rates: int  # Each has so many.
-    scales: Packs  # Each group's σ so far, as method/sensitivities.py defines it.
+    scales: Packs  # Each group's σ so far, as method/stages/sensitivities.py defines it.
     new_scales: Packs  # The same with the part that is being tried.
-    errors: Floats  # Each group's error in that part, in tolerances.
+    least_scales: Packs  # What the state's own error makes of σ in that part.
+    errors: Floats  # Each group's error in that part, as a share of the allowed one.
     first_failed: int  # No group after this one need be computed.
     rtol: float  # The relative tolerance.
     atol: Floats  # The state's absolute one.
+    doubts: Floats  # The same with scattered signs.
     weights: Floats  # For each unknown, the inverse of its largest size so far plus atol / rtol.
     settled: float  # A correction whose square is below so many tolerances is the last.
 
@@ -115,19 +127,18 @@ class Following(Struct):
     state_stages: int  # Each has so many.
     step: int  # The one at hand.
     loaded: int  # The one that the kernel has.
-    may_guess: int  # In this one a guess may stand for a state that cannot be solved for.
     t: float  # The sensitivities are at this time.
     h: float  # The part at hand has this size.
     is_shortest: bool  # Whether it cannot be shortened.
     stop: float  # The loop is to go this far.
-    longest: float  # No part is to be longer.
-    most_step: float  # Nor than this, which Python sets.
+    longest: float  # No part is to be longer than this share of its step.
     is_afresh: bool  # Whether the sensitivities lack their terms.
     tries: int  # So many parts have been tried in the step at hand.
     forced: int  # So many parts in a row have had to be taken though they were too inexact.
     tries_left: int  # The loop pauses after so many more.
     sweeps: int  # The first group has had so many.
     parts: int  # X
+    rejected: int  # X
 
     out_times: Floats  # The sensitivities are wanted at these.
     n_outputs: int  # There are so many.

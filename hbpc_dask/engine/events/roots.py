@@ -9,9 +9,9 @@ from __future__ import annotations
 import math
 
 from hbpc_dask.engine.attempt import rules
+from hbpc_dask.engine.between import solve_between
 from hbpc_dask.engine.events.calls import tally_of, value_of
 from hbpc_dask.engine.events.state import MOST_ROWS, Events
-from hbpc_dask.engine.between import solve_between
 from hbpc_dask.engine.slots.state import SlotWorkspace
 from hbpc_dask.jit.language.basics import inline, jit
 from hbpc_dask.jit.language.machine import call_routine

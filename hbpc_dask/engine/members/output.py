@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 
 from hbpc_dask.engine.attempt import control, rules
+from hbpc_dask.engine.between import solve_between
 from hbpc_dask.engine.events.state import BEGIN, GOES_ON, SCREEN, SETTLE, STOPS, UNDECIDED
 from hbpc_dask.engine.members.slots import breakpoints_of, control_of, end_members, result_of
 from hbpc_dask.engine.members.state import Members
-from hbpc_dask.engine.between import solve_between
 from hbpc_dask.engine.slots.layout import store
 from hbpc_dask.engine.slots.state import SlotWorkspace
 from hbpc_dask.engine.state import DEFERRED, FINISHED

@@ -278,7 +278,7 @@ class RowKernel(EngineKernel):
         for memory in self._memories[:2]:
             self._raise_unless_mendable(memory)
             self._make_top(memory)
-        self._memories[1].structs[2].for_output = False
+        self._memories[0].structs[2].is_checked = self._memories[1].structs[2].for_output = False
         self.expect_blocks(BATCH, range(self.workspace.k_max + 1))
 
     def _look_at(self, step: Interval, points: Array) -> None:

@@ -77,6 +77,16 @@ def evaluate(calls: Linearised, point: Point) -> None:
 
 
 @jit
+def add_slope(calls: Linearised, point: Point, factor: float, out: Packs) -> None:
+    """Add so many times the point's Ḟ, as the functions give it."""
+    terms, n = calls.evaluated.packs, calls.n
+    for part in range(2 if calls.explicit_row else 1):
+        _two_terms(calls, point, part * calls.explicit_row, terms)
+        for i in range(n):
+            out[i] += factor * terms[n + i]
+
+
+@jit
 def times_mass(calls: Linearised, v: Packs, out: Packs) -> None:
     for i in range(calls.n):
         out[i] = _row_times(calls.mass_starts, calls.mass_columns, calls.mass_entries, i, v, spread(0.0))

@@ -157,6 +157,22 @@ def spread_slot(builder: Any, x: Any, slot: Any) -> Any:
     return shuffle(builder, one, one, [0] * WIDTH)
 
 
+@intrinsic(types.none, types.int64, types.int64, types.int64, types.int64)
+def transpose(builder: Any, target: Any, target_stride: Any, source: Any, source_stride: Any) -> None:
+    """Copy as many packs as there are slots, and exchange slots for packs. Addresses and strides are in bytes."""
+
+    def place(address: Any, stride: Any, k: int) -> Any:
+        return builder.inttoptr(builder.add(address, builder.mul(stride, I64(k))), VECTOR.as_pointer())
+
+    packs = [builder.load(place(source, source_stride, k), align=4) for k in range(WIDTH)]
+    for bit in (1 << k for k in range(WIDTH.bit_length() - 1)):
+        low = [WIDTH + (slot ^ bit) if slot & bit else slot for slot in range(WIDTH)]
+        high = [WIDTH + slot if slot & bit else slot ^ bit for slot in range(WIDTH)]
+        packs = [shuffle(builder, packs[k & ~bit], packs[k | bit], high if k & bit else low) for k in range(WIDTH)]
+    for k, pack in enumerate(packs):
+        builder.store(pack, place(target, target_stride, k), align=4)
+
+
 def _half_pack(builder: Any, address: Any, scale: Any) -> tuple[Any, Any]:
     """A pointer to so many doubles, and `scale` as often."""
     kind = ir.VectorType(ir.DoubleType(), WIDTH // 2)

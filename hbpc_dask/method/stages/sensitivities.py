@@ -1,21 +1,29 @@
 """How exactly sensitivities are integrated. docs/explanation/method.md has the equations.
 
-A direction's error in unknown i is held below rtol |Sᵢ| + σ atolᵢ. Its *scale* σ is the largest ratio so far of any
-|Sᵢ| to the size of that unknown, which is its largest |yᵢ| so far plus atolᵢ / rtol. So no unit of a parameter matters,
-and neither does its value. The function uses nothing but arithmetic, so compiled code runs it too.
+A direction's tolerance in unknown i is rtol |Sᵢ| + σ atolᵢ. Its *scale* σ is the largest ratio so far of any |Sᵢ| to
+the size of that unknown, which is its largest |yᵢ| so far plus atolᵢ / rtol. So no unit of a parameter matters, nor
+does its value. The function uses nothing but arithmetic, so compiled code runs it too.
+
+What is called measured was tuned for work at equal error, on the models of benchmarks/sensitive/ and on states at rest.
 """
 
 from __future__ import annotations
 
-from hbpc_dask.method.options import ADAPTIVE_METHOD, HBPC
+from hbpc_dask.method.options import ADAPTIVE_METHOD
 
-METHOD = HBPC(order=8, k_max="auto", theta=ADAPTIVE_METHOD.theta, predictor="chained")
-"""Its predictor and its correctors share one Newton matrix."""
-MOST_LEVELS = 12
-"""A part whose corrections have not settled by then is shortened. Measured."""
-SETTLED = 0.5
+METHOD = ADAPTIVE_METHOD
+"""Its predictor and its correctors share one Newton matrix. More levels than it has would diverge in stiff modes."""
+LEVELS = 8
+"""A part has at most so many, as a step of that method has."""
+SETTLED = 2.0
 """A correction of fewer tolerances is the last. Measured."""
-FIXED_RTOL, FIXED_SETTLED = 1e-7, 1e-5
+ALLOWED = 50.0
+"""A part's estimates may be so many tolerances. They are of lower order, so its errors come to a few. Measured."""
+DOUBT_SHARE = 0.1
+"""In one part, σ is at least this share of what an error of `atol` in the state would make of it. Measured."""
+PULSE_ERROR = 100.0
+"""A part that may hide a pulse counts as having this error, which halves it."""
+FIXED_RTOL, FIXED_SETTLED = 1e-8, 1e-4
 """Along fixed steps, parts are chosen for the first as an `rtol`, and are corrected down to the second's share of it.
 Fine steps so give the sensitivities their order, and a stiff start is still resolved. Chosen."""
 LEAST_SCALE = 1e-15
@@ -24,8 +32,8 @@ ROUNDING, FINEST = 1e-14, 1e-150
 """No tolerance is below the first share of a direction's largest sensitivity, or below the second number."""
 SHORTEST, MOST_FORCED = 4.0, 8
 """A part of so many smallest steps is not shortened, and is taken if it is finite: so many times in a row."""
-SAFETY, LEAST_GROWTH, MOST_GROWTH = 0.8, 0.125, 4.0
-"""These are a step control's usual factors."""
+SAFETY, LEAST_GROWTH, MOST_GROWTH = 0.88, 0.125, 4.0
+"""These are a step control's usual factors. The first is measured."""
 
 
 def growth_after(error: float) -> float:

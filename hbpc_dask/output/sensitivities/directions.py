@@ -41,7 +41,7 @@ class Carried(NamedTuple):
     weights: Array
     """The inverse of each unknown's size."""
     longest: float
-    """No part of the next step is to be longer."""
+    """No part of the next step is to be longer than this share of it."""
 
 
 class Followed(NamedTuple):

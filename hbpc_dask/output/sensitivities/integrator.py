@@ -7,29 +7,23 @@ import math
 import numpy as np
 
 from hbpc_dask.core.checks import Array
-from hbpc_dask.core.errors import StageFailure
 from hbpc_dask.core.signals import check_called_off
 from hbpc_dask.engine.directions.linking import STAGES, CompiledDirections, Equations
-from hbpc_dask.engine.directions.state import ARRIVED, BEGIN_AFRESH, FOLLOW, LOST, NO_STATE
+from hbpc_dask.engine.directions.state import ARRIVED, BEGIN_AFRESH, FOLLOW, LOST
 from hbpc_dask.functions.differences import scattered
 from hbpc_dask.method.error_test import Tolerance
 from hbpc_dask.method.point import ROWS, F, I, Y
 from hbpc_dask.method.stages import sensitivities as tuning
-from hbpc_dask.method.stages.protocol import EPS, SAMPLING
-from hbpc_dask.output.pieces import NO_STATE_BETWEEN, is_plain
+from hbpc_dask.method.stages.protocol import EPS
 from hbpc_dask.output.request import JobLike
 from hbpc_dask.output.sensitivities.directions import CannotFollow, Carried, Directions
 from hbpc_dask.output.steps import Accepted
-from hbpc_dask.tracing.program import WILD_IN_TIME
 from hbpc_dask.tracing.tangents import tangents
-from hbpc_dask.tracing.transforms.rolling import rolled
 
 MANY_TRIES, TRIES_A_CALL = 64, 1024
-"""A step whose parts have taken the first number may be following rounding. It is looked at after at most the second."""
+"""A step with the first number of parts may be following rounding. It is looked at after at most the second."""
 NOISE = 1e3 * EPS
 """The states inside a step are exact to about this share. Chosen."""
-UNSEEN = 1e-3
-"""A parameter below this, whose effect on the state is too, may hide a pulse from the state's steps. Chosen."""
 
 
 def tolerance_of(job: JobLike) -> Tolerance:
@@ -51,7 +45,6 @@ class Integrator:
         )
         self.kernel, self._struct = self._compiled.kernel, self._compiled.struct
         self._struct.set(control=job.control, settled=(tuning.SETTLED if job.adaptive else tuning.FIXED_SETTLED) ** 2)
-        self._may_hide_pulses = bool(rolled(job.trace.program).right_side_traits & WILD_IN_TIME)
         self._carried: Carried | None = None
         """What it has given last, unless it has moved on since."""
         self._has_arrived = False
@@ -66,7 +59,7 @@ class Integrator:
         point = np.full((ROWS, *directions.start.shape), np.nan)
         point[Y] = directions.start
         scales = tuning.LEAST_SCALE / np.maximum(np.abs(directions.values), 1.0)
-        return Carried(point, scales, 1 / (np.abs(self._job.y0) + atol / rtol), math.inf)
+        return Carried(point, scales, 1 / (np.abs(self._job.y0) + atol / rtol), 1.0)
 
     def take_up(self, carried: Carried) -> None:
         compiled, is_own, self._carried = self._compiled, carried is self._carried, None
@@ -113,7 +106,7 @@ class Integrator:
 
     def take_steps(self, steps: Accepted, ends: Array, out_times: Array) -> Array:
         """Returns the array that gets the sensitivities at the `out_times`."""
-        self._steps, self._way = steps, math.copysign(1, steps.times[0, 1])
+        self._way = math.copysign(1, steps.times[0, 1])
         return self._compiled.take_steps(steps.times, ends, steps.points, out_times)
 
     def go_to(self, t: float) -> None:
@@ -123,32 +116,13 @@ class Integrator:
             return
         f.stop = t
         while outcome != ARRIVED:
-            f.most_step = self._most_step()
             outcome = self._compiled.call(FOLLOW, MANY_TRIES if f.tries >= MANY_TRIES else TRIES_A_CALL)
             if outcome == LOST:
                 raise CannotFollow(f"the exact derivatives are not finite or not smooth at t={f.t:g}")
-            if outcome == NO_STATE:
-                self._allow_guess()
-            elif outcome != ARRIVED and f.tries >= MANY_TRIES:
+            if outcome != ARRIVED and f.tries >= MANY_TRIES:
                 self._allow_for_noise()
             check_called_off()
         self._has_arrived = True
-
-    def _most_step(self) -> float:
-        """The state's steps find any pulse that moves the state. For others, the stages must be as dense as samples."""
-        if self._may_hide_pulses and self._job.adaptive:
-            directions, scales = self._directions, self._compiled.scales[: self._compiled.count]
-            is_unseen = np.abs(directions.values) * np.maximum(scales, 1.0) < UNSEEN
-            if directions.seeds.rates[:, is_unseen].any():
-                return (STAGES - 1) * SAMPLING * abs(self._job.problem.t_span[1] - self._job.problem.t_span[0])
-        return math.inf
-
-    def _allow_guess(self) -> None:
-        """As for output, the stages' own polynomial serves if it is exact enough. Otherwise the step is too long."""
-        step = self._struct.step
-        if self._job.adaptive and not is_plain(self._job, self._steps.points[step : step + 1, :, Y]).all():
-            raise StageFailure(NO_STATE_BETWEEN)
-        self._struct.may_guess = step
 
     def _allow_for_noise(self) -> None:
         """Raise the scales so far that parts no longer follow what rounding in the state does to the right side."""
