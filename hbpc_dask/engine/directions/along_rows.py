@@ -6,10 +6,10 @@ Its first workspace solves for the states inside a step, and its second has the 
 from __future__ import annotations
 
 from hbpc_dask.engine.directions.path import pose_on_path
-from hbpc_dask.engine.directions.state import BETWEEN, FACTOR, LOAD, SOLVE, StateKernel
+from hbpc_dask.engine.directions.state import BETWEEN, FACTOR, LOAD, SOLVE, StateKernel, StateStage
 from hbpc_dask.engine.rows.layout import workspace_at
 from hbpc_dask.engine.rows.state import RowWorkspace
-from hbpc_dask.engine.state import EQUATIONS, Equation
+from hbpc_dask.engine.state import EQUATIONS, Between, Equation
 from hbpc_dask.functions.compiled.state import Pair, Point
 from hbpc_dask.jit.language.basics import WIDTH, inline
 from hbpc_dask.jit.language.machine import address_of, call_entry, elements_of, packs_at
@@ -33,7 +33,8 @@ def entry(address: int, task: int) -> int:
     if task == LOAD:
         _load(kernel, w)
     elif task == BETWEEN:
-        _between(kernel, w)
+        for k in range(kernel.n_stages):
+            _between(kernel.between, w, kernel.stage[k])
     else:
         w.stage.t, w.stage.alpha, w.stage.beta = spread(kernel.stage.t), spread(kernel.alpha), spread(kernel.beta)
         failed = _solve(kernel, w) if task == SOLVE else _factor(kernel, w, task)
@@ -55,17 +56,17 @@ def _load(kernel: StateKernel, w: RowWorkspace) -> None:
 
 
 @inline
-def _between(kernel: StateKernel, w: RowWorkspace) -> None:
+def _between(between: Between, w: RowWorkspace, stage: StateStage) -> None:
     """The sibling keeps an inverse for the step, so that the first workspace need not make one of its own."""
-    between, equation, point = kernel.between, kernel.between.equation, _point(w, kernel.stage.point)
-    pose_on_path(between, w, spread(kernel.stage.t))
+    equation, point = between.equation, _point(w, stage.point)
+    pose_on_path(between, w, spread(stage.t))
     w.point, w.point_base, w.rest, w.failed = point, equation.base, equation.rest, 0
     w.stage.t, w.stage.alpha, w.stage.beta = between.its_stage.t, between.its_stage.alpha, between.its_stage.beta
     w.history.rate = 0.0
     _guess(w, point, equation)
     if between.has_implicit:
-        stage = w.sibling.stage
-        stage.t, stage.alpha, stage.beta = w.stage.t, w.stage.alpha, w.stage.beta
+        same = w.sibling.stage
+        same.t, same.alpha, same.beta = w.stage.t, w.stage.alpha, w.stage.beta
         reuse.begin_stage(w.sibling.matrix, point)
         if call_entry(between.kernel, w, EQUATIONS):
             _guess(w, point, equation)

@@ -1,4 +1,4 @@
-"""What the sensitivities need of a small system's kernel. All its slots hold the one state."""
+"""What the sensitivities need of a small system's kernel. All its slots hold the one step."""
 
 from __future__ import annotations
 
@@ -6,12 +6,13 @@ from hbpc_dask.engine.directions.path import pose_on_path
 from hbpc_dask.engine.directions.state import BETWEEN, LOAD, SOLVE, StateKernel, StateStage
 from hbpc_dask.engine.slots.layout import workspace_at
 from hbpc_dask.engine.slots.state import SlotWorkspace
-from hbpc_dask.engine.state import EQUATIONS, Equation
+from hbpc_dask.engine.state import EQUATIONS, Between, Equation
 from hbpc_dask.functions.compiled.state import Pair
-from hbpc_dask.jit.language.basics import inline
-from hbpc_dask.jit.language.machine import address_of, call_entry, integers_at, packs_at
-from hbpc_dask.jit.language.packs import slot_of, spread
+from hbpc_dask.jit.language.basics import WIDTH, inline
+from hbpc_dask.jit.language.machine import address_of, call_entry, elements_of, integers_at, packs_at
+from hbpc_dask.jit.language.packs import spread, where
 from hbpc_dask.jit.language.records import rows_reader, struct_reader
+from hbpc_dask.jit.structs import Slots
 from hbpc_dask.linalg.small import lu
 from hbpc_dask.method.point import ROWS, I, Y
 
@@ -25,7 +26,8 @@ def entry(address: int, task: int) -> int:
         _load(kernel, w)
         return 0
     if task == BETWEEN:
-        _between(kernel, w)
+        for first in range(0, kernel.n_stages, WIDTH):
+            _between(kernel.between, w, kernel.stage[first], min(kernel.n_stages - first, WIDTH))
         return 0
     matrix, stage = w.matrix, kernel.stage
     matrix.factors = matrix.lu = packs_at(stage.factors)
@@ -49,20 +51,23 @@ def _load(kernel: StateKernel, w: SlotWorkspace) -> None:
 
 
 @inline
-def _between(kernel: StateKernel, w: SlotWorkspace) -> None:
-    """Newton's iteration works in the stage's own memory for factors, which are made afterwards."""
-    stage, between, equation, matrix = kernel.stage, kernel.between, kernel.between.equation, w.matrix
-    matrix.factors = matrix.lu = packs_at(stage.factors)
-    matrix.swaps = integers_at(stage.pivoting)
-    pose_on_path(between, w, spread(stage.t))
-    _take_state(w, stage, equation)
-    w.equations, w.their_stages, w.n_equations, w.active = equation, between.its_stage, 1, 1
-    if between.has_implicit and not call_entry(between.kernel, w, EQUATIONS):
-        _take_state(w, stage, equation)
+def _between(between: Between, w: SlotWorkspace, stages: StateStage, count: int) -> None:
+    """Each stage has a slot. Newton's iteration works in the first one's memory for factors, which are made later."""
+    equation, matrix, t, slots = between.equation, w.matrix, spread(stages.t), (1 << count) - 1
+    matrix.factors = matrix.lu = packs_at(stages.factors)
+    matrix.swaps = integers_at(stages.pivoting)
+    for k in range(1, count):
+        t = where(1 << k, stages[k].t, t)
+    pose_on_path(between, w, t)
+    _take_states(w, stages, equation, slots)
+    if between.has_implicit:
+        w.equations, w.their_stages, w.n_equations, w.active = equation, between.its_stage, 1, slots
+        _take_states(w, stages, equation, slots & ~call_entry(between.kernel, w, EQUATIONS))
 
 
 @inline
-def _take_state(w: SlotWorkspace, stage: StateStage, equation: Equation) -> None:
-    for i in range(w.n):
-        stage.point[(ROWS + Y) * w.n + i] = slot_of(equation.Y[i], 0)
-        stage.point[(ROWS + I) * w.n + i] = slot_of(equation.I[i], 0)
+def _take_states(w: SlotWorkspace, stages: StateStage, equation: Equation, slots: Slots) -> None:
+    for k in range(WIDTH):
+        for i in range(w.n if slots >> k & 1 else 0):
+            stages[k].point[(ROWS + Y) * w.n + i] = elements_of(equation.Y + i)[k]
+            stages[k].point[(ROWS + I) * w.n + i] = elements_of(equation.I + i)[k]

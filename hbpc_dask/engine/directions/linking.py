@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -90,13 +91,14 @@ def _state_method(order: int) -> HBPC:
 class CompiledDirections:
     """It has the sensitivities at one time, and moves them on. Arrays have the directions along their last axis."""
 
-    def __init__(self, equations: Equations, threads: int) -> None:
+    def __init__(self, equations: Equations, most_threads: Callable[[], int]) -> None:
         problem, traced, seeds = equations[:3]
         self.n, self.count, self._width = traced.program.size, seeds.rates.shape[1], native.vector_width()
         self._groups = groups = -(-self.count // self._width)
         self._code = code = linearised_code(traced.program, seeds.places.tobytes())
         self._blueprint, self._team, self._entry = _blueprint(code, self.n), Team(), entry(units.DIRECTIONS)
-        threads = min(threads, max(self.n * self.count // sizes.LEAST_FOR_A_THREAD, 1))
+        threads = self.n * self.count // sizes.LEAST_FOR_A_THREAD
+        threads = min(threads, most_threads()) if threads > 1 else 1  # Counting the cores takes as long as some steps.
         self.threads = 1 if solves_in_python(problem) else min(threads, groups)
         self._team.enlarge(self.threads)
         self.struct = f = Following(n=self.n, s=STAGES, directions=self.count, groups=groups, threads=self.threads)

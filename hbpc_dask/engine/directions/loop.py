@@ -99,12 +99,14 @@ def _try_part(f: Following, end: float) -> float:
     start, h, s, w = f.t, f.h, f.s, workspace_at(f.workspaces[0])
     first = control.inside(f.control, f.breakpoints, start, h)
     if f.is_afresh or first != start:
-        _find_state(f, f.stages, first)
+        f.stages.t = first
+        _find_states(f, f.stages, 1)
         if not _begin(f) <= 1:
             return math.inf
     for l in range(1, s - 1):
-        _find_state(f, f.stages[l], start + w.c[l] * h)
-    _find_state(f, f.stages[s - 1], control.inside(f.control, f.breakpoints, end, -h))
+        f.stages[l].t = start + w.c[l] * h
+    f.stages[s - 1].t = control.inside(f.control, f.breakpoints, end, -h)
+    _find_states(f, f.stages[1], s - 1)
     for l in range(1, s):
         if not _linearise(f, f.stages[l]):
             return math.inf
@@ -124,7 +126,8 @@ def _write_outputs(f: Following, end: float) -> float:
     while f.next_output < f.n_outputs and (end - f.out_times[f.next_output]) / f.h >= 0:
         t, task = f.out_times[f.next_output], groups.OUTPUT_AT_END
         if t != end:
-            _find_state(f, f.stages[f.s], t)
+            f.stages[f.s].t = t
+            _find_states(f, f.stages[f.s], 1)
             if not _linearise(f, f.stages[f.s]):
                 return math.inf
             task = groups.OUTPUT_INSIDE
@@ -134,13 +137,13 @@ def _write_outputs(f: Following, end: float) -> float:
 
 
 @jit
-def _find_state(f: Following, stage: StateStage, t: float) -> None:
+def _find_states(f: Following, stages: StateStage, count: int) -> None:
     kernel = f.kernel
     if f.loaded != f.step:
         kernel.points = offset(f.blocks, f.step * f.state_stages * ROWS * kernel.rows_apart)
         kernel.start, kernel.h, f.loaded = f.times[3 * f.step], f.times[3 * f.step + 1], f.step
         call_entry(kernel.entry, kernel, LOAD)
-    kernel.stage, stage.t = stage, t
+    kernel.stage, kernel.n_stages = stages, count
     call_entry(kernel.entry, kernel, BETWEEN)
 
 

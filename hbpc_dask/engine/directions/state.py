@@ -17,7 +17,7 @@ ARRIVED, PAUSED, LOST = range(3)
 LOAD, BETWEEN, FACTOR, FACTOR_INSTANT, SOLVE = range(5)
 """The tasks of in_slots.py and along_rows.py, which are for a `StateKernel`. Each returns whether it has failed.
 
-LOAD takes the step. BETWEEN gives the stage its state, as path.py defines it, or else the guess.
+LOAD takes the step. BETWEEN gives stages their states, as path.py defines it, or else the guess.
 FACTOR makes the stage's Newton matrix ready for α and β. FACTOR_INSTANT does so with the Jacobian at that very point.
 SOLVE overwrites the residuals of a group with their updates.
 """
@@ -46,6 +46,7 @@ class StateKernel(Struct):
     points: Floats  # Its top level's block.
     rows_apart: int  # The rows of that are so many numbers apart.
     stage: StateStage  # The one at hand.
+    n_stages: int  # BETWEEN is for so many, from that one on.
     alpha: float  # Its α.
     beta: float  # Its β.
     residuals: Floats  # A small system's two rows of packs; a large one's two rows for each direction.

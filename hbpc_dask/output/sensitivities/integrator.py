@@ -41,7 +41,7 @@ class Integrator:
         self._job, self._trace, self._directions, self._tolerance = job, job.trace, directions, tolerance_of(job)
         of_steps = job.method.order, job.accuracy, self._tolerance, job.breakpoints
         self._compiled = CompiledDirections(
-            Equations(job.problem, job.trace, directions.seeds, *of_steps), job.threads_here()
+            Equations(job.problem, job.trace, directions.seeds, *of_steps), job.threads_here
         )
         self.kernel, self._struct = self._compiled.kernel, self._compiled.struct
         self._struct.set(control=job.control, settled=(tuning.SETTLED if job.adaptive else tuning.FIXED_SETTLED) ** 2)
