@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from hbpc_dask.api.provenance import describe
-from hbpc_dask.api.sensitivities.result import solution_fields
+from hbpc_dask.api.sensitivities.result import how_found, solution_fields
 from hbpc_dask.api.thin_layer import explained
 from hbpc_dask.api.trust import compare_at_failure
 from hbpc_dask.core import sizes
 from hbpc_dask.core.checks import Array
-from hbpc_dask.core.fields import by_name, count_of
+from hbpc_dask.core.fields import count_of
 from hbpc_dask.core.problem import fields_of
 from hbpc_dask.core.solution import IntegrationError, Solution, Stats
 from hbpc_dask.core.thread_warnings import depth_of_caller
@@ -67,8 +67,7 @@ def solution_of(run_state: RunState, t_eval: Array | None, **stats: Any) -> Solu
             threads=run_state.threads,
             links=tuple(link for _, link in sorted(run_state.links.items())),
             index=job.index,
-            sensitivities="exact" if job.directions else "",
-            sensitivities_reason="the functions can be traced" if job.directions else "",
+            **how_found("") if job.directions else {},
             **stats,
         ),
         y_levels=None if y_levels is None else by_time(y_levels),
@@ -104,8 +103,7 @@ def _sensitivities(job: Job, output: Chunk) -> dict[str, Any]:
     if not job.directions or not job.request.sensitivities:
         return {}
     events = None if job.request.events is None else [output["event_ids"] == i for i in range(len(job.request.events))]
-    values = {"sensitivity_parameters": by_name(job.directions.values.copy(), job.request.sensitivities)}
-    return values | solution_fields(job.problem, job.request.sensitivities, output, events)
+    return solution_fields(job.problem, job.request.sensitivities, job.directions.values, output, events)
 
 
 def _reset_times(job: Job, output: Chunk) -> list[Array] | None:

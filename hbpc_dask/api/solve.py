@@ -8,7 +8,7 @@ import os
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
@@ -21,8 +21,9 @@ from hbpc_dask.api.prepare import checked_method, checked_problem, prepare
 from hbpc_dask.api.progress import ProgressBar, check_progress, wants_bar
 from hbpc_dask.api.provenance import describe
 from hbpc_dask.api.route import BACKENDS
-from hbpc_dask.api.sensitivities.parameters import checked_parameters
+from hbpc_dask.api.sensitivities.names import checked_parameters
 from hbpc_dask.api.trust import stop_trusting
+from hbpc_dask.cluster.current import NO_CLIENT
 from hbpc_dask.cluster.driver import GaveUp, Plan
 from hbpc_dask.cluster.in_task import current_worker
 from hbpc_dask.core import checks
@@ -38,6 +39,9 @@ from hbpc_dask.stepping.job import Job
 from hbpc_dask.stepping.run_state import CannotKeep, RunState
 from hbpc_dask.stepping.watch import Outline, Watcher
 from hbpc_dask.storage.atomic import check_writable
+
+if TYPE_CHECKING:
+    from hbpc_dask.api.sensitivities.run import Finish
 
 _NOTHING = contextlib.nullcontext()
 
@@ -158,25 +162,19 @@ def solve(
     if not (output is checkpoint is report is None):
         _check_paths(output, checkpoint, report)
     run = functools.partial(_run, where, threads, times, output, checkpoint, progress, report, started)
+    plain = functools.partial(_solved, problem, method, steps, request, backend, run)
     if parameters is None:
-        return _solved(problem, method, steps, request, backend, run)
+        return plain()
     from hbpc_dask.api.sensitivities.run import Ways, with_sensitivities
 
     checks.choice("backend", backend, BACKENDS)
     traced = functools.partial(
         prepare, method=method, steps=steps, request=request, backend="compiled", needs_trace=True
     )
-    options: dict[str, Any] = {
-        "method": given_method,
-        "n_steps": n_steps,
-        "dt": dt,
-        "max_step": max_step,
-        "events": events,
-    }
-    options |= {"breakpoints": breakpoints, "client": where.client, "backend": backend, "threads": threads}
-    plain = functools.partial(_solved, problem, method, steps, request, backend, run)
-    ways = Ways(None if backend == "numpy" else traced, run, plain, functools.partial(solve, progress=False, **options))
-    return with_sensitivities(parameters, steps, ways)
+    same: dict[str, Any] = {"n_steps": n_steps, "dt": dt, "max_step": max_step, "breakpoints": breakpoints}
+    same |= {"events": events, "client": where.client or NO_CLIENT, "backend": backend, "threads": threads}
+    other = functools.partial(solve, method=given_method, progress=False, **same)
+    return with_sensitivities(parameters, steps, Ways(None if backend == "numpy" else traced, run, plain, other))
 
 
 def _solved(
@@ -186,7 +184,7 @@ def _solved(
     request: Request,
     backend: str,
     run: Callable[..., Solution],
-    finish: Any = None,
+    finish: Finish | None = None,
 ) -> Solution:
     """If the machine code turns out not to be the functions, they are called back in a second run."""
     job = prepare(problem, method, steps, request, backend)
@@ -225,7 +223,7 @@ def _run(
     report: str | os.PathLike[str] | None,
     started: float,
     job: Job,
-    finish: Callable[[RunState, Solution], Solution] | None = None,
+    finish: Finish | None = None,
 ) -> Solution:
     """Raises `Mismatch` if the job's machine code turns out not to be the user's functions."""
     problem, method, run_state, job.threads = job.problem, job.method, RunState(job), threads

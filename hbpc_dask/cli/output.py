@@ -10,7 +10,7 @@ import numpy as np
 from hbpc_dask.api.arguments.request import fits_in_memory
 from hbpc_dask.api.arguments.steps import Fixed, checked_steps
 from hbpc_dask.api.prepare import checked_problem
-from hbpc_dask.api.sensitivities.parameters import checked_parameters
+from hbpc_dask.api.sensitivities.names import checked_parameters
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.ensemble import Ensemble
 from hbpc_dask.core.problem import Problem

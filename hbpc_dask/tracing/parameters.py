@@ -23,6 +23,8 @@ BESIDE = 1e-12
 EXACT = frozenset({"add", "subtract", "multiply", "divide", "negative", "sqrt", "fmod", "remainder", "single"})
 EXACT |= {"guarded", "where", "maximum", "minimum", "absolute"}
 """IEEE 754 fixes the results of these operations."""
+_SIDES: dict[str, Callable[..., Any]] = {"equal": lambda f, *x: f("equal", *x), "absolute": lambda f, x: np.sign(x)}
+"""At one point, these operations have the derivative of neither side."""
 
 
 class MemberArgs(tuple[Any, ...]):
@@ -36,6 +38,14 @@ class MemberArgs(tuple[Any, ...]):
 def member_args(args: Iterable[Any], varied: Container[int] = ()) -> MemberArgs:
     result = MemberArgs(args)
     result.varied = varied
+    return result
+
+
+def with_entries(args: Iterable[Any], entries: Sequence[tuple[int, str | None]]) -> MemberArgs:
+    """The `args` whose parameters are these `entries`, as `entries_of` gives them."""
+    result = member_args(args, {place for place, _ in entries})
+    keyed = [(place, key) for place, key in entries if key is not None]
+    result.keys = {place: [key for k, key in keyed if k == place] for place, _ in keyed}
     return result
 
 
@@ -126,7 +136,8 @@ def is_on_a_threshold(traced: Trace, count: int) -> bool:
     wanted = nodes.needed(x for k in indices for x in nodes[k].inputs)
     values = Values(traced._replace(numbers=numbers), np.zeros(3), np.zeros((3, traced.program.size)), wanted)
     for node in map(nodes.__getitem__, indices):
-        side = OPERATIONS[node.name].side or (lambda f, *x: f("equal", *x))
+        side = _SIDES.get(node.name) or OPERATIONS[node.name].side
+        assert side is not None
         with np.errstate(all="ignore"):
             if np.ptp(np.nan_to_num(side(values.apply, *[values[x] for x in node.inputs])), axis=1).any():
                 return True

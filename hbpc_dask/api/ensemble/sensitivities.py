@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from hbpc_dask.api.ensemble.members import Members
-from hbpc_dask.api.sensitivities.parameters import checked_names, checked_parameters
-from hbpc_dask.api.sensitivities.result import event_fields, of_state, real_rows
+from hbpc_dask.api.sensitivities.names import checked_names, checked_parameters
+from hbpc_dask.api.sensitivities.result import event_fields, of_state, real_rows, rows_of
 from hbpc_dask.core.checks import Array
-from hbpc_dask.core.fields import Shapes, as_directions, by_name, count_of
+from hbpc_dask.core.fields import Shapes, as_directions, by_name, count_of, shapes_of
 from hbpc_dask.core.problem import Problem
 from hbpc_dask.core.sizes import evenly
 from hbpc_dask.core.solution import Solution
@@ -42,13 +42,12 @@ def add_sensitivities(part: Batch, solution: Solution, shapes: Shapes) -> None:
     axes, events = solution.y.ndim, part.roots.events
     at_events = np.full((len(events), part.y.shape[-1] + 1, count_of(shapes)), np.nan)
     if solution.sensitivities is not None:
-        found, own_shapes = as_directions(solution.sensitivities, axes)
-        if own_shapes != shapes:
+        if (own_shapes := shapes_of(solution.sensitivities, axes)) != shapes:
             message = f"ValueError: its parameters have the shapes {own_shapes}, but the others' have {shapes}"
             part.messages[int(part.members[0])], part.y[:] = message, np.nan
             part.roots = Roots()
             return
-        part.sensitivities[0, : solution.t.size] = real_rows(np.moveaxis(found, -2, 0))
+        part.sensitivities[0, : solution.t.size] = rows_of(solution)
         if len(events):
             pairs = zip(solution.t_event_sensitivities or (), solution.y_event_sensitivities or (), strict=True)
             at_events = np.concatenate([_event_rows(of_t, of_y, axes) for of_t, of_y in pairs])

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,11 +25,14 @@ from hbpc_dask.output.chunks import Chunk
 FINER, FINEST_RTOL = 1e-4, 1e-12
 """The runs that are compared have this share of the tolerances, down to this `rtol`. Chosen."""
 FIXED_NOISE, FIXED_ERROR = 1e-13, 1e-8
-"""Runs with the same fixed steps are smooth in a parameter to the first share, and their quotients aim at the second."""
+"""Runs with the same fixed steps are smooth in a parameter to the first share. Their quotients aim at the second."""
+FIXED_FLOOR = 1e-3
+"""With fixed steps, no unknown counts as smaller than this share of the largest. Chosen."""
 MOST_MISS = 100.0
 """A quotient gets a warning if it may err by so many times what was aimed at."""
 EXTRAPOLATION = np.array([5.0, -10.0, 10.0, -5.0, 1.0])
 """The weights of five equally spaced values in the one that goes before them."""
+FOR_FIXED_STEPS = " Fixed steps do not follow the time of a jump, so give rtol."
 
 
 class Outputs(NamedTuple):
@@ -44,20 +47,16 @@ class Outputs(NamedTuple):
 def by_differences(
     parameters: Parameters, steps: Fixed | Adaptive, outputs: Outputs, solve: Callable[..., Solution]
 ) -> Chunk:
-    """The arrays of a chunk, with the events in their list's order. `solve` has the run's options but for its output."""
-    problem, noise, wanted, floor = parameters.problem, FIXED_NOISE, FIXED_ERROR, 0.0
+    """The arrays of a chunk, with the events in their list's order. `solve` has the run's options, but no output."""
+    problem, noise, wanted = parameters.problem, FIXED_NOISE, FIXED_ERROR
     if isinstance(steps, Adaptive):
-        (rtol, atol), shape = steps.tolerance, fields_of(problem).shape
+        rtol, atol = steps.tolerance
         noise = min(max(FINER * rtol, FINEST_RTOL), rtol)
-        finer = noise / rtol * atol[:: atol.size // problem.y0.size].reshape(shape)
-        solve, wanted, floor = functools.partial(solve, rtol=noise, atol=finer), max(rtol, noise**0.75), atol / rtol
-    rows_of = functools.partial(_rows, outputs, solve)
+        wanted, of_state = max(rtol, noise**0.75), atol[:: atol.size // problem.y0.size]
+        solve = functools.partial(solve, rtol=noise, atol=noise / rtol * of_state.reshape(fields_of(problem).shape))
+    rows_of = functools.partial(_rows, outputs, solve, problem.t_span[0])
     rows = rows_of(problem)
-    sizes = np.abs(rows).max(axis=0, initial=0) + np.append(
-        abs(problem.t_span[1] - problem.t_span[0]), floor + 0 * rows[:1, 1:].sum(axis=0)
-    )
-    sizes = sizes + (0.0 if isinstance(steps, Adaptive) else 1e-3 * sizes[1:].max())
-    sizes[sizes == 0] = 1.0
+    sizes = _sizes(rows, problem, steps)
 
     def at(direction: int, value: float) -> Array:
         try:
@@ -69,24 +68,37 @@ def by_differences(
 
     found = np.zeros((*rows.shape, len(parameters.values)))
     for direction, value in enumerate(parameters.values.tolist() if rows.size else ()):
-        label = parameters.label(direction)
         try:
             slopes, error = of_runs(functools.partial(at, direction), value, (rows / sizes).ravel(), noise, wanted)
         except NoValue as reason:
-            raise refusal(ValueError(f"There are no sensitivities to {label}: {reason}")) from None
+            cause = f"{str(reason).removesuffix('.')}.{FOR_FIXED_STEPS * isinstance(steps, Fixed)}"
+            raise refusal(ValueError(f"There are no sensitivities to {parameters.label(direction)}: {cause}")) from None
         found[..., direction] = slopes.reshape(rows.shape) * sizes
         if error > MOST_MISS * wanted and error * np.abs(slopes).max() * (abs(value) or 1.0) > wanted:
-            message = (
-                f"The sensitivities to {label} come from differences, and may be off by {error:.0e} of their size."
-            )
-            warnings.warn(message, RuntimeWarning, stacklevel=depth_of_caller())
+            _warn_of_error(parameters.label(direction), error)
     return {"sensitivities": found[: len(outputs.t), 1:], "event_sensitivities": found[len(outputs.t) :]}
 
 
-def _rows(outputs: Outputs, solve: Callable[..., Solution], problem: Problem) -> Array:
+def _warn_of_error(label: str, error: float) -> None:
+    message = f"The sensitivities to {label} come from differences, and may be off by {error:.0e} of their size."
+    warnings.warn(message, RuntimeWarning, stacklevel=depth_of_caller())
+
+
+def _sizes(rows: Array, problem: Problem, steps: Fixed | Adaptive) -> Array:
+    """A positive one for the time and for each unknown. The runs' noise is a share of it."""
+    sizes = np.abs(rows).max(axis=0, initial=0)
+    sizes[0] += abs(problem.t_span[1] - problem.t_span[0])
+    if isinstance(steps, Adaptive):
+        sizes[1:] += steps.tolerance.atol / steps.tolerance.rtol
+    else:
+        sizes[1:] += FIXED_FLOOR * sizes[1:].max()
+    return np.where(sizes, sizes, 1.0)
+
+
+def _rows(outputs: Outputs, solve: Callable[..., Solution], own_start: float, problem: Problem) -> Array:
     """A time and a real state for each output, and then for each root of an event."""
     own, size = outputs.solution, problem.y0.size
-    is_smooth = not problem.resets and own.t_events is None and problem.t_span[0] == own.provenance["t_span"][0]  # type: ignore[index]
+    is_smooth = not problem.resets and own.t_events is None and problem.t_span[0] == own_start
     with filtered_here("ignore"):
         run = solve(problem, t_eval=outputs.t) if is_smooth else solve(problem, dense_output=True)
     states = run.y.reshape(size, -1).T if is_smooth else _on_the_same_sides(outputs, run, problem)
@@ -100,30 +112,20 @@ def _rows(outputs: Outputs, solve: Callable[..., Solution], problem: Problem) ->
 
 def _on_the_same_sides(outputs: Outputs, run: Solution, problem: Problem) -> Array:
     """The `run`'s states at the output times. Where a reset has moved past one, the solution is continued up to it."""
-    assert run.sol is not None
-    way, dense = 1.0 if problem.t_span[1] >= problem.t_span[0] else -1.0, run.sol
-    t = way * outputs.t
+    way = 1.0 if problem.t_span[1] >= problem.t_span[0] else -1.0
+    t, start, end = way * outputs.t, way * run.t[0], way * run.t[-1]
     is_before = np.append(t[1:] == t[:-1], False)[: len(t)] & outputs.has_both_sides
-    reach = t + np.where(is_before, -1.0, 1.0) * coincidence(t, 0.0)
-    low, high = np.full(len(t), way * run.t[0]), np.full(len(t), np.inf)
-    for own, moved in zip(outputs.solution.t_resets or (), run.t_resets or (), strict=True):
-        passed = (
-            (way * own).searchsorted(reach, side="right")
-            if not is_before.any()
-            else np.where(is_before, (way * own).searchsorted(reach), (way * own).searchsorted(reach, side="right"))
-        )
-        if passed.max(initial=0) > len(moved):
-            raise NoValue("a reset occurs less often")
-        edges = np.concatenate([[-np.inf], way * moved, [np.inf]])
-        low, high = np.maximum(low, edges[passed]), np.minimum(high, edges[passed + 1])
-    is_first = is_before & (high == way * run.t[0])
-    high = np.minimum(np.nextafter(high, -np.inf), way * run.t[-1])
+    resets = zip(outputs.solution.t_resets or (), run.t_resets or (), strict=True)
+    low, high = _between_resets(t, is_before, [(way * own, way * moved) for own, moved in resets])
+    is_first = is_before & (high == start)
+    low, high = np.maximum(low, start), np.minimum(np.nextafter(high, -np.inf), end)
     edge = np.clip(t, low, high)
 
-    def states(times: Any) -> Array:
-        return np.asarray(dense(way * times)).reshape(problem.y0.size, len(times)).T
+    def states(times: Array) -> Array:
+        assert run.sol is not None
+        return run.sol(way * times).reshape(problem.y0.size, len(times)).T
 
-    found, beyond = states(edge), np.flatnonzero((t != edge) & ~is_first)
+    found, beyond = states(np.maximum(edge, start)), np.flatnonzero((t != edge) & ~is_first)
     if beyond.size:
         inside = edge[beyond] + np.outer(np.arange(len(EXTRAPOLATION)), (edge - t)[beyond])
         if ((inside < low[beyond]) | (inside > high[beyond])).any():
@@ -131,3 +133,18 @@ def _on_the_same_sides(outputs: Outputs, run: Solution, problem: Problem) -> Arr
         found[beyond] = sum(weight * states(times) for weight, times in zip(EXTRAPOLATION, inside, strict=True))
     found[is_first] = run.y[..., 0].reshape(-1)
     return found
+
+
+def _between_resets(t: Array, is_before: Array, resets: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+    """For each of the ascending times, when another run has had just the resets that the own one has had by then.
+
+    Each of the `resets` has its times in both runs. A time that `is_before` comes before the resets that it has itself.
+    """
+    slack, low, high = coincidence(t, 0.0), np.full(len(t), -np.inf), np.full(len(t), np.inf)
+    for own, moved in resets:
+        passed = np.where(is_before, own.searchsorted(t - slack), own.searchsorted(t + slack, side="right"))
+        if passed.max(initial=0) > len(moved):
+            raise NoValue("a reset occurs less often")
+        edges = np.concatenate([[-np.inf], moved, [np.inf]])
+        low, high = np.maximum(low, edges[passed]), np.minimum(high, edges[passed + 1])
+    return low, high

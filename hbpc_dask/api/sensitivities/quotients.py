@@ -22,7 +22,11 @@ CAUTION = 30.0
 FORMULA_STEP, FORMULA_ERROR = 1e-3, 1e-9
 """A formula's quotient starts with this share of the parameter as its step, and must be so exact."""
 MOST_ROUNDS, MOST_GROWTH, MOST_GAP = 7, 1e4, 0.05
-"""A run's quotient is tried with so many steps, each at most so many times the last. One with a larger gap has met a jump."""
+"""A run's quotient is tried with so many steps, each at most so many times the last. A larger gap shows a jump."""
+RUN_STEP = 0.3
+"""Its first step is this share of the parameter, times the fourth root of the error that is wanted."""
+TINY = 0.01
+"""A smaller parameter may be added to something, so steps of 1's size are tried too."""
 
 
 class NoValue(Exception):
@@ -44,7 +48,7 @@ class Quotient(NamedTuple):
 
 @np.errstate(all="ignore")
 def quotient(f: Function, x: float, centre: Array, step: float) -> Quotient:
-    """It is central if that leaves x its sign, and f has values there. Otherwise it leads away from zero, or upwards."""
+    """It is central if that leaves x its sign, and f has values there. Otherwise it leads away from 0, or upwards."""
     step, known = math.copysign(2.0 ** round(math.log2(step)), x or 1.0), {0: np.zeros_like(centre)}
 
     def by_stencil(is_central: bool, step_sign: int = 1) -> Quotient:
@@ -67,8 +71,8 @@ def quotient(f: Function, x: float, centre: Array, step: float) -> Quotient:
 
 
 def of_formulas(f: Function, x: float, centre: Array) -> Array:
-    """The derivatives of numbers that are exact but for rounding. Each takes the step that suits it. Raises `NoValue`."""
-    scales = [abs(x)] * bool(x) + [1.0] * (abs(x) < 0.01)  # A tiny x may be added to something.
+    """The derivatives of numbers that are exact but for rounding, each with the step that suits it. Or `NoValue`."""
+    scales = [abs(x)] * bool(x) + [1.0] * (abs(x) < TINY)
     best, errors, allowed = np.zeros_like(centre), np.full_like(centre, np.inf), np.zeros_like(centre)
     reason = NoValue("they do not change smoothly")
     for share in (FORMULA_STEP, FORMULA_STEP**2):
@@ -92,7 +96,8 @@ def of_runs(f: Function, x: float, centre: Array, noise: float, wanted: float) -
 
     The step moves until that error is the `wanted` one, or until it turns back. Raises `NoValue`.
     """
-    step, best, least, way = 0.3 * wanted**0.25 * (abs(x) or 1.0), None, math.inf, 0
+    share, best, least, way = RUN_STEP * wanted**0.25, None, math.inf, 0
+    step = share * (abs(x) or 1.0)
     reason = NoValue("the solution jumps as it changes")
     for _ in range(MOST_ROUNDS):
         try:
@@ -108,8 +113,10 @@ def of_runs(f: Function, x: float, centre: Array, noise: float, wanted: float) -
                 break
             if truncation > rounding:
                 factor = min(max(0.5 * (wanted * size / truncation) ** 0.25, 0.01), 0.25)
-            else:
-                factor = min(max(3 * rounding / (wanted * size), 4.0), MOST_GROWTH) if size else MOST_GROWTH
+            elif size:
+                factor = min(max(3 * rounding / (wanted * size), 4.0), MOST_GROWTH)
+            else:  # Rounding may have swallowed the step.
+                factor = max(share / step, MOST_GROWTH)
         if best is not None and way * math.log(factor) < 0:
             break
         step, way = step * factor, 1 if factor > 1 else -1

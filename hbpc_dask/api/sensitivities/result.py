@@ -11,7 +11,7 @@ import numpy as np
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.ensemble import Ensemble
-from hbpc_dask.core.fields import Shapes, by_name
+from hbpc_dask.core.fields import Shapes, as_directions, by_name
 from hbpc_dask.core.problem import Problem, fields_of
 from hbpc_dask.core.solution import Solution
 from hbpc_dask.core.thread_warnings import depth_of_caller
@@ -42,12 +42,21 @@ def real_rows(states: Array) -> Array:
     return parts.reshape(len(parts), math.prod(parts.shape[1:-1]), parts.shape[-1])
 
 
-def solution_fields(problem: Problem, shapes: Shapes, output: Chunk, events: Iterable[Array] | None) -> dict[str, Any]:
-    """Those of a `Solution`. Each of the `events` picks its rows."""
+def solution_fields(
+    problem: Problem, shapes: Shapes, values: Array, output: Chunk, events: Iterable[Array] | None
+) -> dict[str, Any]:
+    """Those of a `Solution`, for parameters with these `values`. Each of the `events` picks its rows."""
     fields = {"sensitivities": by_name(np.moveaxis(of_state(output["sensitivities"], problem), 0, -2), shapes)}
+    fields["sensitivity_parameters"] = by_name(values.copy(), shapes)
     if events is None:
         return fields
     return fields | event_fields(problem, shapes, [output["event_sensitivities"][own] for own in events])
+
+
+def rows_of(solution: Solution) -> Array:
+    """Its sensitivities as a chunk has them."""
+    assert solution.sensitivities is not None
+    return real_rows(np.moveaxis(as_directions(solution.sensitivities, solution.y.ndim)[0], -2, 0))
 
 
 def event_fields(problem: Problem, shapes: Shapes, events: Sequence[Array]) -> dict[str, Any]:

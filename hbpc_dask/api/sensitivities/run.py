@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import time
 from collections.abc import Callable
 from typing import NamedTuple
@@ -13,9 +14,8 @@ from hbpc_dask.api.arguments.steps import Adaptive, Fixed
 from hbpc_dask.api.sensitivities.differences import Outputs, by_differences
 from hbpc_dask.api.sensitivities.exact import exact_job
 from hbpc_dask.api.sensitivities.parameters import Parameters
-from hbpc_dask.api.sensitivities.result import solution_fields, warn_of_zeros
+from hbpc_dask.api.sensitivities.result import how_found, solution_fields, warn_of_zeros, zeros_in
 from hbpc_dask.core.errors import CannotCompile
-from hbpc_dask.core.fields import by_name
 from hbpc_dask.core.problem import Problem
 from hbpc_dask.core.solution import Solution
 from hbpc_dask.functions.comparison import Mismatch
@@ -49,25 +49,32 @@ def with_sensitivities(parameters: Parameters, steps: Fixed | Adaptive, ways: Wa
         else:
             warn_of_zeros(unread)
             return solution
+    return ways.run_plain(functools.partial(_with_differences, parameters, steps, ways.solve_other, reason))
 
-    def finish(run_state: RunState, solution: Solution) -> Solution:
-        started, stream, count = time.perf_counter(), run_state.stream, run_state.reached.streamed
-        t = stream.times(0, count) if stream else solution.t
-        outputs = Outputs(t, solution, has_both_sides=run_state.job.request.t_eval is None)
-        with parameters.varying():
-            found = by_differences(parameters, steps, outputs, ways.solve_other)
-        largest = np.max([np.abs(each).max(axis=(0, 1), initial=0) for each in found.values()], axis=0)
-        warn_of_zeros(name for name, own in by_name(largest, parameters.shapes).items() if t.size and not own.any())
-        if stream:
-            stream.add_sensitivities(parameters.shapes, found["sensitivities"])
-            found["sensitivities"] = found["sensitivities"][-1:]
-        events = solution.t_events and np.repeat(np.arange(len(solution.t_events)), list(map(len, solution.t_events)))
-        rows = None if solution.t_events is None else [events == i for i in range(len(solution.t_events))]
-        seconds = solution.stats.wall_time + time.perf_counter() - started
-        how = {"sensitivities": "differences", "sensitivities_reason": reason}
-        stats = dataclasses.replace(solution.stats, wall_time=seconds, **how)  # type: ignore[arg-type]
-        fields = solution_fields(parameters.problem, parameters.shapes, found, rows)
-        fields["sensitivity_parameters"] = by_name(parameters.values, parameters.shapes)
-        return dataclasses.replace(solution, stats=stats, **fields)
 
-    return ways.run_plain(finish)
+def _with_differences(
+    parameters: Parameters,
+    steps: Fixed | Adaptive,
+    solve_other: Callable[..., Solution],
+    reason: str,
+    run_state: RunState,
+    solution: Solution,
+) -> Solution:
+    started, stream = time.perf_counter(), run_state.stream
+    t = stream.times(0, run_state.reached.streamed) if stream else solution.t
+    outputs = Outputs(t, solution, has_both_sides=run_state.job.request.t_eval is None)
+    with parameters.varying():
+        found = by_differences(parameters, steps, outputs, solve_other)
+    events = None
+    if solution.t_events is not None:
+        kinds = np.arange(len(solution.t_events))
+        events = kinds[:, None] == kinds.repeat([len(times) for times in solution.t_events])
+    fields_of = functools.partial(solution_fields, parameters.problem, parameters.shapes, parameters.values)
+    if (t != parameters.problem.t_span[0]).any():
+        warn_of_zeros(zeros_in(dataclasses.replace(solution, **fields_of(found, events))))
+    if stream:
+        stream.add_sensitivities(parameters.shapes, found["sensitivities"])
+        found["sensitivities"] = found["sensitivities"][-1:]
+    seconds = solution.stats.wall_time + time.perf_counter() - started
+    stats = dataclasses.replace(solution.stats, wall_time=seconds, **how_found(reason))
+    return dataclasses.replace(solution, stats=stats, **fields_of(found, events))

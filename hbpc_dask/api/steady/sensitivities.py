@@ -15,12 +15,11 @@ from typing import NamedTuple
 import numpy as np
 
 from hbpc_dask.api.sensitivities.parameters import Parameters
-from hbpc_dask.api.sensitivities.result import ZeroSensitivities, how_found, real_rows
+from hbpc_dask.api.sensitivities.result import ZeroSensitivities, how_found, rows_of
 from hbpc_dask.api.solve import solve
 from hbpc_dask.api.steady import rest, stretches
 from hbpc_dask.api.steady.stretches import Leg, Stretches
 from hbpc_dask.core.checks import Array
-from hbpc_dask.core.fields import as_directions
 from hbpc_dask.core.solution import IntegrationError, Solution
 from hbpc_dask.core.thread_warnings import filtered_here
 from hbpc_dask.method.error_test import Tolerance
@@ -97,11 +96,11 @@ class _Replay:
         count = stretches.MOST_KEPT // (10 * self._sizes.size * parameters.values.size)
         times = stretches.sample_times(start, end, min(max(count, stretches.SAMPLES), MOST_SAMPLES))
         with contextlib.nullcontext() if self._last is None else filtered_here("ignore", ZeroSensitivities):
-            stretch = solve(leg.problem, t_eval=times, sensitivities=parameters, **leg.options)  # type: ignore[arg-type]
+            stretch = solve(leg.problem, **leg.options | {"t_eval": times, "sensitivities": parameters})
         self._run.stats.append(stretch.stats)
         if stretch.stats.sensitivities == "differences":
             self.why_differences = stretch.stats.sensitivities_reason
-        values, states = _rows(stretch), as_real(stretch.y.reshape(-1, len(times)).T)
+        values, states = rows_of(stretch), as_real(stretch.y.reshape(-1, len(times)).T)
         least = self._tolerance.atol / self._tolerance.rtol
         self._sizes = np.maximum(self._sizes, np.abs(states).max(axis=0) + least)
         self._scales = np.maximum(self._scales, (np.abs(values) / self._sizes[:, None]).max(axis=(0, 1)))
@@ -125,7 +124,7 @@ class _Replay:
         """Raise if this stretch shows that the sensitivities will not come to rest."""
         stretch, rtol = now.stretch, self._tolerance.rtol
         tolerance = Tolerance(rtol, rtol * self._magnitudes.ravel())
-        found = rest.oscillation_in(stretch.t, _rows(stretch).reshape(len(stretch.t), -1), 0, tolerance)
+        found = rest.oscillation_in(stretch.t, rows_of(stretch).reshape(len(stretch.t), -1), 0, tolerance)
         self._swinging += bool(found.takes_part.any())
         if found.is_lasting or self._swinging >= MOST_SWINGING:
             how, directions = "keep oscillating", found.takes_part.reshape(is_moving.shape).any(axis=0)
@@ -141,9 +140,3 @@ class _Replay:
             "With a slightly different value, the run would come to rest far away, or never.",
             stretch,
         )
-
-
-def _rows(stretch: Solution) -> Array:
-    """Its sensitivities by time, real unknown and direction."""
-    assert stretch.sensitivities is not None
-    return real_rows(np.moveaxis(as_directions(stretch.sensitivities, stretch.y.ndim)[0], -2, 0))

@@ -21,7 +21,7 @@ from hbpc_dask.api.arguments.request import check_memory
 from hbpc_dask.api.arguments.steps import Adaptive, checked_steps
 from hbpc_dask.api.arguments.where import checked_where
 from hbpc_dask.api.prepare import checked_method, checked_problem
-from hbpc_dask.api.sensitivities.parameters import checked_parameters
+from hbpc_dask.api.sensitivities.names import checked_parameters
 from hbpc_dask.api.solve import solve
 from hbpc_dask.api.steady.sensitivities import with_sensitivities
 from hbpc_dask.api.steady.stretches import SAMPLES, Stretches

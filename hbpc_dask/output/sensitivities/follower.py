@@ -15,7 +15,7 @@ from hbpc_dask.method.events.tables import AFTER, CUT, KIND, OWNER, STATE, TIME
 from hbpc_dask.output.request import JobLike
 from hbpc_dask.output.sensitivities.directions import CannotFollow, Carried, Followed
 from hbpc_dask.output.sensitivities.integrator import Integrator
-from hbpc_dask.output.sensitivities.resets import Triggers
+from hbpc_dask.output.sensitivities.resets import Instant, Triggers
 from hbpc_dask.output.sensitivities.switches import Crossing, moving_switches
 from hbpc_dask.output.steps import Accepted, Ends
 
@@ -31,8 +31,10 @@ class Follower:
         self._job, self._n_events = job, len(job.request.events or ())
         self._integrator = integrator = Integrator(job, job.directions)
         self._switches = moving_switches(job, integrator.kernel, job.directions.seeds)
-        self._triggers = Triggers(job, job.directions, integrator.rate_at) if job.triggers else None
-        self._shape = job.directions.start.shape
+        self._triggers = Triggers(job, job.directions) if job.triggers else None
+        self._shape, self._is_dae = job.directions.start.shape, has_constraints(job.problem)
+        self._crossed: Crossing | None = None
+        """The last that the sensitivities have passed."""
         self._after: list[Array] = []
         self._events: list[Array] = []
 
@@ -44,26 +46,27 @@ class Follower:
         """At the start, where the resets in this `log` apply."""
         job, integrator, (t, end) = self._job, self._integrator, self._job.problem.t_span
         self._take_up(integrator.first_carried())
-        if has_constraints(job.problem):
-            integrator.mend(job.first_time, job.y0)
-        values, h, rows = integrator.values[None], float(control.step_at_start(t, end)), None
-        if log is not None and len(log):
+        values, h = self._mended(job.first_time, job.y0, integrator.values), float(control.step_at_start(t, end))
+        rows = None
+        if self._triggers and log is not None and len(log):
+            self._triggers.compare(log)
             rows = np.vstack([np.append([0, CUT, t], job.y0), log])
         crossing = self._switches and self._switches.at(t, h, job.y0 if rows is None else rows[-1, STATE:])
-        if crossing and self._switches and not self._switches.jump(crossing, values[0]).any():
-            crossing = None
-        self._at_end(rows, crossing.t[0] if crossing else job.first_time, job.first_time, h, crossing)
-        return self._followed(values)
+        if crossing and self._moves(crossing):
+            self._at_end(rows, crossing.t[0], job.first_time, h, crossing)
+        else:
+            self._at_end(rows, job.first_time, job.first_time, h, None)
+        return self._followed(values[None])
 
     def follow(self, carried: Carried, steps: Accepted, ends: Ends, log: Array | None, times: Array) -> Followed:
         """From what is `carried`, through these steps with their `log`, and with output at these `times`."""
         integrator, way = self._integrator, np.sign(steps.times[0, 1])
         self._take_up(carried)
         values, stops = integrator.take_steps(steps, ends.t, times), list[Stop]()
-        if self._switches:
-            stops += [
-                Stop(each.t[0], functools.partial(self._cross, each)) for each in self._switches.inside(steps, ends)
-            ]
+        if self._triggers and log is not None and len(log):
+            self._triggers.compare(log)
+        for crossing in self._switches.inside(steps, ends) if self._switches else ():
+            stops.append(Stop(crossing.t[0], functools.partial(self._cross, crossing)))
         if self._switches or log is not None:
             stops += self._stops(steps, ends, np.zeros((0, STATE)) if log is None else log)
         for stop in sorted(stops, key=lambda stop: way * stop.t):
@@ -74,7 +77,7 @@ class Follower:
 
     def _take_up(self, carried: Carried) -> None:
         self._integrator.take_up(carried)
-        self._after, self._events = [], []
+        self._after, self._events, self._crossed = [], [], None
 
     def _followed(self, values: Array) -> Followed:
         (n, count), carried = self._shape, self._integrator.carried()
@@ -103,26 +106,52 @@ class Follower:
 
     def _cross(self, crossing: Crossing) -> None:
         assert self._switches is not None
-        values = self._integrator.values
+        values, self._crossed = self._integrator.values, crossing
         self._integrator.jump_to(values + self._switches.jump(crossing, values))
+
+    def _rate_at_root(self, t: float, h: float, y: Array) -> Array:
+        """If the root lies on a switch, it is that of the side which the sensitivities have."""
+        if crossing := self._switches and self._switches.at_root(t, h, y):
+            has_crossed = self._crossed is not None and crossing.is_same_as(self._crossed, h)
+            return np.asarray(crossing.rates[int(has_crossed)])
+        return self._integrator.own_rate(t, y)
 
     def _at_event(self, row: Array, h: float) -> None:
         assert self._triggers is not None
-        rate = self._integrator.own_rate(row[TIME], row[STATE:])
+        rate = self._rate_at_root(row[TIME], h, row[STATE:])
         self._events.append(self._triggers.at_event(row, h, self._integrator.values, rate))
 
     def _at_end(self, rows: Array | None, last: float, first: float, h: float, crossing: Crossing | None) -> None:
         """The resets in these `rows` apply with the right side of the time `last`, and then that jumps to `first`."""
-        integrator = self._integrator
+        integrator, has_reset = self._integrator, rows is not None and (rows[:, KIND] >= self._n_events).any()
+        if has_reset and self._is_dae and self._moves(crossing):
+            raise CannotFollow(f"a reset coincides with a jump of a DAE whose time moves, at t={last:g}")
         if rows is not None:
-            assert self._triggers is not None
-            rate = functools.cache(functools.partial(integrator.own_rate, last, rows[0, STATE:]))
-            values, events = self._triggers.across(rows, last, h, integrator.values, rate)
-            integrator.jump_to(values)
-            self._events += events
+            self._reset(rows, last, first, h)
         if crossing:
             self._cross(crossing)
-        if rows is not None and (rows[:, KIND] >= self._n_events).any():
-            if has_constraints(self._job.problem):
-                integrator.mend(first, rows[-1, STATE:])
-            self._after.append(integrator.values)
+        if rows is not None and has_reset:
+            self._after.append(self._mended(first, rows[-1, STATE:], integrator.values))
+
+    def _reset(self, rows: Array, last: float, first: float, h: float) -> None:
+        assert self._triggers is not None
+        integrator = self._integrator
+        own_rate = functools.cache(functools.partial(self._rate_at_root, last, h, rows[0, STATE:]))
+        instant = Instant(
+            h, own_rate, functools.partial(integrator.rate_at, last), functools.partial(self._mended, first)
+        )
+        values, events = self._triggers.across(rows, instant, integrator.values)
+        integrator.jump_to(values)
+        self._events += events
+
+    def _moves(self, crossing: Crossing | None) -> bool:
+        """Whether there is one, and it changes the sensitivities."""
+        return bool(crossing and self._switches and self._switches.jump(crossing, self._integrator.values).any())
+
+    def _mended(self, t: float, y: Array, values: Array) -> Array:
+        """Those `values` at this state that fit a DAE's constraints. The integrator then has them."""
+        if not self._is_dae:
+            return values
+        self._integrator.jump_to(values)
+        self._integrator.mend(t, y)
+        return self._integrator.values

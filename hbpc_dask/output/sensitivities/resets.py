@@ -6,12 +6,15 @@ derivatives. The sensitivities after it are the result, less the new rate times 
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.method.events.tables import KIND, STATE, TIME
+from hbpc_dask.output.events.triggers import compare_log
 from hbpc_dask.output.request import JobLike
 from hbpc_dask.output.sensitivities.directions import CannotFollow, Directions
 from hbpc_dask.output.sensitivities.switches import time_shifts, with_flow
@@ -21,13 +24,30 @@ COINCIDING = 1e-6
 """A reset that follows another has a root of its own if that lies within this share of the step. Chosen."""
 
 
+class Instant(NamedTuple):
+    """What is known at the time of a jump."""
+
+    h: float
+    """The size of the step that it ends."""
+    own_rate: Callable[[], Array]
+    """That with which the state arrives."""
+    rate_at: Callable[[Array], Array]
+    """That of any other state."""
+    mended: Callable[[Array, Array], Array]
+    """For a state and its sensitivities, those that fit a DAE's constraints."""
+
+
 class Triggers:
-    def __init__(self, job: JobLike, directions: Directions, rate_at: Callable[[float, Array], Array]) -> None:
-        """`rate_at` gives that of any state."""
+    def __init__(self, job: JobLike, directions: Directions) -> None:
         assert directions.trigger_trace is not None and directions.trigger_seeds is not None
-        self._triggers, self._given_times, self._rate_at = job.triggers, directions.given_times, rate_at
+        self._job, self._triggers, self._given_times = job, job.triggers, directions.given_times
         self._trace, self._seeds = directions.trigger_trace, directions.trigger_seeds
         self._still = np.zeros(len(directions.values))
+
+    def compare(self, log: Array) -> None:
+        """Raise `Mismatch` unless the trace is the functions in these rows. The recorder sees to the job's own."""
+        if self._trace is not self._job.trigger_trace:
+            compare_log(self._job.problem, self._triggers, self._trace, log, (log[:0, TIME], log[:0, STATE:]), len(log))
 
     def at_event(self, row: Array, h: float, sensitivities: Array, rate: Array) -> Array:
         """Those of the time and of the state, for a `row` of the log."""
@@ -36,44 +56,42 @@ class Triggers:
             raise self._no_root(row)
         return _moves(shift, sensitivities, rate)
 
-    def across(
-        self, rows: Array, t: float, h: float, sensitivities: Array, rate: Callable[[], Array]
-    ) -> tuple[Array, list[Array]]:
-        """Those after a jump, and those of the events that it causes.
+    def across(self, rows: Array, instant: Instant, arriving: Array) -> tuple[Array, list[Array]]:
+        """The sensitivities after a jump, and those of the events that it causes.
 
-        The `rows` of the log run from the state before it to that after it. Rates are taken at the time `t`.
+        The `rows` of the log run from the state before it to that after it. A trigger that has no time of its own
+        was carried across zero, and moves with the one before it.
         """
-        first, shift, events, before = rows[0], None, [], sensitivities
-        velocity: Array | None = None
-        for row, following in zip(rows[1:-1], rows[2:], strict=True):
-            kind = int(row[KIND])
-            trigger, own = self._triggers[kind], None
-            if trigger.when is None:
-                own = self._given_shift(kind, row[TIME])
-            elif trigger.to:
-                window = abs(h) * (1.0 if shift is None else COINCIDING)
-                own = self._root_shift(kind, first, with_flow(before, rate()), window)
+        sensitivities, shift, events, has_jumped = arriving, None, [], False
+        for row, following in itertools.pairwise(rows[1:]):
+            kind, y = int(row[KIND]), row[STATE:]
+            own = self._own_shift(row, rows[0], instant, arriving, is_first=shift is None)
             if (shift := shift if own is None else own) is None:
                 raise self._no_root(row)
-            moves = np.concatenate([shift[None], sensitivities])
-            if is_moving := shift.any():
-                velocity = rate() if sensitivities is before else self._rate_at(t, row[STATE:])
-                moves = _moves(shift, sensitivities, velocity)
-            if not trigger.to:
+            rate = None if not shift.any() else instant.rate_at(y) if has_jumped else instant.own_rate()
+            moves = _moves(shift, instant.mended(y, sensitivities), rate)
+            if not self._triggers[kind].to:
                 events.append(moves)
                 continue
             output = self._trace.program.outputs[len(self._triggers) + kind]
-            (sensitivities,) = tangents(self._trace, self._seeds, (output,), row[TIME], row[STATE:], moves)[1]
-            sensitivities = np.broadcast_to(sensitivities, before.shape)
-            if is_moving:
-                sensitivities = sensitivities - np.outer(self._rate_at(t, following[STATE:]), shift)
+            _, (mapped,) = tangents(self._trace, self._seeds, (output,), row[TIME], y, moves)
+            sensitivities, has_jumped = np.broadcast_to(mapped, arriving.shape), True
+            if shift.any():
+                sensitivities = sensitivities - np.outer(instant.rate_at(following[STATE:]), shift)
         return sensitivities, events
 
-    def _given_shift(self, kind: int, t: float) -> Array:
+    def _own_shift(self, row: Array, cut: Array, instant: Instant, arriving: Array, *, is_first: bool) -> Array | None:
+        """The dτ of the reset in this `row`, if it has a given time or a root where the step is `cut`."""
+        kind = int(row[KIND])
+        if not self._triggers[kind].to:
+            return None
+        if self._triggers[kind].when:
+            window = abs(instant.h) * (1.0 if is_first else COINCIDING)
+            return self._root_shift(kind, cut, with_flow(arriving, instant.own_rate()), window)
         if kind not in self._given_times:
             return self._still
         times, rates = self._given_times[kind]
-        return np.asarray(rates[np.abs(times - t).argmin()])
+        return np.asarray(rates[np.abs(times - row[TIME]).argmin()])
 
     def _root_shift(self, kind: int, row: Array, moves: Array, window: float) -> Array | None:
         """None unless the trigger's function passes zero within this `window` of the row's time."""
@@ -86,6 +104,6 @@ class Triggers:
         return CannotFollow(f"the function of {title} jumps over zero or only touches it, at t={row[TIME]:g}")
 
 
-def _moves(shift: Array, sensitivities: Array, rate: Array) -> Array:
-    """Those of the time and of the state."""
-    return np.concatenate([shift[None], sensitivities + np.outer(rate, shift)])
+def _moves(shift: Array, sensitivities: Array, rate: Array | None) -> Array:
+    """Those of the time and of the state. A time that stands still needs no `rate`."""
+    return np.concatenate([shift[None], sensitivities if rate is None else sensitivities + np.outer(rate, shift)])

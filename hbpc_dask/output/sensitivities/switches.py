@@ -7,8 +7,8 @@ a threshold, so dτ is minus the level's change at a fixed time, over its rate.
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from hbpc_dask.output.request import JobLike
 from hbpc_dask.output.sensitivities.directions import CannotFollow
 from hbpc_dask.output.steps import Accepted, Ends
 from hbpc_dask.tracing.operations import OPERATIONS
-from hbpc_dask.tracing.program import ID, Program
+from hbpc_dask.tracing.program import ID, Node, Program
 from hbpc_dask.tracing.switches import sides
 from hbpc_dask.tracing.tangents import Seeds, nodes_that_read, tangents
 from hbpc_dask.tracing.transforms.rolling import rolled
@@ -32,7 +32,13 @@ NO_JUMP = 1e-9
 """Across that, a right side that is continuous changes by less than this share of its change from stage to stage."""
 ALIKE = 1e-6
 """Switches that turn together must move alike to this share. Chosen."""
+ON_SWITCH, ROOT_ROUNDING = 1e-6, 100
+"""A root lies on a switch that turns within this share of the step, or within so many smallest steps. Chosen."""
 COMPLEX_STEP = 1e-150
+BOTH_SIDES = np.array([-1.0, 1.0])
+
+Path = Callable[[Array], tuple[Array, Array]]
+"""The times and states at some shares of the way from one stage to the next."""
 
 
 class Crossing(NamedTuple):
@@ -44,6 +50,16 @@ class Crossing(NamedTuple):
     """The state's on either side."""
     velocity: Array
     """That with which it arrives."""
+    sides: Array
+    """Those of each switch, before and after."""
+
+    @property
+    def has_turned(self) -> Array:
+        return np.asarray(self.sides[:, 0] != self.sides[:, 1])
+
+    def is_same_as(self, other: Crossing, h: float) -> bool:
+        """Whether the `other` one has turned the same switches in a step of size h."""
+        return abs(other.t[0] - self.t[0]) <= abs(h) and bool((other.sides == self.sides)[self.has_turned].all())
 
 
 @functools.lru_cache(maxsize=16)
@@ -83,17 +99,27 @@ class Switches:
         self._job, self._kernel, self._seeds, self._indices = job, kernel, seeds, indices
         self._trace = job.trace._replace(program=rolled(job.trace.program))
         self._owners = np.repeat(indices, [self._trace.program.nodes[k].length for k in indices])
+        self._is_of_state = np.isin(self._owners, self._trace.program.switches[1])
 
     def _sides(self, t: Array, y: Array) -> Array:
         return np.nan_to_num(sides(self._trace, t, y, self._indices))
 
     def at(self, t: float, h: float, y: Array) -> Crossing | None:
         """That of the switches which turn at this very time, if any do."""
-        t_both, y_both = t + np.copysign(smallest_step(t), h) * np.array([-1.0, 1.0]), np.array([y, y])
+        t_both, y_both = t + np.copysign(smallest_step(t), h) * BOTH_SIDES, np.array([y, y])
         return self._crossing(t_both, y_both, None) if np.ptp(self._sides(t_both, y_both), axis=1).any() else None
 
+    def at_root(self, t: float, h: float, y: Array) -> Crossing | None:
+        """That of the switches on the state which turn where a trigger has this root, if any do."""
+        if not self._is_of_state.any():
+            return None
+        shifts = np.copysign(max(ON_SWITCH * abs(h), ROOT_ROUNDING * smallest_step(t)), h) * BOTH_SIDES
+        t_both, y_both = t + shifts, y + np.outer(shifts, self._kernel.point(t, y, 0.0)[F])
+        has_turned = np.ptp(self._sides(t_both, y_both), axis=1)[self._is_of_state].any()
+        return self._crossing(t_both, y_both, None) if has_turned else None
+
     def inside(self, steps: Accepted, ends: Ends) -> Iterator[Crossing]:
-        """Those between the stages of these steps, in order."""
+        """Those between the stages of these steps, in order, up to where a root cuts a step."""
         (start, h, end), (count, s) = steps.times.T, steps.points.shape[:2]
         t = start[:, None] + h[:, None] * np.linspace(0, 1, s)
         for column, edge, way in ((0, start, h), (-1, end, -h)):
@@ -103,11 +129,7 @@ class Switches:
         found = self._sides(t.ravel(), steps.points[:, :, Y].reshape(t.size, -1)).reshape(-1, count, s)
         for step, stage in np.argwhere(np.diff(found).any(axis=0)).tolist():
             for crossing in self._between(t[step, stage : stage + 2], steps.points[step, stage : stage + 2]):
-                if ends.t[step] == end[step]:
-                    yield crossing
-                elif abs(ends.t[step] - crossing.t[0]) < ALIKE * abs(h[step]):
-                    raise CannotFollow(f"the right side jumps just where a root ends a step, at t={ends.t[step]:g}")
-                elif (ends.t[step] - crossing.t[0]) / h[step] > 0:
+                if ends.t[step] == end[step] or (ends.t[step] - crossing.t[0]) / h[step] > 0:
                     yield crossing
 
     def _between(self, t: Array, points: Array) -> Iterator[Crossing]:
@@ -127,7 +149,7 @@ class Switches:
             if not (np.abs(crossing.rates[1] - crossing.rates[0]) <= least).all():
                 yield crossing
 
-    def _next_bracket(self, path: Any, low: float) -> tuple[float, float] | None:
+    def _next_bracket(self, path: Path, low: float) -> tuple[float, float] | None:
         high = 1.0
         for _ in range(ROUNDS):
             found = self._sides(*path(x := np.linspace(low, high, SECTIONS + 1)))
@@ -140,28 +162,25 @@ class Switches:
         points = np.array([self._kernel.point(*each, 0.0) for each in zip(t, y, strict=True)])
         if has_constraints(self._job.problem) and not np.ptp(self._sides(t, points[:, Y]), axis=1).any():
             raise CannotFollow(f"a switch on an algebraic unknown turns at t={t[0]:g}")
-        return Crossing(t, y, points[:, F], points[0, F] if velocity is None else velocity)
+        return Crossing(t, y, points[:, F], points[0, F] if velocity is None else velocity, self._sides(t, y))
 
     def jump(self, crossing: Crossing, sensitivities: Array) -> Array:
         """What the `sensitivities` gain there. A switch that only follows another's jump has no time of its own."""
-        nodes, (before, after) = self._trace.program.nodes, self._sides(crossing.t, crossing.y).T
-        turning, moves, shifts = (
-            set(self._owners[before != after].tolist()),
-            with_flow(sensitivities, crossing.velocity),
-            [],
-        )
-        for index in (k for k in sorted(turning) if turning.isdisjoint(nodes.needed(nodes[k].inputs))):
-            node, level = nodes[index], OPERATIONS[nodes[index].name].level
-            assert level is not None
-            values, changes = tangents(self._trace, self._seeds, node.inputs, crossing.t[0], crossing.y[0], moves)
-            shifted = (
-                value[:, None] + 1j * COMPLEX_STEP * change for value, change in zip(values, changes, strict=True)
-            )
-            of_level = np.broadcast_to(level(*shifted).imag / COMPLEX_STEP, (node.length, moves.shape[1]))
-            shifts.append(time_shifts(of_level[(before != after)[self._owners == index]]))
-        shift = np.concatenate(shifts)
+        nodes, has_turned = self._trace.program.nodes, crossing.has_turned
+        turning, moves = set(self._owners[has_turned].tolist()), with_flow(sensitivities, crossing.velocity)
+        leading = [k for k in sorted(turning) if turning.isdisjoint(nodes.needed(nodes[k].inputs))]
+        changes = [self._level_changes(nodes[k], crossing, moves)[has_turned[self._owners == k]] for k in leading]
+        shift = time_shifts(np.concatenate(changes))
         if not np.isfinite(shift).all():
             raise CannotFollow(f"the solution only touches a switch at t={crossing.t[0]:g}")
         if (np.ptp(shift, axis=0) > ALIKE * np.abs(shift).max(axis=0)).any():
             raise CannotFollow(f"several switches turn at t={crossing.t[0]:g}, and would not with other parameters")
         return np.outer(crossing.rates[0] - crossing.rates[1], shift[0])
+
+    def _level_changes(self, node: Node, crossing: Crossing, moves: Array) -> Array:
+        """A row for each element of a switch, and a column for each of the `moves`."""
+        level = OPERATIONS[node.name].level
+        assert level is not None
+        values, changes = tangents(self._trace, self._seeds, node.inputs, crossing.t[0], crossing.y[0], moves)
+        shifted = (value[:, None] + 1j * COMPLEX_STEP * change for value, change in zip(values, changes, strict=True))
+        return np.broadcast_to(level(*shifted).imag / COMPLEX_STEP, (node.length, moves.shape[1]))
