@@ -154,7 +154,7 @@ def solve(
     where = checked_where(method, client, workers, grain, placement)
     times = None if t_eval is None else checks.vector("t_eval", t_eval)
     parameters = checked_parameters(problem, sensitivities)
-    kept = dense_output, events, keep_levels, output is not None, parameters and parameters.shapes
+    kept = dense_output, events, keep_levels, output is not None, parameters.shapes if parameters else None
     request = checked_request(problem, method, steps, times, *kept)
     if threads is not None:
         threads = checks.integer("threads", threads, 1)

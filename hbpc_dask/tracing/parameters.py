@@ -23,8 +23,8 @@ BESIDE = 1e-12
 EXACT = frozenset({"add", "subtract", "multiply", "divide", "negative", "sqrt", "fmod", "remainder", "single"})
 EXACT |= {"guarded", "where", "maximum", "minimum", "absolute"}
 """IEEE 754 fixes the results of these operations."""
-_SIDES: dict[str, Callable[..., Any]] = {"equal": lambda f, *x: f("equal", *x), "absolute": lambda f, x: np.sign(x)}
-"""At one point, these operations have the derivative of neither side."""
+_SIDES = {"equal": np.equal, "absolute": np.sign}
+"""At one point, these operations have the derivative of neither side. So that point is a side of its own."""
 
 
 class MemberArgs(tuple[Any, ...]):
@@ -136,10 +136,10 @@ def is_on_a_threshold(traced: Trace, count: int) -> bool:
     wanted = nodes.needed(x for k in indices for x in nodes[k].inputs)
     values = Values(traced._replace(numbers=numbers), np.zeros(3), np.zeros((3, traced.program.size)), wanted)
     for node in map(nodes.__getitem__, indices):
-        side = _SIDES.get(node.name) or OPERATIONS[node.name].side
-        assert side is not None
+        own_side: Any = OPERATIONS[node.name].side
+        side = _SIDES.get(node.name) or functools.partial(own_side, values.apply)
         with np.errstate(all="ignore"):
-            if np.ptp(np.nan_to_num(side(values.apply, *[values[x] for x in node.inputs])), axis=1).any():
+            if np.ptp(np.nan_to_num(1.0 * side(*[values[x] for x in node.inputs])), axis=1).any():
                 return True
     return False
 

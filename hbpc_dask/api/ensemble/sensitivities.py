@@ -32,7 +32,7 @@ def checked_shapes(common: Problem, members: Members, names: Any) -> Shapes | No
         except Exception as error:
             errors.append(error)
         else:
-            return parameters and parameters.shapes
+            return parameters.shapes if parameters else None
     raise errors[0]
 
 

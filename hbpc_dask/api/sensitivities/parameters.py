@@ -127,7 +127,7 @@ class Parameters:
         own, make = self.problem, maker_of(self.problem)
         assert make is not None
         others = {
-            name: _like(self.by_name[name].given, values[self.spans[name]])
+            str(name): _like(self.by_name[name].given, values[self.spans[name]])
             for name in self._changed(Source.MAKER, values)
         }
         made = checked_problem(make(**made_with(own) | others))

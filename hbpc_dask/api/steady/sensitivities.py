@@ -10,7 +10,7 @@ import contextlib
 import dataclasses
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -95,8 +95,9 @@ class _Replay:
         parameters, (start, end) = self._parameters.taken_over(leg.problem, self._last), leg.problem.t_span
         count = stretches.MOST_KEPT // (10 * self._sizes.size * parameters.values.size)
         times = stretches.sample_times(start, end, min(max(count, stretches.SAMPLES), MOST_SAMPLES))
+        options: dict[str, Any] = leg.options | {"sensitivities": parameters}
         with contextlib.nullcontext() if self._last is None else filtered_here("ignore", ZeroSensitivities):
-            stretch = solve(leg.problem, **leg.options | {"t_eval": times, "sensitivities": parameters})
+            stretch = solve(leg.problem, t_eval=times, **options)
         self._run.stats.append(stretch.stats)
         if stretch.stats.sensitivities == "differences":
             self.why_differences = stretch.stats.sensitivities_reason

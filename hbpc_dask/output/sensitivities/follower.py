@@ -33,8 +33,7 @@ class Follower:
         self._switches = moving_switches(job, integrator.kernel, job.directions.seeds)
         self._triggers = Triggers(job, job.directions) if job.triggers else None
         self._shape, self._is_dae = job.directions.start.shape, has_constraints(job.problem)
-        self._crossed: Crossing | None = None
-        """The last that the sensitivities have passed."""
+        self._crossings: dict[int, list[Crossing]] = {}
         self._after: list[Array] = []
         self._events: list[Array] = []
 
@@ -65,8 +64,10 @@ class Follower:
         values, stops = integrator.take_steps(steps, ends.t, times), list[Stop]()
         if self._triggers and log is not None and len(log):
             self._triggers.compare(log)
-        for crossing in self._switches.inside(steps, ends) if self._switches else ():
-            stops.append(Stop(crossing.t[0], functools.partial(self._cross, crossing)))
+        self._crossings = self._switches.inside(steps) if self._switches else {}
+        for step, crossings in self._crossings.items():
+            reached = (each for each in crossings if way * each.t[0] <= way * ends.t[step])  # A root may cut the step.
+            stops += [Stop(each.t[0], functools.partial(self._cross, each)) for each in reached]
         if self._switches or log is not None:
             stops += self._stops(steps, ends, np.zeros((0, STATE)) if log is None else log)
         for stop in sorted(stops, key=lambda stop: way * stop.t):
@@ -77,7 +78,7 @@ class Follower:
 
     def _take_up(self, carried: Carried) -> None:
         self._integrator.take_up(carried)
-        self._after, self._events, self._crossed = [], [], None
+        self._after, self._events, self._crossings = [], [], {}
 
     def _followed(self, values: Array) -> Followed:
         (n, count), carried = self._shape, self._integrator.carried()
@@ -90,8 +91,8 @@ class Follower:
         """At the events' roots, and then at the ends of those steps that have a reset or a breakpoint."""
         job, kinds, jumps = self._job, log[:, KIND], {}
         is_in_jump = np.zeros(len(log), bool)
-        for first, last in zip(np.flatnonzero(kinds == CUT), np.flatnonzero(kinds == AFTER), strict=False):
-            jumps[int(log[first, OWNER])], is_in_jump[first:last] = log[first : last + 1], True
+        for cut, after in zip(np.flatnonzero(kinds == CUT), np.flatnonzero(kinds == AFTER), strict=False):
+            jumps[int(log[cut, OWNER])], is_in_jump[cut:after] = log[cut : after + 1], True
         for row in log[(kinds >= 0) & ~is_in_jump]:
             step = int(row[OWNER])
             h, end = steps.times[step, 1], ends.t[step]
@@ -106,19 +107,25 @@ class Follower:
 
     def _cross(self, crossing: Crossing) -> None:
         assert self._switches is not None
-        values, self._crossed = self._integrator.values, crossing
+        values = self._integrator.values
         self._integrator.jump_to(values + self._switches.jump(crossing, values))
 
-    def _rate_at_root(self, t: float, h: float, y: Array) -> Array:
-        """If the root lies on a switch, it is that of the side which the sensitivities have."""
-        if crossing := self._switches and self._switches.at_root(t, h, y):
-            has_crossed = self._crossed is not None and crossing.is_same_as(self._crossed, h)
-            return np.asarray(crossing.rates[int(has_crossed)])
-        return self._integrator.own_rate(t, y)
+    def _rate_at_root(self, rows: Array, t: float, h: float) -> Array:
+        """That of the state in the first of these `rows` of the log.
+
+        In a step in which the right side jumps, a root's state may lie on either side of a switch that has the same
+        function. The rate must be that of the side which the sensitivities have.
+        """
+        assert self._triggers is not None
+        in_step = self._crossings.get(int(rows[0, OWNER]), ())
+        if not (on_root := [each for each in in_step if self._triggers.has_root_on(each, rows, h)]):
+            return self._integrator.own_rate(t, rows[0, STATE:])
+        passed = [each for each in on_root if (t - each.t[0]) / h >= 0]  # A sign turns twice: to zero, and from it.
+        return np.asarray(passed[-1].rates[1] if passed else on_root[0].rates[0])
 
     def _at_event(self, row: Array, h: float) -> None:
         assert self._triggers is not None
-        rate = self._rate_at_root(row[TIME], h, row[STATE:])
+        rate = self._rate_at_root(row[None], row[TIME], h)
         self._events.append(self._triggers.at_event(row, h, self._integrator.values, rate))
 
     def _at_end(self, rows: Array | None, last: float, first: float, h: float, crossing: Crossing | None) -> None:
@@ -136,7 +143,7 @@ class Follower:
     def _reset(self, rows: Array, last: float, first: float, h: float) -> None:
         assert self._triggers is not None
         integrator = self._integrator
-        own_rate = functools.cache(functools.partial(self._rate_at_root, last, h, rows[0, STATE:]))
+        own_rate = functools.cache(functools.partial(self._rate_at_root, rows, last, h))
         instant = Instant(
             h, own_rate, functools.partial(integrator.rate_at, last), functools.partial(self._mended, first)
         )

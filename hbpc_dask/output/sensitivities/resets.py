@@ -7,21 +7,23 @@ derivatives. The sensitivities after it are the result, less the new rate times 
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from hbpc_dask.core.checks import Array
+from hbpc_dask.method.control import smallest_step
 from hbpc_dask.method.events.tables import KIND, STATE, TIME
-from hbpc_dask.output.events.triggers import compare_log
+from hbpc_dask.output.events.triggers import compare_log, value_of
 from hbpc_dask.output.request import JobLike
 from hbpc_dask.output.sensitivities.directions import CannotFollow, Directions
-from hbpc_dask.output.sensitivities.switches import time_shifts, with_flow
+from hbpc_dask.output.sensitivities.switches import BOTH_SIDES, Crossing, time_shifts, with_flow
 from hbpc_dask.tracing.tangents import tangents
 
 COINCIDING = 1e-6
-"""A reset that follows another has a root of its own if that lies within this share of the step. Chosen."""
+"""A root within this share of a step from a reset, or from where a switch turns, lies at that very time. Chosen."""
 
 
 class Instant(NamedTuple):
@@ -48,6 +50,13 @@ class Triggers:
         """Raise `Mismatch` unless the trace is the functions in these rows. The recorder sees to the job's own."""
         if self._trace is not self._job.trigger_trace:
             compare_log(self._job.problem, self._triggers, self._trace, log, (log[:0, TIME], log[:0, STATE:]), len(log))
+
+    def has_root_on(self, crossing: Crossing, rows: Array, h: float) -> bool:
+        """Whether the function of any trigger in these `rows` of the log passes zero where a switch turns."""
+        shifts = np.copysign(COINCIDING * abs(h) + smallest_step(crossing.t[0]), h) * BOTH_SIDES
+        sides = list(zip(crossing.t + shifts, crossing.y + np.outer(shifts, crossing.velocity), strict=True))
+        rooted = (self._triggers[kind] for kind in rows[:, KIND].astype(int) if kind >= 0 and self._triggers[kind].when)
+        return any(math.prod(value_of(self._job.problem, each, t, y) for t, y in sides) <= 0 for each in rooted)
 
     def at_event(self, row: Array, h: float, sensitivities: Array, rate: Array) -> Array:
         """Those of the time and of the state, for a `row` of the log."""

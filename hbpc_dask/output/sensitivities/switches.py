@@ -6,6 +6,7 @@ a threshold, so dτ is minus the level's change at a fixed time, over its rate.
 
 from __future__ import annotations
 
+import collections
 import functools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -19,7 +20,7 @@ from hbpc_dask.method.point import F_DOT, F, Y
 from hbpc_dask.method.stages.protocol import Kernel
 from hbpc_dask.output.request import JobLike
 from hbpc_dask.output.sensitivities.directions import CannotFollow
-from hbpc_dask.output.steps import Accepted, Ends
+from hbpc_dask.output.steps import Accepted
 from hbpc_dask.tracing.operations import OPERATIONS
 from hbpc_dask.tracing.program import ID, Node, Program
 from hbpc_dask.tracing.switches import sides
@@ -32,8 +33,6 @@ NO_JUMP = 1e-9
 """Across that, a right side that is continuous changes by less than this share of its change from stage to stage."""
 ALIKE = 1e-6
 """Switches that turn together must move alike to this share. Chosen."""
-ON_SWITCH, ROOT_ROUNDING = 1e-6, 100
-"""A root lies on a switch that turns within this share of the step, or within so many smallest steps. Chosen."""
 COMPLEX_STEP = 1e-150
 BOTH_SIDES = np.array([-1.0, 1.0])
 
@@ -50,16 +49,6 @@ class Crossing(NamedTuple):
     """The state's on either side."""
     velocity: Array
     """That with which it arrives."""
-    sides: Array
-    """Those of each switch, before and after."""
-
-    @property
-    def has_turned(self) -> Array:
-        return np.asarray(self.sides[:, 0] != self.sides[:, 1])
-
-    def is_same_as(self, other: Crossing, h: float) -> bool:
-        """Whether the `other` one has turned the same switches in a step of size h."""
-        return abs(other.t[0] - self.t[0]) <= abs(h) and bool((other.sides == self.sides)[self.has_turned].all())
 
 
 @functools.lru_cache(maxsize=16)
@@ -99,7 +88,6 @@ class Switches:
         self._job, self._kernel, self._seeds, self._indices = job, kernel, seeds, indices
         self._trace = job.trace._replace(program=rolled(job.trace.program))
         self._owners = np.repeat(indices, [self._trace.program.nodes[k].length for k in indices])
-        self._is_of_state = np.isin(self._owners, self._trace.program.switches[1])
 
     def _sides(self, t: Array, y: Array) -> Array:
         return np.nan_to_num(sides(self._trace, t, y, self._indices))
@@ -109,17 +97,8 @@ class Switches:
         t_both, y_both = t + np.copysign(smallest_step(t), h) * BOTH_SIDES, np.array([y, y])
         return self._crossing(t_both, y_both, None) if np.ptp(self._sides(t_both, y_both), axis=1).any() else None
 
-    def at_root(self, t: float, h: float, y: Array) -> Crossing | None:
-        """That of the switches on the state which turn where a trigger has this root, if any do."""
-        if not self._is_of_state.any():
-            return None
-        shifts = np.copysign(max(ON_SWITCH * abs(h), ROOT_ROUNDING * smallest_step(t)), h) * BOTH_SIDES
-        t_both, y_both = t + shifts, y + np.outer(shifts, self._kernel.point(t, y, 0.0)[F])
-        has_turned = np.ptp(self._sides(t_both, y_both), axis=1)[self._is_of_state].any()
-        return self._crossing(t_both, y_both, None) if has_turned else None
-
-    def inside(self, steps: Accepted, ends: Ends) -> Iterator[Crossing]:
-        """Those between the stages of these steps, in order, up to where a root cuts a step."""
+    def inside(self, steps: Accepted) -> dict[int, list[Crossing]]:
+        """Those between the stages of these steps, by step and in order."""
         (start, h, end), (count, s) = steps.times.T, steps.points.shape[:2]
         t = start[:, None] + h[:, None] * np.linspace(0, 1, s)
         for column, edge, way in ((0, start, h), (-1, end, -h)):
@@ -127,10 +106,10 @@ class Switches:
             nudge = np.minimum(smallest_step(1.0) * np.abs(edge) + smallest_step(0.0), 0.25 * np.abs(h))
             t[:, column] = edge + is_breakpoint * np.copysign(nudge, way)
         found = self._sides(t.ravel(), steps.points[:, :, Y].reshape(t.size, -1)).reshape(-1, count, s)
+        crossings = collections.defaultdict[int, list[Crossing]](list)
         for step, stage in np.argwhere(np.diff(found).any(axis=0)).tolist():
-            for crossing in self._between(t[step, stage : stage + 2], steps.points[step, stage : stage + 2]):
-                if ends.t[step] == end[step] or (ends.t[step] - crossing.t[0]) / h[step] > 0:
-                    yield crossing
+            crossings[step] += self._between(t[step, stage : stage + 2], steps.points[step, stage : stage + 2])
+        return crossings
 
     def _between(self, t: Array, points: Array) -> Iterator[Crossing]:
         """The path leaves the first stage as Taylor's series does, which no later jump has touched."""
@@ -162,11 +141,11 @@ class Switches:
         points = np.array([self._kernel.point(*each, 0.0) for each in zip(t, y, strict=True)])
         if has_constraints(self._job.problem) and not np.ptp(self._sides(t, points[:, Y]), axis=1).any():
             raise CannotFollow(f"a switch on an algebraic unknown turns at t={t[0]:g}")
-        return Crossing(t, y, points[:, F], points[0, F] if velocity is None else velocity, self._sides(t, y))
+        return Crossing(t, y, points[:, F], points[0, F] if velocity is None else velocity)
 
     def jump(self, crossing: Crossing, sensitivities: Array) -> Array:
         """What the `sensitivities` gain there. A switch that only follows another's jump has no time of its own."""
-        nodes, has_turned = self._trace.program.nodes, crossing.has_turned
+        nodes, has_turned = self._trace.program.nodes, np.ptp(self._sides(crossing.t, crossing.y), axis=1) > 0
         turning, moves = set(self._owners[has_turned].tolist()), with_flow(sensitivities, crossing.velocity)
         leading = [k for k in sorted(turning) if turning.isdisjoint(nodes.needed(nodes[k].inputs))]
         changes = [self._level_changes(nodes[k], crossing, moves)[has_turned[self._owners == k]] for k in leading]
