@@ -126,7 +126,7 @@ def prepare(
 
     def job_for(problem: Problem, traced: Trace | None, reason: str, atol: Array | None = None) -> Job:
         own = tolerance if atol is None else tolerance._replace(atol=atol)
-        route, traced = choose_route(problem, method, count, backend, traced, reason)
+        route, traced = choose_route(problem, method, count, "compiled" if needs_trace else backend, traced, reason)
         check_trace(traced, route.reason)
         known = traced if found.are_all else None
         accuracy = _accuracy(problem, method, own, count is None, known, not for_scipy)

@@ -20,7 +20,6 @@ from hbpc_dask.api.outcome import raise_failure, solution_of, warn_if_damped, wa
 from hbpc_dask.api.prepare import checked_method, checked_problem, prepare
 from hbpc_dask.api.progress import ProgressBar, check_progress, wants_bar
 from hbpc_dask.api.provenance import describe
-from hbpc_dask.api.route import BACKENDS
 from hbpc_dask.api.sensitivities.names import checked_parameters
 from hbpc_dask.api.trust import stop_trusting
 from hbpc_dask.cluster.current import NO_CLIENT
@@ -167,10 +166,9 @@ def solve(
         return plain()
     from hbpc_dask.api.sensitivities.run import Ways, with_sensitivities
 
-    checks.choice("backend", backend, BACKENDS)
-    traced = functools.partial(
-        prepare, method=method, steps=steps, request=request, backend="compiled", needs_trace=True
-    )
+    def traced(problem: Problem) -> Job:
+        return _on_threads(prepare(problem, method, steps, request, backend, needs_trace=True), threads)
+
     same: dict[str, Any] = {"n_steps": n_steps, "dt": dt, "max_step": max_step, "breakpoints": breakpoints}
     same |= {"events": events, "client": where.client or NO_CLIENT, "backend": backend, "threads": threads}
     other = functools.partial(solve, method=given_method, progress=False, **same)
@@ -213,6 +211,12 @@ def _check_paths(output: Any, checkpoint: Any, report: Any) -> None:
         raise ValueError("report would overwrite checkpoint: give them different paths")
 
 
+def _on_threads(job: Job, threads: int | None) -> Job:
+    job.threads = threads
+    job.cores = None if current_worker() is None else 1  # Its other threads may be running other tasks.
+    return job
+
+
 def _run(
     where: Where,
     threads: int | None,
@@ -226,9 +230,8 @@ def _run(
     finish: Finish | None = None,
 ) -> Solution:
     """Raises `Mismatch` if the job's machine code turns out not to be the user's functions."""
-    problem, method, run_state, job.threads = job.problem, job.method, RunState(job), threads
+    problem, method, run_state = job.problem, job.method, RunState(_on_threads(job, threads))
     job.is_checkpointed = checkpoint is not None
-    job.cores = None if current_worker() is None else 1  # Its other threads may be running other tasks.
 
     def solution() -> Solution:
         plan = venue.plan

@@ -84,6 +84,11 @@ class Recorder:
             self.listener(steps)
         return found.restart if found and not at_event else None
 
+    @property
+    def threads(self) -> int:
+        """So many share the sensitivities."""
+        return self._follower.threads if self._follower else 1
+
     def _follow(self, steps: Accepted, ends: Ends, found: Found | None) -> Followed:
         self._follower = self._follower or self.job.follower()
         times = ends.t if self.request.t_eval is None else self.request.t_eval[slice(*self._due(ends))]

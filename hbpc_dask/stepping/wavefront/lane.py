@@ -184,7 +184,8 @@ class CompiledLane(CompiledLevels):
             while not lane.has_ended and self._go_on(started + seconds, logs):
                 yield
         steps = range(min(first, lane.last_number + 1), lane.last_number + 1)
-        effort = self._timing.effort(self.levels, steps, started, self._iterations_by_level(), self.kernel.threads)
+        threads = max(self.kernel.threads, self.recorder.threads)
+        effort = self._timing.effort(self.levels, steps, started, self._iterations_by_level(), threads)
         outcome = LaneOutcome(effort, self._window_ends(), has_ended=lane.has_ended)
         if not self.levels.start:
             outcome.stepper = Stepper(self.stepper.control if lane.has_ended else self._kept_control)

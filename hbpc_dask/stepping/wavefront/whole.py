@@ -37,7 +37,7 @@ class WholeWavefront(CompiledLevels):
             logs = self._window(tries, started + seconds)
         ended, iterations = time.time(), self._iterations_by_level()
         shares = (ended - started) / max(sum(iterations.tolist()), 1) * iterations
-        steps, threads = range(first, self.progress.n_steps), self.kernel.threads
+        steps, threads = range(first, self.progress.n_steps), max(self.kernel.threads, self.recorder.threads)
         effort = Effort(self.levels, steps, started, ended, 0.0, shares, iterations, NO_BLOCKS, 0.0, 0.0, threads)
         outcome = LaneOutcome(effort, self._ends_by_level(), self.stepper.copy(), self.progress.copy())
         outcome.chunk = self.recorder.take()
