@@ -76,8 +76,9 @@ def _begin(w: Workspace) -> None:
     if not w.gauss_seidel and w.active & ~w.predictors:
         for l in range(1, w.s):
             _corrector(w, l, w.rests + l * w.n)
-    skipped = 0 if w.needs_base_terms else 2
-    copy_rows(w, w.points.packs + skipped * w.n, w.base.packs + skipped * w.n, ROWS - skipped)
+    if not IS_LINEARISED:  # There the base is the first point.
+        skipped = 0 if w.needs_base_terms else 2
+        copy_rows(w, w.points.packs + skipped * w.n, w.base.packs + skipped * w.n, ROWS - skipped)
 
 
 @inline

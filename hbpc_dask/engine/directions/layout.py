@@ -15,17 +15,21 @@ from hbpc_dask.functions.compiled.state import Point
 from hbpc_dask.jit.language.basics import inline, jit
 from hbpc_dask.jit.language.packs import EVERY_SLOT
 from hbpc_dask.jit.language.records import struct_reader
+from hbpc_dask.jit.threads.loops import copy_rows
 
 SLOTS, TOGETHER = in_slots.SLOTS, 1
 HAS_MEMBERS, HAS_EVENTS, CONDENSES, PAUSES = False, False, False, False
 functions, linear, workspace_at = linearised, solving, struct_reader(DirectionWorkspace)
 across, largest_across, blocks_of = in_slots.across, in_slots.largest_across, in_slots.blocks_of
-begin_block, guess, end_stage, keep_totals = (
-    in_slots.begin_block,
-    in_slots.guess,
-    in_slots.end_stage,
-    in_slots.keep_totals,
-)
+begin_block, end_stage, keep_totals = in_slots.begin_block, in_slots.end_stage, in_slots.keep_totals
+
+
+@inline
+def guess(w: DirectionWorkspace, first: int, end: int) -> None:
+    """It is the stage before. Taylor's step from there would carry stiff noise along."""
+    point, before = w.point, w.point[-1]
+    for i in range(first, end):
+        point.Y[i], point.I[i] = before.Y[i], before.I[i]
 
 
 @inline
@@ -57,8 +61,9 @@ def take_update(w: DirectionWorkspace) -> None:
     for i in range(w.n):
         of_state, of_term = stage.residual(point, terms, base, rest, alpha, beta, i)
         update.Y[i] = g.Y[i] = of_state
-        update.W[i] = g.W[i] = of_term
+        update.W[i] = of_term
     if w.has_mass:
+        copy_rows(w, g.W, update.W, 1)
         linearised.times_mass(w.calls, g.Y, update.Y)
         linearised.times_mass(w.calls, g.W, update.W)
         for i in range(w.n):

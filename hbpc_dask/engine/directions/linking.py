@@ -77,7 +77,7 @@ def _blueprint(code: LinearisedCode, n: int) -> Blueprint:
         "forcings": (STAGES + 1, rows, width),
         "auxiliary": (rows - code.matrix["auxiliary_row"], width),
     }
-    values = {"n": n, "unknowns": n, "active": (1 << width) - 1, "slot": ALL_MEMBERS, "needs_base_terms": False}
+    values = {"n": n, "unknowns": n, "active": (1 << width) - 1, "slot": ALL_MEMBERS}
     values |= method_values(METHOD, True) | code.matrix
     return Blueprint((DirectionWorkspace, Linearised, DirectionMatrix), shapes, values)
 
