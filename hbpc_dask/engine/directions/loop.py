@@ -57,7 +57,7 @@ def _go_on(f: Following) -> int:
     step_size = f.times[3 * f.step + 1]
     end = f.ends[f.step] if (f.stop - f.ends[f.step]) / step_size > 0 else f.stop
     left, longest, shortest = end - f.t, f.longest * abs(step_size), tuning.SHORTEST * control.smallest_step(f.t)
-    count = abs(left) / max(longest, shortest)
+    count = abs(left) / max(longest, shortest) - (0.0 if f.tries else tuning.STRETCH)
     part_end = end if count <= 1 else f.t + left / np.ceil(count)
     f.h, f.is_shortest = part_end - f.t, min(longest, abs(left)) <= shortest
     error = _try_with_outputs(f, part_end)

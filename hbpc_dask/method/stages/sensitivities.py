@@ -17,10 +17,13 @@ LEVELS = 8
 """A part has at most so many, as a step of that method has."""
 SETTLED = 2.0
 """A correction of fewer tolerances is the last. Measured."""
-ALLOWED = 50.0
+ALLOWED = 30.0
 """A part's estimates may be so many tolerances. They are of lower order, so its errors come to a few. Measured."""
 DOUBT_SHARE = 0.1
 """In one part, σ is at least this share of what an error of `atol` in the state would make of it. Measured."""
+STRETCH = 0.4
+"""A step is first tried in so many parts fewer than the control asks for, since one more costs as much as a rejection.
+Measured."""
 PULSE_ERROR = 100.0
 """A part that may hide a pulse counts as having this error, which halves it."""
 FIXED_RTOL, FIXED_SETTLED = 1e-8, 1e-4
