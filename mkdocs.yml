@@ -42,6 +42,7 @@ nav:
       - how-to/resets.md
       - how-to/fields.md
       - how-to/ensembles.md
+      - how-to/sensitivities.md
       - how-to/choosing.md
       - how-to/planning.md
       - how-to/dask-clusters.md
@@ -68,4 +69,5 @@ nav:
       - benchmarks/pdes.md
       - benchmarks/daes.md
       - benchmarks/resets.md
+      - benchmarks/sensitivities.md
       - benchmarks/clusters.md

@@ -6,6 +6,7 @@
 As a script it fits two rates to noisy data, and draws how uncertain the fitted curve is. That needs Matplotlib.
 """
 
+import functools
 import sys
 
 import numpy as np
@@ -26,18 +27,21 @@ def problem(binding=3e3, turnover=2.0):
 
 def product(logarithms, times):
     """A row of the product's values for each row of the rates' logarithms."""
-    return hb.solve_many(problem(), args=np.exp(logarithms), t_eval=times, rtol=1e-10).y[:, 3]
+    return hb.solve_many(problem(), args=np.exp(logarithms), t_eval=times).y[:, 3]
 
 
 def fit(times, measured, noise, guess):
     """The rates' logarithms, and their covariance."""
     from scipy.optimize import least_squares
 
-    def jacobian(x, step=1e-4):
-        above, below = np.split(product(x + step * np.vstack([np.eye(2), -np.eye(2)]), times), 2)
-        return (above - below).T / (2 * step * noise)
+    @functools.lru_cache(maxsize=1)
+    def misfit(*logarithms):
+        values = dict(zip(["binding", "turnover"], np.exp(logarithms), strict=True))
+        solution = hb.solve(problem(**values), t_eval=times, sensitivities=list(values))
+        columns = [value * solution.sensitivities[name][3] for name, value in values.items()]
+        return (solution.y[3] - measured) / noise, np.column_stack(columns) / noise
 
-    result = least_squares(lambda x: (product([x], times)[0] - measured) / noise, np.log(guess), jacobian)
+    result = least_squares(lambda x: misfit(*x)[0], np.log(guess), lambda x: misfit(*x)[1])
     return result.x, np.linalg.inv(result.jac.T @ result.jac)
 
 
