@@ -194,7 +194,8 @@ def _take(tables: Any, place: Any) -> Any:
 
 
 def _pow_derivative(f: Any, r: Any, a: Any, b: Any, da: Any, db: Any) -> Any:
-    return f("guarded", b * da, f("pow", a, b - 1)) + f("guarded", r * db, f("log", a))
+    """A whole exponent has a derivative also where rounding has left a zero base negative."""
+    return f("guarded", b * da, f("pow", a, b - 1)) + f("guarded", r * db, f("log", f("absolute", a)))
 
 
 def _trigamma(f: Any, r: Any, x: Any) -> Any:

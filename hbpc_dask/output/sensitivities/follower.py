@@ -107,8 +107,9 @@ class Follower:
 
     def _cross(self, crossing: Crossing) -> None:
         assert self._switches is not None
-        values = self._integrator.values
-        self._integrator.jump_to(values + self._switches.jump(crossing, values))
+        if crossing.jumps:
+            values = self._integrator.values
+            self._integrator.jump_to(values + self._switches.jump(crossing, values))
 
     def _rate_at_root(self, rows: Array, t: float, h: float) -> Array:
         """That of the state in the first of these `rows` of the log.
@@ -118,7 +119,7 @@ class Follower:
         """
         assert self._triggers is not None
         in_step = self._crossings.get(int(rows[0, OWNER]), ())
-        if not (on_root := [each for each in in_step if self._triggers.has_root_on(each, rows, h)]):
+        if not (on_root := [each for each in in_step if each.jumps and self._triggers.has_root_on(each, rows, h)]):
             return self._integrator.own_rate(t, rows[0, STATE:])
         passed = [each for each in on_root if (t - each.t[0]) / h >= 0]  # A sign turns twice: to zero, and from it.
         return np.asarray(passed[-1].rates[1] if passed else on_root[0].rates[0])

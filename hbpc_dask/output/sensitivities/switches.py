@@ -14,10 +14,13 @@ from typing import NamedTuple
 import numpy as np
 
 from hbpc_dask.core.checks import Array
+from hbpc_dask.core.errors import StageFailure
 from hbpc_dask.core.problem import has_constraints
 from hbpc_dask.method.control import smallest_step
-from hbpc_dask.method.point import F_DOT, F, Y
+from hbpc_dask.method.point import F, Y
 from hbpc_dask.method.stages.protocol import Kernel
+from hbpc_dask.output.dense import DenseOutput
+from hbpc_dask.output.pieces import pieces_of
 from hbpc_dask.output.request import JobLike
 from hbpc_dask.output.sensitivities.directions import CannotFollow
 from hbpc_dask.output.steps import Accepted
@@ -31,6 +34,8 @@ SECTIONS, ROUNDS = 32, 8
 """A crossing is cut into so many, so often. That leaves 1e-12 of the time between two stages."""
 NO_JUMP = 1e-9
 """Across that, a right side that is continuous changes by less than this share of its change from stage to stage."""
+FAR = 100.0
+"""Taylor's series misses a stage by far if it does so by more tolerances. Chosen."""
 ALIKE = 1e-6
 """Switches that turn together must move alike to this share. Chosen."""
 COMPLEX_STEP = 1e-150
@@ -49,6 +54,8 @@ class Crossing(NamedTuple):
     """The state's on either side."""
     velocity: Array
     """That with which it arrives."""
+    jumps: bool = True
+    """Whether the state's rate does. That of the sensitivities may anyway, as where a parameter is 0."""
 
 
 @functools.lru_cache(maxsize=16)
@@ -108,25 +115,39 @@ class Switches:
         found = self._sides(t.ravel(), steps.points[:, :, Y].reshape(t.size, -1)).reshape(-1, count, s)
         crossings = collections.defaultdict[int, list[Crossing]](list)
         for step, stage in np.argwhere(np.diff(found).any(axis=0)).tolist():
-            crossings[step] += self._between(t[step, stage : stage + 2], steps.points[step, stage : stage + 2])
+            both, own = slice(stage, stage + 2), Accepted(steps.times[[step]], steps.points[[step]], None)
+            crossings[step] += self._between(t[step, both], steps.points[step, both], own)
         return crossings
 
-    def _between(self, t: Array, points: Array) -> Iterator[Crossing]:
-        """The path leaves the first stage as Taylor's series does, which no later jump has touched."""
+    def _between(self, t: Array, points: Array, step: Accepted) -> Iterator[Crossing]:
+        """Those between two stages of this one `step`.
+
+        The path leaves the first stage as Taylor's series does, which no later jump has touched. If that misses the
+        second by far, no jump has shortened the step, and its dense output serves.
+        """
         length, (y, slope, bend) = t[1] - t[0], points[0, Y:]
         terms = [y, length * slope, 0.5 * length * length * bend]
         terms.append(points[1, Y] - sum(terms))
+        dense = self._dense(step) if self._job.adaptive and self._job.tolerance.norm(terms[-1], y, y) > FAR else None
 
         def path(x: Array) -> tuple[Array, Array]:
-            states = np.vander(x, len(terms), increasing=True) @ terms
-            return np.where(x == 1, t[1], t[0] + x * length), np.where(x[:, None] == 1, points[1, Y], states)
+            times = np.where(x == 1, t[1], t[0] + x * length)
+            states = dense(times).T if dense else np.vander(x, len(terms), increasing=True) @ terms
+            states[x == 0], states[x == 1] = points[:, Y]
+            return times, states
 
         low, least = 0.0, NO_JUMP * np.abs(points[1, F] - slope)
         while bracket := self._next_bracket(path, low):
-            low, velocity = bracket[1], slope + bracket[0] * length * points[0, F_DOT]
+            low, velocity = bracket[1], None if dense else slope + bracket[0] * length * bend
             crossing = self._crossing(*path(np.array(bracket)), velocity)
-            if not (np.abs(crossing.rates[1] - crossing.rates[0]) <= least).all():
-                yield crossing
+            yield crossing._replace(jumps=not (np.abs(crossing.rates[1] - crossing.rates[0]) <= least).all())
+
+    def _dense(self, step: Accepted) -> DenseOutput | None:
+        try:
+            pieces = pieces_of(self._job, self._kernel, step.times, step.points)
+        except StageFailure:
+            return None
+        return DenseOutput(np.append(pieces.starts[0], pieces.ends), pieces.values)
 
     def _next_bracket(self, path: Path, low: float) -> tuple[float, float] | None:
         high = 1.0
