@@ -14,7 +14,7 @@ from hbpc_dask.api.ensemble.times import OwnTimes
 from hbpc_dask.api.prepare import checked_problem, with_fields
 from hbpc_dask.api.provenance import argument_names, known_argument_names
 from hbpc_dask.core.checks import Array
-from hbpc_dask.core.problem import Problem, altered, fields_of
+from hbpc_dask.core.problem import Problem, altered, fields_of, maker_of
 from hbpc_dask.output.events.triggers import functions_of, triggers_of
 from hbpc_dask.tracing.parameters import member_args
 from hbpc_dask.tracing.recording.dtypes import EXACT_BITS
@@ -66,11 +66,13 @@ class Rows:
         own: dict[str, Any] = {"t_span": tuple(self.times.spans[k].tolist())} if self.times else {}
         if self._y0 is not None:
             own["y0"] = self._y0[k].astype(common.y0.dtype).reshape(-1)
+        args = common.args
         if self._columns is not None:
-            own["args"] = [_entry(column, k) for column in self._columns]
-        problem, columns = with_fields(common, **own), enumerate(self._columns or ()) if as_symbols else ()
-        varied = [i for i, column in columns if isinstance(column, np.ndarray) or _is_number(problem.args[i])]
-        return altered(problem, args=member_args(problem.args, varied))
+            args = own["args"] = tuple([_entry(column, k) for column in self._columns])
+        columns = enumerate(self._columns or ()) if as_symbols else ()
+        varied = [i for i, column in columns if isinstance(column, np.ndarray) or _is_number(args[i])]
+        problem = with_fields(common, **own) if maker_of(common) else common
+        return altered(problem, **own | {"args": member_args(args, varied)})
 
     def are_alike(self) -> bool:
         lists = (column for column in self._columns or () if isinstance(column, list))

@@ -11,7 +11,7 @@ import numpy as np
 
 from hbpc_dask.api.arguments.steps import Adaptive, Fixed
 from hbpc_dask.api.sensitivities.parameters import Parameters
-from hbpc_dask.api.sensitivities.quotients import NoValue, of_runs
+from hbpc_dask.api.sensitivities.quotients import NoValue, missed_by_stairs, of_runs
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.errors import refusal
 from hbpc_dask.core.problem import Problem, fields_of
@@ -32,7 +32,7 @@ MOST_MISS = 100.0
 """A quotient gets a warning if it may err by so many times what was aimed at."""
 EXTRAPOLATION = np.array([5.0, -10.0, 10.0, -5.0, 1.0])
 """The weights of five equally spaced values in the one that goes before them."""
-FOR_FIXED_STEPS = " Fixed steps do not follow the time of a jump, so give rtol."
+FOR_FIXED_STEPS = " If it moves a jump, give rtol, since fixed steps do not follow that."
 
 
 class Outputs(NamedTuple):
@@ -66,22 +66,26 @@ def by_differences(
         except Exception as error:
             raise NoValue(f"with the value {value!r}, {error!s:.200}") from None
 
-    found = np.zeros((*rows.shape, len(parameters.values)))
+    found, centre = np.zeros((*rows.shape, len(parameters.values))), (rows / sizes).ravel()
+    advice = FOR_FIXED_STEPS * isinstance(steps, Fixed)
     for direction, value in enumerate(parameters.values.tolist() if rows.size else ()):
+        function = functools.partial(at, direction)
         try:
-            slopes, error = of_runs(functools.partial(at, direction), value, (rows / sizes).ravel(), noise, wanted)
+            slopes, error = of_runs(function, value, centre, noise, wanted)
         except NoValue as reason:
-            cause = f"{str(reason).removesuffix('.')}.{FOR_FIXED_STEPS * isinstance(steps, Fixed)}"
+            cause = f"{str(reason).removesuffix('.')}.{advice}"
             raise refusal(ValueError(f"There are no sensitivities to {parameters.label(direction)}: {cause}")) from None
-        found[..., direction] = slopes.reshape(rows.shape) * sizes
-        if error > MOST_MISS * wanted and error * np.abs(slopes).max() * (abs(value) or 1.0) > wanted:
-            _warn_of_error(parameters.label(direction), error)
+        found[..., direction], size = slopes.value.reshape(rows.shape) * sizes, np.abs(slopes.value).max()
+        if isinstance(steps, Fixed):  # A jump that moves changes the run only as it passes a stage.
+            error = max(error, missed_by_stairs(function, value, centre, slopes))
+        if size and error > MOST_MISS * wanted * size and error * (abs(value) or 1.0) > wanted:
+            _warn_of_error(parameters.label(direction), error / size, advice)
     return {"sensitivities": found[: len(outputs.t), 1:], "event_sensitivities": found[len(outputs.t) :]}
 
 
-def _warn_of_error(label: str, error: float) -> None:
+def _warn_of_error(label: str, error: float, advice: str) -> None:
     message = f"The sensitivities to {label} come from differences, and may be off by {error:.0e} of their size."
-    warnings.warn(message, RuntimeWarning, stacklevel=depth_of_caller())
+    warnings.warn(message + advice, RuntimeWarning, stacklevel=depth_of_caller())
 
 
 def _sizes(rows: Array, problem: Problem, steps: Fixed | Adaptive) -> Array:

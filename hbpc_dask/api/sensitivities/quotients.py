@@ -25,6 +25,8 @@ MOST_ROUNDS, MOST_GROWTH, MOST_GAP = 7, 1e4, 0.05
 """A run's quotient is tried with so many steps, each at most so many times the last. A larger gap shows a jump."""
 RUN_STEP = 0.3
 """Its first step is this share of the parameter, times the fourth root of the error that is wanted."""
+WIDE_STEP, WIDE_MARGIN = 0.04, 3.0
+"""A staircase shows in a step of this share. The quotient is then off by so many times what its curvature explains."""
 TINY = 0.01
 """A smaller parameter may be added to something, so steps of 1's size are tried too."""
 
@@ -91,8 +93,8 @@ def of_formulas(f: Function, x: float, centre: Array) -> Array:
     raise reason
 
 
-def of_runs(f: Function, x: float, centre: Array, noise: float, wanted: float) -> tuple[Array, float]:
-    """The derivatives of numbers of about 1 with this `noise`, and their error as a share of the largest.
+def of_runs(f: Function, x: float, centre: Array, noise: float, wanted: float) -> tuple[Quotient, float]:
+    """The quotient of numbers of about 1 with this `noise`, and its error.
 
     The step moves until that error is the `wanted` one, or until it turns back. Raises `NoValue`.
     """
@@ -108,7 +110,7 @@ def of_runs(f: Function, x: float, centre: Array, noise: float, wanted: float) -
             size, rounding = float(np.abs(found.value).max()), noise * found.gain
             gap, truncation = found.gap.max(), float(found.truncation(size).max())
             if gap <= MOST_GAP * size + rounding and truncation + rounding < least:
-                best, least = found.value, truncation + rounding
+                best, least = found, truncation + rounding
             if truncation + rounding <= wanted * size:
                 break
             if truncation > rounding:
@@ -122,4 +124,14 @@ def of_runs(f: Function, x: float, centre: Array, noise: float, wanted: float) -
         step, way = step * factor, 1 if factor > 1 else -1
     if best is None:
         raise reason
-    return best, least / size if (size := float(np.abs(best).max())) else 0.0
+    return best, least
+
+
+def missed_by_stairs(f: Function, x: float, centre: Array, narrow: Quotient) -> float:
+    """How far the `narrow` quotient is from the function's trend, if that rises in stairs; otherwise 0."""
+    try:
+        wide = quotient(f, x, centre, WIDE_STEP * (abs(x) or 1.0))
+    except NoValue:
+        return 0.0
+    miss, ratio = float(np.abs(wide.value - narrow.value).max()), narrow.gain / wide.gain
+    return miss if ratio > 1 and miss > WIDE_MARGIN * ratio * ratio * narrow.gap.max() else 0.0
