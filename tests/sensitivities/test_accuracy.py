@@ -75,7 +75,8 @@ def test_random_programs_agree_with_differences_of_scipy(seed, size):
 def chain(size, with_mass=False):
     """Stiff and linear, with ten parameters. Also the sensitivities at t = 1, from the matrix exponential."""
     laplacian = 50.0 * (np.eye(size, k=1) + np.eye(size, k=-1) - 2 * np.eye(size))
-    zones, y0, sinks = np.arange(size) * 10 // size, np.sin(np.pi * np.arange(1, size + 1) / (size + 1)), np.linspace(0.5, 2, 10)
+    zones, sinks = np.arange(size) * 10 // size, np.linspace(0.5, 2, 10)
+    y0 = np.sin(np.pi * np.arange(1, size + 1) / (size + 1))
     mass = plain.mass(size) if with_mass else None
 
     def rates(t, y, sinks):
@@ -176,6 +177,27 @@ def test_a_stiff_nonlinear_problem_follows_the_tolerance():
     problem = hb.Problem(implicit=oregonator, y0=y0, t_span=(0, 60), args=(k,))
     for rtol in (1e-4, 1e-7):
         assert_near(exactly(problem, ["k"], rtol=rtol, atol=rtol, t_eval=times).sensitivities["k"], expected, 10 * rtol)
+
+
+def test_errors_that_outlast_a_spike_get_a_warning():
+    """The reference is from SciPy's Radau on the variational equations, at rtol 1e-8."""
+
+    def van_der_pol(t, y, epsilon):
+        return [y[1], ((1 - y[0] ** 2) * y[1] - y[0]) / epsilon]
+
+    problem = hb.Problem(implicit=van_der_pol, y0=[2, 0], t_span=(0, 2), args=(1e-6,))
+    with pytest.warns(RuntimeWarning, match="sensitivities to epsilon are off by about .* Lower rtol"):
+        exactly(problem, ["epsilon"], rtol=1e-6, t_eval=[2])
+    found = exactly(problem, ["epsilon"], rtol=1e-10, t_eval=[2]).sensitivities["epsilon"]
+    assert found[0, 0] == pytest.approx(412.892, rel=3e-4)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("end", [12, 15, 18, 21, 24])
+def test_sensitivities_that_have_decayed_get_none(end):
+    problem = hb.Problem(implicit=lambda t, y, k: k * (1 - y), y0=[0], t_span=(0, end), args=(1.0,))
+    found = exactly(problem, ["k"], rtol=1e-6, t_eval=[end]).sensitivities["k"]
+    np.testing.assert_allclose(found, end * np.exp(-end), rtol=0, atol=1e-7)
 
 
 @pytest.mark.parametrize("order", [4, 6])

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from hbpc_dask.core.problem import Problem, fields_of
 from hbpc_dask.core.signals import CalledOff
 from hbpc_dask.core.solution import Solution
 from hbpc_dask.core.thread_warnings import depth_of_caller, filtered_here
+from hbpc_dask.method.error_test import Tolerance
 from hbpc_dask.method.events.rules import coincidence
 from hbpc_dask.method.stages.protocol import as_real
 from hbpc_dask.output.chunks import Chunk
@@ -44,16 +45,22 @@ class Outputs(NamedTuple):
     """Whether the time of a reset stands twice."""
 
 
+def finer_tolerances(problem: Problem, tolerance: Tolerance, rtol: float) -> dict[str, Any]:
+    """The options of `solve` for this `rtol`, with `atol` lowered in proportion."""
+    of_state = tolerance.atol[:: tolerance.atol.size // problem.y0.size]
+    return {"rtol": rtol, "atol": rtol / tolerance.rtol * of_state.reshape(fields_of(problem).shape)}
+
+
 def by_differences(
     parameters: Parameters, steps: Fixed | Adaptive, outputs: Outputs, solve: Callable[..., Solution]
 ) -> Chunk:
     """The arrays of a chunk, with the events in their list's order. `solve` has the run's options, but no output."""
     problem, noise, wanted = parameters.problem, FIXED_NOISE, FIXED_ERROR
     if isinstance(steps, Adaptive):
-        rtol, atol = steps.tolerance
+        rtol = steps.tolerance.rtol
         noise = min(max(FINER * rtol, FINEST_RTOL), rtol)
-        wanted, of_state = max(rtol, noise**0.75), atol[:: atol.size // problem.y0.size]
-        solve = functools.partial(solve, rtol=noise, atol=noise / rtol * of_state.reshape(fields_of(problem).shape))
+        wanted = max(rtol, noise**0.75)
+        solve = functools.partial(solve, **finer_tolerances(problem, steps.tolerance, noise))
     rows_of = functools.partial(_rows, outputs, solve, problem.t_span[0])
     rows = rows_of(problem)
     sizes = _sizes(rows, problem, steps)

@@ -15,6 +15,7 @@ from hbpc_dask.api.sensitivities.differences import Outputs, by_differences
 from hbpc_dask.api.sensitivities.exact import exact_job
 from hbpc_dask.api.sensitivities.parameters import Parameters
 from hbpc_dask.api.sensitivities.result import how_found, solution_fields, warn_of_zeros, zeros_in
+from hbpc_dask.api.sensitivities.spikes import check_spikes
 from hbpc_dask.core.errors import CannotCompile
 from hbpc_dask.core.problem import Problem
 from hbpc_dask.core.solution import Solution
@@ -31,7 +32,7 @@ class Ways(NamedTuple):
 
     prepare_traced: Callable[[Problem], Job] | None
     """None if nothing is to be traced."""
-    run: Callable[[Job], Solution]
+    run: Callable[[Job, Finish], Solution]
     run_plain: Callable[[Finish], Solution]
     solve_other: Callable[..., Solution]
     """It solves a neighbouring problem, and keeps no files."""
@@ -43,7 +44,7 @@ def with_sensitivities(parameters: Parameters, steps: Fixed | Adaptive, ways: Wa
         try:
             with parameters.varying():
                 job, unread = exact_job(parameters, ways.prepare_traced)
-            solution = ways.run(job)
+            solution = ways.run(job, functools.partial(check_spikes, parameters, ways.solve_other))
         except (Mismatch, CannotCompile) as cause:
             reason = str(cause)
         else:

@@ -63,9 +63,17 @@ def _do(f: Following, w: DirectionWorkspace, group: int, task: int) -> float:
     if task == OUTPUT_AT_END:
         _write(f, group, last.Y)
     else:
-        copy_rows(w, w.points.packs, last.packs, ROWS)
-        f.scales[group] = f.new_scales[group]
+        _advance(f, w, group)
     return 0.0
+
+
+@inline
+def _advance(f: Following, w: DirectionWorkspace, group: int) -> None:
+    last, peaks = w.points[w.s - 1], f.peaks + group * w.n
+    copy_rows(w, w.points.packs, last.packs, ROWS)
+    for i in range(w.n):
+        peaks[i] = larger(abs(last.Y[i]), peaks[i])
+    f.scales[group] = f.new_scales[group]
 
 
 @inline

@@ -112,7 +112,8 @@ class CompiledDirections:
         self.scales, self.weights = np.zeros(groups * self._width), np.zeros(self.n)
         f.set(team=self._team.address, workspaces=np.array([memory.address for memory in self._memories]))
         f.set(points=self._blocks, scales=self.scales, new_scales=self.scales.copy(), errors=np.zeros(groups))
-        f.set(least_scales=self.scales.copy())
+        self._peaks = aligned_zeros(groups * self.n, self._width).reshape(groups, self.n, self._width)
+        f.set(least_scales=self.scales.copy(), peaks=self._peaks)
         f.set(rtol=equations.tolerance.rtol, atol=equations.tolerance.atol, weights=self.weights)
         f.set(doubts=equations.tolerance.atol * scattered(self.n))
         f.set(breakpoints=equations.breakpoints, state_stages=equations.order // 2)
@@ -190,9 +191,20 @@ class CompiledDirections:
             some = values[..., first : first + self._width]
             packs[group, ..., : some.shape[-1]] = some
 
+    def _out_of_groups(self, packs: Array) -> Array:
+        return np.concatenate(packs, axis=-1)[..., : self.count]
+
+    @property
+    def peaks(self) -> Array:
+        return self._out_of_groups(self._peaks)
+
+    @peaks.setter
+    def peaks(self, values: Array) -> None:
+        self._into_groups(self._peaks, values)
+
     def rows(self, rows: int | slice) -> Array:
         """A copy of these of the sensitivities' point."""
-        return np.concatenate(self._blocks[:, 0, rows], axis=-1)[..., : self.count]
+        return self._out_of_groups(self._blocks[:, 0, rows])
 
     def set_rows(self, rows: int | slice, values: Array) -> None:
         self._into_groups(self._blocks[:, 0, rows], values)

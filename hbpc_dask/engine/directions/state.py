@@ -107,6 +107,7 @@ class Following(Struct):
     sampled_weights: Floats  # Each one's weight in the part at hand.
 
     points: Point  # Each group's block.
+    peaks: Packs  # Each group's largest sensitivities so far, in size.
     rates: Packs  # Each group's rates of the program's numbers.
     n_rates: int  # Each has so many.
     scales: Packs  # Each group's σ so far, as method/stages/sensitivities.py defines it.

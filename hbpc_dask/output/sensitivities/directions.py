@@ -36,6 +36,8 @@ class Carried(NamedTuple):
 
     point: Array
     """The sensitivities with their terms, which are NaN after a jump."""
+    peaks: Array
+    """The largest size of each so far."""
     scales: Array
     """Each direction's σ."""
     weights: Array

@@ -59,12 +59,13 @@ class Integrator:
         point = np.full((ROWS, *directions.start.shape), np.nan)
         point[Y] = directions.start
         scales = tuning.LEAST_SCALE / np.maximum(np.abs(directions.values), 1.0)
-        return Carried(point, scales, 1 / (np.abs(self._job.y0) + atol / rtol), 1.0)
+        return Carried(point, np.zeros_like(directions.start), scales, 1 / (np.abs(self._job.y0) + atol / rtol), 1.0)
 
     def take_up(self, carried: Carried) -> None:
         compiled, is_own, self._carried = self._compiled, carried is self._carried, None
         if not is_own:
             compiled.set_rows(slice(None), carried.point)
+            compiled.peaks = carried.peaks
             compiled.scales[: compiled.count], compiled.weights[:] = carried.scales, carried.weights
             self._struct.set(longest=carried.longest, is_afresh=math.isnan(carried.point[F, 0, 0]), forced=0)
         self._has_arrived = False
@@ -74,7 +75,7 @@ class Integrator:
         if self._struct.is_afresh:
             point[:Y] = point[F:] = np.nan
         scales = compiled.scales[: compiled.count].copy()
-        self._carried = Carried(point, scales, compiled.weights.copy(), self._struct.longest)
+        self._carried = Carried(point, compiled.peaks, scales, compiled.weights.copy(), self._struct.longest)
         return self._carried
 
     @property
