@@ -152,6 +152,14 @@ def test_pulses_that_the_state_does_not_feel(size):
         np.testing.assert_allclose(found, expected, rtol=2e-6)
 
 
+@pytest.mark.parametrize(
+    ("window", "area"), [(lambda x: abs(x) < 0.05, 0.1), (lambda x: np.maximum(0.05 - abs(x), 0), 0.0025)]
+)
+def test_windows_of_the_state_that_it_does_not_feel(window, area):
+    problem = hb.Problem(implicit=lambda t, y, p: 1 + p * window(y - 5.3), y0=[0.0], t_span=(0, 10), args=(0.0,))
+    np.testing.assert_allclose(exactly(problem, ["p"], rtol=1e-7, t_eval=[10]).sensitivities["p"], area, rtol=1e-5)
+
+
 @pytest.mark.timeout(60)
 def test_a_radical_far_below_atol_leaks_no_noise():
     """It is made slowly and lost at once, along two paths. Their rates so matter only by their ratio."""

@@ -67,19 +67,17 @@ def take_doubtful_entries(f: Following) -> None:
 
 @jit
 def may_hide_pulse(f: Following) -> bool:
-    """Whether some entry, at one state, departs from a polynomial in time between the part's stages.
+    """Whether some entry departs from a polynomial between the part's stages, of which the first has its state too.
 
-    The state's steps find the pulses that move the state. One whose height is zero moves only the sensitivities.
+    The state's steps find a pulse, or a narrow window of the state, if it moves the state. One whose height is zero
+    moves only the sensitivities.
     """
     samples, count, nodes, sums = math.ceil(abs(f.h) / f.sampling), 2 * f.s, f.sampling_nodes, f.sums
-    if samples <= f.s - 1:
-        return False
     for j in range(f.n_sampled):
         largest = tuning.FINEST
         for l in range(1, f.s):
             largest = max(largest, abs(f.stages[l].entries[f.sampled[j]]))
-        f.sampled_weights[j] = f.sampled_signs[j] / (tuning.ALLOWED * max(f.rtol, tuning.ROUNDING) * largest)
-    _set_point(f, f.stages[f.s // 2], 0.0)
+        f.sampled_weights[j] = f.sampled_signs[j] / (f.allowed * max(f.rtol, tuning.ROUNDING) * largest)
     for j in range(count):
         sums[j] = _weighted_sum(f, nodes[j])
     for k in range(1, count):  # Divided differences
@@ -94,10 +92,27 @@ def may_hide_pulse(f: Following) -> bool:
     return False
 
 
+@inline
+def _interpolate_state(f: Following, fraction: float) -> None:
+    """Give the routine the state at this fraction of the part, by Lagrange's formula for its stages."""
+    state, first, x = offset(f.values, f.state), state_of(f, f.stages), fraction * (f.s - 1)
+    for i in range(f.n):
+        state[i] = first[i]
+    for l in range(1, f.s):
+        above, below, other = 1.0, 1.0, state_of(f, f.stages[l])
+        for k in range(f.s):
+            if k != l:
+                above, below = above * (x - k), below * (l - k)
+        weight = above / below
+        for i in range(f.n):
+            state[i] += weight * (other[i] - first[i])
+
+
 @jit
 def _weighted_sum(f: Following, fraction: float) -> float:
     """That of the sampled entries, each in its allowed departures, at this fraction of the part."""
     values, places, sampled, weights, total = f.values, f.places, f.sampled, f.sampled_weights, 0.0
+    _interpolate_state(f, fraction)
     _run(f, f.t + fraction * f.h)
     for j in range(f.n_sampled):
         total += weights[j] * values[places[sampled[j]]]

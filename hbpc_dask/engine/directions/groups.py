@@ -148,7 +148,7 @@ def _try(f: Following, w: DirectionWorkspace, group: int) -> float:
     _set_tolerances(f, w, group, last.Y)
     w.change[0] = mean_square(w, w.rise)
     find_errors(w)
-    return _worst(w.errors[0]) / tuning.ALLOWED
+    return _worst(w.errors[0]) / f.allowed
 
 
 @inline
@@ -167,7 +167,7 @@ def _output_inside(f: Following, w: DirectionWorkspace, group: int) -> float:
         if change <= f.settled:
             break
     _write(f, group, point.Y)
-    return math.sqrt(change) / tuning.ALLOWED
+    return math.sqrt(change) / f.allowed
 
 
 @inline

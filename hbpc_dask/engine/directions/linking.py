@@ -60,6 +60,8 @@ class Equations(NamedTuple):
     """That of the state's stages."""
     tolerance: Tolerance
     breakpoints: Array
+    sampling: float
+    """The coefficients are sampled at most so far apart in time."""
 
 
 def load_units(traced: Trace, seeds: Seeds) -> None:
@@ -104,7 +106,7 @@ class CompiledDirections:
         self.struct = f = Following(n=self.n, s=STAGES, directions=self.count, groups=groups, threads=self.threads)
         self.kernel = self._link_kernel(equations, threads if self.threads == 1 else 1)
         self._link_jacobian(traced, seeds)
-        self._link_sampling(equations.accuracy.sampling)
+        self._link_sampling(equations.sampling)
         self._memories = [self._workspace(equations) for _ in range(self.threads)]
         self._blocks = aligned_zeros(groups * STAGES * ROWS * self.n, self._width).reshape(
             groups, -1, ROWS, self.n, self._width

@@ -97,20 +97,19 @@ def _try_with_outputs(f: Following, end: float) -> float:
 @jit
 def _try_part(f: Following, end: float) -> float:
     start, h, s, w = f.t, f.h, f.s, workspace_at(f.workspaces[0])
-    first = control.inside(f.control, f.breakpoints, start, h)
-    if f.is_afresh or first != start:
-        f.stages.t = first
-        _find_states(f, f.stages, 1)
-        if not _begin(f) <= 1:
-            return math.inf
+    f.stages.t = control.inside(f.control, f.breakpoints, start, h)
     for l in range(1, s - 1):
         f.stages[l].t = start + w.c[l] * h
     f.stages[s - 1].t = control.inside(f.control, f.breakpoints, end, -h)
-    _find_states(f, f.stages[1], s - 1)
+    begins, is_sampled = f.is_afresh or f.stages.t != start, abs(h) > (s - 1) * f.sampling
+    first = 0 if begins or is_sampled else 1
+    _find_states(f, f.stages[first], s - first)
+    if begins and not _begin(f) <= 1:
+        return math.inf
     for l in range(1, s):
         if not _linearise(f, f.stages[l]):
             return math.inf
-    if may_hide_pulse(f):
+    if is_sampled and may_hide_pulse(f):
         return tuning.PULSE_ERROR
     take_doubtful_entries(f)
     last = state_of(f, f.stages[s - 1])

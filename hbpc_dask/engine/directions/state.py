@@ -119,6 +119,7 @@ class Following(Struct):
     atol: Floats  # The state's absolute one.
     doubts: Floats  # The same with scattered signs.
     weights: Floats  # For each unknown, the inverse of its largest size so far plus atol / rtol.
+    allowed: float  # A part's estimates may be so many tolerances.
     settled: float  # A correction whose square is below so many tolerances is the last.
 
     control: Floats  # The state of method/control.py.

@@ -17,8 +17,9 @@ LEVELS = 8
 """A part has at most so many, as a step of that method has."""
 SETTLED = 2.0
 """A correction of fewer tolerances is the last. Measured."""
-ALLOWED = 30.0
-"""A part's estimates may be so many tolerances. They are of lower order, so its errors come to a few. Measured."""
+ALLOWED, ALLOWED_WITH_SWITCHES = 30.0, 3.0
+"""A part's estimates may be so many tolerances. They are of lower order, so its errors come to a few. But at a kink of
+the right side the sensitivities' rate jumps, and errors are as large as their estimates. Measured."""
 DOUBT_SHARE = 0.1
 """In one part, σ is at least this share of what an error of `atol` in the state would make of it. Measured."""
 STRETCH = 0.4

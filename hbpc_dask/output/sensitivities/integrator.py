@@ -19,6 +19,7 @@ from hbpc_dask.output.request import JobLike
 from hbpc_dask.output.sensitivities.directions import CannotFollow, Carried, Directions
 from hbpc_dask.output.steps import Accepted
 from hbpc_dask.tracing.tangents import tangents
+from hbpc_dask.tracing.transforms.rolling import rolled
 
 MANY_TRIES, TRIES_A_CALL = 64, 1024
 """A step with the first number of parts may be following rounding. It is looked at after at most the second."""
@@ -39,12 +40,15 @@ class Integrator:
     def __init__(self, job: JobLike, directions: Directions) -> None:
         assert job.trace is not None
         self._job, self._trace, self._directions, self._tolerance = job, job.trace, directions, tolerance_of(job)
-        of_steps = job.method.order, job.accuracy, self._tolerance, job.breakpoints
+        has_switches = bool(rolled(job.trace.program).switches[1])
+        sampling = min(job.accuracy.sampling, job.accuracy.spacing if has_switches else math.inf)
+        of_steps = job.method.order, job.accuracy, self._tolerance, job.breakpoints, sampling
         self._compiled = CompiledDirections(
             Equations(job.problem, job.trace, directions.seeds, *of_steps), job.threads_here
         )
         self.kernel, self._struct = self._compiled.kernel, self._compiled.struct
         self._struct.set(control=job.control, settled=(tuning.SETTLED if job.adaptive else tuning.FIXED_SETTLED) ** 2)
+        self._struct.allowed = tuning.ALLOWED_WITH_SWITCHES if has_switches else tuning.ALLOWED
         self._carried: Carried | None = None
         """What it has given last, unless it has moved on since."""
         self._has_arrived = False
