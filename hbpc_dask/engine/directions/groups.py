@@ -138,7 +138,6 @@ def _try(f: Following, w: DirectionWorkspace, group: int) -> float:
     for level in range(tuning.LEVELS):
         w.predictors, w.measures_change = EVERY_SLOT if level == 0 else 0, level > 0
         compute_blocks(w)
-        f.sweeps += group == 0
         if w.failed:
             return math.inf
         if level == 0:

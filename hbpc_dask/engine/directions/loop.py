@@ -64,8 +64,6 @@ def _go_on(f: Following) -> int:
     if not _is_taken(f, error) and f.kernel.needs_python:
         return PAUSED
     f.tries += 1
-    f.parts += 1
-    f.rejected += not error <= 1
     f.forced = 0 if error <= 1 else f.forced + f.is_shortest
     if f.forced > (tuning.MOST_FORCED if error < math.inf else 0):
         return LOST

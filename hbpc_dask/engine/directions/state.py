@@ -139,9 +139,6 @@ class Following(Struct):
     tries: int  # So many parts have been tried in the step at hand.
     forced: int  # So many parts in a row have had to be taken though they were too inexact.
     tries_left: int  # The loop pauses after so many more.
-    sweeps: int  # The first group has had so many.
-    parts: int  # X
-    rejected: int  # X
 
     out_times: Floats  # The sensitivities are wanted at these.
     n_outputs: int  # There are so many.
