@@ -39,7 +39,7 @@ def robertson():
 
 
 def hires():
-    """Eight substances in a plant's response to light (Schäfer, 1975)."""
+    """Eight substances in a plant's response to light."""
 
     def rates(t, y, k):
         k1, k2, k3, k4, k5, k6, binding, unbinding, release, source = k
@@ -60,7 +60,7 @@ def hires():
 
 
 def oregonator():
-    """The Belousov-Zhabotinsky reaction (Field and Noyes, 1974)."""
+    """The Belousov-Zhabotinsky reaction."""
 
     def rates(t, y, k):
         s, q, w = k
@@ -70,7 +70,7 @@ def oregonator():
 
 
 def pollution():
-    """Twenty substances in air, and their 25 reactions (Verwer, 1994)."""
+    """Twenty substances in air, and their 25 reactions."""
 
     def rates(t, y, k):
         r1, r2, r3, r4, r5 = k[0] * y[0], k[1] * y[1] * y[3], k[2] * y[4] * y[1], k[3] * y[6], k[4] * y[6]

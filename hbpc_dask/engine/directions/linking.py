@@ -105,20 +105,13 @@ class CompiledDirections:
         self._team.enlarge(self.threads)
         self.struct = f = Following(n=self.n, s=STAGES, directions=self.count, groups=groups, threads=self.threads)
         self.kernel = self._link_kernel(equations, threads if self.threads == 1 else 1)
+        self._link_stages(traced.program.is_unrolled)
         self._link_jacobian(traced, seeds)
         self._link_sampling(equations.sampling)
         self._memories = [self._workspace(equations) for _ in range(self.threads)]
-        self._blocks = aligned_zeros(groups * STAGES * ROWS * self.n, self._width).reshape(
-            groups, -1, ROWS, self.n, self._width
-        )
-        self.scales, self.weights = np.zeros(groups * self._width), np.zeros(self.n)
         f.set(team=self._team.address, workspaces=np.array([memory.address for memory in self._memories]))
-        f.set(points=self._blocks, scales=self.scales, new_scales=self.scales.copy(), errors=np.zeros(groups))
-        self._peaks = aligned_zeros(groups * self.n, self._width).reshape(groups, self.n, self._width)
-        f.set(least_scales=self.scales.copy(), peaks=self._peaks)
-        f.set(rtol=equations.tolerance.rtol, atol=equations.tolerance.atol, weights=self.weights)
-        f.set(doubts=equations.tolerance.atol * scattered(self.n))
         f.set(breakpoints=equations.breakpoints, state_stages=equations.order // 2)
+        self._link_groups(equations.tolerance)
 
     def __del__(self) -> None:
         if hasattr(self, "_memories"):
@@ -137,10 +130,16 @@ class CompiledDirections:
             rows.serve_directions()
             state.set(entry=entry(units.STATE_ALONG_ROWS).address, length=rows.n * rows.width)
         state.set(workspace=kernel.address, between=kernel.between().set(series=path_series(equations.order)))
+        self.struct.set(kernel=state)
+        return kernel
+
+    def _link_stages(self, is_small: bool) -> None:
+        """A large system's factors are its kernel's, which puts their addresses in place of these."""
+        length = self._state_kernel.length
         self._stages = stages = (StateStage * (STAGES + 1))()
-        self._stage_points = aligned_zeros(len(stages) * ROWS, state.length).reshape(len(stages), ROWS, -1)
+        self._stage_points = aligned_zeros(len(stages) * ROWS, length).reshape(len(stages), ROWS, -1)
         self._entries = np.empty((len(stages), len(self._code.places) + 1))
-        packs = pack_counts(n)["lu"] if traced.program.is_unrolled else 1
+        packs = pack_counts(self.n)["lu"] if is_small else 1
         self._factors = aligned_zeros(len(stages) * packs, self._width)
         self._swaps = np.zeros((len(stages), packs), np.int64)
         tables = {"point": self._stage_points, "entries": self._entries}
@@ -148,8 +147,16 @@ class CompiledDirections:
             first, apart = address(table), table.nbytes // len(stages)
             for number, stage in enumerate(stages):
                 setattr(stage, name, first + number * apart)
-        self.struct.set(kernel=state, stages=stages)
-        return kernel
+        self.struct.set(stages=stages)
+
+    def _link_groups(self, tolerance: Tolerance) -> None:
+        f, groups, row = self.struct, self._groups, (self.n, self._width)
+        self._blocks = aligned_zeros(groups * STAGES * ROWS * self.n, self._width).reshape(groups, STAGES, ROWS, *row)
+        self._peaks = aligned_zeros(groups * self.n, self._width).reshape(groups, *row)
+        self.scales, self.weights = np.zeros(groups * self._width), np.zeros(self.n)
+        f.set(points=self._blocks, peaks=self._peaks, errors=np.zeros(groups))
+        f.set(scales=self.scales, new_scales=self.scales.copy(), least_scales=self.scales.copy())
+        f.set(rtol=tolerance.rtol, atol=tolerance.atol, doubts=tolerance.atol * scattered(self.n), weights=self.weights)
 
     def _link_jacobian(self, traced: Trace, seeds: Seeds) -> None:
         code, f, n_rates = self._code, self.struct, len(seeds.places)
@@ -179,8 +186,6 @@ class CompiledDirections:
         matrix.kernel, matrix.is_shared = address(self._state_kernel), self.threads > 1
         if isinstance(self.kernel, RowKernel):
             matrix.set(by_direction=aligned_zeros(2 * self._width, self._state_kernel.length))
-        else:
-            matrix.by_direction = 0
         if mass:
             workspace.set(has_mass=True, has_constraints=mass.is_singular, projects=bool(equations.trace.reduction))
             memory.arrays["differential"][0].T[:], memory.arrays["free"][0].T[:] = mass.is_differential, mass.free
@@ -220,13 +225,11 @@ class CompiledDirections:
 
     def take_steps(self, times: Array, ends: Array, points: Array, out_times: Array) -> Array:
         """Let it follow these steps. Returns the array that gets the sensitivities at the `out_times`."""
-        if (
-            points.strides[:-1] != tuple(points.strides[2] * k for k in (points.shape[1] * ROWS, ROWS, 1))
-            or points.strides[3] != 8
-        ):
+        apart = points.strides[2]  # Rows may be padded, but must be evenly spaced.
+        if points.strides != (points.shape[1] * ROWS * apart, ROWS * apart, apart, points.itemsize):
             points = np.array(points, order="C")
         outputs = np.empty((len(out_times), self.n, self._groups * self._width))
-        self._points, self._state_kernel.rows_apart = points, points.strides[2] // 8
+        self._points, self._state_kernel.rows_apart = points, points.strides[2] // points.itemsize
         f = self.struct.set(times=np.ascontiguousarray(times), ends=ends, blocks=points.ctypes.data)
         f.set(step=0, loaded=-1, tries=0, t=float(times[0, 0]))
         f.set(out_times=np.ascontiguousarray(out_times), n_outputs=len(out_times), next_output=0, outputs=outputs)

@@ -17,7 +17,7 @@ ARRIVED, PAUSED, LOST = range(3)
 LOAD, BETWEEN, FACTOR, FACTOR_INSTANT, SOLVE = range(5)
 """The tasks of in_slots.py and along_rows.py, which are for a `StateKernel`. Each returns whether it has failed.
 
-LOAD takes the step. BETWEEN gives stages their states, as path.py defines it, or else the guess.
+LOAD takes the step. BETWEEN gives stages the states that path.py defines, or else its guesses.
 FACTOR makes the stage's Newton matrix ready for α and β. FACTOR_INSTANT does so with the Jacobian at that very point.
 SOLVE overwrites the residuals of a group with their updates.
 """
@@ -117,7 +117,7 @@ class Following(Struct):
     first_failed: int  # No group after this one need be computed.
     rtol: float  # The relative tolerance.
     atol: Floats  # The state's absolute one.
-    doubts: Floats  # The same with scattered signs.
+    doubts: Floats  # That times scattered numbers of about 1.
     weights: Floats  # For each unknown, the inverse of its largest size so far plus atol / rtol.
     allowed: float  # A part's estimates may be so many tolerances.
     settled: float  # A correction whose square is below so many tolerances is the last.
