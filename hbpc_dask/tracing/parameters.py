@@ -146,14 +146,14 @@ def is_on_a_threshold(traced: Trace, count: int) -> bool:
 
 @functools.lru_cache(maxsize=16)
 def smoothly_read(program: Program, entries: int) -> frozenset[int]:
-    """Those of so many parameters that reach an output other than by a rounding or a comparison of parameters alone."""
+    """Those of so many parameters that reach an output, but not only by equalities or by switches that never turn."""
     nodes, found = program.nodes, set[int]()
     waiting = [x for x in program.outputs if x is not None]
     while waiting:
         for index in (k for k in nodes.owners(waiting.pop()) if k not in found):
             found.add(index)
             name, is_moving = nodes[index].name, program.traits[index] & (ON_TIME | ON_STATE)
-            if not _is_stepwise(name) or (is_moving and name != "times_zero"):
+            if not _is_stepwise(name) or (is_moving and name not in ("times_zero", "equal")):
                 waiting += nodes[index].inputs
     return frozenset(k for k in found if k < entries)
 

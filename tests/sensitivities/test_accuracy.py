@@ -215,3 +215,24 @@ def test_fixed_steps_give_them_the_order_of_the_method(order):
     runs = (exactly(problem, ["r"], n_steps=count, method=hb.HBPC(order=order)) for count in (8, 16))
     coarse, fine = (abs(run.sensitivities["r"][0, -1] - 3 * y * (1 - y)) for run in runs)
     assert np.log2(coarse / fine) > order - 0.5
+
+
+@pytest.mark.timeout(60)
+@pytest.mark.parametrize("n_steps", [50, 100])
+def test_fixed_steps_that_pass_over_a_stiff_start(n_steps):
+    def enzyme(t, y, k):
+        bound, made = 3e3 * y[0] * y[1] - 1e3 * y[2], k[0] * y[2]
+        return [-bound, made - bound, bound - made, made]
+
+    y0, k = [1, 0.05, 0, 0], np.array([2.0])
+    problem = hb.Problem(implicit=enzyme, y0=y0, t_span=(0, 30), args=(k,))
+    solution = hb.solve(problem, n_steps=n_steps, t_eval=[15], sensitivities=["k"])
+    assert "do not resolve the state at t=0" in solution.stats.sensitivities_reason
+    expected = by_scipy(enzyme, y0, k, [15], method="LSODA", rtol=1e-10, atol=1e-13)
+    assert_near(solution.sensitivities["k"], expected, 0.05)  # The state is off by 2 % itself.
+
+
+@pytest.mark.timeout(60)
+def test_fixed_steps_are_not_cut_into_parts_without_end():
+    problem = hb.Problem(implicit=lambda t, y, p: 1 - y + p * np.sin(1e7 * t), y0=[1.0], t_span=(0, 60), args=(0.0,))
+    assert "too long" in hb.solve(problem, n_steps=10, sensitivities=["p"]).stats.sensitivities_reason

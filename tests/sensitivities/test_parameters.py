@@ -88,6 +88,13 @@ def test_a_zero_is_never_silent(rate, backend):
     assert not solution.sensitivities["k"].any()
 
 
+def test_times_that_are_only_looked_up_give_no_silent_zero():
+    doses = hb.Reset(to=lambda t, y, times: y + np.sum([1.0, 2.0] * (times == t)), at=[0.5, 1.0])
+    problem = hb.Problem(implicit=lambda t, y, times: -y, y0=[0], t_span=(0, 3), args=(np.r_[0.5, 1],), resets=[doses])
+    with pytest.warns(RuntimeWarning, match="sensitivities to 'times' are zero"):
+        hb.solve(problem, sensitivities=["times"])
+
+
 def test_a_term_that_is_left_out_for_a_parameter_of_zero():
     check_decay(solved(lambda t, y, k: -y - k * y if k else -y, 0.0), 1, {"k": 1}, "differences")
 

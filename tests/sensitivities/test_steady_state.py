@@ -24,6 +24,18 @@ def shares(a, b):
     return np.array([[b], [a]]) / (a + b)
 
 
+def test_a_rest_that_is_approached_only_as_one_over_t():
+    """All of Robertson's substances end up as the third, whatever the rate."""
+
+    def robertson(t, y, k):
+        first, second = k * y[0] - 1e4 * y[1] * y[2], 3e7 * y[1] ** 2
+        return [-first, first - second, second]
+
+    found = at_rest(robertson, [1, 0, 0], {"k": 0.04}, ["k", "y0"], t_span=(0, 40))
+    np.testing.assert_allclose(found["y0"][:, 0], [[0, 0, 0], [0, 0, 0], [1, 1, 1]], atol=30 * RTOL)
+    np.testing.assert_allclose(0.04 * found["k"], 0, atol=30 * RTOL)
+
+
 @pytest.mark.parametrize("speed", [1e-12, 1.0, 1e8])
 @pytest.mark.parametrize("y0", [[1.0, 4.0], [3.0, 2.0]], ids=["moving", "at rest"])
 def test_a_conserved_total_is_shared_out(y0, speed):

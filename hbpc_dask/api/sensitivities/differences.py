@@ -16,7 +16,7 @@ from hbpc_dask.core.checks import Array
 from hbpc_dask.core.errors import refusal
 from hbpc_dask.core.problem import Problem, fields_of
 from hbpc_dask.core.signals import CalledOff
-from hbpc_dask.core.solution import Solution
+from hbpc_dask.core.solution import IntegrationError, Solution
 from hbpc_dask.core.thread_warnings import depth_of_caller, filtered_here
 from hbpc_dask.method.error_test import Tolerance
 from hbpc_dask.method.events.rules import coincidence
@@ -62,7 +62,11 @@ def by_differences(
         wanted = max(rtol, noise**0.75)
         solve = functools.partial(solve, **finer_tolerances(problem, steps.tolerance, noise))
     rows_of = functools.partial(_rows, outputs, solve, problem.t_span[0])
-    rows = rows_of(problem)
+    try:
+        rows = rows_of(problem)
+    except IntegrationError as failure:
+        failure.add_note("The run itself had ended well. This was a finer one, for the sensitivities' differences.")
+        raise
     sizes = _sizes(rows, problem, steps)
 
     def at(direction: int, value: float) -> Array:

@@ -69,7 +69,8 @@ class _Replay:
         """The first of two quiet stretches that hide no slow motion. Rounding has had less time to move its totals."""
         before = None
         for count, leg in enumerate(self._legs(), 1):
-            now, is_past = self._watch(leg), count >= len(self._run.legs)
+            now = self._watch(leg)
+            is_past = self._is_state_at_rest(self._run.legs[count:])
             allowed = self._tolerance.rtol * self._magnitudes
             is_moving = now.change > allowed + np.minimum(self._rounding(now), stretches.MOST_DRIFT * allowed)
             is_last = abs(now.length) > self._run.furthest
@@ -81,6 +82,11 @@ class _Replay:
             quiet_ratio = min(max(undrifted, stretches.GROWTH), stretches.QUIET_GROWTH)
             before, self._ratio = (None, stretches.GROWTH) if is_moving.any() else (now, quiet_ratio)
         raise AssertionError("the stretches have no end")
+
+    def _is_state_at_rest(self, later: list[Leg]) -> bool:
+        """Whether it stays near its end in these stretches. Their steps are so long that rounding would move totals."""
+        allowed = self._tolerance.rtol * self._sizes
+        return all((np.abs(as_real(leg.problem.y0) - self._run.y) <= allowed).all() for leg in later)
 
     def _legs(self) -> Iterator[Leg]:
         """Those of the run, and then ever more from the state at rest."""

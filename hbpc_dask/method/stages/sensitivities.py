@@ -30,6 +30,9 @@ PULSE_ERROR = 100.0
 FIXED_RTOL, FIXED_SETTLED = 1e-8, 1e-4
 """Along fixed steps, parts are chosen for the first as an `rtol`, and are corrected down to the second's share of it.
 Fine steps so give the sensitivities their order, and a stiff start is still resolved. Chosen."""
+FIXED_ROUGHNESS, FIXED_TRIES = 0.01, 500
+"""Differences take over if the highest term of a fixed step's polynomial is over this share of an unknown, or if the
+step takes more parts than this. Chosen."""
 LEAST_SCALE = 1e-15
 """σ starts as this, over the parameter's size if that is above 1. It spares the steps a pulse's far tail. Chosen."""
 ROUNDING, FINEST = 1e-14, 1e-150

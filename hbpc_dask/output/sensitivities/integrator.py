@@ -15,6 +15,7 @@ from hbpc_dask.method.error_test import Tolerance
 from hbpc_dask.method.point import ROWS, F, I, Y
 from hbpc_dask.method.stages import sensitivities as tuning
 from hbpc_dask.method.stages.protocol import EPS
+from hbpc_dask.method.tableau import weight_series
 from hbpc_dask.output.request import JobLike
 from hbpc_dask.output.sensitivities.directions import CannotFollow, Carried, Directions
 from hbpc_dask.output.steps import Accepted
@@ -111,8 +112,19 @@ class Integrator:
 
     def take_steps(self, steps: Accepted, ends: Array, out_times: Array) -> Array:
         """Returns the array that gets the sensitivities at the `out_times`."""
+        if not self._job.adaptive:
+            self._check_resolved(steps)
         self._way = math.copysign(1, steps.times[0, 1])
         return self._compiled.take_steps(steps.times, ends, steps.points, out_times)
+
+    def _check_resolved(self, steps: Accepted) -> None:
+        """Fixed steps can pass over a fast start and still end well. But inside them there is no state to follow."""
+        order, states = self._job.method.order, steps.points[:, :, Y]
+        of_states, of_slopes = np.split(weight_series(order)[order - 1, 1], 2)
+        highest = of_states @ states + steps.times[:, 1:2] * (of_slopes @ steps.points[:, :, F])
+        sizes = np.maximum(np.abs(states).max(axis=(0, 1)), 1 / self._compiled.weights)
+        if (is_rough := (np.abs(highest) > tuning.FIXED_ROUGHNESS * sizes).any(axis=1)).any():
+            raise CannotFollow(f"the fixed steps do not resolve the state at t={steps.times[is_rough.argmax(), 0]:g}")
 
     def go_to(self, t: float) -> None:
         """Within the steps that it has taken, unless it is there already."""
@@ -124,6 +136,8 @@ class Integrator:
             outcome = self._compiled.call(FOLLOW, MANY_TRIES if f.tries >= MANY_TRIES else TRIES_A_CALL)
             if outcome == LOST:
                 raise CannotFollow(f"the exact derivatives are not finite or not smooth at t={f.t:g}")
+            if f.tries > tuning.FIXED_TRIES and not self._job.adaptive:
+                raise CannotFollow(f"the fixed steps are too long for exact ones at t={f.t:g}")
             if outcome != ARRIVED and f.tries >= MANY_TRIES:
                 self._allow_for_noise()
             check_called_off()
