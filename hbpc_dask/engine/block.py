@@ -152,12 +152,19 @@ def _complete_stage(w: Workspace) -> None:
 
 
 @inline
-def _end(w: Workspace) -> None:
+def damp_if_run_away(w: Workspace) -> Pack:
+    """Returns the last point's `_trouble` after that."""
     trouble = _trouble(w)
     away = w.active & ~w.failed & layout.blocks_of(trouble > 0.0)
     if w.damps_ends and away:
         _damp_end(w, away)
         trouble = _trouble(w)
+    return trouble
+
+
+@inline
+def _end(w: Workspace) -> None:
+    trouble = spread(0.0) if IS_LINEARISED else damp_if_run_away(w)  # There only the last level's end is a base.
     if IS_LINEARISED:
         if w.projects:
             linearise_end(w)

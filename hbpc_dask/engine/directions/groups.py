@@ -6,7 +6,7 @@ import math
 
 from hbpc_dask.engine.attempt import mean_square
 from hbpc_dask.engine.between import pose_between
-from hbpc_dask.engine.block import compute_blocks
+from hbpc_dask.engine.block import compute_blocks, damp_if_run_away
 from hbpc_dask.engine.directions import solving
 from hbpc_dask.engine.directions.layout import select, take_update, workspace_at
 from hbpc_dask.engine.directions.state import DirectionWorkspace, Following
@@ -145,6 +145,7 @@ def _try(f: Following, w: DirectionWorkspace, group: int) -> float:
         elif _worst(w.change[0]) <= f.settled:
             break
     _set_tolerances(f, w, group, last.Y)
+    damp_if_run_away(w)
     w.change[0] = mean_square(w, w.rise)
     find_errors(w)
     return _worst(w.errors[0]) / f.allowed
