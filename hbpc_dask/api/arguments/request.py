@@ -20,7 +20,7 @@ from hbpc_dask.stepping.run_state import output_limit
 
 ROUNDING, DRIFT = 8 * EPS, 1e-12
 """An output time may lie outside its span by these shares of its ends and of its length. `np.arange` drifts so far."""
-ROWS_A_DIRECTION = 44
+ROWS_A_DIRECTION = 50
 """A direction of sensitivities takes so many states of memory: its block, its start, and copies of its last point."""
 
 
