@@ -164,16 +164,17 @@ def damp_if_run_away(w: Workspace) -> Pack:
 
 @inline
 def _end(w: Workspace) -> None:
-    trouble = spread(0.0) if IS_LINEARISED else damp_if_run_away(w)  # There only the last level's end is a base.
-    if IS_LINEARISED:
+    if IS_LINEARISED:  # Only the last level's end becomes a base, so directions/groups.py damps and tests that one.
         if w.projects:
             linearise_end(w)
             project_end(w)
-    elif w.has_constraints and w.active & ~w.failed:
-        keep_constraints(w)
-    infinite = w.active & layout.blocks_of(~(trouble < math.inf))
-    w.infinite |= infinite & ~w.failed
-    w.failed = w.active & (w.failed | infinite)
+    else:
+        trouble = damp_if_run_away(w)
+        if w.has_constraints and w.active & ~w.failed:
+            keep_constraints(w)
+        infinite = w.active & layout.blocks_of(~(trouble < math.inf))
+        w.infinite |= infinite & ~w.failed
+        w.failed = w.active & (w.failed | infinite)
     if w.measures_change:
         _note_rise(w, True)
         w.change[0] = mean_square(w, w.rise)

@@ -138,6 +138,11 @@ def _adaptive(
     return Tolerance(rtol, floor), first_step, max_step, atol
 
 
+def tolerance_options(problem: Problem, rtol: float, atol: Array) -> dict[str, Any]:
+    """Those of `solve`, for an `atol` that has a number for each real unknown."""
+    return {"rtol": rtol, "atol": atol[:: atol.size // problem.y0.size].reshape(fields_of(problem).shape)}
+
+
 def _for_each_real(problem: Problem, atol: Any) -> Array:
     """One value, or one for each name or component, as one above zero for each real unknown."""
     size = problem.y0.nbytes // 8

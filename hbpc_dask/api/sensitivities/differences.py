@@ -5,20 +5,19 @@ from __future__ import annotations
 import functools
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from hbpc_dask.api.arguments.steps import Adaptive, Fixed
+from hbpc_dask.api.arguments.steps import Adaptive, Fixed, tolerance_options
 from hbpc_dask.api.sensitivities.parameters import Parameters
 from hbpc_dask.api.sensitivities.quotients import NoValue, missed_by_stairs, of_runs
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.errors import refusal
-from hbpc_dask.core.problem import Problem, fields_of
+from hbpc_dask.core.problem import Problem
 from hbpc_dask.core.signals import CalledOff
 from hbpc_dask.core.solution import IntegrationError, Solution
 from hbpc_dask.core.thread_warnings import depth_of_caller, filtered_here
-from hbpc_dask.method.error_test import Tolerance
 from hbpc_dask.method.events.rules import coincidence
 from hbpc_dask.method.stages.protocol import as_real
 from hbpc_dask.output.chunks import Chunk
@@ -45,22 +44,16 @@ class Outputs(NamedTuple):
     """Whether the time of a reset stands twice."""
 
 
-def finer_tolerances(problem: Problem, tolerance: Tolerance, rtol: float) -> dict[str, Any]:
-    """The options of `solve` for this `rtol`, with `atol` lowered in proportion."""
-    of_state = tolerance.atol[:: tolerance.atol.size // problem.y0.size]
-    return {"rtol": rtol, "atol": rtol / tolerance.rtol * of_state.reshape(fields_of(problem).shape)}
-
-
 def by_differences(
     parameters: Parameters, steps: Fixed | Adaptive, outputs: Outputs, solve: Callable[..., Solution]
 ) -> Chunk:
     """The arrays of a chunk, with the events in their list's order. `solve` has the run's options, but no output."""
     problem, noise, wanted = parameters.problem, FIXED_NOISE, FIXED_ERROR
     if isinstance(steps, Adaptive):
-        rtol = steps.tolerance.rtol
+        rtol, atol = steps.tolerance
         noise = min(max(FINER * rtol, FINEST_RTOL), rtol)
         wanted = max(rtol, noise**0.75)
-        solve = functools.partial(solve, **finer_tolerances(problem, steps.tolerance, noise))
+        solve = functools.partial(solve, **tolerance_options(problem, noise, noise / rtol * atol))
     rows_of = functools.partial(_rows, outputs, solve, problem.t_span[0])
     try:
         rows = rows_of(problem)

@@ -122,7 +122,6 @@ def _failure(make: Callable[[], Problem]) -> str:
 def _refused(problem: Problem, known: Known, name: Name, why: str) -> Exception:
     usable = [each for each in known if isinstance(each, str) and not _fault(problem, known, each)]
     choice = f"Choose from {', '.join(usable)}." if name in known else checks.suggestion(name, usable)
-    hint = " To vary any other number, make it an entry of args, or of a dict there." * (
-        len(usable) == 1 and name not in known
-    )
-    return refusal(ValueError(f"sensitivities asks for {name!r}, which {why}. {choice}{hint}"))
+    if len(usable) == 1 and name not in known:
+        choice += " To vary any other number, make it an entry of args, or of a dict there."
+    return refusal(ValueError(f"sensitivities asks for {name!r}, which {why}. {choice}"))

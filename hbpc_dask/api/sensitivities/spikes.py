@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hbpc_dask.api.sensitivities.differences import finer_tolerances
+from hbpc_dask.api.arguments.steps import tolerance_options
 from hbpc_dask.api.sensitivities.parameters import Parameters
 from hbpc_dask.api.sensitivities.result import rows_of
 from hbpc_dask.core.checks import Array
@@ -34,7 +34,7 @@ def check_spikes(
 ) -> Solution:
     """Warn of those that are off at the last output, and return the `solution`. `solve` has the run's options."""
     job, carried = run_state.job, run_state.progress.sensitivities
-    rtol = job.tolerance.rtol
+    rtol, atol = job.tolerance
     if not (job.adaptive and job.directions and carried and solution.t.size) or FINER * rtol < FINEST_RTOL:
         return solution
     found, weights = rows_of(solution), carried.weights
@@ -43,7 +43,7 @@ def check_spikes(
     is_suspect &= peak > LEAST_SPIKE * np.maximum(size, _sizes(job.directions.start[None], weights))
     if not is_suspect.any():
         return solution
-    options = finer_tolerances(parameters.problem, job.tolerance, FINER * rtol)
+    options = tolerance_options(parameters.problem, FINER * rtol, FINER * atol)
     with filtered_here("ignore"):
         finer = solve(parameters.problem, t_eval=solution.t[-1:], sensitivities=list(parameters.shapes), **options)
     misses = np.where(is_suspect, _sizes(found[-1:] - rows_of(finer), weights), 0.0)

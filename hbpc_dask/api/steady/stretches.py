@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hbpc_dask.api.arguments.steps import tolerance_options
 from hbpc_dask.api.prepare import with_fields
 from hbpc_dask.api.solve import solve
 from hbpc_dask.api.steady import rest
@@ -145,8 +146,7 @@ class Stretches:
         problem = self.later_problem(self.t, self.length) if self.stats else altered(self.problem, t_span=span)
         expected = ratio * self.stats[-1].n_steps if self.stats else 1000
         t_eval = sample_times(*span, SAMPLES) if expected * self.y.size > MOST_KEPT else None
-        atol = self._atol_share * np.broadcast_to(self.tolerance.atol, self.y.shape)[:: self.y.size // y0.size]
-        tolerances = {"rtol": self.tolerance.rtol, "atol": atol.reshape(fields_of(problem).shape)}
+        tolerances = tolerance_options(problem, self.tolerance.rtol, self._atol_share * self.tolerance.atol)
         leg = Leg(problem, self.options | tolerances | {"first_step": first_step})
         try:
             stretch = solve(problem, t_eval=t_eval, **leg.options)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 from hbpc_dask.engine.directions.state import Following, StateStage
+from hbpc_dask.engine.error.forcing import divide_differences, newton_polynomial
 from hbpc_dask.jit.language.basics import inline, jit
 from hbpc_dask.jit.language.machine import caller, offset
 from hbpc_dask.jit.structs import Floats
@@ -22,11 +23,8 @@ def state_of(f: Following, stage: StateStage) -> Floats:
 @inline
 def _set_point(f: Following, stage: StateStage, shift: float) -> None:
     """Give the routine the stage's state, and its W with `shift` times the `doubts` added."""
-    values, state, rate = (
-        offset(f.values, f.state),
-        state_of(f, stage),
-        offset(stage.point, (ROWS + I) * f.kernel.length),
-    )
+    values = offset(f.values, f.state)
+    state, rate = state_of(f, stage), offset(stage.point, (ROWS + I) * f.kernel.length)
     for i in range(f.n):
         values[i], values[f.n + i] = state[i], rate[i] + shift * f.doubts[i]
 
@@ -80,14 +78,10 @@ def may_hide_pulse(f: Following) -> bool:
         f.sampled_weights[j] = f.sampled_signs[j] / (f.allowed * max(f.rtol, tuning.ROUNDING) * largest)
     for j in range(count):
         sums[j] = _weighted_sum(f, nodes[j])
-    for k in range(1, count):  # Divided differences
-        for j in range(count - 1, k - 1, -1):
-            sums[j] = (sums[j] - sums[j - 1]) / (nodes[j] - nodes[j - k])
+    divide_differences(sums, 1, nodes, count)
     for number in range(samples):
-        fraction, polynomial = (number + 0.5) / samples, 0.0
-        for j in range(count - 1, -1, -1):
-            polynomial = polynomial * (fraction - nodes[j]) + sums[j]
-        if abs(_weighted_sum(f, fraction) - polynomial) > 1:
+        fraction = (number + 0.5) / samples
+        if abs(_weighted_sum(f, fraction) - newton_polynomial(sums, nodes, count, fraction)) > 1:
             return True
     return False
 

@@ -46,9 +46,9 @@ class StateKernel(Struct):
     points: Floats  # Its top level's block.
     rows_apart: int  # The rows of that are so many numbers apart.
     stage: StateStage  # The one at hand.
-    n_stages: int  # BETWEEN is for so many, from that one on.
     alpha: float  # Its α.
     beta: float  # Its β.
+    n_stages: int  # BETWEEN is for so many, from that one on.
     residuals: Floats  # A small system's two rows of packs; a large one's two rows for each direction.
     directions: int  # There are so many.
     largest: Floats  # For each of them about the largest of those numbers, in the units of a state.

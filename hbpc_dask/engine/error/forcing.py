@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 from hbpc_dask.engine.layout import SLOTS, functions, layout
 from hbpc_dask.engine.state import Workspace
 from hbpc_dask.functions.compiled.state import Pair
 from hbpc_dask.jit.language.basics import inline, jit
 from hbpc_dask.jit.language.packs import slot_of, spread, where
-from hbpc_dask.jit.structs import Pack, Packs
+from hbpc_dask.jit.structs import Floats, Pack, Packs
 
 
 @inline
@@ -29,6 +30,25 @@ def unseen_forcing(w: Workspace, slot: int, out: Pair) -> bool:
 def further(x: Pack, other: Pack) -> Pack:
     """Whichever is further from zero, of those that are finite."""
     return where((abs(other) > abs(x)) & (0.0 * other == 0.0), other, x)
+
+
+@inline
+def divide_differences(table: Any, rows: int, nodes: Floats, count: int) -> None:
+    """Turn each row's values at so many `nodes` into the coefficients of Newton's form. They are packs or floats."""
+    for k in range(1, count):
+        for j in range(count - 1, k - 1, -1):
+            inverse = 1 / (nodes[j] - nodes[j - k])
+            for i in range(rows):
+                table[i * count + j] = (table[i * count + j] - table[i * count + j - 1]) * inverse
+
+
+@inline
+def newton_polynomial(row: Any, nodes: Floats, count: int, x: Any) -> Any:
+    """The value at x, for one such `row` of coefficients."""
+    value = row[count - 1]
+    for j in range(count - 2, -1, -1):
+        value = value * (x - nodes[j]) + row[j]
+    return value
 
 
 @inline
@@ -60,20 +80,13 @@ def _largest_departures(w: Workspace, slot: int, samples: int, out: Packs) -> No
         for j in range(min(SLOTS, count - first)):
             for i in range(n):
                 table[i * count + first + j] = layout.of_block(f[i], j)
-    for k in range(1, count):  # Divided differences
-        for j in range(count - 1, k - 1, -1):
-            inverse = 1 / (nodes[j] - nodes[j - k])
-            for i in range(n):
-                table[i * count + j] = (table[i * count + j] - table[i * count + j - 1]) * inverse
+    divide_differences(table, n, nodes, count)
     for first in range(0, samples, SLOTS):
         number = slot_numbers() + first
         fractions = (where(number < samples, number, 0.0) + 0.5) / samples
         f = _right_side(w, slot, fractions)
         for i in range(n):
-            polynomial = spread(0.0)
-            for j in range(count - 1, -1, -1):
-                polynomial = polynomial * (fractions - nodes[j]) + table[i * count + j]
-            out[i] = further(out[i], f[i] - polynomial)
+            out[i] = further(out[i], f[i] - newton_polynomial(table + i * count, nodes, count, fractions))
     for i in range(n):
         largest = layout.of_block(out[i], 0)
         for j in range(1, SLOTS):

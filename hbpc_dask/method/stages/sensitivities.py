@@ -9,11 +9,11 @@ What is called measured was tuned for work at equal error, on the models of benc
 
 from __future__ import annotations
 
-from hbpc_dask.method.options import ADAPTIVE_METHOD
+from hbpc_dask.method.options import ADAPTIVE_METHOD, top_level
 
 METHOD = ADAPTIVE_METHOD
 """Its predictor and its correctors share one Newton matrix. More levels than it has would diverge in stiff modes."""
-LEVELS = 8
+LEVELS = top_level(METHOD) + 1
 """A part has at most so many, as a step of that method has."""
 SETTLED = 2.0
 """A correction of fewer tolerances is the last. Measured."""
