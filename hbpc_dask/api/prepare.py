@@ -12,8 +12,8 @@ import numpy as np
 
 from hbpc_dask.api.arguments.steps import Adaptive, Fixed, with_jumps
 from hbpc_dask.api.provenance import provenance_of
-from hbpc_dask.api.route import BACKENDS, choose_route, compiles_triggers, trace_for
-from hbpc_dask.api.trust import comparisons, distrust, traced_triggers, with_slopes_ahead
+from hbpc_dask.api.route import BACKENDS, choose_route, compiles_triggers, not_compiled, trace_for
+from hbpc_dask.api.trust import comparisons, distrust, traced_triggers, warn_of_messages, with_slopes_ahead
 from hbpc_dask.core import checks
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.errors import ResetFailure
@@ -147,7 +147,7 @@ def prepare(
     if (traced := job.trace) is not None and start is not None:
         job.comparisons = comparisons(job.problem, traced)
         if doubt := distrust(job.problem, traced, job.spare[0], start, found.times):
-            check_trace(None, reason := f"cannot be compiled: {doubt}")
+            check_trace(None, reason := not_compiled(problem, doubt))
             job, start = started(None, reason)
         else:
             job.first_point = _first_point(job, traced, job.spare[0], start)
@@ -162,8 +162,10 @@ def prepare(
         try:
             _add_triggers(job, steps)
         except Mismatch as doubt:
-            check_trace(None, reason := f"cannot be compiled: {doubt}")
+            check_trace(None, reason := not_compiled(problem, doubt))
             return prepare(problem, method, steps, request, "numpy", like=job, why_numpy=reason)
+    if job.trace and job.trace.messages:
+        warn_of_messages(job.trace)
     return job
 
 

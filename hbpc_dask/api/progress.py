@@ -1,4 +1,4 @@
-"""The progress bar."""
+"""The progress bar, and the note that a long run is not compiled."""
 
 from __future__ import annotations
 
@@ -10,6 +10,8 @@ from hbpc_dask.presenting.notebook import NotebookBar
 from hbpc_dask.stepping.watch import Advance, Outline, Watcher
 
 QUIET_SECONDS = 0.5
+LONG_SECONDS = 3.0
+"""After so long, a run that could not be compiled says why."""
 
 
 def check_progress(progress: object) -> None:
@@ -66,3 +68,15 @@ class ProgressBar(Watcher):
 
     def ended(self, wall_time: float, failure: str | None) -> None:
         self._bar.close()
+
+
+class NotCompiledNote(Watcher):
+    """It goes to standard error, also where that is a batch job's log."""
+
+    def __init__(self, reason: str) -> None:
+        self._reason, self._started = reason, time.monotonic()
+
+    def advanced(self, advance: Advance) -> None:
+        if self._reason and time.monotonic() - self._started >= LONG_SECONDS and sys.stderr is not None:
+            print(f"hbpc-dask: this run calls Python, which is slow. It {self._reason}", file=sys.stderr, flush=True)
+            self._reason = ""

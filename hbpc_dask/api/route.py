@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import re
 
 from hbpc_dask.api.trust import is_trusted
 from hbpc_dask.core import sizes
@@ -16,9 +17,11 @@ from hbpc_dask.method.options import HBPC, CoupledStep, PaperNewton, top_level
 from hbpc_dask.stepping.job import Job
 from hbpc_dask.stepping.route import KernelKind, Route
 from hbpc_dask.tracing.program import Trace, Untraceable
+from hbpc_dask.tracing.recording.source.places import defined_at
 from hbpc_dask.tracing.trace import trace
 
 BACKENDS = ("auto", "numpy", "compiled")
+NOT_COMPILED = "cannot be compiled: "
 
 NUMPY_STAGE_SECONDS = 2e-4
 FIRST_COMPILATION_SECONDS = 6.0
@@ -35,6 +38,13 @@ class _Machine:
     seconds_without = 0.0
 
 
+def not_compiled(problem: Problem, cause: Exception | str) -> str:
+    """The reason for the numpy backend. If the `cause` names no line of the user's, it gets that of the function."""
+    words, stop, advice = str(cause).partition(". ")
+    has_place = isinstance(cause, CannotCompile) or re.search(r", line \d+\)", str(cause))
+    return f"{NOT_COMPILED}{words}{'' if has_place else defined_at(problem.implicit or problem.explicit)}{stop}{advice}"
+
+
 def trace_for(problem: Problem, method: HBPC, backend: str, why_numpy: str) -> tuple[Trace | None, str]:
     """The problem's trace if there is to be one, and why."""
     if isinstance(method, CoupledStep):
@@ -44,7 +54,7 @@ def trace_for(problem: Problem, method: HBPC, backend: str, why_numpy: str) -> t
     try:
         traced = trace(problem, unrolled=not brings_linear_algebra(problem))
     except Untraceable as refusal:
-        return None, f"cannot be compiled: {refusal}"
+        return None, not_compiled(problem, refusal)
     return traced, "asked for" if backend == "compiled" else "the functions can be traced"
 
 
@@ -63,7 +73,7 @@ def choose_route(
         try:
             traced = traced and _compiled(method, traced, n_steps is None)
         except (Untraceable, CannotCompile) as refusal:
-            traced, reason = None, f"cannot be compiled: {refusal}"
+            traced, reason = None, not_compiled(problem, refusal)
     kernel = kernel_for(method, traced, stages, problem.y0.nbytes // 8)
     if kernel in (KernelKind.SLOTS, KernelKind.ROWS) and mass_of(problem) and _evaluates_stages(method):
         kernel, traced = KernelKind.REFERENCE, traced and traced._replace(program=traced.program.in_loops())

@@ -18,8 +18,9 @@ from hbpc_dask.api.arguments.venue import Venue, cluster_venue
 from hbpc_dask.api.arguments.where import Where, checked_where
 from hbpc_dask.api.outcome import raise_failure, solution_of, warn_if_damped, warn_if_unsettled
 from hbpc_dask.api.prepare import checked_method, checked_problem, prepare
-from hbpc_dask.api.progress import ProgressBar, check_progress, wants_bar
+from hbpc_dask.api.progress import NotCompiledNote, ProgressBar, check_progress, wants_bar
 from hbpc_dask.api.provenance import describe
+from hbpc_dask.api.route import NOT_COMPILED, not_compiled
 from hbpc_dask.api.sensitivities.names import checked_parameters
 from hbpc_dask.api.trust import stop_trusting
 from hbpc_dask.cluster.current import NO_CLIENT
@@ -191,7 +192,7 @@ def _solved(
     except (Mismatch, CannotCompile) as mismatch:  # A worker may be the one that cannot compile.
         assert job.trace is not None
         stop_trusting(job.trace)
-        result, reason = None, f"cannot be compiled: {mismatch}"
+        result, reason = None, not_compiled(problem, mismatch)
     if result is None:  # Outside the handler, so that an error of this run is not chained to the mismatch.
         result = run(prepare(problem, method, steps, request, "numpy", like=job, why_numpy=reason), finish)
     return result
@@ -344,6 +345,8 @@ def watchers_for(outline: Outline, progress: bool | None) -> list[Watcher]:
 @contextlib.contextmanager
 def _watching(run_state: RunState, outline: Outline, progress: bool | None, started: float) -> Iterator[None]:
     watchers = watchers_for(outline, progress)
+    if progress is not False and run_state.job.route.reason.startswith(NOT_COMPILED):
+        watchers.append(NotCompiledNote(run_state.job.route.reason))
     run_state.watchers, failure = watchers, None
     try:
         yield

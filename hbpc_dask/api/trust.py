@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -12,6 +13,7 @@ import numpy as np
 from hbpc_dask.core import sizes
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.problem import Problem
+from hbpc_dask.core.thread_warnings import depth_of_caller
 from hbpc_dask.functions.calls import reads_time
 from hbpc_dask.functions.comparison import Mismatch, compare, spread_over
 from hbpc_dask.functions.differences import scattered
@@ -21,9 +23,9 @@ from hbpc_dask.method.stages.protocol import EPS, SAMPLING, Kernel, as_real
 from hbpc_dask.output.events.triggers import Trigger, functions_of
 from hbpc_dask.stepping.job import Job
 from hbpc_dask.tracing.parameters import MemberArgs, compares_inexactly
-from hbpc_dask.tracing.paths import check_paths
-from hbpc_dask.tracing.program import PARTS, Program, Trace, Untraceable
-from hbpc_dask.tracing.recording.tape import defined_at
+from hbpc_dask.tracing.paths import check_parts, check_paths
+from hbpc_dask.tracing.program import Program, Trace, Untraceable
+from hbpc_dask.tracing.recording.source.places import defined_at, in_words
 from hbpc_dask.tracing.trace import MAX_UNROLLED_VALUES, trace
 
 FIRST_COMPARISONS, LATER_COMPARISONS = 64, 2
@@ -35,6 +37,7 @@ CORNER = 100
 
 _TRUSTED: weakref.WeakKeyDictionary[Program, set[object]] = weakref.WeakKeyDictionary()
 """For a program, the code and the types of data that have given it before. Nothing is left to differ but numbers."""
+_WARNED_OF: set[tuple[str, int]] = set()
 
 
 def _can_be_trusted(problem: Problem) -> bool:
@@ -51,6 +54,17 @@ def comparisons(problem: Problem, traced: Trace) -> int:
 
 def stop_trusting(traced: Trace) -> None:
     _TRUSTED.pop(traced.program, None)
+
+
+def warn_of_messages(traced: Trace) -> None:
+    """Once in a process for each function, however many lines of it print and however often it is solved."""
+    if (place := traced.messages[0][:2]) not in _WARNED_OF:
+        _WARNED_OF.add(place)
+        warnings.warn(
+            f"Your function prints or logs ({in_words(place)}). It is compiled, so it will be called only now and "
+            'then, and most messages will not appear. For all of them, give backend="numpy".',
+            stacklevel=depth_of_caller(),
+        )
 
 
 def _probes(y0: Array) -> Array:
@@ -71,14 +85,18 @@ def distrust(problem: Problem, traced: Trace, kernel: Kernel, start: Array, jump
     edges = np.unique(np.clip(np.append(span, jumps[np.isfinite(jumps)]), *span))
     middles = ((edges[1:] + edges[:-1]) / 2)[spread_over(len(edges) - 1, FIRST_COMPARISONS)] if jumps.size else ()
     try:
-        plain = [check_paths(problem, name, function) for name in PARTS if (function := getattr(problem, name))]
+        is_plain = check_parts(problem, traced)
         compare(problem, kernel, _times(*problem.t_span, np.array([0.0, 0.382, 0.7, 1.0])), states, visited=False)
-        if not all(plain) and any(reads_time(part) for part in (problem.implicit, problem.explicit) if part):
+        if (
+            not is_plain
+            and not traced.is_tabulated
+            and any(reads_time(part) for part in (problem.implicit, problem.explicit) if part)
+        ):
             middles = np.append(middles, _times(*problem.t_span, np.append(np.arange(0, 1, SAMPLING), 1)))
         _compare_in_turn(problem, kernel, np.array(middles), lambda some: np.tile(states[1], (len(some), 1)))
     except (Untraceable, Mismatch) as doubt:
         return str(doubt)
-    if all(plain) and _can_be_trusted(problem):  # Other code may treat symbols differently with other data or times.
+    if is_plain and _can_be_trusted(problem):  # Other code may treat symbols differently with other data or times.
         _TRUSTED.setdefault(traced.program, set()).add((traced.codes, traced.forms))
     return ""
 

@@ -105,6 +105,7 @@ class EngineKernel(Kernel):
             memory.arrays["spacing"].fill(accuracy.spacing)
 
     def _take_mass(self, problem: Problem, trace: Trace | None) -> None:
+        self.is_tabulated = bool(trace and trace.is_tabulated)
         self._trace, self.has_implicit, mass = trace, problem.implicit is not None, mass_of(problem)
         if mass is None:
             return

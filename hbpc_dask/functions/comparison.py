@@ -14,13 +14,16 @@ from hbpc_dask.functions.calls import BUFFERS
 from hbpc_dask.functions.differences import scattered
 from hbpc_dask.method.point import F_DOT, I_DOT, F, I
 from hbpc_dask.method.stages.protocol import EPS, Kernel
-from hbpc_dask.tracing.recording.tape import defined_at
+from hbpc_dask.tracing.recording.of_time.fitting import resolution
+from hbpc_dask.tracing.recording.source.places import defined_at
 
 AGREEMENT, ROUNDING = 1e-9, 1e-13
 """Two values agree within the first share of themselves, and the second of the terms that cancel in them."""
 NEARBY = 1e-2
 MOST_NOISE = 1e-6
 """Of the largest value. More is taken for a jump."""
+OTHER_TIMES = np.geomspace(1e-4, 0.5, 6)
+"""Shares of the span, at which distances the size of a table's values is taken."""
 ROWS = {"implicit": I, "explicit": F, "implicit_dot": I_DOT, "explicit_dot": F_DOT}
 """The row of a point that holds each function's value; for the explicit ones, added to the row three above."""
 
@@ -55,6 +58,8 @@ def compare(problem: Problem, kernel: Kernel, t: Array, y: Array, *, visited: bo
         beside = np.abs(points[:, row - 3]) if row >= F else 0.0
         if (differing := differences(real, traced, _share(nearby_points, row), beside, visited)).any():
             differing &= ~(np.abs(traced - real) <= _noise(kernel, t, y, row, traced))
+        for k in np.flatnonzero(differing.any(axis=1) & kernel.is_tabulated):
+            differing[k] &= ~_is_as_tabulated(problem, function, t[k], y[k], real[k], traced[k])
         if differing.any():
             raise Mismatch.at(name, function, float(t[differing.any(axis=1).argmax()]))
 
@@ -64,6 +69,18 @@ def _noise(kernel: Kernel, t: Array, y: Array, row: int, values: Array) -> Array
     shifted = (_share(kernel.points(t, y * (1 + k * EPS)), row) for k in (-3, 5, -7, 11))
     noise = 4 * np.max([np.abs(each - values).max(axis=1, keepdims=True) for each in shifted], axis=0)
     return np.where(noise <= MOST_NOISE * np.abs(values).max(axis=1, keepdims=True), noise, 0.0)
+
+
+def _is_as_tabulated(problem: Problem, function: Any, t: float, y: Array, real: Array, traced: Array) -> Array:
+    """A table has its jumps within a small shift of t, and errs by a share of its values at other times."""
+    low, high = sorted(problem.t_span)
+    shifts = np.append(4 * resolution(t, high - low), OTHER_TIMES * (high - low))
+    times = np.clip(t + np.outer(shifts, [-1, 1]).ravel(), low, high)
+    states = np.tile(y, (len(times), 1))
+    others = real_values(problem, function, times, states, problem.y0.size, problem.y0.dtype).view(float)
+    allowed = AGREEMENT * np.abs(others).max(axis=0, where=np.isfinite(others), initial=0)
+    beside = np.vstack([others[:2], real])
+    return (np.fmin.reduce(beside) - allowed <= traced) & (traced <= np.fmax.reduce(beside) + allowed)
 
 
 def _share(points: Array, row: int) -> Array:

@@ -47,6 +47,7 @@ class ReferenceKernel(Kernel):
         self.newton = SafeguardedNewton(matrices, accuracy)
         self._growth = Growth(self.terms, lambda: matrices.algebra, accuracy.rtol) if self.terms.implicit else None
         self._last_step: Interval | None = None
+        self.is_tabulated = bool(trace and trace.is_tabulated)
         self._trace, self._watches_index, self._drift = trace, may_change_index(problem, trace), 0.0
 
     def point(self, t: float, y: Array, h: float) -> Array:

@@ -32,6 +32,14 @@ def catches(code: types.CodeType) -> bool:
     return has_own or any(map(catches, inner_codes(code)))
 
 
+@functools.lru_cache(maxsize=256)
+def has_except(code: types.CodeType) -> bool:
+    """A `with` has a handler too, but only that of `contextlib.suppress` is meant to catch."""
+    steps = [step.opname for step in dis.get_instructions(code)]
+    has_own = steps.count("PUSH_EXC_INFO") > steps.count("WITH_EXCEPT_START") or "suppress" in code.co_names
+    return has_own or any(map(has_except, inner_codes(code)))
+
+
 @functools.lru_cache(maxsize=1024)
 def _has_numpy_raise(code: types.CodeType) -> bool:
     """Whether it may have NumPy raise too, under ``np.errstate(all="raise")`` or with warnings as errors."""

@@ -17,11 +17,11 @@ from typing import Any
 import numpy as np
 
 from hbpc_dask.core.problem import Problem
-from hbpc_dask.tracing.hazards import catches, inner_codes
+from hbpc_dask.tracing.hazards import catches, has_except, inner_codes
 from hbpc_dask.tracing.parameters import MemberArgs
-from hbpc_dask.tracing.program import Untraceable
-from hbpc_dask.tracing.recording.calls import is_rewritten
-from hbpc_dask.tracing.recording.tape import in_words, is_installed, is_library
+from hbpc_dask.tracing.program import PARTS, Trace, Untraceable
+from hbpc_dask.tracing.recording.source.places import in_words, is_installed, is_library
+from hbpc_dask.tracing.recording.source.rewrite import is_rewritten
 from hbpc_dask.tracing.trace import trace
 
 IGNORE_SYMBOLS = frozenset({"nan_to_num", "real_if_close", "isreal", "iscomplex"})
@@ -35,6 +35,17 @@ Events = dict[tuple[str, int, str], str]
 """For a file, a line and the kind of thing that happened there, if it was not just run: what to say of it."""
 
 
+def check_parts(problem: Problem, traced: Trace) -> bool:
+    """`check_paths` for each function of the problem's trace.
+
+    Where tables stand for code, some lines were tried on symbols and others ran on numbers alone, so none is followed.
+    """
+    if traced.is_tabulated:
+        return is_plain(traced.codes)
+    functions = {name: function for name in PARTS if (function := getattr(problem, name))}
+    return False not in [check_paths(problem, name, function) for name, function in functions.items()]
+
+
 def check_paths(problem: Problem, name: str, function: Callable[..., Any]) -> bool:
     """Raise `Untraceable` if the paths differ. Returns whether their code neither catches nor asks for a type."""
     real: Events = {}
@@ -45,6 +56,7 @@ def check_paths(problem: Problem, name: str, function: Callable[..., Any]) -> bo
         with _following(real, set()):
             function(np.float64(problem.t_span[0]), problem.y0.copy(), *problem.args)
     traced = trace(problem, {name: function}, around=functools.partial(_following, symbolic, as_written))
+    symbolic |= {(file, line, ""): "" for file, first, last in traced.messages for line in range(first, last + 1)}
     for event, words in symbolic.items():
         if words and event not in real:
             raise Untraceable(f"{name} {words} ({in_words(event[:2])}). Write that step with NumPy alone")
@@ -82,15 +94,7 @@ def is_plain(codes: Iterable[types.CodeType]) -> bool:
 
 def may_turn_on_numbers(codes: Iterable[types.CodeType]) -> bool:
     """Whether this code has an `except` or calls a test of type, so that each member may take its own way."""
-    return any(_has_except(code) or _asks(code, CALLED_TESTS) for code in codes)
-
-
-@functools.lru_cache(maxsize=256)
-def _has_except(code: types.CodeType) -> bool:
-    """A `with` has a handler too, but only that of `contextlib.suppress` is meant to catch."""
-    steps = [step.opname for step in dis.get_instructions(code)]
-    has_own = steps.count("PUSH_EXC_INFO") > steps.count("WITH_EXCEPT_START") or "suppress" in code.co_names
-    return has_own or any(map(_has_except, inner_codes(code)))
+    return any(has_except(code) or _asks(code, CALLED_TESTS) for code in codes)
 
 
 @functools.lru_cache(maxsize=256)

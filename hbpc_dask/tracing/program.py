@@ -97,14 +97,22 @@ class Nodes(list[Node]):
     """Operations in order, and which of them gave an id."""
 
     def __init__(self, operations: Iterable[tuple[Any, ...]], first: int) -> None:
-        self.first = first
+        self.first = self.end = first
         self._firsts: list[int] = []
+        self.add(operations)
+
+    def add(self, operations: Iterable[tuple[Any, ...]]) -> None:
+        first = self.end
         for operation in operations:
             self.append(_node((operation[0], first, operation[1], operation[2:])))
             self._firsts.append(first)
             first += operation[1]
         self.end = first
-        self.firsts = np.array(self._firsts, dtype=ID)
+        vars(self).pop("firsts", None)
+
+    @functools.cached_property
+    def firsts(self) -> Array:
+        return np.array(self._firsts, dtype=ID)
 
     def owner(self, value: int) -> int:
         """The node's index; −1 for a number, t or the state."""
@@ -285,6 +293,10 @@ class Trace(NamedTuple):
     """Whether the program gives NaN at some t or y where the function raises an exception, or has a value."""
     forms: frozenset[Any] = frozenset()
     """The types of the arguments, arrays and tables. They stay in this process."""
+    is_tabulated: bool = False
+    """Whether tables stand for foreign code that depends on t alone. They hold within the span, and to 11 digits."""
+    messages: tuple[tuple[str, int, int], ...] = ()
+    """The file, first line and last line of each statement that prints or logs, and that the program leaves out."""
     reduction: Reduction | None = None
 
     @property

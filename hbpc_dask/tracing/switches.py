@@ -12,7 +12,7 @@ from hbpc_dask.core.checks import Array
 from hbpc_dask.tracing.evaluate import Values
 from hbpc_dask.tracing.operations import OPERATIONS
 from hbpc_dask.tracing.program import FOLLOWS_STATE, NONLINEAR, Node, Program, Trace, node_traits
-from hbpc_dask.tracing.recording.tape import in_words
+from hbpc_dask.tracing.recording.source.places import in_words
 
 MAX_VALUES = 1 << 24
 """Those that are computed at once."""

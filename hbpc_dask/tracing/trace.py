@@ -8,7 +8,7 @@ from __future__ import annotations
 import contextlib
 import gc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,14 +33,24 @@ from hbpc_dask.tracing.program import (
     interned,
 )
 from hbpc_dask.tracing.recording import regions
-from hbpc_dask.tracing.recording.calls import translate
+from hbpc_dask.tracing.recording.calls import as_whole
 from hbpc_dask.tracing.recording.dtypes import as_double
+from hbpc_dask.tracing.recording.of_time.inputs import Timeline
 from hbpc_dask.tracing.recording.symbols import DOUBLE, Traced, is_complex, lift, symbol
-from hbpc_dask.tracing.recording.tape import CURRENT, KEEPS_STATE, Tape, refuse
+from hbpc_dask.tracing.recording.tape import CURRENT, IMAGINARY, KEEPS_STATE, Tape, refuse, refuse_for
 
 MAX_UNROLLED_VALUES = 5000
-WAYS = ((True, False), (True, True), (False, True))
-"""Whether a tape merges branches, and whether it watches arrays: from the quickest way to the most general."""
+
+
+class Way(NamedTuple):
+    merges: bool
+    watches_arrays: bool
+    defers: bool = False
+    """Whether foreign code that depends on t alone becomes a table."""
+
+
+WAYS = Way(True, False), Way(True, True), Way(False, True), Way(True, True, True)
+"""From the quickest way to the most general."""
 
 _WAY_THAT_WORKED: dict[Any, int] = {}
 
@@ -59,27 +69,43 @@ def trace(
     """
     functions = functions or {name: getattr(problem, name) for name in PARTS}
     key = tuple([getattr(function, "__code__", type(function)) for function in functions.values()])
-    first, refusal, has_merged = _WAY_THAT_WORKED.get(key, 0), None, False
-    for way in range(first, len(WAYS)):
-        tapes = [Tape(problem.y0.nbytes // 8, *WAYS[way]) for _ in range(1 + bool(around))]
-        if not (tapes[0].merges or has_merged or way == first):
-            break
+    first, refusal, has_merged, has_source = _WAY_THAT_WORKED.get(key, 0), None, False, True
+    may_defer, with_gaps = set(functions) <= set(PARTS), None
+    for number, way in list(enumerate(WAYS))[first:]:
+        may_help = may_defer if way.defers else not with_gaps and (has_merged or (way.merges and has_source))
+        if number > first and not may_help:
+            continue
+        tapes = [Tape(problem.y0.nbytes // 8, way.merges, way.watches_arrays) for _ in range(1 + bool(around))]
         try:
-            traced = _on_tapes(problem, functions, tapes, unrolled, around)
+            traced = _on_tapes(problem, functions, tapes, way, unrolled, around)
         except Untraceable as error:
-            refusal = refusal if tapes[0].has_many_paths and refusal else error
-            has_merged = any(tape.has_inner_branches for tape in tapes)
-            if any(tape.is_hopeless or (tape.has_no_source and not has_merged) for tape in tapes):
+            refusal = refusal if tapes[0].has_many_paths and refusal and not way.defers else error
+            has_merged = any(tape.has_inner_branches and not tape.has_made_text for tape in tapes)
+            has_source = not any(tape.has_no_source for tape in tapes)
+            if any(tape.is_hopeless for tape in tapes):
                 break
-        else:
-            if way and len(_WAY_THAT_WORKED) < 1024:
-                _WAY_THAT_WORKED[key] = way
-            return traced
+            continue
+        if not way.defers and _catches_by_time(traced, tapes[-1]):
+            with_gaps = traced
+            continue
+        if number and len(_WAY_THAT_WORKED) < 1024:
+            _WAY_THAT_WORKED[key] = number
+        return traced
     _WAY_THAT_WORKED.pop(key, None)
+    if with_gaps:
+        return with_gaps
     raise Untraceable(str(refusal))
 
 
-def _on_tapes(problem: Problem, functions: dict[str, Any], tapes: list[Tape], unrolled: bool, around: Any) -> Trace:
+def _catches_by_time(traced: Trace, tape: Tape) -> bool:
+    """Whether the code may catch an exception that depends on t alone. The program has no value there; a table has."""
+    traits = {traced.program.traits_of(mark) & (ON_TIME | ON_STATE) for mark in tape.marks}
+    return ON_TIME in traits and any(map(hazards.has_except, traced.codes))
+
+
+def _on_tapes(
+    problem: Problem, functions: dict[str, Any], tapes: list[Tape], way: Way, unrolled: bool, around: Any
+) -> Trace:
     before, was_collecting = CURRENT.tape, gc.isenabled()
     gc.disable()  # It would walk the growing tape again and again.
     try:
@@ -87,6 +113,7 @@ def _on_tapes(problem: Problem, functions: dict[str, Any], tapes: list[Tape], un
             CURRENT.tape = tape
             with around() if around and tape is tapes[-1] else contextlib.nullcontext():
                 ids = parameters.record(tape, problem.args)
+                tape.timeline = Timeline(tape, problem.t_span) if way.defers else None
                 outputs = [None if f is None else _output(problem, tape, name, f, ids) for name, f in functions.items()]
             traced = _finished(problem, tape, list(functions), outputs, unrolled)
             tape.close()
@@ -113,20 +140,21 @@ def _output(problem: Problem, tape: Tape, name: str, function: Any, of_args: lis
         if region.decisions and (tape.unseen_state or any(_differ(*pair) for pair in tape.copies)):
             raise refuse("branches, and changes what outlasts it", "Define it in a file", region.decisions[0].place)
         if result.size != (size if _gives_state(name) else 1) or (result.ndim != 1 and result.size > 1):
-            raise Untraceable(f"returns shape {result.shape}")
+            raise refuse(f"returns shape {result.shape} when it is traced", "Let it return that of y0")
         return result if result.ndim == 1 else result.reshape(1)
 
     try:
-        twin, region, first = translate(function), regions.Region(tape, is_whole=True), tape.size
+        tape.function = function
+        twin, region, first = as_whole(function), regions.Region(tape, is_whole=True), tape.size
         result = regions.run(region, call)
         result = result if result.types is DOUBLE else as_double(result)
         if is_complex(result) and dtype.kind != "c":
             if not result.imag.is_constant or result.imag.numbers().any():
-                raise Untraceable("has an imaginary part")
+                raise refuse(*IMAGINARY)
             result = result.real
         result = hazards.marked(tape, result, first, isinstance(problem.args, parameters.MemberArgs))
     except Exception as error:
-        tape.refusal = tape.refusal or (error if isinstance(error, Untraceable) else regions.refuse_for(error))
+        tape.refusal = tape.refusal or (error if isinstance(error, Untraceable) else refuse_for(error))
     if tape.refusal:
         raise Untraceable(f"{name} {tape.refusal}")
     return result
@@ -159,7 +187,8 @@ def _finished(problem: Problem, tape: Tape, names: list[str], outputs: list[Trac
         may_raise = may_raise or bool(program.traits_of(mark) & (ON_TIME | ON_STATE))
     for place, value in enumerate(problem.args):
         tape.forms.add((place, type(value), value.dtype.str if type(value) is np.ndarray else ""))
-    return Trace(program, numbers, tables, tape.places, frozenset(tape.codes), may_raise, frozenset(tape.forms))
+    facts = frozenset(tape.codes), may_raise, frozenset(tape.forms), tape.is_tabulated, tuple(tape.messages)
+    return Trace(program, numbers, tables, tape.places, *facts)
 
 
 def _constraints_in_implicit(tape: Tape, constraints: Any, *parts: Operand) -> list[Operand]:

@@ -17,8 +17,8 @@ from hbpc_dask.output.request import Event
 from hbpc_dask.stepping.ensemble.slots import Inputs
 from hbpc_dask.stepping.job import Job
 from hbpc_dask.tracing import parameters
-from hbpc_dask.tracing.paths import check_paths, is_plain
-from hbpc_dask.tracing.program import PARTS, Trace
+from hbpc_dask.tracing.paths import check_parts, is_plain
+from hbpc_dask.tracing.program import Trace
 from hbpc_dask.tracing.trace import trace
 
 Kind = tuple[Any, ...]
@@ -88,6 +88,5 @@ def _checked_trace(problem: Problem) -> Trace:
     """Code that catches, or asks for a type, may treat symbols otherwise with each member's data."""
     traced = trace(problem, unrolled=not brings_linear_algebra(problem))
     if not is_plain(traced.codes):
-        for name in (name for name in PARTS if getattr(problem, name)):
-            check_paths(problem, name, getattr(problem, name))
+        check_parts(problem, traced)
     return traced

@@ -18,9 +18,10 @@ from hbpc_dask.core.problem import Problem, altered, as_written, fields_of, is_f
 from hbpc_dask.functions.flattening import OfFlatState
 from hbpc_dask.functions.mass.matrix import Mass, mass_from
 from hbpc_dask.functions.mass.velocity import velocity_ids
-from hbpc_dask.tracing.program import PARTS, Untraceable
+from hbpc_dask.tracing.program import PARTS
 from hbpc_dask.tracing.recording.sums import matmul
 from hbpc_dask.tracing.recording.symbols import Traced, ids_of, is_complex, wrap
+from hbpc_dask.tracing.recording.tape import IMAGINARY, refuse
 
 CANCELS = 1e-10
 """The explicit parts of equations that add up to a constraint must cancel to this share of their sizes. Chosen."""
@@ -145,7 +146,7 @@ class _Velocity(_Rows):
         """
         tape, dtype = forces.tape, self.y0.dtype
         if dtype.kind != "c" and is_complex(forces):
-            raise Untraceable("has an imaginary part")
+            raise refuse(*IMAGINARY)
         real = np.ascontiguousarray(forces.ids, dtype).view(float)
         ids, operations = velocity_ids(self.mass, real, tape.size, ids_of)
         for operation in operations:

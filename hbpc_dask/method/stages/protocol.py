@@ -103,6 +103,8 @@ class Kernel(Protocol):
     """The ways of differentiating that were found right for the step at hand. Each block hands it to the one above."""
     slots: int = 1
     """A pack holds so many blocks."""
+    is_tabulated: bool = False
+    """Whether tables stand for some of the functions' code, so that its values are not exact to rounding."""
 
     @property
     @abc.abstractmethod

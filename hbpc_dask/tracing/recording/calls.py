@@ -20,7 +20,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hbpc_dask.tracing.recording import dispatch, dtypes, formulas, regions, stores, sums, tables
-from hbpc_dask.tracing.recording.rewrite import rewritten
+from hbpc_dask.tracing.recording.of_time import steps
+from hbpc_dask.tracing.recording.of_time.syntax import StepRewriter
+from hbpc_dask.tracing.recording.source.places import PURE_MODULES, is_library, is_users, package_of
+from hbpc_dask.tracing.recording.source.rewrite import Rewriter, is_rewritten, rewritten
 from hbpc_dask.tracing.recording.symbols import (
     BOOL,
     DOUBLE,
@@ -40,12 +43,14 @@ from hbpc_dask.tracing.recording.symbols import (
     retyped,
     types_of,
 )
-from hbpc_dask.tracing.recording.tape import CURRENT, is_installed, is_library, may_raise, refuse, unknown_where
+from hbpc_dask.tracing.recording.tape import CURRENT, may_raise, refuse, unknown_where
 
-_PURE = frozenset({"numpy", "scipy", "math", "cmath", "builtins", "_operator", "functools", "_functools", "itertools"})
+_PURE = PURE_MODULES | {"numpy", "scipy"}
 _IMPURE = frozenset({"next", "open", "input", "exec", "setattr", "delattr", "save", "savez", "savetxt", "tofile"})
 _CHANGING = frozenset({"append", "extend", "insert", "pop", "remove", "clear", "sort", "reverse"})
 _READING = frozenset({"get", "items", "keys", "values", "copy"})
+_ASKING = frozenset({"getLogger", "isEnabledFor"})
+"""These of `logging` change nothing."""
 
 
 def _if_traced(plain: Callable[..., Any], traced: Callable[..., Any]) -> Callable[..., Any]:
@@ -175,10 +180,6 @@ def _vectorized(vectorize: Any, *args: Any) -> Any:
     return array
 
 
-def _print(*_: Any, **__: Any) -> None:
-    raise refuse("prints, which machine code would not", "Leave that out; solve has progress=True")
-
-
 def _log_to_base(x: Any, base: Any) -> Any:
     may_raise(divisor := np.log(base))
     return np.log(x) / divisor
@@ -245,7 +246,6 @@ STAND_INS: dict[Any, Callable[..., Any]] = {
     all: _logical(all, False),
     sum: _sum,
     map: lambda function, *values: map(translate(function), *values),
-    print: _print,
     **{function: _by_type(function) for function in (isinstance, type, hasattr, np.isscalar, np.iterable)},
     **{f: _array(f, f is np.array) for f in (np.array, np.asarray, np.asanyarray, np.ascontiguousarray)},
     **dict.fromkeys(
@@ -364,7 +364,7 @@ def translate(function: Any) -> Any:
     if kind is type(np.sum):
         return STAND_INS.get(function) or _for_lists(function)
     if hasattr(kind, "stand_in"):  # Our own wrapper of a user's function
-        return function.stand_in(translate)
+        return function.stand_in(as_whole)
     if kind is functools.partial:
         return functools.partial(translate(function.func), *function.args, **function.keywords)
     if kind is np.vectorize:
@@ -380,8 +380,16 @@ def translate(function: Any) -> Any:
     return _foreign(function)
 
 
+def as_whole(function: Any) -> Any:
+    """Like `translate`, for a function of the problem. Its result holds nothing that is deferred."""
+    twin = translate(function)
+    return (lambda *args: steps.numbers(twin(*args))) if CURRENT.tape.timeline else twin
+
+
 def _foreign(function: Any) -> Any:
     owner, name = getattr(function, "__self__", None), getattr(function, "__name__", "")
+    if stores.is_message(function):
+        return lambda *_, **__: None
     if type(owner) is np.ndarray and name in ("dot", "fill"):
         return functools.partial(np.dot, owner) if name == "dot" else stores.writable(owner).fill
     if type(owner) is list and name in _CHANGING:
@@ -393,7 +401,13 @@ def _foreign(function: Any) -> Any:
         return stand_in
     changes = isinstance(owner, dict | set | collections.deque) and name not in _READING
     is_pure = module.partition(".")[0] in _PURE and "random" not in module and name not in _IMPURE and not changes
-    if is_pure or module.startswith("hbpc_dask") or isinstance(function, type) or not callable(function):
+    if (
+        is_pure
+        or name in _ASKING
+        or module.startswith("hbpc_dask")
+        or isinstance(function, type)
+        or not callable(function)
+    ):
         return function
     return functools.partial(_with_effect, function)
 
@@ -404,12 +418,11 @@ def _with_effect(function: Any, /, *args: Any, **keywords: Any) -> Any:
 
 
 def _is_users(function: types.FunctionType) -> bool:
-    """Of other installed packages, only that of the problem's own function counts."""
     if is_library(function.__globals__, function.__code__):
         return function.__qualname__.startswith("solve_ivp.<locals>.")  # It hands `args` to the user's.
-    tape, package = CURRENT.tape, str(function.__globals__.get("__name__")).partition(".")[0]
-    tape.package = tape.package or package
-    return package == tape.package or not is_installed(function.__code__)
+    tape = CURRENT.tape
+    tape.package = tape.package or package_of(function.__globals__.get("__name__"))
+    return is_users(function.__globals__, function.__code__, tape.package)
 
 
 class _Facts(NamedTuple):
@@ -442,11 +455,32 @@ def _facts(code: types.CodeType) -> _Facts:
     )
 
 
-_REWRITTEN: dict[tuple[types.CodeType, str, bool], types.CodeType | None] = {}
+_REWRITTEN: dict[tuple[types.CodeType, str, bool, bool], types.CodeType | None] = {}
 
 
-def is_rewritten(code: types.CodeType) -> bool:
-    return HOOKS in code.co_consts[-1:]
+def _rewritten(function: types.FunctionType) -> types.CodeType | None:
+    """Its code for the tape that is running; None without its source."""
+    tape, code = CURRENT.tape, function.__code__
+    if (key := (code, code.co_filename, tape.watches_arrays, bool(tape.timeline))) not in _REWRITTEN:
+        if len(_REWRITTEN) > 1024:
+            _REWRITTEN.clear()
+        rewriter = StepRewriter() if tape.timeline else Rewriter(tape.watches_arrays)
+        _REWRITTEN[key] = rewritten(code, function.__globals__, HOOKS, rewriter)
+    return _REWRITTEN.get(key)
+
+
+def _code_in_steps(function: Any) -> types.CodeType | None:
+    """The code of a user's function, method or callable object, if it is run in steps."""
+    function = function.func if type(function) is functools.partial else function
+    function = function.__func__ if type(function) is types.MethodType else function
+    function = function if type(function) is types.FunctionType else type(function).__call__
+    if type(function) is not types.FunctionType or not _is_users(function):
+        return None
+    return function.__code__ if is_rewritten(function.__code__) or _rewritten(function) else None
+
+
+def _keeps_state(code: types.CodeType) -> bool:
+    return _facts(code).sets_variables or _facts(code).sets_attributes
 
 
 def _users(function: types.FunctionType) -> Callable[..., Any]:
@@ -457,11 +491,7 @@ def _users(function: types.FunctionType) -> Callable[..., Any]:
         twin = tape.kept[id(function)][0]
     else:
         tape.codes.add(code)
-        if (key := (code, code.co_filename, tape.watches_arrays)) not in _REWRITTEN:
-            if len(_REWRITTEN) > 1024:
-                _REWRITTEN.clear()
-            _REWRITTEN[key] = rewritten(code, function.__globals__, HOOKS, tape.watches_arrays)
-        if (new := _REWRITTEN.get(key)) is None:
+        if (new := _rewritten(function)) is None:
             return by_names(function)
         cells = dict(zip(code.co_freevars, function.__closure__ or (), strict=True))
         twin = _twin(function, new, function.__globals__, tuple([cells[name] for name in new.co_freevars]))
@@ -496,7 +526,7 @@ def by_names(function: types.FunctionType) -> types.FunctionType:
     tape.kept[id(function)] = twin, function
     facts, is_users = _facts(code), not is_library(names, code)
     tape.has_no_source |= is_users
-    tape.unseen_state |= is_users and (facts.sets_variables or facts.sets_attributes)
+    tape.unseen_state |= is_users and _keeps_state(code)
     for name in facts.read_globals:
         if name in names or hasattr(builtins, name):
             names[name] = _named(names[name] if name in names else getattr(builtins, name), is_users)
@@ -551,10 +581,14 @@ HOOKS = types.ModuleType("hooks")
 """What rewritten code calls."""
 vars(HOOKS).update(
     {name: getattr(stores, name) for name in ("writable", "current", "items", "Attributes", "Indexed")},
+    **steps.HOOKS,
+    is_message=stores.is_message,
     translate=translate,
     merged=regions.merged,
     Statement=regions.Statement,
     locals=locals,
     decided=_is_true_or_false,
 )
-HANDLERS.update({"translate": translate, "by names": by_names})
+HANDLERS.update(
+    {"translate": translate, "by names": by_names, "users code": _code_in_steps, "keeps state": _keeps_state}
+)

@@ -17,8 +17,9 @@ import numpy as np
 
 from hbpc_dask.tracing.program import Untraceable
 from hbpc_dask.tracing.recording.dtypes import either, have_one_arithmetic
-from hbpc_dask.tracing.recording.symbols import Symbol, Traced, lift, memory_of, wrap
-from hbpc_dask.tracing.recording.tape import CURRENT, KEEPS_STATE, Tape, is_library, refuse, users_place
+from hbpc_dask.tracing.recording.source.places import is_library
+from hbpc_dask.tracing.recording.symbols import HANDLERS, Symbol, Traced, lift, memory_of, wrap
+from hbpc_dask.tracing.recording.tape import CURRENT, KEEPS_STATE, Tape, refuse, refuse_for, users_place
 
 MAX_PATHS = 256
 MAX_REPEATED_OPERATIONS = 50_000
@@ -84,7 +85,7 @@ class Region:
 
     def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> bool:
         tape = self.tape
-        self._has_failed = error is not None and bool(self.decisions) and _is_users_own(traceback)
+        self._has_failed = error is not None and bool(self.decisions) and is_users_own(traceback)
         if self._has_failed:
             tape.note(tape.gaps, True)
         elif error is not None and self.decisions:
@@ -235,10 +236,15 @@ class Region:
         return self._merged[key][0]
 
     def _either_object(self, condition: Symbol, a: Any, b: Any, are_copies: bool) -> Any:
+        kinds = (Traced, np.ndarray, *_NUMBERS)
+        are_arrays = isinstance(a, kinds) and isinstance(b, kinds) and np.shape(a) == np.shape(b)
+        are_sequences = type(a) is type(b) and isinstance(a, list | tuple) and len(a) == len(b)
+        may_defer = self.tape.timeline and not (are_arrays or are_sequences)
+        if may_defer and (choice := HANDLERS["chosen"](condition, a, b)) is not UNSET:
+            return choice
         if a is None or b is None:  # `is None` would not notice an Unknown.
             raise refuse(*_DIFFER)
-        kinds = (Traced, np.ndarray, *_NUMBERS)
-        if isinstance(a, kinds) and isinstance(b, kinds) and np.shape(a) == np.shape(b):
+        if are_arrays:
             if np.ndim(a) and not self.is_whole and not have_one_arithmetic(a, b):
                 return Unknown(("has branches that leave arrays of different types behind", "Apply astype(float)"))
             result = lift(either(condition, lift(a), lift(b)))
@@ -248,7 +254,7 @@ class Region:
                 arrays: list[Any] = [x.ids if type(x) is Traced else x for x in (a, b, result)]
                 self.tape.frozen |= {id(memory): memory for memory in map(memory_of, arrays)}
             return result if result.shape else result[()]
-        if type(a) is type(b) and isinstance(a, list | tuple) and len(a) == len(b):
+        if are_sequences:
             items = [self._either(condition, x, y) for x, y in zip(a, b, strict=True)]
             if type(a) is list:
                 self.tape.frozen |= {id(x): x for x in (a, b, items)}
@@ -333,21 +339,10 @@ def undo(tape: Tape, mark: int) -> list[tuple[Any, Any, Any]]:
     return writes[::-1]
 
 
-def _is_users_own(traceback: Any) -> bool:
+def is_users_own(traceback: Any) -> bool:
     """Whether a `raise` or an `assert` of the user's is where an exception came from."""
     while traceback.tb_next:
         traceback = traceback.tb_next
     frame = traceback.tb_frame
     is_raise = frame.f_code.co_code[traceback.tb_lasti] == dis.opmap["RAISE_VARARGS"]
     return is_raise and CURRENT.tape.refusal is None and not is_library(frame.f_globals, frame.f_code)
-
-
-def refuse_for(error: BaseException) -> Untraceable:
-    """The refusal for an exception that symbols have caused."""
-    traceback, place = error.__traceback__, ("", 0)
-    while traceback:
-        if not is_library(traceback.tb_frame.f_globals, traceback.tb_frame.f_code):
-            place = traceback.tb_frame.f_code.co_filename, traceback.tb_lineno
-        traceback = traceback.tb_next
-    advice = "Write that step with NumPy"
-    return refuse(f"does not take symbols: {type(error).__name__}, {error!s:.100}", advice, place)

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import inspect
+import sys
 import types
+import warnings
 from typing import Any
 
 import numpy as np
@@ -22,7 +24,17 @@ from hbpc_dask.tracing.recording.symbols import (
     types_of,
     wrap,
 )
-from hbpc_dask.tracing.recording.tape import CURRENT, refuse
+from hbpc_dask.tracing.recording.tape import CURRENT, refuse, unknown_where, users_place
+
+_LEVELS = frozenset({"debug", "info", "warning", "warn", "error", "exception", "critical", "log"})
+_MESSAGES = {
+    "logging": _LEVELS,
+    "loguru": _LEVELS | {"trace", "success"},
+    "pprint": {"pprint", "pp"},
+    "rich": {"print", "log"},
+    "tqdm": {"update", "write", "set_description", "set_postfix"},
+}
+"""By package, the functions and methods that only tell the user something."""
 
 
 def effect() -> None:
@@ -31,6 +43,30 @@ def effect() -> None:
     if tape.region.is_in_branch:
         raise refuse(*regions.EFFECT)
     tape.effects += 1
+
+
+def is_message(function: Any, lines: tuple[int, int] | None = None) -> bool:
+    """Whether it only prints or logs. Its call, in these `lines`, is then left out of the trace.
+
+    A warning or an exit in a branch is left out too, but a run that gets there is made again on the function itself.
+    """
+    if type(function) not in (types.FunctionType, types.BuiltinFunctionType, types.MethodType):
+        return False
+    tape, owner, name = CURRENT.tape, getattr(function, "__self__", None), function.__name__
+    if function in (warnings.warn, sys.exit) and tape.region.is_in_branch:
+        unknown_where(True)
+    elif not _prints(function, owner, name):
+        return False
+    else:
+        file, line = users_place()
+        tape.messages[file, *(lines or (line, line))] = None
+    return True
+
+
+def _prints(function: Any, owner: Any, name: str) -> bool:
+    if owner is not None and any(owner is stream for stream in (sys.stdout, sys.stderr, sys.__stdout__)):
+        return name in ("write", "writelines", "flush")
+    return function is print or name in _MESSAGES.get(str(function.__module__).partition(".")[0], ())
 
 
 def count() -> int:

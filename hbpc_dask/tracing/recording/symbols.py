@@ -24,7 +24,17 @@ import numpy as np
 from hbpc_dask.core.checks import Array
 from hbpc_dask.tracing.operations import OPERATIONS, with_numpy
 from hbpc_dask.tracing.program import ONE, ZERO, Operand, as_operand
-from hbpc_dask.tracing.recording.tape import CURRENT, KEEPS_STATE, Tape, may_raise, refuse, unknown_where, users_place
+from hbpc_dask.tracing.recording.tape import (
+    CURRENT,
+    KEEPS_STATE,
+    MAKES_TEXT,
+    Tape,
+    may_raise,
+    refuse,
+    refuse_for,
+    unknown_where,
+    users_place,
+)
 
 HANDLERS: dict[str, Callable[..., Any]] = {}
 """What the modules above this one do for its classes: "ufunc", "function" and so on."""
@@ -37,10 +47,6 @@ ANY_TRUTH, OF_PYTHON = TRUTH | BOOL, FLOAT | INT | BOOL
 REAL_SCALARS = frozenset({float, int, np.float64, np.int64})
 _SMOOTH = frozenset(f.value for f in OPERATIONS.values() if getattr(f.value, "nin", 0) == 1 and not f.side)
 _TRUTHS = frozenset({"less", "less_equal", "equal", "signbit", "dominates"})
-_NEEDS_A_NUMBER = (
-    "hands a value that depends on t or y to code that needs a plain number",
-    "Foreign code, caches, dict keys and arrays of integers cannot be compiled: write that step with NumPy",
-)
 
 
 def _operator(operation: Any, ufunc: Any, reflected: bool = False) -> Callable[..., Any]:
@@ -143,7 +149,7 @@ class Value:
         return HANDLERS["round"](self, ndigits)
 
     def __float__(self) -> Any:
-        raise refuse(*_NEEDS_A_NUMBER)
+        raise refuse_for()
 
     __int__ = __complex__ = __hash__ = __float__
 
@@ -156,7 +162,11 @@ class Value:
         if self.tape.region.is_in_branch:  # As for the message of an exception
             unknown_where(True)
             return "?"
-        raise refuse("makes text of a value that depends on t or y", "Leave that out; solve has progress=True")
+        self.tape.has_made_text = True
+        raise refuse(*MAKES_TEXT)
+
+    def __str__(self) -> str:
+        return format(self)
 
     def __copy__(self, memo: Any = None) -> Any:
         return np.copy(self)  # type: ignore[call-overload]
@@ -407,7 +417,7 @@ _types_for: Callable[[Any], Types] = functools.cache(lambda kind: types_from([ki
 def retyped(x: Any, types: Types) -> Any:
     """The same values as ones of other types, which must be able to hold them. An array shares its memory."""
     if not isinstance(x, Value):
-        return _number(x, types) if np.ndim(x) == 0 else np.asarray(x, complex if is_complex(x) else dtype_for(types))
+        return as_number(x, types) if np.ndim(x) == 0 else np.asarray(x, complex if is_complex(x) else dtype_for(types))
     if x.types is types:
         return x
     if isinstance(x, Symbol):
@@ -417,7 +427,7 @@ def retyped(x: Any, types: Types) -> Any:
     return Traced(x.tape, x._ids, x.shape, types if x.is_scalar else in_array(types), x.is_scalar)
 
 
-def _number(value: Any, types: Types) -> Any:
+def as_number(value: Any, types: Types) -> Any:
     if is_complex(value):
         return complex(value) if types is FLOAT else np.complex128(value)
     if not math.isfinite(value) and dtype_for(types).kind in "iu":  # It marks an overflow.
@@ -486,7 +496,7 @@ class Traced(Value):
             values.flags.writeable = False  # What was written would be lost.
             return values
         if dtype is not None and np.dtype(dtype) != object:
-            raise refuse(*_NEEDS_A_NUMBER)
+            raise refuse_for()
         # Given one opaque object, a sparse matrix leaves the product to us.
         if not self.shape or sys._getframe(1).f_globals.get("__name__", "").startswith("scipy.sparse._"):
             objects = np.empty((), object)
@@ -601,7 +611,7 @@ def memory_of(array: Array) -> Array:
 def _element(tape: Tape, value: int, types: Types) -> Any:
     if value > 0:
         return symbol(tape, value, types)
-    return np.float64(tape.numbers[-value]) if types is DOUBLE else _number(tape.numbers[-value], types)
+    return np.float64(tape.numbers[-value]) if types is DOUBLE else as_number(tape.numbers[-value], types)
 
 
 def wrap(tape: Tape, ids: Any, types: Types = DOUBLE) -> Any:
@@ -610,7 +620,7 @@ def wrap(tape: Tape, ids: Any, types: Types = DOUBLE) -> Any:
         return _element(tape, int(ids), types)
     if type(ids) is np.complex128:
         result = Traced(tape, np.array(ids), (), types, is_scalar=True)
-        return _number(result.numbers()[()], types) if result.is_constant else result
+        return as_number(result.numbers()[()], types) if result.is_constant else result
     return Traced(tape, ids, ids.shape, types)
 
 

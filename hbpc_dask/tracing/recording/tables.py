@@ -43,7 +43,7 @@ def _doubles(x: Any) -> Any:
     return values.astype(complex if is_complex(values) else float, copy=False)[()]
 
 
-def _table(values: Array) -> int:
+def stored_table(values: Array) -> int:
     """Where the values start in the tables. A loop over cells stores them once."""
     tape, key = CURRENT.tape, np.ascontiguousarray(values, dtype=float).tobytes()
     if key not in tape.kept:
@@ -53,7 +53,7 @@ def _table(values: Array) -> int:
 
 def _search(knots: Array, x: Any, side: str) -> Any:
     knots = knots if side == "right" else np.nextafter(knots, np.inf)
-    return record("search", x, _table(knots), len(knots))
+    return record("search", x, stored_table(knots), len(knots))
 
 
 def searchsorted(a: Any, v: Any, side: str = "left") -> Any:
@@ -72,11 +72,11 @@ def _piecewise(
         parts = coefficients.real, coefficients.imag
         return joined(*(_piecewise(x, inner, origins, part, side, product) for part in parts))
     piece, rest = _search(inner, x, side), coefficients.shape[2:]
-    offset = x - record("take", piece + _table(origins))
+    offset = x - record("take", piece + stored_table(origins))
     if rest:
         piece, offset = (lift(v).reshape(*np.shape(x), *[1] * len(rest)) for v in (piece, offset))
         piece = piece * math.prod(rest) + np.arange(math.prod(rest), dtype=float).reshape(rest)
-    values = (record("take", piece + _table(power)) for power in coefficients)
+    values = (record("take", piece + stored_table(power)) for power in coefficients)
     return functools.reduce(lambda total, value: record(product, total, offset) + value, values)
 
 

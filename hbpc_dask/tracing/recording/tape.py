@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 import array
-import functools
-import os
 import sys
 import threading
+import traceback
 import types
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.tracing.program import STATE, Untraceable
+from hbpc_dask.tracing.recording.source.places import NOWHERE, Place, is_users, library_called, place_of, quoted
 
 MAX_OPERATIONS = 500_000
 """One on a whole array counts once."""
@@ -22,8 +21,18 @@ MAX_VALUES, MAX_VALUES_AN_UNKNOWN = 20_000_000, 400
 MAX_TERMS, MAX_TERMS_AN_UNKNOWN = 5_000_000, 200
 """Of all sums and products together. Past that a function's time is BLAS's, which machine code would not better."""
 
-LIBRARIES = frozenset({"hbpc_dask", "numpy", "scipy", "sympy", "numba"})
 KEEPS_STATE = "keeps values from one call to the next", "Let it depend on t, y and args alone"
+IMAGINARY = "gives complex values for a real state", "Return their real part, and keep no value from an earlier call"
+MAKES_TEXT = "makes text of a value that depends on y", "Do that within the call of print, or leave it out"
+ADVICE_BY_LIBRARY = {
+    "pandas": "Take its arrays out beforehand with to_numpy(), and index those or use np.interp",
+    "scipy.stats": "Write its formula with np.exp and scipy.special",
+    "scipy.optimize": "Make the root an algebraic unknown, with mass=, or take a fixed number of Newton steps",
+    "scipy.integrate": "Use a fixed rule, such as np.trapezoid, or make the integral a further unknown",
+    "scipy.interpolate": "Use a table of one variable, such as CubicSpline, or index an array",
+}
+OTHER_ADVICE = "Foreign code, caches and dict keys may take t but not y: write that step with NumPy, if it can be"
+WITHOUT_SOURCE = "Define the function in a file: foreign code may then take t. Write a step on y with NumPy"
 
 
 class _Current(threading.local):
@@ -33,39 +42,23 @@ class _Current(threading.local):
 CURRENT = _Current()
 
 
-@functools.lru_cache(maxsize=1024)
-def _is_library(module: str, file: str) -> bool:
-    package = module.partition(".")[0]
-    if package in sys.stdlib_module_names:  # A user's file may have such a name too.
-        return file.startswith((os.path.dirname(os.__file__), "<frozen"))
-    return package in LIBRARIES and module != "hbpc_dask.catalog"
+def _is_users(frame: types.FrameType) -> bool:
+    return is_users(frame.f_globals, frame.f_code, CURRENT.tape.package if CURRENT.tape else "")
 
 
-def is_library(names: dict[str, Any], code: types.CodeType) -> bool:
-    """Whether code with these global `names` is Python's, ours, or that of a library that we know."""
-    return _is_library(str(names.get("__name__")), code.co_filename)
+def _is_tracer(frame: types.FrameType) -> bool:
+    """Beyond it lies the code that has called `solve`."""
+    return frame.f_globals.get("__name__") == "hbpc_dask.tracing.trace"
 
 
-def is_installed(code: types.CodeType) -> bool:
-    return f"-packages{os.sep}" in code.co_filename
-
-
-def users_place() -> tuple[str, int]:
-    """The file and line of the user's code that is running."""
+def users_place() -> Place:
+    """That of the user's code that is running, or else that of the function that is being traced."""
     frame: Any = sys._getframe(1)
-    while frame and is_library(frame.f_globals, frame.f_code):
+    while frame and not _is_users(frame):
+        if _is_tracer(frame):
+            return place_of(CURRENT.tape.function)
         frame = frame.f_back
-    return (frame.f_code.co_filename, frame.f_lineno) if frame else ("", 0)
-
-
-def in_words(place: tuple[str, int]) -> str:
-    return f"{Path(place[0]).name}, line {place[1]}"
-
-
-def defined_at(function: Any) -> str:
-    """Its place in brackets, if it has one."""
-    code = getattr(function, "__code__", None)
-    return f" ({in_words((code.co_filename, code.co_firstlineno))})" if code else ""
+    return (frame.f_code.co_filename, frame.f_lineno) if frame else NOWHERE
 
 
 def may_raise(sign: Any) -> None:
@@ -78,12 +71,27 @@ def unknown_where(sign: Any) -> None:
     CURRENT.tape.note(CURRENT.tape.gaps, sign)
 
 
-def refuse(reason: str, advice: str, place: tuple[str, int] | None = None, *, is_final: bool = False) -> Untraceable:
+def refuse(reason: str, advice: str, place: Place | None = None, *, is_final: bool = False) -> Untraceable:
     """The exception to raise. The tape keeps it, in case the function catches it."""
-    refusal, tape = Untraceable(f"{reason} ({in_words(place or users_place())}). {advice}"), CURRENT.tape
+    place, tape = place or users_place(), CURRENT.tape
+    refusal = Untraceable(f"{reason}{quoted(place)}. {advice}")
     if tape is not None and tape.refusal is None:
         tape.refusal, tape.is_hopeless = refusal, is_final
     return refusal
+
+
+def refuse_for(error: BaseException | None = None) -> Untraceable:
+    """The refusal for code that needs plain numbers: that which has raised this exception, or else that which runs."""
+    tape = CURRENT.tape
+    steps = list(traceback.walk_tb(error.__traceback__)) if error else list(traceback.walk_stack(sys._getframe()))[::-1]
+    if not error:
+        steps = steps[max((k for k, (frame, _) in enumerate(steps) if _is_tracer(frame)), default=0) :]
+    own = [k for k, (frame, _) in enumerate(steps) if _is_users(frame)]
+    place = (steps[own[-1]][0].f_code.co_filename, steps[own[-1]][1]) if own else None
+    library = library_called(frame for frame, _ in steps[own[-1] + 1 :]) if own else ""
+    advice = WITHOUT_SOURCE if tape and tape.has_no_source else ADVICE_BY_LIBRARY.get(library, OTHER_ADVICE)
+    receiver = f"{library}, which" if library else "code that"
+    return refuse(f"hands a value that depends on t or y to {receiver} needs plain numbers", advice, place)
 
 
 class Hazard(NamedTuple):
@@ -103,6 +111,7 @@ class Tape:
     """Whether another way of tracing would be refused too."""
     has_inner_branches = False
     has_many_paths = False
+    has_made_text = False
     region: Any = None
     effects = 0
     """How many calls there were whose effects cannot be undone."""
@@ -113,7 +122,12 @@ class Tape:
     """Whether a table may refuse its argument."""
     package = ""
     """That of the first function."""
+    function: Any = None
+    """That which is being traced."""
     terms = 0
+    timeline: Any = None
+    """An `of_time.inputs.Timeline`, if code that depends on t alone may be deferred."""
+    is_tabulated = False
 
     def __init__(self, unknowns: int, merges: bool = True, watches_arrays: bool = False) -> None:
         """Unless it `merges` branches where they end, the whole function is called once for each outcome.
@@ -127,6 +141,7 @@ class Tape:
         self.places: dict[int, tuple[str, int]] = {}
         self.aliases: list[tuple[int, int]] = []
         self.codes: set[types.CodeType] = set()
+        self.messages: dict[tuple[str, int, int], None] = {}
         self.journal: list[Any] = []
         """What the function has overwritten."""
         self.gaps: list[Hazard] = []

@@ -19,10 +19,11 @@ HOOKS = "the hooks of hbpc-dask"
 """A constant that stands for them until the code is compiled, so that they need no name among the user's."""
 
 _SCOPES = (ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef, ast.Lambda)
-_COMPREHENSIONS = (ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
-_NOT_REPEATED = (ast.Yield, ast.YieldFrom, ast.Await, ast.NamedExpr, ast.Return, ast.Import, ast.ImportFrom, ast.Delete)
-_NOT_REPEATED_EITHER = (ast.FunctionDef, ast.ClassDef, ast.Try, ast.Match, ast.Global, ast.Nonlocal)
-_NEED_THE_FRAME = ("super", "locals", "vars", "eval", "exec")
+COMPREHENSIONS = (ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
+BOUND_TO_THEIR_PLACE: tuple[type, ...] = (ast.Yield, ast.YieldFrom, ast.Await, ast.NamedExpr, ast.Return, ast.Delete)
+BOUND_TO_THEIR_PLACE += (ast.Import, ast.ImportFrom)
+_NOT_REPEATED = (ast.FunctionDef, ast.ClassDef, ast.Try, ast.Match, ast.Global, ast.Nonlocal)
+NEED_THE_FRAME = ("super", "locals", "vars", "eval", "exec")
 _JOINED_BY_INDEX = ("r_", "c_")
 _STATEMENT = """
 {region} = HOOKS.Statement({names!r}, {read!r})
@@ -35,13 +36,13 @@ if {region}.is_merged:
 """
 
 
-def rewritten(code: types.CodeType, names: dict[str, Any], hooks: Any, watches_arrays: bool) -> types.CodeType | None:
+def rewritten(code: types.CodeType, names: dict[str, Any], hooks: Any, rewriter: Rewriter) -> types.CodeType | None:
     """None unless the source is at hand, and is what `code` was compiled from."""
     try:
         with warnings.catch_warnings(action="ignore", category=SyntaxWarning):
             for node, imports in _candidates(code, "".join(linecache.getlines(code.co_filename, names))):
                 if _shape(_compiled(code, node, imports)) == _shape(code):
-                    new = _Rewriter(watches_arrays).visit(copy.deepcopy(node))
+                    new = rewriter.visit(copy.deepcopy(node))
                     return _with_hooks(_compiled(code, new, imports), hooks)
     except (SyntaxError, ValueError, RecursionError):  # Such as blocks nested too deeply.
         pass
@@ -55,7 +56,7 @@ def _parsed(source: str) -> tuple[dict[int, list[Any]], list[ast.stmt]]:
     for node in ast.walk(tree):
         if isinstance(node, ast.FunctionDef | ast.Lambda):
             functions.setdefault(min(x.lineno for x in (node, *getattr(node, "decorator_list", ()))), []).append(node)
-    aliases = [x for x in _in_scope(tree.body) if isinstance(x, ast.alias) and x.name != "*"]
+    aliases = [x for x in in_scope(tree.body) if isinstance(x, ast.alias) and x.name != "*"]
     return functions, ast.parse("\n".join(f"import {x.asname or x.name}" for x in aliases)).body
 
 
@@ -96,7 +97,11 @@ def _with_hooks(code: types.CodeType, hooks: Any) -> types.CodeType:
     return code.replace(co_consts=(*(hooks if type(x) is str and x == HOOKS else x for x in constants), hooks))
 
 
-def _in_scope(nodes: Iterable[ast.AST], others: tuple[type, ...] = _SCOPES) -> Iterator[ast.AST]:
+def is_rewritten(code: types.CodeType) -> bool:
+    return bool(code.co_consts) and isinstance(code.co_consts[-1], types.ModuleType)
+
+
+def in_scope(nodes: Iterable[ast.AST], others: tuple[type, ...] = _SCOPES) -> Iterator[ast.AST]:
     """These nodes and all within them, but not what is within `others`. A function's defaults lie outside it."""
     waiting = list(nodes)
     while waiting:
@@ -107,27 +112,30 @@ def _in_scope(nodes: Iterable[ast.AST], others: tuple[type, ...] = _SCOPES) -> I
             waiting.append(node.args)
 
 
-def _leaves(body: list[ast.stmt], kind: Any) -> bool:
+def leaves(body: list[ast.stmt], kind: Any) -> bool:
     """Whether a `break` or `continue` belongs to a loop around these statements."""
-    nodes = list(_in_scope(body, (*_SCOPES, ast.For, ast.While)))
+    nodes = list(in_scope(body, (*_SCOPES, ast.For, ast.While)))
     tails = [node.orelse for node in nodes if isinstance(node, ast.For | ast.While)]
-    return any(isinstance(node, kind) for node in nodes) or any(_leaves(tail, kind) for tail in tails)
+    return any(isinstance(node, kind) for node in nodes) or any(leaves(tail, kind) for tail in tails)
 
 
-def _hook(name: str, *args: ast.expr) -> ast.expr:
+def hook(name: str, *args: ast.expr) -> ast.expr:
     return ast.copy_location(ast.Call(ast.Attribute(ast.Constant(HOOKS), name, ast.Load()), list(args), []), args[0])
 
 
-class _Rewriter(ast.NodeTransformer):
+class Rewriter(ast.NodeTransformer):
     def __init__(self, watches_arrays: bool) -> None:
         self._watches_arrays, self._regions = watches_arrays, 0
         self._outer_names: set[str] = set()
+        self._locals: set[str] = set()
 
     def visit_FunctionDef(self, node: ast.FunctionDef) -> ast.AST:
-        declared = (x.names for x in _in_scope(node.body) if isinstance(x, ast.Global | ast.Nonlocal))
-        before, self._outer_names = self._outer_names, set().union(*declared)
+        declared = (x.names for x in in_scope(node.body) if isinstance(x, ast.Global | ast.Nonlocal))
+        stored = {x.id for x in in_scope(node.body) if isinstance(x, ast.Name) and isinstance(x.ctx, ast.Store)}
+        before = self._outer_names, self._locals
+        self._outer_names, self._locals = set().union(*declared), stored
         self.generic_visit(node)
-        self._outer_names = before
+        self._outer_names, self._locals = before
         return node
 
     def visit_ClassDef(self, node: ast.AST) -> ast.AST:
@@ -136,44 +144,53 @@ class _Rewriter(ast.NodeTransformer):
     visit_match_case = visit_arg = visit_ClassDef
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
-        if isinstance(node.func, ast.Name) and node.func.id in _NEED_THE_FRAME:
+        if isinstance(node.func, ast.Name) and node.func.id in NEED_THE_FRAME:
             return node
         self.generic_visit(node)
-        node.func = _hook("translate", node.func)
+        node.func = hook("translate", node.func)
         for keyword in node.keywords:
-            keyword.value = _hook("writable", keyword.value) if keyword.arg == "out" else keyword.value
+            keyword.value = hook("writable", keyword.value) if keyword.arg == "out" else keyword.value
+        return node
+
+    def visit_Expr(self, node: ast.Expr) -> ast.AST:
+        """The arguments of a message are not computed, since symbols make no text."""
+        callee = copy.deepcopy(node.value.func) if isinstance(node.value, ast.Call) else None
+        self.generic_visit(node)
+        if callee is not None and all(isinstance(x, ast.Name | ast.Attribute | ast.Load) for x in ast.walk(callee)):
+            is_message = hook("is_message", callee, ast.Constant((node.lineno, node.end_lineno)))  # type: ignore[arg-type]
+            node.value = ast.copy_location(ast.IfExp(is_message, ast.Constant(None), node.value), node)
         return node
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
-        return _hook("current", node) if self._watches_arrays and isinstance(node.ctx, ast.Load) else node
+        return hook("current", node) if self._watches_arrays and isinstance(node.ctx, ast.Load) else node
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         self.generic_visit(node)
         if not isinstance(node.ctx, ast.Load):
-            node.value = _hook("Attributes", node.value)
-        return _hook("current", node) if self._watches_arrays and isinstance(node.ctx, ast.Load) else node
+            node.value = hook("Attributes", node.value)
+        return hook("current", node) if self._watches_arrays and isinstance(node.ctx, ast.Load) else node
 
     def visit_Subscript(self, node: ast.Subscript) -> ast.AST:
         self.generic_visit(node)
         if not isinstance(node.ctx, ast.Load):
-            node.value = _hook("items", node.value)
+            node.value = hook("items", node.value)
         elif self._watches_arrays or getattr(node.value, "attr", getattr(node.value, "id", "")) in _JOINED_BY_INDEX:
-            node.value = _hook("Indexed", node.value)
+            node.value = hook("Indexed", node.value)
         return node
 
     def visit_AugAssign(self, node: ast.AugAssign) -> Any:
         self.generic_visit(node)
         if not isinstance(node.target, ast.Name):
             return node
-        value = _hook("writable", ast.copy_location(ast.Name(node.target.id, ast.Load()), node))
+        value = hook("writable", ast.copy_location(ast.Name(node.target.id, ast.Load()), node))
         return [ast.copy_location(ast.Assign([ast.Name(node.target.id, ast.Store())], value), node), node]
 
     def _expression_region(self, node: Any) -> ast.AST:
-        parts = list(_in_scope([node]))
-        is_bound = any(isinstance(x, _NOT_REPEATED) or getattr(x, "id", "") in _NEED_THE_FRAME for x in parts)
+        parts = list(in_scope([node]))
+        is_bound = any(isinstance(x, BOUND_TO_THEIR_PLACE) or getattr(x, "id", "") in NEED_THE_FRAME for x in parts)
         self.generic_visit(node)
         function = ast.Lambda(ast.arguments([], [], None, [], [], None, []), node)
-        return node if is_bound else _hook("merged", ast.copy_location(function, node))
+        return node if is_bound else hook("merged", ast.copy_location(function, node))
 
     visit_IfExp = visit_BoolOp = _expression_region
 
@@ -184,12 +201,12 @@ class _Rewriter(ast.NodeTransformer):
         other = node.comparators[0]
         if isinstance(node.ops[0], ast.Is | ast.IsNot) and type(getattr(other, "value", None)) is bool:
             self.generic_visit(node)
-            node.left = _hook("decided", node.left)
+            node.left = hook("decided", node.left)
             return node
         return self._expression_region(node) if len(node.ops) > 1 else self.generic_visit(node)
 
     def visit_If(self, node: ast.If) -> Any:
-        if _leaves([node], ast.Break | ast.Continue):
+        if leaves([node], ast.Break | ast.Continue):
             return self._branches(node)
         names = self._variables([node])
         return self._statement_region([self._branches(node)], names)
@@ -202,8 +219,8 @@ class _Rewriter(ast.NodeTransformer):
         return node
 
     def visit_For(self, node: ast.For | ast.While) -> Any:
-        breaks, continues = _leaves(node.body, ast.Break), _leaves(node.body, ast.Continue)
-        is_open = _leaves(node.orelse, ast.Break | ast.Continue)
+        breaks, continues = leaves(node.body, ast.Break), leaves(node.body, ast.Continue)
+        is_open = leaves(node.orelse, ast.Break | ast.Continue)
         names = self._variables([node] if breaks else node.body) if (breaks or continues) and not is_open else None
         self.generic_visit(node)
         if breaks:
@@ -215,12 +232,12 @@ class _Rewriter(ast.NodeTransformer):
 
     def _variables(self, body: list[Any]) -> tuple[str, ...] | None:
         """Those that the statements set; None if they cannot be run twice."""
-        nodes = list(_in_scope(body, (*_SCOPES, *_COMPREHENSIONS)))
+        nodes = list(in_scope(body, (*_SCOPES, *COMPREHENSIONS)))
         targets = {x.id for x in nodes if isinstance(x, ast.Name) and isinstance(x.ctx, ast.Store)}
         # A comprehension's variables are its own, except that of a walrus.
-        names = sorted(targets | {x.target.id for x in _in_scope(body) if isinstance(x, ast.NamedExpr)})
+        names = sorted(targets | {x.target.id for x in in_scope(body) if isinstance(x, ast.NamedExpr)})
         is_odd = any(name in self._outer_names or name.startswith("__") for name in names)
-        return None if is_odd or any(isinstance(x, _NOT_REPEATED + _NOT_REPEATED_EITHER) for x in nodes) else (*names,)
+        return None if is_odd or any(isinstance(x, BOUND_TO_THEIR_PLACE + _NOT_REPEATED) for x in nodes) else (*names,)
 
     def _statement_region(self, body: list[Any], names: tuple[str, ...] | None) -> list[Any]:
         if names is None:

@@ -1,0 +1,225 @@
+"""Turning a deferred value into symbols, which look its numbers up in a table over the span."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from hbpc_dask.core.checks import Array
+from hbpc_dask.tracing.program import ON_TIME, TIME, Untraceable
+from hbpc_dask.tracing.recording.formulas import joined
+from hbpc_dask.tracing.recording.of_time import fitting
+from hbpc_dask.tracing.recording.of_time.deferred import ABSENT, Deferred, Raised, on_numbers
+from hbpc_dask.tracing.recording.of_time.inputs import Source, Timeline
+from hbpc_dask.tracing.recording.symbols import HANDLERS, lift, record, retyped, symbol, types_from, types_of
+from hbpc_dask.tracing.recording.tables import stored_table
+from hbpc_dask.tracing.recording.tape import CURRENT, KEEPS_STATE, refuse, unknown_where
+
+BEYOND = 1e-3
+"""A table reaches so far past the span's ends, as a share of it. Further out it gives NaN."""
+LARGEST_WHOLE = 2**53
+HAS_VALUE, IS_ABSENT, HAS_RAISED = range(3)
+"""The last column of a sample."""
+
+_FLOATS = frozenset({float, np.float64})
+
+Branches = tuple[tuple[Source, bool], ...]
+"""The conditions on t alone that lead to the code that is running, each with its outcome."""
+
+
+def tabulated(value: Deferred) -> Any:
+    """A symbol, a traced array or a list of them; or the plain value, if it is the same at all times."""
+    if value.written is not None:
+        return value.written
+    tape, branches = CURRENT.tape, _branches()
+    known = next((table for own, table in value.tables.items() if own == branches[: len(own)]), None)
+    if known is None:
+        known = value.tables[branches] = _Sampler(value, tape.timeline, branches).table()
+    result, container, may_raise = known
+    tape.is_tabulated = True
+    if may_raise:
+        tape.may_raise = True
+        unknown_where(result * 1.0)
+    return container(result) if container else result.copy() if np.ndim(result) else result
+
+
+def example_of(value: Deferred) -> Any:
+    """Its value at the first time that has one."""
+    with on_numbers():
+        return _Sampler(value, CURRENT.tape.timeline, _branches()).example()
+
+
+def _branches() -> Branches:
+    tape = CURRENT.tape
+    decisions = (decision for region in tape.region.open()[::-1] for decision in region.decisions)
+    on_time = (decision for decision in decisions if tape.timeline.traits(decision.condition) == ON_TIME)
+    return tuple([(tape.timeline.source(decision.condition), decision.outcome) for decision in on_time])
+
+
+class _Sampler:
+    """Calls a deferred value, at the times at which the run would get to it."""
+
+    def __init__(self, value: Deferred, timeline: Timeline, branches: Branches) -> None:
+        self._value, self._timeline, self._branches = value, timeline, branches
+        self._sources = [*value.sources, *(source for source, _ in branches)]
+        self._kinds: set[type] = set()
+        self._last: tuple[Any, Array] | None = None
+        if not timeline.survey.size:
+            raise self._refusal("calls foreign code with t over an endless span", "Give the span an end")
+        inner = {t for source in (*self._sources, *value.hints) for t in source.edges}
+        self._edges = [timeline.span[0], *sorted(inner), timeline.span[1]]
+        self._is_stepwise = all(source.is_stepwise for source in self._sources)
+
+    def _refusal(self, reason: str, advice: str) -> Untraceable:
+        return refuse(reason, advice, self._value.place)
+
+    def _is_reached(self, t: float) -> bool:
+        return not self._branches or all(bool(source.at(t)) is outcome for source, outcome in self._branches)
+
+    def _prepare(self, times: Sequence[float]) -> None:
+        for source in self._sources:
+            source.prepare(times)
+
+    def example(self) -> Any:
+        """A `Raised` if there is none."""
+        edges, found = np.array(self._edges), ABSENT
+        middles = (edges[1:] + edges[:-1]) / 2
+        for times in (middles.tolist(), [] if self._is_stepwise else self._timeline.survey.tolist()):
+            self._prepare(times)
+            for t in filter(self._is_reached, times):
+                if type(found := self._value.at(t)) is not Raised:
+                    self._example_time = t
+                    return found
+        return found
+
+    def table(self) -> tuple[Any, type | None, bool]:
+        """The symbols, the kind of sequence that holds them, and whether the code raises at some times."""
+        with on_numbers():
+            example = self.example()
+            if example is ABSENT:  # No time leads to this branch.
+                return np.nan, None, False
+            if type(example) is Raised:
+                raise self._refusal(f"raises {type(example.error).__name__} at every time", "Check its arguments")
+            self._like = self._as_array(example)
+            again = self._value.called_on(self._value.inputs_at(self._example_time))
+            if type(again) is Raised or not np.array_equal(self._as_array(again), self._like, equal_nan=True):
+                raise self._refusal(*KEEPS_STATE)
+            pieces = self._pieces()
+        if CURRENT.tape.refusal:
+            raise CURRENT.tape.refusal
+        container = type(example) if type(example) in (list, tuple) else None
+        may_raise = any(piece.coefficients[0, -1] == HAS_RAISED for piece in pieces)
+        return self._symbols(_joined(pieces), example), container, may_raise
+
+    def _pieces(self) -> list[fitting.Piece]:
+        count = len(self._edges) + len(self._timeline.survey) * (not self._is_stepwise)
+        with contextlib.suppress(fitting.TooRough):
+            if count * self._like.size <= fitting.MAX_SAMPLED_VALUES:
+                if self._is_stepwise:
+                    return fitting.constant_pieces(self._rows, self._edges)
+                return fitting.fitted_pieces(self._rows, self._edges, self._timeline.survey)
+        advice = "Let it give a few smooth numbers in double precision, and compute the rest with NumPy"
+        raise self._refusal("calls foreign code whose result is too noisy or too large for a table in t", advice)
+
+    def _as_array(self, value: Any) -> Array:
+        """It notes the value's type."""
+        is_plain = not isinstance(value, np.matrix | np.ma.MaskedArray)
+        with contextlib.suppress(ValueError, TypeError):
+            array = np.asarray(value)
+            array = np.array(array.tolist()) if array.dtype.kind == "O" else array
+            is_exact = array.dtype.kind not in "iu" or np.abs(array).max(initial=0) < LARGEST_WHOLE
+            if is_plain and is_exact and array.dtype.kind in "biufc":
+                self._kinds |= types_of(value if np.isscalar(value) else array)
+                return array
+        advice = "Compute a number or an array from it before it meets y"
+        raise self._refusal(f"computes with a {type(value).__name__} that depends on t", advice)
+
+    def _rows(self, times: list[float]) -> Array:
+        self._prepare(times)
+        values = self._at_once(times) or [self._value.at(t) if self._is_reached(t) else ABSENT for t in times]
+        if self._like.shape or self._like.dtype.kind == "c" or not _FLOATS.issuperset(kinds := set(map(type, values))):
+            return np.array(list(map(self._row, values)))
+        self._kinds |= kinds
+        rows = np.full((len(times), 2), float(HAS_VALUE))
+        rows[:, 0] = values
+        return rows
+
+    def _at_once(self, times: list[float]) -> list[Any] | None:
+        if not self._value.is_elementwise or self._branches or self._like.shape:
+            return None
+        inputs = [np.array(column) for column in zip(*map(self._value.inputs_at, times), strict=True)]
+        if any(column.dtype.kind not in "fi" for column in inputs):
+            return None
+        values = self._value.called_on(inputs)
+        return list(values) if np.shape(values) == (len(times),) else None
+
+    def _row(self, value: Any) -> Array:
+        if self._last is not None and value is self._last[0]:
+            return self._last[1]
+        like = self._like
+        row = np.full(like.size * (1 + (like.dtype.kind == "c")) + 1, np.nan)
+        if type(value) is Raised:
+            row[-1] = IS_ABSENT if value is ABSENT else HAS_RAISED
+        else:
+            array = self._as_array(value)
+            if array.shape != like.shape or (array.dtype.kind == "c") > (like.dtype.kind == "c"):
+                advice = "Let it give the same shape and type at all times, with zeros where there is nothing"
+                raise self._refusal("computes with an array whose length or type depends on t", advice)
+            row[:-1], row[-1] = (
+                array.astype(complex if like.dtype.kind == "c" else float).ravel().view(float),
+                HAS_VALUE,
+            )
+        self._last = value, row
+        return row
+
+    def _symbols(self, pieces: list[fitting.Piece], example: Any) -> Any:
+        like, types = self._like, types_from(self._kinds)
+        if len(pieces) == len(pieces[0].coefficients) == 1:
+            return example if np.isscalar(example) else like
+        values = _looked_up(pieces, self._timeline.span)
+        values = joined(values[::2], values[1::2]) if like.dtype.kind == "c" else values
+        return retyped(values.reshape(like.shape) if like.ndim else values[0], types)
+
+
+def _joined(pieces: list[fitting.Piece]) -> list[fitting.Piece]:
+    """Equal constants become one piece. Where the code is not reached, the pieces on either side go on."""
+    result: list[fitting.Piece] = []
+    for piece in pieces:
+        if piece.coefficients[0, -1] == IS_ABSENT:
+            continue
+        is_constant = len(piece.coefficients) == 1
+        if result and is_constant and np.array_equal(result[-1].coefficients, piece.coefficients, equal_nan=True):
+            piece = piece._replace(start=result.pop().start)
+        result.append(piece)
+    return result
+
+
+def _looked_up(pieces: list[fitting.Piece], span: tuple[float, float]) -> Any:
+    """A flat traced array. It is NaN outside the span, which an ensemble's member with a longer one would meet."""
+    starts, ends = np.array([piece[:2] for piece in pieces]).T
+    beyond, size = BEYOND * (span[1] - span[0]), pieces[0].coefficients.shape[1] - 1
+    knots = np.concatenate([[span[0] - beyond], (starts[1:] + ends[:-1]) / 2, [span[1] + beyond]])
+    degree = max(len(piece.coefficients) for piece in pieces) - 1
+    CURRENT.tape.make_room((degree + 1) * len(knots) * size)
+    coefficients = np.zeros((degree + 1, len(knots) + 1, size))
+    coefficients[0, [0, -1]] = np.nan
+    for k, piece in enumerate(pieces, 1):
+        coefficients[: len(piece.coefficients), k] = piece.coefficients[:, :-1]
+    t = symbol(CURRENT.tape, TIME)
+    index = record("search", t, stored_table(knots), len(knots))
+    places = index * size + np.arange(size, dtype=float) if size > 1 else index
+
+    def of_piece(values: Array) -> Any:
+        return record("take", index + stored_table(np.pad(values, 1, mode="edge")))
+
+    x = (t - of_piece((starts + ends) / 2)) * of_piece(2 / (ends - starts)) if degree else 0.0
+    total = record("take", places + stored_table(coefficients[-1]))
+    for power in coefficients[-2::-1]:
+        total = total * x + record("take", places + stored_table(power))
+    return lift(total).reshape(size)
+
+
+HANDLERS["tabulated"] = tabulated
