@@ -190,7 +190,7 @@ def test_no_function_is_left_out():
     with mock.patch.dict(FUNCTIONS, noting(FUNCTIONS)), mock.patch.dict(STAND_INS, noting(STAND_INS)):
         for call in CALLS.values():
             assert_faithful(call, *arrays(float, np.random.default_rng(0)))
-    assert (FUNCTIONS.keys() | STAND_INS.keys()) - called - set(ON_SCALARS) == {print}
+    assert (FUNCTIONS.keys() | STAND_INS.keys()) - called - set(ON_SCALARS) == set()
     assert COMPOSED - CALLS.keys() == {"polyval", "tensordot", "multi_dot", "matrix_power"}  # Several calls have these.
 
 
