@@ -4,10 +4,13 @@ import os
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
-from scipy import linalg
+from scipy import linalg, optimize, stats
 
 import hbpc_dask as hb
+from hbpc_dask.api import progress
+from hbpc_dask.stepping import local
 from hbpc_dask.tracing.program import Untraceable
 from hbpc_dask.tracing.recording import tape
 from hbpc_dask.tracing.trace import trace
@@ -32,6 +35,41 @@ def iterated(t, y):
     return -x
 
 
+DAILY = pd.Series([1.0, 1.0])
+
+
+def row_by_state(t, y):
+    return -y * DAILY.iloc[int(y[0])]
+
+
+def density_of_state(t, y):
+    return -y * stats.uniform.pdf(y[0], -1, 3) * 3
+
+
+def root_of_state(t, y):
+    return [-optimize.brentq(lambda x: x - y[0], -9, 9, xtol=1e-15)]
+
+
+def after_a_schedule(t, y):
+    rate = {0: 1.0, 1: 1.0}[int(t)]
+    return -linalg.blas.dscal(rate, y)
+
+
+def each_dose(t, y):
+    rate = -y
+    for _ in DAILY.iloc[: int(2 * t)]:
+        rate = rate + 0 * y
+    return rate
+
+
+def caught(t, y):
+    rate = {0: 1.0, 1: 1.0}[int(t)]
+    try:
+        return -rate * linalg.blas.dscal(1.0, y)
+    except Exception:
+        return -2 * y
+
+
 def acting(t, y):
     if t > 5:
         os._exit(1)
@@ -45,6 +83,12 @@ def acting(t, y):
         (dense_solve, 1, "numpy.linalg.solve"),
         (shortened, 1, "np.where"),
         (iterated, 2, "fixed length"),
+        (row_by_state, 1, "to_numpy"),
+        (density_of_state, 1, "scipy.stats, which"),
+        (root_of_state, 1, "algebraic unknown"),
+        (after_a_schedule, 2, "`return -linalg.blas.dscal(rate, y)`"),
+        (each_dose, 2, "function of t alone"),
+        (caught, 3, "plain numbers"),
         (acting, 2, "does more than compute"),
     ],
 )
@@ -54,6 +98,38 @@ def test_the_reason_has_the_file_the_line_and_advice(function, line, words):
     place = rf"\(test_fallbacks.py, line {function.__code__.co_firstlineno + line}\)\. [A-Z]"
     assert re.search(place, solution.stats.backend_reason)
     assert solution.y[0, -1] == pytest.approx(np.exp(-1), abs=1e-9)
+
+
+def test_a_value_that_is_kept_from_a_complex_step_is_blamed_on_the_users_file():
+    class Rate:
+        at = None
+
+        def __call__(self, temperature):
+            if temperature != self.at:
+                self.at, self.value = temperature, 1 + temperature**2
+            return self.value
+
+    rate = Rate()
+    problem = hb.Problem(implicit=lambda t, y: -rate(y[0]) * y, y0=[1.0, 0.5], t_span=(0, 3))
+    for _ in range(2):
+        assert "(test_fallbacks.py, line " in hb.solve(problem).stats.backend_reason
+
+
+def test_a_function_without_source_is_told_that_a_file_would_serve():
+    exec("def f(t, y):\n return -{0: 1, 1: 2}[int(t)] * y", names := {})
+    solution = hb.solve(hb.Problem(implicit=names["f"], y0=1, t_span=(0, 1)))
+    assert "Define the function in a file" in solution.stats.backend_reason
+
+
+@pytest.mark.parametrize(
+    ("options", "seconds", "notes"),
+    [({}, 0, 1), ({}, 1e3, 0), ({"progress": False}, 0, 0), ({"backend": "numpy"}, 0, 0)],
+)
+def test_a_long_run_that_fell_back_says_so_once(options, seconds, notes, monkeypatch, capsys):
+    monkeypatch.setattr(progress, "LONG_SECONDS", seconds)
+    monkeypatch.setattr(local, "WINDOW_SECONDS", 1e-4)
+    hb.solve(hb.Problem(implicit=foreign, y0=1, t_span=(0, 20)), rtol=1e-10, **options)
+    assert capsys.readouterr().err.count("cannot be compiled: implicit hands") == notes
 
 
 def test_a_guard_that_is_reached_raises_the_users_exception():

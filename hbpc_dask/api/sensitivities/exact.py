@@ -131,7 +131,7 @@ def _numbers_like(centre: list[Trace], job: Job, problem: Problem) -> list[Array
     for a, b in zip(traces, centre, strict=True):
         if a.program.operations != b.program.operations or a.program.outputs != b.program.outputs:
             raise NoValue("it changes what the functions compute")
-        if not np.array_equal(a.tables, b.tables):
+        if not np.array_equal(a.tables, b.tables, equal_nan=True):
             raise NoValue("it changes a table")
     return [each.numbers for each in traces]
 

@@ -21,7 +21,7 @@ from hbpc_dask.tracing.recording.of_time.deferred import DEFERRED, Deferred, def
 from hbpc_dask.tracing.recording.of_time.table import example_of, tabulated
 from hbpc_dask.tracing.recording.source.places import is_foreign
 from hbpc_dask.tracing.recording.symbols import HANDLERS, PLAIN_REALS, Traced, Typed, Value, lift
-from hbpc_dask.tracing.recording.tape import CURRENT, KEEPS_STATE, MAKES_TEXT, refuse
+from hbpc_dask.tracing.recording.tape import CURRENT, KEEPS_STATE, MAKES_TEXT, refuse, refuse_for
 
 Step = Callable[..., Any]
 
@@ -89,7 +89,13 @@ def _traced_or_deferred(traced: Step, plain: Step, operands: Sequence[Any], has_
 
 
 def _on_state(traced: Step, operands: Sequence[Any], traits: int) -> Any:
-    return traced(*(map(numbers, operands) if traits & DEFERRED else operands))
+    """An exception that symbols may have caused is a refusal, even if the function catches it."""
+    try:
+        return traced(*(map(numbers, operands) if traits & DEFERRED else operands))
+    except Exception as error:
+        if traits & ON_STATE and not regions.is_users_own(error.__traceback__):
+            refuse_for(error)
+        raise
 
 
 def operation(traced: Step, plain: Step, *operands: Any) -> Any:
