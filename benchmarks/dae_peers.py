@@ -134,9 +134,11 @@ def _in_diffsl(case):
         text = f"{text[: match.start()]}({inner} * {inner}){text[end:]}"
     shared, values = text.rsplit("[", 1)
     lines = ["u_i { " + ", ".join(f"state{i} = {x!r}" for i, x in enumerate((to_own @ _start(case)).tolist())) + " }"]
-    lines.append("dudt_i { " + ", ".join(f"rate{i} = 0" for i in range(size)) + " }")
+    if constraints.shape[0]:
+        lines.append("dudt_i { " + ", ".join(f"rate{i} = 0" for i in range(size)) + " }")
     lines += [f"{name} {{ {value} }}" for name, value in re.findall(r"(shared\d+)=(.*?), (?=shared\d+=|$)", shared)]
-    lines.append("M_i { " + ", ".join(f"rate{i}" if i < rates.shape[0] else "0" for i in range(size)) + " }")
+    if constraints.shape[0]:
+        lines.append("M_i { " + ", ".join(f"rate{i}" if i < rates.shape[0] else "0" for i in range(size)) + " }")
     return "\n".join([*lines, f"F_i {{ {values.rstrip(']')} }}"]), to_own
 
 
@@ -146,7 +148,7 @@ def diffsol(case, method):
 
     text, to_own = _in_diffsl(case)
     model = pydiffsol.Ode(text, matrix_type=pydiffsol.nalgebra_dense, ode_solver=getattr(pydiffsol, method))
-    model.options.max_error_test_failures = 10**6
+    model.options.max_error_test_failures, model.options.min_timestep = 10**6, 1e-30
     nothing, end = np.zeros(0), np.array(case.problem.t_span[1:])
 
     def run(rtol):
