@@ -208,11 +208,20 @@ def _trend(c: Array, tested: int) -> float:
     return min(max(growth, 1.0), CONTROLLER.most_trend) ** CONTROLLER.trend_steps
 
 
+def _hardening(c: Array, n: int) -> float:
+    """By how much the indicator has just grown, at equal step size. Towards a fast transient it goes on growing so."""
+    if n - 2 < c[FIRST]:
+        return 1.0
+    now, before = _entry(c, n - 1), _entry(c, n - 2)
+    ratio, least = c[now] / c[before], CONTROLLER.least_indicator
+    return min(max(c[now + 1] / max(c[before + 1] * ratio * ratio * ratio, least), 1.0), CONTROLLER.most_hardening)
+
+
 def _size(c: Array, n: int) -> float:
     if n == c[FIRST]:
         return c[ANCHOR_H]
     h, indicator = c[_entry(c, n - 1)], c[_entry(c, n - 1) + 1]
-    tested = n - int(c[LAG])
+    tested, hardening = n - int(c[LAG]), _hardening(c, n)
     if tested >= c[FIRST]:
         then = _entry(c, tested)
         h_then, indicator_then, factor = c[then], c[then + 1], _factor(c, c[then + 2]) * _trend(c, tested)
@@ -228,7 +237,7 @@ def _size(c: Array, n: int) -> float:
         h_then, indicator_then, is_afresh = c[ANCHOR_H], c[ANCHOR_INDICATOR], c[FIRST] == c[AFRESH]
         factor = CONTROLLER.start_growth ** (n - c[FIRST]) if is_afresh else 1.0
         easy = CONTROLLER.easy if is_afresh else 0.0  # Just after a rejection, the trouble still lies ahead.
-    ratio = h_then / h
+    ratio, indicator = h_then / h, indicator * hardening
     eased = max(indicator_then, CONTROLLER.indicator_floor) / max(
         indicator * ratio * ratio * ratio, CONTROLLER.indicator_floor
     )
@@ -236,6 +245,7 @@ def _size(c: Array, n: int) -> float:
     change = min(change, change ** (CONTROLLER.held_caution if c[HOLD] > 1 else CONTROLLER.caution))
     if indicator < easy:
         change = max(change, (easy / max(indicator, easy * CONTROLLER.most_factor**-3.0)) ** (1 / 3))
+    change = min(change, CONTROLLER.most_factor / hardening)
     if c[HOLD] > 1 and CONTROLLER.hold_above < change < c[HOLD]:
         return h
-    return _on_the_ladder(c, h * min(change, CONTROLLER.most_factor))
+    return _on_the_ladder(c, h * change)

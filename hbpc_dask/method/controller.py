@@ -33,6 +33,10 @@ class Controller(NamedTuple):
     """The largest growth per step that is extrapolated, as in Gustafsson's predictive controller (HW). Tuned."""
     trend_steps: float = 1.4
     """For how many steps it is extrapolated. Tuned."""
+    least_indicator: float = 0.03
+    """Growth of the indicator from below this does not count as hardening. Tuned."""
+    most_hardening: float = 6.0
+    """The largest such growth per step that is extrapolated. It halves the next step at least. Tuned."""
     error_floor: float = 1e-7
     """A smaller error is mostly rounding. If it steered, the solution would jitter in its parameters. Chosen."""
     indicator_floor: float = 1.0
