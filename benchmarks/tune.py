@@ -17,7 +17,7 @@ from hbpc_dask.method import control
 from hbpc_dask.output.request import Request
 from hbpc_dask.stepping.lane import Lane, NoNeighbours
 
-TOLERANCES = (1e-4, 1e-6, 1e-8, 1e-10)
+TOLERANCES = (1e-3, 1e-4, 1e-6, 1e-8, 1e-10)
 CHOICES = {
     "easy": (0.1, 1.0, 10.0, 30.0),
     "easy_error": (0.01, 0.03, 0.1, 0.3),
@@ -28,6 +28,8 @@ CHOICES = {
     "held_caution": (0.5, 0.65, 0.8, 1.0),
     "most_trend": (1.0, 1.4, 2.0),
     "trend_steps": (0.7, 1.0, 1.4, 2.0),
+    "least_indicator": (0.001, 0.01, 0.03, 0.1),
+    "most_hardening": (1.0, 3.0, 6.0, 10.0),
     "after_rejection": (0.6, 0.75, 0.9),
     "safety": (0.6, 0.66, 0.72, 0.78),
 }

@@ -58,7 +58,7 @@ def compare(problem: Problem, kernel: Kernel, t: Array, y: Array, *, visited: bo
         beside = np.abs(points[:, row - 3]) if row >= F else 0.0
         if (differing := differences(real, traced, _share(nearby_points, row), beside, visited)).any():
             differing &= ~(np.abs(traced - real) <= _noise(kernel, t, y, row, traced))
-        for k in np.flatnonzero(differing.any(axis=1) & kernel.is_tabulated):
+        for k in np.flatnonzero(differing.any(axis=1)) if kernel.is_tabulated else ():
             differing[k] &= ~_is_as_tabulated(problem, function, t[k], y[k], real[k], traced[k])
         if differing.any():
             raise Mismatch.at(name, function, float(t[differing.any(axis=1).argmax()]))

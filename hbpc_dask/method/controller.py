@@ -36,7 +36,7 @@ class Controller(NamedTuple):
     least_indicator: float = 0.03
     """Growth of the indicator from below this does not count as hardening. Tuned."""
     most_hardening: float = 6.0
-    """The largest such growth per step that is extrapolated. It halves the next step at least. Tuned."""
+    """The largest such growth per step that is extrapolated. The next step is then at most half as long. Tuned."""
     error_floor: float = 1e-7
     """A smaller error is mostly rounding. If it steered, the solution would jitter in its parameters. Chosen."""
     indicator_floor: float = 1.0
