@@ -47,7 +47,9 @@ def beside_diffsol():
         rows = _rows(case, peers | {"ours": _ours(case)})
         seconds = {rival: np.array([seconds_at(own, error) for error in ERRORS]) for rival, own in rows.items()}
         ratios[name] = np.fmin(*(seconds[method] for method in peers)) / seconds["ours"]
-        print(f"{name:24}", *(f"{x:5.2f}× ({1e3 * y:.2f} ms)" for x, y in zip(ratios[name], seconds["ours"], strict=True)))
+        print(
+            f"{name:24}", *(f"{x:5.2f}× ({1e3 * y:.2f} ms)" for x, y in zip(ratios[name], seconds["ours"], strict=True))
+        )
     for error, column in zip(ERRORS, np.transpose(list(ratios.values())), strict=True):
         show(f"pydiffsol's time over ours at {error:g}", np.exp(np.nanmean(np.log(column))), "geometric mean")
 

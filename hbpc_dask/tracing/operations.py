@@ -34,7 +34,7 @@ class Operation(NamedTuple):
     jumps: bool = False
 
 
-ON_TABLES = ("search", "take")
+ON_TABLES = ("search", "locate", "take")
 """Their values have the trace's tables as a first argument."""
 ASYMPTOTIC_FROM = 50.0
 """From here on, six terms of an asymptotic series in 1/2x² are exact to rounding."""
@@ -301,6 +301,8 @@ OPERATIONS: dict[str, Operation] = {
         np.positive,
     ),
     "search": _step("search", _search, lambda w, *x: w.on_tables("search", *x), lambda x, *_: x)._replace(jumps=False),
+    # The same, among knots at which the function is smooth. So it is no switch.
+    "locate": Operation(_search, None, lambda w, *x: w.on_tables("search", *x)),
     "take": Operation(_take, None, lambda w, x: w.on_tables("take", x)),
     "pow": Operation(np.power, _pow_derivative, "pow"),
     "sqrt": Operation(np.sqrt, lambda f, r, x, dx: f("guarded", dx, 0.5 / r), lambda w, x: w.intrinsic("sqrt", x)),

@@ -8,7 +8,7 @@ import math
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import integrate, special, stats
+from scipy import integrate, sparse, special, stats
 
 import hbpc_dask as hb
 from hbpc_dask.tracing.evaluate import Values
@@ -168,9 +168,29 @@ def handed_down(t, y):
     return decay_on(FIRST_DAY + pd.Timedelta(days=t), y, options)
 
 
+LAWS = [lambda y: -y, lambda y: -3 * y, lambda y: -y / 2, None]
+MATRICES = {day: sparse.csr_array([[-rate]]) for day, rate in BY_DAY.items()}
+
+
+def by_law(t, y):
+    return LAWS[min(int(t), 2)](y)
+
+
+def by_sparse_matrix(t, y):
+    return MATRICES[int(t)] @ y
+
+
+def by_rows_that_meet_the_state(t, y):
+    change = -0.5 * y
+    for _, row in FRAME[(FRAME.index <= t) & (t < FRAME.index + 1) & (FRAME.rate > 0.5)].iterrows():
+        change -= (row.rate - 0.5) * y
+    return change
+
+
 SCHEDULES = [by_where, by_mask, by_argmin, by_set, by_get, only_in_its_branch, by_position, as_of_a_date, by_filter]
 SCHEDULES += [by_numpys_dates, by_name_from_branches, by_text, by_loop_of_changing_length, by_long_search, by_try]
 SCHEDULES += [past_the_end, by_helper, by_generator, by_key, unpacked, written_into, by_cache, handed_down]
+SCHEDULES += [by_law, by_sparse_matrix, by_rows_that_meet_the_state]
 
 
 def compiled(function, span=(0, 3), y0=1.0, args=(), **options):
@@ -206,6 +226,28 @@ def test_a_source_has_its_integral(source, integral):
 def test_one_day_in_thirty_years_is_not_missed():
     solution = compiled(lambda t, y: [{7777: 1.0}.get(int(t), 0.0)], (0, 11_000), 0.0)
     assert solution.y[0, -1] == pytest.approx(1, rel=1e-9) and solution.stats.n_steps < 100
+
+
+def test_a_brief_window_between_two_thresholds_is_not_missed():
+    infusions = pd.DataFrame({"start": [12.0, 500.3], "end": [12.01, 500.31], "rate": [100.0, 200.0]})
+
+    def function(t, y):
+        return [infusions.rate[(infusions.start <= t) & (t < infusions.end)].sum()]
+
+    assert compiled(function, (0, 720), 0.0).y[0, -1] == pytest.approx(3, rel=1e-5)
+
+
+def test_steps_do_not_end_on_the_many_pieces_of_a_tail():
+    solution = compiled(lambda t, y: [stats.lognorm.pdf(t, 0.5)], (0, 50), 0.0)
+    assert solution.y[0, -1] == pytest.approx(1, rel=1e-6) and solution.stats.n_steps < 70
+
+
+def test_a_query_finds_its_variables():
+    def function(t, y):
+        day = int(t)  # noqa: F841
+        return [FRAME.query("index == @day").rate.sum()]
+
+    assert compiled(function, y0=0.0).y[0, -1] == pytest.approx(4.5)
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -57,7 +57,7 @@ def after_a_schedule(t, y):
 
 def each_dose(t, y):
     rate = -y
-    for _ in DAILY.iloc[: int(2 * t)]:
+    for _ in range(int(DAILY.iloc[int(t)] * 50 * t)):
         rate = rate + 0 * y
     return rate
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 import builtins
 import cmath
 import collections
+import contextlib
 import dis
 import functools
 import math
@@ -19,10 +20,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hbpc_dask.core.thread_warnings import filtered_here
 from hbpc_dask.tracing.recording import dispatch, dtypes, formulas, regions, stores, sums, tables
 from hbpc_dask.tracing.recording.of_time import steps
 from hbpc_dask.tracing.recording.of_time.syntax import StepRewriter
-from hbpc_dask.tracing.recording.source.places import PURE_MODULES, is_library, is_users, package_of
+from hbpc_dask.tracing.recording.source.places import PURE_MODULES, is_foreign, is_library, is_users, package_of
 from hbpc_dask.tracing.recording.source.rewrite import Rewriter, is_rewritten, rewritten
 from hbpc_dask.tracing.recording.symbols import (
     BOOL,
@@ -399,6 +401,8 @@ def _foreign(function: Any) -> Any:
     module = str((type(owner) if is_method else function).__module__ if hasattr(function, "__module__") else "numpy")
     if stand_in := module.startswith("scipy.") and not is_method and _from_scipy(function, module):
         return stand_in
+    if is_foreign(function, CURRENT.tape.package) and isinstance(function, type):
+        return functools.partial(_quietly, function)
     changes = isinstance(owner, dict | set | collections.deque) and name not in _READING
     is_pure = module.partition(".")[0] in _PURE and "random" not in module and name not in _IMPURE and not changes
     if (
@@ -414,7 +418,13 @@ def _foreign(function: Any) -> Any:
 
 def _with_effect(function: Any, /, *args: Any, **keywords: Any) -> Any:
     stores.effect()
-    return function(*args, **keywords)
+    return _quietly(function, *args, **keywords)
+
+
+def _quietly(function: Any, /, *args: Any, **keywords: Any) -> Any:
+    """A library's warning about a symbol would mean nothing to the user."""
+    with filtered_here("ignore") if holds_symbols((*args, *keywords.values())) else contextlib.nullcontext():
+        return function(*args, **keywords)
 
 
 def _is_users(function: types.FunctionType) -> bool:

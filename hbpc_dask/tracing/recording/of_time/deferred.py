@@ -29,7 +29,7 @@ MOST_KEPT_BYTES = 1 << 14
 
 _BY_VALUE = (int, float, complex, str, bytes, np.generic, datetime.date, datetime.timedelta, range, frozenset)
 _CONTAINERS = frozenset({list, tuple, dict, set, slice})
-_NOT_YET = object()
+_NOT_YET, NO_CASE = object(), object()
 
 
 class Raised:
@@ -100,8 +100,7 @@ class Deferred:
 
     def __iter__(self) -> Iterator[Any]:
         items = deferred(list, [self])
-        count = HANDLERS["tabulated"](deferred(len, [items]))
-        if isinstance(count, Value):
+        if (count := HANDLERS["by case"](deferred(len, [items]))) is NO_CASE:
             advice = "Move the loop into a function of t alone, or keep all elements and choose with np.where"
             raise refuse("loops over a sequence whose length depends on t", advice)
         return iter([deferred(operator.getitem, [items, k]) for k in range(count)])

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import bisect
 import math
+import sys
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
@@ -20,6 +21,8 @@ from hbpc_dask.method.stages.protocol import SAMPLING
 ACCURACY = 1e-11
 """Of a piece's largest value. It leaves room for the microseconds to which Python rounds a date. A polynomial follows
 an exponential over a few e-folds only, so a tail keeps most of these digits too."""
+DEEPEST_TAIL = 1e-30
+"""A tail keeps them down to this share of the function's largest value."""
 DEGREE = 14
 """Powers of x in [−1, 1] are still well enough conditioned, and half a period of a sine is one piece."""
 NODES, WIDEST_GAP = 32, 1 / 64
@@ -32,6 +35,8 @@ KINK_WIDTH = 1e4
 """A kink shows over so many resolutions."""
 SMOOTH_AFTER, SMOOTH_FALL = 5, 200
 """Five halvings divide a second difference by 1,024 where it is smooth, and by at most 64 at an edge."""
+ISOLATED = 30
+"""Beside an edge, a sample departs so many times more than those two places away."""
 EARLY = np.geomspace(1e-12, SAMPLING, 18, endpoint=False)
 """These shares of the span are sampled too, since stiff runs often span many decades of time."""
 MAX_PIECES, SPARE_PIECES = 100_000, 400
@@ -75,8 +80,7 @@ def constant_pieces(sample: Callable[[list[float]], Array], edges: Sequence[floa
 @np.errstate(all="ignore")
 def fitted_pieces(sample: Callable[[list[float]], Array], edges: Sequence[float], times: Array) -> list[Piece]:
     """`sample` gives a row for each time. The known `edges` rise from one end of the span to the other."""
-    samples, pieces = _Samples(sample, edges[-1] - edges[0]), list[Piece]()
-    samples.add(times.tolist())
+    samples, pieces = _Samples(sample, edges[-1] - edges[0], times), list[Piece]()
     waiting = list(zip(edges, edges[1:], strict=False))[::-1]  # noqa: RUF007
     while waiting:
         start, end = waiting.pop()
@@ -91,10 +95,11 @@ def fitted_pieces(sample: Callable[[list[float]], Array], edges: Sequence[float]
 
 
 class _Samples:
-    def __init__(self, sample: Callable[[list[float]], Array], span: float) -> None:
+    def __init__(self, sample: Callable[[list[float]], Array], span: float, times: Array) -> None:
         self._sample, self.span = sample, span
         self._times: list[float] = []
         self._rows: dict[float, Array] = {}
+        self._least = np.maximum(DEEPEST_TAIL * _largest(self.at(times.tolist())), sys.float_info.min / ACCURACY)
 
     def add(self, times: Iterable[float]) -> None:
         if new := sorted({t for t in times if t not in self._rows}):
@@ -116,6 +121,10 @@ class _Samples:
     def resolution(self, t: float) -> float:
         return resolution(t, self.span)
 
+    def tolerance(self, values: Array) -> Array:
+        """For each column of a piece's values."""
+        return ACCURACY * np.maximum(_largest(values), self._least)
+
 
 def _piece_or_cut(samples: _Samples, start: float, end: float) -> Piece | float:
     first, last, middle = start + samples.resolution(start), end - samples.resolution(end), (start + end) / 2
@@ -126,12 +135,13 @@ def _piece_or_cut(samples: _Samples, start: float, end: float) -> Piece | float:
     if len(t) < 3 or np.diff(t).max() > 0.7 * (last - first):
         samples.add([first + share * (last - first) for share in (0.382, 0.707)])
         t, values = samples.within(first, last)
-    if not (varies := ~_are_same(values, values[0]).all(axis=0)).any():
+    tolerance = samples.tolerance(values)
+    if not (varies := ~_are_same(values, values[0]).all(axis=0) & ~(np.abs(values) < tolerance).all(axis=0)).any():
         return Piece(start, end, values[:1])
 
     def fit(degree: int) -> Piece | None:
         t, values = samples.within(first, last)
-        coefficients = _polynomial((t - middle) / (end - middle), values, degree)
+        coefficients = _polynomial((t - middle) / (end - middle), values, degree, samples.tolerance(values))
         return None if coefficients is None else Piece(start, end, coefficients)
 
     gaps = np.diff(t)
@@ -139,7 +149,7 @@ def _piece_or_cut(samples: _Samples, start: float, end: float) -> Piece | float:
     is_dense = gaps.max() <= WIDEST_GAP * (last - first)
     if not is_flat.any() and (piece := fit(1) or (is_dense and fit(DEGREE))):
         return piece
-    edge = _edge(samples, t, values)
+    edge = _edge(samples, t, values, tolerance)
     if edge is not None and first < edge < last:
         return edge
     if is_dense and not is_flat.any():
@@ -152,17 +162,16 @@ def _are_same(a: Array, b: Array) -> Array:
     return (a == b) | (np.isnan(a) & np.isnan(b))
 
 
-def _tolerance(values: Array) -> Array:
-    """For each column. Below it lie the numbers that have lost digits to underflow."""
-    return ACCURACY * np.abs(values).max(axis=0, where=np.isfinite(values), initial=1e-290)
+def _largest(values: Array) -> Array:
+    return np.abs(values).max(axis=0, where=np.isfinite(values), initial=0)
 
 
-def _polynomial(x: Array, values: Array, degree: int) -> Array | None:
+def _polynomial(x: Array, values: Array, degree: int, tolerance: Array) -> Array | None:
     """The coefficients of the least squares fit, if it agrees with all values. Constant columns stay exact."""
     varies, coefficients = ~_are_same(values, values[0]).all(axis=0), np.zeros((degree + 1, values.shape[1]))
     if not np.isfinite(moving := values[:, varies]).all():
         return None
-    powers, tolerance = np.vander(x, degree + 1, increasing=True), _tolerance(moving)
+    powers, tolerance = np.vander(x, degree + 1, increasing=True), tolerance[varies]
     scaled = np.linalg.lstsq(powers, moving / tolerance)[0]
     if not np.abs(powers @ scaled - moving / tolerance).max() <= 1:
         return None
@@ -181,16 +190,16 @@ def _departures(t: Array, values: Array, tolerance: Array) -> Array:
     return found.max(axis=1)
 
 
-def _edge(samples: _Samples, t: Array, values: Array) -> float | None:
+def _edge(samples: _Samples, t: Array, values: Array, tolerance: Array) -> float | None:
     """One near the middle if there is any, so that the cuts halve the work."""
-    tolerance = _tolerance(values)
     departures, quarter = _departures(t, values, tolerance), (len(t) - 2) // 4
     inner = quarter + int(departures[quarter : len(departures) - quarter].argmax())
     k = inner if departures[inner] > 0.01 * departures.max() else int(departures.argmax())
     low, high = float(t[k]), float(t[k + 2])
     if _is_edge(samples, guess := _roundest(low, high), tolerance, high - low):
         return guess
-    return _narrowed(samples, low, high, tolerance)
+    beside = [departures[j] for j in (k - 2, k + 2) if 0 <= j < len(departures)]
+    return _narrowed(samples, low, high, tolerance) if departures[k] > ISOLATED * min(beside, default=0) else None
 
 
 def _roundest(low: float, high: float) -> float:

@@ -47,6 +47,8 @@ class Timeline:
         """Sources and deferred values by what they are made of, so that code which is run again shares them."""
         self.may_defer = True
         """It may not within a `try` that could be deferred as a whole."""
+        self.attempts = 0
+        """So many pieces of code are running that can still be deferred as a whole."""
         self._nodes = Nodes(tape.operations, STATE + tape.unknowns)
         self._traits = [ON_STATE] * len(self._nodes)
 

@@ -15,10 +15,10 @@ from typing import Any
 import numpy as np
 
 from hbpc_dask.tracing.hazards import has_except
-from hbpc_dask.tracing.program import ON_STATE, ON_TIME
+from hbpc_dask.tracing.program import ON_STATE, ON_TIME, Untraceable
 from hbpc_dask.tracing.recording import regions, stores
-from hbpc_dask.tracing.recording.of_time.deferred import DEFERRED, Deferred, deferred, traits_of, with_each
-from hbpc_dask.tracing.recording.of_time.table import example_of, tabulated
+from hbpc_dask.tracing.recording.of_time.deferred import DEFERRED, NO_CASE, Deferred, deferred, traits_of, with_each
+from hbpc_dask.tracing.recording.of_time.table import by_case, example_of, tabulated
 from hbpc_dask.tracing.recording.source.places import is_foreign
 from hbpc_dask.tracing.recording.symbols import HANDLERS, PLAIN_REALS, Traced, Typed, Value, lift
 from hbpc_dask.tracing.recording.tape import CURRENT, KEEPS_STATE, MAKES_TEXT, refuse, refuse_for
@@ -32,9 +32,13 @@ _DISTRIBUTIONS = frozenset({"pdf", "logpdf", "pmf", "logpmf", "cdf", "logcdf", "
 
 
 def numbers(x: Any) -> Any:
-    """`x` as it can meet the state: with symbols for what was deferred."""
+    """`x` as it can meet the state: with symbols for what was deferred, or else with its value in one case."""
     if type(x) is Deferred:
-        return tabulated(x)
+        with (attempt := Attempt()):
+            return tabulated(x)
+        if isinstance(example_of(x), float | int | np.number) or (case := by_case(x)) is NO_CASE:
+            raise attempt.restored_refusal()
+        return case
     return with_each(numbers, x) if type(x) in (list, tuple, slice) and traits_of(x) & DEFERRED else x
 
 
@@ -67,19 +71,25 @@ class Attempt:
         self._counts = len(tape.journal), len(tape.operations), len(tape.gaps), len(tape.errors)
         self._effects, self._may_defer = tape.effects, tape.timeline.may_defer
         tape.timeline.may_defer &= not (self._is_of_time and self._has_try)
+        tape.timeline.attempts += self._is_of_time
 
     def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> bool:
         tape, (journal, operations, gaps, errors) = self._tape, self._counts
         tape.timeline.may_defer = self._may_defer
+        tape.timeline.attempts -= self._is_of_time
         has_raised = isinstance(error, Exception) and not regions.is_users_own(traceback)
         may_catch = self._has_try and len(tape.errors) > errors
         self.has_failed = self._is_of_time and (has_raised or may_catch or tape.refusal is not None)
         if self.has_failed:
-            self.hints = tape.timeline.switches_since(operations)
+            self.hints, self._refusal = tape.timeline.switches_since(operations), tape.refusal or refuse_for(error)
             regions.undo(tape, journal)
             del tape.gaps[gaps:], tape.errors[errors:]
             tape.refusal, tape.is_hopeless, tape.has_many_paths, tape.effects = None, False, False, self._effects
         return self.has_failed
+
+    def restored_refusal(self) -> Untraceable:
+        self._tape.refusal = self._refusal
+        return self._refusal
 
 
 def _traced_or_deferred(traced: Step, plain: Step, operands: Sequence[Any], has_try: bool = False) -> Any:
@@ -107,8 +117,22 @@ def operation(traced: Step, plain: Step, *operands: Any) -> Any:
     examples = [example_of(x) if type(x) is Deferred else x for x in operands]
     are_floats = all(_is_float(example) for x, example in zip(operands, examples, strict=True) if type(x) is Deferred)
     if not are_floats or _has_foreign(examples) or isinstance(operands[0], str):
-        return _defer(plain, operands)
+        result = _defer(plain, operands)
+        if _is_mask(example_of(result)) and not any(map(_is_mask, examples)):
+            _note_turns(result)
+        return result
     return _traced_or_deferred(lambda *_: traced(*map(numbers, operands)), plain, operands)
+
+
+def _is_mask(x: Any) -> bool:
+    return type(x) is bool or (type(x) is not regions.Unknown and getattr(x, "dtype", None) == np.dtype(bool))
+
+
+def _note_turns(comparison: Deferred) -> None:
+    """Sampling finds each threshold by itself, where it might miss a brief window between two."""
+    with Attempt():
+        if isinstance(count := tabulated(deferred(np.count_nonzero, [comparison])), Value):
+            comparison.hints.add(CURRENT.tape.timeline.source(count))
 
 
 def _is_float(x: Any) -> bool:

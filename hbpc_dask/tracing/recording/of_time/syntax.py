@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import ast
 import copy
+import re
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -124,6 +125,9 @@ class StepRewriter(Rewriter):
         else:
             node.func = operands.whole(callee)
         node.args, node.keywords = list(map(operands, node.args)), list(map(operands, node.keywords))
+        for text in (x.value for x in node.args if method in ("query", "eval") and isinstance(x, ast.Constant)):
+            for name in re.findall(r"@(\w+)", str(text)):  # pandas looks these up in its caller's frame.
+                operands.named_in(ast.copy_location(ast.Name(name, ast.Load()), node))
         return self._step("call", node, operands, super().visit_Call, ast.Constant(method))
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:

@@ -12,14 +12,25 @@ from hbpc_dask.core.checks import Array
 from hbpc_dask.tracing.program import ON_TIME, TIME, Untraceable
 from hbpc_dask.tracing.recording.formulas import joined
 from hbpc_dask.tracing.recording.of_time import fitting
-from hbpc_dask.tracing.recording.of_time.deferred import ABSENT, Deferred, Raised, on_numbers
+from hbpc_dask.tracing.recording.of_time.deferred import (
+    ABSENT,
+    NO_CASE,
+    Deferred,
+    Raised,
+    are_equal,
+    deferred,
+    on_numbers,
+)
 from hbpc_dask.tracing.recording.of_time.inputs import Source, Timeline
-from hbpc_dask.tracing.recording.symbols import HANDLERS, lift, record, retyped, symbol, types_from, types_of
+from hbpc_dask.tracing.recording.symbols import HANDLERS, Value, lift, record, retyped, symbol, types_from, types_of
 from hbpc_dask.tracing.recording.tables import stored_table
 from hbpc_dask.tracing.recording.tape import CURRENT, KEEPS_STATE, refuse, unknown_where
 
 BEYOND = 1e-3
 """A table reaches so far past the span's ends, as a share of it. Further out it gives NaN."""
+TAIL = 1e-4
+"""A smooth piece whose values are below this share of the table's largest belongs to a tail."""
+MAX_CASES = 32
 LARGEST_WHOLE = 2**53
 HAS_VALUE, IS_ABSENT, HAS_RAISED = range(3)
 """The last column of a sample."""
@@ -44,6 +55,41 @@ def tabulated(value: Deferred) -> Any:
         tape.may_raise = True
         unknown_where(result * 1.0)
     return container(result) if container else result.copy() if np.ndim(result) else result
+
+
+def by_case(value: Deferred) -> Any:
+    """Its plain value. If it has several, the code that is running branches on them; `NO_CASE` if they are too many.
+
+    Code that can still be deferred as a whole does not branch.
+    """
+    number = tabulated(
+        deferred(
+            _Cases.number_of, [cases := CURRENT.tape.timeline.known.setdefault(("cases", id(value)), _Cases()), value]
+        )
+    )
+    if not isinstance(number, Value):
+        return cases.values[number] if number < len(cases.values) else NO_CASE
+    if cases.are_too_many or CURRENT.tape.timeline.attempts:
+        return NO_CASE
+    for k, case in enumerate(cases.values[:-1]):
+        if number == k:
+            return case
+    return cases.values[-1]
+
+
+class _Cases:
+    """The different values that deferred code has had."""
+
+    def __init__(self) -> None:
+        self.values: list[Any] = []
+        self.are_too_many = False
+
+    def number_of(self, value: Any) -> int:
+        number = next((k for k, case in enumerate(self.values) if are_equal(case, value)), len(self.values))
+        self.are_too_many |= number == MAX_CASES
+        if number == len(self.values) < MAX_CASES:
+            self.values.append(value)
+        return number
 
 
 def example_of(value: Deferred) -> Any:
@@ -197,6 +243,13 @@ def _joined(pieces: list[fitting.Piece]) -> list[fitting.Piece]:
     return result
 
 
+def _are_breakpoints(coefficients: Array) -> Array:
+    """For each knot. A tail takes many pieces, but steps need not end on them."""
+    sizes = np.nan_to_num(np.abs(coefficients).sum(axis=0), nan=0.0, posinf=0.0)
+    in_tail = (sizes <= TAIL * sizes.max(axis=0)).all(axis=1) & coefficients[1:].any(axis=(0, 2))
+    return ~(in_tail[1:] & in_tail[:-1])
+
+
 def _looked_up(pieces: list[fitting.Piece], span: tuple[float, float]) -> Any:
     """A flat traced array. It is NaN outside the span, which an ensemble's member with a longer one would meet."""
     starts, ends = np.array([piece[:2] for piece in pieces]).T
@@ -209,7 +262,10 @@ def _looked_up(pieces: list[fitting.Piece], span: tuple[float, float]) -> Any:
     for k, piece in enumerate(pieces, 1):
         coefficients[: len(piece.coefficients), k] = piece.coefficients[:, :-1]
     t = symbol(CURRENT.tape, TIME)
-    index = record("search", t, stored_table(knots), len(knots))
+    stops = knots[_are_breakpoints(coefficients)]
+    index = record("search", t, stored_table(stops), len(stops))
+    if len(stops) < len(knots):
+        index = record("locate", t, stored_table(knots), len(knots)) + record("times_zero", index)
     places = index * size + np.arange(size, dtype=float) if size > 1 else index
 
     def of_piece(values: Array) -> Any:
@@ -223,3 +279,4 @@ def _looked_up(pieces: list[fitting.Piece], span: tuple[float, float]) -> Any:
 
 
 HANDLERS["tabulated"] = tabulated
+HANDLERS["by case"] = by_case
