@@ -5,6 +5,7 @@ sample of members, of the largest error at the end relative to atol/rtol + |y|. 
 """
 
 import functools
+import itertools
 import subprocess
 import sys
 import time
@@ -183,6 +184,81 @@ def slots():
         show(name, 10 * (seconds[model.end] - seconds[1e-30]) / seconds["members"], "members against levels")
 
 
+GROUPS, CELLS = 16, 50
+AGES = np.arange(GROUPS)
+CONTACTS = 0.3 + 3 * np.exp(-abs(AGES[:, None] - AGES) / 2) + np.random.default_rng(1).uniform(0, 0.5, (GROUPS, GROUPS))
+CONTACTS /= np.abs(np.linalg.eigvals(CONTACTS)).max()
+POPULATION = np.linspace(1.4, 0.6, GROUPS) / GROUPS
+
+
+def seir(t, y, transmission, onset, recovery):
+    susceptible, exposed, infectious, _ = y.reshape(4, GROUPS)
+    new = transmission * susceptible * (CONTACTS @ (infectious / POPULATION))
+    return np.concatenate([-new, new - onset * exposed, onset * exposed - recovery * infectious, recovery * infectious])
+
+
+def seir_start(random):
+    infectious = POPULATION * 1e-4 * 2 ** random.uniform(-1, 1, GROUPS)
+    return np.concatenate([POPULATION - infectious, np.zeros(GROUPS), infectious, np.zeros(GROUPS)])
+
+
+def brusselator(t, y, a, b, diffusion):
+    u, v = y.reshape(2, CELLS)
+    u_xx, v_xx = (np.diff(np.concatenate([[x], w, [x]]), 2) * (CELLS + 1) ** 2 for w, x in ((u, 1), (v, 3)))
+    return np.concatenate([a + u * u * v - (b + 1) * u + diffusion * u_xx, b * u - u * u * v + diffusion * v_xx])
+
+
+def brusselator_start(random):
+    wave = np.sin(2 * np.pi * np.arange(1, CELLS + 1) / (CELLS + 1))
+    return np.concatenate([1 + random.uniform(0.5, 1) * wave, np.full(CELLS, 3.0)])
+
+
+LARGER = {
+    "seir": Model(seir, seir_start, 200, (0.5, 0.25, 0.15), 1e-4),
+    "brusselator": Model(brusselator, brusselator_start, 10, (1, 3, 0.02), 1),
+}
+"""Their `y0` draws a member's start."""
+
+
+def _larger(model, count, outputs):
+    """Ways to solve so many members at a tolerance: ours, and a loop round each of SciPy's solvers."""
+    random, span = np.random.default_rng(0), (0, model.end)
+    rows, starts = model.rows(count), np.array([model.y0(random) for _ in range(count)])
+    problem, times = model._replace(y0=starts[0]).problem, np.linspace(*span, outputs + 1)[1:]
+
+    def many(first, rtol, threads=1):
+        options = {"rtol": rtol, "atol": rtol * model.floor, "t_eval": times, "threads": threads, "progress": False}
+        return hb.solve_many(problem, args=rows[:first], y0=starts[:first], **options).y
+
+    def loop(method, first, rtol):
+        options = {"method": method, "rtol": rtol, "atol": rtol * model.floor, "t_eval": times}
+        members = zip(starts[:first], rows[:first].tolist(), strict=True)
+        return np.array([solve_ivp(model.function, span, y0, args=row, **options).y for y0, row in members])
+
+    return {"ours": many} | {x: functools.partial(loop, x) for x in ("LSODA", "RK45", "DOP853", "BDF", "Radau")}
+
+
+def larger(count=300, errors=(1e-4, 1e-6, 1e-9)):
+    """Members of 64 and 100 unknowns, with their ends and with 20 outputs. SciPy's loops are timed on the sample."""
+    for (name, model), outputs in itertools.product(LARGER.items(), (1, 20)):
+        ways = _larger(model, count, outputs)
+        exact, found = ways["DOP853"](SAMPLE, 3e-14), {solver: [] for solver in ways}
+        for rtol, (solver, way) in itertools.product(TOLERANCES[::2].tolist(), ways.items()):
+            if not found[solver] or found[solver][-1][0] > min(errors):
+                error = np.abs(way(SAMPLE, rtol) - exact) / (model.floor + np.abs(exact))
+                first = count if solver == "ours" else SAMPLE
+                seconds = best_times({solver: functools.partial(way, first, rtol)}, 2)[solver] / first
+                found[solver].append((np.sqrt(np.mean(error.max(axis=(1, 2)) ** 2)), seconds))
+        for error in errors:
+            seconds = {solver: seconds_at(runs, error) for solver, runs in found.items()}
+            own = seconds.pop("ours")
+            best = min(seconds, key=seconds.get)
+            note = f"{1e3 * own:.2f} ms a member, and {1e3 * seconds[best]:.2f} with {best}"
+            show(f"{name}, {outputs} outputs, at {error:g}", seconds[best] / own, note)
+        seconds = best_times({n: functools.partial(ways["ours"], count, 1e-8, n) for n in (1, 2)}, 2)
+        show(f"{name}, {outputs} outputs, two threads", seconds[1] / seconds[2], "against one")
+
+
 def two_cores():
     run = functools.partial(ours(model := MODELS["hires"]), rtol=1e-9)
     run(model.rows(100))
@@ -213,4 +289,4 @@ def million():
 
 
 if __name__ == "__main__":
-    main([numbalsoda, diffrax, slots, two_cores, million], __doc__)
+    main([numbalsoda, diffrax, slots, larger, two_cores, million], __doc__)

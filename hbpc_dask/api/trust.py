@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from hbpc_dask.core import sizes
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.problem import Problem
 from hbpc_dask.core.thread_warnings import depth_of_caller
@@ -22,7 +21,7 @@ from hbpc_dask.method.point import F_DOT, I_DOT, F, I, Y
 from hbpc_dask.method.stages.protocol import EPS, SAMPLING, Kernel, as_real
 from hbpc_dask.output.events.triggers import Trigger, functions_of
 from hbpc_dask.stepping.job import Job
-from hbpc_dask.tracing.parameters import MemberArgs, compares_inexactly
+from hbpc_dask.tracing.parameters import MemberArgs, compares_inexactly, most_unrolled
 from hbpc_dask.tracing.paths import check_parts, check_paths
 from hbpc_dask.tracing.program import Program, Trace, Untraceable
 from hbpc_dask.tracing.recording.source.places import defined_at, in_words
@@ -143,7 +142,7 @@ def _times(start: float, end: float, fractions: Array) -> Array:
 def traced_triggers(problem: Problem, triggers: Sequence[Trigger]) -> tuple[Trace | None, str]:
     """The trace of their functions, or else of their `when` alone; and why any is left to Python in a small system."""
     reason = ""
-    if problem.y0.nbytes // 8 > sizes.MOST_UNROLLED:
+    if problem.y0.nbytes // 8 > most_unrolled(problem.args):
         return None, reason
     for with_resets in (True, False) if problem.resets else (True,):
         try:

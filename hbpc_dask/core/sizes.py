@@ -9,6 +9,10 @@ from hbpc_dask.core.checks import Array
 MOST_UNROLLED = 32
 """The largest system that becomes straight-line code, which LLVM takes ever longer to compile."""
 
+MOST_IN_SLOTS = 256
+"""The same for an ensemble's members, which share that wait. At this size it is some seconds, and slots are still three
+times as quick as a `solve` for each."""
+
 MOST_WITH_MATRICES_BY_LEVEL = 32
 """Up to here each level can afford its own Newton matrices, where functions are called back. A block then does not
 depend on which levels share its worker, which adaptive steps would magnify."""

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from hbpc_dask.core import sizes
 from hbpc_dask.core.checks import Array
 from hbpc_dask.tracing.evaluate import Values
 from hbpc_dask.tracing.operations import OPERATIONS
@@ -33,6 +34,12 @@ class MemberArgs(tuple[Any, ...]):
     varied: Container[int] = ()
     keys: Mapping[int, Sequence[str]] = {}
     """Of a dict in such a place, only these entries are symbols."""
+    most_unrolled: int = sizes.MOST_UNROLLED
+    """Up to so many unknowns, the program becomes straight-line code."""
+
+
+def most_unrolled(args: Sequence[Any]) -> int:
+    return args.most_unrolled if isinstance(args, MemberArgs) else sizes.MOST_UNROLLED
 
 
 def member_args(args: Iterable[Any], varied: Container[int] = ()) -> MemberArgs:

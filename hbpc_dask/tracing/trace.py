@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hbpc_dask.core import sizes
 from hbpc_dask.core.problem import Mass, Problem, has_constraints, mass_of
 from hbpc_dask.tracing import hazards, parameters
 from hbpc_dask.tracing.program import (
@@ -170,7 +169,7 @@ def _differ(copy: Any, original: Any) -> bool:
 
 
 def _finished(problem: Problem, tape: Tape, names: list[str], outputs: list[Traced | None], unrolled: bool) -> Trace:
-    is_small = tape.unknowns <= sizes.MOST_UNROLLED and tape.size + tape.terms <= MAX_UNROLLED_VALUES
+    is_small = tape.unknowns <= parameters.most_unrolled(problem.args) and tape.size + tape.terms <= MAX_UNROLLED_VALUES
     unrolled = unrolled and is_small
     mass = _small_mass(tape, mass_of(problem)) if unrolled and names[0] in PARTS else None
     operands = [

@@ -14,7 +14,7 @@ pytestmark = pytest.mark.usefixtures("engine_for_short_runs")
 
 KERNELS = {
     "small, traced": (2, "compiled", KernelKind.SLOTS),
-    "large, traced": (40, "compiled", KernelKind.ROWS),
+    "large, traced": (260, "compiled", KernelKind.ROWS),
     "large, traced, with a mass": (40, "compiled", KernelKind.ROWS),
     "callbacks": (40, "numpy", KernelKind.ROWS),
     "NumPy": (2, "numpy", KernelKind.REFERENCE),

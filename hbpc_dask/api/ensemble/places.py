@@ -21,7 +21,7 @@ from hbpc_dask.stepping.ensemble.batches import Results
 from hbpc_dask.stepping.layout import even_layout, placement_of
 
 LEAST_FOR_A_THREAD = 64
-"""Members in slots."""
+"""Small members in slots."""
 
 
 def _lanes(solver: Solver) -> int:
@@ -49,14 +49,15 @@ def solve_all(solver: Solver, members: Members, results: Results, client: Any, t
         return
     if client is None:
         most = min(threads or (1 if current_worker() else cores()), cores())
-        count = max(min(most, results.left // LEAST_FOR_A_THREAD), 1) if solver.template else 1
+        least = 1 if solver.has_long_solves else LEAST_FOR_A_THREAD
+        count = max(min(most, results.left // least), 1) if solver.is_concurrent else 1
         on_threads(solver, members, results, [{"threads": threads if count == 1 else 1, "client": NO_CLIENT}] * count)
     elif (shares := _shares(solver, results.left, client)) is not None:
         on_threads(solver, members, results, [{"client": client, "placement": p, "threads": threads} for p in shares])
     else:
         from hbpc_dask.cluster.ensemble.batches import on_workers
 
-        on_workers(client, solver, members.some, results, threads, is_concurrent=solver.template is not None)
+        on_workers(client, solver, members.some, results, threads, is_concurrent=solver.is_concurrent)
 
 
 def _shares(solver: Solver, count: int, client: Any) -> list[tuple[str, ...]] | None:

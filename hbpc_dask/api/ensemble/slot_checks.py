@@ -9,6 +9,7 @@ import numpy as np
 from hbpc_dask.api.trust import with_slopes_ahead
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.problem import Problem
+from hbpc_dask.core.sizes import MOST_UNROLLED
 from hbpc_dask.engine.slots.kernel import SlotKernel
 from hbpc_dask.engine.state import DIVERGED, FINISHED, INEXACT
 from hbpc_dask.functions.comparison import AGREEMENT, Mismatch, compare, real_values
@@ -26,10 +27,10 @@ def is_final(traced: Trace, solved: Solved) -> Array:
     """For each member, whether a `solve` would end as its slot did.
 
     That can tell an exception of the function, or a solution that chatters, from other failures. It can also go on
-    without machine code, where only that is not finite.
+    without machine code, where only that is not finite. And over `MOST_UNROLLED` unknowns it takes another route.
     """
     status = solved.results["status"]
-    if traced.may_raise or traced.program.switches[1]:
+    if traced.may_raise or traced.program.switches[1] or traced.program.size > MOST_UNROLLED:
         return status == FINISHED
     has_failed_later = ((status == DIVERGED) | (status == INEXACT)) & (solved.results["steps"] > 0)
     return (status == FINISHED) | has_failed_later

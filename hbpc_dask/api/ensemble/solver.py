@@ -9,7 +9,6 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import functools
-import threading
 import time
 from collections.abc import Container
 from typing import Any
@@ -27,6 +26,7 @@ from hbpc_dask.api.provenance import provenance_of
 from hbpc_dask.api.sensitivities.result import ZeroSensitivities
 from hbpc_dask.api.solve import solve
 from hbpc_dask.api.thin_layer import explained
+from hbpc_dask.core import sizes
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.errors import CannotCompile, is_refusal
 from hbpc_dask.core.fields import Shapes, count_of
@@ -38,8 +38,9 @@ from hbpc_dask.engine.state import FINISHED
 from hbpc_dask.engine.units import MEMBERS
 from hbpc_dask.functions.comparison import spread_over
 from hbpc_dask.jit.entry import load
+from hbpc_dask.jit.threads.turns import in_turn
 from hbpc_dask.method import control
-from hbpc_dask.method.options import HBPC, CoupledStep
+from hbpc_dask.method.options import HBPC, CoupledStep, PaperNewton
 from hbpc_dask.method.stages.protocol import as_real
 from hbpc_dask.output.events.triggers import value_of
 from hbpc_dask.output.request import Request
@@ -54,9 +55,6 @@ CHECKED_MEMBERS, TEMPLATES = 4, 8
 """Of a batch, about so many are compared with their functions. So many may stand for an ensemble."""
 LONGEST_SECONDS = 2.0
 """Members that are solved one by one are handed in after this time, and the rest of their batch is put back."""
-
-_USERS_CODE = threading.RLock()
-"""Threads take turns to call the functions, which may share arrays to work in."""
 
 
 @dataclasses.dataclass(eq=False)
@@ -74,6 +72,8 @@ class Solver:
     template: Job | None = None
     """That of a member whose trace stands for all that differ from it only in numbers."""
     has_slots: bool = False
+    has_long_solves: bool = False
+    """Whether a member's own `solve` spends much of its time in machine code, and is too small to fill the cores."""
     is_traced: bool = False
     takes_symbols: bool = True
     checks_all: bool = False
@@ -101,12 +101,27 @@ class Solver:
     def _take_route(self, job: Job) -> None:
         self.reason, self.is_traced = job.route.reason, job.trace is not None
         self.checks_all = job.trace is not None and may_turn_on_numbers(job.trace.codes)
-        self.has_slots = not self.shapes and programs.shares_program(job)
-        self.has_slots = self.has_slots and self.method.k_max != "auto" and job.n_steps != 0
-        self.has_slots = self.has_slots and self.common.t_span[0] != self.common.t_span[1] and _loop_compiles()
+        self.has_slots = self._suits_slots and programs.shares_program(job) and job.n_steps != 0 and _loop_compiles()
+        self.has_long_solves = (
+            sizes.MOST_UNROLLED < job.size < sizes.LEAST_SURELY_PARALLEL and not job.route.calls_python
+        )
         if self.is_traced:
             self.reason = "members run side by side" if self.has_slots else "members run one by one"
             self.reason += "".join(job.route.reason.partition(IN_PYTHON)[1:])
+
+    @property
+    def _suits_slots(self) -> bool:
+        return not self.shapes and self.method.k_max != "auto" and self.common.t_span[0] != self.common.t_span[1]
+
+    @property
+    def _suits_looped_lu(self) -> bool:
+        """With a mass matrix, or the paper's iteration, slots would work on dense matrices at every stage."""
+        return self._suits_slots and self.common.mass is None and not isinstance(self.method.newton, PaperNewton)
+
+    @property
+    def is_concurrent(self) -> bool:
+        """Whether several threads of a process gain by taking batches."""
+        return self.template is not None or self.has_long_solves
 
     def t_eval_of(self, members: Members) -> Array:
         """Their output times: a row for each if they have their own, and else those of all."""
@@ -120,6 +135,8 @@ class Solver:
         if self._backend == "numpy" or isinstance(self.method, CoupledStep):
             self.takes_symbols = False
         problem = altered(members.problem(self.common, k, as_symbols=self.takes_symbols), t_span=self.common.t_span)
+        if self.takes_symbols and self._suits_looped_lu and members.are_alike():
+            problem.args.most_unrolled = sizes.MOST_IN_SLOTS  # type: ignore[attr-defined]
         with filtered_here("ignore") if self.takes_symbols and problem.args else contextlib.nullcontext():
             return prepare(problem, self.method, self.steps, self.request, self._backend)
 
@@ -132,7 +149,7 @@ class Solver:
         """`members` are those of the assignment. `where` goes to `solve`."""
         started = time.perf_counter()
         if assignment.is_deferred or not self.has_slots:
-            with _USERS_CODE if self.template else contextlib.nullcontext():
+            with in_turn() if self.is_concurrent else contextlib.nullcontext():
                 parts = self._one_by_one(members, started + LONGEST_SECONDS, where)
         elif job := self.template:
             numbers, starts = members.numbers(self.common)
@@ -162,7 +179,7 @@ class Solver:
         if (found := jumps_of_members(job, own, inputs.numbers, varying)) is None:
             return [self._deferred(members, chosen)]
         try:
-            with _USERS_CODE:
+            with in_turn():
                 times = times_in_slots(job, self.options, own, self._with_own_resets(members, chosen, varying), found)
         except (CalledOff, MemoryError):
             raise
@@ -194,7 +211,7 @@ class Solver:
         failure = failure_of(job, solved.results[k])
         if not failure.hopeless and not job.index:
             return str(failure)
-        with _USERS_CODE:
+        with in_turn():
             problem = members.problem(self.common, chosen[k])
             own_job = dataclasses.replace(job, problem=problem, trace=job.trace._replace(numbers=numbers[k]))
             return str(explained(failure, own_job, solved.last_states[k]))
@@ -215,7 +232,7 @@ class Solver:
             is_kept &= ~slot_checks.starting_off_hidden(job, inputs.numbers, first, solved.starts)
         if not job.adaptive:
             is_kept[slot_checks.starting_on_corners(job, inputs, t0)] = False
-        with _USERS_CODE:
+        with in_turn():
             if not all(map(agrees, np.arange(len(chosen))[spread_over(len(chosen), CHECKED_MEMBERS)])):
                 return np.zeros(len(chosen), bool)
             if self.checks_all or may_turn_on_numbers(job.trace.codes):

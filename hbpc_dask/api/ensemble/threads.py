@@ -13,7 +13,8 @@ from hbpc_dask.core.signals import called_off_by
 from hbpc_dask.stepping.ensemble.batches import Results
 from hbpc_dask.stepping.local import HERE
 
-BATCH_SECONDS = 0.1
+BATCH_SECONDS = 0.25
+"""Slots stand idle at the end of each batch, for about the time that eight members take."""
 
 
 def on_threads(solver: Solver, members: Members, results: Results, places: Sequence[dict[str, Any]]) -> None:

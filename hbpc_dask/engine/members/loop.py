@@ -14,6 +14,7 @@ from hbpc_dask.engine.events.state import MOST_ROWS
 from hbpc_dask.engine.members.output import record_start, record_steps
 from hbpc_dask.engine.members.slots import breakpoints_of, control_of, end_members, result_of
 from hbpc_dask.engine.members.state import Members
+from hbpc_dask.engine.slots.keeping import IGNORES, MAKES, USES
 from hbpc_dask.engine.slots.layout import store, workspace_at
 from hbpc_dask.engine.slots.state import SlotWorkspace
 from hbpc_dask.engine.state import ALL_MEMBERS, BLOCK, DEFERRED, ERROR, GROWTH, INEXACT, START
@@ -140,6 +141,7 @@ def _try_steps(v: Members, w: SlotWorkspace) -> None:
         w.base, w.active, w.predictors = v.ends[v.sources[level]], alive, -1 if level == 0 else 0
         w.measures_change = attempt.measures_change(w, level, level == v.k_max)
         w.last_share = MEMBER_SLACK * MEMBER_SLACK if v.has_slack and level <= v.k_max - EXACT_LEVELS else 0.0
+        w.keeping = IGNORES if not w.factors_apart or level == v.k_max else MAKES if level <= 1 else USES
         failed = call_entry(v.kernel, w, BLOCK)
         alive &= ~failed
         for slot in range(WIDTH if failed or level == 1 else 0):
@@ -148,7 +150,7 @@ def _try_steps(v: Members, w: SlotWorkspace) -> None:
             elif level == 1 and w.is_adaptive and alive >> slot & 1:
                 attempt.note_indicator(w, control_of(v, slot), slot)
         store(w, v.ends[level], last, -1 if level < v.k_max else 0)
-    w.hurried, w.active, w.slot = 0, alive, ALL_MEMBERS
+    w.hurried, w.suspects, w.active, w.slot = 0, 0, alive, ALL_MEMBERS
     errors = _errors(v, w) if w.is_adaptive else spread(0.0)
     if not w.is_adaptive:  # A `solve` of its own gives the warning.
         end_members(v, call_entry(v.kernel, w, GROWTH), DEFERRED)
@@ -220,6 +222,7 @@ def _decide(v: Members, w: SlotWorkspace, alive: Slots, errors: Pack) -> Slots:
             else:
                 result.level = v.k_max if is_alive else result.level
                 end_members(v, 1 << slot, INEXACT if is_alive else result.failure)
-            if result.steps + result.rejected - result.tries_before > v.most_tries:
+            result.examined += w.suspects >> slot & 1
+            if result.steps + result.rejected - result.tries_before > v.most_tries or result.examined > v.most_examined:
                 end_members(v, 1 << slot, DEFERRED)
     return accepted & v.active

@@ -20,6 +20,7 @@ class Result(Struct):
     level: int  # Its last try that failed did so at this level.
     failure: int  # That try failed for this reason.
     setbacks: int  # This grows while Newton's iteration keeps failing.
+    examined: int  # So many of its tries were suspect of damping a growing mode, if the workspace has a `screen`.
 
 
 class Members(Struct):
@@ -33,6 +34,7 @@ class Members(Struct):
     control_size: int  # A state of method/control.py has so many numbers.
     first_step: float  # The size of the first adaptive step, or 0 to have it chosen.
     most_tries: int  # A member that needs more since its last reset is deferred.
+    most_examined: int  # So is one with more tries than this `examined`.
     between: Between  # It gives the states within a step.
     events: Events  # Null if there is no trigger.
 

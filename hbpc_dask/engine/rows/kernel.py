@@ -24,6 +24,7 @@ from hbpc_dask.jit.entry import Entry
 from hbpc_dask.jit.memory import Blueprint, Memory
 from hbpc_dask.jit.structs import address
 from hbpc_dask.jit.threads.team import Team
+from hbpc_dask.jit.threads.turns import out_of_turn
 from hbpc_dask.linalg.chebyshev import SEGMENT
 from hbpc_dask.linalg.interface import BATCH, Matrix
 from hbpc_dask.linalg.select import Selection
@@ -171,7 +172,8 @@ class RowKernel(EngineKernel):
     def call(self, code: Entry, address: int, task: int) -> int:
         self._team.wake()
         with np.errstate(all="ignore"):
-            result = code.call(address, task)
+            is_long = code is not self.entry and not (self._linked.called_terms or self._linked.called_jacobian)
+            result = out_of_turn(code.call, address, task) if is_long else code.call(address, task)
             self._attend()
         return result
 

@@ -31,6 +31,7 @@ def _blueprint(program: Program, n_numbers: int, method: HBPC, is_adaptive: bool
     shapes = workspace_shapes(n, method.order // 2, width, ROW_COUNTS)
     shapes |= {name: (count, width) for name, count in (pack_counts(n) | {"numbers": n_numbers}).items()}
     values = {"n": n, "unknowns": n, "lapack": DGEEV, "needs_base_terms": True, **routines}
+    values |= {name: code.address(name) for name in ("screen", "keep")}
     values |= {"is_published": isinstance(method.newton, PaperNewton)}
     values |= {"most_published_iterations": min(method.newton.max_iter, 1 << 30)}
     values |= switch_values(program) | method_values(method, is_adaptive)

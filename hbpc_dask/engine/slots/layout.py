@@ -6,6 +6,7 @@ rows/layout.py has the same names, and only this file describes them.
 from __future__ import annotations
 
 from hbpc_dask.engine.newton import slots as newton
+from hbpc_dask.engine.slots import keeping
 from hbpc_dask.engine.slots.state import SlotWorkspace
 from hbpc_dask.engine.state import ALL_MEMBERS
 from hbpc_dask.functions.compiled import unrolled
@@ -28,7 +29,7 @@ HAS_MEMBERS, HAS_EVENTS, CONDENSES, PAUSES = True, True, False, False
 turn between steps."""
 
 functions, linear, workspace_at = unrolled, lu, struct_reader(SlotWorkspace)
-solve_stages, solve_equations = newton.solve_stage, newton.solve_equations
+solve_stages, solve_equations = keeping.solve_stage, newton.solve_equations
 """The first solves the stage at hand of all workspaces. The second is for equations that belong to no block."""
 
 of_block, shifted_up = packs.spread_slot, packs.shifted_up
@@ -98,12 +99,28 @@ def keep_totals(matrix: SmallMatrix, g: Pair, update: Pair) -> None:
 def damping(w: SlotWorkspace, slots: Slots) -> Slots:
     """Those of the `slots` whose blocks damp a growing mode at some stage."""
     if w.slot != ALL_MEMBERS:
-        return slots if _damps_in_slot(w, w.slot) else 0
+        suspects, w.suspects = w.suspects, 0
+        damps = _damps_in_slot(w, w.slot)
+        w.suspects = suspects | (w.suspects != 0) << w.slot
+        return slots if damps else 0
     step, found = w.step, 0
     for l in range(1, w.s):
         w.stage.t = step.last if l == w.s - 1 else step.start + w.c[l] * step.h
-        found |= damping_points(w.matrix, w.points[l], w.points.Y, step.h / w.followed, w.rtol, slots & ~found)
+        found |= _damping_points(w, w.points[l], w.points.Y, step.h / w.followed, slots & ~found)
     return found
+
+
+@jit
+def _damping_points(w: SlotWorkspace, point: Point, base: Packs, tau: Pack, slots: Slots) -> Slots:
+    """A program with a looped LU is too large for a dense screen at every stage, so its own goes first."""
+    if w.screen:
+        scales = w.matrix.lu
+        for i in range(w.n):
+            scales[i] = where((point.Y[i] == base[i]) & (point.F[i] == 0.0), 0.0, -tau)
+        unrolled.run(w.calls, w.screen, point.packs, scales)
+        slots &= ~(scales[0] == 0.0)
+        w.suspects |= slots
+    return damping_points(w.matrix, point, base, tau, w.rtol, slots) if slots else 0
 
 
 @jit
@@ -121,7 +138,7 @@ def _damps_in_slot(w: SlotWorkspace, slot: int) -> bool:
             for i in range(2 * w.n):  # Y and F
                 target[WIDTH * i + j] = source[WIDTH * i + slot]
         stages = (1 << min(w.s - first, WIDTH)) - 1
-        if damping_points(w.matrix, sample, base, spread(h / w.followed), w.rtol, stages):
+        if _damping_points(w, sample, base, spread(h / w.followed), stages):
             return True
     return False
 

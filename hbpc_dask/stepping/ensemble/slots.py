@@ -16,6 +16,7 @@ from hbpc_dask.engine.units import MEMBERS
 from hbpc_dask.jit.entry import entry
 from hbpc_dask.jit.memory import aligned_zeros
 from hbpc_dask.jit.structs import address
+from hbpc_dask.linalg.small.state import pack_counts
 from hbpc_dask.method.events.tables import KIND, STATE, TALLY, Tables
 from hbpc_dask.method.options import Newton
 from hbpc_dask.method.point import ROWS
@@ -25,6 +26,9 @@ from hbpc_dask.stepping.job import Job
 MOST_MEMBER_TRIES = 20_000
 """An adaptive member that needs more without a reset is deferred. By itself it has all slots, and is watched for
 chattering."""
+EXAMINED_CUBES = 1 << 22
+"""Eigenvalues take a time that grows with the cube of the unknowns. A member with a looped LU is deferred once the
+cubes of its suspect tries add up to this, which takes about as long as a `solve` with suspect steps."""
 UNKNOWNS_A_CALL = 1 << 19
 """One call computes so many in all of its blocks. Python sees Ctrl-C only between calls."""
 
@@ -84,6 +88,11 @@ def solve_in_slots(job: Job, inputs: Inputs, times: Times, first_step: float) ->
     v.set(t_eval=times.t_eval, n_times=n_times, times_apart=n_times * (len(times.t_eval) > 1))
     v.set(breakpoints=_addresses(times.breakpoints, count), schedules=_addresses(times.schedules, count))
     v.set(outputs=solved.y, results=solved.results, last_states=solved.last_states)
+    v.most_examined = EXAMINED_CUBES // n**3
+    if kernel.workspace.keep and job.adaptive and v.has_slack:
+        kernel.workspace.factors_apart = apart = pack_counts(n)["factors"]
+        kept_factors = aligned_zeros((kernel.s - 1) * apart, width)
+        kernel.workspace.kept_factors = address(kept_factors)
     v.ticks = UNKNOWNS_A_CALL // (n * levels) + 1
     events = job.trigger_trace and CompiledEvents(kernel, job.trigger_trace, job.triggers)
     v.set(events=events and events.address)

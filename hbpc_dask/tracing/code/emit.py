@@ -65,11 +65,14 @@ def llvm_module(routines: dict[str, Routine], width: int, *, fuses: bool = True)
     """
     writer = Writer(width, fuses=fuses)
     arguments = ", ".join(f"ptr noalias %{array}" for array in ("source", "stage", "numbers", "target"))
-    for name, (nodes, stores) in routines.items():
-        writer.lines += [f"define void @{name}({arguments}) {ATTRIBUTES} {{", "%tables = load ptr, ptr %numbers"]
+    for name, (nodes, stores, loops) in routines.items():
+        writer.begin(f"@{name}({arguments})")
+        writer.lines.append("%tables = load ptr, ptr %numbers")
         results = writer.compute(nodes, stores.values(), lambda *place: writer.load(writer.pack_at(*place)))
         for (array, index), result in zip(stores, results, strict=True):  # Every load comes before any store.
             writer.store(result, writer.pack_at(array, index))
+        if loops:
+            loops(writer)
         writer.lines += ["ret void", "}"]
     return writer.text()
 
@@ -81,7 +84,12 @@ class Writer:
         self.width, self._fuses = width, fuses
         self.lines: list[str] = []
         self.declarations: set[str] = set()
-        self._may_fuse = True
+        self._may_fuse, self._block = True, "start"
+
+    def begin(self, head: str) -> None:
+        """Start a function."""
+        self.lines += [f"define void {head} {ATTRIBUTES} {{", "start:"]
+        self._block = "start"
 
     @property
     def pack(self) -> str:
@@ -125,7 +133,38 @@ class Writer:
         self.lines.append(f"{register} = {instruction}")
         return register
 
-    def pack_at(self, array: str, index: int) -> str:
+    def integer(self, instruction: str, a: int | str, b: int | str) -> str:
+        return self.assign(f"{instruction} i64 {a}, {b}")
+
+    def offset(self, kind: str, pointer: str, by: int | str) -> str:
+        return self.assign(f"getelementptr {kind}, ptr {pointer}, i64 {by}")
+
+    def index(self, k: int | str, table: str = "%index") -> str:
+        entry = self.assign(f"load i32, ptr {self.offset('i32', table, k)}")
+        return self.assign(f"sext i32 {entry} to i64")
+
+    def repeat(
+        self, first: int | str, end: int | str, step: int, body: Callable[..., list[str] | None], *totals: str
+    ) -> list[str]:
+        """``for i in range(first, end, step): totals = body(i, *totals)``"""
+        name, before = f"l{len(self.lines)}", self._block
+        carried = [f"%{name}.{k}" for k in range(len(totals))]
+        self.lines += [f"br label %{name}", f"{name}:", *[""] * (1 + len(totals))]
+        phis = len(self.lines) - 1 - len(totals)
+        is_open = self.assign(f"icmp slt i64 %{name}.i, {end}")
+        self.lines += [f"br i1 {is_open}, label %{name}.body, label %{name}.end", f"{name}.body:"]
+        self._block = f"{name}.body"
+        results = [*(body(f"%{name}.i", *carried) or ()), self.integer("add", f"%{name}.i", step)]
+        kinds = [*[self.pack] * len(totals), "i64"]
+        for k, phi in enumerate(zip([*carried, f"%{name}.i"], kinds, [*totals, first], results, strict=True)):
+            self.lines[phis + k] = "{} = phi {} [{}, %{before}], [{}, %{last}]".format(
+                *phi, before=before, last=self._block
+            )
+        self.lines += [f"br label %{name}", f"{name}.end:"]
+        self._block = f"{name}.end"
+        return carried
+
+    def pack_at(self, array: str, index: int | str) -> str:
         return self.assign(f"getelementptr {self.pack}, ptr %{array}, i64 {index}")
 
     def load(self, address: str) -> str:

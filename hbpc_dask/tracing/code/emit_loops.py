@@ -8,7 +8,6 @@ gathered. A run is rounded up to whole vectors: the next run, or a margin, takes
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
 
 import numpy as np
 
@@ -212,19 +211,7 @@ def _factor(leaf: Leaf, starts: Array) -> tuple[int | str, Array]:
 
 
 class _Writer(Writer):
-    """With integers, addresses and loops."""
-
-    _block = "start"
-
-    def integer(self, instruction: str, a: int | str, b: int | str) -> str:
-        return self.assign(f"{instruction} i64 {a}, {b}")
-
-    def offset(self, kind: str, pointer: str, by: int | str) -> str:
-        return self.assign(f"getelementptr {kind}, ptr {pointer}, i64 {by}")
-
-    def index(self, k: int | str, table: str = "%index") -> str:
-        entry = self.assign(f"load i32, ptr {self.offset('i32', table, k)}")
-        return self.assign(f"sext i32 {entry} to i64")
+    """With packs of numbers that lie apart."""
 
     def _scalar_at(self, memory: str, address: str) -> str:
         return self.assign(f"load double, ptr {self.offset('double', f'%{memory}', address)}")
@@ -239,24 +226,3 @@ class _Writer(Writer):
 
     def gathered(self, memory: str, addresses: str) -> str:
         return self.packed([self._scalar_at(memory, self.index(k, addresses)) for k in range(self.width)])
-
-    def repeat(
-        self, first: int | str, end: str, step: int, body: Callable[..., list[str] | None], *totals: str
-    ) -> list[str]:
-        """``for i in range(first, end, step): totals = body(i, *totals)``"""
-        name, before = f"l{len(self.lines)}", self._block
-        carried = [f"%{name}.{k}" for k in range(len(totals))]
-        self.lines += [f"br label %{name}", f"{name}:", *[""] * (1 + len(totals))]
-        phis = len(self.lines) - 1 - len(totals)
-        is_open = self.assign(f"icmp slt i64 %{name}.i, {end}")
-        self.lines += [f"br i1 {is_open}, label %{name}.body, label %{name}.end", f"{name}.body:"]
-        self._block = f"{name}.body"
-        results = [*(body(f"%{name}.i", *carried) or ()), self.integer("add", f"%{name}.i", step)]
-        kinds = [*[self.pack] * len(totals), "i64"]
-        for k, phi in enumerate(zip([*carried, f"%{name}.i"], kinds, [*totals, first], results, strict=True)):
-            self.lines[phis + k] = "{} = phi {} [{}, %{before}], [{}, %{last}]".format(
-                *phi, before=before, last=self._block
-            )
-        self.lines += [f"br label %{name}", f"{name}.end:"]
-        self._block = f"{name}.end"
-        return carried

@@ -26,7 +26,7 @@ f = with_numpy(np.array({tables}))
 def listing(traced: Trace) -> str:
     lines = [_PRELUDE.format(numbers=traced.numbers.tolist(), tables=traced.tables.tolist())]
     if traced.program.is_unrolled:
-        for name, (nodes, stores) in routines(traced.program).items():
+        for name, (nodes, stores, _) in routines(traced.program).items():
             body = _body(nodes, ((f"{array}[{index}] = {{}}", x) for (array, index), x in stores.items()), "{}[{}]")
             lines += _function(f"{name}(source, stage, numbers, target)", body)
         return "\n".join(lines)

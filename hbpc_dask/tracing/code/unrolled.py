@@ -7,9 +7,13 @@ its point's row I is the unknown W of `newton`.
 from __future__ import annotations
 
 import itertools
-from typing import NamedTuple
+import weakref
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+from hbpc_dask.core import sizes
 from hbpc_dask.method.point import F_DOT, I_DOT, ROWS, F, I, Y
+from hbpc_dask.tracing.code.looped_lu import LoopedLU
 from hbpc_dask.tracing.code.unrolled_lu import Entries, Stores, unrolled_lu
 from hbpc_dask.tracing.operations import OPERATIONS
 from hbpc_dask.tracing.program import FIRST_NUMBERS, PARTS, STATE, TIME, Node, Operand, Program, Untraceable, as_ids
@@ -19,11 +23,16 @@ from hbpc_dask.tracing.transforms.jvp import jvp
 
 MAX_ROUTINE = 30_000
 
+_REFUSED: weakref.WeakKeyDictionary[Program, str] = weakref.WeakKeyDictionary()
+"""It can take a second to find that out."""
+
 
 class Routine(NamedTuple):
     nodes: list[Node]
     stores: dict[tuple[str, int], int]
     """The id of each value, by the array and index where it is stored."""
+    loops: Callable[[Any], None] | None = None
+    """Given the writer, it adds what follows the stores."""
 
 
 class _Unrolled:
@@ -74,6 +83,16 @@ def _mass(builder: Builder, M: Entries, n: int) -> dict[str, Stores]:
 
 
 def routines(program: Program) -> dict[str, Routine]:
+    """Raises `Untraceable` if they would be too long."""
+    if program not in _REFUSED:
+        try:
+            return _routines(program)
+        except Untraceable as refusal:
+            _REFUSED[program] = str(refusal)
+    raise Untraceable(_REFUSED[program])
+
+
+def _routines(program: Program) -> dict[str, Routine]:
     builder, n = Builder(), program.size
     t = builder.load("stage", 0)
     y = [builder.load("source", (ROWS + Y) * n + i) for i in range(n)]
@@ -113,20 +132,25 @@ def routines(program: Program) -> dict[str, Routine]:
     total_dot = _sum(plain_dot, dot(explicit, explicit_dot, implicit))
     stage_dot, stage_explicit_dot = dot(implicit, implicit_dot, w), dot(explicit, explicit_dot, w)
     curved = stage_dot if implicit_dot is None else along(_sum(w, explicit), implicit)
-    by_columns = derivatives(implicit + curved, *({x: 1} for x in y))
-    J, C = ([by_columns[first + i :: 2 * n] for i in range(n)] for first in (0, n))
+    if looped := LoopedLU(builder, implicit, y) if n > sizes.MOST_UNROLLED else None:
+        of_matrix = {"slopes": looped.slopes}
+    else:
+        by_columns = derivatives(implicit + curved, *({x: 1} for x in y))
+        J, C = ([by_columns[first + i :: 2 * n] for i in range(n)] for first in (0, n))
+        of_matrix = {"jacobians": {("target", i): x for i, x in enumerate(x for line in J + C for x in line) if x != 0}}
+        of_matrix |= unrolled_lu(builder, J, M, mass)
 
     result: dict[str, Stores] = {
         "terms": stored({I: implicit, I_DOT: plain_dot, F: _sum(implicit, explicit), F_DOT: total_dot}),
         "implicit": {("target", i): x for i, x in enumerate(implicit + stage_dot)},
         "explicit": stored({F: _sum(w, explicit), F_DOT: _sum(row(I_DOT), stage_explicit_dot)}),
-        "jacobians": {("target", i): x for i, x in enumerate(x for line in J + C for x in line) if x != 0},
-        **unrolled_lu(builder, J, M, mass),
+        **of_matrix,
         **(_mass(builder, M, n) if mass else {}),
         **({"hidden": {("target", i): x for i, x in enumerate(hidden)}} if hidden else {}),
         **_sides(program, unrolled, builder),
     }
-    return _finished(builder, result)
+    loops = {name: Routine([], {}, write) for name, write in looped.routines.items()} if looped else {}
+    return _finished(builder, result) | loops
 
 
 def trigger_routines(program: Program) -> dict[str, Routine]:

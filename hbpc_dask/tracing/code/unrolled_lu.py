@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from hbpc_dask.tracing.program import Operand, SmallMass
@@ -36,6 +37,12 @@ class Binomial(NamedTuple):
         return Binomial(self.a * scale, -self.b * scale, self.square)
 
 
+def shift(alpha: Value, beta: Value) -> tuple[Value, Value]:
+    """α/2 and ε²."""
+    half = 0.5 * alpha
+    return half, half * half - beta
+
+
 def unrolled_lu(builder: Builder, J: list[list[Value]], M: Entries, mass: SmallMass | None) -> dict[str, Stores]:
     """Routines that factor and solve for Newton's update, on J's own pattern. Only constraints are pivoted.
 
@@ -46,8 +53,7 @@ def unrolled_lu(builder: Builder, J: list[list[Value]], M: Entries, mass: SmallM
     if (found := _pivot_rows(builder, J, mass) if mass else (list(range(n)), [])) is None:
         return {}
     rows, combinations = found
-    half, beta = 0.5 * builder.load("stage", 1), builder.load("stage", 2)
-    square = half * half - beta
+    half, square = shift(builder.load("stage", 1), builder.load("stage", 2))
     matrix = {
         (place, j): Binomial(M.get((i, j), 0) - half * J[i][j], -J[i][j], square)
         for place, i in enumerate(rows)
@@ -145,25 +151,39 @@ def _combine(builder: Builder, J: list[list[Value]], first: int, second: int, co
 
 
 def _eliminate(matrix: dict[tuple[int, int], Binomial], n: int, first: set[int]) -> list[int] | None:
-    """Overwrite `matrix` with L, U and the pivots' inverses, choosing the order that fills in least.
-
-    Some unknowns go `first`, since a constraint may reach its algebraic unknown only through them.
-    """
-    order: list[int] = []
-    left, updates = list(range(n)), 0
-    while left:
-        rows_of = {k: [i for i in left if i != k and (i, k) in matrix] for k in left}
-        columns_of = {k: [j for j in left if j != k and (k, j) in matrix] for k in left}
-        k = min(left, key=lambda k: (k not in first, len(rows_of[k]) * len(columns_of[k])))
-        rows, columns = rows_of[k], columns_of[k]
-        updates += len(rows) * len(columns)
-        if updates > MAX_UNROLLED_UPDATES:
-            return None
+    """Overwrite `matrix` with L, U and the pivots' inverses. Returns the order of the pivots."""
+    if (steps := elimination(matrix, n, first, MAX_UNROLLED_UPDATES)) is None:
+        return None
+    for k, rows, columns in steps:
         pivot = matrix[k, k] = matrix[k, k].inverse()
         for i in rows:
             matrix[i, k] = matrix[i, k] * pivot
             for j in columns:
                 matrix[i, j] = matrix.get((i, j), Binomial(0, 0, pivot.square)) - matrix[i, k] * matrix[k, j]
-        left.remove(k)
-        order.append(k)
-    return order
+    return [k for k, _, _ in steps]
+
+
+def elimination(
+    pattern: Iterable[tuple[int, int]], n: int, first: set[int], most_updates: int
+) -> list[tuple[int, list[int], list[int]]] | None:
+    """Each pivot with the rows and columns that it reaches, in the order that fills in least; None if that is too much.
+
+    Some unknowns go `first`, since a constraint may reach its algebraic unknown only through them.
+    """
+    rows_of, columns_of = ({k: set[int]() for k in range(n)} for _ in range(2))
+    for i, j in pattern:
+        rows_of[j] |= {i} - {j}
+        columns_of[i] |= {j} - {i}
+    steps, updates = [], 0
+    while rows_of:
+        k = min(rows_of, key=lambda k: (k not in first, len(rows_of[k]) * len(columns_of[k])))
+        rows, columns = rows_of.pop(k), columns_of.pop(k)
+        updates += len(rows) * len(columns)
+        if updates > most_updates:
+            return None
+        for i in rows:
+            columns_of[i] = (columns_of[i] | columns) - {i, k}
+        for j in columns:
+            rows_of[j] = (rows_of[j] | rows) - {j, k}
+        steps.append((k, sorted(rows), sorted(columns)))
+    return steps

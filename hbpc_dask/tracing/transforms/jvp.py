@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 
 import numpy as np
 
@@ -12,17 +12,18 @@ from hbpc_dask.tracing.program import FIRST_NUMBERS, ID, ZERO, Node, Operand, Pr
 from hbpc_dask.tracing.transforms.builder import Builder, Value
 
 
-def jvp(program: Program, *directions: Mapping[Operand, Operand]) -> Program:
+def jvp(program: Program, *directions: Mapping[Operand, Operand], held: Container[int] = ()) -> Program:
     """The program whose outputs are the derivatives of this one's, for one direction after another.
 
     A direction says at what rates t, the state and the numbers change; the rest of them stand still. A rate is any
     value of the program, or a further number. So ``{TIME: ONE, state: right_side}`` gives the derivative along a
     solution, and ``{-k: ONE}`` that by number k. The result only appends operations, so every id keeps its meaning.
+    The operations whose first ids are `held` count as variables too, and do not follow their operands.
     """
     builder, steps, outputs = Builder(program), [], []
     whole = {span(node.first, node.length) for node in program.live}.union(FIRST_NUMBERS)
     for node in program.live:
-        if inputs := node.inputs:
+        if (inputs := node.inputs) and node.first not in held:
             values = [builder.value(x) for x in (span(node.first, node.length), *inputs)]
             steps.append((node, inputs, [x for x in inputs if x not in whole], values))
     for direction in directions:
