@@ -35,7 +35,8 @@ from hbpc_dask.tracing.recording import regions
 from hbpc_dask.tracing.recording.calls import as_whole
 from hbpc_dask.tracing.recording.dtypes import as_double
 from hbpc_dask.tracing.recording.of_time.inputs import Timeline
-from hbpc_dask.tracing.recording.symbols import DOUBLE, Traced, is_complex, lift, symbol
+from hbpc_dask.tracing.recording.source.places import place_of
+from hbpc_dask.tracing.recording.symbols import DOUBLE, Symbol, Traced, is_complex, lift, symbol
 from hbpc_dask.tracing.recording.tape import CURRENT, IMAGINARY, KEEPS_STATE, Tape, refuse, refuse_for
 
 MAX_UNROLLED_VALUES = 5000
@@ -113,8 +114,11 @@ def _on_tapes(
             with around() if around and tape is tapes[-1] else contextlib.nullcontext():
                 ids = parameters.record(tape, problem.args)
                 tape.timeline = Timeline(tape, problem.t_span) if way.defers else None
+                kept = _renew_kept_scalars(tapes[0], tape) if tape is not tapes[0] else ()
                 outputs = [None if f is None else _output(problem, tape, name, f, ids) for name, f in functions.items()]
             traced = _finished(problem, tape, list(functions), outputs, unrolled)
+            if kept and any(node.first in kept for node in traced.program.live):
+                raise Untraceable(f"{next(iter(functions))} {refuse(*KEEPS_STATE, place_of(tape.function))}")
             tape.close()
         return traced
     finally:
@@ -124,6 +128,22 @@ def _on_tapes(
         CURRENT.tape = before
         if was_collecting:
             gc.enable()
+
+
+def _renew_kept_scalars(before: Tape, tape: Tape) -> range:
+    """Put new symbols in place of those that the call before has stored, and return their ids.
+
+    They are harmless if no result needs them, as when they only space out messages.
+    """
+    first = tape.size
+    for holder, key, _ in before.journal:
+        if (
+            type(holder) is not Traced
+            and isinstance(value := regions.read(holder, key), Symbol)
+            and value.tape is before
+        ):
+            regions.write(tape, holder, key, symbol(tape, tape.record("negative", 1, STATE), value.types))
+    return range(first, tape.size)
 
 
 def _output(problem: Problem, tape: Tape, name: str, function: Any, of_args: list[range]) -> Traced:

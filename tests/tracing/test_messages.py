@@ -43,7 +43,22 @@ def through_a_helper(t, y):
     return -y
 
 
-@pytest.mark.parametrize("function", [printing, logging_in_a_branch, with_text_made_before, through_a_helper])
+class NowAndThen:
+    last, has_said = 0.0, False
+
+    def __call__(self, t, y):
+        if t - self.last > 0.1:
+            print("t =", t)
+            self.last = t
+        if y[0] < 0.5 and not self.has_said:
+            print("half is gone")
+            self.has_said = True
+        return -y
+
+
+@pytest.mark.parametrize(
+    "function", [printing, logging_in_a_branch, with_text_made_before, through_a_helper, NowAndThen()]
+)
 def test_it_is_compiled_with_one_warning(function, capsys):
     problem = hb.Problem(implicit=function, y0=1, t_span=(0, 2))
     with pytest.warns(UserWarning, match=r"test_messages.py, line \d+.*now and then") as caught:

@@ -156,6 +156,15 @@ class Slots:
         delattr(self._owner, name)
 
 
+class _OverClass(Slots):
+    """For an attribute that an object has so far from its class."""
+
+    def __setitem__(self, name: str, value: Any) -> None:
+        vars(self._owner)[name] = value
+        if value is getattr(type(self._owner), name):
+            del vars(self._owner)[name]
+
+
 class Attributes:
     """The x of ``x.name = value``."""
 
@@ -174,6 +183,8 @@ class Attributes:
             note(Slots(owner), name)
         elif hasattr(type(known), "__set__") or not hasattr(owner, "__dict__"):
             effect()
+        elif known is not None and name not in vars(owner) and not hasattr(type(known), "__get__"):
+            note(_OverClass(owner), name)
         else:
             note(vars(owner) if type(vars(owner)) is dict else Slots(owner), name)
         setattr(owner, name, value)

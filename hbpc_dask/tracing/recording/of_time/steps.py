@@ -92,8 +92,8 @@ class Attempt:
         return self._refusal
 
 
-def _traced_or_deferred(traced: Step, plain: Step, operands: Sequence[Any], has_try: bool = False) -> Any:
-    with (attempt := Attempt(has_try=has_try)):
+def _traced_or_deferred(traced: Step, plain: Step, operands: Sequence[Any]) -> Any:
+    with (attempt := Attempt()):
         result = regions.merged(traced, *operands)
     return _defer(plain, operands, attempt.hints) if attempt.has_failed else result
 
@@ -146,8 +146,8 @@ def look_up(traced: Step, plain: Step, holder: Any, *keys: Any) -> Any:
     return _step(traced, plain, (holder, *keys))
 
 
-def test(traced: Step, plain: Step, *operands: Any) -> Any:
-    """One with `in` or `is`."""
+def membership(traced: Step, plain: Step, *operands: Any) -> Any:
+    """A test with `in` or `is`."""
     return _step(traced, plain, operands)
 
 
@@ -235,7 +235,7 @@ def dropped(x: Any) -> None:
         raise refuse("hands t to foreign code that does more than compute", "Move that out of the function")
 
 
-class LoopOrTry:
+class LoopOrTry(Attempt):
     """A loop or a `try`. Use it as ``with statement: ...``, and then take its `results` if it `has_failed`."""
 
     def __init__(self, plain: Step, count: int, has_try: bool) -> None:
@@ -243,34 +243,21 @@ class LoopOrTry:
         frame, code = sys._getframe(1), plain.__code__
         scopes = frame.f_locals, frame.f_globals, frame.f_builtins
         names = code.co_varnames[: code.co_argcount]
-        self._operands = [next((scope[name] for scope in scopes if name in scope), regions.UNSET) for name in names]
-        self._operands = list(map(stores.current, self._operands))
-        self._plain, self._count = plain, count
-        self._attempt = Attempt(_is_of_time(traits_of(self._operands)), has_try)
-
-    def __enter__(self) -> None:
-        self._attempt.__enter__()
-
-    def __exit__(self, *failure: Any) -> bool:
-        return self._attempt.__exit__(*failure)
-
-    @property
-    def has_failed(self) -> bool:
-        return self._attempt.has_failed
+        values = (next((scope[name] for scope in scopes if name in scope), regions.UNSET) for name in names)
+        self._plain, self._count, self._operands = plain, count, list(map(stores.current, values))
+        super().__init__(_is_of_time(traits_of(self._operands)), has_try)
 
     @property
     def results(self) -> list[Deferred]:
-        whole = _defer(self._plain, self._operands, self._attempt.hints)
+        whole = _defer(self._plain, self._operands, self.hints)
         return [deferred(operator.getitem, [whole, k]) for k in range(self._count)]
 
 
 def chosen(condition: Any, a: Any, b: Any) -> Any:
     """``a if condition else b``, where these are more than numbers; `UNSET` unless all depends on t alone."""
-    if regions.Unknown in (type(a), type(b)):
+    if regions.Unknown in (type(a), type(b)) or not _is_of_time(traits_of((condition, a, b))):
         return regions.UNSET
-    if _is_of_time(traits_of((condition, a, b))):
-        return deferred(_either, [condition, a, b])
-    return regions.UNSET
+    return deferred(_either, [condition, a, b])
 
 
 def _either(condition: Any, a: Any, b: Any) -> Any:
@@ -282,7 +269,8 @@ def _copy(x: Any) -> Any:
 
 
 HOOKS = {
-    f.__name__: f for f in (operation, look_up, test, text, loop, call, updated, dropped, numbers, Items, LoopOrTry)
+    f.__name__: f
+    for f in (operation, look_up, membership, text, loop, call, updated, dropped, numbers, Items, LoopOrTry)
 }
 HOOKS["copy"] = _copy
 HANDLERS["chosen"] = chosen

@@ -165,7 +165,7 @@ class StepRewriter(Rewriter):
             return super().visit_Compare(node)
         node.left, *node.comparators = map(operands := _Operands(), (node.left, *node.comparators))
         is_test = any(isinstance(x, ast.In | ast.NotIn | ast.Is | ast.IsNot) for x in node.ops)
-        return self._step("test" if is_test else "operation", node, operands, super().visit_Compare)
+        return self._step("membership" if is_test else "operation", node, operands, super().visit_Compare)
 
     def visit_JoinedStr(self, node: ast.JoinedStr) -> ast.AST:
         if _is_bound(node) or hasattr(node, "is_format"):
