@@ -22,6 +22,8 @@ import numpy as np
 
 from hbpc_dask.core.thread_warnings import filtered_here
 from hbpc_dask.tracing.recording import dispatch, dtypes, formulas, regions, stores, sums, tables
+from hbpc_dask.tracing.recording.library import classes
+from hbpc_dask.tracing.recording.library import stand_ins as library
 from hbpc_dask.tracing.recording.of_time import steps
 from hbpc_dask.tracing.recording.of_time.syntax import StepRewriter
 from hbpc_dask.tracing.recording.source.places import PURE_MODULES, is_foreign, is_library, is_users, package_of
@@ -351,6 +353,12 @@ def _from_scipy(function: Any, module: str) -> Callable[..., Any] | None:
     return None
 
 
+def _jitted(function: Any, /, *args: Any, **keywords: Any) -> Any:
+    values = *args, *keywords.values()
+    is_traced = holds_symbols(values) or classes.has_instances(values)
+    return (translate(function.py_func) if is_traced else function)(*args, **keywords)
+
+
 def translate(function: Any) -> Any:
     """What to call in place of `function`."""
     kind = type(function)
@@ -358,6 +366,8 @@ def translate(function: Any) -> Any:
         return function
     if kind is types.FunctionType and (function.__code__ in CURRENT.tape.codes or _is_users(function)):
         return _users(function)
+    if stand_in := library.stand_in(function):
+        return stand_in
     if kind is types.MethodType and not isinstance(function.__self__, Value):
         inner = translate(function.__func__)
         return function if inner is function.__func__ else functools.partial(inner, function.__self__)
@@ -375,7 +385,7 @@ def translate(function: Any) -> Any:
         return functools.partial(np.polyval, function.coeffs)
     if kind.__module__.startswith("numba."):
         if hasattr(function, "py_func"):
-            return _if_traced(function, translate(function.py_func))
+            return functools.partial(_jitted, function)
         return _if_traced(function, functools.partial(_each, translate(getattr(function, "__wrapped__", None))))
     if isinstance(call := getattr(kind, "__call__", None), types.FunctionType) and _is_users(call):  # noqa: B004
         return functools.partial(_users(call), function)
@@ -559,6 +569,7 @@ def _named(value: Any, is_users: bool = True) -> Any:
         value, types.FunctionType | types.BuiltinFunctionType | types.MethodType | functools.partial
     )
     is_wrapped = type(value) is type(np.sum) or type(value).__module__.startswith(("numba.", "scipy.interpolate"))
+    is_wrapped = is_wrapped or type(value).__name__ == "_Function"  # Those of scipy.fft
     if is_function and not is_users:
         return STAND_INS.get(value, value)
     return _Call(value) if is_function or is_wrapped else value

@@ -444,17 +444,17 @@ def _function(function: Any, *args: Any, **keywords: Any) -> Any:
         return handler(*args, **keywords)
     if function.__name__ in COMPOSED and isinstance(code := inspect.unwrap(function), types.FunctionType):
         return HANDLERS["by names"](code)(*map(as_numpy, args), **keywords)
-    if any(map(_varies, (*args, *keywords.values()))):
+    if any(map(varies, (*args, *keywords.values()))):
         raise refuse(f"calls {function.__module__}.{function.__name__}", ADVICE)
-    return function(*map(_numbers, args), **{name: _numbers(x) for name, x in keywords.items()})
+    return function(*map(numbers_in, args), **{name: numbers_in(x) for name, x in keywords.items()})
 
 
-def _varies(x: Any) -> bool:
+def varies(x: Any) -> bool:
     return holds_symbols(x) and not lift(x).is_constant
 
 
-def _numbers(x: Any) -> Any:
-    return np.asarray(x) if type(x) is Traced else type(x)(map(_numbers, x)) if type(x) in (list, tuple) else x
+def numbers_in(x: Any) -> Any:
+    return np.asarray(x) if type(x) is Traced else type(x)(map(numbers_in, x)) if type(x) in (list, tuple) else x
 
 
 HANDLERS.update(

@@ -14,7 +14,9 @@ from hbpc_dask.tracing.recording.symbols import DOUBLE, Traced, Value, is_comple
 from hbpc_dask.tracing.recording.tape import CURRENT, may_raise, refuse
 
 MAX_CHOICES = 64
-"""Among so many values that depend on t or y, an index that does too may choose."""
+"""Among so many values that depend on t or y, an array of indices that do too may choose."""
+MAX_INDICES = 128
+"""Among more, so many indices may. Each is compared with every place."""
 
 
 def unshaped(*_: Any) -> Any:
@@ -130,7 +132,9 @@ def _element_at(array: Traced, index: Any) -> Any:
     if array.is_constant:
         return record("take", CURRENT.tape.table(array.numbers()) + index)
     if array.size > MAX_CHOICES:
-        raise refuse("indexes the state with a value that depends on t or y", "Weigh all its elements instead")
+        if np.size(index) > MAX_INDICES:
+            raise refuse("indexes the state with many values that depend on t or y", "Weigh all its elements instead")
+        return np.sum(where(lift(index)[..., None] == np.arange(array.size), array, 0.0), -1)
     result = array[0]
     for i in range(1, array.size):
         result = where(index == i, array[i], result)

@@ -13,6 +13,7 @@ import numpy as np
 from hbpc_dask.tracing.recording import regions
 from hbpc_dask.tracing.recording.dtypes import promoted
 from hbpc_dask.tracing.recording.symbols import (
+    HANDLERS,
     Traced,
     Value,
     holds_symbols,
@@ -103,9 +104,19 @@ def writable(x: Any) -> Any:
     return current(x)
 
 
+def is_jitclass_instance(x: Any) -> bool:
+    return type(x).__module__ == "numba.experimental.jitclass.boxing"
+
+
+def _unboxed(x: Any) -> Any:
+    return HANDLERS["instance"](x) if is_jitclass_instance(x) else x
+
+
 def current(x: Any) -> Any:
     """`x`, or what stands for it since it was written to."""
-    if type(x) is not np.ndarray or (found := CURRENT.tape.stand_ins.get(id(memory_of(x)))) is None:
+    if type(x) is not np.ndarray:
+        return _unboxed(x)
+    if (found := CURRENT.tape.stand_ins.get(id(memory_of(x)))) is None:
         return x
     memory, ids = found
     return wrap(CURRENT.tape, np.ndarray(x.shape, x.dtype, ids, x.ctypes.data - memory.ctypes.data, x.strides))
@@ -118,7 +129,7 @@ def items(x: Any) -> Any:
     if isinstance(x, list | dict):
         return _Items(x)
     effect()
-    return x
+    return _unboxed(x)
 
 
 class _Items:
@@ -169,7 +180,7 @@ class Attributes:
     """The x of ``x.name = value``."""
 
     def __init__(self, owner: Any) -> None:
-        object.__setattr__(self, "_hbpc_owner", owner)
+        object.__setattr__(self, "_hbpc_owner", _unboxed(owner))
 
     def __getattr__(self, name: str) -> Any:
         return writable(getattr(self._hbpc_owner, name))

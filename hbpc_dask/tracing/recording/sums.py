@@ -77,7 +77,7 @@ def _scalar_if_empty(result: Traced, shape: tuple[int, ...]) -> Any:
     return result if result.shape == shape else result.reshape(shape) if shape else result[0]
 
 
-def _last_axes(x: Any, axis: Any) -> tuple[Traced, tuple[int, ...]]:
+def last_axes(x: Any, axis: Any) -> tuple[Traced, tuple[int, ...]]:
     """`x` with the axes to reduce made one, the last; and the shape that keeps them."""
     x = lift(x)
     axes = tuple(range(x.ndim)) if axis is None else normalize_axis_tuple(axis, x.ndim)
@@ -109,7 +109,7 @@ def reduce(
 
 
 def _reduced(ufunc: Any, x: Any, axis: Any, keepdims: bool) -> Any:
-    x, kept = _last_axes(x, axis)
+    x, kept = last_axes(x, axis)
     shape = kept if keepdims else x.shape[:-1]
     if ufunc is np.add:
         CURRENT.tape.make_room(terms=x.size)
@@ -123,10 +123,15 @@ def _reduced(ufunc: Any, x: Any, axis: Any, keepdims: bool) -> Any:
         x = abs(x) if x.shape[-1] == 1 else x
     elif ufunc not in (np.multiply, np.maximum, np.minimum, np.fmax, np.fmin, np.logaddexp):
         raise refuse(f"reduces with np.{ufunc.__name__}", "Write it as a loop")
+    return _scalar_if_empty(in_pairs(ufunc, x).flatten(), shape)
+
+
+def in_pairs(function: Any, x: Any) -> Any:
+    """The last axis of `x`, reduced to a length of 1."""
     while (length := x.shape[-1]) > 1:
         half = length // 2
-        x = np.concatenate([ufunc(x[..., :half], x[..., length - half :]), x[..., half : length - half]], axis=-1)
-    return _scalar_if_empty(x.flatten(), shape)
+        x = np.concatenate([function(x[..., :half], x[..., length - half :]), x[..., half : length - half]], axis=-1)
+    return x
 
 
 def accumulate(ufunc: Any, x: Any, axis: Any = 0, dtype: Any = None) -> Any:
@@ -339,12 +344,20 @@ def filtered(shift: Callable[[Array, Array, float], Array], x: Any, weights: Any
 
 
 def transformed(transform: Any, x: Any, n: int | None, axis: int, norm: Any) -> Any:
-    """A Fourier transform along one axis, as a product with its matrices for the real and the imaginary parts."""
+    """A Fourier transform along one axis."""
     dtypes.refuse_single(x := lift(x))
+    return mapped(functools.partial(transform, n=n, norm=norm), x, axis)
+
+
+def mapped(apply: Callable[[Array], Array], x: Traced, axis: int) -> Any:
+    """A linear map along one axis, as a product with its matrices for the real and the imaginary parts.
+
+    `apply` maps each row of an array.
+    """
     x = wrap(x.tape, np.moveaxis(x.ids, axis, -1))
     CURRENT.tape.make_room(x.size * x.shape[-1] * 4)
     unit = np.eye(x.shape[-1])
-    result = x.real @ transform(unit, n=n, norm=norm)
+    result = x.real @ apply(unit)
     if is_complex(x):
-        result = result + x.imag @ transform(1j * unit, n=n, norm=norm)
+        result = result + x.imag @ apply(1j * unit)
     return np.moveaxis(result, -1, axis)

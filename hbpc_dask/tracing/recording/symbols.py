@@ -53,6 +53,8 @@ def _operator(operation: Any, ufunc: Any, reflected: bool = False) -> Callable[.
     """Between scalars, Python's `operation` can follow other rules than its `ufunc`."""
 
     def method(self: Any, *others: Any) -> Any:
+        if operation is operator.mul and self.is_scalar and hasattr(others[0], "tocsr"):
+            return HANDLERS["scaled"](others[0], self)
         if others and (getattr(others[0], "__array_ufunc__", True) is None or hasattr(others[0], "tocsr")):
             return NotImplemented
         if operation is operator.mul and self.is_scalar and isinstance(others[0], list | tuple):
@@ -196,7 +198,7 @@ class Value:
 
 for _name in ("sum", "prod", "mean", "std", "var", "max", "min", "any", "all", "cumsum", "cumprod", "dot", "clip"):
     setattr(Value, _name, _numpy_method(_name))
-for _name in ("round", "conj", "trace", "take", "repeat", "nonzero", "searchsorted", "argmax", "argmin"):
+for _name in ("round", "conj", "trace", "take", "repeat", "nonzero", "searchsorted", "argmax", "argmin", "argsort"):
     setattr(Value, _name, _numpy_method(_name))
 
 
@@ -585,6 +587,9 @@ class Traced(Value):
 
     def fill(self, value: Any) -> None:
         self[...] = value
+
+    def sort(self, *args: Any, **keywords: Any) -> None:
+        self[...] = np.sort(self, *args, **keywords)
 
     def item(self, *where: Any) -> Any:
         return as_python(self.like(np.asarray(self.ids.item(*where))[()]))

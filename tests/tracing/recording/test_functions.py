@@ -9,7 +9,8 @@ from unittest import mock
 import numpy as np
 import pytest
 from faithful import assert_faithful, described, numbers_of
-from scipy import fft, ndimage, signal, sparse
+from scipy import fft, fftpack, interpolate, linalg, ndimage, signal, sparse, special
+from scipy.sparse.linalg import splu, spsolve
 
 from hbpc_dask.tracing.recording.calls import STAND_INS
 from hbpc_dask.tracing.recording.dispatch import COMPOSED, FUNCTIONS
@@ -18,6 +19,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore::Depre
 
 KNOTS, WEIGHTS = np.array([-1.0, 0.0, 0.5, 2.0, 3.0, 7.0]), np.array([1.0, -2.0, 0.5, 3.0])
 MATRIX = np.arange(36).reshape(6, 6) % 5 + 4 * np.eye(6, dtype=int)
+FACTORS, SPARSE_FACTORS = linalg.lu_factor(MATRIX), splu(sparse.csc_array(1.0 * MATRIX))
+BANDS, SPLINE = MATRIX[:3] + np.c_[[0.0, 9, 0]], interpolate.splrep(KNOTS, np.sin(KNOTS))
 
 
 def written(function, target, *args, **keywords):
@@ -55,9 +58,10 @@ ON_ONE = """ravel transpose squeeze flip fliplr flipud rot90 diag diagflat diago
     fft.fftshift fft.ifftshift atleast_1d atleast_2d atleast_3d iscomplexobj isrealobj zeros_like ones_like copy shape
     ndim size real imag isreal iscomplex fix max amax min amin round around sum prod any all count_nonzero mean var std
     trace cumsum cumprod nan_to_num array asarray asanyarray ascontiguousarray float64 isscalar iterable diff ediff1d
-    gradient trapezoid average ptp linalg.norm linalg.vector_norm sinc angle"""
+    gradient trapezoid average ptp linalg.norm linalg.vector_norm sinc angle nansum nanprod nancumsum nanmean
+    nanmax nanmin argmax argmin sort median"""
 WITH_ONE = """roll tile repeat expand_dims rollaxis sum prod max min any all mean var cumsum count_nonzero round take
-    delete pad"""
+    delete pad nansum nanmean nanmax argmax argmin median"""
 TRANSFORMS = names("fft.fft fft.ifft fft.rfft fft.irfft")
 
 CALLS = {
@@ -133,9 +137,23 @@ CALLS = {
     "halving filter": lambda a, b: ndimage.convolve(a, WEIGHTS),
     "convolve2d": lambda a, b: signal.convolve2d(a.reshape(2, 3), MATRIX[:2, :2], "same"),
     "scipy fft": lambda a, b: fft.fft(a, None, -1, None, False),
+    "order": lambda a, b: (np.argsort(a, kind="stable"), b[a.argmax()], np.sort(a.reshape(3, 2), axis=0), np.sort(b)),
+    "order in place": lambda a, b: (written(lambda x: x.sort(), a), b.reshape(2, 3).argmin(axis=0, keepdims=True)),
+    "unravel_index": lambda a, b: np.unravel_index(np.argmax(a), (2, 3)),
+    "softmax": lambda a, b: (special.softmax(a), special.log_softmax(x=b.reshape(2, 3), axis=1)),
+    "logsumexp": lambda a, b: (special.logsumexp(a), special.logsumexp(b.reshape(2, 3), 0, keepdims=True)),
+    "weighed logsumexp": lambda a, b: special.logsumexp(a, b=b, return_sign=True),
+    "fft of cosines": lambda a, b: (fft.dct(a, 1), fft.idst(x=b, type=3, n=4, norm="ortho"), fftpack.dst(a)),
+    "fft of a grid": lambda a, b: (fft.dctn(a.reshape(2, 3), norm="forward"), fftpack.idstn(b.reshape(3, 2), axes=0)),
+    "fftpack": lambda a, b: (fftpack.diff(a, 2, period=3.0), fftpack.hilbert(b), fftpack.shift(a, 0.3), fftpack.fft(b)),
+    "solve by factors": lambda a, b: (linalg.lu_solve(FACTORS, a, trans=1), linalg.solve_banded((1, 1), BANDS, b=b)),
+    "solve sparse": lambda a, b: (spsolve(sparse.csc_array(1.0 * MATRIX), a), SPARSE_FACTORS.solve(b.astype(float))),
+    "diags": lambda a, b: (sparse.diags([a, 2.0, b[1:]], [0, -2, 1]).T + sparse.csr_matrix(MATRIX)) @ b,
+    "splev": lambda a, b: (interpolate.splev(a, SPLINE), interpolate.splev(b, SPLINE, der=1, ext=1)),
     "waves": lambda a, b: (signal.square(a.real.astype(float), 0.3), signal.sawtooth(np.arange(9.0), float(b[0].real))),
 }
 IN_ANY_ORDER = {name for name in CALLS if "fft" in name and "shift" not in name} | {"solve", "pad odd"}
+IN_ANY_ORDER |= {"solve by factors", "solve sparse", "diags", "splev", "weighed logsumexp"}
 """Which of their results an infinity or NaN reaches depends on the library's order of operations."""
 
 OF_TWO = {math.atan2, math.copysign, math.fmod, math.pow, math.isclose}
