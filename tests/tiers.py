@@ -50,6 +50,7 @@ SLOW = (
     "linalg/test_linear_algebra.py::test_krylov_iteration_that_cannot_converge",
     "storage/test_streaming.py::test_a_full_disk_stops_the_run",
     "tracing/recording/test_functions.py::test_functions_of_arrays",
+    "tracing/recording/test_library.py::test_sensitivities",
     "tracing/test_operations.py::test_real_operations_in_loops",
     "tracing/test_random_programs.py::test_random_programs",
     "tracing/test_unfaithful_traces.py::test_a_difference_along_the_run_has_it_made_again",

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
+from scipy import fft, sparse, special
 
 import hbpc_dask as hb
 from hbpc_dask.tracing.looped import Looped
@@ -71,6 +72,9 @@ def by_cell(a, b, k):
 MOVES = [
     *(assign, in_place, masked, by_cell),
     lambda a, b, k: a[::-1],
+    lambda a, b, k: np.sort(a) - b[np.argmax(a)],
+    lambda a, b, k: special.softmax(a) + special.logsumexp(b) - np.nanmean(a),
+    lambda a, b, k: fft.dct(a, 4, norm="ortho") + sparse.diags(b[1:], 1).T @ a,
     lambda a, b, k: np.roll(a, k) - b,
     lambda a, b, k: a[np.arange(len(a)) ** 2 * k % len(a)],
     lambda a, b, k: np.concatenate([a[k:], [0.5], b[: k - 1]]),

@@ -155,7 +155,7 @@ def test_sensitivities_from_a_start_with_ties():
 
 
 REFUSED = {
-    "its matrix would take": [dct, fftpack.diff, lambda y: linalg.solve_banded((0, 0), np.ones((1, len(y))), y)],
+    "on 20,000 values": [dct, fftpack.diff, lambda y: linalg.solve_banded((0, 0), np.ones((1, len(y))), y)],
     "sorts 20,000 values": [np.sort],
     "argument period that depends": [lambda y: fftpack.diff(y, period=y[0])],
     "argument A that depends": [lambda y: spsolve(sparse.diags(y, format="csc"), y)],

@@ -22,8 +22,11 @@ from hbpc_dask.tracing.recording.library.matrices import varies
 from hbpc_dask.tracing.recording.symbols import Traced, lift
 from hbpc_dask.tracing.recording.tape import refuse
 
-MOST_PRODUCTS = 1 << 18
-"""Of a map that SciPy applies without its matrix. Beyond, calling back was the quicker."""
+MOST_VALUES, MOST_ALONG_SEVERAL_AXES = 512, 256
+"""Of a map that SciPy applies without a dense matrix. The Jacobian is dense, and at about these sizes a run took as
+long as one that calls back."""
+MOST_PADDING = 2
+"""A transform may be asked for so many times as many values, as for the 3/2 rule."""
 
 
 def _fixed(name: str, arguments: dict[str, Any], variable: str) -> tuple[Traced, dict[str, Any]]:
@@ -36,15 +39,16 @@ def _fixed(name: str, arguments: dict[str, Any], variable: str) -> tuple[Traced,
     return x, {key: numbers_in(value) for key, value in others.items()}
 
 
-def _limit(name: str, products: int) -> None:
-    if products > MOST_PRODUCTS:
-        reason = f"calls {name} on so many values that its matrix would take {products:,} products"
-        raise refuse(reason, f"Up to {MOST_PRODUCTS:,} are compiled. Beyond, calling it is quicker", is_final=True)
+def _limit(name: str, count: int, most: int = MOST_VALUES) -> None:
+    if count > most:
+        advice = f"It is compiled as a dense matrix for up to {most:,}. Beyond, calling it back is quicker"
+        raise refuse(f"calls {name} on {count:,} values", advice, is_final=True)
 
 
 def _along(name: str, apply: Callable[[Array], Array], x: Traced, axis: int, length: int | None) -> Any:
     """`apply` transforms the rows of an array. The caller may have asked for a `length`."""
-    _limit(name, x.size * max(x.shape[axis], length or 0))
+    _limit(name, x.size)
+    _limit(name, x.size // x.shape[axis] * (length or 0), MOST_PADDING * MOST_VALUES)
     return sums.mapped(apply, x, axis)
 
 
@@ -62,6 +66,7 @@ def _transform_of_axes(function: Any, arguments: dict[str, Any]) -> Any:
     lengths = None if lengths is None else np.atleast_1d(lengths).tolist()
     last = range(-len(lengths or x.shape), 0)
     axes = normalize_axis_tuple(last if axes is None else np.atleast_1d(axes).tolist(), x.ndim)
+    _limit(function.__name__, x.size * (len(axes) > 1), MOST_ALONG_SEVERAL_AXES)
     for axis, length in zip(axes, lengths or [None] * len(axes), strict=True):
         asked = {} if length is None else {size: [length]}
         x = _along(function.__name__, functools.partial(function, axes=[-1], **asked, **others), x, axis, length)
@@ -84,7 +89,7 @@ def _solve(function: Any, arguments: dict[str, Any], *, is_sparse: bool = False)
     def solved(right_sides: Array) -> Array:
         return np.asarray(function(*matrix, right_sides, **others))
 
-    _limit(function.__name__, b.size * len(b) * is_sparse)
+    _limit(function.__name__, b.size * is_sparse)
     shape = solved(np.zeros(b.shape, b.dtype)).shape
     if b.ndim > 2 or math.prod(shape) != b.size:
         raise refuse(f"calls {function.__name__} on a stack of matrices", "Call it on each")
