@@ -17,6 +17,8 @@ from hbpc_dask.core.problem import Problem
 
 BUFFERS = threading.RLock()
 """Threads take turns with a function that may hand all of them the same output."""
+REJECTIONS = ArithmeticError, ValueError, AssertionError
+"""By these a function says that a state is outside its domain."""
 
 
 class CountedFunction:
@@ -75,9 +77,13 @@ class UserFunction:
         return reads_time(self.function)
 
     def __call__(self, t: float, y: Array) -> Array:
-        value = self.raw(t, y.copy().view(self.dtype) if self.is_complex else y.copy())
+        return self._real_value(t, y.copy()).copy()
+
+    def _real_value(self, t: float, y: Array) -> Array:
+        """The function may keep y, and the result may be its own."""
+        value = self.raw(t, y.view(self.dtype) if self.is_complex else y)
         if value.dtype is self.dtype and not self.is_complex:
-            return value.copy()
+            return value
         if value.dtype.kind == "c" and not self.is_complex:
             if (np.abs(value.imag) > 0).any():
                 raise refusal(
@@ -93,7 +99,9 @@ class UserFunction:
         """The result in the right shape, of whatever type it has."""
         t = np.float64(t) if type(t) is float else t  # As from SciPy. Python's truth values add and invert otherwise.
         if self._has_own_output:
-            return self._checked(self.function(t, y, *self.args))
+            result = self.function(t, y, *self.args)
+            is_plain = type(result) is np.ndarray and result.dtype is y.dtype and result.shape == self.shape
+            return result if is_plain else self._checked(result)
         with BUFFERS:
             result = self.function(t, y, *self.args)
             value = self._checked(result).copy()
@@ -103,8 +111,6 @@ class UserFunction:
             return value
 
     def _checked(self, result: Any) -> Array:
-        if type(result) is np.ndarray and result.dtype is self.dtype and result.shape == self.shape:
-            return result
         try:
             value = np.asarray(result)
         except ValueError:
@@ -121,5 +127,12 @@ class UserFunction:
         """The value at a state that the solution need not pass through; NaN if the function rejects it."""
         try:
             return self(t, y)
-        except (ArithmeticError, ValueError, AssertionError):
+        except REJECTIONS:
             return np.full(y.shape, np.nan)
+
+    def fill(self, out: Array, t: float, y: Array) -> None:
+        """It is `tentatively` without the copies, for a y that the caller does not look at again."""
+        try:
+            out[:] = self._real_value(t, y)
+        except REJECTIONS:
+            out[:] = np.nan

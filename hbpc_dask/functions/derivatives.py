@@ -19,12 +19,19 @@ from hbpc_dask.core.checks import Array
 from hbpc_dask.core.problem import Problem, is_function
 from hbpc_dask.core.thread_warnings import filtered_here
 from hbpc_dask.functions.calls import UserFunction
-from hbpc_dask.functions.differences import Line, scattered, slope, typical_size
-from hbpc_dask.functions.noise import check_repeats, precision_of
+from hbpc_dask.functions.differences import (
+    COMPLEX_STEP,
+    LEAST_REACH,
+    Line,
+    is_plausible,
+    scattered,
+    slope,
+    typical_size,
+)
+from hbpc_dask.functions.noise import REPEATS, check_repeats, precision_of
 from hbpc_dask.method.control import smallest_step
 from hbpc_dask.method.stages.protocol import EPS
 
-COMPLEX_STEP = 2.0**-100
 BEYOND_DOUBT = 1e3
 """A difference quotient that is so many times what noise could explain is a true slope."""
 
@@ -38,6 +45,7 @@ class Part:
         self.f = UserFunction(problem, name)
         self.dot = UserFunction(problem, f"{name}_dot") if getattr(problem, f"{name}_dot") else None
         self.span, self._breakpoints = problem.t_span, sorted(map(float, breakpoints))
+        self._ends = min(self.span), max(self.span)
         self.h = 0.0
         """The step size, from which differences take their spacing."""
         self.precision = EPS
@@ -46,6 +54,7 @@ class Part:
         self._earlier: tuple[float, Array, Array] | None = None
         self.derivative_method: DerivativeMethod = "differences" if self.f.is_complex else "complex step"
         self._scattered = scattered(problem.y0.nbytes // 8)
+        self._complex_value = np.zeros(0, complex)
         self._fresh = True
         self._offset: Array | None = None
         self._offset_rounding = 0.0
@@ -67,16 +76,16 @@ class Part:
         if (exact := self._exactly(line)) is not None:
             return exact
         spacing = 3e-3 * (self.precision / EPS) ** (1 / 6) * self._reach(y, velocity)
-        return slope(self.f, value, line, spacing, self._smooth_around(t), self.precision).value
+        return slope(self.f, value, line, spacing, self.smooth_around(t), self.precision).value
 
     def _reach(self, y: Array, velocity: Array) -> float:
         """About the time in which the state changes by its own size, within a step."""
         h, speed, size = abs(self.h), abs(velocity[idamax(velocity)]), abs(y[idamax(y)])
-        return max(min(h, size / speed), 1e-3 * h) if size and 0 < speed < math.inf else h
+        return max(min(h, size / speed), LEAST_REACH * h) if size and 0 < speed < math.inf else h
 
-    def _smooth_around(self, t: float) -> tuple[float, float]:
+    def smooth_around(self, t: float) -> tuple[float, float]:
         """The times about t that lie within the span, and clear of the breakpoints."""
-        (first, last), times = sorted(self.span), self._breakpoints
+        (first, last), times = self._ends, self._breakpoints
         if times:
             after = bisect.bisect(times, t)
             first = min(times[after - 1] + smallest_step(times[after - 1]), t) if after else first
@@ -93,14 +102,41 @@ class Part:
             return product
         return (value - self.f.tentatively(t, y - shift * v)) / shift
 
+    def jacobian_products(self, t: float, y: Array, value: Array | None, directions: Array) -> Array:
+        """`jacobian_product` for each row. All rows share the arithmetic, and only doubtful ones are taken singly."""
+        f = self.f
+        if self.derivative_method == "differences":
+            shift, products = self.precision**0.5, np.empty_like(directions)
+            value = f(t, y) if value is None else value
+            for product, state in zip(products, y + shift * directions, strict=True):
+                f.fill(product, t, state)
+            products = (products - value) / shift
+        elif self.derivative_method == "complex step":
+            try:
+                answers, time = np.empty(directions.shape, complex), np.float64(t)
+                for k, state in enumerate(y + (1j * COMPLEX_STEP) * directions):
+                    answers[k] = f.raw(time, state)
+                products = answers.imag * (1 / COMPLEX_STEP)
+            except Exception:
+                products = np.full_like(directions, np.nan)
+        else:
+            products = np.full_like(directions, np.nan)
+        if not self._is_plausible(products, y, 0.0):
+            for k, direction in enumerate(directions):
+                if not self._is_plausible(products[k], y, 0.0):
+                    products[k] = self.jacobian_product(t, y, value, direction)
+        return products
+
+    def _is_plausible(self, change: Array, y: Array, dt: float) -> bool:
+        return bool(is_plausible(float(np.vdot(change, change)), float(np.vdot(y, y)), self.h, dt))
+
     def _exactly(self, line: Line) -> Array | None:
         if self.derivative_method == "product":
             return self._times_jacobian(line.dy)
         if self.derivative_method == "complex step":
             try:
                 exact = self._complex_step(line, COMPLEX_STEP)
-                # Beyond a branch cut, as for the root of a negative number, the imaginary part is no derivative.
-                is_huge = np.vdot(exact, exact) * self.h ** (2 + 2 * bool(line.dt)) > 1e12 * np.vdot(line.y, line.y)
+                is_huge = not self._is_plausible(exact, line.y, line.dt) and not np.isnan(exact).any()
                 if not is_huge or np.allclose(exact, self._complex_step(line, COMPLEX_STEP / 4), 1e-6, 0):
                     return exact
             except Exception:  # It has just taken the real state, so it is the complex one that it rejects.
@@ -112,7 +148,8 @@ class Part:
         t = np.complex128(line.t, size * line.dt) if line.dt else line.t
         shifted = line.y.astype(complex)
         np.multiply(line.dy, size, out=shifted.imag)
-        return np.asarray(self.f.raw(t, shifted), dtype=complex).imag * (1 / size)
+        self._complex_value = np.array(self.f.raw(t, shifted), dtype=complex)
+        return self._complex_value.imag * (1 / size)
 
     def _times_jacobian(self, v: Array) -> Array:
         return np.asarray(self._jacobian @ v.view(self.f.dtype), dtype=self.f.dtype).view(float)
@@ -142,20 +179,32 @@ class Part:
         has_offset = self.derivative_method == "product" and self._offset is not None
         if has_offset and self._drift(y, value) <= self._offset_rounding:
             return True
-        direction = self._scattered * np.where(y != 0, np.abs(y), 1e-3 * np.abs(y).max() or 1e-3)
+        size = np.abs(y)
+        direction = self._scattered * (size if size.all() else np.where(y != 0, size, 1e-3 * size.max() or 1e-3))
         if self.derivative_method == "product" and not self._is_affine(t, y, value, direction, h):
             self.derivative_method, self._fresh = "differences" if self.f.is_complex else "complex step", True
         if self.derivative_method == "complex step":
             if self._fresh:
                 self._try_complex_quietly(Line(t, y, 1.0, direction))
-            lines = Line(t, y, 0.0, direction), Line(t, y, math.copysign(1, h), np.zeros_like(y))
-            if not (self._agrees(lines[0], value, 1.0) and self._agrees(lines[1], value, abs(h))):
+            is_right = self._agrees(Line(t, y, 0.0, direction), value, 1.0) and self._has_kept(value)
+            if is_right and self.f.reads_time:
+                is_right = self._agrees(Line(t, y, math.copysign(1, h), np.zeros_like(y)), value, abs(h))
+            if not is_right:
                 self.derivative_method = "differences"
         self._fresh = False
         return self.derivative_method == derivative_method
 
+    def _has_kept(self, value: Array) -> bool:
+        """Whether the last complex step had this value as its real part, which the engine takes for it."""
+        answer = self._complex_value
+        apart = np.abs(answer.real - value)
+        if not apart.any():
+            return True
+        terms = np.abs(value) + np.abs(answer.imag) / COMPLEX_STEP
+        return bool((apart <= REPEATS * terms + 100 * EPS * terms.max()).all())
+
     def _shifted(self, t: float, shift: float) -> float:
-        first, last = self._smooth_around(t)
+        first, last = self.smooth_around(t)
         return min(max(t + shift, first), last)
 
     def _try_complex_quietly(self, line: Line) -> None:
@@ -182,7 +231,7 @@ class Part:
             return True
         wrong = np.ones(value.shape, dtype=bool)
         for spacing in (3e-5 * reach, 1e-3 * reach, 3e-2 * reach):  # Noise must not be taken for a fault.
-            estimate = slope(self.f, value, line, spacing, self._smooth_around(line.t))
+            estimate = slope(self.f, value, line, spacing, self.smooth_around(line.t))
             doubt = estimate.doubt + (np.median(estimate.doubt) if value.size > sizes.MOST_CHECKED_ONE_BY_ONE else 0)
             allowed = 1e-9 * np.abs(exact) + 10 * doubt + 100 * EPS * np.abs(value) / spacing
             gap = np.abs(exact - estimate.value)

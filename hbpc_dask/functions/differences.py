@@ -15,6 +15,14 @@ CENTRAL = np.array([1, -8, 0, 8, -1]) / 12
 ONE_SIDED = np.array([-25, 48, -36, 16, -3]) / 12
 FOURTH_DIFFERENCE = np.array([1.0, -4, 6, -4, 1])
 
+COMPLEX_STEP = 2.0**-100
+LEAST_TYPICAL_SIZE = 1e-6
+"""A component counts as at least this share of the largest. Chosen."""
+LEAST_REACH = 1e-3
+"""However fast the state changes, differences take their spacing from at least this share of the step. Chosen."""
+MOST_BEND, MOST_STIFFNESS = 1e6, 1e18
+"""In units of the state, h²Ḟ is seldom larger than the first, and hJ than the second. Chosen."""
+
 
 class Line(NamedTuple):
     """The points (t + e dt, y + e dy)."""
@@ -46,7 +54,16 @@ def scattered_directions(size: int, count: int) -> list[Array]:
 def typical_size(y: Array) -> Array:
     """A positive size for each component, for differences that move all of them at once."""
     magnitude = np.abs(y)
-    return np.maximum(magnitude, 1e-6 * magnitude.max() or 1.0)
+    return np.maximum(magnitude, LEAST_TYPICAL_SIZE * magnitude.max() or 1.0)
+
+
+def is_plausible(of_change: float, of_state: float, h: float, dt: float) -> bool:
+    """Whether a derivative with these squares, beside those of the state, needs no second look.
+
+    Beyond a branch cut, as for the root of a negative number, a complex step's imaginary part is no derivative.
+    """
+    scale = h * h / MOST_BEND if dt else h / MOST_STIFFNESS
+    return of_change * scale * scale <= of_state
 
 
 def slope(

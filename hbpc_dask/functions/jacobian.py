@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,11 @@ from hbpc_dask.functions.differences import typical_size
 from hbpc_dask.functions.traced import TracedPart
 from hbpc_dask.method.stages.protocol import EPS, as_real
 
+MOST_NOISY_RATE = 0.01
+"""An adaptive step's iteration may be slowed by this rate through the noise in a column. Chosen."""
+MOST_MOVED = 1 << 16
+"""The states of several colours are made at once, up to so many numbers, which stay in the cache. Chosen."""
+
 
 class Jacobian:
     """Evaluates J. A supplied one acts on the user's states, an estimated one on their real views."""
@@ -25,7 +31,7 @@ class Jacobian:
         self.supplied = problem.jac is not None
         self.constant = self.supplied and not is_function(problem.jac)
         self.pattern = None
-        size = problem.y0.nbytes // 8
+        self._size = size = problem.y0.nbytes // 8
         self.is_dense = size <= sizes.MOST_DENSE and not problem.preconditioner
         self.calls = size if self.is_dense and not self.supplied and not problem.linear_solver else 1
         """About how many calls of the function it takes."""
@@ -69,11 +75,9 @@ class Jacobian:
             return matrix.copy() if sparse.issparse(matrix) else matrix
         value = None if self.part.derivative_method == "complex step" else self.part.f(t, y)
         if self.pattern is not None:
-            rows, columns = self.pattern.coords
-            return sparse.csr_array((self._estimate(t, y, value, rows, columns), (rows, columns)), self.pattern.shape)
+            return sparse.csr_array((self._estimate(t, y, value), self._places), self.pattern.shape)
         if self.is_dense:
-            columns, rows = np.divmod(np.arange(y.size**2), y.size)
-            return self._estimate(t, y, value, rows, columns).reshape(y.size, -1).T
+            return self._estimate(t, y, value).reshape(y.size, -1).T
         y, size = y.copy(), np.linalg.norm(typical_size(y))
 
         def matvec(v: Array) -> Array:
@@ -84,39 +88,59 @@ class Jacobian:
 
         return LinearOperator((y.size, y.size), matvec, dtype=float)
 
-    def _estimate(self, t: float, y: Array, value: Array | None, rows: Array, columns: Array) -> Array:
-        """The entries at these places.
+    def _estimate(self, t: float, y: Array, value: Array | None) -> Array:
+        """The entries at the `_places`.
 
         A difference moves each component by a share of its size or of `atol`. For a small component the function's
         noise may drown that. So its column is taken again with the increment of the largest, and the second result
-        stands if the two agree within the noise, as they do where the function is linear.
+        stands if the two agree within the noise, as they do where the function is linear. Adaptive steps spare
+        those calls where the noise is too small to slow Newton's iteration.
         """
-        size = np.maximum(np.abs(y), 1e-6 * np.abs(y).max() * (y == 0) if self.negligible is None else self.negligible)
-        largest = max(np.abs(y).max(), 0.0 if value is None else abs(self.part.h) * np.abs(value).max()) or 1.0
-        size, precision = np.maximum(size, EPS * largest), self.part.precision
-        entries = self._columns(t, y, value, size, np.ones(y.size, bool))
+        magnitude, h, precision = np.abs(y), abs(self.part.h), self.part.precision
+        largest = magnitude.max()
+        size = np.maximum(magnitude, 1e-6 * largest * (y == 0) if self.negligible is None else self.negligible)
+        largest = max(largest, 0.0 if value is None else h * np.abs(value).max()) or 1.0
+        size = np.maximum(size, EPS * largest)
+        entries = self._columns(t, y, value, size)
         if value is None or not (small := size < precision**0.25 * largest).any():
             return entries
-        coarse = self._columns(t, y, value, np.full(y.size, largest), small)
+        rows, columns = self._places
         terms = np.abs(value) + np.bincount(rows, np.abs(entries * y[columns]), y.size)
+        if self.negligible is not None:
+            later = size + h * np.abs(value)
+            noise = precision**0.5 * h * (terms / later).max() * later / size
+            small &= (y == 0) | ~(noise <= MOST_NOISY_RATE)
+            if not small.any():
+                return entries
+        coarse = self._columns(t, y, value, np.full(y.size, largest), small)
         agree = np.abs(coarse - entries) * size[columns] <= 8 * precision**0.5 * terms[rows]
         linear = small & (np.bincount(columns, ~agree, y.size) == 0)
         return np.where(linear[columns], coarse, entries)
 
-    def _columns(self, t: float, y: Array, value: Array | None, size: Array, wanted: Array) -> Array:
+    @functools.cached_property
+    def _places(self) -> tuple[Array, Array]:
+        """Each entry's row and column."""
+        if self.pattern is not None:
+            return self.pattern.coords
+        columns, rows = np.divmod(np.arange(self._size**2), self._size)
+        return rows, columns
+
+    def _columns(self, t: float, y: Array, value: Array | None, size: Array, wanted: Array | None = None) -> Array:
+        """The entries, from moving the `wanted` components by a share of their `size`. By default all are."""
         # Powers of two divide out exactly, so that what is symmetric stays so, and is solved faster.
         scale = np.ldexp(0.5, np.frexp(size)[1])
+        moves = scale if wanted is None else scale * wanted
         if self.pattern is None:
-            dense = np.zeros((y.size, y.size))
-            for j in np.flatnonzero(wanted).tolist():
-                dense[j, j] = scale[j]
-                dense[j] = self.part.jacobian_product(t, y, value, dense[j])
+            dense, chosen = np.diag(moves), slice(None) if wanted is None else wanted
+            dense[chosen] = self.part.jacobian_products(t, y, value, dense[chosen])
             return (dense / scale[:, None]).reshape(-1)
-        rows, columns = self.pattern.coords
-        entries = np.zeros(len(rows))
-        for colour, group in enumerate(self.groups):
-            if (moved := wanted & (self.colours == colour)).any():
-                entries[group] = self.part.jacobian_product(t, y, value, scale * moved)[rows[group]]
+        rows, columns = self._places
+        entries, count = np.zeros(len(rows)), max(MOST_MOVED // y.size, 1)
+        used = np.flatnonzero(np.bincount(self.colours, moves))
+        for colours in (used[first : first + count] for first in range(0, len(used), count)):
+            products = self.part.jacobian_products(t, y, value, moves * (self.colours == colours[:, None]))
+            for colour, product in zip(colours.tolist(), products, strict=True):
+                entries[self.groups[colour]] = product[rows[self.groups[colour]]]
         return entries / scale[columns]
 
 

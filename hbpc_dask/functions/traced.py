@@ -24,6 +24,8 @@ class _TracedFunction(UserFunction):
     def __call__(self, t: float, y: Array) -> Array:
         return self._code.value(self.name, t, y)
 
+    _real_value = __call__
+
 
 class TracedPart(Part):
     def __init__(self, problem: Problem, name: str, breakpoints: Sequence[float] | Array, code: Looped) -> None:

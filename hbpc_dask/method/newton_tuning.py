@@ -54,6 +54,20 @@ MEMBER_SLACK = 1e-3
 MOST_EXTRAPOLATED = 0.9
 """A guess adds at most this share of a component to it, so that it keeps its sign. Chosen."""
 
+# How an adaptive run saves calls of functions that are called back
+
+PREDICTOR_SLACK = 0.01
+"""A predictor may leave this share of its first update that took a call, up to the tolerance of the steps. Tuned."""
+LARGE_UPDATE = 0.05
+"""An update of more than this share of the state does not stand unchecked. Chosen."""
+NARROW_SPACING = 0.1
+"""Two calls lie this share of a step on either side, times √rtol. Their mean misses by about rtol / 200. Chosen."""
+OTHER_SPACING, MOST_DOUBT = 1.1, 0.002
+"""A spacing so many times as wide has rounding of its own, and a fifth more of that miss. The difference may cause an
+update of this share of the steps' tolerance. The first is chosen, and the second tuned."""
+STEPS_AN_INSPECTION = 8
+"""So often a level tries that spacing, and probes an inverse that is its own. Chosen."""
+
 # When it gives up
 
 SLOW = 0.5
@@ -91,7 +105,7 @@ LINEAR_PART_DRIFT = 0.3
 """At this drift, the inverse of a linear part gives way to that of the whole Jacobian. Tuned."""
 HIDING_RATE = 0.8
 """With a higher rate, a small update may hide a large error. Chosen."""
-CALLS_AN_ITERATION = 3
+CALLS_AN_ITERATION = 2
 """A Newton iteration costs about so many calls of the function. Counted."""
 FACTORING_COST = 1 / 3
 """A factorisation in Python takes about so many iterations, times the root of the number of unknowns. Chosen."""

@@ -3,15 +3,18 @@
 The blocks iterate in step, so that a solver can serve them together. Each stage remembers its rate, so most take one
 iteration. It gives up as soon as it does not contract, since from there it may reach another root. An adaptive step is
 then shortened, and a fixed one is left to the reference's rescue. linalg/reuse.py decides on the matrix.
+
+Where functions are called back, an adaptive run *saves calls*. A guess comes with terms, and an update from those needs
+no call: it makes the predictor's guess, and is all that every other low corrector does.
 """
 
 from __future__ import annotations
 
 import math
 
-from hbpc_dask.engine.newton import stage
+from hbpc_dask.engine.newton import spacing, stage
 from hbpc_dask.engine.rows.state import RowWorkspace
-from hbpc_dask.functions.compiled.loops import implicit, implicit_along, times_mass
+from hbpc_dask.functions.compiled.loops import has_explicit, implicit, implicit_along, times_mass
 from hbpc_dask.functions.compiled.state import Point
 from hbpc_dask.jit.language.basics import inline, jit
 from hbpc_dask.jit.language.packs import EVERY_SLOT, larger, largest_of_slots, slot_of, spread, sum_of_slots, where
@@ -32,7 +35,7 @@ def recall_level(w: RowWorkspace) -> None:
     history = w.history = w.histories[w.s * w.level]
     if w.by_level and history.step_end != slot_of(w.step.start, 0):
         for l in range(w.s):
-            history[l].rate = history[l].first_update = 0.0
+            history[l].rate = history[l].first_update = history[l].spacing = 0.0
         reuse.forget_own(w.matrix)
     history.step_end = slot_of(w.step.end, 0)
 
@@ -89,18 +92,80 @@ def _begin(w: RowWorkspace) -> None:
     if w.failed or not w.active:
         w.progress = IDLE
         return
-    w.progress = ITERATING if reuse.begin_stage(matrix, w.point) else STUCK
+    is_due = w.saves_calls and _is_inspection_due(w)
+    if w.saves_calls and not matrix.for_output:  # A probe takes calls, and a slow predictor asks for one by itself.
+        matrix.is_checked = matrix.is_top or 0 < w.level == w.first_level or (w.by_level and is_due)
+    w.progress, w.last_size = ITERATING if reuse.begin_stage(matrix, w.point) else STUCK, math.inf
     if w.predictors and not matrix.for_output and single.is_mild(matrix) and not single.restores_totals(matrix):
         copy_rows(w, w.point.packs, w.point[-1].packs, 3)  # Taylor's step in only some components has changed them.
+    if w.saves_calls and w.progress == ITERATING:
+        if _trusts_guess(w):
+            w.progress = _update_without_calls(w)
+        if w.progress == ITERATING or (w.progress == CONVERGED and has_explicit(w.calls)):
+            spacing.choose(w, is_due)
+
+
+@inline
+def _is_inspection_due(w: RowWorkspace) -> bool:
+    return w.calls.is_last_stage and int(slot_of(w.step.number, 0)) % tuning.STEPS_AN_INSPECTION == 0
+
+
+@inline
+def _trusts_guess(w: RowWorkspace) -> bool:
+    """Whether to begin with the guess's own terms. Taylor's step has none that fit its state."""
+    if w.matrix.for_output:
+        return False
+    if w.predictors:
+        return not single.is_mild(w.matrix)
+    is_alternate = w.level % 2 == 1 and 1 < w.level < w.slack_levels
+    return is_alternate and w.matrix.expected_rate < tuning.MOST_RATE_WITH_SLACK
+
+
+@jit
+def _update_without_calls(w: RowWorkspace) -> int:
+    """Returns the iteration's progress. A predictor's guess may also be off by what the time has moved it."""
+    terms, point, moved = w.calls.evaluated, w.point, _taylor_step(w) if w.predictors else spread(0.0)
+    if w.has_mass:
+        times_mass(w.calls, point.I, terms.I)
+        times_mass(w.calls, point.I_dot, terms.I_dot)
+    else:
+        copy_rows(w, terms.packs, point.packs, 2)
+    _queue_residuals(w)
+    solving.flush(w.matrix)
+    size = w.last_size = math.sqrt(slot_of(sum_of_slots(_take_update(w) + moved), 0) / w.unknowns)
+    if not size < math.inf:
+        return STUCK
+    return ITERATING if w.predictors or _is_large(w, size) else CONVERGED
+
+
+@by_rows
+def _taylor_step(w: RowWorkspace, first: int, end: int) -> Pack:
+    """The squares of that from the stage before, in tolerances."""
+    before, tau, total = w.point[-1], abs(w.step.h) / (w.s - 1), spread(0.0)
+    for i in range(first, end):
+        move = tau * (abs(before.F[i]) + 0.5 * tau * abs(before.F_dot[i]))
+        move *= stage.weight(abs(before.Y[i]) + move, before.Y[i], w.rtol, w.atol[i])
+        total += move * move
+    return total
+
+
+@inline
+def _is_large(w: RowWorkspace, size: float) -> bool:
+    return size * w.rtol > tuning.LARGE_UPDATE
 
 
 @jit
 def _queue_update(w: RowWorkspace, iteration: int) -> None:
     """The terms are evaluated even for a guess that has them, so that no level inherits another's Newton error."""
-    if iteration or w.predictors or w.is_condensed:
+    if iteration or w.predictors or w.is_condensed or w.last_size < math.inf:
         implicit(w.calls, w.point)
     else:
         implicit_along(w.calls, w.point, w.point.F)
+    _queue_residuals(w)
+
+
+@inline
+def _queue_residuals(w: RowWorkspace) -> None:
     g, largest = w.residual, slot_of(largest_of_slots(_residuals(w)), 0)
     if w.has_mass:
         times_mass(w.calls, g.Y, w.update.Y)
@@ -155,6 +220,8 @@ def _advance(w: RowWorkspace, iteration: int) -> int:
     single.keep_totals(matrix, w.residual, w.update)
     size = math.sqrt(slot_of(sum_of_slots(_take_update(w)), 0) / w.unknowns)
     ratio = size / w.last_size if iteration else 0.0
+    if not iteration and size > tuning.MOST_DETOUR_RATE * w.last_size and _is_large(w, size):
+        return STUCK  # It has outgrown the update without calls, and the function is spared a wild state.
     w.last_size = size
     w.iterations[0] += 1.0
     rate = max(_rate(w, iteration, size, ratio), 0.0 if iteration else matrix.expected_rate, matrix.least_rate)
@@ -204,6 +271,10 @@ def _allowed_error(w: RowWorkspace, rate: float) -> float:
     is_easy, own = single.is_easy(w.matrix), w.history[w.stage_number]
     if w.level >= w.slack_levels or not rate < (tuning.SLOW if is_easy else tuning.MOST_RATE_WITH_SLACK):
         return 1.0
+    if w.saves_calls:  # The level's own first update stands for that correction, wherever the next level is.
+        if w.predictors:
+            return max(1.0, min(tuning.PREDICTOR_SLACK * own.first_update, 1 / tuning.RTOL_SHARE))
+        return 1.0 if _is_large(w, own.first_update) else max(1.0, tuning.SLACK * own.first_update)
     correction = own[w.s].first_update
     if not correction and w.level > w.first_level:  # The next level is on another worker.
         decay = own.first_update / (own[-w.s].first_update + TINY)

@@ -83,7 +83,8 @@ class RowKernel(EngineKernel):
         self._histories = np.zeros((k_max + 2, self.s), np.dtype(History))
         by_level = accuracy.by_level and trace is None and self._size <= sizes.MOST_WITH_MATRICES_BY_LEVEL
         has_slack = accuracy.is_adaptive and method.newton == Newton() and method.k_max != "auto"
-        self._share(by_level=by_level, slack_levels=(k_max + 1 - EXACT_LEVELS) * (has_slack and not by_level))
+        self._share(by_level=by_level, slack_levels=(k_max + 1 - EXACT_LEVELS) * has_slack)
+        self._share(saves_calls=has_slack and trace is None)
         if accuracy.is_adaptive:
             self._watch_switches(trace)
         may_be_single = accuracy.negligible is not None and accuracy.negligible.min() >= LEAST_ATOL_IN_SINGLE * size
@@ -191,7 +192,7 @@ class RowKernel(EngineKernel):
             self._selection.expect(self._blocks)
 
     def _do(self, task: int) -> int:
-        self._memories[0].structs[1].raised = 0
+        self._memories[0].structs[1].raised = self._memories[0].structs[1].spacing = 0
         return super()._do(task)
 
     def point(self, t: float, y: Array, h: float) -> Array:

@@ -14,6 +14,7 @@ class History(Struct):
 
     rate: float  # Newton's iteration converged at this; 0 if that is not known.
     first_update: float  # Its size in tolerances, which is about the level's correction.
+    spacing: float  # The first stage has that of the level's differences: 0 before its trial, and -1 if that failed.
     step_end: float  # The first stage has the time at which that step ended.
 
 
@@ -39,6 +40,7 @@ class RowWorkspace(Workspace):
     first_level: int  # The lowest level that this kernel computes.
     by_level: bool  # Whether no level's result may depend on which others this kernel computes.
     slack_levels: int  # The levels below this may leave errors to the next.
+    saves_calls: bool  # Whether they do so to spare functions that are called back, as newton/rows.py describes.
     histories: History  # Those of all levels' stages, and then of the stages for output.
     history: History  # That of this level's first stage.
     progress: int  # How far Newton's iteration is.

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 
+from hbpc_dask.functions.compiled import shortcuts
 from hbpc_dask.functions.compiled.state import PACK, Calls, Pair, Point, Routine
 from hbpc_dask.jit.language.basics import inline, jit
 from hbpc_dask.jit.language.machine import address_of, caller, elements_of, offset, packs_at
@@ -36,7 +37,10 @@ def run(calls: Calls, routine: Routine, t: float, y: Packs, dt: float, dy: Packs
     if routine.callback:
         calls.t, calls.y, calls.value = t, address_of(y), address_of(value)
         calls.dt, calls.dy, calls.change = dt, address_of(dy), address_of(change)
-        if note_failure(calls, call_python(routine.callback, calls)):
+        number = shortcuts.take(calls, routine, y, dy, value, change) if routine.shortcut else shortcuts.DECLINED
+        if number == shortcuts.DECLINED:
+            number = call_python(routine.callback, calls)
+        if note_failure(calls, number):
             value[0] = change[0] = math.nan
     elif routine.code:
         routine.values[routine.time], routine.changes[routine.time] = t, dt
@@ -81,13 +85,17 @@ def _add(calls: Calls, target: Packs, source: Packs, first: int, end: int) -> No
         target[i] += source[i]
 
 
+@inline
+def has_explicit(calls: Calls) -> bool:
+    return bool(calls.routines.explicit.code or calls.routines.explicit.callback)
+
+
 @jit
 def _velocity(calls: Calls, point: Point, out: Packs) -> Packs:
     """W + E. It is in `out`, unless it is W."""
-    routine = calls.routines.explicit
-    if not (routine.code or routine.callback):
+    if not has_explicit(calls):
         return point.I
-    _value(calls, routine, point.Y, out)
+    _value(calls, calls.routines.explicit, point.Y, out)
     _add(calls, out, point.I)
     return out
 

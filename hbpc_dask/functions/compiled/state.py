@@ -11,6 +11,9 @@ PACK = 4
 NO_REQUEST, PAUSE, USE_DOUBLE, USE_WHOLE_JACOBIAN = range(4)
 """What Python is to do between two calls of the engine. Each request makes the lower ones needless."""
 
+NO_SHORTCUT, UNVERIFIED, BY_COMPLEX_STEP, BY_DIFFERENCES = range(4)
+"""How shortcuts.py gets a value with its derivative from a function that is called back."""
+
 
 class Point(Rows):
     """The rows are those of method/point.py. A block is s points."""
@@ -62,6 +65,8 @@ class Routine(Struct):
 
     has_changes: bool  # Whether it also gives the derivative in a direction.
     callback: Code  # Python computes it, from the `Calls` that it is given.
+    shortcut: int  # NO_SHORTCUT, or one of the codes that follow it.
+    nearby: Code  # Python calls the function at the shortcut's `shifted` states, and gives the `answers`.
     code: Code  # This does some pieces of one of the trace's steps.
     index: Indices  # The steps and their addresses, as tracing/code/emit_loops.py describes them.
     values: Floats  # The program's memory.
@@ -91,6 +96,10 @@ class Routines(Struct):
     mass_entries: Floats  # Each one's value.
     velocity: Packs  # A row for W + E.
     scratch: Packs  # A row for results that are not needed.
+    shifted: Floats  # Two rows for the states of a shortcut, or one of complex numbers.
+    answers: Floats  # The same for the function's values there.
+    floors: Floats  # Each unknown's `atol` over `rtol`, below which its size does not count.
+    h: float  # The step size that Python has heard of last.
     noise: float  # Rounding alone can cause an update of about this share of the state.
     is_linear: bool  # Whether the whole right side is, so that the Newton matrix is exact at every state.
     request: int  # NO_REQUEST, or one of the codes that follow it.
@@ -110,10 +119,12 @@ class Calls(Struct):
     evaluated: Point  # Results go here that are not to change a point.
     raised: int  # The number of the first failure in Python, or 0.
     h: float  # The step size, from which differences take their spacing; 0 leaves that as it is.
+    spacing: float  # Two calls at this share of a step on either side give a value and its derivative; 0 forbids that.
     is_last_stage: bool  # Whether it is time to check the derivatives.
     is_predicting: bool  # Whether the level is the predictor.
     t: float  # A callback's time.
     dt: float  # The time's share in its direction.
+    shift: float  # A shortcut moves so far in that direction.
     y: Address  # Its state.
     dy: Address  # The state's share in its direction.
     value: Address  # The row for its value.
