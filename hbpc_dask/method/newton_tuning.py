@@ -56,8 +56,9 @@ MOST_EXTRAPOLATED = 0.9
 
 # How an adaptive run saves calls of functions that are called back
 
-PREDICTOR_SLACK = 0.01
-"""A predictor may leave this share of its first update that took a call, up to the tolerance of the steps. Tuned."""
+PREDICTOR_SLACK, MOST_PREDICTOR_SLACK = 0.01, 20.0
+"""A predictor may leave this share of its first update that took a call. More than so many of the iteration's
+tolerances would show in the indicator, and shorten the steps. Tuned."""
 LARGE_UPDATE = 0.05
 """An update of more than this share of the state does not stand unchecked. Chosen."""
 NARROW_SPACING = 0.1

@@ -37,7 +37,11 @@ def recall_level(w: RowWorkspace) -> None:
         for l in range(w.s):
             history[l].rate = history[l].first_update = history[l].spacing = 0.0
         reuse.forget_own(w.matrix)
-    history.step_end = slot_of(w.step.end, 0)
+    h = abs(slot_of(w.step.h, 0))
+    if w.saves_calls and h > history.h:  # No probe will tell that J moves further in a longer step.
+        for l in range(w.s):
+            history[l].rate = min(history[l].rate * h / (history.h + TINY), 1.0)
+    history.step_end, history.h = slot_of(w.step.end, 0), h
 
 
 @inline
@@ -273,7 +277,7 @@ def _allowed_error(w: RowWorkspace, rate: float) -> float:
         return 1.0
     if w.saves_calls:  # The level's own first update stands for that correction, wherever the next level is.
         if w.predictors:
-            return max(1.0, min(tuning.PREDICTOR_SLACK * own.first_update, 1 / tuning.RTOL_SHARE))
+            return max(1.0, min(tuning.PREDICTOR_SLACK * own.first_update, tuning.MOST_PREDICTOR_SLACK))
         return 1.0 if _is_large(w, own.first_update) else max(1.0, tuning.SLACK * own.first_update)
     correction = own[w.s].first_update
     if not correction and w.level > w.first_level:  # The next level is on another worker.

@@ -16,6 +16,7 @@ class History(Struct):
     first_update: float  # Its size in tolerances, which is about the level's correction.
     spacing: float  # The first stage has that of the level's differences: 0 before its trial, and -1 if that failed.
     step_end: float  # The first stage has the time at which that step ended.
+    h: float  # It also has that step's size.
 
 
 class GrowthWatch(Struct):
