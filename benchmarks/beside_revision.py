@@ -1,4 +1,4 @@
-"""This checkout's time over that of a git revision, on the problems of small_systems.py, ensembles.py and pde/.
+"""This checkout's time over that of a git revision, on small systems, ensembles, PDEs and callbacks.
 
 Each version has a process of its own, and they take turns. Times are those of one thread, at equal achieved error.
 """
@@ -23,8 +23,9 @@ from timing import seconds_at
 ROOT = Path(__file__).resolve().parents[1]
 sys.path.append(str(ROOT / "benchmarks" / "pde"))
 TOLERANCES = {"small": np.arange(3, 12.1, 0.5), "ensembles": np.arange(3, 11.1), "pdes": np.arange(2, 9.1)}
+TOLERANCES["callbacks"] = np.arange(3, 7.1)
 """Their negative logarithms."""
-ERRORS = {"small": (1e-4, 1e-6, 1e-9), "ensembles": (1e-6, 1e-9), "pdes": (1e-4, 1e-6, 1e-8)}
+ERRORS = {"small": (1e-4, 1e-6, 1e-9), "ensembles": (1e-6, 1e-9), "pdes": (1e-4, 1e-6, 1e-8), "callbacks": (1e-4, 1e-6)}
 PDES = "brusselator-64", "swirl-96", "fisher-24", "crowding-96"
 MEMBERS = 500
 TURN_SECONDS = 0.02
@@ -60,6 +61,13 @@ def pdes(name):
     problem, exact = dataclasses.replace(equation.problem, jac=None), equations.reference(equation)
     options = {"t_eval": problem.t_span[1:], "threads": 1, "progress": False}
     return lambda tol: hb.solve(problem, rtol=tol, atol=tol, **options).y[:, -1], lambda y: np.abs(y - exact).max()
+
+
+def callbacks(name):
+    import callbacks
+
+    case = callbacks.STANDARD[name]()
+    return functools.partial(callbacks.ours, case), case.error
 
 
 def serve():
@@ -110,10 +118,12 @@ def ratios(servers, group, name, rounds):
 
 
 def main():
+    import callbacks
     import ensembles
     import small_systems
 
     names = {"small": small_systems.CASES, "ensembles": ensembles.MODELS, "pdes": PDES}
+    names["callbacks"] = "beam", "gri30", *callbacks.FIVE
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("revision")
     parser.add_argument("--groups", nargs="+", choices=names, default=list(names))

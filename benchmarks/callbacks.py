@@ -38,16 +38,12 @@ def with_function(case, function):
 
 @dataclasses.dataclass
 class FloatsOnly:
-    """A function that rejects complex numbers, as foreign code does."""
+    """A function that rejects complex numbers, as foreign code does. It mentions t, so it is sampled for forcing."""
 
     function: object
 
     def __call__(self, t, y):
         return self.function(t, y.astype(float, casting="safe"))
-
-    def stand_in(self, translate):
-        """With it, the solver looks into `function` to see whether that mentions t."""
-        return FloatsOnly(translate(self.function))
 
 
 def at_equal_error(case, error):
@@ -92,7 +88,7 @@ def floats():
 
 
 def detest():
-    """Nothing was tuned on these."""
+    """Only `e5` was looked at in tuning."""
     against_radau(build() for build in DETEST.values())
 
 

@@ -61,8 +61,9 @@ PREDICTOR_SLACK, MOST_PREDICTOR_SLACK = 0.01, 20.0
 tolerances would show in the indicator, and shorten the steps. Tuned."""
 LARGE_UPDATE = 0.05
 """An update of more than this share of the state does not stand unchecked. Chosen."""
-NARROW_SPACING = 0.1
-"""Two calls lie this share of a step on either side, times √rtol. Their mean misses by about rtol / 200. Chosen."""
+NARROW_SPACING, WIDE_SPACING = 0.03, 1.0
+"""Two calls lie this share of a step on either side, times √rtol. With the first, their mean misses the value by about
+rtol / 2,000. With the second, their slope causes a like error, and the value takes a third call. Chosen."""
 OTHER_SPACING, MOST_DOUBT = 1.1, 0.002
 """A spacing so many times as wide has rounding of its own, and a fifth more of that miss. The difference may cause an
 update of this share of the steps' tolerance. The first is chosen, and the second tuned."""

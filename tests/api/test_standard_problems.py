@@ -15,8 +15,6 @@ from hbpc_dask.method.stability import SURELY_STABLE_ORDER
 
 RTOL = 1e-4
 QUICK = {name: build for name, build in (STANDARD | DETEST).items() if name != "gri30"}
-STEPS_OVER_RADAU = {"beam": 7}
-"""Rounding decides whether its steps follow a fast oscillation: 60 to 430 of them, by the kernels that BLAS picks."""
 
 
 @pytest.mark.parametrize("name", QUICK)
@@ -24,7 +22,7 @@ def test_it_ends_at_its_reference_in_few_steps(name, client):
     case = dataclasses.replace(QUICK[name](), exact_by=("DOP853" if name == "allen_cahn_2d" else "Radau", 1e-6))
     radau = case.radau(RTOL)
     allowed = 10 * max(RTOL, case.error(radau.y[:, -1]))
-    most_steps = STEPS_OVER_RADAU.get(name, 3) * (len(radau.t) - 1)
+    most_steps = 3 * (len(radau.t) - 1)
     for where in [{}, {"client": client, "grain": "lane"}][: 1 + (name in STANDARD)]:
         solution = hb.solve(case.problem, rtol=RTOL, atol=RTOL * case.floor, **where)
         assert case.error(solution.y[:, -1]) < allowed and solution.stats.n_steps <= most_steps

@@ -9,8 +9,10 @@ import plain
 import pytest
 from scipy import sparse
 from scipy.integrate import solve_ivp
+from stiff_problems import STANDARD
 
 import hbpc_dask as hb
+from hbpc_dask.functions.calls import CountedFunction
 
 N = 60
 CHAIN = sparse.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(N, N), format="csr") * N**2
@@ -104,3 +106,87 @@ def test_a_signal_that_arrives_in_machine_code_is_not_lost():
         with pytest.raises(KeyboardInterrupt):
             threading.Timer(delay, os.kill, (os.getpid(), signal.SIGINT)).start()
             hb.solve(front(), n_steps=10**6, t_eval=[1], backend="numpy")
+
+
+def kinetics(t, y):
+    """Kaps's problem. From (1, 1) its solution is exp(-2t), exp(-t)."""
+    return np.array([-(1e4 + 2) * y[0] + 1e4 * y[1] ** 2, y[0] - y[1] - y[1] ** 2])
+
+
+def on_floats(function):
+    return lambda t, y: function(t, y.astype(float, casting="safe"))
+
+
+def counted_solve(function, y0, end, **options):
+    """The solution and its calls. Counting does not make the function mention t."""
+    counted = CountedFunction(function)
+    return hb.solve(hb.Problem(implicit=counted, y0=y0, t_span=(0, end)), backend="numpy", **options), counted.calls
+
+
+def orbit(t, y):
+    """From (1, 0) it is (cos t, sin t), and the circle attracts stiffly."""
+    return np.array([-y[1], y[0]]) + 50 * (1 - y[0] ** 2 - y[1] ** 2) * y
+
+
+@pytest.mark.parametrize(("function", "most"), [(orbit, 6), (on_floats(orbit), 11)], ids=["complex", "floats"])
+def test_a_stage_takes_few_calls(function, most):
+    solution, calls = counted_solve(function, [1, 0], 60, rtol=1e-6, atol=1e-6)
+    np.testing.assert_allclose(solution.y, [np.cos(solution.t), np.sin(solution.t)], atol=1e-5)
+    assert calls < most * 24 * solution.stats.n_steps
+
+
+@pytest.mark.parametrize("rtol", [1e-3, 1e-6, 1e-9, 1e-12])
+def test_differences_keep_the_tolerance_in_the_steps_and_between_them(rtol):
+    times = np.linspace(0, 3, 40)
+    solution, _ = counted_solve(on_floats(kinetics), [1, 1], 3, rtol=rtol, atol=rtol / 1000, t_eval=times)
+    np.testing.assert_allclose(solution.y, np.exp(np.outer([-2, -1], times)), rtol=3 * rtol)
+
+
+def test_differences_widen_where_rounding_would_shorten_the_steps():
+    def cancelling(t, y):
+        return (kinetics(t, y) + 1e3) - 1e3
+
+    exact_steps = counted_solve(kinetics, [1, 1], 3, rtol=1e-10, atol=1e-10)[0].stats.n_steps
+    solution, _ = counted_solve(on_floats(cancelling), [1, 1], 3, rtol=1e-10, atol=1e-10)
+    np.testing.assert_allclose(solution.y[:, -1], np.exp([-6, -3]), atol=1e-9)
+    assert solution.stats.n_steps < 2 * exact_steps
+
+
+def test_a_complex_step_does_not_stand_for_another_value():
+    def two_faced(t, y):
+        return -y + (np.iscomplexobj(y) and t.real > 1)
+
+    solution, _ = counted_solve(two_faced, [1.0], 3, rtol=1e-8, atol=1e-8)
+    assert solution.y[0, -1] == pytest.approx(np.exp(-3), abs=1e-7)
+
+
+@pytest.mark.parametrize("wrap", [lambda function: function, on_floats], ids=["complex", "floats"])
+def test_no_call_lies_beyond_the_span_or_across_a_breakpoint(wrap):
+    def dosed(t, y):
+        if not 0 <= t.real <= 2:
+            raise LookupError
+        return (t <= 1) - y
+
+    solution, _ = counted_solve(wrap(dosed), [0.0], 2, rtol=1e-8, atol=1e-8, breakpoints=[1])
+    assert solution.y[0, -1] == pytest.approx(np.exp(-1) - np.exp(-2), abs=1e-8) and solution.stats.n_rejected < 2
+
+
+def test_a_function_may_keep_the_states_that_it_is_given():
+    kept = []
+
+    def keeping(t, y):
+        kept.append((y, y.copy()))
+        return kinetics(t, y)
+
+    for function in (keeping, lambda t, y: on_floats(kinetics)(t, y) + 0 * keeping(t, y)):
+        counted_solve(function, [1, 1], 1)
+    assert len(kept) > 100 and all(np.array_equal(*pair) for pair in kept)
+
+
+@pytest.mark.parametrize("rtol", [1e-2, 5e-3, 1e-3])
+def test_an_ignition_is_not_tried_at_a_negative_temperature(rtol):
+    """The last temperature is that of SciPy's LSODA at rtol 1e-12."""
+    pytest.importorskip("cantera")
+    case = STANDARD["gri30"]()
+    solution, calls = counted_solve(case.function, case.problem.y0, 0.005, rtol=rtol, atol=rtol * case.floor)
+    assert solution.y[0, -1] == pytest.approx(2704.709, abs=0.1) and calls < 14_000

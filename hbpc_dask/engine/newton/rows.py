@@ -35,7 +35,8 @@ def recall_level(w: RowWorkspace) -> None:
     history = w.history = w.histories[w.s * w.level]
     if w.by_level and history.step_end != slot_of(w.step.start, 0):
         for l in range(w.s):
-            history[l].rate = history[l].first_update = history[l].spacing = 0.0
+            history[l].rate = history[l].first_update = 0.0
+        history.calls = 0
         reuse.forget_own(w.matrix)
     h = abs(slot_of(w.step.h, 0))
     if w.saves_calls and h > history.h:  # No probe will tell that J moves further in a longer step.
@@ -154,6 +155,12 @@ def _taylor_step(w: RowWorkspace, first: int, end: int) -> Pack:
 
 
 @inline
+def _has_run_off(w: RowWorkspace, size: float) -> bool:
+    """Whether an update has outgrown the one without calls. An algebraic unknown may jump, however short the step."""
+    return size > tuning.MOST_DETOUR_RATE * w.last_size and _is_large(w, size) and not w.has_constraints
+
+
+@inline
 def _is_large(w: RowWorkspace, size: float) -> bool:
     return size * w.rtol > tuning.LARGE_UPDATE
 
@@ -224,8 +231,8 @@ def _advance(w: RowWorkspace, iteration: int) -> int:
     single.keep_totals(matrix, w.residual, w.update)
     size = math.sqrt(slot_of(sum_of_slots(_take_update(w)), 0) / w.unknowns)
     ratio = size / w.last_size if iteration else 0.0
-    if not iteration and size > tuning.MOST_DETOUR_RATE * w.last_size and _is_large(w, size):
-        return STUCK  # It has outgrown the update without calls, and the function is spared a wild state.
+    if not iteration and _has_run_off(w, size):
+        return STUCK
     w.last_size = size
     w.iterations[0] += 1.0
     rate = max(_rate(w, iteration, size, ratio), 0.0 if iteration else matrix.expected_rate, matrix.least_rate)

@@ -1,8 +1,9 @@
-"""Whether two calls may stand for a function's value and derivative, as functions/compiled/shortcuts.py takes them.
+"""How many calls a level's differences take: the two or three of functions/compiled/shortcuts.py, or five.
 
-They lie close together, so that their mean is the value. Their slope then magnifies the function's rounding, and only
-the run can show whether that matters. So each level now and then takes the terms with two spacings, and finds the
-update that their difference would cause. While that is too large, it leaves them to functions/derivatives.py.
+Two must lie close together, so that their mean is the value. Their slope then magnifies the function's rounding, and
+only the run can show whether that matters. So each level now and then takes the terms with two spacings, and finds the
+update that their difference would cause. If that is too large, it tries a wider spacing, with a third call for the
+value. If that fails too, it leaves its differences to functions/derivatives.py.
 """
 
 from __future__ import annotations
@@ -24,24 +25,33 @@ from hbpc_dask.method import newton_tuning as tuning
 @jit
 def choose(w: RowWorkspace, is_due: bool) -> None:
     """Set the spacing for the stage, whose inverse is at hand. Output takes that of the top level."""
-    calls, history, routines = w.calls, w.history, w.calls.routines
-    spacing = tuning.NARROW_SPACING * math.sqrt(w.error_rtol)
+    history, routines = w.history, w.calls.routines
     if w.matrix.for_output:
         history = w.histories[w.s * w.k_max]
-    elif is_due or not history.spacing:
-        is_open = shortcuts.may_differ(routines.implicit_changes) or shortcuts.may_differ(routines.explicit_changes)
-        history.spacing = spacing if not is_open or _doubt(w, spacing) <= tuning.MOST_DOUBT else -1.0
-    calls.spacing = max(history.spacing, 0.0)
+    elif is_due or not history.calls:
+        history.calls = 2
+        if shortcuts.may_differ(routines.implicit_changes) or shortcuts.may_differ(routines.explicit_changes):
+            while history.calls <= 3 and not _doubt(w, history.calls) <= tuning.MOST_DOUBT:
+                history.calls += 1
+    _use(w, history.calls)
 
 
 @inline
-def _doubt(w: RowWorkspace, spacing: float) -> float:
+def _use(w: RowWorkspace, count: int) -> None:
+    share = tuning.NARROW_SPACING if count == 2 else tuning.WIDE_SPACING if count == 3 else 0.0
+    w.calls.spacing, w.calls.takes_value = share * math.sqrt(w.error_rtol), count == 3
+
+
+@inline
+def _doubt(w: RowWorkspace, count: int) -> float:
     """In the tolerances of the steps."""
     g, total, sigma = w.matrix.probe, spread(0.0), spread(stage_shift(w.stage)[1])
     for i in range(w.n):
         g.Y[i] = g.W[i] = 0.0
-    _add_residuals(w, spacing, 1.0)
-    _add_residuals(w, tuning.OTHER_SPACING * spacing, -1.0)
+    _use(w, count)
+    _add_residuals(w, 1.0)
+    w.calls.spacing *= tuning.OTHER_SPACING
+    _add_residuals(w, -1.0)
     solving.solve_soon(w.matrix, g)
     solving.flush(w.matrix)
     for i in range(w.n):
@@ -51,10 +61,9 @@ def _doubt(w: RowWorkspace, spacing: float) -> float:
 
 
 @jit
-def _add_residuals(w: RowWorkspace, spacing: float, sign: float) -> None:
+def _add_residuals(w: RowWorkspace, sign: float) -> None:
     """The share that I, İ and Ė have in them."""
     calls, sample, g = w.calls, w.sample, w.matrix.probe
-    calls.spacing = spacing
     copy_rows(w, sample.packs, w.point.packs, 3)
     explicit(calls, sample)
     terms = implicit(calls, sample)

@@ -14,9 +14,9 @@ class History(Struct):
 
     rate: float  # Newton's iteration converged at this; 0 if that is not known.
     first_update: float  # Its size in tolerances, which is about the level's correction.
-    spacing: float  # The first stage has that of the level's differences: 0 before its trial, and -1 if that failed.
     step_end: float  # The first stage has the time at which that step ended.
     h: float  # It also has that step's size.
+    calls: int  # And how many calls the level's differences take at least, as newton/spacing.py found; or 0.
 
 
 class GrowthWatch(Struct):

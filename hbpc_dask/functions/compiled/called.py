@@ -39,11 +39,11 @@ class CalledTerms:
         self._verified: collections.deque[tuple[float, bool]] = collections.deque(maxlen=8)
         self._with_changes: dict[Part, Routine] = {}
         size = accuracy.atol.size
-        shifted, answers = np.zeros((2, 2 * size))
+        shifted, answers = np.zeros((2, size)), np.zeros((3, size))
         floors = accuracy.tolerance.atol / accuracy.tolerance.rtol if accuracy.tolerance else None
         routines.set(shifted=shifted, answers=answers, floors=floors)
-        self._complex_state, self._complex_answer = shifted.view(complex), answers.view(complex)
-        self._states, self._answers = tuple(shifted.reshape(2, -1)), tuple(answers.reshape(2, -1))
+        self._complex_state, self._complex_answer = (rows[:2].ravel().view(complex) for rows in (shifted, answers))
+        self._states, self._answers = tuple(shifted), tuple(answers)
         self.has_top_level = True
         self.methods = np.zeros(2, np.int64)
         """Checksums of the ways of differentiating that are right for the step at hand: here, and in the lane below."""
@@ -91,7 +91,7 @@ class CalledTerms:
 
     def _nearby(self, part: Part, calls: Calls) -> None:
         """An answer of NaN leaves the matter to `_changes`."""
-        t, dt, shift, f, (lower, upper) = calls.t, calls.dt, calls.shift, part.f, self._answers
+        t, dt, shift, f, (lower, upper, middle) = calls.t, calls.dt, calls.shift, part.f, self._answers
         if calls.h != self._h:
             self.expect_steps(calls.h)
         if dt and calls.is_last_stage:
@@ -108,6 +108,8 @@ class CalledTerms:
         elif dt:
             f.fill(lower, t - shift, self._states[0].copy())
             f.fill(upper, t + shift, self._states[1].copy())
+            if calls.takes_value:
+                middle[:] = self._at(part, t, self._rows[calls.y])
         else:
             lower[:] = self._at(part, t, self._rows[calls.y])
             f.fill(upper, t, self._states[1].copy())

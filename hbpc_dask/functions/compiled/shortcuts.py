@@ -1,8 +1,8 @@
-"""A value and its derivative from one or two calls of a function that is called back.
+"""A value and its derivative from one to three calls of a function that is called back.
 
-A complex step gives both in one call. Otherwise they are the mean and the slope of two calls on either side, or a
-product with J is a forward difference. The arithmetic is done here, since in Python it would cost more than most
-functions do. Whatever is doubtful is declined, and left to the wider and more careful ways of functions/derivatives.py.
+A complex step gives both in one call. Otherwise two calls on either side give the slope, and their mean or a third
+call the value. A product with J is a forward difference. The arithmetic is done here, since in Python it would cost
+more than most functions do. Whatever is doubtful is declined, and left to functions/derivatives.py.
 """
 
 from __future__ import annotations
@@ -99,6 +99,7 @@ def _by_differences(calls: Calls, routine: Routine, y: Floats, dy: Floats, value
         shifted[i], shifted[n + i] = y[i] - shift * dy[i], y[i] + shift * dy[i]
     number, inverse, trouble = call_python(routine.nearby, calls), (0.5 if calls.dt else 1.0) / shift, 0.0
     for i in range(n):
-        value[i], change[i] = 0.5 * calls.dt * (answers[n + i] + answers[i]), inverse * (answers[n + i] - answers[i])
+        mean = answers[2 * n + i] if calls.dt and calls.takes_value else 0.5 * (answers[n + i] + answers[i])
+        value[i], change[i] = calls.dt * mean, inverse * (answers[n + i] - answers[i])
         trouble += 0.0 * change[i]
     return number or (0 if trouble == 0 else DECLINED)

@@ -97,7 +97,7 @@ class Routines(Struct):
     velocity: Packs  # A row for W + E.
     scratch: Packs  # A row for results that are not needed.
     shifted: Floats  # Two rows for the states of a shortcut, or one of complex numbers.
-    answers: Floats  # The same for the function's values there.
+    answers: Floats  # The same for the function's values there, and a row for that between them.
     floors: Floats  # Each unknown's `atol` over `rtol`, below which its size does not count.
     h: float  # The step size that Python has heard of last.
     noise: float  # Rounding alone can cause an update of about this share of the state.
@@ -120,6 +120,7 @@ class Calls(Struct):
     raised: int  # The number of the first failure in Python, or 0.
     h: float  # The step size, from which differences take their spacing; 0 leaves that as it is.
     spacing: float  # Two calls at this share of a step on either side give a value and its derivative; 0 forbids that.
+    takes_value: bool  # Whether a third call gives the value.
     is_last_stage: bool  # Whether it is time to check the derivatives.
     is_predicting: bool  # Whether the level is the predictor.
     t: float  # A callback's time.
