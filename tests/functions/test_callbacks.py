@@ -190,3 +190,18 @@ def test_an_ignition_is_not_tried_at_a_negative_temperature(rtol):
     case = STANDARD["gri30"]()
     solution, calls = counted_solve(case.function, case.problem.y0, 0.005, rtol=rtol, atol=rtol * case.floor)
     assert solution.y[0, -1] == pytest.approx(2704.709, abs=0.1) and calls < 14_000
+
+
+@pytest.mark.parametrize("rtol", [1e-4, 1e-10])
+def test_differences_give_the_same_steps_on_workers(rtol, client):
+    def pulsed(t, y):
+        x, v = y.astype(float, casting="safe")
+        return [v, 20 * ((1 - x * x) * v - x) + np.exp(-((t - 1) ** 2) * 400)]
+
+    problem = hb.Problem(implicit=pulsed, y0=[2, 0], t_span=(0, 2))
+    here, there = (
+        hb.solve(problem, rtol=rtol, atol=rtol, backend="numpy", **where)
+        for where in ({}, {"client": client, "grain": "lane"})
+    )
+    assert here.stats.n_rejected > 0
+    np.testing.assert_array_equal(there.y, here.y)

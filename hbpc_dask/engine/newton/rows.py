@@ -138,6 +138,7 @@ def _update_without_calls(w: RowWorkspace) -> int:
     _queue_residuals(w)
     solving.flush(w.matrix)
     size = w.last_size = math.sqrt(slot_of(sum_of_slots(_take_update(w) + moved), 0) / w.unknowns)
+    w.iterations[0] += 1.0
     if not size < math.inf:
         return STUCK
     return ITERATING if w.predictors or _is_large(w, size) else CONVERGED

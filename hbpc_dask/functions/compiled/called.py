@@ -98,7 +98,8 @@ class CalledTerms:
             self._verify_once(t, self._rows[calls.y], calls.is_predicting)
         first, last = part.smooth_around(t)
         is_complex = self._with_changes[part].shortcut == BY_COMPLEX_STEP
-        if dt and not first < t - shift <= t + shift < last:
+        is_outdated = is_complex and part.derivative_method == "differences"
+        if is_outdated or (dt and not first < t - shift <= t + shift < last):
             lower[0] = math.nan
         elif is_complex:
             try:
