@@ -6,7 +6,7 @@ import tracemalloc
 import numba
 import numpy as np
 import pytest
-from faithful import assert_faithful, described
+from faithful import assert_faithful, described, traced_result
 from numba.experimental import jitclass
 from scipy import fft, fftpack, interpolate, linalg, sparse, special
 from scipy.fft import dct
@@ -117,7 +117,8 @@ def test_sums_of_exponentials_keep_their_digits_in_the_tails():
         for function in (special.softmax, special.log_softmax, special.logsumexp):
             with np.errstate(all="ignore"):
                 assert_faithful(function, np.array(x))
-    assert_same(lambda a: 1e18 * special.logsumexp(a), np.array([0.0, -40]))
+    found = traced_result(lambda t, y, a: [special.logsumexp(a)], [np.array([0.0, -40])], [0], 1)
+    np.testing.assert_allclose(found, np.exp(-40), rtol=1e-14)
 
 
 @pytest.mark.parametrize("n", [1, 2, 3, 5, 8, 13, 33, 100])
