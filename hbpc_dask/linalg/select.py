@@ -92,7 +92,8 @@ class Selection:
         probes = not jacobian.is_exact or suspect in ("linear_solver", "preconditioner")
         self._may_be_single &= not probes
         system = self._system._replace(pattern=called.pattern, constant=constant, called=called)
-        self._choose(system, jacobian.calls / tuning.CALLS_AN_ITERATION)
+        has_shortcut = system.is_adaptive and jacobian.part.derivative_method != "traced"
+        self._choose(system, jacobian.calls / (tuning.CALLS_A_SHORTCUT if has_shortcut else tuning.CALLS_AN_ITERATION))
         probe = aligned_zeros(system.n, PACK)
         probe.reshape(-1)[: system.size] = scattered(system.size)
         self.struct.set(probes=probes, has_supplied=suspect is not None, scattered=probe, misleads=called.complaint())

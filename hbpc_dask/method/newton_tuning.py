@@ -107,8 +107,8 @@ LINEAR_PART_DRIFT = 0.3
 """At this drift, the inverse of a linear part gives way to that of the whole Jacobian. Tuned."""
 HIDING_RATE = 0.8
 """With a higher rate, a small update may hide a large error. Chosen."""
-CALLS_AN_ITERATION = 2
-"""A Newton iteration costs about so many calls of the function. Counted."""
+CALLS_AN_ITERATION, CALLS_A_SHORTCUT = 3, 2
+"""A Newton iteration costs about so many calls of the function; the second, in the engine's adaptive steps. Counted."""
 FACTORING_COST = 1 / 3
 """A factorisation in Python takes about so many iterations, times the root of the number of unknowns. Chosen."""
 PROBE_POWERS = 12

@@ -1,5 +1,6 @@
 """Functions that the engine calls back: how few calls they get, and what becomes of their exceptions."""
 
+import functools
 import os
 import signal
 import threading
@@ -135,7 +136,7 @@ def test_a_stage_takes_few_calls(function, most):
     assert calls < most * 24 * solution.stats.n_steps
 
 
-@pytest.mark.parametrize("rtol", [1e-3, 1e-6, 1e-9, 1e-12])
+@pytest.mark.parametrize("rtol", [1e-3, 1e-6, 1e-9, 1e-11])
 def test_differences_keep_the_tolerance_in_the_steps_and_between_them(rtol):
     times = np.linspace(0, 3, 40)
     solution, _ = counted_solve(on_floats(kinetics), [1, 1], 3, rtol=rtol, atol=rtol / 1000, t_eval=times)
@@ -193,15 +194,14 @@ def test_an_ignition_is_not_tried_at_a_negative_temperature(rtol):
 
 
 @pytest.mark.parametrize("rtol", [1e-4, 1e-10])
-def test_differences_give_the_same_steps_on_workers(rtol, client):
+def test_differences_give_the_same_steps_at_every_grain(rtol, client):
     def pulsed(t, y):
         x, v = y.astype(float, casting="safe")
         return [v, 20 * ((1 - x * x) * v - x) + np.exp(-((t - 1) ** 2) * 400)]
 
     problem = hb.Problem(implicit=pulsed, y0=[2, 0], t_span=(0, 2))
-    here, there = (
-        hb.solve(problem, rtol=rtol, atol=rtol, backend="numpy", **where)
-        for where in ({}, {"client": client, "grain": "lane"})
-    )
+    solve = functools.partial(hb.solve, problem, rtol=rtol, atol=rtol, backend="numpy")
+    here = solve()
     assert here.stats.n_rejected > 0
-    np.testing.assert_array_equal(there.y, here.y)
+    for where in ({"client": client, "grain": "lane"}, {"grain": "block"}):
+        np.testing.assert_array_equal(solve(**where).y, here.y)

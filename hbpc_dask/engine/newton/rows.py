@@ -36,13 +36,13 @@ def recall_level(w: RowWorkspace) -> None:
     if w.by_level and history.step_end != slot_of(w.step.start, 0):
         for l in range(w.s):
             history[l].rate = history[l].first_update = 0.0
-        history.calls = 0
+        history.calls = history.steps = 0
         reuse.forget_own(w.matrix)
     h = abs(slot_of(w.step.h, 0))
     if w.saves_calls and h > history.h:  # No probe will tell that J moves further in a longer step.
         for l in range(w.s):
             history[l].rate = min(history[l].rate * h / (history.h + TINY), 1.0)
-    history.step_end, history.h = slot_of(w.step.end, 0), h
+    history.step_end, history.h, history.steps = slot_of(w.step.end, 0), h, history.steps + 1
 
 
 @inline
@@ -106,13 +106,13 @@ def _begin(w: RowWorkspace) -> None:
     if w.saves_calls and w.progress == ITERATING:
         if _trusts_guess(w):
             w.progress = _update_without_calls(w)
-        if w.progress == ITERATING or (w.progress == CONVERGED and has_explicit(w.calls)):
+        if w.progress == ITERATING:
             spacing.choose(w, is_due)
 
 
 @inline
 def _is_inspection_due(w: RowWorkspace) -> bool:
-    return w.calls.is_last_stage and int(slot_of(w.step.number, 0)) % tuning.STEPS_AN_INSPECTION == 0
+    return w.calls.is_last_stage and w.history.steps % tuning.STEPS_AN_INSPECTION == 0
 
 
 @inline
@@ -123,7 +123,9 @@ def _trusts_guess(w: RowWorkspace) -> bool:
     if w.predictors:
         return not single.is_mild(w.matrix)
     is_alternate = w.level % 2 == 1 and 1 < w.level < w.slack_levels
-    return is_alternate and w.matrix.expected_rate < tuning.MOST_RATE_WITH_SLACK
+    if not is_alternate or has_explicit(w.calls):  # The matrix lacks that part's share in İ, which no probe shows.
+        return False
+    return w.matrix.expected_rate < tuning.MOST_RATE_WITH_SLACK
 
 
 @jit

@@ -16,7 +16,8 @@ class History(Struct):
     first_update: float  # Its size in tolerances, which is about the level's correction.
     step_end: float  # The first stage has the time at which that step ended.
     h: float  # It also has that step's size.
-    calls: int  # And how many calls the level's differences take at least, as newton/spacing.py found; or 0.
+    steps: int  # It counts the level's steps.
+    calls: int  # It knows how many calls the level's differences take at least, as newton/spacing.py found; or 0.
 
 
 class GrowthWatch(Struct):
