@@ -26,7 +26,7 @@ from hbpc_dask.stepping.job import Job
 MOST_MEMBER_TRIES = 20_000
 """An adaptive member that needs more without a reset is deferred. By itself it has all slots, and is watched for
 chattering."""
-EXAMINED_CUBES = 1 << 22
+EXAMINED_CUBES = 1 << 24
 """Eigenvalues take a time that grows with the cube of the unknowns. A member with a looped LU is deferred once the
 cubes of its suspect tries add up to this, which takes about as long as a `solve` with suspect steps."""
 UNKNOWNS_A_CALL = 1 << 19
