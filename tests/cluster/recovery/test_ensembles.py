@@ -45,7 +45,7 @@ def test_a_member_that_crashes_its_workers_fails_alone(start_cluster, monkeypatc
 
 
 def test_large_members_each_get_a_share_of_the_workers(start_cluster, monkeypatch):
-    monkeypatch.setattr("hbpc_dask.core.sizes.LEAST_SURELY_PARALLEL", 100)
+    monkeypatch.setattr("hbpc_dask.core.sizes.LEAST_SURELY_PARALLEL", 300)
     placements, solve = [], hb.solve
 
     def noting(*arguments, **options):
@@ -53,7 +53,7 @@ def test_large_members_each_get_a_share_of_the_workers(start_cluster, monkeypatc
         return solution
 
     monkeypatch.setattr("hbpc_dask.api.ensemble.solver.solve", noting)
-    problem = hb.Problem(implicit=lambda t, y, k: -k * y, y0=np.ones(100), t_span=(0, 1))
+    problem = hb.Problem(implicit=lambda t, y, k: -k * y, y0=np.ones(300), t_span=(0, 1))
     ensemble = hb.solve_many(problem, args=[(1,), (2,)], client=start_cluster(4).client, progress=False)
     np.testing.assert_allclose(ensemble.y[:, 0, 0], np.exp([-1, -2]), rtol=1e-5)
     assert [len(each) for each in placements] == [2, 2] and placements[0].isdisjoint(placements[1])
