@@ -18,6 +18,7 @@ from hbpc_dask.core.problem import fields_of
 from hbpc_dask.core.solution import IntegrationError, Solution, Stats
 from hbpc_dask.core.thread_warnings import depth_of_caller
 from hbpc_dask.functions.comparison import Mismatch
+from hbpc_dask.functions.domain import check_domain
 from hbpc_dask.method import control
 from hbpc_dask.output.chatter import Chattering, check_switches
 from hbpc_dask.output.chunks import Chunk, join
@@ -25,6 +26,7 @@ from hbpc_dask.output.dense import DenseOutput
 from hbpc_dask.output.request import Progress
 from hbpc_dask.stepping.job import Job
 from hbpc_dask.stepping.run_state import RunState
+from hbpc_dask.stepping.watch import CRAWLING_REJECTIONS, CRAWLING_SHARE, Advance, Watcher
 
 
 def solution_of(run_state: RunState, t_eval: Array | None, **stats: Any) -> Solution:
@@ -136,6 +138,19 @@ def warn_if_unsettled(job: Job, solution: Solution) -> None:
         warnings.warn(message, RuntimeWarning, stacklevel=depth_of_caller())
 
 
+class DomainWatcher(Watcher):
+    """Steps on callbacks may crawl along the edge of the functions' domain without ever failing for good."""
+
+    def __init__(self, job: Job) -> None:
+        self._job, self._rejections = job, CRAWLING_REJECTIONS
+
+    def advanced(self, advance: Advance) -> None:
+        if advance.n_rejected >= max(self._rejections, CRAWLING_SHARE * advance.n_steps):
+            self._rejections = 2 * advance.n_rejected
+            if advance.t != self._job.problem.t_span[1]:
+                check_domain(self._job.problem, advance.t, advance.levels[-1], self._job.tolerance.atol)
+
+
 def raise_failure(run_state: RunState, solution: Solution) -> None:
     job, progress = run_state.job, run_state.progress
     if failure := progress.failure:
@@ -148,6 +163,8 @@ def raise_failure(run_state: RunState, solution: Solution) -> None:
                 check_switches(job, job.kernel(), progress, job.control[control.FIXED_H])
         except Chattering as reason:
             raise IntegrationError(str(reason), solution) from None
+        if job.adaptive and not job.directions and (failure.error is None or isinstance(failure.error, Mismatch)):
+            check_domain(job.problem, progress.t, progress.y, job.tolerance.atol)
         if failure.error is None:
             if job.trace is not None:
                 compare_at_failure(job.problem, job.trace, job.kernel(), progress.t, progress.y)

@@ -16,7 +16,7 @@ from hbpc_dask.api.arguments.request import checked_request
 from hbpc_dask.api.arguments.steps import Adaptive, Fixed, checked_steps
 from hbpc_dask.api.arguments.venue import Venue, cluster_venue
 from hbpc_dask.api.arguments.where import Where, checked_where
-from hbpc_dask.api.outcome import raise_failure, solution_of, warn_if_damped, warn_if_unsettled
+from hbpc_dask.api.outcome import DomainWatcher, raise_failure, solution_of, warn_if_damped, warn_if_unsettled
 from hbpc_dask.api.prepare import checked_method, checked_problem, prepare
 from hbpc_dask.api.progress import NotCompiledNote, ProgressBar, check_progress, wants_bar
 from hbpc_dask.api.provenance import describe
@@ -33,6 +33,7 @@ from hbpc_dask.core.problem import Problem, fields_of
 from hbpc_dask.core.signals import held_back, terminating_by_exception
 from hbpc_dask.core.solution import IntegrationError, Solution
 from hbpc_dask.functions.comparison import Mismatch
+from hbpc_dask.functions.domain import LeftDomain
 from hbpc_dask.method.options import HBPC, LimitRK
 from hbpc_dask.output.request import Request
 from hbpc_dask.stepping.job import Job
@@ -185,11 +186,30 @@ def _solved(
     run: Callable[..., Solution],
     finish: Finish | None = None,
 ) -> Solution:
+    """A run that has left the functions' domain by less than `atol` is made again within it."""
+    try:
+        return _on_either_backend(problem, method, steps, request, backend, run, finish)
+    except LeftDomain as failure:
+        problem = failure.problem
+    return _on_either_backend(problem, method, steps, request, backend, run, finish)
+
+
+def _on_either_backend(
+    problem: Problem,
+    method: HBPC,
+    steps: Fixed | Adaptive,
+    request: Request,
+    backend: str,
+    run: Callable[..., Solution],
+    finish: Finish | None,
+) -> Solution:
     """If the machine code turns out not to be the functions, they are called back in a second run."""
     job = prepare(problem, method, steps, request, backend)
     try:
         result = run(job, finish)
     except (Mismatch, CannotCompile) as mismatch:  # A worker may be the one that cannot compile.
+        if isinstance(mismatch, LeftDomain):
+            raise
         assert job.trace is not None
         stop_trusting(job.trace)
         result, reason = None, not_compiled(problem, mismatch)
@@ -344,9 +364,11 @@ def watchers_for(outline: Outline, progress: bool | None) -> list[Watcher]:
 
 @contextlib.contextmanager
 def _watching(run_state: RunState, outline: Outline, progress: bool | None, started: float) -> Iterator[None]:
-    watchers = watchers_for(outline, progress)
-    if progress is not False and run_state.job.route.reason.startswith(NOT_COMPILED):
-        watchers.append(NotCompiledNote(run_state.job.route.reason))
+    job, watchers = run_state.job, watchers_for(outline, progress)
+    if progress is not False and job.route.reason.startswith(NOT_COMPILED):
+        watchers.append(NotCompiledNote(job.route.reason))
+    if job.adaptive and not job.trace:
+        watchers.append(DomainWatcher(job))
     run_state.watchers, failure = watchers, None
     try:
         yield

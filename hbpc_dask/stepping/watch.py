@@ -17,6 +17,10 @@ def links_in_words(links: Iterable[str]) -> str:
     return kinds and f", linked by {kinds}"
 
 
+CRAWLING_REJECTIONS, CRAWLING_SHARE = 100, 0.1
+"""A run may be getting nowhere once so many of its tries are rejected, and this share of them."""
+
+
 class Outline(NamedTuple):
     """What is being solved, and how."""
 

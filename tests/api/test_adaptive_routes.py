@@ -136,6 +136,8 @@ def test_each_grain_takes_the_steps_of_one_process(route, grain, name, request):
     np.testing.assert_allclose(y, PROBLEMS[name][2], rtol=0, atol=MOST_ERROR[name])
     if (route, grain, name) == ("reference, 2", "lane", "window"):  # Its levels share a matrix; jumps magnify rounding.
         assert tries == pytest.approx(solved(route, name)[1], rel=0.1)
+    elif (route, grain) == ("loops, 33", "ensemble"):  # Its members run in slots, whose step sizes are not held.
+        assert tries == pytest.approx(solved(route, name)[1], rel=0.25)
     else:
         assert tries == solved(route, name)[1]
         np.testing.assert_allclose(y, solved(route, name)[0], rtol=0, atol=1e-8)

@@ -32,10 +32,10 @@ from hbpc_dask.output.steps import Accepted
 from hbpc_dask.stepping.blocks import computing
 from hbpc_dask.stepping.job import Job, RestartState
 from hbpc_dask.stepping.stepper import Stepper, shorter_step_may_mend
+from hbpc_dask.stepping.watch import CRAWLING_REJECTIONS, CRAWLING_SHARE
 
 PAUSE_SECONDS = 0.05
 """Python sees Ctrl-C only between calls."""
-CRAWLING_REJECTIONS = 100
 CRAWLS = "its trace or the exact derivatives keep failing at t={:g}"
 
 NO_BLOCKS, _NO_TRIES = np.zeros((0, SAMPLE_SIZE)), np.zeros((0, len(Try.kinds)))
@@ -160,7 +160,7 @@ class CompiledLevels:
         if len(log) < CRAWLING_REJECTIONS or progress.over or self._struct.error < math.inf or not self.job.trace:
             return
         is_stuck = abs(progress.t - log[0, 0]) < 1e-3 * abs(self.job.problem.t_span[1] - progress.t)
-        if is_stuck and len(log) - log[:, 2].sum() >= max(CRAWLING_REJECTIONS, 0.1 * len(log)):
+        if is_stuck and len(log) - log[:, 2].sum() >= max(CRAWLING_REJECTIONS, CRAWLING_SHARE * len(log)):
             place = progress.t, progress.n_steps, 0
             if self.job.trace.reduction:  # No other backend can go on.
                 progress.failure = Failure(NO_CONVERGENCE, *place, hopeless=True)

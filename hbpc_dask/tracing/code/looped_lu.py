@@ -12,17 +12,13 @@ from __future__ import annotations
 import functools
 import itertools
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 from hbpc_dask.method.stages.growth import LEAST_GROWTH
-from hbpc_dask.tracing.code.packs import Loops, Pack
+from hbpc_dask.tracing.code.packs import Loops, Pack, Writer
 from hbpc_dask.tracing.code.unrolled_lu import Binomial, Stores, elimination, shift
 from hbpc_dask.tracing.program import ZERO, Untraceable
 from hbpc_dask.tracing.transforms.auxiliary import sparse_jacobian
 from hbpc_dask.tracing.transforms.builder import Builder, Value
-
-if TYPE_CHECKING:
-    from hbpc_dask.tracing.code.emit import Writer
 
 MOST_UPDATES = 16_000
 """Slots factorise anew in every step. At 11,000 updates, eight of them were twice as quick as a `solve` for each."""

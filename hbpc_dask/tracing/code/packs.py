@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-if TYPE_CHECKING:
-    from hbpc_dask.tracing.code.emit import Writer
+Writer = Any
+"""That of emit.py, which imports this module."""
 
 
 class Pack:
