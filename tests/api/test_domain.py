@@ -8,8 +8,9 @@ import hbpc_dask as hb
 
 
 def cascade(t, y):
-    active = y[:-1] ** 2.8
-    return np.concatenate([[1.0], 3 * active / (0.1 + active)]) - y
+    made = np.concatenate([[1.0], y[:-1]])
+    made[12::12] **= 2.8
+    return made - y
 
 
 def decay(t, y):
@@ -21,7 +22,7 @@ def by_scipy(function, y0):
 
 
 @pytest.mark.parametrize("backend", ["compiled", "numpy"])
-@pytest.mark.parametrize(("function", "y0"), [(cascade, np.zeros(5)), (decay, [1.0, 1.0])])
+@pytest.mark.parametrize(("function", "y0"), [(cascade, np.zeros(37)), (decay, [1.0, 1.0])])
 def test_a_dip_below_zero_does_not_end_the_run(function, y0, backend, tmp_path):
     problem = hb.Problem(implicit=function, y0=y0, t_span=(0, 10))
     solution = hb.solve(problem, rtol=1e-7, backend=backend, checkpoint=tmp_path / "run")
@@ -30,8 +31,8 @@ def test_a_dip_below_zero_does_not_end_the_run(function, y0, backend, tmp_path):
 
 
 def test_members_go_on_too():
-    ensemble = hb.solve_many(hb.Problem(implicit=cascade, y0=np.zeros(5), t_span=(0, 10)), y0=np.zeros((2, 5)))
-    np.testing.assert_allclose(ensemble.y[..., -1], [by_scipy(cascade, np.zeros(5))] * 2, rtol=1e-4)
+    ensemble = hb.solve_many(hb.Problem(implicit=cascade, y0=np.zeros(37), t_span=(0, 10)), y0=np.zeros((2, 37)))
+    np.testing.assert_allclose(ensemble.y[..., -1], [by_scipy(cascade, np.zeros(37))] * 2, rtol=1e-4, atol=1e-8)
 
 
 def test_a_solution_that_really_leaves_the_domain_is_an_error():

@@ -26,8 +26,6 @@ from hbpc_dask.tracing.recording.symbols import HANDLERS, Value, lift, record, r
 from hbpc_dask.tracing.recording.tables import stored_table
 from hbpc_dask.tracing.recording.tape import CURRENT, KEEPS_STATE, refuse, unknown_where
 
-BEYOND = 1e-3
-"""A table reaches so far past the span's ends, as a share of it. Further out it gives NaN."""
 TAIL = 1e-4
 """A smooth piece whose values are below this share of the table's largest belongs to a tail."""
 MAX_CASES = 32
@@ -253,7 +251,7 @@ def _are_breakpoints(coefficients: Array) -> Array:
 def _looked_up(pieces: list[fitting.Piece], span: tuple[float, float]) -> Any:
     """A flat traced array. It is NaN outside the span, which an ensemble's member with a longer one would meet."""
     starts, ends = np.array([piece[:2] for piece in pieces]).T
-    beyond, size = BEYOND * (span[1] - span[0]), pieces[0].coefficients.shape[1] - 1
+    beyond, size = fitting.resolution(max(map(abs, span)), span[1] - span[0]), pieces[0].coefficients.shape[1] - 1
     knots = np.concatenate([[span[0] - beyond], (starts[1:] + ends[:-1]) / 2, [span[1] + beyond]])
     degree = max(len(piece.coefficients) for piece in pieces) - 1
     CURRENT.tape.make_room((degree + 1) * len(knots) * size)
