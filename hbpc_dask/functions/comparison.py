@@ -14,7 +14,7 @@ from hbpc_dask.functions.calls import BUFFERS
 from hbpc_dask.functions.differences import scattered
 from hbpc_dask.method.point import F_DOT, I_DOT, F, I
 from hbpc_dask.method.stages.protocol import EPS, Kernel
-from hbpc_dask.tracing.recording.of_time.fitting import resolution
+from hbpc_dask.tracing.recording.of_time.fitting import DEEPEST_TAIL, resolution
 from hbpc_dask.tracing.recording.source.places import defined_at
 
 AGREEMENT, ROUNDING = 1e-9, 1e-13
@@ -22,6 +22,8 @@ AGREEMENT, ROUNDING = 1e-9, 1e-13
 NEARBY = 1e-2
 MOST_NOISE = 1e-6
 """Of the largest value. More is taken for a jump."""
+TABLES_ERROR = 1e-7
+"""At the low end of a steep piece, a table may err by this share of its value."""
 OTHER_TIMES = np.geomspace(1e-4, 0.5, 6)
 """Shares of the span, at which distances the size of a table's values is taken."""
 ROWS = {"implicit": I, "explicit": F, "implicit_dot": I_DOT, "explicit_dot": F_DOT}
@@ -32,8 +34,10 @@ class Mismatch(RuntimeError):
     """Machine code cannot stand for the user's functions. The message says why."""
 
     @classmethod
-    def at(cls, name: str, function: Any, t: float) -> Mismatch:
+    def at(cls, name: str, function: Any, t: float, is_tabulated: bool = False) -> Mismatch:
         advice = "It may depend on the type or the memory order of an array, or catch an exception: use np.where"
+        if is_tabulated:
+            advice = "Its code of t may have pulses too brief to be found: give breakpoints, or max_step"
         return cls(f"its trace disagrees with what {name}{defined_at(function)} gives at t={t:g}. {advice}")
 
 
@@ -61,7 +65,7 @@ def compare(problem: Problem, kernel: Kernel, t: Array, y: Array, *, visited: bo
         for k in np.flatnonzero(differing.any(axis=1)) if kernel.is_tabulated else ():
             differing[k] &= ~_is_as_tabulated(problem, function, t[k], y[k], real[k], traced[k])
         if differing.any():
-            raise Mismatch.at(name, function, float(t[differing.any(axis=1).argmax()]))
+            raise Mismatch.at(name, function, float(t[differing.any(axis=1).argmax()]), kernel.is_tabulated)
 
 
 def _noise(kernel: Kernel, t: Array, y: Array, row: int, values: Array) -> Array:
@@ -74,11 +78,11 @@ def _noise(kernel: Kernel, t: Array, y: Array, row: int, values: Array) -> Array
 def _is_as_tabulated(problem: Problem, function: Any, t: float, y: Array, real: Array, traced: Array) -> Array:
     """A table has its jumps within a small shift of t, and errs by a share of its values at other times."""
     low, high = sorted(problem.t_span)
-    shifts = np.append(4 * resolution(t, high - low), OTHER_TIMES * (high - low))
+    shifts = np.append(16 * resolution(t, high - low), OTHER_TIMES * (high - low))
     times = np.clip(t + np.outer(shifts, [-1, 1]).ravel(), low, high)
     states = np.tile(y, (len(times), 1))
     others = real_values(problem, function, times, states, problem.y0.size, problem.y0.dtype).view(float)
-    allowed = AGREEMENT * np.abs(others).max(axis=0, where=np.isfinite(others), initial=0)
+    allowed = TABLES_ERROR * np.abs(others).max(axis=0, where=np.isfinite(others), initial=DEEPEST_TAIL)
     beside = np.vstack([others[:2], real])
     return (np.fmin.reduce(beside) - allowed <= traced) & (traced <= np.fmax.reduce(beside) + allowed)
 

@@ -21,6 +21,8 @@ from hbpc_dask.tracing.transforms.rolling import rolled
 MAX_JUMPS = 100_000
 """Of one switch. Later ones are left to the step control."""
 FIRST_SAMPLES, MAX_SAMPLES = 2048, 1 << 21
+MAX_WORK = 1 << 24
+"""Samples times operations. An iteration's test for convergence turns with its rounding, however fine the samples."""
 SECTIONS_AT_ONCE = 256
 
 
@@ -48,6 +50,7 @@ def jumps(traced: Trace, span: tuple[float, float], switches: Sequence[int] | No
         try:
             search.found[index] = search.times(search.program.nodes[index])
         except _TooHard:
+            search.too_hard.add(index)
             search.are_all = False
         if not search.are_all and was_whole and search.program.nodes[index].length == 1:
             too_many = True
@@ -62,7 +65,8 @@ class _Search:
         self._span = min(span), max(span)
         self._is_forwards = span[0] < span[1]
         self.found: dict[int, Array] = {}
-        self.are_all = True
+        self.too_hard: set[int] = set()
+        self.are_all, self._operations = True, 0
 
     def times(self, node: Node) -> Array:
         if node.length == 1 and TIME in node.operands and all(x <= TIME for x in node.operands):
@@ -71,7 +75,10 @@ class _Search:
                 return self._tables[int(others[0]) : int(others[0] + others[1])]
             if OPERATIONS[node.name].level is np.subtract:
                 return np.array(others)
-        before = [self.found[index] for index in self.program.nodes.needed(node.inputs) if index in self.found]
+        needed = self.program.nodes.needed(node.inputs)
+        if not self.too_hard.isdisjoint(needed):
+            raise _TooHard
+        before, self._operations = [self.found[index] for index in needed if index in self.found], len(needed)
         edges = np.unique(np.clip(np.concatenate([self._span, [0.0], *before]), *self._span))
         gaps = np.maximum(smallest_step(1.0) * np.abs(edges), smallest_step(0.0))
         grid = np.unique(np.clip(np.concatenate([edges - gaps, edges, edges + gaps]), *self._span))
@@ -88,7 +95,7 @@ class _Search:
         return found
 
     def _everywhere(self, node: Node, grid: Array) -> tuple[Array, Array]:
-        if node.length * len(grid) > 4 * MAX_SAMPLES:
+        if node.length * len(grid) > 4 * MAX_SAMPLES or self._operations * len(grid) > MAX_WORK:
             raise _TooHard
         return np.repeat(np.arange(node.length), len(grid)), np.tile(grid, node.length)
 

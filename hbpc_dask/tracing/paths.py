@@ -22,6 +22,7 @@ from hbpc_dask.tracing.parameters import MemberArgs
 from hbpc_dask.tracing.program import PARTS, Trace, Untraceable
 from hbpc_dask.tracing.recording.source.places import in_words, is_installed, is_library
 from hbpc_dask.tracing.recording.source.rewrite import is_rewritten
+from hbpc_dask.tracing.recording.tape import users_place
 from hbpc_dask.tracing.trace import trace
 
 IGNORE_SYMBOLS = frozenset({"nan_to_num", "real_if_close", "isreal", "iscomplex"})
@@ -117,8 +118,8 @@ def _following(events: Events, as_written: set[types.CodeType]) -> Iterator[None
             if code.co_code[frame.f_lasti] == dis.opmap["RAISE_VARARGS"]:  # The function's own, in one of its branches
                 raised.append(argument[1])
             if argument[1] not in raised:
-                words = f"catches an exception that a symbol causes: {argument[0].__name__}, {argument[1]!s:.80}"
-                events[code.co_filename, frame.f_lineno, words] = words
+                words = "catches an exception that a symbol causes, or calls a library that does"
+                events[*users_place(), f"{argument[1]!r:.80}"] = words
         return inside
 
     def entering(frame: types.FrameType, event: str, argument: Any) -> Any:

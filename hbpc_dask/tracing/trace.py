@@ -70,9 +70,9 @@ def trace(
     functions = functions or {name: getattr(problem, name) for name in PARTS}
     key = tuple([getattr(function, "__code__", type(function)) for function in functions.values()])
     first, refusal, has_merged, has_source = _WAY_THAT_WORKED.get(key, 0), None, False, True
-    may_defer, with_gaps = set(functions) <= set(PARTS), None
+    may_defer, doubtful = set(functions) <= set(PARTS), None
     for number, way in list(enumerate(WAYS))[first:]:
-        may_help = may_defer if way.defers else not with_gaps and (has_merged or (way.merges and has_source))
+        may_help = may_defer if way.defers else not doubtful and (has_merged or (way.merges and has_source))
         if number > first and not may_help:
             continue
         tapes = [Tape(problem.y0.nbytes // 8, way.merges, way.watches_arrays) for _ in range(1 + bool(around))]
@@ -85,15 +85,15 @@ def trace(
             if any(tape.is_hopeless for tape in tapes):
                 break
             continue
-        if not way.defers and _catches_by_time(traced, tapes[-1]):
-            with_gaps = traced
+        if not way.defers and (tapes[-1].was_in_foreign_code or _catches_by_time(traced, tapes[-1])):
+            doubtful = traced
             continue
         if number and len(_WAY_THAT_WORKED) < 1024:
             _WAY_THAT_WORKED[key] = number
         return traced
     _WAY_THAT_WORKED.pop(key, None)
-    if with_gaps:
-        return with_gaps
+    if doubtful:
+        return doubtful
     raise Untraceable(str(refusal))
 
 

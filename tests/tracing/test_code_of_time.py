@@ -212,6 +212,7 @@ def test_a_schedule_is_compiled_and_steps_end_on_its_jumps(function):
         (lambda t: stats.norm.pdf(t, 1, 0.2), special.ndtr(10) - special.ndtr(-5)),
         (lambda t: stats.gamma(3, scale=0.5).pdf(t), special.gammainc(3, 6)),
         (lambda t: stats.norm.pdf(t + 20) / stats.norm.sf(t + 20), special.log_ndtr(-20) - special.log_ndtr(-23)),
+        (lambda t: stats.beta.pdf(t / 3, 1.2, 1.5), 3),
         (lambda t: integrate.quad(math.cos, 0, t)[0], 1 - math.cos(3)),
         (lambda t: (datetime.timedelta(days=t).total_seconds() / 86400) ** 2, 9),
         (lambda t: 1e6 * (int(t * 1e6) in {1_234_567}), 1),
@@ -235,6 +236,60 @@ def test_a_brief_window_between_two_thresholds_is_not_missed():
         return [infusions.rate[(infusions.start <= t) & (t < infusions.end)].sum()]
 
     assert compiled(function, (0, 720), 0.0).y[0, -1] == pytest.approx(3, rel=1e-5)
+
+
+NEW_YEAR = datetime.datetime(2025, 1, 1)
+OPENS, CLOSES = datetime.datetime(2025, 5, 3, 8), datetime.datetime(2025, 5, 3, 9)
+DOSES = pd.DataFrame({"start": [30.0, 140.3], "end": [30.01, 140.31], "rate": [100.0, 200.0]})
+RAIN = pd.Series(0.0, pd.date_range(NEW_YEAR, periods=24 * 366, freq="h", unit="ns"))
+RAIN.iloc[[100, 5001]] = 24.0
+
+
+def now(t):
+    return NEW_YEAR + datetime.timedelta(days=t)
+
+
+def between_two_dates(t):
+    date = now(t)
+    return 24.0 if OPENS <= date < CLOSES else 0.0
+
+
+def first_of_the_doses(t):
+    found = np.flatnonzero((DOSES.start.to_numpy() <= t) & (t < DOSES.end.to_numpy()))
+    return DOSES.rate[found[0]] if len(found) else 0
+
+
+def unless_empty(t):
+    rows = DOSES[(DOSES.start <= t) & (t < DOSES.end)]
+    return 0.0 if rows.empty else rows.rate.iloc[0]
+
+
+@pytest.mark.parametrize(
+    ("source", "end", "integral"),
+    [
+        (lambda t: 24.0 * (now(t).hour == 8), 100, 100),
+        (lambda t: 1.0 * (now(t).date() in {datetime.date(2030, 7, 1)}), 3650, 1),
+        (between_two_dates, 365, 1),
+        (lambda t: 1.0 * (now(t / 24).weekday() < 5 and 8 <= now(t / 24).hour < 18), 336, 100),
+        (lambda t: RAIN.asof(pd.Timestamp(now(t))), 365, 2),
+        (lambda t: DOSES.rate[DOSES.start.between(t - 0.01, t)].sum(), 365, 3),
+        (first_of_the_doses, 365, 3),
+        (unless_empty, 365, 3),
+        (lambda t: stats.uniform.pdf(t, 40.3, 0.01), 365, 1),
+    ],
+)
+def test_a_pulse_between_the_samples_is_found_from_the_calendar_or_the_data(source, end, integral):
+    assert compiled(lambda t, y: [source(t)], (0, end), 0.0).y[0, -1] == pytest.approx(integral, rel=1e-5)
+
+
+def test_an_iteration_on_t_is_compiled():
+    def function(t, y):
+        anomaly = t
+        while abs(anomaly - 0.5 * np.sin(anomaly) - t) > 1e-13:
+            anomaly -= (anomaly - 0.5 * np.sin(anomaly) - t) / (1 - 0.5 * np.cos(anomaly))
+        return [np.cos(anomaly)]
+
+    assert compiled(function, (0, np.pi), 0.0, rtol=1e-9).y[0, -1] == pytest.approx(-np.pi / 4, rel=1e-8)
 
 
 def test_steps_do_not_end_on_the_many_pieces_of_a_tail():

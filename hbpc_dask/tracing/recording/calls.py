@@ -53,6 +53,10 @@ _PURE = PURE_MODULES | {"numpy", "scipy"}
 _IMPURE = frozenset({"next", "open", "input", "exec", "setattr", "delattr", "save", "savez", "savetxt", "tofile"})
 _CHANGING = frozenset({"append", "extend", "insert", "pop", "remove", "clear", "sort", "reverse"})
 _READING = frozenset({"get", "items", "keys", "values", "copy"})
+_OF_DATA = frozenset({"pandas", "xarray", "calendar"})
+"""These packages only compute, unless a call changes its object or writes a file."""
+_CHANGING_DATA = frozenset({"pop", "insert", "update", "plot", "sample", "load", "close"})
+_CONVERTING = frozenset({"to_numpy", "to_list", "to_dict", "to_datetime", "to_timedelta", "to_pydatetime"})
 _ASKING = frozenset({"getLogger", "isEnabledFor"})
 """These of `logging` change nothing."""
 
@@ -427,7 +431,11 @@ def _foreign(function: Any) -> Any:
 
 
 def _with_effect(function: Any, /, *args: Any, **keywords: Any) -> Any:
-    stores.effect()
+    module, name = package_of(getattr(function, "__module__", "")), getattr(function, "__name__", "")
+    CURRENT.tape.was_in_foreign_code |= module in _OF_DATA and types.FunctionType in map(type, args)
+    writes = name.startswith("to_") and name not in _CONVERTING
+    if module not in _OF_DATA or writes or name in _CHANGING_DATA or keywords.get("inplace"):
+        stores.effect()
     return _quietly(function, *args, **keywords)
 
 

@@ -35,7 +35,7 @@ class Selection(Value):
     types = property(lambda self: self.values.types)
     dtype = property(lambda self: self.values.dtype)
     shape = property(unshaped)
-    __len__ = __bool__ = __array__ = __getitem__ = unshaped
+    __len__ = __iter__ = __bool__ = __array__ = __getitem__ = unshaped
 
     def copy(self) -> Selection:
         return Selection(self.values.copy(), self.mask)

@@ -13,7 +13,15 @@ import numpy as np
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.tracing.program import STATE, Untraceable
-from hbpc_dask.tracing.recording.source.places import NOWHERE, Place, is_users, library_called, place_of, quoted
+from hbpc_dask.tracing.recording.source.places import (
+    NOWHERE,
+    Place,
+    is_library,
+    is_users,
+    library_called,
+    place_of,
+    quoted,
+)
 
 MAX_OPERATIONS = 500_000
 """One on a whole array counts once."""
@@ -57,6 +65,8 @@ def users_place() -> Place:
     while frame and not _is_users(frame):
         if _is_tracer(frame):
             return place_of(CURRENT.tape.function)
+        if CURRENT.tape and not is_library(frame.f_globals, frame.f_code):
+            CURRENT.tape.was_in_foreign_code = True
         frame = frame.f_back
     return (frame.f_code.co_filename, frame.f_lineno) if frame else NOWHERE
 
@@ -112,6 +122,8 @@ class Tape:
     has_inner_branches = False
     has_many_paths = False
     has_made_text = False
+    was_in_foreign_code = False
+    """Whether a library such as pandas has compared symbols, which it may not do as it compares numbers."""
     region: Any = None
     effects = 0
     """How many calls there were whose effects cannot be undone."""

@@ -2,5 +2,5 @@
 
 `syntax.py` cuts a function's source into steps. `steps.py` runs each on symbols, or else defers it. `deferred.py` holds
 what was deferred, and `inputs.py` the symbols that went into it. Once its value meets the state, `table.py` records a
-table of it, whose pieces `fitting.py` finds.
+table of it, whose pieces `fitting.py` finds with the help of `landmarks.py`.
 """

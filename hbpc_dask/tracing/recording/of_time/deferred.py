@@ -50,13 +50,15 @@ class Deferred:
     def __init__(self, function: Callable[..., Any], operands: Sequence[Any], hints: Iterable[Source] = ()) -> None:
         """The `operands` are `_frozen`. The function may jump where the `hints` do."""
         self.function, self.operands, self.place = function, operands, users_place()
-        self._varying = [(k, x) for k, x in enumerate(operands) if isinstance(x, Deferred | Source)]
-        self.sources: set[Source] = set().union(*[_sources(x) for _, x in self._varying])
-        self.hints: set[Source] = set(hints).union(*[x.hints for _, x in self._varying if type(x) is Deferred])
+        self.varying = [(k, x) for k, x in enumerate(operands) if isinstance(x, Deferred | Source)]
+        self.sources: set[Source] = set().union(*[_sources(x) for _, x in self.varying])
+        self.hints = list(hints)
         self.is_elementwise = False
         """Whether one call can take arrays of its scalar operands."""
         self.tables: dict[Any, Any] = {}
         """The symbols that stand for it, by the branches on t in which they hold."""
+        self.courses: dict[Any, Any] = {}
+        """What is known of its jumps, likewise."""
         self.written: Traced | None = None
         """What stands for it since the function wrote into it."""
         self._kept: dict[float, Any] = {}
@@ -81,12 +83,12 @@ class Deferred:
         return self._last
 
     def inputs_at(self, t: float) -> list[Any]:
-        return [x.at(t) for _, x in self._varying]
+        return [x.at(t) for _, x in self.varying]
 
     def called_on(self, inputs: Sequence[Any]) -> Any:
         operands = list(self.operands)
-        for (k, _), value in zip(self._varying, inputs, strict=True):
-            if type(value) is Raised:
+        for (k, _), value in zip(self.varying, inputs, strict=True):
+            if type(value) is Raised and self.function is not either:
                 return value
             operands[k] = value
         try:
@@ -105,11 +107,20 @@ class Deferred:
             raise refuse("loops over a sequence whose length depends on t", advice)
         return iter([deferred(operator.getitem, [items, k]) for k in range(count)])
 
+    def __eq__(self, other: Any) -> Any:
+        """As in a `match`."""
+        return self._refuse() if traits_of(other) & ON_STATE else deferred(operator.eq, [self, other])
+
     def _refuse(self, *_: Any) -> Any:
         advice = "Compute a number or an array from it in the function of t alone that made it"
         raise refuse("hands the result of foreign code on to code that cannot be traced", advice)
 
-    __float__ = __index__ = __len__ = __getitem__ = __array__ = __str__ = __format__ = __eq__ = __hash__ = _refuse
+    __float__ = __index__ = __len__ = __getitem__ = __array__ = __str__ = __format__ = __hash__ = _refuse
+
+
+def either(condition: Any, a: Any, b: Any) -> Any:
+    """What is not chosen may have raised an exception."""
+    return condition if type(condition) is Raised else a if condition else b
 
 
 def _sources(x: Deferred | Source) -> set[Source]:
@@ -120,6 +131,8 @@ def are_equal(a: Any, b: Any) -> bool:
     """False also where that cannot be told quickly."""
     if type(a) is not type(b):
         return False
+    if type(a) is Raised:
+        return (a is ABSENT) == (b is ABSENT)
     if type(a) is np.ndarray:
         return a.shape == b.shape and a.dtype == b.dtype and a.tobytes() == b.tobytes()
     if type(a).__name__ == "Series" and a.dtype == b.dtype == bool:  # A mask of pandas

@@ -39,6 +39,8 @@ ISOLATED = 30
 """Beside an edge, a sample departs so many times more than those two places away."""
 EARLY = np.geomspace(1e-12, SAMPLING, 18, endpoint=False)
 """These shares of the span are sampled too, since stiff runs often span many decades of time."""
+JUST_AFTER = 1e-7
+"""A time that the data name is sampled so much later, as a share of the span, or halfway to the next."""
 MAX_PIECES, SPARE_PIECES = 100_000, 400
 """The pieces may outrun their share of the span by the spare ones. A singularity takes about 60, and noise all."""
 MAX_SAMPLED_VALUES = 20_000_000
@@ -65,9 +67,18 @@ def survey(span: tuple[float, float]) -> Array:
     return np.unique(span[0] + np.append(EARLY, shares) * (span[1] - span[0]))
 
 
+def just_after(named: Array, span: tuple[float, float]) -> Array:
+    return named + np.minimum(np.diff(named, append=span[1]) / 2, JUST_AFTER * (span[1] - span[0]))
+
+
 def resolution(t: float, span: float) -> float:
     """How near to t an edge is located."""
     return max(RESOLUTION * min(abs(t), span), LEAST_RESOLUTION * span, ROUNDINGS * math.ulp(t))
+
+
+def are_too_many(pieces: int, share: float) -> bool:
+    """For this share of the span."""
+    return pieces > SPARE_PIECES + MAX_PIECES * share
 
 
 def constant_pieces(sample: Callable[[list[float]], Array], edges: Sequence[float]) -> list[Piece]:
@@ -78,13 +89,18 @@ def constant_pieces(sample: Callable[[list[float]], Array], edges: Sequence[floa
 
 
 @np.errstate(all="ignore")
-def fitted_pieces(sample: Callable[[list[float]], Array], edges: Sequence[float], times: Array) -> list[Piece]:
-    """`sample` gives a row for each time. The known `edges` rise from one end of the span to the other."""
-    samples, pieces = _Samples(sample, edges[-1] - edges[0], times), list[Piece]()
+def fitted_pieces(
+    sample: Callable[[list[float]], Array], edges: Sequence[float], times: Array, named: Array
+) -> list[Piece]:
+    """`sample` gives a row for each time, and is asked for these `times` first.
+
+    The known `edges` rise from one end of the span to the other. Further ones are likely at the `named` times.
+    """
+    samples, pieces = _Samples(sample, edges[-1] - edges[0], times, named), list[Piece]()
     waiting = list(zip(edges, edges[1:], strict=False))[::-1]  # noqa: RUF007
     while waiting:
         start, end = waiting.pop()
-        if len(pieces) > SPARE_PIECES + MAX_PIECES * (start - edges[0]) / samples.span:
+        if are_too_many(len(pieces), (start - edges[0]) / samples.span):
             raise TooRough
         found = _piece_or_cut(samples, start, end)
         if isinstance(found, Piece):
@@ -95,8 +111,8 @@ def fitted_pieces(sample: Callable[[list[float]], Array], edges: Sequence[float]
 
 
 class _Samples:
-    def __init__(self, sample: Callable[[list[float]], Array], span: float, times: Array) -> None:
-        self._sample, self.span = sample, span
+    def __init__(self, sample: Callable[[list[float]], Array], span: float, times: Array, named: Array) -> None:
+        self._sample, self.span, self.named = sample, span, named
         self._times: list[float] = []
         self._rows: dict[float, Array] = {}
         self._least = np.maximum(DEEPEST_TAIL * _largest(self.at(times.tolist())), sys.float_info.min / ACCURACY)
@@ -121,9 +137,10 @@ class _Samples:
     def resolution(self, t: float) -> float:
         return resolution(t, self.span)
 
-    def tolerance(self, values: Array) -> Array:
-        """For each column of a piece's values."""
-        return ACCURACY * np.maximum(_largest(values), self._least)
+    def tolerance(self, t: Array, values: Array) -> Array:
+        """For each column of a piece's values. In a very short piece, the rounding of t shows."""
+        share = max(ACCURACY, ROUNDINGS * math.ulp(t[0]) / (t[-1] - t[0]))
+        return share * np.maximum(_largest(values), self._least)
 
 
 def _piece_or_cut(samples: _Samples, start: float, end: float) -> Piece | float:
@@ -135,13 +152,13 @@ def _piece_or_cut(samples: _Samples, start: float, end: float) -> Piece | float:
     if len(t) < 3 or np.diff(t).max() > 0.7 * (last - first):
         samples.add([first + share * (last - first) for share in (0.382, 0.707)])
         t, values = samples.within(first, last)
-    tolerance = samples.tolerance(values)
+    tolerance = samples.tolerance(t, values)
     if not (varies := ~_are_same(values, values[0]).all(axis=0) & ~(np.abs(values) < tolerance).all(axis=0)).any():
         return Piece(start, end, values[:1])
 
     def fit(degree: int) -> Piece | None:
         t, values = samples.within(first, last)
-        coefficients = _polynomial((t - middle) / (end - middle), values, degree, samples.tolerance(values))
+        coefficients = _polynomial((t - middle) / (end - middle), values, degree, samples.tolerance(t, values))
         return None if coefficients is None else Piece(start, end, coefficients)
 
     gaps = np.diff(t)
@@ -196,13 +213,15 @@ def _edge(samples: _Samples, t: Array, values: Array, tolerance: Array) -> float
     inner = quarter + int(departures[quarter : len(departures) - quarter].argmax())
     k = inner if departures[inner] > 0.01 * departures.max() else int(departures.argmax())
     low, high = float(t[k]), float(t[k + 2])
-    if _is_edge(samples, guess := _roundest(low, high), tolerance, high - low):
-        return guess
+    named = samples.named[slice(*samples.named.searchsorted([low, high]))].tolist()
+    for guess in (*named[:2], roundest(low, high)):
+        if _is_edge(samples, guess, tolerance, high - low):
+            return guess
     beside = [departures[j] for j in (k - 2, k + 2) if 0 <= j < len(departures)]
     return _narrowed(samples, low, high, tolerance) if departures[k] > ISOLATED * min(beside, default=0) else None
 
 
-def _roundest(low: float, high: float) -> float:
+def roundest(low: float, high: float) -> float:
     """The number between these that has the fewest digits. Schedules mostly turn at such times."""
     coarsest = -math.ceil(math.log10(high - low))
     guesses = (round((low + high) / 2, digits) for digits in range(coarsest - 1, coarsest + 3))
@@ -212,12 +231,14 @@ def _roundest(low: float, high: float) -> float:
 def _is_edge(samples: _Samples, t: float, tolerance: Array, width: float) -> bool:
     """Whether the function jumps at t, or has a kink there, by more than a smooth one could within this `width`."""
     near = samples.resolution(t)
-    if 100 * (far := KINK_WIDTH * near) > width:
+    if 100 * near > width:
         return False
     before, after = samples.at([t - near, t + near])
     is_steady = np.abs(after - before) <= tolerance * (10 + 100 * near / width / ACCURACY)
     if not (is_steady | _are_same(before, after)).all():
         return True
+    if 100 * (far := KINK_WIDTH * near) > width:
+        return False
     times = [t - far, t + near, t + far]
     return bool(_departures(np.array(times), samples.at(times), tolerance)[0] > 10 + (far / width) ** 2 / ACCURACY)
 

@@ -20,12 +20,14 @@ from hbpc_dask.tracing.program import (
     ON_TIME,
     STATE,
     TIME,
+    WILD_IN_TIME,
     Nodes,
     Operand,
     Program,
     Trace,
     as_ids,
     as_operand,
+    node_traits,
 )
 from hbpc_dask.tracing.recording.masks import Selection
 from hbpc_dask.tracing.recording.of_time.fitting import survey
@@ -34,6 +36,7 @@ from hbpc_dask.tracing.recording.tape import Tape
 
 MAX_HINTS = 4096
 """So many switches of a failed attempt are searched for their times."""
+_OF_T, _TELLING = ON_TIME | FOLLOWS_TIME, ON_TIME | ON_STATE | WILD_IN_TIME
 
 
 class Timeline:
@@ -57,23 +60,26 @@ class Timeline:
         if isinstance(x, Selection):
             return self.traits(x.mask) | (self.traits(x.values) if isinstance(x.values, Value) else 0)
         self._catch_up()
-        return self._traits_of(_operand(x)) if x.tape is self.tape else ON_STATE
+        return self._traits_of(_operand(x)) & (ON_TIME | ON_STATE) if x.tape is self.tape else ON_STATE
 
     def _catch_up(self) -> None:
         done = len(self._nodes)
         self._nodes.add(self.tape.operations[done:])
         for node in self._nodes[done:]:
             self._traits.append(0)  # A sum may use itself.
-            self._traits[-1] = functools.reduce(int.__or__, map(self._traits_of, node.inputs), 0)
+            self._traits[-1] = node_traits(node, list(map(self._traits_of, node.inputs)))
 
     def _traits_of(self, operand: Operand) -> int:
         nodes = self._nodes
         if isinstance(operand, int):
-            given = 0 if operand < TIME else ON_TIME if operand == TIME else ON_STATE
+            given = 0 if operand < TIME else _OF_T if operand == TIME else ON_STATE
             return given if operand < nodes.first else self._traits[nodes.owner(operand)]
         ids = as_ids(operand)
-        given = ON_TIME * bool((ids == TIME).any()) | ON_STATE * bool(((ids > TIME) & (ids < nodes.first)).any())
+        given = _OF_T * bool((ids == TIME).any()) | ON_STATE * bool(((ids > TIME) & (ids < nodes.first)).any())
         return functools.reduce(int.__or__, [self._traits[k] for k in nodes.owners(operand)], given)
+
+    def _traits_of_all(self, operands: Sequence[Operand]) -> int:
+        return functools.reduce(int.__or__, map(self._traits_of, operands), 0)
 
     def source(self, x: Symbol | Traced) -> Source:
         """For a value that does not depend on the state."""
@@ -85,12 +91,13 @@ class Timeline:
         return self.known[by_ids]
 
     def switches_since(self, count: int) -> list[Source]:
-        """The switches on t alone that were recorded after so many operations."""
+        """The switches on t alone that were recorded after so many operations.
+
+        Only those on polynomials count, since an iteration's test for convergence would take long to search.
+        """
         self._catch_up()
-        nodes = (
-            node for node, traits in zip(self._nodes[count:], self._traits[count:], strict=True) if traits == ON_TIME
-        )
-        found = [node for node in nodes if node.name in OPERATIONS and OPERATIONS[node.name].side]
+        switches = (node for node in self._nodes[count:] if node.name in OPERATIONS and OPERATIONS[node.name].side)
+        found = [node for node in switches if self._traits_of_all(node.inputs) & _TELLING == ON_TIME]
         ids = np.array([k for node in found for k in range(node.first, node.first + node.length)][:MAX_HINTS], float)
         return [self.source(Traced(self.tape, ids, ids.shape))] if found else []
 
@@ -149,19 +156,20 @@ class Source:
         if self.is_stepwise and not self._values:
             ends = np.array([self._span[0], *self.edges, self._span[1]])
             self._values = dict(enumerate(self._computed((ends[1:] + ends[:-1]) / 2)))
-        elif not self.is_stepwise and (new := [t for t in times if t not in self._values]):
+        elif not (self.is_stepwise or (self._output == TIME and self._is_scalar)) and (
+            new := [t for t in times if t not in self._values]
+        ):
             self._values.update(zip(new, self._computed(np.array(new)), strict=True))
 
     def at(self, t: float) -> Any:
         """At a time that was prepared."""
+        if self._output == TIME and self._is_scalar:
+            return as_number(t, self._types)
         return self._values[bisect.bisect(self.edges, t) if self.is_stepwise else t]
 
     @np.errstate(all="ignore")
     def _computed(self, t: Array) -> list[Any]:
-        if self._output == TIME:
-            rows = t[:, None]
-        else:
-            rows = np.ascontiguousarray(Values(self._traced, t, np.zeros((len(t), 0)))[self._output].T)
+        rows = np.ascontiguousarray(Values(self._traced, t, np.zeros((len(t), 0)))[self._output].T)
         rows = rows.view(complex) if self._is_complex else rows
         if self._is_scalar:
             return [as_number(x, self._types) for x in rows[:, 0]]

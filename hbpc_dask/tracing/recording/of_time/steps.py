@@ -17,7 +17,15 @@ import numpy as np
 from hbpc_dask.tracing.hazards import has_except
 from hbpc_dask.tracing.program import ON_STATE, ON_TIME, Untraceable
 from hbpc_dask.tracing.recording import regions, stores
-from hbpc_dask.tracing.recording.of_time.deferred import DEFERRED, NO_CASE, Deferred, deferred, traits_of, with_each
+from hbpc_dask.tracing.recording.of_time.deferred import (
+    DEFERRED,
+    NO_CASE,
+    Deferred,
+    deferred,
+    either,
+    traits_of,
+    with_each,
+)
 from hbpc_dask.tracing.recording.of_time.table import by_case, example_of, tabulated
 from hbpc_dask.tracing.recording.source.places import is_foreign
 from hbpc_dask.tracing.recording.symbols import HANDLERS, PLAIN_REALS, Traced, Typed, Value, lift
@@ -81,7 +89,8 @@ class Attempt:
         may_catch = self._has_try and len(tape.errors) > errors
         self.has_failed = self._is_of_time and (has_raised or may_catch or tape.refusal is not None)
         if self.has_failed:
-            self.hints, self._refusal = tape.timeline.switches_since(operations), tape.refusal or refuse_for(error)
+            self.hints = tape.timeline.switches_since(operations)
+            self._refusal = tape.refusal or refuse_for(error)
             regions.undo(tape, journal)
             del tape.gaps[gaps:], tape.errors[errors:]
             tape.refusal, tape.is_hopeless, tape.has_many_paths, tape.effects = None, False, False, self._effects
@@ -117,22 +126,8 @@ def operation(traced: Step, plain: Step, *operands: Any) -> Any:
     examples = [example_of(x) if type(x) is Deferred else x for x in operands]
     are_floats = all(_is_float(example) for x, example in zip(operands, examples, strict=True) if type(x) is Deferred)
     if not are_floats or _has_foreign(examples) or isinstance(operands[0], str):
-        result = _defer(plain, operands)
-        if _is_mask(example_of(result)) and not any(map(_is_mask, examples)):
-            _note_turns(result)
-        return result
+        return _defer(plain, operands)
     return _traced_or_deferred(lambda *_: traced(*map(numbers, operands)), plain, operands)
-
-
-def _is_mask(x: Any) -> bool:
-    return type(x) is bool or (type(x) is not regions.Unknown and getattr(x, "dtype", None) == np.dtype(bool))
-
-
-def _note_turns(comparison: Deferred) -> None:
-    """Sampling finds each threshold by itself, where it might miss a brief window between two."""
-    with Attempt():
-        if isinstance(count := tabulated(deferred(np.count_nonzero, [comparison])), Value):
-            comparison.hints.add(CURRENT.tape.timeline.source(count))
 
 
 def _is_float(x: Any) -> bool:
@@ -257,11 +252,7 @@ def chosen(condition: Any, a: Any, b: Any) -> Any:
     """``a if condition else b``, where these are more than numbers; `UNSET` unless all depends on t alone."""
     if regions.Unknown in (type(a), type(b)) or not _is_of_time(traits_of((condition, a, b))):
         return regions.UNSET
-    return deferred(_either, [condition, a, b])
-
-
-def _either(condition: Any, a: Any, b: Any) -> Any:
-    return a if condition else b
+    return deferred(either, [condition, a, b])
 
 
 def _copy(x: Any) -> Any:

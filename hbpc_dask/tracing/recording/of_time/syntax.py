@@ -56,7 +56,7 @@ def _is_bound(node: ast.AST) -> bool:
 
 def _root(node: ast.expr) -> ast.expr:
     """What a store into this node changes, or a call of it."""
-    if isinstance(node, ast.Attribute) and node.attr == "append":
+    if isinstance(node, ast.Attribute) and node.attr in ("append", "extend", "update", "add"):
         return node.value
     return _root(node.value) if isinstance(node, ast.Subscript) else node
 
@@ -163,6 +163,11 @@ class StepRewriter(Rewriter):
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
         if _is_bound(node):
             return super().visit_Compare(node)
+        inner = node.comparators[:-1]
+        if inner and all(isinstance(x, ast.Name) for x in inner):  # Each threshold is then found by itself.
+            sides = zip([node.left, *map(copy.copy, inner)], node.ops, node.comparators, strict=True)
+            pairs: list[ast.expr] = [ast.copy_location(ast.Compare(a, [op], [b]), node) for a, op, b in sides]
+            return self.visit(ast.copy_location(ast.BoolOp(ast.And(), pairs), node))
         node.left, *node.comparators = map(operands := _Operands(), (node.left, *node.comparators))
         is_test = any(isinstance(x, ast.In | ast.NotIn | ast.Is | ast.IsNot) for x in node.ops)
         return self._step("membership" if is_test else "operation", node, operands, super().visit_Compare)

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.tracing.program import ON_TIME, TIME, Untraceable
 from hbpc_dask.tracing.recording.formulas import joined
-from hbpc_dask.tracing.recording.of_time import fitting
+from hbpc_dask.tracing.recording.of_time import fitting, landmarks
 from hbpc_dask.tracing.recording.of_time.deferred import (
     ABSENT,
     NO_CASE,
@@ -44,9 +44,10 @@ def tabulated(value: Deferred) -> Any:
     if value.written is not None:
         return value.written
     tape, branches = CURRENT.tape, _branches()
-    known = next((table for own, table in value.tables.items() if own == branches[: len(own)]), None)
-    if known is None:
-        known = value.tables[branches] = _Sampler(value, tape.timeline, branches).table()
+    if (known := _for_branches(value.tables, branches)) is None:
+        with on_numbers():
+            sampler = _Sampler(value, tape.timeline, branches)
+        known = value.tables[branches] = sampler.table()
     result, container, may_raise = known
     tape.is_tabulated = True
     if may_raise:
@@ -103,6 +104,36 @@ def _branches() -> Branches:
     return tuple([(tape.timeline.source(decision.condition), decision.outcome) for decision in on_time])
 
 
+class Course(NamedTuple):
+    """What is known of a value before it is sampled."""
+
+    edges: frozenset[float]
+    named: Array
+    """Its data name these times, so something brief may begin at each."""
+    is_stepwise: bool
+    """Whether it is constant between its edges."""
+
+
+def _for_branches(known: dict[Branches, Any], branches: Branches) -> Any:
+    """What was found for these branches, or for code around them; None if nothing was."""
+    return next((found for own, found in known.items() if own == branches[: len(own)]), None)
+
+
+def _course_of(value: Deferred, timeline: Timeline, branches: Branches) -> Course:
+    if (course := _for_branches(value.courses, branches)) is None:
+        course = value.courses[branches] = _Sampler(value, timeline, branches).course()
+    return course
+
+
+def _apart(edges: Iterable[float], span: tuple[float, float]) -> list[float]:
+    """In order, with the span's ends. Two that differ only by their resolution are one."""
+    result = [span[0]]
+    for t in (*sorted(edges), span[1]):
+        if t - result[-1] > 4 * fitting.resolution(t, span[1] - span[0]):
+            result.append(t)
+    return [span[0], *result[1:-1], span[1]]
+
+
 class _Sampler:
     """Calls a deferred value, at the times at which the run would get to it."""
 
@@ -113,9 +144,54 @@ class _Sampler:
         self._last: tuple[Any, Array] | None = None
         if not timeline.survey.size:
             raise self._refusal("calls foreign code with t over an endless span", "Give the span an end")
-        inner = {t for source in (*self._sources, *value.hints) for t in source.edges}
-        self._edges = [timeline.span[0], *sorted(inner), timeline.span[1]]
-        self._is_stepwise = all(source.is_stepwise for source in self._sources)
+        self._of_branches = frozenset(t for source, _ in branches for t in source.edges)
+        self._follow(self._course_of_inputs(value))
+
+    def _follow(self, course: Course) -> None:
+        self._course, self._is_stepwise = course, course.is_stepwise and all(x.is_stepwise for x, _ in self._branches)
+        self._edges = _apart(course.edges | self._of_branches, self._timeline.span)
+        self._times = np.union1d(self._timeline.survey, fitting.just_after(course.named, self._timeline.span))
+
+    def _course_of_inputs(self, value: Deferred) -> Course:
+        courses = [
+            _course_of(x, self._timeline, self._branches)
+            if isinstance(x, Deferred)
+            else Course(frozenset(x.edges), np.zeros(0), x.is_stepwise)
+            for _, x in value.varying
+        ]
+        edges = frozenset[float]().union(*[x.edges for x in courses], *[x.edges for x in value.hints])
+        if all(x.is_stepwise for x in courses):
+            return Course(edges, np.zeros(0), True)
+        return Course(edges, np.unique(np.concatenate([self._named_times(), *(x.named for x in courses)])), False)
+
+    def _named_times(self) -> Array:
+        span, code = self._timeline.span, getattr(self._value.function, "__code__", None)
+        self._prepare(span)
+        ends = list(zip(*map(self._value.inputs_at, span), strict=True))
+        fixed = [x for x in self._value.operands if not isinstance(x, Deferred | Source)]
+        return landmarks.named_times([*fixed, *(code.co_consts if code else ())], ends, span)
+
+    def _at(self, t: float) -> Any:
+        self._prepare([t])
+        return self._value.at(t) if self._is_reached(t) else ABSENT
+
+    def _is_discrete(self) -> bool:
+        """A day is, but a date with its time of day is not."""
+        if not landmarks.may_be_discrete(example := self.example()):
+            return False
+        shift = fitting.JUST_AFTER * np.ptp(self._timeline.span)
+        return any(are_equal(self._at(self._example_time + each), example) for each in (shift, -shift))
+
+    def course(self) -> Course:
+        """That of its inputs, unless the value is discrete. All its changes are then found."""
+        if not self._course.is_stepwise and self._is_discrete():
+            edges, span = np.array(self._edges), np.ptp(self._timeline.span)
+            near = np.array([fitting.resolution(t, span) for t in self._edges])
+            times = np.unique(np.concatenate([self._times, (edges + near)[:-1], (edges - near)[1:]])).tolist()
+            self._prepare(times)
+            if (found := landmarks.changes(self._at, times)) is not None:
+                self._follow(Course(self._course.edges.union(found), np.zeros(0), True))
+        return self._course
 
     def _refusal(self, reason: str, advice: str) -> Untraceable:
         return refuse(reason, advice, self._value.place)
@@ -131,7 +207,7 @@ class _Sampler:
         """A `Raised` if there is none."""
         edges, found = np.array(self._edges), ABSENT
         middles = (edges[1:] + edges[:-1]) / 2
-        for times in (middles.tolist(), [] if self._is_stepwise else self._timeline.survey.tolist()):
+        for times in (middles.tolist(), [] if self._is_stepwise else self._times.tolist()):
             self._prepare(times)
             for t in filter(self._is_reached, times):
                 if type(found := self._value.at(t)) is not Raised:
@@ -151,6 +227,7 @@ class _Sampler:
             again = self._value.called_on(self._value.inputs_at(self._example_time))
             if type(again) is Raised or not np.array_equal(self._as_array(again), self._like, equal_nan=True):
                 raise self._refusal(*KEEPS_STATE)
+            self._follow(_course_of(self._value, self._timeline, self._branches))
             pieces = self._pieces()
         if CURRENT.tape.refusal:
             raise CURRENT.tape.refusal
@@ -159,14 +236,16 @@ class _Sampler:
         return self._symbols(_joined(pieces), example), container, may_raise
 
     def _pieces(self) -> list[fitting.Piece]:
-        count = len(self._edges) + len(self._timeline.survey) * (not self._is_stepwise)
+        count = len(self._edges) + len(self._times) * (not self._is_stepwise)
         with contextlib.suppress(fitting.TooRough):
             if count * self._like.size <= fitting.MAX_SAMPLED_VALUES:
                 if self._is_stepwise:
                     return fitting.constant_pieces(self._rows, self._edges)
-                return fitting.fitted_pieces(self._rows, self._edges, self._timeline.survey)
-        advice = "Let it give a few smooth numbers in double precision, and compute the rest with NumPy"
-        raise self._refusal("calls foreign code whose result is too noisy or too large for a table in t", advice)
+                return fitting.fitted_pieces(self._rows, self._edges, self._times, self._course.named)
+        advice = "Let it give a few numbers in double precision with fewer jumps, or solve the span in parts"
+        raise self._refusal(
+            "calls foreign code whose result is too noisy, or changes too often, for a table in t", advice
+        )
 
     def _as_array(self, value: Any) -> Array:
         """It notes the value's type."""
