@@ -220,6 +220,10 @@ LARGER = {
 """Their `y0` draws a member's start."""
 
 
+LONGEST_MEMBER_SECONDS = 0.1
+"""A solver gets no finer tolerance once a member has taken it so long."""
+
+
 def _larger(model, count, outputs):
     """Ways to solve so many members at a tolerance: ours, and a loop round each of SciPy's solvers."""
     random, span = np.random.default_rng(0), (0, model.end)
@@ -238,13 +242,15 @@ def _larger(model, count, outputs):
     return {"ours": many} | {x: functools.partial(loop, x) for x in ("LSODA", "RK45", "DOP853", "BDF", "Radau")}
 
 
+@np.errstate(all="ignore")  # An explicit method overflows in the steps that it rejects.
 def larger(count=300, errors=(1e-4, 1e-6, 1e-9)):
     """Members of 64 and 100 unknowns, with their ends and with 20 outputs. SciPy's loops are timed on the sample."""
     for (name, model), outputs in itertools.product(LARGER.items(), (1, 20)):
         ways = _larger(model, count, outputs)
         exact, found = ways["DOP853"](SAMPLE, 3e-14), {solver: [] for solver in ways}
         for rtol, (solver, way) in itertools.product(TOLERANCES[::2].tolist(), ways.items()):
-            if not found[solver] or found[solver][-1][0] > min(errors):
+            reached, took = found[solver][-1] if found[solver] else (np.inf, 0.0)
+            if reached > min(errors) and took < LONGEST_MEMBER_SECONDS:
                 error = np.abs(way(SAMPLE, rtol) - exact) / (model.floor + np.abs(exact))
                 first = count if solver == "ours" else SAMPLE
                 seconds = best_times({solver: functools.partial(way, first, rtol)}, 2)[solver] / first
@@ -252,7 +258,7 @@ def larger(count=300, errors=(1e-4, 1e-6, 1e-9)):
         for error in errors:
             seconds = {solver: seconds_at(runs, error) for solver, runs in found.items()}
             own = seconds.pop("ours")
-            best = min(seconds, key=seconds.get)
+            best = min(seconds, key=lambda solver: np.nan_to_num(seconds[solver], nan=np.inf))
             note = f"{1e3 * own:.2f} ms a member, and {1e3 * seconds[best]:.2f} with {best}"
             show(f"{name}, {outputs} outputs, at {error:g}", seconds[best] / own, note)
         seconds = best_times({n: functools.partial(ways["ours"], count, 1e-8, n) for n in (1, 2)}, 2)

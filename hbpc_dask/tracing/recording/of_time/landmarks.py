@@ -17,7 +17,7 @@ from hbpc_dask.core.checks import Array
 from hbpc_dask.tracing.recording.of_time import fitting
 from hbpc_dask.tracing.recording.of_time.deferred import are_equal
 
-MOST_CELLS = 4096
+MOST_CELLS = 1024
 """The values in a larger table are taken for data, and only its index for times."""
 
 _DATES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
@@ -64,9 +64,9 @@ def named_times(data: Sequence[Any], ends: Sequence[tuple[Any, Any]], span: tupl
     A date is taken back to its time by the first and the last value of a date that depends on t, in `ends`.
     """
     clocks = [np.array(pair, "M8[us]").astype(float) for pair in ends if _are_dates(pair)]
-    found = [np.zeros(0)]
+    found, takes_numbers = [np.zeros(0)], any(isinstance(first, float) for first, _ in ends)
     for values in (values for x in data for values in _columns(x)):
-        if values.dtype.kind in "fi":
+        if takes_numbers and values.dtype.kind in "fi":
             found.append(values.astype(float))
         for first, last in clocks if values.dtype.kind == "M" else ():
             found.append(span[0] + (values.astype("M8[us]").astype(float) - first) / (last - first) * np.ptp(span))
