@@ -116,3 +116,8 @@ def test_differences_excite_no_oscillation_of_the_beam():
     assert (
         steps < 1.5 * solve_ivp(case.function, (0, 1.2), problem.y0, "Radau", rtol=1e-7, atol=1e-7 * case.floor).t.size
     )
+
+
+def test_few_steps_are_rejected_on_the_way_into_a_relaxation_jump():
+    stats = hb.solve(catalog.van_der_pol_relaxation(), rtol=1e-3, atol=1e-3).stats
+    assert stats.n_rejected < 0.12 * stats.n_steps
