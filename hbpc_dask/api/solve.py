@@ -177,21 +177,13 @@ def solve(
     return with_sensitivities(parameters, steps, Ways(None if backend == "numpy" else traced, run, plain, other))
 
 
-def _solved(
-    problem: Problem,
-    method: HBPC,
-    steps: Fixed | Adaptive,
-    request: Request,
-    backend: str,
-    run: Callable[..., Solution],
-    finish: Finish | None = None,
-) -> Solution:
+def _solved(problem: Problem, *how: Any) -> Solution:
     """A run that has left the functions' domain by less than `atol` is made again within it."""
     try:
-        return _on_either_backend(problem, method, steps, request, backend, run, finish)
+        return _on_either_backend(problem, *how)
     except LeftDomain as failure:
         problem = failure.problem
-    return _on_either_backend(problem, method, steps, request, backend, run, finish)
+    return _on_either_backend(problem, *how)
 
 
 def _on_either_backend(
@@ -201,7 +193,7 @@ def _on_either_backend(
     request: Request,
     backend: str,
     run: Callable[..., Solution],
-    finish: Finish | None,
+    finish: Finish | None = None,
 ) -> Solution:
     """If the machine code turns out not to be the functions, they are called back in a second run."""
     job = prepare(problem, method, steps, request, backend)

@@ -94,6 +94,8 @@ def trace(
     _WAY_THAT_WORKED.pop(key, None)
     if doubtful:
         return doubtful
+    if first:  # The same code may now call other helpers.
+        return trace(problem, functions, unrolled=unrolled, around=around)
     raise Untraceable(str(refusal))
 
 
@@ -137,11 +139,8 @@ def _renew_kept_scalars(before: Tape, tape: Tape) -> range:
     """
     first = tape.size
     for holder, key, _ in before.journal:
-        if (
-            type(holder) is not Traced
-            and isinstance(value := regions.read(holder, key), Symbol)
-            and value.tape is before
-        ):
+        value = None if type(holder) is Traced else regions.read(holder, key)
+        if isinstance(value, Symbol) and value.tape is before:
             regions.write(tape, holder, key, symbol(tape, tape.record("negative", 1, STATE), value.types))
     return range(first, tape.size)
 

@@ -336,6 +336,19 @@ def test_foreign_code_is_called_once_for_each_value_that_it_gets():
     assert set(asked) == set(range(30)) and len(asked) <= 33
 
 
+def test_a_way_of_tracing_that_served_one_partial_does_not_bar_others():
+    def with_iterator(t, y):
+        rates = iter([1.0, 2.0])
+        return -y * (3.0 if t > 5 else sum(rate for rate in rates) - 2)
+
+    for function in (by_position, with_iterator):
+        compiled(functools.partial(function))
+
+
+def test_an_empty_span():
+    assert hb.solve(hb.Problem(implicit=as_of_a_date, y0=2, t_span=(1, 1))).y[0, -1] == 2
+
+
 def test_changed_data_are_seen():
     daily = pd.Series([1.0, 1.0, 1.0, 1.0])
     problem = hb.Problem(implicit=lambda t, y: [daily.iloc[int(t)]], y0=0, t_span=(0, 3))

@@ -173,9 +173,7 @@ class Sampler:
                     return fitting.constant_pieces(self._rows, self._edges)
                 return fitting.fitted_pieces(self._rows, self._edges, self._times, self._course.named)
         advice = "Let it give a few numbers in double precision with fewer jumps, or solve the span in parts"
-        raise self._refusal(
-            "calls foreign code whose result is too noisy, or changes too often, for a table in t", advice
-        )
+        raise self._refusal("calls foreign code that is too noisy, or jumps too often, for a table in t", advice)
 
     def _as_array(self, value: Any) -> Array:
         """It notes the value's type."""
@@ -221,10 +219,8 @@ class Sampler:
             if array.shape != like.shape or (array.dtype.kind == "c") > (like.dtype.kind == "c"):
                 advice = "Let it give the same shape and type at all times, with zeros where there is nothing"
                 raise self._refusal("computes with an array whose length or type depends on t", advice)
-            row[:-1], row[-1] = (
-                array.astype(complex if like.dtype.kind == "c" else float).ravel().view(float),
-                HAS_VALUE,
-            )
+            row[:-1] = array.astype(complex if like.dtype.kind == "c" else float).ravel().view(float)
+            row[-1] = HAS_VALUE
         self._last = value, row
         return row
 

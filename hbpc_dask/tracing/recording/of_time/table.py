@@ -1,4 +1,4 @@
-"""What stands for a deferred value where it meets the state: symbols from a table over the span, or one of its cases."""
+"""What stands for a deferred value where it meets the state: symbols from a table, or one of its cases."""
 
 from __future__ import annotations
 
