@@ -199,9 +199,9 @@ def _on_either_backend(
     job = prepare(problem, method, steps, request, backend)
     try:
         result = run(job, finish)
+    except LeftDomain:  # The other backend would leave it too.
+        raise
     except (Mismatch, CannotCompile) as mismatch:  # A worker may be the one that cannot compile.
-        if isinstance(mismatch, LeftDomain):
-            raise
         assert job.trace is not None
         stop_trusting(job.trace)
         result, reason = None, not_compiled(problem, mismatch)

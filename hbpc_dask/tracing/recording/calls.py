@@ -418,7 +418,7 @@ def _foreign(function: Any) -> Any:
     if is_foreign(function, CURRENT.tape.package) and isinstance(function, type):
         return functools.partial(_quietly, function)
     changes = isinstance(owner, dict | set | collections.deque) and name not in _READING
-    is_pure = module.partition(".")[0] in _PURE and "random" not in module and name not in _IMPURE and not changes
+    is_pure = package_of(module) in _PURE and "random" not in module and name not in _IMPURE and not changes
     if (
         is_pure
         or name in _ASKING

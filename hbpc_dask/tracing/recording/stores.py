@@ -12,6 +12,7 @@ import numpy as np
 
 from hbpc_dask.tracing.recording import regions
 from hbpc_dask.tracing.recording.dtypes import promoted
+from hbpc_dask.tracing.recording.source.places import package_of
 from hbpc_dask.tracing.recording.symbols import (
     HANDLERS,
     Traced,
@@ -67,7 +68,7 @@ def is_message(function: Any, lines: tuple[int, int] | None = None) -> bool:
 def _prints(function: Any, owner: Any, name: str) -> bool:
     if owner is not None and any(owner is stream for stream in (sys.stdout, sys.stderr, sys.__stdout__)):
         return name in ("write", "writelines", "flush")
-    return function is print or name in _MESSAGES.get(str(function.__module__).partition(".")[0], ())
+    return function is print or name in _MESSAGES.get(package_of(function.__module__), ())
 
 
 def count() -> int:

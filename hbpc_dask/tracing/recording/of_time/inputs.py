@@ -45,7 +45,7 @@ class Timeline:
     def __init__(self, tape: Tape, span: tuple[float, float]) -> None:
         """All operations so far give parameters. Those count as state, since no table can depend on them."""
         self.tape, self.span = tape, (min(span), max(span))
-        self.survey = survey(span) if np.isfinite(span).all() else np.zeros(0)
+        self._directed_span = span
         self.known: dict[Any, Any] = {}
         """Sources and deferred values by what they are made of, so that code which is run again shares them."""
         self.may_defer = True
@@ -54,6 +54,11 @@ class Timeline:
         """So many pieces of code are running that can still be deferred as a whole."""
         self._nodes = Nodes(tape.operations, STATE + tape.unknowns)
         self._traits = [ON_STATE] * len(self._nodes)
+
+    @functools.cached_property
+    def survey(self) -> Array:
+        """It is empty for an endless span. A function that defers nothing does not need it."""
+        return survey(self._directed_span) if np.isfinite(self.span).all() else np.zeros(0)
 
     def traits(self, x: Value) -> int:
         """`ON_TIME` and `ON_STATE`, where they hold."""
@@ -135,6 +140,7 @@ class Source:
         self._traced, self._span, self._output = traced, span, traced.program.outputs[0]
         self._shape, self._types, self._is_scalar = like.shape, like.types, like.is_scalar
         self._dtype, self._is_complex = like.dtype, is_complex(like)
+        self._is_t_itself = self._output == TIME and like.is_scalar
         self._values: dict[Any, Any] = {}
 
     @functools.cached_property
@@ -153,17 +159,17 @@ class Source:
 
     def prepare(self, times: Sequence[float]) -> None:
         """Compute its values at these times at once."""
+        if self._is_t_itself:
+            return
         if self.is_stepwise and not self._values:
             ends = np.array([self._span[0], *self.edges, self._span[1]])
             self._values = dict(enumerate(self._computed((ends[1:] + ends[:-1]) / 2)))
-        elif not (self.is_stepwise or (self._output == TIME and self._is_scalar)) and (
-            new := [t for t in times if t not in self._values]
-        ):
+        elif not self.is_stepwise and (new := [t for t in times if t not in self._values]):
             self._values.update(zip(new, self._computed(np.array(new)), strict=True))
 
     def at(self, t: float) -> Any:
         """At a time that was prepared."""
-        if self._output == TIME and self._is_scalar:
+        if self._is_t_itself:
             return as_number(t, self._types)
         return self._values[bisect.bisect(self.edges, t) if self.is_stepwise else t]
 

@@ -43,11 +43,8 @@ def by_case(value: Deferred) -> Any:
 
     Code that can still be deferred as a whole does not branch.
     """
-    number = tabulated(
-        deferred(
-            _Cases.number_of, [cases := CURRENT.tape.timeline.known.setdefault(("cases", id(value)), _Cases()), value]
-        )
-    )
+    cases = CURRENT.tape.timeline.known.setdefault(("cases", id(value)), _Cases())
+    number = tabulated(deferred(_Cases.number_of, [cases, value]))
     if not isinstance(number, Value):
         return cases.values[number] if number < len(cases.values) else NO_CASE
     if cases.are_too_many or CURRENT.tape.timeline.attempts:
