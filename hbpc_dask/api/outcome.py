@@ -54,6 +54,7 @@ def solution_of(run_state: RunState, t_eval: Array | None, **stats: Any) -> Solu
         y=by_time(output["y"]),
         levels=fields.shaped(levels.view(dtype)),
         names=fields.names,
+        coords=fields.coords,
         provenance=job.provenance,
         stats=Stats(
             problem=job.problem.name,

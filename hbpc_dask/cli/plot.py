@@ -10,7 +10,7 @@ import numpy as np
 from hbpc_dask.cli.options import check_distinct, expand_home
 from hbpc_dask.cli.output import is_store
 from hbpc_dask.core.ensemble import Ensemble
-from hbpc_dask.core.fields import Fields
+from hbpc_dask.core.fields import Fields, fields_in
 from hbpc_dask.core.problem import Problem, fields_of
 from hbpc_dask.core.solution import Solution
 from hbpc_dask.presenting.figures import check_format
@@ -57,7 +57,7 @@ def write_plot(path: str, result: Solution | Ensemble, output: str | None) -> No
     if isinstance(result, Solution) and output is not None and is_store(output):
         from hbpc_dask.storage.zarr_store import sample_of
 
-        most = _times(Fields(result.y.shape[:-1], result.names), bool(result.sensitivities))
+        most = _times(fields_in(result), bool(result.sensitivities))
         result = sample_of(output, result, most)
     try:
         (result.plot_sensitivities if isinstance(result, Solution) and result.sensitivities else result.plot)(path)

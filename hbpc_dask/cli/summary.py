@@ -12,7 +12,7 @@ import numpy as np
 from hbpc_dask.cli.messages import printable
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.ensemble import Ensemble, EnsembleStats
-from hbpc_dask.core.fields import Fields, parameter_label
+from hbpc_dask.core.fields import Fields, fields_in, parameter_label
 from hbpc_dask.core.solution import Solution, Stats
 from hbpc_dask.presenting.containers import derivative_name, named_times
 from hbpc_dask.stepping.watch import links_in_words
@@ -35,7 +35,7 @@ def print_summary(solution: Solution) -> None:
     for label, times in named_times(solution, " ").items():
         print_row(label, _occurrences(times))
     if (end := _last_state(solution)) is not None:
-        (t, last), fields = end, Fields(solution.y.shape[:-1], solution.names)
+        (t, last), fields = end, fields_in(solution)
         for name, text in _by_part(fields, last):
             print_row(f"{name}({t:.6g})", text)
     if solution.sensitivities and solution.t.size:
@@ -56,7 +56,7 @@ def _print_way(result: Solution | Ensemble) -> None:
 
 
 def _print_last_sensitivities(solution: Solution, named: dict[Any, Array]) -> None:
-    fields = Fields(solution.y.shape[:-1], solution.names)
+    fields = fields_in(solution)
     rows = [
         (f"{derivative_name(name, parameter_label(parameter))}({solution.t[-1]:.6g})", text)
         for parameter, values in named.items()
@@ -93,7 +93,7 @@ def print_ensemble(ensemble: Ensemble) -> None:
     for label, times in named_times(ensemble, " ").items():
         print_row(label, _occurrences_by_member(times))
     if is_known.any():
-        fields = Fields(ensemble.y.shape[1:-1], ensemble.names)
+        fields = fields_in(ensemble)
         names, last = fields.parts[0], ensemble.y[is_known, ..., -1]
         for k, name in enumerate(names):
             print_row(f"{name}({ensemble.t[-1]:.6g})", _range(last.reshape(len(last), len(names), -1)[:, k]))

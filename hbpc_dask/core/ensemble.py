@@ -6,10 +6,13 @@ import dataclasses
 import os
 from typing import Any
 
+import numpy as np
+
 from hbpc_dask.core.checks import Array
+from hbpc_dask.core.labels.coords import Coords
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class EnsembleStats:
     """How an ensemble went.
 
@@ -52,6 +55,17 @@ class EnsembleStats:
     sensitivities: str = ""
     sensitivities_reason: str = ""
 
+    def __repr__(self) -> str:
+        entries = (f"{field.name}={_brief(getattr(self, field.name))}" for field in dataclasses.fields(self))
+        return f"EnsembleStats({', '.join(entries)})"
+
+
+def _brief(value: Any) -> str:
+    """Counts by member are given by their range."""
+    if isinstance(value, np.ndarray) and value.size:
+        return f"<{value.min():,} to {value.max():,}, {value.sum():,} in all>"
+    return repr(value)
+
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Ensemble:
@@ -69,7 +83,7 @@ class Ensemble:
     stats : EnsembleStats
     parameters : dict of ndarray
         What the members differ in, by name, with a row for each. Values that are not numbers are kept as text.
-    names, provenance
+    names, coords, provenance
         As in a `Solution`.
     t_events, y_events : list of ndarray, or None
         For each event function, the times of its roots, of shape (members, most roots), and the states there, of shape
@@ -97,6 +111,7 @@ class Ensemble:
     sensitivities: dict[Any, Array] | None = None
     t_event_sensitivities: list[dict[Any, Array]] | None = None
     y_event_sensitivities: list[dict[Any, Array]] | None = None
+    coords: Coords | None = None
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
         """Draw the members' spread over time, or their last values against a parameter. Needs Matplotlib.

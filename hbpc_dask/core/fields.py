@@ -1,15 +1,15 @@
-"""The shape of a state and the names along its first axis. The solver itself sees only flat states."""
+"""The shape of a state and the labels of its axes. The solver itself sees only flat states."""
 
 from __future__ import annotations
 
-import collections
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hbpc_dask.core.checks import Array
+from hbpc_dask.core.labels.coords import Coords
 
 MOST_LINES = 12
 """An unnamed state of more numbers than this is taken for a grid."""
@@ -58,9 +58,30 @@ def direction_labels(shapes: Shapes) -> list[str]:
     ]
 
 
+class Axis(NamedTuple):
+    """One of a grid, as pictures show it."""
+
+    name: str
+    values: Array | None
+    """They rise or fall. An axis whose values do neither, or are text, has None, and pictures count its points."""
+
+    @property
+    def label(self) -> str:
+        return f"{self.name} (index)" if self.values is None else self.name
+
+
+def _axis(name: str, values: Array | None) -> Axis:
+    if values is None or values.dtype.kind == "U":
+        return Axis(name, None)
+    steps = np.diff(numbers := values.astype(float))
+    return Axis(name, numbers if (steps > 0).all() or (steps < 0).all() else None)
+
+
 class Fields(NamedTuple):
     shape: tuple[int, ...]
     names: tuple[str, ...] | None = None
+    coords: Coords | None = None
+    """For the axes after that of the names."""
 
     def shaped(self, rows: Array) -> Array:
         """Flat states along the last axis, in the state's shape."""
@@ -69,18 +90,31 @@ class Fields(NamedTuple):
     @property
     def variables(self) -> tuple[tuple[str, ...], tuple[int, ...]]:
         """What a data set calls the equal parts of a state, and the shape of each."""
-        return (self.names, self.shape[1:]) if self.names else (("y",), self.shape)
+        if self.names:
+            return self.names, self.shape[1:]
+        taken = self.coords or {}
+        return (unused("state", taken) if "y" in taken else "y",), self.shape
 
     @property
     def parts(self) -> tuple[tuple[str, ...], tuple[int, ...]]:
         """Likewise for pictures and summaries, which have to guess what an unnamed state holds."""
         if self.names:
             return self.variables
-        if math.prod(self.shape) <= MOST_LINES:
+        first, *others = (self.coords or {}).values() or [None]
+        if first is not None:
+            return (tuple(first.tolist()), self.shape[1:]) if first.dtype.kind == "U" else self.variables
+        if math.prod(self.shape) <= MOST_LINES and all(values is None for values in others):
             return tuple(self.labels()), ()
         if len(self.shape) > 1 and self.shape[0] <= MOST_UNNAMED_FIELDS and self.shape[0] < max(self.shape):
             return tuple(f"y[{k}]" for k in range(self.shape[0])), self.shape[1:]
         return self.variables
+
+    @property
+    def axes(self) -> tuple[Axis, ...] | None:
+        """Those of the grid of `parts`; None without coordinates."""
+        if self.coords is None:
+            return None
+        return tuple(_axis(*each) for each in self.coords.items())[len(self.coords) - len(self.parts[1]) :]
 
     def labels(self) -> list[str]:
         """One for each number, in C order: ``y0`` of a vector, ``u`` of a named one, and ``u[3][4]`` of a grid."""
@@ -104,24 +138,18 @@ class Fields(NamedTuple):
         return name + "".join(f"[{k}]" for k in at)
 
 
+def fields_in(result: Any) -> Fields:
+    """Those of a `Solution`, or of an `Ensemble`, whose `y` has the members first."""
+    return Fields(result.y.shape[hasattr(result, "success") : -1], result.names, result.coords)
+
+
+def unused(name: str, taken: Container[str]) -> str:
+    while name in taken:
+        name += "_"
+    return name
+
+
 def _listed(words: list[str], count: int) -> str:
     """Some `words` of so many, in a sentence."""
     words = [*words, f"{count - len(words):,} more"] if count > len(words) else words
     return " and ".join([", ".join(words[:-1]), words[-1]]) if len(words) > 1 else words[0]
-
-
-def checked_names(names: Any, shape: tuple[int, ...]) -> tuple[str, ...] | None:
-    if names is None:
-        return None
-    is_ordered = isinstance(names, Iterable) and not isinstance(names, str | set | frozenset)
-    given = tuple(names) if is_ordered else ()
-    if not is_ordered or not all(isinstance(name, str) for name in given):
-        raise TypeError(f"names must be a list of strings, such as ['u', 'v'], not {names!r:.80}")
-    if len(given) != shape[0]:
-        hint = " For a single field, give y0 a first axis of length 1, as in y0[None]." * (len(given) == 1)
-        raise ValueError(f"names has {len(given)} entries, but labels the first axis of y0, of shape {shape}.{hint}")
-    if twice := [name for name, count in collections.Counter(given).items() if count > 1]:
-        raise ValueError(f"names has {twice[0]!r} twice")
-    if "t" in given or "" in given:
-        raise ValueError("names must not have an empty string, nor 't', which stands for the time")
-    return tuple(map(str, given))

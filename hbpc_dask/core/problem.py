@@ -15,7 +15,9 @@ from numpy.typing import ArrayLike
 from hbpc_dask.core import checks
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.errors import refusal
-from hbpc_dask.core.fields import Fields, checked_names
+from hbpc_dask.core.fields import Fields
+from hbpc_dask.core.labels.coords import Coords, coords_of
+from hbpc_dask.core.labels.names import checked_names
 
 Function = Callable[..., Any]
 Mass = Any
@@ -117,6 +119,9 @@ class Problem:
         Shown in summaries and stored with the solution.
     names : sequence of str, optional
         Labels for the first axis of `y0`: the components of a vector, or the fields of a grid.
+    coords : dict, optional
+        The grid's axes in order, after that of `names`, such as ``{"x": x, "z": z}``. They label plots and data sets.
+        An axis has distinct numbers or strings, or None for a name alone. A DataArray as `y0` brings its own.
     jac : array, sparse matrix, LinearOperator or callable ``jac(t, y, *args)``, optional
         The Jacobian of `implicit`. Large systems are much faster with a sparse one.
     jac_sparsity : array or sparse matrix, optional
@@ -150,6 +155,7 @@ class Problem:
     preconditioner: Function | None
     names: tuple[str, ...] | None = None
     resets: tuple[Reset, ...] = ()
+    coords: Coords | None = None
 
     def __init__(
         self,
@@ -161,6 +167,7 @@ class Problem:
         args: Sequence[Any] | None = (),
         name: str | None = None,
         names: Sequence[str] | None = None,
+        coords: Mapping[str, ArrayLike | None] | None = None,
         jac: Any = None,
         jac_sparsity: Any = None,
         implicit_dot: Function | None = None,
@@ -180,6 +187,7 @@ class Problem:
             raise TypeError(f"args must be a tuple, such as args=({args!r:.40},)")
         if not isinstance(name, str | None):
             raise TypeError(f"name must be a string, not {name!r}")
+        labels = checked_names(names, start.shape)
         vars(self).update(
             implicit=implicit,
             explicit=explicit,
@@ -187,7 +195,8 @@ class Problem:
             t_span=checked_span(t_span),
             args=tuple(args or ()),
             name=name or "problem",
-            names=checked_names(names, start.shape),
+            names=labels,
+            coords=coords_of(y0, coords, start.shape, labels),
             jac=jac if jac is None or is_function(jac) else square_matrix("jac", jac, start, operator=True),
             jac_sparsity=None if jac_sparsity is None else square_matrix("jac_sparsity", jac_sparsity, start),
             implicit_dot=implicit_dot,
@@ -224,7 +233,13 @@ _BELONGS_TO = {"explicit_dot": "explicit"} | dict.fromkeys(
 
 def fields_of(problem: Problem) -> Fields:
     """As the user gave them, even if the problem has been flattened since."""
-    return vars(problem).get("_fields") or Fields(problem.y0.shape, problem.names)
+    return vars(problem).get("_fields") or Fields(problem.y0.shape, problem.names, problem.coords)
+
+
+def with_coords(problem: Problem, coords: Coords | None) -> Problem:
+    """Of one that may have been flattened."""
+    flat = vars(problem).get("_fields")
+    return altered(problem, coords=coords, _fields=flat and flat._replace(coords=coords))
 
 
 def mass_of(problem: Problem) -> Mass:

@@ -10,6 +10,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from hbpc_dask.core.checks import Array
+from hbpc_dask.core.labels.coords import Coords
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -104,6 +105,8 @@ class Solution:
         Likewise for each entry of `t_events` and of `y_events`. The state at a root moves with the root's time.
     sensitivity_parameters : dict of ndarray, or None
         The values of those parameters.
+    coords : dict of ndarray, or None
+        The problem's.
     """
 
     t: Array
@@ -121,6 +124,7 @@ class Solution:
     t_event_sensitivities: list[dict[Any, Array]] | None = None
     y_event_sensitivities: list[dict[Any, Array]] | None = None
     sensitivity_parameters: dict[Any, Array] | None = None
+    coords: Coords | None = None
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
         """Draw what suits the state: lines, a space–time map, heat maps or slices. Needs Matplotlib.
@@ -141,8 +145,9 @@ class Solution:
         return plot_sensitivities(self, path)
 
     def to_xarray(self) -> Any:
-        """An `xarray.Dataset` with a variable for each name, or else ``y``, along ``t`` and the grid's dimensions.
+        """An `xarray.Dataset` with a variable for each name, or else ``y``, along ``t`` and the grid's axes.
 
+        If an axis is called ``y``, an unnamed state is ``state``.
         The sensitivities of ``u`` to ``k`` are ``du_dk``, with the further dimensions ``k_dim_0``, ….
         """
         from hbpc_dask.presenting.containers import solution_dataset

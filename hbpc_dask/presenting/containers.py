@@ -5,14 +5,23 @@ from __future__ import annotations
 import json
 import re
 import unicodedata
-from collections.abc import Collection, Container, Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.ensemble import Ensemble
-from hbpc_dask.core.fields import Fields, Shapes, as_directions, direction_labels, parameter_label, shapes_of
+from hbpc_dask.core.fields import (
+    Fields,
+    Shapes,
+    as_directions,
+    direction_labels,
+    fields_in,
+    parameter_label,
+    shapes_of,
+    unused,
+)
 from hbpc_dask.core.solution import Solution
 from hbpc_dask.presenting.extras import needed
 
@@ -25,24 +34,23 @@ def attributes(provenance: dict[str, Any] | None) -> dict[str, Any]:
     return {name: json.dumps(x) if isinstance(x, dict | list) else x for name, x in facts.items()}
 
 
-def _unused(name: str, taken: Container[str]) -> str:
-    while name in taken:
-        name += "_"
-    return name
-
-
 def _all_unused(names: Iterable[str], taken: Iterable[str]) -> list[str]:
     """They differ from each other too."""
     found, taken = [], set(taken)
     for name in names:
-        found.append(_unused(name, taken))
+        found.append(unused(name, taken))
         taken.add(found[-1])
     return found
 
 
 def grid_dimensions(fields: Fields) -> list[str]:
     names, grid = fields.variables
-    return [_unused(f"dim_{axis}", names) for axis in range(len(grid))]
+    return list(fields.coords or (unused(f"dim_{axis}", names) for axis in range(len(grid))))
+
+
+def grid_coordinates(fields: Fields) -> dict[str, Array]:
+    """The values of those axes that have any."""
+    return {name: values for name, values in (fields.coords or {}).items() if values is not None}
 
 
 def _parameter_dimensions(name: str, count: int) -> list[str]:
@@ -85,7 +93,7 @@ def names_in_files(names: Sequence[str], *, only_ascii: bool = False, beside: Co
     taken = {name for name, own in zip(names, safe, strict=True) if name == own}.union(beside)
     for k, name in enumerate(names):
         if safe[k] != name or name in beside:
-            safe[k] = _unused(safe[k], taken)
+            safe[k] = unused(safe[k], taken)
             taken.add(safe[k])
     return safe
 
@@ -131,11 +139,12 @@ def column_names(names: Sequence[str], directions: Sequence[str]) -> list[str]:
 
 
 def solution_dataset(solution: Solution) -> Any:
-    fields, named = Fields(solution.y.shape[:-1], solution.names), solution.sensitivities or {}
+    fields, named = fields_in(solution), solution.sensitivities or {}
     variables = _variables(np.moveaxis(solution.y, -1, 0), fields, ["t"])
     by_time = {name: np.moveaxis(each, len(fields.shape), 0) for name, each in named.items()}
     variables |= _derivative_variables(derivatives(fields, shapes_of(named, solution.y.ndim)), by_time, fields, ["t"])
-    return needed("xarray", "to_xarray").Dataset(variables, {"t": solution.t}, attributes(solution.provenance))
+    coordinates = {"t": solution.t} | grid_coordinates(fields)
+    return needed("xarray", "to_xarray").Dataset(variables, coordinates, attributes(solution.provenance))
 
 
 def named_times(result: Solution | Ensemble, gap: str) -> dict[str, Array]:
@@ -145,22 +154,24 @@ def named_times(result: Solution | Ensemble, gap: str) -> dict[str, Array]:
 
 
 def ensemble_dataset(ensemble: Ensemble) -> Any:
-    fields = Fields(ensemble.y.shape[1:-1], ensemble.names)
-    member = _unused("member", fields.variables[0])
-    time = "t" if ensemble.t.ndim == 1 else _unused("output", [*fields.variables[0], *ensemble.parameters])
+    """Names of our own give way to those of the state, the grid and the parameters."""
+    fields = fields_in(ensemble)
+    of_state = [*fields.variables[0], *grid_dimensions(fields)]
+    taken = {*of_state, *ensemble.parameters}
+    member = unused("member", of_state)
+    time = "t" if ensemble.t.ndim == 1 else unused("output", taken)
     variables = _variables(np.moveaxis(ensemble.y, -1, 1), fields, [member, time])
     coordinates: dict[str, Any] = {
         "t": ([member, time][-ensemble.t.ndim :], ensemble.t),
         member: np.arange(len(ensemble)),
-    }
+    } | grid_coordinates(fields)
     for label, times in named_times(ensemble, "_").items():
-        name = _unused(f"t_{label}", [*variables, *ensemble.parameters])
-        variables[name] = [member, f"{label}_number"], _with_a_root(times)
+        variables[unused(f"t_{label}", taken.union(variables))] = [member, f"{label}_number"], _with_a_root(times)
     for i, y in enumerate(ensemble.y_events or ()):
         found = _variables(_with_a_root(y), fields, [member, f"event_{i}_number"])
-        variables |= {_unused(f"{name}_event_{i}", [*variables, *ensemble.parameters]): x for name, x in found.items()}
+        variables |= {unused(f"{name}_event_{i}", taken.union(variables)): x for name, x in found.items()}
     for name, values in [*ensemble.parameters.items(), ("success", ensemble.success)]:
-        name = _unused(name, [*variables, *coordinates, *grid_dimensions(fields)])
+        name = unused(name, [*variables, *coordinates, *of_state])
         coordinates[name] = [member, *_parameter_dimensions(name, values.ndim - 1)], values
     variables |= _ensemble_derivatives(ensemble, [member, time], {*variables, *coordinates})
     return needed("xarray", "to_xarray").Dataset(variables, coordinates, attributes(ensemble.provenance))
@@ -173,7 +184,7 @@ def _with_a_root(values: Array) -> Array:
 
 def _ensemble_derivatives(ensemble: Ensemble, leading: list[str], taken: set[str]) -> dict[str, Any]:
     """A parameter in which the members differ shares its dimensions with them, unless only its name is the same."""
-    fields, named = Fields(ensemble.y.shape[1:-1], ensemble.names), ensemble.sensitivities or {}
+    fields, named = fields_in(ensemble), ensemble.sensitivities or {}
     shapes = shapes_of(named, ensemble.y.ndim)
     for name, values in ensemble.parameters.items():
         if shapes.get(name) != values.shape[1:]:
@@ -189,19 +200,20 @@ def _ensemble_derivatives(ensemble: Ensemble, leading: list[str], taken: set[str
             own = {f"{fields.variables[0][k]}_event_{i}": at_roots[name]}
             own |= {} if k else {f"t_event_{i}": (roots + dimensions, _with_a_root(of_times[parameter]))}
             for of, variable in own.items():
-                found[_unused(derivative_name(of, parameter_label(parameter)), taken.union(found))] = variable
+                found[unused(derivative_name(of, parameter_label(parameter)), taken.union(found))] = variable
     return found
 
 
 def solution_frame(solution: Solution) -> Any:
-    pandas, fields = needed("pandas", "to_pandas"), Fields(solution.y.shape[:-1], solution.names)
+    pandas, fields = needed("pandas", "to_pandas"), fields_in(solution)
     layers, directions = with_directions(solution.y, solution.sensitivities)
-    if len(fields.shape) == 1:
+    if len(fields.shape) == 1 and not fields.coords:
         columns = column_names(fields.labels(), directions)
         frame = pandas.DataFrame(layers.reshape(len(columns), -1).T, pandas.Index(solution.t, name="t"), columns)
     else:
-        axes = [solution.t, *map(range, fields.variables[1])]
-        index = pandas.MultiIndex.from_product(axes, names=["t", *grid_dimensions(fields)])
+        lengths, values = dict(zip(grid_dimensions(fields), fields.variables[1], strict=True)), grid_coordinates(fields)
+        axes = [solution.t, *(values.get(name, range(length)) for name, length in lengths.items())]
+        index = pandas.MultiIndex.from_product(axes, names=["t", *lengths])
         parts = (x.ravel() for y in layers for _, x in _variables(np.moveaxis(y, -1, 0), fields, ["t"]).values())
         frame = pandas.DataFrame(dict(zip(column_names(fields.variables[0], directions), parts, strict=True)), index)
     frame.attrs = dict(solution.provenance or {})
@@ -212,16 +224,26 @@ def check_netcdf() -> None:
     needed("xarray", "writing NetCDF")
 
 
+def _in_classic_format(whole: Array) -> Array:
+    """Its integers have 32 bits. Larger ones become doubles, or text if those would round them."""
+    for kind in (np.int32, float):
+        if (converted := whole.astype(kind)).tolist() == whole.tolist():
+            return converted
+    return whole.astype(str)
+
+
 def netcdf_bytes(result: Solution | Ensemble) -> Any:
     """In the classic format, which SciPy writes. It has no complex numbers, so those take two variables."""
     dataset = result.to_xarray()
     for name, variable in list(dataset.variables.items()):
-        if variable.dtype.kind == "c":
-            dataset[_unused(f"{name}_re", dataset.variables)] = variable.real
-            dataset[_unused(f"{name}_im", dataset.variables)] = variable.imag
+        if variable.dtype.kind in "iu":
+            dataset[name] = variable.dims, _in_classic_format(variable.values)
+        elif variable.dtype.kind == "c":
+            dataset[unused(f"{name}_re", dataset.variables)] = variable.real
+            dataset[unused(f"{name}_im", dataset.variables)] = variable.imag
             dataset = dataset.drop_vars(name)
     names = list(dict.fromkeys([*dataset.variables, *dataset.dims]))
-    for name in dataset.data_vars:
+    for name in [*dataset.data_vars, *grid_coordinates(fields_in(result))]:
         dataset[name].attrs["long_name"] = name
     renamed = zip(names, names_in_files(names, only_ascii=True), strict=True)
     return dataset.rename(dict(renamed)).to_netcdf(engine="scipy")

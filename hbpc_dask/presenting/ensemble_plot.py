@@ -8,7 +8,7 @@ import numpy as np
 
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.ensemble import Ensemble
-from hbpc_dask.core.fields import Fields
+from hbpc_dask.core.fields import fields_in
 from hbpc_dask.core.sizes import evenly
 from hbpc_dask.presenting import figures
 from hbpc_dask.presenting.figures import COLOURS, MOST_PANELS, literal
@@ -24,7 +24,7 @@ def plot_ensemble(ensemble: Ensemble, path: Any) -> Any:
         raise ValueError("the ensemble has no finished member to draw, or none that has reached an output time")
     if members.size > MOST_MEMBERS:  # A stride would follow the pattern of a grid of parameters.
         members = np.sort(np.random.default_rng(0).choice(members, MOST_MEMBERS, replace=False))
-    names, grid = Fields(ensemble.y.shape[1:-1], ensemble.names).parts
+    names, grid = fields_in(ensemble).parts
     y, t = ensemble.y.reshape(len(ensemble), len(names), -1, n_times), ensemble.t
     own = np.broadcast_to(t, (len(ensemble), n_times))[members]
     varied = {name: x[members] for name, x in ensemble.parameters.items() if x.ndim == 1 and (x != x[0]).any()}

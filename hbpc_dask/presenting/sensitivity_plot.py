@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hbpc_dask.core.checks import Array
-from hbpc_dask.core.fields import Fields, as_directions, direction_labels
+from hbpc_dask.core.fields import as_directions, direction_labels, fields_in
 from hbpc_dask.core.solution import Solution
 from hbpc_dask.presenting import figures
 from hbpc_dask.presenting.figures import COLOURS, MOST_PANELS, literal
@@ -60,7 +60,7 @@ def _largest(sizes: Array, most: int) -> Array:
 def _scaled(solution: Solution, named: dict[Any, Array], parameters: dict[Any, Array]) -> Scaled:
     """In place of a parameter that is 0 stands the power of ten that makes it about as strong as the strongest."""
     components, (rates, shapes) = (
-        Fields(solution.y.shape[:-1], solution.names).parts[0],
+        fields_in(solution).parts[0],
         as_directions(named, solution.y.ndim),
     )
     sizes = np.nan_to_num(np.abs(solution.y)).reshape(len(components), -1).max(axis=1)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hbpc_dask.core.checks import Array
-from hbpc_dask.core.fields import Fields
+from hbpc_dask.core.fields import fields_in
 from hbpc_dask.core.sizes import between, evenly
 from hbpc_dask.core.solution import Solution
 from hbpc_dask.presenting import figures
@@ -24,7 +24,7 @@ UNEQUAL = 30
 def plot_solution(solution: Solution, path: Any) -> Any:
     if not solution.t.size:
         raise ValueError("the solution has no output time to draw")
-    labels, grid = Fields(solution.y.shape[:-1], solution.names).parts
+    labels, grid = fields_in(solution).parts
     t, y, grid = solution.t, solution.y, tuple(length for length in grid if length > 1)
     if solution.sol is not None and len(grid) < 2 and 1 < t.size < SMOOTH_POINTS / 2 and y[..., 0].size <= 4096:
         t = np.interp(np.linspace(0, t.size - 1, (t.size - 1) * (SMOOTH_POINTS // t.size) + 1), np.arange(t.size), t)

@@ -12,15 +12,17 @@ from typing import Any, BinaryIO, TypeVar
 import numpy as np
 
 from hbpc_dask.core.checks import Array
-from hbpc_dask.core.fields import checked_names
+from hbpc_dask.core.labels.coords import Coords, checked_coords
+from hbpc_dask.core.labels.names import checked_names
 from hbpc_dask.output.dense import DenseOutput
 from hbpc_dask.storage.atomic import FilePath, atomic_write
 
-KIND, VERSION = "solution", 4
+KIND, VERSION = "solution", 5
 LABELS = ("names", "provenance")
 ROOT_LISTS = {"t_events": "n_events", "y_events": "n_events", "t_resets": "n_resets"}
 """Each has an entry for its length."""
 EVENT_SENSITIVITIES = {"t_event_sensitivities": "t_events", "y_event_sensitivities": "y_events"}
+AXES = "coords"
 NAMES, VALUES = "sensitivity_names", "sensitivity_parameters"
 T = TypeVar("T")
 
@@ -40,7 +42,15 @@ def write_solution(path: FilePath, fields: Mapping[str, Any]) -> None:
     for name, array in arrays.items():
         if name != NAMES and not _holds_numbers(np.asarray(array)):
             raise TypeError(f"{name} must be an array of numbers to be saved")
+    arrays |= coordinate_entries(fields.get("coords"))
     write_archive(path, KIND, VERSION, arrays, {name: fields.get(name) for name in (*LABELS, "stats")})
+
+
+def coordinate_entries(coords: Coords | None) -> dict[str, Any]:
+    if coords is None:
+        return {}
+    entries = {f"coordinate_{k}": values for k, values in enumerate(coords.values()) if values is not None}
+    return entries | {AXES: json.dumps({name: values is not None for name, values in coords.items()})}
 
 
 def root_entries(fields: Mapping[str, Any]) -> dict[str, Any]:
@@ -160,7 +170,7 @@ def _fields(arrays: Mapping[str, Array]) -> dict[str, Any]:
     stats = json.loads(str(arrays["stats"]))
     fields = {"t": t, "y": y, "levels": levels, "stats": {name: from_json(stats[name]) for name in stats}}
     if arrays["version"] >= 2:
-        fields |= labels_in(arrays, y.shape)
+        fields |= labels_in(arrays, y.shape[:-1])
     if "y_levels" in arrays:
         fields["y_levels"] = take("y_levels", len(levels), *y.shape)
     if "sol_edges" in arrays:
@@ -170,8 +180,13 @@ def _fields(arrays: Mapping[str, Array]) -> dict[str, Any]:
 
 
 def labels_in(arrays: Mapping[str, Array], shape: tuple[int, ...]) -> dict[str, Any]:
+    """Those of a state of that `shape`."""
     names, provenance = (json.loads(str(arrays[name])) for name in LABELS)
-    return {"names": checked_names(names, shape), "provenance": provenance}
+    names, coords = checked_names(names, shape), None
+    if AXES in arrays:
+        axes = dict(json.loads(str(arrays[AXES]))).items()
+        coords = {name: arrays[f"coordinate_{k}"] if has_values else None for k, (name, has_values) in enumerate(axes)}
+    return {"names": names, "coords": checked_coords(coords, shape, names), "provenance": provenance}
 
 
 def _holds_numbers(array: Array) -> bool:

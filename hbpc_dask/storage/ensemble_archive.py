@@ -11,6 +11,7 @@ from hbpc_dask.core.checks import Array
 from hbpc_dask.core.ensemble import Ensemble, EnsembleStats
 from hbpc_dask.storage.archive import (
     LABELS,
+    coordinate_entries,
     from_json,
     labels_in,
     read_archive,
@@ -23,7 +24,7 @@ from hbpc_dask.storage.archive import (
 )
 from hbpc_dask.storage.atomic import FilePath
 
-KIND, VERSION = "ensemble", 3
+KIND, VERSION = "ensemble", 4
 COUNTS = ("n_steps", "n_rejected")
 
 
@@ -31,7 +32,7 @@ def write_ensemble(path: FilePath, ensemble: Ensemble) -> None:
     stats = dict(vars(ensemble.stats))
     arrays = {"t": ensemble.t, "y": ensemble.y, "success": ensemble.success} | {n: stats.pop(n) for n in COUNTS}
     arrays |= {f"parameter_{k}": column for k, column in enumerate(ensemble.parameters.values())}
-    arrays |= root_entries(vars(ensemble)) | sensitivity_entries(vars(ensemble))
+    arrays |= root_entries(vars(ensemble)) | sensitivity_entries(vars(ensemble)) | coordinate_entries(ensemble.coords)
     messages = {k: message for k, message in enumerate(ensemble.messages) if message}
     texts = {"messages": messages, "parameters": list(ensemble.parameters), "stats": stats}
     texts = {name: getattr(ensemble, name) for name in LABELS} | texts
@@ -53,5 +54,5 @@ def _ensemble(arrays: Mapping[str, Array]) -> Ensemble:
         messages[range(count).index(int(k))] = message
     parameters = {name: np.asarray(arrays[f"parameter_{k}"]) for k, name in enumerate(texts["parameters"])}
     stats |= {name: take(name, count) for name in COUNTS}
-    others = labels_in(arrays, y.shape[1:]) | roots_in(arrays, count) | sensitivities_in(arrays)
+    others = labels_in(arrays, y.shape[1:-1]) | roots_in(arrays, count) | sensitivities_in(arrays)
     return Ensemble(t, y, success, tuple(messages), EnsembleStats(**stats), parameters, **others)

@@ -21,16 +21,23 @@ from typing import Any
 import numpy as np
 
 from hbpc_dask.core.checks import Array
-from hbpc_dask.core.fields import Fields, Shapes, by_name, count_of, shapes_of
+from hbpc_dask.core.fields import Fields, Shapes, by_name, count_of, fields_in, shapes_of
 from hbpc_dask.core.sizes import evenly
 from hbpc_dask.core.solution import Solution
 from hbpc_dask.output.sensitivities.directions import CannotFollow
-from hbpc_dask.presenting.containers import Derivative, attributes, derivatives, grid_dimensions, names_in_files
+from hbpc_dask.presenting.containers import (
+    Derivative,
+    attributes,
+    derivatives,
+    grid_coordinates,
+    grid_dimensions,
+    names_in_files,
+)
 from hbpc_dask.stepping.run_state import CannotKeep
 from hbpc_dask.storage.atomic import FilePath, sync
 from hbpc_dask.storage.zarr_variable import Variable
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 INDEX, MARK, DRAFT = ".zmetadata", "hbpc_dask", ".draft"
 """The mark stands beside the metadata, where no copy that xarray makes inherits it."""
 COMMIT_SECONDS, COMMIT_SHARE = 0.1, 0.02
@@ -87,12 +94,18 @@ class ZarrStore:
     ) -> None:
         self.path, self._folder = os.fspath(path), Path(os.path.realpath(path))
         (names, grid), self._dtype, self._attrs = fields.variables, dtype, attributes(provenance)
-        dimensions = {"_ARRAY_DIMENSIONS": ["t", *grid_dimensions(fields)]}
+        labels = [*names, *grid_dimensions(fields)]
+        in_file = dict(zip(labels, names_in_files(labels), strict=True))
+        self._taken = {"t", *in_file.values()}
+        dimensions = {"_ARRAY_DIMENSIONS": ["t", *(in_file[name] for name in grid_dimensions(fields))]}
         self._t = Variable(self._folder / "t", (), float, {"_ARRAY_DIMENSIONS": ["t"]})
         self._fields = [
-            Variable(self._folder / in_file, grid, dtype, dimensions | {"long_name": name})
-            for name, in_file in zip(names, names_in_files(names), strict=True)
+            Variable(self._folder / in_file[name], grid, dtype, dimensions | {"long_name": name}) for name in names
         ]
+        self._coordinates: dict[Variable, Array] = {}
+        for name, values in grid_coordinates(fields).items():
+            attrs = {"_ARRAY_DIMENSIONS": [in_file[name]], "long_name": name}
+            self._coordinates[Variable(self._folder / in_file[name], (), values.dtype, attrs)] = values
         self._layout, self._are_exact = fields, bool(shapes)
         self._lay_out(shapes or {})
         self.run = secrets.token_hex(8)
@@ -103,7 +116,7 @@ class ZarrStore:
         """Make the variables for the sensitivities to these parameters."""
         self._shapes, self._derivatives = shapes, list[tuple[Derivative, Variable]]()
         self._variables, found = [self._t, *self._fields], derivatives(self._layout, shapes)
-        in_files = names_in_files([each.name for each in found], beside={x.folder.name for x in self._variables})
+        in_files = names_in_files([each.name for each in found], beside=self._taken)
         for each, in_file in zip(found, in_files, strict=True):
             field = self._fields[each.variable]
             attrs = {"_ARRAY_DIMENSIONS": field.attrs["_ARRAY_DIMENSIONS"] + each.dimensions, "long_name": each.name}
@@ -129,20 +142,24 @@ class ZarrStore:
             self._take_lock()
             check_store("output", self._folder)
             before = _index(self._folder).get("metadata", {})
-            self._replace({INDEX: self._new_index(self._committed)})
+            self._replace({INDEX: self._new_index(self._committed, with_coordinates=False)})
             kept = {variable.folder for variable in self._variables if self._committed}
             for entry in set(self._folder.iterdir()) - kept:
                 if f"{entry.name}/.zarray" in before:
                     shutil.rmtree(entry)
             self._make_folders()
-            self._replace(self._new_index(self._committed)["metadata"])
+            for variable, values in self._coordinates.items():
+                variable.write(0, values)
+            index = self._new_index(self._committed)
+            self._replace(index["metadata"] | {INDEX: index})
             self._is_open = True
 
     def _make_folders(self) -> None:
-        for variable in self._variables:
-            variable.folder.mkdir(exist_ok=True)
-        if len({variable.folder.stat().st_ino for variable in self._variables}) < len(self._variables):
-            raise ValueError("output's file system ignores case, so t and the names must differ in more")
+        folders = [variable.folder for variable in (*self._variables, *self._coordinates)]
+        for folder in folders:
+            folder.mkdir(exist_ok=True)
+        if len({folder.stat().st_ino for folder in folders}) < len(folders):
+            raise ValueError("output's file system ignores case, so t, the names and the axes must differ in more")
 
     def _take_lock(self) -> None:
         with contextlib.suppress(ImportError):
@@ -225,11 +242,13 @@ class ZarrStore:
                 sync(self._folder)
         self._due = started + max(COMMIT_SECONDS, (time.monotonic() - started) / COMMIT_SHARE * (not durably))
 
-    def _new_index(self, length: int) -> dict[str, Any]:
+    def _new_index(self, length: int, *, with_coordinates: bool = True) -> dict[str, Any]:
         metadata = {".zgroup": {"zarr_format": 2}, ".zattrs": self._attrs}
-        for variable in self._variables:
+        lengths = dict.fromkeys(self._variables, length)
+        lengths |= {variable: len(values) for variable, values in self._coordinates.items() if with_coordinates}
+        for variable, own in lengths.items():
             name = variable.folder.name
-            metadata |= {f"{name}/.zarray": variable.description(length), f"{name}/.zattrs": variable.attrs}
+            metadata |= {f"{name}/.zarray": variable.description(own), f"{name}/.zattrs": variable.attrs}
         mark = {"format": FORMAT_VERSION, "run": self.run, "exact": self._are_exact}
         return {"zarr_consolidated_format": 1, MARK: mark, "metadata": metadata}
 
@@ -259,7 +278,7 @@ def length_of(path: FilePath) -> int:
 
 def sample_of(path: FilePath, last: Solution, most: int) -> Solution:
     """The solution of the run that wrote the store, at times spread evenly over the store's."""
-    fields, dtype = Fields(last.y.shape[:-1], last.names), last.y.dtype
+    fields, dtype = fields_in(last), last.y.dtype
     shapes = shapes_of(last.sensitivities or {}, last.y.ndim)
     store, rows = ZarrStore(path, fields, dtype, None, shapes), evenly(length_of(path), most).tolist()
     y = np.stack([store.states(k, k + 1).reshape(fields.shape) for k in rows], axis=-1)

@@ -150,7 +150,7 @@ def _for_each_real(problem: Problem, atol: Any) -> Array:
         floor = np.empty(size)
         floor.fill(atol + 1e-100)
         return floor
-    shape, names = fields_of(problem)
+    shape, names, _ = fields_of(problem)
     if isinstance(atol, Mapping):
         if set(atol) != set(names or ()) or not names:
             raise ValueError(f"atol by name needs one for each of the problem's names, {names}, not {list(atol)!r:.80}")

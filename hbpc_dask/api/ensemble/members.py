@@ -14,7 +14,8 @@ from hbpc_dask.api.ensemble.times import OwnTimes
 from hbpc_dask.api.prepare import checked_problem, with_fields
 from hbpc_dask.api.provenance import argument_names, known_argument_names
 from hbpc_dask.core.checks import Array
-from hbpc_dask.core.problem import Problem, altered, fields_of, maker_of
+from hbpc_dask.core.labels.coords import fit_in, shared_coords
+from hbpc_dask.core.problem import Problem, altered, fields_of, maker_of, with_coords
 from hbpc_dask.output.events.triggers import functions_of, triggers_of
 from hbpc_dask.tracing.parameters import member_args
 from hbpc_dask.tracing.recording.dtypes import EXACT_BITS
@@ -120,10 +121,13 @@ class Made:
         last = first
         with contextlib.suppress(Exception):
             last = self._own(len(self) - 1)
-        return _matching(first, last)
+        _check_match(first, last)
+        return with_coords(first, shared_coords(fields_of(first).coords, fields_of(last).coords))
 
     def problem(self, common: Problem, k: int, *, as_symbols: bool = False) -> Problem:
-        own = _matching(self._own(k), common)
+        _check_match(own := self._own(k), common)
+        if not fit_in(fields_of(common).coords, fields_of(own).coords):
+            raise ValueError("its coords differ from those that the first and the last member share")
         return altered(own, args=member_args(own.args))
 
     def _own(self, k: int) -> Problem:
@@ -139,12 +143,11 @@ class Made:
         return {name: as_column(column) for name, column in self._columns.items()}
 
 
-def _matching(own: Problem, common: Problem) -> Problem:
-    if (own.t_span, fields_of(own), own.y0.dtype) != (common.t_span, fields_of(common), common.y0.dtype):
+def _check_match(own: Problem, common: Problem) -> None:
+    if len({(each.t_span, fields_of(each).shape, each.names, each.y0.dtype) for each in (own, common)}) > 1:
         raise ValueError("all members must have the same t_span, and the same names, shape and type of y0")
     if [reset.at is None for reset in own.resets] != [reset.at is None for reset in common.resets]:
         raise ValueError("all members must have as many resets, and each must be at given times for all or for none")
-    return own
 
 
 def _entry(column: Any, k: int) -> Any:

@@ -39,13 +39,13 @@ def ensemble_of(solver: Solver, members: Members, results: Results, seconds: flo
         dashboard=page,
         **how_found(results.why_differences) if solver.shapes else {},
     )
-    (shape, names), parameters = fields_of(problem), members.parameters(problem)
+    (shape, names, coords), parameters = fields_of(problem), members.parameters(problem)
     t = np.array(solver.t_eval_of(members))
     y, labels = results.y.reshape(len(members), *shape, t.shape[-1]), (names, solver.provenance(parameters))
     fields, events = _roots(solver, results), solver.request.events
     if solver.shapes:
         fields |= ensemble_fields(problem, solver.shapes, results, None if events is None else len(events))
-    return Ensemble(t, y, success, tuple(messages), stats, parameters, *labels, **fields)
+    return Ensemble(t, y, success, tuple(messages), stats, parameters, *labels, coords=coords, **fields)
 
 
 def _roots(solver: Solver, results: Results) -> dict[str, Any]:

@@ -1,0 +1,1 @@
+"""Checking what users call the parts and the axes of a state."""
