@@ -11,10 +11,11 @@ from hbpc_dask.core.ensemble import Ensemble
 from hbpc_dask.core.fields import fields_in
 from hbpc_dask.core.sizes import evenly
 from hbpc_dask.presenting import figures
-from hbpc_dask.presenting.figures import COLOURS, MOST_PANELS, literal
-from hbpc_dask.presenting.solution_plot import MOST_MARKED, time_axis
+from hbpc_dask.presenting.figures import COLOURS, MOST_PANELS, literal, time_axis
+from hbpc_dask.presenting.solution_plot import MOST_MARKED
 
 MOST_MEMBERS, MOST_APART, MOST_LINES = 20_000, len(COLOURS), 200
+MOST_COMPONENTS = 12
 
 
 def plot_ensemble(ensemble: Ensemble, path: Any) -> Any:
@@ -29,7 +30,8 @@ def plot_ensemble(ensemble: Ensemble, path: Any) -> Any:
     own = np.broadcast_to(t, (len(ensemble), n_times))[members]
     varied = {name: x[members] for name, x in ensemble.parameters.items() if x.ndim == 1 and (x != x[0]).any()}
     numeric = {name: x for name, x in varied.items() if x.dtype.kind in "iuf"}
-    figure, column = figures.panels(min(len(names), MOST_PANELS), path)
+    count = min(len(names), MOST_COMPONENTS)
+    figure, column = figures.panels(count, path, **{"height": 1.1} if count > MOST_PANELS else {})
     for k, (axes, name) in enumerate(zip(column, names, strict=False)):
         values = y[members, k]
         values, name = (np.abs(values), f"|{name}|") if np.iscomplexobj(values) else (values, name)
@@ -64,8 +66,10 @@ def plot_ensemble(ensemble: Ensemble, path: Any) -> Any:
             figure.colorbar(points, ax=column, label=literal(list(numeric)[1]), pad=0.02, aspect=12 * len(column) + 8)
     stopped = ensemble.success & (np.isnan(y[:, 0, 0]) & np.isfinite(t)).any(axis=1)
     gone = {"failed": int((~ensemble.success).sum()), "ended at an event": int(stopped.sum())}
-    if words := [f"{count:,} of {len(ensemble):,} members {how}" for how, count in gone.items() if count]:
-        figures.footnote(figure, f"{', '.join(words)}, and are left out from there on.")
+    notes = [f"The first {count} of {len(names):,} components."] * (len(names) > count)
+    if words := [f"{number:,} of {len(ensemble):,} members {how}" for how, number in gone.items() if number]:
+        notes.append(f"{', '.join(words)}, and are left out from there on.")
+    figures.footnote(figure, " ".join(notes))
     figure.align_ylabels()
     return figures.finished(figure, ensemble.stats.problem, path)
 

@@ -54,7 +54,8 @@ def finished(figure: Any, title: str, path: Any) -> Any:
 
 
 def footnote(figure: Any, text: str) -> None:
-    figure.supxlabel(text, x=0.01, ha="left", fontsize=9)
+    if text:
+        figure.supxlabel(text, x=0.01, ha="left", fontsize=9)
 
 
 def literal(text: str) -> str:
@@ -66,6 +67,12 @@ def literal(text: str) -> str:
 def is_crowded(x: Array) -> bool:
     """Whether most would lie in the first pixels of a linear axis."""
     return bool(len(x) > 2 and x.min() >= 0 and 0 < np.median(x) < 0.03 * x.max())
+
+
+def time_axis(axes: Any, t: Array) -> None:
+    axes.set_xlabel("$t$")
+    if is_crowded(t):
+        axes.set_xscale("log", nonpositive="mask")
 
 
 def spans_decades(values: Array) -> bool:

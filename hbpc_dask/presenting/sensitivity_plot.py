@@ -10,8 +10,8 @@ from hbpc_dask.core.checks import Array
 from hbpc_dask.core.fields import as_directions, direction_labels, fields_in
 from hbpc_dask.core.solution import Solution
 from hbpc_dask.presenting import figures
-from hbpc_dask.presenting.figures import COLOURS, MOST_PANELS, literal
-from hbpc_dask.presenting.solution_plot import GREY, MOST_GREY, MOST_MARKED, time_axis
+from hbpc_dask.presenting.figures import COLOURS, MOST_PANELS, literal, time_axis
+from hbpc_dask.presenting.solution_plot import GREY, MOST_GREY, MOST_MARKED
 
 FORMULA = r"$p\;\partial y/\partial p$, as a share of the largest $|y|$"
 UNSEEN = 0.01

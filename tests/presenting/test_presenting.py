@@ -111,3 +111,31 @@ def test_members_count_in_the_band_until_they_fail():
 def test_a_constant_field_has_one_colour_at_all_times():
     figure = hb.solve(hb.Problem(implicit=lambda t, y: 0 * y, y0=np.ones((6, 9)), t_span=(0, 1)), n_steps=3).plot()
     assert {axes.images[0].get_clim() for axes in figure.axes[:4]} == {(0.9, 1.1)}
+
+
+@pytest.mark.parametrize(("count", "note"), [(7, ""), (15, "The first 12 of 15 components.")])
+def test_an_ensembles_plot_draws_every_component_or_says_so(count, note):
+    names = [f"c{k}" for k in range(count)]
+    problem = hb.Problem(implicit=lambda t, y, k: -k * y, y0=np.ones(count), t_span=(0, 1), names=names)
+    figure = hb.solve_many(problem, args=[[1.0], [2.0]], t_eval=[0, 1]).plot()
+    assert ([axes.get_ylabel() for axes in figure.axes], figure.get_supxlabel()) == (names[:12], note)
+
+
+def test_an_ensembles_statistics_print_a_range_of_the_counts():
+    problem = hb.Problem(implicit=lambda t, y, k: -k * y, y0=[1], t_span=(0, 1))
+    stats = hb.solve_many(problem, args=np.ones((900, 1)), n_steps=4).stats
+    assert "n_steps=<4 to 4, 3,600 in all>" in repr(stats) and len(str(stats)) < 800
+
+
+@pytest.mark.parametrize("largest", [7, 3_000_000_000, 2**53 + 1])
+def test_netcdf_keeps_whole_parameters_of_any_size(largest):
+    problem = hb.Problem(implicit=lambda t, y, k: -y / k, y0=[1.0], t_span=(0, 1))
+    data = xarray.open_dataset(io.BytesIO(netcdf_bytes(hb.solve_many(problem, args=[(1,), (largest,)]))))
+    assert [int(k) for k in data.k.values] == [1, largest]
+
+
+def test_a_plot_marks_the_resets():
+    dose = hb.Reset(to=lambda t, y: y + 1, at=[0.25, 0.5, 7])
+    figure = hb.solve(hb.Problem(implicit=lambda t, y: -y, y0=[1], t_span=(0, 1), resets=dose)).plot()
+    assert [mark[0, 0] for mark in figure.axes[0].collections[0].get_segments()] == [0.25, 0.5]
+    assert "2 times" in figure.get_supxlabel()

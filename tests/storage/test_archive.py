@@ -68,7 +68,7 @@ def test_a_solution_comes_back_whole(tmp_path, solution):
 def test_numpy_alone_reads_the_arrays(saved):
     with np.load(saved, allow_pickle=False) as archive:
         arrays = dict(archive)
-    assert arrays["version"] == 4
+    assert arrays["version"] == 5
     assert_equal([arrays["t"], arrays["y"], arrays["levels"]], [FULL.t, FULL.y, FULL.levels])
 
 
@@ -87,7 +87,7 @@ def test_objects_are_never_pickled(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"version": 5, "y": None}, "format version 5.*Upgrade"),
+        ({"version": 6, "y": None}, "format version 6.*Upgrade"),
         ({"format": None}, "not a saved solution"),
         ({"levels": None}, "damaged: 'levels' is missing"),
         ({"y_events_2": None}, "damaged: 'y_events_2' is missing"),
