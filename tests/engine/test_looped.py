@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import sys
 
 import numpy as np
 import plain
@@ -16,7 +17,7 @@ from hbpc_dask.engine.rows.kernel import RowKernel
 from hbpc_dask.engine.state import ERROR
 from hbpc_dask.functions.mass.arranging import arranged
 from hbpc_dask.linalg.chebyshev import solver as chebyshev
-from hbpc_dask.linalg.direct import elimination
+from hbpc_dask.linalg.direct import elimination, orderings
 from hbpc_dask.linalg.direct import solver as direct
 from hbpc_dask.linalg.select import Selection
 from hbpc_dask.method.point import F
@@ -156,8 +157,20 @@ def test_the_factors_take_a_given_jacobian_and_a_mass_matrix(is_constant, weight
 
 def test_nested_dissection_fills_less_than_a_band():
     grid = laplacian(40, 40)
-    ours, band = (elimination.eliminate(grid, np.inf, np.inf, way) for way in (None, elimination.banded))
+    ours, band = (elimination.eliminate(grid, np.inf, np.inf, way) for way in (None, orderings.banded))
     assert band.is_banded and not ours.is_banded and len(ours.rows) < 0.8 * len(band.rows)
+
+
+def test_without_metis_another_order_fills_less_than_a_band_and_solves(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pymetis", None)
+    test_nested_dissection_fills_less_than_a_band()
+    matrix = sparse.lil_array(laplacian(23, 17))
+    matrix[0, 1:] = matrix[1:, 0] = 1e-3  # A full row
+    matrix, y0 = matrix.tocsr(), np.linspace(1, 2, 23 * 17)
+    problem = hb.Problem(implicit=lambda t, y: matrix @ y, y0=y0, t_span=(0, 0.01))
+    solution = hb.solve(problem, rtol=1e-10, atol=1e-10)
+    assert "sparse LU" in solution.stats.linear_solver
+    np.testing.assert_allclose(solution.y[:, -1], sparse.linalg.expm_multiply(0.01 * matrix, y0), atol=1e-8)
 
 
 @pytest.mark.parametrize("name", ["cube", "scattered"])

@@ -1,4 +1,4 @@
-"""The order of elimination for a sparse pattern, and the panels of its factors. panels.py says what they are."""
+"""The panels of the factors of a sparse pattern, in an order of elimination. panels.py says what they are."""
 
 from __future__ import annotations
 
@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from hbpc_dask.core.checks import Array
+from hbpc_dask.linalg.direct.orderings import banded, envelope, least_fill
 from hbpc_dask.linalg.direct.state import PANEL
 from hbpc_dask.linalg.pattern import NARROW
 
@@ -25,27 +25,6 @@ class Elimination(NamedTuple):
     """The multiplications of one side's factorisation."""
 
 
-def banded(links: Any) -> Array:
-    orders = np.arange(links.shape[0]), reverse_cuthill_mckee(links, symmetric_mode=True)
-    return min(orders, key=lambda order: _envelope(links, order))
-
-
-def nested_dissection(links: Any) -> Array:
-    import pymetis
-
-    kind = pymetis.zero_copy_dtype()
-    adjacency = pymetis.CSRAdjacency(links.indptr.astype(kind), links.indices.astype(kind))
-    return np.asarray(pymetis.nested_dissection(adjacency)[0])
-
-
-def _envelope(links: Any, order: Array) -> int:
-    """The entries below the diagonal that elimination in this order can fill."""
-    place = np.argsort(order)
-    first = place.copy()
-    np.minimum.at(first, np.repeat(np.arange(len(place)), np.diff(links.indptr)), place[links.indices])
-    return int((place - first).sum())
-
-
 def eliminate(
     pattern: Any, most_rows: float, most_products: float, ordering: Callable[[Any], Array] | None = None
 ) -> Elimination | None:
@@ -54,8 +33,8 @@ def eliminate(
     below = sparse.tril(ones + ones.T, -1)
     links = sparse.csr_array(below + below.T)
     order, is_banded = (ordering or banded)(links), ordering in (None, banded)
-    if ordering is None and _envelope(links, order) > max(NARROW * n, links.nnz):
-        order, is_banded = nested_dissection(links), False
+    if ordering is None and envelope(links, order) > max(NARROW * n, links.nnz):
+        order, is_banded = least_fill(links), False
     lower = sparse.csc_array(sparse.tril(links[order][:, order], -1))
     columns, parts, total, products = list[int](), list[Array](), 0, 0
     for members, rows in _panels(lower.indptr.tolist(), lower.indices.tolist()):
