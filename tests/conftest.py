@@ -42,7 +42,7 @@ def cache_folder():
         fcntl.flock(lock, fcntl.LOCK_EX)
         # The tests start hundreds of processes, which may be told to write no bytecode.
         compileall.compile_dir(ROOT / "hbpc_dask", quiet=2)
-        all_units.load_the_quick_way(all_units.UNITS)
+        all_units.fill_the_quick_way()
     return folder
 
 

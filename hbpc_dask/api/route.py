@@ -100,7 +100,7 @@ def compiles_triggers(job: Job) -> bool:
 
     if job.route.kernel is KernelKind.SLOTS and job.trigger_trace and not (job.index > 1 and job.problem.resets):
         with contextlib.suppress(Untraceable, CannotCompile):
-            load([units.EVENTS], functools.partial(trigger_code, job.trigger_trace.program))
+            load([units.EVENTS], "events and resets", functools.partial(trigger_code, job.trigger_trace.program))
             return True
     return False
 
@@ -126,13 +126,16 @@ def _compiled(method: HBPC, traced: Trace, is_adaptive: bool) -> Trace:
 
     if traced.program.is_unrolled:
         with contextlib.suppress(Untraceable):
-            load(units.IN_SLOTS, functools.partial(unrolled_code, traced.program))
+            load(units.IN_SLOTS, "small systems", functools.partial(unrolled_code, traced.program))
             _Machine.compiled = True
             return traced
         traced = traced._replace(program=traced.program.in_loops())
+    from hbpc_dask.jit.threads.team import CHUNKS
     from hbpc_dask.tracing.looped import looped_code
 
     solvers = (direct, chebyshev)[: 1 + (traced.program.size >= sizes.LEAST_FOR_CHEBYSHEV)]
     needed = (*units.ALONG_ROWS, *(solver.unit(is_single=is_adaptive) for solver in solvers))
-    load(() if isinstance(method.newton, PaperNewton) else needed, functools.partial(looped_code, traced.program))
+    needed += (CHUNKS,) * (traced.program.size >= 2 * sizes.LEAST_FOR_A_THREAD)
+    own_code = functools.partial(looped_code, traced.program)
+    load(() if isinstance(method.newton, PaperNewton) else needed, "large systems", own_code)
     return traced

@@ -8,6 +8,7 @@ import sys
 import click
 
 from hbpc_dask._version import __version__
+from hbpc_dask.cli.compiling import compile_ahead
 from hbpc_dask.cli.node import node, tls
 from hbpc_dask.cli.plan import plan
 from hbpc_dask.cli.run import run
@@ -36,5 +37,6 @@ def main() -> None:
 main.add_command(run)
 main.add_command(sweep)
 main.add_command(plan)
+main.add_command(compile_ahead)
 main.add_command(node)
 main.add_command(tls)

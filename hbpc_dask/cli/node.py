@@ -67,6 +67,8 @@ def node(command: tuple[str, ...], tls_folder: str | None, **flags: Any) -> None
 
     --threads auto shares all cores among the workers, which by default are those that the default method can use.
 
+    It first does what `hbpc compile` does, if that is needed.
+
     It runs until Ctrl-C. Given a COMMAND, it runs that instead, with {scheduler} replaced by the scheduler's address,
     and ends with the command's status. It also uses TLS if Dask's configuration requires encryption.
     """

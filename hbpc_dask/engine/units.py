@@ -28,7 +28,7 @@ def why_no_engine() -> str:
     from hbpc_dask.jit.entry import load
 
     try:
-        load([*ALONG_ROWS, direct.unit(is_single=False)])
+        load([*ALONG_ROWS, direct.unit(is_single=False)], "functions that are called back")
     except CannotCompile as failure:
         return str(failure)
     return ""

@@ -21,9 +21,24 @@ MAX_PROBLEM_FILES, MAX_SHARED_FILES = 500, 100
 SHARED = "shared-"
 
 
+def folder() -> Path:
+    return Path(os.environ.get("HBPC_CACHE_DIR") or platformdirs.user_cache_dir("hbpc-dask"))
+
+
+def check_writable() -> None:
+    try:
+        folder().mkdir(mode=0o700, parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder()).close()
+    except OSError as error:
+        raise cannot_keep(error.strerror) from None
+
+
+def cannot_keep(cause: str | None) -> OSError:
+    return OSError(f"Compiled code cannot be kept in {str(folder())!r}: {cause}. Set HBPC_CACHE_DIR to another folder.")
+
+
 def path_of(key: bytes, is_shared: bool) -> Path:
-    folder = os.environ.get("HBPC_CACHE_DIR") or platformdirs.user_cache_dir("hbpc-dask")
-    return Path(folder) / f"{SHARED * is_shared}{hashlib.sha256(key).hexdigest()[:40]}.code"
+    return folder() / f"{SHARED * is_shared}{hashlib.sha256(key).hexdigest()[:40]}.code"
 
 
 def _seal(path: Path, code: bytes) -> bytes:

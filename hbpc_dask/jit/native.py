@@ -11,6 +11,7 @@ import importlib.metadata
 import os
 import re
 import threading
+import weakref
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -21,7 +22,7 @@ import llvmlite.binding as llvm
 from hbpc_dask.core.errors import CannotCompile
 from hbpc_dask.core.signals import held_back
 from hbpc_dask.jit import cache
-from hbpc_dask.jit.process import Compiler
+from hbpc_dask.jit.process import Compiler, say
 from hbpc_dask.jit.sources import sources_of
 from hbpc_dask.jit.unit import SPECIAL
 
@@ -132,6 +133,8 @@ class Library:
             self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
             self._engine.finalize_object()
             _LOADED[module] += 1
+            # Among cyclic garbage, LLVM's context could be freed before the engine that needs it. This holds both.
+            weakref.finalize(self, self._engine.close).atexit = False
 
     def address(self, name: str) -> int:
         """Where a function starts, or 0 if there is none of that name."""
@@ -145,6 +148,7 @@ def machine_code(text: str) -> bytes:
 def _interruptibly(text: str) -> bytes:
     """The `machine_code`. LLVM does not hear Ctrl-C, so a long text goes to another process if one can be had."""
     if len(text) > LONGEST_TEXT_HERE:
+        say("Compiling this problem's long code, which takes some seconds.")
         with contextlib.suppress(CannotCompile), contextlib.ExitStack() as stack:
             with held_back():  # Until the stack knows of the process
                 compiler = stack.enter_context(contextlib.closing(Compiler(machine_code, text)))

@@ -23,10 +23,12 @@ POLL_SECONDS = 0.02
 START_OF_CODE = b"\0hbpc-dask machine code\0"
 """The code follows this mark on standard output, to which anything may print while Python starts."""
 PROGRAM = f"""
-import gc, os, pickle, sys, threading
+import gc, importlib.util, os, pickle, sys, threading
 gc.disable()  # The process is short, and collecting takes a sixth of it.
 task = pickle.load(sys.stdin.buffer)
 threading.Thread(target=lambda: (os.read(0, 1), os._exit(1)), daemon=True).start()
+package = importlib.util.find_spec({__name__.partition(".")[0]!r})  # It is not run, as it would import all its modules.
+sys.modules[package.name] = importlib.util.module_from_spec(package)
 function, arguments = pickle.loads(task)  # Its imports can take seconds, so the pipe is watched first.
 code = function(*arguments)
 with open(1, "wb") as output:
@@ -75,6 +77,13 @@ class Compiler:
             return output.partition(START_OF_CODE)[2]
         said = errors.decode(errors="replace").strip().splitlines()
         raise CannotCompile(said[-1][:200] if said else f"exit status {self._process.returncode}")
+
+
+def say(text: str) -> None:
+    """Of a wait for a compiler. It goes to standard error, also where that is a batch job's log."""
+    if sys.stderr is not None:
+        with contextlib.suppress(OSError, ValueError):  # It may be closed.
+            print(f"hbpc-dask: {text}", file=sys.stderr, flush=True)
 
 
 def _environment() -> dict[str, str]:

@@ -63,7 +63,9 @@ def _link_at_the_end(compile_entry: Callable[[], Any]) -> tuple[Any, str]:
     JITCodeLibrary.finalize = lambda library: setattr(library, "_finalized", True)
     JITCodeLibrary.get_pointer_to_function = lambda library, name: 1
     JITCPUCodegen.set_env = lambda generator, name, environment: None
+    JITCodeLibrary._optimize_functions = _only_lay_out
     _leave_out_what_arrays_need()
+    _leave_out_bookkeeping()
     compiled = compile_entry()
     libraries = [compiled._library]
     for library in libraries:
@@ -73,11 +75,25 @@ def _link_at_the_end(compile_entry: Callable[[], Any]) -> tuple[Any, str]:
     return compiled, str(libraries[0]._final_module)
 
 
+def _only_lay_out(library: Any, module: Any) -> None:
+    module.data_layout = library._codegen._data_layout
+
+
 def _leave_out_what_arrays_need() -> None:
     """The engine has no arrays, closures or containers. Looking for them takes a quarter of Numba's time."""
     from numba.core.compiler_machinery import PassManager
     from numba.core.typing import npydecl
 
+    sys.modules.setdefault("scipy.linalg", None)  # type: ignore[arg-type]  # Numba would import it to look for BLAS.
     add_pass, registry = PassManager.add_pass, npydecl.registry
     PassManager.add_pass = lambda manager, step, *more: step._name in NEEDLESS_PASSES or add_pass(manager, step, *more)
     registry.globals[:] = [pair for pair in registry.globals if getattr(pair[0], "__module__", "") != "_operator"]
+
+
+def _leave_out_bookkeeping() -> None:
+    """Numba times each call of LLVM, and asks it for a type's size at each variable. Nothing here needs either."""
+    from numba.core import event
+    from numba.core.base import BaseContext
+
+    event.start_event = event.end_event = lambda *arguments, **details: None
+    BaseContext.get_abi_sizeof = functools.cache(BaseContext.get_abi_sizeof)

@@ -111,3 +111,17 @@ def test_the_cache_serves_new_processes_and_survives_races_damage_and_no_room(ca
     new.unlink()
     new.mkdir()  # Not even root can write a file there.
     assert run() == [(b"True", 0)]
+
+
+def test_code_that_ends_in_a_cycle_of_garbage_is_freed_without_a_crash():
+    program = """
+import gc, weakref
+from hbpc_dask.jit import native
+for _ in range(20):
+    library = native.Library(native.COMPILER, "empty", lambda: "")
+    library.cycle, engine = library, weakref.ref(library._engine)
+    del library
+    gc.collect()
+    assert engine() is None
+"""
+    subprocess.run([sys.executable, "-c", program], check=True, timeout=60)

@@ -10,9 +10,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from all_units import UNITS
 
 import hbpc_dask as hb
+from hbpc_dask.engine.ahead import UNITS
 from hbpc_dask.engine.units import BLOCK_IN_SLOTS
 from hbpc_dask.functions.compiled import linking
 from hbpc_dask.jit import native, sources

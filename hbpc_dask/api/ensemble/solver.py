@@ -290,7 +290,7 @@ def _try_triggers(job: Job) -> None:
 
 def _loop_compiles() -> bool:
     with contextlib.suppress(CannotCompile):
-        load([MEMBERS])
+        load([MEMBERS], "ensembles")
         return True
     return False
 

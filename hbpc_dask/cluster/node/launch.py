@@ -26,6 +26,8 @@ from hbpc_dask.cluster.dask_internals import interface_address
 from hbpc_dask.cluster.node.cores import allowed_cpus, groups, physical_cores
 from hbpc_dask.cluster.node.processes import GRACE_SECONDS, Children
 from hbpc_dask.core import machine
+from hbpc_dask.core.errors import CannotCompile
+from hbpc_dask.engine.ahead import fill_cache
 
 START_SECONDS = 300
 """Dozens of Pythons starting from a network file system can take minutes."""
@@ -184,6 +186,14 @@ def _announce(node: Node, address: str, client: Client, dashboard: str) -> None:
     print("\n".join(f"{label:<10} {text}" for label, text in rows.items()), flush=True)
 
 
+def _compile_for_workers() -> None:
+    """Otherwise each would compile the same code for itself, during its first run."""
+    try:
+        fill_cache()
+    except (CannotCompile, OSError) as error:
+        _say(f"Warning: the solver could not be compiled ahead: {error}")
+
+
 def serve(command: tuple[str, ...], join: str | None, port: int, dashboard: str, **flags: Any) -> int:
     """Run the node that the options of ``hbpc node`` describe. Returns the exit status."""
     if command and not shutil.which(command[0]):
@@ -194,6 +204,7 @@ def serve(command: tuple[str, ...], join: str | None, port: int, dashboard: str,
         node = Node(children, folder, protocol, host, _cpus(flags["workers"], flags["threads"]))
         address = join or node.start_scheduler(port, dashboard)
         with connected(address) as client:
+            _compile_for_workers()
             node.start_workers(address, client)
             _announce(node, address, client, dashboard)
         if not command:

@@ -13,7 +13,9 @@ from collections.abc import Collection, Sequence
 from typing import Any
 
 GRACE_SECONDS = 5
-STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+_HANG_UP = getattr(signal, "SIGHUP", None)
+"""Windows has none."""
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, *filter(None, [_HANG_UP]))
 _PR_SET_PDEATHSIG = 1
 
 
@@ -25,8 +27,10 @@ class Children(contextlib.ExitStack):
     """On leaving, ends its processes in reverse order, with all that they started."""
 
     def __enter__(self) -> Children:
+        if not hasattr(os, "killpg"):
+            raise OSError("hbpc node needs process groups, which Windows lacks. Use --workers, or Dask's LocalCluster.")
         for number in STOP_SIGNALS:
-            if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # Respect nohup.
+            if number != _HANG_UP or signal.getsignal(number) != signal.SIG_IGN:  # Respect nohup.
                 signal.signal(number, _raise_stopped)
         return self
 

@@ -67,7 +67,8 @@ class Equations(NamedTuple):
 def load_units(traced: Trace, seeds: Seeds) -> None:
     """Raises `CannotCompile` or `Untraceable`."""
     of_state = units.STATE_IN_SLOTS if traced.program.is_unrolled else units.STATE_ALONG_ROWS
-    load([units.DIRECTIONS, of_state], functools.partial(linearised_code, traced.program, seeds.places.tobytes()))
+    own_code = functools.partial(linearised_code, traced.program, seeds.places.tobytes())
+    load([units.DIRECTIONS, of_state], "sensitivities", own_code)
 
 
 @functools.lru_cache(maxsize=8)

@@ -6,10 +6,9 @@ from hbpc_dask.functions.compiled.state import PACK, Pair
 from hbpc_dask.jit.entry import entry
 from hbpc_dask.jit.memory import aligned_zeros
 from hbpc_dask.jit.structs import Struct
-from hbpc_dask.jit.unit import Unit
+from hbpc_dask.linalg.bicgstab import UNIT
 from hbpc_dask.linalg.solver import LinearSystem, Solver
 
-UNIT = Unit(f"{__package__}.iteration", PACK, along_rows=True)
 SHARE = 1.5e-2
 """The iteration leaves this share of the solution as its error. Tuned."""
 FIXED_LIMIT, ADAPTIVE_LIMIT = 5000, 300

@@ -1,5 +1,6 @@
 import os
 import runpy
+import shutil
 import signal
 import socket
 import sys
@@ -14,6 +15,8 @@ import hbpc_dask as hb
 from hbpc_dask import catalog
 from hbpc_dask.cluster.node.cores import groups, physical_cores
 from hbpc_dask.cluster.node.launch import usable_cores
+from hbpc_dask.jit import native
+from hbpc_dask.jit.threads.team import CHUNKS
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="binding to cores needs Linux")
 
@@ -124,3 +127,21 @@ def test_workers_fill_one_socket_first_and_share_a_core_last(two_sockets, allowe
 @pytest.mark.parametrize(("workers", "expected"), [(2, [[0, 2], [1, 3]]), (3, [[0, 2], [4, 1], [3, 5]])])
 def test_a_workers_threads_stay_on_one_socket_where_there_is_room(two_sockets, workers, expected):
     assert groups(workers, 2, physical_cores(list(range(12)), two_sockets), two_sockets) == expected
+
+
+def test_a_node_compiles_once_before_its_workers_start(start, cache_folder, tmp_path):
+    cache = shutil.copytree(
+        cache_folder, tmp_path / "cache", ignore=lambda _, names: [n for n in names if "shared" not in n]
+    )
+    (missing := cache / native.cache_path(CHUNKS.module, repr(CHUNKS), is_shared=True).name).unlink()
+    node = start.node("--workers", 2, HBPC_CACHE_DIR=str(cache))
+    node.row("workers")
+    assert node.text.count("Compiling") == 1 and len(workers := node.children()[1:]) == 2
+    assert missing.stat().st_mtime < min(worker.create_time() for worker in workers) + 1  # psutil's clock is rough.
+
+
+@pytest.mark.parametrize(("lacking", "status"), [("signal.SIGHUP", 0), ("signal.SIGHUP, os.killpg", 1)])
+def test_a_platform_without_posix_names_runs_or_says_why(start, lacking, status):
+    program = f"import os, signal; del {lacking}; from hbpc_dask.cli import main; main()"
+    node = start(sys.executable, "-c", program, "node", "--workers", 1, "--port", 0, "--dashboard", 0, "--", "true")
+    assert (node.status(), "Windows lacks" in node.text, "Traceback" in node.text) == (status, bool(status), False)
