@@ -36,6 +36,7 @@ nav:
   - Home: index.md
   - Tutorial: tutorial.md
   - How to:
+      - how-to/installing.md
       - how-to/from-scipy.md
       - how-to/large-systems.md
       - how-to/daes.md

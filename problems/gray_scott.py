@@ -21,7 +21,8 @@ def problem(n=128, feed=0.04, kill=0.06, end=3000.0):
         u, v = state
         return [feed * (1 - u) - u * v**2, u * v**2 - (feed + kill) * v]
 
-    x, y = np.meshgrid(np.arange(n) / n, np.arange(n) / n, indexing="ij")
-    seeds = sum(np.exp(-300 * ((x - a) ** 2 + (y - b) ** 2)) for a, b in [(0.4, 0.45), (0.6, 0.57)])
+    x = y = np.arange(n) / n
+    seeds = sum(np.exp(-300 * ((x[:, None] - a) ** 2 + (y - b) ** 2)) for a, b in [(0.4, 0.45), (0.6, 0.57)])
     start = [1 - seeds / 2, seeds / 4]
-    return hb.Problem(implicit=diffusion, explicit=reaction, y0=start, names=["u", "v"], t_span=(0, end))
+    labels = {"names": ["u", "v"], "coords": {"x": x, "y": y}}
+    return hb.Problem(implicit=diffusion, explicit=reaction, y0=start, t_span=(0, end), **labels)

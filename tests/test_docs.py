@@ -36,6 +36,7 @@ def commands(page):
 def run(folder, *words):
     done = subprocess.run([sys.executable, *words], cwd=folder, capture_output=True, text=True, timeout=250)
     assert done.returncode == 0, done.stderr
+    return done.stdout
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if "```" in page.read_text()], ids=lambda page: page.stem)
@@ -53,7 +54,8 @@ def test_the_examples_run(page, tmp_path):
             assert all((ROOT / file).exists() for file in files)
     if script := "\n".join(examples(page, "python")):
         (tmp_path / "example.py").write_text(NO_QUEUE * ("SLURMCluster" in script) + script)
-        run(tmp_path, "example.py")
+        printed = run(tmp_path, "example.py").splitlines()
+        assert len(set(printed)) == len(printed), "workers that import the script have run it again"
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

@@ -1,5 +1,6 @@
 """An installed copy does the main job, away from the source tree."""
 
+import json
 import os
 import shutil
 import subprocess
@@ -17,6 +18,28 @@ from hbpc_dask import catalog
 ROOT = Path(__file__).parents[1]
 MAIN_JOB = "run gray_scott --param n=16 --param end=300 --rtol 1e-8 --grain lane --output result.npz"
 SWEEP = "sweep power_law --vary alpha=0:1:5 --output sweep.npz"
+
+MODELS = """
+import json, numpy as np, hbpc_dask as hb
+from scipy.optimize import least_squares
+
+dae = hb.Problem(implicit=lambda t, y: [-y[1], y[1] - y[0] ** 2], mass=[1, 0], y0=[1, 0], t_span=(0, 1))
+
+def swallow(t, y, k):
+    return y + 1
+
+times, doses = np.array([0.5, 1.5, 2.5]), np.array([0, 1, 2])
+measured = [np.exp(-0.7 * (t - doses[doses < t])).sum() for t in times]
+
+def patient(x):
+    resets = hb.Reset(swallow, at=doses)
+    dosed = hb.Problem(implicit=lambda t, y, k: -k * y, y0=[0], t_span=(0, 3), args=(x[0],), resets=resets)
+    return hb.solve(dosed, t_eval=times, rtol=1e-9, sensitivities=["k"])
+
+fit = least_squares(lambda x: patient(x).y[0] - measured, [0.2], lambda x: patient(x).sensitivities["k"].T)
+print(json.dumps([*hb.solve(dae, rtol=1e-9).y[:, -1], fit.x[0], patient(fit.x).stats.sensitivities]))
+"""
+"""A DAE whose solution is 1 / (1 + t) and its square, and a fit with doses to data for k = 0.7."""
 
 pytestmark = pytest.mark.timeout(600)
 
@@ -56,6 +79,10 @@ def check_main_job(env):
     folder.mkdir()
     location = run(env / "bin" / "python", "-c", "import hbpc_dask; print(hbpc_dask.__file__)", cwd=folder)
     assert Path(location.strip()).is_relative_to(env)
+
+    (folder / "models.py").write_text(MODELS)
+    *numbers, way = json.loads(run(env / "bin" / "python", "models.py", cwd=folder))
+    assert (numbers, way) == (pytest.approx([1 / 2, 1 / 4, 0.7], rel=1e-6), "exact")
 
     hbpc = env / "bin" / "hbpc"
     command = [hbpc, "node", "--workers", "2", "--port", "0", "--dashboard", "0"]
