@@ -18,7 +18,7 @@ import time
 from pathlib import Path
 
 import numpy as np
-from timing import seconds_at
+from equal_error import seconds_at
 
 ROOT = Path(__file__).resolve().parents[1]
 sys.path.append(str(ROOT / "benchmarks" / "pde"))
@@ -43,12 +43,8 @@ def small(name):
 def ensembles(name):
     import ensembles
 
-    model, exact = ensembles.MODELS[name], ensembles.reference(name)
-
-    def error(ends):
-        errors = np.abs(ends[: len(exact)] - exact) / (model.floor + np.abs(exact))
-        return np.sqrt(np.mean(errors.max(axis=1) ** 2))
-
+    model = ensembles.MODELS[name]
+    error = ensembles.error_against(ensembles.reference(name), model.floor)
     return functools.partial(ensembles.ours(model), model.rows(MEMBERS)), error
 
 

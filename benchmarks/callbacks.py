@@ -8,10 +8,12 @@ import dataclasses
 import functools
 
 import numpy as np
-from scipy.stats import gmean
+from equal_error import at_equal_error
+from references import error_of
 from stiff_problems import DETEST, STANDARD
+from tables import heading, number, row
 from threadpoolctl import threadpool_limits
-from timing import best_times, main, seconds_at, show
+from timing import chosen, duration, geometric_mean, main, spread
 
 import hbpc_dask as hb
 from hbpc_dask.functions.calls import CountedFunction
@@ -46,55 +48,60 @@ class FloatsOnly:
         return self.function(t, y.astype(float, casting="safe"))
 
 
-def at_equal_error(case, error):
-    """For each solver, the seconds and the calls. It goes on to finer tolerances until it is well below the error."""
-    rows, waiting = {ours: [], radau: []}, [ours, radau]
-    for rtol in TOLERANCES:
-        for solver in waiting:
-            counted = CountedFunction(case.function)
-            rows[solver].append([max(error(solver(with_function(case, counted), rtol)), 1e-16), counted.calls])
-        seconds = best_times({solver: functools.partial(solver, case, rtol) for solver in waiting})
-        for solver in waiting:
-            rows[solver][-1].append(seconds[solver])
-        waiting = [solver for solver in waiting if not rows[solver][-1][0] < ERROR / 3]
-    return [[seconds_at([(row[0], row[k]) for row in rows[solver]], ERROR) for k in (2, 1)] for solver in rows]
+def calls_at(timed, solver, case):
+    def calls(rtol):
+        counted = CountedFunction(case.function)
+        solver(with_function(case, counted), rtol)
+        return counted.calls
+
+    return number(timed.interpolated(calls))
 
 
-def against_radau(cases, floats_only=False):
-    ratios = []
-    for case in cases:
-        given = with_function(case, FloatsOnly(case.function)) if floats_only else case
-        with threadpool_limits(1):
-            (seconds, calls), (its_seconds, its_calls) = at_equal_error(given, case.error)
-        ratios.append(its_seconds / seconds)
-        detail = f"{seconds:.3g} s and {calls:,.0f} calls, against {its_seconds:.3g} s and {its_calls:,.0f}"
-        show(case.problem.name + " on floats" * floats_only, ratios[-1], detail)
+def against_radau(case, error):
+    """Radau's time over ours, and the cells of a table's row."""
+    solvers = ours, radau
+    with threadpool_limits(1):
+        sides = {solver.__name__: functools.partial(solver, case) for solver in solvers}
+        timed = at_equal_error(ERROR, sides, error, TOLERANCES)
+        calls = [calls_at(timed[solver.__name__], solver, case) for solver in solvers]
+    ratio = timed["radau"].seconds / timed["ours"].seconds
+    return ratio, [spread(ratio), *calls, duration(timed["ours"].seconds)]
+
+
+def table(builds, *, on_floats=False):
+    """With `on_floats`, a last column has the ratio for a function that rejects complex numbers."""
+    ratios, float_ratios = [], []
+    heading("problem", "ratio", "our calls", "Radau's", "our time", *["ratio on real numbers only"] * on_floats)
+    for name, build in chosen(builds).items():
+        error = error_of(case := build())
+        ratio, cells = against_radau(case, error)
+        ratios.append(ratio)
+        if on_floats:
+            float_ratios.append(against_radau(with_function(case, FloatsOnly(case.function)), error)[0])
+            cells.append(spread(float_ratios[-1]))
+        row(f"`{name}`", *cells)
     if len(ratios) > 1:
-        show("geometric mean", gmean(ratios), f"at error {ERROR:g}")
-
-
-def gri30():
-    """It needs Cantera."""
-    against_radau([STANDARD["gri30"]()])
+        row("geometric mean", geometric_mean(ratios), "", "", "", *[geometric_mean(float_ratios)] * on_floats)
 
 
 def standard():
     """They could be compiled, and take a complex step if they are not."""
-    against_radau(STANDARD[name]() for name in FIVE)
-
-
-def floats():
-    against_radau((STANDARD[name]() for name in FIVE), floats_only=True)
+    table({name: STANDARD[name] for name in FIVE}, on_floats=True)
 
 
 def detest():
     """Only `e5` was looked at in tuning."""
-    against_radau(build() for build in DETEST.values())
+    table(DETEST)
+
+
+def gri30():
+    """It needs Cantera, which takes only real numbers."""
+    table({"gri30": STANDARD["gri30"]})
 
 
 def beam():
-    against_radau([STANDARD["beam"]()])
+    table({"beam": STANDARD["beam"]})
 
 
 if __name__ == "__main__":
-    main([gri30, standard, floats, detest, beam], __doc__)
+    main([standard, detest, gri30, beam], __doc__)

@@ -156,3 +156,8 @@ def diffsol(case, method):
         return model.solve_dense(nothing, end).ys[:, -1] @ to_own
 
     return run
+
+
+def diffsols(case):
+    """pydiffsol's two methods for stiff problems, by name."""
+    return {method: diffsol(case, method) for method in ("bdf", "esdirk34")}

@@ -6,10 +6,11 @@ The time is that of the whole call of `solve`, on a running cluster. It ends wit
 import sys
 from pathlib import Path
 
-import click
 import numpy as np
 import psutil
 from clusters import CLUSTERS
+from tables import heading, number, row
+from timing import command_line, in_rounds, parse, spread
 
 import hbpc_dask as hb
 
@@ -24,28 +25,38 @@ def stolen_seconds() -> float:
     return getattr(psutil.cpu_times(), "steal", 0.0)
 
 
-@click.command(help=__doc__, context_settings={"show_default": True})
-@click.option("--workers", type=click.IntRange(2), default=36, help="Each gets two levels.")
-@click.option("--steps", type=click.IntRange(1), default=300)
-@click.option("--block-ms", type=click.FloatRange(0, min_open=True), default=50.0)
-@click.option("--repeats", type=click.IntRange(1), default=3)
-@click.option("--cluster", type=click.Choice(list(CLUSTERS)), default="own")
-def main(workers: int, steps: int, block_ms: float, repeats: int, cluster: str) -> None:
-    method = hb.HBPC(order=4, k_max=2 * workers - 1)
-    print(f"Emulation: {workers} workers, k_max = {method.k_max}, {steps} steps, blocks of {block_ms:g} ms")
-    print("run   wall time   speed-up   bound   share   stolen")
-    shares = []
-    with CLUSTERS[cluster](workers) as client:
-        for number in range(1, repeats + 1):
-            before = stolen_seconds()
-            run = emulate(method, steps, block_ms / 1e3, client)
-            stolen = (stolen_seconds() - before) / psutil.cpu_count() / run.wall_time
-            np.testing.assert_allclose(run.solution.y[0], np.exp(-run.solution.t), rtol=1e-12)
-            assert len(set(run.solution.stats.placement)) == workers
-            shares.append(run.speedup / run.bound)
-            figures = f"{run.wall_time:9.2f} s {run.speedup:10.2f} {run.bound:7.2f} {shares[-1]:7.1%} {stolen:8.1%}"
-            print(f"{number:3} {figures}")
-    if np.median(shares) < GOAL:
+def arguments():
+    parser = command_line(__doc__, only=False)
+    parser.add_argument("--workers", type=int, default=36, help="each gets two levels")
+    parser.add_argument("--steps", type=int, default=300)
+    parser.add_argument("--block-ms", type=float, default=50.0)
+    parser.add_argument("--cluster", choices=CLUSTERS, default="own")
+    options = parse(parser)
+    if options.workers < 2 or options.steps < 1 or options.block_ms <= 0:
+        parser.error("it needs two workers or more, a step, and blocks that take time")
+    return options
+
+
+def main() -> None:
+    options = arguments()
+    method = hb.HBPC(order=4, k_max=2 * options.workers - 1)
+
+    def measure():
+        before = stolen_seconds()
+        run = emulate(method, options.steps, options.block_ms / 1e3, client)
+        np.testing.assert_allclose(run.solution.y[0], np.exp(-run.solution.t), rtol=1e-12)
+        assert len(set(run.solution.stats.placement)) == options.workers
+        return run.speedup, run.bound, (stolen_seconds() - before) / psutil.cpu_count() / run.wall_time
+
+    with CLUSTERS[options.cluster](options.workers) as client:
+        speedup, bound, stolen = in_rounds({"": measure})[""]
+    heading("emulation", "speed-up", "bound", "share", "time stolen by the host")
+    title = (
+        f"{options.workers} workers, k_max = {method.k_max}, {options.steps} steps, blocks of {options.block_ms:g} ms"
+    )
+    shares = spread(100 * speedup / bound, "%"), spread(100 * stolen, "%")
+    row(title, spread(speedup, digits=3), number(bound[0], 3), *shares)
+    if np.median(speedup / bound) < GOAL:
         sys.exit(f"The median is below {GOAL:.0%} of the bound.")
 
 

@@ -5,23 +5,23 @@ Times are at equal achieved error, and warm. We get the right side alone; SciPy'
 
 import dataclasses
 import functools
-import itertools
-import os
-import subprocess
-import sys
-import tempfile
 import time
 from unittest import mock
 
 import numpy as np
+import psutil
+from equal_error import at_equal_error
+from fresh import in_new_process
+from memory import peak
+from references import error_of
 from scipy import sparse
 from scipy.integrate import solve_ivp
-from scipy.stats import gmean
 from stiff_problems import DETEST, STANDARD
 from stiff_problems.case import case
 from stiff_problems.varied import banded
+from tables import heading, number, power, row
 from threadpoolctl import threadpool_limits
-from timing import at_equal_error, best_times, main, show
+from timing import CHEAP_ROUNDS, chosen, duration, geometric_mean, in_rounds, main, spread, warm_times
 
 import hbpc_dask as hb
 from hbpc_dask import catalog
@@ -33,6 +33,7 @@ from hbpc_dask.jit.structs import address
 from hbpc_dask.linalg import direct
 from hbpc_dask.linalg.chebyshev import solver as chebyshev
 from hbpc_dask.linalg.direct import elimination
+from hbpc_dask.linalg.direct.solver import Factors
 from hbpc_dask.linalg.interface import FLUSH
 from hbpc_dask.method.options import ADAPTIVE_METHOD
 from hbpc_dask.output.request import Request
@@ -40,6 +41,8 @@ from hbpc_dask.stepping.runners import whole_lane
 
 ERROR = 1e-7
 TOLERANCES = np.geomspace(1e-4, 1e-11, 8)
+MOST_FOR_LSODA = 2000
+"""It has no use for a pattern but a band, and would take minutes on a grid with more unknowns."""
 
 
 def burgers(n=600):
@@ -69,38 +72,44 @@ def ours(each, rtol):
     return hb.solve(problem, rtol=rtol, atol=rtol * each.floor, t_eval=problem.t_span[1:]).y[:, -1]
 
 
-def against(cases, peers, solve, repeats=2):
+def against(builds, peers, solve):
     ratios = []
-    for each in cases:
-        # LSODA has no use for a pattern but a band, and would take minutes on a grid.
-        mine = [name for name in peers if name != "LSODA" or each.problem.y0.size <= 2000]
-        rivals = {name: lambda rtol, name=name, each=each: each.scipy(name, rtol).y[:, -1] for name in mine}
-        seconds = at_equal_error(
-            ERROR, {"ours": functools.partial(solve, each)} | rivals, each.error, TOLERANCES, repeats
-        )
-        best = min(mine, key=lambda name: np.nan_to_num(seconds[name], nan=np.inf))
-        ratios.append(seconds[best] / seconds["ours"])
-        show(each.problem.name, ratios[-1], f"{seconds['ours']:.3g} s against {best}'s {seconds[best]:.3g} s")
-    show("geometric mean", gmean(ratios), f"at error {ERROR:g}")
+    heading("problem", "unknowns", "our time", "SciPy's over ours")
+    for name, build in chosen(builds).items():
+        size = (each := build()).problem.y0.size
+        suited = [peer for peer in peers if peer != "LSODA" or size <= MOST_FOR_LSODA]
+        variants = {peer: lambda rtol, peer=peer, each=each: each.scipy(peer, rtol).y[:, -1] for peer in suited}
+        sides = {"ours": functools.partial(solve, each), "SciPy": variants}
+        own, best = at_equal_error(ERROR, sides, error_of(each), TOLERANCES, CHEAP_ROUNDS).values()
+        ratios.append(best.seconds / own.seconds)
+        row(f"`{name}`", f"{size:,}", duration(own.seconds), f"{spread(ratios[-1])}, {best.variant}")
+    row("geometric mean", "", "", geometric_mean(ratios))
+
+
+def named(names):
+    every = STANDARD | DETEST | {"burgers": burgers, "cable": cable}
+    return {name: every[name] for name in names.split()}
 
 
 def middle_sizes():
-    cases = [STANDARD[name]() for name in ("medakzo", "bruss1d", "robertson_70")] + [burgers(), cable()]
-    against(cases, ("LSODA", "BDF", "Radau"), ours, 1)
-
-
-def grid():
-    against([STANDARD["allen_cahn_2d"]()], ("BDF", "Radau"), ours, 1)
+    against(named("cable robertson_70 medakzo burgers bruss1d allen_cahn_2d"), ("LSODA", "BDF", "Radau"), ours)
 
 
 def callbacks():
     """The first two cannot be compiled. The others are, although they use an FFT and float()."""
-    against([STANDARD[name]() for name in ("gri30", "beam", "ks", "robertson_floats")], ("Radau",), ours, 1)
+    against(named("gri30 beam ks robertson_floats"), ("Radau",), ours)
+
+
+def _over_its_calls(each, seconds):
+    seconds.clear()
+    stats = hb.solve(each.problem, rtol=ERROR, atol=ERROR * each.floor, backend="numpy").stats
+    return stats.wall_time / sum(seconds)
 
 
 def calls():
     """What a run on callbacks costs beyond its calls."""
-    for name in ("gri30", "ks", "bruss1d"):
+    heading("problem", "the run's time over that of its calls", "calls")
+    for name in chosen(("gri30", "ks", "bruss1d")):
         each, seconds = STANDARD[name](), []
 
         def timed(t, y, function=each.function, seconds=seconds):
@@ -109,47 +118,48 @@ def calls():
             seconds.append(time.perf_counter() - started)
             return value
 
-        problem = dataclasses.replace(each.problem, implicit=timed, explicit=None)
-        for _ in range(2):
-            seconds.clear()
-            stats = hb.solve(problem, rtol=ERROR, atol=ERROR * each.floor, backend="numpy").stats
-        show(name, stats.wall_time / sum(seconds), f"{stats.wall_time:.2g} s, {len(seconds):,} calls")
+        each = dataclasses.replace(each, problem=dataclasses.replace(each.problem, implicit=timed, explicit=None))
+        (measure := functools.partial(_over_its_calls, each, seconds))()
+        row(f"`{name}`", spread(in_rounds({name: measure})[name]), f"{len(seconds):,}")
 
 
 def all_implicit():
-    """A reaction in `implicit` too, against the split problem, at one tolerance."""
-    for problem, tolerance in itertools.product(
-        (catalog.brusselator(64), catalog.gray_scott(96, end=1000)), (1e-6, 1e-9)
-    ):
-        split = dataclasses.replace(problem, jac=None)
+    """A reaction in `implicit` too: its time over that of the split problem, at one tolerance."""
+    problems = {
+        "`brusselator`, n = 64": catalog.brusselator(64),
+        "`gray_scott`, n = 96": catalog.gray_scott(96, end=1000),
+    }
+    tolerances = 1e-6, 1e-9
+    heading("problem", *(f"rtol {power(tolerance, 1)}" for tolerance in tolerances))
+    for name, problem in chosen(problems).items():
+        split, cells = dataclasses.replace(problem, jac=None), []
         whole = dataclasses.replace(
             split, implicit=lambda t, y, p=split: np.add(p.implicit(t, y), p.explicit(t, y)), explicit=None
         )
-        solve = functools.partial(hb.solve, rtol=tolerance, atol=tolerance, t_eval=[problem.t_span[1]], threads=1)
-        seconds = best_times({"split": functools.partial(solve, split), "whole": functools.partial(solve, whole)})
-        show(f"{problem.name} at {tolerance:g}", seconds["whole"] / seconds["split"], f"split {seconds['split']:.2g} s")
+        for tolerance in tolerances:
+            solve = functools.partial(hb.solve, rtol=tolerance, atol=tolerance, t_eval=[problem.t_span[1]], threads=1)
+            seconds = warm_times({"split": functools.partial(solve, split), "whole": functools.partial(solve, whole)})
+            cells.append(spread(seconds["whole"] / seconds["split"]))
+        row(name, *cells)
+
+
+def _bytes_of(side):
+    """The rise of the peak, and the size of the factors."""
+    chebyshev.FAVOUR, made, allocate = 0, [], Factors.allocate
+    Factors.allocate = lambda self, *given: made.append(self.inverse_bytes) or allocate(self, *given)
+    small, problem = (dataclasses.replace(catalog.brusselator(n), jac=None, t_span=(0, 0.01)) for n in (16, side))
+    hb.solve(small)
+    before = psutil.Process().memory_info().rss
+    hb.solve(problem, t_eval=[0.01])
+    return peak(psutil.Process()) * 2**20 - before, int(made[-1])
 
 
 def memory():
-    program = """
-import dataclasses, sys, psutil, hbpc_dask as hb
-from memory import peak
-from hbpc_dask.linalg.chebyshev import solver as chebyshev
-from hbpc_dask.linalg.direct.solver import Factors
-chebyshev.FAVOUR, made, allocate = 0, [], Factors.allocate
-Factors.allocate = lambda self, *given: made.append(self.inverse_bytes) or allocate(self, *given)
-problems = [dataclasses.replace(hb.catalog.brusselator(n), jac=None, t_span=(0, 0.01)) for n in (16, int(sys.argv[1]))]
-hb.solve(problems[0])
-before = psutil.Process().memory_info().rss
-hb.solve(problems[1], t_eval=[0.01])
-print(peak(psutil.Process()) * 2**20 - before, made[-1])
-"""
-    small, large = (
-        np.array(subprocess.check_output([sys.executable, "-c", program, n], cwd=sys.path[0]).split(), float)
-        for n in ("128", "512")
-    )
-    (peak, factors) = large / small
-    show("peak memory from brusselator-128 to -512", peak, f"{large[0] / 1e6:.0f} MB; the factors grow {factors:.3g}×")
+    """The first process fills the cache, so that the compiler's memory is not counted."""
+    _, small, large = (in_new_process(_bytes_of, side) for side in (128, 128, 512))
+    heading("MB", "`brusselator-128`", "`brusselator-512`", "growth")
+    for title, little, much in zip(("peak memory", "the factors"), small, large, strict=True):
+        row(title, number(little / 1e6), number(much / 1e6), number(much / little))
 
 
 def as_scipys_method():
@@ -157,7 +167,7 @@ def as_scipys_method():
         options = {"rtol": rtol, "atol": rtol * each.floor}
         return solve_ivp(each.function, each.problem.t_span, each.problem.y0, hb.HBPCSolver, **options).y[:, -1]
 
-    against([(STANDARD | DETEST)[name]() for name in ("pollution", "robertson", "d2", "e3")], ("Radau",), solve)
+    against(named("pollution robertson d2 e3"), ("Radau",), solve)
 
 
 def minimum_degree(links):
@@ -166,13 +176,17 @@ def minimum_degree(links):
 
 
 def orderings():
+    heading("grid", "minimum degree's multiplications over nested dissection's", "its entries")
     for sides in ((128, 128), (24, 24, 24)):
         lines = [sparse.diags_array([1.0, 1.0, 1.0], offsets=[-1, 0, 1], shape=(n, n)) for n in sides]
         pattern = sparse.csr_array(functools.reduce(sparse.kronsum, lines))
         pattern.eliminate_zeros()
         new, old = (elimination.eliminate(pattern, np.inf, np.inf, way) for way in (None, minimum_degree))
-        detail = f"{len(old.rows) / len(new.rows):.2f} times the entries"
-        show(f"minimum degree against nested dissection on {sides}", old.products / new.products, detail)
+        row(
+            " × ".join(map(str, sides)),
+            number(old.products / new.products, 3),
+            number(len(old.rows) / len(new.rows), 3),
+        )
 
 
 def limit():
@@ -191,19 +205,14 @@ def limit():
         call(address(factors.struct), FLUSH)
 
     with threadpool_limits(1):
-        seconds = best_times({"solve": solve, "product": lambda: matrix @ matrix}, 30)
+        seconds = warm_times({"solve": solve, "product": lambda: matrix @ matrix}, CHEAP_ROUNDS)
     rate, most = 2 * rows * 128 / seconds["solve"] / 1e9, 2 / seconds["product"]
-    detail = f"{rate:.0f} against {most:.0f} billion operations a second; {64 * rows / seconds['solve'] / 1e9:.0f} GB/s"
-    show("a solve for four right sides", rate / most, detail, unit=" of BLAS's rate")
-
-
-def first_solve():
-    program = "import hbpc_dask as hb, hbpc_dask.catalog as c; print(hb.solve(c.brusselator(32)).stats.wall_time)"
-    with tempfile.TemporaryDirectory() as cache:
-        seconds = subprocess.check_output([sys.executable, "-c", program], env=os.environ | {"HBPC_CACHE_DIR": cache})
-    show("the first large solve", float(seconds), "an empty cache", unit=" s")
+    heading("a solve for four right sides", "figure")
+    row("billions of operations a second", spread(rate))
+    row("the same for BLAS", spread(most))
+    row("the share of BLAS's rate", spread(100 * rate / most, "%"))
+    row("memory read", spread(64 * rows / seconds["solve"] / 1e9, "GB/s"))
 
 
 if __name__ == "__main__":
-    beside_scipy = [middle_sizes, grid, callbacks, as_scipys_method]
-    main([*beside_scipy, calls, all_implicit, memory, orderings, limit, first_solve], __doc__)
+    main([middle_sizes, as_scipys_method, all_implicit, memory, orderings, limit], __doc__, [callbacks, calls])

@@ -5,10 +5,7 @@ sample of members, of the largest error at the end relative to atol/rtol + |y|. 
 """
 
 import functools
-import itertools
-import subprocess
 import sys
-import time
 from typing import NamedTuple
 
 import memory
@@ -16,13 +13,21 @@ import numpy as np
 import psutil
 import sympy
 from clusters import CLUSTERS
+from equal_error import Solver, at_equal_errors
+from fresh import in_new_process
+from references import kept, marks_of
 from scipy.integrate import solve_ivp
-from timing import best_times, main, seconds_at, show
+from tables import heading, power, row
+from timing import chosen, duration, geometric_mean, in_rounds, main, once, spread, times, warm_times
 
 import hbpc_dask as hb
 
 MEMBERS, SAMPLE, ERRORS = 10_000, 12, (1e-6, 1e-9)
 TOLERANCES = 10.0 ** -np.arange(3, 13.1, 0.5)
+LOOPED, MAPPED = 1000, 200
+"""numbalsoda's loop costs the same for each member, and is timed on so many. diffrax takes long, and gets fewer."""
+FINEST = 3e-14
+TWO_CORE_SECONDS = 12
 PLAIN_HIRES = hb.catalog.hires().implicit
 
 
@@ -115,73 +120,87 @@ def under_vmap(model):
     import jax
 
     jax.config.update("jax_enable_x64", True)
-    term = diffrax.ODETerm(lambda t, y, row: jax.numpy.stack(model.function(t, y, *row)))
+    term = diffrax.ODETerm(lambda t, y, args: jax.numpy.stack(model.function(t, y, *args)))
 
-    def one(row, rtol):
+    def one(args, rtol):
         control = diffrax.PIDController(rtol, rtol * model.floor, pcoeff=0.4, icoeff=0.3)
-        problem = term, diffrax.Kvaerno5(), 0.0, model.end, None, jax.numpy.array(model.y0, float), row
+        problem = term, diffrax.Kvaerno5(), 0.0, model.end, None, jax.numpy.array(model.y0, float), args
         return diffrax.diffeqsolve(*problem, stepsize_controller=control, max_steps=10**5, throw=False).ys[-1]
 
     many = jax.jit(jax.vmap(one, (0, None)))
     return lambda rows, rtol: np.asarray(many(rows, rtol))
 
 
-@functools.cache
 def reference(name):
     model = MODELS[name]
-    options = {"method": "LSODA", "rtol": 3e-14, "atol": 3e-14 * model.floor}
-    return np.array([solve_ivp(model.function, (0, model.end), model.y0, args=row, **options).y[:, -1]
-                     for row in model.rows(SAMPLE)])  # fmt: skip
+    rows, options = model.rows(SAMPLE), {"method": "LSODA", "rtol": FINEST, "atol": FINEST * model.floor}
+
+    def compute():
+        return [solve_ivp(model.function, (0, model.end), model.y0, args=args, **options).y[:, -1] for args in rows]
+
+    return kept(f"{name} members", [*marks_of(model.problem), rows, model.floor], compute)
 
 
-def member_seconds(name, solver, count=MEMBERS, errors=ERRORS):
-    """At each error: the sample finds the two tolerances around it, and the whole ensemble is timed at those."""
-    model, exact, found = MODELS[name], reference(name), []
-    for rtol in TOLERANCES.tolist():
-        error = np.abs(solver(model.rows(SAMPLE), rtol) - exact) / (model.floor + np.abs(exact))
-        found.append((rtol, np.nan_to_num(np.sqrt(np.mean(error.max(axis=1) ** 2)), nan=np.inf)))
-        if found[-1][1] < min(errors):
-            break
-    rows, seconds = model.rows(count), []
-    solver(rows, 1e-3)  # jax compiles for each number of members.
-    for target in errors:
-        first = next((k for k, (_, error) in enumerate(found) if error < target), len(found) - 1)
-        runs = {error: functools.partial(solver, rows, rtol) for rtol, error in found[max(first - 1, 0) : first + 1]}
-        seconds.append(seconds_at(list(best_times(runs, 1).items()), target) / count)
-    return np.array(seconds)
+def error_against(exact, floor):
+    """The members are on the first axis, and those beyond the sample are ignored."""
+
+    def error(states):
+        errors = np.abs(states[: len(exact)] - exact) / (floor + np.abs(exact))
+        return np.sqrt(np.mean(errors.reshape(len(exact), -1).max(axis=1) ** 2))
+
+    return error
 
 
-def beside(peer, **options):
-    ratios = []
-    for name, model in MODELS.items():
-        own, other = (member_seconds(name, make(model), **options) for make in (ours, peer))
-        ratios.append(other / own)
-        print(f"{name:12}", *(f"{1e6 * s:7.1f} µs {r:6.2f}×" for s, r in zip(own, ratios[-1], strict=True)), flush=True)
-    for error, ratio in zip(ERRORS, np.exp(np.log(ratios).mean(axis=0)), strict=False):
-        show(f"its time over ours at {error:g}", ratio, "geometric mean")
+def beside(counts, errors):
+    """`counts` has the members on which we and the peer are timed. The sample finds the tolerances."""
+    peer, ratios = list(counts)[1], []
+    heading(
+        "problem", *(x for error in errors for x in (f"a member at {power(error, 1)}", "the peer's time over ours"))
+    )
+    for name, model in chosen(MODELS).items():
+        sides, cells = {}, []
+        for make, count in counts.items():
+            run, rows = make(model), model.rows(count)
+            run(rows, TOLERANCES[0].item())  # jax compiles for each number of members.
+            sample = functools.partial(run, rows[:SAMPLE])
+            sides[make.__name__] = Solver(sample, whole=functools.partial(run, rows))
+        timed = at_equal_errors(errors, sides, error_against(reference(name), model.floor), TOLERANCES, beyond=1)
+        ratios.append([])
+        for error in errors:
+            own, other = (timed[make.__name__, error].seconds / counts[make] for make in (ours, peer))
+            ratios[-1].append(other / own)
+            cells += [spread(1e6 * own, "µs"), spread(other / own)]
+        row(f"`{name}`", *cells)
+    row("geometric mean", *(x for column in zip(*ratios, strict=True) for x in ("", geometric_mean(column))))
 
 
 def numbalsoda():
-    beside(compiled_lsoda)
+    beside({ours: MEMBERS, compiled_lsoda: LOOPED}, ERRORS)
 
 
 def diffrax():
-    """With fewer members, as it takes long. Run it under ``taskset -c 0``."""
-    beside(under_vmap, count=200, errors=ERRORS[:1])
+    """It would use every core, so the process keeps to one meanwhile."""
+    cores = (process := psutil.Process()).cpu_affinity()
+    process.cpu_affinity(cores[:1])
+    try:
+        beside({ours: MAPPED, under_vmap: MAPPED}, ERRORS[:1])
+    finally:
+        process.cpu_affinity(cores)
 
 
 def slots():
     """A `solve` has its levels in the slots. What it costs beyond its integration is taken off."""
-    for name, model in MODELS.items():
+    heading("problem", "members in the slots, against one member's levels")
+    for name, model in chosen(MODELS).items():
         rows, options = model.rows(200), {"rtol": 1e-9, "atol": 1e-9 * model.floor}
         state = functools.partial(hb.Problem, implicit=model.function, y0=model.y0)
 
         def singly(end, rows=rows, state=state, options=options):
-            return [hb.solve(state(args=row, t_span=(0, end)), t_eval=[end], **options) for row in rows.tolist()]
+            return [hb.solve(state(args=args, t_span=(0, end)), t_eval=[end], **options) for args in rows.tolist()]
 
         ways = {end: functools.partial(singly, end) for end in (model.end, 1e-30)}
-        seconds = best_times(ways | {"members": functools.partial(ours(model), model.rows(2000), 1e-9)})
-        show(name, 10 * (seconds[model.end] - seconds[1e-30]) / seconds["members"], "members against levels")
+        seconds = warm_times(ways | {"members": functools.partial(ours(model), model.rows(2000), 1e-9)})
+        row(f"`{name}`", spread(10 * (seconds[model.end] - seconds[1e-30]) / seconds["members"]))
 
 
 GROUPS, CELLS = 16, 50
@@ -220,78 +239,89 @@ LARGER = {
 """Their `y0` draws a member's start."""
 
 
-LONGEST_MEMBER_SECONDS = 0.1
-"""A solver gets no finer tolerance once a member has taken it so long."""
+LARGER_ROWS = {
+    "an epidemic of 64 unknowns, with dense contacts": ("seir", 1),
+    "the same with 20 outputs": ("seir", 20),
+    "a stiff Brusselator of 100 unknowns": ("brusselator", 1),
+}
+"""The model, and its number of outputs."""
 
 
 def _larger(model, count, outputs):
     """Ways to solve so many members at a tolerance: ours, and a loop round each of SciPy's solvers."""
     random, span = np.random.default_rng(0), (0, model.end)
     rows, starts = model.rows(count), np.array([model.y0(random) for _ in range(count)])
-    problem, times = model._replace(y0=starts[0]).problem, np.linspace(*span, outputs + 1)[1:]
+    problem, t_eval = model._replace(y0=starts[0]).problem, np.linspace(*span, outputs + 1)[1:]
 
     def many(first, rtol, threads=1):
-        options = {"rtol": rtol, "atol": rtol * model.floor, "t_eval": times, "threads": threads, "progress": False}
+        options = {"rtol": rtol, "atol": rtol * model.floor, "t_eval": t_eval, "threads": threads, "progress": False}
         return hb.solve_many(problem, args=rows[:first], y0=starts[:first], **options).y
 
     def loop(method, first, rtol):
-        options = {"method": method, "rtol": rtol, "atol": rtol * model.floor, "t_eval": times}
+        options = {"method": method, "rtol": rtol, "atol": rtol * model.floor, "t_eval": t_eval}
         members = zip(starts[:first], rows[:first].tolist(), strict=True)
-        return np.array([solve_ivp(model.function, span, y0, args=row, **options).y for y0, row in members])
+        return np.array([solve_ivp(model.function, span, y0, args=args, **options).y for y0, args in members])
 
     return {"ours": many} | {x: functools.partial(loop, x) for x in ("LSODA", "RK45", "DOP853", "BDF", "Radau")}
 
 
 @np.errstate(all="ignore")  # An explicit method overflows in the steps that it rejects.
 def larger(count=300, errors=(1e-4, 1e-6, 1e-9)):
-    """Members of 64 and 100 unknowns, with their ends and with 20 outputs. SciPy's loops are timed on the sample."""
-    for (name, model), outputs in itertools.product(LARGER.items(), (1, 20)):
-        ways = _larger(model, count, outputs)
-        exact, found = ways["DOP853"](SAMPLE, 3e-14), {solver: [] for solver in ways}
-        for rtol, (solver, way) in itertools.product(TOLERANCES[::2].tolist(), ways.items()):
-            reached, took = found[solver][-1] if found[solver] else (np.inf, 0.0)
-            if reached > min(errors) and took < LONGEST_MEMBER_SECONDS:
-                error = np.abs(way(SAMPLE, rtol) - exact) / (model.floor + np.abs(exact))
-                first = count if solver == "ours" else SAMPLE
-                seconds = best_times({solver: functools.partial(way, first, rtol)}, 2)[solver] / first
-                found[solver].append((np.sqrt(np.mean(error.max(axis=(1, 2)) ** 2)), seconds))
-        for error in errors:
-            seconds = {solver: seconds_at(runs, error) for solver, runs in found.items()}
-            own = seconds.pop("ours")
-            best = min(seconds, key=lambda solver: np.nan_to_num(seconds[solver], nan=np.inf))
-            note = f"{1e3 * own:.2f} ms a member, and {1e3 * seconds[best]:.2f} with {best}"
-            show(f"{name}, {outputs} outputs, at {error:g}", seconds[best] / own, note)
-        seconds = best_times({n: functools.partial(ways["ours"], count, 1e-8, n) for n in (1, 2)}, 2)
-        show(f"{name}, {outputs} outputs, two threads", seconds[1] / seconds[2], "against one")
+    """Members of 64 and 100 unknowns. SciPy's loops are timed on the sample."""
+    titles = "two threads against one", f"a member at {power(errors[1], 1)}", "SciPy's best"
+    heading("members", *(power(error, 1) for error in errors), *titles)
+    for title, (name, outputs) in chosen(LARGER_ROWS).items():
+        ways = _larger(model := LARGER[name], count, outputs)
+        marks = marks_of(model._replace(y0=model.y0(np.random.default_rng(0))).problem)
+        exact = kept(
+            f"{name} {outputs}", [*marks, model.rows(SAMPLE)], functools.partial(ways["DOP853"], SAMPLE, FINEST)
+        )
+        samples = {solver: functools.partial(way, SAMPLE) for solver, way in ways.items()}
+        whole = functools.partial(ways["ours"], count)
+        whole(TOLERANCES[0].item())
+        sides = {"ours": Solver(samples.pop("ours"), whole=whole), "SciPy": samples}
+        timed = at_equal_errors(errors, sides, error_against(exact, model.floor), TOLERANCES[::2], beyond=1)
+        own = {error: timed["ours", error].seconds / count for error in errors}
+        ratios = [spread(timed["SciPy", error].seconds / SAMPLE / own[error]) for error in errors]
+        one, two = warm_times({threads: functools.partial(whole, 1e-8, threads) for threads in (1, 2)}).values()
+        best = ", ".join(dict.fromkeys(timed["SciPy", error].variant for error in errors))
+        row(title, *ratios, spread(one / two), duration(own[errors[1]]), best)
 
 
 def two_cores():
     run = functools.partial(ours(model := MODELS["hires"]), rtol=1e-9)
     run(model.rows(100))
-    rows = model.rows(int(12 * MEMBERS / best_times({1: lambda: run(model.rows())}, 1)[1]))
-    seconds = best_times({count: functools.partial(run, rows, threads=count) for count in (1, 2)}, 1)
+    rows = model.rows(int(TWO_CORE_SECONDS * MEMBERS / once(lambda: run(model.rows()))[0]))
     with CLUSTERS["stock"](2) as client:
         run(rows[:100], client=client)
-        seconds |= best_times({"workers": functools.partial(run, rows, client=client, threads=None)}, 1)
-    show("two threads", seconds[1] / seconds[2], f"{len(rows):,} members in {seconds[1]:.3g} s on one core")
-    show("two stock workers", seconds[1] / seconds["workers"], "the same")
+        ways = {count: functools.partial(run, rows, threads=count) for count in (1, 2)}
+        seconds = times(ways | {"workers": functools.partial(run, rows, client=client, threads=None)})
+    heading("comparison", "figure")
+    row(f"{len(rows):,} members on one thread", duration(seconds[1]))
+    row("two threads against one", spread(seconds[1] / seconds[2], digits=3))
+    row("two stock Dask workers, likewise", spread(seconds[1] / seconds["workers"], digits=3))
 
 
 def _grown(count):
     """The seconds, and the MB by which the peak exceeds the rows and the result."""
     rows, problem = MODELS["d4"].rows(count), MODELS["d4"].problem
     hb.solve_many(problem, args=rows[:1000])
-    before, started = psutil.Process().memory_info().rss, time.perf_counter()
-    ensemble = hb.solve_many(problem, args=rows, progress=False)
-    seconds, peak = time.perf_counter() - started, 2**20 * memory.peak(psutil.Process())
+    before = psutil.Process().memory_info().rss
+    seconds, ensemble = once(lambda: hb.solve_many(problem, args=rows, progress=False))
+    peak = 2**20 * memory.peak(psutil.Process())
     arrays = ensemble.y, ensemble.success, ensemble.stats.n_steps, ensemble.stats.n_rejected
-    print(seconds, (peak - before - sum(a.nbytes for a in arrays) - sys.getsizeof(ensemble.messages)) / 1e6)
+    return seconds, (peak - before - sum(a.nbytes for a in arrays) - sys.getsizeof(ensemble.messages)) / 1e6
 
 
 def million():
-    commands = ([sys.executable, "-c", f"import ensembles; ensembles._grown({count})"] for count in (10**5, 10**6))
-    (few, little), (many, more) = (map(float, subprocess.check_output(c, cwd=sys.path[0]).split()) for c in commands)
-    show("a million members against 100,000", many / few, f"{many:.3g} s; {little:.0f} and {more:.0f} MB beyond output")
+    ways = {count: functools.partial(in_new_process, _grown, count) for count in (10**5, 10**6)}
+    (few, little), (many, more) = in_rounds(ways).values()
+    heading("comparison", "figure")
+    row("the time of a million members, over that of 100,000", spread(many / few))
+    row(
+        "MB beyond the rows and the result, for 100,000 and a million",
+        f"{np.median(little):.0f} and {np.median(more):.0f}",
+    )
 
 
 if __name__ == "__main__":

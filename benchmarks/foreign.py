@@ -7,8 +7,10 @@ import datetime
 
 import numpy as np
 import pandas as pd
+from equal_error import at_equal_error
 from scipy.integrate import solve_ivp
-from timing import at_equal_error, main, show
+from tables import heading, row
+from timing import chosen, duration, main, spread
 
 import hbpc_dask as hb
 
@@ -59,17 +61,23 @@ def _compare(contacts):
         return np.max(np.abs(end - exact) / (np.abs(exact) + 1e-3))
 
     assert hb.solve(problem).stats.backend == "compiled"
-    rivals = {method: scipys(method) for method in ("LSODA", "RK45", "DOP853")}
-    rivals["ours"] = lambda tol: hb.solve(problem, rtol=tol, atol=tol / 1e3, threads=1).y[:, -1]
-    seconds = at_equal_error(ERROR, rivals, error, 10.0 ** -np.arange(3, 11), repeats=1)
-    ours = seconds.pop("ours")
-    best = min(seconds, key=lambda name: np.nan_to_num(seconds[name], nan=np.inf))
-    show(contacts.__name__.replace("_", " "), seconds[best] / ours, f"{ours:.3f} s, and {best} {seconds[best]:.3f} s")
+    sides = {"ours": lambda tol: hb.solve(problem, rtol=tol, atol=tol / 1e3, threads=1).y[:, -1]}
+    sides["SciPy"] = {method: scipys(method) for method in ("LSODA", "RK45", "DOP853")}
+    return at_equal_error(ERROR, sides, error, 10.0 ** -np.arange(3, 11)).values()
+
+
+LOOK_UPS = {
+    "`.loc[:date]`, with a date from `int(t)`": contacts_by_whole_days,
+    "`.loc[:date]`, with a date from t": contacts_by_date,
+    "`frame[frame.index <= date]`, likewise": contacts_by_mask,
+}
 
 
 def epidemic():
-    for contacts in (contacts_by_whole_days, contacts_by_date, contacts_by_mask):
-        _compare(contacts)
+    heading("the look-up", "ratio", "our time", "SciPy's best")
+    for title, contacts in chosen(LOOK_UPS).items():
+        ours, best = _compare(contacts)
+        row(title, spread(best.seconds / ours.seconds), duration(ours.seconds), best.variant)
 
 
 if __name__ == "__main__":

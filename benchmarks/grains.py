@@ -2,11 +2,11 @@
 
 import concurrent.futures
 import functools
-import time
 
 import numpy as np
 from clusters import CLUSTERS
-from timing import best_times, main, show
+from tables import heading, power, row
+from timing import CHEAP_ROUNDS, duration, main, spread, times, warm_times
 
 import hbpc_dask as hb
 from hbpc_dask import catalog
@@ -15,12 +15,13 @@ METHOD = hb.HBPC(order=8, k_max=7)
 
 
 def two_workers_against_serial(title, *args, **options):
+    heading("work", "two workers against serial", "two serial runs side by side", "serial", "answers apart")
     for kind, start in CLUSTERS.items():
         serial = on_cluster(start, f"{title} ({kind})", *args, **options)
     return serial
 
 
-def on_cluster(start, title, problem, method, repeats=3, grain="lane", **steps):
+def on_cluster(start, title, problem, method, grain="lane", **steps):
     """The cluster is running already, as a user's would be; all else is timed."""
     ends, options = {}, {"t_eval": [problem.t_span[1]], "progress": False, "backend": "numpy", **steps}
     with start(2) as client:
@@ -30,11 +31,9 @@ def on_cluster(start, title, problem, method, repeats=3, grain="lane", **steps):
             "two": lambda: ends.update(two=hb.solve(problem, method, client=client, grain=grain, **options)),
             "side by side": lambda: side_by_side(client, problem, method, options),
         }
-        seconds = best_times(rivals, repeats)
+        serial, two, both = times(rivals).values()
     apart = np.abs(ends["serial"].y - ends["two"].y).max()
-    detail = f"{seconds['serial']:.1f} s against {seconds['two']:.1f} s, answers {apart:.0e} apart"
-    show(title, seconds["serial"] / seconds["two"], detail)
-    print(f"  the ceiling, from two serial runs side by side: {2 * seconds['serial'] / seconds['side by side']:.2f}×")
+    row(title, spread(serial / two), spread(2 * serial / both), duration(serial), power(apart, 1))
     return ends["serial"]
 
 
@@ -76,33 +75,24 @@ def block():
     steps, work = 80, 100_000
     trial = hb.solve(busy_problem(work), METHOD, n_steps=30, backend="numpy")
     work = int(work * 0.1 / (trial.stats.wall_time / (30 * 8)))
-    serial = two_workers_against_serial(
-        "block on 2 workers", busy_problem(work), METHOD, repeats=1, grain="block", n_steps=steps
-    )
-    print(f"  a block computed for {1e3 * serial.stats.wall_time / (8 * steps):.0f} ms")
+    serial = two_workers_against_serial("block on 2 workers", busy_problem(work), METHOD, grain="block", n_steps=steps)
+    print(f"\nA block computed for {1e3 * serial.stats.wall_time / (8 * steps):.0f} ms.")
 
 
 def compiled():
     problem = catalog.arenstorf()
     hb.solve(problem, METHOD, n_steps=5000, backend="compiled")
-    seconds = {}
-    for backend, repeats in (("compiled", 5), ("numpy", 1)):
-        seconds |= best_times({backend: lambda b=backend: hb.solve(problem, METHOD, n_steps=5000, backend=b)}, repeats)
-    detail = f"{seconds['numpy']:.1f} s against {1e3 * seconds['compiled']:.1f} ms"
-    show("arenstorf, 5,000 steps, compiled against numpy", seconds["numpy"] / seconds["compiled"], detail)
+    solve = functools.partial(hb.solve, problem, METHOD, n_steps=5000)
+    seconds = times({backend: functools.partial(solve, backend=backend) for backend in ("compiled", "numpy")})
+    heading("work", "compiled against numpy", "compiled")
+    row("`arenstorf`, 5,000 steps", spread(seconds["numpy"] / seconds["compiled"]), duration(seconds["compiled"]))
 
 
 def graph():
-    problem, method = catalog.pareschi_russo(), hb.HBPC(order=8, k_max=9)
-    best = {10_000: np.inf, 100_000: np.inf}
-    for _ in range(5):
-        for blocks in best:
-            started = time.perf_counter()
-            built = hb.build_graph(problem, method, n_steps=blocks // 10)
-            best[blocks] = min(best[blocks], time.perf_counter() - started)
-            del built
-    detail = f"{best[100_000]:.2f} s against {best[10_000]:.3f} s"
-    show("building 100,000 blocks against 10,000", best[100_000] / best[10_000], detail)
+    build = functools.partial(hb.build_graph, catalog.pareschi_russo(), hb.HBPC(order=8, k_max=9))
+    few, many = warm_times({n: functools.partial(build, n_steps=n) for n in (1000, 10_000)}, CHEAP_ROUNDS).values()
+    heading("work", "against 10,000", "time")
+    row("building 100,000 blocks", spread(many / few), duration(many))
 
 
 if __name__ == "__main__":

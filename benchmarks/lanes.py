@@ -1,13 +1,11 @@
 """Lanes on two stock workers, against the same method on one thread. All settings are the defaults.
 
-Two whole runs side by side, one on each worker, show what the machine allows. Name problems in HBPC_CASES to run fewer.
+Two whole runs side by side, one on each worker, show what the machine allows.
 """
 
 import dataclasses
 import functools
 import operator
-import os
-import statistics
 import sys
 import time
 from pathlib import Path
@@ -15,8 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 from clusters import stock
+from equal_error import Solver, Surveyed, survey, sweep, timed_at
+from references import kept, marks_of
 from stiff_problems.varied import beam, bruss1d
-from timing import best_times, main, seconds_at, show
+from tables import heading, number, row
+from timing import CHEAP_ROUNDS, chosen, duration, geometric_mean, in_rounds, main, once, spread, times
 
 import hbpc_dask as hb
 from hbpc_dask import catalog
@@ -29,6 +30,10 @@ import equations
 TOLERANCE = 1e-6
 """The default of rtol. It is named only for the runs that are compared with the default's."""
 SHORT_SECONDS = 0.5
+SLACK = 1.1
+"""One thread may have so many times the error of the lanes."""
+K_MAX_MARGIN = 1.2
+"""Another k_max is timed in the rounds if the survey found it within this factor of the quickest."""
 
 
 class Case(NamedTuple):
@@ -64,11 +69,6 @@ ADAPTIVE = {
 PAPER = {"arenstorf, k_max=71": Case(catalog.arenstorf, catalog.arenstorf().t_span[1], hb.HBPC(8, 71), 400_000)}
 
 
-def chosen(cases):
-    wanted = os.environ.get("HBPC_CASES", "").split(";")
-    return {name: case for name, case in cases.items() if any(part in name for part in wanted)}
-
-
 def warm_up(case, client):
     """Every process compiles, or loads what another has compiled."""
     brief = case.solver(1e-4)
@@ -87,57 +87,66 @@ def side_by_side(solve, client):
     return run
 
 
-def error_meter(solve):
-    """A solution's largest error, relative to the state. The reference has a hundredth of the tolerance."""
-    exact = solve(rtol=TOLERANCE / 100, atol=TOLERANCE / 1e5).y
-    return lambda solution: np.abs(solution.y - exact).max() / np.abs(exact).max()
+def error_meter(name, case):
+    """An end state's largest error, relative to the state. The reference has a hundredth of the tolerance."""
+    exact = kept(name, marks_of(case.problem()), lambda: case.solver()(rtol=TOLERANCE / 100, atol=TOLERANCE / 1e5).y)
+    return lambda y: np.abs(y - exact).max() / np.abs(exact).max()
 
 
 def two_workers():
     shares = []
+    titles = "one thread", "the lanes' error over that of one thread"
+    heading("problem", "lanes against one thread", "two runs side by side", *titles)
     with stock(2) as client:
         for name, case in chosen(ADAPTIVE | PAPER).items():
             warm_up(case, client)
             solve, ends = case.solver(), {}
-            seconds = best_times(
+            seconds = times(
                 {
-                    "one": lambda solve=solve, ends=ends: ends.update(one=solve(threads=1)),
-                    "lanes": lambda solve=solve, ends=ends: ends.update(lanes=solve(client=client, grain="lane")),
+                    "one": lambda solve=solve, ends=ends: ends.update(one=solve(threads=1).y),
+                    "lanes": lambda solve=solve, ends=ends: ends.update(lanes=solve(client=client, grain="lane").y),
                     "both": side_by_side(solve, client),
                 }
             )
             gain, most = seconds["one"] / seconds["lanes"], 2 * seconds["one"] / seconds["both"]
-            detail = f"{seconds['one']:.3g} s on one thread; side by side {most:.3g}×; {ends['lanes'].stats.links[0]}"
             if case.n_steps:
-                detail += f"; {np.abs(ends['one'].y - ends['lanes'].y).max():g} apart"
+                accuracy = f"{np.abs(ends['one'] - ends['lanes']).max():.2g} apart"
             else:
-                error = error_meter(solve)
-                detail += f"; errors {error(ends['one']):.2g} and {error(ends['lanes']):.2g}"
+                error = error_meter(name, case)
+                accuracy = number(error(ends["lanes"]) / error(ends["one"]), 3)
                 shares.append(gain / most)
-            show(name, gain, detail)
-    if shares:
-        show("of side by side", 100 * statistics.geometric_mean(shares), "the adaptive runs' geometric mean", unit=" %")
+            row(name, spread(gain, digits=3), spread(most, digits=3), duration(seconds["one"]), accuracy)
+    row("the adaptive runs' share of side by side, as the geometric mean", geometric_mean(shares), "", "", "")
+
+
+def _against_k_max(name, case, client):
+    solve, error = case.solver(), error_meter(name, case)
+
+    def serial(k_max, rtol):
+        return solve(method=dataclasses.replace(case.method, k_max=k_max), threads=1, rtol=rtol, atol=rtol / 1e3).y
+
+    def lanes(rtol):
+        return solve(client=client, grain="lane").y
+
+    variants = {k_max: functools.partial(serial, k_max) for k_max in (7, 5, 3)}
+    for k_max in variants:
+        case.solver(1e-4)(method=dataclasses.replace(case.method, k_max=k_max), threads=1)
+    point = next(sweep("lanes", Solver(lanes, [TOLERANCE]), error))
+    settings = {"targets": [target := SLACK * point.error], "margin": K_MAX_MARGIN}
+    tolerances = TOLERANCE * np.array([1, 0.1, 0.01])
+    surveyed = survey(sides={"one": variants}, error=error, tolerances=tolerances, beyond=1, is_warm=True, **settings)
+    timed = timed_at(surveyed=[*surveyed, Surveyed("lanes", "lanes", Solver(lanes), [point])], **settings)
+    best = timed["one", target]
+    row(name, spread(best.seconds / timed["lanes", target].seconds, digits=3), best.variant, duration(best.seconds))
 
 
 def quickest_k_max():
-    """One thread with fewer corrections, at the error of the lanes. Its time is interpolated between two tolerances."""
+    """One thread with fewer corrections, at the error of the lanes."""
+    heading("problem", "lanes against the quickest k_max", "that k_max", "its time")
     with stock(2) as client:
         for name, case in chosen(ADAPTIVE).items():
             warm_up(case, client)
-            solve = case.solver()
-            error = error_meter(solve)
-            lanes = min((solve(client=client, grain="lane") for _ in range(2)), key=lambda run: run.stats.wall_time)
-            seconds = {}
-            for k_max in (3, 5, 7):
-                method, rows = dataclasses.replace(case.method, k_max=k_max), []
-                for factor in (1, 0.1, 0.01):
-                    run = solve(method=method, threads=1, rtol=factor * TOLERANCE, atol=factor * TOLERANCE / 1e3)
-                    rows.append((error(run), run.stats.wall_time))
-                    if rows[-1][0] <= 1.1 * error(lanes):
-                        seconds[k_max] = seconds_at(rows, max(error(lanes), rows[-1][0]))
-                        break
-            best = min(seconds, key=seconds.get)
-            show(name, seconds[best] / lanes.stats.wall_time, f"against k_max={best}, {seconds[best]:.3g} s")
+            _against_k_max(name, case, client)
 
 
 def blocks():
@@ -146,14 +155,15 @@ def blocks():
         warm_up(case, client)
         solve = case.solver()
         ways = {"one": {"threads": 1}, "block": {"client": client, "grain": "block"}}
-        seconds = best_times({name: functools.partial(solve, **way) for name, way in ways.items()})
-    show(
-        "brusselator-256 at the block grain", seconds["one"] / seconds["block"], f"{seconds['one']:.3g} s on one thread"
-    )
+        one, in_blocks = times({name: functools.partial(solve, **way) for name, way in ways.items()}).values()
+    heading("work", "against one thread", "one thread")
+    row("`brusselator-256` at the `block` grain", spread(one / in_blocks, digits=3), duration(one))
 
 
 def choices():
     """What a run takes when it is left to choose, over the time of the best route that it could have taken."""
+    titles = '`grain="auto"` over the best route', "its grain", "the best route", "default threads over the best"
+    heading("problem", "one thread", *titles)
     with stock(2) as client:
         for name, case in chosen(ADAPTIVE | PAPER).items():
             warm_up(case, client)
@@ -162,12 +172,11 @@ def choices():
                 ways = {"one": {"threads": 1}, "two": {"threads": 2}, "lanes": {"client": client, "grain": "lane"}}
                 runs = {way: functools.partial(solve, **options) for way, options in (ways | {"default": {}}).items()}
                 runs["auto"] = lambda solve=solve, grains=grains: grains.add(solve(client=client).stats.grain)
-                seconds = best_times(runs, 2 if share == 1 else 5)
-                best = min(ways, key=seconds.get)
-                threads = seconds["default"] / min(seconds["one"], seconds["two"])
-                detail = f"{'/'.join(sorted(grains))}; the best is {best}, {seconds[best]:.3g} s"
-                detail += f"; default threads {threads:.3g}×"
-                show(f"{name}, {seconds['one']:.2g} s: auto", seconds["auto"] / seconds[best], detail)
+                seconds = times(runs)
+                medians = {way: np.median(seconds[way]) for way in ways}
+                best, threads = (min(among, key=medians.get) for among in (ways, ("one", "two")))
+                cells = spread(seconds["auto"] / seconds[best]), ", ".join(sorted(grains)), best
+                row(name, duration(seconds["one"]), *cells, spread(seconds["default"] / seconds[threads]))
 
 
 def short_share(case):
@@ -178,16 +187,17 @@ def short_share(case):
     return share
 
 
+def _beyond_one_process(solve, client):
+    return once(lambda: solve(client=client, grain="lane"))[0] - solve(threads=1).stats.wall_time
+
+
 def short_solves():
     """The seconds of a solve in lanes, beyond those of the same few steps in this process."""
+    heading("problem", "unknowns", "a short solve in lanes, beyond its time in one process")
     with stock(2) as client:
-        for name, case in {"arenstorf": Case(catalog.arenstorf, 0.1), **chosen(ADAPTIVE)}.items():
-            solve, extra = case.solver(1e-6), []
-            for _ in range(15):
-                started = time.perf_counter()
-                solve(client=client, grain="lane")
-                extra.append(time.perf_counter() - started - solve(threads=1).stats.wall_time)
-            show(name, 1e3 * statistics.median(extra[1:]), "the median of 14", unit=" ms")
+        for name, case in chosen({"arenstorf": Case(catalog.arenstorf, 0.1), **ADAPTIVE}).items():
+            (measure := functools.partial(_beyond_one_process, case.solver(1e-6), client))()
+            row(name, f"{case.problem().y0.size:,}", duration(in_rounds({name: measure}, CHEAP_ROUNDS)[name]))
 
 
 def sleeping_function():
@@ -204,8 +214,11 @@ def sleeping_function():
         "rates from 1 to 1e4": (rates := np.geomspace(1, 1e4, 20), {"jac": np.diag(-rates)}),
         "y' = −y, with jac a function": (np.ones(1), {"jac": lambda t, y: [[-1.0]]}),
     }
+    heading(
+        "emulated problem", f"share of the bound of {number(bound, 3)}", "against one process", "calls a block there"
+    )
     with stock(12) as client:
-        for name, (rates, given) in cases.items():
+        for name, (rates, given) in chosen(cases).items():
 
             def solve(effect, rates=rates, given=given, **where):
                 problem = hb.Problem(
@@ -216,12 +229,15 @@ def sleeping_function():
             calls[0] = 0
             solve(lambda: calls.__setitem__(0, calls[0] + 1))
             solve(lambda: None, client=client, grain="lane")
-            run = solve(lambda: time.sleep(nap), client=client, grain="lane")
-            np.testing.assert_allclose(run.y[0], np.exp(-run.t), rtol=1e-9)
-            blocks, seconds = steps * (method.k_max + 1), run.stats.wall_time
-            detail = f"of {bound:.3g}×; {calls[0] * nap / seconds:.3g}× one process"
-            detail += f", which makes {calls[0] / blocks:.2g} calls a block"
-            show(f"emulation, {name}", 100 * max(blocks, calls[0]) * nap / seconds / bound, detail, unit=" %")
+
+            def emulated(solve=solve):
+                run = solve(lambda: time.sleep(nap), client=client, grain="lane")
+                np.testing.assert_allclose(run.y[0], np.exp(-run.t), rtol=1e-9)
+                return run.stats.wall_time
+
+            blocks, seconds = steps * (method.k_max + 1), in_rounds({name: emulated})[name]
+            share = 100 * max(blocks, calls[0]) * nap / seconds / bound
+            row(name, spread(share, "%"), spread(calls[0] * nap / seconds), number(calls[0] / blocks))
 
 
 if __name__ == "__main__":

@@ -3,19 +3,20 @@
 Each size runs in a process of its own. Times are CPU times on one thread.
 """
 
-import argparse
-import multiprocessing
-import resource
+import functools
 import runpy
 import time
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import psutil
+from fresh import in_new_process
+from memory import peak
+from references import kept, marks_of
 from scipy.integrate import solve_ivp
+from tables import heading, number, power, row
 from threadpoolctl import threadpool_limits
-from timing import show
+from timing import command_line, duration, in_rounds, parse, spread
 
 import hbpc_dask as hb
 from hbpc_dask.linalg.in_python.krylov import krylov_solver
@@ -36,33 +37,26 @@ def one_iteration(problem):
         return x
 
     solve = krylov_solver(problem.jac, None, rho, complex, timed)
-    v, samples = np.random.default_rng(0).normal(size=problem.y0.size), []
-    for _ in range(3):
+    v = np.random.default_rng(0).normal(size=problem.y0.size)
+    for _ in range(2):  # The first solve allocates.
         inside.clear()
         started = time.process_time()
         solve(v)
-        iterations = len(inside) / 2  # BiCGSTAB preconditions twice in each.
-        samples.append(((time.process_time() - started) / iterations, sum(inside) / iterations, iterations))
-    return min(samples)
+    iterations = len(inside) / 2  # BiCGSTAB preconditions twice in each.
+    return (time.process_time() - started) / iterations, sum(inside) / iterations
 
 
 def run(n):
+    """The seconds, the MB, the two times of an iteration, and the error."""
     with threadpool_limits(1):
         hb.solve(make_problem(16, end=END), METHOD, n_steps=1, backend="numpy")  # Imports are not the run's memory.
         before, started = psutil.Process().memory_info().rss, time.process_time()
         problem = make_problem(n, end=END)
         state = hb.solve(problem, METHOD, n_steps=STEPS, t_eval=[END], backend="numpy").y[:, -1]
         seconds = time.process_time() - started
-        memory = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
-        error, change = np.abs(state - explicitly(problem)).max(), np.abs(state - problem.y0).max()
-        iteration, preconditioning, count = one_iteration(problem)
-    print(
-        f"{n * n:,} unknowns: {seconds:.1f} s, {memory / 1e6:.0f} MB, a solve in {count:g} iterations of "
-        f"{1e3 * iteration:.1f} ms ({1e3 * preconditioning:.1f} ms in the preconditioner); "
-        f"{error:.1e} from DOP853 on a change of {change:.1e}",
-        flush=True,
-    )
-    return np.array([memory, iteration, iteration - preconditioning]) / n**2
+        megabytes = (2**20 * peak(psutil.Process()) - before) / 1e6
+        exact = kept(f"matrix_free {n}", marks_of(problem), lambda: explicitly(problem))
+        return seconds, megabytes, *one_iteration(problem), np.abs(state - exact).max()
 
 
 def explicitly(problem):
@@ -73,13 +67,23 @@ def explicitly(problem):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = command_line(__doc__, only=False)
     parser.add_argument("--grids", nargs=2, type=int, default=[320, 1000], metavar="N", help="the two grids' sides")
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
-        small, large = pool.map(run, parser.parse_args().grids)
-    titles = "memory", "one linear iteration", "one linear iteration without its transforms"
-    for title, growth in zip(titles, large / small, strict=True):
-        show(f"{title}, for each unknown", growth, "the large grid over the small one")
+    sides = parse(parser).grids
+    figures = in_rounds({n: functools.partial(in_new_process, run, n) for n in sides})
+    titles = "One Krylov iteration", "Of that, the preconditioner's FFTs", "From DOP853"
+    heading("Unknowns", "The two steps", "Peak memory", *titles)
+    for n, (seconds, megabytes, *iteration, error) in figures.items():
+        row(
+            f"{n * n:,}",
+            duration(seconds),
+            f"{np.median(megabytes):,.0f} MB",
+            *map(duration, iteration),
+            power(error.max()),
+        )
+    small, large = (figures[n] / n**2 for n in sides)
+    seconds, megabytes, *iteration, _ = large / small
+    row("growth for each unknown", spread(seconds), number(np.median(megabytes)), *map(spread, iteration), "")
 
 
 if __name__ == "__main__":

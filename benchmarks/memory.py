@@ -5,7 +5,6 @@ Every run has a new driver, scheduler and workers. They are started as commands,
 
 import contextlib
 import gc
-import json
 import os
 import re
 import subprocess
@@ -13,10 +12,13 @@ import sys
 import tempfile
 from pathlib import Path
 
+import numpy as np
 import psutil
 from distributed import Client
+from fresh import in_new_process
 from mortal import SETTINGS
-from timing import main, show
+from tables import heading, row
+from timing import chosen, main
 
 import hbpc_dask as hb
 from hbpc_dask import catalog
@@ -59,47 +61,34 @@ def one_run(grain, steps):
             problem, METHOD, n_steps=steps, t_eval=[1], client=client, grain=grain, backend="numpy", progress=False
         )
         peaks = {role: peak(process) for role, process in processes.items()}
-    print(json.dumps({"workers": max(peaks.pop("worker 0"), peaks.pop("worker 1"))} | peaks))
+    return peaks["driver"], peaks["scheduler"], max(peaks["worker 0"], peaks["worker 1"])
 
 
-def compare(grain):
-    short, long = (
-        json.loads(subprocess.check_output([sys.executable, __file__, "--one", grain, str(steps)]))
-        for steps in (STEPS[grain], 10 * STEPS[grain])
-    )
-    for role in ("driver", "scheduler", "workers"):
-        detail = f"{short[role]:.0f} MB with {STEPS[grain]} steps, {long[role]:.0f} MB with ten times as many"
-        show(f"{grain}, {role}", long[role] / short[role], detail)
+def _from_to(short, long):
+    return f"{short:,.0f} → {long:,.0f}"
 
 
-def block():
-    compare("block")
+def grains():
+    heading("grain", "steps", "driver", "scheduler", "each worker")
+    for grain, steps in chosen(STEPS).items():
+        short, long = ((count, *in_new_process(one_run, grain, count)) for count in (steps, 10 * steps))
+        row(f"`{grain}`", *map(_from_to, short, long))
 
 
-def lane():
-    compare("lane")
-
-
-def fused():
-    compare("fused")
+def _streamed(count, way, workers):
+    options = {"n_steps": count} if way == "steps" else {"t_eval": np.linspace(0, 500, count)}
+    options |= {"workers": workers, "grain": "lane"} if workers else {}
+    with tempfile.TemporaryDirectory() as folder:
+        hb.solve(catalog.gray_scott(64, end=500), output=folder, progress=False, **options)
+    return peak(psutil.Process())
 
 
 def streaming():
-    """Ten times the output to a Zarr store: by more steps, or by more times between the same steps."""
-    program = """
-import sys, numpy as np, psutil, hbpc_dask as hb
-from memory import peak
-count, way = int(sys.argv[1]), sys.argv[2]
-options = {"n_steps": count} if way.endswith("steps") else {"t_eval": np.linspace(0, 500, count)}
-options |= {"workers": 2, "grain": "lane"} if way.startswith("workers") else {}
-hb.solve(hb.catalog.gray_scott(64, end=500), output=sys.argv[3], progress=False, **options)
-print(peak(psutil.Process()))
-"""
-    for way in ("steps", "times", "workers and steps", "workers and times"):
-        with tempfile.TemporaryDirectory() as folder:
-            commands = ([sys.executable, "-c", program, str(count), way, folder] for count in (1000, 1000, 10_000))
-            _, short, long = (float(subprocess.check_output(command, cwd=sys.path[0])) for command in commands)
-        show(f"streaming, {way}", long / short, f"{short:.0f} MB for 66 MB of output, {long:.0f} MB for 655 MB")
+    """66 MB and then 655 MB of output to a Zarr store. A first run fills the cache."""
+    heading("ten times the output, by", "in one process", "with two workers")
+    for way, title in chosen({"steps": "more steps", "times": "more times between the same steps"}).items():
+        peaks = ([in_new_process(_streamed, count, way, n) for count in (1000, 1000, 10_000)] for n in (0, 2))
+        row(title, *(_from_to(short, long) for _, short, long in peaks))
 
 
 def solves():
@@ -116,7 +105,4 @@ def solves():
 
 
 if __name__ == "__main__":
-    if sys.argv[1:2] == ["--one"]:
-        one_run(sys.argv[2], int(sys.argv[3]))
-    else:
-        main([block, lane, fused, streaming, solves], __doc__)
+    main([grains, streaming], __doc__, [solves])

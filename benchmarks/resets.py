@@ -7,9 +7,6 @@ SciPy's implicit solvers get the exact Jacobian, and the loop keeps nothing that
 import dataclasses
 import functools
 import runpy
-import subprocess
-import sys
-import time
 import warnings
 from pathlib import Path
 
@@ -17,9 +14,13 @@ import memory
 import numpy as np
 import psutil
 import sympy
-from ensembles import MODELS
+from ensembles import MODELS, error_against
+from equal_error import Solver, at_equal_error
+from fresh import in_new_process
+from references import kept, marks_of
 from scipy.integrate import solve_ivp
-from timing import at_equal_error, best_times, main, show
+from tables import heading, number, row
+from timing import chosen, duration, geometric_mean, in_rounds, main, once, spread, warm_times
 
 import hbpc_dask as hb
 
@@ -58,7 +59,7 @@ IN_DIFFSL = {
         F_i { 0.04 * v * v + 5 * v + 150 - w, 0.02 * (0.2 * v - w) }
         stop_i { v - 30 }
         reset_i { -65, w + 8 }""",
-    "doses": """
+    "patient": """
         u_i { depot = 100, plasma = 0, tissue = 0, target = 10, bound = 0, effect = 0, due = 24 }
         binding { 50 * plasma * target - 5 * bound }
         exchange { 0.3 * plasma - 0.15 * tissue }
@@ -72,14 +73,13 @@ IN_DIFFSL = {
 
 
 def cases():
-    """Each has a problem, and SciPy's solvers that suit it, the reference's first."""
+    """Each has a problem, and the methods of SciPy and of pydiffsol that suit it. SciPy's first makes the reference."""
     doses = patient()
     doses = dataclasses.replace(doses, t_span=(0, doses.t_span[1] - 1))
-    return {"doses": (doses, ("LSODA", "Radau", "BDF")), "neuron": (neuron(), ("DOP853", "LSODA", "RK45"))}
-
-
-def error_against(exact):
-    return lambda y: np.sqrt(np.mean((np.abs(y - exact) / (1 + np.abs(exact))).max(axis=-1) ** 2))
+    return {
+        "patient": (doses, ("LSODA", "Radau", "BDF"), ("bdf", "esdirk34", "tsit45")),
+        "neuron": (neuron(), ("DOP853", "LSODA", "RK45"), ("tsit45", "bdf", "esdirk34")),
+    }
 
 
 def ours(problem, rtol):
@@ -111,52 +111,47 @@ def restart_loop(problem, method, rtol, args=None):
     return y
 
 
-def _beside(name, problem, error, peers):
-    """Peers that take ten times as long as the best at a rough tolerance are left out."""
-    rough = best_times({label: functools.partial(run, 1e-6) for label, run in peers.items()}, 1)
-    rivals = {label: run for label, run in peers.items() if rough[label] < 10 * min(rough.values())}
-    own = {"ours": functools.partial(ours, problem)}
-    if name == "neuron":  # It is not stiff, and the peers' best solvers for it are explicit.
-        own["ours as explicit"] = functools.partial(
-            ours, dataclasses.replace(problem, implicit=None, explicit=izhikevich)
-        )
-    for run in own.values():
-        run(1e-6)
-    seconds = at_equal_error(ERROR, rivals | own, error, TOLERANCES)
-    detail = ", ".join(f"{label} {1e3 * each:.3g} ms" for label, each in seconds.items())
-    for label in own:
-        show(
-            f"{name}: the best peer's time over {label}",
-            np.nanmin([seconds[peer] for peer in rivals]) / seconds[label],
-            detail,
-        )
-
-
-def scipy():
-    for name, (problem, methods) in cases().items():
-        error = error_against(restart_loop(problem, methods[0], FINEST))
-        _beside(name, problem, error, {method: functools.partial(restart_loop, problem, method) for method in methods})
-
-
-def pydiffsol():
+def diffsol(name, problem, method):
     """It gets the model in its own language. Building that is not timed, while our tracing is."""
     import pydiffsol
 
-    def peer(name, problem, method):
-        model = pydiffsol.Ode(
-            IN_DIFFSL[name], matrix_type=pydiffsol.nalgebra_dense, ode_solver=getattr(pydiffsol, method)
-        )
-        model.options.max_error_test_failures = 10**6
+    model = pydiffsol.Ode(IN_DIFFSL[name], matrix_type=pydiffsol.nalgebra_dense, ode_solver=getattr(pydiffsol, method))
+    model.options.max_error_test_failures = 10**6
 
-        def run(rtol):
-            model.rtol = model.atol = rtol
-            return model.solve_dense(np.zeros(0), np.array(problem.t_span[1:])).ys[: problem.y0.size, -1]
+    def run(rtol):
+        model.rtol = model.atol = rtol
+        return model.solve_dense(np.zeros(0), np.array(problem.t_span[1:])).ys[: problem.y0.size, -1]
 
-        return run
+    return run
 
-    for name, (problem, methods) in cases().items():
-        error = error_against(restart_loop(problem, methods[0], FINEST))
-        _beside(name, problem, error, {method: peer(name, problem, method) for method in ("bdf", "tsit45", "esdirk34")})
+
+def _marks(problem):
+    """The times of resets and their effect on the start count too."""
+    args, y = problem.args, problem.y0
+    moments = [each.at(*args) if each.at else each.when(0, y, *args) for each in problem.resets]
+    return [*marks_of(problem), *moments, *(each.to(0, y.copy(), *args) for each in problem.resets)]
+
+
+def _compare(name, problem, scipys, diffsols):
+    exact = kept(name, _marks(problem), functools.partial(restart_loop, problem, scipys[0], FINEST))
+    own = {name: problem}
+    if name == "neuron":  # It is not stiff, and the peers' best solvers for it are explicit.
+        own["neuron, given as `explicit`"] = dataclasses.replace(problem, implicit=None, explicit=izhikevich)
+    peers = {"SciPy": {method: functools.partial(restart_loop, problem, method) for method in scipys}}
+    peers["pydiffsol"] = {method: diffsol(name, problem, method) for method in diffsols}
+    sides = {title: functools.partial(ours, given) for title, given in own.items()} | peers
+    timed = at_equal_error(ERROR, sides, lambda y: error_against(exact[None], 1)(y[None]), TOLERANCES)
+    for title in own:
+        cells, seconds = [], timed[title].seconds
+        for best in map(timed.get, peers):
+            cells += [f"{best.variant}, {duration(best.seconds)}", spread(best.seconds / seconds)]
+        row(title, duration(seconds), *cells)
+
+
+def one_solve():
+    heading("problem", "ours", "SciPy's best", "ratio", "pydiffsol's best", "ratio")
+    for name, case in chosen(cases()).items():
+        _compare(name, *case)
 
 
 def _many(problem, rows, rtol, **options):
@@ -168,48 +163,50 @@ def members():
     problem, rows = DOSING["problem"](), population()
 
     def loop(method, rtol):
-        return np.array([restart_loop(problem, method, rtol, row) for row in rows[:SAMPLE]])
+        return np.array([restart_loop(problem, method, rtol, args) for args in rows[:SAMPLE]])
 
-    error = error_against(loop("LSODA", FINEST))
-    peers = {method: functools.partial(loop, method) for method in ("LSODA", "Radau")}
-    theirs = at_equal_error(ERROR, peers, error, TOLERANCES, repeats=1)
+    marks = [*_marks(problem), *(np.hstack(args) for args in rows[:SAMPLE])]
+    error = error_against(kept("patients", marks, lambda: loop("LSODA", FINEST)), 1)
     resets = np.isfinite(_many(problem, rows, 1e-6).t_resets[1]).sum(axis=1)
-    whole = {"ours": lambda rtol: _many(problem, rows, rtol).y[:SAMPLE, :, -1]}
-    own = at_equal_error(ERROR, whole, error, TOLERANCES, repeats=1)["ours"] / MEMBERS
-    detail = ", ".join(f"{label} {1e3 * each / SAMPLE:.3g} ms" for label, each in theirs.items())
-    detail += f", ours {1e3 * own:.3g} ms a member; {resets.mean():.1f} resets at the threshold each"
-    show("the loop's time over ours", np.nanmin(list(theirs.values())) / SAMPLE / own, detail)
+    whole = functools.partial(_many, problem, rows)
+    sides = {"ours": Solver(lambda rtol: _many(problem, rows[:SAMPLE], rtol).y[..., -1], whole=whole)}
+    sides["SciPy"] = {method: functools.partial(loop, method) for method in ("LSODA", "Radau")}
+    timed = at_equal_error(ERROR, sides, error, TOLERANCES)
+    own, theirs = timed["ours"].seconds / MEMBERS, timed["SciPy"].seconds / SAMPLE
+    heading("ours, a member", "the restart loop's", "ratio", "resets at the threshold, on average")
+    row(duration(own), f"{timed['SciPy'].variant}, {duration(theirs)}", spread(theirs / own), number(resets.mean()))
 
 
 def idle_event():
-    for name, model in MODELS.items():
+    ratios = []
+    heading("problem", "with an event that never occurs, against none")
+    for name, model in chosen(MODELS).items():
         run = functools.partial(hb.solve_many, model.problem, args=model.rows(2000), threads=1, progress=False)
         run = functools.partial(run, rtol=1e-8, atol=1e-8 * model.floor)
-        seconds = best_times({"none": run, "event": functools.partial(run, events=lambda t, y, *args: y[0] + 10)}, 5)
-        show(name, seconds["event"] / seconds["none"], "with an event that never occurs, against none")
+        ways = {"none": run, "event": functools.partial(run, events=lambda t, y, *args: y[0] + 10)}
+        without, with_event = warm_times(ways).values()
+        ratios.append(with_event / without)
+        row(f"`{name}`", spread(ratios[-1]))
+    row("geometric mean", geometric_mean(ratios))
 
 
 def _grown(name, count):
     """The seconds, and the MB by which the peak exceeds the times of the resets."""
-    make = {"neuron": neuron, "doses": patient}[name]
+    make = {"neuron": neuron, "patient": patient}[name]
     ours(make(1000), 1e-8)
-    problem, before, started = make(count), psutil.Process().memory_info().rss, time.perf_counter()
-    solution = hb.solve(problem, rtol=1e-8, atol=1e-8, t_eval=problem.t_span[1:], progress=False)
-    seconds, peak = time.perf_counter() - started, 2**20 * memory.peak(psutil.Process())
-    print(seconds, (peak - before - solution.t_resets[0].nbytes) / 1e6)
+    problem, before = make(count), psutil.Process().memory_info().rss
+    seconds, solution = once(lambda: hb.solve(problem, rtol=1e-8, atol=1e-8, t_eval=problem.t_span[1:], progress=False))
+    return seconds, (2**20 * memory.peak(psutil.Process()) - before - solution.t_resets[0].nbytes) / 1e6
 
 
 def growth():
-    for name in ("doses", "neuron"):
-        commands = (
-            [sys.executable, "-c", f"import resets; resets._grown({name!r}, {count})"] for count in (10**4, 10**5)
-        )
-        (few, little), (many, more) = (
-            map(float, subprocess.check_output(c, cwd=sys.path[0]).split()) for c in commands
-        )
-        show(f"{name}: 100,000 resets against 10,000", many / few, f"{many:.3g} s; {little:.0f} and {more:.0f} MB more")
+    heading("problem", "time for 100,000", "against 10,000", "memory for 10,000", "for 100,000")
+    for name in chosen(("patient", "neuron")):
+        ways = {count: functools.partial(in_new_process, _grown, name, count) for count in (10**4, 10**5)}
+        (few, little), (many, more) = in_rounds(ways).values()
+        row(name, duration(many), spread(many / few), *(f"{np.median(each):.0f} MB" for each in (little, more)))
 
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "rtol=")
-    main([scipy, pydiffsol, members, idle_event, growth], __doc__)
+    main([one_solve, members, idle_event, growth], __doc__)

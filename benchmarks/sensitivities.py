@@ -8,21 +8,25 @@ the components, relative to its largest sensitivity. The worst parameter counts.
 import dataclasses
 import functools
 import itertools
-import subprocess
-import sys
 import warnings
 
 import numpy as np
 import psutil
+from equal_error import Solver, at_equal_error, at_equal_errors, sweep
+from fresh import in_new_process
 from memory import peak
+from references import kept, marks_of
 from sensitive import fitting, published, scalable
+from tables import heading, number, power, row
 from threadpoolctl import threadpool_limits
-from timing import at_equal_error, best_times, main, show
+from timing import CHEAP_ROUNDS, chosen, duration, geometric_mean, main, spread, times, turn
 
 import hbpc_dask as hb
 
 COUNTS, RTOL, TIGHT = (8, 16, 32, 64), 1e-6, 1e-9
 TARGETS, TRIAL = (1e-8, 1e-5), 1e-6
+TOLERANCES = 10.0 ** -np.arange(2, 14)
+SQUARE = "Brusselator on a square, 5,000"
 NEAR = 1e-3
 """A fit has reached the optimum if every parameter is within this fraction of it."""
 
@@ -48,122 +52,107 @@ def _scalable(problem, name=None, rtol=RTOL):
     return solve(problem, name, rtol=rtol, atol=rtol / 1000, t_eval=np.linspace(*problem.t_span, 11)[1:])
 
 
-def _errors(problem, solution):
-    """Against a much tighter run. That of the state is relative to its largest value, like a sensitivity's."""
-    tight = _scalable(problem, "c", TIGHT)
-    gradient = gradient_error(solution.sensitivities["c"], tight.sensitivities["c"])
-    state = gradient_error(solution.y[..., None], tight.y[..., None])
-    return f"; errors {gradient:.1e} in the gradient and {state:.1e} in the state"
+def _with_state(solution):
+    """The state, and then its sensitivities, on the last axis."""
+    return np.concatenate([solution.y[..., None], solution.sensitivities["c"]], axis=-1)
 
 
-def _timed(problem, name, repeats):
-    """The least seconds, and the solution. A brief run compiles first."""
+def _errors(title, problem, solution):
+    """Of the gradient and of the state, against a much tighter run. The state's is measured like a sensitivity's."""
+    tight = kept(title, [*marks_of(problem), *problem.args], lambda: _with_state(_scalable(problem, "c", TIGHT)))
+    return [gradient_error(_with_state(solution)[..., part], tight[..., part]) for part in (np.s_[1:], np.s_[:1])]
+
+
+def _briefly(problem, name):
+    """This compiles."""
     _scalable(dataclasses.replace(problem, t_span=(0, 1e-6)), name)
-    solutions = []
-    return best_times({name: lambda: solutions.append(_scalable(problem, name))}, repeats)[name], solutions[-1]
+
+
+def _plain_and_with(problem):
+    """The seconds without sensitivities and with them, and the last solution."""
+    last = {}
+    for name in (None, "c"):
+        _briefly(problem, name)
+    seconds = times({x: lambda x=x: last.update({x: _scalable(problem, x)}) for x in (None, "c")})
+    return seconds[None], seconds["c"], last["c"]
 
 
 def directions():
     """From 1,000 unknowns on, the tight run takes so long that it is made only with the fewest directions."""
-    for (title, make), count in itertools.product(scalable.MODELS.items(), COUNTS):
-        problem = make(count)
-        small = problem.y0.size < 1000
-        base, plain = _timed(problem, None, 10 if small else 3)
-        seconds, solution = _timed(problem, "c", 5 if small else 1)
-        detail = f"1 + p/3 is {1 + count / 3:.3g}; {1e3 * seconds:.4g} ms in {solution.stats.n_steps} steps, "
-        detail += f"plain {1e3 * base:.3g} ms in {plain.stats.n_steps}"
-        detail += _errors(problem, solution) if small or count == COUNTS[0] else ""
-        show(f"{title} unknowns, p = {count}", seconds / base, detail)
+    errors = {}
+    heading("model, unknowns", f"plain solve, for p = {COUNTS[0]}", *(f"p = {count}" for count in COUNTS))
+    for title, make in chosen(scalable.MODELS).items():
+        cells, errors[title] = [], dict.fromkeys(COUNTS, "")
+        for count in COUNTS:
+            plain, seconds, solution = _plain_and_with(problem := make(count))
+            cells += [duration(plain)] * (count == COUNTS[0]) + [spread(seconds / plain)]
+            if problem.y0.size < 1000 or count == COUNTS[0]:
+                errors[title][count] = ", ".join(power(error, 1) for error in _errors(title, problem, solution))
+        row(title, *cells)
+    heading("the errors of gradient and state", *(f"p = {count}" for count in COUNTS))
+    for title, cells in errors.items():
+        row(title, *cells.values())
 
 
 def _peak(count):
-    """Print the peak and the size of the result, in MB. No directions mean a plain solve."""
-    problem = scalable.MODELS["Brusselator on a square, 5,000"](count or COUNTS[0])
+    """In MB. No directions mean a plain solve."""
     with threadpool_limits(1):
-        solution = _scalable(problem, "c" if count else None)
-    print(peak(psutil.Process()), solution.y.nbytes * (1 + count) / 2**20)
+        _scalable(scalable.MODELS[SQUARE](count or COUNTS[0]), "c" if count else None)
+    return peak(psutil.Process())
 
 
 def memory():
-    """Each figure is from the second of two fresh processes, so that the compiler's memory does not hide it."""
-
-    def measured(count):
-        command = [sys.executable, "-c", f"import sensitivities; sensitivities._peak({count})"]
-        outputs = [subprocess.check_output(command, cwd=sys.path[0]) for _ in range(2)]
-        return map(float, outputs[-1].split())
-
-    plain, _ = measured(0)
-    show("5,000 unknowns on a square, plain", plain, "the whole process", unit=" MB")
-    for count in COUNTS:
-        most, result = measured(count)
-        detail = f"{(most - plain) / count:.2g} MB more for each direction; the result takes {result:.3g} MB"
-        show(f"5,000 unknowns on a square, p = {count}", most, detail, unit=" MB")
+    """This process compiles, so that the compiler's memory does not hide the figures of the new ones."""
+    peaks = []
+    for count in (0, *COUNTS):
+        _briefly(scalable.MODELS[SQUARE](count or COUNTS[0]), "c" if count else None)
+        peaks.append(in_new_process(_peak, count))
+    heading("the whole process's peak", "plain", *(f"p = {count}" for count in COUNTS), "each further direction")
+    further = (peaks[-1] - peaks[-2]) / (COUNTS[-1] - COUNTS[-2])
+    row(SQUARE, *(f"{most:.0f} MB" for most in peaks), f"{number(further)} MB")
 
 
-def _or_nan(run, failure):
-    def safely(rtol):
-        try:
-            return run(rtol)
-        except failure:
-            return np.nan
-
-    return safely
-
-
-def _promising(setups, error, count, repeats):
+def _promising(setups, error, count):
     """A peer's best setups, by a trial at one tolerance. Time is taken to grow as the accuracy's sixth root."""
-    setups, errors = {name: _or_nan(run, RuntimeError) for name, run in setups.items()}, {}
-    seconds = best_times(
-        {name: lambda name=name: errors.update({name: error(setups[name](TRIAL))}) for name in setups}, 1
-    )
-    quick = {name: functools.partial(run, TRIAL) for name, run in setups.items() if seconds[name] < 1}
-    seconds |= best_times(quick, repeats)
-    ranked = sorted(setups, key=lambda name: seconds[name] * errors[name] ** (1 / 6))
+    trials = {name: point for name, run in setups.items() for point in sweep(name, Solver(run, [TRIAL]), error)}
+    ranked = sorted(trials, key=lambda name: trials[name].seconds * trials[name].error ** (1 / 6))
     return {name: setups[name] for name in ranked[:count]}
 
 
-def _ours(model):
-    problem = hb.Problem(implicit=model.rates, y0=model.y0, t_span=(0, model.times[-1]), args=(model.k,))
+def _beside_peers(name, model):
+    from sensitive.peers import cvodes, diffsol, reference
 
-    def run(rtol):
+    problem = hb.Problem(implicit=model.rates, y0=model.y0, t_span=(0, model.times[-1]), args=(model.k,))
+    marks = [*marks_of(problem), model.k, model.times, model.floor]
+    error = functools.partial(gradient_error, exact=kept(f"{name} gradient", marks, lambda: reference(model)))
+
+    def ours(rtol):
         return solve(problem, "k", rtol=rtol, atol=rtol * model.floor, t_eval=model.times).sensitivities["k"]
 
-    run(TRIAL)
-    return _or_nan(run, hb.IntegrationError)
-
-
-def _quickest(seconds, peer):
-    """That solver's least time, and its words in the table."""
-    reached = [(each, setup) for (name, setup), each in seconds.items() if name == peer and np.isfinite(each)]
-    if not reached:
-        return np.nan, f"{peer} does not reach it"
-    least, setup = min(reached)
-    return least, f"{peer} {1e3 * least:.4g} ms" + (f" [{setup}]" if setup else "")
+    count = 2 if model.y0.size > 30 else 4
+    sides = {
+        peer: _promising(make(model), error, count) for peer, make in {"CVODES": cvodes, "pydiffsol": diffsol}.items()
+    }
+    return at_equal_errors(TARGETS, {"ours": ours} | sides, error, TOLERANCES)
 
 
 def peers():
     """The peers choose among setups and values of `atol`, while ours has one. Our tracing is timed."""
-    from sensitive.peers import cvodes, diffsol, reference
-
-    ratios = {target: {} for target in TARGETS}
-    for name, make in published.MODELS.items():
-        model = make()
-        kept, repeats = (2, 1) if model.y0.size > 30 else (4, 2)
-        error = functools.partial(gradient_error, exact=reference(model))
-        rivals = {("ours", ""): _ours(model)}
-        for peer, setups in {"CVODES": cvodes(model), "pydiffsol": diffsol(model)}.items():
-            rivals |= {(peer, setup): run for setup, run in _promising(setups, error, kept, repeats).items()}
-        for target in TARGETS:
-            tolerances = [10.0**power for power in range(round(np.log10(target)) + 3, -14, -1)]
-            seconds = at_equal_error(target, rivals, error, tolerances, repeats)
-            (own, *theirs), words = zip(*(_quickest(seconds, n) for n in ("ours", "CVODES", "pydiffsol")), strict=True)
-            ratios[target][name] = np.fmin.reduce(theirs) / own
-            title = f"{name}, {model.y0.size} states and {model.k.size} constants, at {target:g}"
-            show(title, ratios[target][name], "; ".join(words))
-    for target, by_model in ratios.items():
-        missing = [name for name, ratio in by_model.items() if np.isnan(ratio)]
-        detail = "the better peer's time over ours" + (f", WITHOUT {', '.join(missing)}" if missing else "")
-        show(f"geometric mean at {target:g}", np.exp(np.nanmean(np.log([*by_model.values()]))), detail)
+    ratios, setups, names = [], {}, ("CVODES", "pydiffsol")
+    titles = (f"ratio at {power(target, 1)}" for target in TARGETS)
+    heading("model", "states", "directions", f"ours at {power(TARGETS[0], 1)}", *names, *titles)
+    for name, make in chosen(published.MODELS).items():
+        timed = _beside_peers(name, model := make())
+        ratios.append(
+            [np.fmin(*(timed[peer, x].seconds for peer in names)) / timed["ours", x].seconds for x in TARGETS]
+        )
+        setups[name] = [timed[peer, TARGETS[0]].variant for peer in names]
+        seconds = (duration(timed[side, TARGETS[0]].seconds) for side in ("ours", *names))
+        row(name, model.y0.size, model.k.size, *seconds, *map(spread, ratios[-1]))
+    row("geometric mean", *[""] * 5, *map(geometric_mean, zip(*ratios, strict=True)))
+    heading(f"the best setup at {power(TARGETS[0], 1)}", *names)
+    for name, cells in setups.items():
+        row(name, *cells)
 
 
 def _distance(x, other):
@@ -173,36 +162,36 @@ def _distance(x, other):
 def _best_fit(fits, optimum):
     """The name of the quickest of those that reach the optimum."""
     reaching = {name: run for name, run in fits.items() if _distance(run()[0].x, optimum) < NEAR}
-    seconds = best_times(reaching, 1)
-    return min(seconds, key=seconds.get)
+    return min(reaching, key=lambda name: turn(reaching[name]))
 
 
 def _quick_integrators():
     """Those of SciPy's that take at most twice as long as the best, for one solve of equal error."""
     exact = fitting.restart_loop("odeint", fitting.TRUTH, 1e-12)
     loops = {name: functools.partial(fitting.restart_loop, name, fitting.TRUTH) for name in fitting.INTEGRATORS}
-    seconds = at_equal_error(1e-5, loops, lambda y: _distance(y, exact), 10.0 ** -np.arange(3, 10), repeats=1)
-    print("one solve to 1e-5:", ", ".join(f"{name} {1e3 * each:.3g} ms" for name, each in seconds.items()))
+    timed = at_equal_error(1e-5, loops, lambda y: _distance(y, exact), 10.0 ** -np.arange(3, 10))
+    seconds = {name: np.median(each.seconds) for name, each in timed.items()}
+    heading("one solve to 1e-5", "time")
+    for name, each in timed.items():
+        row(name, duration(each.seconds))
     return [name for name, each in seconds.items() if each <= 2 * np.nanmin([*seconds.values()])]
 
 
 def fit():
     """Each side runs at the tolerance, and SciPy at the `diff_step`, that reach the optimum soonest."""
-    optimum, tolerances = fitting.optimum(), [10.0**-power for power in range(2, 9)]
+    optimum, tolerances = fitting.optimum(), [10.0**-k for k in range(2, 9)]
     theirs = {
         f"{name}, rtol {rtol:g}, diff_step {step:g}": functools.partial(fitting.by_differences, name, rtol, step)
         for name, rtol, step in itertools.product(_quick_integrators(), tolerances, (1e-2, 1e-3, 1e-4, 1e-6, 1e-8))
     }
     ours = {f"ours, rtol {rtol:g}": functools.partial(fitting.by_sensitivities, solve, rtol) for rtol in tolerances}
-    chosen = {name: fits[name] for fits in (theirs, ours) for name in [_best_fit(fits, optimum)]}
-    seconds, ends = best_times(chosen, 5), []
-    for name, run in chosen.items():
+    best = {name: fits[name] for fits in (theirs, ours) for name in [_best_fit(fits, optimum)]}
+    seconds = times(best, CHEAP_ROUNDS)
+    heading("", "solves", "time", "from the optimum")
+    for name, run in best.items():
         result, solves = run()
-        ends.append(result.x)
-        detail = f"{solves} solves for {result.nfev} residuals and {result.njev} Jacobians"
-        show(name, 1e3 * seconds[name], f"{detail}; {_distance(result.x, optimum):.1e} from the optimum", unit=" ms")
-    detail = f"the parameters that they find differ by at most {_distance(*ends):.1e} of their values"
-    show("the fit's time with differences over ours", np.divide(*seconds.values()), detail)
+        row(name, solves, duration(seconds[name]), power(_distance(result.x, optimum)))
+    row("the time with differences over ours", "", spread(np.divide(*seconds.values())), "")
 
 
 if __name__ == "__main__":

@@ -5,15 +5,12 @@ import subprocess
 import sys
 import time
 
-import numpy as np
 from clusters import CLUSTERS
-from timing import main, show
+from tables import heading, row
+from timing import in_rounds, main, spread
 
 import hbpc_dask as hb
 from hbpc_dask import catalog
-
-ROUNDS = 5
-"""The machine's speed drifts, so a figure is the median of the rounds' own ratios."""
 
 
 def seconds(n_steps=250, **where):
@@ -33,31 +30,30 @@ def on_cluster(kind):
 
 def stock_workers():
     seconds(100)
-    rounds = [(seconds(), on_cluster("stock"), on_cluster("own")) for _ in range(ROUNDS)]
-    serial, stock, own = np.transpose(rounds)
-    show("two stock workers against serial", np.median(serial / stock), f"{stock.round(1)}, {serial.round(1)} s")
-    show("their time over that of our own workers", np.median(stock / own), f"{own.round(1)} s")
+    ways = {"serial": seconds, "stock": lambda: on_cluster("stock"), "own": lambda: on_cluster("own")}
+    serial, stock, own = in_rounds(ways).values()
+    heading("comparison", "ratio")
+    row("two stock workers against serial", spread(serial / stock))
+    row("their time over that of our own workers", spread(stock / own))
 
 
 @contextlib.contextmanager
-def busy_process():
-    process = subprocess.Popen([sys.executable, "-c", "while True: pass"])
-    try:
+def busy_processes(count):
+    with contextlib.ExitStack() as stack:
+        for _ in range(count):
+            stack.callback(stack.enter_context(subprocess.Popen([sys.executable, "-c", "while True: pass"])).kill)
         yield
-    finally:
-        process.kill()
-        process.wait()
 
 
 def busy_machine():
     def beside():
-        with busy_process():
+        with busy_processes(1):
             return seconds(100)
 
     seconds(100)
-    alone, busy = np.transpose([(seconds(100), beside()) for _ in range(ROUNDS)])
-    detail = f"{busy.round(1)}, {alone.round(1)} s"
-    show("serial beside a busy process, over alone", np.median(busy / alone), detail)
+    alone, busy = in_rounds({"alone": lambda: seconds(100), "busy": beside}).values()
+    heading("comparison", "ratio")
+    row("serial beside a busy process, over alone", spread(busy / alone))
 
 
 if __name__ == "__main__":

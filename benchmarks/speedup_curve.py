@@ -14,7 +14,7 @@ import sys
 import click
 import numpy as np
 from distributed import Client
-from timing import at_equal_error
+from equal_error import BEYOND, Solver, seconds_at, sweep
 
 import hbpc_dask as hb
 from hbpc_dask.api.forecast import forecast
@@ -60,7 +60,12 @@ def best_serial_seconds(problem, state, seconds):
     reference = end_of(problem, rtol=REFERENCE_RTOL, atol=REFERENCE_RTOL)[0]
     error = lambda y: np.abs(y - reference).max() / np.abs(reference).max()  # noqa: E731
     target = max(error(state), 10 * REFERENCE_RTOL)
-    return np.fmin(at_equal_error(target, {"": serial}, error, target * np.geomspace(300, 0.3, 4), 0)[""], seconds)
+    points = []
+    for point in sweep("the serial run", Solver(serial, target * np.geomspace(300, 0.3, 4)), error):
+        points.append(point)
+        if point.error < target / BEYOND:
+            break
+    return np.fmin(seconds_at(points, target), seconds)
 
 
 @contextlib.contextmanager

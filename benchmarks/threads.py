@@ -3,14 +3,15 @@
 import concurrent.futures
 import dataclasses
 import functools
-import subprocess
 import sys
 import time
 from pathlib import Path
 from typing import NamedTuple
 
+from shared_machines import busy_processes
 from stiff_problems.varied import beam, bruss1d
-from timing import best_times, main, show
+from tables import heading, row
+from timing import chosen, duration, in_rounds, main, spread, times
 
 import hbpc_dask as hb
 from hbpc_dask.api.arguments.steps import checked_steps
@@ -31,6 +32,7 @@ import equations
 ORIGINAL = dataclasses.replace(ADAPTIVE_METHOD, coupling="original")
 STEPS = 12
 """So many are timed."""
+DIVISIONS = list(divisions(36, 4))
 TOLERANCE = {"rtol": 1e-9, "atol": 1e-9}
 
 
@@ -46,26 +48,23 @@ def solver(problem, method=None):
 
 def two_threads():
     """The `original` coupling leaves only space to share. Two runs side by side show what the machine allows."""
-    for name, end, repeats in (("brusselator-256", 1, 2), ("fisher-24", None, 7), ("fisher-48", None, 3)):
+    heading("problem", "2 threads against 1", "two runs side by side", "one thread")
+    for name, end in chosen({"brusselator-256": 1, "fisher-24": None, "fisher-48": None}).items():
         solve = solver(warm(name, end), ORIGINAL)
         with concurrent.futures.ThreadPoolExecutor(2) as pool:
             ways = {count: functools.partial(solve, threads=count) for count in (1, 2)}
             ways["both"] = lambda one=ways[1]: [run.result() for run in (pool.submit(one), pool.submit(one))]
-            seconds = best_times(ways, repeats)
-        show(name, seconds[1] / seconds[2], f"{seconds[1]:.3g} s; side by side {2 * seconds[1] / seconds['both']:.3g}×")
+            one, two, both = times(ways).values()
+        row(f"`{name}`", spread(one / two, digits=3), spread(2 * one / both, digits=3), duration(one))
 
 
 def busy_machine():
     solve = solver(warm("brusselator-128", 3))
+    heading("busy processes", "the time of 2 threads over that of 1")
     for count in (1, 2):
-        others = [subprocess.Popen([sys.executable, "-c", "while True: pass"]) for _ in range(count)]
-        try:
-            seconds = best_times({threads: functools.partial(solve, threads=threads) for threads in (1, 2)})
-        finally:
-            for other in others:
-                other.kill()
-                other.wait()
-        show(f"time of 2 threads over that of 1, beside {count} busy", seconds[2] / seconds[1], f"{seconds[1]:.3g} s")
+        with busy_processes(count):
+            one, two = times({threads: functools.partial(solve, threads=threads) for threads in (1, 2)}).values()
+        row(count, spread(two / one))
 
 
 class Timed(NamedTuple):
@@ -78,13 +77,21 @@ class Timed(NamedTuple):
 
 
 def forecast_for_a_node(name, timed):
-    """A level's share of a step is timed block by block, and the step itself in the compiled loop."""
     steps = checked_steps(timed.problem, None, None, {"first_step": None, "max_step": None, **TOLERANCE})
     job = prepare(timed.problem, ADAPTIVE_METHOD, steps, NO_OUTPUT, "auto")
     runner = whole_lane(job, restart := job.start())
     while restart.progress.t < timed.start:
         restart = close_window([runner.run(4)]).restart
     job.threads = 1
+    path, top, step, *gains = in_rounds({name: functools.partial(_forecasts, job, restart, timed)})[name]
+    row(name, spread(path), *map(spread, gains), duration(step), spread(100 * top, "%"))
+
+
+def _forecasts(job, restart, timed):
+    """The critical path's share, that of the top two levels, the seconds of a step, and each division's speed-up.
+
+    A level's share of a step is timed block by block, and the step itself in the compiled loop.
+    """
     (runner := Lane(job, restart, range(8), NoNeighbours())).run(4)  # These steps pay for the factors.
     levels = runner.run(STEPS).effort.seconds
     (runner := whole_lane(job, restart)).run(4)
@@ -94,24 +101,28 @@ def forecast_for_a_node(name, timed):
     split = splits[0].without(handing_in) if splits else None
     serial = timed.steps * (split.seconds if split else effort.ended - effort.started) / STEPS
     levels *= serial / timed.steps / job.share_in_one_process / levels.sum()
-    detail = (
-        f"{serial / timed.steps:.3g} s a step, of which the top two levels take {levels[-2:].sum() / levels.sum():.0%}"
-    )
-    show(f"{name}: the critical path for 9 threads", split.paths[9] / split.seconds if split else 1, detail, unit="")
-    for way in divisions(36, 4):
+    figures = [split.paths[9] / split.seconds if split else 1, levels[-2:].sum() / levels.sum(), serial / timed.steps]
+    for way in DIVISIONS:
         way = within_limits(dataclasses.replace(job, threads=None), way)
         measured = costs.Costs(serial, levels, levels, timed.steps, timed.rejections, 1.0, split=split)
         seconds = seconds_of(job, measured, way, embedded=False)
         window = min(handing_in / HANDING_IN_SHARE, MOST_WINDOW_SECONDS) if way.workers == 1 else LONGEST_WINDOW
         seconds += (1 + seconds // window) * handing_in / way.workers  # Each lane hands in its own levels.
-        show(f"  forecast for {way.workers} × {way.threads} threads", serial / seconds, f"{serial:.3g} s on one core")
+        figures.append(serial / seconds)
+    return figures
 
 
 def node():
     line = dataclasses.replace(bruss1d(5000).problem, jac_sparsity=None, t_span=(0, 400))
-    forecast_for_a_node("brusselator-512", Timed(warm("brusselator-512", 10), 1, 135, 5))
-    forecast_for_a_node("1-D Brusselator, 10,000", Timed(line, 10, 2000, 100))
-    forecast_for_a_node("beam, called back", Timed(beam().problem, 0.02, 4000, 300))
+    cases = {
+        "`brusselator-512`": lambda: Timed(warm("brusselator-512", 10), 1, 135, 5),
+        "1-D Brusselator, 10,000 unknowns": lambda: Timed(line, 10, 2000, 100),
+        "`beam`, called back": lambda: Timed(beam().problem, 0.02, 4000, 300),
+    }
+    titles = (f"forecast for {way.workers} × {way.threads} threads" for way in DIVISIONS)
+    heading("problem", "critical path for 9 threads", *titles, "a step on one core", "the top two levels' share")
+    for name, make in chosen(cases).items():
+        forecast_for_a_node(name, make())
 
 
 if __name__ == "__main__":

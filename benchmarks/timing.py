@@ -1,62 +1,119 @@
-"""What the benchmarks share: timing rivals in turn, and printing a ratio."""
+"""Figures that are measured in rounds, and their printing as a median with its range.
 
+A measured figure is an array with one entry for each round. Rivals take turns within a round, so arithmetic on such
+arrays forms a ratio or a mean within each round, where a slow spell of the machine has hit all sides alike.
+"""
+
+import argparse
+import functools
+import statistics
 import time
 
 import numpy as np
+from tables import MISSING, number
 
-LONG_SECONDS = 5
-"""A run that takes longer is timed only once."""
+ROUNDS, CHEAP_ROUNDS = 3, 5
+TURN_SECONDS = 0.04
+"""A shorter call is repeated for so long in each round, and its median counts."""
+NEAR_ONE = 0.8, 1.25
+"""A ratio between these gets a third digit."""
 
-
-def best_times(rivals, repeats=3):
-    """Each rival's shortest time. They take turns, so that a noisy spell hits all of them."""
-    best = dict.fromkeys(rivals, float("inf"))
-    for _ in range(repeats):
-        for name, run in rivals.items():
-            started = time.perf_counter()
-            run()
-            best[name] = min(best[name], time.perf_counter() - started)
-    return best
+options = argparse.Namespace(rounds=None, only=None)
+"""What the command line asked for."""
 
 
-def seconds_at(rows, target):
-    """From rows of error and seconds. NaN if the solver did not reach `target`; its quickest run if that did better."""
-    front = sorted(row for row in rows if not any(other[0] <= row[0] and other[1] < row[1] for other in rows))
-    if not front or front[0][0] > target:
-        return np.nan
-    return float(np.exp(np.interp(np.log(target), *np.log(front).T)))
+def in_rounds(measures, rounds=ROUNDS):
+    """What each measure returns, with the rounds on the last axis. `--rounds` overrides their number."""
+    taken = [{name: measure() for name, measure in measures.items()} for _ in range(options.rounds or rounds)]
+    return {name: np.stack([np.asarray(each[name], float) for each in taken], axis=-1) for name in measures}
 
 
-def at_equal_error(target, rivals, error, tolerances, repeats=3):
-    """Each rival's seconds to reach `target`. A rival takes a tolerance, and returns what `error` measures."""
-    rows, waiting = {name: [] for name in rivals}, dict(rivals)
-    for tolerance in tolerances:
-        ends = {}
-        runs = {
-            name: lambda name=name, tol=tolerance, ends=ends: ends.update({name: rivals[name](tol)}) for name in waiting
-        }
-        best = best_times(runs, 1)
-        again = best_times({name: run for name, run in runs.items() if best[name] < LONG_SECONDS}, repeats)
-        best |= {name: min(seconds, best[name]) for name, seconds in again.items()}
-        errors = {name: max(error(end), 1e-16) for name, end in ends.items()}
-        for name, seconds in best.items():
-            rows[name].append((errors[name], seconds))
-        waiting = {name: run for name, run in waiting.items() if not errors[name] < target / 3}
-    return {name: seconds_at(measured, target) for name, measured in rows.items()}
+def once(run):
+    """The seconds of one call, and its result."""
+    started = time.perf_counter()
+    result = run()
+    return time.perf_counter() - started, result
 
 
-def show(title, figure, detail, *, unit="×"):
-    print(f"{title}: {figure:.3g}{unit} ({detail})", flush=True)
+def turn(run):
+    """The seconds of a call in one round."""
+    seconds, due = [], time.perf_counter() + TURN_SECONDS
+    while not seconds or time.perf_counter() < due:
+        seconds.append(once(run)[0])
+    return statistics.median(seconds)
 
 
-def main(benchmarks, description):
-    """Run the benchmarks named on the command line, or all of them."""
-    import argparse
+def times(rivals, rounds=ROUNDS):
+    """Each rival's seconds in each round. They must be warm."""
+    return in_rounds({name: functools.partial(turn, run) for name, run in rivals.items()}, rounds)
 
+
+def warm_times(rivals, rounds=ROUNDS):
+    """The same, after a call of each that is not timed."""
+    for run in rivals.values():
+        run()
+    return times(rivals, rounds)
+
+
+def spread(figure, unit="", digits=None):
+    """The median of the rounds, with the least and the largest: ``2.6 (2.4 to 2.7)``."""
+    median = np.median(figure)
+    if not np.isfinite(median):
+        return MISSING
+    digits = digits or (3 if not unit and NEAR_ONE[0] < median < NEAR_ONE[1] else 2)
+    middle, least, largest = (number(value, digits) for value in (median, np.min(figure), np.max(figure)))
+    return f"{middle}{f' {unit}' if unit else ''} ({least} to {largest})"
+
+
+def duration(seconds):
+    """A spread in the unit that suits it."""
+    median = np.median(seconds)
+    unit, size = ("s", 1) if median >= 1 else ("ms", 1e-3) if median >= 1e-4 else ("µs", 1e-6)
+    return spread(np.divide(seconds, size), unit)
+
+
+def geometric_mean(figures, digits=None):
+    """The spread of the figures' mean within each round. It says so if some are missing."""
+    figures = list(figures)
+    present = [figure for figure in figures if np.isfinite(figure).all()]
+    if not present:
+        return MISSING
+    text = spread(np.exp(np.log(present).mean(axis=0)), digits=digits)
+    return text if len(present) == len(figures) else f"{text} on {len(present)} of {len(figures)}"
+
+
+def chosen(cases):
+    """Those of a dictionary or of a sequence of names that `--only` asks for."""
+    names = [name for name in cases if not options.only or any(part in name for part in options.only)]
+    return {name: cases[name] for name in names} if isinstance(cases, dict) else names
+
+
+def _positive(text):
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError("it must be a whole number from 1")
+    return int(text)
+
+
+def command_line(description, *, only=True):
+    """A parser with the shared options. `parse` reads them."""
     parser = argparse.ArgumentParser(description=description)
-    by_name = {benchmark.__name__: benchmark for benchmark in benchmarks}
-    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(by_name)}")
-    names = parser.parse_args().names or list(by_name)
+    parser.add_argument("--rounds", type=_positive, help=f"by default {ROUNDS}, or {CHEAP_ROUNDS} where they are cheap")
+    if only:
+        parser.add_argument("--only", nargs="+", metavar="TEXT", help="only the cases whose names hold one of these")
+    return parser
+
+
+def parse(parser):
+    return parser.parse_args(namespace=options)
+
+
+def main(benchmarks, description, extra=()):
+    """Run the benchmarks named on the command line, or all but the `extra` ones, which the manual does not quote."""
+    parser, by_name = command_line(description), {each.__name__: each for each in (*benchmarks, *extra)}
+    usual = [each.__name__ for each in benchmarks]
+    more = f"; only if named, {', '.join(each.__name__ for each in extra)}" if extra else ""
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(usual)}{more}")
+    names = parse(parser).names or usual
     if unknown := set(names) - set(by_name):
         parser.error(f"unknown benchmark {', '.join(unknown)}")
     for name in names:

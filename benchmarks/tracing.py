@@ -1,23 +1,28 @@
 """What tracing gains and what it costs: branches and tables against LSODA, a stencil, and ever more unknowns."""
 
-import os
-import subprocess
-import sys
+import functools
+import itertools
 import tempfile
 import time
 import tracemalloc
 
 import numpy as np
+from equal_error import at_equal_error
+from fresh import in_new_process
+from references import error_of
 from scipy.integrate import solve_ivp
 from stiff_problems import STANDARD
 from stiff_problems.case import case
-from timing import at_equal_error, best_times, main, show
+from tables import heading, number, power, row
+from timing import CHEAP_ROUNDS, duration, in_rounds, main, spread, warm_times
 
 import hbpc_dask as hb
 from hbpc_dask.tracing.looped import Looped
 from hbpc_dask.tracing.trace import trace
 
 ERROR = 1e-7
+SIDES = 224, 707
+"""These grids have 100,000 and a million unknowns."""
 
 
 def forced():
@@ -30,6 +35,7 @@ def forced():
 
 
 def branches():
+    heading("work", "LSODA's time over ours", "our time")
     for each in (STANDARD["hodgkin_huxley"](), forced()):
         problem = each.problem
 
@@ -40,9 +46,9 @@ def branches():
             options = {"rtol": rtol, "atol": rtol * each.floor}
             return solve_ivp(each.function, problem.t_span, problem.y0.copy(), "LSODA", **options).y[:, -1]
 
-        seconds = at_equal_error(ERROR, {"ours": ours, "LSODA": lsoda}, each.error, np.geomspace(1e-3, 1e-11, 17), 5)
-        detail = f"{1e3 * seconds['ours']:.2f} ms against {1e3 * seconds['LSODA']:.1f} ms"
-        show(f"{problem.name} at error {ERROR:g}, against LSODA", seconds["LSODA"] / seconds["ours"], detail)
+        sides, tolerances = {"ours": ours, "LSODA": lsoda}, np.geomspace(1e-3, 1e-11, 17)
+        own, peer = at_equal_error(ERROR, sides, error_of(each), tolerances, CHEAP_ROUNDS).values()
+        row(f"`{problem.name}` at error {power(ERROR, 1)}", spread(peer.seconds / own.seconds), duration(own.seconds))
 
 
 def gray_scott(n, feed=0.04):
@@ -66,34 +72,52 @@ def seconds_to_code(problem):
     return time.perf_counter() - started
 
 
-def stencil():
-    program = "from tracing import *; print(*(seconds_to_code(gray_scott(128, feed)) for feed in (0.04, 0.05)))"
+def _twice():
+    return [seconds_to_code(gray_scott(128, feed)) for feed in (0.04, 0.05)]
+
+
+def _from_an_empty_cache():
+    """The seconds of the first time, of the second in the same process, and of the first in another."""
     with tempfile.TemporaryDirectory() as cache:
-        options = {"env": os.environ | {"HBPC_CACHE_DIR": cache}, "cwd": os.path.dirname(os.path.abspath(__file__))}
-        cold, warm = (subprocess.check_output([sys.executable, "-c", program], **options).split() for _ in range(2))
-    show("two species on 128 × 128, the first time", 1e3 * float(cold[0]), "an empty cache", unit=" ms")
-    show("again, with other numbers", 1e3 * float(cold[1]), "the same process", unit=" ms")
-    show("again", 1e3 * float(warm[0]), "a new process", unit=" ms")
+        cold, warm = (in_new_process(_twice, HBPC_CACHE_DIR=cache) for _ in range(2))
+    return *cold, warm[0]
+
+
+def stencil():
+    first, again, anew = in_rounds({"": _from_an_empty_cache}, CHEAP_ROUNDS)[""]
+    heading("work", "figure")
+    row("the stencil on 128 × 128: trace, pattern and machine code, with an empty cache", duration(first))
+    row("the same again, with other numbers", duration(again))
+    row("the same in a new process", duration(anew))
     problem = gray_scott(128)
     code, y = Looped(trace(problem)), problem.y0
     rivals = {"ours": lambda: code.value_and_change("implicit", 0, y, 1, y), "NumPy": lambda: problem.implicit(0, y)}
-    best = best_times(rivals, 200)
-    detail = f"{1e6 * best['ours']:.0f} µs against {1e6 * best['NumPy']:.0f} µs"
-    show("the value with its time derivative, against NumPy's value alone", best["NumPy"] / best["ours"], detail)
+    seconds = warm_times(rivals, CHEAP_ROUNDS)
+    row("its value and time derivative, against NumPy's value alone", spread(seconds["NumPy"] / seconds["ours"]))
+
+
+def _megabytes(side):
+    problem = gray_scott(side)
+    tracemalloc.start()
+    seconds_to_code(problem)
+    most = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return most / 1e6
+
+
+def _at_a_new_size(side, offsets):
+    """Each round has another size, above or below `side`, so that nothing is found in a cache."""
+    offset = next(offsets)
+    return seconds_to_code(gray_scott(side + (-1) ** offset * (offset // 2)))
 
 
 def growth():
-    figures = []
-    for n in (224, 707):
-        # Another size each time, so that nothing is found in a cache.
-        seconds = min(seconds_to_code(gray_scott(n + k)) for k in (1, -1, 2))
-        problem = gray_scott(n)
-        tracemalloc.start()
-        seconds_to_code(problem)
-        figures.append((problem.y0.size, seconds, tracemalloc.get_traced_memory()[1] / 1e6))
-        tracemalloc.stop()
-    for i, (name, unit) in enumerate((("unknowns", ""), ("time", " s"), ("memory", " MB"))):
-        show(name, figures[1][i] / figures[0][i], f"{figures[0][i]:.6g}{unit} to {figures[1][i]:.6g}{unit}")
+    seconds_to_code(gray_scott(128))
+    short, long = in_rounds({x: functools.partial(_at_a_new_size, x, itertools.count(2)) for x in SIDES}).values()
+    little, much = map(_megabytes, SIDES)
+    heading("from 100,000 to a million unknowns", "growth", "to")
+    row("time", spread(long / short), duration(long))
+    row("memory", number(much / little), f"{number(much)} MB")
 
 
 if __name__ == "__main__":

@@ -1,14 +1,12 @@
 """What the live page and the report cost a run.
 
-    python benchmarks/watching.py [long_run] [fields] [short_runs] [report]
-
-The first two need Playwright, and Chromium on the PATH.
+`fields` and `long_run` need Playwright, and Chromium on the PATH.
 """
 
 import contextlib
+import functools
 import json
 import shutil
-import statistics
 import tempfile
 import threading
 import time
@@ -18,7 +16,8 @@ from pathlib import Path
 
 from clusters import CLUSTERS, on_each_cluster
 from observing import unwatched
-from timing import main, show
+from tables import heading, row
+from timing import CHEAP_ROUNDS, duration, in_rounds, main, once, spread, turn
 
 import hbpc_dask as hb
 from hbpc_dask import catalog
@@ -57,16 +56,14 @@ def page_open(page, address):
         time.sleep(0.3)
 
 
-def median_times(run, settings, repeats):
-    """The settings take turns, so that a noisy spell hits all of them."""
-    times = {name: [] for name in settings}
-    for _ in range(repeats):
-        for name, setting in settings.items():
-            with setting():
-                started = time.perf_counter()
-                run()
-                times[name].append(time.perf_counter() - started)
-    return {name: statistics.median(each) for name, each in times.items()}, times
+def under(settings, measure):
+    """What `measure` gives under each setting, in each round."""
+
+    def measured(setting):
+        with setting():
+            return measure()
+
+    return in_rounds({name: functools.partial(measured, each) for name, each in settings.items()}, CHEAP_ROUNDS)
 
 
 def spinning(block_seconds):
@@ -103,15 +100,13 @@ def compare(start, problem, **options):
     from playwright.sync_api import sync_playwright
 
     with start(2) as client, sync_playwright() as playwright:
+        run = functools.partial(hb.solve, problem, client=client, grain="lane", progress=False, **options)
 
-        def run():
+        def wall_and_cpu():
             started = time.process_time()
-            stats = hb.solve(problem, client=client, grain="lane", progress=False, **options).stats
-            used.append(time.process_time() - started)
-            return stats
+            return once(run)[0], time.process_time() - started
 
-        used = []
-        address = run().dashboard
+        address = run().stats.dashboard
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
         page = browser.new_page(viewport={"width": 1400, "height": 900})
         settings = {
@@ -120,30 +115,29 @@ def compare(start, problem, **options):
             "a page's requests alone": lambda: requests_alone(address),
             "Chromium on the same machine": lambda: page_open(page, address),
         }
-        medians, times = median_times(run, settings, repeats=5)
-    plain = medians.pop("unwatched")
-    spread = f"{min(times['unwatched']):.2f} to {max(times['unwatched']):.2f} s"
-    print(f"{plain:.2f} s unwatched ({spread})")
-    base, *cpu = (statistics.median(used[1 + k :: len(times)]) for k in range(len(times)))
-    for (name, seconds), own in zip(medians.items(), cpu, strict=True):
-        detail = f"{seconds:.2f} s, from {min(times[name]):.2f} to {max(times[name]):.2f} s"
-        detail += f"; the driver's and the scheduler's extra CPU time is {(own - base) / plain:.1%} of the run"
-        show(f"Watching, {name}", 100 * (seconds / plain - 1), detail, unit=" %")
+        figures = under(settings, wall_and_cpu)
+    plain, base = figures.pop("unwatched")
+    heading(
+        "setting", "extra CPU time of driver and scheduler, as a share of the run's", "time over an unwatched run's"
+    )
+    for name, (wall, cpu) in figures.items():
+        row(name, spread(100 * (cpu - base) / plain, "%"), spread(wall / plain))
+    print(f"\nAn unwatched run takes {duration(plain)}.")
 
 
 @on_each_cluster
 def short_runs(start):
     problem = catalog.van_der_pol()
     with start(2) as client:
-        for grain, backend, repeats in (("auto", "compiled", 300), ("lane", "numpy", 30)):
+        heading("10 steps with a client", "unwatched", "watched")
+        for grain, backend in (("auto", "compiled"), ("lane", "numpy")):
 
             def run(grain=grain, backend=backend):
                 hb.solve(problem, n_steps=10, client=client, grain=grain, backend=backend, progress=False)
 
             run()
-            medians, _ = median_times(run, {"unwatched": unwatched, "watched": contextlib.nullcontext}, repeats)
-            figures = ", ".join(f"{seconds * 1e3:.1f} ms {name}" for name, seconds in medians.items())
-            print(f"10 steps with a client, grain {grain}, backend {backend}: {figures}")
+            seconds = under({"unwatched": unwatched, "watched": contextlib.nullcontext}, functools.partial(turn, run))
+            row(f"grain {grain}, backend {backend}", *map(duration, seconds.values()))
 
 
 def report():
@@ -161,4 +155,4 @@ def report():
 
 
 if __name__ == "__main__":
-    main([long_run, fields, short_runs, report], __doc__)
+    main([fields], __doc__, [long_run, short_runs, report])

@@ -1,19 +1,19 @@
 """The PDEs of the comparison, all of the form y' = A φ(y) + reaction(y), and their reference end states."""
 
 import dataclasses
-import hashlib
+import sys
 from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
-from platformdirs import user_cache_path
 from scipy import sparse
 from scipy.integrate import DOP853
 
 import hbpc_dask as hb
 from hbpc_dask import catalog
-from hbpc_dask.storage.atomic import atomic_write
 
-CACHE = user_cache_path("hbpc-dask-benchmarks")
+sys.path.append(str(Path(__file__).resolve().parents[1]))
+from references import kept
 
 
 @dataclasses.dataclass(frozen=True)
@@ -131,27 +131,20 @@ def named(name):
 def reference(equation):
     """The end state by DOP853, with steps held well inside its stability region, where it errs by rounding only."""
     problem = equation.problem
-    # Single precision keeps the key the same across mathematical libraries, and still tells an edited equation.
-    marks = np.concatenate([problem.t_span, equation.rates(0, problem.y0)]).astype(np.float32)
-    path = CACHE / f"{equation.name}-{hashlib.sha256(marks).hexdigest()[:8]}.npy"
-    if not path.exists():
-        print(f"Computing the reference for {equation.name}, once", flush=True)
+
+    def compute():
         radius = abs(equation.matrix).sum(axis=1).max() * (1 + 2 * equation.square)
         start, end = problem.t_span
         solver = DOP853(equation.rates, start, problem.y0, end, rtol=3e-14, atol=1e-15, max_step=5.5 / radius)
-        CACHE.mkdir(parents=True, exist_ok=True)
-        state, _ = to_the_end(solver)
-        with atomic_write(path) as file:
-            np.save(file, state)
-    return np.load(path)
+        return to_the_end(solver)
+
+    return kept(equation.name, [problem.t_span, equation.rates(0, problem.y0)], compute)
 
 
 def to_the_end(solver):
-    """A SciPy solver's end state and number of steps. Unlike `solve_ivp`, this stores nothing on the way."""
-    steps = 0
+    """A SciPy solver's end state. Unlike `solve_ivp`, this stores nothing on the way."""
     while solver.status == "running":
         message = solver.step()
-        steps += 1
     if solver.status != "finished":
         raise RuntimeError(message)
-    return solver.y, steps
+    return solver.y

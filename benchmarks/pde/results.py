@@ -1,50 +1,45 @@
-"""Store the runs, read off times at equal error, and draw them."""
+"""Store each problem's figures, and print and draw them.
+
+A problem has its `points`, which are the survey's errors and seconds by solver, and its `times`: for each of our
+solvers and for the best peer, and for each of `ERRORS`, the seconds in each round and the solver's name.
+"""
 
 import json
-import math
 
 import numpy as np
 from solvers import PARALLEL, SERIAL
+from tables import heading, power, row
+from timing import duration, spread
 
 from hbpc_dask.storage.atomic import atomic_write
 
-VERSION = 1
-ERRORS = [1e-4, 1e-6, 1e-7, 1e-9, 1e-10, 1e-11]
+VERSION = 2
+ERRORS = 1e-6, 1e-7, 1e-9, 1e-10
+PEER = "the best peer"
 
 
 def load(path):
     if not path.exists():
-        return []
+        return {}
     content = json.loads(path.read_text())
     if content.get("version") != VERSION:
         raise SystemExit(f"{path} is not of format version {VERSION}: choose another --output")
-    return content["runs"]
+    return content["problems"]
 
 
-def add(path, run):
-    others = [old for old in load(path) if any(old[key] != run[key] for key in ("problem", "solver", "tolerance"))]
+def add(path, problem, surveyed, timed):
+    points = {each.variant: [point[:2] for point in each.points] for each in surveyed}
+    times = {
+        each.side: [(timed[each.side, error].seconds.tolist(), timed[each.side, error].variant) for error in ERRORS]
+        for each in surveyed
+    }
+    problems = load(path) | {problem: {"points": points, "times": times}}
     with atomic_write(path) as file:
-        file.write(json.dumps({"version": VERSION, "runs": [*others, run]}, indent=1).encode())
-
-
-def describe(run):
-    outcome = "given up" if run["error"] is None else f"error {run['error']:.1e} in {run['steps']} steps"
-    times = f"{run['wall']:.2f} s, {run['cpu']:.2f} s of CPU"
-    return f"{run['problem']} {run['solver']} at {run['tolerance']:g}: {outcome}, {times}"
-
-
-def fronts(runs, clock):
-    """By problem and solver, the (error, seconds) of the runs that no other beats in both, by rising error."""
-    found = {}
-    for run in runs:
-        if run["error"] is not None:
-            # This process's CPU time leaves out the workers'.
-            seconds = run["wall" if run["solver"].startswith(PARALLEL) else clock]
-            found.setdefault(run["problem"], {}).setdefault(run["solver"], []).append((run["error"], seconds))
-    return {problem: {name: front(points) for name, points in each.items()} for problem, each in found.items()}
+        file.write(json.dumps({"version": VERSION, "problems": problems}).encode())
 
 
 def front(points):
+    """Those that no other beats in both error and seconds, by rising error."""
     kept = []
     for error, seconds in sorted(points):
         if not kept or seconds < kept[-1][1]:
@@ -52,33 +47,30 @@ def front(points):
     return kept
 
 
-def seconds_at(points, error):
-    """The time to reach `error`, interpolated on logarithmic axes, or NaN outside of what was measured."""
-    errors, seconds = np.log(points).T
-    return math.exp(np.interp(math.log(error), errors, seconds, left=math.nan, right=math.nan))
+def _table(title, problems, sides, cell):
+    """`cell` gets the seconds and the solver's name of each side. Problems without those sides are left out."""
+    having = {name: each["times"] for name, each in problems.items() if set(sides) <= set(each["times"])}
+    if having:
+        heading(title, *(f"`{name}`" for name in having))
+        for k, error in enumerate(ERRORS):
+            row(power(error, 1), *(cell(*(times[side][k] for side in sides)) for times in having.values()))
 
 
-def tables(runs, clock):
-    lines = []
-    for problem, each in fronts(runs, clock).items():
-        times = {name: np.array([seconds_at(points, error) for error in ERRORS]) for name, points in each.items()}
-        lines += table(f"{problem}, seconds", times, "")
-        for ours in (name for name in (SERIAL, PARALLEL) if name in times):
-            ratios = {name: row / times[ours] for name, row in times.items() if name != ours}
-            lines += table(f"time over that of {ours}", ratios, "×")
-    return "\n".join(lines)
+def tables(problems):
+    for side in dict.fromkeys(side for each in problems.values() for side in each["times"] if side != PEER):
+        title = f"the best peer's time over that of `{side}`"
+        _table(title, problems, (PEER, side), lambda peer, own: spread(np.divide(peer[0], own[0])))
+        _table(f"the time of `{side}`", problems, [side], lambda own: duration(own[0]))
+    _table(PEER, problems, [PEER], lambda peer: peer[1])
 
 
-def table(title, rows, unit):
-    cells = [[title, *(f"{error:.0e}" for error in ERRORS)], ["---"] * (len(ERRORS) + 1)]
-    cells += [[name, *("–" if math.isnan(x) else f"{x:.3g}{unit}" for x in row)] for name, row in rows.items()]
-    return ["", *(f"| {' | '.join(row)} |" for row in cells)]
-
-
-def draw(runs, clock, path):
+def draw(problems, path):
     from matplotlib.figure import Figure
 
-    found = fronts(runs, clock)
+    found = {
+        problem: {name: front(points) for name, points in each["points"].items() if points}
+        for problem, each in problems.items()
+    }
     names = list(dict.fromkeys(name for each in found.values() for name in each))
     if not names:
         return

@@ -36,7 +36,7 @@ class Split(Problem):
         return self.factors(factor).solve(np.asarray(rhs)).view(mesh)
 
 
-def solve(equation, tolerance, cap, *, nodes, sweeps, implicit="LU", explicit="EE", hold=0.5, safety=0.8):
+def solve(equation, tolerance, *, nodes, sweeps, implicit="LU", explicit="EE", hold=0.5, safety=0.8):
     problem = equation.problem
     description = {
         "problem_class": Split,
@@ -56,5 +56,4 @@ def solve(equation, tolerance, cap, *, nodes, sweeps, implicit="LU", explicit="E
     level.sweep.params.skip_residual_computation = ("IT_CHECK", "IT_FINE")
     start = mesh(level.prob.init)
     start[:] = problem.y0
-    state, stats = controller.run(start, *problem.t_span)
-    return np.asarray(state), sum(key.type == "niter" for key in stats)
+    return np.asarray(controller.run(start, *problem.t_span)[0])

@@ -1,22 +1,18 @@
-"""Every solver of the comparison, as ``solve(equation, tolerance, cap)``, which returns the end state and the steps."""
+"""Every solver of the comparison, as ``solve(equation, tolerance)``, which returns the end state."""
 
 import contextlib
 import dataclasses
 import functools
-import sys
 from collections.abc import Callable
-from pathlib import Path
 
 import sundials
+from clusters import CLUSTERS
 from equations import to_the_end
 from scipy import integrate, sparse
 from scipy.sparse.linalg import splu
 
 import hbpc_dask as hb
 from hbpc_dask import catalog
-
-sys.path.append(str(Path(__file__).resolve().parents[1]))
-from clusters import CLUSTERS
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,16 +33,15 @@ def ours(workers=None, cluster="own"):
 
         def solve(problem, tolerance):
             problem, end = dataclasses.replace(problem, jac=None), problem.t_span[1:]
-            solution = hb.solve(problem, rtol=tolerance, atol=tolerance, t_eval=end, progress=False, **where)
-            return solution.y[:, -1], solution.stats.n_steps
+            return hb.solve(problem, rtol=tolerance, atol=tolerance, t_eval=end, progress=False, **where).y[:, -1]
 
         solve(catalog.brusselator(32), 1e-3)
-        yield lambda equation, tolerance, cap: solve(equation.problem, tolerance)
+        yield lambda equation, tolerance: solve(equation.problem, tolerance)
 
 
 @contextlib.contextmanager
 def scipy(method, *, tuned=False):
-    def solve(equation, tolerance, cap):
+    def solve(equation, tolerance):
         problem = equation.problem
         options = {"rtol": max(tolerance, 3e-14), "atol": tolerance}
         if method is not integrate.DOP853:
@@ -78,21 +73,23 @@ def solver(tighter, context, *args, **settings):
 
 
 SERIAL, PARALLEL = "hbpc", "hbpc-2"
+LEADING = SERIAL, "cvode-gmres"
+"""These are followed to the end, with tolerances that lie closer."""
 SOLVERS = {
     SERIAL: solver(1, ours),
+    "cvode-gmres": solver(5e-4, in_c, krylov=10),
+    "cvode-gmres-gs": solver(5e-4, in_c, krylov=10, preconditions=1),
+    "cvode-klu": solver(5e-4, in_c),
+    "arkode": solver(0.04, in_c, order=5, hold=1.5),
+}
+# These run only when they are named.
+ALTERNATIVES = {
     PARALLEL: solver(1, ours, workers=2),
     "hbpc-2-stock": solver(1, ours, workers=2, cluster="stock"),
     "radau": solver(10, scipy, integrate.Radau, tuned=True),
     "bdf": solver(1e-3, scipy, integrate.BDF, tuned=True),
-    "cvode-klu": solver(5e-4, in_c),
-    "cvode-gmres": solver(5e-4, in_c, krylov=10),
-    "cvode-gmres-gs": solver(5e-4, in_c, krylov=10, preconditions=1),
-    "arkode": solver(0.04, in_c, order=5, hold=1.5),
     "pysdc": solver(0.25, pysdc, nodes=4, sweeps=6),
     "dop853": solver(0.3, scipy, integrate.DOP853),
-}
-# Other settings, run only when named.
-ALTERNATIVES = {
     "radau-stock": solver(10, scipy, integrate.Radau),
     "bdf-stock": solver(1e-3, scipy, integrate.BDF),
     "cvode-klu-exact": solver(5e-4, in_c, exact_jacobian=1),

@@ -9,6 +9,7 @@ from ctypes import c_double, c_int, c_long, c_void_p
 from pathlib import Path
 
 import numpy as np
+from equal_error import seconds_left
 from scipy import sparse
 
 LIBRARIES = ["arkode", "cvode", "nvecserial", "sunmatrixsparse", "sunlinsolklu"]
@@ -45,7 +46,7 @@ def for_c(matrix):
     return result
 
 
-def solve(equation, tolerance, cap, **settings):
+def solve(equation, tolerance, **settings):
     problem = equation.problem
     pattern = equation.matrix
     if settings.get("exact_jacobian"):  # Imaginary entries make room for the reaction's, and add nothing.
@@ -53,9 +54,9 @@ def solve(equation, tolerance, cap, **settings):
     rows, columns = for_c(equation.matrix.sorted_indices()), for_c(sparse.csc_array(pattern))
     run = Run(rows, columns, REACTIONS[problem.name], end=problem.t_span[1], tolerance=tolerance, **settings)
     scratch = np.empty(2 * problem.y0.size)
-    run.deadline, run.square, run.scratch = time.time() + cap, equation.square, scratch.ctypes.data
+    run.deadline, run.square, run.scratch = time.time() + seconds_left(), equation.square, scratch.ctypes.data
     state = problem.y0.copy()
     flag = library().integrate(ctypes.byref(run), c_void_p(state.ctypes.data))
     if flag < 0:
         raise TimeoutError if time.time() > run.deadline else RuntimeError(f"SUNDIALS failed with flag {flag}")
-    return state, run.steps
+    return state

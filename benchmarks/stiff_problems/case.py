@@ -60,13 +60,13 @@ class Case:
 
     def error(self, y):
         """The Test Set's mixed measure: the largest error relative to atol/rtol + |y|."""
-        return self._distance(y, self.reference)
+        return self.distance(y, self.reference)
 
     def published_error(self, y):
         published = PUBLISHED[self.problem.name]
-        return self._distance(y[published["components"]], np.array(published["values"]))
+        return self.distance(y[published["components"]], np.array(published["values"]))
 
-    def _distance(self, y, right):
+    def distance(self, y, right):
         return float(np.max(np.abs(y - right) / (self.floor + np.abs(right))))
 
 
