@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,10 +13,26 @@ from hbpc_dask.dashboard.packing import packed
 from hbpc_dask.dashboard.snapshot import Frames
 
 MAP_COLUMNS = 192
-LAST = -1
 
 
-def field_view(frames: Frames | None, chosen: int | None) -> dict[str, Any] | None:
+class Pick(NamedTuple):
+    """A frame, as the page knew it. The frames may have been thinned since."""
+
+    number: int
+    t: float
+
+    def among(self, times: Array) -> int:
+        """The nearest in time. A reset's time may have two frames, which the number tells apart."""
+        distances = np.abs(times - self.t)
+        if 0 <= self.number < len(times) and not distances[self.number] > 0:
+            return self.number
+        return int(distances.argmin()) if math.isfinite(self.t) else len(times) - 1
+
+
+LAST = Pick(-1, math.nan)
+
+
+def field_view(frames: Frames | None, chosen: Pick | None) -> dict[str, Any] | None:
     """Of a 2-D field, the `chosen` frame or for None all. A 1-D field is one picture, with t across."""
     if frames is None or not len(frames.t):
         return None
@@ -28,7 +45,7 @@ def field_view(frames: Frames | None, chosen: int | None) -> dict[str, Any] | No
         box = [t[0], t[-1] if t[-1] > t[0] else t[0] + 1, -0.5, values.shape[2] * strides[0] - 0.5]
         pictures = {0: _picture(_at_even_times(t, values))}
         return view | {"t": [], "labels": ["t", "grid point"], "box": [*map(float, box)], "pictures": pictures}
-    shown = range(len(t)) if chosen is None else [chosen if 0 <= chosen < len(t) else len(t) - 1]
+    shown = range(len(t)) if chosen is None else [chosen.among(t)]
     box = [
         edge for count, stride in zip(values.shape[2:], strides, strict=True) for edge in (-0.5, count * stride - 0.5)
     ]

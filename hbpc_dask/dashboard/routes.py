@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import asyncio
 import re
+from collections.abc import Callable
 from typing import Any
 
 from tornado import web
@@ -57,9 +58,15 @@ class _View(web.RequestHandler):
     def compute_etag(self) -> None:
         return None
 
+    def _number(self, name: str, kind: Callable[[str], Any], default: Any) -> Any:
+        try:
+            return kind(self.get_query_argument(name, ""))
+        except ValueError:
+            return default
+
     def get(self) -> None:
         from hbpc_dask.dashboard.ensemble.view import ensemble_view
-        from hbpc_dask.dashboard.field_view import LAST
+        from hbpc_dask.dashboard.field_view import LAST, Pick
         from hbpc_dask.dashboard.view import view_of
 
         store, argument = self._store, self.get_query_argument
@@ -67,13 +74,13 @@ class _View(web.RequestHandler):
             {"run": e.run, "number": e.number, "problem": e.problem, "began": e.began, "state": store.state(e)}
             for e in store.entries()
         ]
-        answer: dict[str, Any] = {"runs": runs}
+        answer: dict[str, Any] = {"runs": runs, "newest": (newest := store.choose("")) and newest.number}
         if entry := store.choose(argument("run", "")):
             answer |= {"run": entry.run, "stamp": f"{entry.run} {entry.heard} {store.state(entry)}"}
             if answer["stamp"] != argument("stamp", ""):
                 picked = [int(number) for number in re.findall("[0-9]{1,15}", argument("components", ""))]
                 grid = "whole" if argument("grid", "") == "whole" else "front"
-                frame = int(text) if re.fullmatch("[0-9]{1,9}", text := argument("frame", "")) else LAST
+                frame = Pick(self._number("frame", int, LAST.number), self._number("time", float, LAST.t))
                 run = store.snapshot(entry)
                 answer["view"] = (
                     view_of(run, [grid], picked, frame) if isinstance(run, Snapshot) else ensemble_view(run)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from hbpc_dask.core.checks import Array
-from hbpc_dask.dashboard.field_view import LAST, field_view
+from hbpc_dask.dashboard.field_view import LAST, Pick, field_view
 from hbpc_dask.dashboard.packing import finite, packed
 from hbpc_dask.dashboard.snapshot import Grid, Snapshot, Trajectory
 from hbpc_dask.dashboard.words import ROUNDING, levels_of, share_done, words_of
@@ -26,7 +26,7 @@ _FEW_COLOURS = ("#31509b", "#2f8fbd", "#2a9d84", "#7cb04f", "#8460ad", "#b8609a"
 View = dict[str, Any]
 
 
-def view_of(run: Snapshot, grids: Sequence[str], components: Sequence[int] | None, frame: int = LAST) -> View:
+def view_of(run: Snapshot, grids: Sequence[str], components: Sequence[int] | None, frame: Pick = LAST) -> View:
     """With the named grids and those components, or a few for none. None stands for all, and for all frames too."""
     with np.errstate(all="ignore"):
         abscissa = _Abscissa(run)

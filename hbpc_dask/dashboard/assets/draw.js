@@ -32,6 +32,15 @@ function frame(name, x, y) {
   model(name).y_range.setv({ start: y[0], end: y[1] });
 }
 
+const subjects = new Map();
+
+// A zoom lasts while the figure shows the same quantities of the same run.
+function keepZoomFor(name, ...quantities) {
+  const subject = JSON.stringify([shown.run, ...quantities]);
+  if (subjects.has(name) && subjects.get(name) !== subject) model(name).reset.emit();
+  subjects.set(name, subject);
+}
+
 const columns = (names) => Object.fromEntries(names.split(" ").map((name) => [name, []]));
 const append = (table, row) => { for (const name in row) table[name].push(row[name]); };
 const colourOf = (view, worker) => (worker < 0 ? NOBODY_COLOUR : view.colours[worker % view.colours.length]);
@@ -126,6 +135,7 @@ function drawSolution(view, picked) {
   element("solution-key").replaceChildren(...key);
   model("components").data = table;
   model("solution x").axis_label = view.t_label;
+  keepZoomFor("solution", view.t_label, picked.filter((component) => component in components));
 }
 
 function drawTries(view) {
@@ -133,6 +143,7 @@ function drawTries(view) {
   if (element("adaptive").hidden) return;
   for (const name in view.tries) model(name).data = view.tries[name];
   model("steps x").axis_label = view.t_label;
+  keepZoomFor("steps", view.t_label);
 }
 
 function drawWords(view) {

@@ -26,4 +26,5 @@ function drawSpread({ spread, x, t_label, labels }) {
   model("bins").data = bins;
   model("band x").axis_label = t_label;
   model("band y").axis_label = model("histogram x").axis_label = labels[select.selectedIndex];
+  keepZoomFor("band", select.value);
 }

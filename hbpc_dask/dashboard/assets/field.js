@@ -2,23 +2,31 @@
 
 const FIELD_PLOTS = 2;
 
-// The frame that the slider asks for. At its right end it follows the run.
-function chosenFrame() {
-  const slider = element("frame");
-  return +slider.value < +slider.max ? +slider.value : -1;
+// The frame that the user picked, or null to follow the run. It keeps its picture, which the run may drop later.
+let pickedFrame = null;
+
+function pickFrame() {
+  const slider = element("frame"), number = +slider.value;
+  pickedFrame = number < +slider.max ? { number, t: shown.view.field.t[number], picture: null } : null;
+}
+
+const frameQuery = () => (pickedFrame ? { frame: pickedFrame.number, time: pickedFrame.t } : {});
+
+// Its number among the view's frames, its time and its picture.
+function frameToDraw({ t, pictures }) {
+  const wanted = pickedFrame?.number ?? t.length - 1, number = wanted in pictures ? wanted : +Object.keys(pictures)[0];
+  const sent = { number, t: t[number], picture: pictures[number] };
+  return pickedFrame ? Object.assign(pickedFrame, pickedFrame.picture ? { number } : sent) : sent;
 }
 
 function drawField(view) {
   const field = view.field;
   element("fields").hidden = !field;
   if (!field) return;
-  const slider = element("frame"), follows = chosenFrame() < 0, last = Math.max(field.t.length - 1, 0);
-  slider.max = last;
-  if (follows) slider.value = last;
-  const number = slider.value in field.pictures ? slider.value : Object.keys(field.pictures)[0];
-  const { shape, fields } = field.pictures[number], [left, right, bottom, top] = field.box;
+  const { number, t, picture: { shape, fields } } = frameToDraw(field), [left, right, bottom, top] = field.box;
+  Object.assign(element("frame"), { max: Math.max(field.t.length - 1, 0), value: number });
   element("frame-choice").hidden = !field.t.length;
-  write("frame-time", field.t.length ? `t = ${Number(field.t[number].toPrecision(5))}` : "");
+  write("frame-time", field.t.length ? `t = ${Number(t.toPrecision(5))}` : "");
   write("field-note", field.note);
   for (let place = 0; place < FIELD_PLOTS; place++) {
     const select = element(`field-${place}-name`), name = `field ${place}`;
@@ -38,6 +46,7 @@ function drawField(view) {
     model(`${name} x`).axis_label = field.labels[0];
     model(`${name} y`).axis_label = field.labels[1];
     const ratio = Math.min(Math.max((right - left) / (top - bottom), 0.6), 3);
-    element(`field-${place}-plot`).style.maxWidth = field.t.length ? `${Math.round(145 + 250 * ratio)}px` : "";
+    element(`field-${place}`).classList.toggle("to-scale", field.t.length > 0);
+    element(`field-${place}`).style.setProperty("--ratio", ratio);
   }
 }

@@ -3,7 +3,7 @@
 const POLL_MS = 500, SLOWEST_POLL_MS = 3000, PATIENCE_MS = 8000;
 // The browser may share its cores with the workers, so a page that is slow to draw is redrawn less often.
 const DRAWING_SHARE = 0.02;
-const shown = { view: null, grid: null, stamp: "" };
+const shown = { run: "", view: null, grid: null, stamp: "" };
 
 // For the figures' callbacks.
 window.hbpc = {
@@ -50,10 +50,21 @@ function draw(view) {
   drawTries(view);
 }
 
-function listRuns(runs, current) {
-  const select = element("runs"), chosen = select.value;
+// The page's address holds the run that the user chose, so a reload or a link leads to it. Empty follows the newest.
+const chosenRun = () => new URLSearchParams(location.search).get("run") ?? "";
+
+function chooseRun(run) {
+  const address = new URL(location);
+  if (run) address.searchParams.set("run", run);
+  else address.searchParams.delete("run");
+  history.replaceState(null, "", address);
+}
+
+function listRuns({ runs, newest }) {
+  if (chosenRun() && !runs.some((run) => run.run === chosenRun())) chooseRun("");  // The scheduler has dropped it.
+  const select = element("runs"), chosen = chosenRun();
   const label = (run) => `${run.number} · ${run.problem.slice(0, 40)} · ${new Date(1e3 * run.began).toLocaleTimeString("en-GB")} · ${run.state}`;
-  const options = [[`Follow the newest (run ${current?.number})`, ""], ...runs.map((run) => [label(run), run.run])];
+  const options = [[`Follow the newest (run ${newest})`, ""], ...runs.map((run) => [label(run), run.run])];
   if (select.dataset.options === JSON.stringify(options)) return;  // Or the open list would close.
   select.dataset.options = JSON.stringify(options);
   select.replaceChildren(...options.map(([text, run]) => new Option(text, run, false, run === chosen)));
@@ -75,10 +86,10 @@ let asked = 0;
 // Returns what following a run cost, in milliseconds.
 async function refresh() {
   const ticket = ++asked, query = new URLSearchParams({
-    run: element("runs").value,
+    run: chosenRun(),
     grid: element("grid").value,
     components: typedComponents(shown.view?.solution?.most ?? 1) ?? "",
-    frame: chosenFrame(),
+    ...frameQuery(),
     stamp: shown.stamp,
   });
   const answer = await fetch(`hbpc/view.json?${query}`, { signal: AbortSignal.timeout(PATIENCE_MS) })
@@ -92,10 +103,16 @@ async function refresh() {
   }
   element("welcome").hidden = answer.runs.length > 0;
   element("run").hidden = answer.runs.length === 0;
-  listRuns(answer.runs, answer.runs.find((run) => run.run === answer.run));
+  listRuns(answer);
   shown.stamp = answer.stamp ?? "";
   if (!answer.view) return 0;
+  if (pickedFrame && answer.run !== shown.run) {  // That frame was picked in another run.
+    pickedFrame = null;
+    shown.stamp = "";
+    return refresh();
+  }
   const begun = performance.now();
+  shown.run = answer.run;
   draw(answer.view);
   return answer.view.state === "running" ? performance.now() - begun + (await paintingTime()) : 0;
 }
@@ -112,6 +129,8 @@ async function poll() {
 async function start() {
   await embed("figures");
   const report = parse(element("view").textContent);
+  element("runs")?.addEventListener("input", (event) => chooseRun(event.target.value));
+  element("frame").addEventListener("input", pickFrame);
   element("run").addEventListener("input", () => {
     shown.stamp = "";
     if (report) draw(report);
