@@ -34,15 +34,16 @@ from hbpc_dask.core.signals import held_back, terminating_by_exception
 from hbpc_dask.core.solution import IntegrationError, Solution
 from hbpc_dask.functions.comparison import Mismatch
 from hbpc_dask.functions.domain import LeftDomain
-from hbpc_dask.method.options import HBPC, LimitRK
+from hbpc_dask.method.options import HBPC, LimitRK, top_level
 from hbpc_dask.output.request import Request
 from hbpc_dask.stepping.job import Job
 from hbpc_dask.stepping.run_state import CannotKeep, RunState
-from hbpc_dask.stepping.watch import Outline, Watcher
+from hbpc_dask.stepping.watch import NO_RESETS, Outline, Watcher, failure_in_words
 from hbpc_dask.storage.atomic import check_writable
 
 if TYPE_CHECKING:
     from hbpc_dask.api.sensitivities.run import Finish
+    from hbpc_dask.dashboard.report import Report
 
 _NOTHING = contextlib.nullcontext()
 
@@ -161,20 +162,52 @@ def solve(
         threads = checks.integer("threads", threads, 1)
     check_progress(progress)
     if not (output is checkpoint is report is None):
-        _check_paths(output, checkpoint, report)
-    run = functools.partial(_run, where, threads, times, output, checkpoint, progress, report, started)
-    plain = functools.partial(_solved, problem, method, steps, request, backend, run)
-    if parameters is None:
-        return plain()
-    from hbpc_dask.api.sensitivities.run import Ways, with_sensitivities
+        check_paths(output, checkpoint, report)
+    with _NOTHING if report is None else _reporting(report, problem, method, steps, grain, backend, started) as page:
+        run = functools.partial(_run, where, threads, times, output, checkpoint, progress, page, started)
+        plain = functools.partial(_solved, problem, method, steps, request, backend, run)
+        if parameters is None:
+            return plain()
+        from hbpc_dask.api.sensitivities.run import Ways, with_sensitivities
 
-    def traced(problem: Problem) -> Job:
-        return _on_threads(prepare(problem, method, steps, request, backend, needs_trace=True), threads)
+        def traced(problem: Problem) -> Job:
+            return _on_threads(prepare(problem, method, steps, request, backend, needs_trace=True), threads)
 
-    same: dict[str, Any] = {"n_steps": n_steps, "dt": dt, "max_step": max_step, "breakpoints": breakpoints}
-    same |= {"events": events, "client": where.client or NO_CLIENT, "backend": backend, "threads": threads}
-    other = functools.partial(solve, method=given_method, progress=False, **same)
-    return with_sensitivities(parameters, steps, Ways(None if backend == "numpy" else traced, run, plain, other))
+        same: dict[str, Any] = {"n_steps": n_steps, "dt": dt, "max_step": max_step, "breakpoints": breakpoints}
+        same |= {"events": events, "client": where.client or NO_CLIENT, "backend": backend, "threads": threads}
+        other = functools.partial(solve, method=given_method, progress=False, **same)
+        return with_sensitivities(parameters, steps, Ways(None if backend == "numpy" else traced, run, plain, other))
+
+
+def _reporting(
+    path: Any, problem: Problem, method: HBPC, steps: Fixed | Adaptive, grain: str, backend: str, started: float
+) -> contextlib.AbstractContextManager[Report]:
+    from hbpc_dask.dashboard.collecting.history import History
+    from hbpc_dask.dashboard.report import reporting
+
+    n_steps = steps.total if isinstance(steps, Fixed) else None
+    return reporting(path, lambda: History(_outline(problem, method, n_steps, grain, backend, started)).snapshot())
+
+
+def _outline(problem: Problem, method: HBPC, n_steps: int | None, grain: str, backend: str, started: float) -> Outline:
+    """That of a run from the start, which nobody sees yet."""
+    return Outline(
+        problem=problem.name,
+        method=describe(method),
+        k_max=top_level(method),
+        coupling=method.coupling,
+        t_span=problem.t_span,
+        y0=problem.y0,
+        n_steps=None if any(reset.when for reset in problem.resets) else n_steps,
+        grain=grain,
+        backend=backend,
+        first_step=0,
+        client=None,
+        report=None,
+        quiet=True,
+        fields=fields_of(problem),
+        elapsed=time.perf_counter() - started,
+    )
 
 
 def _solved(problem: Problem, *how: Any) -> Solution:
@@ -210,7 +243,7 @@ def _on_either_backend(
     return result
 
 
-def _check_paths(output: Any, checkpoint: Any, report: Any) -> None:
+def check_paths(output: Any, checkpoint: Any, report: Any) -> None:
     from hbpc_dask.storage.zarr_store import check_store
 
     if output is not None:
@@ -237,7 +270,7 @@ def _run(
     output: str | os.PathLike[str] | None,
     checkpoint: str | os.PathLike[str] | None,
     progress: bool | None,
-    report: str | os.PathLike[str] | None,
+    report: Report | None,
     started: float,
     job: Job,
     finish: Finish | None = None,
@@ -259,21 +292,12 @@ def _run(
         _checkpointing(run_state, checkpoint),
         _planning(run_state, where) as venue,
     ):
-        outline = Outline(
-            problem=problem.name,
-            method=describe(method),
-            k_max=job.k_max,
-            coupling=method.coupling,
-            t_span=problem.t_span,
-            y0=problem.y0,
-            n_steps=None if any(reset.when for reset in problem.resets) else job.n_steps,
-            grain=venue.plan.grain,
-            backend=job.route.backend,
+        outline = _outline(problem, method, job.n_steps, venue.plan.grain, job.route.backend, started)._replace(
             first_step=run_state.resumed_from,
             client=venue.client,
             report=report,
             quiet=progress is False,
-            fields=fields_of(problem),
+            resets=run_state.chunks[0].get("reset_t", NO_RESETS),
         )
         with _watching(run_state, outline, progress, started), _keeping(run_state, solution):
             try:
@@ -365,7 +389,7 @@ def _watching(run_state: RunState, outline: Outline, progress: bool | None, star
     try:
         yield
     except BaseException as error:
-        failure = str(error) if isinstance(error, IntegrationError) else f"{type(error).__name__}: {error}".strip(": ")
+        failure = failure_in_words(error)
         raise
     finally:
         for watcher in watchers:

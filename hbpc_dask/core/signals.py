@@ -13,6 +13,10 @@ class CalledOff(Exception):
     """The thread that started this one has stopped, as by Ctrl-C."""
 
 
+class Terminated(SystemExit):
+    """SIGTERM has arrived. The exit status is the shell's for that signal."""
+
+
 class _ThisThread(threading.local):
     event: threading.Event | None = None
     """It is set when the thread's work is called off."""
@@ -87,7 +91,7 @@ def terminating_by_exception() -> Iterator[None]:
         return
 
     def terminate(number: int, frame: Any) -> None:
-        raise SystemExit(128 + number)
+        raise Terminated(128 + number)
 
     signal.signal(signal.SIGTERM, terminate)
     try:

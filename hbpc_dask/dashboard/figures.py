@@ -96,7 +96,7 @@ def _wavefront() -> Any:
 
 
 def _timeline() -> Any:
-    plot = _figure("timeline", "seconds", "worker", x_range=(0, 1), y_range=(0, 1))
+    plot = _figure("timeline", "seconds after the set-up", "worker", x_range=(0, 1), y_range=(0, 1))
     plot.ygrid.visible = False
     plot.yaxis[0].update(ticker=models.FixedTicker(ticks=[]), major_tick_line_color=None)
     plot.yaxis[0].formatter = models.CustomJSTickFormatter(code="return hbpc.workerAt(tick)")
@@ -135,6 +135,7 @@ def _solution() -> Any:
     plot.x_range.range_padding = 0
     plot.xaxis[0].ticker.desired_num_ticks = 5
     plot.axis.formatter = models.CustomJSTickFormatter(code="return hbpc.label(tick, ticks)")
+    plot.vspan(x="x", source=_source("resets", "x"), line_color=FAINT, line_alpha=0.5, line_dash=[2, 2])
     source = _source("components", "", xs=[0, 1], ys=[0, 1], colour="white", dash="solid")
     plot.multi_line("xs", "ys", source=source, line_color="colour", line_dash="dash", line_width=1.8)
     return plot

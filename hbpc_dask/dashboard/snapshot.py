@@ -41,7 +41,7 @@ class Row(NamedTuple):
     levels: range
     assigned: bool
     until: float
-    """When it last reported, in seconds from the start."""
+    """When it last reported, in seconds after the set-up."""
     computing: Array
     waiting: Array
     """Seconds in each bin of time."""
@@ -75,6 +75,13 @@ class Trajectory(NamedTuple):
     """Whether each is a whole field's."""
 
 
+class Resets(NamedTuple):
+    total: int
+    stride: int
+    """Every so many are kept, and the last."""
+    t: Array
+
+
 class Frames(NamedTuple):
     names: tuple[str, ...]
     grid: tuple[int, ...]
@@ -98,11 +105,16 @@ class Snapshot:
     first_step: int
     total_steps: int | None
     began: float
-    """By the driver's `time.time`. The other moments are in seconds from this one."""
+    """When `solve` was called, by the driver's `time.time`."""
 
     state: str
     failure: str | None
     seconds: float
+    """Since the call."""
+    set_up: float
+    """The seconds from the call to the first block; NaN until that is reported. Other moments count from its end."""
+    stepping: float
+    """The seconds from the first block to the last that is reported."""
     n_steps: int
     n_rejected: int
     t: float
@@ -124,6 +136,7 @@ class Snapshot:
     rows: tuple[Row, ...]
     levels: Levels
     trajectory: Trajectory
+    resets: Resets
     frames: Frames | None
     accepted: Array
     rejected: Array

@@ -13,7 +13,7 @@ from hbpc_dask.core.checks import Array
 from hbpc_dask.dashboard.field_view import LAST, Pick, field_view
 from hbpc_dask.dashboard.packing import finite, packed
 from hbpc_dask.dashboard.snapshot import Grid, Snapshot, Trajectory
-from hbpc_dask.dashboard.words import ROUNDING, levels_of, share_done, words_of
+from hbpc_dask.dashboard.words import ROUNDING, levels_of, resets_key, share_done, words_of
 from hbpc_dask.method.coupling import COUPLINGS
 
 VERSION = 1
@@ -43,6 +43,7 @@ def view_of(run: Snapshot, grids: Sequence[str], components: Sequence[int] | Non
             **_by_level(run),
             "t_label": abscissa.label,
             "solution": _solution(run.trajectory, abscissa, components),
+            "resets": {"x": abscissa(run.resets.t), "key": resets_key(run)},
             "field": field_view(run.frames, None if components is None else frame),
             "tries": None if run.total_steps is not None else _tries(run, abscissa),
         }

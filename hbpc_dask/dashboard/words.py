@@ -17,6 +17,8 @@ ROUNDING = 1e-14
 """Relative corrections below this are rounding, and what Newton's method left."""
 LOSS = 0.2
 """The share of the blocks' time from which a loss is worth a sentence."""
+NOTABLE = 0.02
+"""The share of a run's time from which what follows its work is named."""
 BUSY, UNEVEN = 0.7, 1.15
 """A worker holds the run back if it computes for this share of its time, and so many times as long as most."""
 
@@ -89,11 +91,36 @@ def state_word(state: str) -> str:
 def failure_words(state: str, failure: str | None) -> str:
     if state == LOST:
         return "The program that drove this run has died, hangs, or lost its connection. This is the last it told."
-    return "Interrupted." if failure == "KeyboardInterrupt" else failure or ""
+    return failure or ""
+
+
+def resets_key(run: Snapshot) -> str:
+    total, stride, _ = run.resets
+    since = f" since step {run.first_step:,}" * (0 < run.first_step < run.n_steps)
+    return (counted(total, "reset") + since + f", of which one in {stride:,} is marked" * (stride > 1)) * (total > 0)
+
+
+def time_words(state: str, seconds: float, set_up: float, work: float, noun: str, left: float) -> dict[str, str]:
+    """The tile of a run's or an ensemble's time. Its `seconds` include the `set_up` and the `work` on the `noun`."""
+    if state == RUNNING:
+        share = "including the set-up" if math.isnan(set_up) else f"including {duration(set_up)} of set-up"
+        return {
+            "time-label": "Time left",
+            "time": duration(left),
+            "time-detail": f"{duration(seconds)} so far, {share}",
+        }
+    rest = seconds - set_up - work
+    parts = f"{duration(set_up)} of set-up, {duration(work)} of {noun}"
+    parts += f", {duration(rest)} after them" * (rest > NOTABLE * seconds)
+    return {
+        "time-label": "Time taken" if state == FINISHED else "Stopped after",
+        "time": duration(seconds),
+        "time-detail": "including the set-up" if math.isnan(set_up) else parts,
+    }
 
 
 def _recoveries(run: Snapshot) -> str:
-    lines = [f"Recovery after {duration(moment)}, {message}" for moment, message in run.recoveries]
+    lines = [f"Recovery after {duration(moment)} of steps, {message}" for moment, message in run.recoveries]
     if earlier := run.n_recoveries - len(lines):
         lines.append(f"… and {earlier:,} before these")
     return "\n".join(lines)
@@ -118,17 +145,15 @@ def _blocks_at_once(run: Snapshot) -> dict[str, str]:
 
 def _pace(run: Snapshot) -> dict[str, str]:
     rate = run.steps_a_second
-    blocks = f"{_number(rate * (run.k_max + 1))} blocks a second" if "'auto'" not in run.method else ""
-    words = {"rate": _number(rate), "rate-detail": blocks if rate > 0 else ""}
-    if run.state != RUNNING:
-        label = "Time taken" if run.state == FINISHED else "Stopped after"
-        return words | {"time-label": label, "time": duration(run.seconds), "time-detail": ""}
+    when = "lately" if run.state == RUNNING else "after the set-up"
+    blocks = f"; {_number(rate * (run.k_max + 1))} blocks a second" if "'auto'" not in run.method else ""
     if run.total_steps is None:
         left = (run.t_span[1] - run.t) / run.t_a_second if run.t_a_second else math.nan
     else:
         left = (run.total_steps - run.n_steps) / rate if rate else math.nan
-    label = "Time left" if run.total_steps else "Time left at this step size"
-    return words | {"time-label": label, "time": duration(left), "time-detail": f"{duration(run.seconds)} so far"}
+    words = time_words(run.state, run.seconds, run.set_up, run.stepping, "steps", left)
+    words["time-label"] += " at this step size" * (run.state == RUNNING and not run.total_steps)
+    return words | {"rate": _number(rate), "rate-detail": when + blocks if rate > 0 else ""}
 
 
 def _number(value: float) -> str:

@@ -15,7 +15,7 @@ from hbpc_dask.core.signals import check_called_off
 from hbpc_dask.output.chunks import Chunk, first_chunk, join
 from hbpc_dask.output.request import Progress
 from hbpc_dask.stepping.job import Job, RestartState
-from hbpc_dask.stepping.watch import Advance, Effort, Watcher
+from hbpc_dask.stepping.watch import NO_RESETS, Advance, Effort, Watcher
 from hbpc_dask.stepping.windows import Window
 
 
@@ -169,5 +169,6 @@ class RunState:
     def _advance(self, chunk: Chunk, tries: Array | None) -> Advance:
         progress, dtype = self.progress, self.job.problem.y0.dtype
         times, states = chunk.get("t", np.zeros(0)), chunk.get("y", np.zeros((0, self.job.size)))
-        levels = self.restart.levels.view(dtype)
-        return Advance(progress.n_steps, progress.n_rejected, progress.t, levels, times, states.view(dtype), tries)
+        levels, output = self.restart.levels.view(dtype), (times, states.view(dtype))
+        resets = chunk.get("reset_t", NO_RESETS)
+        return Advance(progress.n_steps, progress.n_rejected, progress.t, levels, *output, tries, resets)

@@ -5,8 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.fields import Fields
+from hbpc_dask.core.signals import Terminated
+from hbpc_dask.core.solution import IntegrationError
 
 SHARED_MEMORY, SOCKETS = "shared memory", "sockets"
 
@@ -16,6 +20,15 @@ def links_in_words(links: Iterable[str]) -> str:
     kinds = " and ".join(sorted(set(links) - {""}))
     return kinds and f", linked by {kinds}"
 
+
+def failure_in_words(error: BaseException) -> str:
+    """What ended a run."""
+    if isinstance(error, KeyboardInterrupt | Terminated):
+        return "Terminated by SIGTERM." if isinstance(error, Terminated) else "Interrupted."
+    return str(error) if isinstance(error, IntegrationError) else f"{type(error).__name__}: {error}".strip(": ")
+
+
+NO_RESETS = np.zeros(0)
 
 CRAWLING_REJECTIONS, CRAWLING_SHARE = 100, 0.1
 """A run may be getting nowhere once so many of its tries are rejected, and this share of them."""
@@ -39,11 +52,15 @@ class Outline(NamedTuple):
     client: Any
     """The Dask client that the user gave or asked for, or None. The blocks need not run on its workers."""
     report: Any
-    """The path for an HTML report, or None."""
+    """The `dashboard.report.Report` that is to show the run, or None."""
     quiet: bool
     """Whether to print nothing."""
     fields: Fields | None = None
     """None stands for a vector without names. `y0` is flat, like all states here."""
+    elapsed: float = 0.0
+    """The seconds that the call of `solve` has taken so far."""
+    resets: Array = NO_RESETS
+    """The time of each that applies at the start."""
 
 
 class Effort(NamedTuple):
@@ -85,6 +102,8 @@ class Advance(NamedTuple):
     """The output that the window added, one row for each of `times`; it may be empty."""
     tries: Array | None
     """For an adaptive run, a row for each step tested: its start, its size, and 1 if it was accepted."""
+    resets: Array = NO_RESETS
+    """The time of each that applied in the window."""
 
 
 class Watcher:

@@ -132,6 +132,8 @@ function drawSolution(view, picked) {
   if (table.dash.includes("dashed")) key.push(" · imaginary parts dashed");
   if (are_means) key.push(" · means over the grid");
   if (stride > 1) key.push(` · one in ${stride} is kept`);
+  if (view.resets.key) key.push(Object.assign(document.createElement("i"), { className: "reset" }), view.resets.key);
+  model("resets").data = { x: view.resets.x };
   element("solution-key").replaceChildren(...key);
   model("components").data = table;
   model("solution x").axis_label = view.t_label;

@@ -27,7 +27,9 @@ MAX_DELAY_SECONDS = 1.0
 
 class History(Watcher):
     def __init__(self, outline: Outline, clock: Callable[[], float] = time.time) -> None:
-        self._outline, self._clock, self._began = outline, clock, clock()
+        self._outline, self._clock, self._began = outline, clock, clock() - outline.elapsed
+        self._origin = self._began
+        """Moments count from here. It moves to the end of the set-up when the first work is reported."""
         self._state, self._wall_time = RUNNING, 0.0
         self._failure: str | None = None
         self._n_steps, self._n_rejected, self._t = outline.first_step, 0, outline.t_span[0]
@@ -41,12 +43,12 @@ class History(Watcher):
         self._levels = Levels(*np.zeros((3, count)), *np.full((2, count), np.nan))
         self._recoveries: collections.deque[tuple[float, str]] = collections.deque(maxlen=MAX_RECOVERIES)
         self._n_recoveries, self._lost = 0, np.zeros(2)
-        self._first_work, self._last_work, self._heard, self._longest_silence = math.inf, 0.0, 0.0, 0.0
+        self._first_work, self._last_work, self._heard, self._longest_silence = math.inf, 0.0, self._now(), 0.0
         self._marks: collections.deque[tuple[float, int, float]] = collections.deque(maxlen=RECENT_WINDOWS)
         """When the last few windows ended, and at which step and t."""
 
     def _now(self) -> float:
-        return self._clock() - self._began
+        return self._clock() - self._origin
 
     def placed(self, placement: tuple[str, ...]) -> None:
         if self._placement and (placement[0] == HERE) != (self._placement[0] == HERE):
@@ -57,8 +59,10 @@ class History(Watcher):
     def worked(self, effort: Effort) -> None:
         if not (effort.steps or effort.seconds.any()):  # A window that was in flight when the run ended.
             return
-        worker, now = self._placement[effort.levels.start], self._now()
-        effort = self._on_own_clock(worker, effort, now)
+        worker = self._placement[effort.levels.start]
+        if self._first_work == math.inf:
+            self._end_set_up(self._on_own_clock(worker, effort, self._now()).started)
+        effort = self._on_own_clock(worker, effort, now := self._now())
         counts, levels = block_counts(effort), slice(effort.levels.start, effort.levels.stop)
         self._levels.blocks[levels] += counts
         self._levels.seconds[levels] += effort.seconds
@@ -71,9 +75,12 @@ class History(Watcher):
             self._last_work = effort.ended
         self._heard, self._longest_silence = now, max(0.9 * self._longest_silence, now - self._heard)
 
+    def _end_set_up(self, moment: float) -> None:
+        self._origin, self._heard = self._origin + moment, self._heard - moment
+
     def _on_own_clock(self, worker: str, effort: Effort, now: float) -> Effort:
-        """The effort with its moments in seconds from the run's start."""
-        host, shift = worker.rpartition(":")[0], -self._began
+        """The effort with its moments in seconds from the origin."""
+        host, shift = worker.rpartition(":")[0], -self._origin
         delay = self._delays[host] = min(self._delays.get(host, math.inf), now - (effort.ended + shift))
         if worker != HERE and not 0 <= delay <= MAX_DELAY_SECONDS:
             shift += delay
@@ -99,7 +106,7 @@ class History(Watcher):
     def recovering(self, message: str) -> None:
         self._n_recoveries += 1
         self._heard = self._now()
-        self._recoveries.append((self._heard, _cut(message, MAX_MESSAGE)))
+        self._recoveries.append((self._heard if self._first_work < math.inf else 0.0, _cut(message, MAX_MESSAGE)))
 
     def ended(self, wall_time: float, failure: str | None) -> None:
         self._state, self._wall_time = FINISHED if failure is None else FAILED, wall_time
@@ -124,7 +131,9 @@ class History(Watcher):
             began=self._began,
             state=self._state,
             failure=self._failure,
-            seconds=self._wall_time if over else self._now(),
+            seconds=self._wall_time if over else self._clock() - self._began,
+            set_up=self._origin + self._first_work - self._began if self._first_work < math.inf else math.nan,
+            stepping=max(self._last_work - self._first_work, 0.0),
             n_steps=self._n_steps,
             n_rejected=self._n_rejected,
             t=self._t,
@@ -142,6 +151,7 @@ class History(Watcher):
             rows=self._timeline.rows(over=over),
             levels=Levels(*(column.copy() for column in self._levels)),
             trajectory=self._solution.trajectory(),
+            resets=self._solution.resets(),
             frames=self._solution.frames(),
             accepted=self._accepted.rows(),
             rejected=self._rejected.rows(),

@@ -9,29 +9,29 @@ import numpy as np
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.fields import Fields
 from hbpc_dask.dashboard.collecting.frames import FramePoints
-from hbpc_dask.dashboard.snapshot import Frames, Trajectory
+from hbpc_dask.dashboard.snapshot import Frames, Resets, Trajectory
 from hbpc_dask.stepping.watch import Advance, Outline
 
 MAX_COMPONENTS = MAX_TIMES = 2048
-MAX_BYTES = 1 << 21
+MAX_BYTES, MAX_RESETS = 1 << 21, 128
 
 
 class Sample:
     """Every so many rows of a stream, and its last. The stride doubles when there would be more than `limit`."""
 
     def __init__(self, limit: int, like: Array) -> None:
-        self._limit, self._stride, self._seen = limit, 1, 0
+        self._limit, self.stride, self.seen = limit, 1, 0
         self._kept = self._last = np.zeros((0, like.size), like.dtype)
 
     def add(self, rows: Array) -> None:
         if not len(rows):
             return
-        while self._seen + len(rows) > self._limit * self._stride:
-            self._stride, self._kept = 2 * self._stride, self._kept[::2]
-        if len(chosen := rows[-self._seen % self._stride :: self._stride]):
+        while self.seen + len(rows) > self._limit * self.stride:
+            self.stride, self._kept = 2 * self.stride, self._kept[::2]
+        if len(chosen := rows[-self.seen % self.stride :: self.stride]):
             self._kept = np.concatenate([self._kept, chosen])
-        self._seen += len(rows)
-        self._last = rows[-1:].copy() if (self._seen - 1) % self._stride else self._last[:0]
+        self.seen += len(rows)
+        self._last = rows[-1:].copy() if (self.seen - 1) % self.stride else self._last[:0]
 
     def rows(self) -> Array:
         return np.concatenate([self._kept, self._last])
@@ -54,10 +54,13 @@ class SolutionSample:
             self._frame_times = Sample(points.limit, np.zeros(1))
             self._frames = Sample(points.limit, points.of(outline.y0[None])[0])
         self._reached: float | None = None
+        self._resets = Sample(MAX_RESETS, np.zeros(1))
         if not outline.first_step:
+            self._resets.add(outline.resets[:, None])
             self._add(np.array(outline.t_span[:1], float), outline.y0[None])
 
     def add(self, advance: Advance) -> None:
+        self._resets.add(advance.resets[:, None])
         self._add(advance.times, advance.states)
         if self._reached != advance.t:  # With few output times, the windows' ends are all there is to draw.
             self._add(np.array([advance.t]), advance.levels[-1:])
@@ -78,6 +81,9 @@ class SolutionSample:
     def trajectory(self) -> Trajectory:
         t, y = self._times.rows()[:, 0], self._states.rows()
         return Trajectory(self._size, self._stride, t, y, self._labels, self._are_means)
+
+    def resets(self) -> Resets:
+        return Resets(self._resets.seen, self._resets.stride, self._resets.rows()[:, 0])
 
     def frames(self) -> Frames | None:
         if self._points is None:

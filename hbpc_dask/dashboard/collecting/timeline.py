@@ -35,7 +35,7 @@ class _Worker:
 
 
 class Timeline:
-    """Times are in seconds from the run's start."""
+    """Times are in seconds from the end of the run's set-up."""
 
     def __init__(self, *, gaps_are_waits: bool) -> None:
         self.bin_seconds = 1e-5
