@@ -127,6 +127,11 @@ file_options = _together(
 )
 
 
+report_option = click.option(
+    "--report", metavar="FILE", callback=expand_home, help="Write the live page's views as one HTML file."
+)
+
+
 def outputs_option(default: str) -> Decorator:
     text = f"Keep N equally spaced times, of which the last is the end.  [default: {default}]"
     return click.option("--outputs", type=Count(1), metavar="N", help=text)

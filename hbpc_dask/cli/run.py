@@ -65,9 +65,7 @@ Examples:
 @options.file_options
 @options.outputs_option("every step")
 @plot_option
-@click.option(
-    "--report", metavar="FILE", callback=options.expand_home, help="Write the live page's views as one HTML file."
-)
+@options.report_option
 def run(**flags: Any) -> None:
     """Solve PROBLEM: a name from the catalog below, or a Python file.
 

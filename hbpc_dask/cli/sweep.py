@@ -52,6 +52,7 @@ Examples:
 @options.file_options
 @options.outputs_option("1")
 @plot_option
+@options.report_option
 def sweep(**flags: Any) -> None:
     """Solve PROBLEM, as for `hbpc run`, once for each combination of the values of --vary and the rows of --table.
 
@@ -62,6 +63,7 @@ def sweep(**flags: Any) -> None:
         if output is not None and is_store(output):
             raise ValueError("a sweep's --output must end in .npz, .csv or .nc")
         options.check_flags(flags)
+        options.check_distinct(flags, "report", ("output", "checkpoint", "problem", "table"))
         check_plot(flags)
         if not flags["vary"] and flags["table"] is None:
             raise ValueError("a sweep needs --vary NAME=VALUES or --table FILE")
@@ -126,4 +128,4 @@ def _solve(flags: dict[str, Any]) -> Ensemble:
                 "sensitivities": flags["sensitivities"],
             }
             where = (flags[name] for name in ("scheduler", "workers", "threads", "checkpoint"))
-            return solve_members(common, members, given, *where, progress=None)  # type: ignore[misc]
+            return solve_members(common, members, given, *where, progress=None, report=flags["report"])  # type: ignore[misc]

@@ -14,8 +14,9 @@ from bokeh.embed import json_item
 from bokeh.resources import Resources
 
 from hbpc_dask._version import __version__
+from hbpc_dask.dashboard.ensemble.view import ensemble_view
 from hbpc_dask.dashboard.figures import ensemble_figures, figures
-from hbpc_dask.dashboard.snapshot import Snapshot
+from hbpc_dask.dashboard.snapshot import AnySnapshot, Snapshot
 from hbpc_dask.dashboard.view import VERSION, view_of
 
 _ASSETS = Path(__file__).with_name("assets")
@@ -29,13 +30,14 @@ def live_page(navigation: dict[str, Any], scheduler: str) -> str:
     return template.render(frame="base.html", **plots, view=None, scheduler=scheduler, **navigation)
 
 
-def report_page(run: Snapshot) -> str:
+def report_page(run: AnySnapshot) -> str:
     """With BokehJS and the whole view inside."""
     template = _templates(_ASSETS).get_template("page.html")
     return template.render(
         frame="report.html",
         figures=_items(figures),
-        view=view_of(run, grids=["front", "whole"], components=None),
+        ensemble_figures=None if isinstance(run, Snapshot) else _items(ensemble_figures),
+        view=view_of(run, ["front", "whole"], None) if isinstance(run, Snapshot) else ensemble_view(run),
         bokeh=Resources(mode="inline", components=["bokeh"], log_level="warn").render_js(),
         release=__version__,
         version=VERSION,

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -19,24 +20,28 @@ from hbpc_dask.stepping.watch import Advance, Effort, Outline
 
 expect.set_options(timeout=60_000)
 
+SKEWED = "import time; time.time = lambda: time.time_ns() / 1e9 + {}; from dask.__main__ import main; main()"
+
 
 @contextlib.contextmanager
-def dask_cluster(folder, *flags, workers=0, environment=None):
+def dask_cluster(folder, *flags, workers=0, environment=None, skews=()):
+    """A worker for each of `skews` passes for another host, whose clock is so many seconds ahead."""
     file, processes = folder / "scheduler.json", []
 
-    def start(*words):
-        command = [sys.executable, "-m", "dask", *words, "--host", "127.0.0.1", "--scheduler-file", str(file)]
+    def start(*words, host="127.0.0.1", program=("-m", "dask")):
+        command = [sys.executable, *program, *words, "--host", host, "--scheduler-file", str(file)]
         command += ["--dashboard-address", "127.0.0.1:0"]
         with open(folder / f"{len(processes)}.log", "w") as log:
             processes.append(subprocess.Popen(command, stderr=log, cwd=folder, env=os.environ | (environment or {})))
 
     try:
         start("scheduler", "--port", "0", *flags)
-        for name in range(workers):
-            start("worker", "--no-nanny", "--no-dashboard", "--nthreads", "1", "--name", str(name))
+        others = [{"host": f"127.0.0.{k + 2}", "program": ("-c", SKEWED.format(skew))} for k, skew in enumerate(skews)]
+        for name, where in enumerate([{}] * workers + others):
+            start("worker", "--no-nanny", "--no-dashboard", "--nthreads", "1", "--name", str(name), **where)
         with Client(scheduler_file=str(file), timeout=120, set_as_default=False) as client:
-            if workers:
-                client.wait_for_workers(workers, timeout=120)
+            if count := len(processes) - 1:
+                client.wait_for_workers(count, timeout=120)
             root = f"http://127.0.0.1:{json.loads(file.read_text())['services']['dashboard']}"
             yield types.SimpleNamespace(client=client, root=root, processes=processes, log=folder / "0.log")
     finally:
@@ -81,6 +86,33 @@ class Tab:
         """What Bokeh holds to draw."""
         code = "([s, n]) => Array.from(model(s).data[n], (v) => (ArrayBuffer.isView(v) ? Array.from(v) : v))"
         return self.page.evaluate(code, [source, name])
+
+    def ranges(self, figure):
+        code = "(name) => [model(name).x_range, model(name).y_range].flatMap((range) => [range.start, range.end])"
+        return self.page.evaluate(code, figure)
+
+    def label(self, axis):
+        """The axis's label as Bokeh draws it, or None if it takes that for mathematics."""
+        code = """(name) => {
+            const label = Bokeh.index.find_one(model(name))._axis_label_view.model;
+            return label.type === "PlainText" ? label.text : null;
+        }"""
+        self.page.evaluate("async () => { for (const view of Bokeh.index.roots) await view.ready; }")
+        return self.page.evaluate(code, axis)
+
+    def seconds(self, element):
+        """The durations that it names."""
+        return [float(x) / (1e3 if milli else 1) for x, milli in re.findall(r"([\d.]+) (m?)s\b", self.text(element))]
+
+    def zoom(self, figure):
+        """Drag a small box in its middle."""
+        (plot := self.page.locator(f"#{figure}-plot")).scroll_into_view_if_needed()
+        box = plot.bounding_box()
+        x, y = box["x"] + box["width"] / 2, box["y"] + box["height"] / 2
+        self.page.mouse.move(x, y)
+        self.page.mouse.down()
+        self.page.mouse.move(x + 30, y - 30, steps=3)
+        self.page.mouse.up()
 
     def point_at(self, figure, x, y):
         """Move the mouse to these coordinates of the figure, and return the tooltip."""

@@ -6,6 +6,7 @@ import gc
 import json
 import os
 import re
+import shlex
 import signal
 import subprocess
 import sys
@@ -15,11 +16,13 @@ import urllib.request
 
 import numpy as np
 import pytest
+from click.testing import CliRunner
 from distributed import Client
 from playwright.sync_api import expect
 
 import hbpc_dask as hb
 from hbpc_dask import catalog
+from hbpc_dask.cli import main
 from hbpc_dask.dashboard.collecting.history import History
 from hbpc_dask.dashboard.store import MAX_RUNS
 
@@ -289,3 +292,148 @@ def test_a_field_advances_during_the_run_and_agrees_with_the_solution(cluster, o
     np.testing.assert_allclose(tab.column("components", "ys"), run.result().y.mean(axis=(1, 2)))
     tab.page.locator("#frame").fill("20")
     tab.shows("frame-time", "t = 0.5")
+
+
+def test_a_time_that_was_picked_stays_while_the_frames_are_thinned(cluster, open_tab, tmp_path):
+    gate, rates = str(tmp_path / "gate"), np.linspace(1, 3, 16).reshape(1, 4, 4)
+
+    def held(t, y):
+        while 0.3 < t < 0.4 and not os.path.exists(gate):
+            time.sleep(0.05)
+        time.sleep(2e-3 * (t < 0.05))  # So that a window ends before the gate.
+        return -rates * y
+
+    problem = hb.Problem(explicit=held, y0=np.ones((1, 4, 4)), t_span=(0, 1), names=["u"], name="thinned")
+    tab, options = open_tab(quick(cluster.client).stats.dashboard), {"client": cluster.client, "grain": "lane"}
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        pool.submit(hb.solve, problem, hb.HBPC(order=4, k_max=1), n_steps=625, backend="numpy", **options)
+        try:
+            tab.page.wait_for_function("shown.view?.field?.t.length > 4")
+            tab.page.locator("#frame").fill("3")
+            tab.shows("frame-time", "t = 0.0048")
+        finally:
+            open(gate, "w").close()
+    tab.page.wait_for_function("shown.view.state === 'finished'")
+    assert tab.page.evaluate("shown.view.field.t[1]") == pytest.approx(0.0064)  # The run has dropped that frame.
+    assert tab.text("frame-time") == "t = 0.0048"
+    np.testing.assert_allclose(tab.column("field 0 image", "image")[0], np.exp(-0.0048 * rates[0]).T.ravel(), 1e-6)
+    tab.page.locator("#frame").press("End")
+    tab.shows("frame-time", "t = 1")
+
+
+def test_a_zoom_ends_with_the_choice_of_another_run(cluster, open_tab):
+    problem = hb.Problem(implicit=lambda t, y: -y, y0=[500.0], t_span=(10, 12), name="far away")
+    hb.solve(problem, METHOD, n_steps=4, client=cluster.client, backend="numpy")
+    tab = open_tab(quick(cluster.client, "zoomed").stats.dashboard)
+    tab.shows("problem", "zoomed")
+    tab.page.wait_for_function("model('solution').y_range.start > 0.2")
+    tab.zoom("solution")
+    tab.page.wait_for_function("model('solution').x_range.start > 0.2")
+    tab.page.select_option("#grid", "whole")
+    tab.page.wait_for_function("shown.view.grids.whole")
+    assert tab.ranges("solution")[0] > 0.2  # A new view of the same run keeps the zoom.
+    tab.page.select_option("#runs", index=2)
+    tab.page.wait_for_function("model('solution').x_range.start === 10", timeout=20_000)
+    _, right, bottom, top = tab.ranges("solution")
+    assert right == 12 and bottom < 500 * np.exp(-2) and top > 500
+
+
+def test_a_reload_keeps_the_chosen_run(cluster, open_tab):
+    quick(cluster.client, "chosen")
+    tab = open_tab(address := quick(cluster.client, "newest").stats.dashboard)
+    tab.shows("problem", "newest")
+    tab.page.select_option("#runs", index=2)
+    tab.shows("problem", "chosen")
+    tab.page.reload()
+    tab.shows("state", "finished")
+    assert tab.text("problem") == "chosen"
+    assert "chosen" in tab.page.locator("#runs option:checked").text_content()
+    assert f"Follow the newest (run {runs_on(address)[0]['number']})" in tab.text("runs")
+    tab.page.goto(f"{address}?run=forgotten")
+    tab.shows("problem", "newest")
+    assert tab.page.url == address
+
+
+def test_the_example_of_the_empty_page_shows_fields_on_a_grid(cluster, open_tab):
+    tab = open_tab(f"{cluster.root}/hbpc")
+    command, script = tab.page.locator("#welcome pre").all_text_contents()
+    assert CliRunner().invoke(main, shlex.split(command)[1:]).exit_code == 0
+    exec(script, {})
+    for run in runs_on(f"{cluster.root}/hbpc")[:2]:
+        tab.page.select_option("#runs", run["run"])
+        tab.page.wait_for_function("(run) => shown.run === run", arg=run["run"])
+        assert (tab.text("state"), tab.text("field-0-name")) == ("finished", "uv")
+        assert tab.page.evaluate("model('field 0 image').data.image[0].shape") == [64, 64]
+        assert int(tab.page.get_attribute("#frame", "max")) > 10
+
+
+def test_a_sweep_has_a_band_and_the_output_that_it_has_unwatched(cluster, open_tab, tmp_path):
+    (model := tmp_path / "model.py").write_text(
+        "import hbpc_dask as hb\n"
+        "def problem(k=1.0):\n"
+        "    return hb.Problem(implicit=lambda t, y, k: -k * y, y0=[1.0], t_span=(0, 1), args=(k,))\n"
+    )
+    for name, where in (("alone", []), ("watched", ["--scheduler", cluster.client.scheduler.address])):
+        words = ["sweep", str(model), "--vary", "k=1:3:41", "--output", str(tmp_path / f"{name}.csv"), *where]
+        assert CliRunner().invoke(main, words).exit_code == 0
+    assert (tmp_path / "alone.csv").read_bytes() == (tmp_path / "watched.csv").read_bytes()
+    tab = open_tab(f"{cluster.root}/hbpc")
+    tab.shows("members", "41 of 41")
+    expect(tab.page.locator("#band-plot")).to_be_visible(timeout=20_000)
+    t = np.array(tab.column("quantiles", "x"))
+    assert (t[0], t[-1], len(t)) == (0, 1, 64)
+    for name, rate in (("lowest", 2.9), ("median", 2), ("high", 1.5)):
+        np.testing.assert_allclose(tab.column("quantiles", name), np.exp(-rate * t), rtol=1e-5)
+
+
+@pytest.mark.parametrize(("failed", "state"), [(21, "finished"), (40, "failed")])
+def test_members_that_fail_are_not_counted_in_the_band(cluster, open_tab, failed, state):
+    rates = np.where(np.arange(40) < failed, np.nan, 2.0)[:, None]
+    problem = hb.Problem(implicit=lambda t, y, k: -k * y, y0=[1.0], t_span=(0, 1))
+    with pytest.warns(RuntimeWarning):
+        tab = open_tab(hb.solve_many(problem, args=rates, t_eval=[0.5, 1], client=cluster.client).stats.dashboard)
+    tab.shows("members", "40 of 40")
+    assert (tab.text("state"), tab.text("failed")) == (state, str(failed))
+    assert tab.page.locator("#runs option").nth(1).text_content().endswith(state)
+    if state == "failed":
+        assert (tab.text("failure"), tab.text("spread-note")) == ("Every member failed.", "No member has succeeded.")
+    else:
+        assert tab.text("spread-note") == "Of the 19 members that succeeded, without the 21 that failed."
+        assert tab.text("spread-note") in tab.text("bins-note")
+
+
+def slow_decay():
+    def right_side(t, y):
+        time.sleep(1e-3)
+        return -y
+
+    return hb.Problem(explicit=right_side, y0=[1.0], t_span=(0, 1))
+
+
+def test_hosts_whose_clocks_are_ahead_and_behind_are_drawn_in_step(start_cluster, open_tab):
+    client = start_cluster(skews=[3600, -3600]).client
+    offsets = [moment - time.time() for moment in client.run(lambda: time.time()).values()]
+    assert sorted(offsets) == pytest.approx([-3600, 3600], abs=100)
+    solution = hb.solve(slow_decay(), METHOD, n_steps=20, client=client, grain="lane", backend="numpy")
+    tab = open_tab(solution.stats.dashboard)
+    assert_agrees(tab, solution)
+    rows = tab.page.evaluate("shown.view.timeline.rows.map((row) => [row.until, sum(row.computing)])")
+    assert [40e-3 < computing < 1.01 * until < solution.stats.wall_time for until, computing in rows] == [True] * 2
+    assert 0 < float(tab.text("at-once")) < 4
+    assert sum(tab.seconds("time-detail")) == pytest.approx(tab.seconds("time")[0], abs=0.2)
+    tab.page.close()
+
+
+def test_dozens_of_workers_each_have_a_row_and_a_colour(open_tab):
+    problem, count = slow_decay(), 36
+    loopback = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
+    with Client(processes=False, n_workers=count, threads_per_worker=1, set_as_default=False, **loopback) as client:
+        method = hb.HBPC(order=4, k_max=2 * count - 1)
+        solution = hb.solve(problem, method, n_steps=12, client=client, grain="lane", backend="numpy")
+        tab = open_tab(solution.stats.dashboard)
+        assert_agrees(tab, solution)
+        assert len(set(solution.stats.placement)) == len(set(tab.column("finished", "colour"))) == count
+        assert f"mean of {count} workers" in tab.text("load-detail")
+        tip = tab.point_at("timeline", tab.column("workers", "right")[0] / 2, 20)
+        expect(tip).to_contain_text(f"20 ({solution.stats.placement[40]}), 1 thread has: levels 40–41")
+        tab.page.close()

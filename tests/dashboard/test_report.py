@@ -1,6 +1,11 @@
 """The report, opened in Chromium with the network off."""
 
 import re
+import signal
+import subprocess
+import sys
+import time
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -9,6 +14,7 @@ from playwright.sync_api import expect
 
 import hbpc_dask as hb
 from hbpc_dask import catalog
+from hbpc_dask.api.ensemble import curves, solver
 from hbpc_dask.cli import main
 from hbpc_dask.dashboard.collecting.history import History
 from hbpc_dask.dashboard.page import report_page
@@ -150,3 +156,117 @@ def test_a_run_that_its_checkpoint_holds_whole_is_reported_as_it_ended(open_tab,
     tab = open_tab(report)
     tab.shows("steps", "12 of 12")
     assert tab.column("components", "ys") == solution.y.tolist()
+
+
+TERMINATED = """
+import os, signal
+import hbpc_dask as hb
+
+def problem(k=1.0):
+    def right_side(t, y):
+        if t >= {t} and k >= 1:
+            os.kill(os.getpid(), signal.SIGTERM)
+        return -k * y
+
+    return hb.Problem(explicit=right_side, y0=[1.0], t_span=(0, 1), name="ended")
+"""
+
+
+@pytest.mark.parametrize(
+    ("words", "t", "progress"),
+    [
+        ("run", 0.55, {"steps": " of 10"}),
+        ("run", 0, {"steps": "0 of 10", "time-detail": "including the set-up"}),
+        ("sweep --vary k=0.5,1", 0.55, {"members": "1 of 2"}),
+        ("sweep --vary k=1,2", 0, {"members": "0 of 2", "time-detail": "including the set-up"}),
+    ],
+    ids=["run", "run's set-up", "sweep", "sweep's set-up"],
+)
+def test_sigterm_is_reported(open_tab, report, tmp_path, words, t, progress):
+    (model := tmp_path / "model.py").write_text(TERMINATED.format(t=t))
+    options = [str(model), "--steps", "10", "--backend", "numpy", "--report", str(report)]
+    done = subprocess.run([sys.executable, "-m", "hbpc_dask", *words.split(), *options], timeout=120)
+    assert report.exists()
+    assert done.returncode == 128 + signal.SIGTERM
+    tab = open_tab(report)
+    for element, text in (progress | {"failure": "Terminated by SIGTERM.", "state": "failed"}).items():
+        tab.shows(element, text)
+
+
+def test_a_sweeps_report_has_a_band_that_counts_members_until_their_event(open_tab, report, tmp_path):
+    (model := tmp_path / "model.py").write_text(
+        "import hbpc_dask as hb\n"
+        "def problem(k=1.0):\n"
+        "    return hb.Problem(explicit=lambda t, y: k + 0 * y, y0=[0.0], t_span=(0, 1), names=['$$x$$'])\n"
+        "def full(t, y):\n"
+        "    return y[0] - 3.5\n"
+        "full.terminal = True\n"
+    )
+    words = ["sweep", str(model), "--vary", "k=1,2,3,4,5", "--event", "full", "--backend", "numpy"]
+    plain, watched = (CliRunner().invoke(main, words + more).stdout for more in ([], ["--report", str(report)]))
+    assert "2 ended at an event" in plain
+    assert re.sub("time .*", "", watched) == re.sub("time .*", "", plain)
+    (tab := open_tab(report)).shows("spread-note", "the 5 members that succeeded. By the last time, 2 of them had")
+    tab.page.wait_for_function("model('quantiles')?.data.x.length > 1")
+    t = np.array(tab.column("quantiles", "x"))
+    np.testing.assert_allclose(tab.column("quantiles", "median"), t * (3 - 0.5 * (t > 0.7) - 0.5 * (t > 0.875)))
+    assert tab.label("band y") == tab.label("histogram x") == "$$x$$"
+
+
+@pytest.mark.parametrize(
+    ("count", "again", "said"),
+    [(30, 3, "Of a sample of 3 of the 30 members"), (9, 0, "no band. For one, keep more times with --outputs")],
+)
+def test_slow_members_are_solved_again_only_as_a_tenth(monkeypatch, open_tab, report, count, again, said):
+    monkeypatch.setattr(curves, "FREE_SECONDS", 1e-9)
+    monkeypatch.setattr(solver, "solve", solve := mock.Mock(wraps=hb.solve))
+    hb.solve_many(decay(), y0=np.arange(count), n_steps=2, backend="numpy", report=report)
+    assert solve.call_count == count + again
+    (tab := open_tab(report)).shows("spread-note", said)
+    expect(tab.page.locator("#band-plot")).to_be_visible(visible=again > 0)
+
+
+def test_a_narrow_window_stacks_the_fields(open_tab, report):
+    y0 = np.arange(200.0).reshape(2, 10, 10)
+    hb.solve(decay(y0=y0), n_steps=3, backend="numpy", report=report)
+    (tab := open_tab(report)).shows("state", "finished")
+    tab.page.set_viewport_size({"width": 380, "height": 800})
+    upper, lower = (tab.page.locator(f"#field-{place}-plot").bounding_box() for place in (0, 1))
+    assert lower["y"] >= upper["y"] + upper["height"]
+    for place in (0, 1):
+        picture = f"Bokeh.index.find_one(model('field {place}')).frame.bbox"
+        tab.page.wait_for_function(f"{picture}.width > 170 && Math.abs({picture}.width / {picture}.height - 1) < 0.15")
+    tab.page.wait_for_function("document.documentElement.scrollWidth <= 380")
+
+
+@pytest.mark.parametrize("members", [None, 3], ids=["run", "ensemble"])
+def test_the_times_fit_together_after_a_long_set_up(open_tab, report, members):
+    naps = [1.0]
+
+    def right_side(t, y):
+        time.sleep(naps.pop() if naps else 1e-3)
+        return -y
+
+    problem = hb.Problem(explicit=right_side, y0=[1.0], t_span=(0, 1))
+    options = {"method": hb.HBPC(order=4, k_max=1), "n_steps": 5, "backend": "numpy", "report": report}
+    result = hb.solve_many(problem, y0=np.ones(members), **options) if members else hb.solve(problem, **options)
+    (tab := open_tab(report)).shows("state", "finished")
+    (whole,), (set_up, work, *rest) = tab.seconds("time"), tab.seconds("time-detail")
+    assert set_up >= 1 and whole == pytest.approx(result.stats.wall_time, abs=0.2)
+    assert set_up + work + sum(rest) == pytest.approx(whole, abs=0.2)
+    rate = "member-rate" if members else "rate"
+    assert float(tab.text(rate)) == pytest.approx((members or 5) / work, rel=0.06)
+    assert "after the set-up" in tab.text(f"{rate}-detail")
+    if not members:
+        assert tab.ranges("timeline")[:2] == pytest.approx([0, work], rel=0.06)
+        assert tab.label("timeline x") == "seconds after the set-up"
+
+
+@pytest.mark.parametrize(("count", "said"), [(4, "4 resets"), (1000, "1,000 resets, of which one in 8 is marked")])
+def test_resets_are_marked_on_the_solution(open_tab, report, count, said):
+    doses = hb.Reset(lambda t, y: y + 1, at=np.arange(count))
+    problem = hb.Problem(implicit=lambda t, y: -y, y0=[0.0], t_span=(0, count), resets=[doses])
+    hb.solve(problem, hb.HBPC(order=4, k_max=1), n_steps=count, t_eval=[count], backend="numpy", report=report)
+    (tab := open_tab(report)).shows("state", "finished")
+    assert said in tab.text("solution-key")
+    assert tab.column("resets", "x") == sorted({*range(0, count, 1 if count == 4 else 8), count - 1})

@@ -7,12 +7,14 @@ from collections.abc import Iterator
 from typing import Any
 
 from hbpc_dask.api.arguments.where import Where
+from hbpc_dask.api.ensemble.curves import WithCurves
 from hbpc_dask.api.ensemble.members import Members
 from hbpc_dask.api.ensemble.solver import Solver
 from hbpc_dask.api.ensemble.threads import on_threads
 from hbpc_dask.cluster.current import NO_CLIENT
 from hbpc_dask.cluster.in_task import current_worker
 from hbpc_dask.core import sizes
+from hbpc_dask.core.checks import Array
 from hbpc_dask.core.machine import cores
 from hbpc_dask.core.pickling import pickle_job
 from hbpc_dask.method.coupling import COUPLINGS
@@ -44,20 +46,23 @@ def cluster_for(where: Where, solver: Solver, results: Results) -> Iterator[Any]
         yield client
 
 
-def solve_all(solver: Solver, members: Members, results: Results, client: Any, threads: int | None) -> None:
+def solve_all(
+    solver: Solver, members: Members, results: Results, client: Any, threads: int | None, curve_times: Array | None
+) -> None:
     if not results.left:
         return
+    task = solver if curve_times is None else WithCurves(solver, len(members), curve_times)
     if client is None:
         most = min(threads or (1 if current_worker() else cores()), cores())
         least = 1 if solver.has_long_solves else LEAST_FOR_A_THREAD
         count = max(min(most, results.left // least), 1) if solver.is_concurrent else 1
-        on_threads(solver, members, results, [{"threads": threads if count == 1 else 1, "client": NO_CLIENT}] * count)
+        on_threads(task, members, results, [{"threads": threads if count == 1 else 1, "client": NO_CLIENT}] * count)
     elif (shares := _shares(solver, results.left, client)) is not None:
-        on_threads(solver, members, results, [{"client": client, "placement": p, "threads": threads} for p in shares])
+        on_threads(task, members, results, [{"client": client, "placement": p, "threads": threads} for p in shares])
     else:
         from hbpc_dask.cluster.ensemble.batches import on_workers
 
-        on_workers(client, solver, members.some, results, threads, is_concurrent=solver.is_concurrent)
+        on_workers(client, task, members.some, results, threads, is_concurrent=solver.is_concurrent)
 
 
 def _shares(solver: Solver, count: int, client: Any) -> list[tuple[str, ...]] | None:

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from hbpc_dask.api.arguments.request import checked_request
 from hbpc_dask.api.arguments.steps import checked_steps
 from hbpc_dask.api.arguments.where import checked_where
+from hbpc_dask.api.ensemble.curves import curve_times
 from hbpc_dask.api.ensemble.identity import checkpointing
 from hbpc_dask.api.ensemble.members import Members, checked_rows
 from hbpc_dask.api.ensemble.places import cluster_for, solve_all
@@ -27,6 +28,7 @@ from hbpc_dask.api.progress import Bar, check_progress, wants_bar
 from hbpc_dask.api.provenance import describe
 from hbpc_dask.api.route import BACKENDS
 from hbpc_dask.api.sensitivities.result import warn_of_zeros, zeros_in
+from hbpc_dask.api.solve import check_paths
 from hbpc_dask.cluster.driver import GaveUp
 from hbpc_dask.core import checks
 from hbpc_dask.core.checks import Array
@@ -34,10 +36,11 @@ from hbpc_dask.core.ensemble import Ensemble
 from hbpc_dask.core.fields import count_of
 from hbpc_dask.core.labels.coords import coords_of
 from hbpc_dask.core.problem import Problem, altered, checked_span, fields_of, with_coords
+from hbpc_dask.dashboard.ensemble.watcher import EnsembleWatcher
+from hbpc_dask.dashboard.report import Report, reporting
 from hbpc_dask.method.options import HBPC, LimitRK
 from hbpc_dask.stepping.ensemble.batches import Results
 from hbpc_dask.stepping.run_state import CannotKeep, output_limit
-from hbpc_dask.storage.atomic import check_writable
 
 FIRST_BATCH = 32
 BYTES_A_MEMBER = 48
@@ -67,6 +70,7 @@ def solve_many(
     threads: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
+    report: str | os.PathLike[str] | None = None,
     **misspelt: object,
 ) -> Ensemble:
     """Solve a problem for many starts or parameters. Each *member* takes its own steps.
@@ -86,7 +90,7 @@ def solve_many(
         As for `solve`. A terminal event ends its member as a success, which has NaN at the later times.
     sensitivities : list of str or int, optional
         As for `solve`. Each member gets those by its own values, whether the members differ in them or not.
-    method, n_steps, dt, rtol, atol, first_step, max_step, breakpoints, backend, threads, checkpoint, progress
+    method, n_steps, dt, rtol, atol, first_step, max_step, breakpoints, backend, threads, checkpoint, progress, report
         As for `solve`.
     client, workers
         As for `solve`, but the members always go to the workers.
@@ -117,7 +121,7 @@ def solve_many(
     if own or t_span is not None:
         problem = with_fields(problem, t_span=own.envelope if own else checked_span(span))
     options |= {"t_eval": None} if own else {}
-    return solve_members(problem, members, options, client, workers, threads, checkpoint, progress)
+    return solve_members(problem, members, options, client, workers, threads, checkpoint, progress, report)
 
 
 def solve_members(
@@ -129,6 +133,7 @@ def solve_members(
     threads: int | None,
     checkpoint: str | os.PathLike[str] | None,
     progress: bool | None,
+    report: str | os.PathLike[str] | None,
 ) -> Ensemble:
     """`options` are those of `solve` that decide a member's answer."""
     started, solver = time.perf_counter(), _checked_solver(problem, members, options)
@@ -136,47 +141,57 @@ def solve_members(
     n_times, directions = solver.t_eval_of(members).shape[-1], count_of(solver.shapes)
     threads = None if threads is None else checks.integer("threads", threads, 1)
     check_progress(progress)
-    if checkpoint is not None:
-        check_writable("checkpoint", checkpoint)
+    if not (checkpoint is report is None):
+        check_paths(None, checkpoint, report)
     check_memory(len(members), n_times * (problem.y0.nbytes * (1 + directions) + 8 * bool(members.times)), directions)
     if members.times:
         check_order(members.times)
-    solver.look_at(members)
-    first_batch = FIRST_BATCH if solver.has_slots else 1
-    results = Results(len(members), n_times, problem.y0.size, first_batch, problem.y0.dtype, directions)
-    page: Any = None
+    is_watched = not (where.client is where.workers is report is None)
+    curves = curve_times(solver, members) if is_watched else None
+    t = _usual_times(members.times.t_eval) if members.times and is_watched else solver.options["t_eval"]
+    page = EnsembleWatcher(problem.name, describe(solver.method), fields_of(problem), len(members), t, curves, started)
 
     def ensemble() -> Ensemble:
-        return ensemble_of(solver, members, results, time.perf_counter() - started, page and page.address)
+        return ensemble_of(solver, members, results, time.perf_counter() - started, page.address)
 
-    try:
-        with checkpointing(checkpoint, solver, members, results), contextlib.ExitStack() as stack:
+    with contextlib.nullcontext(Report()) if report is None else reporting(report, page.snapshot) as kept:
+        solver.look_at(members)
+        first_batch = FIRST_BATCH if solver.has_slots else 1
+        results = Results(len(members), n_times, problem.y0.size, first_batch, problem.y0.dtype, directions)
+        with (
+            _keeping(results, ensemble),
+            checkpointing(checkpoint, solver, members, results),
+            contextlib.ExitStack() as stack,
+        ):
             client = stack.enter_context(cluster_for(where, solver, results))
             if wants_bar(progress):
                 stack.enter_context(_bar(results))
-            if client is not None:
-                from hbpc_dask.dashboard.ensemble.watcher import EnsembleWatcher
-
-                t = _usual_times(members.times.t_eval) if members.times else solver.request.t_eval
-                setup = problem.name, describe(solver.method), t, fields_of(problem)
-                page = stack.enter_context(EnsembleWatcher(client, *setup, results, quiet=progress is False))
-            solve_all(solver, members, results, client, threads)
+            kept.snapshot = page.snapshot
+            with page.watching(results, client, quiet=progress is False):
+                solve_all(solver, members, results, client, threads, curves)
             result = ensemble()
-    except BaseException as error:
-        stop = RuntimeError(str(error)) if isinstance(error, GaveUp | CannotKeep) else error
-        if results.done or stop is not error or not isinstance(error, ValueError | TypeError):
-            stop.add_note(f"The run stopped after {results.done:,} of {len(members):,} members.")
-            with contextlib.suppress(Exception):  # Memory may be what ran out.
-                stop.hbpc_ensemble = ensemble()  # type: ignore[attr-defined]
-        if stop is error:
-            raise
-        raise stop from error.__cause__
     if results.messages:
         first = min(results.messages)
         summary = f"{len(results.messages):,} of {len(members):,} members failed, and have NaN from there on."
         warnings.warn(f"{summary} Member {first}: {results.messages[first]}", RuntimeWarning, stacklevel=3)
     warn_of_zeros(zeros_in(result))
     return result
+
+
+@contextlib.contextmanager
+def _keeping(results: Results, ensemble: Callable[[], Ensemble]) -> Iterator[None]:
+    """Let whatever ends the run carry its finished members."""
+    try:
+        yield
+    except BaseException as error:
+        stop = RuntimeError(str(error)) if isinstance(error, GaveUp | CannotKeep) else error
+        if results.done or stop is not error or not isinstance(error, ValueError | TypeError):
+            stop.add_note(f"The run stopped after {results.done:,} of {len(results.y):,} members.")
+            with contextlib.suppress(Exception):  # Memory may be what ran out.
+                stop.hbpc_ensemble = ensemble()  # type: ignore[attr-defined]
+        if stop is error:
+            raise
+        raise stop from error.__cause__
 
 
 def _checked_solver(problem: Problem, members: Members, options: dict[str, Any]) -> Solver:

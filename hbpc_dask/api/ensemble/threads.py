@@ -4,20 +4,21 @@ from __future__ import annotations
 
 import concurrent.futures
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from hbpc_dask.api.ensemble.members import Members
-from hbpc_dask.api.ensemble.solver import Solver
 from hbpc_dask.core.signals import called_off_by
-from hbpc_dask.stepping.ensemble.batches import Results
+from hbpc_dask.stepping.ensemble.batches import Batch, Results
 from hbpc_dask.stepping.local import HERE
 
 BATCH_SECONDS = 0.25
 """Slots stand idle at the end of each batch, for about the time that eight members take."""
 
 
-def on_threads(solver: Solver, members: Members, results: Results, places: Sequence[dict[str, Any]]) -> None:
+def on_threads(
+    solver: Callable[..., Batch], members: Members, results: Results, places: Sequence[dict[str, Any]]
+) -> None:
     """One thread for each of `places`, which are the arguments of `solve` that say where its members run."""
     stop = threading.Event()
 

@@ -32,6 +32,11 @@ function frame(name, x, y) {
   model(name).y_range.setv({ start: y[0], end: y[1] });
 }
 
+// Bokeh would take a string such as $$x$$ for LaTeX.
+function nameAxis(axis, text) {
+  if (model(axis).axis_label?.text !== text) model(axis).axis_label = new (Bokeh.require("models/text/plain_text").PlainText)({ text });
+}
+
 const subjects = new Map();
 
 // A zoom lasts while the figure shows the same quantities of the same run.

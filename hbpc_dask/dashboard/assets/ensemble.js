@@ -20,11 +20,11 @@ function drawSpread({ spread, x, t_label, labels }) {
     select.replaceChildren(...components.map((component, k) => new Option(labels[k], component)));
   }
   const { band, bins } = spread[select.value];
-  element("spread").hidden = band.median.length < 2;
-  if (!band.median.length) return void (model("bins").data = { left: [0], right: [1], top: [0] });
-  model("quantiles").data = { x, ...band };
-  model("bins").data = bins;
+  element("band-plot").hidden = !band.median.length;
+  element("bins-plot").hidden = !bins.top.length;
+  if (band.median.length) model("quantiles").data = { x, ...band };
+  if (bins.top.length) model("bins").data = bins;
   model("band x").axis_label = t_label;
-  model("band y").axis_label = model("histogram x").axis_label = labels[select.selectedIndex];
+  for (const axis of ["band y", "histogram x"]) nameAxis(axis, labels[select.selectedIndex]);
   keepZoomFor("band", select.value);
 }

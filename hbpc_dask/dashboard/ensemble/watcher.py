@@ -1,73 +1,117 @@
-"""Feeding the live page with an ensemble's results."""
+"""Feeding the live page and the report with an ensemble's results."""
 
 from __future__ import annotations
 
+import contextlib
+import dataclasses
 import math
 import time
-from typing import Any, Self
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
+from hbpc_dask.core.checks import Array
 from hbpc_dask.core.fields import Fields
 from hbpc_dask.core.sizes import evenly
-from hbpc_dask.dashboard.ensemble.snapshot import EnsembleSnapshot
-from hbpc_dask.dashboard.sender import Sender
+from hbpc_dask.dashboard.ensemble.snapshot import (
+    MOST_COMPONENTS,
+    MOST_MEMBERS,
+    MOST_TIMES,
+    EnsembleSnapshot,
+    shown_part,
+)
 from hbpc_dask.dashboard.snapshot import FAILED, FINISHED, RUNNING
 from hbpc_dask.stepping.ensemble.batches import Batch, Results
+from hbpc_dask.stepping.watch import failure_in_words
 
-MOST_MEMBERS, MOST_COMPONENTS, MOST_TIMES, MOST_RECOVERIES = 400, 8, 64, 5
+MOST_RECOVERIES = 5
 
 
 class EnsembleWatcher:
+    address: str | None = None
+    """Where the ensemble can be seen, once it is over."""
+
     def __init__(
-        self, client: Any, problem: str, method: str, t: Any, fields: Fields, results: Results, *, quiet: bool
+        self, problem: str, method: str, fields: Fields, count: int, t: Array, curve_times: Array | None, started: float
     ) -> None:
-        self._names, self._t, self._results = (problem, method), t, results
-        self._labels = _labels(fields)
-        self._began, self._workers = time.time(), dict[str, tuple[int, float]]()
-        self._outcome: tuple[str, str | None] = RUNNING, None
+        """The band is over the output times `t`, unless batches bring curves. `started` is by `time.perf_counter`."""
+        components = evenly(math.prod(fields.shape), MOST_COMPONENTS)
+        band = t[evenly(len(t), MOST_TIMES)] if curve_times is None else curve_times
+        self._started, self._ended, self._has_curves = started, math.inf, curve_times is not None
+        self._results: Results | None = None
+        self._known = EnsembleSnapshot(
+            problem=problem,
+            method=method,
+            began=time.time() - self._seconds(),
+            state=RUNNING,
+            members=count,
+            components=components,
+            labels=_labels(fields),
+            t_last=float(t[-1]) if len(t) else math.nan,
+            last=np.zeros((0, len(components))),
+            t=band,
+            curves=np.zeros((0, len(components), len(band))),
+        )
+        """What the results do not hold. It is replaced and never changed, since another thread takes snapshots."""
+
+    @contextlib.contextmanager
+    def watching(self, results: Results, client: Any, *, quiet: bool) -> Iterator[None]:
+        self._results, sender = results, None
+        self._note(set_up=self._seconds())
         results.listeners.append(self._count)
-        self._sender = Sender(client, self._snapshot, quiet=quiet)
+        if client is not None:
+            from hbpc_dask.dashboard.sender import Sender
 
-    @property
-    def address(self) -> str | None:
-        return self._sender.address()
+            sender = Sender(client, self.snapshot, quiet=quiet)
+        failure = None
+        try:
+            yield
+            failure = "Every member failed." if len(results.messages) == len(results.y) else None
+        except BaseException as error:
+            failure = failure_in_words(error)
+            raise
+        finally:
+            self._ended = time.perf_counter()
+            self._note(state=FAILED if failure else FINISHED, failure=failure)
+            if sender is not None:
+                self.address = sender.address()
+                sender.finish()
 
-    def __enter__(self) -> Self:
-        return self
+    def _seconds(self) -> float:
+        return min(time.perf_counter(), self._ended) - self._started
 
-    def __exit__(self, kind: Any, error: BaseException | None, trace: Any) -> None:
-        self._outcome = (FINISHED, None) if error is None else (FAILED, f"{kind.__name__}: {error}".strip(": "))
-        self._sender.finish()
+    def _note(self, **changes: Any) -> None:
+        self._known = dataclasses.replace(self._known, **changes)
 
     def _count(self, batch: Batch, worker: str) -> None:
         if worker:
-            members, seconds = self._workers.get(worker, (0, 0.0))
-            self._workers[worker] = members + len(batch.members), seconds + batch.seconds
+            members, seconds = self._known.workers.get(worker, (0, 0.0))
+            self._note(workers=self._known.workers | {worker: (members + len(batch.members), seconds + batch.seconds)})
+        if batch.curves is not None:
+            self._note(curves=np.concatenate([self._known.curves, batch.curves]))
 
-    def _snapshot(self) -> EnsembleSnapshot:
-        results = self._results
-        (count, size, times), done, messages = results.y.shape, np.flatnonzero(results.is_done), results.messages.copy()
-        # Even steps would meet the period of a grid.
-        members = done if len(done) <= MOST_MEMBERS else np.random.default_rng(0).choice(done, MOST_MEMBERS, False)
-        components, times = evenly(size, MOST_COMPONENTS), evenly(times, MOST_TIMES)
-        sample = results.y[np.ix_(members, components, times)]
-        return EnsembleSnapshot(
-            *self._names,
-            self._began,
-            *self._outcome,
-            seconds=time.time() - self._began,
-            members=count,
-            done=results.done,
+    def snapshot(self) -> EnsembleSnapshot:
+        known, results = dataclasses.replace(self._known, seconds=self._seconds()), self._results
+        if results is None:
+            return known
+        has_succeeded = results.is_done.copy()
+        done, messages = int(has_succeeded.sum()), results.messages.copy()
+        failed = [member for member in messages if has_succeeded[member]]
+        has_succeeded[failed] = False
+        members = np.flatnonzero(has_succeeded)
+        if len(members) > MOST_MEMBERS:  # Even steps would meet the period of a grid.
+            members = np.random.default_rng(0).choice(members, MOST_MEMBERS, replace=False)
+        sample = shown_part(results.y, members)
+        return dataclasses.replace(
+            known,
+            done=done,
             resumed=results.resumed,
-            failed=len(messages),
-            first_failure=f"Member {min(messages)}: {messages[min(messages)]:.500}" if messages else "",
+            failed=len(failed),
+            first_failure=f"Member {min(failed)}: {messages[min(failed)]:.500}" if failed else "",
             recoveries=tuple(results.recoveries[-MOST_RECOVERIES:]),
-            workers=self._workers.copy(),
-            t=self._t[times],
-            components=components,
-            labels=self._labels,
-            sample=np.abs(sample) if np.iscomplexobj(sample) else sample,
+            last=sample[..., -1] if sample.size else known.last,
+            curves=known.curves if self._has_curves else sample,
         )
 
 

@@ -47,6 +47,8 @@ class Batch:
     """Those of `y`, with a last axis for the directions."""
     why_differences: str = ""
     """Empty unless some member's sensitivities come from differences."""
+    curves: Array | None = None
+    """Some members' states over time, for the live page alone."""
 
 
 def joined(batches: Sequence[Batch]) -> Batch:
