@@ -85,8 +85,8 @@ class Resets(NamedTuple):
 class Frames(NamedTuple):
     names: tuple[str, ...]
     grid: tuple[int, ...]
-    strides: tuple[int, ...]
-    """Every so many points are kept, along the grid's last one or two axes."""
+    axes: tuple[tuple[str, Array], ...]
+    """For each axis of the `grid`, its label and the coordinates of the points that are kept. A slice keeps one."""
     t: Array
     values: Array
     """By time, field and point."""

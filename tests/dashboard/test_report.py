@@ -270,3 +270,34 @@ def test_resets_are_marked_on_the_solution(open_tab, report, count, said):
     (tab := open_tab(report)).shows("state", "finished")
     assert said in tab.text("solution-key")
     assert tab.column("resets", "x") == sorted({*range(0, count, 1 if count == 4 else 8), count - 1})
+
+
+@pytest.mark.parametrize(
+    ("coords", "labels", "note"),
+    [
+        ({"$$x$$": np.geomspace(1, 100, 150), "<b>z": np.linspace(0, -40, 21)}, ["$$x$$", "<b>z"], "from 150 × 21"),
+        ({"<i>lat": [5, 7.5, 9], "x": [-3, 1, 2, 8], "one": [1], "z": None}, ["x", "z (index)"], "at <i>lat = 7.5."),
+        ({r"\(p\)": 1000 - np.linspace(0, 30, 40) ** 2}, ["t", r"\(p\)"], ""),
+    ],
+    ids=["uneven and falling", "slice", "line"],
+)
+def test_fields_are_drawn_at_their_coordinates(open_tab, report, coords, labels, note):
+    """Each of the two fields holds a coordinate, so a pixel's value must be where the pixel is."""
+    axes = [np.arange(5.0) if values is None else np.array(values, float) for values in coords.values()]
+    shown = [grid for grid, axis in zip(np.meshgrid(*axes, indexing="ij"), axes, strict=True) if len(axis) > 1][-2:]
+    fields = {"y0": np.array([shown[0], shown[-1]]), "names": ["u", "v"], "coords": coords}
+    problem = hb.Problem(explicit=lambda t, y: 0 * y, t_span=(0, 1), **fields)
+    hb.solve(problem, hb.HBPC(order=4, k_max=1), n_steps=1, backend="numpy", report=report)
+    (tab := open_tab(report)).shows("state", "finished")
+    assert note in tab.text("field-note")
+    assert [tab.label("field 0 x"), tab.label("field 0 y")] == labels
+    for place in (0, 1)[-len(shown) :]:
+        source, true = f"field {place} image", np.unique(fields["y0"][place])
+        image = np.reshape(tab.column(source, "image"), tab.page.evaluate(f"model('{source}').data.image[0].shape"))
+        (start,), (length,) = (tab.column(source, name) for name in (("x", "dw"), ("y", "dh"))[place])
+        assert tab.ranges(f"field {place}")[2 * place :][:2] == pytest.approx([start, start + length])
+        values = image[:, 0] if place else image[0]
+        middles, kept = start + (np.arange(len(values)) + 0.5) / len(values) * length, np.unique(values)
+        assert (values == kept[np.abs(middles[:, None] - kept).argmin(axis=1)]).mean() > 0.99
+        assert (kept[0], kept[-1]) == pytest.approx((true[0], true[-1]), rel=0.08)
+        assert len(kept) > min(len(true), 64) * 0.8

@@ -19,11 +19,20 @@ function frameToDraw({ t, pictures }) {
   return pickedFrame ? Object.assign(pickedFrame, pickedFrame.picture ? { number } : sent) : sent;
 }
 
+// Each pixel takes the value of its column's and its row's point.
+function imageOf(values, width, columns, rows) {
+  const pixels = new Float32Array(rows.length * columns.length);
+  let pixel = 0;
+  for (const row of rows) for (const column of columns) pixels[pixel++] = values[row * width + column];
+  return Bokeh.require("core/util/ndarray").ndarray(pixels, { dtype: "float32", shape: [rows.length, columns.length] });
+}
+
 function drawField(view) {
   const field = view.field;
   element("fields").hidden = !field;
   if (!field) return;
-  const { number, t, picture: { shape, fields } } = frameToDraw(field), [left, right, bottom, top] = field.box;
+  const { number, t, picture: { width, fields } } = frameToDraw(field), [across, up] = field.axes;
+  const [left, right] = across.ends, [bottom, top] = up.ends;
   Object.assign(element("frame"), { max: Math.max(field.t.length - 1, 0), value: number });
   element("frame-choice").hidden = !field.t.length;
   write("frame-time", field.t.length ? `t = ${Number(t.toPrecision(5))}` : "");
@@ -39,12 +48,12 @@ function drawField(view) {
     const values = fields[select.value], finite = values.filter(Number.isFinite);
     const high = largest(finite, finite[0] ?? 0), low = -largest(finite.map((x) => -x), -high);
     const margin = high > low ? 0 : 1e-3 * Math.abs(high) || 1;
-    const image = Bokeh.require("core/util/ndarray").ndarray(values, { dtype: "float32", shape });
+    const image = imageOf(values, width, across.points, up.points);
     model(`${name} colours`).setv({ low: low - margin, high: high + margin });
     model(`${name} image`).data = { image: [image], x: [left], y: [bottom], dw: [right - left], dh: [top - bottom] };
     frame(name, [left, right], [bottom, top]);
-    model(`${name} x`).axis_label = field.labels[0];
-    model(`${name} y`).axis_label = field.labels[1];
+    nameAxis(`${name} x`, across.label);
+    nameAxis(`${name} y`, up.label);
     const ratio = Math.min(Math.max((right - left) / (top - bottom), 0.6), 3);
     element(`field-${place}`).classList.toggle("to-scale", field.t.length > 0);
     element(`field-${place}`).style.setProperty("--ratio", ratio);
