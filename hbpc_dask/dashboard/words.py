@@ -145,15 +145,14 @@ def _blocks_at_once(run: Snapshot) -> dict[str, str]:
 
 def _pace(run: Snapshot) -> dict[str, str]:
     rate = run.steps_a_second
-    when = "lately" if run.state == RUNNING else "after the set-up"
-    blocks = f"; {number(rate * (run.k_max + 1))} blocks a second" if "'auto'" not in run.method else ""
+    blocks = f"{number(rate * (run.k_max + 1))} blocks a second" if "'auto'" not in run.method else ""
     if run.total_steps is None:
         left = (run.t_span[1] - run.t) / run.t_a_second if run.t_a_second else math.nan
     else:
         left = (run.total_steps - run.n_steps) / rate if rate else math.nan
     words = time_words(run.state, run.seconds, run.set_up, run.stepping, "steps", left)
     words["time-label"] += " at this step size" * (run.state == RUNNING and not run.total_steps)
-    return words | {"rate": number(rate), "rate-detail": when + blocks if rate > 0 else ""}
+    return words | {"rate": number(rate), "rate-detail": blocks if rate > 0 else ""}
 
 
 def number(value: float) -> str:

@@ -256,7 +256,7 @@ def test_the_times_fit_together_after_a_long_set_up(open_tab, report, members):
     assert set_up + work + sum(rest) == pytest.approx(whole, abs=0.2)
     rate = "member-rate" if members else "rate"
     assert float(tab.text(rate)) == pytest.approx((members or 5) / work, rel=0.06)
-    assert "after the set-up" in tab.text(f"{rate}-detail")
+    assert "leaves out the set-up" in tab.page.inner_text("#run")
     if not members:
         assert tab.ranges("timeline")[:2] == pytest.approx([0, work], rel=0.06)
         assert tab.label("timeline x") == "seconds after the set-up"

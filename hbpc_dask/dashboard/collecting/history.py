@@ -132,8 +132,8 @@ class History(Watcher):
             state=self._state,
             failure=self._failure,
             seconds=self._wall_time if over else self._clock() - self._began,
-            set_up=self._origin + self._first_work - self._began if self._first_work < math.inf else math.nan,
-            stepping=max(self._last_work - self._first_work, 0.0),
+            set_up=self._origin - self._began if self._first_work < math.inf else math.nan,
+            stepping=self._last_work,
             n_steps=self._n_steps,
             n_rejected=self._n_rejected,
             t=self._t,
@@ -159,8 +159,8 @@ class History(Watcher):
 
     def _rates(self, over: bool) -> tuple[float, float]:
         """Steps and t a second: lately, or of the whole run once it is over."""
-        if over and self._last_work > self._first_work:
-            return (self._n_steps - self._outline.first_step) / (self._last_work - self._first_work), math.nan
+        if over and self._last_work > 0:
+            return (self._n_steps - self._outline.first_step) / self._last_work, math.nan
         if len(self._marks) < 2:
             return math.nan, math.nan
         seconds, steps, t = np.subtract(self._marks[-1], self._marks[0]).tolist()

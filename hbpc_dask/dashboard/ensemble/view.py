@@ -82,7 +82,7 @@ def _words(run: EnsembleSnapshot) -> dict[str, str]:
         "failed": f"{run.failed:,}",
         "failed-detail": run.first_failure,
         "member-rate": number(rate),
-        "member-rate-detail": "after the set-up; the first members may have had to compile" if solved else "",
+        "member-rate-detail": "the first members may have had to compile" if solved else "",
         **time_words(run.state, run.seconds, run.set_up, _working(run), "members", (run.members - run.done) / rate),
         "spread-note": _band_note(run),
         "bins-note": "" if math.isnan(run.t_last) else f"At t = {run.t_last:.6g}. {_sample_note(run, run.last[:, 0])}",
