@@ -13,8 +13,8 @@ class CalledOff(Exception):
     """The thread that started this one has stopped, as by Ctrl-C."""
 
 
-class Terminated(SystemExit):
-    """SIGTERM has arrived. The exit status is the shell's for that signal."""
+class Terminated(BaseException):
+    """SIGTERM has arrived. It is no `SystemExit` yet, which the tracer would take for a function's call of exit()."""
 
 
 class _ThisThread(threading.local):
@@ -85,17 +85,21 @@ def held_back() -> Iterator[Callable[[], None]]:
 
 @contextlib.contextmanager
 def terminating_by_exception() -> Iterator[None]:
-    """Let SIGTERM unwind the run, unless the program has its own use for it."""
+    """Let SIGTERM unwind the run and leave it as `SystemExit`, unless the program has its own use for it."""
     if not _in_main_thread() or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
         yield
         return
 
     def terminate(number: int, frame: Any) -> None:
-        raise Terminated(128 + number)
+        raise Terminated
 
     signal.signal(signal.SIGTERM, terminate)
     try:
         yield
+    except Terminated as terminated:
+        ending = SystemExit(128 + signal.SIGTERM)
+        vars(ending).update(vars(terminated))  # It has the run's notes and its finished part.
+        raise ending from None
     finally:
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
 

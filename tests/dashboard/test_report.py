@@ -159,13 +159,14 @@ def test_a_run_that_its_checkpoint_holds_whole_is_reported_as_it_ended(open_tab,
 
 
 TERMINATED = """
-import os, signal
+import contextlib, os, signal
 import hbpc_dask as hb
 
 def problem(k=1.0):
     def right_side(t, y):
         if t >= {t} and k >= 1:
-            os.kill(os.getpid(), signal.SIGTERM)
+            with contextlib.suppress(SystemExit):  # The tracer does so around code that depends on t alone.
+                os.kill(os.getpid(), signal.SIGTERM)
         return -k * y
 
     return hb.Problem(explicit=right_side, y0=[1.0], t_span=(0, 1), name="ended")

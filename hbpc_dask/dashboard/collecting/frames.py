@@ -32,7 +32,8 @@ class FramePoints:
             for (label, values), places in zip(_long_axes(fields), kept, strict=True)
         )
         self.shape = (len(self.names), *map(len, kept[-2:]))
-        self.index = np.ravel_multi_index(np.ix_(range(len(self.names)), *kept), (len(names), *self.grid)).reshape(-1)
+        points = np.ix_(np.arange(len(self.names)), *kept)
+        self.index = np.ravel_multi_index(points, (len(names), *self.grid)).reshape(-1)
         self.limit = max(min(MAX_FRAMES, MAX_BYTES // (4 * math.prod(self.shape))), 16)
 
     def of(self, states: Array) -> Array:
