@@ -27,12 +27,12 @@ import hbpc_dask as hb
 from hbpc_dask import catalog
 from hbpc_dask.api.arguments.steps import checked_steps
 from hbpc_dask.api.prepare import prepare
-from hbpc_dask.core.factors.lu import sparse_lu
 from hbpc_dask.jit.entry import entry
 from hbpc_dask.jit.structs import address
 from hbpc_dask.linalg import direct
 from hbpc_dask.linalg.chebyshev import solver as chebyshev
 from hbpc_dask.linalg.direct import elimination
+from hbpc_dask.linalg.direct.orderings import minimum_degree, nested_dissection
 from hbpc_dask.linalg.direct.solver import Factors
 from hbpc_dask.linalg.interface import FLUSH
 from hbpc_dask.method.options import ADAPTIVE_METHOD
@@ -170,22 +170,18 @@ def as_scipys_method():
     against(named("pollution robertson d2 e3"), ("Radau",), solve)
 
 
-def minimum_degree(links):
-    """SuperLU's."""
-    return np.argsort(sparse_lu(sparse.diags_array(links.sum(axis=0) + 1.0) - links).perm_c)
-
-
 def orderings():
     heading("grid", "minimum degree's multiplications over nested dissection's", "its entries")
     for sides in ((128, 128), (24, 24, 24)):
         lines = [sparse.diags_array([1.0, 1.0, 1.0], offsets=[-1, 0, 1], shape=(n, n)) for n in sides]
         pattern = sparse.csr_array(functools.reduce(sparse.kronsum, lines))
         pattern.eliminate_zeros()
-        new, old = (elimination.eliminate(pattern, np.inf, np.inf, way) for way in (None, minimum_degree))
+        ways = nested_dissection, minimum_degree
+        dissected, by_degree = (elimination.eliminate(pattern, np.inf, np.inf, way) for way in ways)
         row(
             " × ".join(map(str, sides)),
-            number(old.products / new.products, 3),
-            number(len(old.rows) / len(new.rows), 3),
+            number(by_degree.products / dissected.products, 3),
+            number(len(by_degree.rows) / len(dissected.rows), 3),
         )
 
 

@@ -6,7 +6,8 @@ import subprocess
 import sys
 import tempfile
 
-from timing import chosen, command_line, duration, heading, in_rounds, once, parse, row
+from tables import heading, row
+from timing import CHEAP_ROUNDS, chosen, command_line, duration, in_rounds, once, parse
 
 COMMANDS = {
     "the README's PDE": "run gray_scott --param n=64 --plot maze.png",
@@ -28,5 +29,5 @@ if __name__ == "__main__":
     parse(command_line(__doc__))
     heading("work", "`hbpc …`", "empty cache", "full cache")
     for name, words in chosen(COMMANDS).items():
-        first, second = in_rounds({name: functools.partial(first_and_second, words)})[name]
+        first, second = in_rounds({name: functools.partial(first_and_second, words)}, CHEAP_ROUNDS)[name]
         row(name, f"`{words}`", duration(first), duration(second))

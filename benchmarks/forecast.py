@@ -5,6 +5,7 @@ one forecast, or if a time is off by more than a factor of 1.5.
 """
 
 import contextlib
+import dataclasses
 import sys
 from pathlib import Path
 from typing import Any
@@ -26,6 +27,7 @@ sys.path.insert(0, str(ROOT / "graphs"))
 from emulated import sleeping  # noqa: E402
 
 GOAL = 1.5
+BRIEF_SHARE, BRIEF_STEPS = 1e-4, 100
 NUMPY = {"backend": "numpy"}
 ORBIT, GRID = "`arenstorf`, numpy, 3,000 steps", "`brusselator`, n = 64, 400 steps"
 missed = []
@@ -88,11 +90,20 @@ def alone() -> None:
             compare(label, problem, method, options, 1, None)
 
 
+def briefly(client: Any, problem: hb.Problem, method: Any, options: dict[str, Any]) -> None:
+    """Every process compiles, or loads what another has compiled."""
+    brief = dataclasses.replace(problem, t_span=(0, BRIEF_SHARE * problem.t_span[1]))
+    steps = {"n_steps": BRIEF_STEPS} if "n_steps" in options else {}
+    for where in ({}, {"client": client, "grain": "lane"}):
+        hb.solve(brief, method, progress=False, **where, **options | steps)
+
+
 def on_two_workers(cases: dict[str, Any]) -> None:
     begin_table()
     with stock(2) as client:
         warm_up(client, catalog.brusselator(32), hb.HBPC(), 100)
         for label, case in chosen(cases).items():
+            briefly(client, *case)
             compare(label, *case, 2, client)
 
 

@@ -26,6 +26,8 @@ import hbpc_dask as hb
 
 DOSING = runpy.run_path(str(Path(__file__).parents[1] / "problems" / "dosing.py"))
 ERROR, FINEST, TOLERANCES = 1e-8, 2.3e-14, (10.0 ** -np.arange(4, 13.6)).tolist()
+LOOP_TOLERANCES = TOLERANCES[2:]
+"""The restart loop takes seconds, and rougher runs of it end far above the error."""
 MEMBERS, SAMPLE, PERIOD = 5000, 12, 44.8124
 
 
@@ -137,7 +139,7 @@ def _compare(name, problem, scipys, diffsols):
     own = {name: problem}
     if name == "neuron":  # It is not stiff, and the peers' best solvers for it are explicit.
         own["neuron, given as `explicit`"] = dataclasses.replace(problem, implicit=None, explicit=izhikevich)
-    peers = {"SciPy": {method: functools.partial(restart_loop, problem, method) for method in scipys}}
+    peers = {"SciPy": {x: Solver(functools.partial(restart_loop, problem, x), LOOP_TOLERANCES) for x in scipys}}
     peers["pydiffsol"] = {method: diffsol(name, problem, method) for method in diffsols}
     sides = {title: functools.partial(ours, given) for title, given in own.items()} | peers
     timed = at_equal_error(ERROR, sides, lambda y: error_against(exact[None], 1)(y[None]), TOLERANCES)
