@@ -16,7 +16,8 @@ from hbpc_dask.core import checks
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.errors import refusal
 from hbpc_dask.core.fields import Fields
-from hbpc_dask.core.labels.coords import Coords, coords_of
+from hbpc_dask.core.labels.coords import Coords
+from hbpc_dask.core.labels.data_arrays import coords_of_start
 from hbpc_dask.core.labels.names import checked_names
 
 Function = Callable[..., Any]
@@ -196,7 +197,7 @@ class Problem:
             args=tuple(args or ()),
             name=name or "problem",
             names=labels,
-            coords=coords_of(y0, coords, start.shape, labels),
+            coords=coords_of_start(y0, coords, start.shape, labels),
             jac=jac if jac is None or is_function(jac) else square_matrix("jac", jac, start, operator=True),
             jac_sparsity=None if jac_sparsity is None else square_matrix("jac_sparsity", jac_sparsity, start),
             implicit_dot=implicit_dot,

@@ -44,6 +44,7 @@ def check(field, dims=("x", "z")):
         (decay([START, START], names=["u", "v"], coords={"x": list(X), "y": Z}), "v", ("x", "y")),
         (decay(labelled()), "y", ("x", "z")),
         (decay(labelled().expand_dims("field"), names=["u"]), "u", ("x", "z")),
+        (decay([labelled(), labelled()], names=["u", "v"]), "v", ("x", "z")),
         (decay(labelled(("x", "y"))), "state", ("x", "y")),
     ],
 )
@@ -63,10 +64,9 @@ def test_every_data_set_and_file_has_them(problem, name, dims, tmp_path):
         check(-data[f"d{name}_dk"] / data.t, dims)
 
 
-@pytest.mark.parametrize("by_rows", [False, True])
-def test_an_ensemble_has_them(by_rows, tmp_path):
-    rows = xr.concat([labelled(), labelled()], "draw") if by_rows else None
-    problem = decay() if by_rows else decay(coords={"x": X, "z": Z})
+@pytest.mark.parametrize("rows", [None, [labelled()] * 2, xr.concat([labelled()] * 2, "draw")])
+def test_an_ensemble_has_them(rows, tmp_path):
+    problem = decay(coords={"x": X, "z": Z}) if rows is None else decay()
     ensemble = hb.solve_many(problem, y0=rows, args=[[1.0], [2.0]], **OPTIONS)
     ensemble.save(tmp_path / "runs.npz")
     check(hb.Ensemble.load(tmp_path / "runs.npz").to_xarray().y.isel(member=1))
@@ -125,6 +125,7 @@ def test_a_resumed_store_keeps_them_and_a_replaced_one_loses_them(tmp_path):
         ({"coords": {1: X, "z": Z}}, "string for its name"),
         ({"coords": {"x": X * np.nan, "z": Z}}, "finite"),
         ({"coords": {"x": X * 1j, "z": Z}}, "real numbers or strings"),
+        ({"coords": {"x": np.arange(5).astype("M8[D]"), "z": Z}}, "dates as numbers"),
         ({"coords": {"x": X.round(), "z": Z}}, "0.0 more than once"),
         ({"y0": [START], "names": ["x"], "coords": {"x": X, "z": Z}}, "names has a field of that name"),
         ({"y0": [START, START], "coords": {"x": X, "z": Z}}, "give names"),
@@ -134,6 +135,41 @@ def test_a_resumed_store_keeps_them_and_a_replaced_one_loses_them(tmp_path):
 def test_those_that_do_not_fit_are_refused(labels, message):
     with pytest.raises((TypeError, ValueError), match=message):
         decay(**labels)
+
+
+SQUARE = labelled()[:, :5]
+SPECIES = xr.DataArray([1.0, 2.0], coords={"species": ["v", "u"]})
+
+
+@pytest.mark.parametrize(
+    ("start", "labels", "other", "message"),
+    [
+        (SQUARE, {}, SQUARE.T, "Transpose y0"),
+        (SQUARE, {}, SQUARE[::-1], "axis 'x' in another order"),
+        (SQUARE.values, {"coords": {"x": X, "z": Z[:5]}}, SQUARE[:, ::-1], "axis 'z' in another order"),
+        (SPECIES[::-1], {"names": ["u", "v"]}, SPECIES, "names in another order"),
+    ],
+)
+def test_labels_in_another_order_are_refused(start, labels, other, message):
+    for rows in ([other], [start, other], other.expand_dims("draw")):
+        with pytest.raises(ValueError, match=message):
+            hb.solve_many(decay(start, **labels), y0=rows)
+    with pytest.raises(ValueError, match=message):
+        decay(other, **labels) if labels else decay([start, other], names=["u", "v"])
+
+
+def test_members_on_another_axis_than_the_first_are_refused():
+    with pytest.raises(ValueError, match="Transpose y0"):
+        hb.solve_many(decay(SQUARE), y0=SQUARE.expand_dims(draw=5, axis=-1))
+
+
+def test_values_that_disagree_are_left_out_with_a_warning():
+    shifted = labelled().assign_coords(z=Z + 0.5)
+    with pytest.warns(UserWarning, match="its parts differ in 'z'"):
+        np.testing.assert_equal(decay([labelled(), shifted]).coords, {"dim_0": None, "x": X, "z": None})
+    with pytest.warns(UserWarning, match="its 'z' differs from the problem's"):
+        assert_array_equal(hb.solve_many(decay(labelled()), y0=[shifted]).coords["z"], Z)
+    assert_array_equal(decay(labelled(), coords={"x": X + 1e-15, "z": Z}).coords["x"], X + 1e-15)
 
 
 def test_what_a_data_array_cannot_bring_is_named_in_a_warning():

@@ -34,7 +34,7 @@ from hbpc_dask.core import checks
 from hbpc_dask.core.checks import Array
 from hbpc_dask.core.ensemble import Ensemble
 from hbpc_dask.core.fields import count_of
-from hbpc_dask.core.labels.coords import coords_of
+from hbpc_dask.core.labels.data_arrays import coords_of_rows
 from hbpc_dask.core.problem import Problem, altered, checked_span, fields_of, with_coords
 from hbpc_dask.dashboard.ensemble.watcher import EnsembleWatcher
 from hbpc_dask.dashboard.report import Report, reporting
@@ -116,8 +116,7 @@ def solve_many(
     span = problem.t_span if t_span is None else t_span
     own = checked_times(span, t_eval) if has_rows(span) or has_rows(t_eval) else None
     members = checked_rows(problem, y0, args, own, events)
-    shape, names, coords = fields_of(problem)
-    problem = with_coords(problem, coords_of(y0, coords, shape, names, leading=1))
+    problem = with_coords(problem, coords_of_rows(y0, *fields_of(problem)))
     if own or t_span is not None:
         problem = with_fields(problem, t_span=own.envelope if own else checked_span(span))
     options |= {"t_eval": None} if own else {}
