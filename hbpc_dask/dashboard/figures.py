@@ -98,6 +98,8 @@ def _wavefront() -> Any:
 def _timeline() -> Any:
     plot = _figure("timeline", "seconds after the set-up", "worker", x_range=(0, 1), y_range=(0, 1))
     plot.ygrid.visible = False
+    plot.xaxis.formatter = models.CustomJSTickFormatter(code="return hbpc.label(tick, ticks)")
+    plot.xaxis[0].ticker.desired_num_ticks = 4
     plot.yaxis[0].update(ticker=models.FixedTicker(ticks=[]), major_tick_line_color=None)
     plot.yaxis[0].formatter = models.CustomJSTickFormatter(code="return hbpc.workerAt(tick)")
     rows = _source("workers", "left right bottom top xs computing active colour")

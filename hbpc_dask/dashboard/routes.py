@@ -11,6 +11,7 @@ import re
 from collections.abc import Callable
 from typing import Any
 
+from distributed import SchedulerPlugin
 from tornado import web
 
 from hbpc_dask.cluster import dask_internals
@@ -18,6 +19,7 @@ from hbpc_dask.dashboard.snapshot import Snapshot
 from hbpc_dask.dashboard.store import SnapshotStore
 
 PAGE, HANDLER = "hbpc", "hbpc_snapshot"
+POLL_SECONDS = 0.05
 
 
 def install(scheduler: Any) -> str | None:
@@ -33,7 +35,19 @@ def install(scheduler: Any) -> str | None:
             (re.escape(f"{path}/view.json"), _View, {"store": store}),
         ]
         dask_internals.add_routes(scheduler, routes)
+        scheduler.add_plugin(_LastView(store), name=PAGE)
     return path
+
+
+class _LastView(SchedulerPlugin):
+    """Lets an open page fetch the end of a run, since the scheduler may close straight after it."""
+
+    def __init__(self, store: SnapshotStore) -> None:
+        self._store = store
+
+    async def before_close(self) -> None:
+        while self._store.has_unseen_end():
+            await asyncio.sleep(POLL_SECONDS)
 
 
 class _Page(web.RequestHandler):
@@ -70,6 +84,7 @@ class _View(web.RequestHandler):
         from hbpc_dask.dashboard.view import view_of
 
         store, argument = self._store, self.get_query_argument
+        store.note_request()
         runs = [
             {"run": e.run, "number": e.number, "problem": e.problem, "began": e.began, "state": store.state(e)}
             for e in store.entries()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 import pickle
 import time
 from collections.abc import Callable, Container
@@ -11,6 +12,8 @@ from hbpc_dask.dashboard.snapshot import LOST, RUNNING, AnySnapshot
 
 MAX_RUNS = 12
 SILENT_SECONDS = 20.0
+OPEN_SECONDS = 4.0
+"""An open page asks again within this time: page.js has a longest pause of 3 s."""
 
 
 @dataclasses.dataclass
@@ -30,7 +33,7 @@ class SnapshotStore:
         """`clients` holds the names of the Dask clients that are connected at any time."""
         self._clients, self._clock = clients, clock
         self._entries: dict[str, Entry] = {}
-        self._count = 0
+        self._count, self._last_request = 0, -math.inf
 
     def receive(self, run: str, driver: str, problem: str, began: float, state: str, pickled: bytes) -> None:
         if (known := self._entries.get(run)) is None:
@@ -51,6 +54,14 @@ class SnapshotStore:
     def state(self, entry: Entry) -> str:
         gone = entry.driver not in self._clients or self._clock() - entry.heard > SILENT_SECONDS
         return LOST if entry.state == RUNNING and gone else entry.state
+
+    def note_request(self) -> None:
+        self._last_request = self._clock()
+
+    def has_unseen_end(self) -> bool:
+        """Whether a page is open, and a run has ended since it last asked."""
+        is_open = self._clock() - self._last_request < OPEN_SECONDS
+        return is_open and any(e.state != RUNNING and e.heard > self._last_request for e in self._entries.values())
 
     def entries(self) -> list[Entry]:
         """The newest first."""

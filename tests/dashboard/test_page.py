@@ -209,6 +209,20 @@ def test_a_preloaded_page_under_a_prefix_says_how_to_start_and_when_the_schedule
     tab.errors[:] = [error for error in tab.errors if "net::ERR_" not in error]
 
 
+def test_an_open_page_sees_the_end_of_a_run_whose_workers_end_with_it(open_tab, tmp_path, capsys):
+    with gated_run(tmp_path, None, 60, grain="lane", workers=1) as run:
+        said = ""
+        while not (told := re.search(r"Live page: (\S+)", said := said + capsys.readouterr().err)):
+            assert not concurrent.futures.wait([run], 0.1).done
+        tab = open_tab(told[1])
+        wait_for_front_beyond(tab, 0)
+    tab.shows("offline", "ended")
+    assert_agrees(tab, run.result())
+    assert "alarm" not in tab.page.get_attribute("#offline", "class")
+    tab.page.close()
+    tab.errors[:] = [error for error in tab.errors if "net::ERR_" not in error]
+
+
 @pytest.mark.parametrize("lack", ["runs without its dashboard", "does not have hbpc-dask installed"])
 def test_a_scheduler_that_cannot_show_the_page_is_named_once(start_cluster, capsys, lack):
     cluster = start_cluster(*["--no-dashboard"] * ("dashboard" in lack))
@@ -426,8 +440,9 @@ def test_hosts_whose_clocks_are_ahead_and_behind_are_drawn_in_step(start_cluster
 
 def test_dozens_of_workers_each_have_a_row_and_a_colour(open_tab):
     problem, count = slow_decay(), 36
-    loopback = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
-    with Client(processes=False, n_workers=count, threads_per_worker=1, set_as_default=False, **loopback) as client:
+    options = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
+    options["memory_limit"] = 0  # Each worker would take this whole process's memory for its own, and pause.
+    with Client(processes=False, n_workers=count, threads_per_worker=1, set_as_default=False, **options) as client:
         method = hb.HBPC(order=4, k_max=2 * count - 1)
         solution = hb.solve(problem, method, n_steps=12, client=client, grain="lane", backend="numpy")
         tab = open_tab(solution.stats.dashboard)

@@ -8,7 +8,7 @@ function drawEnsemble(view) {
     if (shown.view !== view) return;
     const { busy } = view.loads, worker = busy.map((_, number) => number);
     model("loads").data = { worker, busy, colour: worker.map((number) => colourOf(view, number)) };
-    frame("load", [-0.6, Math.max(busy.length, 2) - 0.4], [0, Math.ceil(largest(busy, 1))]);
+    frame("load", [-0.6, Math.max(busy.length, 1) - 0.4], [0, Math.ceil(largest(busy, 1))]);
     drawSpread(view);
   });
 }

@@ -98,6 +98,9 @@ async function refresh() {
   element("offline").hidden = Boolean(answer);
   if (!answer) {
     shown.stamp = "";
+    const hasEnded = ["finished", "failed"].includes(shown.view?.state);
+    element("offline").className = `banner ${hasEnded ? "notice" : "alarm"}`;
+    write("offline", hasEnded ? "This run has ended, and its scheduler no longer answers." : "The scheduler does not answer. This is the last that it told.");
     if (shown.view?.state === "running") write("state", "unknown");
     return Infinity;
   }
