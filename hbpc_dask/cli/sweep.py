@@ -85,6 +85,8 @@ def sweep(**flags: Any) -> None:
         if output is not None:
             print_row("output", f"{output}, {counted(ensemble.t.size, 'time')} of each member")
         if not ensemble.success.any():
+            if flags["plot"] is not None:
+                print_row("plot", "none, since every member failed")
             raise click.exceptions.Exit(1)
         if flags["plot"] is not None:
             write_plot(flags["plot"], ensemble, output)

@@ -15,7 +15,7 @@ from hbpc_dask.presenting.figures import COLOURS, MOST_PANELS, literal, time_axi
 from hbpc_dask.presenting.solution_plot import MOST_MARKED
 
 MOST_MEMBERS, MOST_APART, MOST_LINES = 20_000, len(COLOURS), 200
-MOST_COMPONENTS = 12
+MOST_COMPONENTS, LEAST_DIGITS = 12, 4
 
 
 def plot_ensemble(ensemble: Ensemble, path: Any) -> Any:
@@ -42,9 +42,7 @@ def plot_ensemble(ensemble: Ensemble, path: Any) -> Any:
             points = _last_values(axes, values[:, 0], members, numeric)
         elif members.size <= MOST_APART:
             for row, member, colour in zip(range(members.size), members, COLOURS, strict=False):
-                label = ", ".join(
-                    f"{p} = {x[row]:.4g}" if p in numeric else f"{p} = {x[row]}" for p, x in varied.items()
-                )
+                label = ", ".join(f"{p} = {_told_apart(x)[row]}" for p, x in varied.items())
                 axes.plot(own[row], values[row], color=colour, label=literal(label.lstrip("_") or f"member {member}"))
         elif t.ndim > 1:  # Without common times there are no quantiles.
             some = evenly(members.size, MOST_LINES)
@@ -74,6 +72,15 @@ def plot_ensemble(ensemble: Ensemble, path: Any) -> Any:
     return figures.finished(figure, ensemble.stats.problem, path)
 
 
+def _told_apart(values: Array) -> list[str]:
+    """Numbers get as many digits as keep different ones different."""
+    if values.dtype.kind in "iuf":
+        for digits in range(LEAST_DIGITS, np.finfo(float).precision + 1):
+            if len(set(texts := [f"{x:.{digits}g}" for x in values])) == len(np.unique(values)):
+                return texts
+    return list(map(str, values))
+
+
 def _band(axes: Any, t: Array, values: Array) -> None:
     known = np.isfinite(values).any(axis=0)
     t, values = t[known], values[:, known]
@@ -95,9 +102,9 @@ def _last_values(axes: Any, values: Array, members: Array, parameters: dict[str,
     if parameters and _is_geometric(x):
         axes.set_xscale("log")
     if len(others) == 1 and len(levels := np.unique(others[0])) <= min(MOST_APART, len(x) / 2):
-        for level, colour in zip(levels, COLOURS, strict=False):
+        for level, label, colour in zip(levels, _told_apart(levels), COLOURS, strict=False):
             rows = (mine := np.flatnonzero(others[0] == level))[np.argsort(x[mine])]
             marker = "o" if len(rows) <= MOST_MARKED else None
-            axes.plot(x[rows], values[rows], color=colour, marker=marker, markersize=3, label=f"{level:.4g}")
+            axes.plot(x[rows], values[rows], color=colour, marker=marker, markersize=3, label=label)
         return None
     return axes.scatter(x, values, s=14 if len(x) < 300 else 4, linewidths=0, rasterized=len(x) > 2000, **look)

@@ -148,3 +148,10 @@ def test_a_run_takes_events_too_and_a_wrong_name_is_refused(hbpc, folder):
     assert "1 ended at an event" in hbpc("sweep stops.py --vary rate=0.1,1 --event low").stdout
     assert "Did you mean 'low'" in hbpc("sweep doses.py --vary rate=1,2 --event lwo").stderr
     assert "from the catalog" in hbpc("run van_der_pol --event low").stderr
+
+
+def test_a_sweep_in_which_all_fail_says_why_it_has_no_plot(hbpc, folder):
+    (folder / "model.py").write_text(MODEL.replace("-rate * y", "rate * y**2"))
+    result = hbpc("sweep model.py --vary rate=2,3 --plot none.png")
+    assert result.exit_code == 1 and "none, since every member failed" in result.stdout
+    assert not (folder / "none.png").exists()

@@ -65,6 +65,12 @@ def test_an_ensemble_has_its_parameters_as_coordinates_and_draws_itself():
     np.testing.assert_allclose(points, np.column_stack([rates, np.exp(-rates)]), rtol=1e-4)
 
 
+def test_a_legend_tells_close_values_apart():
+    problem = hb.Problem(implicit=lambda t, y, n: -y, y0=[1], t_span=(0, 1))
+    (axes,) = hb.solve_many(problem, args=[(3_000_000_000,), (3_000_000_001,)], t_eval=[0.5, 1]).plot().axes
+    assert [text.get_text() for text in axes.get_legend().get_texts()] == ["n = 3000000000", "n = 3000000001"]
+
+
 def test_a_grid_of_two_parameters_has_a_line_for_each_value_of_the_second():
     problem = hb.Problem(implicit=lambda t, y, a, b: -a * b * y, y0=[1], t_span=(0, 1))
     (axes,) = hb.solve_many(problem, args=[(a, b) for a in (3.0, 1.0, 2.0) for b in (0.5, 1.0)]).plot().axes
