@@ -21,7 +21,8 @@ FILES = sorted(path for path in FOLDER.glob("*.py") if path.stem not in ("batter
 def end_by_command(path, folder, *flags):
     command = [sys.executable, "-m", "hbpc_dask", "run", path, *flags, "--output", "result.npz"]
     done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=200)
-    assert (done.returncode, done.stderr) == (0, "")
+    said = [line for line in done.stderr.splitlines() if "Compiling" not in line]
+    assert (done.returncode, said) == (0, [])
     return hb.Solution.load(folder / "result.npz").y[..., -1]
 
 

@@ -54,6 +54,7 @@ def test_large_members_each_get_a_share_of_the_workers(start_cluster, monkeypatc
 
     monkeypatch.setattr("hbpc_dask.api.ensemble.solver.solve", noting)
     problem = hb.Problem(implicit=lambda t, y, k: -k * y, y0=np.ones(300), t_span=(0, 1))
-    ensemble = hb.solve_many(problem, args=[(1,), (2,)], client=start_cluster(4).client, progress=False)
-    np.testing.assert_allclose(ensemble.y[:, 0, 0], np.exp([-1, -2]), rtol=1e-5)
+    client = start_cluster(4).client
+    ensemble = hb.solve_many(problem, args=[(1,), (2,)], t_eval=[0.5, 1], client=client, progress=False)
+    np.testing.assert_allclose(ensemble.y[:, 0, -1], np.exp([-1, -2]), rtol=1e-5)
     assert [len(each) for each in placements] == [2, 2] and placements[0].isdisjoint(placements[1])
