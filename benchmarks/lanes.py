@@ -39,7 +39,7 @@ K_MAX_MARGIN = 1.2
 class Case(NamedTuple):
     make: object
     end: float
-    """One thread takes over 3 s to get here."""
+    """One thread takes some seconds to get here."""
     method: hb.HBPC = ADAPTIVE_METHOD
     n_steps: int | None = None
 

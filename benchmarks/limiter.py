@@ -1,4 +1,4 @@
-"""A flux limiter, on a square pulse that is carried round a ring of cells: our time over that of SciPy's best.
+"""A flux limiter, on a sharp pulse that is carried through a periodic grid: our time over that of SciPy's best.
 
 The problem is not stiff, and its right side has a kink wherever the limiter switches, so it suits an explicit method of
 low order. All solvers get the same plain NumPy. The error is the largest at the end, against DOP853 on the same cells.
@@ -15,8 +15,8 @@ from timing import chosen, duration, main, spread
 
 import hbpc_dask as hb
 
-CELLS, END = 200, 0.5
-ERRORS, TOLERANCES = (1e-2, 1e-3, 1e-5), 10.0 ** -np.arange(1, 10.1, 0.5)
+SHAPES, CENTRE, RADIUS, END = ((200,), (48, 48)), 0.3, 0.15, 0.5
+ERRORS, TOLERANCES = (1e-2, 1e-5), 10.0 ** -np.arange(1, 10.1, 0.5)
 PEERS = "RK45", "RK23", "DOP853"
 TINY = 1e-30
 """It keeps van Leer's quotient finite where the state is flat."""
@@ -30,46 +30,41 @@ def van_leer(left, right):
     return (left * np.abs(right) + np.abs(left) * right) / (np.abs(left) + np.abs(right) + TINY)
 
 
-def pulse(limiter):
-    """u_t + u_x = 0 on the unit ring, by upwind finite volumes with limited slopes."""
+def pulse(limiter, shape):
+    """Unit speed along each axis of a periodic unit box, by upwind finite volumes with limited slopes."""
 
-    def rates(t, u):
-        flux = u + 0.5 * limiter(u - np.roll(u, 1), np.roll(u, -1) - u)
-        return CELLS * (np.roll(flux, 1) - flux)
+    def rates(t, y):
+        u, change = y.reshape(shape), 0
+        for axis, cells in enumerate(shape):
+            flux = u + 0.5 * limiter(u - np.roll(u, 1, axis), np.roll(u, -1, axis) - u)
+            change = change + cells * (np.roll(flux, 1, axis) - flux)
+        return change.ravel()
 
-    x = (np.arange(CELLS) + 0.5) / CELLS
-    return case(limiter.__name__, rates, 1.0 * (abs(x - 0.25) < 0.125), END, 1.0, exact_by=("DOP853", 1e-12))
+    places = np.meshgrid(*((np.arange(cells) + 0.5) / cells for cells in shape))
+    start = np.linalg.norm(np.subtract(places, CENTRE), axis=0) < RADIUS
+    name = f"{limiter.__name__}, {' × '.join(map(str, shape))}"
+    return case(name, rates, 1.0 * start.ravel(), END, 1.0, exact_by=("DOP853", 1e-12))
 
 
 def _compare(each):
-    def ours(problem, **options):
-        return lambda tol: hb.solve(problem, rtol=tol, atol=tol, t_eval=[END], progress=False, **options).y[:, -1]
+    def ours(problem):
+        return lambda tol: hb.solve(problem, rtol=tol, atol=tol, t_eval=[END], progress=False).y[:, -1]
 
     explicit = dataclasses.replace(each.problem, implicit=None, explicit=each.function)
-    sides = {
-        "implicit": ours(each.problem),
-        "explicit": ours(explicit),
-        "called back": ours(each.problem, backend="numpy"),
-    }
+    sides = {"implicit": ours(each.problem), "explicit": ours(explicit)}
     peers = {peer: lambda tol, peer=peer: each.scipy(peer, tol).y[:, -1] for peer in PEERS}
     timed = at_equal_errors(ERRORS, sides | {"SciPy": peers}, error_of(each), TOLERANCES)
     for error in ERRORS:
         best = timed["SciPy", error]
         ratios = [spread(timed[side, error].seconds / best.seconds) for side in sides]
-        row(f"`{each.problem.name}`", power(error, 1), f"{best.variant}, {duration(best.seconds)}", *ratios)
+        row(each.problem.name, power(error, 1), f"{best.variant}, {duration(best.seconds)}", *ratios)
 
 
 def advection():
-    heading(
-        "limiter",
-        "error",
-        "SciPy's best",
-        "our time over that, as `implicit`",
-        "as `explicit`",
-        "as `implicit`, called back",
-    )
-    for limiter in chosen({limiter.__name__: limiter for limiter in (minmod, van_leer)}).values():
-        _compare(pulse(limiter))
+    heading("limiter, cells", "error", "SciPy's best", "our time over that, as `implicit`", "as `explicit`")
+    cases = [pulse(limiter, shape) for shape in SHAPES for limiter in (minmod, van_leer)]
+    for each in chosen({each.problem.name: each for each in cases}).values():
+        _compare(each)
 
 
 if __name__ == "__main__":

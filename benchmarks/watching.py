@@ -17,12 +17,16 @@ from pathlib import Path
 from clusters import CLUSTERS, on_each_cluster
 from observing import unwatched
 from tables import heading, row
-from timing import CHEAP_ROUNDS, duration, in_rounds, main, once, spread, turn
+from timing import duration, in_rounds, main, once, spread, turn
 
 import hbpc_dask as hb
 from hbpc_dask import catalog
 
 POLL_SECONDS = 0.5
+SETTLING_SECONDS = 1
+"""Opening or closing a page is not part of watching it."""
+ROUNDS = 11
+"""The cost is smaller than the scatter of a single run."""
 
 
 @contextlib.contextmanager
@@ -48,22 +52,21 @@ def requests_alone(address):
 def page_open(page, address):
     page.goto(address)
     page.wait_for_selector("#state.finished")
-    time.sleep(1)  # Opening the page is not part of watching it.
     try:
         yield
     finally:
         page.goto("about:blank")
-        time.sleep(0.3)
 
 
 def under(settings, measure):
-    """What `measure` gives under each setting, in each round."""
+    """What `measure` gives under each setting, in each round. All begin after the same pause."""
 
     def measured(setting):
         with setting():
+            time.sleep(SETTLING_SECONDS)
             return measure()
 
-    return in_rounds({name: functools.partial(measured, each) for name, each in settings.items()}, CHEAP_ROUNDS)
+    return in_rounds({name: functools.partial(measured, each) for name, each in settings.items()}, ROUNDS)
 
 
 def spinning(block_seconds):
@@ -93,7 +96,7 @@ def long_run(start):
 def fields():
     """Every step's fields are sampled."""
     print("gray_scott on 2 workers")
-    compare(CLUSTERS["own"], catalog.gray_scott(end=2000))
+    compare(CLUSTERS["own"], catalog.gray_scott(end=8000))
 
 
 def compare(start, problem, **options):

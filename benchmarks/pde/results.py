@@ -5,6 +5,7 @@ solvers and for the best peer, and for each of `ERRORS`, the seconds in each rou
 """
 
 import json
+import math
 
 import numpy as np
 from solvers import PARALLEL, SERIAL
@@ -16,6 +17,7 @@ from hbpc_dask.storage.atomic import atomic_write
 VERSION = 2
 ERRORS = 1e-6, 1e-7, 1e-9, 1e-10
 PEER = "the best peer"
+MOST_COLUMNS = 3
 
 
 def load(path):
@@ -74,9 +76,11 @@ def draw(problems, path):
     names = list(dict.fromkeys(name for each in found.values() for name in each))
     if not names:
         return
-    figure = Figure((1.5 + 4.5 * len(found), 4.5), layout="constrained")
-    lines = {}
-    for axes, (problem, each) in zip(figure.subplots(1, len(found), squeeze=False)[0], found.items(), strict=True):
+    columns = min(len(found), MOST_COLUMNS)
+    rows, lines = math.ceil(len(found) / columns), {}
+    figure = Figure((1.5 + 3.8 * columns, 3.6 * rows), layout="constrained")
+    for place, (problem, each) in enumerate(found.items(), 1):
+        axes = figure.add_subplot(rows, columns, place)
         for name, points in each.items():
             index = names.index(name)
             style = {"color": f"C{index}", "marker": "osD^v<>PX*"[index % 10], "markersize": 5, "linewidth": 1}
@@ -87,4 +91,4 @@ def draw(problems, path):
         axes.invert_xaxis()
         axes.grid(alpha=0.3)
     figure.legend(lines.values(), lines, loc="outside right center")
-    figure.savefig(path, dpi=110)
+    figure.savefig(path, dpi=90)
