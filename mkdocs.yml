@@ -65,6 +65,7 @@ nav:
       - explanation/paper.md
       - explanation/architecture.md
   - Benchmarks:
+      - benchmarks/method.md
       - benchmarks/odes.md
       - benchmarks/ensembles.md
       - benchmarks/pdes.md
