@@ -137,7 +137,7 @@ def _solution() -> Any:
     plot.x_range.range_padding = 0
     plot.xaxis[0].ticker.desired_num_ticks = 5
     plot.axis.formatter = models.CustomJSTickFormatter(code="return hbpc.label(tick, ticks)")
-    plot.vspan(x="x", source=_source("resets", "x"), line_color=FAINT, line_alpha=0.5, line_dash=[2, 2])
+    plot.vspan(x="x", source=_source("resets", "x"), line_color=FAINT, line_alpha=0.5, line_dash="dotted")
     source = _source("components", "", xs=[0, 1], ys=[0, 1], colour="white", dash="solid")
     plot.multi_line("xs", "ys", source=source, line_color="colour", line_dash="dash", line_width=1.8)
     return plot
