@@ -12,7 +12,7 @@ from typing import Any
 
 import dask
 from dask.utils import key_split
-from distributed import Client, Scheduler, Worker
+from distributed import Client, Scheduler, SchedulerPlugin, Worker
 from distributed.comm import Comm
 from distributed.core import Status
 from distributed.protocol.serialize import ToPickle
@@ -178,6 +178,16 @@ def connected_clients(scheduler: Scheduler) -> Container[str]:
 def add_handler(scheduler: Scheduler, name: str, handler: Callable[..., Any]) -> bool:
     """For `call_scheduler`. False if there is one of that name already, which then stays."""
     return scheduler.handlers.setdefault(name, handler) is handler
+
+
+def await_before_closing(scheduler: Scheduler, name: str, wait: Callable[[], Awaitable[None]]) -> None:
+    """Its dashboard still answers meanwhile."""
+
+    class Waiting(SchedulerPlugin):
+        async def before_close(self) -> None:
+            await wait()
+
+    scheduler.add_plugin(Waiting(), name=name)
 
 
 def dashboard_prefix(scheduler: Scheduler) -> str | None:

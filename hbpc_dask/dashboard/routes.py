@@ -11,7 +11,6 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-from distributed import SchedulerPlugin
 from tornado import web
 
 from hbpc_dask.cluster import dask_internals
@@ -35,19 +34,14 @@ def install(scheduler: Any) -> str | None:
             (re.escape(f"{path}/view.json"), _View, {"store": store}),
         ]
         dask_internals.add_routes(scheduler, routes)
-        scheduler.add_plugin(_LastView(store), name=PAGE)
+        dask_internals.await_before_closing(scheduler, PAGE, lambda: _end_is_seen(store))
     return path
 
 
-class _LastView(SchedulerPlugin):
-    """Lets an open page fetch the end of a run, since the scheduler may close straight after it."""
-
-    def __init__(self, store: SnapshotStore) -> None:
-        self._store = store
-
-    async def before_close(self) -> None:
-        while self._store.has_unseen_end():
-            await asyncio.sleep(POLL_SECONDS)
+async def _end_is_seen(store: SnapshotStore) -> None:
+    """An open page gets to fetch the end of a run, even if the scheduler closes straight after it."""
+    while store.has_unseen_end():
+        await asyncio.sleep(POLL_SECONDS)
 
 
 class _Page(web.RequestHandler):
