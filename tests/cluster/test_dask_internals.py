@@ -82,6 +82,19 @@ def test_adaptive_maximum(client):
     assert internals.adaptive_maximum(client) == 0
 
 
+def test_await_before_closing():
+    statuses = []
+
+    async def ask_the_dashboard():
+        with await asyncio.to_thread(urllib.request.urlopen, cluster.dashboard_link, timeout=60) as answer:
+            statuses.append(answer.status)
+
+    with LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster:
+        internals.await_before_closing(cluster.scheduler, "asking", ask_the_dashboard)
+        assert statuses == []
+    assert statuses == [200]
+
+
 def test_belongs_to_a_worker(stock):
     assert not internals.belongs_to_a_worker(stock)
     assert stock.submit(lambda: internals.belongs_to_a_worker(get_client())).result()
