@@ -369,7 +369,7 @@ def test_a_reload_keeps_the_chosen_run(cluster, open_tab):
 
 
 def test_the_example_of_the_empty_page_shows_fields_on_a_grid(cluster, open_tab):
-    tab = open_tab(f"{cluster.root}/hbpc")
+    tab = open_tab(quick(cluster.client).stats.dashboard)  # A run installs the page.
     command, script = tab.page.locator("#welcome pre").all_text_contents()
     assert CliRunner().invoke(main, shlex.split(command)[1:]).exit_code == 0
     exec(script, {})
