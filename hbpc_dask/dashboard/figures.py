@@ -68,6 +68,10 @@ def _whole_numbers(axis: Any, ticks: int = 6) -> None:
     axis.formatter = models.NumeralTickFormatter(format="0,0")
 
 
+def _short_numbers() -> Any:
+    return models.CustomJSTickFormatter(code="return hbpc.label(tick, ticks)")
+
+
 def _tell(plot: Any, renderers: list[Any], kind: str, labels: str, **options: Any) -> None:
     """Show a line for each of `labels` when the user points. The page's `tips[kind]` gives their text."""
     text = models.CustomJSHover(code=f"return hbpc.tip('{kind}', special_vars.name, special_vars.index)[format]")
@@ -98,7 +102,7 @@ def _wavefront() -> Any:
 def _timeline() -> Any:
     plot = _figure("timeline", "seconds after the set-up", "worker", x_range=(0, 1), y_range=(0, 1))
     plot.ygrid.visible = False
-    plot.xaxis.formatter = models.CustomJSTickFormatter(code="return hbpc.label(tick, ticks)")
+    plot.xaxis.formatter = _short_numbers()
     plot.xaxis[0].ticker.desired_num_ticks = 4
     plot.yaxis[0].update(ticker=models.FixedTicker(ticks=[]), major_tick_line_color=None)
     plot.yaxis[0].formatter = models.CustomJSTickFormatter(code="return hbpc.workerAt(tick)")
@@ -136,7 +140,7 @@ def _solution() -> Any:
     plot = _figure("solution", "t", "y", zoom=True)
     plot.x_range.range_padding = 0
     plot.xaxis[0].ticker.desired_num_ticks = 5
-    plot.axis.formatter = models.CustomJSTickFormatter(code="return hbpc.label(tick, ticks)")
+    plot.axis.formatter = _short_numbers()
     plot.vspan(x="x", source=_source("resets", "x"), line_color=FAINT, line_alpha=0.5, line_dash="dotted")
     source = _source("components", "", xs=[0, 1], ys=[0, 1], colour="white", dash="solid")
     plot.multi_line("xs", "ys", source=source, line_color="colour", line_dash="dash", line_width=1.8)
@@ -146,7 +150,7 @@ def _solution() -> Any:
 def _field(name: str) -> Any:
     plot = _figure(name, "i", "j", x_range=(0, 1), y_range=(0, 1))
     plot.ygrid.visible = False
-    labels = models.CustomJSTickFormatter(code="return hbpc.label(tick, ticks)")
+    labels = _short_numbers()
     plot.axis.formatter = labels
     colours = models.LinearColorMapper(palette="Viridis256", low=0, high=1, name=f"{name} colours")
     image = plot.image(source=_source(f"{name} image", "image x y dw dh"), color_mapper=colours)
@@ -159,7 +163,7 @@ def _field(name: str) -> Any:
 def _step_sizes() -> Any:
     plot = _figure("steps", "t", "step size", zoom=True, y_axis_type="log")
     plot.x_range.range_padding = 0.01
-    plot.xaxis.formatter = models.CustomJSTickFormatter(code="return hbpc.label(tick, ticks)")
+    plot.xaxis.formatter = _short_numbers()
     plot.yaxis[0].ticker.desired_num_ticks = 4
     accepted, rejected = _source("accepted", "", x=0, t=0, h=1), _source("rejected", "x t h")
     plot.line("x", "h", source=accepted, color=BLUE, line_width=1.2)
@@ -183,7 +187,7 @@ def _loads() -> Any:
 def _band() -> Any:
     plot = _figure("band", "t", "y", zoom=True)
     plot.x_range.range_padding = 0
-    plot.axis.formatter = models.CustomJSTickFormatter(code="return hbpc.label(tick, ticks)")
+    plot.axis.formatter = _short_numbers()
     source = _source("quantiles", "", x=0, lowest=0, low=0, median=0, high=0, highest=0)
     for edges in (("lowest", "highest"), ("low", "high")):
         plot.varea("x", *edges, source=source, fill_color=BLUE, fill_alpha=0.18)
@@ -194,6 +198,6 @@ def _band() -> Any:
 def _bins() -> Any:
     plot = _figure("histogram", "y", "share of members")
     plot.y_range.start, plot.xaxis[0].ticker.desired_num_ticks = 0, 4
-    plot.axis.formatter = models.CustomJSTickFormatter(code="return hbpc.label(tick, ticks)")
+    plot.axis.formatter = _short_numbers()
     plot.quad(bottom=0, source=_source("bins", "", left=0, right=1, top=0), fill_color=BLUE, line_color="white")
     return plot

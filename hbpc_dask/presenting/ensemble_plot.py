@@ -41,8 +41,9 @@ def plot_ensemble(ensemble: Ensemble, path: Any) -> Any:
         if n_times == 1:
             points = _last_values(axes, values[:, 0], members, numeric)
         elif members.size <= MOST_APART:
+            texts = {p: _told_apart(x) for p, x in varied.items()}
             for row, member, colour in zip(range(members.size), members, COLOURS, strict=False):
-                label = ", ".join(f"{p} = {_told_apart(x)[row]}" for p, x in varied.items())
+                label = ", ".join(f"{p} = {x[row]}" for p, x in texts.items())
                 axes.plot(own[row], values[row], color=colour, label=literal(label.lstrip("_") or f"member {member}"))
         elif t.ndim > 1:  # Without common times there are no quantiles.
             some = evenly(members.size, MOST_LINES)
